@@ -1,0 +1,1 @@
+"""What every method, the engine and the front ends agree on."""

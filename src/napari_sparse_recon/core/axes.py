@@ -1,0 +1,35 @@
+"""Axes are named by a string with one capital letter each.
+
+T is time, C channel, Z, Y and X space, and S the colour samples of an RGB image. Any other letter is an axis with
+no meaning of its own, such as stage position.
+"""
+
+_UNNAMED = "PQRUVWABDEFGHIJKLMNO"
+
+
+def trailing_axes(ndim: int, usual: str) -> str:
+    """The last `ndim` letters of `usual`, led by meaningless ones if it has too few."""
+    if ndim > len(usual) + len(_UNNAMED):
+        raise ValueError(f"The input has {ndim} axes, which is too many to name.")
+    spare = "".join(letter for letter in _UNNAMED if letter not in usual)
+    return spare[: max(0, ndim - len(usual))] + usual[max(0, len(usual) - ndim) :]
+
+
+def usual_axes(ndim: int) -> str:
+    """What an image with no other information is taken to be."""
+    return trailing_axes(ndim, "TCZYX" if ndim > 4 else "TZYX")
+
+
+def check_axes(axes: str, shape: tuple[int, ...]) -> str:
+    """`axes` in capitals, if it names each axis of `shape` once."""
+    if not (isinstance(axes, str) and axes.isascii() and axes.isalpha() and len(set(axes.upper())) == len(axes)):
+        raise ValueError(f"axes must be distinct letters such as 'TZYX', not {axes!r}.")
+    if len(axes) != len(shape):
+        raise ValueError(f"axes {axes!r} names {len(axes)} axes, but the input of shape {shape} has {len(shape)}.")
+    return axes.upper()
+
+
+def require_axes(needed: str, axes: str, purpose: str) -> None:
+    """Refuse an input that lacks one of the `needed` axes."""
+    if absent := [letter for letter in needed if letter not in axes]:
+        raise ValueError(f"{purpose} needs the axes {needed}, but the input's axes {axes} have no {absent[0]}.")

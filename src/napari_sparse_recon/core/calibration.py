@@ -1,0 +1,63 @@
+"""What a file or a layer says about its pixels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The microscope, as far as it is recorded. Lengths are in µm."""
+
+    wavelengths: tuple[float | None, ...] = ()
+    """Emission or illumination wavelength of each channel."""
+    excitation_wavelengths: tuple[float | None, ...] = ()
+    na: float | None = None
+    immersion_index: float | None = None
+    confocal: bool | None = None
+    z_positions: tuple[float, ...] = ()
+    """Stage position of each plane, where the file lists them."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The physical facts from which `Method.calibrate` fills in settings."""
+
+    sizes: Mapping[str, int]
+    """Length of each axis, by letter and in order."""
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    """Step in µm (seconds for T) of the axes for which it is known."""
+    optics: Optics = Optics()
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedImage:
+    """An array with its axes and voxel size.
+
+    Attributes
+    ----------
+    data
+        A NumPy array, or a dask array where the file is read lazily.
+    axes
+        One letter for each axis, such as "ZCYX".
+    scale
+        The step along each axis: µm for lengths, seconds for time, and 1 where it is unknown.
+    units
+        For each axis "µm", "s", or "" where the step is unknown.
+    optics
+        What the file records of the microscope.
+    recipe
+        The recipe that made this image, if it is one of our results.
+    """
+
+    data: Any = field(repr=False)
+    axes: str
+    scale: tuple[float, ...]
+    units: tuple[str, ...]
+    optics: Optics = Optics()
+    recipe: dict[str, Any] | None = field(default=None, repr=False)
+
+    @property
+    def calibration(self) -> Calibration:
+        known = {axis: step for axis, step, unit in zip(self.axes, self.scale, self.units, strict=True) if unit}
+        return Calibration(dict(zip(self.axes, self.data.shape, strict=True)), known, self.optics)

@@ -1,0 +1,43 @@
+"""Checks and conversions that every input goes through."""
+
+from typing import Any
+
+import numpy as np
+
+# Some OCT devices mark pixels without data by the largest float32.
+_NO_DATA = np.float32(0.999) * np.finfo(np.float32).max
+
+
+def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
+    """`value` as something with a shape that can be sliced. Lazy arrays stay lazy."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if isinstance(value, np.generic) or not (
+        hasattr(value, "shape") and isinstance(getattr(value, "dtype", 0), np.dtype)
+    ):
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} must be an array, or a list of arrays of the same shape.") from None
+    if value.dtype.kind not in ("biufc" if allow_complex else "biuf"):
+        raise ValueError(f"{name} must be an array of real numbers, not of {value.dtype}.")
+    if not value.shape or 0 in value.shape:
+        raise ValueError(f"{name} must be an array that holds some data, but its shape is {tuple(value.shape)}.")
+    return value
+
+
+def as_float32(block: np.ndarray) -> np.ndarray:
+    """A fresh C-ordered float32 (or complex64) copy in which everything missing or infinite is NaN."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        copy = np.array(block, np.complex64 if np.iscomplexobj(block) else np.float32, order="C")
+        if block.dtype.kind in "fc":
+            copy[~(np.abs(copy) < _NO_DATA)] = np.nan
+    return copy
+
+
+def check_wavelength(wavelength: float, name: str = "wavelength") -> None:
+    """Refuse nanometres, or metres, in a field that takes µm."""
+    if wavelength > 20:
+        raise ValueError(f"{name} is in µm, and {wavelength:g} looks like nanometres: enter {wavelength / 1e3:g}.")
+    if wavelength < 1e-5:
+        raise ValueError(f"{name} is in µm, and {wavelength:g} looks like metres: enter {wavelength * 1e6:g}.")

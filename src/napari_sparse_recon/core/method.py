@@ -1,0 +1,146 @@
+"""The protocol between a method and the engine. A method sees one frame at a time, and no threads, dask or layers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from .axes import usual_axes
+from .calibration import Calibration
+from .settings import Presentation, Settings
+
+S = TypeVar("S", bound=Settings)
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class ArrayInput:
+    """An array that a method takes besides its main input, such as a PSF or a mask."""
+
+    name: str
+    help: str
+    shown: Presentation = Presentation()
+    per_channel: bool = False
+    """A list with one array for each channel is accepted too."""
+
+
+@dataclass(frozen=True)
+class Output:
+    """One array that a method makes from a frame."""
+
+    axes: str
+    shape: tuple[int, ...]
+    dtype: type = np.float32
+    covers_input: bool = True
+    """Each axis that it shares with the input spans the same extent, if perhaps on a finer grid."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a method takes at once from an n-D input, and what it makes of it. Other axes go frame by frame."""
+
+    frame: str
+    """The axes of a frame, in the order in which the method wants them."""
+    outputs: Mapping[str, Output]
+    """"data" is the result; the others become its extras. An axis that the input lacks is put last."""
+    aligned: Mapping[str, str] = field(default_factory=dict)
+    """The axes of each array input that lies over the input and is cut with it. It may lead with other axes of the
+    input too, as a mask for each time point does."""
+    neighbors: tuple[str, int] | None = None
+    """A frame-by-frame axis, and how many frames on each side come along as an extra first axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The data of one solve. The method owns these arrays and may overwrite them."""
+
+    data: np.ndarray
+    """C-ordered float32 (or complex64) with the axes `Layout.frame`. NaN marks missing data."""
+    axes: str
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The array inputs that were given, as float32, for this channel and this part of the input."""
+    channel: int = 0
+    centre: int = 0
+    """With `Layout.neighbors`, the index along the first axis of the frame to be solved."""
+    source_dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float32))
+    start: np.ndarray | None = None
+    """An earlier result for this frame, to start from if that helps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Generic[S, State]):
+    """Everything that is decided once per channel, so that tiles have no seams and time series do not flicker."""
+
+    settings: S
+    """With every automatic value resolved, `max_iter` and `tol` included."""
+    state: State
+    """Whatever else `Method.iterate` needs. It must pickle, stay unchanged, and suit frames of any shape."""
+    notes: tuple[str, ...] = ()
+    """Short phrases for the status line: what was estimated or assumed."""
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Extras that do not belong to a frame, such as the PSF that was used."""
+    halo: Mapping[str, int] | None = None
+    """For a local method, the overlap that a tile needs along each axis that may be cut."""
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What a method yields after each iteration. The callables are used, if at all, before it is resumed."""
+
+    change: float
+    """The relative change that `tol` is compared with. If it is not finite, the run fails."""
+    outputs: Callable[[], Mapping[str, np.ndarray]]
+    """Builds the arrays of `Layout.outputs`. The engine copies them."""
+    objective: Callable[[], float] | None = None
+    counts: bool = True
+    """False for a starting guess, which is shown but is no iteration."""
+    may_stop: bool = True
+    """False while a later stage is still to come, however small the change."""
+    final: bool = False
+    """True if the method's own rule ends the solve here, as it does for a direct method's only step."""
+    notes: tuple[str, ...] = ()
+    """What was found in this frame. Those of the last step are reported."""
+
+
+class Method(ABC, Generic[S, State]):
+    """A family of algorithms behind one function, one command and one widget."""
+
+    name: ClassVar[str]
+    """The name of its public function, which recipes and the command line use too."""
+    title: ClassVar[str]
+    settings: type[S]
+    array_inputs: ClassVar[tuple[ArrayInput, ...]] = ()
+    accepts_complex: ClassVar[bool] = False
+
+    def guess_axes(self, shape: tuple[int, ...]) -> str:
+        """The axes of an input that does not name them."""
+        return usual_axes(len(shape))
+
+    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
+        """The settings that follow from what a file or a layer records."""
+        return {}
+
+    @abstractmethod
+    def layout(self, sizes: Mapping[str, int], settings: S, arrays: Mapping[str, tuple[int, ...]]) -> Layout:
+        """From the input's axes and the array inputs' shapes alone: the layout, or a `ValueError`."""
+
+    @abstractmethod
+    def memory(self, shape: tuple[int, ...], settings: S, plan: Plan[S, State] | None) -> int:
+        """Peak bytes to solve a frame of this shape. Without a `plan`, the least that it could be."""
+
+    def is_local(self, settings: S) -> bool:
+        """Whether `prepare` gives a `Plan.halo`. If so, it may be shown only part of a very large frame."""
+        return False
+
+    @abstractmethod
+    def prepare(self, frame: Frame, settings: S) -> Plan[S, State]:
+        """Resolve the automatic settings from one typical frame of a channel."""
+
+    @abstractmethod
+    def iterate(self, frame: Frame, plan: Plan[S, State]) -> Iterator[Step]:
+        """Solve one frame or tile.
+
+        The engine applies `max_iter` and `tol`, so an iterative solver yields for ever.
+        """

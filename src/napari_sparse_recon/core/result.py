@@ -1,0 +1,66 @@
+"""What callers get back, during a run and after it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """One step of a solver, as a ``callback`` receives it.
+
+    Attributes
+    ----------
+    iteration
+        Iterations done so far on this frame; 0 is the starting guess.
+    change
+        How much this iteration changed the estimate, as a fraction. It is what ``tol`` is compared with.
+    data
+        The estimate of the current frame or tile. The callback may keep it.
+    position
+        The frame's index along each axis that is processed frame by frame, such as ``{"T": 3}``.
+    objective
+        Computes the value being minimised, or None if the method has none. Call it inside the callback.
+    """
+
+    iteration: int
+    change: float
+    data: np.ndarray
+    position: dict[str, int]
+    objective: Callable[[], float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A finished reconstruction.
+
+    Attributes
+    ----------
+    data
+        float32 in the input's units, never clipped or rescaled. Phase is in radians, and labels are integers.
+    axes
+        One letter for each axis of `data`.
+    extras
+        Further named arrays, such as a residual.
+    iterations
+        Iterations run; with several frames, on the frame that took the most.
+    converged
+        Whether every frame met its stopping rule before ``max_iter``.
+    history
+        ``{"iteration": ..., "change": ...}`` for each of those iterations.
+    recipe
+        Every resolved setting, as JSON-ready data that `run_recipe` accepts.
+    notes
+        What was estimated or assumed, in words.
+    """
+
+    data: Any = field(repr=False)
+    axes: str
+    extras: dict[str, Any] = field(repr=False)
+    iterations: int
+    converged: bool
+    history: list[dict[str, float]] = field(repr=False)
+    recipe: dict[str, Any] = field(repr=False)
+    notes: tuple[str, ...]

@@ -1,0 +1,110 @@
+"""The base of every method's settings: the one source of its form, its options, its recipe and its reference table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+Boundary = Literal["open", "periodic"]
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """How a front end shows a setting."""
+
+    label: str = ""
+    unit: str = ""
+    basic: bool = False
+    """Shown at the top of the widget, unless the file supplied it."""
+    when: Mapping[str, tuple[Any, ...]] | None = None
+    """The setting applies only while each of these settings has one of these values."""
+    blank: str = "auto"
+    """What leaving it at None means."""
+
+    def applies(self, values: Mapping[str, Any]) -> bool:
+        return all(values.get(name) in allowed for name, allowed in (self.when or {}).items())
+
+
+def setting(
+    default: Any,
+    help: str,
+    *,
+    label: str = "",
+    unit: str = "",
+    basic: bool = False,
+    when: Mapping[str, tuple[Any, ...]] | None = None,
+    blank: str = "auto",
+    ge: float | None = None,
+    gt: float | None = None,
+    le: float | None = None,
+) -> Any:
+    """Declare a setting. A `default` of ``...`` makes it required; None means that it is chosen from the data."""
+    field: Any = Field(default, description=help, ge=ge, gt=gt, le=le)
+    field.metadata.append(Presentation(label, unit, basic, when, blank))
+    return field
+
+
+class Settings(BaseModel):
+    """A subclass declares ``method`` as a `Literal` of its algorithms, with the best one as the default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, protected_namespaces=())
+
+    method: str
+    max_iter: int | None = setting(None, "Stop after this many iterations.", label="Max iterations", ge=1)
+    tol: float | None = setting(
+        None,
+        "Stop when an iteration changes the result by less than this fraction. 0 runs every iteration.",
+        label="Tolerance",
+        ge=0,
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _accept_numpy(cls, value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate `values`; a fault is a `ValueError` of one sentence that names the setting."""
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            raise ValueError(cls._explain(error.errors()[0])) from None
+
+    @classmethod
+    def _explain(cls, fault: Mapping[str, Any]) -> str:
+        if fault["type"] == "value_error":
+            return str(fault["ctx"]["error"])
+        name = str(fault["loc"][0])
+        if fault["type"] == "extra_forbidden":
+            return f"There is no setting called {name!r}; the settings are {', '.join(cls.model_fields)}."
+        if name in cls.model_fields and (fault["type"] == "missing" or fault["input"] is None):
+            return f"{name} is needed. {cls.model_fields[name].description}"
+        return f"{name} {fault['msg'].removeprefix('Input ')}, not {fault['input']!r}."
+
+    @classmethod
+    def presentation(cls, name: str) -> Presentation:
+        found = (entry for entry in cls.model_fields[name].metadata if isinstance(entry, Presentation))
+        return next(found, Presentation())
+
+    def filled(self, **chosen: Any) -> Self:
+        """A copy in which each of the `chosen` settings that is still None or "auto" takes the given value."""
+        open_ = {name: value for name, value in chosen.items() if getattr(self, name) in (None, "auto")}
+        return self.parse({**dict(self), **open_})
+
+
+class WeightedSettings(Settings):
+    """Settings of a method that trades fidelity against smoothness."""
+
+    weight: float | None = setting(
+        None, "Regularisation weight. It has no unit, ignores the intensity scale, and larger is smoother.", gt=0
+    )
+    strength: float = setting(1.0, "Multiplies the weight: above 1 is smoother, below 1 keeps more detail.", gt=0)
+
+    @property
+    def effective_weight(self) -> float:
+        """What a solver uses. `Method.prepare` must not look at `strength`: its plan is reused as the slider moves."""
+        assert self.weight is not None, "prepare() resolves the weight"
+        return self.weight * self.strength

@@ -1,0 +1,1 @@
+"""Transforms, differences, shrinkage and solvers. Nothing here knows about imaging."""

@@ -1,0 +1,87 @@
+"""Total variation in a plane, with a quadratic data term that is diagonal in a `Basis`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .jit import kernel
+from .parallel import in_parallel
+from .transforms import Basis
+
+_OVER_RELAXATION = np.float32(1.7)
+
+
+def diagonal_tv(
+    basis: Basis, curvature: np.ndarray, target: np.ndarray, weight: float, penalty: float, start: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Minimise ½ xᵀAx − bᵀx + weight·Σ‖Dx‖ by over-relaxed ADMM, yielding a new array for each iterate.
+
+    `curvature` and `target` are A and b in the basis; x has zero mean if A is zero there. With μ the `penalty`::
+
+        u ← shrink(Dx + d, weight/μ),   d ← d + Dx − u,   x ← (A + μDᵀD)⁻¹ (b + μDᵀ(u − d))
+
+    Bostan, EPFL thesis 6974 (2016), algorithm 6.
+    """
+    denominator = curvature + np.float32(penalty) * basis.laplacian()
+    inverse = np.divide(1, denominator, out=np.zeros_like(denominator), where=denominator > 0)
+    fixed, gain = inverse * target, inverse * np.float32(penalty)
+    x = np.ascontiguousarray(start, np.float32)
+    split, dual = gradient(x, basis.periodic), np.zeros((2, *x.shape), np.float32)
+    pull = np.empty_like(x)
+    while True:
+        in_parallel(_shrink, len(x), x, split, dual, np.float32(weight / penalty), basis.periodic)
+        in_parallel(_pull, len(x), split, dual, pull)
+        spectrum = basis.forward(pull)
+        spectrum *= gain
+        spectrum += fixed
+        x = basis.inverse(spectrum)
+        yield x
+
+
+def gradient(x: np.ndarray, periodic: bool) -> np.ndarray:
+    """Dx: forward differences along both axes, which wrap around or else are zero at the far edge."""
+    differences = np.stack([np.roll(x, -1, 0) - x, np.roll(x, -1, 1) - x])
+    if not periodic:
+        differences[0, -1] = differences[1, :, -1] = 0
+    return differences
+
+
+def gradient_adjoint(field: np.ndarray) -> np.ndarray:
+    """Dᵀ of a field that, unless it is periodic, is zero at the far edges."""
+    return np.roll(field[0], 1, 0) - field[0] + np.roll(field[1], 1, 1) - field[1]
+
+
+def total_variation(x: np.ndarray, periodic: bool) -> float:
+    return float(np.hypot(*gradient(x, periodic)).sum(dtype=np.float64))
+
+
+@kernel
+def _shrink(
+    start: int, stop: int, x: np.ndarray, split: np.ndarray, dual: np.ndarray, threshold: np.float32, periodic: bool
+) -> None:
+    rows, columns = x.shape
+    right = np.empty(columns, np.float32)
+    keep = np.float32(1) - _OVER_RELAXATION
+    for i in range(start, stop):
+        here, below = x[i], x[i + 1 if i + 1 < rows else 0 if periodic else i]
+        right[:-1] = here[1:]
+        right[-1] = here[0] if periodic else here[-1]
+        split_y, split_x, dual_y, dual_x = split[0, i], split[1, i], dual[0, i], dual[1, i]
+        for j in range(columns):
+            y = _OVER_RELAXATION * (below[j] - here[j]) + keep * split_y[j] + dual_y[j]
+            z = _OVER_RELAXATION * (right[j] - here[j]) + keep * split_x[j] + dual_x[j]
+            clipped = threshold / max(np.sqrt(y * y + z * z), threshold)
+            dual_y[j], dual_x[j] = clipped * y, clipped * z
+            split_y[j], split_x[j] = y - clipped * y, z - clipped * z
+
+
+@kernel
+def _pull(start: int, stop: int, split: np.ndarray, dual: np.ndarray, out: np.ndarray) -> None:
+    for i in range(start, stop):
+        row, split_x, dual_x = out[i], split[1, i], dual[1, i]
+        split_above, dual_above, split_y, dual_y = split[0, i - 1], dual[0, i - 1], split[0, i], dual[0, i]
+        for j in range(row.size):
+            row[j] = split_above[j] - dual_above[j] - split_y[j] + dual_y[j] - split_x[j] + dual_x[j]
+        for j in range(row.size - 1):
+            row[j + 1] += split_x[j] - dual_x[j]
+        row[0] += split_x[-1] - dual_x[-1]

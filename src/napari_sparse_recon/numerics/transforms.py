@@ -1,0 +1,55 @@
+"""Fast transforms on the allowed cores, and the two bases in which a symmetric filter is diagonal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .parallel import checkpoint, thread_count
+
+
+def workers_for(array: np.ndarray) -> int:
+    """The ``workers=`` to give `scipy.fft` for this array. Also a checkpoint."""
+    checkpoint()
+    return thread_count(array.size)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """An orthonormal transform over the last ``len(shape)`` axes of real arrays.
+
+    It is the real Fourier transform if `periodic`, and otherwise the cosine transform, whose edges mirror.
+    """
+
+    shape: tuple[int, ...]
+    periodic: bool
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        transform = fft.rfftn if self.periodic else fft.dctn
+        return transform(image, axes=self._axes, norm="ortho", workers=workers_for(image))
+
+    def inverse(self, spectrum: np.ndarray) -> np.ndarray:
+        transform = fft.irfftn if self.periodic else fft.idctn
+        return transform(spectrum, s=self.shape, axes=self._axes, norm="ortho", workers=workers_for(spectrum))
+
+    def filter(self, image: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        return self.inverse(gain * self.forward(image))
+
+    def frequencies(self) -> list[np.ndarray]:
+        """Cycles per sample along each axis, shaped to broadcast against a spectrum."""
+        if self.periodic:
+            lines = [*map(fft.fftfreq, self.shape[:-1]), fft.rfftfreq(self.shape[-1])]
+        else:
+            lines = [np.arange(length) / (2 * length) for length in self.shape]
+        return list(np.meshgrid(*(line.astype(np.float32) for line in lines), indexing="ij", sparse=True))
+
+    def laplacian(self, spacing: Sequence[float] | None = None) -> np.ndarray:
+        """Eigenvalues of DᵀD, where D takes forward differences along each axis."""
+        steps = spacing or (1.0,) * len(self.shape)
+        terms = [(2 / step * np.sin(np.pi * f)) ** 2 for f, step in zip(self.frequencies(), steps, strict=True)]
+        return np.asarray(sum(terms), np.float32)
