@@ -1,0 +1,1 @@
+"""The one-call functions, a module for each."""

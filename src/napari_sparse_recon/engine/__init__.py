@@ -1,0 +1,1 @@
+"""Cuts an input into pieces, runs them as dask tasks, and relays progress and cancellation."""

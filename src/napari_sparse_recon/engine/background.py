@@ -1,0 +1,53 @@
+"""Work on a thread of its own, for a front end that polls."""
+
+import atexit
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from ..numerics.parallel import CORES, working
+from .control import Control, Stopped
+
+T = TypeVar("T")
+
+_alive: "weakref.WeakSet[Background[Any]]" = weakref.WeakSet()
+
+
+class Background(Generic[T]):
+    """Starts `work` at once. When it is `done`, it has a `value` or an `error`, or neither if it was stopped."""
+
+    def __init__(self, work: Callable[[], T], control: Control | None = None) -> None:
+        self.control = control or Control()
+        self.value: T | None = None
+        self.error: Exception | None = None
+        self._thread = threading.Thread(target=self._work, args=(work,), name="sparse-recon-run", daemon=True)
+        _alive.add(self)
+        self._thread.start()
+
+    @property
+    def done(self) -> bool:
+        return not self._thread.is_alive()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self._thread.join(timeout)
+        return self.done
+
+    def _work(self, work: Callable[[], T]) -> None:
+        try:
+            with working(CORES, self.control.checkpoint):
+                self.value = work()
+        except Stopped:
+            pass
+        except Exception as error:
+            self.error = error
+
+
+@atexit.register
+def stop_all(timeout: float = 10) -> None:
+    """End all background work. A thread left inside compiled code could abort the interpreter as it shuts down."""
+    running = list(_alive)
+    for background in running:
+        background.control.stop()
+    for background in running:
+        background.wait(timeout)

@@ -1,0 +1,100 @@
+"""Reading a piece of the input as the `Frame` that a method takes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.base import is_dask_collection
+
+from ..core.checks import as_float32
+from ..core.method import Frame
+from .job import Job
+from .pieces import Piece
+
+# Of a larger frame, a local method's automatic settings see only this many values.
+_SAMPLE_SIZE = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class FrameSource:
+    """A frame that may still be on disk: slices of lazy arrays stay lazy until `load`."""
+
+    data: Any
+    arrays: Mapping[str, Any]
+    axes: str
+    channel: int
+    centre: int
+
+    def load(self) -> Frame:
+        arrays = {name: as_float32(materialize(array)) for name, array in self.arrays.items()}
+        return Frame(as_float32(materialize(self.data)), self.axes, arrays, self.channel, self.centre, self.data.dtype)
+
+
+def materialize(array: Any) -> np.ndarray:
+    """The values of an array of any kind, computed on this thread alone."""
+    return np.asarray(array.compute(scheduler="synchronous") if is_dask_collection(array) else array)
+
+
+def frame_source(job: Job, piece: Piece) -> FrameSource:
+    spans: dict[str, int | range] = {**piece.position, **piece.window}
+    channel = piece.position[job.channel_axis] if job.channel_axis else 0
+    arrays = {}
+    for name, array in job.arrays.items():
+        if name in job.layout.aligned:
+            arrays[name] = _cut(array, job.aligned_axes(name), spans, job.layout.frame)
+        else:
+            arrays[name] = array[channel] if isinstance(array, tuple) else array
+    axes, centre = job.layout.frame, 0
+    if job.layout.neighbors:
+        axis, reach = job.layout.neighbors
+        index = piece.position[axis]
+        spans[axis] = range(max(0, index - reach), min(job.sizes[axis], index + reach + 1))
+        axes, centre = axis + axes, min(index, reach)
+    return FrameSource(_cut(job.data, job.axes, spans, axes), arrays, axes, channel, centre)
+
+
+def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) -> Any:
+    index = (spans[axis] for axis in axes)
+    block = array[tuple(slice(span.start, span.stop) if isinstance(span, range) else span for span in index)]
+    kept = [axis for axis in axes if isinstance(spans[axis], range)]
+    return (block if is_dask_collection(block) else np.asarray(block)).transpose(
+        [kept.index(a) for a in order if a in kept]
+    )
+
+
+def typical_frame(job: Job, channel: int) -> Frame:
+    """The frame from which a channel's automatic settings are chosen.
+
+    It is the middle one, unless that is blank. It depends on neither the memory budget nor the previewed region, so
+    that previews, tiles and whole runs agree.
+    """
+    for fraction in (0.5, 0.0, 1.0, 0.25, 0.75):
+        position = {axis: round(fraction * (job.sizes[axis] - 1)) for axis in job.outer_axes}
+        if job.channel_axis:
+            position[job.channel_axis] = channel
+        frames = (frame_source(job, Piece(position, window, window)).load() for window in _sample_windows(job))
+        frame, spread = max(((frame, _spread(frame)) for frame in frames), key=lambda pair: pair[1])
+        if spread > 0 or job.outer_axes in ("", job.channel_axis):
+            break
+    return replace(frame, channel=channel)
+
+
+def _sample_windows(job: Job) -> list[dict[str, range]]:
+    """The whole frame or, if it is very large, three parts along its diagonal."""
+    sizes = {axis: job.sizes[axis] for axis in job.layout.frame}
+    if math.prod(sizes.values()) <= _SAMPLE_SIZE or not job.method.is_local(job.settings):
+        return [{axis: range(size) for axis, size in sizes.items()}]
+    kept = dict(sizes)
+    while math.prod(kept.values()) > _SAMPLE_SIZE:
+        longest = max(kept, key=kept.__getitem__)
+        kept[longest] = kept[longest] * 7 // 8
+    starts = [{axis: round(fraction * (sizes[axis] - kept[axis])) for axis in sizes} for fraction in (0.5, 0.15, 0.85)]
+    return [{axis: range(start[axis], start[axis] + kept[axis]) for axis in sizes} for start in starts]
+
+
+def _spread(frame: Frame) -> float:
+    values = frame.data.ravel()[:: max(1, frame.data.size // 65536) | 1]
+    values = values[~np.isnan(values)]
+    return float(np.std(values.real, dtype=np.float64)) if values.size else -1.0

@@ -1,0 +1,103 @@
+"""A checked request: a method, its input and its settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+from ..core.axes import check_axes
+from ..core.checks import as_array
+from ..core.method import Layout, Method, Output
+from ..core.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Making one reads no pixels, so it is quick enough for the GUI thread."""
+
+    method: Method
+    data: Any = field(repr=False)
+    axes: str
+    settings: Settings
+    arrays: Mapping[str, Any] = field(repr=False)
+    """Each is an array, or a tuple with one array per channel."""
+    layout: Layout
+
+    @classmethod
+    def create(cls, method: Method, data: Any, options: Mapping[str, Any], axes: str | None = None) -> Self:
+        """Check a request. `options` holds the settings and the array inputs by name."""
+        data = as_array(data, "The input", allow_complex=method.accepts_complex)
+        shape = tuple(data.shape)
+        axes = check_axes(method.guess_axes(shape) if axes is None else axes, shape)
+        inputs = {spec.name: spec for spec in method.array_inputs}
+        settings = method.settings.parse({name: value for name, value in options.items() if name not in inputs})
+        arrays = {
+            name: _array_input(value, name, inputs[name].per_channel)
+            for name, value in options.items()
+            if name in inputs and value is not None
+        }
+        shapes = {
+            name: tuple((value[0] if isinstance(value, tuple) else value).shape) for name, value in arrays.items()
+        }
+        layout = method.layout(dict(zip(axes, shape, strict=True)), settings, shapes)
+        job = cls(method, data, axes, settings, arrays, layout)
+        job._check_arrays()
+        return job
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.data.shape, strict=True))
+
+    @cached_property
+    def outer_axes(self) -> str:
+        """The axes that are processed frame by frame."""
+        return "".join(axis for axis in self.axes if axis not in self.layout.frame)
+
+    @cached_property
+    def channel_axis(self) -> str | None:
+        return next((axis for axis in "CS" if axis in self.outer_axes), None)
+
+    @property
+    def channel_count(self) -> int:
+        return self.sizes[self.channel_axis] if self.channel_axis else 1
+
+    @cached_property
+    def outputs(self) -> dict[str, Output]:
+        """The outputs of the whole job: those of a frame, among the frame-by-frame axes in the input's order."""
+        whole = {}
+        for name, output in self.layout.outputs.items():
+            sizes = {axis: self.sizes[axis] for axis in self.outer_axes} | dict(
+                zip(output.axes, output.shape, strict=True)
+            )
+            axes = [axis for axis in self.axes if axis in sizes] + [axis for axis in sizes if axis not in self.axes]
+            whole[name] = Output("".join(axes), tuple(sizes[axis] for axis in axes), output.dtype, output.covers_input)
+        return whole
+
+    def aligned_axes(self, name: str) -> str:
+        """The axes of an aligned array input, in the input's order. Extra ones are matched by their length."""
+        shape, own = tuple(self.arrays[name].shape), self.layout.aligned[name]
+        candidates = [
+            own + self.outer_axes[: max(0, len(shape) - len(own))],
+            own + self.outer_axes[len(own) - len(shape) :],
+        ]
+        for letters in candidates:
+            axes = "".join(axis for axis in self.axes if axis in letters)
+            if tuple(self.sizes[axis] for axis in axes) == shape:
+                return axes
+        expected = tuple(self.sizes[axis] for axis in self.axes if axis in own)
+        raise ValueError(f"{name} must have the shape {expected} to lie over the input, not {shape}.")
+
+    def _check_arrays(self) -> None:
+        for name, value in self.arrays.items():
+            if name in self.layout.aligned:
+                self.aligned_axes(name)
+            elif isinstance(value, tuple) and len(value) != self.channel_count:
+                raise ValueError(
+                    f"{name} lists {len(value)} arrays, but the input has {self.channel_count} channel(s)."
+                )
+
+
+def _array_input(value: Any, name: str, per_channel: bool) -> Any:
+    if per_channel and isinstance(value, list | tuple) and value and all(getattr(v, "ndim", 0) > 1 for v in value):
+        return tuple(as_array(entry, name) for entry in value)
+    return as_array(value, name)

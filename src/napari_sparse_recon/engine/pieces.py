@@ -1,0 +1,130 @@
+"""Cutting a job into frames and tiles, and finding where each one's result belongs."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .job import Job
+
+Spans = Mapping[str, range]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One task."""
+
+    position: Mapping[str, int]
+    """Its index along each frame-by-frame axis."""
+    core: Spans
+    """The part of the frame that it is responsible for."""
+    window: Spans
+    """The part that it reads: the core and its overlap."""
+
+    def contains(self, point: Mapping[str, int]) -> bool:
+        return all(point.get(axis, index) == index for axis, index in self.position.items()) and all(
+            point[axis] in span for axis, span in self.core.items() if axis in point
+        )
+
+
+@dataclass(frozen=True)
+class Placement:
+    """How one output of a piece goes into the job's output."""
+
+    crop: tuple[slice, ...]
+    overlap: tuple[tuple[int, int], ...]
+    """What the crop removes before and after, along each axis."""
+    order: tuple[int, ...]
+    """The transposition from the method's axes to the job's."""
+    target: tuple[int | slice, ...]
+
+    def take(self, output: np.ndarray) -> np.ndarray:
+        return output[self.crop].transpose(self.order)
+
+    def restore(self, whole: np.ndarray) -> np.ndarray:
+        """Undo `take` on this piece's part of the job's output, as far as the overlap can be guessed."""
+        return np.ascontiguousarray(np.pad(whole[self.target].transpose(np.argsort(self.order)), self.overlap, "edge"))
+
+
+def whole_region(job: Job) -> dict[str, range]:
+    return {axis: range(size) for axis, size in job.sizes.items()}
+
+
+def frame_shape(job: Job, window: Spans) -> tuple[int, ...]:
+    """The shape of the `Frame.data` that a window yields, at the most."""
+    shape = tuple(len(window[axis]) for axis in job.layout.frame)
+    if job.layout.neighbors is None:
+        return shape
+    axis, reach = job.layout.neighbors
+    return (min(2 * reach + 1, job.sizes[axis]), *shape)
+
+
+def widen(job: Job, core: Spans, halo: Mapping[str, int]) -> dict[str, range]:
+    return {
+        axis: range(max(0, span.start - halo.get(axis, 0)), min(job.sizes[axis], span.stop + halo.get(axis, 0)))
+        for axis, span in core.items()
+    }
+
+
+def choose_tile(
+    job: Job, region: Spans, halo: Mapping[str, int], fits: Callable[[Spans], bool]
+) -> dict[str, int] | None:
+    """The largest core, by halving and then thirding and so on, whose window `fits`; None if there is none."""
+    counts = dict.fromkeys(job.layout.frame, 1)
+    while True:
+        tile = {axis: math.ceil(len(region[axis]) / count) for axis, count in counts.items()}
+        window = {axis: range(min(job.sizes[axis], size + 2 * halo.get(axis, 0))) for axis, size in tile.items()}
+        if fits(window):
+            return tile
+        # Cut where the overlap wastes least. A core much thinner than its overlap would never finish.
+        room = {axis: tile[axis] / max(reach, 4) for axis, reach in halo.items() if tile[axis] > max(reach, 4)}
+        if not room:
+            return None
+        counts[max(room, key=room.__getitem__)] += 1
+
+
+def cut(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> Iterator[Piece]:
+    """The pieces that cover `region`, frame after frame."""
+    strips = [
+        [region[axis][start : start + size] for start in range(0, len(region[axis]), size)]
+        for axis, size in tile.items()
+    ]
+    cores = [dict(zip(tile, spans, strict=True)) for spans in itertools.product(*strips)]
+    windows = [widen(job, core, halo) for core in cores]
+    for indices in itertools.product(*(region[axis] for axis in job.outer_axes)):
+        position = dict(zip(job.outer_axes, indices, strict=True))
+        yield from (Piece(position, core, window) for core, window in zip(cores, windows, strict=True))
+
+
+def output_spans(job: Job, name: str, region: Spans) -> dict[str, range]:
+    """The part of an output that a region of the input makes."""
+    output, spans = job.outputs[name], {}
+    for axis, size in zip(output.axes, output.shape, strict=True):
+        if axis in job.outer_axes:
+            spans[axis] = region[axis]
+        elif output.covers_input and axis in region:
+            spans[axis] = range(
+                region[axis].start * size // job.sizes[axis], region[axis].stop * size // job.sizes[axis]
+            )
+        else:
+            spans[axis] = range(size)
+    return spans
+
+
+def place(job: Job, name: str, piece: Piece, region: Spans) -> Placement:
+    """Where a piece's output lies within the output of `region`."""
+    here = {axis: range(index, index + 1) for axis, index in piece.position.items()}
+    whole, core, window = (output_spans(job, name, {**here, **spans}) for spans in (region, piece.core, piece.window))
+    own = job.layout.outputs[name].axes
+    return Placement(
+        crop=tuple(_within(core[axis], window[axis]) for axis in own),
+        overlap=tuple((core[a].start - window[a].start, window[a].stop - core[a].stop) for a in own),
+        order=tuple(own.index(axis) for axis in whole if axis in own),
+        target=tuple(_within(core[a], whole[a]) if a in own else core[a].start - whole[a].start for a in whole),
+    )
+
+
+def _within(part: range, whole: range) -> slice:
+    return slice(part.start - whole.start, part.stop - whole.start)

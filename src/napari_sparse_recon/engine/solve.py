@@ -1,0 +1,67 @@
+"""The loop around a method's generator. It runs wherever the task does, in this process or on a cluster."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.method import Frame, Method, Plan, Step
+from ..numerics.parallel import checkpoint
+from .pieces import Placement
+
+Observer = Callable[[Step, Sequence[float]], None]
+"""Is shown each step, with the changes of all iterations so far."""
+
+
+class DivergedError(ArithmeticError):
+    """A solver produced values that are not finite."""
+
+    def __init__(self, iteration: int) -> None:
+        super().__init__(iteration)
+
+    def __str__(self) -> str:
+        return f"The solver's values stopped being finite at iteration {self.args[0]}; try a larger weight."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How the solve of one piece went."""
+
+    changes: tuple[float, ...] = field(repr=False)
+    converged: bool
+    notes: tuple[str, ...]
+
+
+def solve(
+    method: Method,
+    frame: Frame,
+    plan: Plan,
+    placements: Mapping[str, Placement],
+    observe: Observer,
+) -> tuple[dict[str, np.ndarray], Outcome]:
+    """Iterate until the stopping rule holds, showing every step to `observe`."""
+    changes: list[float] = []
+    limit, tolerance, converged = plan.settings.max_iter or math.inf, plan.settings.tol or 0, True
+    for step in method.iterate(frame, plan):
+        if step.counts:
+            changes.append(float(step.change))
+        if not math.isfinite(step.change):
+            raise DivergedError(len(changes))
+        observe(step, changes)
+        if step.final or (step.counts and step.may_stop and step.change < tolerance):
+            break
+        if len(changes) >= limit:
+            converged = False
+            break
+        checkpoint()
+    return snapshot(step, placements, len(changes)), Outcome(tuple(changes), converged, step.notes)
+
+
+def snapshot(step: Step, placements: Mapping[str, Placement], iteration: int) -> dict[str, np.ndarray]:
+    """Copies of a step's outputs, without their overlap and in the job's axis order."""
+    built = step.outputs()
+    outputs = {name: np.array(placement.take(built[name]), order="C") for name, placement in placements.items()}
+    if not np.isfinite(outputs["data"]).all():
+        raise DivergedError(iteration)
+    return outputs

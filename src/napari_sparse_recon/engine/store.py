@@ -1,0 +1,50 @@
+"""Where the results of pieces go."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..core.method import Output
+from .pieces import Placement
+from .solve import Outcome
+
+
+class Store(Protocol):
+    """Pieces are numbered in the order of `pieces.cut`. Several threads may write different pieces at once."""
+
+    arrays: dict[str, Any]
+    in_memory: bool
+    """Whether the outputs count against the memory budget."""
+
+    def open(self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]]) -> Mapping[int, Outcome]:
+        """Make room for the outputs, of which a piece fills one chunk. Returns the pieces that are already done."""
+
+    def write(
+        self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None
+    ) -> None:
+        """Store a piece's outputs. Without an `outcome`, they are an iterate and may be dropped."""
+
+
+class MemoryStore:
+    """NumPy arrays, which a viewer can show while they fill."""
+
+    in_memory = True
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Any] = {}
+
+    def open(self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]]) -> Mapping[int, Outcome]:
+        self.arrays = {name: np.zeros(output.shape, output.dtype) for name, output in outputs.items()}
+        return {}
+
+    def write(
+        self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None
+    ) -> None:
+        for name, block in blocks.items():
+            whole = self.arrays[name]
+            if block.size == whole.size:
+                # Swapping, rather than copying in, means that a viewer never shows parts of two iterations.
+                self.arrays[name] = block.astype(whole.dtype, copy=False).reshape(whole.shape)
+            else:
+                whole[placements[name].target] = block

@@ -1,0 +1,1 @@
+"""Readers and writers that keep axes, voxel size and optics."""

@@ -1,0 +1,1 @@
+"""Figures of image and flow quality."""
