@@ -1,0 +1,92 @@
+"""`retrieve_phase`."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from ..core.result import Iterate, Result
+from ..core.settings import Boundary
+from ..methods.phase.method import PhaseRetrieval
+from ..methods.phase.settings import PhaseMethod
+from .call import call
+
+
+def retrieve_phase(
+    stack: ArrayLike,
+    *,
+    wavelength: float,
+    pixel_size: float,
+    z: Sequence[float] | None = None,
+    z_step: float | None = None,
+    method: PhaseMethod = "transfer-tv",
+    na: float | None = None,
+    na_illumination: float = 0.0,
+    medium_index: float = 1.0,
+    focus: float | None = None,
+    sign: Literal["auto", "keep", "flip"] = "auto",
+    empty_field: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    correct_drift: bool = False,
+    remove_tilt: bool = False,
+    refine: Literal["auto", "always", "never"] = "auto",
+    residual: bool = False,
+    weight: float | None = None,
+    strength: float = 1.0,
+    boundary: Boundary = "open",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    axes: str | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Recover the phase of a transparent specimen from bright-field images at several focus positions.
+
+    Parameters
+    ----------
+    stack
+        Two or more intensity images along Z, in any order.
+    wavelength, pixel_size
+        In µm.
+    z, z_step
+        The position of each plane in µm, increasing in the direction that the light travels; or their even spacing.
+    method
+        "transfer-tv" fits all planes with wave optics. The others are the transport-of-intensity methods of Bostan's
+        thesis.
+    na, na_illumination, medium_index
+        Numerical apertures of the objective and the condenser, and the index of the immersion medium.
+    focus
+        The z that is in focus. By default it is found from the images.
+    sign
+        "flip" inverts the phase. "auto" trusts `z`, and with `z_step` alone puts the specimen above the background.
+    empty_field, mask
+        The same field with no specimen, and the pixels that are lit.
+    correct_drift, remove_tilt
+        Undo sideways drift between planes; subtract a plane fitted to the background.
+    refine
+        Whether to go on from the linear model to full wave propagation.
+    residual
+        Also return ``extras["residual"]``: what the model leaves unexplained, as a fraction of the background.
+    weight, strength
+        The regularisation weight, by default chosen from the data, and a factor on it. Larger is smoother.
+    boundary
+        "periodic" wraps the edges around.
+    max_iter, tol
+        When to stop. ``tol=0`` runs exactly `max_iter` iterations.
+    axes
+        Such as "TZYX". Axes other than Z, Y and X are processed frame by frame.
+    callback
+        Receives each `Iterate`.
+
+    Returns
+    -------
+    Result
+        The phase in radians, with the background at zero. Denser or thicker parts are positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> stack = np.random.default_rng(0).poisson(1000, (3, 64, 64))
+    >>> retrieve_phase(stack, z=[-2, 0, 2], wavelength=0.55, pixel_size=0.2).data.shape
+    (64, 64)
+    """
+    return call(PhaseRetrieval(), locals())

@@ -1,0 +1,43 @@
+"""What every dock of the plugin has in common: it scrolls, and its work ends when it is closed."""
+
+from typing import Any
+
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+
+
+class DockWidget(QWidget):
+    """`body` scrolls if the screen is small; `footer` stays in view."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        # napari hands plugins a proxy, whose layers would not compare equal to the viewer's own.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        content, scroll = QWidget(), QScrollArea()
+        self.body, self.footer = QVBoxLayout(), QVBoxLayout()
+        inner = QVBoxLayout(content)
+        inner.setContentsMargins(0, 0, 4, 0)
+        inner.addLayout(self.body)
+        inner.addStretch()
+        scroll.setWidget(content)
+        scroll.setWidgetResizable(True)
+        scroll.setFrameShape(QFrame.Shape.NoFrame)
+        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        outer = QVBoxLayout(self)
+        outer.setContentsMargins(6, 6, 6, 6)
+        outer.addWidget(scroll, 1)
+        outer.addLayout(self.footer)
+        self.setMinimumWidth(320)
+
+    def shut_down(self) -> None:
+        """End whatever is running."""
+
+    def sizeHint(self) -> QSize:
+        return QSize(350, 600)
+
+    def event(self, event: QEvent) -> bool:
+        # A dock's close button sends no close event: it only takes the widget out.
+        if event.type() == QEvent.Type.Close or (event.type() == QEvent.Type.ParentChange and self.parent() is None):
+            for widget in (self, *self.findChildren(DockWidget)):
+                widget.shut_down()
+        return super().event(event)

@@ -1,0 +1,84 @@
+"""The magicgui widget that edits a setting, chosen by the setting's type."""
+
+import re
+from collections.abc import Iterator
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from magicgui import widgets
+from pydantic.fields import FieldInfo
+
+from ..core.settings import Presentation
+from .layer_picker import narrow
+
+
+class Editor:
+    """Gets and sets a plain value. Numbers are typed as text, because a spin box rounds small ones to zero."""
+
+    def __init__(self, name: str, field: FieldInfo, shown: Presentation) -> None:
+        self._label = shown.label or name
+        kinds = list(_alternatives(field.annotation))
+        self._sequence = any(get_origin(kind) is tuple for kind in kinds)
+        self._scalar = any(kind in (int, float) for kind in kinds)
+        self._text = str in kinds
+        self._default = None if field.is_required() else field.default
+        if kinds == [bool]:
+            self.widget = widgets.CheckBox(text="")
+        elif all(get_origin(kind) is Literal or kind is type(None) for kind in kinds):
+            values = [value for kind in kinds for value in get_args(kind) or (None,)]
+            self.widget = widgets.ComboBox(choices=[(shown.blank if v is None else str(v), v) for v in values])
+            narrow(self.widget.native)
+        else:
+            self.widget = widgets.LineEdit()
+            self.widget.native.setPlaceholderText("needed" if field.is_required() else shown.blank)
+        self.set(self._default)
+
+    def get(self) -> Any:
+        if not isinstance(self.widget, widgets.LineEdit):
+            return self.widget.value
+        text = self.widget.value.strip()
+        if not text or self._text:
+            return text or self._default
+        try:
+            numbers = parse_numbers(text, several=self._sequence)
+        except ValueError:
+            wanted = "numbers separated by spaces" if self._sequence else "a number"
+            raise ValueError(f"{self._label} must be {wanted}, not {text!r}.") from None
+        return numbers[0] if self._scalar and len(numbers) == 1 else numbers
+
+    def set(self, value: Any) -> None:
+        if isinstance(self.widget, widgets.LineEdit):
+            values = value if isinstance(value, list | tuple) else [] if value is None else [value]
+            self.widget.value = " ".join(f"{v:.12g}" if isinstance(v, float) else str(v) for v in values)
+            self.widget.native.setCursorPosition(0)
+        else:
+            self.widget.value = value
+
+    def reset(self) -> None:
+        self.set(self._default)
+
+
+def parse_numbers(text: str, *, several: bool) -> list[float]:
+    """Numbers as people type them: "0,55", "-2, 0, 2", "-2,0,2", "0,5; 1,5" or "[1 2]".
+
+    A comma between digits is a decimal mark, unless the text can only be a list.
+    """
+    words = [word.strip(",") for word in re.split(r"[\s;]+", text.replace("−", "-").strip("[]() ")) if word.strip(",")]
+    if several and any(
+        word.count(",") > 1 or ("," in word and "." in text) or re.search(",[-+]", word) for word in words
+    ):
+        words = [part for word in words for part in word.split(",")]
+    numbers = [float(word.replace(",", ".")) for word in words]
+    if not numbers or (len(numbers) > 1 and not several):
+        raise ValueError(text)
+    return [int(number) if number.is_integer() else number for number in numbers]
+
+
+def _alternatives(annotation: Any) -> Iterator[Any]:
+    if get_origin(annotation) is Annotated:
+        yield from _alternatives(get_args(annotation)[0])
+    elif get_origin(annotation) in (Union, UnionType):
+        for member in get_args(annotation):
+            yield from _alternatives(member)
+    else:
+        yield annotation

@@ -1,0 +1,45 @@
+"""Settings that outlive the widget: a small versioned JSON file per method in the user's configuration folder."""
+
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from ..io.atomic import atomic_path
+
+VARIABLE, VERSION = "SPARSE_RECON_CONFIG", 1
+
+
+def _path(name: str) -> Path:
+    return Path(os.environ.get(VARIABLE) or platformdirs.user_config_dir("napari-sparse-recon")) / f"{name}.json"
+
+
+def _stored(name: str) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        stored = json.loads(_path(name).read_bytes())
+        if (
+            isinstance(stored, dict)
+            and isinstance(stored.get("version"), int)
+            and isinstance(stored.get("settings"), dict)
+        ):
+            return stored
+    return {"version": VERSION, "settings": {}}
+
+
+def recall(name: str) -> dict[str, Any]:
+    stored = _stored(name)
+    return stored["settings"] if stored["version"] <= VERSION else {}
+
+
+def remember(name: str, settings: Mapping[str, Any]) -> None:
+    """A folder that cannot be written is no reason to stop a run, and a newer release's file is left alone."""
+    if _stored(name)["version"] > VERSION:
+        return
+    with suppress(OSError):
+        _path(name).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(_path(name), overwrite=True) as partial:
+            partial.write_text(json.dumps({"version": VERSION, "settings": dict(settings)}, indent=2), encoding="utf-8")

@@ -1,0 +1,40 @@
+"""A job as Python for napari's console. Users' text enters it only through `repr`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..engine.job import Job
+from .layer_record import record_of
+from .source import Source
+
+
+def as_python(job: Job, source: Source, array_layers: Mapping[str, Any]) -> str:
+    """The call that repeats `job`. `array_layers` holds the layer behind each array input that has one."""
+    data = [_data_of(layer) for layer in source.layers]
+    arguments = [data[0] if len(data) == 1 else f"[{', '.join(data)}]", f"axes={job.axes!r}"]
+    for name, value in job.settings.model_dump(mode="json", exclude_defaults=True).items():
+        arguments.append(f"{name}={value!r}")
+    for name, array in job.arrays.items():
+        if array_layers.get(name) is not None:
+            arguments.append(f"{name}={_data_of(array_layers[name])}")
+        else:
+            arguments.append(f"{name}={_literal(array)}")
+    lines = "".join(f"    {argument},\n" for argument in arguments)
+    imports = "import numpy as np\n" * ("np.array(" in lines) + "import napari_sparse_recon as sr\n"
+    return f"{imports}\nresult = sr.{job.method.name}(\n{lines})\n"
+
+
+def _data_of(layer: Any) -> str:
+    text, record = (
+        f"viewer.layers[{layer.name!r}].data" + "[0]" * bool(getattr(layer, "multiscale", 0)),
+        record_of(layer),
+    )
+    if record and record.repeated:
+        text += f"[{', '.join('0' if axis in record.repeated else ':' for axis in record.axes)}]"
+    return text
+
+
+def _literal(array: Any) -> str:
+    if isinstance(array, tuple):
+        return f"[{', '.join(map(_literal, array))}]"
+    return f"np.array({array.tolist()!r})".replace("nan", "np.nan").replace("inf", "np.inf")

@@ -1,0 +1,29 @@
+"""The status line."""
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QLabel, QSizePolicy
+
+
+class StatusLabel(QLabel):
+    """Wrapped plain text, so that markup in a layer's name stays text."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(True)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        policy = self.sizePolicy()
+        policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
+        self.setSizePolicy(policy)
+        self.is_error = False
+
+    def tell(self, text: str, *, error: bool = False) -> None:
+        if error != self.is_error:
+            self.is_error = error
+            self.setStyleSheet("color: #e5533d;" if error else "")  # legible on the dark and the light theme
+        self.setText(text)
+
+
+def join_notes(*notes: str) -> str:
+    text = "; ".join(note.rstrip(".") for note in notes if note)
+    return text and (text[0].upper() if text[0].isascii() else text[0]) + text[1:] + "."

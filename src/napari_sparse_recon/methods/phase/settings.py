@@ -1,0 +1,76 @@
+"""The settings of phase retrieval."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from ...core.checks import check_wavelength
+from ...core.settings import Boundary, WeightedSettings, setting
+
+PhaseMethod = Literal["transfer-tv", "composite-tv", "composite-tikhonov", "tie-tv", "tie-tikhonov"]
+_TRANSFER = {"method": ("transfer-tv",)}
+
+
+class PhaseSettings(WeightedSettings):
+    method: PhaseMethod = setting(
+        "transfer-tv",
+        "transfer-tv fits all planes with wave optics. composite-* joins a near and a far pair of planes, and tie-* "
+        "uses the near pair alone.",
+        basic=True,
+    )
+    wavelength: float = setting(..., "Wavelength of the light in vacuum, such as 0.55.", unit="µm", basic=True, gt=0)
+    pixel_size: float = setting(..., "Size of a pixel in the specimen.", unit="µm", basic=True, gt=0)
+    z_step: float | None = setting(
+        None, "Distance between evenly spaced planes.", label="Z step", unit="µm", basic=True, blank="needed"
+    )
+    z: tuple[float, ...] | None = setting(
+        None,
+        "Position of each plane, increasing in the direction that the light travels. It takes the place of the z step.",
+        label="Z positions",
+        unit="µm",
+        blank="from the step",
+    )
+    na: float | None = setting(
+        None, "Numerical aperture of the objective.", label="NA", basic=True, when=_TRANSFER, blank="unlimited", gt=0
+    )
+    na_illumination: float = setting(
+        0.0, "Numerical aperture of the condenser; 0 is coherent light.", label="Condenser NA", when=_TRANSFER, ge=0
+    )
+    medium_index: float = setting(
+        1.0, "Refractive index of the medium in which z is measured: that of the objective's immersion.", ge=1, le=4
+    )
+    focus: float | None = setting(
+        None, "The z at which the specimen is in focus. With a z step, the first plane is at 0.", unit="µm"
+    )
+    sign: Literal["auto", "keep", "flip"] = setting(
+        "auto",
+        "flip inverts the phase, as if z ran the other way. auto trusts z positions; given only a step, whose "
+        "direction files do not record, it makes the specimen stand above the background.",
+    )
+    correct_drift: bool = setting(False, "Measure and undo sideways drift between the planes.")
+    remove_tilt: bool = setting(False, "Subtract a plane fitted to the background.")
+    refine: Literal["auto", "always", "never"] = setting(
+        "auto",
+        "Go on from the linear model to full wave propagation. auto does so where the linear model fits badly.",
+        when=_TRANSFER,
+    )
+    residual: bool = setting(False, "Also return what the model leaves unexplained, as a fraction of the background.")
+    boundary: Boundary = setting("open", "periodic wraps the edges around, as the published simulations do.")
+
+    @model_validator(mode="after")
+    def _check_optics(self) -> Self:
+        check_wavelength(self.wavelength)
+        if self.z is None and not self.z_step:
+            raise ValueError("z is needed: give the position of each plane, or a z_step other than 0, in µm.")
+        if self.z is not None and len(set(self.z)) < 2:
+            raise ValueError(f"z must hold at least two different positions, not {list(self.z)}.")
+        for name in ("na", "na_illumination"):
+            if (getattr(self, name) or 0) > self.medium_index:
+                raise ValueError(
+                    f"{name} {getattr(self, name):g} exceeds medium_index {self.medium_index:g}: lower it, or give the "
+                    "index of the immersion medium."
+                )
+        return self
+
+    def positions(self, count: int) -> tuple[float, ...]:
+        return self.z or tuple(index * (self.z_step or 0) for index in range(count))

@@ -1,0 +1,1 @@
+"""Phantoms and forward simulations. They share no code with the solvers."""
