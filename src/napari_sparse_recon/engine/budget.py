@@ -11,10 +11,13 @@ from dask.utils import format_bytes, parse_bytes
 
 from ..core.method import Output, Plan
 from ..numerics.parallel import CORES
+from .cluster import Cluster
 from .job import Job
-from .pieces import Spans, choose_tile, frame_shape, output_spans
+from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window
 
 VARIABLE = "SPARSE_RECON_MEMORY"
+# Python, the libraries and the compiled kernels take about this much of a budget before any array does.
+_PROGRAM = 300 * 10**6
 
 
 @dataclass(frozen=True)
@@ -39,45 +42,75 @@ def memory_budget(memory: int | str | None = None) -> int:
     return budget
 
 
+def _for_arrays(budget: int) -> int:
+    """A budget too small to hold the program itself is taken to be for the arrays alone."""
+    return max(min(budget, _PROGRAM), budget - _PROGRAM)
+
+
 def output_bytes(outputs: Mapping[str, Output]) -> int:
     return sum(math.prod(output.shape) * np.dtype(output.dtype).itemsize for output in outputs.values())
 
 
 def piece_bytes(job: Job, window: Spans, plan: Plan | None) -> int:
-    """The solver's peak, plus the frame as read and as float32, plus a copy of its outputs."""
-    shape = frame_shape(job, window)
+    return job.method.memory(frame_shape(job, window), job.settings, plan) + _carried_bytes(job, window)
+
+
+def _carried_bytes(job: Job, window: Spans) -> int:
+    """The frame as read and as float32, and a copy of its outputs."""
     one_frame = {**dict.fromkeys(job.outer_axes, range(1)), **window}
     outputs = sum(4 * math.prod(map(len, output_spans(job, name, one_frame).values())) for name in job.outputs)
-    return job.method.memory(shape, job.settings, plan) + math.prod(shape) * (job.data.dtype.itemsize + 4) + outputs
+    return math.prod(frame_shape(job, window)) * (job.data.dtype.itemsize + 4) + outputs
 
 
 def check_fits(job: Job, region: Spans, held: int, budget: int) -> None:
     """Refuse, before anything is read, a job that no cutting can fit. `held` is the size of results kept in memory."""
-    if held >= budget:
+    if held >= _for_arrays(budget):
         raise ValueError(
             f"The result needs {format_bytes(held)}, over the memory budget of {format_bytes(budget)}: "
-            "write it to a .zarr output instead."
+            "send it to a file instead, with Batch, the command line or run_recipe(output=...)."
         )
-    if not job.method.is_local(job.settings) and (needed := piece_bytes(job, region, None)) + held > budget:
-        raise _too_large(job, needed + held, budget)
+    if not job.method.is_local(job.settings) and (needed := piece_bytes(job, region, None) + held) > _for_arrays(
+        budget
+    ):
+        raise _too_large(job, needed, budget)
 
 
-def choose_tiling(job: Job, region: Spans, plans: Sequence[Plan], held: int, budget: int) -> Tiling:
-    """Whole frames if one fits, and otherwise the largest tiles that do."""
+def choose_tiling(
+    job: Job,
+    region: Spans,
+    plans: Sequence[Plan],
+    held: int,
+    budget: int,
+    *,
+    tile: Mapping[str, int] | None = None,
+    cluster: Cluster | None = None,
+) -> Tiling:
+    """Whole frames if one fits, and otherwise the largest tiles that do. A resumed run must keep its `tile`."""
     halos = [plan.halo or {} for plan in plans]
     halo = {axis: max(entry[axis] for entry in halos) for axis in halos[0] if all(axis in entry for entry in halos)}
 
     def needed(window: Spans) -> int:
         return max(piece_bytes(job, window, plan) for plan in plans)
 
-    tile = choose_tile(job, region, halo, lambda window: needed(window) + held <= budget)
+    free = room = _for_arrays(budget) - held
+    if cluster and cluster.piece_memory and cluster.piece_memory < free:
+        room, held, budget = _for_arrays(cluster.piece_memory), 0, cluster.piece_memory
+    tile = tile or choose_tile(job, region, halo, lambda window: needed(window) <= room)
     if tile is None:
         raise _too_large(job, needed(region) + held, budget)
-    window = {axis: range(min(job.sizes[axis], size + 2 * halo.get(axis, 0))) for axis, size in tile.items()}
-    return Tiling(tile, halo, max(1, min(CORES, (budget - held) // needed(window))))
+    window = tile_window(job, tile, halo)
+    if needed(window) > room:
+        raise ValueError(
+            f"The unfinished run has pieces that need {format_bytes(needed(window))}, too much for the memory budget "
+            f"of {format_bytes(budget)}: raise the budget, or overwrite it to start afresh."
+        )
+    if cluster:  # a piece that is out is also held in its serialised form
+        return Tiling(tile, halo, max(1, min(cluster.lanes, free // (2 * _carried_bytes(job, window)))))
+    return Tiling(tile, halo, min(CORES, free // needed(window)))
 
 
 def _too_large(job: Job, needed: int, budget: int) -> ValueError:
+    needed += budget - _for_arrays(budget)
     reason = "even its smallest tiles do not fit" if job.method.is_local(job.settings) else "it cannot be tiled"
     return ValueError(
         f"{job.method.title} needs about {format_bytes(needed)} for this input, over the memory budget of "

@@ -8,7 +8,10 @@ class Stopped(BaseException):
 
 
 class Control:
-    def __init__(self) -> None:
+    """Pausing or stopping its `parent` does the same to it, but not the other way round."""
+
+    def __init__(self, parent: "Control | None" = None) -> None:
+        self.parent = parent
         self._running = threading.Event()
         self._running.set()
         self.stopped = False
@@ -29,6 +32,8 @@ class Control:
         self._running.set()
 
     def checkpoint(self) -> None:
+        if self.parent:
+            self.parent.checkpoint()
         self._running.wait()
         if self.stopped:
             raise Stopped

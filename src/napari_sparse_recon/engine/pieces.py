@@ -68,6 +68,11 @@ def widen(job: Job, core: Spans, halo: Mapping[str, int]) -> dict[str, range]:
     }
 
 
+def tile_window(job: Job, tile: Mapping[str, int], halo: Mapping[str, int]) -> dict[str, range]:
+    """A window as large as any that a core of this size can have."""
+    return {axis: range(min(job.sizes[axis], size + 2 * halo.get(axis, 0))) for axis, size in tile.items()}
+
+
 def choose_tile(
     job: Job, region: Spans, halo: Mapping[str, int], fits: Callable[[Spans], bool]
 ) -> dict[str, int] | None:
@@ -75,8 +80,7 @@ def choose_tile(
     counts = dict.fromkeys(job.layout.frame, 1)
     while True:
         tile = {axis: math.ceil(len(region[axis]) / count) for axis, count in counts.items()}
-        window = {axis: range(min(job.sizes[axis], size + 2 * halo.get(axis, 0))) for axis, size in tile.items()}
-        if fits(window):
+        if fits(tile_window(job, tile, halo)):
             return tile
         # Cut where the overlap wastes least. A core much thinner than its overlap would never finish.
         room = {axis: tile[axis] / max(reach, 4) for axis, reach in halo.items() if tile[axis] > max(reach, 4)}

@@ -4,12 +4,14 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..core.method import Output, Plan, Step
 from ..core.result import Iterate, Result
 from ..numerics.parallel import CORES, working
 from .budget import Tiling, check_fits, choose_tiling, memory_budget, output_bytes
+from .cluster import Cluster, connect
 from .control import Control
 from .frames import frame_source, typical_frame
 from .job import Job
@@ -34,6 +36,9 @@ class Run:
         Put iterates in the store about ten times a second, not only finished pieces.
     after
         An earlier run of the same job at another strength, whose plans are reused and whose result is the start.
+    scheduler
+        The address of a dask cluster. Without one, an active `distributed.Client` is used, except for a `region`.
+        On a cluster, the store and the callback get each piece's last iterate only, and Pause lets pieces finish.
     """
 
     def __init__(
@@ -46,6 +51,7 @@ class Run:
         callback: Callable[[Iterate], object] | None = None,
         live: bool = False,
         after: "Run | None" = None,
+        scheduler: str | None = None,
     ) -> None:
         self.job, self.store = job, store or MemoryStore()
         self.control, self.progress = Control(), Progress()
@@ -58,6 +64,7 @@ class Run:
         self._callback, self._live, self._budget = callback, live, memory_budget(memory)
         self._earlier = dict(after.store.arrays) if after and after.progress.version and after._asked == region else {}
         self._asked: Spans | None = region
+        self._scheduler = scheduler
         self._lock = threading.Lock()
         self._waiting: dict[int, Piece] = {}
         self._outcomes: dict[int, Outcome] = {}
@@ -70,14 +77,8 @@ class Run:
 
     def execute(self) -> Result:
         """Solve every piece. Raises `Stopped` if `control` stops it."""
-        plans = self.prepare()
-        tiling = choose_tiling(self.job, self.region, plans, self._held_bytes(), self._budget)
-        pieces = list(cut(self.job, self.region, tiling.tile, tiling.halo))
-        self._outcomes = dict(self.store.open(self.outputs, self._chunks(tiling)))
-        self._waiting = {index: piece for index, piece in enumerate(pieces) if index not in self._outcomes}
-        self.progress.finished, self.progress.pieces = len(self._outcomes), len(pieces)
-        lanes = max(1, min(tiling.lanes, len(self._waiting)))
-        run_tasks(lambda: self._solve_next(CORES // lanes), len(self._waiting), lanes, self.control)
+        with connect(self._scheduler, or_active=self._asked is None) as cluster:
+            self._solve_all(cluster)
         return self._result()
 
     def prepare(self) -> list[Plan]:
@@ -100,6 +101,19 @@ class Run:
         )
         return list(self.plans.values())
 
+    def _solve_all(self, cluster: Cluster | None) -> None:
+        plans = self.prepare()
+        tiling = choose_tiling(
+            self.job, self.region, plans, self._held_bytes(), self._budget, tile=self.store.tile, cluster=cluster
+        )
+        pieces = list(cut(self.job, self.region, tiling.tile, tiling.halo))
+        self._outcomes = dict(self.store.open(self.outputs, self._chunks(tiling), tiling.tile))
+        self._waiting = {index: piece for index, piece in enumerate(pieces) if index not in self._outcomes}
+        self.progress.finished, self.progress.pieces = len(self._outcomes), len(pieces)
+        lanes = max(1, min(tiling.lanes, len(self._waiting)))
+        threads = max(1, (cluster.slots if cluster else CORES) // lanes)
+        run_tasks(lambda: self._solve_next(threads, cluster), len(self._waiting), lanes, self.control)
+
     def _held_bytes(self) -> int:
         return output_bytes(self.outputs) if self.store.in_memory else 0
 
@@ -121,7 +135,7 @@ class Run:
             index = next(iter(in_view), next(iter(self._waiting)))
             return index, self._waiting.pop(index)
 
-    def _solve_next(self, threads: int) -> None:
+    def _solve_next(self, threads: int, cluster: Cluster | None) -> None:
         self.control.checkpoint()
         index, piece = self._take_next()
         placements = {name: place(self.job, name, piece, self.region) for name in self.job.outputs}
@@ -130,8 +144,16 @@ class Run:
             if self._earlier:
                 frame = replace(frame, start=placements["data"].restore(self._earlier["data"]))
             plan = self.plans[frame.channel]
-            observe = self._observer(index, piece, plan, placements)
-            blocks, outcome = solve(self.job.method, frame, plan, placements, observe)
+            if cluster:
+                listener = partial(self._record_progress, index, plan)
+                blocks, outcome = cluster.solve(self.job.method, frame, plan, placements, threads, listener)
+                if self._callback:
+                    change, data = (0.0, *outcome.changes)[-1], blocks["data"].copy()
+                    self._callback(Iterate(len(outcome.changes), change, data, dict(piece.position), None))
+            else:
+                observe = self._observer(index, piece, plan, placements)
+                blocks, outcome = solve(self.job.method, frame, plan, placements, observe)
+        self._record_progress(index, plan, outcome.changes)
         self.store.write(index, blocks, placements, outcome)
         with self._lock:
             self._outcomes[index] = outcome
@@ -139,16 +161,20 @@ class Run:
             self.progress.finished += 1
             self.progress.version += 1
 
+    def _record_progress(self, index: int, plan: Plan, changes: Sequence[float]) -> None:
+        with self._lock:
+            if index not in self._outcomes:  # a worker's report may arrive after its result
+                self.progress.active[index] = share_done(changes, plan.settings.max_iter, plan.settings.tol)
+                if index == next(iter(self.progress.active)):
+                    self.progress.changes = changes
+
     def _observer(self, index: int, piece: Piece, plan: Plan, placements: Mapping[str, Placement]) -> Observer:
         """Relays the steps of one piece to the progress record, the callback and the live store."""
         next_publication = 0.0
 
         def observe(step: Step, changes: Sequence[float]) -> None:
             nonlocal next_publication
-            with self._lock:
-                self.progress.active[index] = share_done(changes, plan.settings.max_iter, plan.settings.tol)
-                if index == next(iter(self.progress.active)):
-                    self.progress.changes = changes
+            self._record_progress(index, plan, changes)
             if self._callback:
                 data = snapshot(step, {"data": placements["data"]}, len(changes))["data"]
                 self._callback(Iterate(len(changes), step.change, data, dict(piece.position), step.objective))

@@ -16,8 +16,12 @@ class Store(Protocol):
     arrays: dict[str, Any]
     in_memory: bool
     """Whether the outputs count against the memory budget."""
+    tile: Mapping[str, int] | None
+    """The tile of an interrupted run, which its continuation must use too."""
 
-    def open(self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]]) -> Mapping[int, Outcome]:
+    def open(
+        self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
+    ) -> Mapping[int, Outcome]:
         """Make room for the outputs, of which a piece fills one chunk. Returns the pieces that are already done."""
 
     def write(
@@ -30,11 +34,14 @@ class MemoryStore:
     """NumPy arrays, which a viewer can show while they fill."""
 
     in_memory = True
+    tile: Mapping[str, int] | None = None
 
     def __init__(self) -> None:
         self.arrays: dict[str, Any] = {}
 
-    def open(self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]]) -> Mapping[int, Outcome]:
+    def open(
+        self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
+    ) -> Mapping[int, Outcome]:
         self.arrays = {name: np.zeros(output.shape, output.dtype) for name, output in outputs.items()}
         return {}
 
