@@ -1,0 +1,95 @@
+"""`denoise_flow`."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from ..core.result import Iterate, Result
+from ..core.settings import Boundary
+from ..methods.flow.method import CHECK_COMPONENTS, FlowDenoising
+from ..methods.flow.settings import FlowMethod
+from .call import call
+
+
+def denoise_flow(
+    field: ArrayLike,
+    *,
+    method: FlowMethod = "incompressible",
+    mask: ArrayLike | None = None,
+    magnitude: ArrayLike | None = None,
+    spacing: float | Sequence[float] | None = None,
+    components: str | None = None,
+    venc: float | Sequence[float] | None = None,
+    outliers: Literal["auto", "replace", "keep"] = "auto",
+    weight: float | None = None,
+    strength: float = 1.0,
+    divergence_weight: float | None = None,
+    along_time: bool = False,
+    time_weight: float | None = None,
+    divergence: bool = False,
+    vorticity: bool = False,
+    boundary: Boundary = "open",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    axes: str | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Denoise a velocity field from PIV or phase-contrast MRI.
+
+    Parameters
+    ----------
+    field
+        (components, *space). NaN marks a missing vector, which is filled. A plane may have a third component.
+    method
+        "incompressible" fits a smooth flow with as little divergence as the data allow. The others are from Bostan's
+        thesis: five total variations, which keep jumps, and two methods that remove all divergence.
+    mask, magnitude
+        Where the fluid is (above 0.5), or an image that is bright there. Nothing outside is read.
+    spacing
+        The distance between vectors along each space axis.
+    components
+        Where each component points, such as "x -y": x, y and z run along the last axis and the two before it. The
+        default is array-axis order. A warning tells if another reading has far less divergence.
+    venc
+        The encoding limit at which velocities wrap around; they are unwrapped first.
+    outliers
+        Whether to replace vectors that disagree with their neighbours. "auto" does so in planes only.
+    weight, strength
+        The regularisation weight, by default chosen from the data, and a factor on it. Larger is smoother.
+    divergence_weight
+        For "incompressible" and "curl-div", the penalty on divergence as a multiple of the weight.
+    along_time, time_weight
+        Smooth along the T axis too, with this multiple of the weight.
+    divergence, vorticity
+        Also return these in ``extras``, in velocity per unit of `spacing`.
+    boundary
+        "periodic" wraps the edges around.
+    max_iter, tol
+        When to stop. ``tol=0`` runs exactly `max_iter` iterations.
+    axes
+        Such as "CTZYX", where C holds the components. Other axes than C and space are processed frame by frame.
+    callback
+        Receives each `Iterate`.
+
+    Returns
+    -------
+    Result
+        The field in the input's units, order and signs, and zero outside the mask. ``extras["replaced"]`` marks the
+        vectors that were filled in if outliers were sought, and ``extras["mask"]`` is the mask made from `magnitude`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y, x = np.mgrid[-1:1:40j, -1:1:40j]
+    >>> swirl = np.stack([x, -y])
+    >>> noisy = swirl + np.random.default_rng(0).normal(0, 0.2, swirl.shape)
+    >>> bool(np.std(denoise_flow(noisy).data - swirl) < 0.04)
+    True
+    """
+    result = call(FlowDenoising(), locals())
+    for note in result.notes:
+        if note.startswith(CHECK_COMPONENTS):
+            warnings.warn(note, stacklevel=2)
+    return result

@@ -1,0 +1,115 @@
+"""A table of numbers from a text file, however it was saved."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\x1a": None, "\ufeff": None})
+
+
+@dataclass(frozen=True, eq=False)
+class NumberTable:
+    header: list[str]
+    """The lines above the numbers."""
+    delimiter: str
+    rows: list[list[str]]
+    lines: list[int]
+    """The line number of each row."""
+    decimal: str
+
+    @property
+    def width(self) -> int:
+        """How many cells most rows have, without empty columns at the end."""
+        width = Counter(map(len, self.rows)).most_common(1)[0][0]
+        while width and not any("".join(row[width - 1 : width]).strip() for row in self.rows):
+            width -= 1
+        return width
+
+    def column(self, index: int) -> np.ndarray:
+        """Empty cells are NaN. Anything else that is no number is a `ValueError` that names its line."""
+        with suppress(ValueError, IndexError):
+            if self.decimal == ".":
+                return np.array([row[index] for row in self.rows], float)
+        return np.array([self._number(row, index, line) for row, line in zip(self.rows, self.lines, strict=True)])
+
+    def _number(self, row: list[str], index: int, line: int) -> float:
+        if index >= len(row):
+            raise ValueError(f"line {line} has only {len(row)} values; the file may be cut short.")
+        text, grouping = row[index].strip().lower(), "[,' ]" if self.decimal == "." else "[.' ]"
+        if text in _MISSING or text in _TRUTH:
+            return _TRUTH.get(text, np.nan)
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{self.decimal}]\d*)?", text):
+            text = re.sub(grouping, "", text)
+        with suppress(ValueError):
+            if not re.search(grouping, text):
+                return float(text.replace(",", "."))
+        raise ValueError(f"line {line} has {row[index].strip()!r} where a number such as 1{self.decimal}5 belongs.")
+
+
+def read_number_table(content: bytes, *, cut_short: bool = False) -> NumberTable:
+    """Find the encoding, the delimiter and the decimal mark, and skip titles, comments and blank lines."""
+    lines = _decode(content).translate(_PLAIN).splitlines()[: -1 if cut_short else None]
+    sample = [line for line in lines if line.strip()]
+    sample = sample[:: 1 + len(sample) // 200]
+    delimiter = max(_DELIMITERS, key=lambda mark: sum(_is_data(split(line, mark)) for line in sample))
+    header, rows, numbers = [], [], []
+    for number, line in enumerate(lines, 1):
+        if _is_data(cells := split(line, delimiter)):
+            rows.append(cells)
+            numbers.append(number)
+        elif not rows:
+            header.append(line)
+        elif _NUMBER.fullmatch("".join(cells[:1]).strip()):
+            raise ValueError(f"line {number} ({line.strip()[:40]!r}) is not a row like the others.")
+    if not rows:
+        raise ValueError("it has no rows of numbers, and is neither an HDF5 nor an npz file.")
+    cells = [cell for row in rows[:: 1 + len(rows) // 2000] for cell in row]
+    last_marks = Counter(found[1] for cell in cells if (found := re.search(r"([.,])\d*(e[-+]?\d+)?\s*$", cell, re.I)))
+    return NumberTable(header, delimiter, rows, numbers, "," if last_marks[","] > last_marks["."] else ".")
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        with suppress(csv.Error):
+            return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    return line.split() if delimiter == " " else line.split(delimiter)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Whether a row has mostly numbers, or at least its position and empty cells."""
+    if len(cells) < 4 or cells[0].lstrip().startswith(("#", "%")):
+        return False
+    if all(map(_NUMBER.fullmatch, cells[:4])):
+        return True
+    filled = [text for cell in cells if (text := cell.strip()).lower() not in _MISSING]
+    numbers = sum(bool(_NUMBER.fullmatch(text)) for text in filled)
+    return numbers >= 2 and numbers > 0.6 * len(filled)
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    start = content[:4096]
+    if encoding is None and start.count(0) > len(start) // 4:
+        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    if encoding:
+        return content.decode(encoding, "replace")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:  # only titles and units can be affected
+        return content.decode("cp1252", "replace")

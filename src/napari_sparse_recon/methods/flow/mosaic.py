@@ -1,0 +1,42 @@
+"""A small field that stands for a large one, on which weights can be tried cheaply."""
+
+import itertools
+
+import numpy as np
+
+_LEAST, _MOST, _SHARE = 16_000, 100_000, 8
+_FRAMES = 8
+_SIDES = {1: 4096, 2: 48, 3: 24}
+
+
+def mosaic(field: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tiles side by side with walls between them, and how many points of the whole each point stands for.
+
+    A few busy tiles often hold most of what smoothing can spoil, so those are likelier to be taken and count less.
+    """
+    total = int(known.sum())
+    budget = min(max(total // _SHARE, _LEAST), _MOST)
+    side = _SIDES.get(sum(size > 1 for size in known.shape[1:]), 1)
+    counts = [max(1, round(size / most)) for size, most in zip(known.shape, (_FRAMES, side, side, side), strict=True)]
+    shape = [size // count for size, count in zip(known.shape, counts, strict=True)]
+    spans = [[slice(i * size, (i + 1) * size) for i in range(n)] for size, n in zip(shape, counts, strict=True)]
+    tiles = [tile for tile in itertools.product(*spans) if known[tile].any()]
+    if total <= 1.5 * budget or not tiles:
+        return field, known.astype(np.float32)
+    fluid = np.array([known[tile].sum() for tile in tiles])
+    variance = np.array([field[:, *tile][:, known[tile]].var(1).sum() for tile in tiles], float)
+    order = np.argsort(variance, kind="stable")
+    activity = fluid * np.maximum(variance - variance[order[len(order) // 10]], 0)
+    chance = fluid / fluid.sum() + activity / (activity.sum() or 1)
+    chance /= chance.sum()
+    draws = max(3, round(budget / (chance @ fluid)))
+    drawn = order[np.searchsorted(np.cumsum(chance[order]), (np.arange(draws) + 0.5) / draws)]
+    picks, repeats = np.unique(drawn, return_counts=True)
+    axis = next(axis for axis in (-3, -2, -1) if known.shape[axis] > 1 or axis == -1)
+
+    def joined(parts: list[np.ndarray]) -> np.ndarray:
+        wall = np.zeros_like(np.take(parts[0], [0], axis))
+        return np.concatenate([piece for part in parts for piece in (wall, part)][1:], axis)
+
+    shares = [known[tiles[p]] * np.float32(n / (draws * chance[p])) for p, n in zip(picks, repeats, strict=True)]
+    return joined([field[:, *tiles[pick]] for pick in picks]), joined(shares)

@@ -1,0 +1,76 @@
+"""The settings of flow denoising."""
+
+from typing import Literal, Self
+
+from pydantic import PositiveFloat, model_validator
+
+from ...core.settings import Boundary, WeightedSettings, setting
+from .components import parse_components
+
+FlowMethod = Literal[
+    "incompressible", "tvn", "vtv", "spectral-tv", "separable-tv", "curl-div", "divfree-wavelet", "leray"
+]
+ITERATIVE = ("incompressible", "tvn", "vtv", "spectral-tv", "separable-tv", "curl-div")
+
+
+class FlowSettings(WeightedSettings):
+    method: FlowMethod = setting(
+        "incompressible",
+        "incompressible suits smooth flow in a vessel or a PIV plane. tvn and the other total variations keep jumps. "
+        "divfree-wavelet and leray remove all divergence.",
+        basic=True,
+    )
+    weight: float | None = setting(
+        None,
+        "Regularisation weight. It has no unit, ignores the velocity scale, and larger is smoother.",
+        when={"method": (*ITERATIVE, "divfree-wavelet")},
+        gt=0,
+    )
+    components: str | None = setting(
+        None,
+        "Where each component points, such as 'x -y': x is to the right, y down the screen and z along the stack.",
+        basic=True,
+        blank="in the axes' order",
+    )
+    spacing: PositiveFloat | tuple[PositiveFloat, ...] | None = setting(
+        None, "Distance between vectors along each space axis.", unit="µm", basic=True, blank="equal"
+    )
+    venc: PositiveFloat | tuple[PositiveFloat, ...] | None = setting(
+        None,
+        "The velocity at which phase-contrast MRI wraps around, in the field's units: one, or one per component.",
+        label="Encoding limit",
+        blank="no unwrapping",
+    )
+    outliers: Literal["auto", "replace", "keep"] = setting(
+        "auto", "Replace vectors that disagree with their neighbours. auto does so in planes, but not in volumes."
+    )
+    divergence_weight: float | None = setting(
+        None,
+        "The penalty on divergence, as a multiple of the weight.",
+        when={"method": ("incompressible", "curl-div")},
+        ge=0,
+    )
+    along_time: bool = setting(False, "Smooth a series along its T axis too.", when={"method": ITERATIVE})
+    time_weight: float | None = setting(
+        None,
+        "The penalty on change between frames, as a multiple of the weight.",
+        when={"method": ITERATIVE, "along_time": (True,)},
+        ge=0,
+    )
+    divergence: bool = setting(False, "Also return the divergence of the result.")
+    vorticity: bool = setting(False, "Also return the vorticity of the result.")
+    boundary: Boundary = setting("open", "periodic wraps the edges around, as the published simulations do.")
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.components is not None:
+            parse_components(self.components)
+        if self.along_time and self.method not in ITERATIVE:
+            raise ValueError(f"along_time needs one of the methods {', '.join(ITERATIVE)}, not {self.method}.")
+        if self.time_weight and not self.along_time:
+            raise ValueError("time_weight has no effect without along_time=True.")
+        return self
+
+    def steps(self, ndim: int) -> tuple[float, ...]:
+        """The spacing along the last `ndim` space axes."""
+        return self.spacing[-ndim:] if isinstance(self.spacing, tuple) else (self.spacing or 1.0,) * ndim
