@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from ..numerics.parallel import CORES, working
+from .blas import single_threaded_blas
 from .control import Control, Stopped
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ class Background(Generic[T]):
 
     def _work(self, work: Callable[[], T]) -> None:
         try:
-            with working(CORES, self.control.checkpoint):
+            with single_threaded_blas(), working(CORES, self.control.checkpoint):
                 self.value = work()
         except Stopped:
             pass

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..core.method import Frame, Method, Plan, Step
 from ..numerics.parallel import checkpoint, working
+from .blas import single_threaded_blas
 from .control import Stopped
 from .pieces import Placement
 from .solve import Outcome, solve
@@ -118,7 +119,7 @@ class _Task:
                 next_report = time.monotonic() + _REPORT_SECONDS
                 worker.log_event(self.topic, {"key": self.key, "changes": list(changes)})
 
-        with suppress(Stopped), working(min(self.threads, worker.state.nthreads), still_wanted):
+        with suppress(Stopped), single_threaded_blas(), working(min(self.threads, worker.state.nthreads), still_wanted):
             return solve(self.method, _copy(self.frame), self.plan, self.placements, report)
         return None
 

@@ -1,8 +1,8 @@
 """Reading a piece of the input as the `Frame` that a method takes."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,15 @@ from dask.base import is_dask_collection
 
 from ..core.checks import as_float32
 from ..core.method import Frame
+from ..io.lazy import materialize
+from ..numerics.parallel import checkpoint
 from .job import Job
 from .pieces import Piece
 
 # Of a larger frame, a local method's automatic settings see only this many values.
 _SAMPLE_SIZE = 2**24
+# How many frames are compared by their signal.
+_CANDIDATES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +34,6 @@ class FrameSource:
     def load(self) -> Frame:
         arrays = {name: as_float32(materialize(array)) for name, array in self.arrays.items()}
         return Frame(as_float32(materialize(self.data)), self.axes, arrays, self.channel, self.centre, self.data.dtype)
-
-
-def materialize(array: Any) -> np.ndarray:
-    """The values of an array of any kind, computed on this thread alone."""
-    return np.asarray(array.compute(scheduler="synchronous") if is_dask_collection(array) else array)
 
 
 def frame_source(job: Job, piece: Piece) -> FrameSource:
@@ -67,18 +66,35 @@ def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) ->
 def typical_frame(job: Job, channel: int) -> Frame:
     """The frame from which a channel's automatic settings are chosen.
 
-    It is the middle one, unless that is blank. It depends on neither the memory budget nor the previewed region, so
-    that previews, tiles and whole runs agree.
+    It is the middle one, unless that is blank or the method has a `signal` to go by. It depends on neither the memory
+    budget nor the previewed region, so that previews, tiles and whole runs agree.
     """
-    for fraction in (0.5, 0.0, 1.0, 0.25, 0.75):
-        position = {axis: round(fraction * (job.sizes[axis] - 1)) for axis in job.outer_axes}
-        if job.channel_axis:
-            position[job.channel_axis] = channel
-        frames = (frame_source(job, Piece(position, window, window)).load() for window in _sample_windows(job))
-        frame, spread = max(((frame, _spread(frame)) for frame in frames), key=lambda pair: pair[1])
-        if spread > 0 or job.outer_axes in ("", job.channel_axis):
+    for position in _positions(job, channel, (0.5, 0.0, 1.0, 0.25, 0.75)):
+        frame = _sample(job, position)
+        if job.method.signal(frame) is not None:
+            frames = (_sample(job, where) for where in _positions(job, channel, np.linspace(0, 1, _CANDIDATES)))
+            return max(frames, key=lambda candidate: job.method.signal(candidate) or 0.0)
+        if _spread(frame) > 0:
             break
-    return replace(frame, channel=channel)
+    return frame
+
+
+def _positions(job: Job, channel: int, fractions: Iterable[float]) -> list[dict[str, int]]:
+    """The distinct frames of a channel that lie these fractions of the way through the input."""
+    found: list[dict[str, int]] = []
+    for fraction in fractions:
+        position = {
+            a: channel if a == job.channel_axis else round(fraction * (job.sizes[a] - 1)) for a in job.outer_axes
+        }
+        found += [position] * (position not in found)
+    return found
+
+
+def _sample(job: Job, position: Mapping[str, int]) -> Frame:
+    checkpoint()
+    return max(
+        (frame_source(job, Piece(position, window, window)).load() for window in _sample_windows(job)), key=_spread
+    )
 
 
 def _sample_windows(job: Job) -> list[dict[str, range]]:

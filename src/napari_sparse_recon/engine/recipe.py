@@ -5,15 +5,15 @@ import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from ..core.method import Method
 from ..core.settings import Settings
+from ..io.lazy import materialize
 from ..methods import find_method
-from .frames import materialize
 from .job import Job
 
 FORMAT, VERSION = "napari-sparse-recon recipe", 1
@@ -49,7 +49,7 @@ class Recipe:
     method: Method
     axes: str | None
     options: Mapping[str, Any]
-    """The settings that were not automatic, and the array inputs."""
+    """The settings, with the automatic ones open again, and the array inputs."""
     omitted: tuple[str, ...]
     """Array inputs that were too large to include."""
 
@@ -58,7 +58,8 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
     """The recipe of a job, given the settings as resolved for each channel if it has run.
 
     "settings" holds every value, for the first channel. Those named in "automatic" were chosen from the data, and are
-    chosen again when the recipe runs; "channels" records them for each channel.
+    chosen again when the recipe runs; "channels" records them for each channel. One that has been edited, so that it
+    differs from that record, counts as asked for.
     """
     asked = job.settings.model_dump(mode="json")
     channels = [settings.model_dump(mode="json") for settings in resolved] or [asked]
@@ -70,7 +71,7 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
         "axes": job.axes,
         "settings": asked | {name: channels[0][name] for name in automatic},
         "automatic": automatic,
-        "channels": [{name: channel[name] for name in automatic} for channel in channels] if len(channels) > 1 else [],
+        "channels": [{name: channel[name] for name in automatic} for channel in channels] if automatic else [],
         "arrays": {
             name: [_encode(entry) for entry in array] if isinstance(array, tuple) else _encode(array)
             for name, array in job.arrays.items()
@@ -95,7 +96,13 @@ def parse_recipe(recipe: Any) -> Recipe:
     for section, names in known.items():
         if unknown := [name for name in getattr(document, section) if name not in names]:
             raise ValueError(f"The recipe's {section} have the key {unknown[0]!r}, which {method.name} does not take.")
-    options = {name: value for name, value in document.settings.items() if name not in document.automatic}
+    chosen = document.channels[0] if document.channels else {}
+    options = {
+        name: _automatic_value(method, name)
+        if name in document.automatic and chosen.get(name, value) == value
+        else value
+        for name, value in document.settings.items()
+    }
     omitted = []
     for name, stored in document.arrays.items():
         entries = stored if isinstance(stored, list) else [stored]
@@ -105,6 +112,13 @@ def parse_recipe(recipe: Any) -> Recipe:
             decoded = [_decode(entry, name) for entry in entries]
             options[name] = decoded if isinstance(stored, list) else decoded[0]
     return Recipe(method, document.axes, options, tuple(omitted))
+
+
+def _automatic_value(method: Method, name: str) -> str | None:
+    field = method.settings.model_fields[name]
+    if field.default in (None, "auto"):
+        return field.default
+    return None if type(None) in get_args(field.annotation) else "auto"
 
 
 def _encode(array: Any) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 from ..core.method import Output, Plan, Step
 from ..core.result import Iterate, Result
 from ..numerics.parallel import CORES, working
+from .blas import single_threaded_blas
 from .budget import Tiling, check_fits, choose_tiling, memory_budget, output_bytes
 from .cluster import Cluster, connect
 from .control import Control
@@ -77,7 +78,7 @@ class Run:
 
     def execute(self) -> Result:
         """Solve every piece. Raises `Stopped` if `control` stops it."""
-        with connect(self._scheduler, or_active=self._asked is None) as cluster:
+        with single_threaded_blas(), connect(self._scheduler, or_active=self._asked is None) as cluster:
             self._solve_all(cluster)
         return self._result()
 
@@ -87,14 +88,14 @@ class Run:
         channels = self.region[job.channel_axis] if job.channel_axis else range(1)
         strength = job.settings.model_dump(include={"strength"})
         for channel in channels:
-            with working(CORES, self.control.checkpoint):
+            with single_threaded_blas(), working(CORES, self.control.checkpoint):
                 plan = self.plans.get(channel) or job.method.prepare(typical_frame(job, channel), job.settings)
             self.plans[channel] = replace(plan, settings=plan.settings.model_copy(update=strength))
         self.plans = {channel: self.plans[channel] for channel in channels}
         for axis in job.layout.frame:
             if any(axis not in (plan.halo or {}) for plan in self.plans.values()):
                 self.region[axis] = range(job.sizes[axis])
-        self.progress.notes = tuple(
+        self.progress.notes = job.layout.notes + tuple(
             f"channel {channel}: {note}" if job.channel_count > 1 else note
             for channel, plan in self.plans.items()
             for note in plan.notes

@@ -1,14 +1,10 @@
 """Running pieces as dask tasks on this machine's cores, without touching dask's global settings."""
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from multiprocessing.pool import ThreadPool
-from typing import Any
 
 import dask.local
 import dask.threaded
-from threadpoolctl import threadpool_limits
 
 from .control import Control, Stopped
 
@@ -31,8 +27,7 @@ def run_tasks(task: Callable[[], None], count: int, lanes: int, control: Control
         return
     pool = ThreadPool(lanes)  # its threads, unlike an executor's, do not keep the interpreter alive
     try:
-        with _single_threaded_blas():
-            dask.threaded.get(graph, list(graph), pool=pool, callbacks=())
+        dask.threaded.get(graph, list(graph), pool=pool, callbacks=())
     except Stopped:
         raise failures[0] from None
     except BaseException:
@@ -41,19 +36,3 @@ def run_tasks(task: Callable[[], None], count: int, lanes: int, control: Control
     finally:
         pool.close()
         pool.join()
-
-
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
-
-
-@contextmanager
-def _single_threaded_blas() -> Iterator[None]:
-    """BLAS has one setting per process, so overlapping runs undo their limits newest first, whichever run ends."""
-    with _blas_lock:
-        _blas_limits.append(threadpool_limits(1, "blas"))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_limits.pop().restore_original_limits()

@@ -1,20 +1,73 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file or a Zarr folder so that it appears whole or not at all."""
 
+import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from .listing import is_zarr
 
 
 @contextmanager
 def atomic_path(path: str | Path, *, overwrite: bool = False) -> Iterator[Path]:
     """A hidden neighbour of `path` to write to, which takes its place if the block succeeds."""
     path = Path(path)
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} already exists, and overwriting was not asked for.")
-    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.partial")
+    check_vacant(path, overwrite=overwrite)
+    partial = _hidden_beside(path)
     try:
-        yield partial
-        partial.replace(path)
+        with writing(path):
+            yield partial
+            publish(partial, path, overwrite=overwrite)
     finally:
-        partial.unlink(missing_ok=True)
+        remove(partial)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report the system's refusals in a sentence about `path`, not about some hidden file."""
+    try:
+        yield
+    except OSError as error:
+        if not error.strerror:
+            raise
+        raise type(error)(f"{path} cannot be written: {error.strerror.lower()}.") from error
+
+
+def check_vacant(path: Path, *, overwrite: bool) -> None:
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(f"{path} already exists, and overwriting was not asked for.")
+    if path.is_dir() and not is_zarr(path):
+        raise FileExistsError(f"{path} is a folder that holds no Zarr image, so it will not be overwritten.")
+
+
+def publish(partial: Path, path: Path, *, overwrite: bool) -> None:
+    """Move a finished file or folder into place."""
+    check_vacant(path, overwrite=overwrite)  # something may have appeared meanwhile
+    if partial.is_file():
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+    if not (path.exists() and (path.is_dir() or partial.is_dir())):
+        partial.replace(path)
+        return
+    # A folder cannot be replaced in one step.
+    old = path.rename(_hidden_beside(path))
+    try:
+        partial.rename(path)
+    except BaseException:
+        old.rename(path)
+        raise
+    remove(old)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _hidden_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:8]}.partial")

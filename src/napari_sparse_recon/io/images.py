@@ -1,21 +1,91 @@
 """Reading an image with its calibration."""
 
+import os
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
-import tifffile
+from .lazy import UnreadableError, reading
+from .listing import is_zarr
+from .stored import StoredImage
 
-from ..core.calibration import CalibratedImage
+# By the ending of a file's name: the module in `readers` and its function. They are imported when needed.
+_READERS = {
+    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"), "tiff.read_tiff"),
+    **dict.fromkeys((".png", ".jpg", ".jpeg", ".bmp", ".pgm"), "plain.read_picture"),
+    ".npy": "plain.read_npy",
+    ".nd2": "nikon.read_nd2",
+    ".czi": "zeiss.read_czi",
+    **dict.fromkeys((".dcm", ".dicom", ".ima"), "dicom.read_dicom"),
+    **dict.fromkeys((".nii", ".nii.gz"), "nifti.read_nifti"),
+    ".vol": "heidelberg.read_vol",
+    ".e2e": "heidelberg.read_e2e",
+    **dict.fromkeys((".fda", ".fds"), "topcon.read_topcon"),
+}
+SUFFIXES = tuple(_READERS)
+_EXTRA = ("czifile", "eyepy", "nd2", "nibabel", "pydicom")
 
-_MICRONS = {"um", "µm", "\\u00B5m", "micron"}
+
+def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> StoredImage:
+    """Open an image with the axes, voxel size and optics that its file records.
+
+    Parameters
+    ----------
+    path
+        A TIFF (ImageJ, OME, Micro-Manager), an OME-Zarr, a PNG, JPEG or .npy, or a folder of numbered images. With
+        the ``formats`` extra also nd2, czi, DICOM, NIfTI, and Heidelberg and Topcon OCT files.
+    series
+        Which image to take from a file that holds several unlike ones, from 0.
+
+    Returns
+    -------
+    StoredImage
+        ``data`` is a dask array where the format can be read lazily, and otherwise a NumPy array. ``axes`` is a string
+        such as "ZCYX". ``scale`` has a step for each axis, in µm or seconds, and is 1 where ``units`` is "". There
+        are also ``optics``, ``axes_recorded``, ``notes``, and for one of our results ``recipe`` and ``extras``.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is nothing at `path`.
+    ValueError
+        If it cannot be read, with the reason.
+    """
+    path = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (a link keeps its own name)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    with reading(path):
+        if path.is_file() and not path.stat().st_size:
+            raise ValueError("it is empty")
+        reader = _reader_of(path)
+        if reader is None:
+            raise ValueError(f"it is of no known format; those are .zarr, {', '.join(SUFFIXES)}")
+        module, function = reader.split(".")
+        try:
+            image: StoredImage = getattr(import_module(f".readers.{module}", __package__), function)(path, series)
+        except ModuleNotFoundError as error:
+            if (error.name or "").partition(".")[0] not in _EXTRA:
+                raise
+            raise UnreadableError(f"{path.name} needs an extra: pip install 'napari-sparse-recon[formats]'.") from None
+    return replace(image, files=image.files or (path,))
 
 
-def read_image(path: str | Path) -> CalibratedImage:
-    """Read a TIFF, with the voxel size that ImageJ records."""
-    with tifffile.TiffFile(path) as file:
-        series, imagej = file.series[0], file.imagej_metadata or {}
-        steps = {}
-        if imagej.get("unit") in _MICRONS:
-            x, y = file.pages.first.resolution
-            steps = {"X": 1 / x, "Y": 1 / y} | ({"Z": imagej["spacing"]} if "spacing" in imagej else {})
-        scale = tuple(steps.get(axis, 1.0) for axis in series.axes)
-        return CalibratedImage(series.asarray(), series.axes, scale, tuple("µm" * (a in steps) for a in series.axes))
+def is_image(path: Path) -> bool:
+    """Whether `path` looks like one image, as opposed to a folder of them or something else."""
+    return is_zarr(path) or (path.is_file() and _reader_of(path) is not None)
+
+
+def is_dicom(path: Path) -> bool:
+    return _reader_of(path) == _READERS[".dcm"]
+
+
+def _reader_of(path: Path) -> str | None:
+    if path.is_dir():
+        return "ome_zarr.read_zarr" if is_zarr(path) or path.suffix.lower() == ".zarr" else "folder.read_folder"
+    if reader := next((reader for suffix, reader in _READERS.items() if path.name.lower().endswith(suffix)), None):
+        return reader
+    try:
+        with path.open("rb") as file:  # scanners often write DICOM files with no suffix
+            return _READERS[".dcm"] if file.read(132)[128:] == b"DICM" and path.name != "DICOMDIR" else None
+    except OSError:
+        return None

@@ -1,0 +1,119 @@
+"""What ``run`` and the methods' commands share: their files and limits, the progress bar and the summary."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from ..engine.background import Background
+from ..engine.batch import Batch, Report
+from ..engine.batch_plan import FORMATS, plan_batch
+from ..engine.file_run import Request
+from ..engine.recipe import Recipe
+
+_FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
+
+
+class Refusal(click.ClickException):
+    exit_code = _REFUSED
+
+
+@contextmanager
+def telling_errors() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise Refusal(str(error)) from None
+
+
+def batch_parameters() -> list[click.Parameter]:
+    path = click.Path(path_type=Path, readable=False)
+    return [
+        click.Argument(["inputs"], nargs=-1, required=True, type=path),
+        click.Option(
+            ["-o", "--output"],
+            required=True,
+            type=path,
+            help="A folder for the results or, for one input, a name ending in .ome.tif or .ome.zarr.",
+        ),
+        click.Option(
+            ["--format", "file_format"],
+            type=click.Choice(FORMATS),
+            help="Of results in a folder.  [default: ome.zarr for a Zarr input, else ome.tif]",
+        ),
+        click.Option(["--stack"], is_flag=True, help="Read each input folder as one stack, not as separate images."),
+        click.Option(["--axes"], metavar="LETTERS", help="Such as TZYX, in place of what the files record."),
+        click.Option(["--series"], type=click.IntRange(0), metavar="N", help="Which of a file's images to read."),
+        click.Option(["--overwrite"], is_flag=True, help="Replace existing results."),
+        click.Option(["--memory"], metavar="SIZE", help="A budget such as 8GB.  [default: most of what is free]"),
+        click.Option(["--scheduler"], metavar="ADDRESS", help="Solve on the dask cluster at this address."),
+        click.Option(["-q", "--quiet"], is_flag=True, help="Report failures only."),
+    ]
+
+
+def run_batch(
+    recipe: Recipe,
+    *,
+    inputs: Sequence[Path],
+    output: Path,
+    file_format: str | None,
+    stack: bool,
+    axes: str | None,
+    series: int | None,
+    overwrite: bool,
+    memory: str | None,
+    scheduler: str | None,
+    quiet: bool,
+) -> None:
+    items = plan_batch(recipe.method, inputs, output, stack=stack, file_format=file_format)
+    batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite), items)
+    work = Background(batch.execute, batch.control)
+    try:
+        _follow(batch, work, quiet)
+    except KeyboardInterrupt:
+        batch.control.stop()
+        work.wait()
+        click.echo(f"Interrupted: {batch.summary()} The same command goes on from the finished pieces.", err=True)
+        raise SystemExit(_INTERRUPTED) from None
+    if work.error:
+        raise work.error
+    if len(items) > 1 and (batch.failures or not quiet):
+        names = "".join(f"\n  failed: {report.item.source}" for report in batch.failures)
+        click.echo(click.format_filename(batch.summary() + names), err=bool(names))
+    if batch.failures:
+        raise SystemExit(_FAILED)
+
+
+def _follow(batch: Batch, work: Background[list[Report]], quiet: bool) -> None:
+    """Draw the bar, if this is a terminal, and print a line as each input ends."""
+    console, told = Console(stderr=True), 0
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=quiet or not console.is_terminal) as bar:
+        task = bar.add_task("", total=1)
+        while True:
+            done = work.wait(0.1)
+            for report in batch.reports[told:]:
+                told += 1
+                if not quiet or report.state == "failed":
+                    bar.live.stop()  # so that the line is not printed into the bar
+                    click.echo(click.format_filename(_line(report)), err=report.state == "failed")
+                    bar.start()
+            if done:
+                return
+            if item := batch.current:
+                title = f"{told + 1}/{len(batch.items)} {click.format_filename(item.source.name)}"
+                bar.update(task, completed=batch.fraction, description=title)
+
+
+def _line(report: Report) -> str:
+    source, output = report.item.source, report.item.output
+    if report.state == "failed":
+        return f"Failed {source}: {report.message}"
+    if report.state == "part of a set":
+        return f"Skipped {source}, which was read with the other files of its set."
+    if report.state == "already done":
+        return f"Already done: {output}"
+    return f"Wrote {output}" + f" ({report.message})" * bool(report.message)

@@ -1,0 +1,50 @@
+"""Settings as they are typed on a command line."""
+
+from collections.abc import Iterator
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+
+def kinds_of(annotation: Any) -> Iterator[Any]:
+    """The alternatives of a union, without their constraints."""
+    origin, members = get_origin(annotation), get_args(annotation)
+    if origin in (Annotated, Union, UnionType):
+        for member in members[:1] if origin is Annotated else members:
+            yield from kinds_of(member)
+    else:
+        yield annotation
+
+
+def choices_of(field: FieldInfo) -> dict[str, Any]:
+    """The values of a setting's `Literal`, by their spelling."""
+    return {str(v): v for kind in kinds_of(field.annotation) if get_origin(kind) is Literal for v in get_args(kind)}
+
+
+def takes_several(field: FieldInfo) -> bool:
+    return any(get_origin(kind) is tuple for kind in kinds_of(field.annotation))
+
+
+def parse_value(field: FieldInfo, text: str) -> Any:
+    """What is not understood here stays text, for the settings model to convert or to refuse by name."""
+    kinds, choices = list(kinds_of(field.annotation)), choices_of(field)
+    if text in choices:
+        return choices[text]
+    if text.lower() in ("auto", "none") and type(None) in kinds:
+        return None
+    if str in kinds:
+        return text
+    words = text.replace("−", "-").strip("[]() ").replace(",", " ").split()
+    if takes_several(field) and (len(words) > 1 or not {int, float} & set(kinds)):
+        return [_number(word) for word in words]
+    return _number(words[0]) if len(words) == 1 else text
+
+
+def _number(word: str) -> int | float | str:
+    for convert in (int, float):
+        try:
+            return convert(word)
+        except ValueError:
+            continue
+    return word

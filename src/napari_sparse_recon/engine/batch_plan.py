@@ -1,0 +1,71 @@
+"""Which inputs a batch has, and where each one's result goes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..core.method import Method
+from ..io.listing import is_zarr, short_name, visible_entries
+from ..io.writers import names_an_image
+from .inputs import is_input
+
+FORMATS = ("ome.tif", "ome.zarr")
+
+
+@dataclass(frozen=True)
+class Item:
+    source: Path
+    output: Path
+
+
+def plan_batch(
+    method: Method, inputs: Sequence[Path], output: Path, *, stack: bool = False, file_format: str | None = None
+) -> list[Item]:
+    """`output` is a folder, or for one input may be a file's name.
+
+    A folder among the `inputs` stands for the images in it or, with `stack`, for the one stack that they make.
+    """
+    listed = (source for path in inputs for source in _expand(method, path, stack))
+    sources = list({source.resolve(): source for source in listed}.values())
+    if names_an_image(output):
+        if len(sources) > 1:
+            raise ValueError(
+                f"{output.name} names one file, but there are {len(sources)} inputs: give a folder as the output, or "
+                "ask for the input folder to be read as one stack."
+            )
+        if file_format and file_format.endswith("zarr") != (output.suffix.lower() == ".zarr"):
+            raise ValueError(f"{output.name} is no name for an {file_format} file.")
+        return [Item(sources[0], output)]
+    if output.suffix.lower() in (".png", ".jpg", ".npy", ".h5", ".nii", ".csv", ".txt") and not output.is_dir():
+        raise ValueError(f"Results cannot be written as {output.suffix}: name a .ome.tif, a .ome.zarr or a folder.")
+    # Results that an earlier run left among the inputs are not inputs.
+    endings = tuple(f"_{method.name}.{ending}" for ending in FORMATS)
+    fresh = [s for s in sources if not (s.name.endswith(endings) and s.parent.resolve() == output.resolve())]
+    sources = fresh or sources
+    return [
+        Item(source, output / f"{name}_{method.name}.{file_format or FORMATS[is_zarr(source)]}")
+        for source, name in zip(sources, _distinct_names(sources), strict=True)
+    ]
+
+
+def _expand(method: Method, path: Path, stack: bool) -> list[Path]:
+    if stack or not path.is_dir() or is_zarr(path):
+        return [path]
+    if found := [entry for entry in visible_entries(path) if is_input(method, entry)]:
+        return found
+    raise ValueError(f"The folder {path} holds nothing that {method.name} can read.")
+
+
+def _distinct_names(sources: Sequence[Path]) -> list[str]:
+    """Stems; where those clash, with the suffix, and then with as many enclosing folders as it takes."""
+    paths = [source.absolute() if source.name not in ("", "..") else source.resolve() for source in sources]
+    names = [short_name(path) for path in paths]
+    for depth in range(1, max(len(path.parts) for path in paths)):
+        counts = Counter(name.casefold() for name in names)
+        names = [
+            "_".join(path.parts[1:][-depth:]).replace(".", "_") if counts[name.casefold()] > 1 else name
+            for name, path in zip(names, paths, strict=True)
+        ]
+    counts = Counter(name.casefold() for name in names)
+    return [name if counts[name.casefold()] == 1 else f"{name}_{index}" for index, name in enumerate(names)]

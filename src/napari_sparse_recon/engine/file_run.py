@@ -1,0 +1,137 @@
+"""A recipe applied to one input, with the result going to a file."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.result import Iterate, Result
+from ..io.atomic import check_vacant, remove
+from ..io.images import read_image
+from ..io.stored import StoredImage, stored_image
+from .control import Control
+from .disk_store import DiskStore, Origin, work_folder
+from .fingerprint import of_options
+from .inputs import Input, job_for
+from .job import Job
+from .recipe import Recipe
+from .run import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What is the same for every input of a batch."""
+
+    recipe: Recipe
+    axes: str | None = None
+    series: int | None = None
+    memory: int | str | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of everything but the input that shapes a result."""
+        recipe = self.recipe
+        return of_options(
+            {"function": recipe.method.name, "axes": [self.axes, recipe.axes], "series": self.series, **recipe.options}
+        )
+
+
+class FileRun:
+    """`execute` blocks; other threads may watch `run` once it is there."""
+
+    def __init__(
+        self,
+        request: Request,
+        source: Input,
+        output: Path,
+        control: Control | None = None,
+        callback: Callable[[Iterate], object] | None = None,
+    ) -> None:
+        self.run: Run | None = None
+        self.was_done = False
+        """The output was already there, from the same recipe and input."""
+        self._request, self._source, self._output = request, source, output
+        self._control, self._callback = control, callback
+
+    def execute(self) -> Result:
+        """The result, with its arrays left in the file."""
+        request, image, output = self._request, self._source.image, self._output
+        job, notes = job_for(request.recipe, self._source, request.axes)
+        _check_apart(output, image)
+        origin = Origin(request.fingerprint, self._source.fingerprint())
+        store = DiskStore(output, origin, overwrite=request.overwrite)
+        if not request.overwrite and (earlier := finished_origin(output)):
+            if changed := [key for key, value in asdict(origin).items() if earlier.get(key) != value]:
+                raise FileExistsError(
+                    f"{output} already exists, from another {changed[0]}: overwrite it to start afresh."
+                )
+            self.was_done = True
+            remove(work_folder(output))
+            return _result_in(output)
+        check_vacant(output, overwrite=request.overwrite)
+        run = Run(job, store=store, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
+        run.control.parent, self.run = self._control, run
+        with store.claimed(run.outputs):
+            result = run.execute()
+            store.finish(_as_image(job, replace(result, notes=notes + result.notes), image.with_axes(job.axes), origin))
+        return _result_in(output)
+
+
+def finished_origin(output: Path) -> dict[str, str]:
+    """The fingerprints that an existing result carries; empty if `output` is none of ours."""
+    with suppress(OSError, ValueError):
+        return dict(read_image(output).run.get("origin", {}))
+    return {}
+
+
+def _check_apart(output: Path, image: StoredImage) -> None:
+    target = output.resolve()
+    for file in image.files:
+        if file.resolve().is_relative_to(target) or target.is_relative_to(file.resolve()):
+            raise ValueError(f"The output {output} would overwrite the input: choose another name.")
+
+
+def _as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
+    known = source.calibration.spacing
+
+    def part(name: str, data: Any, **more: Any) -> StoredImage:
+        if name not in job.outputs:
+            return stored_image(np.atleast_1d(data), None)
+        output = job.outputs[name]
+        spacing = {
+            axis: known[axis] * (job.sizes[axis] / size)
+            for axis, size in zip(output.axes, output.shape, strict=True)
+            if axis in known and (output.covers_input or axis in job.outer_axes)
+        }
+        return stored_image(data, output.axes, spacing, labels=np.dtype(output.dtype).kind != "f", **more)
+
+    optics = source.optics if "Z" in result.axes else replace(source.optics, z_positions=())
+    run = {
+        "origin": asdict(origin),
+        "changes": [entry["change"] for entry in result.history],
+        "converged": result.converged,
+        "notes": list(result.notes),
+    }
+    extras = {name: part(name, data) for name, data in result.extras.items()}
+    return part("data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run)
+
+
+def _result_in(output: Path) -> Result:
+    image = read_image(output)
+    changes = image.run["changes"]
+    return Result(
+        data=image.data,
+        axes=image.axes,
+        extras={name: extra.data for name, extra in image.extras.items()},
+        iterations=len(changes),
+        converged=image.run["converged"],
+        history=[{"iteration": number, "change": change} for number, change in enumerate(changes, 1)],
+        recipe=image.recipe or {},
+        notes=tuple(image.run["notes"]),
+    )

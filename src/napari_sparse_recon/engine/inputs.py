@@ -1,0 +1,116 @@
+"""A recipe and a file, joined into a job."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.method import Method
+from ..io.images import is_image, read_image
+from ..io.stored import StoredImage, stored_image
+from .fingerprint import of_array, of_files
+from .job import Job
+from .recipe import Recipe
+
+_FLOW_METHOD = "denoise_flow"
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    image: StoredImage
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Settings and array inputs that came with it."""
+    untouched: bool = False
+    """It comes straight from its files, so they can stand for it."""
+
+    def fingerprint(self) -> str:
+        return of_files(self.image.files) if self.untouched else of_array(self.image.data)
+
+
+def open_input(method: Method, path: Path, series: int | None = None) -> Input:
+    if method.name != _FLOW_METHOD or is_image(path) or not path.is_file():
+        return Input(read_image(path, series=series), untouched=True)
+    from ..io.flow import read_flow
+
+    flow = read_flow(path)
+    steps = dict(zip(flow.axes[::-1], flow.spacing[::-1], strict=False)) if flow.length_unit else {}
+    walls = {"magnitude": flow.magnitude} if flow.mask.all() else {"mask": flow.mask}
+    options = {"spacing": flow.spacing, "venc": flow.venc, **walls}
+    image = stored_image(flow.data, flow.axes, steps, files=(path.absolute(),))
+    return Input(image, {name: value for name, value in options.items() if value is not None}, untouched=True)
+
+
+def is_input(method: Method, path: Path) -> bool:
+    """Whether a batch should pick up this entry of a folder."""
+    if method.name == _FLOW_METHOD and path.is_file() and not is_image(path):
+        from ..io.flow import holds_flow
+
+        # A damaged file should be reported, not passed over.
+        return path.suffix.lower() in (".vec", ".npz", ".h5", ".hdf5") or holds_flow(path)
+    return is_image(path)
+
+
+def array_options(method: Method, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
+    """Array inputs read from files. A file's calibration fills the settings named after it, such as psf_z_step."""
+    options: dict[str, Any] = {}
+    for spec in method.array_inputs:
+        images = [read_image(path) for path in files.get(spec.name, ())]
+        if len(images) > 1 and not spec.per_channel:
+            raise ValueError(f"{spec.name} takes one file, not {len(images)}.")
+        if images:
+            arrays = [part for image in images for part in (_channels(image) if spec.per_channel else [image.data])]
+            recorded = {f"{spec.name}_{name}": value for name, value in method.calibrate(images[0].calibration).items()}
+            options |= {name: value for name, value in recorded.items() if name in method.settings.model_fields}
+            options[spec.name] = arrays if len(arrays) > 1 else arrays[0]
+    return options
+
+
+def _channels(image: StoredImage) -> list[Any]:
+    if "C" not in image.axes:
+        return [image.data]
+    before = (slice(None),) * image.axes.index("C")
+    return [image.data[(*before, channel)] for channel in range(image.calibration.sizes["C"])]
+
+
+def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job, tuple[str, ...]]:
+    """The job, and notes on where the file and the recipe disagree.
+
+    Axes come from `axes`, else the file, else the recipe. Settings come from the recipe, else the file.
+    """
+    method, image = recipe.method, source.image
+    if absent := [name for name in recipe.omitted if name not in recipe.options and name not in source.options]:
+        raise ValueError(f"The recipe's {absent[0]} was too large to include, so it must be given with the input.")
+    notes = list(image.notes)
+    if axes is None:
+        axes = _axes(recipe, image)
+        if image.axes_recorded and recipe.axes and len(recipe.axes) == len(axes) and set(recipe.axes) != set(axes):
+            notes.append(f"axes {axes} as the file records, not the recipe's {recipe.axes}")
+    recorded = method.calibrate(image.with_axes(axes).calibration) | dict(source.options)
+    job = Job.create(method, image.data, recorded | dict(recipe.options), axes)
+    for name, value in recorded.items():
+        if (asked := recipe.options.get(name)) is not None and _differ(asked, value):
+            figures = (
+                f" ({asked:g}, not {value:g})" if isinstance(value, float) and isinstance(asked, float | int) else ""
+            )
+            notes.append(f"{name} is as asked, and differs from the file's{figures}")
+    return job, tuple(notes)
+
+
+def _differ(asked: Any, recorded: Any) -> bool:
+    if isinstance(asked, str) or isinstance(recorded, str):
+        return bool(asked != recorded)
+    try:
+        return not np.allclose(asked, recorded, rtol=0.01, atol=0, equal_nan=True)
+    except ValueError:
+        return True
+
+
+def _axes(recipe: Recipe, image: StoredImage) -> str:
+    if image.axes_recorded:
+        return image.axes
+    rgb, shape = image.axes.endswith("S"), tuple(image.data.shape)
+    if recipe.axes and len(recipe.axes) == len(shape) and (not rgb or recipe.axes.endswith(("S", "C"))):
+        return recipe.axes
+    return recipe.method.guess_axes(shape[: len(shape) - rgb]) + "S" * rgb

@@ -1,0 +1,1 @@
+"""A module for each family of formats. A fault is a `ValueError` whose text starts with "it" or "its"."""

@@ -1,0 +1,93 @@
+"""A folder of numbered images as one stack."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..images import is_dicom, is_image, read_image
+from ..lazy import UnreadableError, Window, lazy_planes, materialize
+from ..listing import visible_entries
+from ..stored import StoredImage, stored_image
+
+_COUNTERS = {"T": "t|tp|time|frame", "Z": "z|slice|plane", "C": "c|ch|channel|w", "P": "p|s|xy|pos|position"}
+
+
+def read_folder(path: Path, series: int | None) -> StoredImage:
+    found = [entry for entry in visible_entries(path) if entry.is_file() and is_image(entry)]
+    if not found:
+        raise ValueError("it holds no images")
+    if is_dicom(found[0]):
+        from .dicom import read_dicom_files
+
+        return read_dicom_files(path, [entry for entry in found if is_dicom(entry)], series)
+    files = _members(found)
+    first = read_image(files[0], series=series)
+    if set(first.files) >= set(files):
+        return first
+    notes = (f"{len(found) - len(files)} image(s) outside the numbered series were left out",) * (
+        len(files) < len(found)
+    )
+    counted = _counted_axes(files, first.axes)
+    lead = counted or {next(axis for axis in "ZTPQRU" if axis not in first.axes): len(files)}
+    plane_ndim = min(first.data.ndim, 3 if first.axes.endswith("S") else 2)
+    read = _Members(files, series, first.data, plane_ndim)
+    data = lazy_planes(path, read, (*lead.values(), *first.data.shape), plane_ndim, first.data.dtype)
+    image = stored_image(data, "".join(lead) + first.axes, first.calibration.spacing, optics=first.optics)
+    recorded = bool(counted) and (first.axes_recorded or first.data.ndim == plane_ndim)
+    return replace(image, axes_recorded=recorded, files=tuple(files), notes=first.notes + notes)
+
+
+def _members(found: Sequence[Path]) -> list[Path]:
+    """The files of the commonest kind, without unnumbered ones such as "average.tif"."""
+    numbered = [entry for entry in found if re.search("[0-9]", entry.stem)]
+    candidates = numbered if len(numbered) > 1 else found
+    suffix = Counter(entry.suffix.lower() for entry in candidates).most_common(1)[0][0]
+    return [entry for entry in candidates if entry.suffix.lower() == suffix]
+
+
+def _counted_axes(files: Sequence[Path], taken: str) -> dict[str, int]:
+    """The axes that names such as "cell_t03_z12" spell out, if their numbers form a full grid."""
+    parts = [re.split("([0-9]+)", file.stem.lower()) for file in files]
+    if len({tuple(part[::2]) for part in parts}) > 1:
+        return {}
+    sizes = {}
+    for column in range(1, len(parts[0]), 2):
+        if (count := len({int(part[column]) for part in parts})) > 1:
+            before = parts[0][column - 1]
+            axis = next((a for a, words in _COUNTERS.items() if re.search(f"(^|[^a-z])({words})[_-]?$", before)), None)
+            if axis is None or axis in sizes or axis in taken:
+                return {}
+            sizes[axis] = count
+    return sizes if math.prod(sizes.values()) == len(files) else {}
+
+
+class _Members:
+    """Reads planes, and keeps the latest file open because its next plane is usually wanted next."""
+
+    def __init__(self, files: Sequence[Path], series: int | None, first: Any, plane_ndim: int) -> None:
+        self._files, self._series, self._shape, self._dtype = files, series, first.shape, first.dtype
+        self._lead = (len(files), *first.shape[:-plane_ndim])
+        self._latest: tuple[int, Any] = (-1, None)
+
+    def __call__(self, number: int, window: Window) -> np.ndarray:
+        wanted, *within = map(int, np.unravel_index(number, self._lead))
+        index, data = self._latest
+        if index != wanted:
+            data = self._open(self._files[wanted])
+            self._latest = (wanted, data) if within else (-1, None)
+        return materialize(data[(*within, *window)])
+
+    def _open(self, file: Path) -> Any:
+        data = read_image(file, series=self._series).data
+        if data.shape != self._shape or not np.can_cast(data.dtype, self._dtype):
+            raise UnreadableError(
+                f"{file.name} ({data.dtype}, shape {data.shape}) does not stack with {self._files[0].name} "
+                f"({self._dtype}, shape {self._shape})."
+            )
+        return data

@@ -1,0 +1,57 @@
+"""Nikon .nd2."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nd2
+import numpy as np
+
+from ..lazy import Reopened, Window, lazy_planes
+from ..stored import StoredImage, choose_series, distinct_letters, stored_image
+from ..units import even_step, microns, seconds
+from .optics import optics_from
+
+
+def read_nd2(path: Path, series: int | None) -> StoredImage:
+    choose_series(1, series)
+    with nd2.ND2File(path) as file:
+        sizes, dtype = dict(file.sizes), file.dtype
+        channels = getattr(file.metadata, "channels", None) or []
+        spacing = _spacing(file, channels)
+    frame = tuple(size for axis, size in sizes.items() if axis in "CYXS")
+    read = partial(_read_frame, Reopened(path, nd2.ND2File), frame)
+    data = lazy_planes(path, read, tuple(sizes.values()), len(frame), dtype)
+    scope = channels[0].microscope if channels else None
+    optics = optics_from(
+        sizes.get("C", 1),
+        emission=[microns(entry.channel.emissionLambdaNm, "nm") for entry in channels],
+        excitation=[microns(entry.channel.excitationLambdaNm, "nm") for entry in channels],
+        na=scope and scope.objectiveNumericalAperture,
+        index=scope and scope.immersionRefractiveIndex,
+        modes=[" ".join(entry.microscope.modalityFlags).replace("camera", "widefield") for entry in channels],
+    )
+    return stored_image(
+        data, distinct_letters([axis if len(axis) == 1 else None for axis in sizes]), spacing, optics=optics
+    )
+
+
+def _spacing(file: Any, channels: list[Any]) -> dict[str, float | None]:
+    spacing: dict[str, float | None] = {}
+    if channels:
+        volume = channels[0].volume
+        steps = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
+        spacing = {axis: step for axis, step, calibrated in steps if calibrated}
+    if file.sizes.get("T", 1) > 1 and not file.is_legacy:
+        # The period that was asked for may be zero, or shorter than the microscope managed.
+        loops = [size for axis, size in file.sizes.items() if axis not in "CYXS"]
+        stride = math.prod(loops[list(file.sizes).index("T") + 1 :])
+        stamps = (file.frame_metadata(index * stride).channels[0].time for index in range(min(file.sizes["T"], 32)))
+        spacing["T"] = seconds(even_step([stamp.relativeTimeMs for stamp in stamps]), "ms")
+    return spacing
+
+
+def _read_frame(shared: Reopened, frame: tuple[int, ...], number: int, window: Window) -> np.ndarray:
+    with shared.borrow() as file:
+        return np.array(file.read_frame(number).reshape(frame)[window])  # the frame is a view of the open file

@@ -1,0 +1,91 @@
+"""What OME-XML says about calibration and optics."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Self
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from ...core.calibration import Optics
+from ..annotation import KEY
+from ..units import even_step, microns, number, seconds
+from .optics import optics_from
+
+
+@dataclass(frozen=True)
+class OmeXml:
+    root: Element
+
+    @classmethod
+    def parse(cls, text: str | None) -> Self:
+        return cls(ElementTree.fromstring(text or ""))
+
+    @property
+    def metadata_file(self) -> str | None:
+        """The file that describes the set, if this one holds only pixels."""
+        pointer = self.root.find("{*}BinaryOnly")
+        return None if pointer is None else pointer.get("MetadataFile")
+
+    @property
+    def annotation(self) -> Any:
+        """Ours, if there is one."""
+        entry = self.root.find(f".//{{*}}MapAnnotation//{{*}}M[@K='{KEY}']")
+        try:
+            return None if entry is None else json.loads(entry.text or "")
+        except (ValueError, RecursionError):
+            return {}
+
+    def plane_counts(self) -> list[list[int]]:
+        """The numbers of planes that it claims, along each axis of each image and in each block of data."""
+        images = [[int(pixels.get(f"Size{a}", 1)) for a in "TCZ"] for pixels in self.root.iterfind(".//{*}Pixels")]
+        return images + [[int(block.get("PlaneCount", 1))] for block in self.root.iterfind(".//{*}TiffData")]
+
+    def image(self, name: str, index: int) -> Element:
+        """The image behind a series. Images without data have no series, so its name is the better guide."""
+        images = self.root.findall("{*}Image")
+        named = [image for image in images if image.get("Name") == name]
+        return named[0] if len(named) == 1 else images[min(index, len(images) - 1)]
+
+    def spacing(self, image: Element) -> dict[str, float | None]:
+        pixels = _child(image, "Pixels")
+        steps = {axis: _length(pixels, f"PhysicalSize{axis}", "µm") for axis in "XYZ"}
+        times = [seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")) for plane in _planes_along(pixels, "T")]
+        interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or even_step(times)
+        return steps | {"Z": steps["Z"] or even_step(_z_positions(pixels)), "T": interval}
+
+    def optics(self, image: Element, channel_count: int) -> Optics:
+        pixels, settings = _child(image, "Pixels"), _child(image, "ObjectiveSettings")
+        objectives = self.root.findall("{*}Instrument/{*}Objective")
+        used = [entry for entry in objectives if entry.get("ID") == settings.get("ID")] or objectives
+        objective, channels = used[0] if len(used) == 1 else Element(""), pixels.findall("{*}Channel")
+        return optics_from(
+            channel_count,
+            emission=[_length(channel, "EmissionWavelength", "nm") for channel in channels],
+            excitation=[_length(channel, "ExcitationWavelength", "nm") for channel in channels],
+            na=objective.get("LensNA"),
+            index=settings.get("RefractiveIndex"),
+            immersion=objective.get("Immersion"),
+            modes=[channel.get("AcquisitionMode", "") for channel in channels],
+            z_positions=_z_positions(pixels),
+        )
+
+
+def _child(parent: Element, name: str) -> Element:
+    found = parent.find("{*}" + name)
+    return Element(name) if found is None else found
+
+
+def _length(element: Element, name: str, usual_unit: str) -> float | None:
+    return microns(element.get(name), element.get(f"{name}Unit", usual_unit))
+
+
+def _planes_along(pixels: Element, axis: str) -> list[Element]:
+    others = [f"The{other}" for other in "TCZ" if other != axis]
+    planes = [plane for plane in pixels.iterfind("{*}Plane") if not any(number(plane.get(key)) for key in others)]
+    return sorted(planes, key=lambda plane: number(plane.get(f"The{axis}")) or 0)
+
+
+def _z_positions(pixels: Element) -> list[float]:
+    positions = [_length(plane, "PositionZ", "reference frame") for plane in _planes_along(pixels, "Z")]
+    known = [position for position in positions if position is not None]
+    return known if len(known) == number(pixels.get("SizeZ")) else []

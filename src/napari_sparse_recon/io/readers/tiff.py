@@ -1,0 +1,205 @@
+"""TIFF in its dialects: plain, ImageJ, OME (in one file or many) and Micro-Manager."""
+
+import logging
+import math
+import struct
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import numpy as np
+import tifffile
+
+from ..annotation import apply_annotation
+from ..lazy import Reopened, Unchanged, Window, check_size, lazy_planes, read_raw
+from ..stored import StoredImage, choose_series, stored_image
+from .ome_xml import OmeXml
+from .tiff_metadata import axes_of, calibration_of
+
+_CUT_SHORT = "it is cut short: its header describes more data than the file holds"
+
+
+def read_tiff(path: Path, series: int | None) -> StoredImage:
+    with _complaints() as complaints, tifffile.TiffFile(path) as file:
+        ome = OmeXml.parse(file.ome_metadata) if file.is_ome else None
+        if not (ome and ome.metadata_file):
+            return _read(path, file, ome, None, series, complaints)
+    # One file of a set, whose description is in another.
+    other = path.with_name(Path(ome.metadata_file).name)
+    if not other.is_file():
+        raise ValueError(f"it is part of a set described in {other.name}, which is missing")
+    companion = None if other.suffix.lower() != ".ome" else other.read_text("utf-8-sig")
+    path = path if companion else other
+    with _complaints() as complaints, _open(companion, path) as file:
+        return _read(path, file, OmeXml.parse(file.ome_metadata), companion, series, complaints)
+
+
+def _open(companion: str | None, path: Path) -> tifffile.TiffFile:
+    return tifffile.TiffFile(path, omexml=companion)
+
+
+def _read(
+    path: Path, file: Any, ome: OmeXml | None, companion: str | None, series: int | None, complaints: Sequence[str]
+) -> StoredImage:
+    if not file.pages or any("TiffTag 270" in complaint for complaint in complaints):
+        raise ValueError(_CUT_SHORT)
+    _check_claims(file, ome)
+    found = [index for index, entry in enumerate(file.series) if not entry.keyframe.is_reduced] or [0]
+    _check_chain(file, ome)
+    shared = Reopened(path, partial(_open, companion))
+
+    def read(index: int) -> StoredImage:
+        return _read_series(path, file, ome, shared, found[index])
+
+    if ome and ome.annotation is not None and series is None:
+        return apply_annotation(ome.annotation, len(found), read)
+    alike = {(file.series[index].shape, file.series[index].axes, file.series[index].dtype) for index in found}
+    if series is None and len(found) > 1 and len(alike) == 1:
+        images = [read(index) for index in range(len(found))]
+        if len({image.scale for image in images}) == 1 and "P" not in images[0].axes:
+            return _stack(images, positions=ome is not None)
+    index, notes = choose_series(len(found), series)
+    image = read(index)
+    return replace(image, notes=notes + image.notes)
+
+
+def _stack(images: Sequence[StoredImage], *, positions: bool) -> StoredImage:
+    """OME keeps stage positions as separate images; elsewhere they are planes that were appended one by one."""
+    first = images[0]
+    lead = "P" if positions else next(axis for axis in "ZTP" if axis not in first.axes)
+    return stored_image(
+        dask.array.stack([image.data for image in images]),
+        lead + first.axes,
+        first.calibration.spacing,
+        optics=first.optics,
+        axes_recorded=positions,
+        files=tuple(dict.fromkeys(file for image in images for file in image.files)),
+    )
+
+
+def _read_series(path: Path, file: Any, ome: OmeXml | None, shared: Reopened, index: int) -> StoredImage:
+    series = file.series[index]
+    (data, files, absent), *levels = (
+        _pixels(path, entry, shared, (index, level)) for level, entry in enumerate(series.levels)
+    )
+    axes, recorded = axes_of(file, series)
+    spacing, optics = calibration_of(file, ome, index, dict(zip(axes, series.shape, strict=True)))
+    notes = (f"{absent} planes were never acquired and are zero",) * bool(absent)
+    coarser = tuple(level[0] for level in levels)
+    return stored_image(
+        data, axes, spacing, optics=optics, axes_recorded=recorded, files=files, notes=notes, coarser=coarser
+    )
+
+
+def _pixels(path: Path, series: Any, shared: Reopened, which: tuple[int, int]) -> tuple[Any, tuple[Path, ...], int]:
+    """The lazy array of a series, its files, and how many of its planes are absent."""
+    key, shape = series.keyframe, tuple(series.shape)
+    if key.dtype is None:
+        raise ValueError("its pixel type is not supported")
+    plane_ndim = next((n for n in range(1, len(shape) + 1) if math.prod(shape[-n:]) == key.size and n > 1), len(shape))
+    check_size(shape, plane_ndim, key.dtype)
+    plane, count = shape[-plane_ndim:], math.prod(shape[:-plane_ndim])
+    stored_type = np.dtype(key.dtype).newbyteorder(key.parent.byteorder)
+    if not series.is_multifile and series.transform is None and (start := series.dataoffset) is not None:
+        if start + series.nbytes > key.parent.filehandle.size:
+            raise ValueError(_CUT_SHORT)
+        own = Path(key.parent.filehandle.path)
+        read = partial(_read_contiguous, Unchanged(own), start, plane, stored_type)
+        return lazy_planes(path, read, shape, plane_ndim, key.dtype, in_parts=True), (own,), 0
+    pages = list(series)
+    absent = count - sum(page is not None for page in pages)
+    if absent and series.kind != "mmstack":  # Micro-Manager skips planes by design, and when it is stopped early
+        raise ValueError(f"it lacks {absent} of its {count} planes: a file of its set is missing or cut short")
+    files = _check_pages([page for page in pages if page is not None])
+    read = partial(_read_page, shared, which, plane)
+    return lazy_planes(path, read, shape, plane_ndim, series.dtype, in_parts=len(files) == 1), files, absent
+
+
+def _read_contiguous(
+    file: Unchanged, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
+) -> np.ndarray:
+    return read_raw(file, start + number * math.prod(plane) * dtype.itemsize, plane, dtype, window)
+
+
+def _read_page(
+    shared: Reopened, which: tuple[int, int], plane: tuple[int, ...], number: int, window: Window
+) -> np.ndarray:
+    with _complaints(), shared.borrow() as file:
+        series = file.series[which[0]].levels[which[1]]
+        page = series[number]
+        if page is None:
+            return np.broadcast_to(np.zeros((), series.dtype), plane)[window]
+        handle = page.parent.filehandle
+        part = math.prod(span.stop - span.start for span in window) < math.prod(plane) // 4
+        if part and not handle.closed and page.shape == plane and series.transform is None and page.nbytes > 2**24:
+            import zarr
+
+            return np.asarray(zarr.open_array(page.aszarr(), mode="r")[window])
+        was_closed = handle.closed
+        handle.open()
+        try:
+            values = page.asarray(maxworkers=1)
+        finally:
+            if was_closed:
+                handle.close()
+        return (series.transform(values) if series.transform else values).reshape(plane)[window]
+
+
+def _check_claims(file: Any, ome: OmeXml | None) -> None:
+    """tifffile builds a list as long as the number of planes that a header claims."""
+    first, imagej = file.pages.first, file.imagej_metadata or {}
+    check_size(first.shape, len(first.shape), first.dtype or np.uint8)
+    for claimed in (*(ome.plane_counts() if ome else ()), [imagej.get(n, 1) for n in ("frames", "slices", "channels")]):
+        if all(isinstance(count, int) and count > 0 for count in claimed):
+            check_size((*claimed, *first.shape), len(first.shape), first.dtype or np.uint8)
+
+
+def _check_chain(file: Any, ome: OmeXml | None) -> None:
+    """tifffile reads a file that is cut short as if it had fewer planes."""
+    series, handle = file.series[0], file.filehandle
+    if series.kind in ("mmstack", "ndtiff", "lsm") or (series.kind in ("imagej", "stk") and series.dataoffset):
+        return
+    handle.seek(file.pages.next_page_offset)
+    pointer = handle.read(file.tiff.offsetsize)
+    if len(pointer) < file.tiff.offsetsize or struct.unpack(file.tiff.offsetformat, pointer)[0] not in (0, handle.size):
+        raise ValueError(_CUT_SHORT)
+    # A large ImageJ stack has one header. An ImageJ description may also outlive its stack, on a plane taken from it.
+    if file.is_imagej and not ome and series.kind != "imagej" and len(file.pages) == 1:
+        first = file.pages.first
+        if first.is_final and handle.size > first.dataoffsets[0] + 2 * first.nbytes:
+            raise ValueError(_CUT_SHORT)
+
+
+def _check_pages(pages: Sequence[Any]) -> tuple[Path, ...]:
+    """The files that hold these pages, if each page lies within its file."""
+    for page in pages:
+        ends = [start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=False)]
+        key = page.keyframe
+        too_few = key.compression == 1 and not key.is_tiled and 8 * sum(page.databytecounts) < key.size
+        if not ends or max(ends) > page.parent.filehandle.size or too_few:
+            raise ValueError(_CUT_SHORT)
+        if len(ends) < math.prod(key.chunked):
+            raise ValueError(_CUT_SHORT)
+    return tuple(dict.fromkeys(Path(page.parent.filehandle.path) for page in pages))
+
+
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """Collect what tifffile logs on this thread. We report faults ourselves, in one sentence."""
+    thread, logger, messages = threading.get_ident(), logging.getLogger("tifffile"), []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            messages.append(record.getMessage())
+        return record.thread != thread
+
+    logger.addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(collect)

@@ -1,0 +1,78 @@
+"""An image as a file holds it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ..core.axes import check_axes, trailing_axes
+from ..core.calibration import CalibratedImage
+
+
+@dataclass(frozen=True, eq=False)
+class StoredImage(CalibratedImage):
+    """A `CalibratedImage` with what else its file tells.
+
+    Attributes
+    ----------
+    axes_recorded
+        False if the file does not name its axes, so that `axes` is a guess.
+    extras
+        The further arrays of one of our results, by name.
+    notes
+        What was left out or assumed in reading it.
+    """
+
+    axes_recorded: bool = True
+    extras: Mapping[str, "StoredImage"] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = field(default=(), repr=False)
+    """Every file or Zarr folder that the pixels come from."""
+    coarser: tuple[Any, ...] = field(default=(), repr=False)
+    """The lower levels of a pyramid."""
+    labels: bool = False
+    run: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """How the run that made it went."""
+
+    def with_axes(self, axes: str) -> "StoredImage":
+        """The same pixels under other letters. A step stays known only if it stays a length, or a time."""
+        axes = check_axes(axes, tuple(self.data.shape))
+        kept = [old == new or (old in "ZYX" and new in "ZYX") for old, new in zip(self.axes, axes, strict=True)]
+        scale = tuple(step if keep else 1.0 for step, keep in zip(self.scale, kept, strict=True))
+        units = tuple(unit * keep for unit, keep in zip(self.units, kept, strict=True))
+        return replace(self, axes=axes, scale=scale, units=units)
+
+
+def stored_image(
+    data: Any, axes: str | None, spacing: Mapping[str, float | None] | None = None, **more: Any
+) -> StoredImage:
+    """`spacing` is in µm or seconds, by axis; a step that is None, zero or not finite counts as unknown."""
+    if axes is None:
+        axes, more["axes_recorded"] = guessed_axes(len(data.shape)), False
+    steps = {axis: abs(float(step)) for axis, step in (spacing or {}).items() if step and math.isfinite(step)}
+    units = tuple(("s" if axis == "T" else "µm") if axis in steps else "" for axis in axes)
+    return StoredImage(data, axes, tuple(steps.get(axis, 1.0) for axis in axes), units, **more)
+
+
+def guessed_axes(ndim: int, *, rgb: bool = False) -> str:
+    plain = ndim - rgb
+    return trailing_axes(plain, "TCZYX" if plain > 4 else "TZYX") + "S" * rgb
+
+
+def distinct_letters(letters: list[str | None]) -> str:
+    """Axes in which each unnamed or repeated one has a letter with no meaning."""
+    spare = (letter for letter in "QRUWABDEFGHIJKLMNO" if letter not in letters)
+    return "".join(
+        letter if letter and letter not in letters[index + 1 :] else next(spare) for index, letter in enumerate(letters)
+    )
+
+
+def choose_series(count: int, series: int | None) -> tuple[int, tuple[str, ...]]:
+    """Which of a file's separate images to read, and a note if others are passed over unasked."""
+    if count == 0:
+        raise ValueError("it holds no image")
+    if series is not None and not 0 <= series < count:
+        raise ValueError(f"it holds {count} image(s), numbered from 0, so there is no series {series}")
+    unasked = series is None and count > 1
+    return series or 0, (f"this is the first of {count} images in the file; series chooses another",) * unasked
