@@ -28,7 +28,7 @@ def retrieve_phase(
     empty_field: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     correct_drift: bool = False,
-    remove_tilt: bool = False,
+    remove_tilt: bool = True,
     refine: Literal["auto", "always", "never"] = "auto",
     residual: bool = False,
     weight: float | None = None,

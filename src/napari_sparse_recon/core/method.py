@@ -50,6 +50,8 @@ class Layout:
     input too, as a mask for each time point does."""
     neighbors: tuple[str, int] | None = None
     """A frame-by-frame axis, and how many frames on each side come along as an extra first axis."""
+    notes: tuple[str, ...] = ()
+    """What follows from the input's axes, for the status line."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +135,10 @@ class Method(ABC, Generic[S, State]):
     def is_local(self, settings: S) -> bool:
         """Whether `prepare` gives a `Plan.halo`. If so, it may be shown only part of a very large frame."""
         return False
+
+    def signal(self, frame: Frame) -> float | None:
+        """Unless it is None, the frame where this is largest is the typical one, rather than the middle frame."""
+        return None
 
     @abstractmethod
     def prepare(self, frame: Frame, settings: S) -> Plan[S, State]:

@@ -12,9 +12,9 @@ _OVER_RELAXATION = np.float32(1.7)
 
 
 def diagonal_tv(
-    basis: Basis, curvature: np.ndarray, target: np.ndarray, weight: float, penalty: float, start: np.ndarray
+    basis: Basis, curvature: np.ndarray, target: np.ndarray, weight: np.ndarray, penalty: float, start: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Minimise ½ xᵀAx − bᵀx + weight·Σ‖Dx‖ by over-relaxed ADMM, yielding a new array for each iterate.
+    """Minimise ½ xᵀAx − bᵀx + Σ weight·‖Dx‖ by over-relaxed ADMM, yielding a new array for each iterate.
 
     `curvature` and `target` are A and b in the basis; x has zero mean if A is zero there. With μ the `penalty`::
 
@@ -27,9 +27,9 @@ def diagonal_tv(
     fixed, gain = inverse * target, inverse * np.float32(penalty)
     x = np.ascontiguousarray(start, np.float32)
     split, dual = gradient(x, basis.periodic), np.zeros((2, *x.shape), np.float32)
-    pull = np.empty_like(x)
+    pull, threshold = np.empty_like(x), np.full(x.shape, weight / penalty, np.float32)
     while True:
-        in_parallel(_shrink, len(x), x, split, dual, np.float32(weight / penalty), basis.periodic)
+        in_parallel(_shrink, len(x), x, split, dual, threshold, basis.periodic)
         in_parallel(_pull, len(x), split, dual, pull)
         spectrum = basis.forward(pull)
         spectrum *= gain
@@ -51,26 +51,30 @@ def gradient_adjoint(field: np.ndarray) -> np.ndarray:
     return np.roll(field[0], 1, 0) - field[0] + np.roll(field[1], 1, 1) - field[1]
 
 
-def total_variation(x: np.ndarray, periodic: bool) -> float:
-    return float(np.hypot(*gradient(x, periodic)).sum(dtype=np.float64))
+def steepness(x: np.ndarray, periodic: bool) -> np.ndarray:
+    """‖Dx‖ at each pixel."""
+    down, across = gradient(x, periodic)
+    return np.sqrt(down * down + across * across)
 
 
 @kernel
 def _shrink(
-    start: int, stop: int, x: np.ndarray, split: np.ndarray, dual: np.ndarray, threshold: np.float32, periodic: bool
+    start: int, stop: int, x: np.ndarray, split: np.ndarray, dual: np.ndarray, threshold: np.ndarray, periodic: bool
 ) -> None:
     rows, columns = x.shape
     right = np.empty(columns, np.float32)
     keep = np.float32(1) - _OVER_RELAXATION
     for i in range(start, stop):
         here, below = x[i], x[i + 1 if i + 1 < rows else 0 if periodic else i]
-        right[:-1] = here[1:]
+        limit = threshold[i]
+        for j in range(columns - 1):
+            right[j] = here[j + 1]
         right[-1] = here[0] if periodic else here[-1]
         split_y, split_x, dual_y, dual_x = split[0, i], split[1, i], dual[0, i], dual[1, i]
         for j in range(columns):
             y = _OVER_RELAXATION * (below[j] - here[j]) + keep * split_y[j] + dual_y[j]
             z = _OVER_RELAXATION * (right[j] - here[j]) + keep * split_x[j] + dual_x[j]
-            clipped = threshold / max(np.sqrt(y * y + z * z), threshold)
+            clipped = limit[j] / max(np.sqrt(y * y + z * z), limit[j])
             dual_y[j], dual_x[j] = clipped * y, clipped * z
             split_y[j], split_x[j] = y - clipped * y, z - clipped * z
 

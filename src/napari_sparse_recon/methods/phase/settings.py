@@ -48,7 +48,11 @@ class PhaseSettings(WeightedSettings):
         "direction files do not record, it makes the specimen stand above the background.",
     )
     correct_drift: bool = setting(False, "Measure and undo sideways drift between the planes.")
-    remove_tilt: bool = setting(False, "Subtract a plane fitted to the background.")
+    remove_tilt: bool = setting(
+        True,
+        "Subtract a plane fitted to the background. Defocus hardly measures tilt, so it is mostly error.",
+        when={"boundary": ("open",)},
+    )
     refine: Literal["auto", "always", "never"] = setting(
         "auto",
         "Go on from the linear model to full wave propagation. auto does so where the linear model fits badly.",

@@ -1,0 +1,72 @@
+"""Sideways drift between planes.
+
+Plain cross-correlation fails here, because phase contrast reverses across the focus and again at every zero of the
+transfer function. Each pair's cross-spectrum is therefore multiplied by the product of their transfer functions.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ...numerics.parallel import map_parallel
+from ...numerics.transforms import Basis
+from .optics import Rings, Transfer
+
+_LARGEST_WINDOW = 512
+_FARTHEST_PAIR = 3
+_SIGNIFICANT = 6
+"""Standard deviations by which a correlation peak must stand out."""
+_ABSORPTION_SHARE = 0.01
+"""Of the power of the phase. It lets the in-focus plane, which shows only absorption, take part."""
+
+
+def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: Transfer) -> np.ndarray:
+    """Each plane's (y, x) displacement in pixels from the plane nearest the focus."""
+    window = contrast[(slice(None), *(_middle(size) for size in contrast.shape[1:]))]
+    rings = Rings(Basis(window.shape[1:], periodic=True))
+    spectra = rings.basis.forward(window * np.outer(*map(np.hanning, window.shape[1:])).astype(np.float32))
+    order, identity = np.argsort(defocus), np.eye(len(defocus))
+    equations, shifts = [], []
+    for (rank, i), (later, j) in combinations(enumerate(order), 2):
+        if later - rank > _FARTHEST_PAIR:
+            continue
+        expected = (
+            transfer.phase[i] * transfer.phase[j] + _ABSORPTION_SHARE * transfer.absorption[i] * transfer.absorption[j]
+        )
+        cross = spectra[j] * spectra[i].conj() * rings(expected) * rings.radius
+        correlation = rings.basis.inverse(cross / np.sqrt(np.abs(cross) + 1e-20))
+        if correlation.max() > _SIGNIFICANT * correlation.std():
+            trust = float(correlation.max())
+            equations.append(trust * (identity[j] - identity[i]))
+            shifts.append(trust * _peak(correlation))
+    if not equations:
+        return np.zeros((len(defocus), 2))
+    # A plane that matched none of the others is put between its neighbours.
+    smoothness = 0.01 * np.abs(equations).max() * np.diff(identity[order], axis=0)
+    drift = np.linalg.lstsq(np.vstack([equations, smoothness]), np.vstack([shifts, np.zeros((len(smoothness), 2))]))[0]
+    return drift - drift[np.argmin(np.abs(defocus))]
+
+
+def undo_drift(contrast: np.ndarray, drift: np.ndarray) -> None:
+    def shift_back(j: int) -> None:
+        contrast[j] = ndimage.shift(contrast[j], -drift[j], mode="nearest")
+
+    map_parallel(shift_back, range(len(contrast)))
+
+
+def _middle(size: int) -> slice:
+    start = max(0, size - _LARGEST_WINDOW) // 2
+    return slice(start, start + _LARGEST_WINDOW)
+
+
+def _peak(correlation: np.ndarray) -> np.ndarray:
+    """Where it is highest, to a fraction of a pixel, by a parabola along each axis."""
+    row, column = np.unravel_index(np.argmax(correlation), correlation.shape)
+    position = []
+    for line, index in ((correlation[:, column], row), (correlation[row], column)):
+        before, top, after = line.take([index - 1, index, index + 1], mode="wrap")
+        position.append(
+            fft.fftfreq(len(line), 1 / len(line))[index] + (after - before) / (4 * top - 2 * (before + after))
+        )
+    return np.array(position)
