@@ -4,8 +4,41 @@ categories: [Image Processing, Measurement, Segmentation]
 contributions:
   commands:
     - {id: napari-sparse-recon.phase, title: Phase retrieval, python_name: "napari_sparse_recon.gui.widgets.phase:PhaseWidget"}
+    - {id: napari-sparse-recon.flow, title: Flow, python_name: "napari_sparse_recon.gui.widgets.flow:FlowWidget"}
+    - {id: napari-sparse-recon.compare, title: Compare, python_name: "napari_sparse_recon.gui.widgets.compare:CompareWidget"}
+    - {id: napari-sparse-recon.segment, title: Segment, python_name: "napari_sparse_recon.gui.widgets.segment:SegmentWidget"}
+    - {id: napari-sparse-recon.batch, title: Batch, python_name: "napari_sparse_recon.gui.widgets.batch:BatchWidget"}
+
     - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.widgets.phase:open_sample"}
+    - {id: napari-sparse-recon.piv_sample, title: Open the PIV sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_piv_sample"}
+    - {id: napari-sparse-recon.flow_mri_sample, title: Open the flow MRI sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_mri_sample"}
+    - {id: napari-sparse-recon.cells_sample, title: Open the cell sample, python_name: "napari_sparse_recon.gui.widgets.segment:open_cells_sample"}
+    - {id: napari-sparse-recon.nuclei_sample, title: Open the nucleus sample, python_name: "napari_sparse_recon.gui.widgets.segment:open_nuclei_sample"}
+
+    - {id: napari-sparse-recon.read_image, title: Open an image with its calibration, python_name: "napari_sparse_recon.gui.image_hooks:get_reader"}
+    - {id: napari-sparse-recon.read_flow, title: Open a flow field, python_name: "napari_sparse_recon.gui.flow_reader:get_reader"}
+    - {id: napari-sparse-recon.write_ome_tiff, title: Save as OME-TIFF, python_name: "napari_sparse_recon.gui.image_hooks:write_ome_tiff"}
+    - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.image_hooks:write_ome_zarr"}
   widgets:
     - {command: napari-sparse-recon.phase, display_name: Phase retrieval}
+    - {command: napari-sparse-recon.flow, display_name: Flow}
+    - {command: napari-sparse-recon.compare, display_name: Compare}
+    - {command: napari-sparse-recon.segment, display_name: Segment}
+    - {command: napari-sparse-recon.batch, display_name: Batch}
   sample_data:
     - {command: napari-sparse-recon.phase_sample, key: defocused_cell, display_name: Cell through focus (phase)}
+    - {command: napari-sparse-recon.piv_sample, key: vortex_street, display_name: "Vortex street (flow, 2-D)"}
+    - {command: napari-sparse-recon.flow_mri_sample, key: aortic_arch, display_name: "Aortic arch (flow, 3-D)"}
+    - {command: napari-sparse-recon.cells_sample, key: touching_cells, display_name: "Touching cells (segment, phase)"}
+    - {command: napari-sparse-recon.nuclei_sample, key: nuclei, display_name: "Nuclei (segment, 3-D)"}
+  readers:
+    - command: napari-sparse-recon.read_image
+      accepts_directories: true
+      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.zarr", "*.nd2", "*.czi", "*.dcm", "*.dicom", "*.ima", "*.nii", "*.nii.gz", "*.vol", "*.e2e", "*.fda", "*.fds"]
+    - command: napari-sparse-recon.read_flow
+      filename_patterns: ["*.txt", "*.vec", "*.dat", "*.csv", "*.tsv", "*.h5", "*.hdf5", "*.npz"]
+  writers:
+    - {command: napari-sparse-recon.write_ome_tiff, display_name: Calibrated OME-TIFF, layer_types: [image], filename_extensions: [.ome.tif, .ome.tiff]}
+    - {command: napari-sparse-recon.write_ome_zarr, display_name: Calibrated OME-Zarr, layer_types: [image], filename_extensions: [.ome.zarr, .zarr]}
+    - {command: napari-sparse-recon.write_ome_tiff, display_name: Calibrated OME-TIFF, layer_types: [labels], filename_extensions: [.ome.tif, .ome.tiff]}
+    - {command: napari-sparse-recon.write_ome_zarr, display_name: Calibrated OME-Zarr, layer_types: [labels], filename_extensions: [.ome.zarr, .zarr]}

@@ -15,6 +15,7 @@ _SYNONYMS = {"time": "t", "flag": "flags", "isvalid": "chc", "valid": "chc"} | {
     for component, axis in zip("uvw", "xyz", strict=True)
     for name in (
         f"v{axis}",
+        f"d{axis}",
         f"u{axis}",
         f"velocity{component}",
         f"velocity{axis}",
@@ -75,9 +76,8 @@ def _davis_title(table: NumberTable) -> str | None:
 
 def _named_columns(table: NumberTable) -> Columns | None:
     """From Insight's VARIABLES, or else from the last line above the numbers that names x, y, u and v."""
-    text = "\n".join(table.header).replace('""', '"')
-    listed = re.search(r'VARIABLES\s*=((?:[\s,;]*"[^"]*")+)', text, re.IGNORECASE)
-    candidates = [re.findall(r'"([^"]*)"', listed[1])] if listed else []
+    listed = re.search(r"VARIABLES\s*=(.*?)(DATASETAUXDATA|ZONE|$)", "\n".join(table.header), re.IGNORECASE | re.DOTALL)
+    candidates = [re.findall(r'[^\s",;][^",;\t\n]*', listed[1])] if listed else []
     for line in reversed(table.header):
         line = re.sub(r"^\s*[#%]+ *|^\s*VARIABLES\s*=", "", line)
         candidates += [split(line, table.delimiter), re.findall(r"[^\s,;\[(]+(?:\s*[\[(][^\])]*[\])])?", line)]
@@ -88,7 +88,7 @@ def _named_columns(table: NumberTable) -> Columns | None:
             name = re.sub(r"[^a-z0-9]", "", (title[: unit.start()] if unit else title).lower())
             if (role := _SYNONYMS.get(name, name)) in (*"txyzuvw", "flags", "mask", "chc"):
                 columns.setdefault(role, (index, (unit[1] or unit[2] or "").strip() if unit else ""))
-        if set("xyuv") <= set(columns) and table.width <= len(titles) <= len(table.rows[0]) + 1:
+        if set("xyuv") <= set(columns) and len(titles) <= len(table.rows[0]) + 1:
             return columns
     return None
 
@@ -112,7 +112,10 @@ def _unnamed_columns(table: NumberTable, davis: str | None) -> Columns:
     columns = {role: (index, "") for index, role in enumerate("xyzuvw" if volume else "xyuv")}
     marks = iter(("flags", "mask"))
     for index in range(len(columns), min(width, len(columns) + 2)):
-        found = set(np.unique(table.column(index)))
+        try:
+            found = set(np.unique(table.column(index)))
+        except ValueError:  # a column of remarks
+            continue
         if found <= {0, 1, 2}:
             role = next(marks)
             columns |= {role: (index, "")} if 0 in found else {}

@@ -1,0 +1,129 @@
+"""`segment`, and the table of a segmentation."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.checks import as_array, as_float32
+from ..core.result import Iterate, Result
+from ..engine.job import Job
+from ..engine.run import Run
+from ..io.lazy import materialize
+from ..methods.segment.method import Segmentation
+from ..methods.segment.settings import SegmentMethod, SegmentSettings
+from ..methods.segment.table import measure_labels
+from ..numerics.parallel import checkpoint
+
+
+def segment(
+    image: ArrayLike,
+    *,
+    method: SegmentMethod = "watershed",
+    spacing: float | Sequence[float] | None = None,
+    diameter: float | None = None,
+    threshold: float | None = None,
+    edge: float | None = None,
+    seeds: ArrayLike | None = None,
+    classes: int = 4,
+    weight: float | None = None,
+    strength: float = 1.0,
+    wavelength: float | None = None,
+    refractive_increment: float = 0.19,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    axes: str | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Label the cells, the classes of brightness or the retinal layers of an image, and measure them.
+
+    Parameters
+    ----------
+    image
+        A plane or a volume.
+    method
+        "watershed" outlines bright cells and splits those that touch. "kmeans" and the four-phase "chan-vese" number
+        their classes from the darkest. "retina" takes OCT B-scans with depth along Y.
+    spacing
+        The pixel size in µm: one number, or one for each space axis. Without it, lengths are in pixels.
+    diameter, threshold
+        For "watershed", the width of a typical cell and how far above the background it begins. By default both come
+        from the data.
+    edge
+        For "watershed", the share of each cell's height at which its outline lies; by default the steepest.
+    seeds
+        For "watershed", points as rows of indices, or an image that is not zero at them. A clump with seeds is split
+        into one cell for each.
+    classes
+        For "kmeans", how many.
+    weight, strength
+        For "chan-vese", the cost of a border, by default chosen from the data, and a factor on it.
+    wavelength, refractive_increment
+        In µm and ml/g. A wavelength says that the image is a phase in radians, and adds dry mass to the table.
+    max_iter, tol
+        When "chan-vese" stops. ``tol=0`` runs exactly `max_iter` iterations.
+    axes
+        Such as "TYX". Axes other than Z, Y and X are processed frame by frame.
+    callback
+        Receives each `Iterate`.
+
+    Returns
+    -------
+    Result
+        Integer labels, with 0 for none. ``extras["table"]`` is a structured array with a row for each label of each
+        frame. "retina" adds the rows of "ilm", "ellipsoid_zone" and "rpe" in each column, and the "thickness" from
+        the first to the last.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y, x = np.mgrid[:60, :90]
+    >>> touching = (np.hypot(y - 30, x - 32) < 14) | (np.hypot(y - 30, x - 58) < 14)
+    >>> segment(touching, spacing=0.5).extras["table"]["label"].tolist()
+    [1, 2]
+    """
+    options = dict(locals())
+    image = as_array(options.pop("image"), "image")
+    del options["axes"], options["callback"]
+    options["seeds"] = None if seeds is None else seed_image(seeds, image.shape)
+    run = Run(Job.create(Segmentation(), image, options, axes), callback=callback)
+    result = run.execute()
+    return replace(result, extras=result.extras | {"table": label_table(run.job, run.region, result.data)})
+
+
+def seed_image(seeds: Any, shape: tuple[int, ...]) -> Any:
+    """Points as an image over the last axes of `shape`. An image stays as it is."""
+    points = np.asarray(seeds) if isinstance(seeds, list | tuple) else seeds
+    if not len(points):
+        return None
+    if points.ndim != 2 or points.shape == shape[-2:] or not 2 <= points.shape[1] <= len(shape):
+        return points
+    marked, indices = np.zeros(shape[-points.shape[1] :], bool), np.rint(points)
+    if (outside := ~((indices >= 0) & (indices < marked.shape)).all(1)).any():
+        raise ValueError(f"seeds must lie in the image of shape {shape}, but one is at {indices[outside][0].tolist()}.")
+    marked[*indices.astype(int).T] = True
+    return marked
+
+
+def label_table(job: Job, region: Mapping[str, range], labels: np.ndarray) -> np.ndarray:
+    """A row for each label of each frame, led by the frame's position. `labels` covers the `region` of the input."""
+    assert isinstance(job.settings, SegmentSettings)
+    frame, parts = job.layout.frame, []
+    order = [[axis for axis in job.axes if axis in frame].index(axis) for axis in frame]
+    for indices in itertools.product(*(region[axis] for axis in job.outer_axes)):
+        checkpoint()
+        position = dict(zip(job.outer_axes, indices, strict=True))
+        window = tuple(position.get(axis, slice(region[axis].start, region[axis].stop)) for axis in job.axes)
+        own = labels[
+            tuple(position[axis] - region[axis].start if axis in position else slice(None) for axis in job.axes)
+        ]
+        image = as_float32(materialize(job.data[window]).transpose(order))
+        corner = {axis: region[axis].start for axis in frame}
+        columns = measure_labels(np.asarray(own).transpose(order), image, corner, job.settings)
+        parts.append({axis: np.full(len(columns["label"]), index) for axis, index in position.items()} | columns)
+    return np.rec.fromarrays(
+        [np.concatenate([part[name] for part in parts]) for name in parts[0]], names=list(parts[0])
+    ).view(np.ndarray)

@@ -1,0 +1,143 @@
+"""What can be done with a denoised field: measure it, trace it, split it and export it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.result import Result
+from ..engine.run import Run
+from ..io.flow_field import FlowField
+from ..io.lazy import materialize
+from ..io.units import microns, seconds
+from ..methods.flow.components import parse_components
+from ..methods.flow.streamlines import scattered_seeds, trace_streamlines
+from ..metrics.flow import cross_sections, flow_rate, rms_divergence, speed
+from .flow_layers import FlowLayers, without_components
+from .flow_view import VELOCITY_UNIT, coloured_by
+from .layer_record import KEY
+from .placement import overlay
+
+_SECTIONS, _FRAMES = 3, 5
+
+
+def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The frame nearest to `position`, as it was given and as it came out, each as (components, *space)."""
+    job = run.job
+    own = "C" + job.layout.frame.lstrip("CT")
+    nearest = {a: int(np.clip(position.get(a, 0), span[0], span[-1])) for a, span in run.region.items() if a not in own}
+    order = [[axis for axis in job.axes if axis in own].index(axis) for axis in own]
+    components = parse_components(job.settings.components, job.sizes["C"])  # type: ignore[attr-defined]
+    before = materialize(job.data[tuple(nearest.get(axis, slice(None)) for axis in job.axes)]).astype(np.float32)
+    after = result[tuple(nearest[a] - run.region[a].start if a in nearest else slice(None) for a in job.axes)]
+    return components.to_array_order(before.transpose(order)), components.to_array_order(after.transpose(order))
+
+
+def divergence_report(run: Run, result: Result) -> str:
+    """Of a series, from a few frames spread over it."""
+    places = np.linspace(0, 1, _FRAMES)
+    positions = {
+        tuple(span[round(place * (len(span) - 1))] for a, span in run.region.items() if a in "T" + run.job.outer_axes)
+        for place in places
+    }
+    axes, figures = [axis for axis in run.region if axis in "T" + run.job.outer_axes], []
+    for position in sorted(positions):
+        pair = before_and_after(run, result.data, dict(zip(axes, position, strict=True)))
+        spacing = run.job.settings.steps(pair[1].ndim - 1)  # type: ignore[attr-defined]
+        figures.append(
+            [rms_divergence(field, np.divide(spacing, min(spacing)).tolist(), pair[1].any(0)) for field in pair]
+        )
+    figures = [pair for pair in figures if not np.isnan(pair).any()]
+    if not figures:
+        return ""
+    before, after = np.sqrt(np.mean(np.square(figures), 0))
+    return f"RMS divergence {before:.2g} → {after:.2g} per grid step."
+
+
+class FlowResult:
+    def __init__(self, display: FlowLayers, result: Result) -> None:
+        self.display, self.run, self.data = display, display.run, result.data
+        self.spacing = display.spacing
+        self.space = display.grid_axes[-len(self.spacing) :]
+        known = display.source.image.calibration.spacing
+        self.length_unit = "µm" if set(self.space) <= set(known) else ""
+        self.velocity_unit = display.source.layer.metadata.get(VELOCITY_UNIT, "")
+
+    def flow_rates(self, axis: str, index: int) -> str:
+        """Through each of the largest vessels that the plane cuts, in the frame on screen."""
+        before, after = before_and_after(self.run, self.data, self._on_screen())
+        number = self.space.index(axis)
+        before, after = (np.take(field, [index], number + 1) for field in (before, after))
+        factor, unit = self._rate_unit()
+        parts = []
+        for section in cross_sections(after.any(0), number, 0)[:_SECTIONS]:
+            old, new = (factor * flow_rate(field, number, 0, self.spacing, section) for field in (before, after))
+            parts.append(f"{old:.4g} → {new:.4g}" + (f" ({new / old - 1:+.1%})" if old else ""))
+        return f"Flow rate ({unit}): {'; '.join(parts)}." if parts else "No fluid in this plane."
+
+    def add_streamlines(self, seed_layer: Any) -> int:
+        """Through the points of `seed_layer`, or else from all over the fluid, in the frame on screen."""
+        position, ndim = self._on_screen(), len(self.space)
+        field = before_and_after(self.run, self.data, position)[1]
+        if seed_layer is None:
+            seeds = scattered_seeds(field)
+        else:
+            layer = self.display.layers["data"]
+            world = np.tile(self.display.viewer.dims.point, (len(seed_layer.data), 1)).astype(float)
+            world[:, -seed_layer.ndim :] = np.reshape(
+                [seed_layer.data_to_world(p) for p in seed_layer.data], (-1, seed_layer.ndim)
+            )
+            indices = np.reshape([layer.world_to_data(point) for point in world], (-1, layer.ndim))
+            seeds = indices[:, [layer.metadata[KEY].axes.index(axis) for axis in self.space]]
+        lines = [line for line in trace_streamlines(field, self.spacing, seeds) if len(line) > 1]
+        if not lines:
+            raise ValueError("No seed point lies in the fluid.")
+        starts = np.concatenate([line[:-1] for line in lines])
+        segments = np.zeros((len(starts), 2, len(self.display.grid_axes)), np.float32)
+        segments[:, 0, -ndim:], segments[:, 1, -ndim:] = (
+            starts,
+            np.concatenate([np.diff(line, axis=0) for line in lines]),
+        )
+        segments[:, 0, :-ndim] = [self._index(axis, position) for axis in self.display.grid_axes[:-ndim]]
+        speeds = ndimage.map_coordinates(speed(field), starts.T, order=1, mode="nearest")
+        style = coloured_by(speeds, float(np.percentile(speeds, 98))) | {"vector_style": "line", "edge_width": 0.2}
+        self.display.show_vectors("streamlines", segments, style)
+        return len(lines)
+
+    def add_components(self) -> None:
+        job, display = self.run.job, self.display
+        where = without_components(overlay(display.source, self.run, "data"), job.sizes["C"])
+        names = str(parse_components(job.settings.components, job.sizes["C"])).split()  # type: ignore[attr-defined]
+        reach = float(np.abs(self.data).max()) or 1.0
+        for name, component in zip(names, np.moveaxis(self.data, job.axes.index("C"), 0), strict=True):
+            given = {"name": f"{display.title} along {name}", "metadata": {KEY: where.record}, **where.geometry}
+            style = {"rgb": False, "colormap": "twilight_shifted", "contrast_limits": (-reach, reach)}
+            display.viewer.add_image(where.arrange(component), **given, **style)
+
+    def as_field(self) -> FlowField:
+        """With every time point, at the position on screen along any other axis."""
+        axes, position, layer = self.display.grid_axes, self._on_screen(), self.display.layers["data"]
+        kept = "T" * ("T" in axes) + self.space
+        data = self.display.in_array_order(self.data)[
+            :, *(slice(None) if a in kept else self._index(a, position) for a in axes)
+        ]
+        dimensions = [layer.metadata[KEY].axes.index(axis) for axis in self.space]
+        origin = tuple(
+            float(layer.translate[d] / layer.scale[d] * step) for d, step in zip(dimensions, self.spacing, strict=True)
+        )
+        return FlowField(data, "C" + kept, self.spacing, origin, data.any(0), self.length_unit, self.velocity_unit)
+
+    def _on_screen(self) -> dict[str, int]:
+        return self.display.source.point(self.display.viewer)
+
+    def _index(self, axis: str, position: Mapping[str, int]) -> int:
+        span = self.run.region[axis]
+        return int(np.clip(position.get(axis, 0) - span.start, 0, len(span) - 1))
+
+    def _rate_unit(self) -> tuple[float, str]:
+        length, _, time = self.velocity_unit.lower().partition("/")
+        distance, duration, volume = microns(1, length), seconds(1, time), len(self.space) == 3
+        if self.length_unit and distance and duration:
+            return distance / duration / (1e12 if volume else 1e6), "ml/s" if volume else "mm²/s"
+        return 1.0, f"{self.velocity_unit or 'velocity'} × {self.length_unit or 'length'}{'²' * volume}"

@@ -1,0 +1,71 @@
+"""The settings of segmentation."""
+
+from typing import Literal, Self
+
+from pydantic import PositiveFloat, model_validator
+
+from ...core.checks import check_wavelength
+from ...core.settings import WeightedSettings, setting
+
+SegmentMethod = Literal["watershed", "kmeans", "chan-vese", "retina"]
+WATERSHED = {"method": ("watershed",)}
+_CHAN_VESE = {"method": ("chan-vese",)}
+
+
+class SegmentSettings(WeightedSettings):
+    method: SegmentMethod = setting(
+        "watershed",
+        "watershed outlines bright cells and splits those that touch. kmeans sorts pixels by brightness, and chan-vese "
+        "does so into four smooth regions. retina finds the layers of an OCT scan.",
+        basic=True,
+    )
+    weight: float | None = setting(
+        None, "The cost of a border, as a share of the image's variance. Larger is smoother.", when=_CHAN_VESE, gt=0
+    )
+    spacing: PositiveFloat | tuple[PositiveFloat, ...] | None = setting(
+        None, "Size of a pixel: one number, or one for each space axis.", unit="µm", basic=True, blank="unknown"
+    )
+    classes: int = setting(4, "How many levels of brightness.", basic=True, when={"method": ("kmeans",)}, ge=2, le=32)
+    diameter: float | None = setting(
+        None,
+        "Width of a typical cell, in pixels if the spacing is unknown. Raise it if cells are split, and lower it if "
+        "they are merged.",
+        label="Cell diameter",
+        unit="µm",
+        basic=True,
+        when=WATERSHED,
+        gt=0,
+    )
+    threshold: float | None = setting(
+        None, "How far above the background a cell begins, in the image's units.", basic=True, when=WATERSHED, gt=0
+    )
+    edge: float | None = setting(
+        None,
+        "The share of each cell's own height at which its outline lies. auto takes the steepest, or 0 for a phase.",
+        when=WATERSHED,
+        ge=0,
+        le=0.9,
+    )
+    wavelength: float | None = setting(
+        None,
+        "If the image is a phase in radians, the wavelength of the light. The table then has dry masses.",
+        label="Phase wavelength",
+        unit="µm",
+        blank="not a phase",
+        gt=0,
+    )
+    refractive_increment: float = setting(
+        0.19, "Rise of the refractive index with the concentration of dry mass.", unit="ml/g", gt=0
+    )
+
+    @model_validator(mode="after")
+    def _check_dry_mass(self) -> Self:
+        if self.wavelength is not None:
+            check_wavelength(self.wavelength)
+            if self.spacing is None:
+                raise ValueError("spacing is needed for dry mass: give the pixel size in µm, or no wavelength.")
+        return self
+
+    def steps(self, ndim: int) -> tuple[float, ...]:
+        """The spacing along the last `ndim` space axes."""
+        return self.spacing[-ndim:] if isinstance(self.spacing, tuple) else (self.spacing or 1.0,) * ndim
