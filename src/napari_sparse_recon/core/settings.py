@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
@@ -44,6 +45,15 @@ def setting(
     field: Any = Field(default, description=help, ge=ge, gt=gt, le=le)
     field.metadata.append(Presentation(label, unit, basic, when, blank))
     return field
+
+
+def kinds_of(annotation: Any) -> list[Any]:
+    """The types that a setting's annotation allows."""
+    if get_origin(annotation) is Annotated:
+        return kinds_of(get_args(annotation)[0])
+    if get_origin(annotation) in (Union, UnionType):
+        return [kind for member in get_args(annotation) for kind in kinds_of(member)]
+    return [annotation]
 
 
 class Settings(BaseModel):

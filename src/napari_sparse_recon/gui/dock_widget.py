@@ -3,7 +3,7 @@
 from typing import Any
 
 from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFrame, QScrollArea, QTabWidget, QVBoxLayout, QWidget
 
 
 class DockWidget(QWidget):
@@ -13,7 +13,8 @@ class DockWidget(QWidget):
         super().__init__()
         # napari hands plugins a proxy, whose layers would not compare equal to the viewer's own.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        content, scroll = QWidget(), QScrollArea()
+        content = QWidget()
+        self._scroll = scroll = QScrollArea()
         self.body, self.footer = QVBoxLayout(), QVBoxLayout()
         inner = QVBoxLayout(content)
         inner.setContentsMargins(0, 0, 4, 0)
@@ -31,6 +32,16 @@ class DockWidget(QWidget):
 
     def shut_down(self) -> None:
         """End whatever is running."""
+
+    def take_body(self) -> QWidget:
+        """Hand over what scrolls, to be shown elsewhere."""
+        return self._scroll.takeWidget()
+
+    def reveal(self) -> None:
+        """Come to the front, if this is one of several tabs in a dock."""
+        pages = self.parent()
+        if pages and isinstance(tabs := pages.parent(), QTabWidget):
+            tabs.setCurrentWidget(self)
 
     def sizeHint(self) -> QSize:
         return QSize(350, 600)

@@ -1,14 +1,12 @@
 """The magicgui widget that edits a setting, chosen by the setting's type."""
 
 import re
-from collections.abc import Iterator
-from types import UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from magicgui import widgets
 from pydantic.fields import FieldInfo
 
-from ..core.settings import Presentation
+from ..core.settings import Presentation, kinds_of
 from .layer_picker import narrow
 
 
@@ -17,7 +15,7 @@ class Editor:
 
     def __init__(self, name: str, field: FieldInfo, shown: Presentation) -> None:
         self._label = shown.label or name
-        kinds = list(_alternatives(field.annotation))
+        kinds = kinds_of(field.annotation)
         self._sequence = any(get_origin(kind) is tuple for kind in kinds)
         self._scalar = any(kind in (int, float) for kind in kinds)
         self._text = str in kinds
@@ -72,13 +70,3 @@ def parse_numbers(text: str, *, several: bool) -> list[float]:
     if not numbers or (len(numbers) > 1 and not several):
         raise ValueError(text)
     return [int(number) if number.is_integer() else number for number in numbers]
-
-
-def _alternatives(annotation: Any) -> Iterator[Any]:
-    if get_origin(annotation) is Annotated:
-        yield from _alternatives(get_args(annotation)[0])
-    elif get_origin(annotation) in (Union, UnionType):
-        for member in get_args(annotation):
-            yield from _alternatives(member)
-    else:
-        yield annotation

@@ -1,6 +1,6 @@
 """The form for a method's settings and array inputs, built from its settings model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from html import escape
@@ -8,12 +8,12 @@ from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
-from superqt import QCollapsible
 
 from ..core.method import Method
 from ..core.settings import Presentation, Settings, WeightedSettings
 from .editors import Editor
 from .layer_picker import LayerPicker, is_raster
+from .section import Section
 from .source import full_data
 
 _HELD = "(supplied)"
@@ -38,14 +38,11 @@ class SettingsForm(QWidget):
         self.rows: dict[str, Row] = {}
         self.editors: dict[str, Editor] = {}
         self.pickers: dict[str, LayerPicker] = {}
+        self._also: Sequence[str] = ()
         self._held: dict[str, Any] = {}
         self._supplied: dict[str, Any] = {}
         self._basic, self._advanced = _grid(), _grid()
-        self.advanced = QCollapsible("Advanced")
-        self.advanced.setDuration(0)
-        self.advanced.layout().setContentsMargins(0, 0, 0, 0)
-        self.advanced.content().layout().setContentsMargins(0, 4, 0, 0)
-        self.advanced.content().layout().addLayout(self._advanced)
+        self.advanced = Section("Advanced", self._advanced)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addLayout(self._basic)
@@ -72,6 +69,23 @@ class SettingsForm(QWidget):
         self.rows = {name: row, **self.rows} if first else {**self.rows, name: row}
         self.arrange()
 
+    def replace_row(self, name: str, field: QWidget, help: str, shown: Presentation) -> None:
+        self.rows[name].label.hide()
+        self.rows[name].field.hide()
+        for widget in (self.rows[name].label, self.rows[name].field):
+            self._basic.removeWidget(widget)
+        self.add_row(name, field, help, shown)
+
+    def show_also(self, methods: Sequence[str]) -> None:
+        """Show the rows of these methods too, for a comparison of them."""
+        self._also = methods
+        self.arrange()
+
+    def copy_from(self, other: "SettingsForm") -> None:
+        self.set_options({name: other._value(name) for name in self.editors} | other._held)
+        for name, picker in self.pickers.items():
+            picker.select(other.pickers[name].entry)
+
     def options(self) -> dict[str, Any]:
         """The settings and array inputs that apply to the chosen method."""
         values = {name: editor.get() for name, editor in self.editors.items() if self.applies(name)}
@@ -80,13 +94,9 @@ class SettingsForm(QWidget):
                 values[name] = full_data(picker.layer) if picker.layer is not None else self._held_array(name)
         return values
 
-    def applies(self, name: str) -> bool:
+    def applies(self, name: str, **instead: Any) -> bool:
         shown = self.rows[name].shown
-        with suppress(ValueError):
-            return shown.applies(
-                {other: self.editors[other].get() for other in shown.when or () if other in self.editors}
-            )
-        return True
+        return shown.applies({other: self._value(other) for other in shown.when or ()} | instead)
 
     def set_options(self, options: Mapping[str, Any], *, reset: bool = False) -> None:
         """Show these values and, with `reset`, the default of every other."""
@@ -117,13 +127,16 @@ class SettingsForm(QWidget):
     def arrange(self) -> None:
         for position, (name, row) in enumerate(self.rows.items()):
             grid = self._basic if row.shown.basic and not row.supplied else self._advanced
+            applies = (
+                any(self.applies(name, method=method) for method in self._also) if self._also else self.applies(name)
+            )
             for column, widget in enumerate((row.label, row.field)):
                 place = grid.itemAtPosition(position, column)
                 if place is None or place.widget() is not widget:
                     self._basic.removeWidget(widget)
                     self._advanced.removeWidget(widget)
                     grid.addWidget(widget, position, column)
-                widget.setVisible(self.applies(name))
+                widget.setVisible(applies)
 
     def _add_setting(self, model: type[Settings], name: str) -> None:
         field, shown = model.model_fields[name], model.presentation(name)

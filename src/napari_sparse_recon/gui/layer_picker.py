@@ -61,6 +61,10 @@ class LayerPicker(QComboBox):
         if entry in self._entries:
             self.setCurrentIndex(self._entries.index(entry))
 
+    def set_accepts(self, accepts: Accepts) -> None:
+        self._accepts = accepts
+        self._refresh()
+
     def set_others(self, others: Sequence[str]) -> None:
         self._others = list(others)
         self._refresh()

@@ -1,6 +1,6 @@
 """The layers that show a run's outputs while it runs."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,11 +16,18 @@ _CONTRAST_SAMPLES = 50_000
 class LiveLayers:
     """One Image or Labels layer per output. A method that shows its result otherwise overrides `draw`."""
 
+    headline: ClassVar[str] = "data"
+
     def __init__(self, viewer: Any, source: Source, run: Run, title: str) -> None:
         self.viewer, self.source, self.run, self.title = viewer, source, run, title
         self.layers: dict[str, Any] = {}
         """By output name; "data" is the result."""
         self._contrast: dict[str, tuple[float, float]] = {}
+
+    @property
+    def shown(self) -> Any:
+        """The layer that stands for the result, in Compare and in Segment."""
+        return self.layers.get(self.headline)
 
     def style(self, name: str) -> dict[str, Any]:
         """Keyword arguments for the layer of an output. Giving ``contrast_limits`` stops them following the data."""

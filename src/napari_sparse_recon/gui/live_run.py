@@ -1,6 +1,5 @@
 """A run on a worker thread, polled from the GUI thread. No signal crosses threads, so nothing can queue up."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,20 +8,10 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from ..core.result import Result
 from ..engine.background import Background
-from ..engine.solve import DivergedError
+from ..engine.batch import explain
 from .live_layers import LiveLayers
 
 _POLL_MS = 25
-
-
-def sentence(error: Exception) -> str:
-    """An error as the user reads it. One that we did not foresee is also logged with its traceback."""
-    if isinstance(error, ValueError | OSError | DivergedError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The computer ran out of memory: crop the input or close other programs."
-    logging.getLogger("napari_sparse_recon").error("Unexpected failure", exc_info=error)
-    return f"Unexpected {type(error).__name__}: {error}"
 
 
 class LiveRun(QObject):
@@ -31,9 +20,12 @@ class LiveRun(QObject):
     progressed = Signal()
     ended = Signal()
 
-    def __init__(self, display: LiveLayers, parent: QObject, report: Callable[[Result], str] = lambda _: "") -> None:
+    def __init__(
+        self, display: LiveLayers, parent: QObject, report: Callable[[Result], str], *, extras: bool = True
+    ) -> None:
         super().__init__(parent)
         self.display, self.run = display, display.run
+        self._extras = extras
         self.result: Result | None = None
         self.report, self.error, self.active = "", "", True
         self.seconds = 0.0
@@ -69,7 +61,7 @@ class LiveRun(QObject):
             self.stop()
         elif self.background.done:
             if self.background.error:
-                self.error = sentence(self.background.error)
+                self.error = explain(self.background.error)
             elif self.background.value:
                 self.result, self.report = self.background.value
             self._end()
@@ -90,9 +82,9 @@ class LiveRun(QObject):
 
     def _draw(self, arrays: dict[str, Any]) -> None:
         try:
-            self.display.draw(arrays)
+            self.display.draw(arrays if self._extras else {"data": arrays["data"]})
         except Exception as error:
-            self.error, self.result = sentence(error), None
+            self.error, self.result = explain(error), None
             self.run.control.stop()
 
     def _end(self) -> None:

@@ -81,7 +81,7 @@ class ConvergencePlot(pyqtgraph.PlotWidget):
     def draw(self, changes: Sequence[float]) -> None:
         if len(changes) == self._drawn:
             return
-        logs = np.log10(np.maximum(list(changes), 1e-9))
+        logs = np.log10(np.clip(np.nan_to_num(list(changes), nan=1e9), 1e-9, 1e9))
         self._drawn = len(logs)
         self.curve.setData(np.arange(1, len(logs) + 1), logs)
         if len(logs):

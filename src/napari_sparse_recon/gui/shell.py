@@ -1,8 +1,8 @@
 """The widget that every method shares. A method's own widget subclasses it and fills in a few class attributes."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, suppress
+from typing import Any, ClassVar, Self
 
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QLineEdit, QMenu
@@ -22,7 +22,7 @@ from .form import SettingsForm
 from .layer_picker import InputPicker, is_image
 from .layer_record import record_of
 from .live_layers import LiveLayers
-from .live_run import LiveRun, sentence
+from .live_run import LiveRun
 from .run_panel import RunPanel, StrengthSlider, button, row_of
 from .samples import sample_layers
 from .script import as_python
@@ -36,6 +36,10 @@ class MethodWidget(DockWidget):
     samples: ClassVar[Mapping[str, Callable[[], Sample]]] = {}
     """By button text."""
     display: ClassVar[type[LiveLayers]] = LiveLayers
+    dock: ClassVar[str] = ""
+    """Its dock's name in the manifest, if that is not the method's title."""
+    reconstructs: ClassVar[bool] = True
+    """Whether its results are images, to be compared and segmented."""
     least_ndim: ClassVar[int] = 2
     stack_axis: ClassVar[str | None] = None
     """If several layers may serve as the input, the axis along which they are stacked."""
@@ -71,7 +75,25 @@ class MethodWidget(DockWidget):
 
     def options(self) -> dict[str, Any]:
         """The settings and array inputs, as `Job.create` takes them."""
-        return self.form.options() | ({"strength": self.strength.value} if self._has_strength() else {})
+        return self.form.options() | ({"strength": self.strength.value} if self.has_strength() else {})
+
+    def supplied(self, source: Source) -> dict[str, Any]:
+        """The settings and array inputs that follow from the input itself."""
+        record = record_of(source.layer)
+        carried = {name: value for name, value in (record.options if record else {}).items() if name in self.form.rows}
+        return self.method.calibrate(source.image.calibration) | carried
+
+    def copy_from(self, other: Self) -> None:
+        """Take over the input and the settings of another widget of this kind."""
+        self.input.select(other.input.layers)
+        self.axes.setText(other.axes.text())
+        self.form.copy_from(other.form)
+
+    def started(self) -> None:
+        """Called when a run or a preview has begun."""
+
+    def ended(self) -> None:
+        """Called when it has ended, for whatever reason."""
 
     @staticmethod
     def report(run: Run, result: Result) -> str:
@@ -87,7 +109,7 @@ class MethodWidget(DockWidget):
     def run(self) -> None:
         with self.telling_errors():
             source, job = self.job()
-            self._start(source, Run(job, live=True), "")
+            self._start(source, Run(job, live=True, scheduler=self.scheduler.text().strip() or None), "")
 
     def preview(self, *, warm: bool = False) -> None:
         """Solve what is on screen. `warm` reuses the last preview, from which only the strength differs."""
@@ -117,7 +139,7 @@ class MethodWidget(DockWidget):
         )
 
     def load_recipe(self) -> None:
-        if path := QFileDialog.getOpenFileName(self, "Load recipe", "", "Recipes (*.json)")[0]:
+        if path := QFileDialog.getOpenFileName(self, "Load recipe", "", "Recipes and results (*.json *.ome.tif)")[0]:
             with self.telling_errors():
                 self.use_recipe(read_recipe(path))
 
@@ -140,12 +162,8 @@ class MethodWidget(DockWidget):
         if self.live:
             self.live.stop()
 
-    @contextmanager
-    def telling_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.panel.status.tell(sentence(error), error=True)
+    def telling_errors(self) -> AbstractContextManager[None]:
+        return self.panel.status.telling_errors()
 
     def _build_form(self) -> None:
         self.input = InputPicker(self.viewer, self.accepts, self.several if self.stack_axis else "")
@@ -154,6 +172,9 @@ class MethodWidget(DockWidget):
         axes_help = "A letter for each axis of the input: T time, C channel, Z, Y, X, P position."
         self.form.add_row("axes", self.axes, axes_help, Presentation(basic=True), first=True)
         self.form.add_row("input", self.input, "The layer to work on.", Presentation(basic=True), first=True)
+        self.scheduler = QLineEdit(placeholderText="this computer")
+        cluster_help = "Address of a dask scheduler, such as tcp://localhost:8786, that Run sends the job to."
+        self.form.add_row("scheduler", self.scheduler, cluster_help, Presentation("Cluster"))
         self.sample_buttons = {title: button(f"Open sample: {title}", "Simulated data.") for title in self.samples}
         for title, made in self.sample_buttons.items():
             made.clicked.connect(lambda _=False, title=title: self.open_sample(title))
@@ -185,6 +206,8 @@ class MethodWidget(DockWidget):
         self.footer.addWidget(self.strength)
         self.footer.addWidget(self.panel)
         self.footer.addLayout(row_of(self.recipe_button, self.compare_button, self.segment_button))
+        self.compare_button.setVisible(self.reconstructs)
+        self.segment_button.setVisible(self.reconstructs)
 
     def _start(self, source: Source, run: Run, suffix: str) -> LiveRun:
         self.shut_down()
@@ -204,6 +227,7 @@ class MethodWidget(DockWidget):
         self.panel.set_running(True)
         for starter in (self.panel.run, self.panel.preview):
             starter.setEnabled(bool(suffix))  # a stray click may replace a preview, but not a run
+        self.started()
         return live
 
     def _progressed(self) -> None:
@@ -215,7 +239,8 @@ class MethodWidget(DockWidget):
         self.panel.show_ending(self.live)
         self.panel.run.setEnabled(True)
         self.panel.preview.setEnabled(True)
-        self.segment_button.setEnabled(self.live.display.layers.get("data") in list(self.viewer.layers))
+        self.segment_button.setEnabled(self.live.display.shown in list(self.viewer.layers))
+        self.ended()
 
     def _pause(self, paused: bool) -> None:
         self.panel.pause.setText("Resume" if paused else "Pause")
@@ -224,7 +249,7 @@ class MethodWidget(DockWidget):
 
     def _segment_result(self) -> None:
         assert self.live
-        open_dock(self.viewer, "Segment").input.select([self.live.display.layers["data"]])
+        open_dock(self.viewer, "Segment").input.select([self.live.display.shown])
 
     def _reset(self) -> None:
         self.form.supply({})
@@ -232,13 +257,13 @@ class MethodWidget(DockWidget):
         self.strength.value = 1.0
         self._input_changed()
 
-    def _has_strength(self) -> bool:
+    def has_strength(self) -> bool:
         model = self.method.settings
         return "strength" in model.model_fields and self.form.applies("weight")
 
     def _form_changed(self) -> None:
         self._reusable = False
-        self.strength.setVisible(self._has_strength())
+        self.strength.setVisible(self.has_strength())
 
     def _input_changed(self) -> None:
         layers = self.input.layers
@@ -253,8 +278,6 @@ class MethodWidget(DockWidget):
     def _supply(self) -> None:
         supplied: dict[str, Any] = {}
         with suppress(ValueError):
-            source = self.source()
-            record = record_of(source.layer)
-            supplied = self.method.calibrate(source.image.calibration) | dict(record.options if record else {})
+            supplied = self.supplied(self.source())
         self.form.supply(supplied)
         self._form_changed()

@@ -15,6 +15,7 @@ from ..core.calibration import CalibratedImage
 from ..core.method import Method
 from ..io.images import read_image
 from .layer_record import KEY, LayerRecord, is_rgb, record_of
+from .world import to_index, world_matrix
 
 _AXIS_NAMES = {"time": "T", "channel": "C", "position": "P", "depth": "Z"} | {c.lower(): c for c in "TCZYXP"}
 
@@ -32,7 +33,7 @@ class Source:
 
     def point(self, viewer: Any) -> dict[str, int]:
         """The index of the slice on screen, along each axis that has a slider."""
-        where = self.layer.world_to_data(viewer.dims.point)
+        where = to_index(world_matrix(viewer, self.layer), viewer.dims.point)
         sizes, shown = self.image.calibration.sizes, self._displayed(viewer)
         return {
             axis: int(np.clip(round(where[dimension]), 0, sizes[axis] - 1))
@@ -92,7 +93,7 @@ def source_of(layers: Sequence[Any], axes: str) -> Source:
     layer, arrays = layers[0], [full_data(layer) for layer in layers]
     if any(array.shape != arrays[0].shape for array in arrays):
         raise ValueError("The chosen layers must all have the same shape.")
-    data = arrays[0] if len(layers) == 1 else dask.array.stack([_lazy(array) for array in arrays])
+    data = arrays[0] if len(layers) == 1 else dask.array.stack([lazy_planes(array) for array in arrays])
     axes = check_axes(axes, tuple(data.shape))
     record = record_of(layer) or LayerRecord("")
     own = iter(axes[len(layers) > 1 :])
@@ -105,7 +106,7 @@ def source_of(layers: Sequence[Any], axes: str) -> Source:
     return Source(tuple(layers), image, layer_axes[: layer.ndim])
 
 
-def _lazy(array: Any) -> Any:
+def lazy_planes(array: Any) -> Any:
     # Naming a chunk by its content would read all of it here, on the GUI thread.
     if isinstance(array, dask.array.Array):
         return array
@@ -148,7 +149,7 @@ def _recover_from_file(layer: Any) -> None:
     with suppress(OSError, ValueError):
         image = read_image(path)
         calibration = image.calibration
-        if image.data.shape == full_data(layer).shape and (calibration.spacing or set(image.axes) & set("TC")):
+        if image.data.shape == full_data(layer).shape and (calibration.spacing or image.axes_recorded):
             layer.metadata[KEY] = LayerRecord(
                 image.axes, calibration.spacing, (1.0,) * layer.ndim, image.optics, recipe=image.recipe
             )

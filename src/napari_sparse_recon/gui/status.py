@@ -1,7 +1,12 @@
 """The status line."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QSizePolicy
+
+from ..engine.batch import explain
 
 
 class StatusLabel(QLabel):
@@ -22,6 +27,13 @@ class StatusLabel(QLabel):
             self.is_error = error
             self.setStyleSheet("color: #e5533d;" if error else "")  # legible on the dark and the light theme
         self.setText(text)
+
+    @contextmanager
+    def telling_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.tell(explain(error), error=True)
 
 
 def join_notes(*notes: str) -> str:

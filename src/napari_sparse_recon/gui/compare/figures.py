@@ -1,0 +1,121 @@
+"""The figures in the table. They are gathered on the GUI thread and computed off it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from skimage.draw import polygon2mask
+
+from ...methods.flow.components import parse_components
+from ...methods.flow.settings import FlowSettings
+from ...metrics import flow, reference
+from ...metrics.regions import Regions, find_regions, region_figures
+from ...numerics.parallel import checkpoint
+from ..layer_record import record_of
+from ..world import to_index, to_world, world_matrix
+from .entry import Entry
+from .raster import Grid, Raster, common_grid
+
+Figures = dict[str, float]
+
+
+def displayed_axes(viewer: Any) -> list[int]:
+    """The two axes of the plane on screen, counted from the last as -1."""
+    return [axis - viewer.dims.ndim for axis in viewer.dims.displayed[-2:]]
+
+
+def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) -> Callable[[], list[Figures]]:
+    """A function that measures `entries`, against the layer `truth` and in the regions of `shapes` if they are given."""
+    rasters = [Raster.of(viewer, entry.measured) for entry in entries]
+    target = None if truth is None else Raster.of(viewer, truth)
+    displayed, outlines = displayed_axes(viewer), _outlines(viewer, shapes)
+    residuals = [entry.residual for entry in entries]
+    recipe = next((entry.recipe for entry in entries if entry.recipe), {})
+    axes = next((record.axes for entry in entries if (record := record_of(entry.measured))), "")
+    eight_bit = truth is not None and truth.dtype == np.uint8
+
+    def measure() -> list[Figures]:
+        grid = common_grid(rasters if target is None else [target, *rasters], displayed)
+        expected = None if target is None else target.on(grid)
+        if recipe.get("function") == "denoise_flow":
+            settings = FlowSettings.parse(recipe["settings"])
+            rows = [_flow_figures(raster.on(grid), expected, axes, settings) for raster in rasters]
+        elif expected is not None:
+            peak = 255.0 if eight_bit else float(np.nanmax(expected) - np.nanmin(expected))
+            is_phase = recipe.get("function") == "retrieve_phase"
+            rows = [_reference_figures(expected, raster.on(grid), peak, is_phase) for raster in rasters]
+        else:
+            rows = [{} for _ in rasters]
+        if recipe.get("function") != "denoise_flow" and (target is None or outlines):
+            plane = grid.slice_at(rasters[0].point, displayed)
+            images = [raster.on(plane).squeeze() for raster in rasters]
+            regions = _regions(images, outlines, plane, displayed)
+            rows = [row | region_figures(image, regions) for row, image in zip(rows, images, strict=True)]
+        return [row | _residual_figures(residual) for row, residual in zip(rows, residuals, strict=True)]
+
+    return measure
+
+
+def _reference_figures(expected: np.ndarray, values: np.ndarray, peak: float, is_phase: bool) -> Figures:
+    checkpoint()
+    figures = {
+        "PSNR (dB)": reference.psnr(expected, values, peak),
+        "SSIM": reference.ssim(expected, values, peak),
+        "Ref. SNR (dB)": reference.snr(expected, values),
+    }
+    return figures | ({"Regressed SNR (dB)": reference.regressed_snr(expected, values)} if is_phase else {})
+
+
+def _residual_figures(residual: np.ndarray | None) -> Figures:
+    if residual is None or np.isnan(residual).all():
+        return {}
+    size = float(np.sqrt(np.nanmean(np.square(residual), dtype=np.float64)))
+    return {"Residual RMS": size, "Residual whiteness": reference.whiteness(residual)}
+
+
+def _flow_figures(values: np.ndarray, expected: np.ndarray | None, axes: str, settings: FlowSettings) -> Figures:
+    checkpoint()
+    axes = axes[-values.ndim :]
+    space = [axes.index(axis) for axis in "ZYX" if axis in axes]
+    order = [axes.index("C"), *(d for d in range(values.ndim) if d not in space and axes[d] != "C"), *space]
+    field = parse_components(settings.components, values.shape[order[0]]).to_array_order(values.transpose(order))
+    # Outside a mask the result is exactly zero, and a wall is no divergence.
+    moving = np.where((field != 0).any(0), field, np.nan)
+    frames = np.moveaxis(moving.reshape(len(field), -1, *field.shape[-len(space) :]), 1, 0)
+    divergences = [flow.rms_divergence(frame, settings.steps(len(space))) for frame in frames]
+    figures = {"RMS divergence": float(np.sqrt(np.mean(np.square(divergences))))}
+    if expected is not None:
+        inside = np.where((expected != 0).any(order[0], keepdims=True), expected, np.nan)
+        figures["Vector error"] = flow.vector_error(values.transpose(order), inside.transpose(order))
+    return figures
+
+
+def _outlines(viewer: Any, shapes: Any) -> list[np.ndarray]:
+    """The vertices, in viewer coordinates, of each shape that encloses an area."""
+    if shapes is None:
+        return []
+    matrix, outlines = world_matrix(viewer, shapes), []
+    for vertices, kind in zip(shapes.data, shapes.shape_type, strict=True):
+        if kind == "ellipse":
+            angle = np.linspace(0, 2 * np.pi, 64)[:, None]
+            sides = vertices[1] - vertices[0], vertices[3] - vertices[0]
+            vertices = vertices.mean(0) + (np.cos(angle) * sides[0] + np.sin(angle) * sides[1]) / 2
+        if kind not in ("line", "path"):
+            points = np.tile(viewer.dims.point, (len(vertices), 1))
+            points[:, -shapes.ndim :] = to_world(matrix, vertices)
+            outlines.append(points)
+    return outlines
+
+
+def _regions(
+    images: Sequence[np.ndarray], outlines: Sequence[np.ndarray], plane: Grid, displayed: Sequence[int]
+) -> Regions:
+    """The darkest drawn shape is the background and the others are the signal. What is not drawn is found."""
+    mean = np.mean(images, 0)
+    found, axes = find_regions(mean), sorted(displayed)
+    masks = [polygon2mask(mean.shape, to_index(plane.matrix, outline)[:, axes]) for outline in outlines]
+    masks = sorted(filter(np.any, masks), key=lambda mask: ndimage.mean(np.nan_to_num(mean), mask))
+    if len(masks) < 2:
+        return Regions(masks[0], found.background, found.edges) if masks else found
+    return Regions(np.logical_or.reduce(masks[1:]), masks[0], found.edges)

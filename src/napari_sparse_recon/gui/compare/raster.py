@@ -1,0 +1,109 @@
+"""Layers' values in world coordinates, so that layers on different grids can be compared off the GUI thread."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import ndimage
+
+from ...core.checks import as_float32
+from ...engine.frames import materialize
+from ..layer_record import is_rgb
+from ..world import to_index, to_world, world_matrix
+
+_LARGEST_GRID = 2**23
+_SLACK = 1e-4
+"""Of a pixel, for rounding in the transforms."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, ...]
+    matrix: np.ndarray
+    """From an index to the viewer's last ``len(shape)`` coordinates."""
+
+    def corners(self) -> np.ndarray:
+        return to_world(self.matrix, list(itertools.product(*((-0.5, size - 0.5) for size in self.shape))))
+
+    def cropped(self, start: np.ndarray, stop: np.ndarray) -> "Grid":
+        matrix = self.matrix.copy()
+        matrix[:-1, -1] = to_world(self.matrix, start)
+        return Grid(tuple(int(size) for size in stop - start), matrix)
+
+    def slice_at(self, point: Sequence[float], displayed: Sequence[int]) -> "Grid":
+        """The part that the sliders select. `displayed` counts the viewer's axes from the last, as -1."""
+        here = np.clip(np.round(to_index(self.matrix, point)), 0, np.subtract(self.shape, 1))
+        shown = np.isin(np.arange(-len(self.shape), 0), displayed)
+        return self.cropped(np.where(shown, 0, here), np.where(shown, self.shape, here + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    data: Any
+    grid: Grid
+    point: tuple[float, ...]
+    """The viewer's sliders, for axes that a grid lacks."""
+
+    @classmethod
+    def of(cls, viewer: Any, layer: Any) -> Self:
+        data = layer.data[0] if layer.multiscale else layer.data
+        return cls(
+            data[..., :3] if is_rgb(layer) else data,
+            Grid(data.shape[: layer.ndim], world_matrix(viewer, layer)),
+            viewer.dims.point,
+        )
+
+    def on(self, grid: Grid) -> np.ndarray:
+        """The values at the pixels of `grid`, interpolated linearly."""
+        ndim, own = len(grid.shape), len(self.grid.shape)
+        # Index of the grid → all of the viewer's coordinates → our own index.
+        to_viewer = np.zeros((len(self.point) + 1, ndim + 1))
+        to_viewer[:-1, -1], to_viewer[-ndim - 1 :] = self.point, grid.matrix
+        mapping = np.linalg.inv(self.grid.matrix) @ to_viewer[-own - 1 :]
+        ends = to_world(mapping, list(itertools.product(*((0, size - 1) for size in grid.shape))))
+        block, start = self._around(ends)
+        linear, offset = mapping[:-1, :-1], mapping[:-1, -1] - start
+        if block.shape == grid.shape and np.allclose(linear, np.eye(own)) and np.allclose(offset, 0, atol=_SLACK):
+            return block
+        # SciPy wants as many axes out as in, so the shorter side is padded with axes of length 1.
+        size = max(ndim, own)
+        square = np.zeros((size, size))
+        square[size - own :, size - ndim :] = linear
+        padded = block.reshape((1,) * (size - own) + block.shape)
+        shape = (1,) * (size - ndim) + grid.shape
+        moved = ndimage.affine_transform(
+            padded, square, np.pad(offset, (size - own, 0)), shape, order=1, mode="nearest"
+        )
+        return moved.reshape(grid.shape)
+
+    def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
+        """The values at viewer coordinates along the last axis of `points`; NaN outside the layer."""
+        index = to_index(self.grid.matrix, points)
+        block, start = self._around(index.reshape(-1, index.shape[-1]))
+        values = ndimage.map_coordinates(block, np.moveaxis(index - start, -1, 0), order=order, mode="nearest")
+        inside = (np.abs(index - np.subtract(self.grid.shape, 1) / 2) <= np.divide(self.grid.shape, 2) + _SLACK).all(-1)
+        return np.where(inside, values, np.nan)
+
+    def _around(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        last = np.subtract(self.grid.shape, 1)
+        start = np.clip(np.floor(indices.min(0) + _SLACK), 0, last).astype(int)
+        stop = np.clip(np.ceil(indices.max(0) - _SLACK), start, last).astype(int) + 1
+        block = as_float32(materialize(self.data[tuple(map(slice, start, stop))]))
+        return block.mean(-1) if block.ndim > len(last) else block, start
+
+
+def common_grid(rasters: Sequence[Raster], displayed: Sequence[int]) -> Grid:
+    """The finest of the grids, cut to what all of them cover; if that is very large, only the slice on screen."""
+    ndim = min(len(raster.grid.shape) for raster in rasters)
+    grids = [Grid(raster.grid.shape[-ndim:], raster.grid.matrix[-ndim - 1 :, -ndim - 1 :]) for raster in rasters]
+    finest = min(grids, key=lambda grid: abs(np.linalg.det(grid.matrix)))
+    spans = [to_index(finest.matrix, grid.corners()) for grid in grids]
+    start = np.ceil(np.max([span.min(0) for span in spans], 0) - _SLACK)
+    stop = np.floor(np.min([span.max(0) for span in spans], 0) + _SLACK) + 1
+    if (stop <= start).any():
+        raise ValueError("The layers do not overlap, so they cannot be compared: check their scale and offset.")
+    grid = finest.cropped(start, stop)
+    return grid if math.prod(grid.shape) <= _LARGEST_GRID else grid.slice_at(rasters[0].point, displayed)

@@ -1,0 +1,119 @@
+"""The runs of a comparison. They go one after another, so that each has the whole machine and its time is fair."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QObject, Signal
+
+from ...core.checks import as_float32
+from ...core.result import Result
+from ...engine.frames import materialize
+from ...engine.job import Job
+from ...engine.run import Run
+from ..live_layers import LiveLayers
+from ..live_run import LiveRun
+from ..shell import MethodWidget
+from ..source import Source
+from .entry import Entry
+
+
+def variants(widget: MethodWidget, methods: Sequence[str], strengths: Sequence[float]) -> list[tuple[Source, Job]]:
+    """The widget's job for each method, at each strength that applies to it."""
+    if not methods:
+        raise ValueError("Tick at least one method.")
+    if not all(strength > 0 for strength in strengths):
+        raise ValueError("Strengths must be greater than 0.")
+    made = []
+    for method in methods:
+        widget.form.set_options({"method": method} | ({"residual": True} if "residual" in widget.form.editors else {}))
+        for strength in strengths if widget.has_strength() else strengths[:1]:
+            widget.strength.value = strength
+            made.append(widget.job())
+    return made
+
+
+def same_kind_as_input(job: Job) -> bool:
+    """Whether the result is an improved input, so that the two can share contrast and figures."""
+    return job.outputs["data"].axes == job.axes.removesuffix("S") and job.outputs["data"].covers_input
+
+
+class Series(QObject):
+    drawn = Signal()
+    """Layers may have been added."""
+    finished_one = Signal()
+    ended = Signal()
+
+    def __init__(
+        self,
+        widget: MethodWidget,
+        jobs: Sequence[tuple[Source, Job]],
+        region: Mapping[str, range] | None,
+        parent: QObject,
+    ) -> None:
+        super().__init__(parent)
+        runs = [(source, Run(job, region=region, live=True)) for source, job in jobs]
+        self.displays = [widget.display(widget.viewer, source, run, _title(run.job)) for source, run in runs]
+        self.entries: list[Entry] = []
+        self.live: LiveRun | None = None
+        self.errors: list[str] = []
+        self.position, self.active = -1, True
+
+    def start(self) -> None:
+        """Add every layer at once, so that the grid does not jump about, and begin the first run."""
+        for display in self.displays:
+            display.draw({"data": display.blank()["data"]})
+            settings = display.run.job.settings
+            options = settings.model_dump(include={"method", "strength"})
+            self.entries.append(Entry(display.shown, display.layers["data"], options=options, ready=False))
+        self._next()
+
+    def stop(self) -> None:
+        self.active = False
+        if self.live:
+            self.live.stop()
+
+    def _next(self) -> None:
+        self.position += 1
+        if not self.active or self.position == len(self.displays):
+            self.active = False
+            for display in self.displays[self.position :]:
+                display.remove()
+            self.ended.emit()
+            return
+        display, entry = self.displays[self.position], self.entries[self.position]
+
+        def keep_residual(result: Result) -> str:
+            entry.residual = _residual(display, result)
+            return ""
+
+        self.live = LiveRun(display, self, keep_residual, extras=False)
+        self.live.progressed.connect(self.drawn)
+        self.live.ended.connect(self._one_ended)
+
+    def _one_ended(self) -> None:
+        live, entry = self.live, self.entries[self.position]
+        assert live
+        if live.result:
+            entry.recipe, entry.ready = live.result.recipe, True
+            entry.facts = {"Time (s)": round(live.seconds, 2), "Iterations": live.result.iterations}
+        elif live.error:
+            self.errors.append(f"{live.display.title}: {live.error}")
+        self.drawn.emit()
+        self.finished_one.emit()
+        self._next()
+
+
+def _title(job: Job) -> str:
+    strength = getattr(job.settings, "strength", 1)
+    return job.settings.method + (f" ×{strength:g}" if strength != 1 else "")
+
+
+def _residual(display: LiveLayers, result: Result) -> Any:
+    job, region = display.run.job, display.run.region
+    if "residual" in result.extras:
+        return result.extras["residual"]
+    if job.outputs["data"].shape != tuple(job.data.shape) or result.data.dtype != np.float32:
+        return None
+    part = tuple(slice(region[axis].start, region[axis].stop) for axis in job.axes)
+    return as_float32(materialize(job.data[part])) - result.data

@@ -1,0 +1,120 @@
+"""The ways to look at a comparison other than side by side. Each adds one layer, which `close` removes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph
+from napari.utils import Colormap
+
+from ..layer_record import is_rgb
+from ..world import to_index, to_world, world_matrix
+from .figures import displayed_axes
+from .raster import Raster, common_grid
+
+_PROFILE_POINTS = 600
+_DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="difference")
+
+
+def _placed(viewer: Any, matrix: np.ndarray) -> dict[str, Any]:
+    """Keyword arguments that lay a new layer on a grid in viewer coordinates."""
+    ndim, units = len(matrix) - 1, viewer.layers.units
+    scale = np.linalg.norm(matrix[:-1, :-1], axis=0)
+    return {"scale": scale, "affine": matrix / np.append(scale, 1), "units": units and units[-ndim:]}
+
+
+class Curtain:
+    """The right-hand part of one layer, drawn over another. Dragging in the canvas moves its edge."""
+
+    def __init__(self, viewer: Any, left: Any, right: Any) -> None:
+        self._viewer, self._data = viewer, right.data[0] if right.multiscale else right.data
+        self._matrix, self._axis = world_matrix(viewer, right), right.ndim + displayed_axes(viewer)[-1]
+        look = {name: getattr(right, name) for name in ("colormap", "contrast_limits", "gamma")}
+        name = f"{left.name}  |  {right.name}"
+        self.layer = viewer.add_image(self._data, name=name, rgb=is_rgb(right), **look, **_placed(viewer, self._matrix))
+        self.layer.bounding_box.update(
+            {
+                "visible": True,
+                "points": False,
+                "line_color": "white",
+                "line_thickness": 3,
+                "blending": "translucent_no_depth",
+            }
+        )
+        self.layer.mouse_pan = False
+        self.layer.mouse_drag_callbacks.append(self._drag)
+        self.move_to(self._data.shape[self._axis] // 2)
+
+    def move_to(self, column: int) -> None:
+        self.column = int(np.clip(column, 0, self._data.shape[self._axis] - 1))
+        self.layer.data = self._data[(slice(None),) * self._axis + (slice(self.column, None),)]
+        self.layer.translate = self.column * self.layer.scale * (np.arange(self.layer.ndim) == self._axis)
+
+    def _drag(self, _layer: Any, event: Any) -> Iterator[None]:
+        while event.type in ("mouse_press", "mouse_move"):
+            self.move_to(round(to_index(self._matrix, event.position)[self._axis] + 0.5))
+            yield
+
+
+def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[], Any]]:
+    """Work for another thread, which returns a function that adds the layer ``first − second``."""
+    rasters, displayed = [Raster.of(viewer, layer) for layer in (first, second)], displayed_axes(viewer)
+    name = f"{first.name} − {second.name}"
+
+    def subtract() -> Callable[[], Any]:
+        grid = common_grid(rasters, displayed)
+        values = np.nan_to_num(rasters[0].on(grid) - rasters[1].on(grid))
+        reach = float(np.percentile(np.abs(values), 99.9)) or 1.0
+
+        def add() -> Any:
+            look = {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
+            layer = viewer.add_image(values, name=name, **look, **_placed(viewer, grid.matrix))
+            layer.colorbar.visible = True
+            return layer
+
+        return add
+
+    return subtract
+
+
+def drawing_layer(viewer: Any, over: Any, name: str, **style: Any) -> Any:
+    """An empty Shapes layer on the pixels of `over`."""
+    width = max(over.extent.data[1, -2:] - over.extent.data[0, -2:]) / 250
+    placed = _placed(viewer, world_matrix(viewer, over))
+    return viewer.add_shapes(ndim=over.ndim, name=name, edge_width=width, face_color="transparent", **style, **placed)
+
+
+class Profile:
+    """A line that can be dragged, and the values of some layers along it."""
+
+    def __init__(self, viewer: Any, layers: Sequence[Any], plot: pyqtgraph.PlotWidget) -> None:
+        self._viewer, self._layers, self._plot = viewer, layers, plot
+        self.layer = drawing_layer(viewer, layers[0], "profile", edge_color="yellow")
+        plane = Raster.of(viewer, layers[0]).grid
+        ends = np.tile(np.round(to_index(plane.matrix, viewer.dims.point)), (2, 1))
+        down, across = displayed_axes(viewer)
+        ends[:, down], ends[:, across] = plane.shape[down] // 2, np.multiply((0.1, 0.9), plane.shape[across] - 1)
+        self.layer.add_lines(ends)
+        self.layer.mode, self.layer.selected_data = "direct", {0}
+        self.layer.events.data.connect(self.draw)
+        self.draw()
+
+    def draw(self, _event: Any = None) -> None:
+        self._plot.clear()
+        if not self.layer.data:
+            return
+        viewer, shown = self._viewer, displayed_axes(self._viewer)
+        ends = to_world(world_matrix(viewer, self.layer), self.layer.data[-1][[0, -1]])[:, shown]
+        points = np.tile(viewer.dims.point, (_PROFILE_POINTS, 1))
+        points[:, shown] = np.linspace(*ends, _PROFILE_POINTS)
+        distance = np.linspace(0, np.linalg.norm(ends[1] - ends[0]), _PROFILE_POINTS)
+        self._plot.setLabel("bottom", f"{viewer.layers.units[-1]:~P}" if viewer.layers.units else "")
+        for number, layer in enumerate(self._layers):
+            pen = pyqtgraph.mkPen(curve_colour(number), width=1.5)
+            self._plot.plot(distance, Raster.of(viewer, layer).at(points), pen=pen, connect="finite")
+
+
+def curve_colour(number: int) -> str:
+    """Paul Tol's "vibrant" and "bright" colours, which stay distinct to colour-blind eyes, on either theme."""
+    colours = ("#999999", "#0077bb", "#ee7733", "#009988", "#ee3377", "#33bbee", "#cc3311", "#ccbb44", "#aa3377")
+    return colours[number % len(colours)]

@@ -1,0 +1,26 @@
+"""From a layer's pixels to the viewer's coordinates, whose units need not be the layer's."""
+
+from typing import Any
+
+import numpy as np
+
+
+def world_matrix(viewer: Any, layer: Any) -> np.ndarray:
+    """The homogeneous matrix that takes an index of `layer` to the last ``layer.ndim`` coordinates of the viewer."""
+    origin, *ends = np.array([layer.data_to_world(index) for index in np.eye(layer.ndim + 1, layer.ndim, -1)])
+    matrix = np.eye(layer.ndim + 1)
+    matrix[:-1] = np.column_stack([*(end - origin for end in ends), origin])
+    if units := viewer.layers.units:
+        for row, (own, shared) in enumerate(zip(layer.units, units[-layer.ndim :], strict=True)):
+            matrix[row] *= 1 if own == shared else (1 * own).to(shared).magnitude
+    return matrix
+
+
+def to_index(matrix: np.ndarray, points: Any) -> np.ndarray:
+    """The fractional indices of viewer coordinates, which lie along the last axis of `points`."""
+    inverse = np.linalg.inv(matrix)
+    return np.asarray(points)[..., 1 - len(matrix) :] @ inverse[:-1, :-1].T + inverse[:-1, -1]
+
+
+def to_world(matrix: np.ndarray, indices: Any) -> np.ndarray:
+    return np.asarray(indices) @ matrix[:-1, :-1].T + matrix[:-1, -1]

@@ -1,0 +1,179 @@
+import csv
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from PIL import Image
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog
+from skimage import metrics
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.gui.docks import open_dock
+from napari_sparse_recon.gui.widgets.compare import CompareWidget
+from napari_sparse_recon.samples.flow import piv_vortices
+from napari_sparse_recon.samples.phase import defocused_cell
+from tests.gui.driving import PATIENCE_MS, press, run_to_end
+
+RAMP = np.add.outer(np.arange(40.0), 2 * np.arange(48.0)).astype(np.float32)
+NOISE = np.random.default_rng(0).normal(size=RAMP.shape).astype(np.float32)
+
+
+def settle(qtbot, compare):
+    assert compare.stage, compare.status.text()
+    qtbot.waitUntil(
+        lambda: not ((compare.series and compare.series.active) or compare.inspector.busy), timeout=PATIENCE_MS
+    )
+    assert not compare.status.is_error, compare.status.text()
+    return {row["Name"]: row for row in compare.inspector.table.rows()}
+
+
+def compare_existing(qtbot, dock, layers):
+    compare = dock(CompareWidget)
+    compare.setup.existing.select(layers)
+    press(qtbot, compare.start)
+    settle(qtbot, compare)
+    return compare
+
+
+def export(qtbot, monkeypatch, button, path):
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
+    press(qtbot, button)
+    return path
+
+
+def state(viewer):
+    layers = [(layer, layer.visible, list(layer.contrast_limits), layer.colormap.name) for layer in viewer.layers]
+    overlays = [layer.name_overlay.visible for layer in viewer.layers]
+    return layers, overlays, viewer.canvas.grid.model_dump(), viewer.scene.camera.zoom, viewer.layers.selection.active
+
+
+def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, monkeypatch):
+    phase, sample = open_dock(viewer, "Phase retrieval"), defocused_cell()
+    phase.open_sample("cell through focus")
+    truth = viewer.add_image(sample.truth, scale=(107, 107), units="nm", visible=False)
+    press(qtbot, phase.compare_button)
+    compare = open_dock(viewer, "Compare")
+    compare.setup.task.ticks.tick(("composite-tv", "tie-tikhonov"))
+    compare.setup.task.sweep.setText("1 4")
+    before = state(viewer)
+    press(qtbot, compare.start)
+    assert viewer.canvas.grid.actual_shape(viewer.layers) == (2, 3)
+    compare.inspector.reference.select(truth)
+    rows = settle(qtbot, compare)
+
+    assert list(rows) == ["composite-tv", "composite-tv ×4", "tie-tikhonov", "tie-tikhonov ×4"]
+    options = {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "method": "tie-tikhonov", "strength": 4}
+    expected, peak = sr.retrieve_phase(sample.image.data, **options).data, np.ptp(sample.truth)
+    row = rows["tie-tikhonov ×4"]
+    assert row["PSNR (dB)"] == pytest.approx(metrics.peak_signal_noise_ratio(sample.truth, expected, data_range=peak))
+    assert row["SSIM"] == pytest.approx(
+        metrics.structural_similarity(sample.truth, expected, data_range=peak), abs=1e-4
+    )
+    assert row["Regressed SNR (dB)"] > row["Ref. SNR (dB)"]
+    assert (row["Iterations"], row["Residual RMS"] > 0) == (1, True)
+    viewer.layers["composite-tv"].contrast_limits = (0, 1)
+    assert viewer.layers["tie-tikhonov"].contrast_limits == [0, 1]
+
+    table = compare.inspector.table
+    table.sortItems(1, Qt.SortOrder.DescendingOrder)
+    with export(qtbot, monkeypatch, compare.csv, tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
+        exported = [float(line["PSNR (dB)"]) for line in csv.DictReader(file)]
+    assert exported == sorted((row["PSNR (dB)"] for row in rows.values()), reverse=True)
+    with Image.open(export(qtbot, monkeypatch, compare.png, tmp_path / "p.png")) as picture:
+        assert min(picture.size) > 700
+        assert len(picture.getcolors(10**6)) > 256
+
+    table.selectRow([row["Name"] for row in table.rows()].index("tie-tikhonov ×4"))
+    press(qtbot, compare.use)
+    press(qtbot, compare.back)
+    assert state(viewer) == before
+    np.testing.assert_array_equal(run_to_end(qtbot, phase).data, expected)
+
+
+def test_layers_on_different_grids_are_compared_in_world_coordinates(qtbot, viewer, dock):
+    truth = viewer.add_image(RAMP, name="truth")
+    coarse = viewer.add_image(
+        RAMP[8:, 8:].reshape(8, 4, 10, 4).mean((1, 3)), name="coarse", scale=(4, 4), translate=(9.5, 9.5)
+    )
+    patch = viewer.add_image(RAMP[12:30, 10:40] + 1, name="patch", translate=(12, 10))
+    compare = compare_existing(qtbot, dock, [coarse, patch])
+    compare.inspector.reference.select(truth)
+    rows = settle(qtbot, compare)
+    assert rows["patch"]["PSNR (dB)"] == pytest.approx(20 * np.log10(np.ptp(patch.data)))
+    assert rows["coarse"]["PSNR (dB)"] > 100
+
+    compare.inspector.view.setCurrentText("Difference")
+    settle(qtbot, compare)
+    np.testing.assert_allclose(viewer.layers[-1].data, np.full((18, 30), -1), atol=1e-4)
+    np.testing.assert_allclose(viewer.layers[-1].data_to_world((0, 0)), (12, 10))
+
+
+def test_curtain_and_profile(qtbot, viewer, dock):
+    layers = [viewer.add_image(RAMP + offset, scale=(2, 2), translate=(0, 6)) for offset in (0, 5)]
+    before = state(viewer)
+    compare = compare_existing(qtbot, dock, layers)
+    compare.inspector.view.setCurrentText("Curtain")
+    curtain, event = viewer.layers[-1], SimpleNamespace(type="mouse_press", position=(0, 0))
+    next(drag := curtain.mouse_drag_callbacks[-1](curtain, event))
+    event.type, event.position = "mouse_move", (0, 25)
+    next(drag)
+    np.testing.assert_array_equal(curtain.data, RAMP[:, 10:] + 5)
+    np.testing.assert_allclose(curtain.data_to_world((0, 0)), layers[1].data_to_world((0, 10)))
+
+    compare.inspector.view.setCurrentText("Line profile")
+    viewer.layers["profile"].data = [np.array([[10, 0], [10, 30]])]
+    for curve, offset in zip(compare.inspector.plot.listDataItems(), (0, 5), strict=True):
+        distance, values = curve.getData()
+        np.testing.assert_allclose(values, 10 + distance + offset, atol=1e-3)
+    compare.parent().destroyOnClose()
+    assert state(viewer)[:3] == before[:3]
+
+
+def test_drawn_regions_and_names_that_stay_text(qtbot, viewer, dock, tmp_path, monkeypatch):
+    step = np.where(np.arange(48) < 24, 10, 50) + NOISE
+    layers = [viewer.add_image(step, name="=1+1"), viewer.add_image(2 * step, name="<b>bold</b>")]
+    boxes = viewer.add_shapes([[[4.5, 29.5], [30.5, 40.5]], [[4.5, 1.5], [30.5, 12.5]]], shape_type="rectangle")
+    compare = compare_existing(qtbot, dock, layers)
+    compare.inspector.regions.select(boxes)
+    row, signal, background = settle(qtbot, compare)["=1+1"], step[5:31, 30:41], step[5:31, 2:13]
+    assert row["CNR"] == pytest.approx(signal.mean() / signal.std(), rel=1e-4)
+    assert row["Contrast"] == pytest.approx((signal.mean() - background.mean()) / (signal.mean() + background.mean()))
+    assert compare.inspector.table.item(1, 0).text() == "<b>bold</b>"
+    lines = export(qtbot, monkeypatch, compare.csv, tmp_path / "t.csv").read_text("utf-8-sig").splitlines()
+    assert [line.split(",")[0] for line in lines] == ["Name", "'=1+1", "<b>bold</b>"]
+
+
+def test_flow_is_judged_by_vector_error_and_divergence(qtbot, viewer):
+    flow = open_dock(viewer, "Flow")
+    flow.open_sample("vortex street (PIV)")
+    source, truth = flow.input.layers[0], piv_vortices().truth
+    reference = viewer.add_image(truth, scale=source.scale, translate=source.translate, units=source.units, rgb=False)
+    press(qtbot, flow.compare_button)
+    compare = open_dock(viewer, "Compare")
+    compare.setup.task.ticks.tick(("incompressible",))
+    press(qtbot, compare.start)
+    compare.inspector.reference.select(reference)
+    noisy, clean = settle(qtbot, compare).values()
+    inside = truth.any(0)
+    difference = (compare.series.entries[0].measured.data - truth)[:, inside]
+    assert clean["Vector error"] == pytest.approx(np.sqrt(np.sum(difference**2) / inside.sum()), rel=1e-3)
+    assert clean["Vector error"] < noisy["Vector error"] / 2
+    assert clean["RMS divergence"] < noisy["RMS divergence"] / 2
+
+
+def test_leaving_mid_run_stops_it_and_a_kept_layer_stays(qtbot, viewer, dock):
+    phase = open_dock(viewer, "Phase retrieval")
+    phase.open_sample("cell through focus")
+    phase.form.set_options({"tol": 0, "max_iter": 10**6, "method": "tie-tikhonov"})
+    compare = dock(CompareWidget)
+    compare.take_from(phase)
+    compare.setup.task.ticks.tick(("composite-tikhonov", "tie-tv", "tie-tikhonov"))
+    press(qtbot, compare.start)
+    qtbot.waitUntil(lambda: compare.series.position == 1, timeout=PATIENCE_MS)
+    background = compare.series.live.background
+    compare.inspector.table.selectRow(0)
+    press(qtbot, compare.keep)
+    press(qtbot, compare.back)
+    assert [layer.name for layer in viewer.layers] == ["cell", "composite-tikhonov"]
+    assert background.wait(60)

@@ -1,0 +1,69 @@
+import numpy as np
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.gui.demo import start_demo
+from napari_sparse_recon.gui.source import full_data
+from napari_sparse_recon.gui.widgets.phase import PhaseWidget
+from napari_sparse_recon.samples.phase import defocused_cell
+from tests.gui.driving import press, run_to_end, wait_until_done
+from tests.methods.phase.simulation import OPTICS, bump, defocus
+
+STACK = np.random.default_rng(0).poisson(2e4 * defocus(np.exp(1j * bump()), [-2, 0, 2]))
+
+
+def at_top(widget):
+    return [name for name, row in widget.form.rows.items() if row.field.isVisible()]
+
+
+def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
+    widget = start_demo(viewer)
+    seen = []
+    viewer.layers.events.inserted.connect(lambda e: e.value.events.data.connect(lambda d: seen.append(d.value)))
+    qtbot.waitUntil(lambda: widget.live is not None)
+    wait_until_done(qtbot, widget)
+    assert len({iterate.tobytes() for iterate in seen[:-1]}) >= 3
+    assert np.std(seen[-1] - defocused_cell().truth) < 0.04
+    assert at_top(widget) == ["input", "method"]
+
+
+def test_only_the_facts_that_the_layer_lacks_are_asked_for(qtbot, viewer, dock):
+    widget = dock(PhaseWidget)
+    qtbot.waitUntil(widget.sample_buttons["cell through focus"].isVisible)
+    viewer.add_image(STACK, scale=(2000, 200, 200), units="nm")
+    assert at_top(widget) == ["input", "method", "wavelength", "na"]
+    press(qtbot, widget.panel.run)
+    assert widget.panel.status.text().startswith("wavelength is needed")
+    widget.form.set_options({"wavelength": 0.55})
+    assert np.abs(run_to_end(qtbot, widget).data - bump()).max() < 0.05
+    widget.input.select([viewer.add_image(STACK)])
+    assert widget.options()["pixel_size"] is None
+
+
+def test_separate_layers_with_a_recipe_and_python_that_repeat_the_result(qtbot, viewer, dock, tmp_path, monkeypatch):
+    planes = [viewer.add_image(plane, name=f'it\'s "plane" {index}') for index, plane in enumerate(STACK)]
+    widget = dock(PhaseWidget)
+    widget.input.select(planes)
+    widget.form.set_options({"z": [-2, 0, 2], "method": "composite-tv", "mask": np.ones((96, 96), bool), **OPTICS})
+    expected = run_to_end(qtbot, widget).data
+
+    widget.copy_as_python()
+    exec(QApplication.clipboard().text(), namespace := {"viewer": viewer})
+    np.testing.assert_array_equal(namespace["result"].data, expected)
+
+    for dialog in ("getSaveFileName", "getOpenFileName"):
+        monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(tmp_path / "r.json"), ""))
+    widget.save_recipe()
+    np.testing.assert_array_equal(sr.run_recipe(tmp_path / "r.json", STACK).data, expected)
+    widget.form.set_options({}, reset=True)
+    widget.load_recipe()
+    np.testing.assert_array_equal(run_to_end(qtbot, widget).data, expected)
+
+
+def test_a_time_series_keeps_its_time_axis_and_shows_on_every_plane(qtbot, viewer, dock):
+    viewer.add_image(np.stack([STACK, np.ones_like(STACK)]), scale=(1, 2, 0.2, 0.2))
+    widget = dock(PhaseWidget)
+    widget.form.set_options({"wavelength": 0.55, "residual": True})
+    result = run_to_end(qtbot, widget)
+    assert result.data.shape == viewer.layers[-2].data.shape == (2, 3, 96, 96)
+    np.testing.assert_allclose(full_data(result), [bump(), 0 * bump()], atol=0.05)
