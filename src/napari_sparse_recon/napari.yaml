@@ -4,14 +4,20 @@ categories: [Image Processing, Measurement, Segmentation]
 contributions:
   commands:
     - {id: napari-sparse-recon.phase, title: Phase retrieval, python_name: "napari_sparse_recon.gui.widgets.phase:PhaseWidget"}
+    - {id: napari-sparse-recon.deconvolution, title: Deconvolution, python_name: "napari_sparse_recon.gui.widgets.deconvolution:DeconvolutionWidget"}
     - {id: napari-sparse-recon.flow, title: Flow, python_name: "napari_sparse_recon.gui.widgets.flow:FlowWidget"}
+    - {id: napari-sparse-recon.undersampled, title: MRI and CT, python_name: "napari_sparse_recon.gui.widgets.undersampled:UndersampledWidget"}
     - {id: napari-sparse-recon.compare, title: Compare, python_name: "napari_sparse_recon.gui.widgets.compare:CompareWidget"}
     - {id: napari-sparse-recon.segment, title: Segment, python_name: "napari_sparse_recon.gui.widgets.segment:SegmentWidget"}
     - {id: napari-sparse-recon.batch, title: Batch, python_name: "napari_sparse_recon.gui.widgets.batch:BatchWidget"}
 
     - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.widgets.phase:open_sample"}
+    - {id: napari-sparse-recon.plane_sample, title: Open the 2-D widefield sample, python_name: "napari_sparse_recon.gui.widgets.deconvolution:open_plane_sample"}
+    - {id: napari-sparse-recon.volume_sample, title: Open the 3-D widefield sample, python_name: "napari_sparse_recon.gui.widgets.deconvolution:open_volume_sample"}
     - {id: napari-sparse-recon.piv_sample, title: Open the PIV sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_piv_sample"}
     - {id: napari-sparse-recon.flow_mri_sample, title: Open the flow MRI sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_mri_sample"}
+    - {id: napari-sparse-recon.kspace_sample, title: Open the k-space sample, python_name: "napari_sparse_recon.gui.widgets.undersampled:open_kspace_sample"}
+    - {id: napari-sparse-recon.sinogram_sample, title: Open the sinogram sample, python_name: "napari_sparse_recon.gui.widgets.undersampled:open_sinogram_sample"}
     - {id: napari-sparse-recon.cells_sample, title: Open the cell sample, python_name: "napari_sparse_recon.gui.widgets.segment:open_cells_sample"}
     - {id: napari-sparse-recon.nuclei_sample, title: Open the nucleus sample, python_name: "napari_sparse_recon.gui.widgets.segment:open_nuclei_sample"}
 
@@ -21,14 +27,20 @@ contributions:
     - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.image_hooks:write_ome_zarr"}
   widgets:
     - {command: napari-sparse-recon.phase, display_name: Phase retrieval}
+    - {command: napari-sparse-recon.deconvolution, display_name: Deconvolution}
     - {command: napari-sparse-recon.flow, display_name: Flow}
+    - {command: napari-sparse-recon.undersampled, display_name: MRI and CT}
     - {command: napari-sparse-recon.compare, display_name: Compare}
     - {command: napari-sparse-recon.segment, display_name: Segment}
     - {command: napari-sparse-recon.batch, display_name: Batch}
   sample_data:
     - {command: napari-sparse-recon.phase_sample, key: defocused_cell, display_name: Cell through focus (phase)}
+    - {command: napari-sparse-recon.plane_sample, key: cytoskeleton, display_name: "Cytoskeleton (deconvolution, 2-D)"}
+    - {command: napari-sparse-recon.volume_sample, key: nucleus, display_name: "Nucleus (deconvolution, 3-D)"}
     - {command: napari-sparse-recon.piv_sample, key: vortex_street, display_name: "Vortex street (flow, 2-D)"}
     - {command: napari-sparse-recon.flow_mri_sample, key: aortic_arch, display_name: "Aortic arch (flow, 3-D)"}
+    - {command: napari-sparse-recon.kspace_sample, key: radial_kspace, display_name: "Radial k-space (MRI)"}
+    - {command: napari-sparse-recon.sinogram_sample, key: noisy_sinogram, display_name: "Sinogram (CT)"}
     - {command: napari-sparse-recon.cells_sample, key: touching_cells, display_name: "Touching cells (segment, phase)"}
     - {command: napari-sparse-recon.nuclei_sample, key: nuclei, display_name: "Nuclei (segment, 3-D)"}
   readers:

@@ -1,0 +1,123 @@
+"""`deconvolve`."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from ..core.result import Iterate, Result
+from ..core.settings import Boundary
+from ..methods.deconvolution.method import Deconvolution
+from ..methods.deconvolution.settings import DeconvolutionMethod, Microscope, Noise, PsfSource
+from ..methods.priors import HuberForm, SecondDegree
+from .call import call
+
+
+def deconvolve(
+    image: ArrayLike,
+    psf: ArrayLike | Sequence[ArrayLike] | None = None,
+    *,
+    method: DeconvolutionMethod = "hdtv",
+    psf_from: PsfSource = "auto",
+    microscope: Microscope = "widefield",
+    na: float | None = None,
+    wavelength: float | Sequence[float] | None = None,
+    immersion_index: float | None = None,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    excitation_wavelength: float | Sequence[float] | None = None,
+    pinhole: float = 1.0,
+    fwhm: float | Sequence[float] | None = None,
+    fwhm_z: float | Sequence[float] | None = None,
+    pixel_size: float | None = None,
+    z_step: float | None = None,
+    psf_pixel_size: float | None = None,
+    psf_z_step: float | None = None,
+    clean_psf: bool = True,
+    noise: Noise = "auto",
+    noise_level: float | None = None,
+    offset: float | None = None,
+    nonnegative: bool | None = None,
+    saturation: float | None = None,
+    degree: int = 2,
+    operator: SecondDegree = "directional",
+    form: HuberForm = "additive",
+    corner: float | None = None,
+    adaptive: bool | None = None,
+    upsample: int = 1,
+    upsample_axis: Literal["Z", "Y", "X"] = "Z",
+    residual: bool = False,
+    weight: float | None = None,
+    strength: float = 1.0,
+    boundary: Boundary = "open",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    axes: str | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Remove blur and noise from a 2-D or 3-D image. With no PSF, remove the noise only.
+
+    Parameters
+    ----------
+    image
+        An image or a stack, perhaps with channels and time.
+    psf
+        An image of the PSF or of beads, or a list with one for each channel. A 2-D one works plane by plane.
+    method
+        The prior, or "richardson-lucy".
+    psf_from
+        "optics", "gaussian", "image", "beads" or "none". "auto" takes the first given of `psf`, `fwhm` and `na`.
+    microscope, na, wavelength, immersion_index
+        The optics. Wavelengths are in µm, and may be listed by channel.
+    sample_index, depth
+        The specimen's refractive index and its distance from the coverslip in µm, for spherical aberration.
+    excitation_wavelength, pinhole
+        For a confocal microscope. The pinhole's diameter is in Airy units.
+    fwhm, fwhm_z
+        The widths of a Gaussian PSF in µm, or in pixels and planes where the voxel has no size.
+    pixel_size, z_step, psf_pixel_size, psf_z_step
+        The voxels of the image and of `psf`, in µm.
+    clean_psf
+        Remove the background of `psf` and centre it. Otherwise its origin is at ``shape // 2``.
+    noise, noise_level, offset, saturation
+        The camera: its kind of noise, the deviation at the mean brightness, its dark level and its ceiling. By default
+        all are found from the image.
+    nonnegative
+        Keep the result at or above the offset. By default it is, unless the image is clearly below that in places.
+    degree, operator
+        For "hdtv": the degree of the derivatives, and at degree 2 which ones.
+    form
+        For "huber": the half-quadratic form.
+    corner
+        The derivative, in noise levels, below which the prior is quadratic.
+    adaptive
+        Lower the weight where there is detail and raise it elsewhere. By default, "hdtv" does.
+    upsample, upsample_axis
+        Reconstruct on a grid that is finer along one axis.
+    residual
+        Also return ``extras["residual"]``: the image minus the result blurred again.
+    weight, strength
+        The regularisation weight, by default chosen from the data, and a factor on it. Larger is smoother.
+    boundary
+        "periodic" wraps the edges around.
+    max_iter, tol
+        When to stop. ``tol=0`` runs exactly `max_iter` iterations.
+    axes
+        Such as "TZCYX". Axes other than Z, Y and X are processed frame by frame.
+    callback
+        Receives each `Iterate`.
+
+    Returns
+    -------
+    Result
+        The image in its own units, offset included. ``extras["psf"]`` is the PSF as it was used; with several
+        channels they are "psf_0", "psf_1" and so on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> image = np.random.default_rng(0).poisson(100, (48, 48))
+    >>> deconvolve(image, na=1.4, wavelength=0.52, pixel_size=0.065).data.shape
+    (48, 48)
+    """
+    return call(Deconvolution(), locals())

@@ -1,0 +1,76 @@
+"""What the camera did to the light: its noise, its offset and its saturation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ...numerics.noise_model import estimate_noise
+from .settings import DeconvolutionSettings
+
+# Cleaner data than this, as a share of the contrast, is limited by the PSF's errors rather than by noise.
+_LEAST_NOISE = 1e-3
+
+
+@dataclass(frozen=True)
+class Camera:
+    mean: float
+    level: float
+    """The standard deviation of the noise at the `mean`. The solvers work on (image − mean) / level."""
+    zero: float | None
+    """For photon noise, the value at which its variance would vanish."""
+    offset: float
+    nonnegative: bool
+    saturation: float | None
+
+    def describe(self) -> str:
+        kind = "Gaussian" if self.zero is None else "Poisson"
+        offset = f", offset {self.offset:.4g}" if self.offset else ""
+        saturated = f", saturated at {self.saturation:g}" if self.saturation is not None else ""
+        return f"{kind} noise of {self.level:.3g}{offset}{saturated}"
+
+
+def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
+    """Fill in what the `settings` leave open. Saturated pixels of `image` become NaN."""
+    saturation = _saturation(image) if settings.saturation is None else settings.saturation
+    blank_saturated(image, saturation)
+    values = image.ravel()[:: max(1, image.size // 2**20) | 1]
+    values = values[~np.isnan(values)].astype(np.float64)
+    if values.size == 0:
+        raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
+    mean, darkest, model = float(values.mean()), float(np.quantile(values, 1e-4)), estimate_noise(image)
+
+    zero, level = None, model.level
+    if settings.noise == "poisson" or (settings.noise == "auto" and model.gain):
+        zero = min(model.zero if model.gain else settings.offset or 0.0, darkest)
+        level = math.sqrt(model.gain * max(mean - zero, 0)) or level
+        zero = zero if zero < mean else None
+    level = settings.noise_level or max(level, _LEAST_NOISE * float(values.std())) or abs(mean) or 1.0
+    # Read noise puts the zero of the variance below the offset, so this errs on the safe side.
+    offset = settings.offset if settings.offset is not None else zero if zero and zero > level else 0.0
+    nonnegative = settings.nonnegative
+    if nonnegative is None:
+        nonnegative = darkest >= offset or not _has_dark_patches(image, offset - 1.5 * level)
+    return Camera(mean, level, zero, offset, nonnegative, saturation)
+
+
+def blank_saturated(image: np.ndarray, saturation: float | None) -> None:
+    if saturation is not None:
+        image[image >= saturation] = np.nan
+
+
+def _saturation(image: np.ndarray) -> float | None:
+    """The brightest value, if far more pixels have it than have any of the values just below."""
+    top = float(np.fmax.reduce(image, axis=None))
+    count = np.count_nonzero(image == top)
+    if not 5 <= count <= image.size / 3:
+        return None
+    near = image[(image < top) & (image > top - 0.25 * (top - np.fmin.reduce(image, axis=None)))]
+    counts = np.unique(near, return_counts=True)[1][-8:]
+    return top if counts.size == 8 and count > 4 * counts.max() else None
+
+
+def _has_dark_patches(image: np.ndarray, level: float) -> bool:
+    smooth = ndimage.uniform_filter(np.nan_to_num(image - np.float32(level)), (1,) * (image.ndim - 2) + (5, 5))
+    return bool((smooth < 0).mean() > 1e-3)

@@ -1,0 +1,127 @@
+"""Making a PSF out of a measurement: one bead, many beads, or a kernel from elsewhere."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from ...numerics.parallel import checkpoint
+
+_MAD = 1.4826
+
+
+def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
+    """The PSF without the level that its edges settle at, or the noise around that level; and the level.
+
+    Only the sides count as edges, since the cone of a widefield PSF passes through the top and the bottom.
+    """
+    if min(psf.shape[-2:]) < 7:
+        return psf.clip(0), 0.0
+    # A camera's outermost pixels often read differently from the rest.
+    skipped = min(psf.shape[-2:]) // 32
+    outer, inner = _rim(psf, skipped), _rim(psf, skipped + 1)
+    level = float(np.median(outer))
+    noise = _MAD * float(np.median(np.abs(outer - level)))
+    settled = abs(np.median(inner) - level) <= noise / 2 + 1e-3 * abs(level) and level < 0.9 * psf.max()
+    # The tail of a clean PSF falls all along an edge, where an offset stands well above its own spread.
+    if not (settled and (abs(level) > 3 * noise or (outer < 0).mean() > 0.1)):
+        return psf.clip(0), 0.0
+    levels = np.median(outer, axis=-1) if outer.shape[-1] >= 100 else np.float32(level)
+    psf = psf - np.asarray(levels)[..., None, None]
+    smooth = ndimage.gaussian_filter(psf, 1.5)
+    regions, _ = ndimage.label(smooth > 2.5 * _MAD * np.median(np.abs(_rim(smooth, skipped + 2))))
+    # Clipping noise at zero would add light, so faint parts are taken from the smoothed copy.
+    kept = np.where(smooth > 2 * noise, psf, smooth).clip(0)
+    return kept * (regions == regions.flat[smooth.argmax()]), level
+
+
+def find_centre(psf: np.ndarray) -> np.ndarray:
+    """The centroid of what is above half the maximum, around the peak. A lone hot pixel is not the peak."""
+    peak = np.unravel_index(ndimage.gaussian_filter(psf, 1, mode="constant").argmax(), psf.shape)
+    top = psf[tuple(slice(max(0, index - 1), index + 2) for index in peak)].max()
+    regions, _ = ndimage.label(psf >= top / 2, np.ones((3,) * psf.ndim))
+    core = regions == regions[peak] if regions[peak] else regions > 0
+    return np.array(ndimage.center_of_mass((psf - top / 2) * core))
+
+
+def resample(psf: np.ndarray, centre: Sequence[float], steps: Sequence[float], radii: Sequence[int]) -> np.ndarray:
+    """The light in each cell of a grid around `centre` whose cells are `steps` samples long."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    for axis, (middle, step, radius) in enumerate(zip(centre, steps, radii, strict=True)):
+        size = psf.shape[axis]
+        edges = (middle + 0.5 + step * (np.arange(-radius, radius + 2) - 0.5)).clip(0, size)
+        totals = CubicSpline(np.arange(size + 1), np.tri(size + 1, size, -1))(edges)
+        psf = np.moveaxis(np.tensordot(np.diff(totals, axis=0).astype(np.float32), psf, (1, axis)), 0, axis)
+    return psf
+
+
+def crop_to_light(psf: np.ndarray, largest: Sequence[int]) -> np.ndarray:
+    """A centred, odd-sized PSF without its dark surround, and with at most the `largest` radii."""
+    radii = np.minimum(reach(psf, 1e-5), largest)
+    return psf[tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n, radius in zip(psf.shape, radii, strict=True))]
+
+
+def reach(psf: np.ndarray, share: float) -> tuple[int, ...]:
+    """Along each axis, the distance from the middle beyond which lies at most this `share` of the light."""
+    radii = []
+    for axis, size in enumerate(psf.shape):
+        profile = np.moveaxis(psf, axis, 0).reshape(size, -1).sum(1, dtype=np.float64)
+        within = np.bincount(np.abs(np.arange(size) - size // 2), profile).cumsum()
+        radii.append(int(np.argmax(within >= (1 - share) * within[-1])))
+    return tuple(radii)
+
+
+def widths(psf: np.ndarray, peak: tuple[int, ...] | None = None) -> list[float]:
+    """The full width at half maximum along each axis through the peak, in samples."""
+    peak = peak or tuple(map(int, np.unravel_index(psf.argmax(), psf.shape)))
+    found = []
+    for axis, index in enumerate(peak):
+        line = psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] / psf[peak]
+        width = 0.0
+        for side in (np.append(line[index:], 0), np.append(line[index::-1], 0)):
+            below = int(np.argmax(side < 0.5))
+            width += below - (0.5 - side[below]) / (side[below - 1] - side[below])
+        found.append(float(width))
+    return found
+
+
+def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """The mean of the single, isolated beads in `image`, aligned within a pixel; how many, and of how many."""
+    image = image - np.median(image)
+    smooth = ndimage.gaussian_filter(image, 1)
+    noise = _MAD * float(np.median(np.abs(smooth - np.median(smooth))))
+    flat = smooth.max(0) if image.ndim == 3 else smooth
+    bright = flat > max(8 * noise, 0.1 * flat.max())
+    if not bright.any():
+        raise ValueError("No bead stands out from the noise in psf: choose an image of beads.")
+    brightest = tuple(map(int, np.unravel_index(smooth.argmax(), smooth.shape)))
+    width = max(widths(smooth, brightest)[-2:])
+    regions, count = ndimage.label(bright & (flat == ndimage.maximum_filter(flat, 2 * math.ceil(width) + 1)))
+    spots = np.rint(ndimage.center_of_mass(bright, regions, range(1, count + 1))).astype(int)
+    heights = flat[tuple(spots.T)]
+
+    # A window must hold the skirts of its own bead and no other bead; it is as wide as most of them allow.
+    gaps = np.array([np.abs(np.delete(spots, i, 0) - spots[i]).max(1).min(initial=10**6) for i in range(count)])
+    room = np.minimum(gaps // 2, np.minimum(spots, np.array(flat.shape) - 1 - spots).min(1))
+    single = (heights < 1.5 * np.median(heights)) & (heights > 0.5 * np.median(heights)) & (room >= 1.5 * width)
+    if not single.any():
+        raise ValueError("The beads in psf are too close to each other or to the edge: choose a sparser field.")
+    radius = int(min(np.quantile(room[single], 0.2, method="lower"), 12 * width))
+    chosen = spots[single & (room >= radius)]
+    radii = [len(image) // 2] * (image.ndim - 2) + [radius, radius]
+    total, cover = np.zeros((2, *(2 * r + 1 for r in radii)), np.float32)
+    for y, x in chosen:
+        checkpoint()
+        bead = image[..., y - radius : y + radius + 1, x - radius : x + radius + 1]
+        grid = (find_centre(bead).tolist(), [1.0] * image.ndim, radii)
+        total += resample(bead, *grid)
+        cover += resample(np.ones_like(bead), *grid)
+    return np.where(cover > 0.5, total / np.maximum(cover, 0.5), 0), len(chosen), count
+
+
+def _rim(psf: np.ndarray, inset: int) -> np.ndarray:
+    """For each plane, the pixels at this distance from its edge."""
+    planes = psf[..., inset : psf.shape[-2] - inset, inset : psf.shape[-1] - inset]
+    return np.concatenate([planes[..., 0, :], planes[..., -1, :], planes[..., 1:-1, 0], planes[..., 1:-1, -1]], -1)

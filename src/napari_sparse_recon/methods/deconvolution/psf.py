@@ -1,0 +1,158 @@
+"""From the settings to the PSF on the image's voxels."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ...numerics.holes import fill_holes
+from .measured import crop_to_light, distil_beads, find_centre, remove_background, resample, widths
+from .optics import Objective, optical_psf, usual_immersion
+from .settings import DeconvolutionSettings
+
+_FWHM = math.sqrt(8 * math.log(2))
+_STOKES_RATIO = 0.92
+
+
+@dataclass(frozen=True, eq=False)
+class Psf:
+    values: np.ndarray
+    """Odd-sized, with its origin in the middle and a sum of 1."""
+    note: str
+    """Where it came from, and what was done to it."""
+
+
+def psf_source(settings: DeconvolutionSettings, has_array: bool) -> str:
+    if settings.psf_from != "auto":
+        return settings.psf_from
+    return "image" if has_array else "gaussian" if settings.fwhm else "optics" if settings.na else "none"
+
+
+def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_stack: bool) -> int:
+    """Whether the PSF acts on planes or on volumes, given the `shape` of the measured one; or a `ValueError`."""
+    source = psf_source(settings, shape is not None)
+    needs = {"optics": ("na", "wavelength", "pixel_size", *("z_step",) * is_stack), "gaussian": ("fwhm",)}
+    for name in needs.get(source, ()):
+        if getattr(settings, name) is None:
+            raise ValueError(f"{name} is needed for this PSF. {type(settings).model_fields[name].description}")
+    if source == "optics":
+        _check_voxel(settings)
+    if source == "none" and settings.method == "richardson-lucy":
+        raise ValueError("richardson-lucy needs a psf; to denoise, choose another method.")
+    if source not in ("image", "beads"):
+        return 3 if is_stack and (source != "gaussian" or settings.fwhm_z) else 2
+    if shape is None:
+        raise ValueError(f"psf is needed: choose the image of the {'beads' if source == 'beads' else 'PSF'}.")
+    if len(shape) < 2 or math.prod(shape[:-3]) > 1:
+        raise ValueError(f"psf must have two or three axes, not the shape {shape}. For several channels, give a list.")
+    for own, images in (("psf_pixel_size", "pixel_size"), ("psf_z_step", "z_step")):
+        if getattr(settings, own) and not getattr(settings, images) and (is_stack or own == "psf_pixel_size"):
+            raise ValueError(f"{images} is needed to resample the psf from its {own}.")
+    is_volume = math.prod(shape[:-2]) > 1
+    if is_volume and not is_stack and source == "image":
+        raise ValueError(
+            f"psf is a volume of shape {shape}, but the image has no Z axis: give the plane of it that is in focus."
+        )
+    return 3 if is_volume and is_stack else 2
+
+
+def _check_voxel(settings: DeconvolutionSettings) -> None:
+    na, wavelength = settings.na or 1, settings.of_channel("wavelength", 0) or 1
+    for name, largest in (("pixel_size", 30 * wavelength / na), ("z_step", 100 * wavelength / na**2)):
+        if (value := getattr(settings, name) or 0) > largest:
+            raise ValueError(f"{name} is in µm, and {value:g} is far larger than this PSF: is it in nanometres?")
+
+
+def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: np.ndarray | None, channel: int) -> Psf:
+    """The PSF for frames of this `shape`."""
+    source = psf_source(settings, measured is not None)
+    if source == "none":
+        return Psf(np.ones((1,) * len(shape), np.float32), "no PSF, so only denoised")
+    if source == "optics":
+        values, notes = _from_optics(settings, channel, shape)
+    elif source == "gaussian":
+        values, notes = _gaussian(settings, channel, shape), ["Gaussian PSF"]
+    else:
+        assert measured is not None
+        values, notes = _measured(measured, settings, source, shape)
+    if source != "gaussian":
+        notes.append(_describe_widths(values, settings))
+    return Psf(np.ascontiguousarray(values / values.sum(dtype=np.float64), np.float32), ", ".join(notes))
+
+
+def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
+    wavelength = settings.of_channel("wavelength", channel)
+    assert settings.na
+    assert wavelength
+    assert settings.pixel_size
+    immersion = settings.immersion_index or usual_immersion(settings.na)
+    objective = Objective(settings.na, immersion, settings.sample_index or immersion, settings.depth)
+    excitation = settings.of_channel("excitation_wavelength", channel) or _STOKES_RATIO * wavelength
+    confocal = (excitation, settings.pinhole) if settings.microscope == "confocal" else None
+    z_step = settings.z_step if len(shape) == 3 else None
+    values = optical_psf(objective, wavelength, settings.pixel_size, z_step, shape[0], confocal)
+    assumed = [] if settings.immersion_index else [f"immersion index taken as {immersion:.4g}"]
+    return crop_to_light(values, [size - 1 for size in shape]), [f"{settings.microscope} PSF", *assumed]
+
+
+def _gaussian(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> np.ndarray:
+    sides = [("fwhm_z", settings.z_step), *[("fwhm", settings.pixel_size)] * 2][-len(shape) :]
+    lines = []
+    for (name, step), size in zip(sides, shape, strict=True):
+        sigma = (settings.of_channel(name, channel) or 0) / (step or 1) / _FWHM
+        if sigma > max(size, 8):
+            raise ValueError(f"{name} is wider than the image: it is in µm, or in pixels if they have no size.")
+        radius = math.ceil(4 * sigma)
+        lines.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2))
+    return reduce(np.multiply.outer, lines)
+
+
+def _measured(
+    array: np.ndarray, settings: DeconvolutionSettings, source: str, shape: tuple[int, ...]
+) -> tuple[np.ndarray, list[str]]:
+    values = fill_holes(array.reshape(array.shape[-3:] if math.prod(array.shape[:-2]) > 1 else array.shape[-2:]))
+    if not values.max() > 0:
+        raise ValueError("psf must hold some light, but it has no positive value.")
+    notes = ["measured PSF"]
+    if source == "beads":
+        values, used, found = distil_beads(values)
+        values = values[len(values) // 2] if values.ndim > len(shape) else values
+        notes = [f"PSF from {used} of {found} beads"]
+    if values.ndim != len(shape):
+        raise ValueError("The psf of every channel must have the same number of axes.")
+    centre = middle = np.array(values.shape) // 2.0
+    if settings.clean_psf or source == "beads":
+        values, level = remove_background(values)
+        notes += [f"background of {level:.3g} removed"] if level and source != "beads" else []
+        centre = _origin(values)
+        if (centre != middle).any():
+            notes.append(f"recentred by {' × '.join(f'{shift:z.1f}' for shift in middle - centre)} px")
+    pairs = [(settings.z_step, settings.psf_z_step), *[(settings.pixel_size, settings.psf_pixel_size)] * 2]
+    steps = np.array([wanted / own if wanted and own else 1.0 for wanted, own in pairs[-values.ndim :]])
+    notes += ["resampled to the image's voxels"] if not np.allclose(steps, 1, rtol=1e-3) else []
+    radii = np.ceil(np.maximum(centre, np.array(values.shape) - 1 - centre) / steps).astype(int)
+    radii = np.minimum(radii, np.array(shape) - 1)
+    values = resample(values, centre.tolist(), steps.tolist(), radii.tolist()).clip(0)
+    if not values.max() > 0:
+        raise ValueError("psf holds no light within an image's width of its middle: let it be centred.")
+    values = crop_to_light(values, radii.tolist())
+    if values.size < 0.5 * array.size / steps.prod() and source != "beads":
+        notes.append(f"cropped to {' × '.join(map(str, values.shape))}")
+    return values, notes
+
+
+def _origin(psf: np.ndarray) -> np.ndarray:
+    """The centre, or a whole pixel where it is close to one or where interpolating would widen a narrow peak."""
+    centre, peak = find_centre(psf), np.array(np.unravel_index(psf.argmax(), psf.shape))
+    whole = np.where(np.abs(peak - centre) < 1, peak, centre.round())
+    return np.where((np.abs(centre - whole) < 0.2) | (np.array(widths(psf)) < 2.5), whole, centre.round(2))
+
+
+def _describe_widths(psf: np.ndarray, settings: DeconvolutionSettings) -> str:
+    *axial, tall, wide = widths(psf)
+    lateral = (tall + wide) / 2
+    text = f"FWHM {lateral * settings.pixel_size:.3g} µm" if settings.pixel_size else f"FWHM {lateral:.3g} px"
+    if axial:
+        text += f" by {axial[0] * settings.z_step:.3g} µm in z" if settings.z_step else f" by {axial[0]:.3g} planes"
+    return text

@@ -1,0 +1,169 @@
+"""The settings of deconvolution."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from ...core.checks import check_wavelength
+from ...core.settings import Boundary, setting
+from ..priors import PRIORS, PriorSettings
+
+DeconvolutionMethod = Literal["hdtv", "tv", "huber", "student-t", "tikhonov", "richardson-lucy"]
+PsfSource = Literal["auto", "optics", "gaussian", "image", "beads", "none"]
+Microscope = Literal["widefield", "confocal"]
+Noise = Literal["auto", "gaussian", "poisson"]
+PerChannel = float | tuple[float, ...] | None
+
+MEASURED = {"psf_from": ("auto", "image", "beads")}
+_OPTICS = {"psf_from": ("auto", "optics")}
+_CONFOCAL = {**_OPTICS, "microscope": ("confocal",)}
+_GAUSSIAN = {"psf_from": ("auto", "gaussian")}
+_REGULARIZED = {"method": PRIORS}
+_PER_CHANNEL = ("wavelength", "excitation_wavelength", "fwhm", "fwhm_z")
+
+
+class DeconvolutionSettings(PriorSettings):
+    method: DeconvolutionMethod = setting(
+        "hdtv",
+        "hdtv suits most specimens. tv and student-t suit flat regions with sharp edges, tikhonov diffuse ones, and "
+        "huber lies between. richardson-lucy has no prior and stops before the noise grows.",
+        basic=True,
+    )
+    weight: float | None = setting(
+        None, "Regularisation weight. It ignores the intensity scale, and larger is smoother.", when=_REGULARIZED, gt=0
+    )
+    psf_from: PsfSource = setting(
+        "auto",
+        "Where the PSF comes from: a model of the optics, a Gaussian, an image of the PSF, or an image of many beads. "
+        "none only denoises. auto takes the first that is given of an image, a Gaussian's width and an NA.",
+        label="PSF from",
+        basic=True,
+    )
+    microscope: Microscope = setting("widefield", "The kind of microscope.", basic=True, when=_OPTICS)
+    na: float | None = setting(
+        None, "Numerical aperture of the objective.", label="NA", basic=True, when=_OPTICS, blank="needed", gt=0
+    )
+    wavelength: PerChannel = setting(
+        None,
+        "Emission wavelength, such as 0.52, or one for each channel.",
+        unit="µm",
+        basic=True,
+        when=_OPTICS,
+        blank="needed",
+    )
+    immersion_index: float | None = setting(
+        None,
+        "Refractive index of the immersion: 1 air, 1.33 water, 1.47 glycerol, 1.515 oil. Guessed from the NA if blank.",
+        basic=True,
+        when=_OPTICS,
+        ge=1,
+        le=2,
+    )
+    sample_index: float | None = setting(
+        None, "Refractive index of the specimen's medium.", when=_OPTICS, blank="as the immersion", ge=1, le=2
+    )
+    depth: float = setting(
+        0.0,
+        "Distance from the coverslip to the specimen, which matters if the indices differ. Make it negative if the "
+        "stack runs towards the coverslip.",
+        unit="µm",
+        when=_OPTICS,
+    )
+    excitation_wavelength: PerChannel = setting(
+        None,
+        "Wavelength of the laser, or one for each channel.",
+        label="Excitation",
+        unit="µm",
+        when=_CONFOCAL,
+        blank="0.92 × emission",
+    )
+    pinhole: float = setting(1.0, "Diameter of the pinhole.", unit="Airy units", when=_CONFOCAL, ge=0, le=20)
+    fwhm: PerChannel = setting(
+        None,
+        "Full width at half maximum of the Gaussian, or one for each channel. In pixels if there is no pixel size.",
+        label="FWHM",
+        unit="µm",
+        basic=True,
+        when=_GAUSSIAN,
+        blank="needed",
+    )
+    fwhm_z: PerChannel = setting(
+        None,
+        "The same along z. In planes if there is no z step.",
+        label="FWHM in z",
+        unit="µm",
+        basic=True,
+        when=_GAUSSIAN,
+        blank="plane by plane",
+    )
+    pixel_size: float | None = setting(
+        None, "Size of a pixel in the specimen.", unit="µm", basic=True, blank="unknown", gt=0
+    )
+    z_step: float | None = setting(
+        None, "Distance between planes.", label="Z step", unit="µm", basic=True, blank="unknown", gt=0
+    )
+    psf_pixel_size: float | None = setting(
+        None, "Pixel size of the measured PSF.", label="PSF pixel", unit="µm", when=MEASURED, blank="the image's", gt=0
+    )
+    psf_z_step: float | None = setting(
+        None, "Z step of the measured PSF.", label="PSF z step", unit="µm", when=MEASURED, blank="the image's", gt=0
+    )
+    clean_psf: bool = setting(
+        True,
+        "Remove the PSF's background and centre it. Without this, its middle pixel is the origin.",
+        label="Clean PSF",
+        when={"psf_from": ("auto", "image")},
+    )
+    noise: Noise = setting("auto", "poisson grows with the brightness, and gaussian does not.", when=_REGULARIZED)
+    noise_level: float | None = setting(
+        None, "Standard deviation of the noise at the mean brightness, in the image's units.", when=_REGULARIZED, gt=0
+    )
+    offset: float | None = setting(None, "What the camera reads with no light. The result keeps it.")
+    nonnegative: bool | None = setting(
+        None,
+        "Keep the result at or above the offset. auto does so unless the image is clearly below it in places.",
+        label="Non-negative",
+        when=_REGULARIZED,
+    )
+    saturation: float | None = setting(
+        None, "Pixels at or above this value count as missing. auto looks for a pile-up at the brightest value."
+    )
+    adaptive: bool | None = setting(
+        None,
+        "Smooth less where there is detail, and more where there is none. auto does so for hdtv.",
+        when={"method": ("hdtv", "tv", "huber", "student-t")},
+    )
+    upsample: int = setting(1, "Reconstruct on a grid this many times finer along one axis.", ge=1, le=8)
+    upsample_axis: Literal["Z", "Y", "X"] = setting("Z", "The axis to upsample.")
+    residual: bool = setting(False, "Also return the image minus the result blurred again, which should be noise.")
+    boundary: Boundary = setting(
+        "open", "open treats the scene outside the frame as unknown. periodic wraps the edges around."
+    )
+
+    @model_validator(mode="after")
+    def _check_optics(self) -> Self:
+        for name in _PER_CHANNEL:
+            value = getattr(self, name)
+            values = value if isinstance(value, tuple) else () if value is None else (value,)
+            if value == () or any(entry <= 0 for entry in values):
+                raise ValueError(f"{name} must be above 0, not {value!r}.")
+            for entry in values if name.endswith("wavelength") else ():
+                check_wavelength(entry, name)
+        if self.na and self.na >= (self.immersion_index or 1.8):
+            index = f"immersion_index {self.immersion_index:g}" if self.immersion_index else "any immersion's index"
+            raise ValueError(f"na {self.na:g} must be below {index}: lower it, or give the immersion's true index.")
+        return self
+
+    def check_channels(self, count: int) -> None:
+        for name in _PER_CHANNEL:
+            if isinstance(values := getattr(self, name), tuple) and len(values) not in (1, count):
+                raise ValueError(f"{name} lists {len(values)} values, but the input has {count} channel(s).")
+
+    def of_channel(self, name: str, channel: int) -> float | None:
+        value = getattr(self, name)
+        return value[channel % len(value)] if isinstance(value, tuple) else value
+
+    def spacing(self, ndim: int) -> tuple[float, ...]:
+        """The voxel's sides, in units of the shortest."""
+        ratio = self.z_step / self.pixel_size if self.z_step and self.pixel_size and ndim == 3 else 1.0
+        return tuple(side / min(ratio, 1) for side in (ratio, 1.0, 1.0)[-ndim:])

@@ -1,0 +1,130 @@
+"""The priors that deconvolution, MRI and CT share: their settings, and how each is handed to the solver."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..core.settings import WeightedSettings, setting
+from ..numerics import derivatives
+from ..numerics.admm import Fit, Floor, admm
+from ..numerics.derivatives import Derivatives
+from ..numerics.priors import AdditivePrior, MultiplicativePrior, Potential, Prior, SplitPrior
+from ..numerics.reductions import relative_change
+
+PRIORS = ("hdtv", "tv", "huber", "student-t", "tikhonov")
+SecondDegree = Literal["directional", "hessian", "laplacian"]
+HuberForm = Literal["additive", "multiplicative"]
+
+# The automatic corner of each potential, as a share of the typical derivative.
+_CORNERS = {"hdtv": 0.1, "huber": 0.5, "student-t": 1.0}
+# More partial derivatives than this (degree 3 in a volume) get no multipliers, which would take too much memory.
+_MOST_MULTIPLIERS = 6
+_SETTLING_ITERATIONS = 5
+
+
+class PriorSettings(WeightedSettings):
+    degree: int = setting(2, "Degree of the derivatives: 1, 2 or 3.", when={"method": ("hdtv",)}, ge=1, le=3)
+    operator: SecondDegree = setting(
+        "directional",
+        "At degree 2: the mean over directional derivatives, the Frobenius norm of the Hessian, or the Laplacian.",
+        when={"method": ("hdtv",)},
+    )
+    form: HuberForm = setting(
+        "additive",
+        "The half-quadratic form. Both reach the same image, and additive is much faster.",
+        when={"method": ("huber",)},
+    )
+    corner: float | None = setting(
+        None,
+        "Derivatives below this many noise levels are smoothed quadratically, and larger ones are kept as edges.",
+        when={"method": tuple(_CORNERS)},
+        gt=0,
+    )
+
+    def derivatives(self, spacing: Sequence[float]) -> Derivatives:
+        if self.method != "hdtv":
+            return derivatives.gradient(spacing)
+        if self.degree != 2 or self.operator == "directional":
+            return derivatives.directional(self.degree, spacing)
+        return derivatives.hessian(spacing) if self.operator == "hessian" else derivatives.laplacian(spacing)
+
+    def automatic_corner(self, typical: float) -> float | None:
+        return _CORNERS[self.method] * typical if self.method in _CORNERS else None
+
+    def copies(self, ndim: int) -> int:
+        """How many copies of the image the prior holds at its peak."""
+        fields = len(self.derivatives((1.0,) * ndim).stencils)
+        if self.method == "huber" and self.form == "multiplicative":
+            return 2 * fields + 10
+        return 1 + (fields if fields <= _MOST_MULTIPLIERS else 0)
+
+
+class Stage(NamedTuple):
+    prior: Prior
+    iterations: int | None = None
+    may_stop: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    x: np.ndarray
+    change: float
+    objective: Callable[[], float]
+    settled: bool
+    """Whether a small change now means convergence."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regularizer:
+    """A prior with everything decided, for an image in units of the noise level."""
+
+    settings: PriorSettings
+    derivatives: Derivatives
+    typical: float
+    """The magnitude of a typical derivative, which sets the pace of the solver but not its result."""
+    local: np.ndarray | None = None
+
+    @property
+    def penalty(self) -> float:
+        weight = self.settings.effective_weight
+        return weight if self.settings.method == "tikhonov" else weight / self.typical
+
+    def minimize(
+        self, fit: Fit, x: np.ndarray, floor: Floor | None, shown: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> Iterator[Progress]:
+        """Iterate from x. The change is that of the part that is `shown`."""
+        for prior, iterations, may_stop in self._stages():
+            for count, new in enumerate(islice(admm(fit, prior, x, floor), iterations), 1):
+                change, x = relative_change(shown(new), shown(x)), new
+                settled = may_stop and count >= _SETTLING_ITERATIONS
+                yield Progress(x, change, lambda: fit.value(x) + prior.value(x), settled)
+
+    def _stages(self) -> Iterator[Stage]:
+        settings, operator, local = self.settings, self.derivatives, self.local
+        weight, corner, penalty = settings.effective_weight, settings.corner or 0.0, self.penalty
+        if settings.method == "tikhonov":
+            yield Stage(AdditivePrior(operator, Potential.quadratic(weight), local))
+        elif settings.method == "tv":
+            yield Stage(SplitPrior(operator, Potential(weight), penalty, local))
+        elif settings.method == "student-t":
+            # It is not convex, so it starts from the TV solution.
+            yield Stage(SplitPrior(operator, Potential(weight), penalty, local), 30, may_stop=False)
+            yield Stage(SplitPrior(operator, Potential(weight, corner, student=True), 2 * weight / corner, local))
+        elif settings.method == "huber":
+            form = AdditivePrior if settings.form == "additive" else MultiplicativePrior
+            yield Stage(form(operator, Potential(weight, corner), local))
+        elif len(operator.stencils) <= _MOST_MULTIPLIERS:
+            # Averaging the directions' shrinkages leaves a small bias, which a long run removes by continuation.
+            for _ in range(0 if operator.steering is None else 3):
+                yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local), 200)
+                penalty *= 3
+            yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local))
+        else:
+            rounder = self.typical
+            while rounder > 1.5 * corner:
+                yield Stage(AdditivePrior(operator, Potential(weight, rounder), local), 10, may_stop=False)
+                rounder /= 2
+            yield Stage(AdditivePrior(operator, Potential(weight, corner), local))

@@ -1,0 +1,1 @@
+"""MRI from part of k-space, and CT from few projections."""

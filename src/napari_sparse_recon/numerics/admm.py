@@ -1,0 +1,136 @@
+"""One solver for every pairing of a data term with a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from .conjugate_gradients import Operator, solve_linear
+from .fourier import Fourier
+from .jit import kernel
+from .parallel import in_parallel
+from .priors import RELAXATION, Prior
+
+_INNER_ITERATIONS = 2
+_REWEIGHTED_ITERATIONS = 5
+
+
+class Fit(ABC):
+    """A data term, or the quadratic ½ xᵀAx − bᵀx that stands in for it during one iteration."""
+
+    fourier: Fourier
+    normal: Operator | None = None
+    """Computes Ax, if A is not diagonal in the Fourier domain."""
+    target: np.ndarray
+    """The spectrum of b."""
+
+    @abstractmethod
+    def curvature(self) -> np.ndarray:
+        """The eigenvalues of A, or of a convolution close to it."""
+
+    def observe(self, spectrum: np.ndarray) -> None:  # noqa: B027
+        """Renew the stand-in, given the spectrum of a new iterate."""
+
+    @abstractmethod
+    def value(self, x: np.ndarray) -> float: ...
+
+
+class Floor:
+    """The constraint x ≥ level, split off with multipliers of its own."""
+
+    def __init__(self, level: float, penalty: float, start: np.ndarray) -> None:
+        self.level, self.penalty, self._state = level, penalty, np.float32(1 - RELAXATION) * start
+
+    def pull(self, x: np.ndarray, out: np.ndarray) -> None:
+        constants = map(np.float32, (self.level, self.penalty, RELAXATION))
+        in_parallel(_reflect, x.size, x.ravel(), self._state.ravel(), out.ravel(), *constants)
+
+
+def admm(fit: Fit, prior: Prior, x: np.ndarray, floor: Floor | None = None) -> Iterator[np.ndarray]:
+    """Minimise fit(x) + prior(x) over x ≥ floor, yielding a new array (parts, *space) for each iterate.
+
+    Each term updates its own split variable and multipliers, and so offers a quadratic. Their sum is minimised::
+
+        x ← (A_fit + A_prior + νI)⁻¹ (b_fit + b_prior + b_floor)
+
+    by one division in the Fourier domain or, where a term is not diagonal there, by a few conjugate-gradient steps
+    which that division preconditions. The iterates meet the floor only in the limit.
+
+    Bostan, EPFL thesis 6974 (2016), algorithm 5; Almeida and Figueiredo, IEEE Trans. Image Process. 22 (2013).
+    """
+    fourier, ridge = fit.fourier, np.float32(floor.penalty if floor else 0)
+    inverse = fit.curvature() + np.float32(prior.penalty) * prior.derivatives.spectrum(fourier.frequencies()) + ridge
+    inverse = np.divide(1, inverse, out=np.zeros_like(inverse), where=inverse > 1e-10 * inverse.max())
+    solve = None if fit.normal is None and prior.is_diagonal else _InnerSolver(fit, prior, ridge, inverse)
+    while True:
+        pull = np.empty_like(x)
+        if floor:
+            floor.pull(x, pull)
+        else:
+            in_parallel(_clear, pull.size, pull.ravel())
+        prior.pull(x, pull)
+        spectrum = solve(pull, x) if solve else fourier.forward(pull)
+        del pull
+        if not solve:
+            flat = (array.reshape(-1).view(np.float32) for array in (spectrum, fit.target, inverse))
+            in_parallel(_divide, spectrum.size, *flat)
+        fit.observe(spectrum)
+        x = fourier.inverse(spectrum)
+        del spectrum
+        yield x
+
+
+class _InnerSolver:
+    def __init__(self, fit: Fit, prior: Prior, ridge: np.float32, inverse: np.ndarray) -> None:
+        self._fit, self._prior, self._ridge, self._inverse = fit, prior, ridge, inverse
+        self._curvature = fit.curvature()
+        self._applied: np.ndarray | None = None
+
+    def __call__(self, pull: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The spectrum of the next iterate."""
+        fourier, constant = self._fit.fourier, self._prior.is_diagonal
+        pull += fourier.inverse(self._fit.target.copy())
+        steps = _INNER_ITERATIONS if constant else _REWEIGHTED_ITERATIONS
+        estimate = solve_linear(self._apply, pull, x, self._precondition, tol=0, max_iter=steps, applied=self._applied)
+        self._applied = pull - estimate.residual if constant else None
+        return fourier.forward(estimate.x)
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        fit = self._fit
+        data = fit.normal(x) if fit.normal else fit.fourier.filter(x, self._curvature)
+        return data + self._prior.apply(x) + self._ridge * x
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        return self._fit.fourier.filter(residual, self._inverse)
+
+
+@kernel
+def _clear(start: int, stop: int, out: np.ndarray) -> None:
+    out[start:stop] = 0
+
+
+@kernel
+def _divide(start: int, stop: int, spectrum: np.ndarray, target: np.ndarray, inverse: np.ndarray) -> None:
+    spectrum, target, inverse = spectrum[2 * start : 2 * stop], target[2 * start : 2 * stop], inverse[start:stop]
+    for i in range(inverse.size):
+        spectrum[2 * i] = (spectrum[2 * i] + target[2 * i]) * inverse[i]
+        spectrum[2 * i + 1] = (spectrum[2 * i + 1] + target[2 * i + 1]) * inverse[i]
+
+
+@kernel
+def _reflect(
+    start: int,
+    stop: int,
+    x: np.ndarray,
+    state: np.ndarray,
+    out: np.ndarray,
+    level: np.float32,
+    penalty: np.float32,
+    relaxation: np.float32,
+) -> None:
+    x, state, out = x[start:stop], state[start:stop], out[start:stop]
+    for i in range(x.size):
+        t = relaxation * x[i] + state[i]
+        removed = min(t - level, np.float32(0))
+        state[i] = t + relaxation * (removed - t)
+        out[i] = penalty * (t - removed - removed)

@@ -1,0 +1,122 @@
+"""The derivative operators that priors act on, as small periodic stencils in two or three dimensions."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+# Differences of order 0 to 3 over the offsets −1, 0, 1, 2. Unlike B-spline filters, no set of them of one degree
+# vanishes at the checkerboard frequency.
+_STAGGERED = np.array([[0, 1, 0, 0], [0, -1, 1, 0], [1, -2, 1, 0], [-1, 3, -3, 1]], float)
+_CENTRED = np.array([[0, 1, 0, 0], [-0.5, 0, 0.5, 0], [1, -2, 1, 0]])
+BEFORE, AFTER = 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """An operator D with several components at each pixel, and how they are grouped into magnitudes.
+
+    Without `steering` the magnitude is the length of all the components together. With it there is one magnitude for
+    each direction, and the prior is their weighted mean.
+    """
+
+    stencils: np.ndarray
+    """(components, 4, 4[, 4]), over the offsets −1 to 2."""
+    steering: np.ndarray | None = None
+    """(directions, components), such that Σ weight·s sᵀ = I."""
+    weights: np.ndarray | None = None
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(1 - self.stencils.ndim, 0))
+
+    def taps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets that are used, and each component's coefficient at each of them."""
+        used = np.abs(self.stencils).max(0) > 1e-12
+        return np.argwhere(used) - BEFORE, self.stencils[:, used].astype(np.float32)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        offsets, coefficients = self.taps()
+        field = np.zeros((len(coefficients), *x.shape), x.dtype)
+        for offset, column in zip(offsets, coefficients.T, strict=True):
+            shifted = np.roll(x, tuple(-offset), self._axes)
+            for component in np.flatnonzero(column):
+                field[component] += column[component] * shifted
+        return field
+
+    def adjoint(self, field: np.ndarray) -> np.ndarray:
+        offsets, coefficients = self.taps()
+        x = np.zeros_like(field[0])
+        for offset, column in zip(offsets, coefficients.T, strict=True):
+            x += np.roll(sum(column[c] * field[c] for c in np.flatnonzero(column)), tuple(offset), self._axes)
+        return x
+
+    def spectrum(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+        """Eigenvalues of DᵀD on the grid of these frequencies, in cycles per sample along each axis."""
+        total = np.zeros([line.size for line in frequencies], np.float32)
+        for stencil in self.stencils:
+            response = stencil.astype(np.complex64)
+            for line in frequencies:
+                waves = np.exp(2j * np.pi * np.outer(np.arange(-BEFORE, AFTER + 1), line)).astype(np.complex64)
+                response = np.tensordot(response, waves, (0, 0))
+            total += response.real**2 + response.imag**2
+        return total
+
+
+def gradient(spacing: Sequence[float]) -> Derivatives:
+    """Forward differences."""
+    return Derivatives(_partials(1, spacing)[1])
+
+
+def hessian(spacing: Sequence[float]) -> Derivatives:
+    """Second differences whose length is the Frobenius norm of the Hessian."""
+    orders, stencils = _partials(2, spacing)
+    return Derivatives(np.einsum("c,c...->c...", np.sqrt(_multiplicity(orders)), stencils))
+
+
+def laplacian(spacing: Sequence[float]) -> Derivatives:
+    orders, stencils = _partials(2, spacing)
+    return Derivatives(stencils[orders.max(1) == 2].sum(0, keepdims=True))
+
+
+def directional(degree: int, spacing: Sequence[float]) -> Derivatives:
+    """Derivatives of this degree along every direction, steered from the partial ones.
+
+    Hu, Ongie, Ramani and Jacob, IEEE Trans. Image Process. 23 (2014), section IV. The partials are mixed so that the
+    paper's matrix Q is the identity.
+    """
+    orders, stencils = _partials(degree, spacing)
+    directions, weights = _half_sphere(len(spacing))
+    steering = _multiplicity(orders) * np.prod(directions[:, None, :] ** orders, axis=2)
+    mixing = np.linalg.cholesky(steering.T @ (weights[:, None] * steering)).T
+    return Derivatives(np.tensordot(mixing, stencils, 1), steering @ np.linalg.inv(mixing), weights)
+
+
+def _partials(degree: int, spacing: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The order along each axis, and the stencil, of every partial derivative of a degree."""
+    differences = _CENTRED if degree == 2 else _STAGGERED
+    orders = [order for order in itertools.product(range(degree + 1), repeat=len(spacing)) if sum(order) == degree]
+    stencils = [
+        reduce(np.multiply.outer, (differences[n] / step**n for n, step in zip(order, spacing, strict=True)))
+        for order in orders
+    ]
+    return np.array(orders), np.array(stencils)
+
+
+def _multiplicity(orders: np.ndarray) -> np.ndarray:
+    return np.array([math.factorial(order.sum()) / math.prod(map(math.factorial, order)) for order in orders])
+
+
+def _half_sphere(ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """One of each pair of opposite directions, of 16 in a plane or of Lebedev's 50, with weights that sum to 1."""
+    if ndim == 2:
+        angles = np.pi * np.arange(8) / 8
+        return np.stack([np.sin(angles), np.cos(angles)], 1), np.full(8, 1 / 8)
+    from scipy.integrate import lebedev_rule  # slow to import
+
+    points, weights = lebedev_rule(11)
+    kept = np.array([1, math.e, math.pi]) @ points > 0
+    return points.T[kept], weights[kept] / weights[kept].sum()

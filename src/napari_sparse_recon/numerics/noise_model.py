@@ -1,0 +1,72 @@
+"""The noise of an image, and how it grows with the brightness, from the image alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+_MOST_SAMPLES = 2**20
+_QUANTILES = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1)
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    level: float
+    """The standard deviation, if it is taken to be the same everywhere."""
+    gain: float = 0.0
+    zero: float = 0.0
+    """If the `gain` is not 0, the variance at a brightness v is gain·(v − zero)."""
+
+
+def estimate_noise(image: np.ndarray) -> NoiseModel:
+    """From the finest detail in the last two axes, which any blur leaves to the noise. NaN is ignored."""
+    detail, brightness = _finest_detail(image)
+    if detail.size < 8:  # flat, or too small to tell noise from signal
+        return NoiseModel(float(np.nanstd(image, dtype=np.float64)) if image.size < 100 else 0.0)
+    order = np.argsort(brightness)
+    edges = np.unique((np.array(_QUANTILES) * order.size).astype(int))
+    groups = [group for group in np.split(order, edges[1:-1]) if group.size >= 30]
+    level = math.sqrt(_variance(detail))
+    if len(groups) < 4 or level == 0:
+        return NoiseModel(level)
+    means = np.array([brightness[group].mean() for group in groups])
+    variances = np.array([_variance(detail[group]) for group in groups]) + 1e-6 * level**2
+    if np.ptp(means) < level / 4:
+        return NoiseModel(level)
+    # Neighbouring details overlap, so about a quarter of them are independent.
+    certainty = np.sqrt([group.size / 8 for group in groups]) / variances
+    (gain, darkest), covariance = np.polyfit(means - means[0], variances, 1, w=certainty, cov="unscaled")
+    if gain < 4 * math.sqrt(covariance[0, 0]) or gain * np.ptp(means) < 0.4 * darkest:
+        return NoiseModel(level)
+    return NoiseModel(level, float(gain), float(means[0] - max(darkest, 0) / gain))
+
+
+def _finest_detail(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Second differences along both axes at unit noise gain, and the mean of the same pixels."""
+    planes = image.reshape(-1, *image.shape[-2:])
+    planes = planes[:: math.ceil(planes.size / _MOST_SAMPLES)] if len(planes) > 1 else planes
+    rows = max(3, _MOST_SAMPLES // (len(planes) * planes.shape[2]))
+    if planes.shape[1] > 2 * rows:
+        strips = planes[:, : planes.shape[1] // 3 * 3].reshape(-1, 3, planes.shape[2])
+        planes = strips[:: planes.shape[1] // rows]
+    detail = brightness = planes.astype(np.float64)
+    for axis in (1, 2):
+        if planes.shape[axis] >= 3:
+            detail = np.diff(detail, 2, axis) / math.sqrt(6)
+            lines = np.moveaxis(brightness, axis, 0)
+            brightness = np.moveaxis(lines[:-2] + lines[1:-1] + lines[2:], 0, axis) / 3
+    if detail.shape == planes.shape:
+        return np.empty(0), np.empty(0)
+    # Where nothing varies, the image has been masked or clipped.
+    inner = tuple(slice(1, -1) if n < size else slice(None) for n, size in zip(detail.shape, planes.shape, strict=True))
+    varies = np.isfinite(detail) & ((detail != 0) | (np.abs(brightness - planes[inner]) > 1e-9 * np.abs(brightness)))
+    return detail[varies], brightness[varies]
+
+
+def _variance(detail: np.ndarray) -> float:
+    """Of values about zero, leaving out those that edges and hot pixels put beyond four deviations."""
+    squares = detail**2
+    variance = float(np.median(squares)) / 0.455 or float(squares.mean())
+    for _ in range(3):
+        variance = float(squares[squares <= 16 * variance].mean()) or variance
+    return variance

@@ -1,0 +1,238 @@
+"""Differentiate, steer, shrink and project back in one pass, for any `Derivatives`.
+
+The image is taken a band of rows at a time. A band is copied with its wrapped margins into a flat buffer, in which
+every stencil tap is a constant offset, and goes through all the stages in runs short enough to stay in the first
+cache. So no field is ever stored per direction, and every inner loop has one fixed length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .derivatives import AFTER, BEFORE, Derivatives
+from .jit import inline, kernel
+from .parallel import in_parallel
+
+_RUN = 256
+_MARGIN = BEFORE + AFTER
+_BAND_SIZE = 4096
+_ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-30)
+
+
+class Rule(NamedTuple):
+    """With t = relaxation·Dx + s, the pass finds the part p of t that shrinkage removes, and then sets
+
+    s ← (1 − relaxation)·t + relaxation·p,   out ← out + gain·Dᵀ(t − 2p).
+
+    Without multipliers, t = Dx and out ← out + gain·Dᵀ(t − p).
+    """
+
+    threshold: float
+    slope: float
+    """p = t·min(slope, threshold/|t|)."""
+    student: float
+    """If not 0, t − p is instead the proximal point of threshold·ε·log(1 + u²/ε²) with this ε."""
+    relaxation: float
+    gain: float
+
+
+class Shrinkage:
+    """The pass for images of one shape, (parts, *space). The parts of a complex image share their magnitudes.
+
+    `local` multiplies the threshold at each pixel.
+    """
+
+    def __init__(
+        self, derivatives: Derivatives, shape: tuple[int, ...], local: np.ndarray | None, multipliers: bool
+    ) -> None:
+        self._shape = parts, depth, height, width = (shape[0], *(1,) * (4 - len(shape)), *shape[1:])
+        pitch = width + _MARGIN
+        bands = max(1, height // max(16, _BAND_SIZE // pitch) // 2 * 2)
+        self._edges = np.arange(bands + 1) * height // bands
+        rows = int(np.diff(self._edges).max())
+        runs = -(-rows * pitch // _RUN)
+        self._plane = runs * _RUN + _MARGIN * (pitch + 1)
+        self._lead = BEFORE if depth > 1 else 0
+        self._planes = depth + _MARGIN * (depth > 1)
+
+        # Margins and the unused end of a band's last run are marked by −1.
+        self._local = np.full((bands, depth, runs * _RUN), -1, np.float32)
+        spread = np.broadcast_to(np.float32(1) if local is None else local, shape[1:]).reshape(depth, height, width)
+        for band, (top, bottom) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
+            for z in range(depth):
+                self._local[band, z, : (bottom - top) * pitch].reshape(-1, pitch)[:, :width] = spread[z, top:bottom]
+
+        offsets, taps = derivatives.taps()
+        offsets = np.pad(offsets, ((0, 0), (3 - offsets.shape[1], 0))) * (depth > 1, 1, 1)
+        places = (offsets + np.array([self._lead, BEFORE, BEFORE])) @ (self._plane, pitch, 1)
+        places = np.add.outer(places, np.arange(parts) * self._planes * self._plane).ravel()
+        if derivatives.steering is None or derivatives.weights is None:
+            frame, limits = np.eye(len(taps)), np.ones(1)
+        else:
+            limits = np.sqrt(derivatives.weights)
+            frame = limits[:, None] * derivatives.steering
+        taps, frame = np.kron(taps, np.eye(parts)), np.kron(frame, np.eye(parts))
+        fields, values = _RUN * np.arange(len(taps)), _RUN * np.arange(len(frame))
+        self._limits, self._counts = limits.astype(np.float32), (len(taps), len(frame))
+        self._tables = (
+            _table(taps, fields, places),
+            _table(frame, values, fields),
+            _table(frame.T, fields, values),
+            _table(taps.T, places, fields, accumulate=True),
+        )
+        self._state = np.zeros(self._local.size * len(taps) * multipliers, np.float32)
+
+    def __call__(self, x: np.ndarray, out: np.ndarray, rule: Rule) -> None:
+        sizes = (self._lead, self._planes, self._plane, *self._counts)
+        arrays = (x.reshape(self._shape), out.reshape(self._shape), self._state, self._local, self._limits)
+        # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
+        for parity in range(min(2, len(self._local))):
+            count = (len(self._local) + 1 - parity) // 2
+            in_parallel(_sweep, count, parity, self._edges, *arrays, self._tables, sizes, np.array(rule, np.float32))
+
+
+Table = tuple[np.ndarray, np.ndarray]
+
+
+def _table(matrix: np.ndarray, targets: np.ndarray, sources: np.ndarray, accumulate: bool = False) -> Table:
+    """A sparse matrix as steps of three terms: (target, whether to add to it, three sources), and their factors."""
+    places, factors = [], []
+    for target, row in zip(targets, matrix, strict=True):
+        used = np.flatnonzero(np.abs(row) > 1e-9)
+        for first in range(0, max(1, used.size), 3):
+            terms = used[first : first + 3]
+            places.append([target, accumulate or first > 0, *np.resize(sources[terms], 3)])
+            factors.append(np.pad(row[terms], (0, 3 - terms.size)))
+    return np.array(places, np.uint64), np.array(factors, np.float32)
+
+
+@inline
+def _at(base: int, index: int) -> np.uint64:
+    # An unsigned index needs no test for wrapping around, which would keep the loop from vectorising.
+    return np.uint64(base) + np.uint64(index)
+
+
+@kernel
+def _mix(out: np.ndarray, out_base: int, source: np.ndarray, source_base: int, table: Table) -> None:
+    places, factors = table
+    for step in range(len(places)):
+        to, a, b, c = _at(out_base, places[step, 0]), factors[step, 0], factors[step, 1], factors[step, 2]
+        i = _at(source_base, places[step, 2])
+        j = _at(source_base, places[step, 3])
+        k = _at(source_base, places[step, 4])
+        if places[step, 1]:
+            for n in range(np.uint64(_RUN)):
+                out[to + n] += a * source[i + n] + b * source[j + n] + c * source[k + n]
+        else:
+            for n in range(np.uint64(_RUN)):
+                out[to + n] = a * source[i + n] + b * source[j + n] + c * source[k + n]
+
+
+@kernel
+def _remove(values: np.ndarray, limits: np.ndarray, threshold: np.ndarray, share: np.ndarray, rule: np.ndarray) -> None:
+    """Replace each group of runs by the part of it that shrinkage removes."""
+    members, slope, student = values.size // (_RUN * limits.size), rule[1], rule[2]
+    for group in range(limits.size):
+        base, limit = group * members * _RUN, limits[group]
+        if members == 1 and student == 0:
+            for n in range(_RUN):
+                bound = limit * threshold[n]
+                values[_at(base, n)] = max(-bound, min(bound, slope * values[_at(base, n)]))
+            continue
+        for n in range(_RUN):
+            share[n] = _TINY
+        for member in range(members):
+            for n in range(_RUN):
+                share[n] += values[_at(base + member * _RUN, n)] ** 2
+        if student == 0:
+            for n in range(_RUN):
+                share[n] = min(slope, limit * threshold[n] / np.sqrt(share[n]))
+        else:
+            for n in range(_RUN):
+                share[n] = _student_share(np.sqrt(share[n]) / student, np.float32(2) * threshold[n] / student)
+        for member in range(members):
+            for n in range(_RUN):
+                values[_at(base + member * _RUN, n)] *= share[n]
+
+
+@inline
+def _student_share(z: np.float32, pull: np.float32) -> np.float32:
+    """1 − u/z for the root of u + pull·u/(1 + u²) = z, by Newton's method. It is the only one while pull < 8."""
+    u = z / (_ONE + pull / (_ONE + z * z))
+    for _ in range(4):
+        inverse = _ONE / (_ONE + u * u)
+        u -= (u + pull * u * inverse - z) / (_ONE + pull * (_ONE - u * u) * inverse * inverse)
+    return pull / (_ONE + u * u + pull)
+
+
+@kernel
+def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes: tuple, store: bool) -> None:
+    """Copy rows of `image` with their margins into `band` or, if `store`, add `band` to them."""
+    (parts, depth, height, width), (lead, planes, plane) = image.shape, sizes[:3]
+    flat = image.reshape(-1)
+    for part in range(parts):
+        for z in range(planes):
+            for row in range(bottom - top + _MARGIN):
+                line = ((part * depth + (z - lead) % depth) * height + (top + row - BEFORE) % height) * width
+                base = (part * planes + z) * plane + row * (width + _MARGIN) + BEFORE
+                if store:
+                    for n in range(width):
+                        flat[_at(line, n)] += band[_at(base, n)]
+                    for n in (-1, width, width + 1):
+                        flat[line + n % width] += band[base + n]
+                else:
+                    for n in range(width):
+                        band[_at(base, n)] = flat[_at(line, n)]
+                    for n in (-1, width, width + 1):
+                        band[base + n] = flat[line + n % width]
+
+
+@kernel
+def _sweep(
+    start: int,
+    stop: int,
+    parity: int,
+    edges: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    state: np.ndarray,
+    local: np.ndarray,
+    limits: np.ndarray,
+    tables: tuple[Table, Table, Table, Table],
+    sizes: tuple[int, int, int, int, int],
+    rule: np.ndarray,
+) -> None:
+    differentiate, steer, unsteer, project = tables
+    _, planes, plane, fields, directions = sizes
+    depth, length, scales = local.shape[1], local.shape[2], local.reshape(-1)
+    source, sink = np.zeros(len(x) * planes * plane, np.float32), np.zeros(len(x) * planes * plane, np.float32)
+    t, p = np.zeros(fields * _RUN, np.float32), np.zeros(fields * _RUN, np.float32)
+    values, threshold = np.zeros(directions * _RUN, np.float32), np.zeros(_RUN, np.float32)
+    gain, share = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
+    level, relaxation, strength = rule[0], rule[3], rule[4]
+    for band in range(2 * start + parity, 2 * stop + parity, 2):
+        _exchange(x, source, edges[band], edges[band + 1], sizes, np.bool_(False))
+        for n in range(sink.size):
+            sink[n] = 0
+        for z in range(depth):
+            for run in range(0, length, _RUN):
+                first = (band * depth + z) * length + run
+                for n in range(_RUN):
+                    scale = scales[_at(first, n)]
+                    threshold[n], gain[n] = level * max(scale, _ZERO), strength if scale >= 0 else _ZERO
+                _mix(t, np.int64(0), source, z * plane + run, differentiate)
+                if state.size:
+                    for n in range(t.size):
+                        t[n] = relaxation * t[n] + state[_at(first * fields, n)]
+                _mix(values, np.int64(0), t, np.int64(0), steer)
+                _remove(values, limits, threshold, share, rule)
+                _mix(p, np.int64(0), values, np.int64(0), unsteer)
+                if state.size:
+                    for n in range(t.size):
+                        state[_at(first * fields, n)] = t[n] + relaxation * (p[n] - t[n])
+                        t[n] -= p[n]
+                for field in range(fields):
+                    for n in range(_RUN):
+                        t[_at(field * _RUN, n)] = gain[n] * (t[_at(field * _RUN, n)] - p[_at(field * _RUN, n)])
+                _mix(sink, z * plane + run, t, np.int64(0), project)
+        _exchange(out, sink, edges[band], edges[band + 1], sizes, np.bool_(True))

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from napari_sparse_recon.gui.widgets.deconvolution import DeconvolutionWidget, open_volume_sample
+from tests.gui.driving import press, run_to_end
+from tests.methods.deconvolution.scenes import error, gaussian, observe, specimen
+
+
+def test_the_sample_runs_from_its_recorded_optics_and_shows_its_psf(qtbot, viewer, dock):
+    widget = dock(DeconvolutionWidget)
+    press(qtbot, widget.sample_buttons["cytoskeleton (2-D)"])
+    source, result = viewer.layers[0], run_to_end(qtbot, widget)
+    assert result.data.max() > 1.3 * source.data.max()
+    assert tuple(result.scale) == tuple(source.scale)
+    assert "Poisson noise" in widget.panel.status.text()
+    press(qtbot, widget.psf_button)
+    qtbot.waitUntil(lambda: "PSF" in viewer.layers, timeout=60_000)
+    np.testing.assert_array_equal(viewer.layers["PSF"].data, widget.live.result.extras["psf"])
+
+
+def test_missing_optics_are_asked_for(qtbot, viewer, dock):
+    viewer.add_image(specimen(40, 40))
+    widget = dock(DeconvolutionWidget)
+    press(qtbot, widget.panel.run)
+    assert "na is needed" in widget.panel.status.text()
+
+
+def test_a_psf_layer_with_channels_and_finer_pixels(qtbot, viewer, dock):
+    sigmas, scene = (1.2, 1.9), specimen(70, 70)
+    kernels = [np.pad(kernel, (25 - len(kernel)) // 2) for kernel in (gaussian(2 * s, 2 * s) for s in sigmas)]
+    pairs = [observe(scene, np.pad(gaussian(s, s), 6 - int(np.ceil(3 * s)))) for s in sigmas]
+    labels = {"axis_labels": ("c", "y", "x"), "units": ("pixel", "um", "um")}
+    psf = viewer.add_image(np.stack(kernels), scale=(1, 0.05, 0.05), **labels)
+    viewer.add_image(np.stack([image for _, image in pairs]), scale=(1, 0.1, 0.1), **labels)
+    widget = dock(DeconvolutionWidget)
+    widget.form.set_options({"psf_from": "image"})
+    widget.form.pickers["psf"].select(psf)
+    assert widget.options()["psf_pixel_size"] == pytest.approx(0.05)
+    for found, (truth, image) in zip(run_to_end(qtbot, widget).data, pairs, strict=True):
+        assert error(found, truth) < 0.8 * error(image, truth)
+    assert "resampled" in widget.panel.status.text()
+
+
+def test_the_volume_sample_is_a_calibrated_stack():
+    ((data, arguments, _),) = open_volume_sample()
+    assert (data.ndim, arguments["scale"]) == (3, (0.25, 0.1, 0.1))

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from scipy import ndimage, special
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.core.calibration import Optics
+from napari_sparse_recon.methods.deconvolution.measured import widths
+from napari_sparse_recon.methods.deconvolution.optics import Objective, optical_psf
+from napari_sparse_recon.methods.deconvolution.psf import make_psf
+from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
+from napari_sparse_recon.samples.deconvolution import widefield_psf
+from tests.methods.deconvolution.scenes import error, gaussian
+
+OIL = Objective(1.4, 1.515, 1.515)
+FWHM = 2.3548
+
+
+def prepared(array, shape=(40, 64, 64), **options):
+    array = None if array is None else array.astype(np.float32)
+    return make_psf(DeconvolutionSettings.parse(options), shape, array, 0)
+
+
+def spot(shape, centre, sigmas):
+    lines = np.ix_(*((np.arange(n) - c) / s for n, c, s in zip(shape, centre, sigmas, strict=True)))
+    return np.exp(-sum(line**2 for line in lines) / 2)
+
+
+def test_the_plane_in_focus_is_the_airy_pattern():
+    psf = optical_psf(OIL, 0.5, 0.03)
+    line = psf[len(psf) // 2, len(psf) // 2 :]
+    v = 2 * np.pi * 1.4 / 0.5 * 0.03 * np.arange(1, len(line))
+    np.testing.assert_allclose(line[1:] / line[0], (2 * special.j1(v) / v) ** 2, atol=3e-3)
+    assert widths(psf)[0] * 0.03 == pytest.approx(0.514 * 0.5 / 1.4, rel=0.01)
+
+
+def test_the_axial_width_at_low_aperture():
+    assert widths(optical_psf(Objective(0.2, 1, 1), 0.5, 0.3, 1.0, 30))[0] == pytest.approx(
+        1.772 * 0.5 / 0.04, rel=0.02
+    )
+
+
+def test_a_stack_matches_plane_wave_propagation():
+    psf = optical_psf(Objective(1.2, 1.333, 1.333), 0.5, 0.05, 0.2, 5)
+    expected = widefield_psf(Optics((0.5,), na=1.2, immersion_index=1.333), 0.05, np.arange(-4, 5) * 0.2, psf.shape[1])
+    assert error(psf, expected) < 0.03
+
+
+def test_a_closed_pinhole_squares_the_psf_and_an_open_one_does_not_narrow_it():
+    wide = optical_psf(OIL, 0.5, 0.03, 0.05, 15)
+    closed, opened = (optical_psf(OIL, 0.5, 0.03, 0.05, 15, (0.5, pinhole)) for pinhole in (0, 5))
+    np.testing.assert_allclose(widths(closed), widths(wide**2), rtol=0.02)
+    np.testing.assert_allclose(widths(opened), widths(wide), rtol=0.04)
+
+
+def test_depth_in_water_stretches_and_skews_the_psf():
+    near, deep, flipped = (optical_psf(Objective(1.2, 1.515, 1.333, d), 0.5, 0.1, 0.1, 25) for d in (0, 20, -20))
+    axis = deep[:, deep.shape[1] // 2, deep.shape[1] // 2]
+    assert axis.argmax() == len(axis) // 2
+    assert widths(deep)[0] > 1.2 * widths(near)[0]
+    assert error(axis, axis[::-1]) > 0.2
+    np.testing.assert_allclose(flipped, deep[::-1], atol=1e-5)
+
+
+def test_a_gaussian_has_the_widths_asked_for():
+    psf = prepared(None, fwhm=0.5, fwhm_z=2, pixel_size=0.1, z_step=0.25).values
+    np.testing.assert_allclose(widths(psf), (8, 5, 5), rtol=0.02)
+
+
+def test_a_noisy_bead_is_cleaned_centred_cropped_and_resampled():
+    bead = np.random.default_rng(0).poisson(100 + 20000 * spot((40, 70, 64), (17.4, 40.5, 25), (4, 3, 3)))
+    psf = prepared(bead, pixel_size=0.1, psf_pixel_size=0.05, z_step=0.2, psf_z_step=0.2)
+    expected = spot(psf.values.shape, np.array(psf.values.shape) // 2, (4, 1.52, 1.52))
+    assert error(psf.values, expected / expected.sum()) < 0.03
+    for words in ("background of 100 removed", "recentred by 2.6 × -5.5 × 7.0 px", "resampled", "cropped", "1.89 µm"):
+        assert words in psf.note
+
+
+@pytest.mark.parametrize("kernel", [gaussian(1.8, 1.8), gaussian(0.6, 3), np.ones((9, 9)), np.eye(7), np.ones((1, 5))])
+def test_a_clean_kernel_is_used_as_it_is(kernel):
+    np.testing.assert_allclose(prepared(kernel, (64, 64)).values, kernel / kernel.sum(), atol=1e-6)
+
+
+def test_beads_are_found_aligned_and_averaged_without_the_clump():
+    rng, shape, sigmas = np.random.default_rng(0), (24, 100, 140), (2.5, 1.5, 1.5)
+    places = [rng.uniform(-2, 2, 3) + np.array([12, y, x]) for y in (25, 75) for x in (25, 70, 115)]
+    light = sum(height * spot(shape, place, sigmas) for height, place in zip((1, 1, 3, 1, 1, 1), places, strict=True))
+    psf = prepared(rng.poisson(200 + 2000 * light), psf_from="beads")
+    assert "5 of 6 beads" in psf.note
+    np.testing.assert_allclose(widths(psf.values), FWHM * np.array(sigmas), rtol=0.04)
+    with pytest.raises(ValueError, match="No bead"):
+        prepared(rng.poisson(200, shape), psf_from="beads")
+
+
+def test_each_channel_has_its_own_psf():
+    image = ndimage.gaussian_filter(np.random.default_rng(0).random((2, 40, 40)), (0, 1, 1))
+    for options in ({"psf": [gaussian(1, 1), gaussian(1.5, 1.5)]}, {"na": 1, "wavelength": [0.4, 0.6]}):
+        extras = sr.deconvolve(image, axes="CYX", pixel_size=0.05, max_iter=1, **options).extras
+        assert widths(extras["psf_1"])[0] / widths(extras["psf_0"])[0] == pytest.approx(1.5, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({"psf": np.zeros((5, 5))}, "psf"),
+        ({"psf": np.ones((3, 5, 5))}, "psf is a volume"),
+        ({"psf": np.ones(5)}, "psf"),
+        ({"psf_from": "image"}, "psf is needed"),
+        ({"psf": np.ones((3, 3)), "psf_pixel_size": 0.1}, "pixel_size is needed"),
+        ({"na": 1.4, "wavelength": 520, "pixel_size": 0.1}, "nanometres"),
+        ({"na": 1.4, "wavelength": 0.5, "pixel_size": 0.1, "immersion_index": 1.33}, "immersion_index"),
+        ({"na": 1.4, "wavelength": 0.5}, "pixel_size is needed"),
+        ({"na": 1.4, "wavelength": 0.5, "pixel_size": 65}, "pixel_size"),
+        ({"na": 1.4, "wavelength": [0.5, 0.6], "pixel_size": 0.1}, "wavelength lists 2"),
+        ({"fwhm": 300, "pixel_size": 0.1}, "fwhm"),
+        ({"method": "richardson-lucy"}, "needs a psf"),
+        ({"upsample": 2}, "upsample_axis"),
+    ],
+)
+def test_impossible_requests_are_refused_by_name(options, word):
+    with pytest.raises(ValueError, match=word):
+        sr.deconvolve(np.ones((20, 20)), **options)
