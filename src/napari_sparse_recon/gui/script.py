@@ -5,7 +5,7 @@ from typing import Any
 
 from ..engine.job import Job
 from .layer_record import record_of
-from .source import Source
+from .source import Source, recorded_axes
 
 
 def as_python(job: Job, source: Source, array_layers: Mapping[str, Any]) -> str:
@@ -15,12 +15,16 @@ def as_python(job: Job, source: Source, array_layers: Mapping[str, Any]) -> str:
     for name, value in job.settings.model_dump(mode="json", exclude_defaults=True).items():
         arguments.append(f"{name}={value!r}")
     for name, array in job.arrays.items():
-        if array_layers.get(name) is not None:
-            arguments.append(f"{name}={_data_of(array_layers[name])}")
-        else:
+        layer = array_layers.get(name)
+        if layer is None:
             arguments.append(f"{name}={_literal(array)}")
+        elif isinstance(array, tuple):
+            channels = (recorded_axes(layer) or "C").index("C")
+            arguments.append(f"{name}=list(np.moveaxis({_data_of(layer)}, {channels}, 0))")
+        else:
+            arguments.append(f"{name}={_data_of(layer)}")
     lines = "".join(f"    {argument},\n" for argument in arguments)
-    imports = "import numpy as np\n" * ("np.array(" in lines) + "import napari_sparse_recon as sr\n"
+    imports = "import numpy as np\n" * ("np." in lines) + "import napari_sparse_recon as sr\n"
     return f"{imports}\nresult = sr.{job.method.name}(\n{lines})\n"
 
 
