@@ -26,7 +26,7 @@ def displayed_axes(viewer: Any) -> list[int]:
 
 
 def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) -> Callable[[], list[Figures]]:
-    """A function that measures `entries`, against the layer `truth` and in the regions of `shapes` if they are given."""
+    """A function that measures `entries`: against the layer `truth`, and in the regions of `shapes`, if given."""
     rasters = [Raster.of(viewer, entry.measured) for entry in entries]
     target = None if truth is None else Raster.of(viewer, truth)
     displayed, outlines = displayed_axes(viewer), _outlines(viewer, shapes)

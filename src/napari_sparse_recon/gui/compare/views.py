@@ -106,7 +106,7 @@ class Profile:
         viewer, shown = self._viewer, displayed_axes(self._viewer)
         ends = to_world(world_matrix(viewer, self.layer), self.layer.data[-1][[0, -1]])[:, shown]
         points = np.tile(viewer.dims.point, (_PROFILE_POINTS, 1))
-        points[:, shown] = np.linspace(*ends, _PROFILE_POINTS)
+        points[:, shown] = np.linspace(ends[0], ends[1], _PROFILE_POINTS)
         distance = np.linspace(0, np.linalg.norm(ends[1] - ends[0]), _PROFILE_POINTS)
         self._plot.setLabel("bottom", f"{viewer.layers.units[-1]:~P}" if viewer.layers.units else "")
         for number, layer in enumerate(self._layers):

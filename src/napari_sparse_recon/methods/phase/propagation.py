@@ -72,7 +72,7 @@ class Propagation:
         pulled = fft.ifft2(sum(backs), overwrite_x=True, workers=workers_for(field)) * (2 * field.conj())
         slope = np.stack([pulled.imag, pulled.real])
         if linear is not None:
-            slope += basis.inverse(sum(linear_pulls))
+            slope += basis.inverse(np.sum(linear_pulls, 0))
         return sum(values), _fold(_fold(slope, self._shape[0], 1), self._shape[1], 2)
 
     def _transform(self, specimen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
