@@ -9,7 +9,7 @@ from typing import Any
 from ..core.checks import as_array
 from ..core.result import Iterate, Result
 from ..engine.file_run import FileRun, Request
-from ..engine.inputs import Input, job_for, open_input
+from ..engine.inputs import Input, array_options, job_for, open_input
 from ..engine.recipe import parse_recipe
 from ..engine.recipe_file import read_recipe
 from ..engine.run import Run
@@ -40,9 +40,10 @@ def run_recipe(
         A name ending in .ome.zarr or .ome.tif. The result streams there, so it may be larger than memory. After an
         interruption, the same call goes on from the finished pieces.
     overwrite
-        Replace an existing `output`, or an unfinished one from another recipe or input.
+        Replace an `output`, finished or not, that came from another recipe or input.
     options
-        Settings and array inputs that take the place of the recipe's, such as ``{"strength": 2}``.
+        Settings and array inputs that take the place of the recipe's, such as ``{"strength": 2}``. An array input may
+        be a path.
     axes
         Such as "TZYX". By default those that the file records, else the recipe's.
     memory
@@ -67,7 +68,10 @@ def run_recipe(
     (2, 64, 64)
     """
     parsed = read_recipe(Path(recipe)) if isinstance(recipe, str | os.PathLike) else parse_recipe(recipe)
-    parsed = replace(parsed, options={**parsed.options, **(options or {})})
+    given = dict(options or {})
+    paths = [spec.name for spec in parsed.method.array_inputs if isinstance(given.get(spec.name), str | os.PathLike)]
+    arrays = array_options(parsed.method, {name: [Path(given.pop(name))] for name in paths})
+    parsed = replace(parsed, options={**parsed.options, **arrays, **given})
     if isinstance(data, str | os.PathLike):
         source = open_input(parsed.method, Path(data))
     elif isinstance(data, StoredImage):

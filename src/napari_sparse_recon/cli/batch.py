@@ -47,7 +47,7 @@ def batch_parameters() -> list[click.Parameter]:
         click.Option(["--stack"], is_flag=True, help="Read each input folder as one stack, not as separate images."),
         click.Option(["--axes"], metavar="LETTERS", help="Such as TZYX, in place of what the files record."),
         click.Option(["--series"], type=click.IntRange(0), metavar="N", help="Which of a file's images to read."),
-        click.Option(["--overwrite"], is_flag=True, help="Replace existing results."),
+        click.Option(["--overwrite"], is_flag=True, help="Replace results that came from another recipe or input."),
         click.Option(["--memory"], metavar="SIZE", help="A budget such as 8GB.  [default: most of what is free]"),
         click.Option(["--scheduler"], metavar="ADDRESS", help="Solve on the dask cluster at this address."),
         click.Option(["-q", "--quiet"], is_flag=True, help="Report failures only."),

@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from ..core.method import Method
+from ..core.settings import kinds_of
 from ..engine.inputs import array_options
 from ..engine.recipe import Recipe
 from ..methods import find_method
 from .batch import batch_parameters, run_batch, telling_errors
-from .values import choices_of, kinds_of, parse_value, takes_several
+from .values import choices_of, parse_value, takes_several
 
 
 def method_command(name: str, summary: str) -> click.Command:

@@ -1,20 +1,10 @@
 """Settings as they are typed on a command line."""
 
-from collections.abc import Iterator
-from types import UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-
-def kinds_of(annotation: Any) -> Iterator[Any]:
-    """The alternatives of a union, without their constraints."""
-    origin, members = get_origin(annotation), get_args(annotation)
-    if origin in (Annotated, Union, UnionType):
-        for member in members[:1] if origin is Annotated else members:
-            yield from kinds_of(member)
-    else:
-        yield annotation
+from ..core.settings import kinds_of
 
 
 def choices_of(field: FieldInfo) -> dict[str, Any]:

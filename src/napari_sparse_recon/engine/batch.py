@@ -37,6 +37,7 @@ class Batch:
         self._running: FileRun | None = None
         self._read: set[Path] = set()
         memory_budget(request.memory)
+        request.recipe.check_values()
 
     @property
     def current(self) -> Item | None:

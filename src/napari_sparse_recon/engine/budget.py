@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from .job import Job
 from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window
 
 VARIABLE = "SPARSE_RECON_MEMORY"
+# Less than this is a number of gigabytes that has lost its unit.
+_LEAST = 1025
 # Python, the libraries and the compiled kernels take about this much of a budget before any array does.
 _PROGRAM = 300 * 10**6
 
@@ -30,14 +33,14 @@ class Tiling:
 
 def memory_budget(memory: int | str | None = None) -> int:
     """Bytes: `memory` (such as "1.5GB"), else the environment's, else most of what is free."""
-    memory = memory or os.environ.get(VARIABLE)
+    memory = os.environ.get(VARIABLE) or None if memory is None else memory
     if memory is None:
         return int(0.7 * psutil.virtual_memory().available)
     try:
-        budget = parse_bytes(memory)
+        budget = parse_bytes(memory) if not isinstance(memory, str) or re.search("[0-9]", memory) else 0
     except (ValueError, OverflowError):
         budget = 0
-    if budget <= 0:
+    if budget < _LEAST:
         raise ValueError(f"memory must be a size such as '8GB', not {memory!r}.")
     return budget
 
@@ -56,10 +59,15 @@ def piece_bytes(job: Job, window: Spans, plan: Plan | None) -> int:
 
 
 def _carried_bytes(job: Job, window: Spans) -> int:
-    """The frame as read and as float32, and a copy of its outputs."""
+    """The frame and the arrays that lie over it, as read and as float32, and a copy of its outputs."""
     one_frame = {**dict.fromkeys(job.outer_axes, range(1)), **window}
     outputs = sum(4 * math.prod(map(len, output_spans(job, name, one_frame).values())) for name in job.outputs)
-    return math.prod(frame_shape(job, window)) * (job.data.dtype.itemsize + 4) + outputs
+    aligned = sum(
+        math.prod(len(one_frame[axis]) for axis in axes) * (job.arrays[name].dtype.itemsize + 4)
+        for name, axes in job.layout.aligned.items()
+        if name in job.arrays
+    )
+    return math.prod(frame_shape(job, window)) * (job.data.dtype.itemsize + 4) + aligned + outputs
 
 
 def check_fits(job: Job, region: Spans, held: int, budget: int) -> None:

@@ -36,17 +36,21 @@ class Origin:
 
     recipe: str
     input: str
+    release: str = __version__
+
+    def changes_from(self, record: Mapping[str, Any]) -> list[str]:
+        return [key for key, value in asdict(self).items() if record.get(key) != value]
 
 
-def work_folder(output: Path) -> Path:
+def _work_folder(output: Path) -> Path:
     return output.with_name(f".{output.name}.partial")
 
 
 def unfinished_record(output: Path) -> dict[str, Any]:
     """What an interrupted run left on record for this output; empty if there is nothing to resume."""
     with suppress(OSError, ValueError):
-        record = json.loads((work_folder(output) / "run.json").read_bytes())
-        if isinstance(record, dict) and (work_folder(output) / "image").is_dir():
+        record = json.loads((_work_folder(output) / "run.json").read_bytes())
+        if isinstance(record, dict) and (_work_folder(output) / "image").is_dir():
             return record
     return {}
 
@@ -58,8 +62,8 @@ class DiskStore:
         self.arrays: dict[str, Any] = {}
         self.tile: Mapping[str, int] | None = None
         self._output, self._overwrite, self._zarr = output, overwrite, names_a_zarr(output)
-        self._record = {**asdict(origin), "release": __version__}
-        self._folder = work_folder(output)
+        self._origin = origin
+        self._folder = _work_folder(output)
         self._image, self._journal = self._folder / "image", self._folder / "journal.jsonl"
         self._parts: dict[str, ZarrPart] = {}
         self._lock = threading.Lock()
@@ -100,7 +104,7 @@ class DiskStore:
                 self.arrays[name] = part.lazy()
             if self.tile is None:
                 with atomic_path(self._folder / "run.json", overwrite=True) as partial:
-                    partial.write_text(json.dumps(self._record | {"tile": dict(tile)}))
+                    partial.write_text(json.dumps(asdict(self._origin) | {"tile": dict(tile)}))
             return self._finished_pieces()
 
     def write(
@@ -131,9 +135,15 @@ class DiskStore:
                     remove(partial)
             self._journal.unlink()
 
+    def tidy(self) -> None:
+        """Remove the work folder of a run that was killed just after it had finished."""
+        earlier = unfinished_record(self._output)
+        if not (earlier and self._origin.changes_from(earlier)):
+            remove(self._folder)
+
     def _check_resumable(self) -> None:
         earlier = unfinished_record(self._output)
-        changed = [key for key, value in self._record.items() if earlier.get(key) != value]
+        changed = self._origin.changes_from(earlier)
         if not changed:
             self.tile = earlier["tile"]
             return

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..core.result import Iterate, Result
-from ..io.atomic import check_vacant, remove
+from ..io.atomic import check_vacant
 from ..io.images import read_image
 from ..io.stored import StoredImage, stored_image
 from .control import Control
-from .disk_store import DiskStore, Origin, work_folder
+from .disk_store import DiskStore, Origin
 from .fingerprint import of_options
 from .inputs import Input, job_for
 from .job import Job
@@ -66,13 +66,9 @@ class FileRun:
         _check_apart(output, image)
         origin = Origin(request.fingerprint, self._source.fingerprint())
         store = DiskStore(output, origin, overwrite=request.overwrite)
-        if not request.overwrite and (earlier := finished_origin(output)):
-            if changed := [key for key, value in asdict(origin).items() if earlier.get(key) != value]:
-                raise FileExistsError(
-                    f"{output} already exists, from another {changed[0]}: overwrite it to start afresh."
-                )
+        if self._is_done(origin):
             self.was_done = True
-            remove(work_folder(output))
+            store.tidy()
             return _result_in(output)
         check_vacant(output, overwrite=request.overwrite)
         run = Run(job, store=store, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
@@ -81,6 +77,18 @@ class FileRun:
             result = run.execute()
             store.finish(_as_image(job, replace(result, notes=notes + result.notes), image.with_axes(job.axes), origin))
         return _result_in(output)
+
+    def _is_done(self, origin: Origin) -> bool:
+        """Even a run that may overwrite keeps what it would only repeat, or it could never be resumed."""
+        earlier = finished_origin(self._output)
+        changed = origin.changes_from(earlier)
+        if self._request.overwrite or not earlier:
+            return not changed
+        if changed not in ([], ["release"]):
+            raise FileExistsError(
+                f"{self._output} already exists, from another {changed[0]}: overwrite it to start afresh."
+            )
+        return True
 
 
 def finished_origin(output: Path) -> dict[str, str]:

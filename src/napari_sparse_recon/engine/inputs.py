@@ -56,7 +56,7 @@ def array_options(method: Method, files: Mapping[str, Sequence[Path]]) -> dict[s
     """Array inputs read from files. A file's calibration fills the settings named after it, such as psf_z_step."""
     options: dict[str, Any] = {}
     for spec in method.array_inputs:
-        images = [read_image(path) for path in files.get(spec.name, ())]
+        images = [_read_array(spec.name, path) for path in files.get(spec.name, ())]
         if len(images) > 1 and not spec.per_channel:
             raise ValueError(f"{spec.name} takes one file, not {len(images)}.")
         if images:
@@ -65,6 +65,14 @@ def array_options(method: Method, files: Mapping[str, Sequence[Path]]) -> dict[s
             options |= {name: value for name, value in recorded.items() if name in method.settings.model_fields}
             options[spec.name] = arrays if len(arrays) > 1 else arrays[0]
     return options
+
+
+def _read_array(name: str, path: Path) -> StoredImage:
+    if name == "dictionary" and not is_image(path):
+        from ..methods.superres.dictionary import read_dictionary
+
+        return stored_image(read_dictionary(path), None)
+    return read_image(path)
 
 
 def _channels(image: StoredImage) -> list[Any]:

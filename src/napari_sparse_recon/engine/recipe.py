@@ -53,6 +53,15 @@ class Recipe:
     omitted: tuple[str, ...]
     """Array inputs that were too large to include."""
 
+    def check_values(self) -> None:
+        """Refuse a setting that is wrong in itself. Whether the settings are complete depends on the input."""
+        model = self.method.settings
+        try:
+            model.model_validate({name: value for name, value in self.options.items() if name in model.model_fields})
+        except ValidationError as error:
+            if faults := [fault for fault in error.errors() if fault["loc"] and fault["type"] != "missing"]:
+                raise ValueError(model._explain(faults[0])) from None
+
 
 def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
     """The recipe of a job, given the settings as resolved for each channel if it has run.

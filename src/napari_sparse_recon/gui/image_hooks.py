@@ -34,14 +34,20 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
 
 
 def read_layers(path: str) -> list[LayerData]:
-    """One layer for the image, with every channel in it, above a hidden one for each of a result's extras."""
+    """One layer for the image, with every channel in it, above a hidden one for each extra that lies over it."""
     image, name = read_image(path), short_name(Path(path))
     for note in image.notes:
         show_info(f"{name}: {note}.")
     extras = [
-        _layer(extra, f"{name} {key}", visible=False) for key, extra in image.extras.items() if extra.data.ndim > 1
+        _layer(extra, f"{name} {key}", visible=False) for key, extra in image.extras.items() if _lies_over(extra, image)
     ]
     return [*extras, _layer(image, name)]
+
+
+def _lies_over(extra: StoredImage, image: StoredImage) -> bool:
+    """napari aligns layers on their last axes, and one layer in other units turns units off for all."""
+    own, others = (list(zip(entry.axes, entry.units, strict=True))[::-1] for entry in (extra, image))
+    return len(own) > 1 and all(a == b for a, b in zip(own, others, strict=False))
 
 
 def _layer(image: StoredImage, name: str, **more: Any) -> LayerData:

@@ -122,7 +122,7 @@ class BatchWidget(DockWidget):
                 ("Axes", self.axes, "Such as TZYX, in place of what the files record."),
                 ("Memory", self.memory, "A budget such as 8GB. Larger inputs are cut into tiles."),
                 ("Cluster", self.scheduler, "The address of a dask scheduler, such as tcp://host:8786."),
-                ("Overwrite", self.overwrite, "Replace existing results."),
+                ("Overwrite", self.overwrite, "Replace results that came from another recipe or input."),
             )
         )
         self.advanced = QCollapsible("Advanced")
@@ -202,9 +202,10 @@ class BatchWidget(DockWidget):
         elif batch.current:
             self.status.tell(f"Stopped: {batch.summary()} Run goes on from the finished pieces.")
         else:
-            where = f" Results are in {batch.items[0].output.parent.name}; double-click one to open it."
             some_written = len(batch.failures) < len(batch.items)
-            self.status.tell(batch.summary() + where * some_written, error=not some_written)
+            self.status.tell(
+                batch.summary() + " Double-click a result to open it." * some_written, error=not some_written
+            )
 
     def _open_result(self, entry: QListWidgetItem) -> None:
         assert self.batch

@@ -23,9 +23,13 @@ def read_e2e(path: Path, series: int | None) -> StoredImage:
     with HeE2eReader(path) as file:
         scanned = [entry for entry in file.series if entry.get_bscan_meta()]
         index, notes = choose_series(len(scanned), series)
+        described = scanned[index].get_bscan_meta()
+        if len(described) < described[0]["n_bscans"]:
+            raise ValueError(f"it is cut short, with {len(described)} of its {described[0]['n_bscans']} B-scans")
         # The lateral steps are stored as angles, which give a length only for an assumed eye.
-        spacing = {"Y": scanned[index].get_bscan_meta()[0]["scale_y"]}
-        return _volume(scanned[index].get_bscans(), _E2E_LIMIT, spacing, notes)
+        spacing = {"Y": described[0]["scale_y"]}
+        scans = [scan.get_bscan() for _, scan in sorted(scanned[index].slices.items())]
+        return _volume(np.stack(scans, dtype=np.float32), _E2E_LIMIT, spacing, notes)
 
 
 def _volume(scans: np.ndarray, limit: float, millimetres: dict[str, float], notes: tuple[str, ...]) -> StoredImage:

@@ -22,6 +22,7 @@ from .ome_xml import OmeXml
 from .tiff_metadata import axes_of, calibration_of
 
 _CUT_SHORT = "it is cut short: its header describes more data than the file holds"
+_PADDING = 16
 
 
 def read_tiff(path: Path, series: int | None) -> StoredImage:
@@ -171,7 +172,7 @@ def _check_chain(file: Any, ome: OmeXml | None) -> None:
     # A large ImageJ stack has one header. An ImageJ description may also outlive its stack, on a plane taken from it.
     if file.is_imagej and not ome and series.kind != "imagej" and len(file.pages) == 1:
         first = file.pages.first
-        if first.is_final and handle.size > first.dataoffsets[0] + 2 * first.nbytes:
+        if first.is_final and first.offset < first.dataoffsets[0] < handle.size - first.nbytes - _PADDING:
             raise ValueError(_CUT_SHORT)
 
 

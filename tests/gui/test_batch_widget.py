@@ -1,0 +1,68 @@
+import json
+
+import numpy as np
+import pytest
+
+from napari_sparse_recon import read_image
+from napari_sparse_recon.gui.widgets.batch import BatchWidget
+from napari_sparse_recon.gui.widgets.phase import PhaseWidget
+from napari_sparse_recon.io.stored import stored_image
+from napari_sparse_recon.io.writers import write_image
+from napari_sparse_recon.methods import all_methods
+from tests.gui.driving import PATIENCE_MS, press, run_to_end
+from tests.toy import Toy
+
+STACK = np.random.default_rng(0).poisson(1000, (3, 24, 26)).astype(np.uint16)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    for name in ("a.tif", "c.tif"):
+        write_image(folder / name, stored_image(STACK, "ZYX", {"Z": 2, "Y": 0.2, "X": 0.2}))
+    return folder
+
+
+def finish(qtbot, widget):
+    press(qtbot, widget.run)
+    qtbot.waitUntil(lambda: not widget.running, timeout=PATIENCE_MS)
+    return widget.status.text()
+
+
+def test_the_selected_results_recipe_is_applied_to_a_folder_with_a_bad_file(qtbot, viewer, dock, folder):
+    widget = dock(BatchWidget)
+    assert "select a result layer" in finish(qtbot, widget)
+    viewer.open(folder / "a.tif")
+    phase = dock(PhaseWidget)
+    phase.form.set_options({"method": "tie-tikhonov", "wavelength": 0.55})
+    tuned = run_to_end(qtbot, phase)
+    assert finish(qtbot, widget) == "Choose an input folder."
+    (folder / "b.tif").touch()
+    widget.source.line.setText(f'"{folder}" ')
+    assert finish(qtbot, widget).startswith("2 done, 1 failed.")
+    assert widget.results.item(1).text() == "b.tif cannot be read: it is empty."
+    np.testing.assert_array_equal(read_image(folder / "results" / "c_retrieve_phase.ome.tif").data, tuned.data)
+    widget.results.itemActivated.emit(widget.results.item(2))
+    assert (viewer.layers[-1].name, tuple(viewer.layers[-1].scale)) == ("c_retrieve_phase", (0.2, 0.2))
+
+
+def test_stop_and_closing_the_dock_end_the_batch_and_run_resumes_it(qtbot, viewer, dock, folder, monkeypatch):
+    monkeypatch.setitem(all_methods(), "toy", Toy())
+    recipe = {"format": "napari-sparse-recon recipe", "version": 1, "function": "toy", "settings": {"delay": 0.02}}
+    (folder / "recipe.json").write_text(json.dumps(recipe))
+    widget = dock(BatchWidget)
+    widget.recipe.line.setText(str(folder / "recipe.json"))
+    widget.source.line.setText(str(folder))
+    widget.format.setCurrentText("OME-Zarr")
+    press(qtbot, widget.run)
+    qtbot.waitUntil(lambda: widget.results.count() == 1, timeout=PATIENCE_MS)
+    press(qtbot, widget.stop)
+    qtbot.waitUntil(lambda: not widget.running, timeout=PATIENCE_MS)
+    assert widget.status.text().startswith("Stopped: 1 done, 1 not finished.")
+    assert finish(qtbot, widget).startswith("1 already done, 1 done.")
+    assert read_image(folder / "results" / "c_toy.ome.zarr").data.shape == STACK.shape
+    widget.overwrite.setChecked(True)
+    press(qtbot, widget.run)
+    batch = widget.batch
+    viewer.window.remove_dock_widget(widget)
+    assert batch.control.stopped

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import tifffile
+from napari.components import ViewerModel
+from npe2 import PluginManager
+
+from napari_sparse_recon import read_image
+from napari_sparse_recon.core.calibration import Optics
+from napari_sparse_recon.gui import image_hooks
+from napari_sparse_recon.gui.layer_record import record_of
+from napari_sparse_recon.gui.source import recorded_axes, source_of
+from napari_sparse_recon.io.stored import stored_image
+from napari_sparse_recon.io.writers import write_image
+
+PLUGIN = "napari-sparse-recon"
+DATA = 1000 * np.random.default_rng(0).random((3, 2, 8, 9), np.float32)
+IMAGE = stored_image(DATA, "ZCYX", {"Z": 0.5, "Y": 0.1, "X": 0.1}, optics=Optics((0.52, 0.6), na=1.2), recipe={"a": 1})
+
+
+@pytest.fixture(autouse=True)
+def discovered_plugins():
+    """A window would do this as it opens."""
+    PluginManager.instance().discover()
+
+
+@pytest.mark.parametrize(("first", "second"), [("a.ome.tif", "b.ome.zarr"), ("a.ome.zarr", "b.ome.tif")])
+def test_calibration_optics_and_recipe_pass_through_napari(tmp_path, first, second):
+    write_image(tmp_path / first, IMAGE)
+    (layer,) = ViewerModel().open(tmp_path / first, plugin=PLUGIN)
+    assert (layer.name, tuple(layer.scale), layer.axis_labels) == ("a", IMAGE.scale, tuple("zcyx"))
+    assert source_of([layer], recorded_axes(layer)).image.calibration == IMAGE.calibration
+    layer.save(str(tmp_path / second))
+    back = read_image(tmp_path / second)
+    assert (back.calibration, back.recipe) == (IMAGE.calibration, IMAGE.recipe)
+    np.testing.assert_array_equal(back.data, DATA)
+
+
+def test_a_layers_own_units_are_converted_and_labels_stay_labels(tmp_path):
+    viewer = ViewerModel()
+    layer = viewer.add_labels(DATA[:, 0].astype(int), scale=(400, 80, 80), units=("nm",) * 3)
+    (written,) = layer.save(str(tmp_path / "cells"), plugin=PLUGIN)
+    assert read_image(written).scale == pytest.approx((0.4, 0.08, 0.08))
+    (back,) = viewer.open(written, plugin=PLUGIN)
+    assert type(back) is type(layer)
+    np.testing.assert_array_equal(back.data, layer.data)
+
+
+def test_colour_stays_colour_and_an_unfinished_result_carries_no_recipe(tmp_path):
+    write_image(tmp_path / "a.ome.tif", stored_image(DATA[:, 0].T.astype(np.uint8), "YXS", recipe={"a": 1}))
+    (layer,) = ViewerModel().open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+    assert layer.rgb
+    record_of(layer).finished = False
+    layer.save(str(tmp_path / "b.ome.tif"))
+    assert (read_image(tmp_path / "b.ome.tif").axes, read_image(tmp_path / "b.ome.tif").recipe) == ("YXS", None)
+
+
+def test_a_large_image_stays_on_disk_with_a_fitting_contrast_and_extras_are_hidden(tmp_path, monkeypatch):
+    monkeypatch.setattr(image_hooks, "_LOADED_BYTES", 100)
+    extras = {"gamma": stored_image(DATA[0, 0], "YX", {"X": 2}), "psf": stored_image(DATA[0, 0], "YX")}
+    write_image(tmp_path / "a.zarr", stored_image(DATA, "TZYX", {"X": 1}, extras=extras))
+    extra, layer = ViewerModel().open(tmp_path / "a.zarr", plugin=PLUGIN)
+    assert (extra.name, extra.visible, layer.visible) == ("a gamma", False, True)
+    assert not isinstance(layer.data, np.ndarray)
+    assert layer.contrast_limits == pytest.approx([DATA[1, 1].min(), DATA[1, 1].max()])
+
+
+def test_guessed_axes_are_not_passed_off_as_recorded(tmp_path):
+    assert image_hooks.get_reader(str(tmp_path)) is None
+    for number, plane in enumerate(DATA[:, 0]):
+        tifffile.imwrite(tmp_path / f"{number}.tif", plane)
+    (layer,) = ViewerModel().open(tmp_path, plugin=PLUGIN)
+    assert (layer.data.shape, recorded_axes(layer)) == ((3, 8, 9), None)
+
+
+def test_saving_never_replaces_what_the_dialog_did_not_ask_about(tmp_path):
+    state = ViewerModel().add_image(DATA).as_layer_data_tuple()[:2]
+    for write, name in ((image_hooks.write_ome_tiff, "bare"), (image_hooks.write_ome_zarr, "a.zarr")):
+        write(str(tmp_path / name), *state)
+        with pytest.raises(FileExistsError):
+            write(str(tmp_path / name), *state)

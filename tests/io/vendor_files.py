@@ -1,0 +1,119 @@
+"""Small files in vendors' formats, packed byte by byte from the formats' layouts."""
+
+import io
+import json
+import struct
+
+import imagecodecs
+import numpy as np
+from PIL import Image
+
+
+def write_micromanager(path, planes, summary, pixel_size):
+    """`planes` maps (channel, slice, frame, position) to a uint16 image."""
+    text = json.dumps({"MicroManagerVersion": "2.0.0", "Prefix": "scan", **summary}).encode()
+    text += b" " * (len(text) % 2)
+    start, body, index = 40 + len(text), b"", []
+    for number, (where, plane) in enumerate(planes.items(), 1):
+        own = json.dumps({"PixelSizeUm": pixel_size}).ljust(39).encode() + b"\0"
+        here, (height, width) = start + len(body), plane.shape
+        pixels, after = here + 162, here + 162 + plane.nbytes
+        tags = [(256, 4, 1, width), (257, 4, 1, height), (258, 3, 1, 16), (259, 3, 1, 1), (262, 3, 1, 1)]
+        tags += [(273, 4, 1, pixels), (277, 3, 1, 1), (278, 3, 1, height), (279, 4, 1, plane.nbytes)]
+        tags += [(282, 5, 1, after), (283, 5, 1, after), (296, 3, 1, 3), (51123, 2, len(own), after + 8)]
+        following = after + 8 + len(own) if number < len(planes) else 0
+        body += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", *tag) for tag in tags)
+        body += struct.pack("<I", following) + plane.tobytes() + struct.pack("<II", 1, 1) + own
+        index.append(struct.pack("<5I", *where, here))
+    header = struct.pack("<2sHI8I", b"II", 42, start, 54773648, start + len(body), 0, 0, 0, 0, 2355492, len(text))
+    path.write_bytes(header + text + body + struct.pack("<II", 3453623, len(index)) + b"".join(index))
+
+
+def write_czi(path, blocks, xml, zstd=False):
+    """Each block is a uint16 image and where it starts, such as {"X": 0, "Y": 0, "C": 1}."""
+
+    def segment(name, content):
+        return struct.pack("<16sqq", name, len(content), len(content)) + content
+
+    body, entries = b"", []
+    for pixels, start in blocks:
+        sizes = dict(zip("YX", pixels.shape, strict=True))
+        entry = struct.pack("<2siqiiBB4si", b"DV", 1, 544 + len(body), 0, 6 * zstd, 0, 0, b"", len(start))
+        entry += b"".join(struct.pack("<4siifi", a.encode(), n, sizes.get(a, 1), 0, 0) for a, n in start.items())
+        content = pixels.tobytes()
+        if zstd:
+            content = b"\x03\x01\x01" + imagecodecs.zstd_encode(content[::2] + content[1::2])
+        body += segment(b"ZISRAWSUBBLOCK", struct.pack("<iiq", 0, 0, len(content)) + entry.ljust(240, b"\0") + content)
+        entries.append(entry)
+    metadata = segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml.encode())
+    directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
+    end = 544 + len(body)
+    header = struct.pack("<iiii16s16siqqiq", 1, 0, 0, 0, b"", b"", 0, end + len(metadata), end, 0, 0)
+    path.write_bytes(segment(b"ZISRAWFILE", header.ljust(512, b"\0")) + body + metadata + directory)
+
+
+def write_topcon(path, scans, width_mm, breadth_mm, depth_step_um):
+    """uint8 scans go in as JPEG 2000, as in an .fda, and uint16 ones raw, as in an .fds."""
+    count, height, width = scans.shape
+    if scans.dtype == np.uint8:
+        name, content = b"@IMG_JPEG", struct.pack("<B6I", 2, 0, 0, width, height, count, 0)
+        for scan in scans:
+            Image.fromarray(scan).save(packed := io.BytesIO(), "JPEG2000")
+            content += struct.pack("<I", len(packed.getvalue())) + packed.getvalue()
+    else:
+        name, content = b"@IMG_SCAN_03", struct.pack("<B4IBI", 2, width, height, 16, count, 0, 0) + scans.tobytes()
+    chunks = {
+        name: content,
+        b"@PARAM_SCAN_04": struct.pack("<3I5d2B", 0, 0, 0, width_mm, breadth_mm, depth_step_um, 0, 0, 0, 0),
+    }
+    body = b"".join(bytes([len(name)]) + name + struct.pack("<I", len(part)) + part for name, part in chunks.items())
+    path.write_bytes(b"FOCTFDA" + struct.pack("<II", 2, 1000) + body + b"\0")
+
+
+def write_vol(path, scans, steps_mm):
+    """float32 scans, with the steps between scans, in depth and across."""
+    (count, height, width), (between, depth, across) = scans.shape, steps_mm
+    header = struct.pack(
+        "<12s3I3d2I2dId4sqiI",
+        b"HSF-OCT-103",
+        width,
+        count,
+        height,
+        across,
+        between,
+        depth,
+        2,
+        2,
+        1,
+        1,
+        30,
+        0,
+        b"OD",
+        0,
+        3,
+        256 + 4 * width,
+    )
+    scan_header = struct.pack("<12sI4d2I", b"HSF-BS-103", 256 + 4 * width, 0, 0, 1, 0, 1, 256).ljust(
+        256 + 4 * width, b"\0"
+    )
+    path.write_bytes(header.ljust(2048, b"\0") + bytes(4) + b"".join(scan_header + scan.tobytes() for scan in scans))
+
+
+def write_e2e(path, exponents, depth_step_mm):
+    """Scans whose values are 2 ** `exponents`."""
+    count, height, width = exponents.shape
+    items = []
+    for number, scan in enumerate(exponents):
+        about = struct.pack(
+            "<3I4fI3fI2f5I", 0, height, width, 0, 0, 1, 0, 0, 0, depth_step_mm, 0, 0, 0, 0, 0, width, count, number, 3
+        )
+        pixels = ((scan + 63) << 10).astype("<u2").tobytes()
+        image = struct.pack("<5I", len(pixels), 35652097, scan.size, height, width) + pixels
+        items += [(2 * number, 10004, about.ljust(428, b"\0")), (2 * number, 2**30, image)]
+    header = struct.pack("<12sI20x4I", b"MDbMDir", 100, len(items), 88, 0, 0)
+    start, folders, body = 36 + 2 * 52 + 44 * len(items), b"", b""
+    for scan, kind, content in items:
+        identity = struct.pack("<4i2H2I", 1, 1, 1, scan, 1, 0, kind, 0)
+        folders += struct.pack("<4I", 0, start + len(body), len(content), 0) + identity
+        body += struct.pack("<12s5I", b"MDbData", 0, 0, start + len(body), len(content), 0) + identity + content
+    path.write_bytes(struct.pack("<12sI20x", b"CMDb", 100) + header + header + folders + body)
