@@ -4,6 +4,7 @@ import os
 import sys
 import time
 
+import dask.array
 import distributed
 import numpy as np
 import psutil
@@ -72,6 +73,14 @@ def test_an_active_client_is_used_except_for_a_preview(cluster, client):
         assert run(method=SigningToy).execute().notes[-1] in workers
         assert run(method=SigningToy, region={"Z": range(1)}).execute().notes[-1] == str(os.getpid())
     assert run(method=SigningToy).execute().notes[-1] == str(os.getpid())
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_input_may_be_lazy_or_persisted_on_the_cluster(cluster, client):
+    lazy = dask.array.from_array(SERIES, chunks=(2, 10, 30))
+    with distributed.Client(cluster):
+        for data in (lazy, lazy.persist()):
+            np.testing.assert_array_equal(run(data=data).execute().data, run().execute().data)
 
 
 def test_failures_on_a_worker_reach_the_caller(cluster, client):

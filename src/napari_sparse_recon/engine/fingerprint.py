@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.lazy import materialize
+from ..io.parts import read_part
 from ..numerics.parallel import checkpoint
 
 _BLOCK_VALUES = 2**22
@@ -41,7 +41,7 @@ def of_array(array: Any) -> str:
     for lead in np.ndindex(*shape[:axis]):
         for start in range(0, shape[axis], step):
             checkpoint()
-            digest.update(materialize(array[(*lead, slice(start, start + step))]).tobytes())
+            digest.update(read_part(array, (*lead, slice(start, start + step))).tobytes())
     return digest.hexdigest()
 
 

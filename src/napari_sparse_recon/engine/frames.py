@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask.base import is_dask_collection
 
 from ..core.checks import as_float32
 from ..core.method import Frame
-from ..io.lazy import materialize
+from ..io.parts import materialize, read_part
 from ..numerics.parallel import checkpoint
 from .job import Job
 from .pieces import Piece
@@ -21,22 +19,7 @@ _SAMPLE_SIZE = 2**24
 _CANDIDATES = 12
 
 
-@dataclass(frozen=True, eq=False)
-class FrameSource:
-    """A frame that may still be on disk: slices of lazy arrays stay lazy until `load`."""
-
-    data: Any
-    arrays: Mapping[str, Any]
-    axes: str
-    channel: int
-    centre: int
-
-    def load(self) -> Frame:
-        arrays = {name: as_float32(materialize(array)) for name, array in self.arrays.items()}
-        return Frame(as_float32(materialize(self.data)), self.axes, arrays, self.channel, self.centre, self.data.dtype)
-
-
-def frame_source(job: Job, piece: Piece) -> FrameSource:
+def read_frame(job: Job, piece: Piece) -> Frame:
     spans: dict[str, int | range] = {**piece.position, **piece.window}
     channel = piece.position[job.channel_axis] if job.channel_axis else 0
     arrays = {}
@@ -44,23 +27,21 @@ def frame_source(job: Job, piece: Piece) -> FrameSource:
         if name in job.layout.aligned:
             arrays[name] = _cut(array, job.aligned_axes(name), spans, job.layout.frame)
         else:
-            arrays[name] = array[channel] if isinstance(array, tuple) else array
+            arrays[name] = as_float32(materialize(array[channel] if isinstance(array, tuple) else array))
     axes, centre = job.layout.frame, 0
     if job.layout.neighbors:
         axis, reach = job.layout.neighbors
         index = piece.position[axis]
         spans[axis] = range(max(0, index - reach), min(job.sizes[axis], index + reach + 1))
         axes, centre = axis + axes, min(index, reach)
-    return FrameSource(_cut(job.data, job.axes, spans, axes), arrays, axes, channel, centre)
+    return Frame(_cut(job.data, job.axes, spans, axes), axes, arrays, channel, centre, job.data.dtype)
 
 
-def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) -> Any:
+def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) -> np.ndarray:
     index = (spans[axis] for axis in axes)
-    block = array[tuple(slice(span.start, span.stop) if isinstance(span, range) else span for span in index)]
+    block = read_part(array, tuple(slice(s.start, s.stop) if isinstance(s, range) else s for s in index))
     kept = [axis for axis in axes if isinstance(spans[axis], range)]
-    return (block if is_dask_collection(block) else np.asarray(block)).transpose(
-        [kept.index(a) for a in order if a in kept]
-    )
+    return as_float32(block.transpose([kept.index(axis) for axis in order if axis in kept]))
 
 
 def typical_frame(job: Job, channel: int) -> Frame:
@@ -92,9 +73,7 @@ def _positions(job: Job, channel: int, fractions: Iterable[float]) -> list[dict[
 
 def _sample(job: Job, position: Mapping[str, int]) -> Frame:
     checkpoint()
-    return max(
-        (frame_source(job, Piece(position, window, window)).load() for window in _sample_windows(job)), key=_spread
-    )
+    return max((read_frame(job, Piece(position, window, window)) for window in _sample_windows(job)), key=_spread)
 
 
 def _sample_windows(job: Job) -> list[dict[str, range]]:

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from ..core.method import Method
 from ..core.settings import Settings
-from ..io.lazy import materialize
+from ..io.parts import materialize
 from ..methods import find_method
 from .job import Job
 

@@ -14,7 +14,7 @@ from .blas import single_threaded_blas
 from .budget import Tiling, check_fits, choose_tiling, memory_budget, output_bytes
 from .cluster import Cluster, connect
 from .control import Control
-from .frames import frame_source, typical_frame
+from .frames import read_frame, typical_frame
 from .job import Job
 from .pieces import Piece, Placement, Spans, cut, output_spans, place, whole_region
 from .progress import Progress, share_done
@@ -141,7 +141,7 @@ class Run:
         index, piece = self._take_next()
         placements = {name: place(self.job, name, piece, self.region) for name in self.job.outputs}
         with working(threads, self.control.checkpoint):
-            frame = frame_source(self.job, piece).load()
+            frame = read_frame(self.job, piece)
             if self._earlier:
                 frame = replace(frame, start=placements["data"].restore(self._earlier["data"]))
             plan = self.plans[frame.channel]

@@ -9,8 +9,8 @@ from napari.layers import Layer
 from napari.utils.notifications import show_info
 
 from ..io.images import is_image, read_image
-from ..io.lazy import materialize
 from ..io.listing import short_name, visible_entries
+from ..io.parts import materialize, read_part
 from ..io.stored import StoredImage, guessed_axes, stored_image
 from ..io.writers import names_an_image, write_image
 from .layer_record import is_rgb, layer_arguments, record_of
@@ -75,7 +75,7 @@ def _contrast(image: StoredImage) -> tuple[float, float] | None:
         slice(max(0, (size - _CONTRAST_SIDE) // 2), (size + _CONTRAST_SIDE) // 2) if axis in "YXCS" else size // 2
         for axis, size in zip(image.axes, data.shape, strict=True)
     )
-    values = materialize(data[middle])
+    values = read_part(data, middle)
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if values.size and values.min() < values.max() else None
 

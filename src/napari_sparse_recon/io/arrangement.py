@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from .parts import rearranged
+
 
 @dataclass(frozen=True)
 class Arrangement:
@@ -52,4 +54,4 @@ class Arrangement:
         )
 
     def restore(self, stored: Any) -> Any:
-        return stored.reshape(self.ordered_shape).transpose([self.ordered.index(axis) for axis in self.axes])
+        return rearranged(stored, self.ordered_shape, [self.ordered.index(axis) for axis in self.axes])

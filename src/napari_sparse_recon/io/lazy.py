@@ -12,8 +12,10 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from dask.base import is_dask_collection
 from dask.utils import format_bytes
+
+from .parts import materialize as materialize
+from .parts import with_source
 
 Window = tuple[slice, ...]
 
@@ -48,11 +50,6 @@ def reading(path: Path) -> Iterator[None]:
 
 def _is_ours(error: Exception) -> bool:
     return str(error).startswith(("it ", "its "))
-
-
-def materialize(array: Any) -> np.ndarray:
-    """The values of an array of any kind, computed on this thread alone."""
-    return np.asarray(array.compute(scheduler="synchronous") if is_dask_collection(array) else array)
 
 
 def check_size(shape: Sequence[int], plane_ndim: int, dtype: Any) -> None:
@@ -94,7 +91,8 @@ def lazy_array(path: Path, array: Any, chunks: Sequence[int]) -> Any:
         raise ValueError(f"it holds {array.dtype}, not numbers")
     guarded = _Guarded(path, array)
     meta = np.empty((0,) * guarded.ndim, guarded.dtype)
-    return dask.array.from_array(guarded, tuple(chunks), name=f"read-{uuid.uuid4().hex}", fancy=False, meta=meta)
+    lazy = dask.array.from_array(guarded, tuple(chunks), name=f"read-{uuid.uuid4().hex}", fancy=False, meta=meta)
+    return with_source(lazy, guarded)
 
 
 class _Guarded:

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import dask.array
 import numpy as np
 import tifffile
 
 from ..numerics.parallel import checkpoint
 from .annotation import KEY, annotation_of, parts_of
 from .arrangement import Arrangement
-from .lazy import materialize
+from .parts import read_part, rearranged
 from .stored import StoredImage
 
 # Planes above this many values are written as tiles, so that none need be in memory whole.
@@ -82,8 +83,9 @@ def _narrow(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _ordered(data: Any, arrangement: Arrangement) -> Any:
     """`data` in the stored order, with at least three axes."""
-    ordered = (data if hasattr(data, "transpose") else materialize(data)).transpose(arrangement.order)
-    return ordered[(None,) * max(0, 3 - ordered.ndim)]
+    lead = max(0, 3 - len(data.shape))
+    array = data if hasattr(data, "transpose") else dask.array.from_array(data, name=False)
+    return rearranged(array, (1,) * lead + arrangement.shape, [*range(lead), *(lead + n for n in arrangement.order)])
 
 
 def _planes(ordered: Any) -> Iterator[np.ndarray]:
@@ -91,12 +93,12 @@ def _planes(ordered: Any) -> Iterator[np.ndarray]:
     for lead in np.ndindex(*ordered.shape[:-3]):
         for start in range(0, ordered.shape[-3], depth):
             checkpoint()
-            yield from materialize(ordered[(*lead, slice(start, start + depth))])
+            yield from read_part(ordered, (*lead, slice(start, start + depth)))
 
 
 def _tiles(ordered: Any) -> Iterator[np.ndarray]:
     for lead in np.ndindex(*ordered.shape[:-2]):
         for top in range(0, ordered.shape[-2], _TILE):
             checkpoint()
-            band = materialize(ordered[(*lead, slice(top, top + _TILE))])
+            band = read_part(ordered, (*lead, slice(top, top + _TILE)))
             yield from (band[:, left : left + _TILE] for left in range(0, band.shape[1], _TILE))

@@ -13,7 +13,8 @@ import zarr
 from ..numerics.parallel import checkpoint
 from .annotation import KEY, annotation_of, parts_of
 from .arrangement import Arrangement
-from .lazy import lazy_array, materialize
+from .lazy import lazy_array
+from .parts import read_part
 from .stored import StoredImage
 
 _CHUNK_VALUES, _CHUNK_SIDE = 2**20, 2048
@@ -64,7 +65,7 @@ class ZarrPart:
         for corner in np.ndindex(*(math.ceil(size / step) for size, step in zip(data.shape, steps, strict=True))):
             checkpoint()
             target = tuple(slice(index * step, (index + 1) * step) for index, step in zip(corner, steps, strict=True))
-            self.write(target, materialize(data[target]))
+            self.write(target, read_part(data, target))
 
 
 def write_zarr(folder: Path, image: StoredImage, *, present: Sequence[str] = ()) -> None:

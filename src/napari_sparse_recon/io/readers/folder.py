@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..images import is_dicom, is_image, read_image
-from ..lazy import UnreadableError, Window, lazy_planes, materialize
+from ..lazy import UnreadableError, Window, lazy_planes
 from ..listing import visible_entries
+from ..parts import read_part
 from ..stored import StoredImage, stored_image
 
 _COUNTERS = {"T": "t|tp|time|frame", "Z": "z|slice|plane", "C": "c|ch|channel|w", "P": "p|s|xy|pos|position"}
@@ -81,7 +82,7 @@ class _Members:
         if index != wanted:
             data = self._open(self._files[wanted])
             self._latest = (wanted, data) if within else (-1, None)
-        return materialize(data[(*within, *window)])
+        return read_part(data, (*within, *window))
 
     def _open(self, file: Path) -> Any:
         data = read_image(file, series=self._series).data

@@ -1,0 +1,69 @@
+"""Reading a part of an array of any kind.
+
+To compute even one chunk, dask lists all of an array's chunks, so a long series would cost more for each of its
+frames. The dask arrays that our readers make therefore remember a source that can be sliced directly.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.base import is_dask_collection
+from dask.local import get_sync
+
+Index = tuple[int | slice, ...]
+
+
+def materialize(array: Any) -> np.ndarray:
+    """The values of an array, computed on this thread alone if they can be."""
+    if (source := _source_of(array)) is not None:
+        return source[(slice(None),) * array.ndim]
+    if not is_dask_collection(array):
+        return np.asarray(array)
+    distributed = sys.modules.get("distributed")
+    held = distributed.futures_of(array) if distributed else ()  # the chunks of a persisted array are on its cluster
+    return np.asarray(array.compute(scheduler=held[0].client.get if held else get_sync))
+
+
+def read_part(array: Any, index: Index) -> np.ndarray:
+    source = _source_of(array)
+    if source is None:
+        return materialize(array[index])
+    return source[(*index, *[slice(None)] * (array.ndim - len(index)))]
+
+
+def with_source(array: Any, source: Any) -> Any:
+    array.sparse_recon_source = (array.name, source)
+    return array
+
+
+def rearranged(array: Any, shape: Sequence[int], order: Sequence[int]) -> Any:
+    """``array.reshape(shape).transpose(order)``, which keeps its source if only axes of length 1 come or go."""
+    shape, order = tuple(shape), tuple(order)
+    result, source = array.reshape(shape).transpose(order), _source_of(array)
+    if source is None or [size for size in shape if size > 1] != [size for size in array.shape if size > 1]:
+        return result
+    return with_source(result, _Rearranged(source, tuple(array.shape), shape, order))
+
+
+def _source_of(array: Any) -> Any:
+    name, source = getattr(array, "sparse_recon_source", (None, None))
+    return source if name and name == array.name else None  # assigning to a dask array renames it
+
+
+@dataclass(frozen=True)
+class _Rearranged:
+    source: Any
+    source_shape: tuple[int, ...]
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        wanted = [index[self.order.index(axis)] for axis in range(len(index))]
+        spans = [part if isinstance(part, slice) else slice(part, part + 1) for part in wanted]
+        long = (span for span, size in zip(spans, self.shape, strict=True) if size > 1)
+        block = self.source[tuple(next(long) if size > 1 else slice(None) for size in self.source_shape)]
+        block = block.reshape([len(range(size)[span]) for span, size in zip(spans, self.shape, strict=True)])
+        return block.transpose(self.order)[tuple(slice(None) if isinstance(part, slice) else 0 for part in index)]
