@@ -81,10 +81,10 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(dict(values))
         except ValidationError as error:
-            raise ValueError(cls._explain(error.errors()[0])) from None
+            raise ValueError(cls.explain(error.errors()[0])) from None
 
     @classmethod
-    def _explain(cls, fault: Mapping[str, Any]) -> str:
+    def explain(cls, fault: Mapping[str, Any]) -> str:
         if fault["type"] == "value_error":
             return str(fault["ctx"]["error"])
         name = str(fault["loc"][0])

@@ -60,7 +60,7 @@ class Recipe:
             model.model_validate({name: value for name, value in self.options.items() if name in model.model_fields})
         except ValidationError as error:
             if faults := [fault for fault in error.errors() if fault["loc"] and fault["type"] != "missing"]:
-                raise ValueError(model._explain(faults[0])) from None
+                raise ValueError(model.explain(faults[0])) from None
 
 
 def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:

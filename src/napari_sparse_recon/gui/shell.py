@@ -153,7 +153,10 @@ class MethodWidget(DockWidget):
     def copy_as_python(self) -> None:
         with self.telling_errors():
             source, job = self.job()
-            layers = {name: picker.layer for name, picker in self.form.pickers.items()}
+            owners = {id(layer.data): layer for layer in self.viewer.layers}
+            layers = {
+                name: self.form.pickers[name].layer or owners.get(id(array)) for name, array in job.arrays.items()
+            }
             QApplication.clipboard().setText(as_python(job, source, layers))
             self.panel.status.tell("Copied; paste it into napari's console.")
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.checks import as_float32
-from ...engine.frames import materialize
+from ...io.parts import materialize
 from ..layer_record import is_rgb
 from ..world import to_index, to_world, world_matrix
 

@@ -8,9 +8,9 @@ from qtpy.QtCore import QObject, Signal
 
 from ...core.checks import as_float32
 from ...core.result import Result
-from ...engine.frames import materialize
 from ...engine.job import Job
 from ...engine.run import Run
+from ...io.parts import materialize
 from ..live_layers import LiveLayers
 from ..live_run import LiveRun
 from ..shell import MethodWidget
