@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from napari_sparse_recon.gui.widgets.deconvolution import DeconvolutionWidget, open_volume_sample
+from napari_sparse_recon.samples.deconvolution import cytoskeleton
 from tests.gui.driving import press, run_to_end
 from tests.methods.deconvolution.scenes import error, gaussian, observe, specimen
 
@@ -10,7 +11,7 @@ def test_the_sample_runs_from_its_recorded_optics_and_shows_its_psf(qtbot, viewe
     widget = dock(DeconvolutionWidget)
     press(qtbot, widget.sample_buttons["cytoskeleton (2-D)"])
     source, result = viewer.layers[0], run_to_end(qtbot, widget)
-    assert result.data.max() > 1.3 * source.data.max()
+    assert error(result.data, cytoskeleton().truth) < 0.75 * error(source.data, cytoskeleton().truth)
     assert tuple(result.scale) == tuple(source.scale)
     assert "Poisson noise" in widget.panel.status.text()
     press(qtbot, widget.psf_button)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_SAMPLES = 2**20
+_MOST_SAMPLES = 2**18
 _QUANTILES = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1)
 
 

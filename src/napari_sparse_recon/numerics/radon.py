@@ -1,5 +1,7 @@
 """The parallel-beam Radon transform by Joseph's method, with its exact adjoint and filtered back-projection."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft
 
@@ -11,7 +13,11 @@ from .transforms import workers_for
 _PAD = 2
 # Each call of a kernel covers about this many pixels times angles, between which a run can stop.
 _BATCH = 2**26
-_WINDOWS = {"ramp": np.ones_like, "shepp-logan": np.sinc, "hann": lambda f: np.cos(np.pi * f) ** 2}
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+}
 
 
 class Radon:

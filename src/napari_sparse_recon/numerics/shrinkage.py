@@ -66,12 +66,13 @@ class Shrinkage:
         offsets = np.pad(offsets, ((0, 0), (3 - offsets.shape[1], 0))) * (depth > 1, 1, 1)
         places = (offsets + np.array([self._lead, BEFORE, BEFORE])) @ (self._plane, pitch, 1)
         places = np.add.outer(places, np.arange(parts) * self._planes * self._plane).ravel()
+        frame: np.ndarray
         if derivatives.steering is None or derivatives.weights is None:
             frame, limits = np.eye(len(taps)), np.ones(1)
         else:
             limits = np.sqrt(derivatives.weights)
             frame = limits[:, None] * derivatives.steering
-        taps, frame = np.kron(taps, np.eye(parts)), np.kron(frame, np.eye(parts))
+        taps, frame = (np.kron(matrix, np.eye(parts)) for matrix in (taps, frame))
         fields, values = _RUN * np.arange(len(taps)), _RUN * np.arange(len(frame))
         self._limits, self._counts = limits.astype(np.float32), (len(taps), len(frame))
         self._tables = (
@@ -92,35 +93,45 @@ class Shrinkage:
 
 
 Table = tuple[np.ndarray, np.ndarray]
+# Constants are passed as NumPy scalars, since numba would compile a kernel again for each literal.
+Index = int | np.int64
 
 
 def _table(matrix: np.ndarray, targets: np.ndarray, sources: np.ndarray, accumulate: bool = False) -> Table:
-    """A sparse matrix as steps of three terms: (target, whether to add to it, three sources), and their factors."""
+    """A sparse matrix as steps of six terms: (target, whether to add to it, six sources), and their factors."""
     places, factors = [], []
     for target, row in zip(targets, matrix, strict=True):
         used = np.flatnonzero(np.abs(row) > 1e-9)
-        for first in range(0, max(1, used.size), 3):
-            terms = used[first : first + 3]
-            places.append([target, accumulate or first > 0, *np.resize(sources[terms], 3)])
-            factors.append(np.pad(row[terms], (0, 3 - terms.size)))
+        for first in range(0, max(1, used.size), 6):
+            terms = used[first : first + 6]
+            places.append([target, accumulate or first > 0, *np.resize(sources[terms], 6)])
+            factors.append(np.pad(row[terms], (0, 6 - terms.size)))
     return np.array(places, np.uint64), np.array(factors, np.float32)
 
 
 @inline
-def _at(base: int, index: int) -> np.uint64:
+def _at(base: Index, index: Index) -> np.uint64:
     # An unsigned index needs no test for wrapping around, which would keep the loop from vectorising.
     return np.uint64(base) + np.uint64(index)
 
 
 @kernel
-def _mix(out: np.ndarray, out_base: int, source: np.ndarray, source_base: int, table: Table) -> None:
+def _mix(out: np.ndarray, out_base: Index, source: np.ndarray, source_base: Index, table: Table) -> None:
     places, factors = table
     for step in range(len(places)):
-        to, a, b, c = _at(out_base, places[step, 0]), factors[step, 0], factors[step, 1], factors[step, 2]
-        i = _at(source_base, places[step, 2])
-        j = _at(source_base, places[step, 3])
-        k = _at(source_base, places[step, 4])
-        if places[step, 1]:
+        to, keep = _at(out_base, places[step, 0]), places[step, 1] != 0
+        a, i = factors[step, 0], _at(source_base, places[step, 2])
+        b, j = factors[step, 1], _at(source_base, places[step, 3])
+        c, k = factors[step, 2], _at(source_base, places[step, 4])
+        d, u = factors[step, 3], _at(source_base, places[step, 5])
+        e, v = factors[step, 4], _at(source_base, places[step, 6])
+        f, w = factors[step, 5], _at(source_base, places[step, 7])
+        if d != 0:
+            for n in range(np.uint64(_RUN)):
+                first = a * source[i + n] + b * source[j + n] + c * source[k + n]
+                second = d * source[u + n] + e * source[v + n] + f * source[w + n]
+                out[to + n] = first + second + (out[to + n] if keep else _ZERO)
+        elif keep:
             for n in range(np.uint64(_RUN)):
                 out[to + n] += a * source[i + n] + b * source[j + n] + c * source[k + n]
         else:
@@ -166,7 +177,7 @@ def _student_share(z: np.float32, pull: np.float32) -> np.float32:
 
 
 @kernel
-def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes: tuple, store: bool) -> None:
+def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes: tuple, store: np.bool_) -> None:
     """Copy rows of `image` with their margins into `band` or, if `store`, add `band` to them."""
     (parts, depth, height, width), (lead, planes, plane) = image.shape, sizes[:3]
     flat = image.reshape(-1)

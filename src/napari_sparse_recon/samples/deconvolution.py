@@ -18,7 +18,7 @@ def cytoskeleton(seed: int = 0) -> Sample:
     for heading in rng.uniform(0, 2 * np.pi, 70):
         turns = heading + np.cumsum(rng.normal(0, 0.02, 900))
         path = size / 2 + rng.normal(0, 30, (2, 1)) + 0.3 * np.cumsum([np.sin(turns), np.cos(turns)], axis=1)
-        scene += rng.uniform(0.5, 1) * np.histogram2d(*path, size, [(0, size)] * 2)[0]
+        scene += rng.uniform(0.5, 1) * np.histogram2d(path[0], path[1], size, [(0, size)] * 2)[0]
     for row, column, radius in rng.uniform((-0.7, -0.7, 0.015), (0.7, 0.7, 0.035), (40, 3)):
         scene += 2.5 * np.exp(-(((np.hypot(y - row, x - column) - radius) / 0.005) ** 2))
     scene = ndimage.gaussian_filter((scene + 0.15) * (outline < 1), 1) + 0.02
@@ -30,7 +30,8 @@ def nucleus(seed: int = 0) -> Sample:
     rng, pixel, step = np.random.default_rng(seed), 0.1, 0.25
     z, y, x = np.ix_((np.arange(32) - 16) * step, (np.arange(112) - 56) * pixel, (np.arange(128) - 64) * pixel)
     radius = np.sqrt((z / 2.4) ** 2 + (y / 3.6) ** 2 + (x / 4.8) ** 2)
-    scene = np.exp(-(((radius - 1) / 0.04) ** 2)) + 0.03 * (radius < 1)
+    slope = np.sqrt((z / 2.4**2) ** 2 + (y / 3.6**2) ** 2 + (x / 4.8**2) ** 2) + 1e-9
+    scene = np.exp(-(((radius - 1) * radius / slope / 0.2) ** 2)) * (radius > 0.5) + 0.03 * (radius < 1)
     for a, b, c, width in rng.uniform((-1.2, -2, -2.8, 0.15), (1.2, 2, 2.8, 0.35), (24, 4)):
         scene += 3 * np.exp(-((z - a) ** 2 + (y - b) ** 2 + (x - c) ** 2) / width**2)
     optics = Optics((0.46,), na=1.2, immersion_index=1.333, confocal=False)

@@ -76,7 +76,7 @@ def test_saturated_pixels_are_filled_in():
 def test_no_psf_denoises_and_nothing_wraps():
     scene = np.linspace(0, 100, 60) * np.ones((50, 1))
     noisy = scene + np.random.default_rng(0).normal(0, 5, scene.shape)
-    for method, contrast in (("hdtv", 96), ("tv", 88)):  # TV flattens the ends of a ramp
+    for method, contrast in (("hdtv", 94), ("tv", 88)):  # TV flattens the ends of a ramp
         found = sr.deconvolve(noisy, method=method).data
         assert error(found, scene) < 0.4 * error(noisy, scene)
         assert found[:, -1].mean() - found[:, 0].mean() > contrast

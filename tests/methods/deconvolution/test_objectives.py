@@ -46,7 +46,9 @@ def prior(name):
 @pytest.mark.parametrize("name", PRIORS)
 def test_priors(name):
     objective, least = reference.minimize([reference.least_squares(BLUR, IMAGE), prior(name)], IMAGE)
-    assert objective(solve(IMAGE, max_iter=700, **PRIORS[name][0])) == pytest.approx(least, rel=5e-4)
+    assert objective(solve(IMAGE, max_iter=700 if "degree" in name else 200, **PRIORS[name][0])) == pytest.approx(
+        least, rel=5e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["tv", "multiplicative"])

@@ -18,7 +18,7 @@ from ..layer_record import layer_arguments
 from ..run_panel import button
 from ..samples import sample_command
 from ..shell import MethodWidget
-from ..source import default_axes, recorded_axes, source_of
+from ..source import Source, default_axes, recorded_axes, source_of
 from ..status import join_notes
 
 open_plane_sample = sample_command(cytoskeleton)
@@ -40,6 +40,10 @@ class DeconvolutionWidget(MethodWidget):
         self.body.addWidget(self.psf_button)
         self._making: tuple[Job, Background[list[Psf]]] | None = None
         self._poll = QTimer(self, interval=50, timeout=self._add_psf_when_made)
+
+    def supplied(self, source: Source) -> dict[str, Any]:
+        irrelevant = {} if "Z" in source.image.axes else {"z_step": None, "fwhm_z": None}
+        return irrelevant | super().supplied(source)
 
     def options(self) -> dict[str, Any]:
         options, layer = super().options(), self.form.pickers["psf"].layer

@@ -35,7 +35,7 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
     """Fill in what the `settings` leave open. Saturated pixels of `image` become NaN."""
     saturation = _saturation(image) if settings.saturation is None else settings.saturation
     blank_saturated(image, saturation)
-    values = image.ravel()[:: max(1, image.size // 2**20) | 1]
+    values = image.ravel()[:: max(1, image.size // 2**18) | 1]
     values = values[~np.isnan(values)].astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")

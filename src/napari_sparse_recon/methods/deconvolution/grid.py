@@ -72,7 +72,8 @@ class Grid:
         return np.pad(scene, self.margins, "edge")
 
     def crop(self, scene: np.ndarray) -> np.ndarray:
-        return scene[..., *(slice(a, size - b) for (a, b), size in zip(self.margins, self.shape, strict=True))]
+        inside = [slice(a, size - b) for (a, b), size in zip(self.margins, self.shape, strict=True)]
+        return scene[tuple([slice(None)] * (scene.ndim - len(inside)) + inside)]
 
     def cut_seams(self, weights: np.ndarray) -> np.ndarray:
         """Zero the `weights` of derivatives that would tie one edge to the opposite one."""

@@ -78,7 +78,7 @@ def widths(psf: np.ndarray, peak: tuple[int, ...] | None = None) -> list[float]:
     peak = peak or tuple(map(int, np.unravel_index(psf.argmax(), psf.shape)))
     found = []
     for axis, index in enumerate(peak):
-        line = psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] / psf[peak]
+        line = np.moveaxis(psf, axis, -1)[peak[:axis] + peak[axis + 1 :]] / psf[peak]
         width = 0.0
         for side in (np.append(line[index:], 0), np.append(line[index::-1], 0)):
             below = int(np.argmax(side < 0.5))

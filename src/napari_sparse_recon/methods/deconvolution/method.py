@@ -28,7 +28,9 @@ _PULL = {"hdtv": 1.7, "tv": 1.5, "huber": 1.6, "student-t": 2.2}
 # However clean the data, no real PSF is known well enough for less.
 _LEAST_PULL = 0.012
 # ADMM's penalties: on the blurred image, and on the floor as a share of the prior's.
-_FIT_PENALTY, _FLOOR_PENALTY = 0.3, 0.1
+_FIT_PENALTY, _FLOOR_PENALTY = 0.25, 0.1
+# In a missing cone the floor is all that holds the solution, which swings about if its penalty is too low.
+_LEAST_FLOOR_PENALTY = 2.5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
                 nonnegative=camera.nonnegative,
                 adaptive=settings.method == "hdtv",
                 max_iter=200,
-                tol=1e-3,
+                tol=1.5e-3,
             )
             model, notes = Model(psf.values, camera, stand_in), [f"weight {settings.weight:.3g}"]
         halo = {axis: 2 * radius + 16 for axis, radius in zip(frame.axes, reach(psf.values, TAIL), strict=True)}
@@ -186,7 +188,7 @@ def _regularized(frame: Frame, grid: Grid, settings: DeconvolutionSettings, mode
         fit = PixelFit(grid.fourier, transfer, grid.measurements(image), counts, _FIT_PENALTY, x)
     lowest = camera.offset if settings.nonnegative else -math.inf
     level = (lowest - camera.mean) / camera.level
-    penalty = max(_FLOOR_PENALTY * regularizer.penalty, _FIT_PENALTY * float(np.square(model.psf).sum()))
+    penalty = max(_FLOOR_PENALTY * regularizer.penalty, _LEAST_FLOOR_PENALTY)
     steps = regularizer.minimize(fit, x, Floor(level, penalty, x) if settings.nonnegative else None, grid.crop)
     del x
     for step in steps:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import reduce
 
 import numpy as np
 from scipy import fft
@@ -147,7 +148,7 @@ def _noise_level(spectrum: np.ndarray, sampled: np.ndarray) -> float:
     """Of a real or an imaginary part, from the outermost tenth of the samples. It includes their signal."""
     if not spectrum.any():
         return 1.0
-    radius = sum(line.astype(np.float32) ** 2 for line in np.ix_(*map(fft.fftfreq, spectrum.shape)))[sampled]
+    radius = reduce(np.add.outer, [fft.fftfreq(size).astype(np.float32) ** 2 for size in spectrum.shape])[sampled]
     magnitudes = np.abs(spectrum[sampled]).astype(np.float64)
     level = np.median(magnitudes[radius >= np.quantile(radius, 0.9)]) / math.sqrt(2 * math.log(2))
     return float(max(level, 1e-4 * math.sqrt(magnitudes @ magnitudes / spectrum.size)))

@@ -17,7 +17,7 @@ def typical_derivative(baseline: np.ndarray, operator: Derivatives) -> float:
 
 
 def resolve(settings: S, noise_level: float, typical: float, pull: float) -> S:
-    """A sparse prior pulls about as hard as the noise does, and the quadratic one does so on a typical derivative."""
-    weight = pull / (typical if settings.method == "tikhonov" else 1)
+    """A sparse prior pulls about as hard as the noise does, and the quadratic one does so on a large derivative."""
+    weight = pull / (3 * typical if settings.method == "tikhonov" else 1)
     corner = settings.automatic_corner(typical)
     return settings.filled(weight=weight, corner=corner, noise_level=noise_level, max_iter=300, tol=3e-4)
