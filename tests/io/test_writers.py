@@ -109,6 +109,19 @@ def test_nothing_is_overwritten_unasked_or_by_a_write_that_fails(tmp_path, name)
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_a_write_that_the_system_cuts_short_is_told_and_leaves_nothing(tmp_path, name):
+    resource = pytest.importorskip("resource")
+    image, limits = example((1500, 1500), "YX"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"{name} cannot be written: (the disk is full|file too large)"):
+            write_image(tmp_path / name, image)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_folder_of_other_things_is_never_replaced(tmp_path):
     (tmp_path / "a.zarr").mkdir()
     (tmp_path / "a.zarr" / "thesis.txt").touch()

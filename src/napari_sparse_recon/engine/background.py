@@ -22,17 +22,17 @@ class Background(Generic[T]):
         self.control = control or Control()
         self.value: T | None = None
         self.error: Exception | None = None
-        self._thread = threading.Thread(target=self._work, args=(work,), name="sparse-recon-run", daemon=True)
+        # Not Thread.join: once Ctrl-C has interrupted that, the thread passes for ended.
+        self._ended = threading.Event()
         _alive.add(self)
-        self._thread.start()
+        threading.Thread(target=self._work, args=(work,), name="sparse-recon-run", daemon=True).start()
 
     @property
     def done(self) -> bool:
-        return not self._thread.is_alive()
+        return self._ended.is_set()
 
     def wait(self, timeout: float | None = None) -> bool:
-        self._thread.join(timeout)
-        return self.done
+        return self._ended.wait(timeout)
 
     def _work(self, work: Callable[[], T]) -> None:
         try:
@@ -42,6 +42,8 @@ class Background(Generic[T]):
             pass
         except Exception as error:
             self.error = error
+        finally:
+            self._ended.set()
 
 
 @atexit.register

@@ -33,11 +33,12 @@ class Tiling:
 
 def memory_budget(memory: int | str | None = None) -> int:
     """Bytes: `memory` (such as "1.5GB"), else the environment's, else most of what is free."""
-    memory = os.environ.get(VARIABLE) or None if memory is None else memory
     if memory is None:
-        return int(0.7 * psutil.virtual_memory().available)
+        if not os.environ.get(VARIABLE):
+            return int(0.7 * psutil.virtual_memory().available)
+        memory = os.environ[VARIABLE]
     try:
-        budget = parse_bytes(memory) if not isinstance(memory, str) or re.search("[0-9]", memory) else 0
+        budget = parse_bytes(memory) if re.search("[0-9]", str(memory)) else 0  # it would take "GB" for 1 GB
     except (ValueError, OverflowError):
         budget = 0
     if budget < _LEAST:

@@ -1,6 +1,7 @@
 """Writing a file or a Zarr folder so that it appears whole or not at all."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -30,9 +31,11 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if not error.strerror:
+        # NumPy reports a short write only by its two counts.
+        reason = "the disk is full" if re.match(r"\d+ requested and", str(error)) else error.strerror
+        if not reason:
             raise
-        raise type(error)(f"{path} cannot be written: {error.strerror.lower()}.") from error
+        raise type(error)(f"{path} cannot be written: {reason.lower()}.") from error
 
 
 def check_vacant(path: Path, *, overwrite: bool) -> None:
