@@ -63,8 +63,8 @@ def widefield_against_confocal(folder):
 def hollow_bars(folder):
     truth, image, psf = (tifffile.imread(folder / "bars" / f"{name}.tif") for name in ("actual", "data", "kernel"))
     section = truth[..., truth.shape[2] // 2]
-    lumen = ndimage.binary_fill_holes(section > 0) & (section == 0)
-    wall = ndimage.binary_dilation(lumen) & ~lumen
+    lumen = (section == 0) & (np.roll(section, 1, 1) > 0) & (np.roll(section, -1, 1) > 0)
+    wall = np.roll(lumen, 1, 1) | np.roll(lumen, -1, 1)
     print("Hollow bars: correlation with the truth, and brightness inside over that of the wall")
     for name, volume in (("before", image), ("after", sr.deconvolve(image, psf).data)):
         cut = volume[..., truth.shape[2] // 2]
