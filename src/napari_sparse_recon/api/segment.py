@@ -15,7 +15,7 @@ from ..engine.run import Run
 from ..io.lazy import materialize
 from ..methods.segment.method import Segmentation
 from ..methods.segment.settings import SegmentMethod, SegmentSettings
-from ..methods.segment.table import measure_labels
+from ..methods.segment.table import as_records, measure_labels
 from ..numerics.parallel import checkpoint
 
 
@@ -124,6 +124,4 @@ def label_table(job: Job, region: Mapping[str, range], labels: np.ndarray) -> np
         corner = {axis: region[axis].start for axis in frame}
         columns = measure_labels(np.asarray(own).transpose(order), image, corner, job.settings)
         parts.append({axis: np.full(len(columns["label"]), index) for axis, index in position.items()} | columns)
-    return np.rec.fromarrays(
-        [np.concatenate([part[name] for part in parts]) for name in parts[0]], names=list(parts[0])
-    ).view(np.ndarray)
+    return as_records({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})

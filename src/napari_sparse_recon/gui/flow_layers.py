@@ -58,7 +58,7 @@ class FlowLayers(LiveLayers):
     def show_vectors(self, name: str, vectors: np.ndarray, style: dict[str, Any]) -> None:
         """Add or update a Vectors layer whose coordinates follow `grid_axes`."""
         where = without_components(overlay(self.source, self.run, "data"), self.run.job.sizes["C"])
-        copies = np.indices(tuple(where.repeats.values())).reshape(len(where.repeats), -1).T if where.repeats else [()]
+        copies = list(np.ndindex(*where.repeats.values()))
         placed = np.zeros((len(copies), len(vectors), 2, len(where.axes)), np.float32)
         placed[..., [where.axes.index(axis) for axis in self.grid_axes]] = vectors
         for copy, indices in zip(placed, copies, strict=True):

@@ -18,12 +18,13 @@ from .flow_layers import FlowLayers, without_components
 from .flow_view import VELOCITY_UNIT, coloured_by
 from .layer_record import KEY
 from .placement import overlay
+from .seed_points import indices_in
 
 _SECTIONS, _FRAMES = 3, 5
 
 
 def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The frame nearest to `position`, as it was given and as it came out, each as (components, *space)."""
+    """The frame nearest to `position`, as it was given (but unwrapped) and as it came out: (components, *space)."""
     job = run.job
     own = "C" + job.layout.frame.lstrip("CT")
     nearest = {a: int(np.clip(position.get(a, 0), span[0], span[-1])) for a, span in run.region.items() if a not in own}
@@ -31,22 +32,28 @@ def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) 
     components = parse_components(job.settings.components, job.sizes["C"])  # type: ignore[attr-defined]
     before = materialize(job.data[tuple(nearest.get(axis, slice(None)) for axis in job.axes)]).astype(np.float32)
     after = result[tuple(nearest[a] - run.region[a].start if a in nearest else slice(None) for a in job.axes)]
-    return components.to_array_order(before.transpose(order)), components.to_array_order(after.transpose(order))
+    before, after = before.transpose(order), after.transpose(order)
+    if venc := job.settings.venc:  # type: ignore[attr-defined]
+        turn = 2 * np.reshape(venc, (-1, *(1,) * (after.ndim - 1))).astype(np.float32)
+        before += turn * np.rint((after - before) / turn)
+    return components.to_array_order(before), components.to_array_order(after)
+
+
+def _fluid(result: np.ndarray) -> np.ndarray:
+    """A result is exactly zero outside its mask."""
+    return np.asarray(result.any(0))
 
 
 def divergence_report(run: Run, result: Result) -> str:
     """Of a series, from a few frames spread over it."""
-    places = np.linspace(0, 1, _FRAMES)
-    positions = {
-        tuple(span[round(place * (len(span) - 1))] for a, span in run.region.items() if a in "T" + run.job.outer_axes)
-        for place in places
-    }
-    axes, figures = [axis for axis in run.region if axis in "T" + run.job.outer_axes], []
-    for position in sorted(positions):
-        pair = before_and_after(run, result.data, dict(zip(axes, position, strict=True)))
+    spans, figures = {axis: span for axis, span in run.region.items() if axis in "T" + run.job.outer_axes}, []
+    for place in np.linspace(0, 1, min(_FRAMES, max(map(len, spans.values()), default=1))):
+        pair = before_and_after(
+            run, result.data, {a: span[round(place * (len(span) - 1))] for a, span in spans.items()}
+        )
         spacing = run.job.settings.steps(pair[1].ndim - 1)  # type: ignore[attr-defined]
         figures.append(
-            [rms_divergence(field, np.divide(spacing, min(spacing)).tolist(), pair[1].any(0)) for field in pair]
+            [rms_divergence(field, np.divide(spacing, min(spacing)).tolist(), _fluid(pair[1])) for field in pair]
         )
     figures = [pair for pair in figures if not np.isnan(pair).any()]
     if not figures:
@@ -69,12 +76,14 @@ class FlowResult:
         before, after = before_and_after(self.run, self.data, self._on_screen())
         number = self.space.index(axis)
         before, after = (np.take(field, [index], number + 1) for field in (before, after))
+        before = np.where(np.isfinite(before), before, after)
         factor, unit = self._rate_unit()
         parts = []
-        for section in cross_sections(after.any(0), number, 0)[:_SECTIONS]:
+        for section in cross_sections(_fluid(after), number, 0)[:_SECTIONS]:
             old, new = (factor * flow_rate(field, number, 0, self.spacing, section) for field in (before, after))
-            parts.append(f"{old:.4g} → {new:.4g}" + (f" ({new / old - 1:+.1%})" if old else ""))
-        return f"Flow rate ({unit}): {'; '.join(parts)}." if parts else "No fluid in this plane."
+            rounded = (np.format_float_positional(rate, 4, fractional=False, trim="-") for rate in (old, new))
+            parts.append(" → ".join(rounded) + (f" ({new / old - 1:+.1%})" if old else ""))
+        return "\n".join([f"Flow rate ({unit}), before → after:", *parts]) if parts else "No fluid in this plane."
 
     def add_streamlines(self, seed_layer: Any) -> int:
         """Through the points of `seed_layer`, or else from all over the fluid, in the frame on screen."""
@@ -84,11 +93,7 @@ class FlowResult:
             seeds = scattered_seeds(field)
         else:
             layer = self.display.layers["data"]
-            world = np.tile(self.display.viewer.dims.point, (len(seed_layer.data), 1)).astype(float)
-            world[:, -seed_layer.ndim :] = np.reshape(
-                [seed_layer.data_to_world(p) for p in seed_layer.data], (-1, seed_layer.ndim)
-            )
-            indices = np.reshape([layer.world_to_data(point) for point in world], (-1, layer.ndim))
+            indices = indices_in(self.display.viewer, layer, seed_layer)
             seeds = indices[:, [layer.metadata[KEY].axes.index(axis) for axis in self.space]]
         lines = [line for line in trace_streamlines(field, self.spacing, seeds) if len(line) > 1]
         if not lines:
@@ -126,7 +131,7 @@ class FlowResult:
         origin = tuple(
             float(layer.translate[d] / layer.scale[d] * step) for d, step in zip(dimensions, self.spacing, strict=True)
         )
-        return FlowField(data, "C" + kept, self.spacing, origin, data.any(0), self.length_unit, self.velocity_unit)
+        return FlowField(data, "C" + kept, self.spacing, origin, _fluid(data), self.length_unit, self.velocity_unit)
 
     def _on_screen(self) -> dict[str, int]:
         return self.display.source.point(self.display.viewer)

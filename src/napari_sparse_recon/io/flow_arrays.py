@@ -57,7 +57,7 @@ def field_from_arrays(arrays: Mapping[str, Any]) -> FlowField:
         tuple(abs(steps[c]) for c in order[-ndim:]),
         tuple(float(origin[c] * np.sign(steps[c])) for c in order[-ndim:]),
         np.ones(shape[-ndim:], bool) if mask is None else over_field(mask, "mask") > 0.5,
-        magnitude=over_field(np.mean(np.abs(magnitudes), 0, np.float32), "magnitude") if magnitudes else None,
+        magnitude=over_field(np.asarray(np.abs(magnitudes).mean(0), np.float32), "magnitude") if magnitudes else None,
         venc=_limits(limits, order),
     )
 

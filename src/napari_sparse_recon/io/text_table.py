@@ -16,8 +16,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_DELIMITERS = ("\t", ";", "|", " ", ",")
+_NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(?<!,)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\x1a": None, "\ufeff": None})

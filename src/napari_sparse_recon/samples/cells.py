@@ -64,7 +64,7 @@ def nuclei(seed: int = 0) -> Sample:
     """A fluorescence stack of round nuclei, with coarser steps in z."""
     rng, shape, steps = np.random.default_rng(seed), (24, 128, 128), (1.0, 0.4, 0.4)
     centres, radii = _place(rng, 18, np.multiply(shape, steps), (3.5, 4.5))
-    points = np.moveaxis(np.indices(shape, np.float32), 0, -1) * np.float32(steps)
+    points = np.moveaxis(np.indices(shape, np.float32), 0, -1) * np.array(steps, np.float32)
     depth = np.array(
         [radius - np.linalg.norm(points - centre, axis=-1) for centre, radius in zip(centres, radii, strict=True)]
     )

@@ -45,6 +45,7 @@ class FlowWidget(MethodWidget):
     def extend(self) -> None:
         self.result: FlowResult | None = None
         self.plane_axis, self.plane_index, self.rates = QComboBox(), QSpinBox(), StatusLabel()
+        self.rates.setWordWrap(False)
         for field in (self.plane_axis, self.plane_index):
             field.setToolTip("<p>The plane to measure the flow rate through: the axis across it, and its index.</p>")
         self.seeds = LayerPicker(self.viewer, lambda layer: isinstance(layer, Points), ["scattered seeds"])
@@ -63,7 +64,8 @@ class FlowWidget(MethodWidget):
         self.tools.hide()
         self.plane_axis.activated.connect(self._choose_plane)
         self.plane_index.valueChanged.connect(self._measure)
-        self.viewer.dims.events.point.connect(self._follow_time)
+        self.viewer.dims.events.point.connect(self._follow_viewer)
+        self.viewer.layers.events.removed.connect(self._follow_viewer)
         self.trace.clicked.connect(self._trace)
         self.split.clicked.connect(lambda: self.result and self.result.add_components())
         self.export.clicked.connect(self._export)
@@ -92,9 +94,7 @@ class FlowWidget(MethodWidget):
         display = self.live.display
         if not (self.live.result and isinstance(display, FlowLayers)):
             return
-        for layer in self.viewer.layers:
-            if isinstance(layer, Vectors) and VIEW in layer.metadata and layer not in display.layers.values():
-                layer.visible = False  # in 3-D view nothing covers them
+        self._show_only(display.layers.get("arrows"))
         self.result = result = FlowResult(display, self.live.result)
         self.tools.show()
         if [self.plane_axis.itemText(row) for row in range(self.plane_axis.count())] != list(result.space):
@@ -103,6 +103,12 @@ class FlowWidget(MethodWidget):
             field = display.in_array_order(result.data)[-len(result.space) :]
             self.plane_axis.setCurrentIndex(int(np.argmax([abs(part.sum()) for part in field])))
         self._choose_plane()
+
+    def _show_only(self, vectors: Any) -> None:
+        """Of the arrows and streamlines, since in 3-D view nothing covers the earlier ones."""
+        for layer in self.viewer.layers:
+            if isinstance(layer, Vectors) and VIEW in layer.metadata:
+                layer.visible = layer is vectors
 
     def _choose_plane(self) -> None:
         assert self.result
@@ -117,7 +123,10 @@ class FlowWidget(MethodWidget):
             with self.telling_errors():
                 self.rates.tell(self.result.flow_rates(self.plane_axis.currentText(), self.plane_index.value()))
 
-    def _follow_time(self, _event: Any) -> None:
+    def _follow_viewer(self, _event: Any) -> None:
+        if self.result and self.result.display.layers["data"] not in self.viewer.layers:
+            self.result = None
+            self.tools.hide()
         if self.result and len(self.result.display.grid_axes) > len(self.result.space):
             self._measure()
 
@@ -125,7 +134,7 @@ class FlowWidget(MethodWidget):
         assert self.result
         with self.telling_errors():
             count = self.result.add_streamlines(self.seeds.layer)
-            self.result.display.layers["arrows"].visible = False
+            self._show_only(self.result.display.layers["streamlines"])
             flat = len(self.result.space) > self.viewer.dims.ndisplay
             self.panel.status.tell(f"{count} streamline{'s' * (count > 1)}." + " See them whole in 3-D view." * flat)
 

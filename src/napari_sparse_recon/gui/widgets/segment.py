@@ -11,14 +11,17 @@ from ...core.result import Result
 from ...engine.run import Run
 from ...io.table import write_table
 from ...methods.segment.method import PROFILES, Segmentation
+from ...methods.segment.table import as_records
 from ...samples.cells import nuclei, phase_cells
 from ..label_views import LabelTable, ThicknessPlot
 from ..layer_record import record_of
 from ..live_layers import LiveLayers
 from ..run_panel import button, row_of
 from ..samples import sample_command
+from ..seed_points import indices_in
 from ..shell import MethodWidget
 from ..source import Source
+from ..world import to_world, world_matrix
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
 
@@ -27,17 +30,19 @@ class SegmentLayers(LiveLayers):
     def style(self, name: str) -> dict[str, Any]:
         if name == "thickness":
             return {"colormap": "viridis", "visible": False}
+        if self.run.job.settings.method == "retina":
+            return {"opacity": 0.3, "colormap": {None: "red", 0: "transparent", 1: "cyan", 2: "orange"}}
         return {"opacity": 1.0 if self._outlined else 0.5}
 
     def draw(self, arrays: dict[str, np.ndarray]) -> None:
         first = "data" not in self.layers
         super().draw({name: array for name, array in arrays.items() if name == "data" or _is_map(name, array)})
         if first and self._outlined:
-            self.layers["data"].contour = 1 + max(arrays["data"].shape[-2:]) // 1000
+            self.layers["data"].contour = 1 + max(arrays["data"].shape[-2:]) // 500
 
     @property
     def _outlined(self) -> bool:
-        return self.run.job.settings.method in ("watershed", "retina")
+        return self.run.job.settings.method == "watershed"
 
 
 class SegmentWidget(MethodWidget):
@@ -75,7 +80,7 @@ class SegmentWidget(MethodWidget):
     def options(self) -> dict[str, Any]:
         options, points = super().options(), self.form.pickers["seeds"].layer
         if "seeds" in options and isinstance(points, Points):
-            options["seeds"] = _seeds_over(self.source(), points, self.viewer.dims.point)
+            options["seeds"] = _seeds_over(self.viewer, self.source(), points)
         return options
 
     @staticmethod
@@ -85,7 +90,7 @@ class SegmentWidget(MethodWidget):
             return f"Mean thickness {result.extras['thickness'].mean():.0f} {_spacing(run)[1]}."
         if run.job.settings.method != "watershed":
             return ""
-        mass = f", {table['dry mass (pg)'].sum():.4g} pg in all" if "dry mass (pg)" in table.dtype.names else ""
+        mass = f", {table['dry mass (pg)'].sum():.4g} pg in all" if "dry mass (pg)" in (table.dtype.names or ()) else ""
         return f"{len(table)} cell{'s' * (len(table) != 1)}{mass}."
 
     def started(self) -> None:
@@ -101,11 +106,14 @@ class SegmentWidget(MethodWidget):
             if "thickness" in result.extras:
                 thickness, (steps, unit) = self._profile("thickness"), _spacing(self.live.run)
                 self.plot.draw(thickness.reshape(-1, thickness.shape[-1]), steps["X"], unit)
+            self.panel.plot.setVisible(result.iterations > 1)
             self.results.show()
 
     def _update_features(self, event: Any = None) -> None:
         """Labels repeat from frame to frame, so the features are those of the frame on screen."""
-        if not (self.live and self.live.result) or (event and not self.live.run.job.outer_axes):
+        if not (self.live and self.live.result and self.live.display.shown in self.viewer.layers):
+            return
+        if event and not self.live.run.job.outer_axes:
             return
         rows, point = self.live.result.extras["table"], self.live.display.source.point(self.viewer)
         for axis in self.live.run.job.outer_axes:
@@ -120,9 +128,8 @@ class SegmentWidget(MethodWidget):
         steps, unit = _spacing(run)
         place = {axis: row[axis] for axis in run.job.outer_axes}
         place |= {axis: row[f"centre {axis.lower()} ({unit})"] / step for axis, step in steps.items()}
-        world = layer.data_to_world(
-            [place[axis] - run.region[axis].start if axis in place else 0 for axis in record.axes]
-        )
+        index = [place[axis] - run.region[axis].start if axis in place else 0 for axis in record.axes]
+        world = to_world(world_matrix(self.viewer, layer), index)
         dims = self.viewer.dims
         dims.point = (*dims.point[: dims.ndim - layer.ndim], *world)
         self.viewer.scene.camera.center = [dims.point[axis] for axis in dims.displayed]
@@ -140,7 +147,7 @@ class SegmentWidget(MethodWidget):
         *frames, x = np.meshgrid(*(run.region[axis] for axis in run.job.outer_axes + "X"), indexing="ij")
         columns = dict(zip(run.job.outer_axes, frames, strict=True)) | {f"x ({unit})": x * steps["X"]}
         columns |= {f"{name} ({unit if name == 'thickness' else 'row'})": self._profile(name) for name in PROFILES}
-        return np.rec.fromarrays([column.ravel() for column in columns.values()], names=list(columns))
+        return as_records(columns)
 
     def _export(self, suggestion: str, rows: np.ndarray) -> None:
         if path := QFileDialog.getSaveFileName(self, "Export as CSV", suggestion, "CSV (*.csv)")[0]:
@@ -162,12 +169,9 @@ def _spacing(run: Run) -> tuple[dict[str, float], str]:
     return dict(zip(frame, settings.steps(len(frame)), strict=True)), "µm" if settings.spacing else "px"
 
 
-def _seeds_over(source: Source, points: Points, slider: tuple[float, ...]) -> np.ndarray | None:
-    """The points as an image over the input, whatever the scale of their own layer."""
-    world = np.tile(slider, (len(points.data), 1)).astype(float)
-    for place, point in zip(world, points.data, strict=True):
-        place[-points.ndim :] = points.data_to_world(point)
-    indices = np.reshape([source.layer.world_to_data(place) for place in world], (-1, source.layer.ndim))
+def _seeds_over(viewer: Any, source: Source, points: Points) -> np.ndarray | None:
+    """The points as an image over the input."""
+    indices = indices_in(viewer, source.layer, points)
     kept = [dimension for dimension, axis in enumerate(source.layer_axes) if axis in source.image.axes]
     sizes = source.image.calibration.sizes
     return seed_image(indices[:, kept], tuple(sizes[source.layer_axes[dimension]] for dimension in kept))

@@ -70,7 +70,7 @@ def likelier_components(
     )
     order, signs = min(readings, key=lambda reading: energy(*reading))
     now, best = energy(kept, upright), max(energy(order, signs), 0)
-    if best >= now / 4:
+    if best >= now / 4 or now < 0.02 * np.einsum("caca", moments):
         return None
     composed = tuple(sign * signs[axis] for axis, sign in zip(given.axes, given.signs, strict=True))
     return Components(tuple(order[axis] for axis in given.axes), composed), float(np.sqrt(best / now))

@@ -6,6 +6,7 @@ blocks that hold no fluid. Kernels index with unsigned integers, which spares nu
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,10 @@ class Lattice:
             for axis, size in enumerate(self.shape)
         ]
         self._padded = tuple(size + sum(pad) for size, pad in zip(self.shape, self._pads, strict=True))
+        self._inner: tuple[Any, ...] = (
+            ...,
+            *(slice(pad, pad + n) for n, (pad, _) in zip(self.shape, self._pads, strict=True)),
+        )
         self.strides = np.array([math.prod(self._padded[a + 1 :]) * (n > 1) for a, n in enumerate(self.shape)], "u8")
         self.gains = np.array([(n > 1) / step for n, step in zip(self.shape, (1, *spacing), strict=True)], np.float32)
         """The factor on a difference along each axis; 0 where there is none."""
@@ -41,8 +46,7 @@ class Lattice:
 
     def view(self, flat: np.ndarray) -> np.ndarray:
         """Undo `pack`, without a copy."""
-        inner = (slice(before, before + size) for size, (before, _) in zip(self.shape, self._pads, strict=True))
-        return self._grid(flat)[..., *inner]
+        return self._grid(flat)[self._inner]
 
     def wrap(self, flat: np.ndarray) -> np.ndarray:
         """Bring the ghosts of a periodic lattice up to date, in place."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +14,8 @@ from .noise import estimate_noise
 from .outliers import find_outliers
 from .settings import FlowSettings
 
+_FEWEST = 100
+"""Among fewer vectors, the noise cannot be told from outliers."""
 _LEAST_TOLERANCE = 0.02
 """Of the flow's variation. In clean data, a vector that is off by less than this is no outlier."""
 
@@ -30,7 +33,8 @@ class Measured:
     mean: np.ndarray
     spread: float
     components: Components
-    box: tuple[slice, ...]
+    box: Any
+    """The slices of the crop."""
     whole: tuple[int, ...]
     """The uncropped (T, Z, Y, X)."""
     notes: tuple[str, ...]
@@ -48,7 +52,8 @@ class Measured:
 def measure(frame: Frame, settings: FlowSettings) -> Measured:
     """Mask, unwrap, reorder, and set the outliers aside."""
     field, inside = with_all_axes(frame)
-    whole, box = inside.shape, (slice(None),) * 4
+    whole = inside.shape
+    box: Any = (slice(None),) * 4
     if inside.any() and settings.boundary == "open":
         box = (slice(None), *ndimage.find_objects(inside.any(0).view(np.uint8))[0])
     field, inside = field[:, *box].copy(), inside[box]
@@ -59,7 +64,7 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
         counts["wrapped value{} unwrapped"] = _unwrap(field, known, np.broadcast_to(settings.venc, len(field)))
     components = parse_components(settings.components, len(field))
     field = components.to_array_order(field)
-    if replaces_outliers(settings, whole[1]) and known.any():
+    if replaces_outliers(settings, whole[1]) and known.sum() >= _FEWEST:
         variation = 1.4826 * np.median(np.abs(field[:, known] - np.median(field[:, known], 1, keepdims=True)))
         tolerance = max(
             estimate_noise(field, known).level, _LEAST_TOLERANCE * float(variation or field[:, known].std())

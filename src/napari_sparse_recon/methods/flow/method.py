@@ -21,11 +21,11 @@ from .measured import Measured, measure, replaces_outliers, with_all_axes
 from .noise import Noise, estimate_noise
 from .settings import ITERATIVE, FlowSettings
 from .total_variation import TotalVariation
-from .tuning import Trial, Weights, tune_curvature, tune_total_variation
+from .tuning import Weights, tune_curvature, tune_total_variation
 from .wavelet import DivergenceFreeFrame
 
 CHECK_COMPONENTS = "check the components"
-_LEAST_NOISE = 1e-4
+_LEAST_NOISE, _TOL = 1e-4, 1e-4
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class FlowDenoising(Method[FlowSettings, Levels]):
 
     def memory(self, shape: tuple[int, ...], settings: FlowSettings, plan: FlowPlan | None) -> int:
         padded = shape[0] * (shape[1] + 8) * math.prod(size + 4 for size in shape[2:])
-        return 4 * padded * (18 + 2 * (len(shape) - 1)) + 2**25
+        return 4 * padded * (12 + 2 * (len(shape) - 1)) + 2**25
 
     def signal(self, frame: Frame) -> float:
         """A weight that suits the fastest frame leaves the slow ones a little noisy; the reverse erases the flow."""
@@ -123,14 +123,19 @@ class FlowDenoising(Method[FlowSettings, Levels]):
         thresholds: tuple[float, ...] = ()
         if settings.method in ITERATIVE:
             settings = _with_weights(settings, flow, noise)
+            assert settings.weight
             notes.append(f"weight {settings.weight:.3g}")
-            if settings.method == "incompressible" and (settings.divergence_weight or 0) < 0.1:
-                notes.append("the flow is not taken to be free of divergence")
+            if settings.method == "incompressible":
+                # The steps of conjugate gradients shorten with the root of the weight, however far they have to go.
+                settings = settings.filled(
+                    max_iter=2000, tol=float(f"{_TOL * min(1, (20 / settings.weight) ** 0.5):.1g}")
+                )
+                notes += ["the flow is not taken to be free of divergence"] * ((settings.divergence_weight or 0) < 0.1)
         elif settings.method == "divfree-wavelet":
             lattice = _lattice(flow, settings)
             chosen = DivergenceFreeFrame(lattice).choose_thresholds(fill_gaps(flow.field, flow.known, lattice), noise)
             settings, thresholds = settings.filled(weight=1.0), tuple(flow.spread * value for value in chosen)
-        return Plan(settings.filled(max_iter=500, tol=1e-4), Levels(flow.spread, thresholds), tuple(notes))
+        return Plan(settings.filled(max_iter=500, tol=_TOL), Levels(flow.spread, thresholds), tuple(notes))
 
     def iterate(self, frame: Frame, plan: FlowPlan) -> Iterator[Step]:
         settings = plan.settings
@@ -184,11 +189,10 @@ def _with_weights(settings: FlowSettings, flow: Measured, noise: Noise) -> FlowS
         settings.time_weight if len(flow.known) > 1 else 0.0,
     )
     if None in (weights.weight, weights.divergence, weights.time):
-        trial = Trial(flow.field, flow.known, flow.spacing, noise)
         if settings.method == "incompressible":
-            weights = tune_curvature(trial, weights)
+            weights = tune_curvature(flow, noise, weights)
         else:
-            weights = tune_total_variation(trial, weights, settings.method)
+            weights = tune_total_variation(flow, noise, weights, settings.method)
     chosen = {"weight": weights.weight}
     chosen |= {"divergence_weight": weights.divergence} if has_divergence else {}
     chosen |= {"time_weight": weights.time} if settings.along_time else {}

@@ -4,24 +4,21 @@ import itertools
 
 import numpy as np
 
-_LEAST, _MOST, _SHARE = 16_000, 100_000, 8
 _FRAMES = 8
 _SIDES = {1: 4096, 2: 48, 3: 24}
 
 
-def mosaic(field: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Tiles side by side with walls between them, and how many points of the whole each point stands for.
+def mosaic(field: np.ndarray, known: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tiles of about `budget` points with walls between them, and how many points of the whole each point stands for.
 
     A few busy tiles often hold most of what smoothing can spoil, so those are likelier to be taken and count less.
     """
-    total = int(known.sum())
-    budget = min(max(total // _SHARE, _LEAST), _MOST)
     side = _SIDES.get(sum(size > 1 for size in known.shape[1:]), 1)
     counts = [max(1, round(size / most)) for size, most in zip(known.shape, (_FRAMES, side, side, side), strict=True)]
     shape = [size // count for size, count in zip(known.shape, counts, strict=True)]
     spans = [[slice(i * size, (i + 1) * size) for i in range(n)] for size, n in zip(shape, counts, strict=True)]
     tiles = [tile for tile in itertools.product(*spans) if known[tile].any()]
-    if total <= 1.5 * budget or not tiles:
+    if known.sum() <= 1.5 * budget or not tiles:
         return field, known.astype(np.float32)
     fluid = np.array([known[tile].sum() for tile in tiles])
     variance = np.array([field[:, *tile][:, known[tile]].var(1).sum() for tile in tiles], float)

@@ -1,6 +1,7 @@
 """Finding spurious vectors, alone or in clusters. Arrays here are one frame: (component, Z, Y, X)."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -33,7 +34,9 @@ def find_outliers(field: np.ndarray, known: np.ndarray, tolerance: float) -> np.
     window = [min(5, 2 * size - 1) for size in known.shape]
     crowded = ndimage.uniform_filter(doubted.astype(np.float32), window, mode="constant") * np.prod(window)
     rough = ndimage.maximum_filter(residual > 4 * tolerance, 3)
-    doubted |= known & ndimage.binary_propagation(rough & (crowded > _CLUSTER - 0.5), mask=rough)
+    clusters = known & ndimage.binary_propagation(rough & (crowded > _CLUSTER - 0.5), mask=rough)
+    if clusters.sum() < known.sum() / 2:  # otherwise the flow itself is rough
+        doubted |= clusters
 
     waiting = doubted
     while waiting.any():
@@ -59,19 +62,17 @@ def _continue_the_flow(values: np.ndarray, trusted: np.ndarray, waiting: np.ndar
     return agrees
 
 
-def _neighbourhoods(
-    values: np.ndarray, where: np.ndarray, reach: int
-) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]]:
+def _neighbourhoods(values: np.ndarray, where: np.ndarray, reach: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
     """Batches of points, their neighbours as (component, point, neighbour), and the neighbours' offsets."""
     reaches = [reach * (size > 1) for size in where.shape]
     window = [2 * r + 1 for r in reaches]
     padded = np.pad(values, [(0, 0), *((r, r) for r in reaches)], constant_values=np.nan)
-    windows = sliding_window_view(padded, window, (1, 2, 3))  # type: ignore[call-overload]
+    windows = sliding_window_view(padded, window, (1, 2, 3))
     offsets = np.indices(window).reshape(3, -1).T - reaches
     others, indices = offsets.any(1), np.nonzero(where)
     for start in range(0, len(indices[0]) * others.any(), _BATCH):
         checkpoint()
-        points = tuple(index[start : start + _BATCH] for index in indices)
+        points: Any = tuple(index[start : start + _BATCH] for index in indices)
         yield points, windows[:, *points].reshape(len(values), -1, len(offsets))[..., others], offsets[others]
 
 

@@ -156,6 +156,6 @@ def _descend(
                 field[c, first + j], ahead[c, first + j] = new, new + momentum * step
                 moved_part += step * step
                 size_part += new * new
-            moved += moved_part
-            size += size_part
+            moved += float(moved_part)
+            size += float(size_part)
     return moved, size

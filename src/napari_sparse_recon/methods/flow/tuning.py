@@ -1,23 +1,25 @@
 """Weights that minimise Stein's estimate of the error, ‖u − y‖² + 2·cov(u, y), with the covariance from a probe."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from ...numerics.reductions import dot
 from .curvature import Curvature
 from .lattice import Lattice
+from .measured import Measured
 from .mosaic import mosaic
 from .noise import Noise
+from .spectrum import spectrum
 from .total_variation import TotalVariation
 
 _BENDING_WEIGHTS = np.geomspace(1e-3, 2e3, 85)
 _DIVERGENCE_WEIGHTS = (8.0, 0.5, 0.03, 0.0)
-_LANCZOS_ROUND, _LANCZOS_ROUNDS = 16, 24
+_FEW_POINTS, _LANCZOS_STEPS = 12_000, 400
 _CLEARLY = 0.05
 """Incompressibility is given up only for a gain in risk above this share of the noise that is left."""
 _NUDGE = 0.2
@@ -32,50 +34,57 @@ class Weights:
     time: float | None
 
 
-class Trial:
+class _Trial:
     """The `mosaic` of a field, packed, with a probe that is correlated as its noise is."""
 
-    def __init__(self, field: np.ndarray, known: np.ndarray, spacing: tuple[float, ...], noise: Noise) -> None:
-        field, shares = mosaic(field, known)
-        self.lattice, self.level = Lattice(shares > 0, spacing), noise.level
+    def __init__(self, flow: Measured, noise: Noise, points: int) -> None:
+        field, shares = mosaic(flow.field, flow.known, points)
+        self.lattice, self.level = Lattice(shares > 0, flow.spacing), noise.level
         self.data, self.shares = self.lattice.pack(field), self.lattice.pack(shares)
         self.probe = self.lattice.pack(noise.sample(field.shape)) * self.lattice.own
 
 
-def tune_curvature(trial: Trial, given: Weights) -> Weights:
-    """One Lanczos run on the data and one on the probe give the risk at every weight at once."""
+class _Optimum(NamedTuple):
+    risk: float
+    weight: float
+    noise_left: float
+
+
+def tune_curvature(flow: Measured, noise: Noise, given: Weights) -> Weights:
+    """The two ratios matter little, so a few tiles decide them; the weight gets many more."""
     weights = _BENDING_WEIGHTS if given.weight is None else np.array([given.weight])
-    data, probe = (array * np.sqrt(trial.shares) for array in (trial.data, trial.probe))
-
-    @cache
-    def best(divergence: float, time: float) -> tuple[float, float, float]:
-        """The least risk, its weight, and the part of it that is noise left in the result."""
-        operator = Curvature(trial.lattice, 1, divergence, time)
-        rounds = zip(range(1, _LANCZOS_ROUNDS + 1), _spectrum(operator, data), _spectrum(operator, probe), strict=False)
-        for count, (values, energies), (probe_values, probe_energies) in rounds:
-            removed = 1 - 1 / (1 + np.outer(weights, values))
-            left = trial.level**2 / (1 + np.outer(weights, probe_values)) @ probe_energies
-            risks = removed**2 @ energies + 2 * left
-            weight = weights[np.argmin(risks)]
-            if count * _LANCZOS_ROUND > 1.5 * math.sqrt(weight * values[-1]):  # the quadrature has converged there
-                break
-        return float(risks.min()), float(weight), float(left[np.argmin(risks)])
-
+    best = cache(partial(_best_weight, _Trial(flow, noise, _FEW_POINTS), weights))
     divergence, time = given.divergence, 1.0 if given.time is None else given.time
     if divergence is None:
         divergence = _DIVERGENCE_WEIGHTS[0]
         for lower in _DIVERGENCE_WEIGHTS[1:]:
-            risk, _, left = best(divergence, time)
-            if best(lower, time)[0] >= risk - _CLEARLY * left:
+            now = best(divergence, time)
+            if best(lower, time).risk >= now.risk - _CLEARLY * now.noise_left:
                 break
             divergence = lower
     if given.time is None:
-        time = _descend(lambda time: best(divergence, time)[0], time, 8, steps=3, refine=False)
-    return Weights(best(divergence, time)[1], divergence, time)
+        time = _descend(lambda time: best(divergence, time).risk, time, 8, steps=3, refine=False)
+    if given.weight is None and (total := int(flow.known.sum())) > 1.5 * _FEW_POINTS:
+        best = cache(partial(_best_weight, _Trial(flow, noise, min(max(total // 4, 50_000), 400_000)), weights))
+    return Weights(given.weight or best(divergence, time).weight, divergence, time)
 
 
-def tune_total_variation(trial: Trial, given: Weights, method: str) -> Weights:
+def _best_weight(trial: _Trial, weights: np.ndarray, divergence: float, time: float) -> _Optimum:
+    """One Lanczos run on the data and one on the probe give the risk at every weight at once."""
+    operator = Curvature(trial.lattice, 1, divergence, time)
+    spectra = (spectrum(operator, array * np.sqrt(trial.shares)) for array in (trial.data, trial.probe))
+    for (values, energies), (probe_values, probe_energies) in zip(*spectra, strict=True):
+        left = trial.level**2 / (1 + np.outer(weights, probe_values)) @ probe_energies
+        risks = (1 - 1 / (1 + np.outer(weights, values))) ** 2 @ energies + 2 * left
+        best = np.argmin(risks)
+        if len(values) > min(1.2 * math.sqrt(weights[best] * values[-1]), _LANCZOS_STEPS):  # it has converged there
+            break
+    return _Optimum(float(risks[best]), float(weights[best]), float(left[best]))
+
+
+def tune_total_variation(flow: Measured, noise: Noise, given: Weights, method: str) -> Weights:
     """Short solves of the data and of a nudged copy, each started from the last."""
+    trial = _Trial(flow, noise, min(max(int(flow.known.sum()) // 8, _FEW_POINTS), 200_000))
     lattice, data, probe, nudge = trial.lattice, trial.data, trial.probe, _NUDGE * trial.level
     plain, nudged = TotalVariation(lattice, data, method), TotalVariation(lattice, data + nudge * probe, method)
     settled = 2e-3 * trial.level * math.sqrt(dot(probe, probe) / (dot(data, data) or 1))
@@ -111,22 +120,3 @@ def _descend(cost: Callable[[float], float], start: float, factor: float, steps:
     if refine and abs(step) < steps and (curvature := at(step - 1) - 2 * at(step) + at(step + 1)) > 0:
         return start * factor ** (step + (at(step - 1) - at(step + 1)) / (2 * curvature))
     return start * factor**step
-
-
-def _spectrum(operator: Curvature, start: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Ever finer Gauss quadratures of the energy of `start` over the eigenvalues of `operator`."""
-    energy = dot(start, start)
-    vector, previous, image = start / np.float32(math.sqrt(energy) or 1), np.zeros_like(start), np.zeros_like(start)
-    diagonal: list[float] = []
-    beside = [0.0]
-    while True:
-        for _ in range(_LANCZOS_ROUND):
-            diagonal.append(dot(operator.apply(vector, image), vector))
-            previous *= -beside[-1]
-            previous += image
-            previous -= diagonal[-1] * vector
-            beside.append(math.sqrt(dot(previous, previous)))
-            previous *= 1 / beside[-1] if beside[-1] > 1e-6 else 0
-            vector, previous = previous, vector
-        values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
-        yield np.maximum(values, 0), energy * vectors[0] ** 2

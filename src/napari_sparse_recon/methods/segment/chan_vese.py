@@ -69,7 +69,9 @@ def _update_flux(start: int, stop: int, ahead: np.ndarray, flux: np.ndarray, gai
                 ahead[k, min(z + 1, depth - 1), y],
                 ahead[k, z, min(y + 1, height - 1)],
             )
-            right[:-1], right[-1] = here[1:], here[-1]
+            for x in range(width - 1):
+                right[x] = here[x + 1]
+            right[-1] = here[-1]
             fz, fy, fx = flux[k, 0, z + 1, y + 1, 1:], flux[k, 1, z + 1, y + 1, 1:], flux[k, 2, z + 1, y + 1, 1:]
             for x in range(width):
                 a = fz[x] + gz * (deeper[x] - here[x])

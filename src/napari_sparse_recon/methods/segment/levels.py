@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_BINS = 512
+_BINS = 256
 _EXTREMES = 0.01
 """Per cent at each end that share the outermost bin, so that a hot pixel neither takes a class nor the resolution."""
 

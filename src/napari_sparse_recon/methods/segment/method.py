@@ -18,7 +18,7 @@ from .settings import WATERSHED, SegmentSettings
 from .watershed import above_background, automatic_threshold, find_cells, steepest_edge, trim, typical_diameter
 
 PROFILES = ("ilm", "ellipsoid_zone", "rpe", "thickness")
-_BYTES_PER_PIXEL = {"watershed": 160, "kmeans": 16, "chan-vese": 96, "retina": 80}
+_BYTES_PER_PIXEL = {"watershed": 160, "kmeans": 48, "chan-vese": 96, "retina": 80}
 _BORDER_COST = 3.0
 """Times the variance within the classes: a Potts prior of 1.5 nats for each pixel of border."""
 
@@ -62,7 +62,7 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
         return Layout(frame, outputs, aligned={"seeds": frame})
 
     def memory(self, shape: tuple[int, ...], settings: SegmentSettings, plan: SegmentPlan | None) -> int:
-        return _BYTES_PER_PIXEL[settings.method] * math.prod(shape)
+        return _BYTES_PER_PIXEL[settings.method] * math.prod(shape) + 2**22
 
     def is_local(self, settings: SegmentSettings) -> bool:
         return settings.method == "kmeans"

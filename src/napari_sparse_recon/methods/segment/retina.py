@@ -112,7 +112,7 @@ def _trace(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
                     most, origin = value, other
             ahead[row], came_from[column, row] = most + score[column, row], origin
         best, ahead = ahead, best
-    path, row = np.empty(width, np.float32), np.argmax(best)
+    path, row = np.empty(width, np.float32), int(np.argmax(best))
     for column in range(width - 1, -1, -1):
         path[column], row = row, came_from[column, row]
     return path

@@ -33,7 +33,15 @@ def measure_labels(
         # 1 ml/g is 1 µm³/pg.
         per_radian = settings.wavelength / (2 * np.pi * settings.refractive_increment)
         columns["dry mass (pg)"] = (mean - background) * extent * per_radian
-    for axis, step, index in zip(corner, steps, np.indices(labels.shape, sparse=True), strict=True):
+    for axis, step, index in zip(corner, steps, np.ix_(*map(range, labels.shape)), strict=True):
         centre = total(np.broadcast_to(index, labels.shape).ravel()) / sizes[present]
         columns[f"centre {axis.lower()} ({unit})"] = step * (centre + corner[axis])
     return columns
+
+
+def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Columns of one size as a structured array."""
+    records = np.empty(next(iter(columns.values())).size, [(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        records[name] = column.ravel()
+    return records

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QFileDialog
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.gui.widgets.flow import FlowWidget
+from tests.gui.driving import press, run_to_end
+from tests.methods.flow.fields import noisy, vortex
+
+
+def world_arrows(layer):
+    """Where each arrow starts and the way it points, in the viewer's last two coordinates."""
+    return (layer.data[:, 0] * layer.scale + layer.translate)[:, -2:], (layer.data[:, 1] * layer.scale)[:, -2:]
+
+
+def test_from_the_piv_sample_to_exported_files(qtbot, viewer, dock, tmp_path, monkeypatch):
+    widget = dock(FlowWidget)
+    press(qtbot, widget.sample_buttons["vortex street (PIV)"])
+    widget.form.set_options({"vorticity": True})
+    result = run_to_end(qtbot, widget)
+    layers = widget.live.display.layers
+    assert "outliers replaced" in widget.panel.status.text()
+    assert "RMS divergence" in widget.panel.status.text()
+    np.testing.assert_allclose(layers["speed"].data, np.hypot(*result.data), rtol=1e-5)
+    assert 500 < len(layers["arrows"].data) <= 2000
+    assert layers["vorticity"].contrast_limits[0] == -layers["vorticity"].contrast_limits[1]
+
+    viewer.add_points([[10 * 500, 5 * 500]], units="µm")
+    widget.seeds.select(viewer.layers[-1])
+    press(qtbot, widget.trace)
+    assert np.abs(layers["streamlines"].data[:, 0] - [10, 5]).sum(1).min() < 1e-3
+    press(qtbot, widget.split)
+    np.testing.assert_array_equal(viewer.layers[-1].data, result.data[1])
+
+    for name, kind in (("out", "Text (*.txt)"), ("out", "VTK image data (*.vti)")):
+        monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / name), kind))
+        press(qtbot, widget.export)
+    saved = sr.read_flow(tmp_path / "out.txt")
+    np.testing.assert_array_equal(saved.data, result.data)
+    assert (saved.spacing, saved.velocity_unit) == ((500, 500), "m/s")
+    assert (tmp_path / "out.vti").exists()
+    viewer.layers.clear()
+    assert widget.tools.isHidden()
+
+
+def test_flow_rate_through_both_legs_of_the_mri_sample(qtbot, viewer, dock):
+    widget = dock(FlowWidget)
+    press(qtbot, widget.sample_buttons["aortic arch (MRI)"])
+    viewer.dims.ndisplay = 3
+    run_to_end(qtbot, widget)
+    widget.plane_axis.setCurrentText("Y")
+    widget.plane_axis.activated.emit(1)
+    widget.plane_index.setValue(50)
+    assert "ml/s" in widget.rates.text()
+    rates = np.sort(np.array([line.split()[:3:2] for line in widget.rates.text().splitlines()[1:]], float), 0)
+    np.testing.assert_allclose(rates, np.array([[-1, -1], [1, 1]]) * 0.55 * np.pi * 13**2, rtol=0.03)
+
+
+def test_a_dropped_file_whose_y_runs_upward_is_drawn_the_right_way_up(qtbot, viewer, dock, tmp_path):
+    """Only the top row moves, and it moves up and to the right."""
+    rows = [f"{3 * x} {y} {2 * (y == 5)} {1 * (y == 5)}" for y in range(6) for x in range(5)]
+    (tmp_path / "piv.vec").write_text("\n".join(rows))
+    widget = dock(FlowWidget)
+    components, *_, arrows = viewer.open(tmp_path / "piv.vec", plugin=None)
+    starts, directions = world_arrows(arrows)
+    assert set(starts[:, 0]) == {components.extent.world[0, -2]}
+    np.testing.assert_allclose(directions / directions[:, 1:], [[-0.5, 1]] * 5, rtol=1e-5)
+    assert widget.input.one.layers == widget.input.layers == [components]
+
+
+@pytest.mark.parametrize("form", ["layers", "vectors", "last axis", "series"])
+def test_every_form_of_input_gives_the_same_field_and_arrows(qtbot, viewer, dock, form):
+    field, scale = noisy(vortex((20, 24), (2, 1)), 0.05).astype(np.float32), (2, 1)
+    expected, widget = sr.denoise_flow(field, spacing=scale).data, dock(FlowWidget)
+    if form == "layers":
+        widget.input.select([viewer.add_image(field[1], scale=scale), viewer.add_image(-field[0], scale=scale)])
+        widget.form.set_options({"components": "x -y"})
+    elif form == "vectors":
+        positions = np.indices((20, 24)).reshape(2, -1).T * scale
+        viewer.add_vectors(np.stack([positions, field.reshape(2, -1).T], 1)[::-1])
+    elif form == "last axis":
+        viewer.add_image(np.moveaxis(field, 0, -1), scale=(*scale, 1))
+    else:
+        viewer.add_image(np.stack([field] * 4), scale=(1, 1, *scale))
+    result = run_to_end(qtbot, widget, "preview" if form == "series" else "run").data.squeeze()
+    np.testing.assert_allclose(np.stack([-result[1], result[0]]) if form == "layers" else result, expected, atol=1e-5)
+    starts, directions = world_arrows(widget.live.display.layers["arrows"])
+    there = expected[:, *np.rint(starts / scale).astype(int).T].T
+    np.testing.assert_allclose(directions / np.abs(directions).max(), there / np.abs(there).max(), atol=1e-4)
+    press(qtbot, widget.trace)
+    assert not widget.panel.status.is_error
+    np.testing.assert_allclose(widget.result.as_field().data.squeeze(), expected, atol=1e-5)
+
+
+def test_scattered_vectors_are_refused_in_words(qtbot, viewer, dock):
+    viewer.add_vectors(np.random.default_rng(0).random((30, 2, 2)), name="scattered")
+    widget = dock(FlowWidget)
+    press(qtbot, widget.panel.run)
+    assert "regular grid" in widget.panel.status.text()
