@@ -122,7 +122,7 @@ class FlowWidget(MethodWidget):
         if self.result:
             with self.telling_errors():
                 self.rates.tell(self.result.flow_rates(self.plane_axis.currentText(), self.plane_index.value()))
-            self.rates.setMinimumHeight(self.rates.fontMetrics().size(0, self.rates.text()).height())
+            self.tools.setMinimumHeight(self.tools.sizeHint().height())  # the scroll area would squeeze new lines
 
     def _follow_viewer(self, _event: Any) -> None:
         if self.result and self.result.display.layers["data"] not in self.viewer.layers:
