@@ -61,6 +61,15 @@ def test_the_kind_of_noise_and_the_offset_are_found():
     assert error((raised.data - 1000) / 2, plain.data) < 0.01
 
 
+def test_smoothed_noise_is_noticed_and_not_amplified():
+    truth, clean = observe(specimen(170, 170), PSF, 0)
+    image = clean + ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 25, clean.shape), 0.5)
+    result = sr.deconvolve(image, PSF)
+    assert "finer detail" in " ".join(result.notes)
+    assert "finer detail" not in " ".join(sr.deconvolve(IMAGE, PSF, max_iter=1).notes)
+    assert error(result.data, truth) < 0.8 * error(image, truth)
+
+
 def test_an_image_that_is_really_negative_is_not_clipped():
     assert sr.deconvolve(observe(specimen(70, 70) - 200, PSF, 8)[1], PSF).data.min() < -150
 

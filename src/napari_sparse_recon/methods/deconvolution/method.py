@@ -127,6 +127,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
                 tol=1.5e-3,
             )
             model, notes = Model(psf.values, camera, stand_in), [f"weight {settings.weight:.3g}"]
+            notes += ["the image has finer detail than this PSF can pass"] * stand_in.excess
         halo = {axis: 2 * radius + 16 for axis, radius in zip(frame.axes, reach(psf.values, TAIL), strict=True)}
         extras = {} if settings.psf_from == "none" else {"psf": psf.values}
         notes = [psf.note, camera.describe(), *notes]

@@ -6,8 +6,10 @@ error. A sparse prior does best when it pulls about as hard as that one does on 
 
 import itertools
 import math
-from collections.abc import Sequence
+import statistics
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -21,6 +23,8 @@ _BINS = 64
 # Where the PSF passes less than this share of what it does in the best direction, as in a missing cone, the image's
 # power comes from its edges and from errors in the PSF.
 _TRUSTED = 0.1
+# What counts as passing little, and as a clear gain in log-likelihood per frequency.
+_STOPPED, _CLEARLY = 1e-2, 0.01
 # The pilot is smoother than the best estimate, so that it shows the specimen's detail rather than the noise's.
 _PILOT_SMOOTHING = 3.0
 _NEIGHBOURHOOD, _LEAST_ACTIVITY = 2.0, 0.05
@@ -36,6 +40,8 @@ class StandIn:
     """The mean square derivative of the pilot."""
     trusted: np.ndarray
     """For each shell of frequencies, the least power that the PSF must pass to be inverted."""
+    excess: bool = False
+    """Whether the image has clearly more fine detail than the PSF and white noise explain."""
 
 
 def fit_stand_in(image: np.ndarray, psf: np.ndarray, operator: Derivatives, spacing: tuple[float, ...]) -> StandIn:
@@ -50,16 +56,17 @@ def fit_stand_in(image: np.ndarray, psf: np.ndarray, operator: Derivatives, spac
     inverted = np.maximum(passed, trusted[_shell(squared)])
     # The coarsest structure follows no law, and is recovered at any weight.
     fitted = (inverted == passed) & ((passed < 0.9) | (squared > min(0.03, squared.max() / 4)))
-    specimen = _power_law(count * fitted, passed, squared, power)
-    damping = _CANDIDATES[:, None] * penalised
-    risk = (damping**2 * specimen + passed) / (passed + damping + 1e-15) ** 2
-    weight = float(_CANDIDATES[(risk @ count).argmin()])
+    damping, weights = _CANDIDATES[:, None] * penalised, []
+    for specimen, noise in _explanations(count * fitted, passed, squared, power):
+        risk = (damping**2 * specimen + passed * noise) / (passed + damping + 1e-15) ** 2
+        weights.append(float(_CANDIDATES[(risk @ count).argmin()]))
+    weight = statistics.geometric_mean(weights)
 
     def energy(weight: float) -> float:
         gain = passed / (inverted + weight * penalised + 1e-15) ** 2
         return max(float(count @ (penalised * gain * power)) / image.size, 1e-12)
 
-    return StandIn(weight, math.sqrt(energy(weight)), energy(_PILOT_SMOOTHING * weight), trusted)
+    return StandIn(weight, math.sqrt(energy(weight)), energy(_PILOT_SMOOTHING * weight), trusted, len(weights) > 1)
 
 
 def pilot(
@@ -85,19 +92,35 @@ def local_weights(estimate: np.ndarray, operator: Derivatives, stand_in: StandIn
     return 1 / np.sqrt(energy / np.float32(stand_in.pilot_energy) + np.float32(_LEAST_ACTIVITY))
 
 
-def _power_law(count: np.ndarray, passed: np.ndarray, squared: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """The most likely spectrum a·|f|⁻ᵖ of the specimen, under noise of unit power."""
+def _explanations(
+    count: np.ndarray, passed: np.ndarray, squared: np.ndarray, power: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The likeliest spectra of the specimen, a·|f|⁻ᵖ, and of the noise.
+
+    In the first pair the noise is white and of unit power. Clearly more power than that where the PSF passes little is
+    either detail, if the PSF given is too wide, or noise that has been smoothed. A second pair takes it for noise.
+    """
     from scipy import optimize  # slow to import
 
-    def specimen(law: Sequence[float]) -> np.ndarray:
-        return np.exp(law[0] - law[1] * np.log(squared / 0.3))
+    def spectra(law: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        excess = np.exp(law[2] - law[3] * squared) if len(law) > 2 else np.zeros_like(squared)
+        return np.exp(law[0] - law[1] * np.log(squared / 0.3)), 1 + excess
 
     def misfit(law: Sequence[float]) -> float:
-        expected = passed * specimen(law) + 1
+        specimen, noise = spectra(law)
+        expected = passed * specimen + noise
         return float(count @ (np.log(expected) + power / expected) / max(count.sum(), 1))
 
-    guess = min(itertools.product(range(-6, 19, 2), (0.5, 1.5, 2.5)), key=misfit)
-    return specimen(optimize.minimize(misfit, guess, method="Nelder-Mead", bounds=[(-12, 25), (0, 4)]).x)
+    def best(guesses: Iterable[Sequence[float]], bounds: list[tuple[float, float]]) -> Any:
+        return optimize.minimize(misfit, min(guesses, key=misfit), method="Nelder-Mead", bounds=bounds)
+
+    levels, slopes, bounds = range(-6, 19, 2), (0.5, 1.5, 2.5), [(-12.0, 25.0), (0.0, 4.0)]
+    white = best(itertools.product(levels, slopes), bounds)
+    if count @ (passed < _STOPPED * passed[squared > 0.3].max(initial=0)) < 0.1 * count.sum():
+        return [spectra(white.x)]
+    coloured = best(itertools.product(levels, slopes, (-1, 1, 3), (0.1, 0.6)), [*bounds, (-5, 10), (0, 1)])
+    is_clear = white.fun - coloured.fun > _CLEARLY + 20 / max(count.sum(), 1)
+    return [spectra(white.x), spectra(coloured.x)] if is_clear else [spectra(white.x)]
 
 
 def _spectra(
