@@ -9,7 +9,7 @@ from .api.undersampled import reconstruct_fourier as reconstruct_fourier
 from .api.undersampled import reconstruct_sinogram as reconstruct_sinogram
 from .core.result import Iterate as Iterate
 from .core.result import Result as Result
-from .io.flow import read_flow as read_flow
+from .io.flow.read import read_flow as read_flow
 from .io.images import read_image as read_image
 
 __version__: str

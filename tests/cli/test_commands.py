@@ -180,6 +180,8 @@ def test_labels_are_stored_as_labels():
     command("segment a.npy -o b.tif")
     assert sr.read_image("b.tif").labels
     assert_holds("b.tif", sr.segment(image).data)
+    areas = np.loadtxt("b.csv", delimiter=",", skiprows=1, usecols=1, encoding="utf-8-sig")
+    assert areas.tolist() == np.bincount(sr.segment(image).data.ravel())[1:].tolist()
 
 
 def test_complex_input():

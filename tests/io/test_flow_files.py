@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.io.flow import holds_flow
-from napari_sparse_recon.io.flow_export import write_flow_text, write_vti
-from napari_sparse_recon.io.flow_field import FlowField
+from napari_sparse_recon.io.flow.export import write_flow_text, write_vti
+from napari_sparse_recon.io.flow.field import FlowField
+from napari_sparse_recon.io.flow.read import holds_flow
 
 # u = x + 0.25 and v = 10y + 0.5, with y upward.
 ROWS = [(x, y, x + 0.25, 10 * y + 0.5) for y in (1.5, 3.0, 4.5) for x in (1000.0, 1002.5, 1005.0, 1007.5)]

@@ -1,22 +1,16 @@
-"""`segment`, and the table of a segmentation."""
+"""`segment`."""
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.checks import as_array, as_float32
+from ..core.checks import as_array
 from ..core.result import Iterate, Result
-from ..engine.job import Job
-from ..engine.run import Run
-from ..io.lazy import materialize
 from ..methods.segment.method import Segmentation
-from ..methods.segment.settings import SegmentMethod, SegmentSettings
-from ..methods.segment.table import as_records, measure_labels
-from ..numerics.parallel import checkpoint
+from ..methods.segment.settings import SegmentMethod
+from .call import call
 
 
 def segment(
@@ -85,13 +79,8 @@ def segment(
     >>> segment(touching, spacing=0.5).extras["table"]["label"].tolist()
     [1, 2]
     """
-    options = dict(locals())
-    image = as_array(options.pop("image"), "image")
-    del options["axes"], options["callback"]
-    options["seeds"] = None if seeds is None else seed_image(seeds, image.shape)
-    run = Run(Job.create(Segmentation(), image, options, axes), callback=callback)
-    result = run.execute()
-    return replace(result, extras=result.extras | {"table": label_table(run.job, run.region, result.data)})
+    seeds = None if seeds is None else seed_image(seeds, as_array(image, "image").shape)
+    return call(Segmentation(), locals())
 
 
 def seed_image(seeds: Any, shape: tuple[int, ...]) -> Any:
@@ -106,22 +95,3 @@ def seed_image(seeds: Any, shape: tuple[int, ...]) -> Any:
         raise ValueError(f"seeds must lie in the image of shape {shape}, but one is at {indices[outside][0].tolist()}.")
     marked[*indices.astype(int).T] = True
     return marked
-
-
-def label_table(job: Job, region: Mapping[str, range], labels: np.ndarray) -> np.ndarray:
-    """A row for each label of each frame, led by the frame's position. `labels` covers the `region` of the input."""
-    assert isinstance(job.settings, SegmentSettings)
-    frame, parts = job.layout.frame, []
-    order = [[axis for axis in job.axes if axis in frame].index(axis) for axis in frame]
-    for indices in itertools.product(*(region[axis] for axis in job.outer_axes)):
-        checkpoint()
-        position = dict(zip(job.outer_axes, indices, strict=True))
-        window = tuple(position.get(axis, slice(region[axis].start, region[axis].stop)) for axis in job.axes)
-        own = labels[
-            tuple(position[axis] - region[axis].start if axis in position else slice(None) for axis in job.axes)
-        ]
-        image = as_float32(materialize(job.data[window]).transpose(order))
-        corner = {axis: region[axis].start for axis in frame}
-        columns = measure_labels(np.asarray(own).transpose(order), image, corner, job.settings)
-        parts.append({axis: np.full(len(columns["label"]), index) for axis, index in position.items()} | columns)
-    return as_records({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})

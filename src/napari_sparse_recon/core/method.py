@@ -115,6 +115,8 @@ class Method(ABC, Generic[S, State]):
     settings: type[S]
     array_inputs: ClassVar[tuple[ArrayInput, ...]] = ()
     accepts_complex: ClassVar[bool] = False
+    has_table: ClassVar[bool] = False
+    """Whether `measure` makes the extra "table"."""
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         """The axes of an input that does not name them."""
@@ -143,6 +145,12 @@ class Method(ABC, Generic[S, State]):
     @abstractmethod
     def prepare(self, frame: Frame, settings: S) -> Plan[S, State]:
         """Resolve the automatic settings from one typical frame of a channel."""
+
+    def measure(
+        self, frame: Frame, result: np.ndarray, corner: Mapping[str, int], settings: S
+    ) -> dict[str, np.ndarray]:
+        """Columns of figures for a whole solved frame, whose first pixel is at `corner` of the input."""
+        return {}
 
     @abstractmethod
     def iterate(self, frame: Frame, plan: Plan[S, State]) -> Iterator[Step]:

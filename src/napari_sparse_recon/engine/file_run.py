@@ -1,5 +1,6 @@
 """A recipe applied to one input, with the result going to a file."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -13,8 +14,9 @@ from ..core.result import Iterate, Result
 from ..io.atomic import check_vacant
 from ..io.images import read_image
 from ..io.stored import StoredImage, stored_image
+from ..io.table import write_records
 from .control import Control
-from .disk_store import DiskStore, Origin
+from .disk_store import DiskStore, Origin, unfinished_record
 from .fingerprint import of_options
 from .inputs import Input, job_for
 from .job import Job
@@ -71,10 +73,16 @@ class FileRun:
             store.tidy()
             return _result_in(output)
         check_vacant(output, overwrite=request.overwrite)
+        table = output.with_name(re.sub(r"(\.ome)?\.\w+$", ".csv", output.name, flags=re.IGNORECASE))
+        if job.method.has_table:
+            # The table is written just before the image, so an unfinished run may have left it.
+            check_vacant(table, overwrite=request.overwrite or bool(unfinished_record(output)))
         run = Run(job, store=store, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
         run.control.parent, self.run = self._control, run
         with store.claimed(run.outputs):
             result = run.execute()
+            if job.method.has_table:
+                write_records(table, result.extras.pop("table"), overwrite=True)
             store.finish(_as_image(job, replace(result, notes=notes + result.notes), image.with_axes(job.axes), origin))
         return _result_in(output)
 

@@ -32,7 +32,7 @@ class Input:
 def open_input(method: Method, path: Path, series: int | None = None) -> Input:
     if method.name != _FLOW_METHOD or is_image(path) or not path.is_file():
         return Input(read_image(path, series=series), untouched=True)
-    from ..io.flow import read_flow
+    from ..io.flow.read import read_flow
 
     flow = read_flow(path)
     steps = dict(zip(flow.axes[::-1], flow.spacing[::-1], strict=False)) if flow.length_unit else {}
@@ -45,7 +45,7 @@ def open_input(method: Method, path: Path, series: int | None = None) -> Input:
 def is_input(method: Method, path: Path) -> bool:
     """Whether a batch should pick up this entry of a folder."""
     if method.name == _FLOW_METHOD and path.is_file() and not is_image(path):
-        from ..io.flow import holds_flow
+        from ..io.flow.read import holds_flow
 
         # A damaged file should be reported, not passed over.
         return path.suffix.lower() in (".vec", ".npz", ".h5", ".hdf5") or holds_flow(path)

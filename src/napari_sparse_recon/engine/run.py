@@ -21,6 +21,7 @@ from .progress import Progress, share_done
 from .recipe import recipe_of
 from .solve import Observer, Outcome, snapshot, solve
 from .store import MemoryStore, Store
+from .table import tabulate
 from .threads import run_tasks
 
 _PUBLISH_INTERVAL = 0.1
@@ -195,6 +196,9 @@ class Run:
         for channel, plan in self.plans.items():
             suffix = f"_{channel}" if self.job.channel_count > 1 else ""
             extras |= {name + suffix: array for name, array in plan.extras.items()}
+        if self.job.method.has_table:
+            with working(CORES, self.control.checkpoint):
+                extras["table"] = tabulate(self.job, self.region, extras["data"])
         return Result(
             data=extras.pop("data"),
             axes=self.job.outputs["data"].axes,

@@ -14,7 +14,6 @@ import dask.array
 import numpy as np
 from dask.utils import format_bytes
 
-from .parts import materialize as materialize
 from .parts import with_source
 
 Window = tuple[slice, ...]

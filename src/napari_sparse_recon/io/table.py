@@ -19,7 +19,16 @@ def write_table(path: str | Path, rows: Iterable[Mapping[str, Any]], *, overwrit
     Text that a spreadsheet would run as a formula gets a leading apostrophe; numbers are never changed.
     """
     rows = list(rows)
-    columns = list(dict.fromkeys(name for row in rows for name in row))
+    _write(path, list(dict.fromkeys(name for row in rows for name in row)), rows, overwrite)
+
+
+def write_records(path: str | Path, records: np.ndarray, *, overwrite: bool = False) -> None:
+    """The same for a structured array, which keeps its header even if it is empty."""
+    names = list(records.dtype.names or ())
+    _write(path, names, (dict(zip(names, record, strict=True)) for record in records), overwrite)
+
+
+def _write(path: str | Path, columns: list[str], rows: Iterable[Mapping[str, Any]], overwrite: bool) -> None:
     # Without the byte-order mark, Excel garbles µ.
     with atomic_path(path, overwrite=overwrite) as partial, partial.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)

@@ -10,14 +10,14 @@ from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSpinBox, QVBoxLayout
 from ...core.result import Result
 from ...engine.job import Job
 from ...engine.run import Run
-from ...io.flow_export import write_flow_text, write_vti
+from ...io.flow.export import write_flow_text, write_vti
 from ...methods.flow.method import FlowDenoising
 from ...samples.flow import mri_arch, piv_vortices
-from ..flow_input import component_layer, holds_components, needs_component_layer
-from ..flow_layers import FlowLayers
-from ..flow_reader import sample_flow_layers
-from ..flow_result import FlowResult, divergence_report
-from ..flow_view import VIEW
+from ..flow.input import component_layer, holds_components, needs_component_layer
+from ..flow.layers import FlowLayers
+from ..flow.reader import sample_flow_layers
+from ..flow.result import FlowResult, divergence_report
+from ..flow.view import VIEW
 from ..layer_picker import LayerPicker
 from ..run_panel import button, row_of
 from ..samples import LayerData

@@ -6,12 +6,12 @@ import numpy as np
 from napari.layers import Labels, Points
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 
-from ...api.segment import label_table, seed_image
+from ...api.segment import seed_image
 from ...core.result import Result
 from ...engine.run import Run
-from ...io.table import write_table
+from ...engine.table import as_records
+from ...io.table import write_records
 from ...methods.segment.method import PROFILES, Segmentation
-from ...methods.segment.table import as_records
 from ...samples.cells import nuclei, phase_cells
 from ..label_views import LabelTable, ThicknessPlot
 from ..layer_record import record_of
@@ -85,7 +85,7 @@ class SegmentWidget(MethodWidget):
 
     @staticmethod
     def report(run: Run, result: Result) -> str:
-        table = result.extras["table"] = label_table(run.job, run.region, result.data)
+        table = result.extras["table"]
         if "thickness" in result.extras:
             return f"Mean thickness {result.extras['thickness'].mean():.0f} {_spacing(run)[1]}."
         if run.job.settings.method != "watershed":
@@ -152,10 +152,7 @@ class SegmentWidget(MethodWidget):
     def _export(self, suggestion: str, rows: np.ndarray) -> None:
         if path := QFileDialog.getSaveFileName(self, "Export as CSV", suggestion, "CSV (*.csv)")[0]:
             with self.telling_errors():
-                names = rows.dtype.names or ()
-                write_table(
-                    path, (dict(zip(names, row, strict=True)) for row in rows), overwrite=True
-                )  # the dialog has asked
+                write_records(path, rows, overwrite=True)  # the dialog has asked
                 self.panel.status.tell(f"Saved {path}.")
 
 

@@ -15,6 +15,7 @@ from .chan_vese import ChanVese, blurred
 from .levels import best_centres, nearest_level
 from .retina import find_boundaries
 from .settings import WATERSHED, SegmentSettings
+from .table import measure_labels
 from .watershed import above_background, automatic_threshold, find_cells, steepest_edge, trim, typical_diameter
 
 PROFILES = ("ilm", "ellipsoid_zone", "rpe", "thickness")
@@ -31,6 +32,7 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
     name = "segment"
     title = "Segment"
     settings = SegmentSettings
+    has_table = True
     array_inputs = (
         ArrayInput(
             "seeds",
@@ -92,6 +94,11 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
             settings = settings.filled(weight=_rounded(max(_BORDER_COST * left**2, 1e-3)))
             notes = (f"weight {settings.weight:g}",)
         return Plan(settings, centres, notes)
+
+    def measure(
+        self, frame: Frame, result: np.ndarray, corner: Mapping[str, int], settings: SegmentSettings
+    ) -> dict[str, np.ndarray]:
+        return measure_labels(result, frame.data, corner, settings)
 
     def iterate(self, frame: Frame, plan: SegmentPlan) -> Iterator[Step]:
         image, settings, centres = frame.data, plan.settings, plan.state

@@ -37,11 +37,3 @@ def measure_labels(
         centre = total(np.broadcast_to(index, labels.shape).ravel()) / sizes[present]
         columns[f"centre {axis.lower()} ({unit})"] = step * (centre + corner[axis])
     return columns
-
-
-def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Columns of one size as a structured array."""
-    records = np.empty(next(iter(columns.values())).size, [(name, column.dtype) for name, column in columns.items()])
-    for name, column in columns.items():
-        records[name] = column.ravel()
-    return records

@@ -5,10 +5,10 @@ import re
 import numpy as np
 from scipy import ndimage
 
-from .flow_field import FlowField
-from .flow_grid import find_grid
-from .text_table import NumberTable, split
-from .units import microns
+from ..text_table import NumberTable, split
+from ..units import microns
+from .field import FlowField
+from .grid import find_grid
 
 _SYNONYMS = {"time": "t", "flag": "flags", "isvalid": "chc", "valid": "chc"} | {
     name: component

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.flow.components import parse_components
-from .flow_view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
-from .layer_record import KEY
-from .live_layers import LiveLayers
-from .placement import Overlay, overlay
+from ...methods.flow.components import parse_components
+from ..layer_record import KEY
+from ..live_layers import LiveLayers
+from ..placement import Overlay, overlay
+from .view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
 
 _SIGNED = ("divergence", "vorticity")
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.calibration import CalibratedImage
-from ..io.flow import holds_flow, read_flow
-from ..io.flow_field import FlowField
-from ..samples.sample import Sample
-from .flow_view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
-from .layer_record import layer_arguments
-from .samples import LayerData
+from ...core.calibration import CalibratedImage
+from ...io.flow.field import FlowField
+from ...io.flow.read import holds_flow, read_flow
+from ...samples.sample import Sample
+from ..layer_record import layer_arguments
+from ..samples import LayerData
+from .view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..core.result import Result
-from ..engine.run import Run
-from ..io.flow_field import FlowField
-from ..io.lazy import materialize
-from ..io.units import microns, seconds
-from ..methods.flow.components import parse_components
-from ..methods.flow.streamlines import scattered_seeds, trace_streamlines
-from ..metrics.flow import cross_sections, flow_rate, rms_divergence, speed
-from .flow_layers import FlowLayers, without_components
-from .flow_view import VELOCITY_UNIT, coloured_by
-from .layer_record import KEY
-from .placement import overlay
-from .seed_points import indices_in
+from ...core.result import Result
+from ...engine.run import Run
+from ...io.flow.field import FlowField
+from ...io.parts import materialize
+from ...io.units import microns, seconds
+from ...methods.flow.components import parse_components
+from ...methods.flow.streamlines import scattered_seeds, trace_streamlines
+from ...metrics.flow import cross_sections, flow_rate, rms_divergence, speed
+from ..layer_record import KEY
+from ..placement import overlay
+from ..seed_points import indices_in
+from .layers import FlowLayers, without_components
+from .view import VELOCITY_UNIT, coloured_by
 
 _SECTIONS, _FRAMES = 3, 5
 

@@ -9,10 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .flow_arrays import field_from_arrays, find_components
-from .flow_field import FlowField
-from .flow_text import field_from_table, says_flow
-from .text_table import read_number_table
+from ..text_table import read_number_table
+from .arrays import field_from_arrays, find_components
+from .field import FlowField
+from .text import field_from_table, says_flow
 
 _GLANCE = 2**16
 

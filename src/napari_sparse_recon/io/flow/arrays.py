@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_array, as_float32
-from .flow_field import FlowField
-from .flow_grid import regular_axis
+from ...core.checks import as_array, as_float32
+from .field import FlowField
+from .grid import regular_axis
 
 
 def find_components(arrays: Mapping[str, Any]) -> list[str]:

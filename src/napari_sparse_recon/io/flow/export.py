@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .atomic import atomic_path
-from .flow_field import FlowField
+from ..atomic import atomic_path
+from .field import FlowField
 
 
 def write_flow_text(path: str | Path, flow: FlowField, *, overwrite: bool = False) -> None:

@@ -1,0 +1,1 @@
+"""Flow fields in the viewer: reading, showing and measuring them."""
