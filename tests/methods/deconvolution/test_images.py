@@ -79,7 +79,9 @@ def test_saturated_pixels_are_filled_in():
     truth, image = observe(scene, PSF)
     result = sr.deconvolve(np.minimum(image, 2047), PSF)
     assert "saturated at 2047" in " ".join(result.notes)
-    assert result.data.max() == pytest.approx(truth.max(), rel=0.15)
+    assert result.data.max() > 2200
+    trusting = sr.deconvolve(np.minimum(image, 2047), PSF, saturation=1e9)
+    assert error(result.data, truth) < 0.85 * error(trusting.data, truth)
 
 
 def test_no_psf_denoises_and_nothing_wraps():

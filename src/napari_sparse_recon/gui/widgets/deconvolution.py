@@ -8,8 +8,8 @@ from qtpy.QtCore import QTimer
 from ...core.calibration import CalibratedImage
 from ...core.checks import as_float32
 from ...engine.background import Background
-from ...engine.frames import materialize
 from ...engine.job import Job
+from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution
 from ...methods.deconvolution.psf import Psf, make_psf
 from ...methods.deconvolution.settings import DeconvolutionSettings

@@ -32,9 +32,9 @@ class Camera:
 
 
 def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
-    """Fill in what the `settings` leave open. Saturated pixels of `image` become NaN."""
+    """Fill in what the `settings` leave open."""
     saturation = _saturation(image) if settings.saturation is None else settings.saturation
-    blank_saturated(image, saturation)
+    image = unsaturated(image, saturation)
     values = image.ravel()[:: max(1, image.size // 2**18) | 1]
     values = values[~np.isnan(values)].astype(np.float64)
     if values.size == 0:
@@ -55,9 +55,9 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
     return Camera(mean, level, zero, offset, nonnegative, saturation)
 
 
-def blank_saturated(image: np.ndarray, saturation: float | None) -> None:
-    if saturation is not None:
-        image[image >= saturation] = np.nan
+def unsaturated(image: np.ndarray, saturation: float | None) -> np.ndarray:
+    """With NaN for the saturated pixels; `image` itself if there is no such level."""
+    return image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
 
 
 def _saturation(image: np.ndarray) -> float | None:

@@ -15,7 +15,7 @@ from ...numerics.admm import Fit, Floor
 from ...numerics.fits import DiagonalFit, PixelFit
 from ...numerics.holes import fill_holes
 from ..priors import Regularizer
-from .camera import Camera, blank_saturated, characterize
+from .camera import Camera, characterize, unsaturated
 from .grid import TAIL, Grid, upsampling
 from .measured import reach
 from .psf import make_psf, psf_ndim, psf_source
@@ -124,7 +124,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
                 nonnegative=camera.nonnegative,
                 adaptive=settings.method == "hdtv",
                 max_iter=200,
-                tol=1.5e-3,
+                tol=1.5e-3 if camera.saturation is None else 2e-4,  # saturated patches fill in slowly
             )
             model, notes = Model(psf.values, camera, stand_in), [f"weight {settings.weight:.3g}"]
             notes += ["the image has finer detail than this PSF can pass"] * stand_in.excess
@@ -134,7 +134,6 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
         return Plan(settings, model, tuple(notes), extras, halo if self.is_local(settings) else None)
 
     def iterate(self, frame: Frame, plan: DeconvolutionPlan) -> Iterator[Step]:
-        blank_saturated(frame.data, plan.state.camera.saturation)
         grid = Grid.around(frame.data.shape, plan.state.psf, plan.settings)
         solver = _richardson_lucy if plan.settings.method == "richardson-lucy" else _regularized
         return solver(frame, grid, plan.settings, plan.state)
@@ -146,6 +145,7 @@ def _automatic_weight(method: str, stand_in: StandIn) -> float:
 
 
 def _normalized(image: np.ndarray, camera: Camera) -> np.ndarray:
+    """In place."""
     image -= np.float32(camera.mean)
     image /= np.float32(camera.level)
     return image
@@ -156,7 +156,8 @@ def _brightness(camera: Camera) -> float:
 
 
 def _light(image: np.ndarray, camera: Camera) -> np.ndarray:
-    return np.maximum(image - np.float32(camera.offset), 0) / np.float32(_brightness(camera))
+    light = unsaturated(image, camera.saturation) - np.float32(camera.offset)
+    return np.maximum(light, 0) / np.float32(_brightness(camera))
 
 
 def _residual(image: np.ndarray, x: np.ndarray, grid: Grid, transfer: np.ndarray, scale: float) -> np.ndarray:
@@ -176,8 +177,11 @@ def _richardson_lucy(frame: Frame, grid: Grid, settings: DeconvolutionSettings, 
 
 
 def _regularized(frame: Frame, grid: Grid, settings: DeconvolutionSettings, model: Model) -> Iterator[Step]:
-    camera, image = model.camera, _normalized(frame.data, model.camera)
-    regularizer, x = _regularizer_and_start(image, grid, settings, model)
+    camera, image = model.camera, unsaturated(frame.data, model.camera.saturation)
+    # The clipped values are a smoother guess than a filled hole, so the start is made from them.
+    regularizer, x = _regularizer_and_start(_normalized(frame.data, camera), grid, settings, model)
+    if image is not frame.data:
+        _normalized(image, camera)
     if frame.start is not None:
         x = grid.extend(_normalized(frame.start, camera))[None]
     transfer, counts = grid.transfer(model.psf), None if camera.zero is None else camera.mean - camera.zero
