@@ -5,6 +5,8 @@ contributions:
   commands:
     - {id: napari-sparse-recon.phase, title: Phase retrieval, python_name: "napari_sparse_recon.gui.widgets.phase:PhaseWidget"}
     - {id: napari-sparse-recon.deconvolution, title: Deconvolution, python_name: "napari_sparse_recon.gui.widgets.deconvolution:DeconvolutionWidget"}
+    - {id: napari-sparse-recon.despeckle, title: OCT despeckling, python_name: "napari_sparse_recon.gui.widgets.despeckle:DespeckleWidget"}
+    - {id: napari-sparse-recon.superres, title: OCT super-resolution, python_name: "napari_sparse_recon.gui.widgets.superres:SuperresWidget"}
     - {id: napari-sparse-recon.flow, title: Flow, python_name: "napari_sparse_recon.gui.widgets.flow:FlowWidget"}
     - {id: napari-sparse-recon.undersampled, title: MRI and CT, python_name: "napari_sparse_recon.gui.widgets.undersampled:UndersampledWidget"}
     - {id: napari-sparse-recon.compare, title: Compare, python_name: "napari_sparse_recon.gui.widgets.compare:CompareWidget"}
@@ -14,6 +16,9 @@ contributions:
     - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.widgets.phase:open_sample"}
     - {id: napari-sparse-recon.plane_sample, title: Open the 2-D widefield sample, python_name: "napari_sparse_recon.gui.widgets.deconvolution:open_plane_sample"}
     - {id: napari-sparse-recon.volume_sample, title: Open the 3-D widefield sample, python_name: "napari_sparse_recon.gui.widgets.deconvolution:open_volume_sample"}
+    - {id: napari-sparse-recon.retina_sample, title: Open the B-scan sample, python_name: "napari_sparse_recon.gui.widgets.despeckle:open_scan_sample"}
+    - {id: napari-sparse-recon.retina_volume_sample, title: Open the OCT volume sample, python_name: "napari_sparse_recon.gui.widgets.despeckle:open_volume_sample"}
+    - {id: napari-sparse-recon.coarse_retina_sample, title: Open the coarse B-scan sample, python_name: "napari_sparse_recon.gui.widgets.superres:open_sample"}
     - {id: napari-sparse-recon.piv_sample, title: Open the PIV sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_piv_sample"}
     - {id: napari-sparse-recon.flow_mri_sample, title: Open the flow MRI sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_mri_sample"}
     - {id: napari-sparse-recon.kspace_sample, title: Open the k-space sample, python_name: "napari_sparse_recon.gui.widgets.undersampled:open_kspace_sample"}
@@ -28,6 +33,8 @@ contributions:
   widgets:
     - {command: napari-sparse-recon.phase, display_name: Phase retrieval}
     - {command: napari-sparse-recon.deconvolution, display_name: Deconvolution}
+    - {command: napari-sparse-recon.despeckle, display_name: OCT despeckling}
+    - {command: napari-sparse-recon.superres, display_name: OCT super-resolution}
     - {command: napari-sparse-recon.flow, display_name: Flow}
     - {command: napari-sparse-recon.undersampled, display_name: MRI and CT}
     - {command: napari-sparse-recon.compare, display_name: Compare}
@@ -37,6 +44,9 @@ contributions:
     - {command: napari-sparse-recon.phase_sample, key: defocused_cell, display_name: Cell through focus (phase)}
     - {command: napari-sparse-recon.plane_sample, key: cytoskeleton, display_name: "Cytoskeleton (deconvolution, 2-D)"}
     - {command: napari-sparse-recon.volume_sample, key: nucleus, display_name: "Nucleus (deconvolution, 3-D)"}
+    - {command: napari-sparse-recon.retina_sample, key: speckled_retina, display_name: "Retina (OCT despeckling)"}
+    - {command: napari-sparse-recon.retina_volume_sample, key: retina_volume, display_name: "Retina volume (OCT despeckling)"}
+    - {command: napari-sparse-recon.coarse_retina_sample, key: coarse_retina, display_name: "Coarse retina (OCT super-resolution)"}
     - {command: napari-sparse-recon.piv_sample, key: vortex_street, display_name: "Vortex street (flow, 2-D)"}
     - {command: napari-sparse-recon.flow_mri_sample, key: aortic_arch, display_name: "Aortic arch (flow, 3-D)"}
     - {command: napari-sparse-recon.kspace_sample, key: radial_kspace, display_name: "Radial k-space (MRI)"}

@@ -47,7 +47,7 @@ class Retina:
     def labels(self) -> np.ndarray:
         """For each pixel, its index in `LAYERS`."""
         rows = np.arange(len(self.reflectivity))[:, None, None]
-        return np.sum(rows >= self.boundaries, axis=1, dtype=np.uint8)
+        return np.count_nonzero(rows >= self.boundaries, axis=1).astype(np.uint8)
 
     def intensity(self, rng: np.random.Generator, grain: tuple[float, float] = (0.8, 0.8)) -> np.ndarray:
         """A linear scan: random scatterers and detector noise, through a Gaussian PSF whose σ is `grain` pixels."""
@@ -145,7 +145,7 @@ def training_scans(seed: int = 0, count: int = 24) -> list[np.ndarray]:
     """Speckle-free scans of different eyes, over the range of pixel sizes that retinal devices have."""
     rng = np.random.default_rng(seed)
     shapes = zip(rng.integers(220, 420, count), rng.integers(350, 900, count), strict=True)
-    return [simulate_retina(shape, int(rng.integers(2**31))).truth((1.2, 1.2)) for shape in shapes]
+    return [simulate_retina(shape, int(rng.integers(2**31))).truth(tuple(rng.uniform(1.2, 2.4, 2))) for shape in shapes]
 
 
 def _boundaries(rng: np.random.Generator, x: np.ndarray, offset: float, lesions: bool) -> np.ndarray:

@@ -1,0 +1,81 @@
+"""`despeckle`."""
+
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from ..core.result import Iterate, Result
+from ..methods.despeckle.method import Despeckling
+from ..methods.despeckle.settings import DespeckleMethod
+from ..methods.oct.settings import DepthAxis, Domain
+from .call import call
+
+
+def despeckle(
+    scan: ArrayLike,
+    *,
+    method: DespeckleMethod = "grouped-elrpsd",
+    domain: Domain = "auto",
+    neighbors: int = 0,
+    depth_axis: DepthAxis = "Y",
+    residual: bool = False,
+    flatten: bool = True,
+    rank_threshold: float | None = None,
+    sparse_threshold: float | None = None,
+    nonconvexity: float | None = None,
+    admm_penalty: float | None = None,
+    radius: int | None = None,
+    weight: float | None = None,
+    strength: float = 1.0,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    axes: str | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+) -> Result:
+    """Remove speckle from OCT B-scans. This is a research tool, not a medical device.
+
+    Parameters
+    ----------
+    scan
+        A B-scan, or a stack of them. A last axis of length 3 or 4 is taken as the colours of a grey picture.
+    method
+        "grouped-elrpsd" decomposes groups of similar patches and keeps small lesions. "elrpsd" decomposes the whole
+        scan, as Kopriva, Shi and Chen (2016) do. "median" and "bilateral" are for comparison.
+    domain
+        Whether the values are logarithmic or linear. By default this is recognised from the speckle.
+    neighbors
+        In a stack, also use this many B-scans on each side, after correcting the motion between them.
+    depth_axis
+        The axis along which the beam travels. B-scans are YX planes, or ZX planes if it is "Z".
+    residual
+        Also return ``extras["speckle"]``: the input minus the result.
+    flatten
+        For "elrpsd": level the layers before decomposing.
+    rank_threshold, sparse_threshold, nonconvexity, admm_penalty
+        The paper's λ, τ, a·λ and β, for a log scan that spans 0 to 1. By default λ and τ follow the measured speckle.
+        Giving β runs the published iteration.
+    radius
+        For "median" and "bilateral": the reach of the window in pixels.
+    weight, strength
+        How much to smooth, where 1 suits the measured speckle, and a factor on it.
+    max_iter, tol
+        When "elrpsd" stops; the other methods take one pass. ``tol=0`` runs exactly `max_iter` iterations.
+    axes
+        Such as "TZYX". Neighbours are taken along the last axis that is neither a channel nor part of a B-scan.
+    callback
+        Receives each `Iterate`.
+
+    Returns
+    -------
+    Result
+        Grey scans on the input's scale, with the same local means. Constant borders are left as they are.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> scan = np.random.default_rng(0).exponential(100, (96, 128))
+    >>> result = despeckle(scan)
+    >>> result.recipe["settings"]["domain"], bool(result.data.std() < scan.std() / 5)
+    ('linear', True)
+    """
+    return call(Despeckling(), locals())

@@ -1,0 +1,1 @@
+"""OCT despeckling by low-rank plus sparse decomposition."""

@@ -1,0 +1,60 @@
+"""Enhanced low-rank plus sparse decomposition of a whole scan.
+
+Kopriva, Shi and Chen, J. Biomed. Opt. 21, 076008 (2016). Equation numbers are theirs.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...numerics.low_rank import firm, firm_penalty, shrink_singular_values
+from ..oct.speckle import Speckle
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Minimise ½‖X − L − S‖² + λ·Σφ(σᵢ(L)) + τ‖S‖₁ (equation 14), with φ the penalty of firm thresholding."""
+
+    rank_threshold: float
+    sparse_threshold: float
+    nonconvexity: float
+
+    def alternate(self, scan: np.ndarray, start: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield L while minimising exactly over S and over L in turn, so that the objective never rises."""
+        low_rank = start
+        while True:
+            without_sparse = low_rank + np.clip(scan - low_rank, -self.sparse_threshold, self.sparse_threshold)
+            low_rank = shrink_singular_values(without_sparse, self.rank_threshold, self.nonconvexity)[0]
+            yield low_rank
+
+    def admm(self, scan: np.ndarray, penalty: float) -> Iterator[np.ndarray]:
+        """Yield L from the paper's algorithm 1, which drops the first term and enforces L + S = X (equations 16–19)."""
+        sparse, dual = np.zeros_like(scan), np.zeros_like(scan)
+        while True:
+            low_rank, _ = shrink_singular_values(
+                scan - sparse - dual, self.rank_threshold / penalty, self.nonconvexity / penalty
+            )
+            sparse = firm(scan - low_rank - dual, self.sparse_threshold / penalty, 0)
+            dual += low_rank + sparse - scan
+            yield low_rank
+
+    def objective(self, scan: np.ndarray, low_rank: np.ndarray) -> float:
+        """Equation 14 at the best S for this L."""
+        sparse = firm(scan - low_rank, self.sparse_threshold, 0)
+        rank = firm_penalty(np.linalg.svd(low_rank, compute_uv=False), self.rank_threshold, self.nonconvexity)
+        return float(np.sum((scan - low_rank - sparse) ** 2) / 2 + rank + self.sparse_threshold * np.abs(sparse).sum())
+
+
+def speckle_edge(speckle: Speckle, shape: tuple[int, ...]) -> float:
+    """About the largest singular value of a scan that holds nothing but speckle.
+
+    For white noise it is σ(√rows + √columns). Correlation along one axis raises the other axis's term by the root of
+    its spectrum's peak.
+    """
+    edges = []
+    for band, deviation in enumerate(speckle.deviations):
+        down, across = (speckle.correlation(axis, 33, band)[16].sum() for axis in (0, 1))
+        edges.append(deviation * (math.sqrt(shape[1] * down) + math.sqrt(shape[0] * across)))
+    return float(np.median(edges))

@@ -1,0 +1,95 @@
+"""Eye motion between B-scans, and the curve of the layers within one. Both are shifts in depth, column by column."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ...numerics.smoothing import smooth
+from ...numerics.transforms import workers_for
+
+_COLUMN_STEP, _SIDEWAYS_STEPS = 4, 6
+
+
+def shift_columns(scan: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each column moved down by its shift, wrapping around. It keeps the speckle's variance and correlation."""
+    angle = np.outer(-2 * np.pi * fft.rfftfreq(len(scan)), shifts).astype(np.float32)
+    spectrum = fft.rfft(scan, axis=0, workers=workers_for(scan)) * (np.cos(angle) + 1j * np.sin(angle))
+    return np.ascontiguousarray(fft.irfft(spectrum, len(scan), axis=0, workers=workers_for(scan)))
+
+
+def register(fixed: np.ndarray, moving: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`moving` laid over `fixed`, and where that has data, given where `moving` is `valid`."""
+    height, width = fixed.shape
+    target, source = _layer_spectra(fixed), _layer_spectra(moving)
+    columns = np.arange(target.shape[1])
+    reach = min(_SIDEWAYS_STEPS, len(columns) // 8)
+    inner = columns[reach : len(columns) - reach]
+    scores = np.array([_agreement(target[:, inner], source[:, inner - step]) for step in range(-reach, reach + 1)])
+    sideways = round(_COLUMN_STEP * (_peaks(scores[:, None])[0] - reach))
+
+    taken = np.arange(width) - sideways
+    moving, valid = (np.take(plane, taken, axis=1, mode="clip") for plane in (moving, valid))
+    shifts = _depth_shifts(target, _layer_spectra(moving), width)
+    rows = np.arange(height)[:, None] - shifts.round().astype(int)
+    inside = (rows >= 0) & (rows < height) & (taken >= 0) & (taken < width)
+    if not valid.all():
+        inside &= np.take_along_axis(valid, rows % height, axis=0)
+    return shift_columns(moving, shifts), inside
+
+
+def flattening_shifts(scan: np.ndarray) -> np.ndarray:
+    """The shift of each column that makes the layers level."""
+    # The centre of brightness is a first guess, which matching against the mean column refines.
+    coarse = smooth(scan, (2.0, 8.0))
+    mass = np.maximum(coarse - np.median(coarse, axis=0), 0) ** 2 + 1e-12
+    centres = ndimage.gaussian_filter1d(np.arange(len(scan)) @ mass / mass.sum(axis=0), scan.shape[1] / 30)
+    shifts = centres.mean() - centres
+    for _ in range(2):
+        spectra = _layer_spectra(shift_columns(scan, shifts))
+        shifts = shifts + _depth_shifts(spectra.mean(axis=1, keepdims=True), spectra, scan.shape[1])
+    return shifts - (shifts.max() + shifts.min()) / 2
+
+
+def _layer_spectra(scan: np.ndarray) -> np.ndarray:
+    """Transforms in depth of every few columns, after a band-pass that keeps layers."""
+    columns = smooth(scan, (1.0, _COLUMN_STEP / 2))[:, ::_COLUMN_STEP]
+    layers = columns - smooth(columns, (12.0, 0.0))
+    return fft.rfft(
+        layers, 2 * fft.next_fast_len(3 * len(scan) // 4 + 1, real=True), axis=0, workers=workers_for(layers)
+    )
+
+
+def _correlations(target: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """For each shift and column. No shift is the middle row."""
+    every = fft.irfft(target * source.conj(), axis=0, workers=workers_for(source))
+    reach = len(every) // 4
+    return every[np.arange(-reach, reach + 1)]
+
+
+def _agreement(target: np.ndarray, source: np.ndarray) -> float:
+    best = smooth(_correlations(target, source), (0.0, 6.0)).max(axis=0).sum()
+    return float(best / (np.linalg.norm(source) or 1))
+
+
+def _depth_shifts(target: np.ndarray, source: np.ndarray, width: int) -> np.ndarray:
+    correlations = _correlations(target, source)
+    columns = np.arange(correlations.shape[1])
+    # A wide window cannot jump from one layer to the next; a narrow one then follows the detail near its answer.
+    wide = smooth(correlations, (1.5, max(len(columns) / 16, 6.0)))
+    guide = ndimage.median_filter(wide.argmax(axis=0), len(columns) // 4 | 1, mode="nearest")
+    near = np.clip(guide + np.arange(-6, 7)[:, None], 0, len(correlations) - 1)
+    local = smooth(correlations, (0.0, 4.0))[near, columns]
+    shifts, trust = guide + _peaks(local) - 6 - len(correlations) // 2, np.maximum(local.max(axis=0), 0) ** 2
+    if not trust.any():
+        return np.zeros(width)
+    trust = trust / trust.max() + 1e-6
+    shifts = ndimage.gaussian_filter1d(shifts * trust, 3) / ndimage.gaussian_filter1d(trust, 3)
+    return np.interp(np.arange(width), _COLUMN_STEP * columns, shifts)
+
+
+def _peaks(scores: np.ndarray) -> np.ndarray:
+    """Where each column is largest, between samples, by a parabola through the best three."""
+    best, columns = scores.argmax(axis=0), np.arange(scores.shape[1])
+    inner = (best > 0) & (best < len(scores) - 1)
+    before, at, after = (scores[np.clip(best + step, 0, len(scores) - 1), columns] for step in (-1, 0, 1))
+    bend = 2 * at - before - after
+    return best + np.divide(after - before, 2 * bend, out=np.zeros(len(best)), where=inner & (bend > 0))

@@ -1,0 +1,68 @@
+"""The settings of despeckling."""
+
+from typing import Literal
+
+from ...core.settings import setting
+from ..oct.settings import ScanSettings
+
+DespeckleMethod = Literal["grouped-elrpsd", "elrpsd", "median", "bilateral"]
+_WHOLE_SCAN = {"method": ("elrpsd",)}
+
+
+class DespeckleSettings(ScanSettings):
+    method: DespeckleMethod = setting(
+        "grouped-elrpsd",
+        "grouped-elrpsd decomposes groups of similar patches and keeps small lesions. elrpsd decomposes the whole "
+        "scan, as published. median and bilateral are plain filters, for comparison.",
+        basic=True,
+    )
+    neighbors: int = setting(
+        0,
+        "In a volume or a series, also use this many B-scans on each side, after correcting the motion between them.",
+        label="Neighbours",
+        basic=True,
+        ge=0,
+    )
+    residual: bool = setting(
+        False, "Also return the speckle that was removed: the input minus the result.", label="Removed speckle"
+    )
+    flatten: bool = setting(
+        True, "Level the layers first, which lowers their rank. The result is curved again.", when=_WHOLE_SCAN
+    )
+    rank_threshold: float | None = setting(
+        None,
+        "The paper's λ (5 there): the threshold on singular values, for a log scan that spans 0 to 1.",
+        label="Rank threshold λ",
+        when=_WHOLE_SCAN,
+        gt=0,
+    )
+    sparse_threshold: float | None = setting(
+        None,
+        "The paper's τ (0.1 there): residuals beyond it are sparse speckle, for a log scan that spans 0 to 1.",
+        label="Sparse threshold τ",
+        when=_WHOLE_SCAN,
+        gt=0,
+    )
+    nonconvexity: float | None = setting(
+        None,
+        "The paper's a·λ (0.6 there). 0 shrinks all singular values alike; towards 1, large ones are left whole.",
+        when={"method": ("grouped-elrpsd", "elrpsd")},
+        ge=0,
+        le=0.99,
+    )
+    admm_penalty: float | None = setting(
+        None,
+        "The paper's β (1 there). Giving it runs the published iteration, which has no noise term.",
+        label="ADMM penalty β",
+        when=_WHOLE_SCAN,
+        blank="not used",
+        ge=1,
+    )
+    radius: int | None = setting(
+        None,
+        "How far the filter's window reaches from its centre.",
+        unit="pixels",
+        when={"method": ("median", "bilateral")},
+        ge=1,
+        le=25,
+    )

@@ -1,0 +1,1 @@
+"""What despeckling and super-resolution both need to know about a B-scan."""

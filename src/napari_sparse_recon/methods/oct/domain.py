@@ -1,0 +1,105 @@
+"""Logarithmic and linear scans: telling them apart, and getting to and from the scale on which speckle adds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...numerics.smoothing import smooth
+from .scan import Scan
+from .settings import Domain
+from .speckle import Speckle
+from .variograms import measure_speckle, sample_blocks
+
+MEAN_REACH = 12.0
+"""The σ, in pixels, of the neighbourhood whose mean a result keeps."""
+
+
+@dataclass(frozen=True)
+class LogScale:
+    """Maps a scan to logarithmic values near 1, whatever its units."""
+
+    linear: bool
+    unit: float
+    floor: float
+    """Added to a linear scan, so that its zeros do not become outliers."""
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        scaled = values / np.float32(self.unit)
+        return np.log(np.maximum(scaled, 0) + np.float32(self.floor)) if self.linear else scaled
+
+    def correction(self, estimate: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What to add to a logarithmic `estimate` so that, once `back`, it has the local means of `values`.
+
+        Speckle is skewed, so medians, robust fits and means of logarithms all miss the mean.
+        """
+        scaled = values / np.float32(self.unit)
+        if not self.linear:
+            return smooth(scaled - estimate, 2 * MEAN_REACH)
+        # Both are taken relative to the local level, so that a bright layer does not outweigh a dark one beside it.
+        level = smooth(estimate, MEAN_REACH / 4)
+        ratio = smooth((scaled + np.float32(self.floor)) * np.exp(-level), MEAN_REACH)
+        ratio /= smooth(np.exp(estimate - level), MEAN_REACH)
+        return np.log(np.maximum(ratio, np.float32(1e-3)))
+
+    def back(self, estimate: np.ndarray) -> np.ndarray:
+        return (np.exp(estimate) - np.float32(self.floor) if self.linear else estimate) * np.float32(self.unit)
+
+
+@dataclass(frozen=True, eq=False)
+class ScanModel:
+    """What is measured once, on a typical scan."""
+
+    scale: LogScale
+    speckle: Speckle
+    span: float
+    """The range of the scan's logarithmic values."""
+    notes: tuple[str, ...]
+
+    @property
+    def domain(self) -> Domain:
+        return "linear" if self.scale.linear else "log"
+
+
+def model_scan(scan: Scan, domain: Domain, *, coarse: bool = False) -> ScanModel:
+    """`coarse` says that the scan is undersampled."""
+    blocks = sample_blocks(scan.values, scan.valid, 8)
+    linear = _looks_linear(blocks) if domain == "auto" else domain == "linear"
+    # A power of two divides without rounding.
+    unit = float(2 ** np.round(np.log2(np.abs(scan.values).mean(dtype=np.float64) or 1)))
+    dark = float(np.quantile(blocks.mean((1, 2)), 0.05)) / unit if len(blocks) else 1.0
+    scale = LogScale(linear, unit, max(dark / 4, 1e-4))
+    logarithmic = scale.forward(scan.values)
+    span = float(np.ptp(logarithmic)) or 1.0
+    speckle = measure_speckle(logarithmic, scan.valid, least=1e-3 * span, coarse=coarse)
+
+    deviation, (depth, lateral) = speckle.deviations[speckle.tissue], speckle.neighbor_correlation
+    notes: tuple[str, ...] = (
+        f"{'linear' if linear else 'log'} scale{' recognised' * (domain == 'auto')}",
+        f"speckle {f'{deviation:.0%}' if linear else f'σ {deviation * unit:.3g}'}, "
+        f"correlation {depth:.2f} in depth and {lateral:.2f} sideways",
+    )
+    if not scan.valid.all():
+        notes += (f"{max(1 - scan.valid.mean(), 0.001):.1%} of the scan is margin or missing",)
+    return ScanModel(scale, speckle, span, notes)
+
+
+def _looks_linear(blocks: np.ndarray) -> bool:
+    """Linear speckle has a long bright tail and grows with the mean. Its logarithm has a dark tail and does not."""
+    if len(blocks) == 0 or min(blocks.shape[1:]) < 4:
+        return False
+    unsaturated = blocks.max((1, 2)) < blocks.max()
+    blocks = (blocks[unsaturated] if unsaturated.mean() > 0.2 else blocks).astype(np.float64)
+    means = blocks.mean((1, 2))
+    speckle = blocks - blocks.mean(2, keepdims=True)
+    deviations = speckle.std((1, 2))
+    usable = (means > 0) & (deviations > 0)
+    if usable.mean() < 0.5:
+        return False
+    means, deviations, speckle = means[usable], deviations[usable], speckle[usable]
+    # Clipping at black gives the dark parts of a logarithmic scan a bright tail too, so judge the brighter parts.
+    dark, bright = means <= np.quantile(means, 0.3), means >= np.quantile(means, 0.8)
+    skew = np.median(np.mean(speckle[bright] ** 3, axis=(1, 2)) / deviations[bright] ** 3)
+    rise, growth = (np.log(np.median(values[bright]) / np.median(values[dark])) for values in (means, deviations))
+    if rise < np.log(2):
+        return bool(skew > 0.1 and np.median(deviations / means) > 0.15)
+    return bool(skew > 0.1 and growth > 0.7 * rise)

@@ -1,0 +1,100 @@
+"""A B-scan as solvers want it: depth first, grey, logarithmic and without holes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ...core.axes import require_axes, usual_axes
+from ...core.checks import as_float32
+from ...numerics.holes import fill_holes
+from ...numerics.parallel import map_parallel
+from .settings import DepthAxis
+
+_PLANES = {"Y": "YX", "X": "XY", "Z": "ZX"}
+# A border must be constant over this many pixels to be a margin, and not speckle that was clipped at black.
+_MARGIN_LENGTH = 32
+_MIRROR_REACH = 24
+
+
+def guess_scan_axes(shape: tuple[int, ...]) -> str:
+    """As usual, except that a last axis of 3 or 4 holds the colour samples of a scan that was saved as a picture."""
+    if len(shape) > 2 and shape[-1] in (3, 4):
+        return usual_axes(len(shape) - 1) + "S"
+    return usual_axes(len(shape))
+
+
+def scan_axes(sizes: Mapping[str, int], depth_axis: DepthAxis) -> tuple[str, str]:
+    """The axes of a B-scan with depth first, and those of the frame that holds it."""
+    plane = _PLANES[depth_axis]
+    require_axes(plane, "".join(sizes), f"A B-scan with depth_axis {depth_axis}")
+    return plane, plane + "S" * ("S" in sizes)
+
+
+def sample_scans(data: Any, axes: str, depth_axis: DepthAxis, most: int) -> list[np.ndarray]:
+    """Up to `most` B-scans from all over an array, which may be lazy, as `read_scan` takes them."""
+    sizes = dict(zip(axes, data.shape, strict=True))
+    _, frame = scan_axes(sizes, depth_axis)
+    order = [[axis for axis in axes if axis in frame].index(axis) for axis in frame]
+    indices = list(product(*([slice(None)] if axis in frame else range(size) for axis, size in sizes.items())))
+    chosen = indices[:: math.ceil(len(indices) / most)]
+    return map_parallel(lambda index: as_float32(np.asarray(data[index]).transpose(order)), chosen)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    values: np.ndarray
+    """In the input's units. Where they are not `valid`, they continue the nearby data, speckle included."""
+    valid: np.ndarray
+    margin: np.ndarray
+    """Constant or missing borders, which are no part of the scan."""
+    margin_values: np.ndarray
+    """What a result shows in the margin: the input, or its darkest value where that is missing."""
+
+
+def read_scan(pixels: np.ndarray) -> Scan:
+    """From a plane with NaN for missing data, and perhaps a last axis of colour samples."""
+    if pixels.ndim == 3:
+        # The median leaves grey as it is, and ignores alpha and a line drawn in a pure colour.
+        pixels = np.median(pixels[..., :3], axis=-1) if pixels.shape[-1] > 2 else pixels[..., 0]
+    missing = np.isnan(pixels)
+    margin = _margin(np.where(missing, np.inf, pixels))
+    valid = ~(missing | margin)
+    if valid.all():
+        return Scan(np.ascontiguousarray(pixels), valid, margin, pixels)
+    black = 0 if missing.all() else np.nanmin(pixels)
+    shown = np.where(missing, np.float32(black), pixels)
+    if not valid.any():
+        return Scan(shown, valid, ~valid, shown)
+    return Scan(_mirrored(pixels, valid), valid, margin, shown)
+
+
+def _margin(pixels: np.ndarray) -> np.ndarray:
+    margin = np.zeros(pixels.shape, bool)
+    for turns in range(4):
+        view, marked = np.rot90(pixels, turns), np.rot90(margin, turns)
+        if view.shape[1] < min(_MARGIN_LENGTH, max(pixels.shape)):
+            continue
+        level = np.r_[True, view[0, 1:] == view[0, :-1]]
+        along = ndimage.grey_opening(level, min(_MARGIN_LENGTH, len(level)), mode="constant")
+        along[:-1] |= along[1:]
+        if along.any():
+            differs = view != view[0]
+            reach = np.where(differs.any(axis=0), differs.argmax(axis=0), len(view)) * along
+            marked |= np.arange(len(view))[:, None] < ndimage.grey_opening(reach, 9)
+    return margin
+
+
+def _mirrored(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Invalid pixels take the value across the nearest valid one or, far from any, a smooth guess."""
+    holes = np.array(np.nonzero(~valid))
+    nearest = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)[:, ~valid]
+    across = np.clip(2 * nearest - holes, 0, np.array(pixels.shape)[:, None] - 1)
+    usable = valid[tuple(across)] & (np.abs(nearest - holes).max(axis=0) <= _MIRROR_REACH)
+    filled = np.where(valid, pixels, np.float32(np.nan))
+    filled[tuple(holes[:, usable])] = pixels[tuple(across[:, usable])]
+    return np.ascontiguousarray(fill_holes(filled))

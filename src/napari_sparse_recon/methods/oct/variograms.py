@@ -1,0 +1,136 @@
+"""Measuring speckle without knowing where the tissue is.
+
+A difference along one axis removes most structure. How the mean square of a second difference, along the other axis,
+grows with its lag is a variogram, which gives the correlation. Blocks of like brightness are pooled by their median.
+"""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .speckle import WHITE, Speckle, mixed_difference, white_speckle
+
+_BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS, _BANDS = 16, 1500, 12, 6
+_LAGS = (1, 2, 3, 4, 6)
+# Any power up to 2 gives a positive definite correlation.
+_LENGTHS, _POWERS = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.2, 5, 80), (1.3, 1.6, 2.0)))
+# Slopes of the part of a variogram that is not speckle. Of two equally good fits, the one with less of it wins.
+_RISES, _RISE_COST = np.r_[0, np.geomspace(0.005, 3, 24)], 5e-3
+# The mean size of a difference over its RMS is 0.80 for the Gaussian noise of averaged scans, and less for pits.
+_PITTED = 0.765
+
+
+def measure_speckle(scan: np.ndarray, valid: np.ndarray, least: float, *, coarse: bool = False) -> Speckle:
+    """The speckle of a logarithmic scan. No deviation is reported below `least`.
+
+    In a `coarse` scan thin layers are as small as grains, so what is in doubt is taken for structure.
+    """
+    blocks = sample_blocks(scan, valid)
+    if not len(blocks) or min(blocks.shape[1:]) < 4:
+        differences = np.abs(np.diff(scan[valid]))
+        return white_speckle(max(float(np.median(differences)) / 0.954 if differences.size else 0.0, least))
+    bands = _bands(blocks)
+    deviations, shapes = _fit_bands(blocks, bands, elongation=1.6 if coarse else 3.0)
+    deviations = np.maximum(deviations, least)
+    roughness = np.maximum(np.sqrt(_pooled(np.square(mixed_difference(blocks)), bands)), 2 * least)
+
+    # Speckle is everywhere. What seems far stronger than in the emptiest part is the tissue of a clean scan.
+    unclipped = _pooled(blocks == blocks.min(), bands) < 0.02
+    quietest = int(np.argmin(np.where(unclipped, deviations, np.inf)))
+    ceiling = 2 * deviations[quietest] if unclipped.any() else np.inf
+    for band in range(quietest + 1, len(bands)):
+        while deviations[band] > ceiling and shapes[band, :, 0].max() > WHITE[0]:
+            shapes[band, :, 0] *= 0.9
+            deviations[band] = roughness[band] / (2 * math.sqrt(_unshared(shapes[band], 1)))
+        if coarse:
+            deviations[band] = min(deviations[band], ceiling)
+    return Speckle(_pooled(blocks, bands), deviations, shapes, roughness)
+
+
+def sample_blocks(scan: np.ndarray, valid: np.ndarray, size: int = _BLOCK) -> np.ndarray:
+    """Square blocks from all over the scan that hold valid data only, and are not constant."""
+    shape = (min(size, scan.shape[0]), min(size, scan.shape[1]))
+    stride = max(size // 4, round(math.sqrt(scan.size / _MOST_BLOCKS)))
+    whole = sliding_window_view(valid, shape)[::stride, ::stride].all((2, 3))
+    blocks = sliding_window_view(scan, shape)[::stride, ::stride][whole]
+    return blocks[np.ptp(blocks, axis=(1, 2)) > 0]
+
+
+def _pooled(blocks: np.ndarray, bands: list[np.ndarray]) -> np.ndarray:
+    """For each band, the median of its blocks' means."""
+    means = blocks.reshape(len(blocks), -1).mean(axis=1)
+    return np.array([np.median(means[members]) for members in bands])
+
+
+def _bands(blocks: np.ndarray) -> list[np.ndarray]:
+    """The indices of the blocks in each band of brightness.
+
+    A band is wide enough that noise does not decide who is in it, and one with few blocks takes in the next.
+    """
+    means, noise = blocks.mean((1, 2)), np.median(np.diff(blocks).std((1, 2)))
+    low, high = np.quantile(means, (0.01, 0.99))
+    count = int(np.clip(1.5 * (high - low) / (noise or 1), 1, _BANDS))
+    order = np.argsort(means, kind="stable")
+    cuts = [0]
+    for cut in np.searchsorted(means[order], np.linspace(low, high, count + 1)[1:-1]):
+        if min(cut - cuts[-1], len(means) - cut) >= _FEWEST_BLOCKS:
+            cuts.append(cut)
+    return np.split(order, cuts[1:])
+
+
+def _fit_bands(blocks: np.ndarray, bands: list[np.ndarray], elongation: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each band's deviation, and the shape of its correlation along each axis.
+
+    Layers are long and thin, so a correlation more than `elongation` times as wide as it is deep is not considered.
+    """
+    # The logarithm of raw speckle has sharp pits, and a difference much shorter than a grain sees little else.
+    # Longer ones let more structure through, so they are used only where the pits show, as heavy tails.
+    means = blocks.mean((1, 2))
+    mixed = np.abs(mixed_difference(blocks[means >= np.quantile(means, 0.8)]))
+    pitted = np.median(mixed.mean((1, 2)) / np.sqrt(np.square(mixed).mean((1, 2)) + 1e-30)) < _PITTED
+    longest, steps = min(4, min(blocks.shape[1:]) // 4) if pitted else 1, np.ones(2, int)
+    shapes = np.empty((len(bands), 2, 2))
+    while True:
+        down, across = _variogram(blocks, steps[1]), _variogram(blocks.transpose(0, 2, 1), steps[0])
+        for shape, members in zip(shapes, bands, strict=True):
+            shape[0] = _fit(down[members], np.inf)
+            shape[1] = _fit(across[members], elongation * max(shape[0, 0], 0.5))
+        typical = np.median(shapes[..., 0], axis=0)
+        longer = np.clip(np.round(2 * typical), steps, longest).astype(int)
+        if (longer == steps).all():
+            break
+        steps = longer
+    # The optics set the size of a grain. Where the brightest bands seem coarser, that is the tissue's own texture.
+    shapes[..., 0] = np.minimum(shapes[..., 0], 1.15 * typical)
+    return np.sqrt(_pooled(down[:, _LAGS.index(steps[0])], bands) / (4 * _unshared(shapes, steps))), shapes
+
+
+def _unshared(shapes: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+    """The variance of a mixed difference over these steps, as a share of what it is for white noise."""
+    return np.prod(1 - np.exp(-((steps / shapes[..., 0]) ** shapes[..., 1])), axis=-1)
+
+
+def _variogram(blocks: np.ndarray, step: int) -> np.ndarray:
+    """For each block and lag: the mean square of the difference down that lag, of differences `step` across."""
+    across = blocks[..., step:] - blocks[..., :-step]
+    lags = [lag for lag in _LAGS if lag < blocks.shape[1]]
+    return np.stack([np.square(across[:, lag:] - across[:, :-lag]).mean((1, 2)) for lag in lags], axis=1)
+
+
+def _fit(variograms: np.ndarray, longest: float) -> tuple[float, float]:
+    """The length and the power of the correlation that best explains the typical variogram.
+
+    Speckle's part levels off within a few pixels. Sloping layers and texture add a part that keeps rising.
+    """
+    noisy = variograms[(variograms > 0).all(axis=1)]
+    if not len(noisy):
+        return WHITE
+    lags = np.array(_LAGS[: variograms.shape[1]])
+    measured = np.median(np.log(noisy / noisy[:, :1]), axis=0)
+    levelling = 1 - np.exp(-((lags / _LENGTHS[:, None]) ** _POWERS[:, None]))
+    misfit = np.log(levelling + _RISES[:, None, None] * lags) - measured
+    misfit -= misfit.mean(axis=2, keepdims=True)
+    costs = (np.sum(misfit**2, axis=2) + _RISE_COST * np.sqrt(_RISES)[:, None]).min(axis=0)
+    best = np.argmin(np.where(longest >= _LENGTHS, costs, np.inf))
+    return _LENGTHS[best], _POWERS[best]

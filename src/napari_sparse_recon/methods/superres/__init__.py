@@ -1,0 +1,1 @@
+"""OCT super-resolution with a space-variant Cauchy prior."""

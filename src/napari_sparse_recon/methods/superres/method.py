@@ -1,0 +1,183 @@
+"""Super-resolution as the engine sees it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
+from ...core.settings import Presentation
+from ...numerics.parallel import thread_count
+from ...numerics.reductions import relative_change
+from ..oct.domain import MEAN_REACH, ScanModel, model_scan
+from ..oct.scan import Scan, guess_scan_axes, read_scan, scan_axes
+from ..oct.speckle import Speckle
+from .coding import BATCH, TREND, Coding, patch_noise
+from .dictionary import as_atoms, shipped_atoms, stack_shape
+from .forward import PatchModel, coarsen, interpolate, model_patches, optical_blur
+from .gamma import gamma_map, reach, structure
+from .patches import PatchGrid
+from .priors import PRIORS
+from .settings import SPARSE, SuperresSettings
+
+_LEAST_RANK, _MOST_RANK, _VISIBLE = 16, 64, 0.01
+_SPLINE_REACH = 12
+# Many atoms are alike and share an edge at first. The change dips for a few rounds, until one of them takes over.
+_LULL = 6
+# γ is this share of the typical coefficient: the few large ones that make an edge lie far out in the prior's tail.
+_PEAK_WIDTH = 0.4
+_LARGEST_QUANTILE = 0.995
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    scan: ScanModel
+    patches: PatchModel
+    largest: float
+    """The structure that the γ-map takes to 1."""
+    scale: float
+    """The size of a coefficient where γ is 1."""
+
+
+SuperresPlan = Plan[SuperresSettings, State | None]
+
+
+class SuperResolution(Method[SuperresSettings, State | None]):
+    name = "super_resolve"
+    title = "OCT super-resolution"
+    settings = SuperresSettings
+    array_inputs = (
+        ArrayInput(
+            "dictionary",
+            "A stack of square atoms. With none, the built-in dictionary of simulated retinas is used.",
+            Presentation("Dictionary", when=SPARSE),
+        ),
+    )
+
+    def guess_axes(self, shape: tuple[int, ...]) -> str:
+        return guess_scan_axes(shape)
+
+    def layout(
+        self, sizes: Mapping[str, int], settings: SuperresSettings, arrays: Mapping[str, tuple[int, ...]]
+    ) -> Layout:
+        plane, frame = scan_axes(sizes, settings.depth_axis)
+        if "dictionary" in arrays:
+            stack_shape(arrays["dictionary"])
+        coarse = Output(plane, (sizes[plane[0]], sizes[plane[1]]))
+        outputs = {"data": Output(plane, tuple(map(math.prod, zip(coarse.shape, settings.factors, strict=True))))}
+        if settings.method != "bicubic":
+            outputs["gamma"] = coarse
+        if settings.residual:
+            outputs["residual"] = coarse
+        return Layout(frame, outputs)
+
+    def memory(self, shape: tuple[int, ...], settings: SuperresSettings, plan: SuperresPlan | None) -> int:
+        planes = 8 * math.prod(shape) + shape[0] * shape[1] * (80 + 32 * math.prod(settings.factors))
+        if plan is None or plan.state is None:
+            return planes
+        model = plan.state.patches
+        (pixels, atoms), rank = model.atoms.shape, len(model.operator)
+        per_patch = atoms + pixels + 6 * rank + 2 * math.prod(model.grid.coarse)
+        workspace = rank * rank * (2 * atoms + BATCH * thread_count()) + 12 * atoms * BATCH * thread_count()
+        return planes + 4 * (per_patch * math.prod(model.grid.counts(shape[:2])) + workspace)
+
+    def is_local(self, settings: SuperresSettings) -> bool:
+        return True
+
+    def prepare(self, frame: Frame, settings: SuperresSettings) -> SuperresPlan:
+        settings, plane = settings.filled(weight=1.0, max_iter=30, tol=0.015), frame.axes[:2]
+        if settings.method == "bicubic":
+            return Plan(settings, None, halo=dict.fromkeys(plane, _SPLINE_REACH))
+        scan = read_scan(frame.data)
+        model = model_scan(scan, settings.domain, coarse=True)
+        settings = settings.filled(domain=model.domain, blur=optical_blur(model.speckle))
+        atoms = as_atoms(frame.arrays["dictionary"]) if "dictionary" in frame.arrays else shipped_atoms()
+        patches = model_patches(atoms, PatchGrid(atoms.shape[1], settings.factors), settings.blurs, model.speckle)
+
+        logarithmic = model.scale.forward(scan.values)
+        scales = structure(logarithmic, settings.factors)
+        largest = max(
+            float(np.quantile(scales[scan.valid] if scan.valid.any() else 0, _LARGEST_QUANTILE)), 1e-4 * model.span
+        )
+        # In a clean scan, whatever stands well above the noise deserves the full γ, not just the strongest edges.
+        largest = min(largest, 2 * float(np.median(model.speckle.deviations)))
+        scale, rank = _fit_scale(logarithmic, gamma_map(scales, largest), patches, model.speckle)
+        trend = np.divide(3 * TREND, settings.factors)
+        seen = np.maximum(np.maximum(reach(settings.factors), trend), 3 * MEAN_REACH) + patches.grid.coarse
+        return Plan(
+            settings,
+            State(model, patches.reduced(rank), largest, scale),
+            (*model.notes, "blur σ {:.2g} and {:.2g} pixels".format(*settings.blurs)),
+            halo=dict(zip(plane, map(int, seen), strict=True)),
+        )
+
+    def iterate(self, frame: Frame, plan: SuperresPlan) -> Iterator[Step]:
+        scan, settings, state = read_scan(frame.data), plan.settings, plan.state
+        factors = settings.factors
+        if state is None:
+            yield Step(0.0, lambda: _outputs(scan, interpolate(scan.values, factors, 3), settings), final=True)
+            return
+        scale = state.scan.scale
+        logarithmic = scale.forward(scan.values)
+        if settings.gamma is None:
+            gamma = gamma_map(structure(logarithmic, factors), state.largest)
+        else:
+            gamma = np.full_like(logarithmic, settings.gamma)
+        yield Step(1.0, lambda: _outputs(scan, _repeated(scan.values, factors), settings, gamma), counts=False)
+
+        prior = PRIORS[settings.method]
+        weight = prior.weight * settings.effective_weight
+        coding = Coding(logarithmic, gamma, state.patches, state.scan.speckle, state.scale, prior, weight)
+
+        def shown() -> dict[str, np.ndarray]:
+            fine = coding.image()
+            if scale.linear:
+                mean = np.log(coarsen(np.exp(fine), factors, settings.blurs))
+                fine += _repeated(scale.correction(mean, scan.values), factors)
+            return _outputs(scan, scale.back(fine), settings, gamma)
+
+        by_bfgs, at_once = settings.method == "cauchy" and settings.solver != "batched", 2 * thread_count()
+        for iteration in count():
+            before = coding.fit.copy()
+            if iteration == 0 or not by_bfgs:
+                coding.reweight(settings.tol or 0)
+            for first in range(0, len(coding.batches) if by_bfgs else 0, at_once):
+                yield Step(1.0, shown, counts=False)
+                coding.minimise(coding.batches[first : first + at_once], cautious=settings.solver == "cautious-bfgs")
+            may_stop = by_bfgs or iteration >= _LULL
+            yield Step(relative_change(coding.fit, before), shown, coding.objective, may_stop=may_stop)
+
+
+def _fit_scale(scan: np.ndarray, gamma: np.ndarray, model: PatchModel, speckle: Speckle) -> tuple[float, int]:
+    """The size of a coefficient at which the prior explains what patches hold beyond speckle, and the number of
+    measurements in which a patch of that size shows."""
+    leading = model.reduced(_LEAST_RANK)
+    measured, noise = leading.measure @ model.grid.cut(scan - scan.mean()), patch_noise(scan, model.grid, speckle)
+    beyond = np.mean(np.sum(measured**2, axis=0) - len(measured) * noise**2, dtype=np.float64)
+    expected = np.mean(model.grid.cut(gamma).mean(axis=0) ** 2) * np.sum(leading.operator**2)
+    if not expected > 0:
+        raise ValueError("dictionary has no atom that shows in the input at this factor.")
+    scale = _PEAK_WIDTH * math.sqrt(max(beyond, 1e-2 * np.mean(noise**2)) / expected)
+    visible = np.sum(scale**2 * np.sum(model.operator**2, axis=1) > _VISIBLE * np.median(noise) ** 2)
+    return scale, int(np.clip(visible, _LEAST_RANK, _MOST_RANK))
+
+
+def _repeated(coarse: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
+    return coarse.repeat(factors[0], axis=0).repeat(factors[1], axis=1)
+
+
+def _outputs(
+    scan: Scan, fine: np.ndarray, settings: SuperresSettings, gamma: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    outputs = {"data": fine} if gamma is None else {"data": fine, "gamma": gamma}
+    if settings.residual:
+        outputs["residual"] = (scan.values - coarsen(fine, settings.factors, settings.blurs)) * scan.valid
+    if scan.margin.any():
+        margin, values = (_repeated(plane, settings.factors) for plane in (scan.margin, scan.margin_values))
+        outputs["data"] = np.where(margin, values, fine)
+    return outputs
+
+
+METHODS = (SuperResolution(),)

@@ -1,0 +1,38 @@
+"""Seeded k-means, fitted on a sample of the points."""
+
+import numpy as np
+
+from .parallel import checkpoint
+
+_POINTS_PER_CENTRE, _ROUNDS, _CHUNK = 60, 5, 4096
+
+
+def kmeans(points: np.ndarray, count: int) -> np.ndarray:
+    """A label below `count` for each row. Equal input gives equal labels."""
+    rng = np.random.default_rng(0)
+    sample = points[rng.choice(len(points), min(len(points), _POINTS_PER_CENTRE * count), replace=False)]
+    centres = _spread_out(sample, count, rng)
+    for _ in range(_ROUNDS):
+        members = (_nearest(sample, centres) == np.arange(len(centres))[:, None]).astype(points.dtype)
+        members = members[members.any(axis=1)]
+        centres = members @ sample / members.sum(axis=1, keepdims=True)
+    return _nearest(points, centres)
+
+
+def _spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """k-means++: each new centre is drawn in proportion to its squared distance from the others."""
+    chosen, distances = [0], np.full(len(points), np.inf)
+    for _ in range(count - 1):
+        offsets = points - points[chosen[-1]]
+        distances = np.minimum(distances, np.einsum("ij,ij->i", offsets, offsets))
+        cumulative = np.cumsum(distances)
+        chosen.append(int(np.searchsorted(cumulative, rng.random() * cumulative[-1])))
+    return points[chosen]
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    half_squares, labels = np.sum(centres**2, axis=1) / 2, []
+    for start in range(0, len(points), _CHUNK):
+        checkpoint()
+        labels.append(np.argmax(points[start : start + _CHUNK] @ centres.T - half_squares, axis=1))
+    return np.concatenate(labels)

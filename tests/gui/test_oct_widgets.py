@@ -1,0 +1,106 @@
+import re
+from functools import partial
+
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QFileDialog
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.gui.widgets import dictionary
+from napari_sparse_recon.gui.widgets.despeckle import DespeckleWidget
+from napari_sparse_recon.gui.widgets.superres import SuperresWidget
+from napari_sparse_recon.methods.superres.dictionary import read_dictionary
+from napari_sparse_recon.methods.superres.learning import learn_atoms
+from napari_sparse_recon.samples.retina import retina_volume, training_scans
+from tests.gui.driving import PATIENCE_MS, press, run_to_end
+
+
+def figures(widget):
+    found = re.findall(r"^(\w+).*: (\S+) → (\S+)$", widget.panel.status.text(), re.MULTILINE)
+    return {name: (float(before), float(after)) for name, before, after in found}
+
+
+def test_despeckling_the_sample_shows_the_speckle_and_the_figures(qtbot, viewer, dock):
+    widget = dock(DespeckleWidget)
+    press(qtbot, widget.sample_buttons["retina"])
+    widget.form.set_options({"residual": True})
+    source, result = viewer.layers[0], run_to_end(qtbot, widget)
+    np.testing.assert_allclose(result.data + widget.live.display.layers["speckle"].data, source.data, atol=1e-3)
+    assert result.contrast_limits == source.contrast_limits
+    assert "Log scale recognised" in widget.panel.status.text()
+    shown = figures(widget)
+    assert shown["CNR"][1] > 3 * shown["CNR"][0]
+    assert shown["SNR"][1] > shown["SNR"][0] + 15
+    assert shown["Contrast"][1] == pytest.approx(shown["Contrast"][0], rel=0.05)
+    assert shown["Sharpness"][1] > 0.75 * shown["Sharpness"][0]
+
+
+def test_previewing_an_rgb_volume_with_neighbours(qtbot, viewer, dock):
+    volume = retina_volume(scans=3, shape=(96, 120)).image.data
+    viewer.add_image(np.stack([volume] * 3, axis=-1), rgb=True)
+    viewer.dims.set_point(0, 2)
+    widget = dock(DespeckleWidget)
+    widget.form.set_options({"neighbors": 1})
+    result = run_to_end(qtbot, widget, "preview")
+    np.testing.assert_allclose(result.data[0], sr.despeckle(volume, neighbors=1).data[2], atol=0.05)
+    assert "At Z 2" in widget.panel.status.text()
+    assert len(figures(widget)) == 4
+
+
+def test_the_result_and_the_gamma_map_lie_over_the_source(qtbot, viewer, dock):
+    widget = dock(SuperresWidget)
+    press(qtbot, widget.sample_buttons["coarse retina"])
+    widget.form.set_options({"max_iter": 2})
+    source, result = viewer.layers[0], run_to_end(qtbot, widget)
+    gamma = widget.live.display.layers["gamma"]
+    assert result.data.shape == (320, 640)
+    assert viewer.layers[-1] is gamma
+    assert gamma.colorbar.visible
+    assert gamma.opacity < 0.5
+    for layer in (result, gamma):
+        for corner in (0, 1):
+            edges = [each.data_to_world(np.multiply(each.data.shape, corner) - 0.5) for each in (layer, source)]
+            np.testing.assert_allclose(*edges, atol=1e-6)
+
+
+def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, tmp_path, monkeypatch):
+    layer = viewer.add_image(training_scans(count=1)[0])
+    widget = dock(SuperresWidget)
+    widget.dictionary_section.expand()
+    panel = widget.dictionary
+    qtbot.wait(100)  # until the buttons are laid out
+    press(qtbot, panel.learn)
+    assert "Tick the layers" in panel.status.text()
+
+    panel.layers.select([layer])
+    press(qtbot, panel.learn)
+    press(qtbot, panel.stop)
+    assert panel.learning.wait(30)
+    assert panel.learning.value is None
+    assert widget.options()["dictionary"] is None
+
+    monkeypatch.setattr(dictionary, "learn_atoms", partial(learn_atoms, count=25, side=8, steps=10))
+    press(qtbot, panel.learn)
+    qtbot.waitUntil(panel.learn.isEnabled, timeout=PATIENCE_MS)
+    learned = widget.job()[1].arrays["dictionary"]
+    press(qtbot, panel.view)
+    assert viewer.layers[-1].data.shape == (46, 46)
+
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "mine"), ""))
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mine.npz"), ""))
+    press(qtbot, panel.save)
+    np.testing.assert_array_equal(read_dictionary(tmp_path / "mine.npz"), learned)
+    press(qtbot, panel.builtin)
+    assert len(panel.atoms()) == 600
+    press(qtbot, panel.load)
+    np.testing.assert_array_equal(widget.options()["dictionary"], learned)
+
+
+def test_closing_the_dock_stops_learning(qtbot, viewer, dock):
+    layer = viewer.add_image(training_scans(count=1)[0])
+    widget = dock(SuperresWidget)
+    widget.dictionary.layers.select([layer])
+    widget.dictionary.learn.click()
+    learning = widget.dictionary.learning
+    viewer.window.remove_dock_widget(widget)
+    qtbot.waitUntil(lambda: learning.control.stopped, timeout=5000)

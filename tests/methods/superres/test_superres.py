@@ -1,0 +1,148 @@
+import tracemalloc
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import transform
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.engine.job import Job
+from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.methods.superres.method import SuperResolution
+from napari_sparse_recon.samples.retina import simulate_retina
+from tests.contract import MethodContract, difference
+
+RETINA = simulate_retina((240, 288), seed=77)
+SCAN, TRUTH = RETINA.scan(np.random.default_rng(0)).astype(np.float32), RETINA.truth()
+
+
+def binned(image, factor):
+    return transform.downscale_local_mean(image, factor).astype(np.float32)
+
+
+def error(estimate):
+    return np.sqrt(np.mean((estimate - TRUTH) ** 2))
+
+
+COARSE = binned(SCAN, 4)
+SMALL = COARSE[13:44, :35]
+
+
+@cache
+def solved(factor=4, **options):
+    return sr.super_resolve(binned(SCAN, factor), factor=factor, **options)
+
+
+class TestContract(MethodContract):
+    function = staticmethod(sr.super_resolve)
+    axes = "YX"
+
+    def example(self):
+        return SMALL, {"factor": 4, "max_iter": 4}
+
+
+@pytest.mark.parametrize("factor", [1, 2, 3, 4, (1, 4), (3, 2)])
+def test_every_factor_beats_the_best_smoothed_bicubic(factor):
+    bicubic = transform.resize(binned(SCAN, factor), SCAN.shape, order=3)
+    smoothed = [ndimage.gaussian_filter(bicubic, (y, x)) for y in (0, 1, 2) for x in (1, 2, 4)]
+    assert error(solved(factor).data) < 0.95 * min(map(error, smoothed))
+    assert solved(factor).data.mean() == pytest.approx(SCAN.mean(), abs=0.5)
+
+
+def test_the_alternatives_beat_bicubic_which_matches_scikit_image():
+    for method in ("l1", "mcp"):
+        assert error(solved(method=method).data) < 0.95 * error(solved(method="bicubic").data)
+    expected = transform.resize(COARSE, SCAN.shape, order=3, mode="symmetric", clip=False)
+    np.testing.assert_allclose(solved(method="bicubic").data, expected, atol=0.01)
+
+
+@pytest.mark.parametrize("factor", [2, 4])
+def test_the_layers_of_a_clean_scan_are_not_taken_for_speckle(factor):
+    coarse = binned(TRUTH, factor)
+    bicubic = transform.resize(coarse, TRUTH.shape, order=3)
+    assert error(sr.super_resolve(coarse, factor=factor).data) < error(bicubic)
+
+
+def test_the_gamma_map_comes_first_marks_the_tissue_and_helps():
+    gamma, labels = solved().extras["gamma"], RETINA.labels[::4, ::4]
+    assert gamma.shape == COARSE.shape
+    assert 0.02 < gamma.min() < gamma.max() <= 1
+    assert gamma[(labels > 0) & (labels < 10)].mean() > 5 * gamma[:8].mean()
+    for constant in (0.1, 1.0):
+        assert (solved(gamma=constant).extras["gamma"] == np.float32(constant)).all()
+        assert error(solved().data) < error(solved(gamma=constant).data)
+    seen = []
+    sr.super_resolve(SMALL, max_iter=1, callback=seen.append)
+    assert [iterate.iteration for iterate in seen] == [0, 1]
+
+
+def test_a_stated_blur_is_undone_and_the_residual_is_noise():
+    noise = np.random.default_rng(0).normal(0, 1, (120, 144))
+    coarse = binned(ndimage.gaussian_filter(TRUTH, 2), 2) + noise
+    result = sr.super_resolve(coarse, blur=1.0, residual=True, max_iter=4)
+    assert error(result.data) < 0.85 * error(sr.super_resolve(coarse, blur=0, max_iter=4).data)
+    assert 0.6 < result.extras["residual"].std() < 1.3
+
+
+def test_a_slope_is_not_turned_into_a_staircase():
+    ramp = np.linspace(0, 100, 60)[:, None] + np.random.default_rng(0).normal(0, 0.5, (60, 60))
+    steps = np.diff(sr.super_resolve(ramp, factor=4, gamma=0.02).data[60:180].mean(axis=1))
+    assert steps.std() < 0.3 * steps.mean()
+
+
+def test_a_linear_scan_keeps_its_means():
+    scan = np.repeat([1.0, 30.0], 50)[:, None] * np.random.default_rng(0).exponential(size=(100, 60))
+    result = sr.super_resolve(scan, max_iter=3)
+    assert result.recipe["settings"]["domain"] == "linear"
+    assert result.data[:80].mean() == pytest.approx(scan[:40].mean(), rel=0.04)
+    assert result.data[120:].mean() == pytest.approx(scan[60:].mean(), rel=0.04)
+
+
+def test_layouts_and_margins():
+    expected = sr.super_resolve(SMALL, factor=(4, 2), max_iter=2).data
+    turned = sr.super_resolve(SMALL.T, factor=(4, 2), depth_axis="X", max_iter=2).data
+    grey = sr.super_resolve(np.stack([SMALL] * 3, axis=-1), factor=(4, 2), max_iter=2).data
+    np.testing.assert_allclose(turned.T, expected, atol=0.01)
+    np.testing.assert_allclose(grey, expected, atol=0.01)
+    framed = sr.super_resolve(np.pad(COARSE, ((5, 0), (0, 0))), factor=4).data
+    assert not framed[:20].any()
+    assert error(framed[20:]) < 1.1 * error(solved().data)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 30), (30, 1), (2, 5)])
+def test_tiny_scans(shape):
+    result = sr.super_resolve(np.random.default_rng(0).normal(100, 5, shape), factor=(2, 3))
+    assert result.data.shape == (2 * shape[0], 3 * shape[1])
+    assert np.abs(result.data - 100).max() < 25
+
+
+def test_tiles_match_the_whole_and_the_memory_estimate_is_an_upper_bound():
+    wide = np.tile(binned(SCAN, 2)[40:90], (1, 5))
+    job = Job.create(SuperResolution(), wide, {"factor": 2, "max_iter": 3})
+    whole = Run(job)
+    whole.prepare()
+    tracemalloc.start()
+    expected = whole.execute().data
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    estimate = job.method.memory(wide.shape, job.settings, whole.plans[0])
+    assert peak < estimate
+    tiled = Run(job, memory=estimate * 3 // 4)
+    assert difference(tiled.execute().data, expected) < 0.01
+    assert tiled.progress.pieces > 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"factor": factor} for factor in (0, 5, 2.5, (1, 2, 3), (2, 0), "big", None)),
+        {"gamma": 0},
+        {"blur": -1},
+        {"dictionary": np.ones((10, 10))},
+        {"dictionary": np.ones((5, 16, 16))},
+    ],
+)
+def test_bad_settings_are_refused_by_name(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        sr.super_resolve(SMALL, **options)
