@@ -72,7 +72,10 @@ class DeconvolutionWidget(MethodWidget):
             psfs = work.value or []
             for channel, psf in enumerate(psfs):
                 arguments = layer_arguments(_calibrated(psf, job), f"PSF {channel}" if len(psfs) > 1 else "PSF")
-                self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, **arguments)
+                # Its peak goes on the slice that is on screen.
+                middle = np.array(psf.values.shape) // 2 * arguments["scale"]
+                corner = np.pad(self.viewer.dims.point, (3, 0))[-len(middle) :] - middle
+                self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, translate=corner, **arguments)
             self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
 
     def _take_psf_voxels(self) -> None:
