@@ -149,7 +149,7 @@ def test_a_lesion_in_one_scan_survives_its_neighbours_and_stays_out_of_them():
     spot = np.hypot(*(np.indices((160, 200)) - np.array([[[40]], [[100]]]))) <= 4
     scans[2] += 70 * spot
     excess = (sr.despeckle(scans, neighbors=2).data - TRUTH[:160, :200])[:, spot].mean(axis=1)
-    assert excess[2] > 0.55 * 70
+    assert excess[2] > 0.85 * (sr.despeckle(scans[2]).data - TRUTH[:160, :200])[spot].mean() > 30
     assert np.abs(excess[[1, 3]]).max() < 10
 
 

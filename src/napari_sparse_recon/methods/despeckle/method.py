@@ -139,8 +139,10 @@ def _grouped(noisy: Noisy, own: Noisy, plan: DespecklePlan, shown: Shown) -> Ite
     estimate = grouped_low_rank(noisy.values, noisy.share, speckle, grouping, caution, plan.settings.nonconvexity or 0)
     # The low-rank part is never shown alone: Stop would keep an image from which lesions are missing.
     # One that is in this B-scan only shows best against the B-scan's own pixels, so those come last.
-    for evidence in dict.fromkeys((noisy, own)):
-        estimate = restore_lesions(estimate, evidence.values, evidence.share, speckle, caution)
+    # Two searches have twice the chances to be fooled, and are stricter for it.
+    searched, strictness = ((own,), 1.0) if noisy is own else ((noisy, own), 1.15)
+    for evidence in searched:
+        estimate = restore_lesions(estimate, evidence.values, evidence.share, speckle, caution * strictness)
     if weight < 1:
         estimate += (1 - math.sqrt(weight)) * (noisy.values - estimate)
     yield Step(0.0, lambda: shown(estimate), final=True)

@@ -11,7 +11,7 @@ from .motion import register
 
 _COMPARED = (2.0, 3.0)
 # A neighbour counts half where it differs by this many deviations of the speckle.
-_TOLERANCE = 3.5
+_TOLERANCE = 2.8
 
 
 def fuse(

@@ -19,11 +19,27 @@ BATCH = 256
 """Patches that are solved together. Their coefficients fit a core's cache."""
 # Beyond this ratio of signal to noise, the systems could not be solved in float32.
 _HIGHEST_SNR = 100
+# As a share of the speckle's deviation: far below anything that the scan could show.
+_SEAM_HEIGHT = 0.07
 
 
 def patch_noise(scan: np.ndarray, grid: PatchGrid, speckle: Speckle) -> np.ndarray:
     """The speckle's deviation in each patch."""
     return grid.cut(speckle.deviation(smooth(scan, 2.0)) * speckle.excess(scan)).mean(axis=0)
+
+
+def _telling(means: np.ndarray, variances: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
+    """How much of each patch's departure from the trend to keep: none where those around it are only speckle."""
+    power = smooth((means**2 / variances).reshape(counts), 3.0).ravel()
+    return np.clip(power - 1, 0, 1)
+
+
+def _without_seams(image: np.ndarray, height: float) -> np.ndarray:
+    """The median steps wherever a patch begins. Fine detail goes if it is no higher than those steps."""
+    soft = smooth(image, 1.4)
+    detail = image - soft
+    power, faint = smooth(detail * detail, 2.0), np.float32(height**2)
+    return soft + detail * (1 - faint / np.maximum(power, faint))
 
 
 class Coding:
@@ -50,6 +66,8 @@ class Coding:
         strongest = np.maximum(np.abs(measured).max(axis=0), self._units * np.linalg.norm(model.operator[0]))
         noise = self._noise = np.maximum(patch_noise(scan, model.grid, speckle), strongest / _HIGHEST_SNR)
         self._targets, self._gains = measured / noise, self._units / noise
+        self._means *= _telling(self._means, model.mean_noise * noise**2, model.grid.counts(scan.shape))
+        self._seam_height = _SEAM_HEIGHT * float(speckle.deviations[speckle.tissue])
         self._reweighting = Reweighting(model.operator, prior, weight)
         self.batches = range(0, len(noise), BATCH)
         self._unsettled = list(self.batches)
@@ -95,7 +113,7 @@ class Coding:
             fine[:, batch] = self._model.atoms @ self._coefficients[start] * self._units[batch] + self._means[batch]
 
         map_parallel(draw, self.batches)
-        return self._trend + self._model.grid.join(fine, self._shape)
+        return self._trend + _without_seams(self._model.grid.join(fine, self._shape), self._seam_height)
 
     def _keep(self, start: int, coefficients: np.ndarray) -> None:
         batch = np.s_[start : start + BATCH]

@@ -48,6 +48,8 @@ class PatchModel:
     measure: np.ndarray
     """Its rows ignore the mean, and are in order of how much the atoms show in them."""
     operator: np.ndarray
+    mean_noise: float
+    """The variance of a coarse patch's mean, for speckle of unit deviation."""
 
     def reduced(self, rank: int) -> "PatchModel":
         return replace(self, measure=self.measure[:rank], operator=self.operator[:rank])
@@ -72,4 +74,5 @@ def model_patches(atoms: np.ndarray, grid: PatchGrid, blur: tuple[float, float],
     directions = np.linalg.eigh(seen @ seen.T)[1][:, :0:-1]
     measure = directions.T @ whiten
     parts = (fine.reshape(len(atoms), -1).T - coarse.mean(axis=0), measure, measure @ coarse)
-    return PatchModel(grid, *(np.ascontiguousarray(part, np.float32) for part in parts))
+    synthesis, measure, operator = (np.ascontiguousarray(part, np.float32) for part in parts)
+    return PatchModel(grid, synthesis, measure, operator, float(covariance.mean()))

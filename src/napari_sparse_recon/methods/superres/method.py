@@ -27,7 +27,7 @@ _SPLINE_REACH = 12
 # Many atoms are alike and share an edge at first. The change dips for a few rounds, until one of them takes over.
 _LULL = 6
 # γ is this share of the typical coefficient: the few large ones that make an edge lie far out in the prior's tail.
-_PEAK_WIDTH = 0.4
+_PEAK_WIDTH = 0.37
 _LARGEST_QUANTILE = 0.995
 
 
