@@ -58,7 +58,7 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
     compare.setup.task.sweep.setText("1 4")
     before = state(viewer)
     press(qtbot, compare.start)
-    assert viewer.canvas.grid.actual_shape(viewer.layers) == (2, 3)
+    assert viewer.canvas.grid.actual_shape(viewer.layers) in ((2, 3), (3, 2))
     compare.inspector.reference.select(truth)
     rows = settle(qtbot, compare)
 

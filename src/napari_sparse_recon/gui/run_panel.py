@@ -144,6 +144,7 @@ class RunPanel(QWidget):
     def show_ending(self, live: LiveRun) -> None:
         self.set_running(False)
         self.plot.draw(live.run.progress.changes)
+        self.plot.setVisible(len(live.run.progress.changes) > 1)
         if result := live.result:
             count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
             self.bar.setValue(1000)

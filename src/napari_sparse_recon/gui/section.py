@@ -1,29 +1,27 @@
 """A collapsed part of a form."""
 
-from qtpy.QtWidgets import QLayout
-from superqt import QCollapsible
+from qtpy.QtWidgets import QLayout, QPushButton, QVBoxLayout, QWidget
 
 
-class Section(QCollapsible):
+class Section(QWidget):
     """It hides its content instead of sliding it shut, so rows may come and go, and the Tab key skips them."""
 
     def __init__(self, title: str, rows: QLayout) -> None:
-        super().__init__(title)
-        self.layout().setContentsMargins(0, 0, 0, 0)
-        self.content().layout().setContentsMargins(0, 4, 0, 0)
-        self.content().layout().addLayout(rows)
-        self.content().setMaximumHeight(self.maximumHeight())
-        self.content().hide()
+        super().__init__()
+        self._title, self._heading, self._content = title, QPushButton(checkable=True), QWidget()
+        self._heading.setStyleSheet("text-align: left;")
+        self._heading.toggled.connect(self._show)
+        rows.setContentsMargins(0, 0, 0, 0)
+        self._content.setLayout(rows)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self._heading)
+        layout.addWidget(self._content)
+        self._show(False)
 
-    def expand(self, animate: bool = False) -> None:
-        self._open(True)
+    def expand(self) -> None:
+        self._heading.setChecked(True)
 
-    def collapse(self, animate: bool = False) -> None:
-        self._open(False)
-
-    def _open(self, opened: bool) -> None:
-        self.toggleButton().blockSignals(True)
-        self.toggleButton().setChecked(opened)
-        self.toggleButton().blockSignals(False)
-        self.toggleButton().setIcon(self.expandedIcon() if opened else self.collapsedIcon())
-        self.content().setVisible(opened)
+    def _show(self, expanded: bool) -> None:
+        self._heading.setText(f"{'▾' if expanded else '▸'} {self._title}")
+        self._content.setVisible(expanded)

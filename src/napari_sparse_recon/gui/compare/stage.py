@@ -1,7 +1,10 @@
 """Arranging the viewer for a comparison, and putting it back as it was."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 
 class Stage:
@@ -13,7 +16,7 @@ class Stage:
         self._owned: list[Any] = []
         self._released: list[Any] = []
         self._linked: list[Any] = []
-        self._views_across = max(viewer.canvas.grid.actual_shape(viewer.layers))
+        self._count, self._shape = 0, viewer.canvas.grid.actual_shape(viewer.layers)
         self._selected = list(viewer.layers.selection)
         for target, name in ((viewer.dims, "point"), (viewer.scene.camera, "zoom"), (viewer.scene.camera, "center")):
             self.set(target, name, getattr(target, name))
@@ -37,20 +40,27 @@ class Stage:
             self._original[id(layer), "visible"] = (layer, "visible", True)
 
     def show(self, layers: Sequence[Any], *, side_by_side: bool, named: Sequence[Any] = ()) -> None:
-        """Show these layers alone, with a name on those in `named`."""
-        camera, grid = self.viewer.scene.camera, self.viewer.canvas.grid
-        centre, zoom = camera.center, camera.zoom * self._views_across
-        for layer in self.viewer.layers:
+        """Show these layers alone, with a name on those in `named`. Side by side, each is as large as can be."""
+        viewer = self.viewer
+        camera, grid, canvas = viewer.scene.camera, viewer.canvas.grid, np.array(viewer.canvas.size)
+        extent = viewer.layers.extent
+        whole = (extent.world[1] - extent.world[0] + extent.step)[list(viewer.dims.displayed[-2:])]
+        centre, zoom, before = camera.center, camera.zoom, self._shape
+        seen = np.minimum(canvas / before / zoom, whole)
+        for layer in viewer.layers:
             if layer in layers or layer.visible:
                 self.set(layer, "visible", layer in layers)
             if layer in layers:
                 self.set(layer.name_overlay, "visible", layer in named)
                 self.set(layer.name_overlay, "gridded", True)
-        for name, value in {"stride": 1, "shape": (-1, -1), "spacing": 4.0, "enabled": side_by_side}.items():
+        count = max(len(layers), 1) if side_by_side else 1
+        shapes = [(math.ceil(count / columns), columns) for columns in range(1, count + 1)]
+        if count != self._count:
+            self._count, self._shape = count, max(shapes, key=lambda shape: min(canvas / shape / seen))
+            zoom = 0.97 * min(canvas / self._shape / seen)  # each view shows what was on screen
+        for name, value in {"stride": 1, "shape": self._shape, "spacing": 4.0, "enabled": side_by_side}.items():
             self.set(grid, name, value)
-        # Each view shows as much as the whole canvas did.
-        self._views_across = max(grid.actual_shape(self.viewer.layers))
-        camera.center, camera.zoom = centre, zoom / self._views_across
+        camera.center, camera.zoom = centre, zoom
 
     def link(self, layers: Sequence[Any], leader: Any) -> None:
         """Give `layers` the leader's contrast and colours, and keep their contrast equal from then on."""

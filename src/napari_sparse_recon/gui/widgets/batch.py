@@ -19,7 +19,6 @@ from qtpy.QtWidgets import (
     QProgressBar,
     QWidget,
 )
-from superqt import QCollapsible
 
 from ...engine.background import Background
 from ...engine.batch import Batch, Report, explain
@@ -32,6 +31,7 @@ from ..dock_widget import DockWidget
 from ..image_hooks import read_layers
 from ..layer_record import record_of
 from ..run_panel import button, duration, row_of
+from ..section import Section
 from ..status import StatusLabel
 
 _POLL_MS = 100
@@ -115,21 +115,14 @@ class BatchWidget(DockWidget):
             ("Output folder", self.output, "Where the results go. Run again to resume a batch that was stopped."),
             ("Format", self.format, "OME-Zarr suits very large results, and needs half the free disk."),
         )
-        more = QWidget()
-        more.setLayout(
-            _rows(
-                ("One stack", self.stack, "The folder's numbered images are the planes of a single input."),
-                ("Axes", self.axes, "Such as TZYX, in place of what the files record."),
-                ("Memory", self.memory, "A budget such as 8GB. Larger inputs are cut into tiles."),
-                ("Cluster", self.scheduler, "The address of a dask scheduler, such as tcp://host:8786."),
-                ("Overwrite", self.overwrite, "Replace results that came from another recipe or input."),
-            )
+        more = _rows(
+            ("One stack", self.stack, "The folder's numbered images are the planes of a single input."),
+            ("Axes", self.axes, "Such as TZYX, in place of what the files record."),
+            ("Memory", self.memory, "A budget such as 8GB. Larger inputs are cut into tiles."),
+            ("Cluster", self.scheduler, "The address of a dask scheduler, such as tcp://host:8786."),
+            ("Overwrite", self.overwrite, "Replace results that came from another recipe or input."),
         )
-        self.advanced = QCollapsible("Advanced")
-        self.advanced.setDuration(0)
-        for layout in (self.advanced.layout(), self.advanced.content().layout()):
-            layout.setContentsMargins(0, 0, 0, 0)
-        self.advanced.addWidget(more)
+        self.advanced = Section("Advanced", more)
         basic.addRow(self.advanced)
         self.form.setLayout(basic)
         self.results = QListWidget(wordWrap=True, horizontalScrollBarPolicy=Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

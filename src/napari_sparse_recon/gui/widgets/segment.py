@@ -106,7 +106,6 @@ class SegmentWidget(MethodWidget):
             if "thickness" in result.extras:
                 thickness, (steps, unit) = self._profile("thickness"), _spacing(self.live.run)
                 self.plot.draw(thickness.reshape(-1, thickness.shape[-1]), steps["X"], unit)
-            self.panel.plot.setVisible(result.iterations > 1)
             self.results.show()
 
     def _update_features(self, event: Any = None) -> None:

@@ -1,0 +1,130 @@
+"""The whole default call of each function, at its usual size and at ten times that.
+
+    python -m benchmarks.defaults [--usual-only] [FUNCTION ...]
+
+Each row is a fresh process. "First ever" compiles into an empty cache, "cold" imports and loads that cache, and "warm"
+is the next call. "Choosing" is the part of a warm call that picks the automatic settings. Memory is the process's peak.
+"""
+
+import argparse
+import json
+import os
+import pickle
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def cases():
+    """By label: the function, its options, and a maker of its input at 1 or 10 times the usual size."""
+    from skimage import transform
+
+    from napari_sparse_recon.samples import cells, deconvolution, flow, phase, retina, undersampled
+
+    def grown(array, *shapes):
+        def make(times):
+            shape = shapes[times > 1]
+            return np.pad(array, [(0, max(0, n - m)) for n, m in zip(shape, array.shape, strict=True)], "symmetric")[
+                tuple(map(slice, shape))
+            ]
+
+        return make
+
+    def scan(shape):
+        return retina.simulate_retina(shape).scan(np.random.default_rng(0))
+
+    def coarse(times):
+        rows, columns = (256, 128) if times == 1 else (640, 512)
+        return scan((4 * rows, 4 * columns)).reshape(rows, 4, columns, 4).mean((1, 3), dtype=np.float32)
+
+    def kspace(times):
+        size, rng = 256 if times == 1 else 810, np.random.default_rng(0)
+        spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(undersampled.phantom(size)), norm="ortho"))
+        density = np.hypot(*np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j])
+        noise = 0.005 * (rng.normal(size=density.shape) + 1j * rng.normal(size=density.shape))
+        return ((spectrum + noise) * (rng.random(density.shape) < 0.12 / (density + 1e-3))).astype(np.complex64)
+
+    def sinogram(times):
+        size, views = (256, 120) if times == 1 else (810, 380)
+        projections = transform.radon(undersampled.phantom(size), 180 * np.arange(views) / views)
+        return projections + np.random.default_rng(0).normal(0, 0.5, projections.shape)
+
+    def vessel(times):
+        sample, repeats = flow.mri_arch(), (2, 1, 1) if times == 1 else (5, 2, 2)
+        mask = np.tile(sample.options["mask"], repeats)
+        return np.tile(sample.image.data, (1, *repeats)), {"mask": mask, "venc": sample.options["venc"]}
+
+    plane = {"na": 1.4, "wavelength": 0.52, "pixel_size": 0.045}
+    volume = {"na": 1.2, "wavelength": 0.46, "pixel_size": 0.1, "z_step": 0.25}
+    stack = {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}
+    return [
+        ("retrieve_phase", stack, grown(phase.defocused_cell().image.data[1:6], (5, 1024, 1024), (5, 3240, 3240))),
+        ("deconvolve", plane, grown(deconvolution.cytoskeleton().image.data, (1024, 1024), (3240, 3240))),
+        ("deconvolve", volume, grown(deconvolution.nucleus().image.data, (32, 192, 192), (64, 432, 432))),
+        ("despeckle", {}, lambda times: scan((450, 900) if times == 1 else (1424, 2848))),
+        ("super_resolve", {"factor": 4}, coarse),
+        ("denoise_flow", {}, vessel),
+        ("reconstruct_fourier", {}, kspace),
+        ("reconstruct_sinogram", {}, sinogram),
+        ("segment", {}, grown(cells.nuclei().image.data, (1024, 1024), (3240, 3240))),
+    ]
+
+
+def measure(path, first_only):
+    """In the fresh process."""
+    function, data, options = pickle.loads(Path(path).read_bytes())
+    started = time.perf_counter()
+    import napari_sparse_recon as sr
+
+    getattr(sr, function)(data, **options)
+    figures = {"first": time.perf_counter() - started}
+    figures["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if not first_only:
+        from napari_sparse_recon.engine.job import Job
+        from napari_sparse_recon.engine.run import Run
+        from napari_sparse_recon.methods import find_method
+
+        run = Run(Job.create(find_method(function), data, options))
+        started = time.perf_counter()
+        run.prepare()
+        figures["choosing"] = time.perf_counter() - started
+        run.execute()
+        figures["warm"] = time.perf_counter() - started
+    print(json.dumps(figures))
+
+
+def in_fresh_process(path, cache, *, first_only):
+    line = [sys.executable, "-c", f"from benchmarks.defaults import measure; measure({str(path)!r}, {first_only})"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    return json.loads(subprocess.run(line, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("functions", nargs="*", metavar="FUNCTION")
+    parser.add_argument("--usual-only", action="store_true")
+    arguments = parser.parse_args()
+    print("| Function | Input | First ever (s) | Cold (s) | Warm (s) | Choosing (s) | Memory (GB) |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    for function, options, make in cases():
+        if arguments.functions and function not in arguments.functions:
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            path, cache = Path(folder, "job.pickle"), Path(folder, "cache")
+            for times in (1,) if arguments.usual_only else (1, 10):
+                data, arrays = made if isinstance(made := make(times), tuple) else (made, {})
+                path.write_bytes(pickle.dumps((function, data, options | arrays)))
+                ever = f"{in_fresh_process(path, cache, first_only=True)['first']:.3g}" if times == 1 else ""
+                got = in_fresh_process(path, cache, first_only=False)
+                figures = " | ".join(f"{got[name]:.3g}" for name in ("first", "warm", "choosing"))
+                size = "×".join(map(str, data.shape))
+                print(f"| `{function}` | {size} | {ever} | {figures} | {got['memory'] / 1e9:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
