@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pyqtgraph
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QPushButton, QSlider, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QSlider, QVBoxLayout, QWidget
 
 from ..numerics.jit import is_compiling
 from .live_run import LiveRun
-from .status import StatusLabel, join_notes
+from .status import ProgressBar, StatusLabel, join_notes
 
 
 def button(text: str, tooltip: str) -> QPushButton:
@@ -99,7 +99,7 @@ class RunPanel(QWidget):
         self.pause = button("Pause", "Hold the run, and press again to go on.")
         self.stop = button("Stop", "End the run and keep its last iterate.")
         self.pause.setCheckable(True)
-        self.status, self.bar, self.plot = StatusLabel(), QProgressBar(), ConvergencePlot()
+        self.status, self.bar, self.plot = StatusLabel(), ProgressBar(), ConvergencePlot()
         self.bar.setRange(0, 1000)
         self._next_refresh = 0.0
         layout = QVBoxLayout(self)

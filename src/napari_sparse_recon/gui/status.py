@@ -1,10 +1,10 @@
-"""The status line."""
+"""The status line and the progress bar."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QSizePolicy
+from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy
 
 from ..engine.batch import explain
 
@@ -34,6 +34,14 @@ class StatusLabel(QLabel):
             yield
         except Exception as error:
             self.tell(explain(error), error=True)
+
+
+class ProgressBar(QProgressBar):
+    def setValue(self, value: int) -> None:
+        # Qt's own repaints the window there and then, canvas included. This leaves it to the next frame.
+        self.setUpdatesEnabled(False)
+        super().setValue(value)
+        self.setUpdatesEnabled(True)
 
 
 def join_notes(*notes: str) -> str:

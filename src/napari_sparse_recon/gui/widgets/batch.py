@@ -16,7 +16,6 @@ from qtpy.QtWidgets import (
     QLineEdit,
     QListWidget,
     QListWidgetItem,
-    QProgressBar,
     QWidget,
 )
 
@@ -32,7 +31,7 @@ from ..image_hooks import read_layers
 from ..layer_record import record_of
 from ..run_panel import button, duration, row_of
 from ..section import Section
-from ..status import StatusLabel
+from ..status import ProgressBar, StatusLabel
 
 _POLL_MS = 100
 _FORMATS = {"OME-TIFF": "ome.tif", "OME-Zarr": "ome.zarr"}
@@ -134,7 +133,7 @@ class BatchWidget(DockWidget):
     def _build_footer(self) -> None:
         self.run = button("Run", "Apply the recipe to every input that has no result yet.")
         self.stop = button("Stop", "End the batch. Finished pieces are kept, and Run goes on from them.")
-        self.status, self.bar = StatusLabel(), QProgressBar(maximum=1000)
+        self.status, self.bar = StatusLabel(), ProgressBar(maximum=1000)
         self.run.clicked.connect(self.start)
         self.stop.clicked.connect(self.shut_down)
         self.footer.addLayout(row_of(self.run, self.stop))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 
 from ...engine.recipe import parse_recipe
 from ...io.table import write_table
@@ -17,7 +17,7 @@ from ..docks import open_method_widget
 from ..layer_record import record_of
 from ..run_panel import button, row_of
 from ..shell import MethodWidget
-from ..status import StatusLabel
+from ..status import ProgressBar, StatusLabel
 
 
 class CompareWidget(DockWidget):
@@ -28,7 +28,7 @@ class CompareWidget(DockWidget):
         self.stage: Stage | None = None
         self.series: Series | None = None
         self.setup, self.inspector = Setup(self.viewer), Inspector(self.viewer)
-        self.status, self.bar = StatusLabel(), QProgressBar()
+        self.status, self.bar = StatusLabel(), ProgressBar()
         self.start = button("Compare", "Show them side by side, with a table of figures.")
         self.stop = button("Stop", "End the runs, and keep what has finished.")
         self.back = button("Leave comparison", "Remove its layers, and put the viewer back as it was.")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from qtpy.QtCore import QObject, QTimer
-from qtpy.QtWidgets import QFileDialog, QLabel, QProgressBar, QPushButton, QVBoxLayout
+from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton, QVBoxLayout
 from skimage.util import montage
 
 from ...engine.background import Background
@@ -19,7 +19,7 @@ from ..layer_picker import LayerChecklist, is_image
 from ..run_panel import button, row_of
 from ..shell import MethodWidget
 from ..source import default_axes, source_of
-from ..status import StatusLabel
+from ..status import ProgressBar, StatusLabel
 
 _FILES = "Dictionaries (*.npz)"
 
@@ -35,7 +35,7 @@ class DictionaryPanel(QObject):
         self._timer = QTimer(self, interval=100, timeout=self._poll)
         self.layers = LayerChecklist(widget.viewer, is_image)
         self.layers.setToolTip("<p>Averaged or despeckled scans, with the pixel size that results will have.</p>")
-        self.bar, self.status = QProgressBar(visible=False), StatusLabel()
+        self.bar, self.status = ProgressBar(visible=False), StatusLabel()
         self.learn = self._button("Learn", "Learn 600 atoms from the ticked layers, and use them.", self._learn)
         self.stop = self._button("Stop", "Stop learning, and keep the present dictionary.", self._stop)
         self.view = self._button("View", "Show the atoms as a layer, the strongest first.", self._view)
