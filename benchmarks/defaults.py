@@ -10,7 +10,6 @@ import argparse
 import json
 import os
 import pickle
-import resource
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+
+from .timing import peak_memory
 
 
 def cases():
@@ -71,7 +72,7 @@ def cases():
         ("denoise_flow", {}, vessel),
         ("reconstruct_fourier", {}, kspace),
         ("reconstruct_sinogram", {}, sinogram),
-        ("segment", {}, grown(cells.nuclei().image.data, (1024, 1024), (3240, 3240))),
+        ("segment", {}, grown(cells.phase_cells().image.data, (1024, 1024), (3240, 3240))),
     ]
 
 
@@ -83,7 +84,7 @@ def measure(path, first_only):
 
     getattr(sr, function)(data, **options)
     figures = {"first": time.perf_counter() - started}
-    figures["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    figures["memory"] = peak_memory()
     if not first_only:
         from napari_sparse_recon.engine.job import Job
         from napari_sparse_recon.engine.run import Run

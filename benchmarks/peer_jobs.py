@@ -61,9 +61,8 @@ def waveorder_phase(stack, z, wavelength, pixel_size, na, na_illumination, weigh
     import torch
     from waveorder.models import isotropic_thin_3d
 
-    contrast = torch.tensor(stack / stack.mean((1, 2), keepdims=True) - 1, dtype=torch.float32)
     optics = (float(pixel_size), z.tolist(), float(wavelength), 1.0, float(na_illumination), float(na))
-    solve = partial(isotropic_thin_3d.reconstruct, contrast, *optics)
+    solve = partial(isotropic_thin_3d.reconstruct, torch.tensor(stack, dtype=torch.float32), *optics)
     runs = [timed(partial(solve, regularization_strength=float(weight)), 1) for weight in weights]
     return {"seconds": min(seconds for seconds, _ in runs), "results": [phase.numpy() for _, (_, phase) in runs]}
 

@@ -5,7 +5,7 @@
 The peers are optional, and some are GPL or non-commercial, so they live in an environment of their own::
 
     python -m venv PEERS && PEERS/bin/pip install torch==2.13.0
-    PEERS/bin/pip install waveorder==3.0.2 sporco==0.2.2 RedLionfish==0.10 "bm3d==4.0.*" scikit-image
+    PEERS/bin/pip install waveorder==3.0.2 sporco==0.2.2 filetype RedLionfish==0.10 "bm3d==4.0.*" scikit-image
 
 Without ``--python``, only the jobs that need none run. With ``--data``, a real B-scan replaces the simulated one.
 """
@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Frame
-from napari_sparse_recon.methods.superres.coding import measure_patches
+from napari_sparse_recon.methods.superres.coding import Coding
 from napari_sparse_recon.methods.superres.method import SuperResolution
 from napari_sparse_recon.methods.superres.priors import PRIORS
 from napari_sparse_recon.metrics.reference import psnr
@@ -92,7 +92,7 @@ def tv(options):
 
 
 def lucy(options):
-    """64×224×256 voxels with photon noise, to the error that the peer has after 50 iterations, away from the edges."""
+    """64×224×256 voxels with photon noise, to the peer's least error at 5, 15 or 50 iterations, away from the edges."""
     psf, truth = gaussian_psf(2, 1.5, 1.5), np.tile(nucleus().truth, (2, 2, 2))
     truth = 20 + 2000 * (truth - truth.min()) / np.ptp(truth)
     image = (
@@ -104,21 +104,22 @@ def lucy(options):
 
     solve = partial(sr.deconvolve, image, psf, method="richardson-lucy", tol=0, offset=0, clean_psf=False)
     for name, job in (("scikit-image", "skimage_lucy"), ("RedLionfish", "redlionfish_lucy")):
-        peer = ask_peer(options.python, job, image=image, psf=psf, iterations=50)
+        runs = (ask_peer(options.python, job, image=image, psf=psf, iterations=count) for count in (5, 15, 50))
+        peer = min(runs, key=lambda run: error(run["result"]))
         count = iterations_to_reach(solve, error, error(peer["result"]), 50)
         remark = f"{count} iterations to an RMS error of {error(peer['result']):.3g}"
         report("3-D Richardson-Lucy", name, peer["seconds"], timed(partial(solve, max_iter=count))[0], remark)
 
 
 def despeckle(options):
-    """A 450×900 B-scan. BM3D gets the best of four noise levels."""
+    """A 450×900 B-scan. BM3D gets the best of three noise levels."""
     if options.data:
         folder = min((options.data / "oct/duke").glob("*/test.tif")).parent
         scan, truth = (tifffile.imread(folder / f"{name}.tif") for name in ("test", "average"))
     else:
         retina = simulate_retina((450, 900))
         scan, truth = retina.scan(np.random.default_rng(0)), retina.truth()
-    peer = ask_peer(options.python, "bm3d_scan", scan=scan, sigmas=[45, 65, 90, 125])
+    peer = ask_peer(options.python, "bm3d_scan", scan=scan, sigmas=[65, 125, 200])
     seconds, result = timed(partial(sr.despeckle, scan))
     theirs = [round(psnr(truth, image, 255), 2) for image in peer["results"]]
     remark = f"PSNR {psnr(truth, result.data, 255):.2f} dB against {max(theirs)} (of {theirs})"
@@ -139,17 +140,17 @@ def phase(options):
 
 
 def superres(_options):
-    """256×128 by 4. SciPy solves 8 of the same patches, and is credited with a perfect use of all cores."""
+    """256×128 by 4. SciPy, with its defaults, solves 40 of the same patches, and is credited with a perfect use of all cores."""
     fine = simulate_retina((1024, 512)).scan(np.random.default_rng(0))
     scan = fine.reshape(256, 4, 128, 4).mean((1, 3), dtype=np.float32)
     seconds, result = timed(partial(sr.super_resolve, scan, factor=4))
     method = SuperResolution()
     state = method.prepare(Frame(scan.copy(), "YX"), method.settings.parse({"factor": 4})).state
-    _, measured, noise = measure_patches(state.scan.scale.forward(scan), state.patches, state.scan.speckle)
-    gains = state.scale * state.patches.grid.cut(result.extras["gamma"]).mean(0) / noise
+    coding = Coding(scan, result.extras["gamma"], state.patches, state.scan.speckle, state.scale, PRIORS["cauchy"], 1)
+    targets, gains = coding._targets, coding._gains
 
     def solve_patch(patch):
-        operator, target = state.patches.operator.astype(float) * gains[patch], measured[:, patch] / noise[patch]
+        operator, target = state.patches.operator.astype(float) * gains[patch], targets[:, patch]
 
         def objective(b):
             residual, weight = operator @ b - target, PRIORS["cauchy"].weight
@@ -157,15 +158,13 @@ def superres(_options):
                 1 + b**2
             )
 
-        return optimize.minimize(
-            objective, np.zeros(operator.shape[1]), jac=True, method="BFGS", options={"gtol": 1e-3}
-        )
+        return optimize.minimize(objective, np.zeros(operator.shape[1]), jac=True, method="BFGS")
 
-    sample = np.random.default_rng(0).choice(len(noise), 8, replace=False)
+    sample = np.random.default_rng(0).choice(len(gains), 40, replace=False)
     with threadpool_limits(1):
         each = timed(lambda: list(map(solve_patch, sample)), 1, warm=False)[0] / len(sample)
-    remark = f"{each:.3g} s for each of {len(noise)} patches"
-    report("Super-resolution", "SciPy's BFGS", each * len(noise) / os.cpu_count(), seconds, remark)
+    remark = f"{each:.3g} s for each of {len(gains)} patches"
+    report("Super-resolution", "SciPy's BFGS", each * len(gains) / os.cpu_count(), seconds, remark)
 
 
 def nuclear_tv(_options):

@@ -3,8 +3,6 @@
 python -m benchmarks.superres [--data FOLDER]
 """
 
-import resource
-import sys
 from typing import get_args
 
 import numpy as np
@@ -16,6 +14,8 @@ from benchmarks.oct_scans import duke_sets
 from napari_sparse_recon.methods.superres.settings import SuperresMethod
 from napari_sparse_recon.metrics.reference import psnr
 from napari_sparse_recon.samples.retina import simulate_retina, speckled_retina
+
+from .timing import peak_memory
 
 
 def scores(scan, reference, factor):
@@ -31,7 +31,7 @@ def scores(scan, reference, factor):
 if __name__ == "__main__":
     real = duke_sets(__doc__)
     sr.super_resolve(simulate_retina((512, 256)).scan(np.random.default_rng(0)), factor=2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     print(f"512×256 by 2: the whole process peaks at {peak / 1e6:.0f} MB\n")
 
     sample = speckled_retina()

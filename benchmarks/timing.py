@@ -1,6 +1,16 @@
-"""Timing for the benchmarks. It imports nothing of the project, because the peers' environment uses it too."""
+"""Time and memory for the benchmarks. It imports nothing of the project, because the peers' environment uses it too."""
 
+import re
+import resource
 import time
+from pathlib import Path
+
+
+def peak_memory():
+    """This process's peak resident bytes. On Linux, `resource` would count those of the parent that started it."""
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def timed(call, repeats=3, *, warm=True):
