@@ -47,18 +47,18 @@ def _new_folder() -> Path:
 
 
 def _write_demo(folder: Path) -> list[Path]:
-    import tifffile
-
     from ..engine.job import Job
     from ..engine.run import Run
     from ..io.picture import Panel, shade, write_panels
+    from ..io.stored import stored_image
+    from ..io.writers import write_image
     from ..methods.phase.method import PhaseRetrieval
     from ..samples.phase import defocused_cell
 
     image, method = defocused_cell().image, PhaseRetrieval()
     result = Run(Job.create(method, image.data, method.calibrate(image.calibration), image.axes)).execute()
     tiff, picture, pixel = folder / "phase.ome.tif", folder / "before-after.png", image.scale[-1]
-    tifffile.imwrite(tiff, result.data, metadata={"axes": "YX", "PhysicalSizeX": pixel, "PhysicalSizeY": pixel})
+    write_image(tiff, stored_image(result.data, "YX", {"Y": pixel, "X": pixel}, recipe=result.recipe))
     in_focus = image.data[len(image.data) // 2]
     write_panels(
         picture, [Panel("In focus", shade(in_focus), pixel), Panel("Retrieved phase", shade(result.data), pixel)]
