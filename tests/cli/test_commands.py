@@ -80,6 +80,11 @@ def test_options_and_the_files_calibration_give_the_functions_result():
     assert "steps: Y 0.2 µm, X 0.2 µm" in command("info b.ome.tif")
 
 
+def test_info_describes_a_flow_file():
+    np.savez("flow.npz", u=np.ones((4, 5)), v=np.ones((4, 5)), dx=0.5)
+    assert "shape: 2 × 4 × 5, a flow field\n  spacing: 0.5, 0.5 (no unit)" in command("info flow.npz")
+
+
 def test_one_bad_file_does_not_stop_a_batch_and_a_second_run_does_only_what_is_left():
     for number in (1, 2, 10):
         write_stack(f"in/{number}.tif", STACK + number)

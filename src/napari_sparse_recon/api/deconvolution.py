@@ -60,7 +60,7 @@ def deconvolve(
     Parameters
     ----------
     image
-        An image or a stack, perhaps with channels and time.
+        An image or a stack, perhaps with channels and time. Without `axes`, a last axis of length 3 or 4 is colour.
     psf
         An image of the PSF or of beads, or a list with one for each channel. A 2-D one works plane by plane.
     method

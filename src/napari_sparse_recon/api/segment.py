@@ -37,7 +37,7 @@ def segment(
     Parameters
     ----------
     image
-        A plane or a volume.
+        A plane or a volume. Without `axes`, a last axis of length 3 or 4 is colour, and each is labelled apart.
     method
         "watershed" outlines bright cells and splits those that touch. "kmeans" and the four-phase "chan-vese" number
         their classes from the darkest. "retina" takes OCT B-scans with depth along Y.
@@ -85,9 +85,9 @@ def segment(
 
 def seed_image(seeds: Any, shape: tuple[int, ...]) -> Any:
     """Points as an image over the last axes of `shape`. An image stays as it is."""
-    points = np.asarray(seeds) if isinstance(seeds, list | tuple) else seeds
-    if not len(points):
+    if getattr(seeds, "size", 1) == 0 or (isinstance(seeds, list | tuple) and not seeds):
         return None
+    points = as_array(seeds, "seeds")
     if points.ndim != 2 or points.shape == shape[-2:] or not 2 <= points.shape[1] <= len(shape):
         return points
     marked, indices = np.zeros(shape[-points.shape[1] :], bool), np.rint(points)

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import click
 
-from ..io.images import read_image
+from ..io.flow.field import FlowField
+from ..io.flow.read import holds_flow, read_flow
+from ..io.images import is_image, read_image
 from ..io.stored import StoredImage
 
 
@@ -17,7 +19,7 @@ def info(files: tuple[Path, ...]) -> None:
     failed = False
     for path in files:
         try:
-            click.echo("\n  ".join([click.format_filename(path), *_describe(read_image(path))]))
+            click.echo("\n  ".join([click.format_filename(path), *_describe(path)]))
         except (ValueError, OSError) as error:
             failed = True
             click.echo(click.format_filename(str(error)), err=True)
@@ -25,7 +27,24 @@ def info(files: tuple[Path, ...]) -> None:
         raise SystemExit(1)
 
 
-def _describe(image: StoredImage) -> Iterator[str]:
+def _describe(path: Path) -> Iterator[str]:
+    if not is_image(path) and holds_flow(path):
+        return _describe_flow(read_flow(path))
+    return _describe_image(read_image(path))
+
+
+def _describe_flow(flow: FlowField) -> Iterator[str]:
+    yield f"axes: {flow.axes}"
+    yield f"shape: {' × '.join(map(str, flow.data.shape))}, a flow field"
+    yield f"spacing: {', '.join(f'{step:.6g}' for step in flow.spacing)} {flow.length_unit or '(no unit)'}"
+    yield f"fluid: {flow.mask.mean():.0%} of the grid"
+    if flow.velocity_unit:
+        yield f"velocity unit: {flow.velocity_unit}"
+    if flow.venc:
+        yield f"encoding limit: {', '.join(f'{limit:g}' for limit in flow.venc)}"
+
+
+def _describe_image(image: StoredImage) -> Iterator[str]:
     yield f"axes: {image.axes}" + " (a guess)" * (not image.axes_recorded and image.axes != "YX")
     yield f"shape: {' × '.join(map(str, image.data.shape))}, {image.data.dtype}"
     steps = zip(image.axes, image.scale, image.units, strict=True)

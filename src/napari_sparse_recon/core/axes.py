@@ -20,6 +20,13 @@ def usual_axes(ndim: int) -> str:
     return trailing_axes(ndim, "TCZYX" if ndim > 4 else "TZYX")
 
 
+def picture_axes(shape: tuple[int, ...]) -> str:
+    """As usual, except that a last axis of 3 or 4 holds the colour samples of a picture."""
+    if len(shape) > 2 and shape[-1] in (3, 4):
+        return usual_axes(len(shape) - 1) + "S"
+    return usual_axes(len(shape))
+
+
 def check_axes(axes: str, shape: tuple[int, ...]) -> str:
     """`axes` in capitals, if it names each axis of `shape` once."""
     if not (isinstance(axes, str) and axes.isascii() and axes.isalpha() and len(set(axes.upper())) == len(axes)):

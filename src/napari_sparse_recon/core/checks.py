@@ -1,8 +1,11 @@
 """Checks and conversions that every input goes through."""
 
+import os
 from typing import Any
 
 import numpy as np
+
+from .calibration import CalibratedImage
 
 # Some OCT devices mark pixels without data by the largest float32.
 _NO_DATA = np.float32(0.999) * np.finfo(np.float32).max
@@ -10,15 +13,22 @@ _NO_DATA = np.float32(0.999) * np.finfo(np.float32).max
 
 def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
     """`value` as something with a shape that can be sliced. Lazy arrays stay lazy."""
+    if isinstance(value, str | os.PathLike):
+        raise ValueError(f"{name} must be an array, not a path: read the file with read_image or read_flow.")
+    if isinstance(value, CalibratedImage):
+        raise ValueError(f"{name} must be an array: pass the image's .data, and its .axes as axes.")
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     if isinstance(value, np.generic) or not (
         hasattr(value, "shape") and isinstance(getattr(value, "dtype", 0), np.dtype)
     ):
+        kind = type(value).__name__
         try:
             value = np.asarray(value)
         except ValueError:
             raise ValueError(f"{name} must be an array, or a list of arrays of the same shape.") from None
+        if value.dtype == object and not value.shape:
+            raise ValueError(f"{name} must be an array, not a {kind}.")
     if value.dtype.kind not in ("biufc" if allow_complex else "biuf"):
         raise ValueError(f"{name} must be an array of real numbers, not of {value.dtype}.")
     if not value.shape or 0 in value.shape:
@@ -33,6 +43,12 @@ def as_float32(block: np.ndarray) -> np.ndarray:
         if block.dtype.kind in "fc":
             copy[~(np.abs(copy) < _NO_DATA)] = np.nan
     return copy
+
+
+def check_noise_level(noise_level: float | None, values: np.ndarray) -> None:
+    """Refuse a level so far below the data that float32 cannot hold both."""
+    if noise_level is not None and noise_level < 1e-9 * (largest := float(np.abs(values).max())):
+        raise ValueError(f"noise_level is in the data's units, and {noise_level:g} is too small beside {largest:.3g}.")
 
 
 def check_wavelength(wavelength: float, name: str = "wavelength") -> None:

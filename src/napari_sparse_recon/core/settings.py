@@ -6,7 +6,7 @@ from types import UnionType
 from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 Boundary = Literal["open", "periodic"]
 
@@ -72,8 +72,13 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _accept_numpy(cls, value: Any) -> Any:
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    def _plain_value(cls, value: Any, info: ValidationInfo) -> Any:
+        """NumPy's values count as Python's, but True does not count as 1."""
+        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        field = cls.model_fields[info.field_name or ""]
+        if isinstance(value, bool) and bool not in kinds_of(field.annotation):
+            raise ValueError(f"{info.field_name} cannot be {value}. {field.description}")
+        return value
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..core.method import Output, Plan, Step
 from ..core.result import Iterate, Result
 from ..numerics.parallel import CORES, working
@@ -55,6 +57,8 @@ class Run:
         after: "Run | None" = None,
         scheduler: str | None = None,
     ) -> None:
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback must be a function that takes an Iterate, not {callback!r}.")
         self.job, self.store = job, store or MemoryStore()
         self.control, self.progress = Control(), Progress()
         self.focus: Mapping[str, int] = {}
@@ -90,7 +94,7 @@ class Run:
         strength = job.settings.model_dump(include={"strength"})
         for channel in channels:
             with single_threaded_blas(), working(CORES, self.control.checkpoint):
-                plan = self.plans.get(channel) or job.method.prepare(typical_frame(job, channel), job.settings)
+                plan = self.plans.get(channel) or self._plan(channel)
             self.plans[channel] = replace(plan, settings=plan.settings.model_copy(update=strength))
         self.plans = {channel: self.plans[channel] for channel in channels}
         for axis in job.layout.frame:
@@ -102,6 +106,12 @@ class Run:
             for note in plan.notes
         )
         return list(self.plans.values())
+
+    def _plan(self, channel: int) -> Plan:
+        frame = typical_frame(self.job, channel)
+        is_missing = bool(np.isnan(frame.data).all())
+        plan = self.job.method.prepare(frame, self.job.settings)
+        return replace(plan, notes=("no data were found: every value is missing", *plan.notes)) if is_missing else plan
 
     def _solve_all(self, cluster: Cluster | None) -> None:
         plans = self.prepare()

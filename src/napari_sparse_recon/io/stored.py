@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..core.axes import check_axes, trailing_axes
+from ..core.axes import check_axes, usual_axes
 from ..core.calibration import CalibratedImage
 
 
@@ -56,8 +56,7 @@ def stored_image(
 
 
 def guessed_axes(ndim: int, *, rgb: bool = False) -> str:
-    plain = ndim - rgb
-    return trailing_axes(plain, "TCZYX" if plain > 4 else "TZYX") + "S" * rgb
+    return usual_axes(ndim - rgb) + "S" * rgb
 
 
 def distinct_letters(letters: list[str | None]) -> str:

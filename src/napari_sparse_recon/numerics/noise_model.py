@@ -18,6 +18,11 @@ class NoiseModel:
     """If the `gain` is not 0, the variance at a brightness v is gain·(v − zero)."""
 
 
+def robust_deviation(values: np.ndarray) -> float:
+    """The standard deviation of Gaussian values about zero, from their median size, which outliers hardly move."""
+    return 1.4826 * float(np.median(np.abs(values)))
+
+
 def estimate_noise(image: np.ndarray) -> NoiseModel:
     """From the finest detail in the last two axes, which any blur leaves to the noise. NaN is ignored."""
     detail, brightness = _finest_detail(image)

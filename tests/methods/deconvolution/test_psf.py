@@ -119,3 +119,7 @@ def test_each_channel_has_its_own_psf():
 def test_impossible_requests_are_refused_by_name(options, word):
     with pytest.raises(ValueError, match=word):
         sr.deconvolve(np.ones((20, 20)), **options)
+
+
+def test_a_gaussians_width_is_told_in_pixels():
+    assert prepared(None, (64, 64), fwhm=3, pixel_size=0.1).note == "Gaussian PSF, FWHM 30 px"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ...core.checks import check_noise_level
 from ...numerics.noise_model import estimate_noise
 from .settings import DeconvolutionSettings
 
@@ -39,6 +40,7 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
     values = values[~np.isnan(values)].astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
+    check_noise_level(settings.noise_level, values)
     mean, darkest, model = float(values.mean()), float(np.quantile(values, 1e-4)), estimate_noise(image)
 
     zero, level = None, model.level

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ...numerics.noise_model import robust_deviation
 from ...numerics.parallel import checkpoint
-
-_MAD = 1.4826
 
 
 def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
@@ -22,7 +21,7 @@ def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
     skipped = min(psf.shape[-2:]) // 32
     outer, inner = _rim(psf, skipped), _rim(psf, skipped + 1)
     level = float(np.median(outer))
-    noise = _MAD * float(np.median(np.abs(outer - level)))
+    noise = robust_deviation(outer - level)
     settled = abs(np.median(inner) - level) <= noise / 2 + 1e-3 * abs(level) and level < 0.9 * psf.max()
     # The tail of a clean PSF falls all along an edge, where an offset stands well above its own spread.
     if not (settled and (abs(level) > 3 * noise or (outer < 0).mean() > 0.1)):
@@ -30,7 +29,7 @@ def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
     levels = np.median(outer, axis=-1) if outer.shape[-1] >= 100 else np.float32(level)
     psf = psf - np.asarray(levels)[..., None, None]
     smooth = ndimage.gaussian_filter(psf, 1.5)
-    regions, _ = ndimage.label(smooth > 2.5 * _MAD * np.median(np.abs(_rim(smooth, skipped + 2))))
+    regions, _ = ndimage.label(smooth > 2.5 * robust_deviation(_rim(smooth, skipped + 2)))
     # Clipping noise at zero would add light, so faint parts are taken from the smoothed copy.
     kept = np.where(smooth > 2 * noise, psf, smooth).clip(0)
     return kept * (regions == regions.flat[smooth.argmax()]), level
@@ -91,7 +90,7 @@ def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
     """The mean of the single, isolated beads in `image`, aligned within a pixel; how many, and of how many."""
     image = image - np.median(image)
     smooth = ndimage.gaussian_filter(image, 1)
-    noise = _MAD * float(np.median(np.abs(smooth - np.median(smooth))))
+    noise = robust_deviation(smooth - np.median(smooth))
     flat = smooth.max(0) if image.ndim == 3 else smooth
     bright = flat > max(8 * noise, 0.1 * flat.max())
     if not bright.any():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.axes import require_axes
+from ...core.axes import picture_axes, require_axes
 from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
@@ -58,6 +58,9 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
             per_channel=True,
         ),
     )
+
+    def guess_axes(self, shape: tuple[int, ...]) -> str:
+        return picture_axes(shape)
 
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
         optics, channels = calibration.optics, calibration.sizes.get("C", 1)

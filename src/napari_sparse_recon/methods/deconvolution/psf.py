@@ -72,7 +72,9 @@ def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: 
     if source == "optics":
         values, notes = _from_optics(settings, channel, shape)
     elif source == "gaussian":
-        values, notes = _gaussian(settings, channel, shape), ["Gaussian PSF"]
+        # In pixels, which shows up a width that was meant as pixels but counts as µm.
+        pixels = (settings.of_channel("fwhm", channel) or 0) / (settings.pixel_size or 1)
+        values, notes = _gaussian(settings, channel, shape), ["Gaussian PSF", f"FWHM {pixels:.3g} px"]
     else:
         assert measured is not None
         values, notes = _measured(measured, settings, source, shape)

@@ -7,11 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...core.axes import picture_axes
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
 from ...numerics.reductions import relative_change
 from ...numerics.smoothing import smooth
 from ..oct.domain import ScanModel, model_scan
-from ..oct.scan import Scan, guess_scan_axes, read_scan, scan_axes
+from ..oct.scan import Scan, read_scan, scan_axes
 from .elrpsd import Decomposition, speckle_edge
 from .filters import bilateral, median
 from .grouped import Grouping, choose_grouping, grouped_low_rank
@@ -51,7 +52,7 @@ class Despeckling(Method[DespeckleSettings, State]):
     settings = DespeckleSettings
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
-        return guess_scan_axes(shape)
+        return picture_axes(shape)
 
     def layout(
         self, sizes: Mapping[str, int], settings: DespeckleSettings, arrays: Mapping[str, tuple[int, ...]]

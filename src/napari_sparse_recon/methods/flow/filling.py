@@ -46,8 +46,9 @@ def extend_past_walls(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 def smooth_within(field: np.ndarray, inside: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """A Gaussian mean, along (T, Z, Y, X), of the vectors inside the mask alone."""
-    blurred = []
+    blurred, sizes = [], np.array(inside.shape)
+    sigmas = np.minimum(sigmas, sizes) * (sizes > 1)
     for values in (inside.astype(np.float32), *field):
         checkpoint()
-        blurred.append(ndimage.gaussian_filter(values, sigmas * (np.array(inside.shape) > 1), truncate=3))
+        blurred.append(ndimage.gaussian_filter(values, sigmas, truncate=3))
     return np.stack(blurred[1:]) * (inside / np.maximum(blurred[0], np.float32(1e-9)))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.method import Frame
+from ...numerics.noise_model import robust_deviation
 from .components import Components, parse_components
 from .mri import count_wraps, mask_from_magnitude
 from .noise import estimate_noise
@@ -65,7 +66,7 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
     components = parse_components(settings.components, len(field))
     field = components.to_array_order(field)
     if replaces_outliers(settings, whole[1]) and known.sum() >= _FEWEST:
-        variation = 1.4826 * np.median(np.abs(field[:, known] - np.median(field[:, known], 1, keepdims=True)))
+        variation = robust_deviation(field[:, known] - np.median(field[:, known], 1, keepdims=True))
         tolerance = max(
             estimate_noise(field, known).level, _LEAST_TOLERANCE * float(variation or field[:, known].std())
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...numerics.noise_model import robust_deviation
 from ...numerics.parallel import checkpoint
 
-_MAD_TO_SIGMA = 1.4826
 _ENOUGH, _PLENTY = 50, 100_000
 
 
@@ -58,5 +58,5 @@ def _level(values: np.ndarray, axes: list[int], distance: int) -> float:
         if detail.size < _ENOUGH:
             return math.nan
         measured = detail[detail > 0]  # a region that was set to a constant tells nothing
-        levels.append(float(np.median(measured[:: 1 + measured.size // _PLENTY])) if measured.size else 0.0)
-    return _MAD_TO_SIGMA * math.sqrt(np.mean(np.square(levels)) / 6 ** len(axes))
+        levels.append(robust_deviation(measured[:: 1 + measured.size // _PLENTY]) if measured.size else 0.0)
+    return math.sqrt(np.mean(np.square(levels)) / 6 ** len(axes))

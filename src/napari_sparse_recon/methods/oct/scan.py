@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ...core.axes import require_axes, usual_axes
+from ...core.axes import require_axes
 from ...core.checks import as_float32
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import map_parallel
@@ -19,13 +19,6 @@ _PLANES = {"Y": "YX", "X": "XY", "Z": "ZX"}
 # A border must be constant over this many pixels to be a margin, and not speckle that was clipped at black.
 _MARGIN_LENGTH = 32
 _MIRROR_REACH = 24
-
-
-def guess_scan_axes(shape: tuple[int, ...]) -> str:
-    """As usual, except that a last axis of 3 or 4 holds the colour samples of a scan that was saved as a picture."""
-    if len(shape) > 2 and shape[-1] in (3, 4):
-        return usual_axes(len(shape) - 1) + "S"
-    return usual_axes(len(shape))
 
 
 def scan_axes(sizes: Mapping[str, int], depth_axis: DepthAxis) -> tuple[str, str]:

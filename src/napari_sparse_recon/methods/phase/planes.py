@@ -38,6 +38,8 @@ def normalise(frame: Frame, settings: PhaseSettings) -> Planes:
     field = _lit(stack, reach=3 * math.sqrt(settings.wavelength * span) / settings.pixel_size)
     if "empty_field" in frame.arrays:
         empty = frame.arrays["empty_field"]
+        if not (empty > 0).any():
+            raise ValueError("empty_field must hold intensities, but it has no positive pixel.")
         stack /= np.where(empty > 0, empty, np.nan)
     if "mask" in frame.arrays:
         field = _both(field, frame.arrays["mask"] > 0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ...core.axes import require_axes
+from ...core.axes import picture_axes, require_axes
 from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
@@ -41,6 +41,9 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
         ),
     )
 
+    def guess_axes(self, shape: tuple[int, ...]) -> str:
+        return picture_axes(shape)
+
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
         known = calibration.spacing
         if not {"Y", "X"} <= set(known):
@@ -54,6 +57,9 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
         frame = "ZYX" if sizes.get("Z", 1) > 1 and settings.method != "retina" else "YX"
         if isinstance(settings.spacing, tuple) and len(settings.spacing) not in (len(frame), 2 + ("Z" in sizes)):
             raise ValueError(f"spacing must have one number for each of {frame}, not {len(settings.spacing)}.")
+        widest = max(sizes[axis] * step for axis, step in zip(frame, settings.steps(len(frame)), strict=True))
+        if settings.method == "watershed" and (settings.diameter or 0) > widest:
+            raise ValueError("diameter is wider than the image: it is in µm, or in pixels if there is no spacing.")
         if settings.wavelength and frame == "ZYX":
             raise ValueError("wavelength gives the dry mass of phase images, which are planes: call the Z axis T.")
         if "seeds" in arrays and settings.method != "watershed":

@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage import filters, morphology, segmentation, transform
 
 from ...numerics.holes import fill_holes
+from ...numerics.noise_model import robust_deviation
 from ...numerics.parallel import checkpoint
 from .margins import flat_margin
 
@@ -78,8 +79,8 @@ def automatic_threshold(relief: np.ndarray) -> float:
 
 
 def _noise(smooth: np.ndarray) -> float:
-    steps = np.abs(smooth[..., _APART::_APART] - smooth[..., :-_APART:_APART])
-    return 1.4826 * float(np.median(steps)) / math.sqrt(2) if steps.size else 0.0
+    steps = smooth[..., _APART::_APART] - smooth[..., :-_APART:_APART]
+    return robust_deviation(steps) / math.sqrt(2) if steps.size else 0.0
 
 
 def _cross_entropy_threshold(relief: np.ndarray) -> float:
@@ -96,6 +97,7 @@ def steepest_edge(relief: np.ndarray, cells: np.ndarray, spacing: Sequence[float
 
     That is the half for an evenly stained body that is blurred, and near the foot for a dome.
     """
+    relief = relief / (np.abs(relief).max() or 1)  # so that squared slopes fit in float32
     heights = _heights(relief, cells)[cells > 0]
     slope = ndimage.gaussian_gradient_magnitude(relief, [0.7 * min(spacing) / step for step in spacing])[cells > 0]
     levels = np.rint(10 * relief[cells > 0] / heights).clip(0, 6).astype(int)

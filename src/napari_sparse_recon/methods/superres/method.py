@@ -7,12 +7,13 @@ from itertools import count
 
 import numpy as np
 
+from ...core.axes import picture_axes
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.parallel import thread_count
 from ...numerics.reductions import relative_change
 from ..oct.domain import MEAN_REACH, ScanModel, model_scan
-from ..oct.scan import Scan, guess_scan_axes, read_scan, scan_axes
+from ..oct.scan import Scan, read_scan, scan_axes
 from ..oct.speckle import Speckle
 from .coding import BATCH, TREND, Coding, patch_noise
 from .dictionary import as_atoms, shipped_atoms, stack_shape
@@ -57,7 +58,7 @@ class SuperResolution(Method[SuperresSettings, State | None]):
     )
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
-        return guess_scan_axes(shape)
+        return picture_axes(shape)
 
     def layout(
         self, sizes: Mapping[str, int], settings: SuperresSettings, arrays: Mapping[str, tuple[int, ...]]

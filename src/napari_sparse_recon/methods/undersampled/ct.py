@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ...core.axes import require_axes
+from ...core.checks import check_noise_level
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
 from ...numerics.admm import Fit, Floor
 from ...numerics.derivatives import AFTER, BEFORE
@@ -83,6 +84,7 @@ class SinogramReconstruction(Method[SinogramSettings, float]):
         notes = [f"{len(degrees)} angles from {degrees.min():.4g}° to {degrees.max():.4g}°, centre {settings.centre:g}"]
         if settings.method == "back-projection":
             return Plan(settings.filled(max_iter=1, tol=0), 1.0, tuple(notes))
+        check_noise_level(settings.noise_level, sinogram)
         least = _LEAST_NOISE * math.sqrt(np.square(sinogram, dtype=np.float64).mean())
         level = settings.noise_level or max(estimate_noise(sinogram).level, least) or 1.0
         baseline = _radon(sinogram, settings).filtered_back_projection(sinogram / np.float32(level), "hann")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from ...core.axes import require_axes, usual_axes
+from ...core.checks import check_noise_level
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.fits import DiagonalFit
@@ -71,6 +72,7 @@ class FourierReconstruction(Method[FourierSettings, float]):
         notes = [f"{sampled.mean():.1%} of k-space", *["simulated from the image"] * (settings.domain == "image")]
         if settings.method == "zero-filled":
             return Plan(settings.filled(max_iter=1, tol=0), 1.0, tuple(notes))
+        check_noise_level(settings.noise_level, spectrum)
         level = settings.noise_level or _noise_level(spectrum, sampled)
         baseline = split_parts(fft.ifftn(spectrum / np.float32(level), norm="ortho"))
         typical = typical_derivative(baseline, settings.derivatives(_spacing(settings, spectrum.ndim)))

@@ -1,0 +1,59 @@
+"""What a newcomer might pass to the public functions."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.io.stored import stored_image
+
+IMAGE = np.random.default_rng(0).normal(100, 5, (24, 28)) + 50 * np.pad(np.ones((10, 10)), ((7, 7), (9, 9)))
+OPTICS = {"z": [-1, 1], "wavelength": 0.5, "pixel_size": 0.2}
+
+
+@pytest.mark.parametrize(
+    ("function", "data", "options", "message"),
+    [
+        ("deconvolve", Path("cells.tif"), {}, "not a path: read the file with read_image"),
+        ("deconvolve", stored_image(IMAGE, "YX"), {}, r"pass the image's \.data"),
+        ("deconvolve", None, {}, "not a NoneType"),
+        ("deconvolve", IMAGE, {"upsample": True}, "^upsample cannot be True"),
+        ("despeckle", IMAGE, {"neighbors": np.True_}, "^neighbors cannot be True"),
+        ("despeckle", IMAGE, {"callback": 3}, "^callback must"),
+        ("deconvolve", IMAGE, {"noise_level": 1e-30}, "^noise_level"),
+        ("reconstruct_fourier", IMAGE, {"noise_level": 1e-30, "pattern": "radial"}, "^noise_level"),
+        ("reconstruct_sinogram", IMAGE, {"noise_level": 1e-30}, "^noise_level"),
+        ("segment", IMAGE, {"diameter": 10_000, "spacing": 0.2}, "^diameter is wider"),
+        ("segment", IMAGE, {"seeds": 3}, "^seeds must"),
+        ("segment", IMAGE, {"seeds": [[1, 2], [3]]}, "^seeds must"),
+        ("retrieve_phase", [IMAGE, IMAGE], {"empty_field": 0 * IMAGE, **OPTICS}, "^empty_field must"),
+    ],
+)
+def test_a_mistake_is_named(function, data, options, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(sr, function)(data, **options)
+
+
+@pytest.mark.parametrize("function", ["deconvolve", "segment"])
+def test_a_colour_picture_is_not_taken_for_a_volume_three_pixels_wide(function):
+    picture, solve = np.stack([IMAGE, IMAGE[::-1] / 2, IMAGE / 9], -1), getattr(sr, function)
+    result = solve(picture, max_iter=3)
+    assert result.axes == "YXS"
+    np.testing.assert_allclose(result.data[..., 1], solve(picture[..., 1], max_iter=3).data, rtol=1e-4)
+
+
+def test_an_input_without_data_does_not_pass_for_a_dark_one():
+    assert "every value is missing" in sr.despeckle(IMAGE * np.nan).notes[0]
+    assert "no data" not in " ".join(sr.despeckle(IMAGE * 0).notes)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [2.0**-100, 2.0**90])
+def test_outlines_do_not_depend_on_an_extreme_scale(scale):
+    np.testing.assert_array_equal(sr.segment(IMAGE * scale).data, sr.segment(IMAGE).data)
+
+
+def test_an_enormous_weight_flattens_a_flow():
+    field = np.stack([IMAGE, IMAGE[::-1]])
+    assert sr.denoise_flow(field, weight=1e24, max_iter=3).data.std() < field.std() / 4
