@@ -28,6 +28,10 @@ OPTICS = {"z": [-1, 1], "wavelength": 0.5, "pixel_size": 0.2}
         ("segment", IMAGE, {"seeds": 3}, "^seeds must"),
         ("segment", IMAGE, {"seeds": [[1, 2], [3]]}, "^seeds must"),
         ("retrieve_phase", [IMAGE, IMAGE], {"empty_field": 0 * IMAGE, **OPTICS}, "^empty_field must"),
+        ("retrieve_phase", [IMAGE, IMAGE], OPTICS | {"pixel_size": 200}, "^pixel_size .* nanometres"),
+        ("retrieve_phase", [IMAGE, IMAGE], OPTICS | {"pixel_size": 2e-7}, "^pixel_size .* metres"),
+        ("denoise_flow", [IMAGE, IMAGE], {"divergence_weight": 1e30}, "^divergence_weight"),
+        ("read_image", "cells.tif", {"series": "1"}, "^series must"),
     ],
 )
 def test_a_mistake_is_named(function, data, options, message):
@@ -57,3 +61,19 @@ def test_outlines_do_not_depend_on_an_extreme_scale(scale):
 def test_an_enormous_weight_flattens_a_flow():
     field = np.stack([IMAGE, IMAGE[::-1]])
     assert sr.denoise_flow(field, weight=1e24, max_iter=3).data.std() < field.std() / 4
+
+
+@pytest.mark.parametrize(("wavelength", "z_step"), [(0.55, 5e3), (1e-4, 1e5)])
+def test_large_pixels_pass_where_they_are_real(wavelength, z_step):
+    sr.retrieve_phase([IMAGE, IMAGE], wavelength=wavelength, z_step=z_step, pixel_size=50, method="tie-tikhonov")
+
+
+def test_a_flow_in_the_home_folder_runs_by_name_or_as_read(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    np.savez(tmp_path / "flow.npz", u=IMAGE, v=IMAGE[::-1], mask=IMAGE > 90)
+    flow = sr.read_flow("~/flow.npz")
+    expected = sr.denoise_flow(flow.data, mask=flow.mask, method="leray")
+    recipe = expected.recipe | {"settings": {"method": "leray"}, "arrays": {}}
+    for source in (flow, "~/flow.npz"):
+        np.testing.assert_array_equal(sr.run_recipe(recipe, source).data, expected.data)

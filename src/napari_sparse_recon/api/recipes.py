@@ -9,10 +9,11 @@ from typing import Any
 from ..core.checks import as_array
 from ..core.result import Iterate, Result
 from ..engine.file_run import FileRun, Request
-from ..engine.inputs import Input, array_options, job_for, open_input
+from ..engine.inputs import Input, array_options, flow_input, job_for, open_input
 from ..engine.recipe import parse_recipe
 from ..engine.recipe_file import read_recipe
 from ..engine.run import Run
+from ..io.flow.field import FlowField
 from ..io.stored import StoredImage, stored_image
 
 
@@ -35,7 +36,8 @@ def run_recipe(
     recipe
         A `Result.recipe`, or the path of a saved recipe or of a result file.
     data
-        An array, an image from `read_image`, or a path. A file supplies the settings that the recipe leaves out.
+        An array, a path, or what `read_image` or `read_flow` returns. A file supplies the settings that the recipe
+        leaves out.
     output
         A name ending in .ome.zarr or .ome.tif. The result streams there, so it may be larger than memory. After an
         interruption, the same call goes on from the finished pieces.
@@ -73,9 +75,11 @@ def run_recipe(
     arrays = array_options(parsed.method, {name: [Path(given.pop(name))] for name in paths})
     parsed = replace(parsed, options={**parsed.options, **arrays, **given})
     if isinstance(data, str | os.PathLike):
-        source = open_input(parsed.method, Path(data))
+        source = open_input(parsed.method, Path(data).expanduser())
     elif isinstance(data, StoredImage):
         source = Input(data)
+    elif isinstance(data, FlowField):
+        source = flow_input(data)
     else:
         source = Input(stored_image(as_array(data, "data", allow_complex=parsed.method.accepts_complex), None))
     if output is not None:

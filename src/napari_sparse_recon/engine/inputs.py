@@ -1,13 +1,14 @@
 """A recipe and a file, joined into a job."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.method import Method
+from ..io.flow.field import FlowField
 from ..io.images import is_image, read_image
 from ..io.stored import StoredImage, stored_image
 from .fingerprint import of_array, of_files
@@ -34,12 +35,16 @@ def open_input(method: Method, path: Path, series: int | None = None) -> Input:
         return Input(read_image(path, series=series), untouched=True)
     from ..io.flow.read import read_flow
 
-    flow = read_flow(path)
+    source = flow_input(read_flow(path))
+    return replace(source, image=replace(source.image, files=(path.absolute(),)), untouched=True)
+
+
+def flow_input(flow: FlowField) -> Input:
     steps = dict(zip(flow.axes[::-1], flow.spacing[::-1], strict=False)) if flow.length_unit else {}
     walls = {"magnitude": flow.magnitude} if flow.mask.all() else {"mask": flow.mask}
     options = {"spacing": flow.spacing, "venc": flow.venc, **walls}
-    image = stored_image(flow.data, flow.axes, steps, files=(path.absolute(),))
-    return Input(image, {name: value for name, value in options.items() if value is not None}, untouched=True)
+    given = {name: value for name, value in options.items() if value is not None}
+    return Input(stored_image(flow.data, flow.axes, steps), given)
 
 
 def is_input(method: Method, path: Path) -> bool:

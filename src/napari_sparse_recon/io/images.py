@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from importlib import import_module
+from numbers import Integral
 from pathlib import Path
 
 from .lazy import UnreadableError, reading
@@ -51,6 +52,8 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
     ValueError
         If it cannot be read, with the reason.
     """
+    if series is not None and not isinstance(series, Integral):
+        raise ValueError(f"series must be a whole number, not {series!r}.")
     path = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (a link keeps its own name)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")

@@ -29,7 +29,7 @@ def read_flow(path: str | Path) -> FlowField:
         With ``.data``, ``.spacing`` and ``.mask`` as `denoise_flow` takes them. In text files y runs upward, so the
         rows are put in screen order and v changes its sign.
     """
-    path = Path(path)
+    path = Path(path).expanduser()
     try:
         with _named_arrays(path) as arrays:
             if arrays is None:

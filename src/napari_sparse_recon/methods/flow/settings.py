@@ -49,6 +49,7 @@ class FlowSettings(WeightedSettings):
         "The penalty on divergence, as a multiple of the weight.",
         when={"method": ("incompressible", "curl-div")},
         ge=0,
+        le=1e6,
     )
     along_time: bool = setting(False, "Smooth a series along its T axis too.", when={"method": ITERATIVE})
     time_weight: float | None = setting(
@@ -56,6 +57,7 @@ class FlowSettings(WeightedSettings):
         "The penalty on change between frames, as a multiple of the weight.",
         when={"method": ITERATIVE, "along_time": (True,)},
         ge=0,
+        le=1e6,
     )
     divergence: bool = setting(False, "Also return the divergence of the result.")
     vorticity: bool = setting(False, "Also return the vorticity of the result.")

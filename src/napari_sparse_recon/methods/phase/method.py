@@ -73,6 +73,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
             )
         if len(settings.positions(planes)) != planes:
             raise ValueError(f"z lists {len(settings.positions(planes))} positions, but the stack has {planes} planes.")
+        settings.check_pixel_size(planes)
         outputs = {"data": Output("YX", (height, width))}
         if settings.residual:
             outputs["residual"] = Output("ZYX", (planes, height, width))

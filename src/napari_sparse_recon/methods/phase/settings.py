@@ -76,5 +76,13 @@ class PhaseSettings(WeightedSettings):
                 )
         return self
 
+    def check_pixel_size(self, count: int) -> None:
+        """Refuse nanometres or metres. Large pixels are real if the `count` planes are far apart, or with X-rays."""
+        size, z = self.pixel_size, self.positions(count)
+        if size < self.wavelength / 1e3:
+            raise ValueError(f"pixel_size is in µm, and {size:g} is far below the wavelength: is it in metres?")
+        if self.wavelength > 0.1 and size > max(20, 10 * (self.wavelength * (max(z) - min(z))) ** 0.5):
+            raise ValueError(f"pixel_size is in µm, and {size:g} is too large for this defocus: is it in nanometres?")
+
     def positions(self, count: int) -> tuple[float, ...]:
         return self.z or tuple(index * (self.z_step or 0) for index in range(count))

@@ -52,7 +52,7 @@ def shipped_atoms() -> np.ndarray:
 
 
 def read_dictionary(path: str | PathLike[str]) -> np.ndarray:
-    content = io.BytesIO(Path(path).read_bytes())
+    content = io.BytesIO(Path(path).expanduser().read_bytes())
     try:
         with np.lib.npyio.NpzFile(content, allow_pickle=False) as archive:
             kind, version = str(archive["format"]), int(archive["version"])
