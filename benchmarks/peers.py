@@ -140,7 +140,7 @@ def phase(options):
 
 
 def superres(_options):
-    """256×128 by 4. SciPy, with its defaults, solves 40 of the same patches, and is credited with a perfect use of all cores."""
+    """256×128 by 4. SciPy solves 40 of the same patches with its defaults, and is credited with using all cores."""
     fine = simulate_retina((1024, 512)).scan(np.random.default_rng(0))
     scan = fine.reshape(256, 4, 128, 4).mean((1, 3), dtype=np.float32)
     seconds, result = timed(partial(sr.super_resolve, scan, factor=4))

@@ -98,8 +98,8 @@ def reconstruct_sinogram(
     method: SinogramMethod = "tv",
     arc: float = 180.0,
     angle_axis: Literal["auto", "X", "Y"] = "auto",
-    centre: float | None = None,
-    find_centre: bool = False,
+    center: float | None = None,
+    find_center: bool = False,
     circle: bool = True,
     nonnegative: bool = True,
     window: Window = "ramp",
@@ -128,7 +128,7 @@ def reconstruct_sinogram(
         The prior, or the baseline "back-projection".
     angle_axis
         "Y" if each row is a projection.
-    centre, find_centre
+    center, find_center
         The detector bin of the axis of rotation. By default it is ``bins // 2``, unless it is to be found.
     circle
         Return the disc that the detector sweeps, or else the square inside it, as scikit-image does.

@@ -52,7 +52,7 @@ def test_angles_in_any_order_along_either_axis_and_stacks():
 
 def test_the_centre_is_given_or_found():
     moved = ndimage.shift(np.pad(SINOGRAM, ((8, 8), (0, 0))), (3, 0), order=0)
-    for options in ({"centre": 43}, {"find_centre": True}):
+    for options in ({"center": 43}, {"find_center": True}):
         assert snr(TRUTH, back_projected(moved, **options)[8:-8, 8:-8]) > snr(TRUTH, back_projected(SINOGRAM)) - 1
 
 
@@ -67,7 +67,7 @@ def test_the_residual_lies_over_the_sinogram():
     [
         ({"angles": ANGLES[1:]}, "angles lists 29"),
         ({"angles": np.radians(ANGLES)}, "radians"),
-        ({"centre": 99}, "centre"),
+        ({"center": 99}, "center"),
     ],
 )
 def test_refusals(options, word):

@@ -67,8 +67,8 @@ class SinogramReconstruction(Method[SinogramSettings, float]):
             raise ValueError(f"{name} must be in degrees, and a span of less than 6.3 looks like radians.")
         if bins < 4:
             raise ValueError(f"The sinogram must have at least 4 detector bins, not {bins}: check its axes.")
-        if settings.centre is not None and not 0 <= settings.centre <= bins - 1:
-            raise ValueError(f"centre must be a detector bin from 0 to {bins - 1}, not {settings.centre:g}.")
+        if settings.center is not None and not 0 <= settings.center <= bins - 1:
+            raise ValueError(f"center must be a detector bin from 0 to {bins - 1}, not {settings.center:g}.")
         outputs = {"data": Output("YX", (_size(bins, settings),) * 2, covers_input=False)}
         return Layout("YX", outputs | ({"residual": Output("YX", shape)} if settings.residual else {}))
 
@@ -80,8 +80,8 @@ class SinogramReconstruction(Method[SinogramSettings, float]):
         settings = settings.filled(angle_axis=_angle_axis(frame.data.shape, settings))
         sinogram = fill_holes(_by_angle(frame.data, settings))
         degrees, middle = _degrees(len(sinogram), settings), sinogram.shape[1] // 2
-        settings = settings.filled(centre=_find_centre(sinogram, degrees) if settings.find_centre else middle)
-        notes = [f"{len(degrees)} angles from {degrees.min():.4g}° to {degrees.max():.4g}°, centre {settings.centre:g}"]
+        settings = settings.filled(center=_find_center(sinogram, degrees) if settings.find_center else middle)
+        notes = [f"{len(degrees)} angles from {degrees.min():.4g}° to {degrees.max():.4g}°, centre {settings.center:g}"]
         if settings.method == "back-projection":
             return Plan(settings.filled(max_iter=1, tol=0), 1.0, tuple(notes))
         check_noise_level(settings.noise_level, sinogram)
@@ -140,13 +140,13 @@ def _size(bins: int, settings: SinogramSettings) -> int:
 
 def _radon(sinogram: np.ndarray, settings: SinogramSettings) -> Radon:
     count, bins = sinogram.shape
-    return Radon(_size(bins, settings), bins, _degrees(count, settings), settings.centre or 0)
+    return Radon(_size(bins, settings), bins, _degrees(count, settings), settings.center or 0)
 
 
-def _find_centre(sinogram: np.ndarray, degrees: np.ndarray) -> float:
+def _find_center(sinogram: np.ndarray, degrees: np.ndarray) -> float:
     """The projections' centres of mass trace a sinusoid about the axis."""
     mass, bins = sinogram.sum(1, dtype=np.float64), sinogram.shape[1]
     if not (mass > 0).all():
-        raise ValueError("find_centre needs some mass in every projection: give the centre instead.")
+        raise ValueError("find_center needs some mass in every projection: give center instead.")
     waves = np.stack([np.ones(len(degrees)), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))], 1)
     return round(float(np.clip(np.linalg.lstsq(waves, sinogram @ np.arange(bins) / mass)[0][0], 0, bins - 1)), 2)

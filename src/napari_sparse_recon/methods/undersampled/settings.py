@@ -65,11 +65,11 @@ class SinogramSettings(UndersampledSettings):
     angle_axis: Literal["auto", "X", "Y"] = setting(
         "auto", "X if each column is a projection, as in scikit-image. auto takes X, unless only Y matches the angles."
     )
-    centre: float | None = setting(
+    center: float | None = setting(
         None, "The detector bin on which the axis of rotation falls.", unit="px", basic=True, blank="middle"
     )
-    find_centre: bool = setting(
-        False, "With no centre given, find it from the centres of mass. The object must stay in view."
+    find_center: bool = setting(
+        False, "With no center given, find it from the centres of mass. The object must stay in view."
     )
     circle: bool = setting(
         True, "Return the disc that the detector sweeps. Otherwise return the square inside it, as scikit-image does."
