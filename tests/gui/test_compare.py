@@ -52,8 +52,10 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
     phase, sample = open_dock(viewer, "Phase retrieval"), defocused_cell()
     phase.open_sample("cell through focus")
     truth = viewer.add_image(sample.truth, scale=(107, 107), units="nm", visible=False)
+    phase.strength.value = 2
     press(qtbot, phase.compare_button)
     compare = open_dock(viewer, "Compare")
+    assert compare.setup.task.strengths() == [2]
     compare.setup.task.ticks.tick(("composite-tv", "tie-tikhonov"))
     compare.setup.task.sweep.setText("1 4")
     before = state(viewer)
@@ -114,14 +116,19 @@ def test_curtain_and_profile(qtbot, viewer, dock):
     before = state(viewer)
     compare = compare_existing(qtbot, dock, layers)
     compare.inspector.view.setCurrentText("Curtain")
-    curtain, event = viewer.layers[-1], SimpleNamespace(type="mouse_press", position=(0, 0))
+    curtain, event = viewer.layers.selection.active, SimpleNamespace(type="mouse_press", position=(0, 0))
     next(drag := curtain.mouse_drag_callbacks[-1](curtain, event))
     event.type, event.position = "mouse_move", (0, 25)
     next(drag)
     np.testing.assert_array_equal(curtain.data, RAMP[:, 10:] + 5)
     np.testing.assert_allclose(curtain.data_to_world((0, 0)), layers[1].data_to_world((0, 10)))
+    edge = viewer.layers["curtain edge"]
+    assert edge.visible
+    np.testing.assert_allclose(edge.data, [[(-0.5, 9.5), (40, 0)]])
 
+    viewer.scene.camera.zoom *= 8
     compare.inspector.view.setCurrentText("Line profile")
+    assert np.ptp(viewer.layers["profile"].data[0][:, 1]) < 24
     viewer.layers["profile"].data = [np.array([[10, 0], [10, 30]])]
     for curve, offset in zip(compare.inspector.plot.listDataItems(), (0, 5), strict=True):
         distance, values = curve.getData()
@@ -142,6 +149,13 @@ def test_drawn_regions_and_names_that_stay_text(qtbot, viewer, dock, tmp_path, m
     assert compare.inspector.table.item(1, 0).text() == "<b>bold</b>"
     lines = export(qtbot, monkeypatch, compare.csv, tmp_path / "t.csv").read_text("utf-8-sig").splitlines()
     assert [line.split(",")[0] for line in lines] == ["Name", "'=1+1", "<b>bold</b>"]
+
+
+def test_an_rgb_layer_is_exported_in_colour(qtbot, viewer, dock, tmp_path, monkeypatch):
+    layers = [viewer.add_image(np.full((40, 48, 3), (200, 30, 0), np.uint8), rgb=True), viewer.add_image(RAMP)]
+    compare = compare_existing(qtbot, dock, layers)
+    with Image.open(export(qtbot, monkeypatch, compare.png, tmp_path / "p.png")) as picture:
+        assert picture.getpixel((100, 100)) == (200, 30, 0)
 
 
 def test_flow_is_judged_by_vector_error_and_divergence(qtbot, viewer):
@@ -177,3 +191,10 @@ def test_leaving_mid_run_stops_it_and_a_kept_layer_stays(qtbot, viewer, dock):
     press(qtbot, compare.back)
     assert [layer.name for layer in viewer.layers] == ["cell", "composite-tikhonov"]
     assert background.wait(60)
+
+    compare.setup.task.ticks.tick(("tie-tikhonov",))
+    press(qtbot, compare.start)
+    viewer.layers.remove("tie-tikhonov")
+    settle(qtbot, compare)
+    compare.inspector.view.setCurrentText("Line profile")
+    assert len(compare.inspector.plot.listDataItems()) == 1

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from napari_sparse_recon.engine.recipe import parse_recipe
 from napari_sparse_recon.gui.widgets.deconvolution import DeconvolutionWidget, open_volume_sample
 from napari_sparse_recon.samples.deconvolution import cytoskeleton
 from tests.gui.driving import press, run_to_end
@@ -40,6 +41,13 @@ def test_a_psf_layer_with_channels_and_finer_pixels(qtbot, viewer, dock):
     for found, (truth, image) in zip(run_to_end(qtbot, widget).data, pairs, strict=True):
         assert error(found, truth) < 0.8 * error(image, truth)
     assert "resampled" in widget.panel.status.text()
+
+    widget.form.set_options({"pixel_size": None})
+    assert widget.options()["psf_pixel_size"] is None
+    widget.form.set_options({"pixel_size": 0.1})
+    assert widget.options()["psf_pixel_size"] == pytest.approx(0.05)
+    widget.use_recipe(parse_recipe(widget.live.result.recipe))
+    assert widget.options()["psf_pixel_size"] == pytest.approx(0.05)
 
 
 def test_the_volume_sample_is_a_calibrated_stack():

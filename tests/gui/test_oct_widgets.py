@@ -6,6 +6,7 @@ import pytest
 from qtpy.QtWidgets import QFileDialog
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.gui.docks import open_dock
 from napari_sparse_recon.gui.widgets import dictionary
 from napari_sparse_recon.gui.widgets.despeckle import DespeckleWidget
 from napari_sparse_recon.gui.widgets.superres import SuperresWidget
@@ -33,6 +34,8 @@ def test_despeckling_the_sample_shows_the_speckle_and_the_figures(qtbot, viewer,
     assert shown["SNR"][1] > shown["SNR"][0] + 15
     assert shown["Contrast"][1] == pytest.approx(shown["Contrast"][0], rel=0.05)
     assert shown["Sharpness"][1] > 0.75 * shown["Sharpness"][0]
+    press(qtbot, widget.segment_button)
+    assert open_dock(viewer, "Segment").options()["method"] == "retina"
 
 
 def test_previewing_an_rgb_volume_with_neighbours(qtbot, viewer, dock):

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.engine.recipe import Recipe
 from napari_sparse_recon.gui.demo import start_demo
 from napari_sparse_recon.gui.source import full_data
 from napari_sparse_recon.gui.widgets.phase import PhaseWidget
@@ -36,8 +38,24 @@ def test_only_the_facts_that_the_layer_lacks_are_asked_for(qtbot, viewer, dock):
     assert widget.panel.status.text().startswith("wavelength is needed")
     widget.form.set_options({"wavelength": 0.55})
     assert np.abs(run_to_end(qtbot, widget).data - bump()).max() < 0.05
+
+    widget.form.set_options({"z_step": 3})
+    widget.axes.editingFinished.emit()
+    viewer.layers[0].scale = (2000, 100, 100)
+    assert (widget.options()["z_step"], widget.options()["pixel_size"]) == (3, pytest.approx(0.1))
+    widget.use_recipe(Recipe(widget.method, None, {"wavelength": 0.6, "pixel_size": 0.3}, ()))
+    assert (widget.options()["z_step"], widget.options()["pixel_size"]) == (pytest.approx(2), 0.3)
+    assert "overrides what the layer records for Pixel size (µm)." in widget.panel.status.text()
+
     widget.input.select([viewer.add_image(STACK)])
     assert widget.options()["pixel_size"] is None
+    widget.form.set_options({"z": [0, 1, 5]})
+    widget.input.select([viewer.layers[0]])
+    assert widget.options()["z"] is None
+    widget.input.select([viewer.layers[-1]])
+    assert widget.options()["z"] == [0, 1, 5]
+    qtbot.keyClicks(widget.form.rows["z_step"].field, "4")
+    assert widget.options()["z"] is None
 
 
 def test_separate_layers_with_a_recipe_and_python_that_repeat_the_result(qtbot, viewer, dock, tmp_path, monkeypatch):
@@ -48,6 +66,7 @@ def test_separate_layers_with_a_recipe_and_python_that_repeat_the_result(qtbot, 
     expected = run_to_end(qtbot, widget).data
 
     widget.copy_as_python()
+    assert len(QApplication.clipboard().text()) < 1000
     exec(QApplication.clipboard().text(), namespace := {"viewer": viewer})
     np.testing.assert_array_equal(namespace["result"].data, expected)
 

@@ -1,5 +1,6 @@
 """The shared shell in a real window, around a method with a known answer."""
 
+import gc
 import json
 import threading
 
@@ -7,13 +8,17 @@ import dask.array
 import numpy as np
 import pytest
 import tifffile
-from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import QApplication
+from qtpy.QtCore import QEvent, QObject
+from qtpy.QtGui import QOpenGLContext
+from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
 
+from napari_sparse_recon.engine.control import Control
 from napari_sparse_recon.gui import remembered
 from napari_sparse_recon.gui.layer_record import record_of
+from napari_sparse_recon.gui.live_run import stop_with
 from napari_sparse_recon.gui.shell import MethodWidget
+from napari_sparse_recon.gui.status import join_notes
 from tests.gui.driving import press, run_to_end, wait_until_done
 from tests.toy import Toy
 
@@ -169,18 +174,38 @@ def test_calibration_that_napari_dropped_is_recovered_from_the_file(viewer, dock
     assert (image.axes, image.scale[1:]) == ("TYX", (0.25, 0.25))
 
 
-def test_the_layer_list_follows_renames_and_removals(viewer, widget):
+def test_the_layer_list_follows_renames_and_removals(qtbot, viewer, widget):
     other = viewer.add_image(IMAGE, name="other")
     viewer.layers["in"].name = "renamed"
     assert widget.input.one.currentText() == "renamed"
+    canvas = viewer.window._qt_viewer.canvas.native
+    qtbot.waitUntil(canvas.isValid)
+    canvas.doneCurrent()
     viewer.layers.remove("renamed")
+    assert QOpenGLContext.currentContext() is canvas.context()
     assert widget.input.layers == [other]
 
 
 def test_settings_are_remembered_even_when_tiny(qtbot, widget, dock):
     widget.form.editors["weight"].widget.value = "2,5e-9"
     run_to_end(qtbot, widget)
-    assert dock(ToyWidget).options()["weight"] == 2.5e-9
+    second = dock(ToyWidget)
+    assert second.options()["weight"] == 2.5e-9
+    assert second.form.advanced.findChild(QPushButton).text() == "▸ Advanced (changed: Weight)"
+
+
+def test_work_ends_when_the_garbage_collector_destroys_its_owner(qapp):
+    control, dock = Control(), QObject()
+    dock.itself, dock.owner = dock, QObject(dock)
+    stop_with(dock.owner, control)
+    del dock
+    gc.collect()
+    assert control.stopped
+
+
+def test_a_channel_is_named_once():
+    notes = ("channel 0: a", "channel 0: b", "channel 0: c", "channel 1: a", "d")
+    assert join_notes(*notes) == "Channel 0: a; b; c; channel 1: a; d."
 
 
 def test_remembered_settings_of_version_1_open_and_a_newer_file_is_left_alone(tmp_path):

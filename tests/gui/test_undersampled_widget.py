@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from skimage import transform
 
 from napari_sparse_recon.gui.widgets.undersampled import UndersampledWidget
@@ -11,6 +12,7 @@ def test_the_kspace_sample_and_a_complex_file_give_magnitude_and_phase(qtbot, do
     widget = dock(UndersampledWidget).mri
     press(qtbot, widget.sample_buttons["radial k-space"])
     assert snr(phantom(), run_to_end(qtbot, widget).data) > 18
+    assert widget.live.display.shown.name == "k-space tv"
     np.save(tmp_path / "scan.npy", np.fft.fft2(1j * phantom(48), norm="ortho"))
     widget.open_file(tmp_path / "scan.npy")
     assert snr(phantom(48), run_to_end(qtbot, widget).data) > 20
@@ -26,3 +28,4 @@ def test_a_stack_of_sinograms_previews_one_slice_and_runs_all(qtbot, viewer, doc
     slices = run_to_end(qtbot, both.ct).data
     assert slices.shape == (3, 48, 48)
     assert snr(phantom(48), slices[2]) > 12
+    assert viewer.scene.camera.center[-1] == pytest.approx(23.5)

@@ -1,5 +1,6 @@
 """What every dock of the plugin has in common: it scrolls, and its work ends when it is closed."""
 
+from contextlib import suppress
 from typing import Any
 
 from qtpy.QtCore import QEvent, QSize, Qt
@@ -29,6 +30,7 @@ class DockWidget(QWidget):
         outer.addWidget(scroll, 1)
         outer.addLayout(self.footer)
         self.setMinimumWidth(320)
+        self.viewer.layers.events.removing.connect(self._select_canvas_context)
 
     def shut_down(self) -> None:
         """End whatever is running."""
@@ -42,6 +44,14 @@ class DockWidget(QWidget):
         pages = self.parent()
         if pages and isinstance(tabs := pages.parent(), QTabWidget):
             tabs.setCurrentWidget(self)
+
+    def _select_canvas_context(self, _event: Any) -> None:
+        """On removing a layer, napari sends its queued OpenGL commands to whichever context is current.
+
+        After a dock has repainted, that is the window's and not the canvas's, and the next frame can crash.
+        """
+        with suppress(AttributeError, RuntimeError):  # napari has no public way to the canvas, and it may be gone
+            self.viewer.window._qt_viewer.canvas.native.makeCurrent()
 
     def sizeHint(self) -> QSize:
         return QSize(350, 600)

@@ -19,7 +19,7 @@ class Editor:
         self._sequence = any(get_origin(kind) is tuple for kind in kinds)
         self._scalar = any(kind in (int, float) for kind in kinds)
         self._text = str in kinds
-        self._default = None if field.is_required() else field.default
+        self.default = None if field.is_required() else field.default
         if kinds == [bool]:
             self.widget = widgets.CheckBox(text="")
         elif all(get_origin(kind) is Literal or kind is type(None) for kind in kinds):
@@ -29,14 +29,14 @@ class Editor:
         else:
             self.widget = widgets.LineEdit()
             self.widget.native.setPlaceholderText("needed" if field.is_required() else shown.blank)
-        self.set(self._default)
+        self.set(self.default)
 
     def get(self) -> Any:
         if not isinstance(self.widget, widgets.LineEdit):
             return self.widget.value
         text = self.widget.value.strip()
         if not text or self._text:
-            return text or self._default
+            return text or self.default
         try:
             numbers = parse_numbers(text, several=self._sequence)
         except ValueError:
@@ -46,14 +46,24 @@ class Editor:
 
     def set(self, value: Any) -> None:
         if isinstance(self.widget, widgets.LineEdit):
-            values = value if isinstance(value, list | tuple) else [] if value is None else [value]
-            self.widget.value = " ".join(f"{v:.12g}" if isinstance(v, float) else str(v) for v in values)
+            self.widget.value = _as_text(value)
             self.widget.native.setCursorPosition(0)
         else:
             self.widget.value = value
 
     def reset(self) -> None:
-        self.set(self._default)
+        self.set(self.default)
+
+    def shows(self, value: Any) -> bool:
+        try:
+            return _as_text(self.get()) == _as_text(value)
+        except ValueError:
+            return False
+
+
+def _as_text(value: Any) -> str:
+    values = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return " ".join(f"{v:.12g}" if isinstance(v, float) else str(v) for v in values)
 
 
 def parse_numbers(text: str, *, several: bool) -> list[float]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
 
@@ -38,9 +39,13 @@ class SettingsForm(QWidget):
         self.rows: dict[str, Row] = {}
         self.editors: dict[str, Editor] = {}
         self.pickers: dict[str, LayerPicker] = {}
+        self.always_at_top: Sequence[str] = ()
+        """Choices, which stay in view even if a sample supplies them."""
         self._also: Sequence[str] = ()
         self._held: dict[str, Any] = {}
-        self._supplied: dict[str, Any] = {}
+        self._supplied: Mapping[str, Any] = {}
+        self._displaced: dict[str, Any] = {}
+        """What the supplied values took the place of."""
         self._basic, self._advanced = _grid(), _grid()
         self.advanced = Section("Advanced", self._advanced)
         layout = QVBoxLayout(self)
@@ -82,9 +87,10 @@ class SettingsForm(QWidget):
         self.arrange()
 
     def copy_from(self, other: "SettingsForm") -> None:
-        self.set_options({name: other._value(name) for name in self.editors} | other._held)
+        self.set_options(other._held)
         for name, picker in self.pickers.items():
             picker.select(other.pickers[name].entry)
+        self.set_options({name: other._value(name) for name in self.editors})
 
     def options(self) -> dict[str, Any]:
         """The settings and array inputs that apply to the chosen method."""
@@ -100,33 +106,55 @@ class SettingsForm(QWidget):
 
     def set_options(self, options: Mapping[str, Any], *, reset: bool = False) -> None:
         """Show these values and, with `reset`, the default of every other."""
-        for name, editor in self.editors.items():
-            if name in options:
-                editor.set(options[name])
-            elif reset:
-                editor.reset()
+        # Arrays go first, because a widget may fill in settings when one is chosen.
         for name, picker in self.pickers.items():
             if name in options or reset:
                 self._held[name] = options.get(name)
                 picker.set_others(["none"] if self._held[name] is None else ["none", _HELD])
                 picker.select("none" if self._held[name] is None else _HELD)
+        for name, editor in self.editors.items():
+            if name in options:
+                editor.set(options[name])
+            elif reset:
+                editor.reset()
 
-    def supply(self, options: Mapping[str, Any]) -> None:
-        """Show values that the data gave, in place of what the user had typed or the previous data gave."""
-        self.set_options(self._supplied)
-        self._supplied = {name: self._value(name) for name in options if name in self.rows}
-        self.set_options(options)
+    def supply(self, options: Mapping[str, Any], *, same_data: bool = False) -> None:
+        """Show values that the data gave, in place of what the user had typed or the previous data gave.
+
+        With `same_data`, only those that have changed, so that the user's corrections of the others stay.
+        """
+        earlier = self._supplied if same_data else {}
+        kept = {name for name, value in earlier.items() if name in options and np.array_equal(options[name], value)}
+        self.set_options({name: self._displaced.pop(name) for name in set(self._displaced) - kept})
+        fresh = {name: value for name, value in options.items() if name in self.rows and name not in kept}
+        self._displaced |= {name: self._value(name) for name in fresh}
+        self._supplied = options
+        self.set_options(fresh)
         for name in (*self.editors, *self.pickers):
             self.rows[name].supplied = name in options
         self.arrange()
 
+    def overridden(self) -> list[str]:
+        """The labels of the settings that differ from what the data gave."""
+        return [
+            self.rows[name].label.text()
+            for name, value in self._supplied.items()
+            if value is not None and name in self.editors and self.applies(name) and not self.editors[name].shows(value)
+        ]
+
+    def load(self, options: Mapping[str, Any]) -> None:
+        """Show these values; for the rest, what the data gave, or else the default."""
+        self.set_options({**self._supplied, **options}, reset=True)
+
     def typed(self) -> dict[str, Any]:
         """The settings as the user left them, apart from what the data supplied."""
-        return {name: self._supplied.get(name, self._value(name)) for name in self.editors}
+        return {name: self._displaced.get(name, self._value(name)) for name in self.editors}
 
     def arrange(self) -> None:
+        edited = []
         for position, (name, row) in enumerate(self.rows.items()):
-            grid = self._basic if row.shown.basic and not row.supplied else self._advanced
+            at_top = row.shown.basic and (not row.supplied or name in self.always_at_top)
+            grid = self._basic if at_top else self._advanced
             applies = (
                 any(self.applies(name, method=method) for method in self._also) if self._also else self.applies(name)
             )
@@ -137,6 +165,16 @@ class SettingsForm(QWidget):
                     self._advanced.removeWidget(widget)
                     grid.addWidget(widget, position, column)
                 widget.setVisible(applies)
+            if applies and not at_top and self._is_edited(name):
+                edited.append(row.label.text().partition(" (")[0])
+        # A value left over from other data, or from another day, must not act unseen.
+        self.advanced.set_remark(f"changed: {', '.join(edited)}" if edited else "")
+
+    def _is_edited(self, name: str) -> bool:
+        if name in self.pickers:
+            return self.pickers[name].entry != (_HELD if name in self._supplied else "none")
+        editor = self.editors.get(name)
+        return editor is not None and not editor.shows(self._supplied.get(name, editor.default))
 
     def _add_setting(self, model: type[Settings], name: str) -> None:
         field, shown = model.model_fields[name], model.presentation(name)

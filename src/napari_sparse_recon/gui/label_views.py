@@ -7,6 +7,8 @@ import pyqtgraph
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
+from .plot import CURVE, Plot, style_axis
+
 _ROW_HEIGHT, _ROWS_SHOWN = 20, 5
 
 
@@ -68,23 +70,16 @@ class LabelTable(QTableView):
         self.setFixedHeight(chrome + _ROW_HEIGHT * min(len(rows), _ROWS_SHOWN))
 
 
-class ThicknessPlot(pyqtgraph.PlotWidget):
+class ThicknessPlot(Plot):
     """A profile across one B-scan, or a map with a row for each."""
 
     def __init__(self) -> None:
-        super().__init__(background=None, enableMenu=False)
-        self.setFixedHeight(130)
-        self.setStyleSheet("background: transparent; border: none;")
-        self.setMouseEnabled(False, False)
-        self.hideButtons()
-        self.profile, self.map = self.plot(pen=pyqtgraph.mkPen("#2f8fe0", width=2)), pyqtgraph.ImageItem()
+        super().__init__(130)
+        self.profile, self.map = self.plot(pen=pyqtgraph.mkPen(CURVE, width=2)), pyqtgraph.ImageItem()
         self.addItem(self.map)
         self._bar = pyqtgraph.ColorBarItem(colorMap="viridis", interactive=False, width=10, colorMapMenu=False)
         self._bar.setImageItem(self.map, insert_in=self.getPlotItem())
-        for axis in (self.getAxis("left"), self.getAxis("bottom"), self._bar.axis):
-            axis.setPen("#888")
-            axis.setTextPen("#888")
-            axis.setStyle(maxTickLevel=0)
+        style_axis(self._bar.axis)
 
     def draw(self, thickness: np.ndarray, step: float, unit: str) -> None:
         """`thickness` has a row for each scan, whose columns are `step` apart."""

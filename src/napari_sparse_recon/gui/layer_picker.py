@@ -91,6 +91,8 @@ class LayerChecklist(QListWidget):
         self._viewer, self._accepts = viewer, accepts
         self._entries: list[Any] = []
         self.setMaximumHeight(96)
+        # napari's dark theme gives an empty box the colour of the list.
+        self.setStyleSheet("QListWidget::indicator:unchecked { border: 1px solid #888; }")
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._refresh()
         self.itemChanged.connect(lambda _: self.changed.emit())

@@ -9,9 +9,16 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from ..core.result import Result
 from ..engine.background import Background
 from ..engine.batch import explain
+from ..engine.control import Control
 from .live_layers import LiveLayers
 
 _POLL_MS = 25
+
+
+def stop_with(owner: QObject, control: Control) -> None:
+    """End the work when `owner` is destroyed."""
+    # Not a lambda: the garbage collector can clear one before it destroys the owner, and calling it then crashes.
+    owner.destroyed.connect(control.stop)
 
 
 class LiveRun(QObject):
@@ -42,7 +49,7 @@ class LiveRun(QObject):
 
         run.focus = display.source.point(display.viewer)
         self.background = Background(work, run.control)
-        self.destroyed.connect(lambda: run.control.stop())
+        stop_with(self, run.control)
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
         self._timer.start()
         self._draw(display.blank())

@@ -14,8 +14,12 @@ from ..io.atomic import atomic_path
 VARIABLE, VERSION = "SPARSE_RECON_CONFIG", 1
 
 
+def folder() -> Path:
+    return Path(os.environ.get(VARIABLE) or platformdirs.user_config_dir("napari-sparse-recon"))
+
+
 def _path(name: str) -> Path:
-    return Path(os.environ.get(VARIABLE) or platformdirs.user_config_dir("napari-sparse-recon")) / f"{name}.json"
+    return folder() / f"{name}.json"
 
 
 def _stored(name: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QSlider, QVBoxLayou
 
 from ..numerics.jit import is_compiling
 from .live_run import LiveRun
+from .plot import CURVE, Plot
 from .status import ProgressBar, StatusLabel, join_notes
 
 
@@ -62,21 +63,13 @@ class StrengthSlider(QWidget):
         self.moved.emit()
 
 
-class ConvergencePlot(pyqtgraph.PlotWidget):
+class ConvergencePlot(Plot):
     """The change per iteration, on a logarithmic axis."""
 
     def __init__(self) -> None:
-        super().__init__(background=None, enableMenu=False)
-        self.setFixedHeight(84)
-        self.setStyleSheet("background: transparent; border: none;")
+        super().__init__(84)
         self.setToolTip("<p>How much each iteration changed the result.</p>")
-        self.setMouseEnabled(False, False)
-        self.hideButtons()
-        for side in ("left", "bottom"):
-            self.getAxis(side).setPen("#888")
-            self.getAxis(side).setTextPen("#888")
-            self.getAxis(side).setStyle(maxTickLevel=0)
-        self.curve, self._drawn = self.plot(pen=pyqtgraph.mkPen("#2f8fe0", width=2)), 0
+        self.curve, self._drawn = self.plot(pen=pyqtgraph.mkPen(CURVE, width=2)), 0
 
     def draw(self, changes: Sequence[float]) -> None:
         if len(changes) == self._drawn:
@@ -129,12 +122,7 @@ class RunPanel(QWidget):
         progress = live.run.progress
         fraction = max(progress.fraction, self.bar.value() / 1000)
         self.bar.setValue(round(1000 * fraction))
-        if live.run.control.paused:
-            self.bar.setFormat("paused")
-        elif fraction > 0.02:
-            self.bar.setFormat(f"%p%, about {duration(live.seconds * (1 - fraction) / fraction)} left")
-        else:
-            self.bar.setFormat("starting")
+        self.bar.setFormat("paused" if live.run.control.paused else time_left(live.seconds, fraction))
         if is_compiling():
             self.status.tell("Compiling for this computer; only the first use waits for this…")
         else:
@@ -153,6 +141,11 @@ class RunPanel(QWidget):
         else:
             self.bar.setFormat("failed" if live.error else "stopped")
             self.status.tell(live.error or "Stopped before it finished.", error=bool(live.error))
+
+
+def time_left(seconds: float, fraction: float) -> str:
+    """The text of a progress bar."""
+    return f"%p%, about {duration(seconds * (1 - fraction) / fraction)} left" if fraction > 0.02 else "starting"
 
 
 def duration(seconds: float) -> str:

@@ -1,9 +1,15 @@
 """A job as Python for napari's console. Users' text enters it only through `repr`."""
 
+import io
 from collections.abc import Mapping
+from hashlib import sha256
 from typing import Any
 
+import numpy as np
+
 from ..engine.job import Job
+from ..io.atomic import atomic_path
+from . import remembered
 from .layer_record import record_of
 from .source import Source, recorded_axes
 
@@ -17,7 +23,7 @@ def as_python(job: Job, source: Source, array_layers: Mapping[str, Any]) -> str:
     for name, array in job.arrays.items():
         layer = array_layers.get(name)
         if layer is None:
-            arguments.append(f"{name}={_literal(array)}")
+            arguments.append(f"{name}={_loader(name, array)}")
         elif isinstance(array, tuple):
             channels = (recorded_axes(layer) or "C").index("C")
             arguments.append(f"{name}=list(np.moveaxis({_data_of(layer)}, {channels}, 0))")
@@ -38,7 +44,14 @@ def _data_of(layer: Any) -> str:
     return text
 
 
-def _literal(array: Any) -> str:
+def _loader(name: str, array: Any) -> str:
+    """An array that no layer holds goes into a file named by its content, so that earlier scripts keep theirs."""
     if isinstance(array, tuple):
-        return f"[{', '.join(map(_literal, array))}]"
-    return f"np.array({array.tolist()!r})".replace("nan", "np.nan").replace("inf", "np.inf")
+        return f"[{', '.join(_loader(name, entry) for entry in array)}]"
+    saved = io.BytesIO()
+    np.save(saved, np.asarray(array))
+    path = remembered.folder().absolute() / "arrays" / f"{name}-{sha256(saved.getbuffer()).hexdigest()[:12]}.npy"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path, overwrite=True) as partial:
+        partial.write_bytes(saved.getbuffer())
+    return f"np.load({str(path)!r})"

@@ -19,14 +19,15 @@ from . import remembered
 from .dock_widget import DockWidget
 from .docks import open_dock
 from .form import SettingsForm
-from .layer_picker import InputPicker, is_image
+from .layer_picker import InputPicker, is_image, is_raster
 from .layer_record import record_of
 from .live_layers import LiveLayers
 from .live_run import LiveRun
 from .run_panel import RunPanel, StrengthSlider, button, row_of
-from .samples import sample_layers
+from .samples import LayerData, add_layers, sample_layers
 from .script import as_python
 from .source import Source, default_axes, recorded_axes, source_of
+from .status import join_notes
 
 _SLIDER_REST_MS = 150
 
@@ -40,6 +41,7 @@ class MethodWidget(DockWidget):
     """Its dock's name in the manifest, if that is not the method's title."""
     reconstructs: ClassVar[bool] = True
     """Whether its results are images, to be compared and segmented."""
+    segmenter: ClassVar[str] = "watershed"
     least_ndim: ClassVar[int] = 2
     stack_axis: ClassVar[str | None] = None
     """If several layers may serve as the input, the axis along which they are stacked."""
@@ -120,23 +122,25 @@ class MethodWidget(DockWidget):
             self._preview, self._reusable = self._start(source, run, " preview"), True
 
     def open_sample(self, title: str) -> None:
-        layers = [getattr(self.viewer, f"add_{kind}")(data, **given) for data, given, kind in self.sample_layers(title)]
-        self.input.select(layers[:1])
+        self.input.select(add_layers(self.viewer, self.sample_layers(title))[:1])
 
-    def sample_layers(self, title: str) -> list[tuple[Any, dict[str, Any], str]]:
+    def sample_layers(self, title: str) -> list[LayerData]:
         return sample_layers(self.samples[title]())
 
     def use_recipe(self, recipe: Recipe) -> None:
         if recipe.method.name != self.method.name:
             raise ValueError(f"This recipe is for {recipe.method.title}, not {self.method.title}.")
-        self.method.settings.parse({k: v for k, v in recipe.options.items() if k in self.method.settings.model_fields})
-        self.form.set_options(recipe.options, reset=True)
-        self.strength.value = recipe.options.get("strength", 1.0)
-        if recipe.axes and len(recipe.axes) == len(self.axes.placeholderText()):
+        recipe.check_values()
+        guessed = self.input.layers and recorded_axes(self.input.layers[0]) is None
+        if guessed and recipe.axes and len(recipe.axes) == len(self.axes.placeholderText()):
             self.axes.setText(recipe.axes)
-        self.panel.status.tell(
-            "".join(f"Choose a layer for {name}, which the recipe lacks. " for name in recipe.omitted)
-        )
+            self._supply()
+        self.form.load(recipe.options)
+        self.strength.value = recipe.options.get("strength", 1.0)
+        notes = [f"choose a layer for {name}, which the recipe lacks" for name in recipe.omitted]
+        if overridden := self.form.overridden():
+            notes.append(f"it overrides what the layer records for {', '.join(overridden)}")
+        self.panel.status.tell(join_notes("loaded the recipe", *notes))
 
     def load_recipe(self) -> None:
         if path := QFileDialog.getOpenFileName(self, "Load recipe", "", "Recipes and results (*.json *.ome.tif)")[0]:
@@ -154,9 +158,8 @@ class MethodWidget(DockWidget):
         with self.telling_errors():
             source, job = self.job()
             owners = {id(layer.data): layer for layer in self.viewer.layers}
-            layers = {
-                name: self.form.pickers[name].layer or owners.get(id(array)) for name, array in job.arrays.items()
-            }
+            picked = {name: picker.layer for name, picker in self.form.pickers.items() if is_raster(picker.layer)}
+            layers = {name: picked.get(name, owners.get(id(array))) for name, array in job.arrays.items()}
             QApplication.clipboard().setText(as_python(job, source, layers))
             self.panel.status.tell("Copied; paste it into napari's console.")
 
@@ -220,11 +223,13 @@ class MethodWidget(DockWidget):
             self.live.deleteLater()
         self._preview = None
         remembered.remember(self.method.name, self.form.typed())
-        title = f"{source.layer.name} {run.job.settings.method}{suffix}"
+        title = f"{source.name} {run.job.settings.method}{suffix}"
         report = self.report
         live = self.live = LiveRun(
             self.display(self.viewer, source, run, title), self, lambda result: report(run, result)
         )
+        if not run.job.outputs["data"].covers_input:
+            self.viewer.reset_view()
         live.progressed.connect(self._progressed)
         live.ended.connect(self._ended)
         self.panel.set_running(True)
@@ -252,11 +257,14 @@ class MethodWidget(DockWidget):
 
     def _segment_result(self) -> None:
         assert self.live
-        open_dock(self.viewer, "Segment").input.select([self.live.display.shown])
+        segment = open_dock(self.viewer, "Segment")
+        segment.input.select([self.live.display.shown])
+        if segment.form.editors["method"].get() in ("watershed", "retina"):  # the others suit any image
+            segment.form.set_options({"method": self.segmenter})
 
     def _reset(self) -> None:
         self.form.supply({})
-        self.form.set_options({}, reset=True)
+        self.form.load({})
         self.strength.value = 1.0
         self._input_changed()
 
@@ -276,11 +284,18 @@ class MethodWidget(DockWidget):
         self.axes.setPlaceholderText(axes)
         self.axes.setText(axes)
         self.form.rows["axes"].supplied = len(axes) <= self.least_ndim or recorded_axes(layers[0]) is not None
+        for layer in layers:
+            layer.events.scale.connect(self._recalibrated)
+            layer.events.units.connect(self._recalibrated)
+        self._supply(same_data=False)
+
+    def _recalibrated(self, _event: Any) -> None:
         self._supply()
 
-    def _supply(self) -> None:
-        supplied: dict[str, Any] = {}
-        with suppress(ValueError):
-            supplied = self.supplied(self.source())
-        self.form.supply(supplied)
+    def _supply(self, *, same_data: bool = True) -> None:
+        try:
+            self.form.supply(self.supplied(self.source()), same_data=same_data)
+        except ValueError:
+            if not same_data:
+                self.form.supply({})
         self._form_changed()

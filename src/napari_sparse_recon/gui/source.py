@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,12 @@ class Source:
     @property
     def layer(self) -> Any:
         return self.layers[0]
+
+    @property
+    def name(self) -> str:
+        """The words with which the names of all its layers begin, or else the first one's."""
+        columns = zip(*(layer.name.split(" ") for layer in self.layers), strict=False)
+        return " ".join(words[0] for words in takewhile(lambda words: len(set(words)) == 1, columns)) or self.layer.name
 
     def point(self, viewer: Any) -> dict[str, int]:
         """The index of the slice on screen, along each axis that has a slider."""

@@ -1,5 +1,6 @@
 """The status line and the progress bar."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -7,6 +8,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy
 
 from ..engine.batch import explain
+
+ERROR_COLOUR = "#e5533d"  # legible on the dark and the light theme
 
 
 class StatusLabel(QLabel):
@@ -25,7 +28,7 @@ class StatusLabel(QLabel):
     def tell(self, text: str, *, error: bool = False) -> None:
         if error != self.is_error:
             self.is_error = error
-            self.setStyleSheet("color: #e5533d;" if error else "")  # legible on the dark and the light theme
+            self.setStyleSheet(f"color: {ERROR_COLOUR};" if error else "")
         self.setText(text)
 
     @contextmanager
@@ -45,5 +48,10 @@ class ProgressBar(QProgressBar):
 
 
 def join_notes(*notes: str) -> str:
-    text = "; ".join(note.rstrip(".") for note in notes if note)
+    """One sentence, in which a channel is named once for all its notes."""
+    parts, channel = [], ""
+    for note in filter(None, notes):
+        parts.append(note.rstrip(".").removeprefix(channel))
+        channel = named[0] if (named := re.match(r"channel \d+: ", note)) else ""
+    text = "; ".join(parts)
     return text and (text[0].upper() if text[0].isascii() else text[0]) + text[1:] + "."

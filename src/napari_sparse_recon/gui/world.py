@@ -24,3 +24,10 @@ def to_index(matrix: np.ndarray, points: Any) -> np.ndarray:
 
 def to_world(matrix: np.ndarray, indices: Any) -> np.ndarray:
     return np.asarray(indices) @ matrix[:-1, :-1].T + matrix[:-1, -1]
+
+
+def indices_in(viewer: Any, layer: Any, points: Any) -> np.ndarray:
+    """A Points layer's points as indices of `layer`. Along axes that they lack, they lie on the slice on screen."""
+    world = np.tile(np.array(viewer.dims.point, float), (len(points.data), 1))
+    world[:, -points.ndim :] = to_world(world_matrix(viewer, points), points.data)
+    return to_index(world_matrix(viewer, layer), world)

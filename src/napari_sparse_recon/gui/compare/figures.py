@@ -15,14 +15,9 @@ from ...numerics.parallel import checkpoint
 from ..layer_record import record_of
 from ..world import to_index, to_world, world_matrix
 from .entry import Entry
-from .raster import Grid, Raster, common_grid
+from .raster import Grid, Raster, common_grid, displayed_axes
 
 Figures = dict[str, float]
-
-
-def displayed_axes(viewer: Any) -> list[int]:
-    """The two axes of the plane on screen, counted from the last as -1."""
-    return [axis - viewer.dims.ndim for axis in viewer.dims.displayed[-2:]]
 
 
 def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) -> Callable[[], list[Figures]]:

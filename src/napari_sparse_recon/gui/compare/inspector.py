@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import pyqtgraph
 from napari.layers import Shapes
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QComboBox, QFormLayout, QVBoxLayout, QWidget
@@ -11,6 +10,7 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QVBoxLayout, QWidget
 from ...engine.background import Background
 from ...engine.batch import explain
 from ..layer_picker import LayerPicker, is_image, narrow
+from ..plot import Plot
 from ..run_panel import row_of
 from .entry import Entry
 from .figures import Figures, measurement
@@ -32,12 +32,14 @@ class Inspector(QWidget):
         self.tool: Any = None
         """The `Curtain` or `Profile` in use."""
         self._extra: Any = None
+        self._edge: Any = None
         self._pending: dict[str, tuple[Background[Any], Callable[[Any], None]]] = {}
         self._figures: dict[Entry, Figures] = {}
         self._poll = QTimer(self, interval=30, timeout=self._collect)
         self._rest = QTimer(self, interval=150, singleShot=True, timeout=self.measure)
         self._build()
         viewer.dims.events.point.connect(self._moved)
+        viewer.scene.camera.events.zoom.connect(self._zoomed)
         viewer.layers.events.renamed.connect(self._fill)
         viewer.layers.events.removed.connect(self._removed)
 
@@ -78,20 +80,23 @@ class Inspector(QWidget):
         else:
             top = self.regions.layer if view == REGIONS else self._extra
             named = top if view in (CURTAIN, DIFFERENCE) else first
-            self.stage.show([top] if view == DIFFERENCE else [first, top], side_by_side=False, named=[named])
+            self.stage.show(
+                [top] if view == DIFFERENCE else [first, top, self._edge], side_by_side=False, named=[named]
+            )
 
     def change_view(self) -> None:
-        if self.stage is None or self.first.layer is None:
-            return
         view, first, second = self.view.currentText(), self.first.layer, self.second.layer
         self._drop_extra()
+        if self.stage is None or first is None:
+            return
         self.first.setVisible(view != GRID)
         self.second.setVisible(view in (CURTAIN, DIFFERENCE))
         self.plot.setVisible(view == PROFILE)
         if view == CURTAIN:
             self.tool = Curtain(self.viewer, first, second)
+            self._edge = self.tool.edge
         elif view == PROFILE:
-            self.tool = Profile(self.viewer, [entry.shown for entry in self._profiled()], self.plot)
+            self.tool = Profile(self.viewer, [entry.shown for entry in self._profiled()] or [first], self.plot)
         elif view == DIFFERENCE:
             self._submit("difference", difference(self.viewer, first, second), self._add_difference)
         elif view == REGIONS:
@@ -136,11 +141,7 @@ class Inspector(QWidget):
         self.view.setToolTip("<p>Drag in the image to move the curtain or the ends of the line.</p>")
         self.reference.setToolTip("<p>A layer with the true image, for PSNR, SSIM and SNR.</p>")
         self.regions.setToolTip("<p>A Shapes layer. Its darkest shape is the background; the others are signal.</p>")
-        self.plot = pyqtgraph.PlotWidget(background=None, enableMenu=False)
-        self.plot.setStyleSheet("background: transparent; border: none;")
-        self.plot.setFixedHeight(150)
-        for side in ("left", "bottom"):
-            self.plot.getAxis(side).setTextPen("#888")
+        self.plot = Plot(150)
         form = QFormLayout()
         form.setVerticalSpacing(4)
         form.addRow("Reference", self.reference)
@@ -175,12 +176,16 @@ class Inspector(QWidget):
     def _moved(self, _event: Any = None) -> None:
         if self.stage:
             self._rest.start()
-            if isinstance(self.tool, Profile):
+            if self.tool:
                 self.tool.draw()
+
+    def _zoomed(self, _event: Any = None) -> None:
+        if isinstance(self.tool, Curtain):
+            self.tool.draw()
 
     def _removed(self, event: Any) -> None:
         kept = [entry for entry in self.entries if event.value not in (entry.shown, entry.measured)]
-        if len(kept) < len(self.entries) or event.value is self._extra:
+        if len(kept) < len(self.entries) or event.value in (self._extra, self._edge):
             self.entries, self.tool = kept, None
             QTimer.singleShot(0, self._back_to_grid)  # the layer list must not change while it is telling of a change
 
@@ -198,10 +203,11 @@ class Inspector(QWidget):
         self.arrange()
 
     def _drop_extra(self) -> None:
-        extra, self._extra, self.tool = self._extra, None, None
+        extras, self._extra, self._edge, self.tool = (self._edge, self._extra), None, None, None
         self._pending.pop("difference", None)
-        if extra is not None and extra in self.viewer.layers:
-            self.viewer.layers.remove(extra)
+        for extra in extras:
+            if extra is not None and extra in self.viewer.layers:
+                self.viewer.layers.remove(extra)
 
     def _submit(self, kind: str, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
         if kind in self._pending:

@@ -107,3 +107,22 @@ def common_grid(rasters: Sequence[Raster], displayed: Sequence[int]) -> Grid:
         raise ValueError("The layers do not overlap, so they cannot be compared: check their scale and offset.")
     grid = finest.cropped(start, stop)
     return grid if math.prod(grid.shape) <= _LARGEST_GRID else grid.slice_at(rasters[0].point, displayed)
+
+
+def displayed_axes(viewer: Any) -> list[int]:
+    """The two axes of the plane on screen, counted from the last as -1."""
+    return [axis - viewer.dims.ndim for axis in viewer.dims.displayed[-2:]]
+
+
+def area_in_view(viewer: Any, layers: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Two corners of the part of the last layer that is in view and that the others cover, as far as there is one."""
+    shown, camera = displayed_axes(viewer), viewer.scene.camera
+    boxes = [Raster.of(viewer, layer).grid.corners()[:, shown] for layer in reversed(layers)]
+    if viewer.dims.ndisplay == 2:
+        half = np.divide(viewer.canvas.size, viewer.canvas.grid.actual_shape(viewer.layers)) / camera.zoom / 2
+        boxes.append(camera.center[-2:] + np.array([-half, half]))
+    low, high = boxes[0].min(0), boxes[0].max(0)
+    for box in boxes[1:]:
+        shared = np.maximum(low, box.min(0)), np.minimum(high, box.max(0))
+        low, high = shared if (shared[0] < shared[1]).all() else (low, high)
+    return low, high

@@ -75,6 +75,7 @@ class Setup(QWidget):
         self._layout.setContentsMargins(0, 0, 0, 0)
         self._layout.addWidget(self.choice)
         self._layout.addWidget(self.existing)
+        self._layout.addStretch(1)
         self.choice.currentTextChanged.connect(self._switch)
 
     @property
@@ -84,7 +85,7 @@ class Setup(QWidget):
     def _switch(self, title: str) -> None:
         if title in self._classes and title not in self._tasks:
             self._tasks[title] = Task(self._classes[title](self._viewer))
-            self._layout.addWidget(self._tasks[title].page)
+            self._layout.insertWidget(1, self._tasks[title].page)
         self.existing.setVisible(title == EXISTING)
         for name, task in self._tasks.items():
             task.page.setVisible(name == title)

@@ -1,4 +1,4 @@
-"""The ways to look at a comparison other than side by side. Each adds one layer, which `close` removes."""
+"""The ways to look at a comparison other than side by side."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,8 +9,7 @@ from napari.utils import Colormap
 
 from ..layer_record import is_rgb
 from ..world import to_index, to_world, world_matrix
-from .figures import displayed_axes
-from .raster import Raster, common_grid
+from .raster import Raster, area_in_view, common_grid, displayed_axes
 
 _PROFILE_POINTS = 600
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="difference")
@@ -32,23 +31,30 @@ class Curtain:
         look = {name: getattr(right, name) for name in ("colormap", "contrast_limits", "gamma")}
         name = f"{left.name}  |  {right.name}"
         self.layer = viewer.add_image(self._data, name=name, rgb=is_rgb(right), **look, **_placed(viewer, self._matrix))
-        self.layer.bounding_box.update(
-            {
-                "visible": True,
-                "points": False,
-                "line_color": "white",
-                "line_thickness": 3,
-                "blending": "translucent_no_depth",
-            }
-        )
+        line = {"vector_style": "line", "edge_color": "yellow", "opacity": 1, "blending": "translucent_no_depth"}
+        self.edge = viewer.add_vectors(ndim=right.ndim, name="curtain edge", **line, **_placed(viewer, self._matrix))
+        viewer.layers.selection.active = self.layer  # only the active layer hears the mouse
         self.layer.mouse_pan = False
         self.layer.mouse_drag_callbacks.append(self._drag)
-        self.move_to(self._data.shape[self._axis] // 2)
+        self._down = right.ndim + displayed_axes(viewer)[0]
+        middle = np.array(viewer.dims.point)
+        middle[displayed_axes(viewer)] = np.mean(area_in_view(viewer, [right]), 0)
+        self.move_to(round(to_index(self._matrix, middle)[self._axis] + 0.5))
 
     def move_to(self, column: int) -> None:
         self.column = int(np.clip(column, 0, self._data.shape[self._axis] - 1))
         self.layer.data = self._data[(slice(None),) * self._axis + (slice(self.column, None),)]
         self.layer.translate = self.column * self.layer.scale * (np.arange(self.layer.ndim) == self._axis)
+        self.draw()
+
+    def draw(self) -> None:
+        """Mark the edge on the slice on screen, with a line two screen pixels wide."""
+        line = np.zeros((1, 2, self.layer.ndim))
+        line[0, 0] = np.round(to_index(self._matrix, self._viewer.dims.point))
+        line[0, 0, self._axis], line[0, :, self._down] = self.column - 0.5, (-0.5, self._data.shape[self._down])
+        self.edge.edge_width = 2 / (self._viewer.scene.camera.zoom * self.layer.scale[self._axis])
+        if not np.array_equal(line, self.edge.data):
+            self.edge.data = line
 
     def _drag(self, _layer: Any, event: Any) -> Iterator[None]:
         while event.type in ("mouse_press", "mouse_move"):
@@ -90,11 +96,14 @@ class Profile:
     def __init__(self, viewer: Any, layers: Sequence[Any], plot: pyqtgraph.PlotWidget) -> None:
         self._viewer, self._layers, self._plot = viewer, layers, plot
         self.layer = drawing_layer(viewer, layers[0], "profile", edge_color="yellow")
-        plane = Raster.of(viewer, layers[0]).grid
-        ends = np.tile(np.round(to_index(plane.matrix, viewer.dims.point)), (2, 1))
-        down, across = displayed_axes(viewer)
-        ends[:, down], ends[:, across] = plane.shape[down] // 2, np.multiply((0.1, 0.9), plane.shape[across] - 1)
-        self.layer.add_lines(ends)
+        matrix, shown, (low, high) = (
+            world_matrix(viewer, layers[0]),
+            displayed_axes(viewer),
+            area_in_view(viewer, layers),
+        )
+        points = np.tile(viewer.dims.point, (2, 1))
+        points[:, shown] = low + (high - low) * [(0.5, 0.1), (0.5, 0.9)]
+        self.layer.add_lines(np.round(to_index(matrix, points)))
         self.layer.mode, self.layer.selected_data = "direct", {0}
         self.layer.events.data.connect(self.draw)
         self.draw()

@@ -16,7 +16,7 @@ from ...methods.flow.streamlines import scattered_seeds, trace_streamlines
 from ...metrics.flow import cross_sections, flow_rate, rms_divergence, speed
 from ..layer_record import KEY
 from ..placement import overlay
-from ..seed_points import indices_in
+from ..world import indices_in
 from .layers import FlowLayers, without_components
 from .view import VELOCITY_UNIT, coloured_by
 

@@ -29,9 +29,11 @@ from ...io.listing import is_zarr
 from ..dock_widget import DockWidget
 from ..image_hooks import read_layers
 from ..layer_record import record_of
-from ..run_panel import button, duration, row_of
+from ..live_run import stop_with
+from ..run_panel import button, duration, row_of, time_left
+from ..samples import add_layers
 from ..section import Section
-from ..status import ProgressBar, StatusLabel
+from ..status import ERROR_COLOUR, ProgressBar, StatusLabel
 
 _POLL_MS = 100
 _FORMATS = {"OME-TIFF": "ome.tif", "OME-Zarr": "ome.zarr"}
@@ -76,7 +78,7 @@ class BatchWidget(DockWidget):
             self.status.tell(explain(error), error=True)
             return
         self._work, self._started = Background(batch.execute, batch.control), time.monotonic()
-        self.destroyed.connect(lambda: batch.control.stop())
+        stop_with(self, batch.control)
         self.results.clear()
         self.results.show()
         self.bar.show()
@@ -184,8 +186,7 @@ class BatchWidget(DockWidget):
             self.bar.setFormat(f"%p% in {duration(seconds)}")
             self._tell_ending(batch, self._work.error)
         elif item := batch.current:
-            left = f"%p%, about {duration(seconds * (1 - fraction) / fraction)} left" if fraction > 0.02 else "starting"
-            self.bar.setFormat(left)
+            self.bar.setFormat(time_left(seconds, fraction))
             self.status.tell(f"{batch.request.recipe.method.title} of {item.source.name}…")
 
     def _tell_ending(self, batch: Batch, error: Exception | None) -> None:
@@ -203,11 +204,8 @@ class BatchWidget(DockWidget):
         assert self.batch
         report = self.batch.reports[self.results.row(entry)]
         if report.state.endswith("done"):
-            try:
-                for data, arguments, kind in read_layers(str(report.item.output)):
-                    getattr(self.viewer, f"add_{kind}")(data, **arguments)
-            except (ValueError, OSError) as error:
-                self.status.tell(str(error), error=True)
+            with self.status.telling_errors():
+                add_layers(self.viewer, read_layers(str(report.item.output)))
 
 
 def _default_output(source: Path) -> Path:
@@ -232,5 +230,5 @@ def _entry(report: Report) -> QListWidgetItem:
     entry = QListWidgetItem(reason if failed else f"{name}: {report.state}")
     entry.setToolTip(f"<p>{escape(report.message)}</p>" if report.message else "")
     if failed:
-        entry.setForeground(QColor("#e5533d"))
+        entry.setForeground(QColor(ERROR_COLOUR))
     return entry

@@ -66,6 +66,7 @@ class CompareWidget(DockWidget):
         task = self.setup.task
         assert task
         task.widget.copy_from(widget)
+        task.sweep.setText(f"{widget.strength.value:g}" if widget.strength.value != 1 else "")
         task.ticks.tick((widget.form.editors["method"].get(), *task.ticks.ticked()))
 
     def compare(self) -> None:
@@ -106,6 +107,8 @@ class CompareWidget(DockWidget):
         series.finished_one.connect(self._finished_one)
         series.ended.connect(self._enable)
         series.start()
+        if not job.outputs["data"].covers_input:
+            self.viewer.reset_view()
         shown = source.layer if task.widget.display.headline == "data" else None
         measured = source.layer if same_kind_as_input(job) and len(source.layers) == 1 else None
         original = [Entry(shown, measured)] if (shown, measured) != (None, None) else []

@@ -31,10 +31,13 @@ class DeconvolutionWidget(MethodWidget):
 
     def extend(self) -> None:
         # "auto" shows the rows of every kind of PSF at once, and most people know only their objective.
+        self.form.editors["psf_from"].default = "optics"
         if self.form.editors["psf_from"].get() == "auto":
             self.form.set_options({"psf_from": "optics"})
         self.form.set_options({"psf_pixel_size": None, "psf_z_step": None})
         self.form.pickers["psf"].changed.connect(self._take_psf_voxels)
+        for name in ("pixel_size", "z_step"):
+            self.form.editors[name].widget.changed.connect(lambda: self._take_psf_voxels(if_known=True))
         self.psf_button = button("Show PSF", "Add the PSF, as it would be used, as a layer.")
         self.psf_button.clicked.connect(self.show_psf)
         self.body.addWidget(self.psf_button)
@@ -78,14 +81,16 @@ class DeconvolutionWidget(MethodWidget):
                 self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, translate=corner, **arguments)
             self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
 
-    def _take_psf_voxels(self) -> None:
+    def _take_psf_voxels(self, *, if_known: bool = False) -> None:
         """A PSF layer that knows its voxels is resampled, if the image's are known too."""
         layer, spacing = self.form.pickers["psf"].layer, {}
         with self.telling_errors():
             if layer is not None:
                 spacing = dict(source_of([layer], default_axes([layer], self.method, None)).image.calibration.spacing)
             for name, axis in (("pixel_size", "X"), ("z_step", "Z")):
-                self.form.set_options({f"psf_{name}": spacing.get(axis) if self.form.editors[name].get() else None})
+                if axis in spacing or not if_known:
+                    blank = self.form.editors[name].shows(None)
+                    self.form.set_options({f"psf_{name}": None if blank else spacing.get(axis)})
 
 
 def _psfs(job: Job) -> list[Psf]:

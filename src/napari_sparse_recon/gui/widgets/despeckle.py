@@ -34,6 +34,7 @@ class DespeckleWidget(MethodWidget):
     method = Despeckling()
     samples: ClassVar = {"retina": speckled_retina, "retina volume": retina_volume}
     display = ScanLayers
+    segmenter = "retina"
     stack_axis = "Z"
     several = "One layer per B-scan…"
 

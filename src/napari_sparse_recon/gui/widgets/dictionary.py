@@ -16,6 +16,7 @@ from ...methods.oct.scan import sample_scans
 from ...methods.superres.dictionary import as_atoms, dictionary_bytes, read_dictionary, shipped_atoms, stack_shape
 from ...methods.superres.learning import MOST_SCANS, learn_atoms
 from ..layer_picker import LayerChecklist, is_image
+from ..live_run import stop_with
 from ..run_panel import button, row_of
 from ..shell import MethodWidget
 from ..source import default_axes, source_of
@@ -61,10 +62,8 @@ class DictionaryPanel(QObject):
 
     def _button(self, text: str, tooltip: str, action: Callable[[], None]) -> QPushButton:
         def act() -> None:
-            try:
+            with self.status.telling_errors():
                 action()
-            except Exception as error:
-                self.status.tell(explain(error), error=True)
 
         made = button(text, tooltip)
         made.clicked.connect(act)
@@ -88,8 +87,7 @@ class DictionaryPanel(QObject):
 
         shares[:] = [0.0]
         self.learning = Background(work)
-        control = self.learning.control
-        self.destroyed.connect(lambda: control.stop())
+        stop_with(self, self.learning.control)
         self.status.tell("Learning…")
         self._set_busy(True)
 

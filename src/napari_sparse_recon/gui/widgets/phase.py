@@ -7,6 +7,7 @@ from ...samples.phase import defocused_cell
 from ..live_layers import LiveLayers
 from ..samples import sample_command
 from ..shell import MethodWidget
+from ..source import Source
 
 open_sample = sample_command(defocused_cell)
 
@@ -23,3 +24,11 @@ class PhaseWidget(MethodWidget):
     least_ndim = 3
     stack_axis = "Z"
     several = "One layer per plane…"
+
+    def extend(self) -> None:
+        # Positions take precedence over a step, so those left over from other data give way to a new one.
+        self.form.editors["z_step"].widget.native.textEdited.connect(lambda _: self.form.set_options({"z": None}))
+
+    def supplied(self, source: Source) -> dict[str, Any]:
+        supplied = super().supplied(source)
+        return {"z": None} | supplied if supplied.get("z_step") else supplied

@@ -18,10 +18,9 @@ from ..layer_record import record_of
 from ..live_layers import LiveLayers
 from ..run_panel import button, row_of
 from ..samples import sample_command
-from ..seed_points import indices_in
 from ..shell import MethodWidget
 from ..source import Source
-from ..world import to_world, world_matrix
+from ..world import indices_in, to_world, world_matrix
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
 

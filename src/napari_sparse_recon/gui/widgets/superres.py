@@ -36,18 +36,10 @@ class SuperresWidget(MethodWidget):
     method = SuperResolution()
     samples: ClassVar = {"coarse retina": coarse_retina}
     display = SuperresLayers
-
-    def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer)
-        self.input.changed.connect(self._show_factor)
-        self._show_factor()
-
-    def _show_factor(self) -> None:
-        """A sample supplies it, but it is a choice and not a fact, so it stays at the top."""
-        self.form.rows["factor"].supplied = False
-        self.form.arrange()
+    segmenter = "retina"
 
     def extend(self) -> None:
+        self.form.always_at_top = ("factor",)
         self.dictionary = DictionaryPanel(self)
         self.dictionary_section = Section("Dictionary", self.dictionary.rows)
         self.body.addWidget(self.dictionary_section)

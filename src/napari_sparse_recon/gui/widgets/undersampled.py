@@ -17,7 +17,7 @@ from ..dock_widget import DockWidget
 from ..layer_record import layer_arguments
 from ..live_layers import LiveLayers
 from ..run_panel import button
-from ..samples import LayerData, sample_command
+from ..samples import LayerData, add_layers, sample_command
 from ..shell import MethodWidget
 
 DOCK = "MRI and CT"
@@ -79,7 +79,7 @@ class FourierWidget(MethodWidget):
             self.open_file(path)
 
     def _add_parts(self, layers: list[LayerData]) -> None:
-        self.input.select([self.viewer.add_image(data, **given) for data, given, _ in layers])
+        self.input.select(add_layers(self.viewer, layers))
 
 
 class SinogramWidget(MethodWidget):
