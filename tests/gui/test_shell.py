@@ -192,6 +192,8 @@ def test_settings_are_remembered_even_when_tiny(qtbot, widget, dock):
     second = dock(ToyWidget)
     assert second.options()["weight"] == 2.5e-9
     assert second.form.advanced.findChild(QPushButton).text() == "▸ Advanced (changed: Weight)"
+    second.form.set_options({"tol": 0, "max_iter": 7})
+    assert second.form.advanced.findChild(QPushButton).text() == "▸ Advanced (changed: Weight +2)"
 
 
 def test_work_ends_when_the_garbage_collector_destroys_its_owner(qapp):

@@ -168,7 +168,7 @@ class SettingsForm(QWidget):
             if applies and not at_top and self._is_edited(name):
                 edited.append(row.label.text().partition(" (")[0])
         # A value left over from other data, or from another day, must not act unseen.
-        self.advanced.set_remark(f"changed: {', '.join(edited)}" if edited else "")
+        self.advanced.list_changes(edited)
 
     def _is_edited(self, name: str) -> bool:
         if name in self.pickers:

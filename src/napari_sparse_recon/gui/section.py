@@ -1,6 +1,10 @@
 """A collapsed part of a form."""
 
+from collections.abc import Sequence
+
 from qtpy.QtWidgets import QLayout, QPushButton, QSizePolicy, QVBoxLayout, QWidget
+
+_MOST_LETTERS = 22
 
 
 class Section(QWidget):
@@ -24,10 +28,12 @@ class Section(QWidget):
     def expand(self) -> None:
         self._heading.setChecked(True)
 
-    def set_remark(self, remark: str) -> None:
-        """A few words in the heading about what is inside."""
-        self._remark = remark and f" ({remark})"
-        self._heading.setToolTip(remark)
+    def list_changes(self, labels: Sequence[str]) -> None:
+        """Name in the heading the rows that have been changed, as far as they fit."""
+        listed = ", ".join(labels)
+        brief = f"{labels[0]} +{len(labels) - 1}" if len(labels) > 1 and len(listed) > _MOST_LETTERS else listed
+        self._remark = brief and f" (changed: {brief})"
+        self._heading.setToolTip(listed)
         self._show(self._heading.isChecked())
 
     def _show(self, expanded: bool) -> None:

@@ -219,6 +219,7 @@ class MethodWidget(DockWidget):
         self.shut_down()
         if self._preview:
             self._preview.display.remove()
+        new_input = self.live is None or self.live.display.source.layer is not source.layer
         if self.live:
             self.live.deleteLater()
         self._preview = None
@@ -228,7 +229,7 @@ class MethodWidget(DockWidget):
         live = self.live = LiveRun(
             self.display(self.viewer, source, run, title), self, lambda result: report(run, result)
         )
-        if not run.job.outputs["data"].covers_input:
+        if new_input and not run.job.outputs["data"].covers_input:
             self.viewer.reset_view()
         live.progressed.connect(self._progressed)
         live.ended.connect(self._ended)
