@@ -26,7 +26,7 @@ def test_despeckling_the_sample_shows_the_speckle_and_the_figures(qtbot, viewer,
     press(qtbot, widget.sample_buttons["retina"])
     widget.form.set_options({"residual": True})
     source, result = viewer.layers[0], run_to_end(qtbot, widget)
-    np.testing.assert_allclose(result.data + widget.live.display.layers["speckle"].data, source.data, atol=1e-3)
+    np.testing.assert_allclose(result.data + widget.live.display.layers["residual"].data, source.data, atol=1e-3)
     assert result.contrast_limits == source.contrast_limits
     assert "Log scale recognised" in widget.panel.status.text()
     shown = figures(widget)

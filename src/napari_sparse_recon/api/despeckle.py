@@ -48,7 +48,7 @@ def despeckle(
     depth_axis
         The axis along which the beam travels. B-scans are YX planes, or ZX planes if it is "Z".
     residual
-        Also return ``extras["speckle"]``: the input minus the result.
+        Also return ``extras["residual"]``: the input minus the result.
     flatten
         For "elrpsd": level the layers before decomposing.
     rank_threshold, sparse_threshold, nonconvexity, admm_penalty

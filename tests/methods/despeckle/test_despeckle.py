@@ -97,7 +97,7 @@ def test_a_border_stays_and_does_not_leak(border):
     framed = np.pad(SCAN.astype(np.float32), ((30, 0), (0, 40)), constant_values=border)
     result = sr.despeckle(framed, residual=True)
     assert (result.data[:30] == (border if border < 256 else SCAN.min())).all()
-    assert not result.extras["speckle"][:30].any()
+    assert not result.extras["residual"][:30].any()
     inside = result.data[30:, :-40]
     assert error(inside) < 1.1 * error(cleaned())
     assert abs((inside - cleaned())[:4].mean()) < 2
@@ -105,7 +105,7 @@ def test_a_border_stays_and_does_not_leak(border):
 
 def test_layouts_give_the_same_scan():
     expected = sr.despeckle(SMALL, residual=True)
-    np.testing.assert_allclose(expected.data + expected.extras["speckle"], SMALL, atol=1e-3)
+    np.testing.assert_allclose(expected.data + expected.extras["residual"], SMALL, atol=1e-3)
     rgba = np.stack([SMALL, SMALL, SMALL, np.full_like(SMALL, 255)], axis=-1)
     for result in (
         sr.despeckle(rgba).data,

@@ -59,7 +59,7 @@ class Despeckling(Method[DespeckleSettings, State]):
     ) -> Layout:
         plane, frame = scan_axes(sizes, settings.depth_axis)
         output = Output(plane, (sizes[plane[0]], sizes[plane[1]]))
-        outputs = {"data": output} | ({"speckle": output} if settings.residual else {})
+        outputs = {"data": output} | ({"residual": output} if settings.residual else {})
         series = [axis for axis, size in sizes.items() if axis not in frame + "C" and size > 1]
         if not settings.neighbors:
             return Layout(frame, outputs)
@@ -111,7 +111,7 @@ class Despeckling(Method[DespeckleSettings, State]):
             result = scale.back(estimate + scale.correction(estimate, scan.values))
             result = np.where(scan.margin, scan.margin_values, result)
             if plan.settings.residual:
-                return {"data": result, "speckle": (scan.values - result) * scan.valid}
+                return {"data": result, "residual": (scan.values - result) * scan.valid}
             return {"data": result}
 
         logarithmic = scale.forward(scan.values)
