@@ -1,6 +1,6 @@
 """The whole default call of each function, at its usual size and at ten times that.
 
-    python -m benchmarks.defaults [--usual-only] [FUNCTION ...]
+    python -m benchmarks.defaults [--usual-only] ["FUNCTION KIND" ...]
 
 Each row is a fresh process. "First ever" compiles into an empty cache, "cold" imports and loads that cache, and "warm"
 is the next call. "Choosing" is the part of a warm call that picks the automatic settings. Memory is the process's peak.
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,8 @@ from .timing import peak_memory
 
 
 def cases():
-    """By label: the function, its options, and a maker of its input at 1 or 10 times the usual size."""
+    """Each has a label that starts with its function, options, and a maker of its input at 1 or 10 times the size."""
+    from scipy import ndimage
     from skimage import transform
 
     from napari_sparse_recon.samples import cells, deconvolution, flow, phase, retina, undersampled
@@ -35,6 +37,10 @@ def cases():
             ]
 
         return make
+
+    def blurred(truth, times):
+        scene = grown(truth, (32, 192, 192), (64, 432, 432))(times)
+        return np.random.default_rng(0).poisson(ndimage.gaussian_filter(scene, (2, 1.5, 1.5)).clip(0))
 
     def scan(shape):
         return retina.simulate_retina(shape).scan(np.random.default_rng(0))
@@ -60,13 +66,15 @@ def cases():
         mask = np.tile(sample.options["mask"], repeats)
         return np.tile(sample.image.data, (1, *repeats)), {"mask": mask, "venc": sample.options["venc"]}
 
+    nucleus = deconvolution.nucleus().image.data
     plane = {"na": 1.4, "wavelength": 0.52, "pixel_size": 0.045}
     volume = {"na": 1.2, "wavelength": 0.46, "pixel_size": 0.1, "z_step": 0.25}
     stack = {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}
     return [
         ("retrieve_phase", stack, grown(phase.defocused_cell().image.data[1:6], (5, 1024, 1024), (5, 3240, 3240))),
-        ("deconvolve", plane, grown(deconvolution.cytoskeleton().image.data, (1024, 1024), (3240, 3240))),
-        ("deconvolve", volume, grown(deconvolution.nucleus().image.data, (32, 192, 192), (64, 432, 432))),
+        ("deconvolve plane", plane, grown(deconvolution.cytoskeleton().image.data, (1024, 1024), (3240, 3240))),
+        ("deconvolve widefield", volume, grown(nucleus, (32, 192, 192), (64, 432, 432))),
+        ("deconvolve gaussian", {"fwhm": 3.5, "fwhm_z": 4.7}, partial(blurred, deconvolution.nucleus().truth)),
         ("despeckle", {}, lambda times: scan((450, 900) if times == 1 else (1424, 2848))),
         ("super_resolve", {"factor": 4}, coarse),
         ("denoise_flow", {}, vessel),
@@ -112,9 +120,10 @@ def main():
     arguments = parser.parse_args()
     print("| Function | Input | First ever (s) | Cold (s) | Warm (s) | Choosing (s) | Memory (GB) |")
     print("|---|---|--:|--:|--:|--:|--:|")
-    for function, options, make in cases():
-        if arguments.functions and function not in arguments.functions:
+    for label, options, make in cases():
+        if arguments.functions and label not in arguments.functions:
             continue
+        function, *kind = label.split()
         with tempfile.TemporaryDirectory() as folder:
             path, cache = Path(folder, "job.pickle"), Path(folder, "cache")
             for times in (1,) if arguments.usual_only else (1, 10):
@@ -124,7 +133,10 @@ def main():
                 got = in_fresh_process(path, cache, first_only=False)
                 figures = " | ".join(f"{got[name]:.3g}" for name in ("first", "warm", "choosing"))
                 size = "×".join(map(str, data.shape))
-                print(f"| `{function}` | {size} | {ever} | {figures} | {got['memory'] / 1e9:.2f} |", flush=True)
+                print(
+                    f"| `{function}` | {', '.join([size, *kind])} | {ever} | {figures} | {got['memory'] / 1e9:.2f} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":
