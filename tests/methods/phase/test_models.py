@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from napari_sparse_recon.methods.phase.background import level
 from napari_sparse_recon.methods.phase.optics import RADII, weak_object_transfer
@@ -47,3 +48,12 @@ def test_levelling_ignores_the_cell():
     tilted = (bump() + 5 + 0.01 * np.arange(96)).astype(np.float32)
     np.testing.assert_allclose(level(tilted, None, remove_tilt=True), bump(), atol=2e-3)
     assert np.ptp(level(tilted, None, remove_tilt=False)[0]) == pytest.approx(0.95, abs=1e-3)
+
+
+@pytest.mark.parametrize("remove_tilt", [False, True])
+def test_a_tiny_change_does_not_make_the_background_jump(remove_tilt):
+    rng = np.random.default_rng(0)
+    cloudy = (bump() + 0.3 * ndimage.gaussian_filter(rng.normal(size=(96, 96)), 6)).astype(np.float32)
+    nudged = cloudy + rng.normal(0, 1e-5, (8, 96, 96)).astype(np.float32)
+    corners = [level(phase, None, remove_tilt=remove_tilt)[0, 0] for phase in nudged]
+    assert np.ptp(corners) < 2e-4

@@ -8,16 +8,15 @@ _SAMPLES = 128
 
 
 def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> np.ndarray:
-    """`phase` with its background at zero. The background is the commonest value in the flattest half of the field."""
+    """`phase` with its background at zero. The background is the level that most flat parts of the field share."""
     coarse, inside, stride = _coarse(phase, field)
     inside = ndimage.minimum_filter(inside, 3)
     if not inside.any():
         return np.zeros_like(phase)
     roughness = ndimage.uniform_filter(np.abs(ndimage.laplace(coarse)), 5)
-    flat = inside & (roughness <= np.median(roughness[inside]))
-    tilt = _tilt(coarse, flat) / stride if remove_tilt else np.zeros(2)
-    rows, columns = (np.arange(size, dtype=np.float32) * float(t) for size, t in zip(phase.shape, tilt, strict=True))
-    offset = _mode((coarse - rows[::stride, None] - columns[::stride])[flat])
+    flatness = 1 / (1 + (roughness / (np.median(roughness[inside]) + 1e-12)) ** 4)
+    *tilt, offset = _plane(coarse, inside, flatness[inside], tilted=remove_tilt)
+    rows, columns = (np.arange(n, dtype=np.float32) * (t / stride) for n, t in zip(phase.shape, tilt, strict=True))
     levelled = phase - (rows[:, None] + offset) - columns
     return levelled if field is None else levelled * field
 
@@ -35,16 +34,21 @@ def _coarse(phase: np.ndarray, field: np.ndarray | None) -> tuple[np.ndarray, np
     return coarse, np.ones(coarse.shape, bool) if field is None else field[::stride, ::stride], stride
 
 
-def _tilt(coarse: np.ndarray, flat: np.ndarray) -> np.ndarray:
-    """The slopes of a plane fitted to the flat pixels, by reweighting that drops those on the plateau of a cell."""
-    design, values = np.column_stack([*np.nonzero(flat), np.ones(flat.sum())]), coarse[flat]
-    slopes = np.median(np.array(np.gradient(coarse))[:, flat], axis=1)
-    plane = np.append(slopes, _mode(values - design[:, :2] @ slopes))
-    for _ in range(10):
+def _plane(coarse: np.ndarray, inside: np.ndarray, flatness: np.ndarray, *, tilted: bool) -> list[float]:
+    """The two slopes and the offset of the background, by reweighting that drops the plateau of a cell.
+
+    It starts from the commonest value. Every weight is a smooth function, so that one pixel cannot make it jump.
+    """
+    values, flat = coarse[inside], flatness >= 0.5
+    design = np.column_stack([*(tilted * index for index in np.nonzero(inside)), np.ones(len(values))])
+    slopes = tilted * np.median(np.array(np.gradient(coarse))[:, inside][:, flat], axis=1)
+    plane = np.append(slopes, _mode((values - design[:, :2] @ slopes)[flat]))
+    for _ in range(12):
         residual = values - design @ plane
-        weighted = design.T / (1 + (residual / (2 * np.median(np.abs(residual)) + 1e-12)) ** 2) ** 2
+        closeness = 1 / (1 + (residual / (4 * np.median(np.abs(residual[flat])) + 1e-12)) ** 2)
+        weighted = design.T * (flatness * closeness**2)
         plane += np.linalg.lstsq(weighted @ design, weighted @ residual)[0]
-    return plane[:2]
+    return plane.tolist()
 
 
 def _mode(values: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from .tuning import local_weights
 _PENALTY = 3
 """ADMM's, in weights per mean slope."""
 _STAGE_TOLERANCE, _STAGE_LENGTHS = 2e-3, (4, 30)
-_STALL, _STALL_ITERATIONS = 3e-3, 4
+_STALL, _STALL_ITERATIONS = 3e-3, 6
 """Refinement ends when this many iterations lower the objective by less than this fraction."""
 
 
