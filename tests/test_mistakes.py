@@ -48,8 +48,8 @@ def test_a_colour_picture_is_not_taken_for_a_volume_three_pixels_wide(function):
 
 
 def test_an_input_without_data_does_not_pass_for_a_dark_one():
-    assert "every value is missing" in sr.despeckle(IMAGE * np.nan).notes[0]
-    assert "no data" not in " ".join(sr.despeckle(IMAGE * 0).notes)
+    assert "every value is missing" in sr.despeckle(IMAGE * np.nan).warnings[0]
+    assert "missing" not in " ".join(sr.despeckle(IMAGE * 0).warnings)
 
 
 @pytest.mark.filterwarnings("error")

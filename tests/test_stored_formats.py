@@ -48,6 +48,7 @@ def test_a_result_keeps_its_values_calibration_extras_and_a_recipe_that_runs(nam
     with np.load(VERSION_1 / "result-values.npz") as values:
         np.testing.assert_array_equal(image.data, values["data"])
         np.testing.assert_array_equal(image.extras["residual"].data, values["residual"])
+    assert image.warnings == ()
     assert parse_recipe(image.recipe).options["mask"].sum() == 79
     stack = 100 + np.arange(3 * 2 * 8 * 10).reshape(3, 2, 8, 10) % 7
     assert sr.run_recipe(VERSION_1 / name, stack).data.shape == image.data.shape

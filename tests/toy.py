@@ -56,4 +56,9 @@ class Toy(Method):
             estimate += (answer - estimate) / 2
             if iteration == 5 and settings.fail == "nan":
                 estimate[0, 0] = np.nan
-            yield Step(0.5**iteration + 0 * float(estimate[0, 0]), lambda: {"data": estimate})
+            change = 0.5**iteration + 0 * float(estimate[0, 0])
+            yield Step(change, lambda: {"data": estimate}, warnings=lambda: _check(plane))
+
+
+def _check(plane):
+    return [f"The frame goes down to {plane.min():g}: add an offset."] if plane.min() <= -100 else []

@@ -8,6 +8,7 @@ from .api.superres import super_resolve as super_resolve
 from .api.undersampled import reconstruct_fourier as reconstruct_fourier
 from .api.undersampled import reconstruct_sinogram as reconstruct_sinogram
 from .core.result import Iterate as Iterate
+from .core.result import ReconstructionWarning as ReconstructionWarning
 from .core.result import Result as Result
 from .io.flow.read import read_flow as read_flow
 from .io.images import read_image as read_image

@@ -74,7 +74,7 @@ def test_the_file_has_the_finer_calibration_and_a_recipe_that_repeats_it(tmp_pat
     image, held = read_image(tmp_path / name), run_recipe(tmp_path / name, source)
     assert (image.axes, image.scale) == ("TYX", pytest.approx((2, 0.3, 0.1)))
     np.testing.assert_array_equal(image.data, held.data)
-    for attribute in ("recipe", "history", "iterations", "converged", "notes"):
+    for attribute in ("recipe", "history", "iterations", "converged", "notes", "warnings"):
         assert getattr(written, attribute) == getattr(held, attribute)
 
 
@@ -204,7 +204,7 @@ def test_a_file_fills_in_what_the_recipe_leaves_out_and_a_difference_is_noted(tm
     recipe = toy_recipe(method="tie-tikhonov", wavelength=0.5, pixel_size=0.2) | {"function": "retrieve_phase"}
     result = run_recipe(recipe, tmp_path / "a.tif")
     assert (result.recipe["settings"]["z_step"], result.recipe["settings"]["pixel_size"]) == (2, 0.2)
-    assert "pixel_size is as asked, and differs from the file's (0.2, not 0.3)" in result.notes
+    assert "The pixel_size that was asked for differs from the file's (0.2, not 0.3)" in result.warnings[0]
 
 
 def test_an_array_too_large_for_the_recipe_must_be_given_again(toy_recipe, monkeypatch):

@@ -46,6 +46,22 @@ def test_the_selected_results_recipe_is_applied_to_a_folder_with_a_bad_file(qtbo
     assert (viewer.layers[-1].name, tuple(viewer.layers[-1].scale)) == ("c_retrieve_phase", (0.2, 0.2))
 
 
+def test_a_result_with_warnings_says_so_on_its_own_line(qtbot, dock, folder, monkeypatch):
+    monkeypatch.setitem(all_methods(), "toy", Toy())
+    write_image(folder / "b.tif", stored_image(np.full((9, 9), -200, np.float32), "YX"))
+    (folder / "recipe.json").write_text('{"format": "napari-sparse-recon recipe", "version": 1, "function": "toy"}')
+    widget = dock(BatchWidget)
+    widget.recipe.line.setText(str(folder / "recipe.json"))
+    widget.source.line.setText(str(folder))
+    assert finish(qtbot, widget).startswith("3 done; 1 with warnings.")
+    plain, doubtful = widget.results.item(0), widget.results.item(1)
+    assert (plain.text(), doubtful.text()) == (
+        "a.tif: done",
+        "b.tif: done. The frame goes down to -200: add an offset.",
+    )
+    assert doubtful.background() != plain.background()
+
+
 def test_stop_and_closing_the_dock_end_the_batch_and_run_resumes_it(qtbot, viewer, dock, folder, monkeypatch):
     monkeypatch.setitem(all_methods(), "toy", Toy())
     recipe = {"format": "napari-sparse-recon recipe", "version": 1, "function": "toy", "settings": {"delay": 0.02}}

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
 
 from napari_sparse_recon.engine.control import Control
+from napari_sparse_recon import read_image
 from napari_sparse_recon.gui import remembered
 from napari_sparse_recon.gui.layer_record import record_of
 from napari_sparse_recon.gui.live_run import stop_with
@@ -215,6 +216,29 @@ def test_remembered_settings_of_version_1_open_and_a_newer_file_is_left_alone(tm
     path.parent.mkdir()
     path.write_text('{"version": 1, "settings": {"zoom": 3}}')
     assert remembered.recall("toy") == {"zoom": 3}
-    path.write_text('{"version": 2, "settings": {"zoom": 3}}')
+    path.write_text('{"version": 99, "settings": {"zoom": 3}}')
     remembered.remember("toy", {})
-    assert (remembered.recall("toy"), json.loads(path.read_text())["version"]) == ({}, 2)
+    assert (remembered.recall("toy"), json.loads(path.read_text())["version"]) == ({}, 99)
+
+
+@pytest.mark.parametrize(("version", "stored", "recalled"), [(1, 0, None), (1, 0.3, 0.3), (2, 0, 0)])
+def test_only_the_condenser_na_that_version_1_had_by_default_becomes_automatic(tmp_path, version, stored, recalled):
+    path = tmp_path / "configuration" / "retrieve_phase.json"
+    path.parent.mkdir()
+    path.write_text(json.dumps({"version": version, "settings": {"na_illumination": stored, "wavelength": 0.5}}))
+    assert remembered.recall("retrieve_phase") == {"na_illumination": recalled, "wavelength": 0.5}
+
+
+def test_warnings_stand_apart_go_with_a_saved_layer_and_leave_with_their_input(qtbot, viewer, widget, tmp_path):
+    clean = widget.input.layers[0]
+    widget.input.select([viewer.add_image(np.full((40, 50), -200.0))])
+    layer = run_to_end(qtbot, widget)
+    assert widget.panel.warnings.isVisible()
+    assert widget.panel.warnings.text() == "The frame goes down to -200: add an offset."
+    assert "offset" not in widget.panel.status.text()
+    (saved,) = layer.save(str(tmp_path / "dark.ome.tif"), plugin="napari-sparse-recon")
+    assert read_image(saved).warnings == (widget.panel.warnings.text(),)
+    widget.input.select([clean])
+    assert not widget.panel.warnings.isVisible()
+    run_to_end(qtbot, widget)
+    assert not widget.panel.warnings.isVisible()

@@ -1,10 +1,11 @@
 """What every one-call function does with its arguments."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from ..core.method import Method
-from ..core.result import Result
+from ..core.result import ReconstructionWarning, Result
 from ..engine.job import Job
 from ..engine.run import Run
 
@@ -14,4 +15,11 @@ def call(method: Method, arguments: Mapping[str, Any]) -> Result:
     (_, data), *others = arguments.items()
     options = dict(others)
     axes, callback = options.pop("axes"), options.pop("callback")
-    return Run(Job.create(method, data, options, axes), callback=callback).execute()
+    return announce(Run(Job.create(method, data, options, axes), callback=callback).execute(), depth=2)
+
+
+def announce(result: Result, depth: int) -> Result:
+    """Raise the result's warnings at the user's line, which is `depth` calls above the caller of this."""
+    for warning in result.warnings:
+        warnings.warn(warning, ReconstructionWarning, stacklevel=depth + 2)
+    return result

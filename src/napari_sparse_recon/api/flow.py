@@ -1,6 +1,5 @@
 """`denoise_flow`."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..core.result import Iterate, Result
 from ..core.settings import Boundary
-from ..methods.flow.method import CHECK_COMPONENTS, FlowDenoising
+from ..methods.flow.method import FlowDenoising
 from ..methods.flow.settings import FlowMethod
 from .call import call
 
@@ -88,8 +87,4 @@ def denoise_flow(
     >>> bool(np.std(denoise_flow(noisy).data - swirl) < 0.04)
     True
     """
-    result = call(FlowDenoising(), locals())
-    for note in result.notes:
-        if note.startswith(CHECK_COMPONENTS):
-            warnings.warn(note, stacklevel=2)
-    return result
+    return call(FlowDenoising(), locals())

@@ -15,6 +15,7 @@ from ..engine.recipe_file import read_recipe
 from ..engine.run import Run
 from ..io.flow.field import FlowField
 from ..io.stored import StoredImage, stored_image
+from .call import announce
 
 
 def run_recipe(
@@ -84,7 +85,7 @@ def run_recipe(
         source = Input(stored_image(as_array(data, "data", allow_complex=parsed.method.accepts_complex), None))
     if output is not None:
         request = Request(parsed, axes, None, memory, scheduler, overwrite)
-        return FileRun(request, source, Path(output).expanduser(), callback=callback).execute()
-    job, notes = job_for(parsed, source, axes)
+        return announce(FileRun(request, source, Path(output).expanduser(), callback=callback).execute(), depth=1)
+    job, remarks = job_for(parsed, source, axes)
     result = Run(job, memory=memory, scheduler=scheduler, callback=callback).execute()
-    return replace(result, notes=notes + result.notes)
+    return announce(remarks.added_to(result), depth=1)

@@ -50,6 +50,9 @@ def batch_parameters() -> list[click.Parameter]:
         click.Option(["--overwrite"], is_flag=True, help="Replace results that came from another recipe or input."),
         click.Option(["--memory"], metavar="SIZE", help="A budget such as 8GB.  [default: most of what is free]"),
         click.Option(["--scheduler"], metavar="ADDRESS", help="Solve on the dask cluster at this address."),
+        click.Option(
+            ["--strict"], is_flag=True, help="Count a result with warnings as a failure. It is still written."
+        ),
         click.Option(["-q", "--quiet"], is_flag=True, help="Report failures only."),
     ]
 
@@ -66,13 +69,14 @@ def run_batch(
     overwrite: bool,
     memory: str | None,
     scheduler: str | None,
+    strict: bool,
     quiet: bool,
 ) -> None:
     items = plan_batch(recipe.method, inputs, output, stack=stack, file_format=file_format)
     batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite), items)
     work = Background(batch.execute, batch.control)
     try:
-        _follow(batch, work, quiet)
+        _follow(batch, work, strict=strict, quiet=quiet)
     except KeyboardInterrupt:
         batch.control.stop()
         work.wait()
@@ -80,14 +84,19 @@ def run_batch(
         raise SystemExit(_INTERRUPTED) from None
     if work.error:
         raise work.error
-    if len(items) > 1 and (batch.failures or not quiet):
-        names = "".join(f"\n  failed: {report.item.source}" for report in batch.failures)
+    failures = [report for report in batch.reports if _fails(report, strict)]
+    if len(items) > 1 and (failures or not quiet):
+        names = "".join(f"\n  {'warned' if r.warnings else 'failed'}: {r.item.source}" for r in failures)
         click.echo(click.format_filename(batch.summary() + names), err=bool(names))
-    if batch.failures:
+    if failures:
         raise SystemExit(_FAILED)
 
 
-def _follow(batch: Batch, work: Background[list[Report]], quiet: bool) -> None:
+def _fails(report: Report, strict: bool) -> bool:
+    return report.state == "failed" or (strict and bool(report.warnings))
+
+
+def _follow(batch: Batch, work: Background[list[Report]], *, strict: bool, quiet: bool) -> None:
     """Draw the bar, if this is a terminal, and print a line as each input ends."""
     console, told = Console(stderr=True), 0
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
@@ -97,15 +106,19 @@ def _follow(batch: Batch, work: Background[list[Report]], quiet: bool) -> None:
             done = work.wait(0.1)
             for report in batch.reports[told:]:
                 told += 1
-                if not quiet or report.state == "failed":
+                if not quiet or _fails(report, strict):
                     bar.live.stop()  # so that the line is not printed into the bar
-                    click.echo(click.format_filename(_line(report)), err=report.state == "failed")
+                    click.echo(click.format_filename(_line(report) + _warnings(report)), err=_fails(report, strict))
                     bar.start()
             if done:
                 return
             if item := batch.current:
                 title = f"{told + 1}/{len(batch.items)} {click.format_filename(item.source.name)}"
                 bar.update(task, completed=batch.fraction, description=title)
+
+
+def _warnings(report: Report) -> str:
+    return "".join(click.style(f" Warning: {warning}", fg="yellow") for warning in report.warnings)
 
 
 def _line(report: Report) -> str:

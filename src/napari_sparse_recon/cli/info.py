@@ -58,3 +58,4 @@ def _describe_image(image: StoredImage) -> Iterator[str]:
     if image.extras:
         yield f"extras: {', '.join(image.extras)}"
     yield from (f"note: {note}" for note in image.notes)
+    yield from (f"warning: {warning}" for warning in image.warnings)

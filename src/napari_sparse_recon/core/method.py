@@ -1,7 +1,7 @@
 """The protocol between a method and the engine. A method sees one frame at a time, and no threads, dask or layers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -85,6 +85,8 @@ class Plan(Generic[S, State]):
     """Extras that do not belong to a frame, such as the PSF that was used."""
     halo: Mapping[str, int] | None = None
     """For a local method, the overlap that a tile needs along each axis that may be cut."""
+    warnings: tuple[str, ...] = ()
+    """Sentences that say why the channel's result may be wrong, and what to do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,8 @@ class Step:
     """True if the method's own rule ends the solve here, as it does for a direct method's only step."""
     notes: tuple[str, ...] = ()
     """What was found in this frame. Those of the last step are reported."""
+    warnings: Callable[[], Iterable[str]] = tuple
+    """Checks this frame's result, and says why it may be wrong and what to do. Only the last step is asked."""
 
 
 class Method(ABC, Generic[S, State]):

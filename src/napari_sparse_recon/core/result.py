@@ -7,6 +7,10 @@ from typing import Any
 import numpy as np
 
 
+class ReconstructionWarning(UserWarning):
+    """The class of the Python warning that each of `Result.warnings` also raises."""
+
+
 @dataclass(frozen=True, eq=False)
 class Iterate:
     """One step of a solver, as a ``callback`` receives it.
@@ -54,6 +58,8 @@ class Result:
         Every resolved setting, as JSON-ready data that `run_recipe` accepts.
     notes
         What was estimated or assumed, in words.
+    warnings
+        Sentences that say why the result may be wrong, and what to do. Good data give none.
     """
 
     data: Any = field(repr=False)
@@ -64,3 +70,4 @@ class Result:
     history: list[dict[str, float]] = field(repr=False)
     recipe: dict[str, Any] = field(repr=False)
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()

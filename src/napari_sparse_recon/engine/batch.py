@@ -26,6 +26,7 @@ class Report:
     state: State
     message: str = ""
     """Why it failed, or what was estimated and assumed."""
+    warnings: tuple[str, ...] = ()
 
 
 class Batch:
@@ -53,10 +54,16 @@ class Batch:
     def failures(self) -> list[Report]:
         return [report for report in self.reports if report.state == "failed"]
 
+    @property
+    def doubtful(self) -> list[Report]:
+        """Those with a result that has warnings."""
+        return [report for report in self.reports if report.warnings]
+
     def summary(self) -> str:
         counts: Counter[str] = Counter(report.state for report in self.reports)
         counts["not finished"] = len(self.items) - len(self.reports)
-        return ", ".join(f"{count} {state}" for state, count in counts.items() if count) + "."
+        states = ", ".join(f"{count} {state}" for state, count in counts.items() if count)
+        return f"{states}; {len(self.doubtful)} with warnings." if self.doubtful else f"{states}."
 
     def execute(self) -> list[Report]:
         """Raises only for what would fail every input: an unwritable folder, a changed recipe or a lost cluster."""
@@ -100,7 +107,8 @@ class Batch:
         self._running = running = FileRun(self.request, source, item.output, self.control)
         result = running.execute()
         limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
-        return Report(item, "already done" if running.was_done else "done", "; ".join(result.notes + limit))
+        state: State = "already done" if running.was_done else "done"
+        return Report(item, state, "; ".join(result.notes + limit), result.warnings)
 
 
 def explain(error: Exception) -> str:

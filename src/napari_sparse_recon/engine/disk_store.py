@@ -9,7 +9,7 @@ import shutil
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -116,7 +116,7 @@ class DiskStore:
             for name, block in blocks.items():
                 self._parts[name].write(placements[name].target, block)
             with self._journal.open("a", encoding="ascii") as journal:
-                journal.write(json.dumps([index, outcome.changes, outcome.converged, outcome.notes]) + "\n")
+                journal.write(json.dumps([index, *astuple(outcome)]) + "\n")
 
     def finish(self, image: StoredImage) -> None:
         """Make the output of `image`, whose arrays are this store's and perhaps some more extras."""
@@ -169,7 +169,8 @@ class DiskStore:
             with self._journal.open("rb+") as journal:
                 with suppress(ValueError, TypeError):
                     for line in journal:
-                        index, changes, converged, notes = json.loads(line if line.endswith(b"\n") else b"")
-                        finished[index], length = Outcome(tuple(changes), converged, tuple(notes)), length + len(line)
+                        index, changes, converged, notes, warnings = json.loads(line if line.endswith(b"\n") else b"")
+                        finished[index] = Outcome(tuple(changes), converged, tuple(notes), tuple(warnings))
+                        length += len(line)
                 journal.truncate(length)
         return finished

@@ -64,7 +64,7 @@ class FileRun:
     def execute(self) -> Result:
         """The result, with its arrays left in the file."""
         request, image, output = self._request, self._source.image, self._output
-        job, notes = job_for(request.recipe, self._source, request.axes)
+        job, remarks = job_for(request.recipe, self._source, request.axes)
         _check_apart(output, image)
         origin = Origin(request.fingerprint, self._source.fingerprint())
         store = DiskStore(output, origin, overwrite=request.overwrite)
@@ -83,7 +83,7 @@ class FileRun:
             result = run.execute()
             if job.method.has_table:
                 write_records(table, result.extras.pop("table"), overwrite=True)
-            store.finish(_as_image(job, replace(result, notes=notes + result.notes), image.with_axes(job.axes), origin))
+            store.finish(_as_image(job, remarks.added_to(result), image.with_axes(job.axes), origin))
         return _result_in(output)
 
     def _is_done(self, origin: Origin) -> bool:
@@ -135,7 +135,9 @@ def _as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> 
         "notes": list(result.notes),
     }
     extras = {name: part(name, data) for name, data in result.extras.items()}
-    return part("data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run)
+    return part(
+        "data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run, warnings=result.warnings
+    )
 
 
 def _result_in(output: Path) -> Result:
@@ -150,4 +152,5 @@ def _result_in(output: Path) -> Result:
         history=[{"iteration": number, "change": change} for number, change in enumerate(changes, 1)],
         recipe=image.recipe or {},
         notes=tuple(image.run["notes"]),
+        warnings=image.warnings,
     )

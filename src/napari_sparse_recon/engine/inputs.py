@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.method import Method
+from ..core.result import Result
 from ..io.flow.field import FlowField
 from ..io.images import is_image, read_image
 from ..io.stored import StoredImage, stored_image
@@ -87,15 +88,26 @@ def _channels(image: StoredImage) -> list[Any]:
     return [image.data[(*before, channel)] for channel in range(image.calibration.sizes["C"])]
 
 
-def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job, tuple[str, ...]]:
-    """The job, and notes on where the file and the recipe disagree.
+@dataclass(frozen=True)
+class Remarks:
+    """What is known of a result from its input and its recipe alone."""
+
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def added_to(self, result: Result) -> Result:
+        return replace(result, notes=self.notes + result.notes, warnings=self.warnings + result.warnings)
+
+
+def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job, Remarks]:
+    """The job, and remarks on the file and on where it and the recipe disagree.
 
     Axes come from `axes`, else the file, else the recipe. Settings come from the recipe, else the file.
     """
     method, image = recipe.method, source.image
     if absent := [name for name in recipe.omitted if name not in recipe.options and name not in source.options]:
         raise ValueError(f"The recipe's {absent[0]} was too large to include, so it must be given with the input.")
-    notes = list(image.notes)
+    notes, warnings = list(image.notes), [f"About the input: {warning}" for warning in image.warnings]
     if axes is None:
         axes = _axes(recipe, image)
         if image.axes_recorded and recipe.axes and len(recipe.axes) == len(axes) and set(recipe.axes) != set(axes):
@@ -107,8 +119,11 @@ def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job
             figures = (
                 f" ({asked:g}, not {value:g})" if isinstance(value, float) and isinstance(asked, float | int) else ""
             )
-            notes.append(f"{name} is as asked, and differs from the file's{figures}")
-    return job, tuple(notes)
+            warnings.append(
+                f"The {name} that was asked for differs from the file's{figures}: leave it out, unless the file is "
+                "wrong."
+            )
+    return job, Remarks(tuple(notes), tuple(warnings))
 
 
 def _differ(asked: Any, recorded: Any) -> bool:

@@ -15,6 +15,8 @@ class Progress:
     changes: Sequence[float] = ()
     """The convergence curve of one piece."""
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    """Those that are known before anything is solved."""
     version: int = 0
     """Goes up whenever the store holds something new."""
 

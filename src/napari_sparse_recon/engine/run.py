@@ -1,5 +1,6 @@
 """The one way that work runs, for widgets, functions and the command line alike."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +16,7 @@ from ..numerics.parallel import CORES, working
 from .blas import single_threaded_blas
 from .budget import Tiling, check_fits, choose_tiling, memory_budget, output_bytes
 from .cluster import Cluster, connect
+from .concerns import gather
 from .control import Control
 from .frames import read_frame, typical_frame
 from .job import Job
@@ -27,6 +29,7 @@ from .table import tabulate
 from .threads import run_tasks
 
 _PUBLISH_INTERVAL = 0.1
+_NO_DATA = "No data were found, because every value is missing: check that the input was read correctly."
 
 
 class Run:
@@ -74,6 +77,7 @@ class Run:
         self._lock = threading.Lock()
         self._waiting: dict[int, Piece] = {}
         self._outcomes: dict[int, Outcome] = {}
+        self._positions: list[Mapping[str, int]] = []
         check_fits(job, self.region, self._held_bytes(), self._budget)
 
     @property
@@ -105,13 +109,21 @@ class Run:
             for channel, plan in self.plans.items()
             for note in plan.notes
         )
+        self.progress.warnings = gather(
+            (
+                ({job.channel_axis or "C": channel}, warning)
+                for channel, plan in self.plans.items()
+                for warning in plan.warnings
+            ),
+            job.channel_count,
+        )
         return list(self.plans.values())
 
     def _plan(self, channel: int) -> Plan:
         frame = typical_frame(self.job, channel)
         is_missing = bool(np.isnan(frame.data).all())
         plan = self.job.method.prepare(frame, self.job.settings)
-        return replace(plan, notes=("no data were found: every value is missing", *plan.notes)) if is_missing else plan
+        return replace(plan, warnings=(_NO_DATA,)) if is_missing else plan
 
     def _solve_all(self, cluster: Cluster | None) -> None:
         plans = self.prepare()
@@ -119,6 +131,7 @@ class Run:
             self.job, self.region, plans, self._held_bytes(), self._budget, tile=self.store.tile, cluster=cluster
         )
         pieces = list(cut(self.job, self.region, tiling.tile, tiling.halo))
+        self._positions = [piece.position for piece in pieces]
         self._outcomes = dict(self.store.open(self.outputs, self._chunks(tiling), tiling.tile))
         self._waiting = {index: piece for index, piece in enumerate(pieces) if index not in self._outcomes}
         self.progress.finished, self.progress.pieces = len(self._outcomes), len(pieces)
@@ -218,7 +231,16 @@ class Run:
             history=[{"iteration": number, "change": change} for number, change in enumerate(longest.changes, 1)],
             recipe=self.recipe(),
             notes=self.progress.notes + longest.notes,
+            warnings=self.progress.warnings + self._warnings_of_pieces(),
         )
+
+    def _warnings_of_pieces(self) -> tuple[str, ...]:
+        found = (
+            (self._positions[index], warning)
+            for index, outcome in sorted(self._outcomes.items())
+            for warning in outcome.warnings
+        )
+        return gather(found, math.prod(len(self.region[axis]) for axis in self.job.outer_axes))
 
     def recipe(self) -> dict[str, Any]:
         return recipe_of(self.job, [plan.settings for plan in self.plans.values()])

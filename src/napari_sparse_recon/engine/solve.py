@@ -13,6 +13,9 @@ from .pieces import Placement
 Observer = Callable[[Step, Sequence[float]], None]
 """Is shown each step, with the changes of all iterations so far."""
 
+_FAR = 10
+"""A solve whose last change is this many times the tolerance was cut off far from its end."""
+
 
 class DivergedError(ArithmeticError):
     """A solver produced values that are not finite."""
@@ -31,6 +34,7 @@ class Outcome:
     changes: tuple[float, ...] = field(repr=False)
     converged: bool
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 def solve(
@@ -55,7 +59,11 @@ def solve(
             converged = False
             break
         checkpoint()
-    return snapshot(step, placements, len(changes)), Outcome(tuple(changes), converged, step.notes)
+    outputs, warnings = snapshot(step, placements, len(changes)), tuple(step.warnings())
+    # A tolerance of 0 asks for exactly this many iterations.
+    if not converged and tolerance and (step.change > _FAR * tolerance or not step.may_stop):
+        warnings += (f"The solver stopped at its limit of {limit} iterations, far from converging: raise max_iter.",)
+    return outputs, Outcome(tuple(changes), converged, step.notes, warnings)
 
 
 def snapshot(step: Step, placements: Mapping[str, Placement], iteration: int) -> dict[str, np.ndarray]:

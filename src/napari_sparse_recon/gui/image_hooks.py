@@ -1,12 +1,13 @@
 """napari's reader and writer contributions, which keep the axes, voxel size and optics that its own drop."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Layer
-from napari.utils.notifications import show_info
+from napari.utils.notifications import show_info, show_warning
 
 from ..io.images import is_image, read_image
 from ..io.listing import short_name, visible_entries
@@ -38,6 +39,8 @@ def read_layers(path: str) -> list[LayerData]:
     image, name = read_image(path), short_name(Path(path))
     for note in image.notes:
         show_info(f"{name}: {note}.")
+    for warning in image.warnings:
+        show_warning(f"{name}: {warning}")
     extras = [
         _layer(extra, f"{name} {key}", visible=False) for key, extra in image.extras.items() if _lies_over(extra, image)
     ]
@@ -101,6 +104,5 @@ def _image_of(data: Any, attributes: dict[str, Any]) -> StoredImage:
     rgb, record = is_rgb(layer), record_of(layer)
     image = source_of([layer], recorded_axes(layer) or guessed_axes(layer.ndim + rgb, rgb=rgb)).image
     recipe = image.recipe if record and record.finished else None
-    return stored_image(
-        image.data, image.axes, image.calibration.spacing, optics=image.optics, recipe=recipe, labels=labels
-    )
+    stored = stored_image(image.data, image.axes, image.calibration.spacing, optics=image.optics, labels=labels)
+    return replace(stored, recipe=recipe, warnings=record.warnings if record else ())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.calibration import CalibratedImage, Optics
+from ..io.stored import StoredImage
 
 KEY = "sparse_recon"
 
@@ -21,6 +22,7 @@ class LayerRecord:
     """Axes along which the layer only repeats its data, so that it shows on every slice of its source."""
     recipe: dict[str, Any] | None = field(default=None, repr=False)
     finished: bool = True
+    warnings: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """Settings that belong to this data, as a sample's do."""
 
@@ -44,6 +46,7 @@ def layer_arguments(image: CalibratedImage, name: str, options: Mapping[str, Any
         image.scale[shown],
         image.optics,
         recipe=image.recipe,
+        warnings=image.warnings if isinstance(image, StoredImage) else (),
         options=options or {},
     )
     return {

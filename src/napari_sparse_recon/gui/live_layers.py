@@ -64,6 +64,7 @@ class LiveLayers:
         for layer in self.layers.values():
             if record := layer.metadata.get(KEY):
                 record.recipe, record.finished = recipe, result is not None
+                record.warnings = result.warnings if result else ()
             if result is None and layer in self.viewer.layers:
                 layer.name += " (unfinished)"
 

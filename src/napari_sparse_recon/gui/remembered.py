@@ -11,7 +11,7 @@ import platformdirs
 
 from ..io.atomic import atomic_path
 
-VARIABLE, VERSION = "SPARSE_RECON_CONFIG", 1
+VARIABLE, VERSION = "SPARSE_RECON_CONFIG", 2
 
 
 def folder() -> Path:
@@ -36,7 +36,11 @@ def _stored(name: str) -> dict[str, Any]:
 
 def recall(name: str) -> dict[str, Any]:
     stored = _stored(name)
-    return stored["settings"] if stored["version"] <= VERSION else {}
+    settings = stored["settings"] if stored["version"] <= VERSION else {}
+    # Version 1 kept the condenser NA's default of that time, which would stand in the way of its being fitted.
+    if stored["version"] == 1 and settings.get("na_illumination") == 0:
+        return settings | {"na_illumination": None}
+    return settings
 
 
 def remember(name: str, settings: Mapping[str, Any]) -> None:

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QSlider, QVBoxLayou
 from ..numerics.jit import is_compiling
 from .live_run import LiveRun
 from .plot import CURVE, Plot
-from .status import ProgressBar, StatusLabel, join_notes
+from .status import ProgressBar, StatusLabel, WarningLabel, join_notes
 
 
 def button(text: str, tooltip: str) -> QPushButton:
@@ -93,12 +93,13 @@ class RunPanel(QWidget):
         self.stop = button("Stop", "End the run and keep its last iterate.")
         self.pause.setCheckable(True)
         self.status, self.bar, self.plot = StatusLabel(), ProgressBar(), ConvergencePlot()
+        self.warnings = WarningLabel()
         self.bar.setRange(0, 1000)
         self._next_refresh = 0.0
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addLayout(row_of(self.preview, self.run, self.pause, self.stop))
-        for widget in (self.status, self.bar, self.plot):
+        for widget in (self.warnings, self.status, self.bar, self.plot):
             layout.addWidget(widget)
         self.set_running(False)
         self.bar.hide()
@@ -109,6 +110,7 @@ class RunPanel(QWidget):
         self.pause.setEnabled(running)
         self.stop.setEnabled(running)
         if running:
+            self.warnings.warn(())
             self.bar.setValue(0)
             self.plot.draw(())
             self.bar.show()
@@ -127,12 +129,14 @@ class RunPanel(QWidget):
             self.status.tell("Compiling for this computer; only the first use waits for this…")
         else:
             self.status.tell(join_notes(*progress.notes) if progress.pieces else "Choosing settings from the data…")
+        self.warnings.warn(progress.warnings)
         self.plot.draw(progress.changes)
 
     def show_ending(self, live: LiveRun) -> None:
         self.set_running(False)
         self.plot.draw(live.run.progress.changes)
         self.plot.setVisible(len(live.run.progress.changes) > 1)
+        self.warnings.warn((live.result or live.run.progress).warnings)
         if result := live.result:
             count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
             self.bar.setValue(1000)

@@ -279,6 +279,8 @@ class MethodWidget(DockWidget):
 
     def _input_changed(self) -> None:
         layers = self.input.layers
+        if not (self.live and self.live.active):
+            self.panel.warnings.warn(())  # they were about another input
         for made in self.sample_buttons.values():
             made.setVisible(not layers)
         axes = default_axes(layers, self.method, self.stack_axis) if layers else ""

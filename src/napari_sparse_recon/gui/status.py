@@ -1,7 +1,7 @@
 """The status line and the progress bar."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from qtpy.QtCore import Qt
@@ -10,6 +10,8 @@ from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy
 from ..engine.batch import explain
 
 ERROR_COLOUR = "#e5533d"  # legible on the dark and the light theme
+WARNING_COLOUR, WARNING_TEXT = "#f5b73d", "#2b2000"
+"""Amber text is too faint on the light theme, so warnings are dark text on amber."""
 
 
 class StatusLabel(QLabel):
@@ -37,6 +39,19 @@ class StatusLabel(QLabel):
             yield
         except Exception as error:
             self.tell(explain(error), error=True)
+
+
+class WarningLabel(StatusLabel):
+    """A result's warnings, on amber. It takes no room while there are none."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setStyleSheet(f"background: {WARNING_COLOUR}; color: {WARNING_TEXT}; border-radius: 3px; padding: 4px;")
+        self.hide()
+
+    def warn(self, warnings: Sequence[str]) -> None:
+        self.setText("\n\n".join(warnings))
+        self.setVisible(bool(warnings))
 
 
 class ProgressBar(QProgressBar):

@@ -29,6 +29,7 @@ class _Annotation(BaseModel):
     optics: Optics
     recipe: dict[str, Any] | None
     run: dict[str, Any]
+    warnings: tuple[str, ...] = ()
 
 
 def annotation_of(image: StoredImage) -> dict[str, Any]:
@@ -48,6 +49,7 @@ def annotation_of(image: StoredImage) -> dict[str, Any]:
         "optics": asdict(image.optics),
         "recipe": image.recipe,
         "run": dict(image.run),
+        "warnings": list(image.warnings),
     }
 
 
@@ -76,4 +78,4 @@ def apply_annotation(annotation: Any, count: int, read: Callable[[int], StoredIm
             data, spacing = arrangement.restore(plain.data), entry.spacing | standard
             parts[entry.name] = stored_image(data, arrangement.axes, spacing, optics=known.optics, labels=entry.labels)
     main = parts.pop(known.images[0].name)
-    return replace(main, extras=parts, recipe=known.recipe, run=known.run, files=first.files)
+    return replace(main, extras=parts, recipe=known.recipe, run=known.run, warnings=known.warnings, files=first.files)

@@ -22,11 +22,14 @@ class StoredImage(CalibratedImage):
         The further arrays of one of our results, by name.
     notes
         What was left out or assumed in reading it.
+    warnings
+        Why its pixels may mislead: planes that the file lacks, or the warnings of the run that made it.
     """
 
     axes_recorded: bool = True
     extras: Mapping[str, "StoredImage"] = field(default_factory=dict, repr=False)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     files: tuple[Path, ...] = field(default=(), repr=False)
     """Every file or Zarr folder that the pixels come from."""
     coarser: tuple[Any, ...] = field(default=(), repr=False)

@@ -65,8 +65,8 @@ def test_smoothed_noise_is_noticed_and_not_amplified():
     truth, clean = observe(specimen(170, 170), PSF, 0)
     image = clean + ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 25, clean.shape), 0.5)
     result = sr.deconvolve(image, PSF)
-    assert "finer detail" in " ".join(result.notes)
-    assert "finer detail" not in " ".join(sr.deconvolve(IMAGE, PSF, max_iter=1).notes)
+    assert "finer detail" in " ".join(result.warnings)
+    assert "finer detail" not in " ".join(sr.deconvolve(IMAGE, PSF, max_iter=1).warnings)
     assert error(result.data, truth) < 0.8 * error(image, truth)
 
 

@@ -90,7 +90,7 @@ def test_wrong_components_are_pointed_out_and_stated_ones_are_honoured(shape, sc
     assert not recwarn
     np.testing.assert_allclose(stated.data, scramble(expected.data), atol=1e-5)
     np.testing.assert_allclose(stated.extras["vorticity"], expected.extras["vorticity"], atol=1e-5)
-    with pytest.warns(UserWarning, match="check the components") as caught:
+    with pytest.warns(UserWarning, match="Check the components") as caught:
         sr.denoise_flow(scramble(data), max_iter=1)
     advice = str(caught[0].message).split("'")[1]
     np.testing.assert_allclose(sr.denoise_flow(scramble(data), components=advice).data, stated.data, atol=0.03)

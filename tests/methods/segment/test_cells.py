@@ -41,7 +41,7 @@ def test_seeds_split_their_own_clump_only():
     assert sr.segment(image).data.max() == 2
     result = sr.segment(image, seeds=[[30, 20], [30.2, 36], [2, 2]])
     assert len({result.data[30, column] for column in (18, 38, 85)} - {0}) == result.data.max() == 3
-    assert "ignored" in result.notes[-1]
+    assert "ignored" in result.warnings[0]
 
 
 def test_uneven_light_and_an_aperture_are_no_cells():

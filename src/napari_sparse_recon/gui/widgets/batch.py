@@ -33,7 +33,7 @@ from ..live_run import stop_with
 from ..run_panel import button, duration, row_of, time_left
 from ..samples import add_layers
 from ..section import Section
-from ..status import ERROR_COLOUR, ProgressBar, StatusLabel
+from ..status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
 
 _POLL_MS = 100
 _FORMATS = {"OME-TIFF": "ome.tif", "OME-Zarr": "ome.zarr"}
@@ -227,8 +227,12 @@ def _rows(*rows: tuple[str, QWidget, str]) -> QFormLayout:
 def _entry(report: Report) -> QListWidgetItem:
     name, failed = report.item.source.name, report.state == "failed"
     reason = report.message if report.message.startswith(name) else f"{name}: {report.message}"
-    entry = QListWidgetItem(reason if failed else f"{name}: {report.state}")
+    outcome = f"{name}: {report.state}" + (f". {' '.join(report.warnings)}" if report.warnings else "")
+    entry = QListWidgetItem(reason if failed else outcome)
     entry.setToolTip(f"<p>{escape(report.message)}</p>" if report.message else "")
     if failed:
         entry.setForeground(QColor(ERROR_COLOUR))
+    elif report.warnings:
+        entry.setForeground(QColor(WARNING_TEXT))
+        entry.setBackground(QColor(WARNING_COLOUR))
     return entry

@@ -90,10 +90,10 @@ def _read_series(path: Path, file: Any, ome: OmeXml | None, shared: Reopened, in
     )
     axes, recorded = axes_of(file, series)
     spacing, optics = calibration_of(file, ome, index, dict(zip(axes, series.shape, strict=True)))
-    notes = (f"{absent} planes were never acquired and are zero",) * bool(absent)
+    warnings = (f"{absent} planes were never acquired, and are zero: leave them out.",) if absent else ()
     coarser = tuple(level[0] for level in levels)
     return stored_image(
-        data, axes, spacing, optics=optics, axes_recorded=recorded, files=files, notes=notes, coarser=coarser
+        data, axes, spacing, optics=optics, axes_recorded=recorded, files=files, warnings=warnings, coarser=coarser
     )
 
 

@@ -111,6 +111,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
         settings = settings.filled(
             psf_from=psf_source(settings, "psf" in frame.arrays), offset=camera.offset, saturation=camera.saturation
         )
+        warnings = []
         if settings.method == "richardson-lucy":
             stop = None if settings.tol == 0 else best_iteration(_light(frame.data, camera), psf.values, settings)
             model, notes = Model(psf.values, camera, stop=stop), [f"best after {stop} iterations"] if stop else []
@@ -130,11 +131,12 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
                 tol=1.5e-3 if camera.saturation is None else 2e-4,  # saturated patches fill in slowly
             )
             model, notes = Model(psf.values, camera, stand_in), [f"weight {settings.weight:.3g}"]
-            notes += ["the image has finer detail than this PSF can pass"] * stand_in.excess
+            if stand_in.excess:
+                warnings.append("The image has finer detail than this PSF can pass: check the PSF and the pixel size.")
         halo = {axis: 2 * radius + 16 for axis, radius in zip(frame.axes, reach(psf.values, TAIL), strict=True)}
         extras = {} if settings.psf_from == "none" else {"psf": psf.values}
         notes = [psf.note, camera.describe(), *notes]
-        return Plan(settings, model, tuple(notes), extras, halo if self.is_local(settings) else None)
+        return Plan(settings, model, tuple(notes), extras, halo if self.is_local(settings) else None, tuple(warnings))
 
     def iterate(self, frame: Frame, plan: DeconvolutionPlan) -> Iterator[Step]:
         grid = Grid.around(frame.data.shape, plan.state.psf, plan.settings)

@@ -24,7 +24,6 @@ from .total_variation import TotalVariation
 from .tuning import Weights, tune_curvature, tune_total_variation
 from .wavelet import DivergenceFreeFrame
 
-CHECK_COMPONENTS = "check the components"
 _LEAST_NOISE, _TOL = 1e-4, 1e-4
 
 
@@ -115,10 +114,12 @@ class FlowDenoising(Method[FlowSettings, Levels]):
         noise = estimate_noise(flow.field, flow.known)
         notes = [f"noise {noise.level * flow.spread:.2g}" + ", correlated" * (noise.correlation > 0)]
         noise = Noise(max(noise.level, _LEAST_NOISE), noise.correlation)
+        warnings = []
         if likelier := likelier_components(flow.field, flow.known, flow.spacing, flow.components):
             other, ratio = likelier
-            notes.insert(
-                0, f"{CHECK_COMPONENTS}: as '{other}' they have {ratio:.0%} of the divergence of '{flow.components}'"
+            warnings.append(
+                f"Check the components: as '{other}' they have {ratio:.0%} of the divergence of '{flow.components}'. "
+                f"Unless the flow is compressible, check the components' order and signs, or enter '{other}'."
             )
         thresholds: tuple[float, ...] = ()
         if settings.method in ITERATIVE:
@@ -135,7 +136,8 @@ class FlowDenoising(Method[FlowSettings, Levels]):
             lattice = _lattice(flow, settings)
             chosen = DivergenceFreeFrame(lattice).choose_thresholds(fill_gaps(flow.field, flow.known, lattice), noise)
             settings, thresholds = settings.filled(weight=1.0), tuple(flow.spread * value for value in chosen)
-        return Plan(settings.filled(max_iter=500, tol=_TOL), Levels(flow.spread, thresholds), tuple(notes))
+        settings = settings.filled(max_iter=500, tol=_TOL)
+        return Plan(settings, Levels(flow.spread, thresholds), tuple(notes), warnings=tuple(warnings))
 
     def iterate(self, frame: Frame, plan: FlowPlan) -> Iterator[Step]:
         settings = plan.settings

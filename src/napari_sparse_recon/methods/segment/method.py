@@ -108,7 +108,7 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
 
     def iterate(self, frame: Frame, plan: SegmentPlan) -> Iterator[Step]:
         image, settings, centres = frame.data, plan.settings, plan.state
-        steps, notes = settings.steps(image.ndim), []
+        steps, warnings = settings.steps(image.ndim), []
         if settings.method == "chan-vese" and len(centres) > 1 and (spread := _spread(image)):
             starts = np.pad(centres - centres[0], (0, 4 - len(centres)), "edge") / spread
             volume = ((image - np.float32(centres[0])) / np.float32(spread)).reshape(-1, *image.shape[-2:])
@@ -122,14 +122,14 @@ class Segmentation(Method[SegmentSettings, np.ndarray]):
             cells = find_cells(relief, steps, settings.diameter, settings.threshold or math.inf, seeds)
             outputs = {"data": trim(cells, relief, settings.edge or 0)}
             if seeds is not None and not cells[seeds].all():
-                notes.append("seeds that lie in no cell were ignored")
+                warnings.append("Seeds that lie in no cell were ignored: move them, or lower the threshold.")
         elif settings.method == "retina":
             found = find_boundaries(image)
             outputs = {"data": found.labels(len(image)), "thickness": (found.rpe - found.ilm) * np.float32(steps[0])}
             outputs |= {name: depth - np.float32(0.5) for name, depth in vars(found).items()}
         else:
             outputs = {"data": nearest_level(image, centres)}
-        yield Step(0.0, lambda: outputs, final=True, notes=tuple(notes))
+        yield Step(0.0, lambda: outputs, final=True, warnings=lambda: warnings)
 
 
 def _rounded(value: float) -> float:
