@@ -13,8 +13,8 @@ from qtpy.QtGui import QOpenGLContext
 from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
 
-from napari_sparse_recon.engine.control import Control
 from napari_sparse_recon import read_image
+from napari_sparse_recon.engine.control import Control
 from napari_sparse_recon.gui import remembered
 from napari_sparse_recon.gui.layer_record import record_of
 from napari_sparse_recon.gui.live_run import stop_with

@@ -3,7 +3,6 @@ import pytest
 
 from napari_sparse_recon.numerics import derivatives
 from napari_sparse_recon.numerics.fourier import Fourier
-from napari_sparse_recon.numerics.noise_model import estimate_noise
 from napari_sparse_recon.numerics.shrinkage import Rule, Shrinkage
 
 OPERATORS = {
@@ -82,12 +81,3 @@ def test_convolution_and_its_adjoint_with_an_asymmetric_kernel():
     np.testing.assert_allclose(fourier.filter(x, transfer)[0], ndimage.convolve(x[0], taps, mode="wrap"), atol=1e-4)
     adjoint = fourier.filter(x, transfer, adjoint=True)[0]
     np.testing.assert_allclose(adjoint, ndimage.correlate(x[0], taps, mode="wrap"), atol=1e-4)
-
-
-def test_gaussian_and_photon_noise_are_told_apart():
-    rng, scene = np.random.default_rng(0), 5 + 200 * np.outer(np.hanning(200), np.hanning(200))
-    even = estimate_noise(scene + rng.normal(0, 4, scene.shape))
-    assert (even.level, even.gain) == (pytest.approx(4, rel=0.03), 0)
-    counted = estimate_noise(2.5 * rng.poisson(scene) + 100)
-    assert (counted.gain, counted.zero) == (pytest.approx(2.5, rel=0.08), pytest.approx(100, abs=3))
-    assert estimate_noise(rng.poisson(scene / 100).astype(float)).gain == pytest.approx(1, rel=0.15)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.checks import check_noise_level
-from ...numerics.noise_model import estimate_noise
+from ...measuring.fine_noise import measure_fine_noise
+from ...measuring.saturation import find_ceiling
 from .settings import DeconvolutionSettings
 
 # Cleaner data than this, as a share of the contrast, is limited by the PSF's errors rather than by noise.
@@ -34,14 +35,14 @@ class Camera:
 
 def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
     """Fill in what the `settings` leave open."""
-    saturation = _saturation(image) if settings.saturation is None else settings.saturation
+    saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
     image = unsaturated(image, saturation)
     values = image.ravel()[:: max(1, image.size // 2**18) | 1]
     values = values[~np.isnan(values)].astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
     check_noise_level(settings.noise_level, values)
-    mean, darkest, model = float(values.mean()), float(np.quantile(values, 1e-4)), estimate_noise(image)
+    mean, darkest, model = float(values.mean()), float(np.quantile(values, 1e-4)), measure_fine_noise(image)
 
     zero, level = None, model.level
     if settings.noise == "poisson" or (settings.noise == "auto" and model.gain):
@@ -60,17 +61,6 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
 def unsaturated(image: np.ndarray, saturation: float | None) -> np.ndarray:
     """With NaN for the saturated pixels; `image` itself if there is no such level."""
     return image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
-
-
-def _saturation(image: np.ndarray) -> float | None:
-    """The brightest value, if far more pixels have it than have any of the values just below."""
-    top = float(np.fmax.reduce(image, axis=None))
-    count = np.count_nonzero(image == top)
-    if not 5 <= count <= image.size / 3:
-        return None
-    near = image[(image < top) & (image > top - 0.25 * (top - np.fmin.reduce(image, axis=None)))]
-    counts = np.unique(near, return_counts=True)[1][-8:]
-    return top if counts.size == 8 and count > 4 * counts.max() else None
 
 
 def _has_dark_patches(image: np.ndarray, level: float) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.noise_model import robust_deviation
+from ...measuring.fine_noise import robust_deviation
 from ...numerics.parallel import checkpoint
 
 

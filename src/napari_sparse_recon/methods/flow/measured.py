@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.method import Frame
-from ...numerics.noise_model import robust_deviation
+from ...measuring.fine_noise import robust_deviation
 from .components import Components, parse_components
 from .mri import count_wraps, mask_from_magnitude
 from .noise import estimate_noise

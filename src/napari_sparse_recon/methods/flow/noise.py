@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.noise_model import robust_deviation
+from ...measuring.fine_noise import robust_deviation
 from ...numerics.parallel import checkpoint
 
 _ENOUGH, _PLENTY = 50, 100_000

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 from skimage import filters, morphology, segmentation, transform
 
+from ...measuring.fine_noise import robust_deviation
 from ...numerics.holes import fill_holes
-from ...numerics.noise_model import robust_deviation
 from ...numerics.parallel import checkpoint
 from .margins import flat_margin
 

@@ -8,11 +8,11 @@ import numpy as np
 from ...core.axes import require_axes
 from ...core.checks import check_noise_level
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
+from ...measuring.fine_noise import measure_fine_noise
 from ...numerics.admm import Fit, Floor
 from ...numerics.derivatives import AFTER, BEFORE
 from ...numerics.fourier import Fourier
 from ...numerics.holes import fill_holes
-from ...numerics.noise_model import estimate_noise
 from ...numerics.radon import Radon
 from ..priors import Regularizer
 from .settings import SinogramSettings
@@ -86,7 +86,7 @@ class SinogramReconstruction(Method[SinogramSettings, float]):
             return Plan(settings.filled(max_iter=1, tol=0), 1.0, tuple(notes))
         check_noise_level(settings.noise_level, sinogram)
         least = _LEAST_NOISE * math.sqrt(np.square(sinogram, dtype=np.float64).mean())
-        level = settings.noise_level or max(estimate_noise(sinogram).level, least) or 1.0
+        level = settings.noise_level or max(measure_fine_noise(sinogram).level, least) or 1.0
         baseline = _radon(sinogram, settings).filtered_back_projection(sinogram / np.float32(level), "hann")
         typical = typical_derivative(baseline[None], settings.derivatives((1.0, 1.0)))
         # Averaging over the angles lowers the noise that the prior has to hold back.

@@ -1,4 +1,4 @@
-"""The noise of an image, and how it grows with the brightness, from the image alone."""
+"""The noise in the finest detail of an image, and how it grows with the brightness. For white noise, that is all."""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +7,12 @@ import numpy as np
 
 _MOST_SAMPLES = 2**18
 _QUANTILES = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1)
+_BRIGHTEST = 4
+"""Times the median of the brightest group."""
 
 
 @dataclass(frozen=True)
-class NoiseModel:
+class FineNoise:
     level: float
     """The standard deviation, if it is taken to be the same everywhere."""
     gain: float = 0.0
@@ -23,27 +25,30 @@ def robust_deviation(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(np.abs(values)))
 
 
-def estimate_noise(image: np.ndarray) -> NoiseModel:
+def measure_fine_noise(image: np.ndarray) -> FineNoise:
     """From the finest detail in the last two axes, which any blur leaves to the noise. NaN is ignored."""
     detail, brightness = _finest_detail(image)
     if detail.size < 8:  # flat, or too small to tell noise from signal
-        return NoiseModel(float(np.nanstd(image, dtype=np.float64)) if image.size < 100 else 0.0)
+        return FineNoise(float(np.nanstd(image, dtype=np.float64)) if image.size < 100 else 0.0)
     order = np.argsort(brightness)
     edges = np.unique((np.array(_QUANTILES) * order.size).astype(int))
     groups = [group for group in np.split(order, edges[1:-1]) if group.size >= 30]
     level = math.sqrt(_variance(detail))
     if len(groups) < 4 or level == 0:
-        return NoiseModel(level)
+        return FineNoise(level)
+    # A bright bead is too rare to fill a group, but would pull the brightest group's mean far from its variance.
+    above_darkest = brightness[groups[-1]] - brightness[groups[0]].mean()
+    groups[-1] = groups[-1][above_darkest <= _BRIGHTEST * np.median(above_darkest)]
     means = np.array([brightness[group].mean() for group in groups])
     variances = np.array([_variance(detail[group]) for group in groups]) + 1e-6 * level**2
     if np.ptp(means) < level / 4:
-        return NoiseModel(level)
+        return FineNoise(level)
     # Neighbouring details overlap, so about a quarter of them are independent.
     certainty = np.sqrt([group.size / 8 for group in groups]) / variances
     (gain, darkest), covariance = np.polyfit(means - means[0], variances, 1, w=certainty, cov="unscaled")
     if gain < 4 * math.sqrt(covariance[0, 0]) or gain * np.ptp(means) < 0.4 * darkest:
-        return NoiseModel(level)
-    return NoiseModel(level, float(gain), float(means[0] - max(darkest, 0) / gain))
+        return FineNoise(level)
+    return FineNoise(level, float(gain), float(means[0] - max(darkest, 0) / gain))
 
 
 def _finest_detail(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

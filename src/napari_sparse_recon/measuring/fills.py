@@ -1,0 +1,105 @@
+"""Constant regions that software added: the margins and wedges of rotated, registered, deskewed or stitched images.
+
+Being constant is not enough, because clipping, sparse photons and compression also leave flat patches. A fill meets
+noisy data at a step, whereas those fade into their surroundings.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from ..numerics.parallel import checkpoint
+
+_SIDE = 5
+"""Of the smallest constant square. A thinner fill is found only along the frame's edge."""
+_MOST_VALUES, _MOST_REGIONS = 3, 12
+_JPEG_BLOCK = 8
+"""Compression disturbs a fill as far as this from its edge."""
+_WEDGE_TIP = 3 * _JPEG_BLOCK
+_ABRUPT = 0.7
+"""The share of the step that is made within two pixels."""
+_STRAYS = 0.1
+"""The most of the data beside a fill that may look like it."""
+_SMALLEST_GREY = (4 * _JPEG_BLOCK) ** 2
+"""Pixels. A smaller patch is a fill only if it is brighter or darker than all the data beside it."""
+
+
+def find_fills(image: np.ndarray) -> np.ndarray:
+    """Where each plane of `image` is a fill."""
+    planes = image.reshape(-1, *image.shape[-2:])
+    filled = np.zeros(planes.shape, bool)
+    for plane, found in zip(planes, filled, strict=True):
+        checkpoint()
+        flat = _flat_squares(plane)
+        if not flat.any() or flat.all():
+            continue
+        values, counts = np.unique(plane[flat], return_counts=True)
+        for value in values[np.argsort(-counts)[:_MOST_VALUES]]:
+            _add_fills_of(value, plane, flat, found)
+    return filled.reshape(image.shape)
+
+
+def _flat_squares(plane: np.ndarray) -> np.ndarray:
+    """The centres of constant squares, with the plane continued beyond its edges."""
+    padded = np.pad(plane, _SIDE // 2, "edge")
+    across, down = padded[:, 1:] == padded[:, :-1], padded[1:] == padded[:-1]
+    height, width = plane.shape
+    rows = np.logical_and.reduce([across[:, shift : shift + width] for shift in range(_SIDE - 1)])
+    flat = np.logical_and.reduce([rows[shift : shift + height] for shift in range(_SIDE)])
+    if flat.any():
+        flat &= np.logical_and.reduce([down[shift : shift + height, :width] for shift in range(_SIDE - 1)])
+    # A margin of one or two lines holds no square, but is constant from end to end.
+    for lines, marks in ((plane, flat), (plane.T, flat.T)):
+        for edge in (0, -1):
+            marks[edge] |= len(marks[edge]) > 4 * _SIDE and bool((lines[edge] == lines[edge, 0]).all())
+    return flat
+
+
+def _add_fills_of(value: float, plane: np.ndarray, flat: np.ndarray, found: np.ndarray) -> None:
+    regions, _ = ndimage.label(plane == value)
+    boxes, sizes = ndimage.find_objects(regions), np.bincount(regions[flat & (plane == value)])
+    for label in np.argsort(-sizes)[:_MOST_REGIONS]:
+        if sizes[label] < _SIDE:
+            break
+        reach = _WEDGE_TIP + 2 * _JPEG_BLOCK
+        box = tuple(slice(max(0, side.start - reach), side.stop + reach) for side in boxes[label - 1])
+        region = regions == label
+        at_edge = bool(region[[0, -1]].any() or region[:, [0, -1]].any())
+        found[box] |= _as_fill(region[box], plane[box] - value, at_edge=at_edge)
+
+
+def _as_fill(region: np.ndarray, difference: np.ndarray, *, at_edge: bool) -> np.ndarray:
+    """The fill of which `region` is the exactly constant part; nothing if it is none."""
+    nothing, distance = np.zeros_like(region), _distance(region)
+    if _meets_data_at_a_step(distance, difference, first=1):
+        return region
+    # Further inside, a soft edge is more likely that of a saturated structure.
+    step = _typical_size(difference[(distance > _JPEG_BLOCK) & (distance <= 2 * _JPEG_BLOCK)])
+    if not at_edge or not step:
+        return nothing
+    # Interpolation softens the edge, and compression makes the fill ring beside it.
+    grown = ndimage.binary_dilation(region, iterations=_WEDGE_TIP, mask=np.abs(difference) < step / 2)
+    if _meets_data_at_a_step(distance := _distance(grown), difference, first=2):
+        return distance <= 1
+    return nothing
+
+
+def _meets_data_at_a_step(distance: np.ndarray, difference: np.ndarray, first: int) -> bool:
+    near, beyond = difference[distance == first], difference[(distance > first + 1) & (distance <= _JPEG_BLOCK)]
+    step = _typical_size(beyond)
+    if not step or _typical_size(near) < _ABRUPT * step:
+        return False
+    is_noisy = np.mean(beyond[1:] == beyond[:-1]) < 0.5
+    if first == 1 and np.count_nonzero(distance == 0) >= _SMALLEST_GREY:
+        strays = np.mean(np.abs(beyond) < step / 10)
+    else:
+        strays = min(np.mean(beyond < step / 10), np.mean(beyond > -step / 10))
+    return bool(is_noisy and strays < _STRAYS)
+
+
+def _distance(region: np.ndarray) -> np.ndarray:
+    return ndimage.distance_transform_cdt(~region, "taxicab")
+
+
+def _typical_size(values: np.ndarray) -> float:
+    values = values[~np.isnan(values)]
+    return float(np.median(np.abs(values))) if values.size else 0.0

@@ -1,0 +1,168 @@
+"""The noise of an image: its level, its growth with brightness, its correlation and its variation across the frame.
+
+Interpolation, oversampling and overlapping windows filter noise along each axis in turn. A high-order difference
+along one axis removes the specimen, and leaves the noise's correlation along the other as it was. Comparing filters
+along that other axis, block by block, then tells how much of the noise the finest detail shows.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from .fills import find_fills
+from .fine_noise import FineNoise, measure_fine_noise
+from .hot_pixels import find_hot_pixels
+
+_MOST_PIXELS = 2**21
+_BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS = 24, 600, 4
+_ORDERS = (8, 4)
+"""Of the difference that removes the specimen. The higher does it better, but of smooth noise that was rounded to whole
+numbers it leaves only the rounding."""
+_ROUNDING_VARIANCE = 1 / 12
+_COARSE_TAPS = np.array([1, 2, 3, 2, 1]) / math.sqrt(19)
+_LEAST_CORRELATION = 0.05
+_UNEVEN = 1.4
+"""The deviation of even noise differs by less than this factor between cells."""
+_MAP_SIDE = 8
+"""The level is mapped on at most this many cells each way."""
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    level: float
+    """The standard deviation of a typical pixel."""
+    gain: float = 0.0
+    zero: float = 0.0
+    """If the `gain` is not 0, the variance at a brightness v is gain·(v − zero)."""
+    correlation: tuple[float, float] = (0.0, 0.0)
+    """Between neighbours along each of the last two axes."""
+    coarse_factor: float = 1.0
+    """The deviation of a mean over a few pixels each way, over what it would be without the correlation."""
+    unevenness: np.ndarray | None = None
+    """On a coarse grid over the plane, the deviation over what the brightness leads one to expect; None if even."""
+
+    def deviation(self, brightness: np.ndarray) -> np.ndarray:
+        """At each pixel of a smoothed copy of the image."""
+        expected = _variance_at(brightness, self.level, self.gain, self.zero) ** 0.5
+        if self.unevenness is None:
+            return expected
+        zoom = np.divide(brightness.shape[-2:], self.unevenness.shape)
+        return expected * ndimage.zoom(self.unevenness, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
+
+
+def measure_noise(image: np.ndarray) -> Noise:
+    """Fills and hot pixels are left out, as NaN is."""
+    planes = image.reshape(-1, *image.shape[-2:])
+    planes = planes[:: math.ceil(planes.size / _MOST_PIXELS)].astype(np.float32)
+    planes[find_fills(planes) | find_hot_pixels(planes)] = np.nan
+    fine = measure_fine_noise(planes)
+    level, blocks = fine.level, _blocks(planes)
+    if fine.gain:  # where photons are sparse, the finest detail is measured only around them
+        level = min(level, math.sqrt(fine.gain * max(float(np.nanmean(planes)) - fine.zero, 0))) or level
+    if not level or len(blocks) < _FEWEST_BLOCKS:
+        return Noise(level, fine.gain, fine.zero)
+    down, across = _along_columns(blocks), _along_columns(blocks.transpose(0, 2, 1))
+    whole_over_fine = down.whole_over_fine * across.whole_over_fine
+    if whole_over_fine > 3 * _most_whole_over_fine(blocks):  # it was the specimen's detail that looked like noise
+        down, across, whole_over_fine = _Colour(), _Colour(), 1.0
+    return Noise(
+        level * math.sqrt(whole_over_fine),
+        fine.gain * whole_over_fine,
+        fine.zero,
+        (down.correlation, across.correlation),
+        math.sqrt(down.coarse_over_whole * across.coarse_over_whole),
+        _unevenness(planes, fine),
+    )
+
+
+@dataclass(frozen=True)
+class _Colour:
+    """Of the noise along one axis. The ratios are of variances, after filters that keep that of white noise."""
+
+    correlation: float = 0.0
+    whole_over_fine: float = 1.0
+    coarse_over_whole: float = 1.0
+
+
+def _blocks(planes: np.ndarray) -> np.ndarray:
+    """Squares from all over the planes that hold no NaN and are not constant."""
+    if min(planes.shape[1:]) < _BLOCK:
+        return np.empty((0, _BLOCK, _BLOCK))
+    # An odd stride falls evenly on the grid of a JPEG.
+    stride = max(_BLOCK // 2, round(math.sqrt(planes.size / _MOST_BLOCKS))) | 1
+    blocks = sliding_window_view(planes, (_BLOCK, _BLOCK), (1, 2))[:, ::stride, ::stride].reshape(-1, _BLOCK, _BLOCK)
+    missing = np.isnan(blocks)
+    # A hot pixel or two in every block must not leave none.
+    usable = missing.mean((1, 2)) < 0.03
+    blocks = blocks[usable].astype(float)
+    return blocks[np.nanmax(blocks, (1, 2)) > np.nanmin(blocks, (1, 2))] if len(blocks) else blocks
+
+
+def _along_columns(blocks: np.ndarray) -> _Colour:
+    rounding = _ROUNDING_VARIANCE if np.array_equal(blocks, blocks.round(), equal_nan=True) else 0.0
+    for order in _ORDERS:
+        noise = np.diff(blocks, order, axis=2) / math.sqrt(math.comb(2 * order, order))
+        fine = _power(np.diff(noise, 2, axis=1)) / 6
+        if np.median(fine) > 4 * rounding:
+            break
+    whole, step = _power(noise), _power(np.diff(noise, axis=1)) / 2
+    coarse = _power(sliding_window_view(noise, len(_COARSE_TAPS), axis=1) @ _COARSE_TAPS)
+    varies = fine > 0
+    if varies.sum() < _FEWEST_BLOCKS:
+        return _Colour()
+    correlations = 1 - step[varies] / whole[varies]
+    correlation = float(np.median(correlations))
+    if correlation < max(_LEAST_CORRELATION, 4 * correlations.std() / math.sqrt(varies.sum())):
+        return _Colour()
+    whole = whole[varies]
+    return _Colour(correlation, float(np.median(whole / fine[varies])), float(np.median(coarse[varies] / whole)))
+
+
+def _most_whole_over_fine(blocks: np.ndarray) -> float:
+    """Noise is in every block, and cannot be more than all that varies in the emptiest ones."""
+    half = _BLOCK // 2
+    blocks = blocks.reshape(-1, 2, half, 2, half).swapaxes(2, 3).reshape(-1, half, half)
+    whole = _power(blocks - np.nanmean(blocks, (1, 2), keepdims=True))
+    fine = _power(np.diff(np.diff(blocks, 2, axis=1), 2, axis=2)) / 36
+    return float(np.quantile(whole[fine > 0] / fine[fine > 0], 0.05)) if fine.any() else 0.0
+
+
+def _power(blocks: np.ndarray) -> np.ndarray:
+    """The mean square of each, without its NaN."""
+    return np.nansum(blocks**2, (-2, -1)) / np.maximum(np.isfinite(blocks).sum((-2, -1)), 1)
+
+
+def _variance_at(brightness: np.ndarray, level: float, gain: float, zero: float) -> np.ndarray:
+    if not gain:
+        return np.full(brightness.shape, level**2, np.float32)
+    # Some noise remains in the dark, if only because the brightness there is itself uncertain.
+    return np.maximum(gain * (brightness - zero), 0.01 * level**2).astype(np.float32)
+
+
+def _unevenness(planes: np.ndarray, fine: FineNoise) -> np.ndarray | None:
+    """None unless the cells differ by far more than their own noise."""
+    side = _BLOCK // 2
+    cells = [min(_MAP_SIDE, (size - 2) // (2 * side)) for size in planes.shape[1:]]
+    if min(cells) < 1:
+        return None
+    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / 6
+    rows, columns = (size // side for size in detail.shape[1:])
+
+    def tiled(values: np.ndarray) -> np.ndarray:
+        return values[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side).swapaxes(2, 3)
+
+    brightness = tiled(planes[:, 1:-1, 1:-1]).mean((3, 4))
+    ratios = _power(tiled(detail)) / _variance_at(brightness, fine.level, fine.gain, fine.zero)
+    ratios[~(ratios > 0) | np.isnan(brightness)] = np.nan
+    if np.isnan(ratios).all():
+        return None
+    grid = np.full(cells, np.nanmedian(ratios))
+    for i, strip in enumerate(np.array_split(ratios, cells[0], axis=1)):
+        for j, cell in enumerate(np.array_split(strip, cells[1], axis=2)):
+            if np.isfinite(cell).sum() >= _FEWEST_BLOCKS:
+                grid[i, j] = np.nanmedian(cell)
+    grid = np.sqrt(ndimage.median_filter(grid, 3, mode="nearest"), dtype=np.float32)
+    return grid if grid.max() > _UNEVEN * grid.min() else None

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from napari_sparse_recon.measuring.fills import find_fills
+from napari_sparse_recon.measuring.hot_pixels import find_hot_pixels
+from napari_sparse_recon.measuring.saturation import find_ceiling
+from tests.blemishes import through_jpeg, wedge
+from tests.measuring.scenes import CROWD, RIDGES, X, Y, counted
+
+IMAGE = counted(RIDGES)
+DISC = np.hypot(Y - 128, X - 128) < 30
+
+
+@pytest.mark.parametrize("value", [0, 255])
+@pytest.mark.parametrize(
+    "region",
+    [wedge(IMAGE.shape), X < 24, Y == 0, (X > 253) | (Y < 2), (abs(X - 99) < 20) & (abs(Y - 99) < 12)],
+    ids=["wedge", "margin", "one line", "two margins", "missing tile"],
+)
+def test_an_exact_fill_is_found_exactly(region, value):
+    np.testing.assert_array_equal(find_fills(np.where(region, value, IMAGE)), region)
+
+
+def test_a_slanted_fill_is_found_in_each_plane():
+    region = 10 * np.arange(4)[:, None, None] > X
+    np.testing.assert_array_equal(find_fills(np.where(region, 0, IMAGE)), region)
+
+
+@pytest.mark.parametrize("quality", [40, 75, 95])
+@pytest.mark.parametrize("value", [0, 255])
+def test_a_wedge_is_found_after_jpeg(quality, value):
+    region = wedge(IMAGE.shape)
+    found = find_fills(through_jpeg(np.where(region, value, counted(RIDGES + 40)), quality))
+    assert found[region].mean() > 0.97
+    assert not found[~ndimage.binary_dilation(region, iterations=3)].any()
+
+
+def test_the_corners_of_an_interpolated_rotation_are_found_with_their_soft_edge():
+    inside = ndimage.rotate(np.ones_like(IMAGE), 12, order=1, mode="grid-constant")
+    found = find_fills(ndimage.rotate(IMAGE + 100, 12, order=1, mode="grid-constant"))
+    assert found[inside < 0.5].mean() > 0.99
+    assert found[inside > 0.99].mean() < 0.02
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        IMAGE,
+        counted(RIDGES / 1000),
+        counted(np.maximum(RIDGES - 35, 0)),
+        (counted(RIDGES) - 45).clip(0),
+        through_jpeg(counted(RIDGES / 8), 50),
+        through_jpeg(IMAGE, 30),
+        counted(10 + 400 * ndimage.gaussian_filter(1.0 * DISC, 2)).clip(0, 255),
+        100.0 * DISC,
+        np.zeros((20, 20)),
+    ],
+    ids=["plain", "sparse", "black", "clipped", "dark JPEG", "poor JPEG", "saturated", "drawing", "blank"],
+)
+def test_flat_data_are_no_fill(image):
+    assert not find_fills(image).any()
+
+
+@pytest.mark.parametrize("scene", [RIDGES, CROWD, RIDGES / 1000], ids=["ridges", "crowd", "sparse photons"])
+def test_hot_pixels_are_found_alone_in_pairs_and_at_edges(scene):
+    hot = np.zeros(scene.shape, bool)
+    hot[[0, 20, 20, 255, 100], [0, 30, 31, 17, 255]] = True
+    image = counted(scene)
+    image[21, 29] = np.nan
+    np.testing.assert_array_equal(find_hot_pixels(image + 20_000 * hot), hot)
+
+
+def test_a_dead_pixel_is_found_in_its_own_plane():
+    stack = counted(np.full((3, 40, 50), 1000))
+    stack[1, 7, 9] = 0
+    assert np.argwhere(find_hot_pixels(stack)).tolist() == [[1, 7, 9]]
+
+
+def test_the_sharpest_real_spots_and_single_photons_are_not_hot():
+    points = 1e4 * (np.random.default_rng(0).random(IMAGE.shape) < 1e-3)
+    assert not find_hot_pixels(counted(10 + ndimage.gaussian_filter(points, 0.6))).any()
+    pulses = np.random.default_rng(0).gamma(counted(np.full(IMAGE.shape, 0.3)) * 2, 50)
+    assert find_hot_pixels(pulses).mean() < 1e-4
+
+
+def test_the_hot_pixel_rule_matches_plain_numpy():
+    image = IMAGE + 300 * np.random.default_rng(3).random(IMAGE.shape).astype(np.float32) * (Y % 9 + X % 7 == 0)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, "reflect"), (3, 3)).reshape(256, 256, 9)
+    ring = np.sort(np.delete(windows, 4, 2), 2)
+    isolated = image - ring[..., 6] > 6 * (ring[..., 6] - ring[..., 0])
+    found = find_hot_pixels(image)
+    assert isolated[found].all()
+    assert found[isolated & (image - ring[..., 6] > 120)].all()
+
+
+@pytest.mark.parametrize(
+    ("image", "ceiling"),
+    [
+        (IMAGE, None),
+        (IMAGE.clip(0, 100), 100),
+        (np.where(DISC, 4095, IMAGE), 4095),
+        (255.0 * DISC, None),
+        (counted(RIDGES / 1000), None),
+    ],
+)
+def test_the_ceiling(image, ceiling):
+    assert find_ceiling(image) == ceiling
