@@ -1,9 +1,13 @@
-"""What every method promises. A method's tests subclass `MethodContract` and fill in its first four members."""
+"""What every method promises. A method's tests subclass `MethodContract` and fill in its first four members.
+
+`BlemishContract` is what it promises of the images that real labs bring.
+"""
 
 import doctest
 import inspect
 import json
 import pickle
+from dataclasses import replace
 from typing import ClassVar, get_args
 
 import dask.array
@@ -14,6 +18,7 @@ from napari_sparse_recon.engine.job import Job
 from napari_sparse_recon.engine.recipe import parse_recipe
 from napari_sparse_recon.engine.run import Run
 from napari_sparse_recon.methods import find_method
+from tests.blemishes import BLEMISHES, far_from_blemishes
 
 
 def difference(a, b):
@@ -109,3 +114,58 @@ class MethodContract:
     def test_an_unknown_algorithm_is_refused_by_name(self):
         with pytest.raises(ValueError, match="method"):
             self.solve(method="no-such")
+
+
+class BlemishContract:
+    """Away from a blemish the result stays as good, or there is a warning. Clean input gives no warning."""
+
+    function: ClassVar
+    scale_power: ClassVar[int] = 1
+    blemishes: ClassVar = tuple(BLEMISHES)
+    """Those that the method's inputs can have."""
+    may_warn: ClassVar = ()
+    """Those that cannot be mended. The others must be."""
+    unit_slips: ClassVar = ()
+    """Options in the wrong unit."""
+    allowed: ClassVar = 1.3
+    """How many times the clean input's error is still as good."""
+
+    def scene(self):
+        """A float32 input in counts, the options that it needs, and the truth."""
+        raise NotImplementedError
+
+    def error(self, result, truth, where):
+        return np.sqrt(np.mean((result.data - truth)[..., where] ** 2))
+
+    def pytest_generate_tests(self, metafunc):
+        for name, values in (("blemish", self.blemishes), ("slip", self.unit_slips)):
+            if name in metafunc.fixturenames:
+                metafunc.parametrize(name, values, ids=str)
+
+    @pytest.fixture(scope="class")
+    def clean(self):
+        data, options, _ = self.scene()
+        return self.function(data, **options)
+
+    def is_as_good(self, result, clean, truth, clean_truth):
+        far = far_from_blemishes(truth.shape)
+        return self.error(result, truth, far) <= self.allowed * self.error(clean, clean_truth, far)
+
+    def test_clean_input_gives_no_warning(self, clean):
+        assert clean.warnings == ()
+
+    def test_a_blemish_does_no_harm_far_from_it_or_is_warned_of(self, clean, blemish):
+        data, options, truth = self.scene()
+        spoilt = BLEMISHES[blemish](data.copy())
+        result = self.function(spoilt.data, **options)
+        result = replace(result, data=result.data / spoilt.scale**self.scale_power)
+        if not (blemish in self.may_warn and result.warnings):
+            assert self.is_as_good(result, clean, spoilt.moved(truth), truth)
+
+    def test_a_unit_slip_is_refused_or_warned_of(self, slip):
+        data, options, _ = self.scene()
+        try:
+            told = self.function(data, **options | slip).warnings
+        except ValueError as error:
+            told = (str(error),)
+        assert any("µm" in sentence for sentence in told)

@@ -53,7 +53,7 @@ def test_a_result_with_warnings_says_so_on_its_own_line(qtbot, dock, folder, mon
     widget = dock(BatchWidget)
     widget.recipe.line.setText(str(folder / "recipe.json"))
     widget.source.line.setText(str(folder))
-    assert finish(qtbot, widget).startswith("3 done; 1 with warnings.")
+    assert finish(qtbot, widget).startswith("3 done. 1 result has warnings.")
     plain, doubtful = widget.results.item(0), widget.results.item(1)
     assert (plain.text(), doubtful.text()) == (
         "a.tif: done",

@@ -66,7 +66,7 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
 
     assert list(rows) == ["composite-tv", "composite-tv ×4", "tie-tikhonov", "tie-tikhonov ×4"]
     options = {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "method": "tie-tikhonov", "strength": 4}
-    expected, peak = sr.retrieve_phase(sample.image.data, **options).data, np.ptp(sample.truth)
+    expected, peak = sr.retrieve_phase(sample.image.data, na=0.8, **options).data, np.ptp(sample.truth)
     row = rows["tie-tikhonov ×4"]
     assert row["PSNR (dB)"] == pytest.approx(metrics.peak_signal_noise_ratio(sample.truth, expected, data_range=peak))
     assert row["SSIM"] == pytest.approx(

@@ -221,12 +221,21 @@ def test_remembered_settings_of_version_1_open_and_a_newer_file_is_left_alone(tm
     assert (remembered.recall("toy"), json.loads(path.read_text())["version"]) == ({}, 99)
 
 
-@pytest.mark.parametrize(("version", "stored", "recalled"), [(1, 0, None), (1, 0.3, 0.3), (2, 0, 0)])
-def test_only_the_condenser_na_that_version_1_had_by_default_becomes_automatic(tmp_path, version, stored, recalled):
+@pytest.mark.parametrize(
+    ("version", "name", "stored", "recalled"),
+    [
+        (1, "na_illumination", 0, None),
+        (1, "na_illumination", 0.3, 0.3),
+        (2, "na_illumination", 0, 0),
+        (1, "correct_drift", False, None),
+        (1, "correct_drift", True, True),
+    ],
+)
+def test_only_what_version_1_had_by_default_becomes_automatic(tmp_path, version, name, stored, recalled):
     path = tmp_path / "configuration" / "retrieve_phase.json"
     path.parent.mkdir()
-    path.write_text(json.dumps({"version": version, "settings": {"na_illumination": stored, "wavelength": 0.5}}))
-    assert remembered.recall("retrieve_phase") == {"na_illumination": recalled, "wavelength": 0.5}
+    path.write_text(json.dumps({"version": version, "settings": {name: stored, "wavelength": 0.5}}))
+    assert remembered.recall("retrieve_phase") == {name: recalled, "wavelength": 0.5}
 
 
 def test_warnings_stand_apart_go_with_a_saved_layer_and_leave_with_their_input(qtbot, viewer, widget, tmp_path):

@@ -21,16 +21,20 @@ def retrieve_phase(
     z_step: float | None = None,
     method: PhaseMethod = "transfer-tv",
     na: float | None = None,
-    na_illumination: float = 0.0,
+    na_illumination: float | None = None,
     medium_index: float = 1.0,
     focus: float | None = None,
     sign: Literal["auto", "keep", "flip"] = "auto",
+    offset: float | None = None,
+    dark_frame: ArrayLike | None = None,
     empty_field: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    correct_drift: bool = False,
+    correct_drift: bool | None = None,
     remove_tilt: bool = True,
     refine: Literal["auto", "always", "never"] = "auto",
     residual: bool = False,
+    absorption: bool = False,
+    optical_path: bool = False,
     weight: float | None = None,
     strength: float = 1.0,
     boundary: Boundary = "open",
@@ -53,19 +57,27 @@ def retrieve_phase(
         "transfer-tv" fits all planes with wave optics. The others are the transport-of-intensity methods of Bostan's
         thesis.
     na, na_illumination, medium_index
-        Numerical apertures of the objective and the condenser, and the index of the immersion medium.
+        Numerical apertures of the objective and the condenser, and the index of the immersion medium. By default the
+        condenser's is fitted to the images; 0 is coherent light.
     focus
-        The z that is in focus. By default it is found from the images.
+        The z that is in focus. By default it is fitted to the images, in each frame of a series.
     sign
         "flip" inverts the phase. "auto" trusts `z`, and with `z_step` alone puts the specimen above the background.
+    offset, dark_frame
+        What the camera reads with no light, as a number or as an image. By default only an offset so large that the
+        noise reveals it is subtracted.
     empty_field, mask
         The same field with no specimen, and the pixels that are lit.
     correct_drift, remove_tilt
-        Undo sideways drift between planes; subtract a plane fitted to the background.
+        Undo sideways drift between planes, by default if they then fit better;
+        subtract a plane fitted to the background.
     refine
         Whether to go on from the linear model to full wave propagation.
     residual
         Also return ``extras["residual"]``: what the model leaves unexplained, as a fraction of the background.
+    absorption, optical_path
+        Also return ``extras["absorption"]``, the share of the light that is absorbed, and ``extras["optical_path"]``,
+        the phase as a length in nm.
     weight, strength
         The regularisation weight, by default chosen from the data, and a factor on it. Larger is smoother.
     boundary

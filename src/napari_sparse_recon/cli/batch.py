@@ -87,6 +87,8 @@ def run_batch(
     failures = [report for report in batch.reports if _fails(report, strict)]
     if len(items) > 1 and (failures or not quiet):
         names = "".join(f"\n  {'warned' if r.warnings else 'failed'}: {r.item.source}" for r in failures)
+        if doubts := batch.summary_of_warnings():
+            click.echo(doubts, err=bool(names))
         click.echo(click.format_filename(batch.summary() + names), err=bool(names))
     if failures:
         raise SystemExit(_FAILED)

@@ -54,16 +54,15 @@ class Batch:
     def failures(self) -> list[Report]:
         return [report for report in self.reports if report.state == "failed"]
 
-    @property
-    def doubtful(self) -> list[Report]:
-        """Those with a result that has warnings."""
-        return [report for report in self.reports if report.warnings]
-
     def summary(self) -> str:
         counts: Counter[str] = Counter(report.state for report in self.reports)
         counts["not finished"] = len(self.items) - len(self.reports)
-        states = ", ".join(f"{count} {state}" for state, count in counts.items() if count)
-        return f"{states}; {len(self.doubtful)} with warnings." if self.doubtful else f"{states}."
+        return ", ".join(f"{count} {state}" for state, count in counts.items() if count) + "."
+
+    def summary_of_warnings(self) -> str:
+        """Empty if there are none."""
+        count = sum(bool(report.warnings) for report in self.reports)
+        return f"{count} result{' has' if count == 1 else 's have'} warnings." if count else ""
 
     def execute(self) -> list[Report]:
         """Raises only for what would fail every input: an unwritable folder, a changed recipe or a lost cluster."""

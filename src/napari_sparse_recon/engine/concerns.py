@@ -1,4 +1,4 @@
-"""Gathering the warnings of a run's channels and pieces into a few sentences."""
+"""Gathering the notes or warnings of a run's channels and pieces into a few."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -10,7 +10,7 @@ _FRAMES_NAMED = 3
 
 
 def gather(found: Iterable[tuple[Position, str]], frames: int) -> tuple[str, ...]:
-    """One sentence for each kind of warning, led by where it holds unless that is all the `frames`.
+    """One sentence for each kind, led by where it holds unless that is all the `frames`.
 
     Sentences that differ only in their figures are of one kind, and the first stands for them all.
     """

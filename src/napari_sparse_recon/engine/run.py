@@ -230,15 +230,15 @@ class Run:
             converged=all(outcome.converged for outcome in outcomes),
             history=[{"iteration": number, "change": change} for number, change in enumerate(longest.changes, 1)],
             recipe=self.recipe(),
-            notes=self.progress.notes + longest.notes,
-            warnings=self.progress.warnings + self._warnings_of_pieces(),
+            notes=self.progress.notes + self._gathered(lambda outcome: outcome.notes),
+            warnings=self.progress.warnings + self._gathered(lambda outcome: outcome.warnings),
         )
 
-    def _warnings_of_pieces(self) -> tuple[str, ...]:
+    def _gathered(self, remarks: Callable[[Outcome], Sequence[str]]) -> tuple[str, ...]:
         found = (
-            (self._positions[index], warning)
+            (self._positions[index], remark)
             for index, outcome in sorted(self._outcomes.items())
-            for warning in outcome.warnings
+            for remark in remarks(outcome)
         )
         return gather(found, math.prod(len(self.region[axis]) for axis in self.job.outer_axes))
 

@@ -22,6 +22,9 @@ class Editor:
         self.default = None if field.is_required() else field.default
         if kinds == [bool]:
             self.widget = widgets.CheckBox(text="")
+        elif set(kinds) == {bool, type(None)}:
+            self.widget = widgets.ComboBox(choices=[(shown.blank, None), ("yes", True), ("no", False)])
+            narrow(self.widget.native)
         elif all(get_origin(kind) is Literal or kind is type(None) for kind in kinds):
             values = [value for kind in kinds for value in get_args(kind) or (None,)]
             self.widget = widgets.ComboBox(choices=[(shown.blank if v is None else str(v), v) for v in values])

@@ -12,6 +12,8 @@ import platformdirs
 from ..io.atomic import atomic_path
 
 VARIABLE, VERSION = "SPARSE_RECON_CONFIG", 2
+_NOW_AUTOMATIC = {"na_illumination": 0, "correct_drift": False}
+"""Defaults that version 1 stored like any other value, and that would keep these from being chosen from the data."""
 
 
 def folder() -> Path:
@@ -37,9 +39,8 @@ def _stored(name: str) -> dict[str, Any]:
 def recall(name: str) -> dict[str, Any]:
     stored = _stored(name)
     settings = stored["settings"] if stored["version"] <= VERSION else {}
-    # Version 1 kept the condenser NA's default of that time, which would stand in the way of its being fitted.
-    if stored["version"] == 1 and settings.get("na_illumination") == 0:
-        return settings | {"na_illumination": None}
+    if stored["version"] == 1:
+        settings |= {key: None for key, default in _NOW_AUTOMATIC.items() if settings.get(key) == default}
     return settings
 
 

@@ -62,9 +62,10 @@ def _add_fills_of(value: float, plane: np.ndarray, flat: np.ndarray, found: np.n
             break
         reach = _WEDGE_TIP + 2 * _JPEG_BLOCK
         box = tuple(slice(max(0, side.start - reach), side.stop + reach) for side in boxes[label - 1])
-        region = regions == label
-        at_edge = bool(region[[0, -1]].any() or region[:, [0, -1]].any())
-        found[box] |= _as_fill(region[box], plane[box] - value, at_edge=at_edge)
+        at_edge = any(
+            side.start == 0 or side.stop == size for side, size in zip(boxes[label - 1], plane.shape, strict=True)
+        )
+        found[box] |= _as_fill(regions[box] == label, plane[box] - value, at_edge=at_edge)
 
 
 def _as_fill(region: np.ndarray, difference: np.ndarray, *, at_edge: bool) -> np.ndarray:

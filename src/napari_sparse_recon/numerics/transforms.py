@@ -1,7 +1,9 @@
 """Fast transforms on the allowed cores, and the two bases in which a symmetric filter is diagonal."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -53,3 +55,23 @@ class Basis:
         steps = spacing or (1.0,) * len(self.shape)
         terms = [(2 / step * np.sin(np.pi * f)) ** 2 for f, step in zip(self.frequencies(), steps, strict=True)]
         return np.asarray(sum(terms), np.float32)
+
+
+def resize_spectrum(spectrum: np.ndarray, old: Basis, new: Basis) -> np.ndarray:
+    """The spectrum of the same planes on another grid over the same area: cut off, or padded with zeros."""
+    if old.shape == new.shape:
+        return spectrum
+    rows, columns = map(min, old.shape, new.shape)
+    width = new.shape[1] // 2 + 1 if new.periodic else new.shape[1]
+    resized = np.zeros((*spectrum.shape[:-2], new.shape[0], width), spectrum.dtype)
+    kept: Any = np.s_[..., :rows, :columns]
+    if new.periodic:  # without the Nyquist frequencies, which have no sign
+        kept = np.s_[..., np.arange(-((rows - 1) // 2), (rows + 1) // 2), : (columns + 1) // 2]
+    resized[kept] = spectrum[kept] * np.float32(math.sqrt(math.prod(new.shape) / math.prod(old.shape)))
+    return resized
+
+
+def resample(planes: np.ndarray, shape: tuple[int, ...], *, periodic: bool) -> np.ndarray:
+    """Band-limited interpolation of the last two axes to `shape`."""
+    old, new = Basis(planes.shape[-2:], periodic), Basis(shape, periodic)
+    return planes if old == new else new.inverse(resize_spectrum(old.forward(planes), old, new))

@@ -1,6 +1,9 @@
 """Wave optics by brute force, sharing no code with the solver."""
 
+from functools import cache
+
 import numpy as np
+from scipy import ndimage
 
 OPTICS = {"wavelength": 0.55, "pixel_size": 0.2}
 
@@ -18,3 +21,28 @@ def defocus(field, z, wavelength=0.55, pixel_size=0.2, na=1.0, na_illumination=0
     pupils = (sine <= na) * np.exp(2j * np.pi * np.multiply.outer(z, axial))
     spectrum, tilts = np.fft.fft2(field), np.argwhere(sine <= na_illumination)
     return sum(abs(np.fft.ifft2(np.roll(spectrum, tilt, (0, 1)) * pupils)) ** 2 for tilt in tilts) / len(tilts)
+
+
+def cells(size=144):
+    """Three cells of up to about 1.5 rad, with detail inside."""
+    y, x = np.mgrid[:size, :size] / size
+    domes = sum(
+        np.maximum(1 - (np.hypot(y - top, x - left) / radius) ** 2, 0)
+        for top, left, radius in ((0.45, 0.35, 0.14), (0.7, 0.68, 0.17), (0.35, 0.72, 0.09))
+    )
+    return domes * (1 + 0.8 * ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(size, size)), 1.2))
+
+
+@cache
+def open_condenser_stack(condenser=0.3, focus=4.4):
+    """Eleven planes 1 µm apart of `cells`, under an objective of NA 0.7, as fractions of the light."""
+    rng, phase = np.random.default_rng(0), cells()
+    f = np.fft.fftfreq(len(phase), 0.2)
+    spectrum, z, total = np.fft.fft2(np.exp(1j * phase)), np.arange(11) - focus, 0
+    rings = np.sqrt((np.arange(4) + 0.5) / 4)
+    angles = 2 * np.pi * (np.arange(12) / 12 + rng.random((4, 1)))
+    for tilt in (condenser * rings[:, None] * np.exp(1j * angles)).ravel():
+        sine = np.hypot(0.55 * f[:, None] + tilt.imag, 0.55 * f + tilt.real)
+        pupils = (sine <= 0.7) * np.exp(2j * np.pi / 0.55 * np.multiply.outer(z, np.sqrt(1 - sine.clip(0, 1) ** 2)))
+        total += abs(np.fft.ifft2(spectrum * pupils)) ** 2
+    return total / angles.size

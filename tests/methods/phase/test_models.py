@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from napari_sparse_recon.methods.phase.background import level
-from napari_sparse_recon.methods.phase.optics import RADII, weak_object_transfer
-from napari_sparse_recon.methods.phase.planes import Planes
-from napari_sparse_recon.methods.phase.propagation import Propagation
+from napari_sparse_recon.methods.phase.optics import RADII, Microscope
+from napari_sparse_recon.methods.phase.propagation import Images, Propagation
 from napari_sparse_recon.methods.phase.settings import PhaseSettings
+from napari_sparse_recon.methods.phase.variances import fit_variances
 from tests.methods.phase.simulation import OPTICS, bump, defocus
 
 Z = np.array([-3.0, 0.0, 1.5])
@@ -16,16 +16,45 @@ Z = np.array([-3.0, 0.0, 1.5])
 @pytest.mark.parametrize("cycles", [3, 12, 20])
 def test_transfer_matches_the_contrast_of_a_weak_grating(condenser, cycles):
     optics = {"na": 0.6, "na_illumination": condenser, **OPTICS}
-    transfer = weak_object_transfer(Z, PhaseSettings(z=Z, **optics))
+    transfer = Microscope.of(PhaseSettings(z=Z, **optics)).transfer(Z)
     grating = np.tile(np.cos(2 * np.pi * cycles * np.arange(96) / 96), (96, 1))
     for table, unit in ((transfer.phase, 1j), (transfer.absorption, 1)):
         contrast = 2 * np.mean(defocus(np.exp(1e-4 * unit * grating), Z, **optics) * grating, (1, 2)) / 1e-4
         np.testing.assert_allclose([np.interp(cycles / 96, RADII, row) for row in table], contrast, atol=0.06)
 
 
-def propagation(images, **options):
-    planes = Planes((images - 1).astype(np.float32), np.ones(images.shape[1:], np.float32), None, None)
-    return Propagation(planes, Z, PhaseSettings(z=Z, **OPTICS, **options))
+@pytest.mark.parametrize(("pupil", "source", "wavenumber"), [(0.2, 0.1, 0.3), (0.3, 0.28, 0.3), (50, 0.05, 2000)])
+def test_the_closed_form_matches_a_sum_over_the_source(pupil, source, wavenumber):
+    points = np.add.outer(*np.outer([1, 1j], np.linspace(-source, source, 400))).ravel()
+    points, frequencies = points[abs(points) < source], np.array([1e-3, 0.03, 0.12, 0.25])
+    scattered, z = abs(points + frequencies[:, None]), Z * wavenumber
+    lags = 2 * np.pi * (np.sqrt(wavenumber**2 - abs(points) ** 2) - np.sqrt((wavenumber**2 - scattered**2).clip(0)))
+    expected = 2 * np.mean(np.exp(10j * np.multiply.outer(z, lags)) * (scattered <= pupil), -1)
+    response = Microscope(0.1, wavenumber, pupil, source).response(frequencies, z)
+    np.testing.assert_allclose(response.absorption + 1j * response.phase, expected, atol=0.02)
+    np.testing.assert_allclose(response.phase[:, 0], expected[:, 0].imag, rtol=0.03)
+
+
+def test_the_cost_is_the_gaussian_likelihood_at_the_best_variances():
+    rng, planes = np.random.default_rng(0), 6
+    patterns = np.concatenate([rng.normal(size=(4, 1, 2, planes)), np.ones((4, 1, 1, planes))], 2)
+    samples = rng.normal(size=(4, 50, 3)) * [3, 1, 0.7] @ patterns[:, 0] + 0.5 * rng.normal(size=(4, 50, planes))
+    seen = samples.transpose(0, 2, 1) @ samples / 50
+
+    def cost(logs):
+        model = patterns[:, 0].transpose(0, 2, 1) * np.exp(logs[:3]) @ patterns[:, 0] + np.exp(logs[3]) * np.eye(planes)
+        return np.mean(np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, seen), axis1=1, axis2=2)) / 2
+
+    best, totals = optimize.minimize(cost, np.zeros(4)), np.trace(seen, axis1=1, axis2=2)
+    known = (np.ones(4), totals, np.full(4, 50.0), np.array([0, 4]), 1e-3, np.full((1, 1), 1e3))
+    *_, noise, found = fit_variances(patterns, patterns @ seen[:, None], *known)[0, 0]
+    assert (found, noise) == (pytest.approx(best.fun, abs=1e-3), pytest.approx(np.exp(best.x[3]), rel=0.04))
+
+
+def propagation(images, boundary="open", **options):
+    ones = np.ones(images.shape[1:], np.float32)
+    given = Images(images.astype(np.float32), ones, ones, periodic=boundary == "periodic")
+    return Propagation(given, Z, Microscope.of(PhaseSettings(z=Z, **OPTICS, **options)))
 
 
 def test_propagation_matches_brute_force():
@@ -38,10 +67,10 @@ def test_propagation_matches_brute_force():
 def test_the_misfit_gradient_matches_finite_differences(options):
     rng = np.random.default_rng(0)
     model = propagation(1 + 0.1 * rng.normal(size=(3, 21, 26)), **options)
-    weights = 1 / (1 + model.rings.radius)
-    specimen, direction = 0.3 * rng.normal(size=(2, 2, 21, 26)).astype(np.float32)
-    ahead, behind = (model.misfit(specimen + step * direction, weights)[0] for step in (0.01, -0.01))
-    assert np.sum(model.misfit(specimen, weights)[1] * direction) == pytest.approx((ahead - behind) / 0.02, rel=5e-3)
+    weights = 1 / (1 + model.rings.radius), model.rings.radius
+    specimen, direction = 0.3 * rng.normal(size=(2, 2, *model.rings.basis.shape)).astype(np.float32)
+    ahead, behind = (model.misfit(specimen + step * direction, *weights)[0] for step in (0.01, -0.01))
+    assert np.sum(model.misfit(specimen, *weights)[1] * direction) == pytest.approx((ahead - behind) / 0.02, rel=5e-3)
 
 
 def test_levelling_ignores_the_cell():

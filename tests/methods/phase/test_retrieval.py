@@ -136,8 +136,10 @@ def test_drift_is_undone():
     drift = [(3, -2), (1, -1.5), (0, 0), (-0.5, 1), (2, 3)]
     planes = defocus(np.exp((1j - 0.1) * phase), Z)
     stack = counts(np.array([ndimage.shift(p, d, mode="nearest") for p, d in zip(planes, drift, strict=True)]))
-    corrected = sr.retrieve_phase(stack, z=Z, correct_drift=True, **OPTICS)
-    assert error(corrected, phase) < min(0.04, error(sr.retrieve_phase(stack, z=Z, **OPTICS), phase) / 2)
+    asked, automatic, refused = (sr.retrieve_phase(stack, z=Z, correct_drift=d, **OPTICS) for d in (True, None, False))
+    assert error(asked, phase) == error(automatic, phase) < min(0.04, error(refused, phase) / 2)
+    assert not automatic.warnings
+    assert refused.warnings[0].startswith("The planes drift sideways by up to 3.")
 
 
 def test_a_larger_weight_is_smoother():
@@ -153,6 +155,9 @@ def test_a_larger_weight_is_smoother():
     ("options", "message"),
     [
         ({"wavelength": 550}, "wavelength is in µm.*enter 0.55"),
+        ({"wavelength": 5.5e-7}, "wavelength is in µm.*looks like metres"),
+        ({"offset": 1e6}, "above the offset"),
+        ({"offset": 9, "dark_frame": np.ones((96, 96))}, "give it or offset, not both"),
         ({"pixel_size": 0}, "pixel_size should be greater than 0"),
         ({"z": None}, "z is needed"),
         ({"z": [0, 1]}, "z lists 2 positions, but the stack has 5"),

@@ -196,9 +196,12 @@ class BatchWidget(DockWidget):
             self.status.tell(f"Stopped: {batch.summary()} Run goes on from the finished pieces.")
         else:
             some_written = len(batch.failures) < len(batch.items)
-            self.status.tell(
-                batch.summary() + " Double-click a result to open it." * some_written, error=not some_written
+            sentences = (
+                batch.summary(),
+                batch.summary_of_warnings(),
+                "Double-click a result to open it." * some_written,
             )
+            self.status.tell(" ".join(filter(None, sentences)), error=not some_written)
 
     def _open_result(self, entry: QListWidgetItem) -> None:
         assert self.batch

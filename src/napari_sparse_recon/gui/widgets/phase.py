@@ -14,7 +14,7 @@ open_sample = sample_command(defocused_cell)
 
 class PhaseLayers(LiveLayers):
     def style(self, name: str) -> dict[str, Any]:
-        return {"colormap": "viridis" if name == "data" else "gray"}
+        return {"colormap": "viridis" if name in ("data", "optical_path") else "gray"}
 
 
 class PhaseWidget(MethodWidget):

@@ -21,6 +21,15 @@ def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> 
     return levelled if field is None else levelled * field
 
 
+def absorbed(transmitted: np.ndarray, field: np.ndarray | None) -> np.ndarray:
+    """The share of the light that is lost, if the commonest level of `transmitted` is the background's."""
+    coarse, inside, _ = _coarse(transmitted, field)
+    if not inside.any():
+        return np.zeros_like(transmitted)
+    lost = 1 - transmitted / np.float32(max(_mode(coarse[inside]), 1e-3))
+    return lost if field is None else lost * field
+
+
 def stands_below(phase: np.ndarray, field: np.ndarray | None) -> bool:
     """Whether the structures in `phase` are mostly pits rather than peaks."""
     coarse, inside, _ = _coarse(phase, field)

@@ -7,14 +7,16 @@ transfer function. Each pair's cross-spectrum is therefore multiplied by the pro
 from itertools import combinations
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from ...numerics.parallel import map_parallel
 from ...numerics.transforms import Basis
 from .optics import Rings, Transfer
 
-_LARGEST_WINDOW = 512
 _FARTHEST_PAIR = 3
+_FARTHEST_SHIFT = 0.2
+"""Of the window."""
+_MARGIN = 8
 _SIGNIFICANT = 6
 """Standard deviations by which a correlation peak must stand out."""
 _ABSORPTION_SHARE = 0.01
@@ -23,11 +25,11 @@ _ABSORPTION_SHARE = 0.01
 
 def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: Transfer) -> np.ndarray:
     """Each plane's (y, x) displacement in pixels from the plane nearest the focus."""
-    window = contrast[(slice(None), *(_middle(size) for size in contrast.shape[1:]))]
-    rings = Rings(Basis(window.shape[1:], periodic=True))
-    spectra = rings.basis.forward(window * np.outer(*map(np.hanning, window.shape[1:])).astype(np.float32))
+    rings = Rings(Basis(contrast.shape[1:], periodic=True))
+    spectra = rings.basis.forward(contrast * np.outer(*map(np.hanning, contrast.shape[1:])).astype(np.float32))
     order, identity = np.argsort(defocus), np.eye(len(defocus))
     equations, shifts = [], []
+    near = np.outer(*(np.abs(fft.fftfreq(size)) <= _FARTHEST_SHIFT for size in contrast.shape[1:]))
     for (rank, i), (later, j) in combinations(enumerate(order), 2):
         if later - rank > _FARTHEST_PAIR:
             continue
@@ -36,7 +38,8 @@ def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: Transfer)
         )
         cross = spectra[j] * spectra[i].conj() * rings(expected) * rings.radius
         correlation = rings.basis.inverse(cross / np.sqrt(np.abs(cross) + 1e-20))
-        if correlation.max() > _SIGNIFICANT * correlation.std():
+        # The window makes noise larger at small shifts, so a peak is compared with those alone.
+        if (correlation := correlation * near).max() > _SIGNIFICANT * correlation[near].std():
             trust = float(correlation.max())
             equations.append(trust * (identity[j] - identity[i]))
             shifts.append(trust * _peak(correlation))
@@ -50,14 +53,17 @@ def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: Transfer)
 
 def undo_drift(contrast: np.ndarray, drift: np.ndarray) -> None:
     def shift_back(j: int) -> None:
-        contrast[j] = ndimage.shift(contrast[j], -drift[j], mode="nearest")
+        # A shift by the Fourier transform leaves the noise as it is.
+        margin = _MARGIN + int(np.abs(drift[j]).max())
+        extra = [fft.next_fast_len(size + 2 * margin, real=True) - size for size in contrast.shape[1:]]
+        wide = np.pad(contrast[j], [(margin, more - margin) for more in extra], "symmetric")
+        basis = Basis(wide.shape, periodic=True)
+        down, across = (
+            np.exp(2j * np.pi * f * by) for f, by in zip(basis.frequencies(), drift[j].tolist(), strict=True)
+        )
+        contrast[j] = basis.filter(wide, down * across)[margin:, margin:][: contrast.shape[1], : contrast.shape[2]]
 
     map_parallel(shift_back, range(len(contrast)))
-
-
-def _middle(size: int) -> slice:
-    start = max(0, size - _LARGEST_WINDOW) // 2
-    return slice(start, start + _LARGEST_WINDOW)
 
 
 def _peak(correlation: np.ndarray) -> np.ndarray:

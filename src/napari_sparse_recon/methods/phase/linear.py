@@ -6,9 +6,9 @@ import numpy as np
 
 from ...numerics.diagonal_tv import gradient, gradient_adjoint
 from ...numerics.transforms import Basis
+from .evidence import Powers
 from .optics import RADII, Transfer
 from .settings import PhaseSettings
-from .statistics import Powers
 
 _CRITICAL_ANGLE = np.pi / 10
 """Where the thesis stops trusting the transport of intensity for the far planes."""
@@ -25,15 +25,26 @@ class DataTerm:
 
 
 def transfer_term(transfer: Transfer, powers: Powers) -> DataTerm:
-    """All planes at once, weighted by the noise at each frequency, with absorption solved for and eliminated."""
-    filters = transfer.phase - (transfer.phase * transfer.absorption).sum(0) * absorption_filters(transfer, powers)
+    """All planes at once, weighted by the noise at each frequency, with absorption and dust eliminated."""
+    phase = _without_dust(transfer.phase, powers)
+    filters = phase - (phase * transfer.absorption).sum(0) * absorption_filters(transfer, powers)
     filters *= powers.white / powers.noise
     return DataTerm(np.maximum((filters * transfer.phase).sum(0), 0), filters, np.full(len(RADII), powers.white))
 
 
 def absorption_filters(transfer: Transfer, powers: Powers) -> np.ndarray:
     """The Wiener estimate of absorption from the contrast that phase leaves unexplained."""
-    return transfer.absorption / ((transfer.absorption**2).sum(0) + powers.noise / powers.absorption)
+    seen = _without_dust(transfer.absorption, powers)
+    return seen / ((seen * transfer.absorption).sum(0) + powers.noise / powers.absorption)
+
+
+def dust_share(planes: int, powers: Powers) -> np.ndarray:
+    """Of what the planes leave unexplained on average, the share that is put down to dust on the camera."""
+    return planes * powers.dust / (planes * powers.dust + powers.noise)
+
+
+def _without_dust(pattern: np.ndarray, powers: Powers) -> np.ndarray:
+    return pattern - dust_share(len(pattern), powers) * pattern.mean(0)
 
 
 def transport_transfer(defocus: np.ndarray, settings: PhaseSettings) -> Transfer:
@@ -42,12 +53,12 @@ def transport_transfer(defocus: np.ndarray, settings: PhaseSettings) -> Transfer
     return Transfer(np.outer(defocus, slope), np.full((len(defocus), len(RADII)), 2.0))
 
 
-def transport_term(defocus: np.ndarray, settings: PhaseSettings, powers: Powers) -> DataTerm:
-    """The difference of the near pair of planes; for the composite methods, that of the far pair at low frequencies.
+def transport_term(defocus: np.ndarray, distance: float, settings: PhaseSettings, powers: Powers) -> DataTerm:
+    """The difference of the planes `distance` from the focus; if composite, that of the far pair at low frequencies.
 
     Bostan, EPFL thesis 6974 (2016), equations 5.20 to 5.26.
     """
-    near, far = near_pair(defocus), (int(np.argmin(defocus)), int(np.argmax(defocus)))
+    near, far = pair_at(defocus, distance), (int(np.argmin(defocus)), int(np.argmax(defocus)))
     low_pass = np.zeros(len(RADII))
     if settings.method.startswith("composite"):
         cutoff = settings.pixel_size * np.sqrt(
@@ -63,14 +74,13 @@ def transport_term(defocus: np.ndarray, settings: PhaseSettings, powers: Powers)
     return DataTerm((filters * phase).sum(0), filters, 2 * powers.noise)
 
 
-def near_pair(defocus: np.ndarray) -> tuple[int, int]:
-    """The closest planes on either side of the focus, passing over one that is itself in focus."""
-    levels, first = np.unique(defocus, return_index=True)
-    nearest = int(np.argmin(np.abs(levels)))
-    if 0 < nearest < len(levels) - 1 and abs(levels[nearest]) < np.diff(levels[nearest - 1 : nearest + 2]).min() / 4:
-        return int(first[nearest - 1]), int(first[nearest + 1])
-    after = int(np.clip(np.searchsorted(levels, 0), 1, len(levels) - 1))
-    return int(first[after - 1]), int(first[after])
+def pair_at(defocus: np.ndarray, distance: float) -> tuple[int, int]:
+    """The two planes nearest to this `distance` before and after the focus."""
+    before, after = int(np.argmin(np.abs(defocus + distance))), int(np.argmin(np.abs(defocus - distance)))
+    if defocus[before] == defocus[after]:
+        others = np.flatnonzero(defocus != defocus[before])
+        after = int(others[np.argmin(np.abs(np.abs(defocus[others]) - distance))])
+    return (before, after) if defocus[before] < defocus[after] else (after, before)
 
 
 def weigh_by_intensity(spectrum: np.ndarray, intensity: np.ndarray, basis: Basis) -> np.ndarray:

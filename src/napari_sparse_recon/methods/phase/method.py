@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,24 +12,35 @@ from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.diagonal_tv import steepness
+from .acquisition import follow_focus, na_of, survey_with_drift
 from .background import stands_below
-from .linear import transfer_term, transport_term
-from .optics import weak_object_transfer
-from .planes import normalise
+from .camera import evident_offset
+from .fitting import Fit
+from .optics import Microscope
+from .planes import Planes, normalise
 from .problem import Model, Spectra
 from .propagation import WIDEST_MARGIN
+from .registration import registered
 from .settings import PhaseSettings
 from .solver import Solver
-from .statistics import RingSample, estimate_powers, find_focus
-from .tuning import tikhonov_weight, tv_weight
+from .tuning import pair_distance, tikhonov_weight, tv_weight
 
-State = tuple[Model, float]
-"""The model, and the specimen's mean slope in radians per pixel."""
-PhasePlan = Plan[PhaseSettings, State]
-
-_POOR_FIT = 1.5
-"""The linear model fits badly if, at some frequency, it leaves this many times the camera's noise power."""
 _LEAST_SLOPE, _SMALLEST_SIDE = 1e-9, 8
+
+
+@dataclass(frozen=True)
+class State:
+    slope: float
+    """The specimen's mean slope, in radians per pixel."""
+    pair_distance: float | None
+    """For the transport of intensity, how far its two planes are from the focus."""
+    reference_focus: float | None
+    """Where the linear model puts the typical frame's focus; None if the focus is not to be followed."""
+    signature: float
+    """Of the typical frame, whose focus need not be sought again."""
+
+
+PhasePlan = Plan[PhaseSettings, State]
 
 
 class PhaseRetrieval(Method[PhaseSettings, State]):
@@ -37,6 +48,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
     title = "Phase retrieval"
     settings = PhaseSettings
     array_inputs = (
+        ArrayInput("dark_frame", "An image with no light, in place of the camera offset.", Presentation("Dark frame")),
         ArrayInput(
             "empty_field", "An image or a stack of the same field with no specimen.", Presentation("Empty field")
         ),
@@ -77,65 +89,112 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         outputs = {"data": Output("YX", (height, width))}
         if settings.residual:
             outputs["residual"] = Output("ZYX", (planes, height, width))
+        outputs |= {name: outputs["data"] for name in ("absorption", "optical_path") if getattr(settings, name)}
+        if "dark_frame" in arrays and settings.offset:
+            raise ValueError("dark_frame holds the camera's offset already: give it or offset, not both.")
         per_plane = len(arrays.get("empty_field", ())) > 2
-        return Layout("ZYX", outputs, aligned={"mask": "YX", "empty_field": "ZYX" if per_plane else "YX"})
+        aligned = {"mask": "YX", "dark_frame": "YX", "empty_field": "ZYX" if per_plane else "YX"}
+        return Layout("ZYX", outputs, aligned=aligned)
 
     def memory(self, shape: tuple[int, ...], settings: PhaseSettings, plan: PhasePlan | None) -> int:
         planes, height, width = shape
-        linear = 4 * height * width * (24 + planes * (5 if settings.residual else 2))
+        drifts = bool((plan.settings if plan else settings).correct_drift)
+        linear = 4 * height * width * (24 + planes * (3 + 2 * drifts + 2 * settings.residual))
         if plan is None or plan.settings.refine != "always":
             return linear
         margins = math.prod(size + 2 * WIDEST_MARGIN for size in (height, width))
         return linear + 4 * margins * (64 + planes * (10 if settings.na_illumination else 6))
 
     def prepare(self, frame: Frame, settings: PhaseSettings) -> PhasePlan:
-        spectra = Spectra(normalise(frame, settings), settings)
-        planes, sample = spectra.planes, RingSample(spectra.rings)
-        if settings.focus is None:
-            settings = settings.filled(focus=find_focus(sample, sample.take(spectra.values), settings))
-        defocus = np.subtract(settings.positions(len(frame.data)), settings.focus or 0)
-        transfer = weak_object_transfer(defocus, settings)
-        if settings.correct_drift:
-            spectra.correct_drift(defocus, transfer)
-        powers = estimate_powers(sample, sample.take(spectra.values) / math.sqrt(planes.coverage or 1), transfer)
+        asked, warnings = settings, []
+        if settings.offset is None and "dark_frame" not in frame.arrays:
+            settings = settings.filled(offset=evident_offset(frame.data))
+            if settings.offset:
+                warnings.append(
+                    f"The noise points to a camera offset near {settings.offset:g}, which was subtracted. The phase "
+                    "scales with it: enter the true offset, or give a dark frame."
+                )
+        spectra, acquisition, drifts = survey_with_drift(Spectra(normalise(frame, settings), settings), settings)
+        settings = settings.filled(
+            correct_drift=drifts,
+            focus=round(acquisition.fit.focus, 9),
+            na_illumination=min(float(f"{na_of(acquisition.fit.microscope, settings):.3g}"), settings.medium_index),
+        )
+        fit = Fit(Microscope.of(settings), settings.focus or 0.0)
+        model, distance = spectra.model(fit), None
         wave_optics = settings.method == "transfer-tv"
-        term = transfer_term(transfer, powers) if wave_optics else transport_term(defocus, settings, powers)
-        model = Model(defocus, transfer, powers, term)
+        if not wave_optics:
+            distance = pair_distance(model.defocus, model.transfer, model.powers, settings, spectra.basis.shape)
+            model = model.by_transport(distance, settings)
 
-        pilot = spectra.pilot(spectra.target(model), model)
-        slope = max(float(steepness(pilot, spectra.basis.periodic).mean()) / (planes.coverage or 1), _LEAST_SLOPE)
+        pilot, field = spectra.pilot(model), spectra.planes.field
+        slopes = steepness(pilot, spectra.basis.periodic)
+        slope = max(float((slopes if field is None or not field.any() else slopes[field]).mean()), _LEAST_SLOPE)
         if settings.method.endswith("tikhonov"):
-            weight = tikhonov_weight(term, powers, pilot.shape)
+            weight = tikhonov_weight(model.term, model.powers, pilot.shape)
         else:
-            weight = tv_weight(term, powers, spectra.rings, slope, adaptive=wave_optics)
-        below = stands_below(pilot, planes.field)
-        # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
-        refining = wave_optics and powers.noise.max() > _POOR_FIT * powers.white and len(defocus) > 2
-        resolved = settings.filled(
+            weight = tv_weight(model.term, model.powers, spectra.rings, slope, adaptive=wave_optics)
+        below = bool(spectra.evidence.count) and stands_below(pilot, field)
+        settings = settings.filled(
             weight=float(f"{max(weight, 1e-20):.3g}"),
             sign="flip" if below and settings.z is None else "keep",
-            refine="always" if refining else "never",
+            refine="always" if wave_optics and acquisition.misfits.refinement_pays else "never",
             max_iter=250,
             tol=1e-3 if wave_optics else 2e-4,
         )
-        notes = [f"focus at z = {resolved.focus:.4g} µm", f"noise {100 * math.sqrt(powers.white):.2g}%"]
-        notes.append(f"weight {resolved.weight:.2g}")
-        if planes.coverage < 1:
-            notes.append(f"{1 - planes.coverage:.0%} of the frame is masked")
-        if settings.sign == "auto" and below:
+        notes = _describe(asked, settings, model, spectra.planes)
+        if asked.sign == "auto" and below:
             hint = "the specimen lies below the background: flip the sign if z runs against the light"
             notes.append("sign flipped to put the specimen above the background" if settings.z is None else hint)
-        if wave_optics and resolved.refine == "always":
-            notes.append("refined by full propagation")
-        return Plan(resolved, (model, slope), tuple(notes))
+        state = State(slope, distance, acquisition.reference_focus, _signature(spectra))
+        return Plan(settings, state, tuple(notes), warnings=(*warnings, *acquisition.warnings))
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
-        model, slope = plan.state
-        spectra, notes = Spectra(normalise(frame, plan.settings), plan.settings), []
-        if plan.settings.correct_drift:
-            notes.append(f"drift of up to {spectra.correct_drift(model.defocus, model.transfer):.1f} pixels undone")
-        for step in Solver(spectra, model, slope).steps(frame.start):
+        settings, state = plan.settings, plan.state
+        spectra, fit = (
+            Spectra(normalise(frame, settings), settings),
+            Fit(Microscope.of(settings), settings.focus or 0.0),
+        )
+        notes = _describe_repairs(spectra.planes)
+        if settings.correct_drift:
+            spectra, drift = registered(spectra, fit)
+            notes.append(f"drift of up to {drift:.1f} pixels undone")
+        if state.reference_focus is not None and _signature(spectra) != state.signature:
+            fit = replace(fit, focus=follow_focus(spectra.evidence, fit.microscope, fit.focus, state.reference_focus))
+            if fit.focus != settings.focus:
+                notes.append("the focus moves from frame to frame, and was followed")
+        for step in Solver(spectra, spectra.model(fit), state.slope, state.pair_distance).steps(frame.start):
             yield replace(step, notes=tuple(notes))
+
+
+def _signature(spectra: Spectra) -> float:
+    return float(spectra.evidence.covariances.sum())
+
+
+def _describe(asked: PhaseSettings, settings: PhaseSettings, model: Model, planes: Planes) -> list[str]:
+    notes = [f"focus at z = {settings.focus:.4g} µm"]
+    if asked.na_illumination is None:
+        notes.append(f"condenser NA {settings.na_illumination:.2g}" if settings.na_illumination else "coherent light")
+    notes += [f"noise {100 * math.sqrt(model.powers.white):.2g}%", f"weight {settings.weight:.2g}"]
+    if settings.method != "transfer-tv":
+        used = ", ".join(f"{z:.4g}" for z in np.sort(planes.z[model.term.filters.any(1)]))
+        notes.append(f"from the planes at z = {used} µm")
+    if asked.offset is None and settings.offset == 0:
+        notes.append("no camera offset subtracted")
+    if planes.coverage < 1:
+        notes.append(f"{1 - planes.coverage:.0%} of the frame is masked")
+    if planes.with_stop is not None:
+        notes.append("boundary from the field stop's edge")
+    if settings.method == "transfer-tv" and settings.refine == "always":
+        notes.append("refined by full propagation")
+    return notes
+
+
+def _describe_repairs(planes: Planes) -> list[str]:
+    notes = [f"plane {index} is dark or blank, and was left out" for index in planes.left_out]
+    if planes.strays:
+        notes.append(f"stray spots were painted out of {planes.strays} plane(s)")
+    return notes
 
 
 METHODS = (PhaseRetrieval(),)

@@ -3,7 +3,9 @@
 Everything here depends only on the length of a spatial frequency, so it is tabulated once along that radius.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -18,16 +20,16 @@ _HIGHEST = 0.7072
 """Cycles per pixel in the corner of a spectrum."""
 RADII = _HIGHEST * np.linspace(0, 1, _TABLE_SIZE) ** 2
 """The frequencies of a table's entries. They crowd at the low end, where the transfer of phase falls as f²."""
-_SOURCE_POINTS = 200
+_LAG_BINS = 32
 
 
 class Rings:
-    """Looks tables up at each frequency of a basis."""
+    """Looks tables up at each frequency of a basis, whose grid has this `density` of samples per pixel."""
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis = basis
-        vertical, horizontal = basis.frequencies()
-        self.radius = np.sqrt(vertical**2 + horizontal**2)
+    def __init__(self, basis: Basis, density: tuple[float, ...] = (1.0, 1.0)) -> None:
+        self.basis, self.density = basis, density
+        self.down, self.across = (f * np.float32(share) for f, share in zip(basis.frequencies(), density, strict=True))
+        self.radius = np.sqrt(self.down**2 + self.across**2)
         self._entry = np.sqrt(self.radius / np.float32(_HIGHEST)) * np.float32(_TABLE_SIZE - 1)
 
     def __call__(self, table: np.ndarray) -> np.ndarray:
@@ -60,50 +62,116 @@ class Transfer:
     absorption: np.ndarray
 
 
-def lag(frequency: np.ndarray, settings: PhaseSettings) -> np.ndarray:
-    """Radians per µm of defocus by which a plane wave, of this many cycles per pixel, falls behind the axial one."""
-    axial, lateral = settings.medium_index / settings.wavelength, frequency / settings.pixel_size
-    # k − √(k² − f²), written so that it does not cancel at low frequencies.
-    return 2 * np.pi * lateral**2 / (axial + np.sqrt(np.maximum(axial**2 - lateral**2, 0)))
+@dataclass(frozen=True)
+class Microscope:
+    """Frequencies are in cycles per pixel."""
+
+    pixel_size: float
+    wavenumber: float
+    """The light's own frequency in the medium."""
+    pupil: float
+    source: float = 0.0
+    """The radius of the disc of directions that light the specimen. What lies beyond the pupil misses the objective."""
+
+    @classmethod
+    def of(cls, settings: PhaseSettings) -> Self:
+        per_na = settings.pixel_size / settings.wavelength
+        pupil = per_na * (settings.na or settings.medium_index)
+        source = min(per_na * (settings.na_illumination or 0), pupil)
+        return cls(settings.pixel_size, per_na * settings.medium_index, pupil, source)
+
+    @property
+    def radians_per_pixel(self) -> float:
+        """The steepest phase that does not bend all its light past the objective."""
+        return 2 * np.pi * (self.pupil + self.source)
+
+    def lag(self, frequency: Any) -> Any:
+        """Radians per µm of defocus by which a plane wave falls behind the axial one."""
+        return 2 * np.pi / self.pixel_size * self._sag(frequency)
+
+    def blur_radius(self, defocus: Any) -> Any:
+        """In pixels: each point of the source shifts a defocused image sideways, by up to this."""
+        return np.abs(defocus) / self.pixel_size * self.source / self.wavenumber
+
+    def fresnel_zone(self, defocus: float) -> float:
+        """In pixels: the width of the first fringe beside an edge."""
+        return math.sqrt(abs(defocus) / self.pixel_size / self.wavenumber)
+
+    def response(self, frequencies: np.ndarray, defocus: np.ndarray, dtype: type[np.floating] = np.float64) -> Transfer:
+        """The weak-object transfer at each defocus (the first axis) and frequency.
+
+        A plane wave of the source interferes with the one that the specimen scatters from it. The contrast is twice
+        the sine (for phase) or cosine (for absorption) of the lag between the two, averaged over the source.
+        """
+        z = np.asarray(defocus, dtype)[:, None]
+        if self.source < 1e-6 * self.pupil:
+            angle, passed = z * self.lag(frequencies).astype(dtype), frequencies <= self.pupil
+            return Transfer(2 * np.sin(angle) * passed, 2 * np.cos(angle) * passed)
+        first, step, shares = (values.astype(dtype) for values in self._spread_of_lags(frequencies))
+        turn = _unit(z * step)
+        total = np.zeros_like(turn)
+        for share in shares[::-1]:  # Horner's rule
+            total *= turn
+            total += share
+        # The sinc spreads each share evenly over its bin.
+        total *= _unit(z * first) * (2 * np.sinc(z * step / (2 * np.pi)))
+        return Transfer(total.imag * (frequencies > 0), total.real)
+
+    def transfer(self, defocus: np.ndarray) -> Transfer:
+        """`response` as tables."""
+        if not self.source:
+            return self.response(RADII, defocus)
+        reached = RADII[self.pupil + self.source >= RADII][::2]
+        sparse = self.response(reached, defocus)
+        return Transfer(
+            *(
+                np.array([np.interp(RADII**2, reached**2, row, right=0) for row in table])
+                for table in (sparse.phase, sparse.absorption)
+            )
+        )
+
+    def source_blur(self, defocus: np.ndarray) -> np.ndarray:
+        """Tables of the spectrum of the disc of `blur_radius`."""
+        argument = np.maximum(2 * np.pi * np.outer(self.blur_radius(defocus), RADII), 1e-9)
+        return 2 * special.j1(argument) / argument
+
+    def _sag(self, frequency: Any) -> Any:
+        """k − √(k² − f²), written so that it does not cancel at low frequencies."""
+        return frequency**2 / (self.wavenumber + np.sqrt(np.maximum(self.wavenumber**2 - frequency**2, 0)))
+
+    def _spread_of_lags(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each frequency, the first of some evenly spaced lags, their step, and each one's share of the source.
+
+        The pairs of waves with one lag lie on the circle in which two Ewald spheres cut each other. Its arc within
+        both apertures, projected on the pupil, has a closed form.
+        """
+        k, f = self.wavenumber, np.maximum(frequencies, 1e-9)
+        source_sag, pupil_sag = self._sag(self.source), self._sag(self.pupil)
+        least = self._sag(np.abs(f - self.source)) - source_sag
+        whole = f + self.source <= self.pupil
+        most = np.where(whole, self._sag(f + self.source) - source_sag, pupil_sag - self._sag(np.abs(f - self.pupil)))
+        step = np.maximum(most - least, 0) / _LAG_BINS
+        axial = least + step * (np.arange(_LAG_BINS)[:, None] + 0.5)
+        length_squared = f**2 + axial**2
+        shortfall = k**2 * axial**2 / length_squared + f**2 / 4
+        top_squared = np.maximum(k**2 - shortfall, 1e-30)  # of the circle's highest point
+        allowed = np.minimum(source_sag + axial / 2, pupil_sag - axial / 2)
+        arc = np.arcsin(np.sqrt(np.clip((allowed * (2 * k - allowed) - shortfall) / top_squared, 0, 1)))
+        density = np.maximum(top_squared * (arc + np.sin(2 * arc) / 2) - axial**2 * arc / 2, 0) / length_squared**0.5
+        shares = density / np.maximum(density.sum(0), 1e-300) * self._share_passed(f)
+        return 2 * np.pi / self.pixel_size * axial[0], 2 * np.pi / self.pixel_size * step, shares
+
+    def _share_passed(self, frequencies: np.ndarray) -> np.ndarray:
+        """The share of the source's disc that stays within the pupil when it is moved by each frequency."""
+        area = 0.0
+        for own, other in ((self.source, self.pupil), (self.pupil, self.source)):
+            angle = np.arccos(np.clip((frequencies**2 + own**2 - other**2) / (2 * frequencies * own), -1, 1))
+            area += own**2 * (angle - np.sin(2 * angle) / 2)
+        return np.clip(area / (np.pi * self.source**2), 0, 1)
 
 
-def pupil_radius(settings: PhaseSettings) -> float:
-    """In cycles per pixel."""
-    return (settings.na or settings.medium_index) / settings.wavelength * settings.pixel_size
-
-
-def source_radius(settings: PhaseSettings) -> float:
-    """In cycles per pixel. Light from beyond the pupil misses the objective."""
-    return min(settings.na_illumination / settings.wavelength * settings.pixel_size, pupil_radius(settings))
-
-
-def coherent_transfer(defocus: np.ndarray, settings: PhaseSettings) -> Transfer:
-    """The contrast transfer function: 2 sin(πλz|f|²) for phase, in its exact, non-paraxial form."""
-    angle, passed = np.outer(defocus, lag(RADII, settings)), pupil_radius(settings) >= RADII
-    return Transfer(2 * np.sin(angle) * passed, 2 * np.cos(angle) * passed)
-
-
-def weak_object_transfer(defocus: np.ndarray, settings: PhaseSettings) -> Transfer:
-    """The coherent transfer averaged over the plane waves of a disc-shaped source."""
-    if not settings.na_illumination:
-        return coherent_transfer(defocus, settings)
-    # A sunflower spiral covers the disc evenly.
-    index = np.arange(_SOURCE_POINTS) + 0.5
-    source = source_radius(settings) * np.sqrt(index / _SOURCE_POINTS) * np.exp(1j * np.pi * (3 - 5**0.5) * index)
-    reached = RADII[pupil_radius(settings) + source_radius(settings) >= RADII][::2]
-    scattered = np.abs(reached[:, None] + np.concatenate([source, -source]))
-    relative = (lag(scattered, settings) - np.tile(lag(np.abs(source), settings), 2)).astype(np.float32)
-    passed = scattered <= pupil_radius(settings)
-
-    def averaged(wave: np.ufunc) -> np.ndarray:
-        means = ((wave(relative * float(z)) * passed).mean(1) for z in defocus)
-        return np.array([2 * np.interp(RADII**2, reached**2, mean, right=0) for mean in means])
-
-    return Transfer(averaged(np.sin), averaged(np.cos))
-
-
-def source_blur(defocus: np.ndarray, settings: PhaseSettings) -> np.ndarray:
-    """Each point of the source shifts a defocused image sideways; this is the spectrum of the resulting disc."""
-    radius = source_radius(settings) * settings.wavelength / settings.medium_index / settings.pixel_size**2
-    argument = np.maximum(2 * np.pi * radius * np.outer(np.abs(defocus), RADII), 1e-9)
-    return 2 * special.j1(argument) / argument
+def _unit(angle: np.ndarray) -> np.ndarray:
+    """exp(i·angle), several times faster."""
+    values = np.empty(angle.shape, np.result_type(angle, np.complex64))
+    values.real, values.imag = np.cos(angle), np.sin(angle)
+    return values

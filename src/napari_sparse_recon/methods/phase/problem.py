@@ -1,28 +1,67 @@
 """One stack, ready to be solved: its spectra, and its method's data term at each frequency."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
+from ...measuring.noise import measure_noise
 from ...numerics.transforms import Basis
-from .drift import measure_drift, undo_drift
-from .linear import DataTerm, absorption_filters, weigh_by_intensity
-from .optics import Rings, Transfer
+from .aperture import missed_phase
+from .edges import edge_phase
+from .evidence import Evidence, Powers
+from .fitting import Fit
+from .linear import DataTerm, absorption_filters, transfer_term, transport_term, transport_transfer, weigh_by_intensity
+from .optics import Microscope, Rings, Transfer
 from .planes import Planes
+from .screening import busiest
 from .settings import PhaseSettings
-from .statistics import Powers
+from .thin_rings import ThinRings
 from .tuning import wiener_gain
+
+_NOISE_WINDOW = 160
+_ROUNDING = 1e-8
+"""Even a simulation without noise has errors of this share of its power."""
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What is the same for every stack of a series."""
-
+    microscope: Microscope
     defocus: np.ndarray
     transfer: Transfer
     powers: Powers
     term: DataTerm
+
+    @classmethod
+    def of(cls, evidence: Evidence, fit: Fit) -> "Model":
+        """By wave optics."""
+        defocus = evidence.z - fit.focus
+        transfer, powers = fit.microscope.transfer(defocus), evidence.powers(fit.microscope, fit.focus)
+        return cls(fit.microscope, defocus, transfer, powers, transfer_term(transfer, powers))
+
+    def by_transport(self, distance: float, settings: PhaseSettings) -> "Model":
+        """By the transport of intensity between the planes at this `distance` from the focus."""
+        term = transport_term(self.defocus, distance, settings, self.powers)
+        return Model(self.microscope, self.defocus, transport_transfer(self.defocus, settings), self.powers, term)
+
+    def pilot(self, target: np.ndarray, rings: Rings) -> np.ndarray:
+        """The spectrum of the Wiener estimate of the phase, from the data term's sum."""
+        return target * rings(wiener_gain(self.term, self.powers))
+
+    def absorption(self, phase: np.ndarray, spectra: np.ndarray, rings: Rings) -> np.ndarray:
+        """The spectrum of the absorption that goes with the spectrum `phase`."""
+        filters = absorption_filters(self.transfer, self.powers)
+        return rings.combine(filters, spectra) - rings((filters * self.transfer.phase).sum(0)) * phase
+
+    def residuals(self, phase: np.ndarray, spectra: np.ndarray, rings: Rings) -> np.ndarray:
+        """The spectra less those of the linear model, for the spectrum `phase`."""
+        absorption, residuals = self.absorption(phase, spectra, rings), spectra.copy()
+        for residual, of_phase, of_absorption in zip(
+            residuals, self.transfer.phase, self.transfer.absorption, strict=True
+        ):
+            residual -= rings(of_phase) * phase + rings(of_absorption) * absorption
+        return residuals
 
 
 class Spectra:
@@ -31,16 +70,58 @@ class Spectra:
         self.basis = Basis(planes.contrast.shape[1:], settings.boundary == "periodic")
         self.rings = Rings(self.basis)
         self.values = self.basis.forward(planes.contrast)
+        self._stop_phases: dict[tuple[float, ...], np.ndarray] = {}
 
-    def correct_drift(self, defocus: np.ndarray, transfer: Transfer) -> float:
-        """Returns the largest displacement, in pixels."""
-        drift = measure_drift(self.planes.contrast, defocus, transfer)
-        undo_drift(self.planes.contrast, drift)
-        self.values = self.basis.forward(self.planes.contrast)
-        return float(np.hypot(*drift.T).max())
+    @cached_property
+    def evidence(self) -> Evidence:
+        # No image has detail beyond twice the pupil's radius.
+        rings = ThinRings(self.rings, min(0.5, 2 * Microscope.of(self.settings).pupil))
+        covariances = rings.covariances(self.values) / (self.planes.coverage or 1)
+        power = float(np.einsum("rjj,r", covariances, rings.counts) / rings.counts.sum())
+        return Evidence.of(
+            rings, covariances, self.planes.z, max(_camera_noise(self.planes) ** 2, _ROUNDING * power, 1e-14)
+        )
 
-    def target(self, model: Model) -> np.ndarray:
-        """The data term's sum over the planes."""
+    def model(self, fit: Fit) -> Model:
+        """By wave optics, with the variances that suit the method."""
+        model = Model.of(self.evidence, fit)
+        powers = model.powers
+        if self.settings.method != "transfer-tv" and self.evidence.has_spare_planes:
+            # A pair of planes suffers little from the errors of the model that grow with the defocus.
+            powers = replace(powers, noise=np.minimum(powers.noise, self.evidence.unsteadiness()))
+        if (hidden := self._behind_stop(model)) is not None:
+            rings = self.evidence.rings
+            powers = replace(powers, phase=powers.phase + rings.table(rings.band_powers(hidden[None])))
+        return replace(model, powers=powers)
+
+    def _behind_stop(self, model: Model) -> np.ndarray | None:
+        """The spectrum of the phase that only a field stop's edge shows."""
+        planes, microscope = self.planes, model.microscope
+        if self.basis.periodic or planes.with_stop is None or planes.field is None:
+            return None
+        travel = tuple(model.defocus / (2 * np.pi * microscope.wavenumber * microscope.pixel_size))
+        if travel not in self._stop_phases:
+            missed = missed_phase(planes.with_stop, planes.contrast, planes.field, np.array(travel))
+            self._stop_phases[travel] = self.basis.forward(missed)
+        return self._stop_phases[travel]
+
+    def target(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The data term's sum over the planes, and the spectrum of the phase that the boundary hid from them.
+
+        The sum has that phase put back.
+        """
+        target, curvature = self._measured_target(model), self.rings(model.term.curvature)
+        hidden = self._behind_stop(model)
+        if hidden is None and not self.basis.periodic:
+            hidden = edge_phase(target, model.term, model.powers, self.rings, self.planes.field)
+        return (target, np.zeros_like(target)) if hidden is None else (target + curvature * hidden, hidden)
+
+    def pilot(self, model: Model) -> np.ndarray:
+        """A quick estimate of the phase, good enough for its slope and its sign."""
+        target = self._measured_target(model) if self.planes.with_stop is None else self.target(model)[0]
+        return self.basis.inverse(model.pilot(target, self.rings))
+
+    def _measured_target(self, model: Model) -> np.ndarray:
         if self.settings.method == "transfer-tv":
             return self.rings.combine(model.term.filters, self.values)
         # The transport of intensity gives ∇·(I∇φ), with I the in-focus image, which has noise of its own.
@@ -49,24 +130,14 @@ class Spectra:
         divergence = self.rings.combine(model.term.filters / np.where(gain > 0, gain, np.inf), self.values)
         return self.rings(gain) * weigh_by_intensity(divergence, np.maximum(1 + in_focus, 0.2), self.basis)
 
-    def pilot(self, target: np.ndarray, model: Model) -> np.ndarray:
-        """The Wiener estimate of the phase."""
-        return self.basis.inverse(target * self.rings(wiener_gain(model.term, model.powers)))
 
-    def absorption(self, phase: np.ndarray, model: Model) -> np.ndarray:
-        """The spectrum of the absorption that goes with the spectrum `phase` in the linear model."""
-        filters = absorption_filters(model.transfer, model.powers)
-        return self.rings.combine(filters, self.values) - self.rings((filters * model.transfer.phase).sum(0)) * phase
-
-    def residuals(self, phase: np.ndarray, model: Model) -> np.ndarray:
-        """Measured contrast less that of the linear model."""
-        spectrum = self.basis.forward(phase)
-        absorption, tables = (
-            self.absorption(spectrum, model),
-            zip(model.transfer.phase, model.transfer.absorption, strict=True),
-        )
-        modelled = np.array(
-            [self.rings(of_phase) * spectrum + self.rings(of_a) * absorption for of_phase, of_a in tables]
-        )
-        measured = self.planes.measured
-        return self.basis.inverse(self.values - modelled) * (True if measured is None else measured)
+def _camera_noise(planes: Planes) -> float:
+    """As the plane with the least detail shows it, at the coarser scales that carry the phase."""
+    measured = np.ones(planes.light.shape, bool) if planes.measured is None else planes.measured
+    window = busiest(
+        ndimage.gaussian_filter(measured[::8, ::8].astype(np.float32), 8, mode="constant"), _NOISE_WINDOW, 8
+    )
+    parts = planes.contrast[(slice(None), *window)]
+    flattest = parts[np.argmin(np.abs(np.diff(parts[:, ::4], 2)).mean((1, 2)))]
+    noise = measure_noise(np.where(measured[window], flattest, np.nan))
+    return noise.level * noise.coarse_factor

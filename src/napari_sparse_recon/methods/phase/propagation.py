@@ -1,112 +1,153 @@
 """The images of a specimen of any strength, by the angular spectrum of its field, and their misfit's gradient."""
 
 import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Literal, Self
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ...numerics.jit import kernel
 from ...numerics.parallel import map_parallel
 from ...numerics.reductions import dot
-from ...numerics.transforms import Basis, workers_for
-from .optics import Rings, coherent_transfer, lag, pupil_radius, source_blur, weak_object_transfer
-from .planes import Planes
-from .settings import PhaseSettings
+from ...numerics.transforms import Basis
+from .optics import Microscope, Rings
 
-WIDEST_MARGIN = 64
+WIDEST_MARGIN = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """Intensities on a grid that may be coarser than the camera's."""
+
+    values: np.ndarray
+    light: np.ndarray
+    measured: np.ndarray
+    """1 where there is an image, and 0 elsewhere."""
+    density: tuple[float, ...] = (1.0, 1.0)
+    """Samples per pixel of the camera."""
+    periodic: bool = False
+
+    def part(self, planes: np.ndarray, window: tuple[slice, ...]) -> Self:
+        light = self.light[window]
+        cut = replace(
+            self, values=self.values[planes, window[0], window[1]], light=light, measured=self.measured[window]
+        )
+        return cut if light.shape == self.light.shape else replace(cut, periodic=False)
 
 
 class Propagation:
-    """The specimen is ``stack([φ, a])``, for the field √light·exp(a + iφ).
+    """The specimen is ``stack([φ, a])``, for the field √light·exp(a + iφ). Complex fields are pairs of real planes.
 
-    With open edges it is continued into a margin where nothing is measured, so light can leave the frame. A wide
+    With open edges the specimen goes on into a margin where nothing is measured, so light can cross the frame. A wide
     source blurs each coherent image; a linear term then makes the weak-object transfer exact.
     """
 
-    def __init__(self, planes: Planes, defocus: np.ndarray, settings: PhaseSettings) -> None:
-        self._shape = planes.contrast.shape[1:]
-        shape = self._shape if settings.boundary == "periodic" else _with_margin(self._shape, defocus, settings)
-        self._frame = tuple(slice(size) for size in self._shape)
-        self.rings = Rings(Basis(shape, periodic=True))
-        self._images = (planes.contrast + 1) * planes.light
-        self._light = np.stack([np.zeros_like(planes.light), 0.5 * np.log(planes.light)])
-        self._measured = (
-            np.ones(self._shape, np.float32) if planes.measured is None else planes.measured.astype(np.float32)
-        )
-        self.coverage = max(float(self._measured.sum()), 1) / math.prod(shape)
+    def __init__(self, images: Images, defocus: np.ndarray, microscope: Microscope) -> None:
+        shape = images.light.shape
+        self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, defocus, microscope)
+        self.frame = tuple(slice(before, before + size) for (before, _), size in zip(self._margins, shape, strict=True))
+        self._images, self._light = self.padded(images.values, "constant"), 0.5 * np.log(self.padded(images.light))
+        self._measured = self.padded(images.measured, "constant")
+        self.coverage = max(float(self._measured.mean()), 1e-6)
+        self.rings = rings = Rings(Basis(self._light.shape, images.periodic), images.density)
 
-        radius = np.hypot(*np.meshgrid(*map(fft.fftfreq, shape), indexing="ij", sparse=True))
-        delay, passed = lag(radius, settings).astype(np.float32), radius <= pupil_radius(settings)
-        self._pupils = map_parallel(lambda z: passed * np.exp(np.complex64(-1j * z) * delay), defocus)
+        lag, passed = microscope.lag(rings.radius).astype(np.float32), rings.radius <= microscope.pupil
+        self._pupils = [(passed * np.cos(lag * float(z)), passed * np.sin(lag * -float(z))) for z in defocus]
+        self.transfer = microscope.transfer(defocus)
         self._incoherence: list[list[np.ndarray]] = []
-        if settings.na_illumination:
-            blur = source_blur(defocus, settings)
-            exact, coherent = weak_object_transfer(defocus, settings), coherent_transfer(defocus, settings)
-            tables = (blur, exact.phase - blur * coherent.phase, exact.absorption - blur * coherent.absorption)
-            self._incoherence = [[self.rings(table) for table in plane] for plane in zip(*tables, strict=True)]
+        if microscope.source:
+            blur, coherent = microscope.source_blur(defocus), replace(microscope, source=0).transfer(defocus)
+            tables = (
+                blur,
+                self.transfer.phase - blur * coherent.phase,
+                self.transfer.absorption - blur * coherent.absorption,
+            )
+            self._incoherence = [[rings(table) for table in plane] for plane in zip(*tables, strict=True)]
+
+    def padded(self, planes: np.ndarray, mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
+        return np.pad(planes, [(0, 0)] * (planes.ndim - 2) + self._margins, mode)
+
+    def continued(self, specimen: np.ndarray) -> np.ndarray:
+        """Into the margin, where the phase's slope dies away."""
+        wide = self.padded(specimen)
+        for lines, (before, after) in zip((wide[0], wide[0].T), self._margins, strict=True):
+            for side, margin in ((lines, before), (lines[::-1], after)):
+                slope = ndimage.gaussian_filter1d(side[margin] - side[margin + 2], 2) / 2
+                run = 0.7 * margin * np.tanh(np.arange(margin, 0, -1) / (0.7 * margin or 1))
+                side[:margin] += np.outer(run, slope)
+        return wide
 
     def residuals(self, specimen: np.ndarray) -> np.ndarray:
         """Model less measurement in each plane, with zeros in the margin and wherever else nothing was measured."""
-        _, spectrum, linear = self._transform(specimen)
-        return np.array(map_parallel(lambda j: self._residual(j, spectrum, linear)[1], range(len(self._pupils))))
+        return np.array([residual for _, residual in self._forward(specimen)[1]])
 
-    def misfit(self, specimen: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
-        """½ Σ‖residual‖², with `weights` on the frequencies of `rings`, and its gradient."""
-        basis, (field, spectrum, linear) = self.rings.basis, self._transform(specimen)
+    def misfit(self, specimen: np.ndarray, weights: np.ndarray, dust: np.ndarray) -> tuple[float, np.ndarray]:
+        """Half the residuals' sum of squares, and its gradient.
 
-        def plane(j: int) -> tuple[float, np.ndarray, np.ndarray | int]:
-            wave, residual = self._residual(j, spectrum, linear)
-            pull = basis.filter(residual, weights)
+        Each frequency has its `weights`, and the share `dust` of the planes' mean residual is forgiven.
+        """
+        basis, (field, planes) = self.rings.basis, self._forward(specimen)
+        shared = dust * basis.forward(reduce(np.add, (residual for _, residual in planes)) / len(planes))
+
+        def backward(j: int) -> tuple[float, np.ndarray, np.ndarray | int]:
+            wave, residual = planes[j]
+            pull = basis.inverse(weights * (basis.forward(residual) - shared))
             value, linear_pull = 0.5 * dot(pull, residual), 0
-            pull = self._centred(pull[self._frame])
-            if linear is not None:
+            _centre(pull, self._measured)
+            if self._incoherence:
                 blur, *gains = self._incoherence[j]
                 transformed = basis.forward(pull)
                 pull, linear_pull = basis.inverse(blur * transformed), np.array(gains) * transformed
             wave *= pull
-            back = fft.fft2(wave, overwrite_x=True, workers=workers_for(wave))
-            back *= self._pupils[j].conj()
-            return value, back, linear_pull
+            cosine, sine = self._pupils[j]
+            return value, _turned(basis.forward(wave), cosine, -sine), linear_pull
 
-        values, backs, linear_pulls = zip(*map_parallel(plane, range(len(self._pupils))), strict=True)
-        pulled = fft.ifft2(sum(backs), overwrite_x=True, workers=workers_for(field)) * (2 * field.conj())
-        slope = np.stack([pulled.imag, pulled.real])
-        if linear is not None:
-            slope += basis.inverse(np.sum(linear_pulls, 0))
-        return sum(values), _fold(_fold(slope, self._shape[0], 1), self._shape[1], 2)
+        values, backs, linear_pulls = zip(*map_parallel(backward, range(len(planes))), strict=True)
+        real, imaginary = 2 * basis.inverse(reduce(np.add, backs))
+        slope = np.stack([imaginary * field[0] - real * field[1], real * field[0] + imaginary * field[1]])
+        if self._incoherence:
+            slope += basis.inverse(reduce(np.add, linear_pulls))
+        return sum(values), slope
 
-    def _transform(self, specimen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        height, width = self.rings.basis.shape
-        wide = _extend(_extend(specimen + self._light, width, 2), height, 1)
-        amplitude = np.exp(np.minimum(wide[1], 5))  # a trial step must not overflow
-        field = np.empty(amplitude.shape, np.complex64)
-        field.real, field.imag = amplitude * np.cos(wide[0]), amplitude * np.sin(wide[0])
-        linear = self.rings.basis.forward(wide) if self._incoherence else None
-        return field, fft.fft2(field, workers=workers_for(field)), linear
+    def _forward(self, specimen: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+        """The field, and each plane's wave and residual."""
+        basis, logarithm = self.rings.basis, specimen[1] + self._light
+        field = np.stack([np.cos(specimen[0]), np.sin(specimen[0])])
+        field *= np.exp(np.minimum(logarithm, 5))  # a trial step must not overflow
+        spectrum = basis.forward(field)
+        linear = basis.forward(np.stack([specimen[0], logarithm])) if self._incoherence else None
 
-    def _residual(self, j: int, spectrum: np.ndarray, linear: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        basis = self.rings.basis
-        wave = fft.ifft2(spectrum * self._pupils[j], overwrite_x=True, workers=workers_for(spectrum))
-        image = _intensity(wave)
-        if linear is not None:
-            blur, phase, absorption = self._incoherence[j]
-            image = basis.inverse(blur * basis.forward(image) + phase * linear[0] + absorption * linear[1])
-        return wave, self._centred(image[self._frame] - self._images[j])
+        def plane(j: int) -> tuple[np.ndarray, np.ndarray]:
+            wave = basis.inverse(_turned(spectrum, *self._pupils[j]))
+            image = wave[0] * wave[0] + wave[1] * wave[1]
+            if linear is not None:
+                blur, phase, absorption = self._incoherence[j]
+                image = basis.inverse(blur * basis.forward(image) + phase * linear[0] + absorption * linear[1])
+            image -= self._images[j]
+            _centre(image, self._measured)
+            return wave, image
 
-    def _centred(self, values: np.ndarray) -> np.ndarray:
-        """The measured values less their mean, which is the lamp's business, on the grid with the margin."""
-        wide = np.zeros(self.rings.basis.shape, np.float32)
-        _centre(np.ascontiguousarray(values), self._measured, wide)
-        return wide
+        return field, map_parallel(plane, range(len(self._pupils)))
 
 
 @kernel
-def _intensity(wave: np.ndarray) -> np.ndarray:
-    return wave.real * wave.real + wave.imag * wave.imag
+def _turned(pair: np.ndarray, cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
+    """(pair[0] + i·pair[1])·(cosine + i·sine)."""
+    out = np.empty_like(pair)
+    for i in range(len(cosine)):
+        first, second, c, s, real, imaginary = pair[0, i], pair[1, i], cosine[i], sine[i], out[0, i], out[1, i]
+        for j in range(len(c)):
+            real[j] = c[j] * first[j] - s[j] * second[j]
+        for j in range(len(c)):
+            imaginary[j] = s[j] * first[j] + c[j] * second[j]
+    return out
 
 
 @kernel
-def _centre(values: np.ndarray, measured: np.ndarray, out: np.ndarray) -> None:
+def _centre(values: np.ndarray, measured: np.ndarray) -> None:
+    """In place: the measured values less their mean, which is the lamp's business, and zeros elsewhere."""
     total, count = 0.0, 1e-9
     for i in range(len(values)):
         for j in range(values.shape[1]):
@@ -115,30 +156,16 @@ def _centre(values: np.ndarray, measured: np.ndarray, out: np.ndarray) -> None:
     mean = np.float32(total / count)
     for i in range(len(values)):
         for j in range(values.shape[1]):
-            out[i, j] = (values[i, j] - mean) * measured[i, j]
+            values[i, j] = (values[i, j] - mean) * measured[i, j]
 
 
-def _with_margin(shape: tuple[int, ...], defocus: np.ndarray, settings: PhaseSettings) -> tuple[int, ...]:
-    """Room for three Fresnel zones on each side."""
-    zone = math.sqrt(settings.wavelength * np.abs(defocus).max()) / settings.pixel_size
-    return tuple(fft.next_fast_len(size + 2 * min(8 + round(3 * zone), WIDEST_MARGIN), real=True) for size in shape)
-
-
-def _blend(length: int, axis: int) -> np.ndarray:
-    """Across the margin, the weight of the first edge, which the far one meets by wrapping around."""
-    t = np.clip(2 * (np.arange(length, dtype=np.float32) + 0.5) / max(length, 1) - 0.5, 0, 1)
-    return np.expand_dims(t * t * (3 - 2 * t), [other for other in range(3) if other != axis])
-
-
-def _extend(values: np.ndarray, size: int, axis: int) -> np.ndarray:
-    blend = _blend(size - values.shape[axis], axis)
-    return np.concatenate([values, values.take([-1], axis) * (1 - blend) + values.take([0], axis) * blend], axis)
-
-
-def _fold(values: np.ndarray, size: int, axis: int) -> np.ndarray:
-    """The adjoint of `_extend`."""
-    inner, margin = np.split(values, [size], axis)
-    blend, edges = _blend(margin.shape[axis], axis), np.moveaxis(inner, axis, 0)
-    edges[-1] += (margin * (1 - blend)).sum(axis)
-    edges[0] += (margin * blend).sum(axis)
-    return inner
+def _margins(
+    shape: tuple[int, ...], density: tuple[float, ...], defocus: np.ndarray, microscope: Microscope
+) -> list[tuple[int, int]]:
+    """Room for two Fresnel zones on each side. The mirror at the far end of the margin doubles that."""
+    reach = 2 * microscope.fresnel_zone(np.abs(defocus).max())
+    margins = []
+    for size, share in zip(shape, density, strict=True):
+        both = fft.next_fast_len(size + 2 * min(4 + math.ceil(reach * share), WIDEST_MARGIN), real=True) - size
+        margins.append((both // 2, both - both // 2))
+    return margins

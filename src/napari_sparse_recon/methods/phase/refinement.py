@@ -1,74 +1,117 @@
 """Fitting phase and absorption to the full propagation model, from the linear solution."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from scipy import fft
 
 from ...numerics.diagonal_tv import gradient, gradient_adjoint, steepness
 from ...numerics.lbfgs import lbfgs
 from ...numerics.reductions import dot
-from .optics import Rings, Transfer
-from .propagation import Propagation
-from .statistics import Powers, RingSample
+from ...numerics.transforms import Basis, resample, resize_spectrum
+from .evidence import Powers
+from .linear import dust_share
+from .optics import Rings
+from .problem import Spectra
+from .propagation import Images, Propagation
+from .thin_rings import ThinRings
 
-_ROUNDS = (6, 10, None)
+ROUNDS = (5, 7, None)
 """Iterations between estimates of the noise, which falls as the model comes to explain the data."""
 _ROUNDING = 0.3
 """Of the mean slope: below it, the total variation is a parabola."""
 _STIFFNESS = 20
 """The curvature of that parabola as the preconditioner sees it, in median weights per mean slope. Erring on the stiff
 side keeps the lowest frequencies from swinging while the fit is still poor."""
+_OVERSAMPLING = 1.1
+
+
+class Reduced:
+    """A stack on the coarsest grid that holds all its detail. Most microscopes sample far more finely than that."""
+
+    def __init__(self, spectra: Spectra) -> None:
+        evidence, planes, fine = spectra.evidence, spectra.planes, spectra.basis
+        last_band = np.flatnonzero(evidence.informative).max(initial=0)
+        share = 2 * _OVERSAMPLING * evidence.rings.radius[evidence.rings.bands[last_band + 1] - 1]
+        shape = tuple(min(size, fft.next_fast_len(max(16, math.ceil(share * size)), real=True)) for size in fine.shape)
+        basis, density = Basis(shape, fine.periodic), tuple(np.divide(shape, fine.shape).tolist())
+        self.rings, self.spectra = Rings(basis, density), resize_spectrum(spectra.values, fine, basis)
+        measured = np.ones(shape, np.float32)
+        if planes.measured is not None:
+            measured *= self.shrunk(planes.measured.astype(np.float32)) > 0.9
+        light = self.shrunk(planes.light)
+        self.images = Images((basis.inverse(self.spectra) + 1) * light, light, measured, density, fine.periodic)
+
+    def shrunk(self, planes: np.ndarray) -> np.ndarray:
+        return resample(planes, self.rings.basis.shape, periodic=self.rings.basis.periodic)
+
+    def picked(self, plane: np.ndarray) -> np.ndarray:
+        """The nearest pixels, for values that must not ring."""
+        lines = (
+            ((np.arange(m) + 0.5) * n / m).astype(int) for n, m in zip(plane.shape, self.rings.basis.shape, strict=True)
+        )
+        return plane[np.ix_(*lines)]
+
+
+def specimen_of(phase: np.ndarray, absorption: np.ndarray) -> np.ndarray:
+    """From the linear model's, in which the intensity is 1 + 2a."""
+    return np.stack([phase, 0.5 * np.log(np.maximum(1 + 2 * absorption, 0.2))])
 
 
 def refine(
-    model: Propagation, rings: Rings, transfer: Transfer, powers: Powers, weight: np.ndarray, specimen: np.ndarray
+    model: Propagation, powers: Powers, weight: np.ndarray, specimen: np.ndarray, rounds: Sequence[int | None] = ROUNDS
 ) -> Iterator[tuple[np.ndarray, float, bool]]:
-    """Yield ``stack([φ, a])``, the objective, and whether this is the last round.
+    """Yield ``stack([φ, a])`` with its margin, the objective, and whether this is the last round.
 
     It minimises the misfit, weighted by the noise at each frequency, plus the total variation of φ, rounded so as to
-    be smooth, plus a Gaussian prior on a.
+    be smooth, plus a Gaussian prior on a. The `weight` is that for the camera's grid.
     """
-    sample, noise = RingSample(model.rings), powers.noise
-    for length in _ROUNDS:
-        problem = _Problem(model, rings, transfer, powers, noise, weight, specimen[0])
+    area = math.prod(model.rings.density)
+    specimen, weight = model.continued(specimen), model.padded(weight) * np.float32(math.sqrt(area))
+    bands, current = ThinRings(model.rings, 0.5 * min(model.rings.density)), powers
+    for length in rounds:
+        problem = _Problem(model, current, weight, specimen[0])
         for variables, value in islice(lbfgs(problem.evaluate, problem.variables(specimen)), length):
             specimen = problem.specimen(variables)
             yield specimen, value, length is None
-        power = np.abs(sample.take(model.rings.basis.forward(model.residuals(specimen)))) ** 2
+        spectra = model.rings.basis.forward(model.residuals(specimen)) / math.sqrt(model.coverage * area)
+        planes, mean = len(spectra), spectra.mean(0, keepdims=True)
         # The fit has absorbed two planes' worth of the noise.
-        freedom = max(len(power) - 2, 1)
-        noise = np.clip(sample.table(sample.mean(power.sum(0)) / freedom / model.coverage), powers.white, powers.noise)
+        noise = bands.band_powers(spectra - mean) * planes / max(planes - 2, 1)
+        current = replace(
+            powers,
+            noise=np.clip(bands.table(noise), powers.white, powers.noise),
+            dust=np.minimum(bands.table(bands.band_powers(mean)), powers.dust),
+        )
 
 
 class _Problem:
     """The objective, in variables scaled by the Cholesky factor of the linear model's Hessian at each frequency."""
 
-    def __init__(
-        self,
-        model: Propagation,
-        rings: Rings,
-        transfer: Transfer,
-        powers: Powers,
-        noise: np.ndarray,
-        weight: np.ndarray,
-        phase: np.ndarray,
-    ) -> None:
+    def __init__(self, model: Propagation, powers: Powers, weight: np.ndarray, phase: np.ndarray) -> None:
+        rings, transfer = model.rings, model.transfer
         self._model, self._basis, self._weight = model, rings.basis, weight
-        trust, prior = powers.white / noise, powers.white / powers.absorption
-        self._trust, self._prior = model.rings(trust), rings(prior)
+        trust, prior = powers.white / powers.noise, powers.white / powers.absorption
+        dust = dust_share(len(transfer.phase), powers)
+        self._trust, self._prior, self._dust = rings(trust), rings(prior), rings(dust)
         slope = max(float(steepness(phase, self._basis.periodic).mean()), 1e-9)
         self._rounding = _ROUNDING * slope
 
-        absorption = trust * (transfer.absorption**2).sum(0) + prior
-        mixed = trust * (transfer.absorption * transfer.phase).sum(0)
-        schur = np.maximum(trust * (transfer.phase**2).sum(0) - mixed**2 / absorption, 0)
-        curvature = (
-            rings(schur) + np.float32(_STIFFNESS * np.median(weight[::4, ::4]) / slope) * self._basis.laplacian()
-        )
+        def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return trust * (first * (second - dust * second.mean(0))).sum(0)
+
+        absorption = product(transfer.absorption, transfer.absorption) + prior
+        mixed = product(transfer.absorption, transfer.phase)
+        schur = np.maximum(product(transfer.phase, transfer.phase) - mixed**2 / absorption, 0)
+        stiffness = np.float32(_STIFFNESS * np.median(weight[::4, ::4]) / slope)
+        curvature = rings(schur) + stiffness * self._basis.laplacian()
         curvature[0, 0] = curvature.max()
         self._scales = np.stack([curvature, rings(absorption)]) ** np.float32(-0.5)
         self._shear = rings(mixed / absorption)
+        self._last = np.empty(0), np.empty(0)
 
     def variables(self, specimen: np.ndarray) -> np.ndarray:
         spectra = self._basis.forward(specimen)
@@ -76,12 +119,14 @@ class _Problem:
         return self._real(spectra / self._scales)
 
     def specimen(self, variables: np.ndarray) -> np.ndarray:
-        return self._basis.inverse(self._spectra(variables))
+        last, specimen = self._last
+        return specimen if np.array_equal(variables, last) else self._basis.inverse(self._spectra(variables))
 
     def evaluate(self, variables: np.ndarray) -> tuple[float, np.ndarray]:
         basis, spectra = self._basis, self._spectra(variables)
         specimen = basis.inverse(spectra)
-        value, slope = self._model.misfit(specimen, self._trust)
+        self._last = variables, specimen
+        value, slope = self._model.misfit(specimen, self._trust, self._dust)
         differences = gradient(specimen[0], basis.periodic)
         length = np.sqrt(differences[0] ** 2 + differences[1] ** 2 + self._rounding**2)
         slope[0] += gradient_adjoint(differences * (self._weight / length))

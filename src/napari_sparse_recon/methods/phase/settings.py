@@ -9,6 +9,9 @@ from ...core.settings import Boundary, WeightedSettings, setting
 
 PhaseMethod = Literal["transfer-tv", "composite-tv", "composite-tikhonov", "tie-tv", "tie-tikhonov"]
 _TRANSFER = {"method": ("transfer-tv",)}
+_ELECTRONS = (3e-7, 1e-4)
+"""Wavelengths in µm, from 3 MV down to 150 V."""
+_LONGEST_LIGHT_IN_METRES, _FINEST_LIGHT_PIXEL = 1.6e-6, 0.02
 
 
 class PhaseSettings(WeightedSettings):
@@ -31,23 +34,34 @@ class PhaseSettings(WeightedSettings):
         blank="from the step",
     )
     na: float | None = setting(
-        None, "Numerical aperture of the objective.", label="NA", basic=True, when=_TRANSFER, blank="unlimited", gt=0
+        None, "Numerical aperture of the objective.", label="NA", basic=True, blank="unlimited", gt=0
     )
-    na_illumination: float = setting(
-        0.0, "Numerical aperture of the condenser; 0 is coherent light.", label="Condenser NA", when=_TRANSFER, ge=0
+    na_illumination: float | None = setting(
+        None, "Numerical aperture of the condenser; 0 is coherent light.", label="Condenser NA", blank="fitted", ge=0
+    )
+    offset: float | None = setting(
+        None,
+        "What the camera reads with no light. Left in, it scales the phase down. The noise reveals only a large one.",
+        label="Camera offset",
+        blank="from the noise",
     )
     medium_index: float = setting(
         1.0, "Refractive index of the medium in which z is measured: that of the objective's immersion.", ge=1, le=4
     )
     focus: float | None = setting(
-        None, "The z at which the specimen is in focus. With a z step, the first plane is at 0.", unit="µm"
+        None,
+        "The z at which the specimen is in focus. With a z step, the first plane is at 0.",
+        unit="µm",
+        blank="fitted to each frame",
     )
     sign: Literal["auto", "keep", "flip"] = setting(
         "auto",
         "flip inverts the phase, as if z ran the other way. auto trusts z positions; given only a step, whose "
         "direction files do not record, it makes the specimen stand above the background.",
     )
-    correct_drift: bool = setting(False, "Measure and undo sideways drift between the planes.")
+    correct_drift: bool | None = setting(
+        None, "Measure and undo sideways drift between the planes. auto does so if they then fit better."
+    )
     remove_tilt: bool = setting(
         True,
         "Subtract a plane fitted to the background. Defocus hardly measures tilt, so it is mostly error.",
@@ -55,15 +69,18 @@ class PhaseSettings(WeightedSettings):
     )
     refine: Literal["auto", "always", "never"] = setting(
         "auto",
-        "Go on from the linear model to full wave propagation. auto does so where the linear model fits badly.",
+        "Go on from the linear model to full wave propagation. auto does so if a trial on a small part fits better.",
         when=_TRANSFER,
     )
     residual: bool = setting(False, "Also return what the model leaves unexplained, as a fraction of the background.")
+    absorption: bool = setting(False, "Also return the share of the light that the specimen absorbs.")
+    optical_path: bool = setting(False, "Also return the optical path difference, in nm.")
     boundary: Boundary = setting("open", "periodic wraps the edges around, as the published simulations do.")
 
     @model_validator(mode="after")
     def _check_optics(self) -> Self:
-        check_wavelength(self.wavelength)
+        if not self._is_electron_wave():
+            check_wavelength(self.wavelength)
         if self.z is None and not self.z_step:
             raise ValueError("z is needed: give the position of each plane, or a z_step other than 0, in µm.")
         if self.z is not None and len(set(self.z)) < 2:
@@ -75,6 +92,12 @@ class PhaseSettings(WeightedSettings):
                     "index of the immersion medium."
                 )
         return self
+
+    def _is_electron_wave(self) -> bool:
+        """Its wavelength in µm is much the same number as that of light in metres, but its pixels are far smaller."""
+        if not _ELECTRONS[0] <= self.wavelength <= _ELECTRONS[1]:
+            return False
+        return self.wavelength > _LONGEST_LIGHT_IN_METRES or self.pixel_size < _FINEST_LIGHT_PIXEL
 
     def check_pixel_size(self, count: int) -> None:
         """Refuse nanometres or metres. Large pixels are real if the `count` planes are far apart, or with X-rays."""

@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import count
 
 import numpy as np
@@ -10,36 +11,50 @@ import numpy as np
 from ...core.method import Step
 from ...numerics.diagonal_tv import diagonal_tv, steepness
 from ...numerics.reductions import dot, relative_change
-from .background import level
+from ...numerics.transforms import resample
+from .background import absorbed, level
+from .checks import check_frame
 from .problem import Model, Spectra
 from .propagation import Propagation
-from .refinement import refine
+from .refinement import Reduced, refine, specimen_of
 from .tuning import local_weights
 
 _PENALTY = 3
 """ADMM's, in weights per mean slope."""
 _STAGE_TOLERANCE, _STAGE_LENGTHS = 2e-3, (4, 30)
-_STALL, _STALL_ITERATIONS = 3e-3, 6
+_STALL, _STALL_ITERATIONS = 4e-3, 4
 """Refinement ends when this many iterations lower the objective by less than this fraction."""
 
 
+@dataclass(frozen=True)
+class _Estimate:
+    """On the camera's grid. Each is built only if someone looks."""
+
+    phase: Callable[[], np.ndarray]
+    transmitted: Callable[[], np.ndarray]
+    residuals: Callable[[], np.ndarray]
+    is_refined: bool = False
+
+
 class Solver:
-    def __init__(self, spectra: Spectra, model: Model, slope: float) -> None:
-        self._spectra, self._model, self._slope = spectra, model, slope
+    def __init__(self, spectra: Spectra, wave_optics: Model, slope: float, pair_distance: float | None) -> None:
+        self._spectra, self._wave_optics, self._slope = spectra, wave_optics, slope
         self._settings, self._basis = spectra.settings, spectra.basis
+        self._model = wave_optics if pair_distance is None else wave_optics.by_transport(pair_distance, self._settings)
         self._sign = -1 if self._settings.sign == "flip" else 1
-        self._curvature, self._target = spectra.rings(model.term.curvature), spectra.target(model)
+        self._curvature = spectra.rings(self._model.term.curvature)
+        self._target, self._hidden = spectra.target(self._model)
 
     def steps(self, start: np.ndarray | None) -> Iterator[Step]:
         settings, weight = self._settings, np.float32(self._settings.effective_weight)
         if settings.method.endswith("tikhonov"):
             restrained = self._curvature + 2 * weight * self._basis.laplacian()
             phase = self._basis.inverse(self._target / np.where(restrained > 0, restrained, np.inf))
-            yield replace(self._step(phase, 0.0), final=True)
+            yield replace(self._step(self._linear(phase), 0.0), final=True)
             return
-        pilot = self._spectra.pilot(self._target, self._model)
+        pilot = self._basis.inverse(self._model.pilot(self._target, self._spectra.rings))
         phase = pilot if start is None else self._sign * start
-        yield replace(self._step(phase, 0.0), counts=False)
+        yield replace(self._step(self._linear(phase), 0.0), counts=False)
         if settings.method != "transfer-tv":
             yield from self._total_variation(phase, np.full(phase.shape, weight), last=True)
             return
@@ -58,37 +73,71 @@ class Solver:
         for iteration in count(1):
             previous, phase = phase, next(iterates)
             change, begun = relative_change(phase, previous), iteration >= _STAGE_LENGTHS[0]
-            step = self._step(phase, change)
+            step = self._step(self._linear(phase), change)
             yield replace(step, objective=lambda: self._linear_objective(phase, weights), may_stop=last and begun)
             if not last and begun and (change < _STAGE_TOLERANCE or iteration == _STAGE_LENGTHS[1]):
                 break
         return phase
 
-    def _refine(self, phase: np.ndarray, weights: np.ndarray) -> Iterator[Step]:
-        spectra, model, (height, width) = self._spectra, self._model, phase.shape
-        optics = Propagation(spectra.planes, model.defocus, self._settings)
-        contrast = 2 * self._basis.inverse(spectra.absorption(self._basis.forward(phase), model))
-        start = np.stack([phase, 0.5 * np.log(np.maximum(1 + contrast, 0.2))])
+    def _refine(self, start: np.ndarray, weights: np.ndarray) -> Iterator[Step]:
+        """On a reduced grid. What is too fine for that stays as the linear model has it."""
+        reduced, linear, periodic = Reduced(self._spectra), self._linear(start), self._basis.periodic
+        optics = Propagation(reduced.images, self._model.defocus, self._model.microscope)
+        frame, transmitted = (slice(None), *optics.frame), linear.transmitted()
+        first = specimen_of(reduced.shrunk(start), (reduced.shrunk(transmitted) - 1) / 2)
+
+        def corrected(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+            return fine + resample(coarse - reduced.shrunk(fine), start.shape, periodic=periodic)
+
         values: deque[float] = deque(maxlen=_STALL_ITERATIONS + 1)
         changes: deque[float] = deque(maxlen=3)  # one quasi-Newton step may be short by chance
-        for specimen, value, last in refine(optics, spectra.rings, model.transfer, model.powers, weights, start):
-            changes.append(relative_change(specimen[0], phase))
-            phase = specimen[0]
+        phase = first[0]
+        for specimen, value, last in refine(optics, self._model.powers, reduced.picked(weights), first):
+            previous, (phase, logarithm) = phase, np.ascontiguousarray(specimen[frame])
+            changes.append(relative_change(phase, previous))
             values.extend([value] * last)
             settled = len(values) == values.maxlen
             stalled = settled and values[0] - value <= _STALL * value
-            step = self._step(phase, max(changes), lambda: -optics.residuals(specimen)[:, :height, :width])
+            estimate = _Estimate(
+                cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
+                lambda: corrected(transmitted, np.exp(2 * logarithm)),
+                lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
+                is_refined=True,
+            )
+            step = self._step(estimate, max(changes))
             yield replace(step, objective=lambda: value, may_stop=settled, final=stalled and bool(self._settings.tol))
 
-    def _step(self, phase: np.ndarray, change: float, residuals: Callable[[], np.ndarray] | None = None) -> Step:
-        def outputs() -> dict[str, np.ndarray]:
-            untilt = self._settings.remove_tilt and not self._basis.periodic
-            built = {"data": self._sign * level(phase, self._spectra.planes.field, remove_tilt=untilt)}
-            if self._settings.residual:
-                built["residual"] = residuals() if residuals else self._spectra.residuals(phase, self._model)
-            return built
+    def _linear(self, phase: np.ndarray) -> _Estimate:
+        basis, model, data = self._basis, self._model, (self._spectra.values, self._spectra.rings)
 
-        return Step(change, outputs)
+        def seen() -> np.ndarray:
+            return basis.forward(phase) - self._hidden
+
+        return _Estimate(
+            lambda: phase,
+            lambda: 1 + 2 * basis.inverse(self._wave_optics.absorption(seen(), *data)),
+            lambda: basis.inverse(model.residuals(seen(), *data)),
+        )
+
+    def _step(self, estimate: _Estimate, change: float) -> Step:
+        def warnings() -> Iterator[str]:
+            return check_frame(self._spectra, self._wave_optics, estimate.phase(), refined=estimate.is_refined)
+
+        return Step(change, lambda: self._outputs(estimate), warnings=warnings)
+
+    def _outputs(self, estimate: _Estimate) -> dict[str, np.ndarray]:
+        settings, planes = self._settings, self._spectra.planes
+        untilt = settings.remove_tilt and not self._basis.periodic
+        built = {"data": self._sign * level(estimate.phase(), planes.field, remove_tilt=untilt)}
+        if settings.optical_path:
+            built["optical_path"] = built["data"] * np.float32(1e3 * settings.wavelength / (2 * np.pi))
+        if settings.absorption:
+            built["absorption"] = absorbed(estimate.transmitted(), planes.field)
+        if settings.residual:
+            residuals = estimate.residuals() * (True if planes.measured is None else planes.measured)
+            places = np.array(planes.left_out, int) - np.arange(len(planes.left_out))
+            built["residual"] = np.insert(residuals, places, 0, axis=0)
+        return built
 
     def _linear_objective(self, phase: np.ndarray, weights: np.ndarray) -> float:
         """Up to a constant."""

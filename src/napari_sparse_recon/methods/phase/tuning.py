@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from ...numerics.diagonal_tv import steepness
-from .linear import DataTerm
-from .optics import RADII, Rings
-from .statistics import Powers
+from .evidence import Powers
+from .linear import DataTerm, transport_term
+from .optics import RADII, Rings, Transfer
+from .settings import PhaseSettings
 
 # Total variation also shrinks the lowest frequencies, which the data hold only weakly, so the error is least somewhat
 # below the weight that the evidence suggests; more so where the weight cannot ease off over the specimen.
@@ -16,6 +17,8 @@ _ADAPTIVE_SHARE, _UNIFORM_SHARE = 0.6, 0.3
 _FLATTEST = 0.05
 """Of the mean slope. It bounds how much harder the background is held than the average pixel."""
 _NEIGHBOURHOOD = 9
+_WEIGHTS = np.logspace(-10, 4, 71)
+_MOST_PAIRS = 24
 
 
 def wiener_gain(term: DataTerm, powers: Powers) -> np.ndarray:
@@ -40,9 +43,33 @@ def local_weights(phase: np.ndarray, slope: float, periodic: bool) -> np.ndarray
 
 def tikhonov_weight(term: DataTerm, powers: Powers, shape: tuple[int, ...]) -> float:
     """The weight with the least expected squared error."""
-    present = (0.5 / max(shape) <= RADII) & (RADII <= 0.5)
-    curvature, noise, power = term.curvature[present], term.noise[present], powers.phase[present]
-    weights = np.logspace(-10, 4, 71)
-    restraint = 2 * np.outer(weights, (2 * np.sin(np.pi * RADII[present])) ** 2)
-    error = (restraint**2 * power + curvature * noise) / (curvature + restraint) ** 2
-    return float(weights[np.argmin(error @ (RADII * np.gradient(RADII))[present])])
+    return float(_WEIGHTS[np.argmin(_expected_errors(term, term.curvature, 0 * term.curvature, powers, shape))])
+
+
+def pair_distance(
+    defocus: np.ndarray, transfer: Transfer, powers: Powers, settings: PhaseSettings, shape: tuple[int, ...]
+) -> float:
+    """How far from the focus to take the pair of planes for the transport of intensity.
+
+    Near planes are noisy, and far ones no longer follow the equation. The true `transfer` gives the error of each.
+    """
+
+    def least_error(distance: float) -> float:
+        term = transport_term(defocus, distance, settings, powers)
+        of_phase, of_absorption = ((term.filters * pattern).sum(0) for pattern in (transfer.phase, transfer.absorption))
+        return float(_expected_errors(term, of_phase, of_absorption, powers, shape).min())
+
+    distances = np.unique(np.abs(defocus))
+    ranks = np.unique(np.geomspace(1, len(distances), _MOST_PAIRS).round().astype(int)) - 1
+    return float(min(distances[ranks], key=least_error))
+
+
+def _expected_errors(
+    term: DataTerm, phase_gain: np.ndarray, absorption_gain: np.ndarray, powers: Powers, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Of Tikhonov's estimate with each of the weights, if the data term's sum responds with these gains."""
+    present = np.flatnonzero((0.5 / max(shape) <= RADII) & (RADII <= 0.5))[::8]
+    restrained = term.curvature[present] + 2 * np.outer(_WEIGHTS, (2 * np.sin(np.pi * RADII[present])) ** 2)
+    disturbance = (term.curvature * term.noise + absorption_gain**2 * powers.absorption)[present]
+    error = ((restrained - phase_gain[present]) ** 2 * powers.phase[present] + disturbance) / restrained**2
+    return error @ (RADII * np.gradient(RADII))[present]

@@ -1,0 +1,110 @@
+"""Why the phase of one frame may be wrong."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...numerics.diagonal_tv import steepness
+from .evidence import Evidence
+from .fitting import best_fit, cost_of
+from .optics import Microscope
+from .problem import Model, Spectra
+
+_POOR_FIT, _DOUBTFUL_FIT = 0.45, 0.2
+"""Shares of the contrast left unexplained where the model does best. Thick cells leave a tenth, and a laser's
+speckle up to a third."""
+_USUAL_ZONES = (0.5, 25)
+"""Pixels. Outside this range of the Fresnel zone between planes, the units are checked even if the fit is good."""
+_WIDEST_ZONE = 50
+"""Pixels. No one spaces planes so far apart that each blurs an edge by more."""
+_SLIPS = (1e-6, 1e-3, 1 / 30, 30, 1e3)
+"""Factors on the defocus, or on the inverse square of the pixel size, that a wrong unit or magnification makes."""
+_FAR_BETTER = 0.5
+"""Nats per coefficient."""
+_WIDE_OPEN = 0.88
+"""Of the objective's NA. A condenser as wide as the objective gives broad phase no contrast at all."""
+_MOST_SATURATED = 0.002
+
+
+def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: bool) -> Iterator[str]:
+    evidence, planes = spectra.evidence, spectra.planes
+    if planes.saturated > _MOST_SATURATED:
+        yield (
+            f"{planes.saturated:.1%} of a plane is saturated, so the phase there and around is wrong: shorten the "
+            "exposure, or mask that part."
+        )
+    if planes.too_few:
+        yield "Fewer than two planes show an image, because the others are dark or blank: record the stack again."
+        return
+    if not evidence.count:
+        yield "The planes differ by no more than noise, so they show no specimen: check the input, or defocus further."
+        return
+    focus = float(planes.z[0] - model.defocus[0])
+    # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
+    unexplained = float(np.quantile(evidence.unexplained(model.powers), 0.25))
+    if slip := _unit_slip(evidence, model.microscope, focus, unexplained):
+        yield (
+            f"The planes fit far better if z is about {_times(slip)}, or the pixel size {_times(slip**-0.5)}: both "
+            "must be in µm, and the pixel size is the camera's divided by the magnification."
+        )
+        return
+    if (zone := _zone(planes.z, model.microscope)) > _WIDEST_ZONE:
+        yield (
+            f"From one plane to the next, light would spread over {zone:.0f} pixels: check that z and the pixel size "
+            "are in µm."
+        )
+        return
+    steep = steepness(phase, spectra.basis.periodic)[::2, ::2]
+    if np.quantile(steep, 0.99) > model.microscope.radians_per_pixel:
+        yield (
+            "The phase comes out too steep for its light to enter the objective: check that z is in µm, and that the "
+            "pixel size is the camera's divided by the magnification."
+        )
+    elif unexplained > _POOR_FIT and not refined:
+        yield (
+            f"The model leaves {unexplained:.0%} of the contrast unexplained: check the order of the planes, z and the "
+            "optics, and that the specimen kept still."
+        )
+    yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
+    if model.microscope.source > _WIDE_OPEN * model.microscope.pupil:
+        yield (
+            "The condenser is as wide as the objective, which leaves broad phase almost no contrast: close its "
+            "aperture to half, and check the objective's NA."
+        )
+
+
+def _check_reach(z: np.ndarray, focus: float, microscope: Microscope, *, listed: bool) -> Iterator[str]:
+    """A known focus may lie outside the stack while the light is coherent, for then no detail is lost."""
+    gap, step = max(z.min() - focus, focus - z.max()), float(np.median(np.diff(np.unique(z))))
+    if gap > 0 and (microscope.blur_radius(gap) > 2 or (gap > step and not listed)):
+        side, end = ("below", z.min()) if focus < z.min() else ("above", z.max())
+        yield (
+            f"The stack does not reach the focus, which is near z = {focus:.3g} µm: add planes {side} "
+            f"z = {end:.4g} µm, or enter the focus."
+        )
+
+
+def _unit_slip(evidence: Evidence, microscope: Microscope, focus: float, unexplained: float) -> float | None:
+    """The factor on the defocus that the planes call for, if it is far from 1."""
+    zone = _zone(evidence.z, microscope)
+    if unexplained < _DOUBTFUL_FIT and _USUAL_ZONES[0] < zone < _USUAL_ZONES[1]:
+        return None
+    costs = {
+        slip: best_fit(replace(evidence, z=slip * evidence.z), microscope, fit_source=True, focus=None, zooms=2).cost
+        for slip in _SLIPS
+        if _USUAL_ZONES[0] < zone * math.sqrt(slip) < _WIDEST_ZONE
+    }
+    own = min(
+        cost_of(evidence, microscope, focus), best_fit(evidence, microscope, fit_source=True, focus=None, zooms=2).cost
+    )
+    return min(costs, key=costs.__getitem__) if costs and min(costs.values()) < own - _FAR_BETTER else None
+
+
+def _zone(z: np.ndarray, microscope: Microscope) -> float:
+    return microscope.fresnel_zone(float(np.median(np.diff(np.unique(z)))))
+
+
+def _times(factor: float) -> str:
+    return f"{float(f'{max(factor, 1 / factor):.1g}'):,.0f} times {'larger' if factor > 1 else 'smaller'}"
