@@ -9,6 +9,7 @@ def viewer(qtbot):
     import napari
 
     opened = napari.Viewer()
+    opened.window.resize(1366, 768)  # or napari takes the size of this user's last window
     yield opened
     if opened in napari.Viewer._instances:
         opened.close()

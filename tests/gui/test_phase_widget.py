@@ -26,14 +26,14 @@ def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
     wait_until_done(qtbot, widget)
     assert len({iterate.tobytes() for iterate in seen[:-1]}) >= 3
     assert np.std(seen[-1] - defocused_cell().truth) < 0.04
-    assert at_top(widget) == ["input", "method"]
+    assert at_top(widget) == ["input", "method", "na_illumination"]
 
 
 def test_only_the_facts_that_the_layer_lacks_are_asked_for(qtbot, viewer, dock):
     widget = dock(PhaseWidget)
     qtbot.waitUntil(widget.sample_buttons["cell through focus"].isVisible)
     viewer.add_image(STACK, scale=(2000, 200, 200), units="nm")
-    assert at_top(widget) == ["input", "method", "wavelength", "na"]
+    assert at_top(widget) == ["input", "method", "wavelength", "na", "na_illumination"]
     press(qtbot, widget.panel.run)
     assert widget.panel.status.text().startswith("wavelength is needed")
     widget.form.set_options({"wavelength": 0.55})

@@ -74,6 +74,7 @@ def test_two_planes_ask_for_a_focus_that_they_cannot_tell():
         (np.s_[7:], {}, "does not reach the focus, which is near z = -"),
         (np.s_[:], {"na_illumination": 0}, "fit a condenser NA of 0.3"),
         (np.s_[:], {"pixel_size": 6.5}, "the pixel size 30 times smaller"),
+        (np.s_[:], {"pixel_size": 0.1}, "the pixel size 2 times larger"),
         (np.s_[:], {"z_step": 1000}, "z is about 1,000 times smaller"),
     ],
 )

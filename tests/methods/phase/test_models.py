@@ -79,6 +79,12 @@ def test_levelling_ignores_the_cell():
     assert np.ptp(level(tilted, None, remove_tilt=False)[0]) == pytest.approx(0.95, abs=1e-3)
 
 
+def test_the_background_is_found_between_lenses_that_cover_most_of_the_field():
+    lenses = 50 * np.maximum(1 - (np.hypot(*(np.mgrid[:240, :240] % 120 - 59.5)) / 57) ** 2, 0)
+    noisy = (lenses + 7 + np.random.default_rng(0).normal(0, 1e-3, lenses.shape)).astype(np.float32)
+    np.testing.assert_allclose(level(noisy, None, remove_tilt=True), lenses, atol=0.05)
+
+
 @pytest.mark.parametrize("remove_tilt", [False, True])
 def test_a_tiny_change_does_not_make_the_background_jump(remove_tilt):
     rng = np.random.default_rng(0)

@@ -56,7 +56,7 @@ def survey(spectra: Spectra, settings: PhaseSettings) -> Acquisition:
         if not convincing and misfits.refined > misfits.linear - _BETTER and _may_be_open(evidence, fit, settings):
             warnings.append(
                 f"These {len(evidence.z)} planes cannot tell the condenser's NA, so the light was taken to be "
-                "coherent: enter the NA (0 if it is), or record five planes or more."
+                "coherent: enter the condenser NA (0 if it is), or record five planes or more."
             )
     elif free_wins and _differ(evidence, fit, free):
         warnings.append(

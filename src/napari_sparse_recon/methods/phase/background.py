@@ -5,6 +5,8 @@ from scipy import ndimage
 
 _SAMPLES = 128
 """Along the longer side: the background is smooth, and this runs for every iterate that is shown."""
+_LEAST_BACKGROUND, _BACKGROUND_SPREAD = 0.1, 4
+"""Where the specimen covers most of the field, flat means at most this many times as rough as the smoothest share."""
 
 
 def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> np.ndarray:
@@ -14,7 +16,8 @@ def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> 
     if not inside.any():
         return np.zeros_like(phase)
     roughness = ndimage.uniform_filter(np.abs(ndimage.laplace(coarse)), 5)
-    flatness = 1 / (1 + (roughness / (np.median(roughness[inside]) + 1e-12)) ** 4)
+    smoothest, typical = np.quantile(roughness[inside], (_LEAST_BACKGROUND, 0.5))
+    flatness = 1 / (1 + (roughness / (min(typical, _BACKGROUND_SPREAD * smoothest) + 1e-12)) ** 4)
     *tilt, offset = _plane(coarse, inside, flatness[inside], tilted=remove_tilt)
     rows, columns = (np.arange(n, dtype=np.float32) * (t / stride) for n, t in zip(phase.shape, tilt, strict=True))
     levelled = phase - (rows[:, None] + offset) - columns

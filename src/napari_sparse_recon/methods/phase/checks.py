@@ -44,7 +44,9 @@ def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: b
     focus = float(planes.z[0] - model.defocus[0])
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
     unexplained = float(np.quantile(evidence.unexplained(model.powers), 0.25))
-    if slip := _unit_slip(evidence, model.microscope, focus, unexplained):
+    if slip := _unit_slip(evidence, model.microscope, focus, unexplained) or _binning(
+        evidence, model.microscope, focus
+    ):
         yield (
             f"The planes fit far better if z is about {_times(slip)}, or the pixel size {_times(slip**-0.5)}: both "
             "must be in µm, and the pixel size is the camera's divided by the magnification."
@@ -100,6 +102,18 @@ def _unit_slip(evidence: Evidence, microscope: Microscope, focus: float, unexpla
         cost_of(evidence, microscope, focus), best_fit(evidence, microscope, fit_source=True, focus=None, zooms=2).cost
     )
     return min(costs, key=costs.__getitem__) if costs and min(costs.values()) < own - _FAR_BETTER else None
+
+
+def _binning(evidence: Evidence, microscope: Microscope, focus: float) -> float | None:
+    """As `_unit_slip`, for a pixel size that is wrong by a factor of two. The fit then looks good, but is not best."""
+    if not evidence.has_spare_planes:
+        return None
+    costs = {
+        factor**-2: best_fit(evidence, microscope.with_pixels(factor), fit_source=True, focus=focus, zooms=3).cost
+        for factor in (1.0, 0.5, 2.0)
+    }
+    best = min(costs, key=costs.__getitem__)
+    return best if costs[best] < costs[1] - _FAR_BETTER else None
 
 
 def _zone(z: np.ndarray, microscope: Microscope) -> float:

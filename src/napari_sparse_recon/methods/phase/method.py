@@ -193,7 +193,7 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: Model, plane
 def _describe_repairs(planes: Planes) -> list[str]:
     notes = [f"plane {index} is dark or blank, and was left out" for index in planes.left_out]
     if planes.strays:
-        notes.append(f"stray spots were painted out of {planes.strays} plane(s)")
+        notes.append(f"stray spots were painted out of {planes.strays} of the planes")
     return notes
 
 

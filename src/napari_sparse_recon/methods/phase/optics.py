@@ -4,7 +4,7 @@ Everything here depends only on the length of a spatial frequency, so it is tabu
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -79,6 +79,10 @@ class Microscope:
         pupil = per_na * (settings.na or settings.medium_index)
         source = min(per_na * (settings.na_illumination or 0), pupil)
         return cls(settings.pixel_size, per_na * settings.medium_index, pupil, source)
+
+    def with_pixels(self, factor: float) -> Self:
+        """The same optics, with pixels this many times as large."""
+        return type(self)(*(factor * value for value in astuple(self)))
 
     @property
     def radians_per_pixel(self) -> float:

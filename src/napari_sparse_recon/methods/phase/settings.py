@@ -37,7 +37,12 @@ class PhaseSettings(WeightedSettings):
         None, "Numerical aperture of the objective.", label="NA", basic=True, blank="unlimited", gt=0
     )
     na_illumination: float | None = setting(
-        None, "Numerical aperture of the condenser; 0 is coherent light.", label="Condenser NA", blank="fitted", ge=0
+        None,
+        "Numerical aperture of the condenser; 0 is coherent light.",
+        label="Condenser NA",
+        basic=True,
+        blank="fitted",
+        ge=0,
     )
     offset: float | None = setting(
         None,

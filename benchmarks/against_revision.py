@@ -1,0 +1,65 @@
+"""The time and the error of a default call, against those of an earlier revision, taking turns in one run.
+
+python -m benchmarks.against_revision REVISION [CASE ...]
+"""
+
+import argparse
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .timing import timed
+
+ROOT = Path(__file__).parent.parent
+
+
+def phase():
+    from napari_sparse_recon.samples.phase import defocused_cell
+
+    sample, more = defocused_cell(), [(0, 640)] * 2
+    stack, truth = np.pad(sample.image.data[1:6], [(0, 0), *more], "symmetric"), np.pad(sample.truth, more, "symmetric")
+    return "retrieve_phase", stack, {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}, truth
+
+
+CASES = {"phase": phase}
+
+
+def measure(path):
+    """Runs in a process of its own, which imports one revision."""
+    import napari_sparse_recon as sr
+
+    function, data, options, truth = pickle.loads(Path(path).read_bytes())
+    seconds, result = timed(lambda: getattr(sr, function)(data, **options), 1)
+    print(json.dumps([seconds, float(np.std(result.data - truth))]))
+
+
+def compare(revision, names, turns):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", revision, "src"], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        print("| Case | Then (s) | Now (s) | Times faster | RMS error then | Now |\n|---|--:|--:|--:|--:|--:|")
+        for name in names:
+            (case := Path(folder) / "case").write_bytes(pickle.dumps(CASES[name]()))
+            command = [sys.executable, "-c", f"from {__spec__.name} import measure; measure({str(case)!r})"]
+            runs = [
+                json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": f"{root}/src"}))
+                for _ in range(turns)
+                for root in (folder, ROOT)
+            ]
+            (then, error_then), (now, error_now) = min(runs[::2]), min(runs[1::2])
+            print(f"| {name} | {then:.3g} | {now:.3g} | {then / now:.2g} | {error_then:.3g} | {error_now:.3g} |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision")
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--turns", type=int, default=3)
+    arguments = parser.parse_args()
+    compare(arguments.revision, arguments.cases, arguments.turns)
