@@ -22,7 +22,7 @@ def cases():
     for name, scale, absorption, source in (("6 rad, absorbing", 3, 0.03, 0.0), ("Condenser NA 0.2", 1, 0, 0.2)):
         field = np.exp((1j - absorption) * np.pad(scale * truth, 32, "edge"))
         stack = rng.poisson(1e4 * defocus(field, na_illumination=source, **optics)[:, 32:-32, 32:-32])
-        yield name, scale * truth, stack, {"na_illumination": source, **optics}
+        yield name, scale * truth, stack, optics
 
 
 if __name__ == "__main__":
