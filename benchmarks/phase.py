@@ -17,7 +17,7 @@ def cases():
     sample, rng = defocused_cell(), np.random.default_rng(0)
     optics = {"wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}
     yield "The sample: 2 rad, 7 planes, uneven light", sample.truth, sample.image.data, {"z_step": 2, **optics}
-    yield "Two of its planes", sample.truth, sample.image.data[3:5], {"z": [0, 2], **optics}
+    yield "Two of its planes", sample.truth, sample.image.data[3:5], {"z": [0, 2], "na_illumination": 0, **optics}
     truth, optics = sample.truth[64:320:2, 128::2], {**optics, "pixel_size": 0.214, "z": [-6, -1, 0, 1, 6]}
     for name, scale, absorption, source in (("6 rad, absorbing", 3, 0.03, 0.0), ("Condenser NA 0.2", 1, 0, 0.2)):
         field = np.exp((1j - absorption) * np.pad(scale * truth, 32, "edge"))

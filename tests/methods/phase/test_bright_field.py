@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.phase.camera import evident_offset
 from tests.methods.phase.simulation import OPTICS, bump, cells, defocus, open_condenser_stack
 from tests.methods.phase.test_retrieval import TRUTH, Z, counts, error, stack_of
 
@@ -171,3 +172,18 @@ def test_electrons(wavelength):
     result = sr.retrieve_phase(counts(abs(np.fft.ifft2(np.fft.fft2(np.exp(1j * TRUTH)) * fresnel)) ** 2), z=z, **optics)
     assert error(result) < 0.02
     assert not result.warnings
+
+
+def test_the_shading_of_a_mosaic_stays_out_of_the_phase():
+    phase, z = 1.3 * np.tile(cells(128), (4, 4)), [-4, -2, 0, 2, 4]
+    tile = 1 - 0.12 * np.linspace(-1, 1, 64) ** 2
+    light = 5000 * np.tile(np.outer(tile, tile), (8, 8))
+    stack = np.random.default_rng(0).poisson(light * defocus(np.exp(1j * phase), z))
+    assert np.std(sr.retrieve_phase(stack, z=z, na=1.0, **OPTICS).data - phase) < 0.02
+
+
+def test_fine_detail_of_a_strong_specimen_is_not_taken_for_a_camera_offset():
+    stack = 5000 * defocus(np.exp(1.3j * np.tile(cells(128), (6, 6))), [-4, -2, 0, 2, 4])
+    noisy = np.random.default_rng(0).poisson(stack).astype(np.float32)
+    assert evident_offset(noisy) == 0
+    assert evident_offset(noisy + 5000) == pytest.approx(5000, rel=0.2)

@@ -8,8 +8,10 @@ from ...measuring.fine_noise import robust_deviation
 
 _FEWEST_PIXELS, _MOST_PIXELS = 1000, 2**20
 _SIGNIFICANT = 4
-_OVERLAP = 5
-"""Neighbouring second differences share pixels, and pairs share planes, so about one in this many is independent."""
+_ORDER = 4
+"""Of the differences that remove the specimen. The second leaves enough of a strong one to pass for an offset."""
+_OVERLAP = 6
+"""Neighbouring differences share pixels, and pairs share planes, so about one in this many is independent."""
 _LEAST_SHARE = 0.1
 """Of the background. Read noise and the sensor's own curve blur the estimate by about as much."""
 
@@ -53,8 +55,8 @@ def _noise_and_brightness(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     middle = tuple(slice(max(0, (size - side) // 2), (size + side) // 2) for size in stack.shape[1:])
     first, second = (stack[(index, *middle)] for index in (firsts, firsts + 1))
     scale = np.float32(max(np.fmax.reduce(np.abs(first[:, ::4, ::4]), axis=None), 1e-30))
-    detail = np.diff(np.diff((first - second) / scale, 2, 1), 2, 2)
-    total = first + second
+    detail = np.diff(np.diff((first - second) / scale, _ORDER, 1), _ORDER, 2)
+    total = (first + second)[:, 1:-1, 1:-1]
     total = total[:, :-2] + total[:, 1:-1] + total[:, 2:]
     brightness = (total[..., :-2] + total[..., 1:-1] + total[..., 2:]) / 18
     noisy = np.abs(detail) > 0  # neither missing nor filled

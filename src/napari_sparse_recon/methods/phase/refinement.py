@@ -27,6 +27,8 @@ _STIFFNESS = 20
 """The curvature of that parabola as the preconditioner sees it, in median weights per mean slope. Erring on the stiff
 side keeps the lowest frequencies from swinging while the fit is still poor."""
 _OVERSAMPLING = 1.1
+_PEAK = 16
+"""A coefficient with this many times the power of its ring is no chance."""
 
 
 class Reduced:
@@ -72,8 +74,9 @@ def refine(
     area = math.prod(model.rings.density)
     specimen, weight = model.continued(specimen), model.padded(weight) * np.float32(math.sqrt(area))
     bands, current = ThinRings(model.rings, 0.5 * min(model.rings.density)), powers
+    restraint = _restraint(model, powers, specimen)
     for length in rounds:
-        problem = _Problem(model, current, weight, specimen[0])
+        problem = _Problem(model, current, weight, restraint, specimen[0])
         for variables, value in islice(lbfgs(problem.evaluate, problem.variables(specimen)), length):
             specimen = problem.specimen(variables)
             yield specimen, value, length is None
@@ -88,29 +91,45 @@ def refine(
         )
 
 
+def _restraint(model: Propagation, powers: Powers, specimen: np.ndarray) -> np.ndarray:
+    """The weight of the prior on absorption, at each frequency.
+
+    A pattern that repeats, such as the shading of a mosaic's tiles, puts far more into a few frequencies than their
+    ring holds on average. Those are set free, or the fit would roughen the phase to scatter that light away.
+    """
+    rings = model.rings
+    scale = np.float32(model.coverage * math.prod(rings.density))
+    # The contrast that the phase does not explain, in the plane that has the least of it.
+    unexplained = rings.basis.forward(model.residuals(specimen) - 2 * specimen[1])
+    shown, usual = np.abs(unexplained).min(0) ** 2 / (4 * scale), rings(powers.absorption)
+    return np.float32(powers.white) / np.where(shown > _PEAK * (usual + rings(powers.noise) / 4), shown, usual)
+
+
 class _Problem:
     """The objective, in variables scaled by the Cholesky factor of the linear model's Hessian at each frequency."""
 
-    def __init__(self, model: Propagation, powers: Powers, weight: np.ndarray, phase: np.ndarray) -> None:
+    def __init__(
+        self, model: Propagation, powers: Powers, weight: np.ndarray, prior: np.ndarray, phase: np.ndarray
+    ) -> None:
         rings, transfer = model.rings, model.transfer
         self._model, self._basis, self._weight = model, rings.basis, weight
-        trust, prior = powers.white / powers.noise, powers.white / powers.absorption
+        trust = powers.white / powers.noise
         dust = dust_share(len(transfer.phase), powers)
-        self._trust, self._prior, self._dust = rings(trust), rings(prior), rings(dust)
+        self._trust, self._prior, self._dust = rings(trust), prior, rings(dust)
         slope = max(float(steepness(phase, self._basis.periodic).mean()), 1e-9)
         self._rounding = _ROUNDING * slope
 
         def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            return trust * (first * (second - dust * second.mean(0))).sum(0)
+            return rings(trust * (first * (second - dust * second.mean(0))).sum(0))
 
         absorption = product(transfer.absorption, transfer.absorption) + prior
         mixed = product(transfer.absorption, transfer.phase)
         schur = np.maximum(product(transfer.phase, transfer.phase) - mixed**2 / absorption, 0)
         stiffness = np.float32(_STIFFNESS * np.median(weight[::4, ::4]) / slope)
-        curvature = rings(schur) + stiffness * self._basis.laplacian()
+        curvature = schur + stiffness * self._basis.laplacian()
         curvature[0, 0] = curvature.max()
-        self._scales = np.stack([curvature, rings(absorption)]) ** np.float32(-0.5)
-        self._shear = rings(mixed / absorption)
+        self._scales = np.stack([curvature, absorption]) ** np.float32(-0.5)
+        self._shear = mixed / absorption
         self._last = np.empty(0), np.empty(0)
 
     def variables(self, specimen: np.ndarray) -> np.ndarray:
