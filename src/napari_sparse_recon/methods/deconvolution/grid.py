@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ...numerics.derivatives import AFTER, BEFORE
-from ...numerics.fourier import Fourier
+from ...numerics.fourier import Fourier, fast_length
 from .measured import reach, resample
 from .settings import DeconvolutionSettings
 
@@ -34,7 +34,7 @@ class Grid:
             if settings.boundary == "open":
                 # The long tails of a widefield PSF are faint enough for both edges to share one margin.
                 room = min(2 * radius, max(radius, size // 2, 24)) * factor + 2 * AFTER
-                total = fft.next_fast_len(total + room, real=True)
+                total = fast_length(total + room)
             spare = total - size * factor
             margins.append((spare // 2, spare - spare // 2))
             padded.append(total)

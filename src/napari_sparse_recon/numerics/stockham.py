@@ -1,0 +1,225 @@
+"""Fast Fourier transforms along one axis of an array, sixteen lines at a time.
+
+Lines are gathered into a buffer that stays in the cache, where Stockham's passes alternate between its halves. An
+inverse transform is a forward one with the real and imaginary parts swapped before and after.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inline, kernel
+from .lanes import CELL, LANES, butterfly, combine, multiply_and_swap, put_together, separate, take_apart, transpose
+from .parallel import in_parallel
+
+_RADICES = (8, 4, 2, 3, 5, 7)
+_BY_8, _BY_4, _BY_2, _BY_3, _BY_5, _BY_7 = map(butterfly, _RADICES)
+_FORWARD, _INVERSE, _FILTER = range(3)
+_ALIGNMENT = 64
+
+
+class _Plan(NamedTuple):
+    length: int
+    radices: np.ndarray
+    twiddles: np.ndarray
+
+
+def has_plan(length: int) -> bool:
+    return math.prod(_radices(length)) == length
+
+
+def real_forward(image: np.ndarray) -> np.ndarray:
+    """Along the last axis."""
+    length = image.shape[-1]
+    spectrum, lines = np.empty((*image.shape[:-1], length // 2 + 1), np.complex64), image.size // length
+    in_parallel(_rows_forward, -(-lines // CELL), _flat(image), _flat(spectrum), _plan(length))
+    return spectrum
+
+
+def real_inverse(spectrum: np.ndarray, length: int, scale: float) -> np.ndarray:
+    """Along the last axis, times `scale`."""
+    image = np.empty((*spectrum.shape[:-1], length), np.float32)
+    factor = np.array([scale], np.float32)
+    in_parallel(_rows_inverse, -(-image.size // (length * CELL)), _flat(spectrum), _flat(image), _plan(length), factor)
+    return image
+
+
+def transform(spectrum: np.ndarray, axis: int, *, inverse: bool = False) -> None:
+    """In place and unscaled, along any axis but the last."""
+    _along(spectrum, axis, _INVERSE if inverse else _FORWARD, spectrum, 1)
+
+
+def filter_along(spectrum: np.ndarray, axis: int, gain: np.ndarray, *, conjugate: bool) -> None:
+    """`transform`, multiply by a complex `gain` and transform back, while the lines are in the cache."""
+    assert gain.shape == spectrum.shape
+    _along(spectrum, axis, _FILTER, gain, -1 if conjugate else 1)
+
+
+def _along(spectrum: np.ndarray, axis: int, mode: int, gain: np.ndarray, sign: int) -> None:
+    width = math.prod(spectrum.shape[axis + 1 :])
+    bundles = math.prod(spectrum.shape[:axis]) * -(-width // LANES)
+    plan, signs = _plan(spectrum.shape[axis]), np.array([sign], np.float32)
+    in_parallel(_columns, bundles, _flat(spectrum), width, plan, mode, _flat(gain), signs)
+
+
+def _flat(array: np.ndarray) -> np.ndarray:
+    assert array.flags.c_contiguous
+    assert array.dtype in (np.float32, np.complex64)
+    return array.reshape(-1).view(np.float32)
+
+
+def _radices(length: int) -> list[int]:
+    found = []
+    for radix in _RADICES:
+        while length % radix == 0:
+            found.append(radix)
+            length //= radix
+    return found
+
+
+@lru_cache(maxsize=64)
+def _plan(length: int) -> _Plan:
+    twiddles, left = [np.empty(0)], length
+    for radix in _radices(length):
+        twiddles.append(np.exp(-2j * np.pi / left * np.outer(np.arange(left // radix), np.arange(1, radix))).ravel())
+        left //= radix
+    return _Plan(length, np.array(_radices(length), np.int64), _flat(np.concatenate(twiddles).astype(np.complex64)))
+
+
+@inline
+def _workspace(length: int) -> tuple[np.ndarray, int, int]:
+    """Room for two sets of cells with some to spare, and where each begins. Vectors are faster on a cache line."""
+    size = (length + 3) * CELL
+    work = np.zeros(2 * size + _ALIGNMENT, np.float32)
+    first = (_ALIGNMENT - np.int64(work.ctypes.data % _ALIGNMENT)) // 4
+    return work, first, first + size
+
+
+@kernel
+def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, int]:
+    """Transform the cells at `source`. Returns where the result is, and where the free half is."""
+    left, step, twiddle, twiddles = plan.length, CELL, 0, plan.twiddles
+    for stage in range(len(plan.radices)):
+        radix = plan.radices[stage]
+        left //= radix
+        for group in range(left):
+            for offset in range(0, step, CELL):
+                read, write = source + step * group + offset, out + step * radix * group + offset
+                places = (work, read, step * left, work, write, step, twiddles, twiddle)
+                if radix == 8:
+                    _BY_8(places)
+                elif radix == 4:
+                    _BY_4(places)
+                elif radix == 3:
+                    _BY_3(places)
+                elif radix == 5:
+                    _BY_5(places)
+                elif radix == 2:
+                    _BY_2(places)
+                else:
+                    _BY_7(places)
+            twiddle += 2 * (radix - 1)
+        source, out, step = out, source, step * radix
+    return source, out
+
+
+@kernel
+def _gather(data: np.ndarray, first: int, pitch: int, lanes: int, work: np.ndarray, places: tuple) -> None:
+    """Neighbouring columns into cells. The `places` are those of the first real and imaginary parts, and the length."""
+    real, imag, length = places
+    for row in range(length):
+        read, write = first + row * pitch, row * CELL
+        if read + CELL <= data.size:
+            take_apart((data, read, work, real + write, work, imag + write))
+        else:
+            for lane in range(lanes):
+                work[real + write + lane], work[imag + write + lane] = data[read + 2 * lane], data[read + 2 * lane + 1]
+
+
+@kernel
+def _columns(
+    start: int, stop: int, data: np.ndarray, width: int, plan: _Plan, mode: int, gain: np.ndarray, sign: np.ndarray
+) -> None:
+    length, per_slab, pitch = plan.length, -(-width // LANES), 2 * width
+    work, one, other = _workspace(length)
+    swap_in, swap_out = LANES * (mode == _INVERSE), LANES * (mode != _FORWARD)
+    for bundle in range(start, stop):
+        column = bundle % per_slab * LANES
+        first, lanes = bundle // per_slab * length * pitch + 2 * column, min(LANES, width - column)
+        _gather(data, first, pitch, lanes, work, (one + swap_in, one + LANES - swap_in, length))
+        done, free = _passes(work, one, other, plan)
+        if mode == _FILTER:
+            _gather(gain, first, pitch, lanes, work, (free, free + LANES, length))
+            for cell in range(0, length * CELL, CELL):
+                multiply_and_swap((work, done + cell, work, free + cell, sign, 0))
+            done, free = _passes(work, done, free, plan)
+        for row in range(length):
+            real, imag, write = done + row * CELL + swap_out, done + row * CELL + LANES - swap_out, first + row * pitch
+            if lanes == LANES:
+                put_together((work, real, work, imag, data, write))
+            else:
+                for lane in range(lanes):
+                    data[write + 2 * lane], data[write + 2 * lane + 1] = work[real + lane], work[imag + lane]
+
+
+@kernel
+def _exchange(rows: np.ndarray, line: int, width: int, work: np.ndarray, place: int, step: int, store: bool) -> None:
+    """Turn sixteen `rows` from this `line` on into vectors that are `step` apart or, if `store`, the reverse."""
+    first, lanes = line * width, min(LANES, rows.size // width - line)
+    if lanes == LANES and width >= LANES:
+        for square in range(0, width, LANES):
+            column = min(square, width - LANES)  # the last square overlaps the one before
+            if store:
+                transpose((work, place + column * step, step, rows, first + column, width))
+            else:
+                transpose((rows, first + column, width, work, place + column * step, step))
+        return
+    for lane in range(LANES):
+        for column in range(width):
+            if not store:
+                work[place + column * step + lane] = rows[first + lane * width + column] if lane < lanes else 0
+            elif lane < lanes:
+                rows[first + lane * width + column] = work[place + column * step + lane]
+
+
+@kernel
+def _rows_forward(start: int, stop: int, image: np.ndarray, spectrum: np.ndarray, plan: _Plan) -> None:
+    """Sixteen real rows go into the real parts, and the next sixteen into the imaginary ones."""
+    length, half = plan.length, plan.length // 2 + 1
+    work, one, other = _workspace(length)
+    for line in range(start * CELL, stop * CELL, CELL):
+        for part in range(2):
+            _exchange(image, line + part * LANES, length, work, one + part * LANES, np.int64(CELL), np.bool_(False))
+        done, free = _passes(work, one, other, plan)
+        for k in range(half):
+            mirrored = done + (length - k if k else 0) * CELL
+            separate((work, done + k * CELL, work, mirrored, work, free + k * CELL, work, free + (half + k) * CELL))
+        for part in range(2):
+            place = free + part * half * CELL
+            _exchange(spectrum, line + part * LANES, 2 * half, work, place, np.int64(LANES), np.bool_(True))
+
+
+@kernel
+def _rows_inverse(
+    start: int, stop: int, spectrum: np.ndarray, image: np.ndarray, plan: _Plan, scale: np.ndarray
+) -> None:
+    length, half = plan.length, plan.length // 2 + 1
+    work, one, other = _workspace(length)
+    for line in range(start * CELL, stop * CELL, CELL):
+        for part in range(2):
+            place = other + part * half * CELL
+            _exchange(spectrum, line + part * LANES, 2 * half, work, place, np.int64(LANES), np.bool_(False))
+            # A frequency that is its own opposite has no imaginary part; one that is given must not reach another row.
+            for lane in range(LANES, CELL):
+                work[place + lane] = 0
+                if length % 2 == 0:
+                    work[place + (half - 1) * CELL + lane] = 0
+        for k in range(half):
+            first, second = other + k * CELL, other + (half + k) * CELL
+            combine((work, first, work, second, work, one + k * CELL, work, one + (length - k) * CELL, scale, 0))
+        done, _ = _passes(work, one, other, plan)
+        for part in range(2):
+            place = done + (1 - part) * LANES
+            _exchange(image, line + part * LANES, length, work, place, np.int64(CELL), np.bool_(True))
