@@ -58,7 +58,7 @@ def test_the_fused_pass_matches_numpy(name, shape):
         t, out = 1.6 * operator.forward(x) + state, np.ones_like(x)
         state = -0.6 * t + 1.6 * removed(t)
         fused(x, out, rule)
-        np.testing.assert_allclose(out, 1 + 0.3 * operator.adjoint(t - 2 * removed(t)), atol=2e-3)
+        np.testing.assert_allclose(out, 1 + 0.3 * operator.adjoint(t - 2 * removed(t)), atol=1e-3 * np.abs(out).max())
     t, out = operator.forward(x), np.zeros_like(x)
     Shrinkage(operator, shape, local, multipliers=False)(x, out, rule)
     np.testing.assert_allclose(out, 0.3 * operator.adjoint(t - removed(t)), atol=2e-3)

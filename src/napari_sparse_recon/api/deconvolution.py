@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..core.result import Iterate, Result
 from ..core.settings import Boundary
 from ..methods.deconvolution.method import Deconvolution
-from ..methods.deconvolution.settings import DeconvolutionMethod, Microscope, Noise, PsfSource
+from ..methods.deconvolution.settings import DeconvolutionMethod, MicroscopeKind, Noise, PsfSource
 from ..methods.priors import HuberForm, SecondDegree
 from .call import call
 
@@ -19,7 +19,7 @@ def deconvolve(
     *,
     method: DeconvolutionMethod = "hdtv",
     psf_from: PsfSource = "auto",
-    microscope: Microscope = "widefield",
+    microscope: MicroscopeKind = "widefield",
     na: float | None = None,
     wavelength: float | Sequence[float] | None = None,
     immersion_index: float | None = None,
@@ -27,6 +27,8 @@ def deconvolve(
     depth: float = 0.0,
     excitation_wavelength: float | Sequence[float] | None = None,
     pinhole: float = 1.0,
+    pinhole_spacing: float = 5.0,
+    sheet_thickness: float | None = None,
     fwhm: float | Sequence[float] | None = None,
     fwhm_z: float | Sequence[float] | None = None,
     pixel_size: float | None = None,
@@ -39,11 +41,15 @@ def deconvolve(
     offset: float | None = None,
     nonnegative: bool | None = None,
     saturation: float | None = None,
+    skip_fills: bool = True,
+    skip_hot_pixels: bool | None = None,
     degree: int = 2,
     operator: SecondDegree = "directional",
     form: HuberForm = "additive",
     corner: float | None = None,
     adaptive: bool | None = None,
+    stop_early: bool | None = None,
+    keep_light: bool | None = None,
     upsample: int = 1,
     upsample_axis: Literal["Z", "Y", "X"] = "Z",
     residual: bool = False,
@@ -71,8 +77,11 @@ def deconvolve(
         The optics. Wavelengths are in µm, and may be listed by channel.
     sample_index, depth
         The specimen's refractive index and its distance from the coverslip in µm, for spherical aberration.
-    excitation_wavelength, pinhole
-        For a confocal microscope. The pinhole's diameter is in Airy units.
+    excitation_wavelength, pinhole, pinhole_spacing
+        For a confocal, spinning-disc or two-photon microscope. The pinhole's diameter is in Airy units, and the
+        spacing of a disc's pinholes in diameters.
+    sheet_thickness
+        For a light sheet: its full width at half maximum, in µm.
     fwhm, fwhm_z
         The widths of a Gaussian PSF in µm, or in pixels and planes where the voxel has no size.
     pixel_size, z_step, psf_pixel_size, psf_z_step
@@ -82,6 +91,8 @@ def deconvolve(
     noise, noise_level, offset, saturation
         The camera: its kind of noise, the deviation at the mean brightness, its dark level and its ceiling. By default
         all are found from the image.
+    skip_fills, skip_hot_pixels
+        Leave alone the constant margins that software added, and replace hot pixels.
     nonnegative
         Keep the result at or above the offset. By default it is, unless the image is clearly below that in places.
     degree, operator
@@ -91,7 +102,14 @@ def deconvolve(
     corner
         The derivative, in noise levels, below which the prior is quadratic.
     adaptive
-        Lower the weight where there is detail and raise it elsewhere. By default, "hdtv" does.
+        Lower the weight where there is detail and raise it elsewhere. By default it is on, unless a `weight` is given
+        for another method than "hdtv".
+    stop_early
+        Stop "richardson-lucy" before the noise grows, and a widefield stack once little more is gained. By default
+        it is on, unless `max_iter` or `tol` say when to stop.
+    keep_light
+        Rescale the result smoothly, so that each region holds the light that was measured there. By default it is
+        on, unless an exact minimum or a number of iterations was asked for.
     upsample, upsample_axis
         Reconstruct on a grid that is finer along one axis.
     residual

@@ -87,7 +87,7 @@ def _as_fill(region: np.ndarray, difference: np.ndarray, *, at_edge: bool) -> np
 def _meets_data_at_a_step(distance: np.ndarray, difference: np.ndarray, first: int) -> bool:
     near, beyond = difference[distance == first], difference[(distance > first + 1) & (distance <= _JPEG_BLOCK)]
     step = _typical_size(beyond)
-    if not step or _typical_size(near) < _ABRUPT * step:
+    if not step or beyond.size < 2 or _typical_size(near) < _ABRUPT * step:
         return False
     is_noisy = np.mean(beyond[1:] == beyond[:-1]) < 0.5
     if first == 1 and np.count_nonzero(distance == 0) >= _SMALLEST_GREY:

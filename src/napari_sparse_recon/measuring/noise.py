@@ -15,6 +15,7 @@ from scipy import ndimage
 from .fills import find_fills
 from .fine_noise import FineNoise, measure_fine_noise
 from .hot_pixels import find_hot_pixels
+from .sparse_photons import find_sparse_photons
 
 _MOST_PIXELS = 2**21
 _BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS = 24, 600, 4
@@ -43,6 +44,8 @@ class Noise:
     """The deviation of a mean over a few pixels each way, over what it would be without the correlation."""
     unevenness: np.ndarray | None = None
     """On a coarse grid over the plane, the deviation over what the brightness leads one to expect; None if even."""
+    baseline: float | None = None
+    """What is read with no light, if photons are so sparse that it shows."""
 
     def deviation(self, brightness: np.ndarray) -> np.ndarray:
         """At each pixel of a smoothed copy of the image."""
@@ -60,6 +63,10 @@ def measure_noise(image: np.ndarray) -> Noise:
     planes[find_fills(planes) | find_hot_pixels(planes)] = np.nan
     fine = measure_fine_noise(planes)
     level, blocks = fine.level, _blocks(planes)
+    if photons := find_sparse_photons(planes):
+        zero = photons.baseline - photons.read_noise**2 / photons.gain
+        typical = max(float(np.nanmean(planes[:, ::3, ::3])) - zero, 0)
+        return Noise(math.sqrt(photons.gain * typical), photons.gain, zero, baseline=photons.baseline)
     if fine.gain:  # where photons are sparse, the finest detail is measured only around them
         level = min(level, math.sqrt(fine.gain * max(float(np.nanmean(planes)) - fine.zero, 0))) or level
     if not level or len(blocks) < _FEWEST_BLOCKS:

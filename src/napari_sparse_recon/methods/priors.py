@@ -54,12 +54,17 @@ class PriorSettings(WeightedSettings):
     def automatic_corner(self, typical: float) -> float | None:
         return _CORNERS[self.method] * typical if self.method in _CORNERS else None
 
-    def copies(self, ndim: int) -> int:
+    def is_split(self, ndim: int) -> bool:
+        """Whether the prior has multipliers of its own."""
+        fields = len(self.derivatives((1.0,) * ndim).stencils)
+        return self.method in ("hdtv", "tv", "student-t") and fields <= _MOST_MULTIPLIERS
+
+    def copies(self, ndim: int) -> float:
         """How many copies of the image the prior holds at its peak."""
         fields = len(self.derivatives((1.0,) * ndim).stencils)
         if self.method == "huber" and self.form == "multiplicative":
             return 2 * fields + 10
-        return 1 + (fields if fields <= _MOST_MULTIPLIERS else 0)
+        return 1 + (fields / 2 if self.is_split(ndim) else 0)
 
 
 class Stage(NamedTuple):
@@ -85,12 +90,15 @@ class Regularizer:
     derivatives: Derivatives
     typical: float
     """The magnitude of a typical derivative, which sets the pace of the solver but not its result."""
-    local: np.ndarray | None = None
+    local: Callable[[], np.ndarray] | None = None
+    """Makes the factors on the weight at each pixel, so that they need not be held twice."""
+    pace: float = 1.0
+    """A factor on the penalty."""
 
     @property
     def penalty(self) -> float:
         weight = self.settings.effective_weight
-        return weight if self.settings.method == "tikhonov" else weight / self.typical
+        return weight if self.settings.method == "tikhonov" else self.pace * weight / self.typical
 
     def minimize(
         self, fit: Fit, x: np.ndarray, floor: Floor | None, shown: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -116,11 +124,11 @@ class Regularizer:
         elif settings.method == "huber":
             form = AdditivePrior if settings.form == "additive" else MultiplicativePrior
             yield Stage(form(operator, Potential(weight, corner), local))
-        elif len(operator.stencils) <= _MOST_MULTIPLIERS:
+        elif settings.is_split(operator.stencils.ndim - 1):
             # Averaging the directions' shrinkages leaves a small bias, which a long run removes by continuation.
             for _ in range(0 if operator.steering is None else 3):
                 yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local), 200)
-                penalty *= 3
+                penalty *= 3 / self.pace ** (1 / 3)
             yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local))
         else:
             rounder = self.typical

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .blur import Columns
 from .conjugate_gradients import Operator, solve_linear
 from .fourier import Fourier
 from .jit import kernel
@@ -13,6 +14,23 @@ from .priors import RELAXATION, Prior
 
 _INNER_ITERATIONS = 2
 _REWEIGHTED_ITERATIONS = 5
+
+
+class Inverse:
+    """Of an operator with these `eigenvalues` at each frequency, apart from some `columns` whose inverses are given."""
+
+    def __init__(self, eigenvalues: np.ndarray, columns: Columns | None = None) -> None:
+        usable = eigenvalues > 1e-10 * eigenvalues.max()
+        self._gain, self._columns = np.divide(1, eigenvalues, out=np.zeros_like(eigenvalues), where=usable), columns
+
+    def of_sum(self, spectrum: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Applied to the sum of two spectra, in the place of the first."""
+        taken = self._columns.take(spectrum) + self._columns.take(other) if self._columns else None
+        flat = (array.reshape(-1).view(np.float32) for array in (spectrum, other, self._gain))
+        in_parallel(_divide, spectrum.size, *flat)
+        if self._columns and taken is not None:
+            self._columns.put_product(taken, spectrum)
+        return spectrum
 
 
 class Fit(ABC):
@@ -28,6 +46,14 @@ class Fit(ABC):
     def curvature(self) -> np.ndarray:
         """The eigenvalues of A, or of a convolution close to it."""
 
+    def inverse(self, added: np.ndarray) -> Inverse:
+        """Of A plus a convolution with these eigenvalues. If there is a `normal`, it need only be close."""
+        return Inverse(self.curvature() + added)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Ax."""
+        return self.normal(x) if self.normal else self.fourier.filter(x, self.curvature())
+
     def observe(self, spectrum: np.ndarray) -> None:  # noqa: B027
         """Renew the stand-in, given the spectrum of a new iterate."""
 
@@ -40,6 +66,12 @@ class Floor:
 
     def __init__(self, level: float, penalty: float, start: np.ndarray) -> None:
         self.level, self.penalty, self._state = level, penalty, np.float32(1 - RELAXATION) * start
+
+    def tighten(self, factor: float, x: np.ndarray) -> None:
+        """Raise the penalty at the iterate x, and keep the multipliers."""
+        self.penalty *= factor
+        self._state /= np.float32(factor)
+        self._state += np.float32((1 - RELAXATION) * (1 - 1 / factor)) * np.maximum(x, np.float32(self.level))
 
     def pull(self, x: np.ndarray, out: np.ndarray) -> None:
         constants = map(np.float32, (self.level, self.penalty, RELAXATION))
@@ -59,31 +91,34 @@ def admm(fit: Fit, prior: Prior, x: np.ndarray, floor: Floor | None = None) -> I
     Bostan, EPFL thesis 6974 (2016), algorithm 5; Almeida and Figueiredo, IEEE Trans. Image Process. 22 (2013).
     """
     fourier, ridge = fit.fourier, np.float32(floor.penalty if floor else 0)
-    inverse = fit.curvature() + np.float32(prior.penalty) * prior.derivatives.spectrum(fourier.frequencies()) + ridge
-    inverse = np.divide(1, inverse, out=np.zeros_like(inverse), where=inverse > 1e-10 * inverse.max())
-    solve = None if fit.normal is None and prior.is_diagonal else _InnerSolver(fit, prior, ridge, inverse)
+    inverse, solve = _solvers(fit, prior, ridge)
     while True:
+        if floor and np.float32(floor.penalty) != ridge:
+            del inverse, solve
+            inverse, solve = _solvers(fit, prior, ridge := np.float32(floor.penalty))
         pull = np.empty_like(x)
         if floor:
             floor.pull(x, pull)
         else:
             in_parallel(_clear, pull.size, pull.ravel())
         prior.pull(x, pull)
-        spectrum = solve(pull, x) if solve else fourier.forward(pull)
+        spectrum = solve(pull, x) if solve else inverse.of_sum(fourier.forward(pull), fit.target)
         del pull
-        if not solve:
-            flat = (array.reshape(-1).view(np.float32) for array in (spectrum, fit.target, inverse))
-            in_parallel(_divide, spectrum.size, *flat)
         fit.observe(spectrum)
         x = fourier.inverse(spectrum)
         del spectrum
         yield x
 
 
+def _solvers(fit: Fit, prior: Prior, ridge: np.float32) -> tuple[Inverse, "_InnerSolver | None"]:
+    inverse = fit.inverse(np.float32(prior.penalty) * prior.derivatives.spectrum(fit.fourier.frequencies()) + ridge)
+    return inverse, None if fit.normal is None and prior.is_diagonal else _InnerSolver(fit, prior, ridge, inverse)
+
+
 class _InnerSolver:
-    def __init__(self, fit: Fit, prior: Prior, ridge: np.float32, inverse: np.ndarray) -> None:
+    def __init__(self, fit: Fit, prior: Prior, ridge: np.float32, inverse: Inverse) -> None:
         self._fit, self._prior, self._ridge, self._inverse = fit, prior, ridge, inverse
-        self._curvature = fit.curvature()
+        self._nothing = np.zeros_like(fit.target)
         self._applied: np.ndarray | None = None
 
     def __call__(self, pull: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -96,12 +131,11 @@ class _InnerSolver:
         return fourier.forward(estimate.x)
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
-        fit = self._fit
-        data = fit.normal(x) if fit.normal else fit.fourier.filter(x, self._curvature)
-        return data + self._prior.apply(x) + self._ridge * x
+        return self._fit.apply(x) + self._prior.apply(x) + self._ridge * x
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        return self._fit.fourier.filter(residual, self._inverse)
+        fourier = self._fit.fourier
+        return fourier.inverse(self._inverse.of_sum(fourier.forward(residual), self._nothing))
 
 
 @kernel

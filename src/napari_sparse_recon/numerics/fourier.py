@@ -6,7 +6,7 @@ Images have a first axis of parts: one for a real image, or two for the real and
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count
+from itertools import count, pairwise, product
 
 import numpy as np
 from scipy import fft
@@ -65,7 +65,7 @@ class Fourier:
 
     def _forward_from(self, first_axis: int, image: np.ndarray) -> np.ndarray:
         assert image.shape[1:] == self.shape
-        spectrum = stockham.real_forward(np.require(image[0], np.float32, "CW"))
+        spectrum = stockham.real_forward(np.require(image[0], np.float32, ["C", "W"]))
         for axis in reversed(range(first_axis, spectrum.ndim - 1)):
             stockham.transform(spectrum, axis)
         return spectrum
@@ -83,9 +83,19 @@ class Fourier:
     def transfer(self, taps: np.ndarray) -> np.ndarray:
         """The gain of convolving with `taps`, whose origin is at ``shape // 2``. Taps beyond the grid wrap around."""
         spread = np.zeros(self.shape, np.float32)
-        places = [(np.arange(size) - size // 2) % length for size, length in zip(taps.shape, self.shape, strict=True)]
-        np.add.at(spread, np.ix_(*places), taps)
+        for pieces in product(*map(_wrapped_pieces, taps.shape, self.shape)):
+            sources, targets = zip(*pieces, strict=True)
+            spread[targets] += taps[sources]
         return self.forward(spread[None])
+
+
+def _wrapped_pieces(size: int, length: int) -> list[tuple[slice, slice]]:
+    """The runs of so many centred taps that do not wrap around a grid of this `length`, and where each falls."""
+    cuts = sorted({0, size, *range(size // 2 % length, size, length)})
+    return [
+        (slice(first, last), slice(place := (first - size // 2) % length, place + last - first))
+        for first, last in pairwise(cuts)
+    ]
 
 
 def split_parts(image: np.ndarray) -> np.ndarray:

@@ -1,60 +1,27 @@
-"""Steps of a Fourier transform on sixteen lines at once, written as vector instructions for kernels to call.
+"""Steps of a Fourier transform on sixteen lines at once, for kernels to call.
 
-The compiler does not vectorise butterflies by itself. LLVM fits these vectors to whatever registers the processor has.
-A *cell* is one complex sample of each line: sixteen real parts, then sixteen imaginary ones. Every array is flat
-float32, places are counted in floats, and nothing is checked against bounds.
+A *cell* is one complex sample of each line: sixteen real parts, then sixteen imaginary ones.
 
 numba's cache does not watch this file: after a change here, touch `stockham.py`.
 """
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-LANES = 16
+from .vectors import LANES, Place, Vector, instruction
+
 CELL = 2 * LANES
-_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
-_FUSED = ("contract",)
-
-
-@dataclass(frozen=True)
-class _Real:
-    code: ir.IRBuilder
-    value: ir.Value
-
-    def __add__(self, other: "_Real") -> "_Real":
-        return _Real(self.code, self.code.fadd(self.value, other.value, flags=_FUSED))
-
-    def __sub__(self, other: "_Real") -> "_Real":
-        return _Real(self.code, self.code.fsub(self.value, other.value, flags=_FUSED))
-
-    def __mul__(self, other: "_Real | float") -> "_Real":
-        factor = other.value if isinstance(other, _Real) else ir.Constant(_VECTOR, [other] * LANES)
-        return _Real(self.code, self.code.fmul(self.value, factor, flags=_FUSED))
-
-    def picked(self, other: "_Real", lanes: Sequence[int]) -> "_Real":
-        """These lanes of the two vectors laid end to end."""
-        order = ir.Constant(ir.VectorType(_INDEX, LANES), list(lanes))
-        return _Real(self.code, self.code.shuffle_vector(self.value, other.value, order))
-
-    def zipped(self, other: "_Real") -> tuple["_Real", "_Real"]:
-        order = [lane // 2 + lane % 2 * LANES for lane in range(CELL)]
-        return self.picked(other, order[:LANES]), self.picked(other, order[LANES:])
-
-    def unzipped(self, other: "_Real") -> tuple["_Real", "_Real"]:
-        return self.picked(other, range(0, CELL, 2)), self.picked(other, range(1, CELL, 2))
+_INDEX = ir.IntType(32)
 
 
 @dataclass(frozen=True)
 class _Complex:
-    real: _Real
-    imag: _Real
+    real: Vector
+    imag: Vector
 
     def __add__(self, other: "_Complex") -> "_Complex":
         return _Complex(self.real + other.real, self.imag + other.imag)
@@ -76,51 +43,8 @@ class _Complex:
         )
 
 
-@dataclass(frozen=True)
-class _Place:
-    """A pointer into an array."""
-
-    code: ir.IRBuilder
-    pointer: ir.Value
-
-    def at(self, offset: ir.Value | int, times: int = 1) -> "_Place":
-        step = ir.Constant(ir.IntType(64), offset) if isinstance(offset, int) else offset
-        return _Place(self.code, self.code.gep(self.pointer, [self.code.mul(step, step.type(times))]))
-
-    def load(self) -> _Real:
-        return _Real(self.code, self.code.load(self.code.bitcast(self.pointer, _VECTOR.as_pointer()), align=4))
-
-    def store(self, *vectors: _Real) -> None:
-        for index, vector in enumerate(vectors):
-            self.code.store(vector.value, self.code.bitcast(self.at(LANES, index).pointer, _VECTOR.as_pointer()), 4)
-
-    def cell(self) -> _Complex:
-        return _Complex(self.load(), self.at(LANES).load())
-
-    def in_every_lane(self) -> _Real:
-        first = _Real(self.code, self.code.insert_element(_VECTOR(None), self.code.load(self.pointer), _INDEX(0)))
-        return first.picked(first, [0] * LANES)
-
-
-def _instruction(emit: Callable[..., None]) -> Any:
-    """A function for kernels, which takes one tuple. In it, each array and the place after it become a `_Place`."""
-
-    def typed(_: Any, bundle: Any) -> Any:
-        def generate(context: Any, code: ir.IRBuilder, _: Any, packed: Any) -> None:
-            arguments: list[Any] = []
-            for index, kind in enumerate(bundle):
-                value = code.extract_value(packed[0], index)
-                if isinstance(kind, types.Array):
-                    arguments.append(_Place(code, context.make_array(kind)(context, code, value).data))
-                elif isinstance(bundle[index - 1], types.Array):
-                    arguments[-1] = arguments[-1].at(value)
-                else:
-                    arguments.append(value)
-            emit(*arguments)
-
-        return types.void(bundle), generate
-
-    return intrinsic(typed)
+def _cell(place: Place) -> _Complex:
+    return _Complex(place.load(), place.at(LANES).load())
 
 
 def _dft(values: list[_Complex]) -> list[_Complex]:
@@ -141,26 +65,26 @@ def _dft(values: list[_Complex]) -> list[_Complex]:
     spectrum[0] = sum(sums, first)
     for k in half:
         angles = [2 * math.pi * j * k / count for j in half]
-        even = sum((pair * math.cos(angle) for pair, angle in zip(sums, angles, strict=True)), first)
-        odd = [pair * math.sin(angle) for pair, angle in zip(differences, angles, strict=True)]
-        spectrum[k], spectrum[-k] = even.less_and_plus_i_times(sum(odd[1:], odd[0]))
+        cosines = sum((pair * math.cos(angle) for pair, angle in zip(sums, angles, strict=True)), first)
+        sines = [pair * math.sin(angle) for pair, angle in zip(differences, angles, strict=True)]
+        spectrum[k], spectrum[-k] = cosines.less_and_plus_i_times(sum(sines[1:], sines[0]))
     return spectrum
 
 
 def butterfly(radix: int) -> Any:
     """The transform of so many cells, each output but the first times the next of the twiddles."""
 
-    def emit(source: _Place, source_step: ir.Value, out: _Place, out_step: ir.Value, twiddles: _Place) -> None:
+    def emit(source: Place, source_step: ir.Value, out: Place, out_step: ir.Value, twiddles: Place) -> None:
         factors = [_Complex(*(twiddles.at(2 * k + part).in_every_lane() for part in (0, 1))) for k in range(radix - 1)]
-        for k, value in enumerate(_dft([source.at(source_step, k).cell() for k in range(radix)])):
+        for k, value in enumerate(_dft([_cell(source.at(source_step, k)) for k in range(radix)])):
             turned = value * factors[k - 1] if k else value
             out.at(out_step, k).store(turned.real, turned.imag)
 
-    return _instruction(emit)
+    return instruction(emit)
 
 
-@_instruction
-def transpose(source: _Place, source_step: ir.Value, out: _Place, out_step: ir.Value) -> None:
+@instruction
+def transpose(source: Place, source_step: ir.Value, out: Place, out_step: ir.Value) -> None:
     """A square of sixteen vectors."""
     rows = [source.at(source_step, row).load() for row in range(LANES)]
     for _ in range(LANES.bit_length() - 1):
@@ -169,8 +93,8 @@ def transpose(source: _Place, source_step: ir.Value, out: _Place, out_step: ir.V
         out.at(out_step, index).store(row)
 
 
-@_instruction
-def take_apart(source: _Place, real: _Place, imag: _Place) -> None:
+@instruction
+def take_apart(source: Place, real: Place, imag: Place) -> None:
     """Sixteen complex numbers as NumPy stores them. The next cell's memory is asked for meanwhile."""
     code, byte = source.code, ir.IntType(8).as_pointer()
     signature = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
@@ -181,32 +105,32 @@ def take_apart(source: _Place, real: _Place, imag: _Place) -> None:
         place.store(part)
 
 
-@_instruction
-def put_together(real: _Place, imag: _Place, out: _Place) -> None:
+@instruction
+def put_together(real: Place, imag: Place, out: Place) -> None:
     out.store(*real.load().zipped(imag.load()))
 
 
-@_instruction
-def separate(cell: _Place, mirrored: _Place, first: _Place, second: _Place) -> None:
+@instruction
+def separate(cell: Place, mirrored: Place, first: Place, second: Place) -> None:
     """The spectra of two real lines at one frequency, from that of first + i·second there and at its opposite."""
-    here, there = cell.cell() * 0.5, mirrored.cell() * 0.5
+    here, there = _cell(cell) * 0.5, _cell(mirrored) * 0.5
     first.store(here.real + there.real, here.imag - there.imag)
     second.store(here.imag + there.imag, there.real - here.real)
 
 
-@_instruction
-def combine(first: _Place, second: _Place, cell: _Place, mirrored: _Place, scale: _Place) -> None:
+@instruction
+def combine(first: Place, second: Place, cell: Place, mirrored: Place, scale: Place) -> None:
     """The reverse of `separate`, scaled, and with the parts swapped as an inverse transform needs them."""
     factor = scale.in_every_lane()
-    a, b = (_Complex(value.real * factor, value.imag * factor) for value in (first.cell(), second.cell()))
+    a, b = (_Complex(value.real * factor, value.imag * factor) for value in (_cell(first), _cell(second)))
     less, plus = a.less_and_plus_i_times(b)
     mirrored.store(less.imag * -1.0, less.real)
     cell.store(plus.imag, plus.real)
 
 
-@_instruction
-def multiply_and_swap(cell: _Place, gain: _Place, sign: _Place) -> None:
+@instruction
+def multiply_and_swap(cell: Place, gain: Place, sign: Place) -> None:
     """By the `gain`, or by its conjugate if the `sign` is −1."""
-    factor = gain.cell()
-    product = cell.cell() * _Complex(factor.real, factor.imag * sign.in_every_lane())
+    factor = _cell(gain)
+    product = _cell(cell) * _Complex(factor.real, factor.imag * sign.in_every_lane())
     cell.store(product.imag, product.real)

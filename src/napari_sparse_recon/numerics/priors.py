@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from .shrinkage import Rule, Shrinkage
 
 RELAXATION = 1.7
 _UNLIMITED = 1e30
+Local = Callable[[], np.ndarray] | None
+"""Makes the factors on the weight at each pixel."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,9 @@ class Prior(ABC):
 
     is_diagonal = True
 
-    def __init__(self, derivatives: Derivatives, potential: Potential, penalty: float, local: np.ndarray | None):
-        self.derivatives, self.potential, self.penalty, self._local = derivatives, potential, penalty, local
+    def __init__(self, derivatives: Derivatives, potential: Potential, penalty: float, local: Local):
+        self.derivatives, self.potential, self.penalty = derivatives, potential, penalty
+        self._local = local or (lambda: np.ones((), np.float32))
 
     @abstractmethod
     def pull(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -60,7 +64,7 @@ class Prior(ABC):
         return self.derivatives.adjoint(self.derivatives.forward(x)) * np.float32(self.penalty)
 
     def value(self, x: np.ndarray) -> float:
-        field, local = self.derivatives.forward(x), 1.0 if self._local is None else self._local
+        field, local = self.derivatives.forward(x), self._local()
         if self.derivatives.steering is None or self.derivatives.weights is None:
             return float(self.potential(_length(field), local).sum(dtype=np.float64))
         return sum(
@@ -85,9 +89,9 @@ class SplitPrior(Prior):
         student = potential.corner if potential.student else 0.0
         rule = Rule(potential.weight / self.penalty, slope, student, relaxation, self.penalty)
         if self._shrinkage is None:
-            self._shrinkage = Shrinkage(self.derivatives, x.shape, self._local, multipliers=True)
-            # This leaves s = (1 − relaxation)·Dx, so that the first step starts from u = Dx and d = 0.
-            self._shrinkage(x * np.float32(1 / relaxation), out, Rule(0, 0, 0, relaxation, 0))
+            self._shrinkage = Shrinkage(self.derivatives, x.shape, self._local(), multipliers=True)
+            # With u = Dx and d = 0, the first t is Dx itself.
+            x = x * np.float32(1 / relaxation)
         self._shrinkage(x, out, rule)
 
 
@@ -96,11 +100,11 @@ class AdditivePrior(Prior):
 
     _shrinkage: Shrinkage | None = None
 
-    def __init__(self, derivatives: Derivatives, potential: Potential, local: np.ndarray | None):
+    def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
     def pull(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._shrinkage = self._shrinkage or Shrinkage(self.derivatives, x.shape, self._local, multipliers=False)
+        self._shrinkage = self._shrinkage or Shrinkage(self.derivatives, x.shape, self._local(), multipliers=False)
         self._shrinkage(x, out, Rule(self.potential.corner, 1, 0, 1, self.penalty))
 
 
@@ -109,11 +113,11 @@ class MultiplicativePrior(Prior):
 
     is_diagonal = False
 
-    def __init__(self, derivatives: Derivatives, potential: Potential, local: np.ndarray | None):
+    def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
     def pull(self, x: np.ndarray, out: np.ndarray) -> None:
-        corner = np.float32(self.potential.corner) * (1 if self._local is None else self._local)
+        corner = np.float32(self.potential.corner) * self._local()
         length = np.maximum(_length(self.derivatives.forward(x)), np.maximum(corner, np.float32(1e-20)))
         self._stiffness = np.float32(self.penalty) * corner / length
 

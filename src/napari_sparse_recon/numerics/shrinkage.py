@@ -5,18 +5,23 @@ every stencil tap is a constant offset, and goes through all the stages in runs 
 cache. So no field is ever stored per direction, and every inner loop has one fixed length.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 
 from .derivatives import AFTER, BEFORE, Derivatives
 from .jit import inline, kernel
 from .parallel import in_parallel
+from .vectors import LANES, Place, Vector, instruction
 
 _RUN = 256
 _MARGIN = BEFORE + AFTER
 _BAND_SIZE = 4096
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-30)
+_TYPICAL_MULTIPLIER = 2.0**-5
+"""Multipliers are kept as short floats, scaled so that the threshold is this. They may be millions of times that."""
 
 
 class Rule(NamedTuple):
@@ -72,6 +77,10 @@ class Shrinkage:
         else:
             limits = np.sqrt(derivatives.weights)
             frame = limits[:, None] * derivatives.steering
+        # Where real derivatives are steered, the commonest cases stay in registers from start to end.
+        is_fused = derivatives.steering is not None and parts == 1 and len(taps) in (3, 6)
+        self._steering = np.hstack([frame / limits[:, None], frame * limits[:, None]]).astype(np.float32)
+        self._steering = self._steering.ravel() if is_fused else np.empty(0, np.float32)
         taps, frame = (np.kron(matrix, np.eye(parts)) for matrix in (taps, frame))
         fields, values = _RUN * np.arange(len(taps)), _RUN * np.arange(len(frame))
         self._limits, self._counts = limits.astype(np.float32), (len(taps), len(frame))
@@ -81,15 +90,25 @@ class Shrinkage:
             _table(frame.T, fields, values),
             _table(taps.T, places, fields, accumulate=True),
         )
-        self._state = np.zeros(self._local.size * len(taps) * multipliers, np.float32)
+        self._state = np.zeros(self._local.size * len(taps) * multipliers, np.uint16)
+        self._scale = 0.0
 
     def __call__(self, x: np.ndarray, out: np.ndarray, rule: Rule) -> None:
         sizes = (self._lead, self._planes, self._plane, *self._counts)
-        arrays = (x.reshape(self._shape), out.reshape(self._shape), self._state, self._local, self._limits)
+        arrays = (
+            x.reshape(self._shape),
+            out.reshape(self._shape),
+            self._state,
+            self._local,
+            self._limits,
+            self._steering,
+        )
+        self._scale = self._scale or _TYPICAL_MULTIPLIER / (rule.threshold or 1)
+        constants = np.array([*rule, self._scale, 1 / self._scale], np.float32)
         # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
         for parity in range(min(2, len(self._local))):
             count = (len(self._local) + 1 - parity) // 2
-            in_parallel(_sweep, count, parity, self._edges, *arrays, self._tables, sizes, np.array(rule, np.float32))
+            in_parallel(_sweep, count, parity, self._edges, *arrays, self._tables, sizes, constants)
 
 
 Table = tuple[np.ndarray, np.ndarray]
@@ -166,6 +185,42 @@ def _remove(values: np.ndarray, limits: np.ndarray, threshold: np.ndarray, share
                 values[_at(base + member * _RUN, n)] *= share[n]
 
 
+def _steer_and_clip(fields: int) -> Any:
+    """What shrinkage removes from one vector of each field. Each direction has a row to steer, and one to unsteer."""
+
+    def emit(t: Place, p: Place, threshold: Place, slope: Place, steering: Place, directions: ir.Value) -> None:
+        code, highest = t.code, threshold.load()
+        values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(fields)], highest * -1.0
+        sums = [Place(code, cgutils.alloca_once_value(code, ir.Constant(highest.value.type, None))) for _ in values]
+        with cgutils.for_range(code, directions) as loop:
+            row = [steering.at(loop.index, 2 * fields).at(entry).in_every_lane() for entry in range(2 * fields)]
+            terms: list[Vector] = [value * factor for value, factor in zip(values, row, strict=False)]
+            removed = sum(terms[1:], terms[0]).clipped(lowest, highest)
+            for total, factor in zip(sums, row[fields:], strict=True):
+                total.store(total.load() + removed * factor)
+        for field, total in enumerate(sums):
+            p.at(_RUN, field).store(total.load())
+
+    return instruction(emit)
+
+
+_steer_three, _steer_six = _steer_and_clip(3), _steer_and_clip(6)
+
+
+@instruction
+def _recall(t: Place, state: Place, relaxation: Place, scale: Place) -> None:
+    """t ← relaxation·t + s."""
+    t.store(t.load() * relaxation.in_every_lane() + state.load_short() * scale.in_every_lane())
+
+
+@instruction
+def _remember(t: Place, p: Place, state: Place, gain: Place, relaxation: Place, scale: Place) -> None:
+    """s ← t + relaxation·(p − t), and t ← gain·(t − 2p)."""
+    whole, removed = t.load(), p.load()
+    state.store_short((whole + (removed - whole) * relaxation.in_every_lane()) * scale.in_every_lane())
+    t.store((whole - removed * 2.0) * gain.load())
+
+
 @inline
 def _student_share(z: np.float32, pull: np.float32) -> np.float32:
     """1 − u/z for the root of u + pull·u/(1 + u²) = z, by Newton's method. It is the only one while pull < 8."""
@@ -209,6 +264,7 @@ def _sweep(
     state: np.ndarray,
     local: np.ndarray,
     limits: np.ndarray,
+    steering: np.ndarray,
     tables: tuple[Table, Table, Table, Table],
     sizes: tuple[int, int, int, int, int],
     rule: np.ndarray,
@@ -220,7 +276,7 @@ def _sweep(
     t, p = np.zeros(fields * _RUN, np.float32), np.zeros(fields * _RUN, np.float32)
     values, threshold = np.zeros(directions * _RUN, np.float32), np.zeros(_RUN, np.float32)
     gain, share = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
-    level, relaxation, strength = rule[0], rule[3], rule[4]
+    level, strength = rule[0], rule[4]
     for band in range(2 * start + parity, 2 * stop + parity, 2):
         _exchange(x, source, edges[band], edges[band + 1], sizes, np.bool_(False))
         for n in range(sink.size):
@@ -233,17 +289,24 @@ def _sweep(
                     threshold[n], gain[n] = level * max(scale, _ZERO), strength if scale >= 0 else _ZERO
                 _mix(t, np.int64(0), source, z * plane + run, differentiate)
                 if state.size:
-                    for n in range(t.size):
-                        t[n] = relaxation * t[n] + state[_at(first * fields, n)]
-                _mix(values, np.int64(0), t, np.int64(0), steer)
-                _remove(values, limits, threshold, share, rule)
-                _mix(p, np.int64(0), values, np.int64(0), unsteer)
+                    for n in range(0, t.size, LANES):
+                        _recall((t, n, state, first * fields + n, rule, 3, rule, 6))
+                if steering.size and rule[2] == 0:
+                    for n in range(0, _RUN, LANES):
+                        if fields == 3:
+                            _steer_three((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
+                        else:
+                            _steer_six((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
+                else:
+                    _mix(values, np.int64(0), t, np.int64(0), steer)
+                    _remove(values, limits, threshold, share, rule)
+                    _mix(p, np.int64(0), values, np.int64(0), unsteer)
                 if state.size:
-                    for n in range(t.size):
-                        state[_at(first * fields, n)] = t[n] + relaxation * (p[n] - t[n])
-                        t[n] -= p[n]
-                for field in range(fields):
-                    for n in range(_RUN):
-                        t[_at(field * _RUN, n)] = gain[n] * (t[_at(field * _RUN, n)] - p[_at(field * _RUN, n)])
+                    for n in range(0, t.size, LANES):
+                        _remember((t, n, p, n, state, first * fields + n, gain, n % _RUN, rule, 3, rule, 5))
+                else:
+                    for field in range(fields):
+                        for n in range(_RUN):
+                            t[_at(field * _RUN, n)] = gain[n] * (t[_at(field * _RUN, n)] - p[_at(field * _RUN, n)])
                 _mix(sink, z * plane + run, t, np.int64(0), project)
         _exchange(out, sink, edges[band], edges[band + 1], sizes, np.bool_(True))

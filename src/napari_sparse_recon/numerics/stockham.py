@@ -6,7 +6,7 @@ inverse transform is a forward one with the real and imaginary parts swapped bef
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,7 +89,7 @@ def _plan(length: int) -> _Plan:
 
 
 @inline
-def _workspace(length: int) -> tuple[np.ndarray, int, int]:
+def _workspace(length: int) -> tuple[np.ndarray, Any, Any]:
     """Room for two sets of cells with some to spare, and where each begins. Vectors are faster on a cache line."""
     size = (length + 3) * CELL
     work = np.zeros(2 * size + _ALIGNMENT, np.float32)
@@ -165,7 +165,9 @@ def _columns(
 
 
 @kernel
-def _exchange(rows: np.ndarray, line: int, width: int, work: np.ndarray, place: int, step: int, store: bool) -> None:
+def _exchange(
+    rows: np.ndarray, line: int, width: int, work: np.ndarray, place: int, step: np.int64, store: np.bool_
+) -> None:
     """Turn sixteen `rows` from this `line` on into vectors that are `step` apart or, if `store`, the reverse."""
     first, lanes = line * width, min(LANES, rows.size // width - line)
     if lanes == LANES and width >= LANES:

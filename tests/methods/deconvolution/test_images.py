@@ -65,8 +65,8 @@ def test_smoothed_noise_is_noticed_and_not_amplified():
     truth, clean = observe(specimen(170, 170), PSF, 0)
     image = clean + ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 25, clean.shape), 0.5)
     result = sr.deconvolve(image, PSF)
-    assert "finer detail" in " ".join(result.warnings)
-    assert "finer detail" not in " ".join(sr.deconvolve(IMAGE, PSF, max_iter=1).warnings)
+    assert "correlated" in " ".join(result.notes)
+    assert result.warnings == ()
     assert error(result.data, truth) < 0.8 * error(image, truth)
 
 
@@ -148,7 +148,7 @@ def test_a_volume_needs_at_most_twenty_copies(degree):
     run.execute()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak <= 20 * 4 * np.prod(Grid.around(image.shape, psf, plan.settings).shape)
+    assert peak <= 20 * 4 * np.prod(Grid.around(image.shape, plan.state.psf, plan.settings).shape)
     assert peak <= Deconvolution().memory(image.shape, plan.settings, plan) + 3 * image.nbytes
 
 

@@ -5,7 +5,7 @@ from scipy import ndimage, special
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.calibration import Optics
 from napari_sparse_recon.methods.deconvolution.measured import widths
-from napari_sparse_recon.methods.deconvolution.optics import Objective, optical_psf
+from napari_sparse_recon.methods.deconvolution.optics import Microscope, Objective, optical_psf
 from napari_sparse_recon.methods.deconvolution.psf import make_psf
 from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse_recon.samples.deconvolution import widefield_psf
@@ -20,13 +20,17 @@ def prepared(array, shape=(40, 64, 64), **options):
     return make_psf(DeconvolutionSettings.parse(options), shape, array, 0)
 
 
+def widefield(objective):
+    return Microscope("widefield", objective, 0.5, 0.5)
+
+
 def spot(shape, centre, sigmas):
     lines = np.ix_(*((np.arange(n) - c) / s for n, c, s in zip(shape, centre, sigmas, strict=True)))
     return np.exp(-sum(line**2 for line in lines) / 2)
 
 
 def test_the_plane_in_focus_is_the_airy_pattern():
-    psf = optical_psf(OIL, 0.5, 0.03)
+    psf = optical_psf(widefield(OIL), 0.03)
     line = psf[len(psf) // 2, len(psf) // 2 :]
     v = 2 * np.pi * 1.4 / 0.5 * 0.03 * np.arange(1, len(line))
     np.testing.assert_allclose(line[1:] / line[0], (2 * special.j1(v) / v) ** 2, atol=3e-3)
@@ -34,26 +38,26 @@ def test_the_plane_in_focus_is_the_airy_pattern():
 
 
 def test_the_axial_width_at_low_aperture():
-    assert widths(optical_psf(Objective(0.2, 1, 1), 0.5, 0.3, 1.0, 30))[0] == pytest.approx(
+    assert widths(optical_psf(widefield(Objective(0.2, 1, 1)), 0.3, 1.0, 30))[0] == pytest.approx(
         1.772 * 0.5 / 0.04, rel=0.02
     )
 
 
 def test_a_stack_matches_plane_wave_propagation():
-    psf = optical_psf(Objective(1.2, 1.333, 1.333), 0.5, 0.05, 0.2, 5)
+    psf = optical_psf(widefield(Objective(1.2, 1.333, 1.333)), 0.05, 0.2, 5)
     expected = widefield_psf(Optics((0.5,), na=1.2, immersion_index=1.333), 0.05, np.arange(-4, 5) * 0.2, psf.shape[1])
     assert error(psf, expected) < 0.03
 
 
 def test_a_closed_pinhole_squares_the_psf_and_an_open_one_does_not_narrow_it():
-    wide = optical_psf(OIL, 0.5, 0.03, 0.05, 15)
-    closed, opened = (optical_psf(OIL, 0.5, 0.03, 0.05, 15, (0.5, pinhole)) for pinhole in (0, 5))
+    wide = optical_psf(widefield(OIL), 0.03, 0.05, 15)
+    closed, opened = (optical_psf(Microscope("confocal", OIL, 0.5, 0.5, pinhole), 0.03, 0.05, 15) for pinhole in (0, 5))
     np.testing.assert_allclose(widths(closed), widths(wide**2), rtol=0.02)
     np.testing.assert_allclose(widths(opened), widths(wide), rtol=0.04)
 
 
 def test_depth_in_water_stretches_and_skews_the_psf():
-    near, deep, flipped = (optical_psf(Objective(1.2, 1.515, 1.333, d), 0.5, 0.1, 0.1, 25) for d in (0, 20, -20))
+    near, deep, flipped = (optical_psf(widefield(Objective(1.2, 1.515, 1.333, d)), 0.1, 0.1, 25) for d in (0, 20, -20))
     axis = deep[:, deep.shape[1] // 2, deep.shape[1] // 2]
     assert axis.argmax() == len(axis) // 2
     assert widths(deep)[0] > 1.2 * widths(near)[0]

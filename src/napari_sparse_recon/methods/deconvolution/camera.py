@@ -1,66 +1,141 @@
-"""What the camera did to the light: its noise, its offset and its saturation."""
+"""What the camera and later software did to the light: noise, offset, saturation, hot pixels and fills."""
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import ndimage
 
 from ...core.checks import check_noise_level
-from ...measuring.fine_noise import measure_fine_noise
+from ...measuring.fills import find_fills
+from ...measuring.hot_pixels import find_hot_pixels
+from ...measuring.noise import measure_noise
 from ...measuring.saturation import find_ceiling
 from .settings import DeconvolutionSettings
 
-# Cleaner data than this, as a share of the contrast, is limited by the PSF's errors rather than by noise.
+Value = TypeVar("Value", float, np.ndarray)
+
 _LEAST_NOISE = 1e-3
+"""Cleaner data than this, as a share of the contrast, is limited by the PSF's errors rather than by noise."""
+_TO_PASSBAND = 1.2
+"""Correlated noise goes on growing towards the frequencies that a PSF passes: this power of `Noise.coarse_factor`."""
+_MEAN_EXCESS = math.sqrt(2 / math.pi)
+"""Deviations by which a reading exceeds the ceiling on average, if it was clipped and its light is near the ceiling."""
 
 
 @dataclass(frozen=True)
 class Camera:
     mean: float
     level: float
-    """The standard deviation of the noise at the `mean`. The solvers work on (image − mean) / level."""
+    """The deviation of white noise that is as harmful, at the `mean`. Solvers work on (image − mean) / level."""
     zero: float | None
     """For photon noise, the value at which its variance would vanish."""
     offset: float
     nonnegative: bool
-    saturation: float | None
+    darkest: float
+    correlation: float = 0.0
+
+    @property
+    def counts(self) -> float | None:
+        """For photon noise: how far the mean is above the `zero`, in noise levels. Its square is in photons."""
+        return None if self.zero is None else (self.mean - self.zero) / self.level
+
+    def light_at(self, saturation: float) -> float:
+        """The least light in a saturated pixel, in the solvers' units."""
+        clipped = self.scaled(saturation)
+        return clipped + _MEAN_EXCESS * math.sqrt(max(1 + clipped / (self.counts or math.inf), 0))
+
+    def scaled(self, value: Value) -> Value:
+        return (value - self.mean) / self.level
+
+    def normalize(self, image: np.ndarray) -> np.ndarray:
+        """In place."""
+        image -= np.float32(self.mean)
+        image /= np.float32(self.level)
+        return image
 
     def describe(self) -> str:
-        kind = "Gaussian" if self.zero is None else "Poisson"
+        kind = ("correlated " if self.correlation else "") + ("Gaussian" if self.zero is None else "Poisson")
         offset = f", offset {self.offset:.4g}" if self.offset else ""
-        saturated = f", saturated at {self.saturation:g}" if self.saturation is not None else ""
-        return f"{kind} noise of {self.level:.3g}{offset}{saturated}"
+        return f"{kind} noise of {self.level:.3g}{offset}"
+
+
+@dataclass(frozen=True, eq=False)
+class Blemishes:
+    """What `leave_out_blemishes` found in an image."""
+
+    fills: tuple[np.ndarray, np.ndarray] | None
+    """Where they were, and their values."""
+    hot_pixels: int
+    saturation: float | None
+
+    def restore_fills(self, scene: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+        """In place, in a `scene` that is finer than the image by these `factors`."""
+        if self.fills:
+            for corner in np.ndindex(factors):
+                scene[tuple(map(slice, corner, scene.shape, factors))][self.fills[0]] = self.fills[1]
+        return scene
+
+    def notes(self) -> tuple[str, ...]:
+        notes = [] if self.saturation is None else [f"saturated at {self.saturation:g}"]
+        notes += [f"{self.hot_pixels} hot pixel(s) replaced"] if self.hot_pixels else []
+        if self.fills:
+            notes.append(f"a constant fill over {self.fills[0].mean():.1%} of the frame left as it is")
+        return tuple(notes)
+
+
+def leave_out_blemishes(image: np.ndarray, settings: DeconvolutionSettings) -> Blemishes:
+    """Put NaN in place of fills and hot pixels, and find the level at which the rest is saturated."""
+    fills, hot_pixels = None, 0
+    saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
+    if settings.skip_fills and (filled := find_fills(image)).any():
+        if saturation is not None:
+            filled &= (image != saturation) | _reaches_a_corner(filled)
+        if filled.any():
+            fills = filled, image[filled]
+            image[filled] = np.nan
+    if settings.skip_hot_pixels:
+        hot = find_hot_pixels(image)
+        image[hot], hot_pixels = np.nan, int(np.count_nonzero(hot))
+    if settings.saturation is None and (fills or hot_pixels):
+        saturation = find_ceiling(image)
+    return Blemishes(fills, hot_pixels, saturation)
+
+
+def _reaches_a_corner(filled: np.ndarray) -> np.ndarray:
+    """For each plane. A white margin does, and a sharply bounded saturated structure seldom."""
+    return np.expand_dims(filled[..., [0, 0, -1, -1], [0, -1, 0, -1]].any(-1), (-2, -1))
 
 
 def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
-    """Fill in what the `settings` leave open."""
-    saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
-    image = unsaturated(image, saturation)
+    """Fill in what the `settings` leave open, from an `image` without its blemishes."""
+    saturation = settings.saturation
+    image = image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
     values = image.ravel()[:: max(1, image.size // 2**18) | 1]
     values = values[~np.isnan(values)].astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
     check_noise_level(settings.noise_level, values)
-    mean, darkest, model = float(values.mean()), float(np.quantile(values, 1e-4)), measure_fine_noise(image)
+    mean, darkest, noise = float(values.mean()), float(np.quantile(values, 1e-4)), measure_noise(image)
 
-    zero, level = None, model.level
-    if settings.noise == "poisson" or (settings.noise == "auto" and model.gain):
-        zero = min(model.zero if model.gain else settings.offset or 0.0, darkest)
-        level = math.sqrt(model.gain * max(mean - zero, 0)) or level
+    zero, level = None, noise.level
+    if settings.noise == "poisson" or (settings.noise == "auto" and noise.gain):
+        zero = noise.zero if noise.gain else settings.offset or 0.0
+        zero = zero if noise.baseline is not None else min(zero, darkest)
+        level = math.sqrt(noise.gain * max(mean - zero, 0)) or level
         zero = zero if zero < mean else None
-    level = settings.noise_level or max(level, _LEAST_NOISE * float(values.std())) or abs(mean) or 1.0
+    level *= noise.coarse_factor**_TO_PASSBAND
+    contrast = float(np.clip(values, *np.quantile(values, (0.01, 0.99))).std() or values.std())
+    level = settings.noise_level or max(level, _LEAST_NOISE * contrast) or abs(mean) or 1.0
     # Read noise puts the zero of the variance below the offset, so this errs on the safe side.
-    offset = settings.offset if settings.offset is not None else zero if zero and zero > level else 0.0
+    found = noise.baseline if noise.baseline is not None else zero if zero and zero > level else 0.0
+    found = found if contrast else mean  # a blank image has no light to move
+    offset = found if settings.offset is None else settings.offset
     nonnegative = settings.nonnegative
     if nonnegative is None:
         nonnegative = darkest >= offset or not _has_dark_patches(image, offset - 1.5 * level)
-    return Camera(mean, level, zero, offset, nonnegative, saturation)
-
-
-def unsaturated(image: np.ndarray, saturation: float | None) -> np.ndarray:
-    """With NaN for the saturated pixels; `image` itself if there is no such level."""
-    return image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
+    return Camera(mean, level, zero, offset, nonnegative, darkest, max(noise.correlation))
 
 
 def _has_dark_patches(image: np.ndarray, level: float) -> bool:

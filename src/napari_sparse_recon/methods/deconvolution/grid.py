@@ -1,5 +1,6 @@
 """The grid on which the scene is reconstructed: the image's, with a margin and perhaps finer along one axis."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -7,13 +8,22 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from ...numerics.blur import Blur
 from ...numerics.derivatives import AFTER, BEFORE
 from ...numerics.fourier import Fourier, fast_length
-from .measured import reach, resample
+from .measured import resample
+from .psf import Psf
 from .settings import DeconvolutionSettings
 
-# The share of the PSF's light that may fall beyond the margin.
-TAIL = 0.005
+_DEEP_ROOM = ((8, 3), (48, 16), (48, 16))
+"""With a deep PSF, the least room around the image along each axis: in voxels, and in widths of the PSF."""
+_DEEP_SHARE = 0.2
+"""And along z, as a share of the stack."""
+
+
+def is_deep(shape: tuple[int, ...], psf: Psf) -> bool:
+    """Whether the PSF's light goes far beyond its core along z, as the cone of a widefield microscope does."""
+    return len(shape) == 3 and psf.reach[0] > max(_DEEP_ROOM[0][1] * psf.widths[0], min(0.8 * shape[0], 8))
 
 
 def upsampling(settings: DeconvolutionSettings, axes: str) -> tuple[int, ...]:
@@ -25,27 +35,34 @@ class Grid:
     factors: tuple[int, ...]
     margins: tuple[tuple[int, int], ...]
     shape: tuple[int, ...]
+    is_deep: bool
+    """If so, the margin along z is too thin for the PSF, and `blur` keeps it from wrapping around."""
 
     @classmethod
-    def around(cls, shape: tuple[int, ...], psf: np.ndarray, settings: DeconvolutionSettings) -> Self:
+    def around(cls, shape: tuple[int, ...], psf: Psf, settings: DeconvolutionSettings) -> Self:
         factors, margins, padded = upsampling(settings, "ZYX"[-len(shape) :]), [], []
-        for size, radius, factor in zip(shape, reach(psf, TAIL), factors, strict=True):
+        deep = settings.boundary == "open" and is_deep(shape, psf)
+        for axis, (size, radius, factor) in enumerate(zip(shape, psf.reach, factors, strict=True)):
             total = size * factor
             if settings.boundary == "open":
-                # The long tails of a widefield PSF are faint enough for both edges to share one margin.
+                # Long tails are faint enough for both edges to share one margin.
                 room = min(2 * radius, max(radius, size // 2, 24)) * factor + 2 * AFTER
+                if deep:
+                    voxels, widths = _DEEP_ROOM[axis]
+                    least = max(voxels, widths * psf.widths[axis], 0 if axis else _DEEP_SHARE * size)
+                    room = min(room, math.ceil(least) * factor)
                 total = fast_length(total + room)
             spare = total - size * factor
             margins.append((spare // 2, spare - spare // 2))
             padded.append(total)
-        return cls(factors, tuple(margins), tuple(padded))
+        return cls(factors, tuple(margins), tuple(padded), deep)
 
     @cached_property
     def fourier(self) -> Fourier:
         return Fourier(self.shape)
 
-    def transfer(self, psf: np.ndarray) -> np.ndarray:
-        """Of the blur, followed by the mean over each of the image's voxels."""
+    def blur(self, psf: np.ndarray) -> Blur:
+        """By the PSF, followed by the mean over each of the image's voxels."""
         if max(self.factors) > 1:
             radii = [(size // 2 + 1) * factor - 1 for size, factor in zip(psf.shape, self.factors, strict=True)]
             axis, factor = int(np.argmax(self.factors)), max(self.factors)
@@ -53,11 +70,13 @@ class Grid:
                 psf = resample(psf, [n // 2 for n in psf.shape], [1 / f for f in self.factors], radii).clip(0)
             psf = np.pad(psf, [(f, f) if f > 1 else (0, 0) for f in self.factors])
             psf = ndimage.correlate1d(psf / psf.sum(), np.full(factor, 1 / factor), axis, mode="constant")
-        return self.fourier.transfer(psf)
+        if self.is_deep:
+            return Blur.deep(self.fourier, psf, range(self.margins[0][0], self.shape[0] - self.margins[0][1]))
+        return Blur(self.fourier, self.fourier.transfer(psf))
 
-    def measurements(self, image: np.ndarray) -> np.ndarray:
-        """Each pixel where it was measured, and NaN elsewhere."""
-        data = np.full(self.shape, np.nan, np.float32)
+    def measurements(self, image: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
+        """Each pixel where it was measured."""
+        data = np.full(self.shape, elsewhere, image.dtype)
         self.sample(data)[...] = image
         return data
 
@@ -65,11 +84,11 @@ class Grid:
         """A view of the places where the image was measured."""
         return self.crop(scene)[tuple(slice(factor // 2, None, factor) for factor in self.factors)]
 
-    def refine(self, image: np.ndarray) -> np.ndarray:
-        return np.repeat(image, max(self.factors), int(np.argmax(self.factors))) if max(self.factors) > 1 else image
-
-    def extend(self, scene: np.ndarray) -> np.ndarray:
-        return np.pad(scene, self.margins, "edge")
+    def take_from(self, coarse: "Grid", values: np.ndarray) -> np.ndarray:
+        """The `values` of the same image's grid without upsampling, on this one."""
+        if coarse == self:
+            return values
+        return np.pad(np.repeat(coarse.crop(values), max(self.factors), np.argmax(self.factors)), self.margins, "edge")
 
     def crop(self, scene: np.ndarray) -> np.ndarray:
         inside = [slice(a, size - b) for (a, b), size in zip(self.margins, self.shape, strict=True)]

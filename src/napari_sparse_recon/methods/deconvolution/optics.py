@@ -1,4 +1,4 @@
-"""The PSF of a widefield or confocal microscope, from scalar diffraction theory. Lengths are in µm.
+"""The PSF of a fluorescence microscope, from scalar diffraction theory. Lengths are in µm.
 
 A point at depth d in a medium of index nₛ, seen with the focus set to f through an immersion of index nᵢ, gives the
 ray of aperture s the optical path d·√(nₛ² − s²) − f·√(nᵢ² − s²) (Gibson and Lanni, J. Opt. Soc. Am. A 9, 1992). The
@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from ...numerics.fourier import Fourier
 from ...numerics.parallel import checkpoint
 
 # A widefield PSF never ends, and cutting it short in z leaves ghosts at the cut. These are in axial widths and pixels.
-_WIDEFIELD_WIDTHS, _CONFOCAL_WIDTHS, _LARGEST_RADIUS = 80, 4, 64
+_WIDEFIELD_WIDTHS, _SECTIONING_WIDTHS, _LARGEST_RADIUS = 80, 4, 128
+_CELL_RADIUS = math.sqrt(math.sqrt(3) / 2 / math.pi)
+"""Of a circle as large as one cell of a hexagonal lattice of unit spacing."""
 
 
 @dataclass(frozen=True)
@@ -60,43 +61,111 @@ def usual_immersion(na: float) -> float:
     return 1.0 if na <= 0.95 else 1.333 if na <= 1.27 else max(1.515, 1.02 * na)
 
 
-@lru_cache(maxsize=4)
+@dataclass(frozen=True)
+class Microscope:
+    kind: str
+    objective: Objective
+    emission: float
+    excitation: float
+    pinhole: float = 1.0
+    """Its diameter in Airy units."""
+    pinhole_spacing: float = 5.0
+    """On a spinning disc, in diameters."""
+    sheet_thickness: float = math.inf
+
+    @property
+    def airy_radius(self) -> float:
+        return 0.61 * self._wavelength / self.objective.aperture
+
+    @property
+    def _wavelength(self) -> float:
+        """That sets the PSF's size."""
+        return self.excitation if self.kind == "two-photon" else self.emission
+
+    @property
+    def lateral_width(self) -> float:
+        """At half maximum, roughly."""
+        return self.airy_radius * (0.84 if self.kind in ("widefield", "light-sheet") else 0.65)
+
+    def nyquist_steps(self) -> tuple[float, float]:
+        """The longest steps across and along the axis that miss no frequency which it passes."""
+        objective, waves = self.objective, 1 / self.emission
+        if self.kind == "two-photon":
+            waves = 2 / self.excitation
+        elif self.kind in ("confocal", "spinning-disc"):
+            # A pinhole of an Airy unit or more passes next to nothing beyond the band of the excitation sideways.
+            waves += 1 / self.excitation
+        sideways = 1 / self.excitation if self.kind in ("confocal", "spinning-disc") and self.pinhole >= 1 else waves
+        sag = objective.immersion_index - math.sqrt(objective.immersion_index**2 - objective.aperture**2)
+        return 1 / (4 * objective.aperture * sideways), 1 / (2 * (sag * waves + 0.88 / self.sheet_thickness))
+
+    def extent(self, deepest: float) -> tuple[float, float]:
+        """How far its PSF reaches along z, if that is at most the `deepest`, and sideways."""
+        objective, width = self.objective, self.objective.axial_width(self._wavelength)
+        if self.kind in ("confocal", "two-photon"):
+            opening = self.pinhole if self.kind == "confocal" else 0
+            return min(deepest, (_SECTIONING_WIDTHS + opening) * width), (5 + opening) * self.airy_radius
+        depth = min(deepest, _WIDEFIELD_WIDTHS * width, 1.5 * self.sheet_thickness)
+        slope = math.tan(min(1.1, math.asin(objective.aperture / objective.immersion_index)))
+        return depth, depth * slope + 8 * self.airy_radius
+
+    def profile(self, z: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """(z, radii), with z measured from the best focus. The `radii` go up from 0 in even steps."""
+        objective, focus = self.objective, z + self.objective.best_focus(self._wavelength)
+        if self.kind == "two-photon":
+            return objective.intensity(self.excitation, focus, radii) ** 2
+        if self.kind in ("confocal", "spinning-disc"):
+            return objective.intensity(self.excitation, focus, radii) * self._detected(focus, radii)
+        sheet = 0.5 ** ((2 * z / self.sheet_thickness) ** 2)
+        return objective.intensity(self.emission, focus, radii) * sheet[:, None]
+
+    def _detected(self, z: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """The emission that passes the pinholes. On a disc, all but one are spread evenly beyond that one's cell."""
+        opening = max(self.pinhole * self.airy_radius, 1.5 * radii[1])
+        cell = _CELL_RADIUS * 2 * opening * self.pinhole_spacing if self.kind == "spinning-disc" else opening
+        wider = np.arange(len(radii) + math.ceil(cell / radii[1]) + 1) * radii[1]
+        emission = self.objective.intensity(self.emission, z, wider)
+        whole = self.emission**2 / (4 * math.pi)  # in any plane, by Parseval's theorem
+        passed = _within(emission, wider, radii, opening)
+        if self.kind == "spinning-disc":
+            passed += (opening / cell) ** 2 * np.maximum(whole - _within(emission, wider, radii, cell), 0)
+        return passed
+
+
+def _within(profiles: np.ndarray, radii: np.ndarray, centres: np.ndarray, opening: float) -> np.ndarray:
+    """The integrals of round `profiles` over discs of this radius, whose `centres` are so far from their axis."""
+    cosines = (centres[:, None] ** 2 + radii**2 - opening**2) / (2 * np.outer(centres, radii) + 1e-30)
+    arcs = np.arccos(cosines.clip(-1, 1)) * np.maximum(radii, radii[1] / 8)
+    return profiles @ (arcs / arcs.sum(1, keepdims=True)).T * (math.pi * opening**2)
+
+
+@lru_cache(maxsize=2)
 def optical_psf(
-    objective: Objective,
-    wavelength: float,
+    microscope: Microscope,
     pixel_size: float,
     z_step: float | None = None,
     planes: int = 1,
-    confocal: tuple[float, float] | None = None,
+    largest_radius: int = _LARGEST_RADIUS,
 ) -> np.ndarray:
-    """The PSF for a stack of so many `planes`, integrated over each pixel; without a `z_step`, the plane in focus.
-
-    `confocal` is the excitation wavelength, and the pinhole's diameter in Airy units.
-    """
-    airy = 0.61 * wavelength / objective.aperture
-    reach = objective.axial_width(wavelength) * (_CONFOCAL_WIDTHS + confocal[1] if confocal else _WIDEFIELD_WIDTHS)
-    half = min(planes - 1, math.ceil(reach / z_step)) if z_step else 0
-    z = np.arange(-half, half + 1) * (z_step or 0.0)
-    cone = z[-1] * math.tan(min(1.1, math.asin(objective.aperture / objective.immersion_index)))
-    extent = (5 + confocal[1]) * airy if confocal else cone + 8 * airy
-    radius = min(math.ceil(extent / pixel_size), max(_LARGEST_RADIUS, math.ceil(3 * airy / pixel_size)), 256)
-
+    """The PSF for a stack of so many `planes`, integrated over each pixel; without a `z_step`, the plane in focus."""
+    airy, (depth, extent) = microscope.airy_radius, microscope.extent((planes - 1) * (z_step or 0))
+    half = min(planes - 1, math.ceil(depth / z_step)) if z_step else 0
+    radius = min(math.ceil(extent / pixel_size), max(largest_radius, math.ceil(3 * airy / pixel_size)), 256)
     fine = min(math.ceil(4 * pixel_size / airy) // 2 * 2 + 1, 15)
-    line = (np.arange((2 * radius + 1) * fine) - radius * fine - fine // 2) * pixel_size / fine
+    line = (np.arange((radius + 1) * fine) - fine // 2) * pixel_size / fine
     distance = np.hypot(line[:, None], line)
-    radii = np.linspace(0, distance.max(), min(2000, math.ceil(16 * distance.max() / airy) + 2))
-    z = z + objective.best_focus(wavelength)
-    emission = objective.intensity(wavelength, z, radii)
-    if confocal:
-        excitation, fourier = objective.intensity(confocal[0], z, radii), Fourier(distance.shape)
-        pinhole = fourier.transfer(np.clip((confocal[1] * airy - distance) * fine / pixel_size + 0.5, 0, 1))
-    psf = np.empty((len(z), 2 * radius + 1, 2 * radius + 1), np.float32)
-    for index in range(len(z)):
-        checkpoint()
-        plane = np.interp(distance, radii, emission[index]).astype(np.float32)
-        if confocal:
-            plane = fourier.filter(plane[None], pinhole)[0].clip(0) * np.interp(distance, radii, excitation[index])
-        psf[index] = plane.reshape(2 * radius + 1, fine, -1, fine).sum((1, 3))
+    farthest = max(distance.max(), airy)
+    radii = np.linspace(0, farthest, min(2000, math.ceil(16 * farthest / airy) + 2))
+    profiles = microscope.profile(np.arange(-half, half + 1) * (z_step or 0.0), radii)
+
+    # One quadrant's pixels, each as a mix of the samples of a profile.
+    place = np.minimum(distance.ravel() / radii[1], len(radii) - 1.001)
+    pixel = np.add.outer(*(np.arange(len(line)) // fine * step for step in (radius + 1, 1))).ravel()
+    shares, samples = np.concatenate([1 - place % 1, place % 1]), np.concatenate([place, place + 1]).astype(int)
+    mixing = sparse.coo_array((shares, (np.tile(pixel, 2), samples)), ((radius + 1) ** 2, len(radii))).tocsr()
+    checkpoint()
+    quadrant = (mixing @ (profiles / profiles.max()).T).T.astype(np.float32).reshape(-1, radius + 1, radius + 1)
+    psf = np.pad(quadrant, ((0, 0), (radius, 0), (radius, 0)), "reflect")
     psf /= psf.sum()
     psf.flags.writeable = False
     return psf if z_step else psf[0]

@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ...numerics.holes import fill_holes
-from .measured import crop_to_light, distil_beads, find_centre, remove_background, resample, widths
-from .optics import Objective, optical_psf, usual_immersion
+from .measured import crop_to_light, distil_beads, find_centre, reach, remove_background, resample, widths
+from .optics import Microscope, Objective, optical_psf, usual_immersion
 from .settings import DeconvolutionSettings
 
 _FWHM = math.sqrt(8 * math.log(2))
-_STOKES_RATIO = 0.92
+_STOKES_RATIO, _TWO_PHOTON_RATIO = 0.92, 1.75
+_TAIL = 0.005
+_MOST_NEGATIVE = 0.9
+"""A kernel whose negative values weigh this share of its positive ones is a filter, and no PSF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,20 @@ class Psf:
     """Odd-sized, with its origin in the middle and a sum of 1."""
     note: str
     """Where it came from, and what was done to it."""
+
+    @cached_property
+    def reach(self) -> tuple[int, ...]:
+        """Along each axis, the distance within which nearly all of its light falls."""
+        return reach(self.values, _TAIL)
+
+    @cached_property
+    def widths(self) -> list[float]:
+        """At half maximum, in voxels."""
+        return widths(self.values)
+
+    @property
+    def lateral_width(self) -> float:
+        return sum(self.widths[-2:]) / 2
 
 
 def psf_source(settings: DeconvolutionSettings, has_array: bool) -> str:
@@ -32,7 +49,9 @@ def psf_source(settings: DeconvolutionSettings, has_array: bool) -> str:
 def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_stack: bool) -> int:
     """Whether the PSF acts on planes or on volumes, given the `shape` of the measured one; or a `ValueError`."""
     source = psf_source(settings, shape is not None)
-    needs = {"optics": ("na", "wavelength", "pixel_size", *("z_step",) * is_stack), "gaussian": ("fwhm",)}
+    by_laser = settings.microscope == "two-photon" and settings.excitation_wavelength
+    of_stack = ("z_step", *("sheet_thickness",) * (settings.microscope == "light-sheet")) if is_stack else ()
+    needs = {"optics": ("na", *("wavelength",) * (not by_laser), "pixel_size", *of_stack), "gaussian": ("fwhm",)}
     for name in needs.get(source, ()):
         if getattr(settings, name) is None:
             raise ValueError(f"{name} is needed for this PSF. {type(settings).model_fields[name].description}")
@@ -58,7 +77,7 @@ def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_
 
 
 def _check_voxel(settings: DeconvolutionSettings) -> None:
-    na, wavelength = settings.na or 1, settings.of_channel("wavelength", 0) or 1
+    na, wavelength = settings.na or 1, microscope_of(settings, 0).emission
     for name, largest in (("pixel_size", 30 * wavelength / na), ("z_step", 100 * wavelength / na**2)):
         if (value := getattr(settings, name) or 0) > largest:
             raise ValueError(f"{name} is in µm, and {value:g} is far larger than this PSF: is it in nanometres?")
@@ -83,19 +102,35 @@ def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: 
     return Psf(np.ascontiguousarray(values / values.sum(dtype=np.float64), np.float32), ", ".join(notes))
 
 
-def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
-    wavelength = settings.of_channel("wavelength", channel)
+def microscope_of(settings: DeconvolutionSettings, channel: int) -> Microscope:
+    """For settings that `psf_ndim` has passed."""
+    emission, excitation = (settings.of_channel(name, channel) for name in ("wavelength", "excitation_wavelength"))
     assert settings.na
-    assert wavelength
-    assert settings.pixel_size
     immersion = settings.immersion_index or usual_immersion(settings.na)
     objective = Objective(settings.na, immersion, settings.sample_index or immersion, settings.depth)
-    excitation = settings.of_channel("excitation_wavelength", channel) or _STOKES_RATIO * wavelength
-    confocal = (excitation, settings.pinhole) if settings.microscope == "confocal" else None
-    z_step = settings.z_step if len(shape) == 3 else None
-    values = optical_psf(objective, wavelength, settings.pixel_size, z_step, shape[0], confocal)
-    assumed = [] if settings.immersion_index else [f"immersion index taken as {immersion:.4g}"]
-    return crop_to_light(values, [size - 1 for size in shape]), [f"{settings.microscope} PSF", *assumed]
+    emission = emission or excitation or math.nan
+    excitation = excitation or emission * (_TWO_PHOTON_RATIO if settings.microscope == "two-photon" else _STOKES_RATIO)
+    sheet = settings.sheet_thickness if settings.microscope == "light-sheet" else None
+    return Microscope(
+        settings.microscope,
+        objective,
+        emission,
+        excitation,
+        settings.pinhole,
+        settings.pinhole_spacing,
+        sheet or math.inf,
+    )
+
+
+def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
+    assert settings.pixel_size
+    microscope, notes = microscope_of(settings, channel), [f"{settings.microscope} PSF"]
+    values = optical_psf(microscope, settings.pixel_size, *((settings.z_step, shape[0]) if len(shape) == 3 else ()))
+    if not settings.immersion_index:
+        notes.append(f"immersion index taken as {microscope.objective.immersion_index:.4g}")
+    if settings.microscope == "two-photon" and not settings.excitation_wavelength:
+        notes.append(f"excitation taken as {microscope.excitation:.2g} µm")
+    return crop_to_light(values, [size - 1 for size in shape]), notes
 
 
 def _gaussian(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -116,6 +151,8 @@ def _measured(
     values = fill_holes(array.reshape(array.shape[-3:] if math.prod(array.shape[:-2]) > 1 else array.shape[-2:]))
     if not values.max() > 0:
         raise ValueError("psf must hold some light, but it has no positive value.")
+    if source == "image" and _cancels_out(values):
+        raise ValueError("psf must hold some light, but its values cancel out: is it an edge filter, or only noise?")
     notes = ["measured PSF"]
     if source == "beads":
         values, used, found = distil_beads(values)
@@ -142,6 +179,11 @@ def _measured(
     if values.size < 0.5 * array.size / steps.prod() and source != "beads":
         notes.append(f"cropped to {' × '.join(map(str, values.shape))}")
     return values, notes
+
+
+def _cancels_out(psf: np.ndarray) -> bool:
+    """A bead from which a background was subtracted may sum to nothing too, but its peak towers over its noise."""
+    return -psf[psf < 0].sum() > _MOST_NEGATIVE * psf[psf > 0].sum() and (psf.size < 400 or psf.max() < -2 * psf.min())
 
 
 def _origin(psf: np.ndarray) -> np.ndarray:

@@ -1,93 +1,131 @@
-"""Richardson-Lucy with momentum, open edges and a stop chosen by cross-validation."""
+"""Richardson-Lucy with momentum and open edges, stopped in each part of the field before the noise grows there."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
-from ...numerics.fourier import Fourier
+from ...core.method import Step
+from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.jit import kernel
 from ...numerics.parallel import in_parallel
-from .grid import Grid
-from .settings import DeconvolutionSettings
+from .detail import Detail, sample_spectra
+from .margins import bridged
+from .problem import Problem
 
 MOST_ITERATIONS = 200
-_HELD_OUT, _TRIAL_SIZE = 0.15, 2**18
-_DARK = np.float32(1e-5)
+_BIN = 2
+_SMOOTH, _DIM = 0.6, 0.1
+"""The smooth start's deviation in widths of the PSF, and its least light in noise levels."""
+_FEWEST_FOR_CLIPPED = 5
+_LEAST_SEEN = 0.02
+_FAINT = 1e-5
 
 
-def richardson_lucy(fourier: Fourier, transfer: np.ndarray, data: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield the estimate, in one reused array, and its relative change. `data` is about 1, and NaN where unseen.
+def richardson_lucy(problem: Problem) -> Iterator[Step]:
+    """With m the mask of what was seen, and z the light moved on by Nesterov's momentum::
 
-    With m the mask of what was seen, and z the estimate moved on by Nesterov's momentum::
+        x ← z · (1 + Hᵀ(m·(y − Hz)/(Hz + b)) / Hᵀm)
 
-        x ← z · (1 + Hᵀ(m·(y/Hz − 1)) / Hᵀm)
-
-    Bertero and Boccacci, Astron. Astrophys. 437 (2005). The momentum ignores the data, so that tiles agree.
+    Bertero and Boccacci, Astron. Astrophys. 437 (2005). The constant b covers the readings below the offset, which so
+    need not be clipped. The momentum ignores the data, so that tiles agree.
     """
-    seen = fourier.filter((~np.isnan(data)).astype(np.float32)[None], transfer, adjoint=True)
-    reach = 1 / np.maximum(seen, np.float32(0.02), out=seen)
-    x, ahead = np.ones((2, 1, *data.shape), np.float32)
-    count = 0
+    blur, camera, dark = problem.blur, problem.model.camera, np.float32(problem.dark)
+    stops = _stops(problem)
+    last, brightness = math.ceil(min(stops.max(), 1e9)), max(-problem.dark, 1)
+    reach = blur((~np.isnan(problem.data)).astype(np.float32)[None], adjoint=True)[0]
+    np.reciprocal(np.maximum(reach, np.float32(_LEAST_SEEN), out=reach), out=reach)
+    clipped = np.zeros((1, *reach.shape[1:]), bool) if problem.clipped is None else problem.clipped
+    levels = np.array([dark, max(problem.dark - camera.scaled(camera.darkest), 0), _FAINT * brightness], np.float32)
+    x = _smooth_start(problem) if problem.settings.stop_early else np.full(reach.shape, brightness, np.float32)
+    ahead, count = x.copy(), 0
     while True:
-        error = fourier.filter(ahead, transfer)
-        in_parallel(_compare, error.size, error.ravel(), data.ravel())
-        error = fourier.filter(error, transfer, adjoint=True)
-        flat = (array.ravel() for array in (x, ahead, error, reach))
-        moved, size = np.sum(in_parallel(_update, x.size, *flat, np.float32(count / (count + 3))), axis=0)
-        count += 1
-        yield x[0], math.sqrt(moved / size) if size else 0.0
+        error = blur(ahead[None])
+        in_parallel(_compare, len(x), *_planes(error[0], problem.data, clipped), levels)
+        error = blur(error, adjoint=True)
+        sums = in_parallel(_update, len(x), *_planes(x, ahead, error[0], reach, stops), np.float32(count))
+        (moved, size), count = np.sum(sums, axis=0), count + 1
+        del error
+        yield Step(
+            math.sqrt(moved / size) if size else 0.0,
+            lambda: problem.outputs(x + dark, problem.dark),
+            final=count >= last,
+            notes=problem.notes,
+        )
 
 
-def best_iteration(light: np.ndarray, psf: np.ndarray, settings: DeconvolutionSettings) -> int:
-    """The count at which a run on the busiest part of the image best predicts pixels that it was not shown."""
-    light = _busiest_part(light)
-    grid = Grid.around(light.shape, psf, settings.model_copy(update={"boundary": "open"}))
-    data, transfer = grid.measurements(light), grid.transfer(psf)
-    held = (np.random.default_rng(0).random(data.shape) < _HELD_OUT) & ~np.isnan(data)
-    truth = data[held].astype(np.float64)
-    data[held] = np.nan
-    best, least = 1, math.inf
-    for count, (x, _) in enumerate(richardson_lucy(grid.fourier, transfer, data), 1):
-        if count < 10 or count % (count // 10 + 1) == 0:
-            predicted = np.maximum(grid.fourier.filter(x[None], transfer)[0][held], 0) + 1e-2
-            deviance = float(np.sum(predicted - (truth + 1e-2) * np.log(predicted)))
-            best, least = (count, deviance) if deviance < least else (best, least)
-        if count >= min(MOST_ITERATIONS, 1.3 * best + 4):
-            break
-    return best
+def _planes(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [array.reshape(len(array), -1) for array in arrays]
 
 
-def _busiest_part(image: np.ndarray) -> np.ndarray:
-    sizes = list(image.shape)
-    while math.prod(sizes) > _TRIAL_SIZE:
-        sizes[int(np.argmax(sizes))] = max(sizes) * 7 // 8
-    for axis, size in enumerate(sizes):
-        profile = np.nansum(np.moveaxis(image, axis, 0) ** 2, axis=tuple(range(1, image.ndim)))
-        start = ndimage.uniform_filter1d(profile, size, mode="constant").argmax() - size // 2
-        image = image.take(np.arange(size) + np.clip(start, 0, len(profile) - size), axis)
-    return image
+def _smooth_start(problem: Problem) -> np.ndarray:
+    """What is left where the image holds too little for even one iteration."""
+    grid, bins = problem.image_grid, (_BIN,) * problem.data.ndim
+    light = binned(bridged(problem.grid.sample(problem.data), grid, problem.model.psf), bins) - np.float32(problem.dark)
+    light = smoothed(light, [max(_SMOOTH * width, _BIN) / _BIN for width in problem.model.psf.widths])
+    least = _DIM * min(max(-problem.dark, 1e-6), 1)
+    return problem.grid.take_from(grid, enlarged(np.maximum(light, np.float32(least)), bins, grid.shape))
+
+
+def best_iterations(detail: Detail) -> np.ndarray:
+    """On the maps' grid, the count by which as much has been restored as the image holds there.
+
+    On an even field, n iterations restore the share 1 − (1 − |H|²)ᵗ of a frequency, where momentum makes t ≈ n + n²/8.
+    """
+    gains, share = sample_spectra(detail.pilot.shape, detail.transfer)
+    left = np.log1p(-np.minimum(np.abs(gains / detail.transfer.flat[0]) ** 2, 1 - 1e-6))
+    counts = np.append(0, np.geomspace(1, MOST_ITERATIONS, 24))
+    freedoms = [float(share @ -np.expm1((count + count**2 / 8) * left)) for count in counts]
+    return np.interp(detail.freedoms, freedoms, counts).astype(np.float32)
+
+
+def _stops(problem: Problem) -> np.ndarray:
+    """At each voxel; or for one plane, if all are alike."""
+    settings, grid, factor = problem.settings, problem.image_grid, np.float32(problem.settings.strength**-0.5)
+    if settings.stop_early and problem.model.stop is None:
+        stops = problem.grid.take_from(grid, Detail.enlarge(best_iterations(problem.detail()) * factor, grid))
+        if problem.clipped is not None:  # they look featureless, but have no noise to grow
+            stops[problem.clipped] = max(stops.max(), _FEWEST_FOR_CLIPPED)
+        return stops
+    stop = (problem.model.stop or 0) * factor if settings.stop_early else np.inf
+    return np.full((1, *problem.data.shape[1:]), stop, np.float32)
 
 
 @kernel
-def _compare(start: int, stop: int, blurred: np.ndarray, data: np.ndarray) -> None:
-    blurred, data = blurred[start:stop], data[start:stop]
-    for i in range(blurred.size):
-        blurred[i] = np.float32(0) if math.isnan(data[i]) else data[i] / max(blurred[i], _DARK) - np.float32(1)
+def _compare(
+    start: int, stop: int, blurred: np.ndarray, data: np.ndarray, clipped: np.ndarray, levels: np.ndarray
+) -> None:
+    dark, background, faint, zero = levels[0], levels[1], levels[2], np.float32(0)
+    for plane in range(start, stop):
+        values, measured, at_least = blurred[plane], data[plane], clipped[plane % len(clipped)]
+        for i in range(values.size):
+            error = max(measured[i] - dark + background, zero) / max(values[i] + background, faint) - np.float32(1)
+            values[i] = zero if math.isnan(measured[i]) | (at_least[i] & (error < 0)) else error
 
 
 @kernel
 def _update(
-    start: int, stop: int, x: np.ndarray, ahead: np.ndarray, error: np.ndarray, reach: np.ndarray, momentum: np.float32
+    start: int,
+    stop: int,
+    estimate: np.ndarray,
+    extrapolated: np.ndarray,
+    errors: np.ndarray,
+    reaches: np.ndarray,
+    stops: np.ndarray,
+    count: np.float32,
 ) -> tuple[float, float]:
-    x, ahead, error, reach = x[start:stop], ahead[start:stop], error[start:stop], reach[start:stop]
-    moved = size = np.float32(0)
-    for i in range(x.size):
-        # A pixel at zero could never come back, and denormal numbers are slow.
-        new = max(ahead[i] * (np.float32(1) + error[i] * reach[i]), np.float32(1e-12))
-        step = new - x[i]
-        x[i], ahead[i] = new, max(new + momentum * step, np.float32(0.5) * new)
-        moved += step * step
-        size += new * new
-    return float(moved), float(size)
+    momentum, zero, one = count / (count + np.float32(3)), np.float32(0), np.float32(1)
+    moved = size = 0.0
+    for plane in range(start, stop):
+        x, ahead, error, reach = estimate[plane], extrapolated[plane], errors[plane], reaches[plane]
+        last, moved_here, size_here = stops[plane % len(stops)], zero, zero
+        for i in range(x.size):
+            # A pixel at zero could never come back, and denormal numbers are slow.
+            new = max(ahead[i] * (one + error[i] * reach[i]), np.float32(1e-12))
+            share = min(max(last[i] - count, zero), one)
+            step, new = share * (new - x[i]), share * new + (one - share) * x[i]
+            x[i], ahead[i] = new, max(new + momentum * step, np.float32(0.5) * new)
+            moved_here += step * step
+            size_here += new * new
+        moved, size = moved + float(moved_here), size + float(size_here)
+    return moved, size

@@ -10,13 +10,14 @@ from ..priors import PRIORS, PriorSettings
 
 DeconvolutionMethod = Literal["hdtv", "tv", "huber", "student-t", "tikhonov", "richardson-lucy"]
 PsfSource = Literal["auto", "optics", "gaussian", "image", "beads", "none"]
-Microscope = Literal["widefield", "confocal"]
+MicroscopeKind = Literal["widefield", "confocal", "spinning-disc", "two-photon", "light-sheet"]
 Noise = Literal["auto", "gaussian", "poisson"]
 PerChannel = float | tuple[float, ...] | None
 
 MEASURED = {"psf_from": ("auto", "image", "beads")}
 _OPTICS = {"psf_from": ("auto", "optics")}
-_CONFOCAL = {**_OPTICS, "microscope": ("confocal",)}
+_PINHOLE = {**_OPTICS, "microscope": ("confocal", "spinning-disc")}
+_LASER = {**_OPTICS, "microscope": ("confocal", "spinning-disc", "two-photon")}
 _GAUSSIAN = {"psf_from": ("auto", "gaussian")}
 _REGULARIZED = {"method": PRIORS}
 _PER_CHANNEL = ("wavelength", "excitation_wavelength", "fwhm", "fwhm_z")
@@ -39,7 +40,7 @@ class DeconvolutionSettings(PriorSettings):
         label="PSF from",
         basic=True,
     )
-    microscope: Microscope = setting("widefield", "The kind of microscope.", basic=True, when=_OPTICS)
+    microscope: MicroscopeKind = setting("widefield", "The kind of microscope.", basic=True, when=_OPTICS)
     na: float | None = setting(
         None, "Numerical aperture of the objective.", label="NA", basic=True, when=_OPTICS, blank="needed", gt=0
     )
@@ -71,13 +72,30 @@ class DeconvolutionSettings(PriorSettings):
     )
     excitation_wavelength: PerChannel = setting(
         None,
-        "Wavelength of the laser, or one for each channel.",
+        "Wavelength of the laser, or one for each channel. If blank, 0.92 times the emission, or 1.75 for two photons.",
         label="Excitation",
         unit="µm",
-        when=_CONFOCAL,
-        blank="0.92 × emission",
+        when=_LASER,
+        blank="from the emission",
     )
-    pinhole: float = setting(1.0, "Diameter of the pinhole.", unit="Airy units", when=_CONFOCAL, ge=0, le=20)
+    pinhole: float = setting(1.0, "Diameter of the pinhole.", unit="Airy units", when=_PINHOLE, ge=0, le=20)
+    pinhole_spacing: float = setting(
+        5.0,
+        "Distance between the disc's pinholes: 5 for a CSU-X1, 10 for a CSU-W1.",
+        unit="diameters",
+        when={**_OPTICS, "microscope": ("spinning-disc",)},
+        ge=1.5,
+        le=30,
+    )
+    sheet_thickness: float | None = setting(
+        None,
+        "Full width of the light sheet at half maximum.",
+        unit="µm",
+        basic=True,
+        when={**_OPTICS, "microscope": ("light-sheet",)},
+        blank="needed for a stack",
+        gt=0,
+    )
     fwhm: PerChannel = setting(
         None,
         "Full width at half maximum of the Gaussian, or one for each channel. In pixels if there is no pixel size.",
@@ -126,12 +144,30 @@ class DeconvolutionSettings(PriorSettings):
         when=_REGULARIZED,
     )
     saturation: float | None = setting(
-        None, "Pixels at or above this value count as missing. auto looks for a pile-up at the brightest value."
+        None,
+        "Pixels at or above this value only say that the light was no less. auto looks for a pile-up at the top.",
+    )
+    skip_fills: bool = setting(
+        True, "Leave alone the constant margins and wedges that stitching, deskewing or registration added."
+    )
+    skip_hot_pixels: bool | None = setting(
+        None, "Replace lone pixels that no optics could have made. auto does so unless the PSF is about one pixel."
     )
     adaptive: bool | None = setting(
         None,
-        "Smooth less where there is detail, and more where there is none. auto does so for hdtv.",
+        "Smooth less where there is detail, and more where there is none. auto does so for hdtv, and for the others "
+        "unless a weight is given.",
         when={"method": ("hdtv", "tv", "huber", "student-t")},
+    )
+    stop_early: bool | None = setting(
+        None,
+        "Stop richardson-lucy before the noise grows, and a widefield stack once little more is gained. auto does so "
+        "unless you set the iterations yourself.",
+    )
+    keep_light: bool | None = setting(
+        None,
+        "Give each region back the light that smoothing took from it. auto does so unless the weight is given and "
+        "adaptive is off, or stop_early is off.",
     )
     upsample: int = setting(1, "Reconstruct on a grid this many times finer along one axis.", ge=1, le=8)
     upsample_axis: Literal["Z", "Y", "X"] = setting("Z", "The axis to upsample.")

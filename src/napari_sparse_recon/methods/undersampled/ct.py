@@ -74,7 +74,7 @@ class SinogramReconstruction(Method[SinogramSettings, float]):
 
     def memory(self, shape: tuple[int, ...], settings: SinogramSettings, plan: SinogramPlan | None) -> int:
         size = _size(shape[0] if _angle_axis(shape, settings) == "X" else shape[1], settings)
-        return 4 * (size**2 * (22 + 2 * settings.copies(2)) + 20 * math.prod(shape))
+        return int(4 * (size**2 * (22 + 2 * settings.copies(2)) + 20 * math.prod(shape)))
 
     def prepare(self, frame: Frame, settings: SinogramSettings) -> SinogramPlan:
         settings = settings.filled(angle_axis=_angle_axis(frame.data.shape, settings))
@@ -114,7 +114,7 @@ class SinogramReconstruction(Method[SinogramSettings, float]):
         yield Step(0.0, lambda: outputs(start), counts=direct, final=direct)
         # No derivative ties one edge to the opposite one.
         local = np.pad(np.ones((radon.size - BEFORE - AFTER,) * 2, np.float32), (BEFORE, AFTER))
-        regularizer = Regularizer(settings, settings.derivatives((1.0, 1.0)), plan.state, local)
+        regularizer = Regularizer(settings, settings.derivatives((1.0, 1.0)), plan.state, lambda: local)
         floor = Floor(0, _FLOOR_PENALTY * regularizer.penalty, start) if settings.nonnegative else None
         for step in regularizer.minimize(ProjectionFit(radon, sinogram), start, floor):
             yield Step(step.change, lambda: outputs(step.x), step.objective, may_stop=step.settled)

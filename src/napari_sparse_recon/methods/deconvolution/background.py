@@ -1,0 +1,37 @@
+"""The even glow under a widefield stack, from the medium, the glass or stray light.
+
+It is the same in every plane, so nothing says at what depth it lies. Left in, it would gather in false sheets and
+lines, and leave a dark moat around the specimen.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from ...numerics.binning import binned
+from ...numerics.holes import fill_holes
+from .camera import Camera
+
+_BIN, _BLOCK = 2, 4
+_NOISE_FACTOR, _FAINT = 2.0, 0.01
+"""A column is empty if its detail is within this factor of the noise's, or this share of that in the specimen."""
+_FEWEST_EMPTY = 0.03
+_DARKEST = 0.005
+
+
+def find_background(stack: np.ndarray, camera: Camera) -> float:
+    """The darkest level of the columns that are empty at every depth. In a specimen that has none, the offset."""
+    coarse = fill_holes(binned(stack, (1, _BIN, _BIN)))
+    levels = binned(coarse, (1, _BLOCK, _BLOCK))
+    if not camera.nonnegative:  # someone has subtracted too much
+        return float(np.quantile(levels, _DARKEST))
+    if min(levels.shape[1:]) < 3:
+        return camera.offset
+    ridges = coarse - ndimage.uniform_filter(coarse, (1, 3, 3))
+    detail = binned(ridges, (len(stack), _BLOCK, _BLOCK), squared=True)[0] / camera.level**2
+    noise = np.maximum(1 + camera.scaled(levels.mean(0)) / (camera.counts or np.inf), 0) / _BIN**2
+    detail = ndimage.uniform_filter(detail - noise, 3)
+    is_empty = detail < np.maximum((_NOISE_FACTOR - 1) * noise, _FAINT * np.quantile(detail, 0.9))
+    if is_empty.mean() < _FEWEST_EMPTY:
+        return camera.offset
+    smooth = ndimage.uniform_filter1d(levels[:, is_empty], 5, axis=0)
+    return max(camera.offset, float(np.quantile(smooth, _DARKEST)))

@@ -1,0 +1,58 @@
+"""A start for a widefield stack, from the same problem on binned planes.
+
+What the missing cone hides is coarse. Only the floor brings it back, which takes many iterations; here they are cheap.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from ...numerics.admm import Floor, admm
+from ...numerics.binning import binned, enlarged
+from ...numerics.derivatives import hessian
+from ...numerics.fits import PixelFit
+from ...numerics.holes import fill_holes
+from ...numerics.priors import Potential, SplitPrior
+from .pacing import Pacing
+from .problem import Problem
+
+_BINS, _ITERATIONS, _SHOWN = (1, 4, 4), 40, 10
+_TO_HESSIAN = 0.45
+"""A directional second derivative is about this share of the Hessian's norm."""
+
+
+def has_coarse_start(problem: Problem) -> bool:
+    sides = problem.grid.shape[1:]
+    is_even = all(side % _BINS[1] == 0 and side >= 8 * _BINS[1] for side in sides)
+    return problem.grid.is_deep and bool(problem.settings.nonnegative) and is_even
+
+
+def coarse_scenes(problem: Problem, weight: float, pacing: Pacing) -> Iterator[np.ndarray]:
+    """Some of the iterates, of which the last is the solution. The `weight` is on directional second derivatives."""
+    grid, dark = problem.grid, np.float32(problem.dark)
+    data = binned(problem.data, _BINS)
+    start = fill_holes(data)[None]
+    clipped = None if problem.clipped is None else binned(problem.clipped, _BINS) > 0
+    blur, counts = problem.blur.coarser(_BINS[1]), problem.model.camera.counts
+    fit = PixelFit(blur, data, counts, pacing.fit, start, clipped, problem.added)
+    operator = hessian([side * factor for side, factor in zip(problem.spacing, _BINS, strict=True)])
+    seams = grid.cut_seams(np.ones_like(data))
+    prior = SplitPrior(operator, Potential(_TO_HESSIAN * weight), _TO_HESSIAN**2 * pacing.prior, lambda: seams)
+    iterates = admm(fit, prior, start, Floor(problem.dark, pacing.floor, start))
+    for x in islice(iterates, _SHOWN - 1, _ITERATIONS, _SHOWN):
+        yield np.maximum(x[0], dark)
+
+
+def with_detail(coarse: np.ndarray, fine: np.ndarray, dark: float) -> np.ndarray:
+    """A `fine` scene in whose place the coarse part has been replaced."""
+    fine += enlarged(coarse - binned(fine, _BINS), _BINS, fine.shape)
+    return np.maximum(fine, np.float32(dark), out=fine)
+
+
+def rough_picture(coarse: np.ndarray, problem: Problem) -> np.ndarray:
+    """The `coarse` scene, given the relative detail of the data."""
+    dark = np.float32(problem.dark)
+    light = np.maximum(problem.data - dark, 0) + np.float32(1)
+    gain = np.nan_to_num((coarse - dark) / binned(light, _BINS))
+    return np.nan_to_num(light, copy=False) * enlarged(gain, _BINS, light.shape) + dark

@@ -1,0 +1,27 @@
+"""Choosing the part of a large frame from which something is estimated."""
+
+import math
+
+import numpy as np
+
+from ...numerics.binning import binned
+
+_BLOCK, _NARROWEST = 8, 64
+
+
+def busiest_part(image: np.ndarray, voxels: int) -> np.ndarray:
+    """A copy of the box of about so many `voxels` in which most of the field is bright, however bright."""
+    sizes = list(image.shape)
+    while math.prod(sizes) > voxels and max(sizes) > _NARROWEST:
+        sizes[int(np.argmax(sizes))] = max(sizes) * 7 // 8
+    if tuple(sizes) == image.shape:
+        return image.copy()
+    blocks = np.nan_to_num(binned(image, (_BLOCK,) * image.ndim), nan=-np.inf)
+    ranks, box = blocks.argsort(None).argsort().reshape(blocks.shape).astype(float) ** 4, []
+    for axis, size in enumerate(sizes):
+        count = max(size // _BLOCK, 1)
+        profile = np.moveaxis(ranks, axis, 0).reshape(ranks.shape[axis], -1).sum(1)
+        first = int(np.convolve(profile, np.ones(count), "valid").argmax())
+        ranks, start = ranks.take(range(first, first + count), axis), min(first * _BLOCK, image.shape[axis] - size)
+        box.append(slice(start, start + size))
+    return image[tuple(box)].copy()

@@ -1,0 +1,50 @@
+"""Carrying an image on through the margins of its grid, so that a linear filter finds no seam at its edges."""
+
+import math
+
+import numpy as np
+
+from ...numerics.holes import fill_holes
+from .grid import Grid
+from .psf import Psf
+
+_NOISE_OVER_STEP = (0.2, 10.0)
+_SAMPLES = 2**15
+
+
+def bridged(image: np.ndarray, grid: Grid, psf: Psf) -> np.ndarray:
+    """For an `image` in units of its noise. A mirror image would have a kink, which passes for fine detail."""
+    image = inner = fill_holes(image)
+    for axis, (before, after) in enumerate(grid.margins):
+        if before + after:
+            noise = _noise_over_step(np.moveaxis(inner, axis, -1), math.ceil(2 * psf.widths[axis]))
+            known, weights = _continuation(image.shape[axis], before + after, psf.widths[axis], noise)
+            margin = np.moveaxis(np.tensordot(weights, image.take(known, axis), (1, axis)), 0, axis)
+            end, beginning = np.split(margin, [after], axis)
+            image = np.concatenate([beginning, image, end], axis)
+    return image
+
+
+def _noise_over_step(lines: np.ndarray, lag: int) -> float:
+    """The variance of the noise, over that of a step of the random walk that the `lines` resemble."""
+    stride = math.ceil((lines.size / _SAMPLES) ** (1 / max(lines.ndim - 1, 1)))
+    lines = lines[(slice(None, None, stride),) * (lines.ndim - 1)]
+    if lines.shape[-1] <= lag:
+        return _NOISE_OVER_STEP[1]
+    squares = (lines[..., lag:] - lines[..., :-lag]) ** 2
+    step = (float(np.minimum(squares, np.quantile(squares, 0.98)).mean()) - 2) / lag
+    return float(np.clip(1 / max(step, 1e-9), *_NOISE_OVER_STEP))
+
+
+def _continuation(size: int, gap: int, width: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The samples near both ends of a line, and the weights on them that best predict a `gap` from end to beginning.
+
+    The line is taken for a random walk that was blurred to this `width` at half maximum, plus `noise`.
+    """
+    frequencies, places = np.fft.rfftfreq(size + gap), np.arange(size)
+    passed = np.exp(-((2 * np.pi * frequencies * width) ** 2) / math.log(256))
+    covariance = np.fft.irfft(passed / (4 * np.sin(np.pi * frequencies) ** 2 + 1e-6) + noise, size + gap)
+    known = places[np.minimum(places, places[::-1]) < 4 * width + 4]
+    among, across = (covariance[np.subtract.outer(rows, known)] for rows in (known, size + np.arange(gap)))
+    weights = np.linalg.solve(among, across.T).T
+    return known, (weights / weights.sum(1, keepdims=True)).astype(np.float32)

@@ -1,0 +1,123 @@
+"""The choices that are made once for a channel, from one typical frame."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.method import Frame, Plan
+from ...numerics.derivatives import directional
+from .background import find_background
+from .camera import Camera, characterize, leave_out_blemishes
+from .excerpt import busiest_part
+from .grid import Grid
+from .problem import Model, Problem
+from .psf import Psf, make_psf, psf_source
+from .regularized import automatic_settings
+from .richardson_lucy import MOST_ITERATIONS, best_iterations
+from .sampling import check_sampling
+from .settings import DeconvolutionSettings
+from .spectrum import Rings, has_finer_detail
+
+DeconvolutionPlan = Plan[DeconvolutionSettings, Model]
+
+_NARROWEST_PSF = 1.5
+"""Pixels. Through a narrower PSF, a point of the specimen looks like a hot pixel."""
+_FEW_VOXELS, _MANY_VOXELS = 2**18, 2**22
+"""How much of a frame gives the typical weight: little if that only sets the solver's pace."""
+_WEAKEST = 0.01
+"""Down to this strength, Richardson-Lucy's automatic limit leaves room for its own stop."""
+_FINER_DETAIL = (
+    "The image has finer detail than this PSF can pass, so the result will ring: check the PSF and the pixel size in "
+    "µm, or turn on refine_psf."
+)
+
+
+def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPlan:
+    image = frame.data
+    psf = make_psf(settings, image.shape, frame.arrays.get("psf"), frame.channel)
+    settings = settings.filled(psf_from=psf_source(settings, "psf" in frame.arrays))
+    settings = settings.filled(skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= _NARROWEST_PSF)
+    settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
+    is_deep = Grid.around(image.shape, psf, settings).is_deep
+    camera = _camera(image, settings, is_deep=is_deep)
+    settings = settings.filled(offset=camera.offset)
+    choose = _for_richardson_lucy if settings.method == "richardson-lucy" else _for_a_prior
+    settings, model, chosen = choose(image, settings, Model(psf, camera), is_deep=is_deep)
+    sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
+    notes = (psf.note, *filter(None, [sampling.note]), camera.describe(), *chosen)
+    warnings = sampling.warnings or _check_psf(image, settings, model)
+    extras = {} if settings.psf_from == "none" else {"psf": psf.values}
+    return Plan(settings, model, notes, extras, _halo(frame.axes, psf, settings, is_deep=is_deep), warnings)
+
+
+def _camera(image: np.ndarray, settings: DeconvolutionSettings, *, is_deep: bool) -> Camera:
+    camera = characterize(image, settings)
+    if not is_deep:
+        return camera
+    offset = find_background(image, camera) if settings.offset is None else settings.offset
+    # Without the floor, nothing would fill the missing cone.
+    return replace(camera, offset=offset, nonnegative=settings.nonnegative is not False)
+
+
+def _for_richardson_lucy(
+    image: np.ndarray, settings: DeconvolutionSettings, model: Model, *, is_deep: bool
+) -> tuple[DeconvolutionSettings, Model, list[str]]:
+    is_counted = settings.tol == 0 or (settings.max_iter is not None and settings.tol is None)
+    settings = settings.filled(stop_early=not is_counted)
+    limit = round(MOST_ITERATIONS / _WEAKEST**0.5) if settings.stop_early else MOST_ITERATIONS
+    settings = settings.filled(keep_light=settings.stop_early, max_iter=limit, tol=0 if is_counted else 1e-6)
+    if is_deep and settings.stop_early:  # every voxel's cone covers many others, so none can stop by itself
+        detail = _excerpt(image, settings, model, _FEW_VOXELS).detail()
+        model = replace(model, stop=detail.typical(np.maximum(best_iterations(detail), 1)))
+    return settings, model, []
+
+
+def _for_a_prior(
+    image: np.ndarray, settings: DeconvolutionSettings, model: Model, *, is_deep: bool
+) -> tuple[DeconvolutionSettings, Model, list[str]]:
+    is_given, is_fast = settings.weight is not None, settings.is_split(image.ndim)
+    settings = settings.filled(
+        adaptive=settings.method == "hdtv" or not (is_given or settings.method == "tikhonov"),
+        stop_early=is_deep and is_fast and settings.max_iter is None and settings.tol is None,
+    )
+    settings = settings.filled(keep_light=settings.adaptive or not is_given)
+    problem = _excerpt(image, settings, model, _FEW_VOXELS if settings.adaptive and not is_given else _MANY_VOXELS)
+    detail, spacing = problem.detail(), settings.spacing(image.ndim)
+    pull, derivative, variance = map(detail.typical, (detail.pull, detail.derivative, detail.variance))
+    own = np.array([pull, derivative])
+    if (settings.method, settings.degree, settings.operator) != ("hdtv", 2, "directional"):
+        own *= detail.scales(settings.derivatives(spacing), problem.grid)
+        own /= detail.scales(directional(2, spacing), problem.grid)
+    model = replace(model, pull=pull, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1]))
+    settings = automatic_settings(settings, model, image.ndim)
+    return settings, model, [f"weight {settings.weight:.3g}"]
+
+
+def _excerpt(image: np.ndarray, settings: DeconvolutionSettings, model: Model, voxels: int) -> Problem:
+    """Of an `image` whose blemishes have been left out."""
+    plain = settings.model_copy(update={"upsample": 1, "skip_fills": False, "skip_hot_pixels": False})
+    return Problem(busiest_part(image, voxels), plain, model)
+
+
+def _unsaturated_part(image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, voxels: int) -> np.ndarray:
+    """In the solvers' units."""
+    part = busiest_part(image, voxels)
+    if settings.saturation is not None:
+        part[part >= settings.saturation] = np.nan
+    return camera.normalize(part)
+
+
+def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> tuple[str, ...]:
+    if settings.psf_from == "none":
+        return ()
+    part = _unsaturated_part(image, settings, model.camera, _FEW_VOXELS)
+    rings = Rings.of(part, model.camera.counts, model.psf.lateral_width, through_z=False)
+    return (_FINER_DETAIL,) if rings and has_finer_detail(rings, model.psf.values) else ()
+
+
+def _halo(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_deep: bool) -> dict[str, int] | None:
+    if settings.boundary != "open":
+        return None
+    if is_deep:
+        return dict.fromkeys("YX", 96)
+    return {axis: 2 * radius + 24 for axis, radius in zip(axes, psf.reach, strict=True)}

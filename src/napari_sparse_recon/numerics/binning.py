@@ -1,0 +1,94 @@
+"""Smooth maps, kept on a grid that is coarser than the image's by whole factors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from .jit import kernel
+from .parallel import checkpoint, in_parallel
+
+_WIDEST_GAUSSIAN = 3.0
+
+
+def binned(image: np.ndarray, factors: Sequence[int], *, squared: bool = False) -> np.ndarray:
+    """The mean of each block, or of its squares. Blocks at the far edges may be smaller."""
+    volume, steps = _as_volume(image, factors)
+    out = np.empty([-(-size // step) for size, step in zip(volume.shape, steps, strict=True)], np.float32)
+    in_parallel(_bin, out.shape[0] * out.shape[1], volume, steps, squared, out)
+    return out.reshape(out.shape[-image.ndim :])
+
+
+def enlarged(coarse: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """Interpolated linearly between the middles of the blocks of an image of this `shape`."""
+    volume, steps = _as_volume(coarse, factors)
+    out = np.empty((1,) * (3 - len(shape)) + tuple(shape), np.float32)
+    in_parallel(_enlarge, out.shape[0] * out.shape[1], volume, steps, out)
+    return out.reshape(shape)
+
+
+def smoothed(image: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
+    """By a Gaussian or, at a cost that does not grow with its width, by three boxes that come close to it."""
+    for axis, sigma in enumerate(sigmas):
+        checkpoint()
+        if sigma > _WIDEST_GAUSSIAN:
+            for _ in range(3):
+                image = ndimage.uniform_filter1d(image, 2 * round(sigma - 0.5) + 1, axis)
+        elif sigma > 0:
+            image = ndimage.gaussian_filter1d(image, sigma, axis, truncate=3)
+    return image
+
+
+def _as_volume(image: np.ndarray, factors: Sequence[int]) -> tuple[np.ndarray, tuple[int, ...]]:
+    missing = (1,) * (3 - image.ndim)
+    return np.require(image, np.float32, ["C", "W"]).reshape(missing + image.shape), (*missing, *map(int, factors))
+
+
+@kernel
+def _bin(start: int, stop: int, image: np.ndarray, steps: tuple, squared: bool, out: np.ndarray) -> None:
+    (depth, height, width), sums = image.shape, np.empty(image.shape[2], np.float32)
+    for line in range(start, stop):
+        i, j, rows = line // out.shape[1], line % out.shape[1], 0
+        for x in range(width):
+            sums[x] = 0
+        for z in range(i * steps[0], min(depth, (i + 1) * steps[0])):
+            for y in range(j * steps[1], min(height, (j + 1) * steps[1])):
+                row, rows = image[z, y], rows + 1
+                for x in range(width):
+                    sums[x] += row[x] * row[x] if squared else row[x]
+        for k in range(out.shape[2]):
+            total, first, last = np.float32(0), k * steps[2], min(width, (k + 1) * steps[2])
+            for x in range(first, last):
+                total += sums[x]
+            out[i, j, k] = total / np.float32(rows * (last - first))
+
+
+@kernel
+def _between(index: int, step: int, size: int) -> tuple[int, int, np.float32]:
+    place = min(max((index + 0.5) / step - 0.5, 0.0), size - 1.0)
+    return int(place), min(int(place) + 1, size - 1), np.float32(place - int(place))
+
+
+@kernel
+def _enlarge(start: int, stop: int, coarse: np.ndarray, steps: tuple, out: np.ndarray) -> None:
+    width, row = out.shape[2], np.zeros(coarse.shape[2] + 1, np.float32)
+    lefts, shares = np.empty(width, np.uint32), np.empty(width, np.float32)
+    for x in range(width):
+        lefts[x], _, shares[x] = _between(x, steps[2], coarse.shape[2])
+    for line in range(start, stop):
+        z, y = line // out.shape[1], line % out.shape[1]
+        front, back, deep = _between(z, steps[0], coarse.shape[0])
+        top, bottom, down = _between(y, steps[1], coarse.shape[1])
+        a, b, c, d, result = (
+            coarse[front, top],
+            coarse[front, bottom],
+            coarse[back, top],
+            coarse[back, bottom],
+            out[z, y],
+        )
+        for k in range(coarse.shape[2]):
+            near, far = a[k] + down * (b[k] - a[k]), c[k] + down * (d[k] - c[k])
+            row[k] = near + deep * (far - near)
+        for x in range(width):
+            left = row[lefts[x]]
+            result[x] = left + shares[x] * (row[lefts[x] + np.uint32(1)] - left)

@@ -1,0 +1,125 @@
+"""Explicit vector instructions for kernels, where the compiler would not find them by itself.
+
+LLVM fits these vectors to whatever registers the processor has. Every array is flat and, unless said otherwise,
+float32. Places are counted in elements, and nothing is checked against bounds.
+
+numba's cache watches only a kernel's own file: after a change here, touch `stockham.py` and `shrinkage.py`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+LANES = 16
+_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+_BITS, _SHORTS = ir.VectorType(_INDEX, LANES), ir.VectorType(ir.IntType(16), LANES)
+_FUSED = ("contract",)
+_SMALLEST, _LARGEST, _EXPONENT = 2.0**-14, 2.0**17, (127 - 14) << 23
+
+
+def _floats(value: float) -> ir.Constant:
+    return ir.Constant(_VECTOR, [value] * LANES)
+
+
+def _bits(value: int) -> ir.Constant:
+    return ir.Constant(_BITS, [value] * LANES)
+
+
+@dataclass(frozen=True)
+class Vector:
+    code: ir.IRBuilder
+    value: ir.Value
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector(self.code, self.code.fadd(self.value, other.value, flags=_FUSED))
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return Vector(self.code, self.code.fsub(self.value, other.value, flags=_FUSED))
+
+    def __mul__(self, other: "Vector | float") -> "Vector":
+        factor = other.value if isinstance(other, Vector) else _floats(other)
+        return Vector(self.code, self.code.fmul(self.value, factor, flags=_FUSED))
+
+    def clipped(self, lowest: "Vector", highest: "Vector") -> "Vector":
+        code = self.code
+        value = code.select(code.fcmp_ordered("<", self.value, highest.value), self.value, highest.value)
+        return Vector(code, code.select(code.fcmp_ordered(">", value, lowest.value), value, lowest.value))
+
+    def picked(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
+        """These lanes of the two vectors laid end to end."""
+        order = ir.Constant(ir.VectorType(_INDEX, LANES), list(lanes))
+        return Vector(self.code, self.code.shuffle_vector(self.value, other.value, order))
+
+    def zipped(self, other: "Vector") -> tuple["Vector", "Vector"]:
+        order = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
+        return self.picked(other, order[:LANES]), self.picked(other, order[LANES:])
+
+    def unzipped(self, other: "Vector") -> tuple["Vector", "Vector"]:
+        return self.picked(other, range(0, 2 * LANES, 2)), self.picked(other, range(1, 2 * LANES, 2))
+
+
+@dataclass(frozen=True)
+class Place:
+    """A pointer into an array."""
+
+    code: ir.IRBuilder
+    pointer: ir.Value
+
+    def at(self, offset: ir.Value | int, times: int = 1) -> "Place":
+        step = ir.Constant(ir.IntType(64), offset) if isinstance(offset, int) else offset
+        return Place(self.code, self.code.gep(self.pointer, [self.code.mul(step, step.type(times))]))
+
+    def load(self) -> Vector:
+        return Vector(self.code, self.code.load(self.code.bitcast(self.pointer, _VECTOR.as_pointer()), align=4))
+
+    def store(self, *vectors: Vector) -> None:
+        for index, vector in enumerate(vectors):
+            self.code.store(vector.value, self.code.bitcast(self.at(LANES, index).pointer, _VECTOR.as_pointer()), 4)
+
+    def load_short(self) -> Vector:
+        """From an array of uint16 that `store_short` wrote, or of zeros."""
+        code = self.code
+        bits = code.zext(code.load(code.bitcast(self.pointer, _SHORTS.as_pointer()), align=2), _BITS)
+        size = code.add(code.shl(code.and_(bits, _bits(0x7FFF)), _bits(13)), _bits(_EXPONENT))
+        size = code.bitcast(code.fsub(code.bitcast(size, _VECTOR), _floats(_SMALLEST)), _BITS)
+        sign = code.shl(code.and_(bits, _bits(0x8000)), _bits(16))
+        return Vector(code, code.bitcast(code.or_(size, sign), _VECTOR))
+
+    def store_short(self, vector: Vector) -> None:
+        """Three digits of each value from 2⁻¹⁴ to 2¹⁷, in 16 bits. Not every processor converts half floats itself."""
+        code = self.code
+        bits = code.bitcast(vector.value, _BITS)
+        size = code.fadd(code.bitcast(code.and_(bits, _bits(0x7FFFFFFF)), _VECTOR), _floats(_SMALLEST))
+        size = code.select(code.fcmp_ordered("<", size, _floats(_LARGEST)), size, _floats(_LARGEST))
+        size = code.lshr(code.sub(code.bitcast(size, _BITS), _bits(_EXPONENT - 0x1000)), _bits(13))
+        short = code.trunc(code.or_(size, code.and_(code.lshr(bits, _bits(16)), _bits(0x8000))), _SHORTS)
+        code.store(short, code.bitcast(self.pointer, _SHORTS.as_pointer()), 2)
+
+    def in_every_lane(self) -> Vector:
+        first = Vector(self.code, self.code.insert_element(_VECTOR(None), self.code.load(self.pointer), _INDEX(0)))
+        return first.picked(first, [0] * LANES)
+
+
+def instruction(emit: Callable[..., None]) -> Any:
+    """A function for kernels, which takes one tuple. In it, each array and the place after it become a `Place`."""
+
+    def typed(_: Any, bundle: Any) -> Any:
+        def generate(context: Any, code: ir.IRBuilder, _: Any, packed: Any) -> None:
+            arguments: list[Any] = []
+            for index, kind in enumerate(bundle):
+                value = code.extract_value(packed[0], index)
+                if isinstance(kind, types.Array):
+                    arguments.append(Place(code, context.make_array(kind)(context, code, value).data))
+                elif isinstance(bundle[index - 1], types.Array):
+                    arguments[-1] = arguments[-1].at(value)
+                else:
+                    arguments.append(value)
+            emit(*arguments)
+
+        return types.void(bundle), generate
+
+    return intrinsic(typed)
