@@ -36,6 +36,11 @@ def deconvolve(
     psf_pixel_size: float | None = None,
     psf_z_step: float | None = None,
     clean_psf: bool = True,
+    refine_psf: bool = False,
+    remove_haze: bool = False,
+    haze_radius: float | None = None,
+    correct_flicker: bool | None = None,
+    correct_bleaching: bool = False,
     noise: Noise = "auto",
     noise_level: float | None = None,
     offset: float | None = None,
@@ -53,6 +58,7 @@ def deconvolve(
     upsample: int = 1,
     upsample_axis: Literal["Z", "Y", "X"] = "Z",
     residual: bool = False,
+    resolution: bool = False,
     weight: float | None = None,
     strength: float = 1.0,
     boundary: Boundary = "open",
@@ -88,6 +94,13 @@ def deconvolve(
         The voxels of the image and of `psf`, in µm.
     clean_psf
         Remove the background of `psf` and centre it. Otherwise its origin is at ``shape // 2``.
+    refine_psf
+        Fit the PSF's NA or width to the image, and in a stack its spherical aberration. The notes give the result.
+    remove_haze, haze_radius
+        In single planes, take away light that is blurred by at least this radius in µm, as ``extras["haze"]``.
+    correct_flicker, correct_bleaching
+        Even out jumps in brightness between the planes of a stack, and a steady fall along z. By default, flicker is
+        corrected where a widefield stack shows it.
     noise, noise_level, offset, saturation
         The camera: its kind of noise, the deviation at the mean brightness, its dark level and its ceiling. By default
         all are found from the image.
@@ -114,6 +127,8 @@ def deconvolve(
         Reconstruct on a grid that is finer along one axis.
     residual
         Also return ``extras["residual"]``: the image minus the result blurred again.
+    resolution
+        Measure the resolution before and after, and give it in the notes.
     weight, strength
         The regularisation weight, by default chosen from the data, and a factor on it. Larger is smoother.
     boundary

@@ -9,17 +9,19 @@ from scipy import ndimage
 
 from ...numerics.binning import binned
 from ...numerics.holes import fill_holes
+from ...numerics.transforms import Basis
 from .camera import Camera
+from .psf import Psf
 
 _BIN, _BLOCK = 2, 4
 _NOISE_FACTOR, _FAINT = 2.0, 0.01
 """A column is empty if its detail is within this factor of the noise's, or this share of that in the specimen."""
 _FEWEST_EMPTY = 0.03
-_DARKEST = 0.005
+_DARKEST, _FARTHEST, _LEAST_PASSED = 0.005, 0.2, 0.05
 
 
-def find_background(stack: np.ndarray, camera: Camera) -> float:
-    """The darkest level of the columns that are empty at every depth. In a specimen that has none, the offset."""
+def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
+    """The level of the columns that are empty at every depth, less their haze. If there are none, the offset."""
     coarse = fill_holes(binned(stack, (1, _BIN, _BIN)))
     levels = binned(coarse, (1, _BLOCK, _BLOCK))
     if not camera.nonnegative:  # someone has subtracted too much
@@ -34,4 +36,17 @@ def find_background(stack: np.ndarray, camera: Camera) -> float:
     if is_empty.mean() < _FEWEST_EMPTY:
         return camera.offset
     smooth = ndimage.uniform_filter1d(levels[:, is_empty], 5, axis=0)
-    return max(camera.offset, float(np.quantile(smooth, _DARKEST)))
+    # An error in the PSF matters least where there is least haze.
+    is_farthest = is_empty & ((mean := levels.mean(0)) <= np.quantile(mean[is_empty], _FARTHEST))
+    clear = float(np.median(_without_haze(mean, psf, len(stack))[is_farthest]))
+    return max(camera.offset, min(clear, float(np.quantile(smooth, _DARKEST))))
+
+
+def _without_haze(mean: np.ndarray, psf: Psf, planes: int) -> np.ndarray:
+    """The `mean` of the binned planes has no missing cone, so it can simply be divided by the blur of a middle layer."""
+    beyond = max(len(psf.values) - planes, 0) // 2
+    kernel, basis = psf.values[beyond : len(psf.values) - beyond].sum(0), Basis(mean.shape, periodic=False)
+    for size, line in zip(kernel.shape, basis.frequencies(), strict=True):
+        waves = np.cos(2 * np.pi * np.outer(np.arange(size) - size // 2, line.ravel() / (_BIN * _BLOCK)))
+        kernel = np.tensordot(kernel, waves, (0, 0))
+    return basis.filter(mean, (1 / np.maximum(kernel / kernel.flat[0], _LEAST_PASSED)).astype(np.float32))

@@ -34,6 +34,8 @@ class Camera:
     offset: float
     nonnegative: bool
     darkest: float
+    black: float
+    """What it reads without light. In a widefield stack, the `offset` also holds an even glow."""
     correlation: float = 0.0
 
     @property
@@ -42,9 +44,9 @@ class Camera:
         return None if self.zero is None else (self.mean - self.zero) / self.level
 
     def light_at(self, saturation: float) -> float:
-        """The least light in a saturated pixel, in the solvers' units."""
-        clipped = self.scaled(saturation)
-        return clipped + _MEAN_EXCESS * math.sqrt(max(1 + clipped / (self.counts or math.inf), 0))
+        """The least light in a saturated pixel, as the camera would have read it."""
+        variance = max(1 + self.scaled(saturation) / (self.counts or math.inf), 0)
+        return saturation + _MEAN_EXCESS * self.level * math.sqrt(variance)
 
     def scaled(self, value: Value) -> Value:
         return (value - self.mean) / self.level
@@ -135,7 +137,7 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
     nonnegative = settings.nonnegative
     if nonnegative is None:
         nonnegative = darkest >= offset or not _has_dark_patches(image, offset - 1.5 * level)
-    return Camera(mean, level, zero, offset, nonnegative, darkest, max(noise.correlation))
+    return Camera(mean, level, zero, offset, nonnegative, darkest, offset, max(noise.correlation))
 
 
 def _has_dark_patches(image: np.ndarray, level: float) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,18 @@ from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Step
 from ...core.settings import Presentation
 from ...numerics.blur import COLUMN_MEMORY
+from .camera import leave_out_blemishes
+from .excerpt import busiest_part
 from .grid import Grid, upsampling
 from .planning import DeconvolutionPlan, make_plan
 from .problem import Model, Problem
 from .psf import Psf, psf_ndim
 from .regularized import regularized
+from .resolution import describe_resolution
 from .richardson_lucy import richardson_lucy
 from .settings import MEASURED, DeconvolutionSettings
+
+_RESOLUTION_VOXELS = 2**19
 
 
 class Deconvolution(Method[DeconvolutionSettings, Model]):
@@ -66,9 +72,15 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
             raise ValueError("upsample_axis is Z, but the image is solved in planes: choose Y or X, or a 3-D psf.")
         shape = tuple(sizes[axis] * factor for axis, factor in zip(axes, upsampling(settings, axes), strict=True))
         notes = ("the PSF is 2-D, so the stack is solved plane by plane",) if is_stack and axes == "YX" else ()
+        if settings.remove_haze and axes == "ZYX":
+            raise ValueError(
+                "remove_haze is for single planes: a 3-D PSF already puts the haze back where it came from."
+            )
+        if is_stack and axes == "YX" and (settings.correct_bleaching or settings.correct_flicker):
+            raise ValueError("Flicker and bleaching are corrected only with a 3-D PSF, and this one is 2-D.")
         outputs = {"data": Output(axes, shape)}
-        if settings.residual:
-            outputs["residual"] = Output(axes, tuple(sizes[axis] for axis in axes))
+        for name, is_wanted in (("residual", settings.residual), ("haze", settings.remove_haze)):
+            outputs |= {name: Output(axes, tuple(sizes[axis] for axis in axes))} if is_wanted else {}
         return Layout(axes, outputs, notes=notes)
 
     def memory(self, shape: tuple[int, ...], settings: DeconvolutionSettings, plan: DeconvolutionPlan | None) -> int:
@@ -85,10 +97,31 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
         return make_plan(frame, settings)
 
     def iterate(self, frame: Frame, plan: DeconvolutionPlan) -> Iterator[Step]:
+        notes = (_resolution(frame.data, plan),) if plan.settings.resolution else ()
         problem = Problem(frame.data, plan.settings, plan.state)
-        return (
-            richardson_lucy(problem) if plan.settings.method == "richardson-lucy" else regularized(problem, frame.start)
-        )
+        problem.notes += notes
+        return _steps(problem, frame.start)
+
+
+def _steps(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
+    return richardson_lucy(problem) if problem.settings.method == "richardson-lucy" else regularized(problem, earlier)
+
+
+def _resolution(image: np.ndarray, plan: DeconvolutionPlan) -> str:
+    settings, camera = plan.settings.model_copy(update={"upsample": 1, "residual": False}), plan.state.camera
+    part = busiest_part(image, _RESOLUTION_VOXELS)
+    leave_out_blemishes(part, settings)
+    halved = replace(plan.state, camera=replace(camera, level=camera.level * math.sqrt(2)))
+    settings = settings.model_copy(update={"skip_fills": False, "skip_hot_pixels": False})
+
+    def solve(half: np.ndarray) -> np.ndarray:
+        steps = (step for step in _steps(Problem(half, settings, halved), None) if step.counts)
+        for count, step in enumerate(steps, 1):
+            if step.final or count >= (settings.max_iter or 1) or (step.may_stop and step.change < (settings.tol or 0)):
+                break
+        return step.outputs()["data"]
+
+    return describe_resolution(part, camera, solve, settings.pixel_size)
 
 
 METHODS = (Deconvolution(),)

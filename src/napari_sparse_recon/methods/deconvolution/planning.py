@@ -1,6 +1,8 @@
 """The choices that are made once for a channel, from one typical frame."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -9,11 +11,14 @@ from ...numerics.derivatives import directional
 from .background import find_background
 from .camera import Camera, characterize, leave_out_blemishes
 from .excerpt import busiest_part
+from .exposure import bleaching_rate, flicker, plane_levels
 from .grid import Grid
+from .haze import NEAREST_DISC
 from .problem import Model, Problem
 from .psf import Psf, make_psf, psf_source
+from .refinement import Trial, refine
 from .regularized import automatic_settings
-from .richardson_lucy import MOST_ITERATIONS, best_iterations
+from .richardson_lucy import MOST_ITERATIONS, best_iterations, richardson_lucy
 from .sampling import check_sampling
 from .settings import DeconvolutionSettings
 from .spectrum import Rings, has_finer_detail
@@ -22,8 +27,13 @@ DeconvolutionPlan = Plan[DeconvolutionSettings, Model]
 
 _NARROWEST_PSF = 1.5
 """Pixels. Through a narrower PSF, a point of the specimen looks like a hot pixel."""
+_USUAL_WIDTH = 2.5
+"""Pixels, if there is no PSF."""
+_LEAST_FLICKER = 0.002
 _FEW_VOXELS, _MANY_VOXELS = 2**18, 2**22
 """How much of a frame gives the typical weight: little if that only sets the solver's pace."""
+_TRIAL_ITERATIONS = 40
+_DEEP_HALO = 96
 _WEAKEST = 0.01
 """Down to this strength, Richardson-Lucy's automatic limit leaves room for its own stop."""
 _FINER_DETAIL = (
@@ -39,24 +49,51 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     settings = settings.filled(skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= _NARROWEST_PSF)
     settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
     is_deep = Grid.around(image.shape, psf, settings).is_deep
-    camera = _camera(image, settings, is_deep=is_deep)
+    camera = _camera(image, settings, psf, is_deep=is_deep)
     settings = settings.filled(offset=camera.offset)
+    warnings: tuple[str, ...] = ()
+    if settings.refine_psf and settings.psf_from != "none":
+        part = _unsaturated_part(image, settings, camera, _MANY_VOXELS)
+        trial = Trial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
+        refinement = refine(psf, trial, settings)
+        psf, warnings = refinement.psf, refinement.warnings
+        is_deep = Grid.around(image.shape, psf, settings).is_deep
+    if settings.remove_haze:
+        width = _USUAL_WIDTH if settings.psf_from == "none" else max(psf.lateral_width, _NARROWEST_PSF)
+        settings = settings.filled(haze_radius=NEAREST_DISC * width * (settings.pixel_size or 1))
+    settings, bleaching = _exposure(image, settings, camera, is_deep=is_deep)
     choose = _for_richardson_lucy if settings.method == "richardson-lucy" else _for_a_prior
-    settings, model, chosen = choose(image, settings, Model(psf, camera), is_deep=is_deep)
+    settings, model, chosen = choose(image, settings, Model(psf, camera, bleaching=bleaching), is_deep=is_deep)
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
     notes = (psf.note, *filter(None, [sampling.note]), camera.describe(), *chosen)
-    warnings = sampling.warnings or _check_psf(image, settings, model)
+    notes += (f"bleaching of {-np.expm1(-abs(bleaching)):.2%} a plane corrected",) if bleaching else ()
+    notes += (f"light summed over {len(psf.values)} planes of the PSF",) if is_deep else ()
+    warnings += sampling.warnings or _check_psf(image, settings, model)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
     return Plan(settings, model, notes, extras, _halo(frame.axes, psf, settings, is_deep=is_deep), warnings)
 
 
-def _camera(image: np.ndarray, settings: DeconvolutionSettings, *, is_deep: bool) -> Camera:
+def _camera(image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, *, is_deep: bool) -> Camera:
     camera = characterize(image, settings)
     if not is_deep:
         return camera
-    offset = find_background(image, camera) if settings.offset is None else settings.offset
+    offset = find_background(image, camera, psf) if settings.offset is None else settings.offset
     # Without the floor, nothing would fill the missing cone.
     return replace(camera, offset=offset, nonnegative=settings.nonnegative is not False)
+
+
+def _exposure(
+    image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, *, is_deep: bool
+) -> tuple[DeconvolutionSettings, float]:
+    """With the rate of bleaching."""
+    if image.ndim == 3 and (settings.correct_bleaching or (is_deep and settings.correct_flicker is None)):
+        light = image - np.float32(camera.black)
+        noise = camera.level / max(camera.mean - camera.black, 1e-30) / np.sqrt(light[0].size)
+        settings = settings.filled(
+            correct_flicker=is_deep and bool(flicker(plane_levels(light)).std() > max(_LEAST_FLICKER, 4 * noise))
+        )
+        return settings, bleaching_rate(light, is_deep=is_deep) if settings.correct_bleaching else 0.0
+    return settings.filled(correct_flicker=False), 0.0
 
 
 def _for_richardson_lucy(
@@ -95,7 +132,8 @@ def _for_a_prior(
 
 def _excerpt(image: np.ndarray, settings: DeconvolutionSettings, model: Model, voxels: int) -> Problem:
     """Of an `image` whose blemishes have been left out."""
-    plain = settings.model_copy(update={"upsample": 1, "skip_fills": False, "skip_hot_pixels": False})
+    skipped = dict.fromkeys(("skip_fills", "skip_hot_pixels", "remove_haze"), False)
+    plain = settings.model_copy(update={"upsample": 1, **skipped})
     return Problem(busiest_part(image, voxels), plain, model)
 
 
@@ -105,6 +143,13 @@ def _unsaturated_part(image: np.ndarray, settings: DeconvolutionSettings, camera
     if settings.saturation is not None:
         part[part >= settings.saturation] = np.nan
     return camera.normalize(part)
+
+
+def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, psf: Psf) -> float:
+    plain = {"stop_early": False, "keep_light": False, "residual": True, "correct_flicker": False}
+    problem = _excerpt(image, settings.model_copy(update=plain), Model(psf, camera), 2 * _FEW_VOXELS)
+    step = next(islice(richardson_lucy(problem), _TRIAL_ITERATIONS, None))
+    return float(np.square(step.outputs()["residual"]).sum(dtype=float))
 
 
 def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> tuple[str, ...]:
@@ -119,5 +164,8 @@ def _halo(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_deep: bool
     if settings.boundary != "open":
         return None
     if is_deep:
-        return dict.fromkeys("YX", 96)
-    return {axis: 2 * radius + 24 for axis, radius in zip(axes, psf.reach, strict=True)}
+        return dict.fromkeys("YX", _DEEP_HALO)
+    haze = round(6 * (settings.haze_radius or 0) / (settings.pixel_size or 1)) * settings.remove_haze
+    is_whole_in_z = settings.correct_flicker or settings.correct_bleaching
+    reaches = zip(axes, psf.reach, strict=True)
+    return {axis: 2 * radius + 24 + haze for axis, radius in reaches if axis != "Z" or not is_whole_in_z}

@@ -5,13 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
+from ...numerics.binning import binned
 from .camera import Camera, leave_out_blemishes
 from .detail import Detail, map_detail
+from .exposure import flicker, plane_levels
 from .grid import Grid
+from .haze import find_haze
 from .light import LightKeeper
 from .margins import bridged
 from .psf import Psf
 from .settings import DeconvolutionSettings
+
+_BLOCK, _WORST_MISFIT, _STRONGEST_CHECKED = 8, 0.12, 4
+_UNEXPLAINED = (
+    "This PSF leaves {:.1%} of the stack's light unexplained, so the result may have holes and false layers: check the "
+    "kind of microscope, the NA and the z step in µm, or turn on refine_psf."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,8 @@ class Model:
     """The best weight on the squares of the prior's derivatives."""
     derivative: float = 1.0
     """The size of a typical one."""
+    bleaching: float = 0.0
+    """The fall in the logarithm of the light with each plane."""
     stop: float | None = None
     """Richardson-Lucy's iterations, if they are the same all over the field."""
 
@@ -46,12 +57,30 @@ class Problem:
         self.clipped: np.ndarray | None = None
         saturation = self.blemishes.saturation
         clipped = None if saturation is None else image >= saturation
-        camera.normalize(image)
         if clipped is not None and saturation is not None:
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
+        if image.ndim == 3 and (settings.correct_flicker or model.bleaching):
+            self._even_out(image)
+        camera.normalize(image)
         self.data = self.grid.measurements(image)
         # Beyond the planes of a deep grid the scene is dark, and dark is not 0.
         self.added = (self.dark * (1 - self.blur.plane_gains())).astype(np.float32) if self.grid.is_deep else None
+        self.haze: np.ndarray | None = None
+        """On the `image_grid`."""
+        if settings.remove_haze:
+            radius = (settings.haze_radius or 1) / (settings.pixel_size or 1)
+            self.haze = np.pad(find_haze(image, radius, self.dark, camera.counts), self.image_grid.margins, "edge")
+            self.added = self.grid.take_from(self.image_grid, self.haze)
+
+    def _even_out(self, stack: np.ndarray) -> None:
+        stack -= np.float32(self.model.camera.black)
+        levels = -self.model.bleaching * np.arange(len(stack))
+        levels -= levels.max()
+        if self.settings.correct_flicker:
+            levels += (jumps := flicker(plane_levels(stack)))
+            self.notes += (f"flicker of {jumps.std():.1%} corrected",)
+        stack *= np.exp(-levels, dtype=np.float32)[:, None, None]
+        stack += np.float32(self.model.camera.black)
 
     @cached_property
     def image_grid(self) -> Grid:
@@ -75,6 +104,8 @@ class Problem:
         )
         if grid.is_deep:
             detail.pilot[...] += np.float32(self.dark * (1 - 1 / transfer.flat[0].real))
+        if self.haze is not None:
+            detail.pilot[...] -= self.haze
         return detail
 
     def predict(self, x: np.ndarray, lowest: float) -> np.ndarray:
@@ -95,10 +126,25 @@ class Problem:
             if self.clipped is not None:
                 residual[grid.sample(self.clipped) & (residual < 0)] = 0
             built["residual"] = np.nan_to_num(residual, copy=False) * np.float32(camera.level)
+        if self.haze is not None:
+            built["haze"] = self.image_grid.crop(self.haze) * np.float32(camera.level)
         scene = grid.crop(x) * np.float32(camera.level)
         scene += np.float32(camera.mean)
         np.maximum(scene, np.float32(camera.offset if lowest == self.dark else -np.inf), out=scene)
         return built | {"data": self.blemishes.restore_fills(scene, grid.factors)}
+
+    def check_fit(self, x: np.ndarray) -> tuple[str, ...]:
+        """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
+        if not self.grid.is_deep or not self.settings.nonnegative or self.settings.strength > _STRONGEST_CHECKED:
+            return ()
+        x = self._keeper.restore(x, self._keeper.sums(self.predict(x, self.dark)), self.dark)
+        bins, predicted = (1, _BLOCK, _BLOCK), self.grid.sample(self.predict(x, self.dark))
+        data = self.grid.sample(self.data)
+        if self.clipped is not None:
+            np.minimum(predicted, data, out=predicted, where=self.grid.sample(self.clipped))
+        light, residual = binned(data, bins) - self.dark, binned(data, bins) - binned(predicted, bins)
+        misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
+        return (_UNEXPLAINED.format(misfit),) if misfit > _WORST_MISFIT else ()
 
     @cached_property
     def _keeper(self) -> LightKeeper:

@@ -97,9 +97,16 @@ def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: 
     else:
         assert measured is not None
         values, notes = _measured(measured, settings, source, shape)
-    if source != "gaussian":
-        notes.append(_describe_widths(values, settings))
-    return Psf(np.ascontiguousarray(values / values.sum(dtype=np.float64), np.float32), ", ".join(notes))
+    return _normalized(values, notes) if source == "gaussian" else described(values, notes, settings)
+
+
+def described(values: np.ndarray, notes: list[str], settings: DeconvolutionSettings) -> Psf:
+    """With its widths after the `notes`."""
+    return _normalized(values, [*notes, _describe_widths(values, settings)])
+
+
+def _normalized(values: np.ndarray, notes: list[str]) -> Psf:
+    return Psf(np.ascontiguousarray(values / np.float32(values.sum(dtype=np.float64)), np.float32), ", ".join(notes))
 
 
 def microscope_of(settings: DeconvolutionSettings, channel: int) -> Microscope:

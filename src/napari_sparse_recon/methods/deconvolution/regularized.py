@@ -74,6 +74,7 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
             may_stop=step.settled,
             final=bool(settings.stop_early) and grid.is_deep and step.settled and count >= _DEEP_ITERATIONS,
             notes=notes,
+            warnings=lambda: problem.check_fit(step.x[0]) if count >= _LOOSE_ITERATIONS else (),
         )
 
 

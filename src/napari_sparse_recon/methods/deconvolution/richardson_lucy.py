@@ -27,8 +27,8 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
 
         x ← z · (1 + Hᵀ(m·(y − Hz)/(Hz + b)) / Hᵀm)
 
-    Bertero and Boccacci, Astron. Astrophys. 437 (2005). The constant b covers the readings below the offset, which so
-    need not be clipped. The momentum ignores the data, so that tiles agree.
+    Bertero and Boccacci, Astron. Astrophys. 437 (2005). The constant b covers readings below the offset, which so
+    need not be clipped, and the noise of the glow under a widefield stack, which would grow into dots. The momentum ignores the data, so that tiles agree.
     """
     blur, camera, dark = problem.blur, problem.model.camera, np.float32(problem.dark)
     stops = _stops(problem)
@@ -36,11 +36,15 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
     reach = blur((~np.isnan(problem.data)).astype(np.float32)[None], adjoint=True)[0]
     np.reciprocal(np.maximum(reach, np.float32(_LEAST_SEEN), out=reach), out=reach)
     clipped = np.zeros((1, *reach.shape[1:]), bool) if problem.clipped is None else problem.clipped
-    levels = np.array([dark, max(problem.dark - camera.scaled(camera.darkest), 0), _FAINT * brightness], np.float32)
+    noiseless = camera.black if camera.zero is None else camera.zero
+    lowest = min(camera.darkest, noiseless) if problem.grid.is_deep else camera.darkest
+    levels = np.array([dark, max(problem.dark - camera.scaled(lowest), 0), _FAINT * brightness], np.float32)
     x = _smooth_start(problem) if problem.settings.stop_early else np.full(reach.shape, brightness, np.float32)
     ahead, count = x.copy(), 0
     while True:
         error = blur(ahead[None])
+        if problem.haze is not None:
+            error += problem.added
         in_parallel(_compare, len(x), *_planes(error[0], problem.data, clipped), levels)
         error = blur(error, adjoint=True)
         sums = in_parallel(_update, len(x), *_planes(x, ahead, error[0], reach, stops), np.float32(count))
@@ -62,6 +66,8 @@ def _smooth_start(problem: Problem) -> np.ndarray:
     """What is left where the image holds too little for even one iteration."""
     grid, bins = problem.image_grid, (_BIN,) * problem.data.ndim
     light = binned(bridged(problem.grid.sample(problem.data), grid, problem.model.psf), bins) - np.float32(problem.dark)
+    if problem.haze is not None:
+        light -= binned(problem.haze, bins)
     light = smoothed(light, [max(_SMOOTH * width, _BIN) / _BIN for width in problem.model.psf.widths])
     least = _DIM * min(max(-problem.dark, 1e-6), 1)
     return problem.grid.take_from(grid, enlarged(np.maximum(light, np.float32(least)), bins, grid.shape))

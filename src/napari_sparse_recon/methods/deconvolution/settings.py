@@ -132,6 +132,29 @@ class DeconvolutionSettings(PriorSettings):
         label="Clean PSF",
         when={"psf_from": ("auto", "image")},
     )
+    refine_psf: bool = setting(
+        False,
+        "Fit the PSF's NA or width to the image, and in a stack its spherical aberration.",
+        label="Refine PSF",
+        basic=True,
+        when={"psf_from": ("auto", "optics", "gaussian", "image", "beads")},
+    )
+    remove_haze: bool = setting(
+        False, "In single planes, take away the light from out of focus, and return it too.", basic=True
+    )
+    haze_radius: float | None = setting(
+        None,
+        "Radius of the least blur that counts as haze. Raise it if large structures come out hollow. In pixels if "
+        "they have no size.",
+        unit="µm",
+        basic=True,
+        when={"remove_haze": (True,)},
+        gt=0,
+    )
+    correct_flicker: bool | None = setting(
+        None, "Even out jumps in brightness between planes. auto does so in a widefield stack that has them."
+    )
+    correct_bleaching: bool = setting(False, "Undo a steady fall in brightness along z.")
     noise: Noise = setting("auto", "poisson grows with the brightness, and gaussian does not.", when=_REGULARIZED)
     noise_level: float | None = setting(
         None, "Standard deviation of the noise at the mean brightness, in the image's units.", when=_REGULARIZED, gt=0
@@ -172,6 +195,11 @@ class DeconvolutionSettings(PriorSettings):
     upsample: int = setting(1, "Reconstruct on a grid this many times finer along one axis.", ge=1, le=8)
     upsample_axis: Literal["Z", "Y", "X"] = setting("Z", "The axis to upsample.")
     residual: bool = setting(False, "Also return the image minus the result blurred again, which should be noise.")
+    resolution: bool = setting(
+        False,
+        "Measure the resolution before and after, which solves part of the image twice more.",
+        label="Measure resolution",
+    )
     boundary: Boundary = setting(
         "open", "open treats the scene outside the frame as unknown. periodic wraps the edges around."
     )

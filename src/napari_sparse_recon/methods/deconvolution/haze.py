@@ -1,0 +1,43 @@
+"""The light in a single plane that comes from layers out of focus.
+
+A layer k axial widths from the focus is blurred by a disc whose radius is about 3.5·k lateral widths of the PSF,
+whatever the aperture. So the haze has nothing finer than the nearest layer's disc, and the light in focus can only add
+to it: it is the image of such layers that fits wherever the data do not stand clearly above it.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ...numerics.binning import binned, enlarged
+from ...numerics.holes import fill_holes
+from ...numerics.transforms import Basis
+
+NEAREST_DISC = 5.0
+"""Its radius in lateral widths of the PSF, unless it is given."""
+_LAYERS = np.linspace(1, 4, 13)
+_FINEST = 0.002
+"""A frequency is fitted if the discs pass this share of its power, weighted as the specimen's spectrum falls."""
+_PIXELS_PER_RADIUS = 4
+_ITERATIONS = 60
+_CLEARLY, _ROUGHNESS = 1.5, 0.02
+"""Data stand above the haze from so many deviations of their noise, plus this share of the haze."""
+
+
+def find_haze(image: np.ndarray, radius: float, dark: float, counts: float | None) -> np.ndarray:
+    """Above `dark`, for an `image` in the solvers' units and discs from this `radius` up, in pixels."""
+    bins = (max(1, int(radius / _PIXELS_PER_RADIUS)),) * 2
+    data = fill_holes(binned(image, bins))
+    basis = Basis(data.shape, periodic=False)
+    turns = 2 * np.pi * np.hypot(*basis.frequencies()) * radius / bins[0]
+    curve = np.linspace(1e-3, 60, 1200)
+    passed = np.mean((2 * special.j1(np.outer(_LAYERS, curve)) / np.outer(_LAYERS, curve)) ** 2, 0) / (1 + curve**2)
+    gain = np.interp(turns, curve, passed / (passed + _FINEST)).astype(np.float32)
+    gain /= gain.flat[0]
+    haze = basis.filter(data, gain)
+    variance = np.maximum(1 + haze / np.float32(counts or math.inf), 0.01) / math.prod(bins)
+    limit = _CLEARLY * np.sqrt(variance) + _ROUGHNESS * np.maximum(haze - np.float32(dark), 0)
+    for _ in range(_ITERATIONS):
+        haze = basis.filter(np.minimum(data, haze + limit), gain)
+    return enlarged(np.maximum(haze - np.float32(dark), 0), bins, image.shape)

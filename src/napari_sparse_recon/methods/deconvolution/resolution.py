@@ -1,0 +1,61 @@
+"""The resolution of an image and of its deconvolution, by Fourier ring correlation of two halves.
+
+Adding some noise to the image and subtracting the same gives two images whose noises are independent, as if each had
+half the light. They are deconvolved apart, so noise that is sharpened does not correlate. Nieuwenhuizen and others,
+Nat. Methods 10 (2013), give the threshold.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ...numerics.holes import fill_holes
+from .camera import Camera
+from .spectrum import taper
+
+_THRESHOLD, _RINGS, _SMALLEST = 1 / 7, 32, 32
+
+
+def describe_resolution(
+    image: np.ndarray, camera: Camera, solve: Callable[[np.ndarray], np.ndarray], pixel_size: float | None
+) -> str:
+    """Across the planes. `solve` deconvolves an image with twice the noise's variance."""
+    if camera.correlation or min(image.shape[-2:]) < _SMALLEST:
+        return (
+            f"resolution not measured, as the {'noise is correlated' if camera.correlation else 'image is too small'}"
+        )
+    halves = _halves(fill_holes(image), camera)
+    before, after = (_finest_period(*pair) for pair in (halves, [solve(half.copy()) for half in halves]))
+
+    def length(pixels: float) -> str:
+        return f"{pixels * pixel_size:.3g} µm" if pixel_size else f"{pixels:.3g} px"
+
+    limit = ", the limit of these pixels" if after <= 2 else ""
+    return f"resolution {length(before)} before and {length(after)} after{limit}"
+
+
+def _halves(image: np.ndarray, camera: Camera) -> list[np.ndarray]:
+    # Each pixel's own value estimates its variance without bias.
+    variance = np.maximum(1 + camera.scaled(image) / (camera.counts or math.inf), 0)
+    noise = np.random.default_rng(0).standard_normal(image.shape, np.float32) * np.sqrt(variance) * camera.level
+    return [image + noise, image - noise]
+
+
+def _finest_period(first: np.ndarray, second: np.ndarray) -> float:
+    """In pixels."""
+    height, width = first.shape[-2:]
+    window = np.outer(*(np.minimum(4 * taper(size), 1) for size in (height, width)))
+    a, b = (fft.rfft2((half - half.mean((-2, -1), keepdims=True)) * window) for half in (first, second))
+    ring = np.rint(2 * _RINGS * np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width))).astype(int).ravel()
+    cross, own, other = (
+        np.bincount(ring, (u * v.conj()).real.reshape(-1, ring.size).sum(0))[1 : _RINGS + 1]
+        for u, v in ((a, b), (a, a), (b, b))
+    )
+    correlation = ndimage.uniform_filter1d(cross / np.sqrt(own * other + 1e-30), 3, mode="nearest")
+    below = np.flatnonzero(correlation < _THRESHOLD)
+    if not below.size:
+        return 2.0
+    inner = correlation[below[0] - 1] if below[0] else 1.0
+    return float(2 * _RINGS / (below[0] + (inner - _THRESHOLD) / (inner - correlation[below[0]])))
