@@ -16,6 +16,7 @@ import napari_sparse_recon as sr
 from napari_sparse_recon.methods.deconvolution.grid import Grid
 from napari_sparse_recon.methods.deconvolution.measured import widths
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
+from napari_sparse_recon.methods.deconvolution.psf import Psf
 from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse_recon.metrics.reference import snr
 from napari_sparse_recon.samples.deconvolution import cytoskeleton, nucleus
@@ -45,7 +46,7 @@ def memory():
         psf = sr.deconvolve(image, **options).extras["psf"]
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        padded = Grid.around(image.shape, psf, DeconvolutionSettings()).shape
+        padded = Grid.around(image.shape, Psf(psf, ""), DeconvolutionSettings()).shape
         print(f"3-D hdtv of degree {degree}: a peak of {peak / 4 / np.prod(padded):.1f} float32 copies of {padded}")
 
 

@@ -52,8 +52,12 @@ def write_series(path: Path, frames: int, shape: tuple[int, ...]) -> None:
 
 def deconvolve(source: Path, output: Path, memory: str, *options: str) -> Cost:
     depth, width = (f"{2.355 * sigma:.3f}" for sigma in BLUR[:2])
+    return run_command(source, output, memory, "--fwhm", width, "--fwhm-z", depth, *options)
+
+
+def run_command(source: Path, output: Path, memory: str, *options: str) -> Cost:
     line = [sys.executable, "-c", "from napari_sparse_recon.cli import main; main()", "deconvolve", str(source)]
-    line += ["-o", str(output), "--fwhm", width, "--fwhm-z", depth, "--memory", memory, "--quiet", *options]
+    line += ["-o", str(output), "--memory", memory, "--quiet", *options]
     started = time.perf_counter()
     process = subprocess.Popen(line)
     _, status, usage = os.wait4(process.pid, 0)

@@ -53,3 +53,17 @@ def test_a_psf_layer_with_channels_and_finer_pixels(qtbot, viewer, dock):
 def test_the_volume_sample_is_a_calibrated_stack():
     ((data, arguments, _),) = open_volume_sample()
     assert (data.ndim, arguments["scale"]) == (3, (0.25, 0.1, 0.1))
+
+
+def test_the_sampling_is_checked_before_run_and_the_haze_becomes_a_layer(qtbot, viewer, dock):
+    viewer.add_image(observe(specimen(70, 70), gaussian(1.3, 1.3))[1])
+    widget = dock(DeconvolutionWidget)
+    assert widget.sampling.isHidden()
+    widget.form.set_options({"na": 1.4, "wavelength": 0.52, "pixel_size": 6.5})
+    assert "camera's pixel" in widget.sampling_warning.text()
+    widget.form.set_options({"pixel_size": 0.065, "remove_haze": True})
+    assert widget.sampling_warning.isHidden()
+    assert "within the Nyquist limit" in widget.sampling.text()
+    run_to_end(qtbot, widget)
+    (haze,) = (layer for layer in viewer.layers if "haze" in layer.name)
+    np.testing.assert_array_equal(haze.data, widget.live.result.extras["haze"])

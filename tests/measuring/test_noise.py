@@ -94,3 +94,13 @@ def test_a_blemish_does_not_move_the_estimate(spoil):
 )
 def test_an_image_with_nothing_to_measure_has_no_noise(image):
     assert measure_noise(image).level == 0
+
+
+@pytest.mark.parametrize("photons", [0.1, 0.5])
+def test_the_baseline_and_the_gain_of_a_photomultiplier(photons):
+    rng = np.random.default_rng(0)
+    pulses = rng.gamma(2 * rng.poisson(photons, (4, 128, 128)), 500)
+    noise = measure_noise((700 + pulses + rng.normal(0, 60, pulses.shape)).round().astype(np.float32))
+    assert noise.baseline == pytest.approx(700, abs=30)
+    assert noise.level == pytest.approx(np.hypot(pulses.std(), 60), rel=0.15)
+    assert measure_noise(rng.poisson(700, (128, 128)).astype(np.float32)).baseline is None

@@ -79,7 +79,7 @@ def choose_tile(
     """The largest core, by halving and then thirding and so on, whose window `fits`; None if there is none."""
     counts = dict.fromkeys(job.layout.frame, 1)
     while True:
-        tile = {axis: math.ceil(len(region[axis]) / count) for axis, count in counts.items()}
+        tile = {axis: _share(len(region[axis]), count) for axis, count in counts.items()}
         if fits(tile_window(job, tile, halo)):
             return tile
         # Cut where the overlap wastes least. A core much thinner than its overlap would never finish.
@@ -87,6 +87,12 @@ def choose_tile(
         if not room:
             return None
         counts[max(room, key=room.__getitem__)] += 1
+
+
+def _share(size: int, count: int) -> int:
+    """A multiple of 4 unless it is small, so that a method's coarse maps fall on the same pixels as in the whole."""
+    share = math.ceil(size / count)
+    return min(size, share if share < 32 else -(-share // 4) * 4)
 
 
 def cut(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> Iterator[Piece]:

@@ -68,5 +68,5 @@ def thick_specimen(specimen, na, photons, size=256, seed=0):
 
 def regressed_snr(truth, estimate):
     """In dB, after the best scale and offset."""
-    fitted = np.polyval(np.polyfit(estimate.ravel(), truth.ravel(), 1), estimate)
+    fitted = np.polyval(np.polyfit(estimate.ravel().astype(float), truth.ravel(), 1), estimate)
     return 10 * np.log10(np.sum(truth**2) / np.sum((truth - fitted) ** 2))

@@ -95,3 +95,16 @@ def test_the_reported_objective_is_the_one_minimised():
     found = solve(IMAGE, corner=0.1, max_iter=9, callback=lambda iterate: values.append(iterate.objective()))
     x = found.ravel().astype(float)
     assert values[-1] == pytest.approx(reference.least_squares(BLUR, IMAGE)(x)[0] + prior("degree 2")(x)[0], rel=1e-4)
+
+
+def test_saturated_pixels_only_bound_the_blurred_scene_from_below():
+    ceiling, image = 9.0, np.minimum(IMAGE, 9)
+    least_light = np.where(image < ceiling, image, ceiling + np.sqrt(2 / np.pi))
+
+    def fit(x):
+        residual = BLUR @ x - least_light
+        residual[(image == ceiling) & (residual > 0)] = 0
+        return residual @ residual / 2, BLUR.T @ residual
+
+    objective, least = reference.minimize([fit, prior("tv")], image)
+    assert objective(solve(image, method="tv", saturation=ceiling, max_iter=400)) == pytest.approx(least, rel=1e-3)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage, special
+from scipy import ndimage, signal, special
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.calibration import Optics
@@ -9,6 +9,7 @@ from napari_sparse_recon.methods.deconvolution.optics import Microscope, Objecti
 from napari_sparse_recon.methods.deconvolution.psf import make_psf
 from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse_recon.samples.deconvolution import widefield_psf
+from tests.methods.deconvolution import microscope as sim
 from tests.methods.deconvolution.scenes import error, gaussian
 
 OIL = Objective(1.4, 1.515, 1.515)
@@ -127,3 +128,46 @@ def test_impossible_requests_are_refused_by_name(options, word):
 
 def test_a_gaussians_width_is_told_in_pixels():
     assert prepared(None, (64, 64), fwhm=3, pixel_size=0.1).note == "Gaussian PSF, FWHM 30 px"
+
+
+def modelled(microscope, **options):
+    optics = {"na": 1.2, "immersion_index": sim.OIL, "wavelength": 0.52, "pixel_size": 0.03, "z_step": 0.25}
+    return prepared(None, (9, 64, 64), microscope=microscope, **optics | options).values
+
+
+def is_like(psf, expected, tolerance=0.04):
+    """In the part that they share."""
+    a, b = (
+        volume[
+            tuple(slice((n - min(n, m)) // 2, (n + min(n, m)) // 2) for n, m in zip(volume.shape, other, strict=True))
+        ]
+        for volume, other in ((psf, expected.shape), (expected, psf.shape))
+    )
+    return error(a / a.sum(), b / b.sum()) < tolerance
+
+
+def plane_waves(wavelength, radius=60):
+    return sim.intensities(1.2, np.arange(-8, 9) * 0.25, wavelength=wavelength, pixel=0.03, radius=radius)
+
+
+def test_two_photons_square_the_excitation_and_a_sheet_cuts_the_emission():
+    assert is_like(modelled("two-photon", wavelength=None, excitation_wavelength=0.9), plane_waves(0.9) ** 2)
+    sheet = 0.5 ** (np.arange(-8, 9) * 0.25 / 0.6) ** 2
+    assert is_like(modelled("light-sheet", sheet_thickness=1.2), plane_waves(0.52) * sheet[:, None, None])
+    with pytest.raises(ValueError, match="sheet_thickness is needed"):
+        sr.deconvolve(np.ones((5, 9, 9)), microscope="light-sheet", na=1, wavelength=0.5, pixel_size=0.1, z_step=1)
+
+
+def test_a_pinhole_and_a_lattice_of_them():
+    (y, x), radius = np.ogrid[-180:181, -180:181], 0.61 * 0.52 / 1.2 / 0.03
+    sites = [(6 * radius * (i + j / 2), 6 * radius * j * 0.866) for i in range(-6, 7) for j in range(-5, 6)]
+    masks = {"confocal": [(0, 0)], "spinning-disc": sites}
+    found = {}
+    for name, centres in masks.items():
+        mask = sum(np.clip(radius + 0.5 - np.hypot(y - a, x - b), 0, 1) for a, b in centres)
+        passed = signal.fftconvolve(plane_waves(0.52, 180), mask[None], "same")[:, 120:-120, 120:-120]
+        expected, psf = passed * plane_waves(0.48), modelled(name, excitation_wavelength=0.48, pinhole_spacing=3)
+        assert is_like(psf, expected)
+        found[name] = [volume[0].sum() / volume[8].sum() for volume in (psf, expected)]
+    assert found["spinning-disc"][0] == pytest.approx(found["spinning-disc"][1], rel=0.5)
+    assert found["spinning-disc"][0] > 5 * found["confocal"][0]

@@ -1,5 +1,6 @@
 """The Deconvolution widget."""
 
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,8 @@ from ...engine.background import Background
 from ...engine.job import Job
 from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution
-from ...methods.deconvolution.psf import Psf, make_psf
+from ...methods.deconvolution.psf import Psf, make_psf, psf_source
+from ...methods.deconvolution.sampling import Sampling, check_sampling
 from ...methods.deconvolution.settings import DeconvolutionSettings
 from ...samples.deconvolution import cytoskeleton, nucleus
 from ..layer_record import layer_arguments
@@ -19,7 +21,7 @@ from ..run_panel import button
 from ..samples import sample_command
 from ..shell import MethodWidget
 from ..source import Source, default_axes, recorded_axes, source_of
-from ..status import join_notes
+from ..status import StatusLabel, WarningLabel, join_notes
 
 open_plane_sample = sample_command(cytoskeleton)
 open_volume_sample = sample_command(nucleus)
@@ -38,7 +40,11 @@ class DeconvolutionWidget(MethodWidget):
         self.form.pickers["psf"].changed.connect(self._take_psf_voxels)
         for name in ("pixel_size", "z_step"):
             self.form.editors[name].widget.changed.connect(lambda: self._take_psf_voxels(if_known=True))
-        self.psf_button = button("Show PSF", "Add the PSF, as it would be used, as a layer.")
+        self.sampling, self.sampling_warning = StatusLabel(), WarningLabel()
+        for label in (self.sampling, self.sampling_warning):
+            self.body.addWidget(label)
+        self.form.changed.connect(self._check_sampling)
+        self.psf_button = button("Show PSF", "Add the PSF, as it would be used before any refinement, as a layer.")
         self.psf_button.clicked.connect(self.show_psf)
         self.body.addWidget(self.psf_button)
         self._making: tuple[Job, Background[list[Psf]]] | None = None
@@ -55,12 +61,23 @@ class DeconvolutionWidget(MethodWidget):
             options["psf"] = [options["psf"][*before, index] for index in range(options["psf"].shape[len(before)])]
         return options
 
+    def started(self) -> None:
+        self.sampling_warning.hide()  # the run repeats it
+
     def show_psf(self) -> None:
         with self.telling_errors():
             job = self.job()[1]
             self._making = job, Background(lambda: _psfs(job))
             self.psf_button.setEnabled(False)
             self._poll.start()
+
+    def _check_sampling(self) -> None:
+        checks = []
+        with suppress(ValueError):  # Run will say what is missing
+            checks = _samplings(self.job()[1])
+        self.sampling.tell(join_notes(*dict.fromkeys(check.note or "" for check in checks)))
+        self.sampling.setVisible(bool(self.sampling.text()))
+        self.sampling_warning.warn(list(dict.fromkeys(warning for check in checks for warning in check.warnings)))
 
     def _add_psf_when_made(self) -> None:
         assert self._making
@@ -100,6 +117,15 @@ def _psfs(job: Job) -> list[Psf]:
         array: np.ndarray | None = given[channel] if isinstance(given, tuple) else given
         made.append(make_psf(job.settings, shape, None if array is None else as_float32(materialize(array)), channel))
     return made
+
+
+def _samplings(job: Job) -> list[Sampling]:
+    assert isinstance(job.settings, DeconvolutionSettings)
+    settings, is_stack = (
+        job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays)),
+        "Z" in job.layout.frame,
+    )
+    return [check_sampling(settings, channel, None, is_stack=is_stack) for channel in range(job.channel_count)]
 
 
 def _calibrated(psf: Psf, job: Job) -> CalibratedImage:

@@ -43,7 +43,7 @@ def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
 
 
 def _without_haze(mean: np.ndarray, psf: Psf, planes: int) -> np.ndarray:
-    """The `mean` of the binned planes has no missing cone, so it can simply be divided by the blur of a middle layer."""
+    """The `mean` of the binned planes has no missing cone, so it can be divided by the blur of a middle layer."""
     beyond = max(len(psf.values) - planes, 0) // 2
     kernel, basis = psf.values[beyond : len(psf.values) - beyond].sum(0), Basis(mean.shape, periodic=False)
     for size, line in zip(kernel.shape, basis.frequencies(), strict=True):

@@ -9,8 +9,9 @@ from scipy import ndimage
 
 from ...core.checks import check_noise_level
 from ...measuring.fills import find_fills
+from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
-from ...measuring.noise import measure_noise
+from ...measuring.noise import Noise, measure_noise
 from ...measuring.saturation import find_ceiling
 from .settings import DeconvolutionSettings
 
@@ -110,8 +111,11 @@ def _reaches_a_corner(filled: np.ndarray) -> np.ndarray:
     return np.expand_dims(filled[..., [0, 0, -1, -1], [0, -1, 0, -1]].any(-1), (-2, -1))
 
 
-def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
-    """Fill in what the `settings` leave open, from an `image` without its blemishes."""
+def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resolved: bool) -> Camera:
+    """Fill in what the `settings` leave open, from an `image` without its blemishes.
+
+    Unless the PSF `is_resolved` by the pixels, the specimen's finest detail would pass for correlated noise.
+    """
     saturation = settings.saturation
     image = image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
     values = image.ravel()[:: max(1, image.size // 2**18) | 1]
@@ -120,6 +124,9 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings) -> Camera:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
     check_noise_level(settings.noise_level, values)
     mean, darkest, noise = float(values.mean()), float(np.quantile(values, 1e-4)), measure_noise(image)
+    if not is_resolved and any(noise.correlation):
+        fine = measure_fine_noise(image)
+        noise = Noise(fine.level, fine.gain, fine.zero)
 
     zero, level = None, noise.level
     if settings.noise == "poisson" or (settings.noise == "auto" and noise.gain):

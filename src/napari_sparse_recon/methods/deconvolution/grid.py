@@ -17,6 +17,8 @@ from .settings import DeconvolutionSettings
 
 _DEEP_ROOM = ((8, 3), (48, 16), (48, 16))
 """With a deep PSF, the least room around the image along each axis: in voxels, and in widths of the PSF."""
+_ALIGNMENT = 4
+"""Coarse maps fall on the same pixels in a tile as in the whole, if margins and overlaps are multiples of this."""
 _DEEP_SHARE = 0.2
 """And along z, as a share of the stack."""
 
@@ -53,7 +55,8 @@ class Grid:
                     room = min(room, math.ceil(least) * factor)
                 total = fast_length(total + room)
             spare = total - size * factor
-            margins.append((spare // 2, spare - spare // 2))
+            before = spare // 2 if spare < 2 * _ALIGNMENT else spare // (2 * _ALIGNMENT) * _ALIGNMENT
+            margins.append((before, spare - before))
             padded.append(total)
         return cls(factors, tuple(margins), tuple(padded), deep)
 

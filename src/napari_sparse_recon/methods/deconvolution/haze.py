@@ -8,14 +8,16 @@ to it: it is the image of such layers that fits wherever the data do not stand c
 import math
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from ...numerics.binning import binned, enlarged
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
 
-NEAREST_DISC = 5.0
+_NEAREST_DISC = 5.0
 """Its radius in lateral widths of the PSF, unless it is given."""
+_STEEPEST = 1.3
+"""Haze changes by at most this many times its whole range over the radius of that disc."""
 _LAYERS = np.linspace(1, 4, 13)
 _FINEST = 0.002
 """A frequency is fitted if the discs pass this share of its power, weighted as the specimen's spectrum falls."""
@@ -23,6 +25,23 @@ _PIXELS_PER_RADIUS = 4
 _ITERATIONS = 60
 _CLEARLY, _ROUGHNESS = 1.5, 0.02
 """Data stand above the haze from so many deviations of their noise, plus this share of the haze."""
+
+
+def least_radius(image: np.ndarray, width: float) -> float:
+    """Of the discs, in pixels, for a PSF of this `width`: more than usual if broad bodies such as nuclei are in focus.
+
+    An opening removes points and lines. If sharp steps remain, it is widened until the bodies behind them are gone.
+    """
+    bins = max(1, int(width / 2))
+    smooth, nearest = ndimage.gaussian_filter(fill_holes(binned(image, (bins, bins))), 1), _NEAREST_DISC * width / bins
+    radius, contrast = nearest, None
+    while radius < min(smooth.shape) / 2:
+        opened = ndimage.grey_opening(smooth, 2 * round(radius) + 1)
+        contrast = contrast or float(np.ptp(np.quantile(opened, (0.005, 0.995)))) + 1
+        if np.quantile(np.hypot(*np.gradient(opened)), 0.997) * nearest < _STEEPEST * contrast:
+            break
+        radius *= 1.4
+    return bins * (radius if radius == nearest else 2 * radius)
 
 
 def find_haze(image: np.ndarray, radius: float, dark: float, counts: float | None) -> np.ndarray:

@@ -13,13 +13,13 @@ from .camera import Camera, characterize, leave_out_blemishes
 from .excerpt import busiest_part
 from .exposure import bleaching_rate, flicker, plane_levels
 from .grid import Grid
-from .haze import NEAREST_DISC
+from .haze import least_radius
 from .problem import Model, Problem
 from .psf import Psf, make_psf, psf_source
 from .refinement import Trial, refine
 from .regularized import automatic_settings
 from .richardson_lucy import MOST_ITERATIONS, best_iterations, richardson_lucy
-from .sampling import check_sampling
+from .sampling import UNRESOLVED, check_sampling
 from .settings import DeconvolutionSettings
 from .spectrum import Rings, has_finer_detail
 
@@ -58,15 +58,20 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
         refinement = refine(psf, trial, settings)
         psf, warnings = refinement.psf, refinement.warnings
         is_deep = Grid.around(image.shape, psf, settings).is_deep
-    if settings.remove_haze:
+    if settings.remove_haze and settings.haze_radius is None:
         width = _USUAL_WIDTH if settings.psf_from == "none" else max(psf.lateral_width, _NARROWEST_PSF)
-        settings = settings.filled(haze_radius=NEAREST_DISC * width * (settings.pixel_size or 1))
+        settings = settings.filled(haze_radius=least_radius(camera.scaled(image), width) * (settings.pixel_size or 1))
     settings, bleaching = _exposure(image, settings, camera, is_deep=is_deep)
     choose = _for_richardson_lucy if settings.method == "richardson-lucy" else _for_a_prior
     settings, model, chosen = choose(image, settings, Model(psf, camera, bleaching=bleaching), is_deep=is_deep)
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
     notes = (psf.note, *filter(None, [sampling.note]), camera.describe(), *chosen)
     notes += (f"bleaching of {-np.expm1(-abs(bleaching)):.2%} a plane corrected",) if bleaching else ()
+    notes += (
+        (f"haze from a radius of {settings.haze_radius:.3g} {'µm' if settings.pixel_size else 'px'}",)
+        if settings.remove_haze
+        else ()
+    )
     notes += (f"light summed over {len(psf.values)} planes of the PSF",) if is_deep else ()
     warnings += sampling.warnings or _check_psf(image, settings, model)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
@@ -74,7 +79,7 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
 
 
 def _camera(image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, *, is_deep: bool) -> Camera:
-    camera = characterize(image, settings)
+    camera = characterize(image, settings, is_resolved=settings.psf_from == "none" or psf.lateral_width >= UNRESOLVED)
     if not is_deep:
         return camera
     offset = find_background(image, camera, psf) if settings.offset is None else settings.offset
@@ -168,4 +173,4 @@ def _halo(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_deep: bool
     haze = round(6 * (settings.haze_radius or 0) / (settings.pixel_size or 1)) * settings.remove_haze
     is_whole_in_z = settings.correct_flicker or settings.correct_bleaching
     reaches = zip(axes, psf.reach, strict=True)
-    return {axis: 2 * radius + 24 + haze for axis, radius in reaches if axis != "Z" or not is_whole_in_z}
+    return {axis: (2 * radius + 24 + haze + 3) // 4 * 4 for axis, radius in reaches if axis != "Z" or not is_whole_in_z}

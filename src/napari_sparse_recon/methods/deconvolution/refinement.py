@@ -23,6 +23,7 @@ from .spectrum import Rings, taper
 
 _FACTORS = np.geomspace(1 / 1.7, 1.7, 9)
 _DEPTHS = (2.5, 5.0, 10.0, 20.0, 40.0)
+_OTHER_DEPTHS = (0.7, 1.0, 1.5)
 _WATER, _MOUNTANT = 1.333, 1.47
 _CORE_RADIUS = 32
 """Pixels. Light further out changes only the innermost rings."""
@@ -175,12 +176,13 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
     # Aberration looks like a smaller aperture, so the two are searched together, and at the full aperture too.
     widest, full = min(apertures[-1], medium), min(given.objective.na, medium)
     starts = product({min(na, widest), min(1.15 * na, widest), full}, _DEPTHS)
-    pairs = [_least_pair(cost, min(starts, key=lambda pair: cost(*pair)), widest)]
-    if cost(*pairs[0]) > cost(na, 0.0) - _CONVINCING * misfit.scatter:
+    other_na, depth = _least_pair(cost, min(starts, key=lambda pair: cost(*pair)), widest)
+    if cost(other_na, depth) > cost(na, 0.0) - _CONVINCING * misfit.scatter:
         return made(na, 0.0)
-    pairs.append((full, _least(lambda depth: cost(full, depth), np.array(_DEPTHS))))
-    signed = [(aperture, sign * depth) for aperture, depth in pairs for sign in (1, -1)]
-    return min((made(*pair) for pair in [(na, 0.0), *signed]), key=trial.unexplained)
+    unexplained = cache(lambda na, depth: trial.unexplained(made(na, depth)))
+    signed = min(depth, -depth, key=lambda signed: unexplained(other_na, signed))
+    pairs = [(na, 0.0), (other_na, signed), *((full, factor * signed) for factor in _OTHER_DEPTHS)]
+    return made(*min(pairs, key=lambda pair: unexplained(*pair)))
 
 
 def _least(cost: Callable[[float], float], candidates: np.ndarray) -> float:

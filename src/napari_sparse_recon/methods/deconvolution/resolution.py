@@ -22,17 +22,16 @@ def describe_resolution(
     image: np.ndarray, camera: Camera, solve: Callable[[np.ndarray], np.ndarray], pixel_size: float | None
 ) -> str:
     """Across the planes. `solve` deconvolves an image with twice the noise's variance."""
-    if camera.correlation or min(image.shape[-2:]) < _SMALLEST:
-        return (
-            f"resolution not measured, as the {'noise is correlated' if camera.correlation else 'image is too small'}"
-        )
+    if min(image.shape[-2:]) < _SMALLEST:
+        return "too small to measure the resolution"
     halves = _halves(fill_holes(image), camera)
     before, after = (_finest_period(*pair) for pair in (halves, [solve(half.copy()) for half in halves]))
 
     def length(pixels: float) -> str:
         return f"{pixels * pixel_size:.3g} µm" if pixel_size else f"{pixels:.3g} px"
 
-    limit = ", the limit of these pixels" if after <= 2 else ""
+    # White noise as harmful as correlated noise is stronger at fine scales, so the halves then correlate too little.
+    limit = ", the limit of these pixels" if after <= 2 else ", or finer" if camera.correlation else ""
     return f"resolution {length(before)} before and {length(after)} after{limit}"
 
 

@@ -12,6 +12,7 @@ from ...numerics.parallel import in_parallel
 from .detail import Detail, sample_spectra
 from .margins import bridged
 from .problem import Problem
+from .sampling import UNRESOLVED
 
 MOST_ITERATIONS = 200
 _BIN = 2
@@ -27,8 +28,9 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
 
         x ← z · (1 + Hᵀ(m·(y − Hz)/(Hz + b)) / Hᵀm)
 
-    Bertero and Boccacci, Astron. Astrophys. 437 (2005). The constant b covers readings below the offset, which so
-    need not be clipped, and the noise of the glow under a widefield stack, which would grow into dots. The momentum ignores the data, so that tiles agree.
+    Bertero and Boccacci, Astron. Astrophys. 437 (2005). The constant b covers readings below the offset, which so need
+    not be clipped, and the noise of the glow under a widefield stack, which would grow into dots. The momentum ignores
+    the data, so that tiles agree.
     """
     blur, camera, dark = problem.blur, problem.model.camera, np.float32(problem.dark)
     stops = _stops(problem)
@@ -89,7 +91,9 @@ def _stops(problem: Problem) -> np.ndarray:
     """At each voxel; or for one plane, if all are alike."""
     settings, grid, factor = problem.settings, problem.image_grid, np.float32(problem.settings.strength**-0.5)
     if settings.stop_early and problem.model.stop is None:
-        stops = problem.grid.take_from(grid, Detail.enlarge(best_iterations(problem.detail()) * factor, grid))
+        # Through a PSF of one pixel, less than an iteration would only blur.
+        counts = np.maximum(best_iterations(problem.detail()) * factor, problem.model.psf.lateral_width < UNRESOLVED)
+        stops = problem.grid.take_from(grid, Detail.enlarge(counts, grid))
         if problem.clipped is not None:  # they look featureless, but have no noise to grow
             stops[problem.clipped] = max(stops.max(), _FEWEST_FOR_CLIPPED)
         return stops

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from .psf import microscope_of
 from .settings import DeconvolutionSettings
 
-_NARROWEST, _WIDEST = 1.2, 25.0
+UNRESOLVED, _WIDEST = 1.2, 25.0
 """Pixels across a PSF at half maximum."""
 _CAMERA_PIXELS = (2.0, 25.0)
 """µm on the sensor."""
@@ -30,7 +30,7 @@ def check_sampling(settings: DeconvolutionSettings, channel: int, width: float |
         note = ", ".join(_against_nyquist(*step) for step in steps)
     elif settings.psf_from == "gaussian":
         width = (settings.of_channel("fwhm", channel) or 0) / (pixel or 1)
-    if settings.psf_from == "none" or width is None or _NARROWEST <= width <= _WIDEST:
+    if settings.psf_from == "none" or width is None or UNRESOLVED <= width <= _WIDEST:
         return Sampling(note)
     return Sampling(note, (_too_wide(width) if width > _WIDEST else _too_narrow(settings),))
 

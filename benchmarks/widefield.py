@@ -1,0 +1,102 @@
+"""Widefield stacks: time as they grow, tiles against the whole, the first picture, and memory within a budget.
+
+    python -m benchmarks.widefield [scaling|tiles|preview|budget] [--scratch FOLDER]
+
+Memory is the peak resident size of the command, so `budget` needs Linux or macOS, and 3 GB of disk.
+"""
+
+import argparse
+import math
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+import napari_sparse_recon as sr
+from benchmarks.scale import run_command
+from napari_sparse_recon.engine.budget import choose_tiling, memory_budget
+from napari_sparse_recon.engine.job import Job
+from napari_sparse_recon.engine.pieces import cut
+from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.methods.deconvolution.method import Deconvolution
+from tests.methods.deconvolution import microscope as sim
+
+OPTICS = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
+
+
+def stack(*shape):
+    return sim.record(sim.filaments, shape, sim.widefield(1.4, shape[0]), photons=1000)
+
+
+def cover(job, memory):
+    """How many pieces a run into a file has, and how many times they cover the volume."""
+    run = Run(job)
+    tiling = choose_tiling(job, run.region, run.prepare(), 0, memory_budget(memory))
+    sizes = [math.prod(map(len, piece.window.values())) for piece in cut(job, run.region, tiling.tile, tiling.halo)]
+    return f"{len(sizes)} tile(s) cover it {sum(sizes) / job.data.size:.2f} times"
+
+
+def scaling(_):
+    costs = []
+    for side in (192, 608):
+        image = stack(40, side, side)[1]
+        sr.deconvolve(image[:, :64, :64], max_iter=2, tol=0, **OPTICS)
+        started = time.perf_counter()
+        sr.deconvolve(image, **OPTICS)
+        costs.append((time.perf_counter() - started) / image.size)
+    print(f"Time per voxel of 40×608×608 over that of 40×192×192: {costs[1] / costs[0]:.2f}")
+
+
+def tiles(_):
+    job = Job.create(Deconvolution(), stack(32, 640, 640)[1], OPTICS)
+    whole, tiled = Run(job).execute().data - sim.OFFSET, (run := Run(job, memory="1GB")).execute().data - sim.OFFSET
+    difference = np.linalg.norm(tiled - whole) / np.linalg.norm(whole)
+    print(f"32×640×640 in {run.progress.pieces} tiles differs from the whole by {difference:.2%}")
+
+
+def preview(_):
+    (truth, image), seen = stack(40, 256, 256), []
+    sr.deconvolve(image[:, :64, :64], max_iter=2, tol=0, **OPTICS)
+    started = time.perf_counter()
+    sr.deconvolve(image, callback=lambda it: seen or seen.append((time.perf_counter() - started, it.data)), **OPTICS)
+    started = time.perf_counter()
+    result = sr.deconvolve(image, **OPTICS)
+    share = seen[0][0] / (time.perf_counter() - started)
+    scores = (f"{sim.regressed_snr(truth, a):.1f}" for a in (image, seen[0][1], result.data))
+    print(
+        f"40×256×256: the first picture comes after {share:.0%} of the solve. SNR as recorded, then and last:", *scores
+    )
+
+
+def budget(folder):
+    small = stack(43, 171, 171)[1].astype(np.uint16)
+    for shape, memory, limit in (
+        ((129, 513, 513), "3GB", []),
+        ((60, 2048, 2048), "6GB", ["--max-iter", "2", "--tol", "0"]),
+    ):
+        image = np.pad(small, [(0, size - own) for size, own in zip(shape, small.shape, strict=True)], "symmetric")
+        tifffile.imwrite(source := folder / f"{memory}.tif", image, metadata={"axes": "ZYX"})
+        flags = [part for name, value in OPTICS.items() for part in (f"--{name.replace('_', '-')}", str(value))]
+        cost = run_command(source, folder / f"{memory}.zarr", memory, *flags, *limit)
+        print(
+            f"{shape} within {memory}: {cost}; {cover(Job.create(Deconvolution(), image, OPTICS), memory)}", flush=True
+        )
+
+
+def main():
+    jobs = {job.__name__: job for job in (scaling, tiles, preview, budget)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*")
+    parser.add_argument("--scratch", type=Path)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", sr.ReconstructionWarning)
+    with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
+        for name in arguments.only or jobs:
+            jobs[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+import re
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.methods.deconvolution.measured import widths
+from tests.methods.deconvolution import microscope as sim
+
+PLANE = {"wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "immersion_index": sim.OIL}
+ONCE = {"max_iter": 1, "tol": 0}
+
+
+def told(image, **options):
+    result = sr.deconvolve(image, **ONCE | options)
+    return " ".join(result.notes), " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("specimen", [sim.spots, sim.filaments])
+@pytest.mark.parametrize("factor", [0.7, 1.3])
+def test_a_wrong_width_or_aperture_is_refined(specimen, factor):
+    image = sim.record(specimen, (192, 192), sim.gaussian(4), photons=1000)[1]
+    psf = sr.deconvolve(image, fwhm=4 * factor, refine_psf=True, **ONCE).extras["psf"]
+    assert widths(psf) == pytest.approx([4, 4], rel=0.1)
+    image = sim.record(specimen, (192, 192), sim.widefield(1.0), photons=1000)[1]
+    notes, _ = told(image, na=1 / factor, refine_psf=True, **PLANE)
+    assert float(re.search(r"NA ([\d.]+)", notes)[1]) == pytest.approx(1, rel=0.06)
+
+
+def test_spherical_aberration_is_found_with_its_direction():
+    image = sim.record(sim.spots, (24, 96, 96), sim.widefield(1.4, 24, depth=-10), photons=2000)[1]
+    notes, _ = told(image, na=1.4, z_step=sim.Z_STEP, refine_psf=True, **PLANE)
+    assert -20 < float(re.search(r"depth (\S+) µm", notes)[1]) < -6
+
+
+@pytest.mark.parametrize("smoothness", [8, 1000])
+@pytest.mark.parametrize("options", [{"fwhm": 3}, {"na": 1.4, **PLANE}])
+def test_a_smooth_or_empty_image_cannot_tell(smoothness, options):
+    rng = np.random.default_rng(0)
+    image = rng.poisson(500 + 2000 * ndimage.gaussian_filter(rng.normal(size=(160, 160)), smoothness))
+    notes, warnings = told(image, refine_psf=True, **options)
+    assert "cannot tell" in warnings
+    assert "refined" not in notes
+
+
+def test_a_psf_that_is_far_too_wide_is_warned_of_but_a_grating_is_not():
+    image = sim.record(sim.filaments, (160, 160), sim.gaussian(3), photons=1000)[1]
+    assert "finer detail" in told(image, fwhm=7)[1]
+    assert not told(image, fwhm=3)[1]
+    stripes = ndimage.gaussian_filter(1000 + 900 * np.sin(np.arange(160) * 1.1) * np.ones((160, 1)), 3 / 2.355)
+    assert not told(np.random.default_rng(0).poisson(stripes), fwhm=3)[1]
+
+
+def test_the_sampling_is_compared_with_the_nyquist_limit():
+    stack = np.random.default_rng(0).poisson(100, (6, 24, 24))
+    notes, warnings = told(stack, na=1.4, z_step=0.6, **PLANE)
+    # λ/(4·NA), and λ/(2·(n − √(n² − NA²))).
+    assert "pixels within the Nyquist limit of 0.093 µm, z step 2.2 times the Nyquist limit of 0.28 µm" in notes
+    assert not warnings
+    assert "camera's pixel" in told(stack[0], na=1.4, wavelength=0.52, pixel_size=6.5)[1]
+
+
+@pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])
+def test_resolution_follows_the_light_and_is_not_fooled_by_sharpened_noise(method):
+    def resolution(photons, **options):
+        image = sim.record(sim.filaments, (192, 192), sim.widefield(1.0), photons)[1]
+        notes = sr.deconvolve(image, na=1.0, resolution=True, method=method, **PLANE, **options).notes
+        return np.array(re.search(r"resolution (\S+) µm before and (\S+) µm", " ".join(notes)).groups(), float)
+
+    bright, dim, oversharpened = resolution(3000), resolution(30), resolution(30, strength=0.02)
+    assert bright[0] == pytest.approx(sim.WAVELENGTH / 2, rel=0.2)
+    assert bright[1] < bright[0] < dim[0]
+    assert oversharpened[1] > 0.95 * dim[1]

@@ -1,0 +1,97 @@
+from functools import cache
+
+import numpy as np
+import pytest
+
+import napari_sparse_recon as sr
+from tests.methods.deconvolution import microscope as sim
+from tests.methods.deconvolution.scenes import error
+
+OPTICS = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
+
+
+def cell(rng, shape):
+    """Filaments in a patch of an otherwise empty field."""
+    z, y, x = np.ogrid[tuple(slice(-size / 2, size / 2) for size in shape)]
+    return sum(sim.filaments(rng, shape) for _ in range(3)) * (np.hypot(y, x) < 26) * (np.abs(z) < 5)
+
+
+@cache
+def stack():
+    return sim.record(cell, (20, 112, 112), sim.widefield(1.4, 20), photons=1000)
+
+
+@cache
+def steady():
+    return sr.deconvolve(stack()[1], **OPTICS)
+
+
+def lit(gains):
+    return (stack()[1] - sim.OFFSET) * gains[:, None, None] + sim.OFFSET
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "tv"}, {"method": "richardson-lucy"}, {"upsample": 2}])
+def test_a_stack_is_restored_to_scale_without_a_warning(options):
+    (truth, image), result = stack(), sr.deconvolve(stack()[1], **OPTICS, **options)
+    found = result.data.reshape(20, -1, 112, 112).mean(1) - result.recipe["settings"]["offset"]
+    assert (result.converged, result.warnings) == (True, ())
+    assert sim.regressed_snr(truth, found) > sim.regressed_snr(truth, image) + 6
+    assert found.sum() == pytest.approx(truth.sum(), rel=0.15)
+
+
+@pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])
+def test_an_even_glow_leaves_neither_false_layers_nor_a_moat(method):
+    image = stack()[1] + np.random.default_rng(1).poisson(400, stack()[1].shape)
+    empty = sr.deconvolve(image, method=method, **OPTICS).data[:, np.hypot(*np.ogrid[-56:56, -56:56]) > 32]
+    assert np.quantile(empty, (0.001, 0.999)) == pytest.approx(sim.OFFSET + 405, abs=60)
+
+
+def test_the_first_picture_comes_before_any_iteration_and_is_better_than_the_stack():
+    (truth, image), seen = stack(), []
+    sr.deconvolve(image, max_iter=1, tol=0, callback=seen.append, **OPTICS)
+    assert seen[0].iteration == 0
+    assert sim.regressed_snr(truth, seen[0].data) > sim.regressed_snr(truth, image) + 2
+
+
+def test_flicker_is_found_and_corrected():
+    image = lit(np.random.default_rng(0).normal(1, 0.03, 20))
+    corrected, left = (sr.deconvolve(image, correct_flicker=choice, **OPTICS) for choice in (None, False))
+    assert "flicker" in " ".join(corrected.notes)
+    assert "flicker" not in " ".join(steady().notes)
+    assert error(corrected.data, steady().data) < 0.6 * error(left.data, steady().data)
+
+
+def test_bleaching_is_corrected():
+    found, left = (sr.deconvolve(lit(0.98 ** np.arange(20)), correct_bleaching=on, **OPTICS) for on in (True, False))
+    assert error(found.data, steady().data) < 0.3 * error(left.data, steady().data)
+
+
+def test_bleaching_in_a_sectioned_stack():
+    truth, image = sim.record(sim.spots, (24, 160, 160), sim.gaussian(3)[None], photons=500)
+    faded = (image - sim.OFFSET) * 0.97 ** np.arange(24)[:, None, None] + sim.OFFSET
+    found = sr.deconvolve(faded, fwhm=3, fwhm_z=0.5, correct_bleaching=True).data - sim.OFFSET - 5
+    assert found[-8:].sum() / truth[-8:].sum() == pytest.approx(found[:8].sum() / truth[:8].sum(), rel=0.25)
+
+
+def test_a_wrong_cone_is_warned_of():
+    assert "unexplained" in " ".join(sr.deconvolve(stack()[1], **OPTICS | {"z_step": 3 * sim.Z_STEP}).warnings)
+
+
+@pytest.mark.parametrize("specimen", [sim.spots, sim.filaments])
+def test_haze_is_removed_from_a_single_plane(specimen):
+    truth, image, optics = sim.thick_specimen(specimen, 1.4, 2000, size=160)
+    result = sr.deconvolve(image, remove_haze=True, **optics)
+    assert error(result.data - sim.OFFSET, truth) < 0.5 * error(image - sim.OFFSET, truth)
+    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.02)
+    with pytest.raises(ValueError, match="single planes"):
+        sr.deconvolve(stack()[1], remove_haze=True, **OPTICS)
+
+
+@pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])
+def test_a_nucleus_in_focus_is_not_taken_for_haze(method):
+    y, x = np.ogrid[-100:100, -100:100]
+    nucleus, haze = 200.0 * (np.hypot(y - 20, x) < 22), 100 + 80 * np.exp(-(y**2 + (x - 40) ** 2) / 2e4)
+    _, image = sim.record(lambda *_: np.pad(nucleus + haze, 32, "edge"), (200, 200), sim.gaussian(2.5), photons=380)
+    found = sr.deconvolve(image, fwhm=2.5, remove_haze=True, offset=sim.OFFSET, method=method).data - sim.OFFSET
+    assert found[110:130, 90:110].mean() == pytest.approx(200, rel=0.15)
+    assert found[:60].mean() < 15
