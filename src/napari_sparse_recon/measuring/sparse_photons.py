@@ -13,7 +13,7 @@ _LEAST_EXCESS = 3
 """With photons the variance is this many times that of the baseline alone, or more."""
 _LEAST_WHITENESS = 0.5
 """Of the variance, the finest detail shows at least this share. Spots that came through a lens show far less."""
-_LEAST_SPIKES = 100
+_LEAST_SPIKES, _FARTHEST = 100, 4
 _LEAST_STEPS = 1.5
 """A baseline's noise spans this many grey levels. If not, the mode is just the commonest count of photons."""
 
@@ -38,6 +38,8 @@ def find_sparse_photons(planes: np.ndarray) -> SparsePhotons | None:
     # Blocks are chosen by one half and measured on the other, or the choice would favour those that had few photons.
     judged, measured = blocks[:, : _BLOCK // 2].mean((1, 2)), blocks[:, _BLOCK // 2 :]
     dark = measured[judged <= np.median(judged)]
+    lower, upper = np.quantile(means := dark.mean((1, 2)), (0.25, 0.75))
+    dark = dark[means <= upper + _FARTHEST * (upper - lower)]  # a spot may lie in the measured half alone
     baseline = _mode(dark.ravel())
     below, light = baseline - dark[dark < baseline], float(dark.mean()) - baseline
     read_noise = math.sqrt(np.sum(below**2) / (below.size + np.count_nonzero(dark == baseline) / 2))

@@ -45,6 +45,13 @@ def filaments(rng, shape):
     return ndimage.gaussian_filter(scene, (0.4, 0.6, 0.6)[-len(shape) :])
 
 
+def nucleus(rng, shape):
+    """A textured ball in the middle of a stack."""
+    z, y, x = np.ogrid[tuple(slice(-1, 1, 1j * size) for size in shape)]
+    texture = ndimage.gaussian_filter(rng.normal(size=shape), (1, 2, 2))
+    return ((z / 0.6) ** 2 + (y**2 + x**2) / 0.45**2 < 1) * np.exp(0.5 * texture / texture.std())
+
+
 def record(specimen, shape, psf, photons, seed=0):
     """The truth, and its image with so many photons in the brightest parts. Light comes in from beyond the frame."""
     rng, frame = np.random.default_rng(seed), np.s_[..., 32:-32, 32:-32]

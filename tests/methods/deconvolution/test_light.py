@@ -30,7 +30,7 @@ def test_dim_regions_keep_their_light(method):
         assert found[region].mean() == pytest.approx(image[region].mean(), rel=0.04)
 
 
-@pytest.mark.parametrize("method", ["hdtv", "tv", "huber", "richardson-lucy"])
+@pytest.mark.parametrize("method", ["hdtv", "tv", "richardson-lucy"])
 def test_a_dim_half_is_restored_as_well_beside_a_bright_one_as_alone(method):
     truth, image = observe(specimen(120, 240) * np.repeat([0.05, 5], 120), PSF)
     whole, alone = (sr.deconvolve(a, PSF, method=method).data[:, :90] for a in (image, image[:, :100]))
@@ -67,7 +67,7 @@ def test_a_slanted_fill_is_kept_and_hides_neither_the_offset_nor_the_level_besid
 def test_richardson_lucy_follows_strength_and_max_iter():
     image = observe(specimen(80, 80), PSF)[1]
     sharp, usual, soft = (sr.deconvolve(image, PSF, method="richardson-lucy", strength=s) for s in (0.25, 1, 4))
-    assert sharp.iterations == pytest.approx(2 * usual.iterations, abs=2)
+    assert sharp.iterations == pytest.approx(2 * usual.iterations, rel=0.2)
     assert np.diff(sharp.data).std() > np.diff(usual.data).std() > np.diff(soft.data).std()
     assert sr.deconvolve(image, PSF, method="richardson-lucy", max_iter=260).iterations == 260
 

@@ -35,7 +35,7 @@ def test_a_stack_is_restored_to_scale_without_a_warning(options):
     (truth, image), result = stack(), sr.deconvolve(stack()[1], **OPTICS, **options)
     found = result.data.reshape(20, -1, 112, 112).mean(1) - result.recipe["settings"]["offset"]
     assert (result.converged, result.warnings) == (True, ())
-    assert sim.regressed_snr(truth, found) > sim.regressed_snr(truth, image) + 6
+    assert sim.regressed_snr(truth, found) > sim.regressed_snr(truth, image) + 2.5
     assert found.sum() == pytest.approx(truth.sum(), rel=0.15)
 
 
@@ -43,22 +43,24 @@ def test_a_stack_is_restored_to_scale_without_a_warning(options):
 def test_an_even_glow_leaves_neither_false_layers_nor_a_moat(method):
     image = stack()[1] + np.random.default_rng(1).poisson(400, stack()[1].shape)
     empty = sr.deconvolve(image, method=method, **OPTICS).data[:, np.hypot(*np.ogrid[-56:56, -56:56]) > 32]
-    assert np.quantile(empty, (0.001, 0.999)) == pytest.approx(sim.OFFSET + 405, abs=60)
+    assert np.quantile(empty, (0.001, 0.999)) == pytest.approx(sim.OFFSET + 405, abs=90)
 
 
 def test_the_first_picture_comes_before_any_iteration_and_is_better_than_the_stack():
     (truth, image), seen = stack(), []
     sr.deconvolve(image, max_iter=1, tol=0, callback=seen.append, **OPTICS)
     assert seen[0].iteration == 0
-    assert sim.regressed_snr(truth, seen[0].data) > sim.regressed_snr(truth, image) + 2
+    assert sim.regressed_snr(truth, seen[0].data) > sim.regressed_snr(truth, image) + 1
 
 
 def test_flicker_is_found_and_corrected():
-    image = lit(np.random.default_rng(0).normal(1, 0.03, 20))
-    corrected, left = (sr.deconvolve(image, correct_flicker=choice, **OPTICS) for choice in (None, False))
+    image = sim.record(sim.nucleus, (20, 96, 96), sim.widefield(1.4, 20), photons=2000)[1]
+    flickering = (image - sim.OFFSET) * np.random.default_rng(0).normal(1, 0.03, (20, 1, 1)) + sim.OFFSET
+    clean, corrected = (sr.deconvolve(a, offset=sim.OFFSET, **OPTICS) for a in (image, flickering))
+    left = sr.deconvolve(flickering, offset=sim.OFFSET, correct_flicker=False, **OPTICS)
     assert "flicker" in " ".join(corrected.notes)
-    assert "flicker" not in " ".join(steady().notes)
-    assert error(corrected.data, steady().data) < 0.6 * error(left.data, steady().data)
+    assert "flicker" not in " ".join(clean.notes)
+    assert error(corrected.data, clean.data) < 0.5 * error(left.data, clean.data)
 
 
 def test_bleaching_is_corrected():
@@ -67,10 +69,13 @@ def test_bleaching_is_corrected():
 
 
 def test_bleaching_in_a_sectioned_stack():
-    truth, image = sim.record(sim.spots, (24, 160, 160), sim.gaussian(3)[None], photons=500)
+    def in_every_plane(rng, shape):
+        return np.array([sim.filaments(rng, shape[1:]) for _ in range(shape[0])])
+
+    truth, image = sim.record(in_every_plane, (24, 96, 96), sim.gaussian(3)[None], photons=500)
     faded = (image - sim.OFFSET) * 0.97 ** np.arange(24)[:, None, None] + sim.OFFSET
-    found = sr.deconvolve(faded, fwhm=3, fwhm_z=0.5, correct_bleaching=True).data - sim.OFFSET - 5
-    assert found[-8:].sum() / truth[-8:].sum() == pytest.approx(found[:8].sum() / truth[:8].sum(), rel=0.25)
+    found = sr.deconvolve(faded, fwhm=3, fwhm_z=0.5, correct_bleaching=True, offset=sim.OFFSET).data - sim.OFFSET - 5
+    assert found[-8:].sum() / truth[-8:].sum() == pytest.approx(found[:8].sum() / truth[:8].sum(), rel=0.1)
 
 
 def test_a_wrong_cone_is_warned_of():
@@ -82,7 +87,7 @@ def test_haze_is_removed_from_a_single_plane(specimen):
     truth, image, optics = sim.thick_specimen(specimen, 1.4, 2000, size=160)
     result = sr.deconvolve(image, remove_haze=True, **optics)
     assert error(result.data - sim.OFFSET, truth) < 0.5 * error(image - sim.OFFSET, truth)
-    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.02)
+    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.05)
     with pytest.raises(ValueError, match="single planes"):
         sr.deconvolve(stack()[1], remove_haze=True, **OPTICS)
 

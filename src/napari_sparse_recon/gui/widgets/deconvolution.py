@@ -43,6 +43,7 @@ class DeconvolutionWidget(MethodWidget):
         self.sampling, self.sampling_warning = StatusLabel(), WarningLabel()
         for label in (self.sampling, self.sampling_warning):
             self.body.addWidget(label)
+        self.sampling.hide()
         self.form.changed.connect(self._check_sampling)
         self.psf_button = button("Show PSF", "Add the PSF, as it would be used before any refinement, as a layer.")
         self.psf_button.clicked.connect(self.show_psf)

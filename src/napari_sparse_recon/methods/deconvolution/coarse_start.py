@@ -23,9 +23,7 @@ _TO_HESSIAN = 0.45
 
 
 def has_coarse_start(problem: Problem) -> bool:
-    sides = problem.grid.shape[1:]
-    is_even = all(side % _BINS[1] == 0 and side >= 8 * _BINS[1] for side in sides)
-    return problem.grid.is_deep and bool(problem.settings.nonnegative) and is_even
+    return problem.grid.is_deep and problem.grid.can_be_binned and bool(problem.settings.nonnegative)
 
 
 def coarse_scenes(problem: Problem, weight: float, pacing: Pacing) -> Iterator[np.ndarray]:

@@ -5,8 +5,10 @@ from itertools import pairwise
 import numpy as np
 
 from ...numerics.binning import binned
+from ...numerics.blur import Blur
 
 _FEWEST_PLANES = 8
+_BIN, _ITERATIONS = 4, 50
 _RATIOS = np.geomspace(1e-8, 1e8, 65)
 _BRIGHTEST, _HOLDS_SPECIMEN = 0.995, 0.25
 
@@ -32,6 +34,31 @@ def flicker(levels: np.ndarray) -> np.ndarray:
     amplitudes, variances = modes @ levels, 1 + _RATIOS[:, None] / roughness**2
     misfit = np.log(np.mean(amplitudes**2 / variances, 1) + 1e-30) + np.log(variances).mean(1)
     return (amplitudes / variances[misfit.argmin()]) @ modes
+
+
+def flicker_through(blur: Blur, light: np.ndarray, glow: float, start: np.ndarray) -> np.ndarray:
+    """The same for a widefield stack, with the slow part too, to which its solution is most sensitive.
+
+    The levels are fitted in turn with a scene, by Richardson-Lucy on binned planes. The `light` is on the blur's grid,
+    and the `start` has a level for each of the planes that are not NaN throughout.
+    """
+    light, blur = binned(light, (1, _BIN, _BIN)), blur.coarser(_BIN)
+    seen = ~np.isnan(light)
+    planes, light = seen.any((1, 2)), np.nan_to_num(light).clip(0)
+    if planes.sum() != len(start) or not light[planes].any((1, 2)).all():
+        return start
+    gains, least = np.ones((len(light), 1, 1), np.float32), np.float32(1e-4 * light[seen].mean())
+    reach = np.maximum(blur(seen[None].astype(np.float32), adjoint=True), np.float32(0.02))
+    x = ahead = np.full((1, *light.shape), light[seen].mean(), np.float32)
+    for count in range(_ITERATIONS):
+        predicted = np.maximum(blur(ahead)[0] + np.float32(glow), least)
+        gains[planes, 0, 0] = light[planes].sum((1, 2)) / (predicted * seen)[planes].sum((1, 2))
+        gains[planes] /= gains[planes].mean()
+        new = np.maximum(
+            ahead * (1 + blur((seen * (light / (gains * predicted) - 1))[None], adjoint=True) / reach), least
+        )
+        x, ahead = new, np.maximum(new + np.float32(count / (count + 3)) * (new - x), new / 2)
+    return np.log(gains[planes, 0, 0])
 
 
 def bleaching_rate(light: np.ndarray, *, is_deep: bool) -> float:

@@ -19,6 +19,7 @@ _DEEP_ROOM = ((8, 3), (48, 16), (48, 16))
 """With a deep PSF, the least room around the image along each axis: in voxels, and in widths of the PSF."""
 _ALIGNMENT = 4
 """Coarse maps fall on the same pixels in a tile as in the whole, if margins and overlaps are multiples of this."""
+_LEAST_ROOM = 28
 _DEEP_SHARE = 0.2
 """And along z, as a share of the stack."""
 
@@ -49,6 +50,8 @@ class Grid:
             if settings.boundary == "open":
                 # Long tails are faint enough for both edges to share one margin.
                 room = min(2 * radius, max(radius, size // 2, 24)) * factor + 2 * AFTER
+                if axis >= len(shape) - 2:  # so that what is bright at one edge does not ring at the other
+                    room = max(room, min(_LEAST_ROOM, 6 * radius) * factor)
                 if deep:
                     voxels, widths = _DEEP_ROOM[axis]
                     least = max(voxels, widths * psf.widths[axis], 0 if axis else _DEEP_SHARE * size)
@@ -59,6 +62,11 @@ class Grid:
             margins.append((before, spare - before))
             padded.append(total)
         return cls(factors, tuple(margins), tuple(padded), deep)
+
+    @property
+    def can_be_binned(self) -> bool:
+        """By 4 along both axes of its planes."""
+        return all(side % _ALIGNMENT == 0 and side >= 8 * _ALIGNMENT for side in self.shape[-2:])
 
     @cached_property
     def fourier(self) -> Fourier:

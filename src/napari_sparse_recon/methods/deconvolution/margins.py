@@ -37,14 +37,21 @@ def _noise_over_step(lines: np.ndarray, lag: int) -> float:
 
 
 def _continuation(size: int, gap: int, width: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """The samples near both ends of a line, and the weights on them that best predict a `gap` from end to beginning.
+    """The samples near both ends of a line, and the weights on them that fill a `gap` from its end to its beginning.
 
-    The line is taken for a random walk that was blurred to this `width` at half maximum, plus `noise`.
+    Each end is predicted onwards as a random walk that was blurred to this `width` at half maximum, plus `noise`. The
+    two meet only in the middle of the gap, so that a bright edge does not reach the opposite one.
     """
-    frequencies, places = np.fft.rfftfreq(size + gap), np.arange(size)
+    count, frequencies = (
+        min(size, math.ceil(4 * width + 4)),
+        np.fft.rfftfreq(length := 8 * (gap + math.ceil(4 * width + 4))),
+    )
     passed = np.exp(-((2 * np.pi * frequencies * width) ** 2) / math.log(256))
-    covariance = np.fft.irfft(passed / (4 * np.sin(np.pi * frequencies) ** 2 + 1e-6) + noise, size + gap)
-    known = places[np.minimum(places, places[::-1]) < 4 * width + 4]
-    among, across = (covariance[np.subtract.outer(rows, known)] for rows in (known, size + np.arange(gap)))
-    weights = np.linalg.solve(among, across.T).T
-    return known, (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+    covariance = np.fft.irfft(passed / (4 * np.sin(np.pi * frequencies) ** 2 + 1e-6) + noise, length)
+    among, across = (
+        covariance[np.subtract.outer(rows, np.arange(count))] for rows in (np.arange(count), count + np.arange(gap))
+    )
+    onwards = np.linalg.solve(among, across.T).T
+    kept = np.cos(np.pi / 2 * (2 * (np.arange(gap) + 0.5) / gap - 0.5).clip(0, 1)) ** 2
+    onwards *= kept[:, None] / onwards.sum(1, keepdims=True)
+    return np.r_[size - count : size, :count], np.hstack([onwards, onwards[::-1, ::-1]]).astype(np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from ...numerics.binning import binned
 from .camera import Camera, leave_out_blemishes
 from .detail import Detail, map_detail
-from .exposure import flicker, plane_levels
+from .exposure import flicker, flicker_through, plane_levels
 from .grid import Grid
 from .haze import find_haze
 from .light import LightKeeper
@@ -74,12 +74,14 @@ class Problem:
 
     def _even_out(self, stack: np.ndarray) -> None:
         stack -= np.float32(self.model.camera.black)
-        levels = -self.model.bleaching * np.arange(len(stack))
-        levels -= levels.max()
+        fallen = -self.model.bleaching * np.arange(len(stack))
+        stack *= np.exp(fallen.max() - fallen, dtype=np.float32)[:, None, None]
         if self.settings.correct_flicker:
-            levels += (jumps := flicker(plane_levels(stack)))
+            jumps, camera = flicker(plane_levels(stack)), self.model.camera
+            if self.grid.is_deep and self.grid.can_be_binned:
+                jumps = flicker_through(self.blur, self.grid.measurements(stack), camera.offset - camera.black, jumps)
+            stack *= np.exp(-jumps, dtype=np.float32)[:, None, None]
             self.notes += (f"flicker of {jumps.std():.1%} corrected",)
-        stack *= np.exp(-levels, dtype=np.float32)[:, None, None]
         stack += np.float32(self.model.camera.black)
 
     @cached_property

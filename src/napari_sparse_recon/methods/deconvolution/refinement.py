@@ -111,7 +111,7 @@ class _Misfit:
 
 def refine(psf: Psf, trial: Trial, settings: DeconvolutionSettings) -> Refinement:
     image, camera = trial.part, trial.camera
-    rings = Rings.of(image, camera.counts, psf.lateral_width, through_z=image.ndim == 3)
+    rings = Rings.of(image, camera.counts, psf.lateral_width, through_z=True)
     if rings is None:
         return Refinement(psf, (_UNDECIDED,))
     spacing = settings.spacing(image.ndim)

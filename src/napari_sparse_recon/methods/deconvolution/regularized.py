@@ -24,8 +24,6 @@ _SHARP_CORNER = 0.1
 """Of the usual corner, for hdtv with multipliers. Faint structure lies below a rounder one, and is blurred."""
 _STEEPEST_STUDENT = 4.0
 """With a larger factor on its weight, Student's potential has no unique prox."""
-_TOLERANCES, _TOLERANCE_IF_SATURATED = {"tv": 1e-3}, 3e-4
-"""Flat patches settle slowly, and saturated ones more so."""
 _LOOSE_ITERATIONS, _TIGHTENING = 16, 16.0
 """Light crosses a missing cone fastest over a loose floor. But through an inexact PSF it would stay far below that."""
 _DEEP_ITERATIONS = 24
@@ -41,7 +39,7 @@ def automatic_settings(settings: DeconvolutionSettings, model: Model, ndim: int)
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
         max_iter=200,
-        tol=_TOLERANCE_IF_SATURATED if settings.saturation is not None else _TOLERANCES.get(settings.method, 1.5e-3),
+        tol=1.5e-3 if settings.saturation is None else 3e-4,  # saturated patches fill in slowly
     )
 
 

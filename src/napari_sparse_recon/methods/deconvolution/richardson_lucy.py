@@ -17,7 +17,7 @@ from .sampling import UNRESOLVED
 MOST_ITERATIONS = 200
 _BIN = 2
 _SMOOTH, _DIM = 0.6, 0.1
-"""The smooth start's deviation in widths of the PSF, and its least light in noise levels."""
+"""The smooth start's deviation in widths of the PSF, and its least light over the noise in the dark."""
 _FEWEST_FOR_CLIPPED = 5
 _LEAST_SEEN = 0.02
 _FAINT = 1e-5
@@ -71,7 +71,9 @@ def _smooth_start(problem: Problem) -> np.ndarray:
     if problem.haze is not None:
         light -= binned(problem.haze, bins)
     light = smoothed(light, [max(_SMOOTH * width, _BIN) / _BIN for width in problem.model.psf.widths])
-    least = _DIM * min(max(-problem.dark, 1e-6), 1)
+    counts = problem.model.camera.counts
+    noise_in_dark = math.sqrt(max(1 + problem.dark / counts, counts**-2)) if counts else 1
+    least = _DIM * min(max(-problem.dark, 1e-6), noise_in_dark, 1)
     return problem.grid.take_from(grid, enlarged(np.maximum(light, np.float32(least)), bins, grid.shape))
 
 

@@ -33,7 +33,8 @@ class Rings:
     def of(cls, image: np.ndarray, counts: float | None, width: float, *, through_z: bool) -> Self | None:
         """Of an `image` in the solvers' units, for a PSF of this `width`; None if it has no whole square to measure.
 
-        Unless it is transformed `through_z`, its planes are pooled.
+        Unless it is transformed `through_z`, its planes are pooled, and each ring has its median over the directions,
+        which the peaks of a pattern do not move.
         """
         stack = image.reshape(-1, *image.shape[-2:])
         fitting = [side for side in _SIDES if side <= min(stack.shape[1:])]
@@ -54,7 +55,7 @@ class Rings:
             flat = (square - square.mean((1, 2), keepdims=True)) * window
             total += np.abs(fft.rfftn(flat, axes=(0, 1, 2) if through_z else (1, 2), norm="ortho")) ** 2
             noise += max(1 + float(np.mean(square * window**2)) / (counts or math.inf), 1e-3)
-        power = _by_ring(total if through_z else total.mean(0, keepdims=True), side) / noise
+        power = (_by_ring(total, side) if through_z else _median_by_ring(total.mean(0), side)) / noise
         return cls(side, power, np.arange(_FIRST_RING, side // 2) * len(squares) / 2)
 
     @property
@@ -80,7 +81,7 @@ def taper(size: int) -> np.ndarray:
 def has_finer_detail(rings: Rings, psf: np.ndarray) -> bool:
     """Whether no specimen could give these pooled `rings` through this PSF."""
     power, passed = rings.power[0], rings.passed(psf)[0]
-    # The window spreads each ring into its neighbours, and a pattern's sharp peak proves nothing.
+    # The window spreads each ring into its neighbours.
     passed = ndimage.maximum_filter1d(passed, 3)
     power = ndimage.minimum_filter1d(power, 3)
     specimen = power / (passed + 1e-12 * passed.max())
@@ -90,7 +91,15 @@ def has_finer_detail(rings: Rings, psf: np.ndarray) -> bool:
     )
 
 
+def _ring_numbers(side: int) -> np.ndarray:
+    return np.rint(side * np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))).astype(int)
+
+
+def _median_by_ring(power: np.ndarray, side: int) -> np.ndarray:
+    return np.array([ndimage.median(power, _ring_numbers(side), np.arange(_FIRST_RING, side // 2))])
+
+
 def _by_ring(power: np.ndarray, side: int) -> np.ndarray:
-    ring = np.rint(side * np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))).astype(int).ravel()
+    ring = _ring_numbers(side).ravel()
     means = np.array([np.bincount(ring, plane.ravel()) for plane in power]) / np.bincount(ring)
     return means[:, _FIRST_RING : side // 2]
