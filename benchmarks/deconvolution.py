@@ -40,7 +40,7 @@ def samples():
 def memory():
     image = np.random.default_rng(0).poisson(100, (32, 192, 192)).astype(np.float32)
     for degree in (1, 2, 3):
-        options = {"fwhm": 3.5, "fwhm_z": 3.5, "degree": degree, "noise": "poisson", "max_iter": 3}
+        options = {"fwhm": 3.5, "fwhm_z": 3.5, "degree": degree, "noise": "poisson", "max_iter": 3, "tol": 0}
         sr.deconvolve(image[:8, :40, :40], **options)
         tracemalloc.start()
         psf = sr.deconvolve(image, **options).extras["psf"]

@@ -59,7 +59,7 @@ def haze():
 def flicker():
     print("Change in the result from 2% of flicker and from 1% of bleaching a plane, without and with correction")
     optics = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
-    _, image = sim.record(sim.nucleus, (32, 160, 160), sim.widefield(1.4, 32), photons=1000)
+    _, image = sim.record(sim.nucleus, (32, 160, 160), sim.widefield(1.4, 32, radius=128), photons=1000)
     steady = sr.deconvolve(image, **optics).data - sim.OFFSET
     faults = {
         "correct_flicker": np.random.default_rng(0).normal(1, 0.02, 32),

@@ -22,11 +22,11 @@ def intensities(na, z, *, depth=0, wavelength=WAVELENGTH, pixel=PIXEL, radius=48
     return np.array([np.abs(wave[window]) ** 2 for wave in waves]) / pupil.mean()
 
 
-def widefield(na, planes=1, depth=0):
+def widefield(na, planes=1, depth=0, radius=64):
     """For a stack of so many planes, centred on its peak. A negative `depth` turns it over."""
     search = np.arange(-2, 2, 0.02) if depth else np.zeros(1)
     focus = search[intensities(na, search, depth=abs(depth), radius=0).argmax()]
-    psf = intensities(na, focus + np.arange(1 - planes, planes) * Z_STEP, depth=abs(depth), radius=64)
+    psf = intensities(na, focus + np.arange(1 - planes, planes) * Z_STEP, depth=abs(depth), radius=radius)
     return np.squeeze(psf[:: -1 if depth < 0 else 1] / psf.sum())
 
 

@@ -1,5 +1,6 @@
 """The choices that are made once for a channel, from one typical frame."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -29,7 +30,7 @@ _NARROWEST_PSF = 1.5
 """Pixels. Through a narrower PSF, a point of the specimen looks like a hot pixel."""
 _USUAL_WIDTH = 2.5
 """Pixels, if there is no PSF."""
-_LEAST_FLICKER = 0.002
+_LEAST_FLICKER = 0.005
 _FEW_VOXELS, _MANY_VOXELS = 2**18, 2**22
 """How much of a frame gives the typical weight: little if that only sets the solver's pace."""
 _TRIAL_ITERATIONS = 40
@@ -65,17 +66,25 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     choose = _for_richardson_lucy if settings.method == "richardson-lucy" else _for_a_prior
     settings, model, chosen = choose(image, settings, Model(psf, camera, bleaching=bleaching), is_deep=is_deep)
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
-    notes = (psf.note, *filter(None, [sampling.note]), camera.describe(), *chosen)
-    notes += (f"bleaching of {-np.expm1(-abs(bleaching)):.2%} a plane corrected",) if bleaching else ()
-    notes += (
-        (f"haze from a radius of {settings.haze_radius:.3g} {'µm' if settings.pixel_size else 'px'}",)
-        if settings.remove_haze
-        else ()
+    notes = (
+        psf.note,
+        *filter(None, [sampling.note]),
+        camera.describe(),
+        *chosen,
+        *_notes(settings, model, is_deep=is_deep),
     )
-    notes += (f"light summed over {len(psf.values)} planes of the PSF",) if is_deep else ()
     warnings += sampling.warnings or _check_psf(image, settings, model)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
     return Plan(settings, model, notes, extras, _halo(frame.axes, psf, settings, is_deep=is_deep), warnings)
+
+
+def _notes(settings: DeconvolutionSettings, model: Model, *, is_deep: bool) -> Iterator[str]:
+    if model.bleaching:
+        yield f"bleaching of {-np.expm1(-abs(model.bleaching)):.2%} a plane corrected"
+    if settings.remove_haze:
+        yield f"haze from a radius of {settings.haze_radius:.3g} {'µm' if settings.pixel_size else 'px'}"
+    if is_deep:
+        yield f"light summed over {len(model.psf.values)} planes of the PSF"
 
 
 def _camera(image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, *, is_deep: bool) -> Camera:

@@ -78,8 +78,8 @@ class Problem:
         stack *= np.exp(fallen.max() - fallen, dtype=np.float32)[:, None, None]
         if self.settings.correct_flicker:
             jumps, camera = flicker(plane_levels(stack)), self.model.camera
-            if self.grid.is_deep and self.grid.can_be_binned:
-                jumps = flicker_through(self.blur, self.grid.measurements(stack), camera.offset - camera.black, jumps)
+            if self.grid.is_deep:
+                jumps = flicker_through(self.model.psf.values, stack, camera.offset - camera.black, jumps)
             stack *= np.exp(-jumps, dtype=np.float32)[:, None, None]
             self.notes += (f"flicker of {jumps.std():.1%} corrected",)
         stack += np.float32(self.model.camera.black)

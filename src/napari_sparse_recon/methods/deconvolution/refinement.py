@@ -23,7 +23,7 @@ from .spectrum import Rings, taper
 
 _FACTORS = np.geomspace(1 / 1.7, 1.7, 9)
 _DEPTHS = (2.5, 5.0, 10.0, 20.0, 40.0)
-_OTHER_DEPTHS = (0.7, 1.0, 1.5)
+_OTHER_DEPTHS, _NEARBY_DEPTHS = (0.65, 1.0, 1.6), (1.0, 0.8, 1.25)
 _WATER, _MOUNTANT = 1.333, 1.47
 _CORE_RADIUS = 32
 """Pixels. Light further out changes only the innermost rings."""
@@ -34,8 +34,8 @@ _MOST_COUNT = 100
 _CONVINCING = 15.0
 """The rise in the misfit, in units of its scatter, that rules a PSF out."""
 _UNDECIDED = (
-    "The image cannot tell the width of its PSF, so the PSF was left as given: that takes points, lines or sharp edges "
-    "well above the noise."
+    "The image cannot tell the width of its PSF, so the PSF was left as given. Refining it takes points, lines or "
+    "sharp edges well above the noise, and a first guess that is within a factor of 1.7."
 )
 
 
@@ -182,7 +182,8 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
     unexplained = cache(lambda na, depth: trial.unexplained(made(na, depth)))
     signed = min(depth, -depth, key=lambda signed: unexplained(other_na, signed))
     pairs = [(na, 0.0), (other_na, signed), *((full, factor * signed) for factor in _OTHER_DEPTHS)]
-    return made(*min(pairs, key=lambda pair: unexplained(*pair)))
+    na, depth = min(pairs, key=lambda pair: unexplained(*pair))
+    return made(na, min((factor * depth for factor in _NEARBY_DEPTHS), key=lambda depth: unexplained(na, depth)))
 
 
 def _least(cost: Callable[[float], float], candidates: np.ndarray) -> float:

@@ -39,7 +39,8 @@ def automatic_settings(settings: DeconvolutionSettings, model: Model, ndim: int)
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
         max_iter=200,
-        tol=1.5e-3 if settings.saturation is None else 3e-4,  # saturated patches fill in slowly
+        # Saturated patches fill in slowly, and a background without its haze is slow to settle on the floor.
+        tol=1.5e-3 if settings.saturation is None and not settings.remove_haze else 3e-4,
     )
 
 
