@@ -104,9 +104,11 @@ class Regularizer:
         self, fit: Fit, x: np.ndarray, floor: Floor | None, shown: Callable[[np.ndarray], np.ndarray] = np.asarray
     ) -> Iterator[Progress]:
         """Iterate from x. The change is that of the part that is `shown`."""
+        before = shown(x)
         for prior, iterations, may_stop in self._stages():
             for count, new in enumerate(islice(admm(fit, prior, x, floor), iterations), 1):
-                change, x = relative_change(shown(new), shown(x)), new
+                x, now = new, shown(new)
+                change, before = relative_change(now, before), now
                 settled = may_stop and count >= _SETTLING_ITERATIONS
                 yield Progress(x, change, lambda: fit.value(x) + prior.value(x), settled)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .problem import Model
 
 _FIT, _DEEP_FIT = 0.12, 0.04
-_PACE, _DEEP_PACE = 0.2, 0.05
+_PACE, _DEEP_PACE = 0.4, 0.05
 _FLOOR_BY_PRIOR, _FLOOR_BY_FIT = 0.2, 0.5
 
 

@@ -163,7 +163,8 @@ def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Cam
     plain = {"stop_early": False, "keep_light": False, "residual": True, "correct_flicker": False}
     problem = _excerpt(image, settings.model_copy(update=plain), Model(psf, camera), 2 * _FEW_VOXELS)
     step = next(islice(richardson_lucy(problem), _TRIAL_ITERATIONS, None))
-    return float(np.square(step.outputs()["residual"]).sum(dtype=float))
+    variance = np.maximum(1 + problem.grid.sample(problem.data) / (camera.counts or np.inf), 0.01)
+    return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 
 def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ from .spectrum import Rings, taper
 
 _FACTORS = np.geomspace(1 / 1.7, 1.7, 9)
 _DEPTHS = (2.5, 5.0, 10.0, 20.0, 40.0)
-_OTHER_DEPTHS, _NEARBY_DEPTHS = (0.65, 1.0, 1.6), (1.0, 0.8, 1.25)
+_NEARBY_DEPTHS = (0.7, 1.0, 1.4)
 _WATER, _MOUNTANT = 1.333, 1.47
 _CORE_RADIUS = 32
 """Pixels. Light further out changes only the innermost rings."""
@@ -181,9 +181,9 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
         return made(na, 0.0)
     unexplained = cache(lambda na, depth: trial.unexplained(made(na, depth)))
     signed = min(depth, -depth, key=lambda signed: unexplained(other_na, signed))
-    pairs = [(na, 0.0), (other_na, signed), *((full, factor * signed) for factor in _OTHER_DEPTHS)]
-    na, depth = min(pairs, key=lambda pair: unexplained(*pair))
-    return made(na, min((factor * depth for factor in _NEARBY_DEPTHS), key=lambda depth: unexplained(na, depth)))
+    at_full = math.copysign(_least(lambda depth: cost(full, depth), np.array(_DEPTHS)), signed)
+    pairs = [(na, 0.0), (other_na, signed), *((full, factor * at_full) for factor in _NEARBY_DEPTHS)]
+    return made(*min(pairs, key=lambda pair: unexplained(*pair)))
 
 
 def _least(cost: Callable[[float], float], candidates: np.ndarray) -> float:

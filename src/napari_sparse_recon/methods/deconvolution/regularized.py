@@ -17,10 +17,10 @@ from .pacing import Pacing
 from .problem import Model, Problem
 from .settings import DeconvolutionSettings
 
-_PULL = {"hdtv": 1.7, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
+_PULL = {"hdtv": 1.85, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
 """How hard each should pull on a typical derivative, over the quadratic prior that is best there. Tikhonov's one
 weight must also suit the parts that hold most detail."""
-_SHARP_CORNER = 0.1
+_SHARP_CORNER = 0.2
 """Of the usual corner, for hdtv with multipliers. Faint structure lies below a rounder one, and is blurred."""
 _STEEPEST_STUDENT = 4.0
 """With a larger factor on its weight, Student's potential has no unique prox."""
