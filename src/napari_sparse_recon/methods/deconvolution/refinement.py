@@ -23,7 +23,8 @@ from .spectrum import Rings, taper
 
 _FACTORS = np.geomspace(1 / 1.7, 1.7, 9)
 _DEPTHS = (2.5, 5.0, 10.0, 20.0, 40.0)
-_NEARBY_DEPTHS = (0.7, 1.0, 1.4)
+_NEARBY_DEPTHS = (0.85, 1.0, 1.2)
+"""A short deconvolution favours sharp PSFs, so it may move the depth only a little."""
 _WATER, _MOUNTANT = 1.333, 1.47
 _CORE_RADIUS = 32
 """Pixels. Light further out changes only the innermost rings."""
