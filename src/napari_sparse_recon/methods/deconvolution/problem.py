@@ -55,9 +55,8 @@ class Problem:
         self.dark = camera.scaled(camera.offset)
         """The value of a scene without light."""
         self.clipped: np.ndarray | None = None
-        saturation = self.blemishes.saturation
-        clipped = None if saturation is None else image >= saturation
-        if clipped is not None and saturation is not None:
+        if (saturation := self.blemishes.saturation) is not None:
+            clipped = image >= saturation
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
         if image.ndim == 3 and (settings.correct_flicker or model.bleaching):
             self._even_out(image)
@@ -122,7 +121,7 @@ class Problem:
         """In the image's units, of a scene that is kept at or above the `lowest` value."""
         camera, grid, built = self.model.camera, self.grid, {}
         if self.settings.keep_light:
-            x = self._keeper.restore(x, self._keeper.sums(self.predict(x, lowest)), lowest)
+            x = self._with_light_kept(x, lowest)
         if self.settings.residual:
             residual = grid.sample(self.data) - grid.sample(self.predict(x, lowest))
             if self.clipped is not None:
@@ -139,14 +138,18 @@ class Problem:
         """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
         if not self.grid.is_deep or not self.settings.nonnegative or self.settings.strength > _STRONGEST_CHECKED:
             return ()
-        x = self._keeper.restore(x, self._keeper.sums(self.predict(x, self.dark)), self.dark)
+        x = self._with_light_kept(x, self.dark)
         bins, predicted = (1, _BLOCK, _BLOCK), self.grid.sample(self.predict(x, self.dark))
         data = self.grid.sample(self.data)
         if self.clipped is not None:
             np.minimum(predicted, data, out=predicted, where=self.grid.sample(self.clipped))
-        light, residual = binned(data, bins) - self.dark, binned(data, bins) - binned(predicted, bins)
+        blocks = binned(data, bins)
+        light, residual = blocks - self.dark, blocks - binned(predicted, bins)
         misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
         return (_UNEXPLAINED.format(misfit),) if misfit > _WORST_MISFIT else ()
+
+    def _with_light_kept(self, x: np.ndarray, lowest: float) -> np.ndarray:
+        return self._keeper.restore(x, self._keeper.sums(self.predict(x, lowest)), lowest)
 
     @cached_property
     def _keeper(self) -> LightKeeper:
