@@ -28,6 +28,15 @@ def test_every_method_sharpens_right_up_to_the_edges(method):
     assert result.data.sum() == pytest.approx(TRUTH.sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 7])
+def test_the_noise_of_a_smooth_scene_makes_no_spots_at_the_edges_or_inside(seed):
+    psf, rng = gaussian(1.8, 1.8), np.random.default_rng(seed)
+    scene = 30 + 70 * np.exp(-((np.indices((270, 270)) - 135) ** 2).sum(0) / 50**2)
+    inside = np.s_[15:-15, 15:-15]
+    image = ndimage.convolve(scene, psf)[inside] + rng.normal(size=(240, 240))
+    assert np.abs(sr.deconvolve(image, psf).data - scene[inside]).max() < 2
+
+
 def test_the_automatic_weight_is_near_the_best():
     errors = [error(sr.deconvolve(IMAGE, PSF, strength=strength).data, TRUTH) for strength in (1, 0.25, 0.5, 2, 4)]
     assert errors[0] < 1.06 * min(errors)

@@ -35,6 +35,8 @@ _NEIGHBOURHOOD = 8.0
 _NARROWEST, _WIDEST = 1.5, 8.0
 _CONVINCING = (0.5, 1.0)
 """The derivatives' energy over what is expected, from where it begins to count to where it counts in full."""
+_DOUBT = 0.3
+"""How much more it takes where the rung before found nothing. Noise alone passes a rung here and there."""
 _BIN = 2
 
 
@@ -116,8 +118,10 @@ def map_detail(
         here = np.log([np.full_like(ratio, freedoms), freedoms / derivative, derivative, variance])
         if maps is None:
             maps, pilot, found = here, filtered(damping, derivative=False), np.zeros_like(ratio)
+            share = np.ones_like(ratio)
             continue
-        share = ((ratio - _CONVINCING[0]) / (_CONVINCING[1] - _CONVINCING[0])).clip(0, 1)
+        doubt = np.float32(_DOUBT) * (1 - share)
+        share = ((ratio - doubt - _CONVINCING[0]) / (_CONVINCING[1] - _CONVINCING[0])).clip(0, 1)
         if not share.any():
             continue
         maps += share * (here - maps)

@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from ...numerics.binning import smoothed
 from ...numerics.holes import fill_holes
 from .grid import Grid
 from .psf import Psf
 
 _NOISE_OVER_STEP = (0.2, 10.0)
 _SAMPLES = 2**15
+_SPREAD = 0.3
+"""Pixels of blur along an edge, for each pixel away from it."""
 
 
 def bridged(image: np.ndarray, grid: Grid, psf: Psf) -> np.ndarray:
@@ -20,9 +23,17 @@ def bridged(image: np.ndarray, grid: Grid, psf: Psf) -> np.ndarray:
             noise = _noise_over_step(np.moveaxis(inner, axis, -1), math.ceil(2 * psf.widths[axis]))
             known, weights = _continuation(image.shape[axis], before + after, psf.widths[axis], noise)
             margin = np.moveaxis(np.tensordot(weights, image.take(known, axis), (1, axis)), 0, axis)
+            _spread(np.moveaxis(margin, axis, 0))
             end, beginning = np.split(margin, [after], axis)
             image = np.concatenate([beginning, image, end], axis)
     return image
+
+
+def _spread(margin: np.ndarray) -> None:
+    """Unless it is blurred, the noise of the edge is drawn out into streaks, which pass for fine detail."""
+    for index, layer in enumerate(margin):
+        distance = min(index + 1, len(margin) - index)
+        layer[...] = smoothed(layer, [_SPREAD * distance] * layer.ndim)
 
 
 def _noise_over_step(lines: np.ndarray, lag: int) -> float:
