@@ -15,7 +15,7 @@ from tests.methods.deconvolution import microscope as sim
 def wrong_psfs():
     """A name, the PSF that made the image, the image's shape, and the options that are right and wrong."""
     plane, stack = {"wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "immersion_index": sim.OIL}, (32, 160, 160)
-    volume = plane | {"z_step": sim.Z_STEP}
+    volume = plane | {"z_step": sim.Z_STEP, "fit_cone": False}
     for name, factor in (("30% too wide", 1.3), ("30% too narrow", 0.7)):
         yield f"Gaussian, {name}", sim.gaussian(4.0), (256, 256), {"fwhm": 4.0}, {"fwhm": 4.0 * factor}
         for kind, optics, shape in (("plane", plane, (256, 256)), ("stack", volume, stack)):

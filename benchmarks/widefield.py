@@ -28,7 +28,7 @@ OPTICS = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_s
 
 
 def stack(*shape):
-    return sim.record(sim.filaments, shape, sim.widefield(1.4, shape[0]), photons=1000)
+    return sim.record(sim.filaments, shape, sim.widefield(1.4, shape[0], radius=160), photons=1000)
 
 
 def cover(job, memory):

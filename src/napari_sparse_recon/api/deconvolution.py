@@ -36,6 +36,7 @@ def deconvolve(
     psf_pixel_size: float | None = None,
     psf_z_step: float | None = None,
     clean_psf: bool = True,
+    fit_cone: bool = True,
     refine_psf: bool = False,
     remove_haze: bool = False,
     haze_radius: float | None = None,
@@ -94,6 +95,8 @@ def deconvolve(
         The voxels of the image and of `psf`, in µm.
     clean_psf
         Remove the background of `psf` and centre it. Otherwise its origin is at ``shape // 2``.
+    fit_cone
+        In a widefield stack, lower the NA if the cone of out-of-focus light is clearly narrower than it says.
     refine_psf
         Fit the PSF's NA or width to the image, and in a stack its spherical aberration. The notes give the result.
     remove_haze, haze_radius

@@ -109,6 +109,9 @@ class Step:
     warnings: Callable[[], Iterable[str]] = tuple
     """Checks this frame's result, and says why it may be wrong and what to do. Only the last step is asked."""
 
+    def ends(self, tolerance: float) -> bool:
+        return self.final or (self.counts and self.may_stop and self.change < tolerance)
+
 
 class Method(ABC, Generic[S, State]):
     """A family of algorithms behind one function, one command and one widget."""

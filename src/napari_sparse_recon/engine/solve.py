@@ -53,7 +53,7 @@ def solve(
         if not math.isfinite(step.change):
             raise DivergedError(len(changes))
         observe(step, changes)
-        if step.final or (step.counts and step.may_stop and step.change < tolerance):
+        if step.ends(tolerance):
             break
         if len(changes) >= limit:
             converged = False

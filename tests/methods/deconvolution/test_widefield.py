@@ -1,9 +1,13 @@
+import re
 from functools import cache
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.deconvolution.overview import Overview
+from napari_sparse_recon.numerics.binning import binned
 from tests.methods.deconvolution import microscope as sim
 from tests.methods.deconvolution.scenes import error
 
@@ -76,6 +80,24 @@ def test_bleaching_in_a_sectioned_stack():
     faded = (image - sim.OFFSET) * 0.97 ** np.arange(24)[:, None, None] + sim.OFFSET
     found = sr.deconvolve(faded, fwhm=3, fwhm_z=0.5, correct_bleaching=True, offset=sim.OFFSET).data - sim.OFFSET - 5
     assert found[-8:].sum() / truth[-8:].sum() == pytest.approx(found[:8].sum() / truth[:8].sum(), rel=0.1)
+
+
+def test_a_cone_narrower_than_the_objective_s_is_found():
+    truth, image = sim.record(sim.nucleus, (20, 96, 96), sim.widefield(1.15, 20), photons=2000)
+    fitted, nominal = (sr.deconvolve(image, fit_cone=on, **OPTICS) for on in (True, False))
+    assert float(re.search(r"NA of (\S+)", fitted.notes[0])[1]) == pytest.approx(1.15, abs=0.05)
+    assert sim.regressed_snr(truth, fitted.data) > sim.regressed_snr(truth, nominal.data) + 2
+    assert "NA of" not in nominal.notes[0] + steady().notes[0]
+
+
+def test_the_light_that_wraps_around_a_thin_grid_is_known():
+    psf, scene = sim.widefield(1.4, 16).astype(np.float32), np.zeros((16, 96, 112), np.float32)
+    scene[2:5, 30:60, 4:20] = 1000
+    image = signal.fftconvolve(scene, psf, "same")
+    wrapped = signal.fftconvolve(np.tile(np.pad(scene, ((0, 0), (8, 8), (4, 8))), (1, 3, 3)), psf, "same")
+    expected = binned(image - wrapped[:, 120:216, 128:240], (1, 8, 8))
+    found = Overview.of(binned(image, (1, 8, 8)), 8, psf).missed_by((16, 112, 124), ((0, 0), (8, 8), (4, 8)))
+    assert np.linalg.norm(found - expected) < 0.25 * np.linalg.norm(expected)
 
 
 def test_a_wrong_cone_is_warned_of():

@@ -10,7 +10,7 @@ from scipy import ndimage
 from ...numerics.binning import binned
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
-from .camera import Camera
+from .camera import Camera, noise_variance
 from .psf import Psf
 
 _BIN, _BLOCK = 2, 4
@@ -30,7 +30,7 @@ def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
         return camera.offset
     ridges = coarse - ndimage.uniform_filter(coarse, (1, 3, 3))
     detail = binned(ridges, (len(stack), _BLOCK, _BLOCK), squared=True)[0] / camera.level**2
-    noise = np.maximum(1 + camera.scaled(levels.mean(0)) / (camera.counts or np.inf), 0) / _BIN**2
+    noise = noise_variance(camera.scaled(levels.mean(0)), camera.counts) / _BIN**2
     detail = ndimage.uniform_filter(detail - noise, 3)
     is_empty = detail < np.maximum((_NOISE_FACTOR - 1) * noise, _FAINT * np.quantile(detail, 0.9))
     if is_empty.mean() < _FEWEST_EMPTY:

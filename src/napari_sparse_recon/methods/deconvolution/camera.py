@@ -46,7 +46,7 @@ class Camera:
 
     def light_at(self, saturation: float) -> float:
         """The least light in a saturated pixel, as the camera would have read it."""
-        variance = max(1 + self.scaled(saturation) / (self.counts or math.inf), 0)
+        variance = float(noise_variance(self.scaled(saturation), self.counts))
         return saturation + _MEAN_EXCESS * self.level * math.sqrt(variance)
 
     def scaled(self, value: Value) -> Value:
@@ -62,6 +62,11 @@ class Camera:
         kind = ("correlated " if self.correlation else "") + ("Gaussian" if self.zero is None else "Poisson")
         offset = f", offset {self.offset:.4g}" if self.offset else ""
         return f"{kind} noise of {self.level:.3g}{offset}"
+
+
+def noise_variance(scaled: np.ndarray | float, counts: float | None, least: float = 0.0) -> np.ndarray:
+    """At these values of an image, both in the solvers' units. See `Camera.counts`."""
+    return np.maximum(1 + scaled / (counts or math.inf), least)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,16 @@ _BLOCK, _NARROWEST = 8, 64
 
 
 def busiest_part(image: np.ndarray, voxels: int) -> np.ndarray:
-    """A copy of the box of about so many `voxels` in which most of the field is bright, however bright."""
+    return image[busiest_box(image, voxels)].copy()
+
+
+def busiest_box(image: np.ndarray, voxels: int) -> tuple[slice, ...]:
+    """Of about so many `voxels`, where most of the field is bright, however bright."""
     sizes = list(image.shape)
     while math.prod(sizes) > voxels and max(sizes) > _NARROWEST:
         sizes[int(np.argmax(sizes))] = max(sizes) * 7 // 8
     if tuple(sizes) == image.shape:
-        return image.copy()
+        return (slice(None),) * image.ndim
     blocks = np.nan_to_num(binned(image, (_BLOCK,) * image.ndim), nan=-np.inf)
     ranks, box = blocks.argsort(None).argsort().reshape(blocks.shape).astype(float) ** 4, []
     for axis, size in enumerate(sizes):
@@ -24,4 +28,4 @@ def busiest_part(image: np.ndarray, voxels: int) -> np.ndarray:
         first = int(np.convolve(profile, np.ones(count), "valid").argmax())
         ranks, start = ranks.take(range(first, first + count), axis), min(first * _BLOCK, image.shape[axis] - size)
         box.append(slice(start, start + size))
-    return image[tuple(box)].copy()
+    return tuple(box)

@@ -13,6 +13,7 @@ from scipy import ndimage, special
 from ...numerics.binning import binned, enlarged
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
+from .camera import noise_variance
 
 _NEAREST_DISC = 5.0
 """Its radius in lateral widths of the PSF, unless it is given."""
@@ -55,7 +56,7 @@ def find_haze(image: np.ndarray, radius: float, dark: float, counts: float | Non
     gain = np.interp(turns, curve, passed / (passed + _FINEST)).astype(np.float32)
     gain /= gain.flat[0]
     haze = basis.filter(data, gain)
-    variance = np.maximum(1 + haze / np.float32(counts or math.inf), 0.01) / math.prod(bins)
+    variance = noise_variance(haze, counts, 0.01) / math.prod(bins)
     limit = _CLEARLY * np.sqrt(variance) + _ROUGHNESS * np.maximum(haze - np.float32(dark), 0)
     for _ in range(_ITERATIONS):
         haze = basis.filter(np.minimum(data, haze + limit), gain)

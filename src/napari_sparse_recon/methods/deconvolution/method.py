@@ -104,6 +104,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
 
 
 def _steps(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
+    problem.unwrap()
     return richardson_lucy(problem) if problem.settings.method == "richardson-lucy" else regularized(problem, earlier)
 
 
@@ -117,7 +118,7 @@ def _resolution(image: np.ndarray, plan: DeconvolutionPlan) -> str:
     def solve(half: np.ndarray) -> np.ndarray:
         steps = (step for step in _steps(Problem(half, settings, halved), None) if step.counts)
         for count, step in enumerate(steps, 1):
-            if step.final or count >= (settings.max_iter or 1) or (step.may_stop and step.change < (settings.tol or 0)):
+            if step.ends(settings.tol or 0) or count >= (settings.max_iter or 1):
                 break
         return step.outputs()["data"]
 

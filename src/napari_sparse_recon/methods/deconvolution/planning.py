@@ -10,7 +10,8 @@ import numpy as np
 from ...core.method import Frame, Plan
 from ...numerics.derivatives import directional
 from .background import find_background
-from .camera import Camera, characterize, leave_out_blemishes
+from .camera import Camera, characterize, leave_out_blemishes, noise_variance
+from .cone import fit_cone
 from .excerpt import busiest_part
 from .exposure import bleaching_rate, flicker, plane_levels
 from .grid import Grid
@@ -59,6 +60,8 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
         refinement = refine(psf, trial, settings)
         psf, warnings = refinement.psf, refinement.warnings
         is_deep = Grid.around(image.shape, psf, settings).is_deep
+    elif is_deep and settings.fit_cone and (settings.psf_from, settings.microscope) == ("optics", "widefield"):
+        psf = fit_cone(image, psf, camera, settings, frame.channel)
     if settings.remove_haze and settings.haze_radius is None:
         width = _USUAL_WIDTH if settings.psf_from == "none" else max(psf.lateral_width, _NARROWEST_PSF)
         settings = settings.filled(haze_radius=least_radius(camera.scaled(image), width) * (settings.pixel_size or 1))
@@ -163,7 +166,7 @@ def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Cam
     plain = {"stop_early": False, "keep_light": False, "residual": True, "correct_flicker": False}
     problem = _excerpt(image, settings.model_copy(update=plain), Model(psf, camera), 2 * _FEW_VOXELS)
     step = next(islice(richardson_lucy(problem), _TRIAL_ITERATIONS, None))
-    variance = np.maximum(1 + problem.grid.sample(problem.data) / (camera.counts or np.inf), 0.01)
+    variance = noise_variance(problem.grid.sample(problem.data), camera.counts, 0.01)
     return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.binning import binned
+from ...numerics.binning import binned, enlarged
 from .camera import Camera, leave_out_blemishes
 from .detail import Detail, map_detail
 from .exposure import flicker, flicker_through, plane_levels
@@ -13,6 +13,7 @@ from .grid import Grid
 from .haze import find_haze
 from .light import LightKeeper
 from .margins import bridged
+from .overview import Overview
 from .psf import Psf
 from .settings import DeconvolutionSettings
 
@@ -82,6 +83,14 @@ class Problem:
             stack *= np.exp(-jumps, dtype=np.float32)[:, None, None]
             self.notes += (f"flicker of {jumps.std():.1%} corrected",)
         stack += np.float32(self.model.camera.black)
+
+    def unwrap(self) -> None:
+        """Make a widefield stack what its scene would give on this grid, around whose sides the cone wraps."""
+        if not self.grid.is_deep:
+            return
+        image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, _BLOCK, _BLOCK)
+        overview = Overview.of(binned(image, bins) - np.float32(self.dark), _BLOCK, self.model.psf.values)
+        image -= enlarged(overview.missed_by(grid.shape, grid.margins), bins, image.shape)
 
     @cached_property
     def image_grid(self) -> Grid:

@@ -5,14 +5,13 @@ half the light. They are deconvolved apart, so noise that is sharpened does not 
 Nat. Methods 10 (2013), give the threshold.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy import fft, ndimage
 
 from ...numerics.holes import fill_holes
-from .camera import Camera
+from .camera import Camera, noise_variance
 from .spectrum import taper
 
 _THRESHOLD, _RINGS, _SMALLEST = 1 / 7, 32, 32
@@ -37,7 +36,7 @@ def describe_resolution(
 
 def _halves(image: np.ndarray, camera: Camera) -> list[np.ndarray]:
     # Each pixel's own value estimates its variance without bias.
-    variance = np.maximum(1 + camera.scaled(image) / (camera.counts or math.inf), 0)
+    variance = noise_variance(camera.scaled(image), camera.counts)
     noise = np.random.default_rng(0).standard_normal(image.shape, np.float32) * np.sqrt(variance) * camera.level
     return [image + noise, image - noise]
 

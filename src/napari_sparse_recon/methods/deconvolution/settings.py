@@ -132,6 +132,12 @@ class DeconvolutionSettings(PriorSettings):
         label="Clean PSF",
         when={"psf_from": ("auto", "image")},
     )
+    fit_cone: bool = setting(
+        True,
+        "In a widefield stack, lower the NA if the cone of out-of-focus light is clearly narrower than it says.",
+        label="Fit the cone",
+        when={**_OPTICS, "microscope": ("widefield",)},
+    )
     refine_psf: bool = setting(
         False,
         "Fit the PSF's NA or width to the image, and in a stack its spherical aberration.",

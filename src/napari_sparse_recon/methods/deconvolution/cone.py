@@ -1,0 +1,54 @@
+"""Narrowing a widefield PSF's cone to the one that the stack shows.
+
+The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip. Through a
+cone that is too wide, the light above and below the specimen can only come from false layers there.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from ...numerics.binning import binned
+from .camera import Camera
+from .excerpt import busiest_box
+from .optics import usual_immersion
+from .overview import Overview
+from .psf import Psf, make_psf
+from .settings import DeconvolutionSettings
+
+_BIN, _FEWEST_BINS, _MOST_PIXELS = 8, 6, 256**2
+_STEP, _MOST_STEPS = 0.92, 4
+"""A cone that is narrower still comes from a wrong voxel size or kind of microscope, which is warned of instead."""
+_GOOD_FIT = 0.035
+"""A rough solution leaves about this share of the light unexplained through the true PSF."""
+_CONVINCING = 0.75
+"""The share of the misfit that a narrower cone may leave."""
+
+
+def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: DeconvolutionSettings, channel: int) -> Psf:
+    """The `psf` itself, unless one of a lower NA explains the stack far better."""
+    assert settings.na
+    part = stack[(slice(None), *busiest_box(np.nan_to_num(stack[len(stack) // 2], nan=camera.offset), _MOST_PIXELS))]
+    if min(part.shape[1:]) < _FEWEST_BINS * _BIN:
+        return psf
+    part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
+    light = binned(part, (1, _BIN, _BIN)) - np.float32(camera.offset)
+    given, immersion = settings.na, settings.immersion_index or usual_immersion(settings.na)
+
+    def narrowed(steps: float) -> Psf:
+        chosen = {"na": given * _STEP**steps, "immersion_index": immersion}
+        return make_psf(settings.model_copy(update=chosen), stack.shape, None, channel)
+
+    @cache
+    def misfit(steps: int) -> float:
+        return Overview.of(light, _BIN, (narrowed(steps) if steps else psf).values, is_steady=False).misfit
+
+    if misfit(0) < _GOOD_FIT:
+        return psf
+    best = next((steps for steps in range(_MOST_STEPS + 1) if misfit(steps + 1) >= misfit(steps)), None)
+    if not best or misfit(best) > _CONVINCING * misfit(0):
+        return psf
+    before, least, after = (misfit(best + offset) ** 2 for offset in (-1, 0, 1))
+    steps = best + (before - after) / (2 * (before - 2 * least + after))
+    found = narrowed(steps)
+    return Psf(found.values, f"{found.note}, for the NA of {given * _STEP**steps:.3g} that the stack's cone shows")
