@@ -17,9 +17,9 @@ import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtCore import QEventLoop, QTimer
 
-from napari_sparse_recon.gui import remembered
-from napari_sparse_recon.gui.live_run import LiveRun
-from napari_sparse_recon.gui.widgets.phase import PhaseWidget
+from napari_sparse_recon.gui.phase.widget import PhaseWidget
+from napari_sparse_recon.gui.shell import remembered
+from napari_sparse_recon.gui.shell.live_run import LiveRun
 from napari_sparse_recon.samples.phase import defocused_cell
 
 from .timing import timed

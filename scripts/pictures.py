@@ -17,8 +17,8 @@ from qtpy.QtTest import QTest
 
 from napari_sparse_recon.engine.job import Job
 from napari_sparse_recon.engine.run import Run
-from napari_sparse_recon.gui import remembered
-from napari_sparse_recon.gui.docks import open_dock
+from napari_sparse_recon.gui.shell import remembered
+from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.io.picture import Panel, shade, write_panels
 from napari_sparse_recon.methods import find_method
 from napari_sparse_recon.metrics.flow import vorticity

@@ -3,33 +3,33 @@ display_name: Sparse Recon
 categories: [Image Processing, Measurement, Segmentation]
 contributions:
   commands:
-    - {id: napari-sparse-recon.phase, title: Phase retrieval, python_name: "napari_sparse_recon.gui.widgets.phase:PhaseWidget"}
-    - {id: napari-sparse-recon.deconvolution, title: Deconvolution, python_name: "napari_sparse_recon.gui.widgets.deconvolution:DeconvolutionWidget"}
-    - {id: napari-sparse-recon.despeckle, title: OCT despeckling, python_name: "napari_sparse_recon.gui.widgets.despeckle:DespeckleWidget"}
-    - {id: napari-sparse-recon.superres, title: OCT super-resolution, python_name: "napari_sparse_recon.gui.widgets.superres:SuperresWidget"}
-    - {id: napari-sparse-recon.flow, title: Flow, python_name: "napari_sparse_recon.gui.widgets.flow:FlowWidget"}
-    - {id: napari-sparse-recon.undersampled, title: MRI and CT, python_name: "napari_sparse_recon.gui.widgets.undersampled:UndersampledWidget"}
-    - {id: napari-sparse-recon.compare, title: Compare, python_name: "napari_sparse_recon.gui.widgets.compare:CompareWidget"}
-    - {id: napari-sparse-recon.segment, title: Segment, python_name: "napari_sparse_recon.gui.widgets.segment:SegmentWidget"}
-    - {id: napari-sparse-recon.batch, title: Batch, python_name: "napari_sparse_recon.gui.widgets.batch:BatchWidget"}
+    - {id: napari-sparse-recon.phase, title: Phase retrieval, python_name: "napari_sparse_recon.gui.phase.widget:PhaseWidget"}
+    - {id: napari-sparse-recon.deconvolution, title: Deconvolution, python_name: "napari_sparse_recon.gui.deconvolution.widget:DeconvolutionWidget"}
+    - {id: napari-sparse-recon.despeckle, title: OCT despeckling, python_name: "napari_sparse_recon.gui.despeckle.widget:DespeckleWidget"}
+    - {id: napari-sparse-recon.superres, title: OCT super-resolution, python_name: "napari_sparse_recon.gui.superres.widget:SuperresWidget"}
+    - {id: napari-sparse-recon.flow, title: Flow, python_name: "napari_sparse_recon.gui.flow.widget:FlowWidget"}
+    - {id: napari-sparse-recon.undersampled, title: MRI and CT, python_name: "napari_sparse_recon.gui.undersampled.widget:UndersampledWidget"}
+    - {id: napari-sparse-recon.compare, title: Compare, python_name: "napari_sparse_recon.gui.compare.widget:CompareWidget"}
+    - {id: napari-sparse-recon.segment, title: Segment, python_name: "napari_sparse_recon.gui.segment.widget:SegmentWidget"}
+    - {id: napari-sparse-recon.batch, title: Batch, python_name: "napari_sparse_recon.gui.batch.widget:BatchWidget"}
 
-    - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.widgets.phase:open_sample"}
-    - {id: napari-sparse-recon.plane_sample, title: Open the 2-D widefield sample, python_name: "napari_sparse_recon.gui.widgets.deconvolution:open_plane_sample"}
-    - {id: napari-sparse-recon.volume_sample, title: Open the 3-D widefield sample, python_name: "napari_sparse_recon.gui.widgets.deconvolution:open_volume_sample"}
-    - {id: napari-sparse-recon.retina_sample, title: Open the B-scan sample, python_name: "napari_sparse_recon.gui.widgets.despeckle:open_scan_sample"}
-    - {id: napari-sparse-recon.retina_volume_sample, title: Open the OCT volume sample, python_name: "napari_sparse_recon.gui.widgets.despeckle:open_volume_sample"}
-    - {id: napari-sparse-recon.coarse_retina_sample, title: Open the coarse B-scan sample, python_name: "napari_sparse_recon.gui.widgets.superres:open_sample"}
-    - {id: napari-sparse-recon.piv_sample, title: Open the PIV sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_piv_sample"}
-    - {id: napari-sparse-recon.flow_mri_sample, title: Open the flow MRI sample, python_name: "napari_sparse_recon.gui.widgets.flow:open_mri_sample"}
-    - {id: napari-sparse-recon.kspace_sample, title: Open the k-space sample, python_name: "napari_sparse_recon.gui.widgets.undersampled:open_kspace_sample"}
-    - {id: napari-sparse-recon.sinogram_sample, title: Open the sinogram sample, python_name: "napari_sparse_recon.gui.widgets.undersampled:open_sinogram_sample"}
-    - {id: napari-sparse-recon.cells_sample, title: Open the cell sample, python_name: "napari_sparse_recon.gui.widgets.segment:open_cells_sample"}
-    - {id: napari-sparse-recon.nuclei_sample, title: Open the nucleus sample, python_name: "napari_sparse_recon.gui.widgets.segment:open_nuclei_sample"}
+    - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.phase.widget:open_sample"}
+    - {id: napari-sparse-recon.plane_sample, title: Open the 2-D widefield sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_plane_sample"}
+    - {id: napari-sparse-recon.volume_sample, title: Open the 3-D widefield sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_volume_sample"}
+    - {id: napari-sparse-recon.retina_sample, title: Open the B-scan sample, python_name: "napari_sparse_recon.gui.despeckle.widget:open_scan_sample"}
+    - {id: napari-sparse-recon.retina_volume_sample, title: Open the OCT volume sample, python_name: "napari_sparse_recon.gui.despeckle.widget:open_volume_sample"}
+    - {id: napari-sparse-recon.coarse_retina_sample, title: Open the coarse B-scan sample, python_name: "napari_sparse_recon.gui.superres.widget:open_sample"}
+    - {id: napari-sparse-recon.piv_sample, title: Open the PIV sample, python_name: "napari_sparse_recon.gui.flow.widget:open_piv_sample"}
+    - {id: napari-sparse-recon.flow_mri_sample, title: Open the flow MRI sample, python_name: "napari_sparse_recon.gui.flow.widget:open_mri_sample"}
+    - {id: napari-sparse-recon.kspace_sample, title: Open the k-space sample, python_name: "napari_sparse_recon.gui.undersampled.widget:open_kspace_sample"}
+    - {id: napari-sparse-recon.sinogram_sample, title: Open the sinogram sample, python_name: "napari_sparse_recon.gui.undersampled.widget:open_sinogram_sample"}
+    - {id: napari-sparse-recon.cells_sample, title: Open the cell sample, python_name: "napari_sparse_recon.gui.segment.widget:open_cells_sample"}
+    - {id: napari-sparse-recon.nuclei_sample, title: Open the nucleus sample, python_name: "napari_sparse_recon.gui.segment.widget:open_nuclei_sample"}
 
-    - {id: napari-sparse-recon.read_image, title: Open an image with its calibration, python_name: "napari_sparse_recon.gui.image_hooks:get_reader"}
+    - {id: napari-sparse-recon.read_image, title: Open an image with its calibration, python_name: "napari_sparse_recon.gui.layers.files:get_reader"}
     - {id: napari-sparse-recon.read_flow, title: Open a flow field, python_name: "napari_sparse_recon.gui.flow.reader:get_reader"}
-    - {id: napari-sparse-recon.write_ome_tiff, title: Save as OME-TIFF, python_name: "napari_sparse_recon.gui.image_hooks:write_ome_tiff"}
-    - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.image_hooks:write_ome_zarr"}
+    - {id: napari-sparse-recon.write_ome_tiff, title: Save as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.files:write_ome_tiff"}
+    - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.files:write_ome_zarr"}
   widgets:
     - {command: napari-sparse-recon.phase, display_name: Phase retrieval}
     - {command: napari-sparse-recon.deconvolution, display_name: Deconvolution}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from napari_sparse_recon import read_image
-from napari_sparse_recon.gui.widgets.batch import BatchWidget
-from napari_sparse_recon.gui.widgets.phase import PhaseWidget
+from napari_sparse_recon.gui.batch.widget import BatchWidget
+from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
 from napari_sparse_recon.methods import all_methods

@@ -9,8 +9,8 @@ from qtpy.QtWidgets import QFileDialog
 from skimage import metrics
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.gui.docks import open_dock
-from napari_sparse_recon.gui.widgets.compare import CompareWidget
+from napari_sparse_recon.gui.compare.widget import CompareWidget
+from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.samples.flow import piv_vortices
 from napari_sparse_recon.samples.phase import defocused_cell
 from tests.gui.driving import PATIENCE_MS, press, run_to_end

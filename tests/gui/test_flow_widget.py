@@ -3,7 +3,7 @@ import pytest
 from qtpy.QtWidgets import QFileDialog
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.gui.widgets.flow import FlowWidget
+from napari_sparse_recon.gui.flow.widget import FlowWidget
 from tests.gui.driving import press, run_to_end
 from tests.methods.flow.fields import noisy, vortex
 

@@ -6,9 +6,9 @@ from npe2 import PluginManager
 
 from napari_sparse_recon import read_image
 from napari_sparse_recon.core.calibration import Optics
-from napari_sparse_recon.gui import image_hooks
-from napari_sparse_recon.gui.layer_record import record_of
-from napari_sparse_recon.gui.source import recorded_axes, source_of
+from napari_sparse_recon.gui.layers import files
+from napari_sparse_recon.gui.layers.record import record_of
+from napari_sparse_recon.gui.layers.source import recorded_axes, source_of
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
 
@@ -55,7 +55,7 @@ def test_colour_stays_colour_and_an_unfinished_result_carries_no_recipe(tmp_path
 
 
 def test_a_large_image_stays_on_disk_with_a_fitting_contrast_and_extras_are_hidden(tmp_path, monkeypatch):
-    monkeypatch.setattr(image_hooks, "_LOADED_BYTES", 100)
+    monkeypatch.setattr(files, "_LOADED_BYTES", 100)
     extras = {"gamma": stored_image(DATA[0, 0], "YX", {"X": 2}), "psf": stored_image(DATA[0, 0], "YX")}
     write_image(tmp_path / "a.zarr", stored_image(DATA, "TZYX", {"X": 1}, extras=extras))
     extra, layer = ViewerModel().open(tmp_path / "a.zarr", plugin=PLUGIN)
@@ -65,7 +65,7 @@ def test_a_large_image_stays_on_disk_with_a_fitting_contrast_and_extras_are_hidd
 
 
 def test_guessed_axes_are_not_passed_off_as_recorded(tmp_path):
-    assert image_hooks.get_reader(str(tmp_path)) is None
+    assert files.get_reader(str(tmp_path)) is None
     for number, plane in enumerate(DATA[:, 0]):
         tifffile.imwrite(tmp_path / f"{number}.tif", plane)
     (layer,) = ViewerModel().open(tmp_path, plugin=PLUGIN)
@@ -74,7 +74,7 @@ def test_guessed_axes_are_not_passed_off_as_recorded(tmp_path):
 
 def test_saving_never_replaces_what_the_dialog_did_not_ask_about(tmp_path):
     state = ViewerModel().add_image(DATA).as_layer_data_tuple()[:2]
-    for write, name in ((image_hooks.write_ome_tiff, "bare"), (image_hooks.write_ome_zarr, "a.zarr")):
+    for write, name in ((files.write_ome_tiff, "bare"), (files.write_ome_zarr, "a.zarr")):
         write(str(tmp_path / name), *state)
         with pytest.raises(FileExistsError):
             write(str(tmp_path / name), *state)

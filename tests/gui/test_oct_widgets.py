@@ -3,13 +3,13 @@ from functools import partial
 
 import numpy as np
 import pytest
+from napari_sparse_recon.gui.widgets import dictionary
 from qtpy.QtWidgets import QFileDialog
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.gui.docks import open_dock
-from napari_sparse_recon.gui.widgets import dictionary
-from napari_sparse_recon.gui.widgets.despeckle import DespeckleWidget
-from napari_sparse_recon.gui.widgets.superres import SuperresWidget
+from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
+from napari_sparse_recon.gui.shell.docks import open_dock
+from napari_sparse_recon.gui.superres.widget import SuperresWidget
 from napari_sparse_recon.methods.superres.dictionary import read_dictionary
 from napari_sparse_recon.methods.superres.learning import learn_atoms
 from napari_sparse_recon.samples.retina import retina_volume, training_scans

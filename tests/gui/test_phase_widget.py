@@ -5,8 +5,8 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 import napari_sparse_recon as sr
 from napari_sparse_recon.engine.recipe import Recipe
 from napari_sparse_recon.gui.demo import start_demo
-from napari_sparse_recon.gui.source import full_data
-from napari_sparse_recon.gui.widgets.phase import PhaseWidget
+from napari_sparse_recon.gui.layers.source import full_data
+from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.samples.phase import defocused_cell
 from tests.gui.driving import press, run_to_end, wait_until_done
 from tests.methods.phase.simulation import OPTICS, bump, defocus

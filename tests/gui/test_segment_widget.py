@@ -5,9 +5,9 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
-from napari_sparse_recon.gui.docks import open_dock
-from napari_sparse_recon.gui.widgets.phase import PhaseWidget
-from napari_sparse_recon.gui.widgets.segment import SegmentWidget
+from napari_sparse_recon.gui.phase.widget import PhaseWidget
+from napari_sparse_recon.gui.segment.widget import SegmentWidget
+from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.samples.cells import PIXEL, PLANES, WAVELENGTH, defocus_stack, simulate_cells
 from napari_sparse_recon.samples.retina import retina_volume
 from tests.gui.driving import press, run_to_end

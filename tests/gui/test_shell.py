@@ -15,11 +15,11 @@ from scipy import ndimage
 
 from napari_sparse_recon import read_image
 from napari_sparse_recon.engine.control import Control
-from napari_sparse_recon.gui import remembered
-from napari_sparse_recon.gui.layer_record import record_of
-from napari_sparse_recon.gui.live_run import stop_with
-from napari_sparse_recon.gui.shell import MethodWidget
-from napari_sparse_recon.gui.status import join_notes
+from napari_sparse_recon.gui.controls.status import join_notes
+from napari_sparse_recon.gui.layers.record import record_of
+from napari_sparse_recon.gui.shell import remembered
+from napari_sparse_recon.gui.shell.live_run import stop_with
+from napari_sparse_recon.gui.shell.widget import MethodWidget
 from tests.gui.driving import press, run_to_end, wait_until_done
 from tests.toy import Toy
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skimage import transform
 
-from napari_sparse_recon.gui.widgets.undersampled import UndersampledWidget
+from napari_sparse_recon.gui.undersampled.widget import UndersampledWidget
 from napari_sparse_recon.metrics.reference import snr
 from napari_sparse_recon.samples.undersampled import phantom
 from tests.gui.driving import press, run_to_end

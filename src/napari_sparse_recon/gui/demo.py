@@ -5,7 +5,7 @@ from typing import Any
 import napari
 from qtpy.QtCore import QTimer
 
-from .docks import open_dock
+from .shell.docks import open_dock
 
 
 def start_demo(viewer: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...io.picture import Panel, write_panels
-from ..layer_record import is_rgb
+from ..layers.record import is_rgb
 from .raster import Raster, area_in_view, displayed_axes
 
 _SIDE = 512

@@ -12,8 +12,8 @@ from ...methods.flow.settings import FlowSettings
 from ...metrics import flow, reference
 from ...metrics.regions import Regions, find_regions, region_figures
 from ...numerics.parallel import checkpoint
-from ..layer_record import record_of
-from ..world import to_index, to_world, world_matrix
+from ..layers.record import record_of
+from ..layers.world import to_index, to_world, world_matrix
 from .entry import Entry
 from .raster import Grid, Raster, common_grid, displayed_axes
 

@@ -9,9 +9,9 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QVBoxLayout, QWidget
 
 from ...engine.background import Background
 from ...engine.batch import explain
-from ..layer_picker import LayerPicker, is_image, narrow
-from ..plot import Plot
-from ..run_panel import row_of
+from ..controls.buttons import row_of
+from ..controls.plot import Plot
+from ..forms.layer_picker import LayerPicker, is_image, narrow
 from .entry import Entry
 from .figures import Figures, measurement
 from .stage import Stage

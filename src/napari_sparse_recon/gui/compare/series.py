@@ -11,10 +11,10 @@ from ...core.result import Result
 from ...engine.job import Job
 from ...engine.run import Run
 from ...io.parts import materialize
-from ..live_layers import LiveLayers
-from ..live_run import LiveRun
-from ..shell import MethodWidget
-from ..source import Source
+from ..layers.live import LiveLayers
+from ..layers.source import Source
+from ..shell.live_run import LiveRun
+from ..shell.widget import MethodWidget
 from .entry import Entry
 
 

@@ -5,10 +5,10 @@ from typing import Any, get_args
 from qtpy.QtWidgets import QCheckBox, QComboBox, QGridLayout, QLineEdit, QVBoxLayout, QWidget
 
 from ...core.settings import Presentation
-from ..docks import method_widgets
-from ..editors import parse_numbers
-from ..layer_picker import LayerChecklist, is_image, narrow
-from ..shell import MethodWidget
+from ..forms.editors import parse_numbers
+from ..forms.layer_picker import LayerChecklist, is_image, narrow
+from ..shell.widget import MethodWidget
+from .catalogue import METHOD_WIDGETS
 
 EXISTING = "Existing layers"
 
@@ -65,7 +65,7 @@ class Task:
 class Setup(QWidget):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self._viewer, self._classes = viewer, {cls.method.title: cls for cls in method_widgets()}
+        self._viewer, self._classes = viewer, {cls.method.title: cls for cls in METHOD_WIDGETS}
         self._tasks: dict[str, Task] = {}
         self.choice, self.existing = narrow(QComboBox()), LayerChecklist(viewer, is_image)
         self.choice.addItems([EXISTING, *self._classes])

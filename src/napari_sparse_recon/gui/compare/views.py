@@ -7,8 +7,8 @@ import numpy as np
 import pyqtgraph
 from napari.utils import Colormap
 
-from ..layer_record import is_rgb
-from ..world import to_index, to_world, world_matrix
+from ..layers.record import is_rgb
+from ..layers.world import to_index, to_world, world_matrix
 from .raster import Raster, area_in_view, common_grid, displayed_axes
 
 _PROFILE_POINTS = 600

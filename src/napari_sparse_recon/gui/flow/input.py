@@ -6,9 +6,9 @@ import numpy as np
 from napari.layers import Image, Vectors
 
 from ...io.flow.grid import find_grid
-from ..layer_picker import is_image
-from ..layer_record import is_rgb
-from ..source import full_data, recorded_axes
+from ..forms.layer_picker import is_image
+from ..layers.record import is_rgb
+from ..layers.source import full_data, recorded_axes
 
 
 def holds_components(layer: Any) -> bool:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...methods.flow.components import parse_components
-from ..layer_record import KEY
-from ..live_layers import LiveLayers
-from ..placement import Overlay, overlay
+from ..layers.live import LiveLayers
+from ..layers.placement import Overlay, overlay
+from ..layers.record import KEY
 from .view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
 
 _SIGNED = ("divergence", "vorticity")

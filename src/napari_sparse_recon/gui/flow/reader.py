@@ -10,8 +10,8 @@ from ...core.calibration import CalibratedImage
 from ...io.flow.field import FlowField
 from ...io.flow.read import holds_flow, read_flow
 from ...samples.sample import Sample
-from ..layer_record import layer_arguments
-from ..samples import LayerData
+from ..layers.record import layer_arguments
+from ..layers.samples import LayerData
 from .view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
 
 

@@ -14,9 +14,9 @@ from ...io.units import microns, seconds
 from ...methods.flow.components import parse_components
 from ...methods.flow.streamlines import scattered_seeds, trace_streamlines
 from ...metrics.flow import cross_sections, flow_rate, rms_divergence, speed
-from ..layer_record import KEY
-from ..placement import overlay
-from ..world import indices_in
+from ..layers.placement import overlay
+from ..layers.record import KEY
+from ..layers.world import indices_in
 from .layers import FlowLayers, without_components
 from .view import VELOCITY_UNIT, coloured_by
 

@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 
 from ...metrics.flow import speed
-from ..source import lazy_planes
+from ..layers.source import lazy_planes
 
 VIEW = "sparse_recon_flow_view"
 """Marks, in its metadata, a layer that only depicts a field."""

@@ -1,0 +1,242 @@
+"""The Batch dock: a recipe applied to a folder."""
+
+import time
+from collections.abc import Callable
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QFormLayout,
+    QLineEdit,
+    QListWidget,
+    QListWidgetItem,
+    QWidget,
+)
+
+from ...engine.background import Background
+from ...engine.batch import Batch, Report, explain
+from ...engine.batch_plan import plan_batch
+from ...engine.file_run import Request
+from ...engine.recipe import Recipe, parse_recipe
+from ...engine.recipe_file import read_recipe
+from ...io.listing import is_zarr
+from ..controls.buttons import button, row_of
+from ..controls.section import Section
+from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
+from ..layers.files import read_layers
+from ..layers.record import record_of
+from ..layers.samples import add_layers
+from ..shell.dock_widget import DockWidget
+from ..shell.live_run import stop_with
+from ..shell.run_panel import duration, time_left
+
+_POLL_MS = 100
+_FORMATS = {"OME-TIFF": "ome.tif", "OME-Zarr": "ome.zarr"}
+
+
+class PathField(QWidget):
+    """A path to type, and a button to browse for it."""
+
+    def __init__(self, placeholder: str, browse: Callable[[str], str]) -> None:
+        super().__init__()
+        self.line, self.browse = QLineEdit(placeholderText=placeholder), button("…", "Browse.")
+        self.browse.setFixedWidth(30)
+        self.browse.clicked.connect(lambda: self.line.setText(browse(self.line.text()) or self.line.text()))
+        layout = row_of(self.line, self.browse)
+        layout.setContentsMargins(0, 0, 0, 0)
+        self.setLayout(layout)
+
+    @property
+    def path(self) -> Path | None:
+        text = self.line.text().strip().strip('"')  # Windows copies a path with quotes
+        return Path(text).expanduser() if text else None
+
+
+class BatchWidget(DockWidget):
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.batch: Batch | None = None
+        self._work: Background[list[Report]] | None = None
+        self._started = 0.0
+        self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
+        self._build_form()
+        self._build_footer()
+
+    @property
+    def running(self) -> bool:
+        return self._timer.isActive()
+
+    def start(self) -> None:
+        try:
+            self.batch = batch = self._plan()
+        except Exception as error:
+            self.status.tell(explain(error), error=True)
+            return
+        self._work, self._started = Background(batch.execute, batch.control), time.monotonic()
+        stop_with(self, batch.control)
+        self.results.clear()
+        self.results.show()
+        self.bar.show()
+        self._set_running(True)
+        self._tick()
+
+    def shut_down(self) -> None:
+        if self.batch:
+            self.batch.control.stop()
+
+    def _build_form(self) -> None:
+        def folder(title: str) -> Callable[[str], str]:
+            return lambda start: QFileDialog.getExistingDirectory(self, title, start)
+
+        self.recipe = PathField(
+            "that of the selected result",
+            lambda start: QFileDialog.getOpenFileName(self, "Recipe", start, "Recipes (*.json *.ome.tif)")[0],
+        )
+        self.source = PathField("needed", folder("Input folder"))
+        self.output = PathField("results, inside the input", folder("Output folder"))
+        self.format = QComboBox()
+        self.format.addItems(_FORMATS)
+        self.stack, self.overwrite = QCheckBox(), QCheckBox()
+        self.axes = QLineEdit(placeholderText="from each file")
+        self.memory = QLineEdit(placeholderText="most of what is free")
+        self.scheduler = QLineEdit(placeholderText="this computer")
+        self.form = QWidget()
+        basic = _rows(
+            (
+                "Recipe",
+                self.recipe,
+                "A saved recipe or an earlier result. If blank, that of the selected result layer.",
+            ),
+            ("Input folder", self.source, "Each image in it is processed. Subfolders are not."),
+            ("Output folder", self.output, "Where the results go. Run again to resume a batch that was stopped."),
+            ("Format", self.format, "OME-Zarr suits very large results, and needs half the free disk."),
+        )
+        more = _rows(
+            ("One stack", self.stack, "The folder's numbered images are the planes of a single input."),
+            ("Axes", self.axes, "Such as TZYX, in place of what the files record."),
+            ("Memory", self.memory, "A budget such as 8GB. Larger inputs are cut into tiles."),
+            ("Cluster", self.scheduler, "The address of a dask scheduler, such as tcp://host:8786."),
+            ("Overwrite", self.overwrite, "Replace results that came from another recipe or input."),
+        )
+        self.advanced = Section("Advanced", more)
+        basic.addRow(self.advanced)
+        self.form.setLayout(basic)
+        self.results = QListWidget(wordWrap=True, horizontalScrollBarPolicy=Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.results.itemActivated.connect(self._open_result)
+        self.results.hide()
+        self.body.addWidget(self.form)
+        self.body.addWidget(self.results)
+
+    def _build_footer(self) -> None:
+        self.run = button("Run", "Apply the recipe to every input that has no result yet.")
+        self.stop = button("Stop", "End the batch. Finished pieces are kept, and Run goes on from them.")
+        self.status, self.bar = StatusLabel(), ProgressBar(maximum=1000)
+        self.run.clicked.connect(self.start)
+        self.stop.clicked.connect(self.shut_down)
+        self.footer.addLayout(row_of(self.run, self.stop))
+        self.footer.addWidget(self.status)
+        self.footer.addWidget(self.bar)
+        self.bar.hide()
+        self._set_running(False)
+
+    def _plan(self) -> Batch:
+        recipe, source = self._chosen_recipe(), self.source.path
+        if source is None or not source.exists():
+            raise ValueError("Choose an input folder." if source is None else f"{source} does not exist.")
+        items = plan_batch(
+            recipe.method,
+            [source],
+            self.output.path or _default_output(source),
+            stack=self.stack.isChecked(),
+            file_format=_FORMATS[self.format.currentText()],
+        )
+        axes, memory, scheduler = (line.text().strip() or None for line in (self.axes, self.memory, self.scheduler))
+        return Batch(Request(recipe, axes, None, memory, scheduler, self.overwrite.isChecked()), items)
+
+    def _chosen_recipe(self) -> Recipe:
+        if path := self.recipe.path:
+            return read_recipe(path)
+        layer = self.viewer.layers.selection.active
+        if layer is None or not (record := record_of(layer)) or record.recipe is None:
+            raise ValueError("Choose a recipe file, or select a result layer to use its recipe.")
+        return parse_recipe(record.recipe)
+
+    def _set_running(self, running: bool) -> None:
+        self._timer.start() if running else self._timer.stop()
+        self.form.setEnabled(not running)
+        self.run.setEnabled(not running)
+        self.stop.setEnabled(running)
+
+    def _tick(self) -> None:
+        assert self.batch
+        assert self._work
+        batch, done, seconds = self.batch, self._work.done, time.monotonic() - self._started
+        for report in batch.reports[self.results.count() :]:
+            self.results.addItem(_entry(report))
+            self.results.scrollToBottom()
+        fraction = batch.fraction
+        self.bar.setValue(round(1000 * fraction))
+        if done:
+            self._set_running(False)
+            self.bar.setFormat(f"%p% in {duration(seconds)}")
+            self._tell_ending(batch, self._work.error)
+        elif item := batch.current:
+            self.bar.setFormat(time_left(seconds, fraction))
+            self.status.tell(f"{batch.request.recipe.method.title} of {item.source.name}…")
+
+    def _tell_ending(self, batch: Batch, error: Exception | None) -> None:
+        if error:
+            self.status.tell(explain(error), error=True)
+        elif batch.current:
+            self.status.tell(f"Stopped: {batch.summary()} Run goes on from the finished pieces.")
+        else:
+            some_written = len(batch.failures) < len(batch.items)
+            sentences = (
+                batch.summary(),
+                batch.summary_of_warnings(),
+                "Double-click a result to open it." * some_written,
+            )
+            self.status.tell(" ".join(filter(None, sentences)), error=not some_written)
+
+    def _open_result(self, entry: QListWidgetItem) -> None:
+        assert self.batch
+        report = self.batch.reports[self.results.row(entry)]
+        if report.state.endswith("done"):
+            with self.status.telling_errors():
+                add_layers(self.viewer, read_layers(str(report.item.output)))
+
+
+def _default_output(source: Path) -> Path:
+    return (source if source.is_dir() and not is_zarr(source) else source.parent) / "results"
+
+
+def _rows(*rows: tuple[str, QWidget, str]) -> QFormLayout:
+    layout = QFormLayout()
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for label, field, tooltip in rows:
+        layout.addRow(label, field)
+        layout.labelForField(field).setMinimumWidth(95)
+        for widget in (field, layout.labelForField(field)):
+            widget.setToolTip(f"<p>{tooltip}</p>")
+    return layout
+
+
+def _entry(report: Report) -> QListWidgetItem:
+    name, failed = report.item.source.name, report.state == "failed"
+    reason = report.message if report.message.startswith(name) else f"{name}: {report.message}"
+    outcome = f"{name}: {report.state}" + (f". {' '.join(report.warnings)}" if report.warnings else "")
+    entry = QListWidgetItem(reason if failed else outcome)
+    entry.setToolTip(f"<p>{escape(report.message)}</p>" if report.message else "")
+    if failed:
+        entry.setForeground(QColor(ERROR_COLOUR))
+    elif report.warnings:
+        entry.setForeground(QColor(WARNING_TEXT))
+        entry.setBackground(QColor(WARNING_COLOUR))
+    return entry

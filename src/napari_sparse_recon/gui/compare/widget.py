@@ -1,0 +1,180 @@
+"""The Compare widget."""
+
+from typing import Any
+
+from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
+
+from ...engine.recipe import parse_recipe
+from ...io.table import write_table
+from ..controls.buttons import button, row_of
+from ..controls.status import ProgressBar, StatusLabel
+from ..layers.record import record_of
+from ..shell.dock_widget import DockWidget
+from ..shell.widget import MethodWidget
+from .catalogue import open_method_widget
+from .entry import Entry
+from .export import write_panel
+from .inspector import Inspector
+from .series import Series, same_kind_as_input, variants
+from .setup import Setup, Task
+from .stage import Stage
+
+
+class CompareWidget(DockWidget):
+    """It shows either what to compare or, until the comparison is left, its results."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.stage: Stage | None = None
+        self.series: Series | None = None
+        self.setup, self.inspector = Setup(self.viewer), Inspector(self.viewer)
+        self.status, self.bar = StatusLabel(), ProgressBar()
+        self.start = button("Compare", "Show them side by side, with a table of figures.")
+        self.stop = button("Stop", "End the runs, and keep what has finished.")
+        self.back = button("Leave comparison", "Remove its layers, and put the viewer back as it was.")
+        self.use = button("Use these settings", "Send the selected row's settings to its method's widget.")
+        self.keep = button("Keep layer", "Keep the selected row's layer when the comparison is left.")
+        self.csv = button("Export table…", "Save the table as CSV.")
+        self.png = button("Export panel…", "Save the views as a labelled PNG with scale bars.")
+        self._actions = QWidget()
+        actions = QVBoxLayout(self._actions)
+        actions.setContentsMargins(0, 0, 0, 0)
+        for pair in ((self.use, self.keep), (self.csv, self.png), (self.stop, self.back)):
+            actions.addLayout(row_of(*pair))
+        self.body.addWidget(self.setup)
+        self.body.addWidget(self.inspector)
+        for widget in (self.status, self.bar, self.start, self._actions):
+            self.footer.addWidget(widget)
+        for pressed, action in (
+            (self.start, self.compare),
+            (self.stop, self._stop),
+            (self.back, self.shut_down),
+            (self.use, self._use_settings),
+            (self.keep, self._keep),
+            (self.csv, self._export_table),
+            (self.png, self._export_panel),
+        ):
+            pressed.clicked.connect(action)
+        self.inspector.failed.connect(lambda text: self.status.tell(text, error=True))
+        self.inspector.table.itemSelectionChanged.connect(self._enable)
+        self._enable()
+
+    def take_from(self, widget: MethodWidget) -> None:
+        """Set up a comparison of the input and the settings of a method's widget."""
+        self.shut_down()
+        self.setup.choice.setCurrentText(widget.method.title)
+        task = self.setup.task
+        assert task
+        task.widget.copy_from(widget)
+        task.sweep.setText(f"{widget.strength.value:g}" if widget.strength.value != 1 else "")
+        task.ticks.tick((widget.form.editors["method"].get(), *task.ticks.ticked()))
+
+    def compare(self) -> None:
+        self.status.tell("")
+        with self.status.telling_errors():
+            if self.setup.task:
+                self._run(self.setup.task)
+            else:
+                self._compare_existing(self.setup.existing.layers)
+        self._enable()
+
+    def shut_down(self) -> None:
+        """Leave the comparison."""
+        self._stop()
+        self.inspector.end()
+        if self.stage:
+            self.stage.restore()
+        if self.series:
+            self.series.deleteLater()
+        self.stage = self.series = None
+        self.status.tell("")
+        self._enable()
+
+    def _compare_existing(self, layers: list[Any]) -> None:
+        if len(layers) < 2:
+            raise ValueError("Tick at least two layers, or choose a kind of method to run.")
+        self.stage = Stage(self.viewer)
+        entries = [Entry(layer, layer, record.recipe if (record := record_of(layer)) else None) for layer in layers]
+        self.inspector.begin(self.stage, entries)
+
+    def _run(self, task: Task) -> None:
+        jobs = variants(task.widget, task.ticks.ticked(), task.strengths())
+        source, job = jobs[0]
+        region = source.visible_region(self.viewer) if task.region.currentIndex() == 0 else None
+        self.series = series = Series(task.widget, jobs, region, self)
+        self.stage = Stage(self.viewer)
+        series.drawn.connect(self._follow_series)
+        series.finished_one.connect(self._finished_one)
+        series.ended.connect(self._enable)
+        series.start()
+        if not job.outputs["data"].covers_input:
+            self.viewer.reset_view()
+        shown = source.layer if task.widget.display.headline == "data" else None
+        measured = source.layer if same_kind_as_input(job) and len(source.layers) == 1 else None
+        original = [Entry(shown, measured)] if (shown, measured) != (None, None) else []
+        self.inspector.begin(self.stage, original + series.entries)
+        self._follow_series()
+
+    def _follow_series(self) -> None:
+        series = self.series
+        if series and series.live and self.stage:
+            layers = [layer for display in series.displays for layer in display.layers.values()]
+            if sum(map(self.stage.own, layers)):
+                self.inspector.arrange()
+            count = len(series.displays)
+            self.bar.setValue(round(100 * (series.position + series.live.run.progress.fraction) / count))
+            self.bar.setFormat(f"{series.live.display.title} ({min(series.position + 1, count)} of {count})")
+
+    def _finished_one(self) -> None:
+        self.inspector.link_contrast()
+        self.inspector.measure()
+        if self.series and self.series.errors:
+            self.status.tell("\n".join(self.series.errors), error=True)
+
+    def _stop(self) -> None:
+        if self.series:
+            self.series.stop()
+
+    def _enable(self) -> None:
+        comparing, entry = self.stage is not None, self.inspector.table.selected()
+        running = bool(self.series and self.series.active)
+        for widget in (self.setup, self.start):
+            widget.setVisible(not comparing)
+        for widget in (self.inspector, self._actions):
+            widget.setVisible(comparing)
+        self.bar.setVisible(running)
+        self.stop.setEnabled(running)
+        self.use.setEnabled(bool(entry and (entry.recipe or entry.options)))
+        self.keep.setEnabled(bool(entry and entry.options))
+
+    def _use_settings(self) -> None:
+        entry, task = self.inspector.table.selected(), self.setup.task
+        assert entry
+        with self.status.telling_errors():
+            if task and entry.options:
+                widget = open_method_widget(self.viewer, task.widget.method.name)
+                widget.copy_from(task.widget)
+                widget.form.set_options({"method": entry.options["method"], "residual": False})
+                widget.strength.value = entry.options.get("strength", 1.0)
+            elif entry.recipe:
+                open_method_widget(self.viewer, entry.recipe["function"]).use_recipe(parse_recipe(entry.recipe))
+
+    def _keep(self) -> None:
+        entry = self.inspector.table.selected()
+        assert entry
+        assert self.stage
+        for layer in (entry.shown, entry.measured):
+            self.stage.release(layer)
+        self.status.tell(f"{entry.name} will stay.")
+
+    def _export_table(self) -> None:
+        if path := QFileDialog.getSaveFileName(self, "Export table", "comparison.csv", "CSV (*.csv)")[0]:
+            with self.status.telling_errors():
+                write_table(path, self.inspector.table.rows(), overwrite=True)  # the dialog has asked
+                self.status.tell(f"Saved {path}.")
+
+    def _export_panel(self) -> None:
+        if path := QFileDialog.getSaveFileName(self, "Export panel", "comparison.png", "PNG (*.png)")[0]:
+            with self.status.telling_errors():
+                write_panel(self.viewer, self.inspector.shown, path)
+                self.status.tell(f"Saved {path}.")

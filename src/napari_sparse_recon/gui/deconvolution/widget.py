@@ -1,0 +1,136 @@
+"""The Deconvolution widget."""
+
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+from qtpy.QtCore import QTimer
+
+from ...core.calibration import CalibratedImage
+from ...core.checks import as_float32
+from ...engine.background import Background
+from ...engine.job import Job
+from ...io.parts import materialize
+from ...methods.deconvolution.method import Deconvolution
+from ...methods.deconvolution.psf import Psf, make_psf, psf_source
+from ...methods.deconvolution.sampling import Sampling, check_sampling
+from ...methods.deconvolution.settings import DeconvolutionSettings
+from ...samples.deconvolution import cytoskeleton, nucleus
+from ..controls.buttons import button
+from ..controls.status import StatusLabel, WarningLabel, join_notes
+from ..layers.record import layer_arguments
+from ..layers.samples import sample_command
+from ..layers.source import Source, default_axes, recorded_axes, source_of
+from ..shell.widget import MethodWidget
+
+open_plane_sample = sample_command(cytoskeleton)
+open_volume_sample = sample_command(nucleus)
+
+
+class DeconvolutionWidget(MethodWidget):
+    method = Deconvolution()
+    samples: ClassVar = {"cytoskeleton (2-D)": cytoskeleton, "nucleus (3-D)": nucleus}
+
+    def extend(self) -> None:
+        # "auto" shows the rows of every kind of PSF at once, and most people know only their objective.
+        self.form.editors["psf_from"].default = "optics"
+        if self.form.editors["psf_from"].get() == "auto":
+            self.form.set_options({"psf_from": "optics"})
+        self.form.set_options({"psf_pixel_size": None, "psf_z_step": None})
+        self.form.pickers["psf"].changed.connect(self._take_psf_voxels)
+        for name in ("pixel_size", "z_step"):
+            self.form.editors[name].widget.changed.connect(lambda: self._take_psf_voxels(if_known=True))
+        self.sampling, self.sampling_warning = StatusLabel(), WarningLabel()
+        for label in (self.sampling, self.sampling_warning):
+            self.body.addWidget(label)
+        self.sampling.hide()
+        self.form.changed.connect(self._check_sampling)
+        self.psf_button = button("Show PSF", "Add the PSF, as it would be used before any refinement, as a layer.")
+        self.psf_button.clicked.connect(self.show_psf)
+        self.body.addWidget(self.psf_button)
+        self._making: tuple[Job, Background[list[Psf]]] | None = None
+        self._poll = QTimer(self, interval=50, timeout=self._add_psf_when_made)
+
+    def supplied(self, source: Source) -> dict[str, Any]:
+        irrelevant = {} if "Z" in source.image.axes else {"z_step": None, "fwhm_z": None}
+        return irrelevant | super().supplied(source)
+
+    def options(self) -> dict[str, Any]:
+        options, layer = super().options(), self.form.pickers["psf"].layer
+        if options.get("psf") is not None and layer is not None and "C" in (axes := recorded_axes(layer) or ""):
+            before = (slice(None),) * axes.index("C")
+            options["psf"] = [options["psf"][*before, index] for index in range(options["psf"].shape[len(before)])]
+        return options
+
+    def started(self) -> None:
+        self.sampling_warning.hide()  # the run repeats it
+
+    def show_psf(self) -> None:
+        with self.telling_errors():
+            job = self.job()[1]
+            self._making = job, Background(lambda: _psfs(job))
+            self.psf_button.setEnabled(False)
+            self._poll.start()
+
+    def _check_sampling(self) -> None:
+        checks = []
+        with suppress(ValueError):  # Run will say what is missing
+            checks = _samplings(self.job()[1])
+        self.sampling.tell(join_notes(*dict.fromkeys(check.note or "" for check in checks)))
+        self.sampling.setVisible(bool(self.sampling.text()))
+        self.sampling_warning.warn(list(dict.fromkeys(warning for check in checks for warning in check.warnings)))
+
+    def _add_psf_when_made(self) -> None:
+        assert self._making
+        job, work = self._making
+        if not work.done:
+            return
+        self._poll.stop()
+        self.psf_button.setEnabled(True)
+        with self.telling_errors():
+            if work.error:
+                raise work.error
+            psfs = work.value or []
+            for channel, psf in enumerate(psfs):
+                arguments = layer_arguments(_calibrated(psf, job), f"PSF {channel}" if len(psfs) > 1 else "PSF")
+                # Its peak goes on the slice that is on screen.
+                middle = np.array(psf.values.shape) // 2 * arguments["scale"]
+                corner = np.pad(self.viewer.dims.point, (3, 0))[-len(middle) :] - middle
+                self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, translate=corner, **arguments)
+            self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
+
+    def _take_psf_voxels(self, *, if_known: bool = False) -> None:
+        """A PSF layer that knows its voxels is resampled, if the image's are known too."""
+        layer, spacing = self.form.pickers["psf"].layer, {}
+        with self.telling_errors():
+            if layer is not None:
+                spacing = dict(source_of([layer], default_axes([layer], self.method, None)).image.calibration.spacing)
+            for name, axis in (("pixel_size", "X"), ("z_step", "Z")):
+                if axis in spacing or not if_known:
+                    blank = self.form.editors[name].shows(None)
+                    self.form.set_options({f"psf_{name}": None if blank else spacing.get(axis)})
+
+
+def _psfs(job: Job) -> list[Psf]:
+    assert isinstance(job.settings, DeconvolutionSettings)
+    shape, given, made = tuple(job.sizes[axis] for axis in job.layout.frame), job.arrays.get("psf"), []
+    for channel in range(job.channel_count):
+        array: np.ndarray | None = given[channel] if isinstance(given, tuple) else given
+        made.append(make_psf(job.settings, shape, None if array is None else as_float32(materialize(array)), channel))
+    return made
+
+
+def _samplings(job: Job) -> list[Sampling]:
+    assert isinstance(job.settings, DeconvolutionSettings)
+    settings, is_stack = (
+        job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays)),
+        "Z" in job.layout.frame,
+    )
+    return [check_sampling(settings, channel, None, is_stack=is_stack) for channel in range(job.channel_count)]
+
+
+def _calibrated(psf: Psf, job: Job) -> CalibratedImage:
+    assert isinstance(job.settings, DeconvolutionSettings)
+    steps = [job.settings.z_step if axis == "Z" else job.settings.pixel_size for axis in job.layout.frame]
+    units = tuple("µm" if step else "" for step in steps)
+    return CalibratedImage(psf.values, job.layout.frame, tuple(step or 1.0 for step in steps), units)

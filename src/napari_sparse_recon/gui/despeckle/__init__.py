@@ -1,0 +1,1 @@
+"""OCT despeckling."""

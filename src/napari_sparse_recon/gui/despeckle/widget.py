@@ -1,0 +1,57 @@
+"""The OCT despeckling widget."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...core.result import Result
+from ...engine.frames import read_frame
+from ...engine.pieces import Piece, place
+from ...engine.run import Run
+from ...methods.despeckle.method import Despeckling, split_frame
+from ...metrics.regions import find_regions, region_figures
+from ...samples.retina import retina_volume, speckled_retina
+from ..layers.live import LiveLayers
+from ..layers.samples import sample_command
+from ..shell.widget import MethodWidget
+
+open_scan_sample, open_volume_sample = sample_command(speckled_retina), sample_command(retina_volume)
+
+
+class ScanLayers(LiveLayers):
+    """The result has its source's contrast, so that switching between them shows only what the method did."""
+
+    def style(self, name: str) -> dict[str, Any]:
+        source = self.source.layer
+        # A source that marks missing data by the largest float32 has useless limits.
+        if name == "data" and np.abs(source.contrast_limits).max() < 1e30:
+            return super().style(name) | {"contrast_limits": tuple(source.contrast_limits), "gamma": source.gamma}
+        return super().style(name)
+
+
+class DespeckleWidget(MethodWidget):
+    method = Despeckling()
+    samples: ClassVar = {"retina": speckled_retina, "retina volume": retina_volume}
+    display = ScanLayers
+    segmenter = "retina"
+    stack_axis = "Z"
+    several = "One layer per B-scan…"
+
+    @staticmethod
+    def report(run: Run, result: Result) -> str:
+        """Quality figures before and after, for the B-scan on screen."""
+        job, region = run.job, run.region
+        position = {
+            axis: run.focus[axis] if run.focus.get(axis) in region[axis] else region[axis][0] for axis in job.outer_axes
+        }
+        window = {axis: region[axis] for axis in job.layout.frame}
+        piece = Piece(position, window, window)
+        scan, _ = split_frame(read_frame(job, piece))
+        solved = place(job, "data", piece, region).restore(result.data)
+        before, after = (np.where(scan.valid, image, np.nan) for image in (scan.values, solved))
+        regions = find_regions(after)
+        old, new = region_figures(before, regions), region_figures(after, regions)
+        lines = [f"{name}: {old[name]:.3g} → {new[name]:.3g}" for name in old if not math.isnan(old[name] + new[name])]
+        where = ", ".join(f"{axis} {index}" for axis, index in position.items())
+        return "\n".join([f"At {where}:"] * bool(where and lines) + lines)

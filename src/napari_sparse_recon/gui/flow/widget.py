@@ -1,0 +1,154 @@
+"""The Flow widget."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from napari.layers import Points, Vectors
+from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSpinBox, QVBoxLayout, QWidget
+
+from ...core.result import Result
+from ...engine.job import Job
+from ...engine.run import Run
+from ...io.flow.export import write_flow_text, write_vti
+from ...methods.flow.method import FlowDenoising
+from ...samples.flow import mri_arch, piv_vortices
+from ..controls.buttons import button, row_of
+from ..controls.status import StatusLabel
+from ..forms.layer_picker import LayerPicker
+from ..layers.samples import LayerData
+from ..layers.source import Source
+from ..shell.widget import MethodWidget
+from .input import component_layer, holds_components, needs_component_layer
+from .layers import FlowLayers
+from .reader import sample_flow_layers
+from .result import FlowResult, divergence_report
+from .view import VIEW
+
+
+def open_piv_sample() -> list[LayerData]:
+    return sample_flow_layers(piv_vortices())
+
+
+def open_mri_sample() -> list[LayerData]:
+    return sample_flow_layers(mri_arch())
+
+
+class FlowWidget(MethodWidget):
+    method = FlowDenoising()
+    samples: ClassVar = {"vortex street (PIV)": piv_vortices, "aortic arch (MRI)": mri_arch}
+    display = FlowLayers
+    least_ndim = 3
+    stack_axis = "C"
+    several = "One layer per component…"
+
+    def extend(self) -> None:
+        self.result: FlowResult | None = None
+        self.plane_axis, self.plane_index, self.rates = QComboBox(), QSpinBox(), StatusLabel()
+        self.rates.setWordWrap(False)
+        for field in (self.plane_axis, self.plane_index):
+            field.setToolTip("<p>The plane to measure the flow rate through: the axis across it, and its index.</p>")
+        self.seeds = LayerPicker(self.viewer, lambda layer: isinstance(layer, Points), ["scattered seeds"])
+        self.seeds.setToolTip("<p>A Points layer with a point on each streamline.</p>")
+        self.trace = button("Streamlines", "Trace the result through the seed points.")
+        self.split = button("Split components", "Add each component of the result as a layer of its own.")
+        self.export = button("Export…", "Save the result as text, or as VTK image data for ParaView.")
+        self.tools = QWidget()
+        layout = QVBoxLayout(self.tools)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addLayout(row_of(QLabel("Plane across"), self.plane_axis, self.plane_index))
+        layout.addWidget(self.rates)
+        layout.addLayout(row_of(self.seeds, self.trace))
+        layout.addLayout(row_of(self.split, self.export))
+        self.body.addWidget(self.tools)
+        self.tools.hide()
+        self.plane_axis.activated.connect(self._choose_plane)
+        self.plane_index.valueChanged.connect(self._measure)
+        self.viewer.dims.events.point.connect(self._follow_viewer)
+        self.viewer.layers.events.removed.connect(self._follow_viewer)
+        self.trace.clicked.connect(self._trace)
+        self.split.clicked.connect(lambda: self.result and self.result.add_components())
+        self.export.clicked.connect(self._export)
+
+    def accepts(self, layer: Any) -> bool:
+        return VIEW not in layer.metadata and (isinstance(layer, Vectors) or holds_components(layer))
+
+    def sample_layers(self, title: str) -> list[LayerData]:
+        return sample_flow_layers(self.samples[title]())
+
+    def job(self) -> tuple[Source, Job]:
+        if len(layers := self.input.layers) == 1 and needs_component_layer(layers[0], self.axes.text()):
+            self.input.select([self.viewer.add_layer(component_layer(layers[0]))])
+        return super().job()
+
+    @staticmethod
+    def report(run: Run, result: Result) -> str:
+        return divergence_report(run, result)
+
+    def started(self) -> None:
+        self.result = None
+        self.tools.hide()
+
+    def ended(self) -> None:
+        assert self.live
+        display = self.live.display
+        if not (self.live.result and isinstance(display, FlowLayers)):
+            return
+        self._show_only(display.layers.get("arrows"))
+        self.result = result = FlowResult(display, self.live.result)
+        self.tools.show()
+        if [self.plane_axis.itemText(row) for row in range(self.plane_axis.count())] != list(result.space):
+            self.plane_axis.clear()
+            self.plane_axis.addItems(list(result.space))
+            field = display.in_array_order(result.data)[-len(result.space) :]
+            self.plane_axis.setCurrentIndex(int(np.argmax([abs(part.sum()) for part in field])))
+        self._choose_plane()
+
+    def _show_only(self, vectors: Any) -> None:
+        """Of the arrows and streamlines, since in 3-D view nothing covers the earlier ones."""
+        for layer in self.viewer.layers:
+            if isinstance(layer, Vectors) and VIEW in layer.metadata:
+                layer.visible = layer is vectors
+
+    def _choose_plane(self) -> None:
+        assert self.result
+        last = self.result.run.job.sizes[self.plane_axis.currentText()] - 1
+        if last != self.plane_index.maximum():
+            self.plane_index.setMaximum(last)
+            self.plane_index.setValue(last // 2)
+        self._measure()
+
+    def _measure(self) -> None:
+        if self.result:
+            with self.telling_errors():
+                self.rates.tell(self.result.flow_rates(self.plane_axis.currentText(), self.plane_index.value()))
+            self.tools.setMinimumHeight(self.tools.sizeHint().height())  # the scroll area would squeeze new lines
+
+    def _follow_viewer(self, _event: Any) -> None:
+        if self.result and self.result.display.layers["data"] not in self.viewer.layers:
+            self.result = None
+            self.tools.hide()
+        if self.result and len(self.result.display.grid_axes) > len(self.result.space):
+            self._measure()
+
+    def _trace(self) -> None:
+        assert self.result
+        with self.telling_errors():
+            count = self.result.add_streamlines(self.seeds.layer)
+            self._show_only(self.result.display.layers["streamlines"])
+            flat = len(self.result.space) > self.viewer.dims.ndisplay
+            self.panel.status.tell(f"{count} streamline{'s' * (count > 1)}." + " See them whole in 3-D view." * flat)
+
+    def _export(self) -> None:
+        assert self.result
+        path, kind = QFileDialog.getSaveFileName(self, "Export flow", "flow", "Text (*.txt);;VTK image data (*.vti)")
+        if not path:
+            return
+        named = Path(path).suffix.lower() in (".txt", ".vti", ".dat", ".vec", ".tsv")
+        path += "" if named else ".vti" if "vti" in kind else ".txt"
+        with self.telling_errors():
+            # The dialog has asked about the name that it returned, but not about one with a suffix added.
+            (write_vti if path.lower().endswith(".vti") else write_flow_text)(
+                path, self.result.as_field(), overwrite=named
+            )
+            self.panel.status.tell(f"Saved {path}.")

@@ -1,0 +1,1 @@
+"""From layers to a job, and from its results back to layers."""

@@ -1,0 +1,105 @@
+"""A run on a worker thread, polled from the GUI thread. No signal crosses threads, so nothing can queue up."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from ...core.result import Result
+from ...engine.background import Background
+from ...engine.batch import explain
+from ...engine.control import Control
+from ..layers.live import LiveLayers
+
+_POLL_MS = 25
+
+
+def stop_with(owner: QObject, control: Control) -> None:
+    """End the work when `owner` is destroyed."""
+    # Not a lambda: the garbage collector can clear one before it destroys the owner, and calling it then crashes.
+    owner.destroyed.connect(control.stop)
+
+
+class LiveRun(QObject):
+    """Starts the run of `display` and keeps its layers up to date. `ended` is emitted once, however it ends."""
+
+    progressed = Signal()
+    ended = Signal()
+
+    def __init__(
+        self, display: LiveLayers, parent: QObject, report: Callable[[Result], str], *, extras: bool = True
+    ) -> None:
+        super().__init__(parent)
+        self.display, self.run = display, display.run
+        self._extras = extras
+        self.result: Result | None = None
+        self.report, self.error, self.active = "", "", True
+        self.seconds = 0.0
+        """Time spent running, without pauses."""
+        self._shown, self._next_draw, self._last_tick = 0, 0.0, time.monotonic()
+        self._recipes: list[dict[str, Any]] = []
+        run, recipes = self.run, self._recipes  # the worker must not keep this QObject alive
+
+        def work() -> tuple[Result, str]:
+            run.prepare()
+            recipes.append(run.recipe())
+            result = run.execute()
+            return result, report(result)
+
+        run.focus = display.source.point(display.viewer)
+        self.background = Background(work, run.control)
+        stop_with(self, run.control)
+        self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
+        self._timer.start()
+        self._draw(display.blank())
+
+    def stop(self) -> None:
+        """End now, keeping the last iterate. The worker follows at its next checkpoint."""
+        if self.active:
+            self.run.control.stop()
+            self._end()
+
+    def _tick(self) -> None:
+        now = time.monotonic()
+        self.seconds += 0 if self.run.control.paused else now - self._last_tick
+        self._last_tick = now
+        if self.display.was_deleted():
+            self.stop()
+        elif self.background.done:
+            if self.background.error:
+                self.error = explain(self.background.error)
+            elif self.background.value:
+                self.result, self.report = self.background.value
+            self._end()
+        else:
+            self.run.focus = self.display.source.point(self.display.viewer)
+            if now >= self._next_draw and self._draw_newest():
+                # Drawing in 3-D view can be slow; leave most of the time to the user.
+                self._next_draw = now + 4 * (time.monotonic() - now)
+            self.progressed.emit()
+
+    def _draw_newest(self) -> bool:
+        version = self.run.progress.version
+        if version == self._shown or self.display.was_deleted():
+            return False
+        self._shown = version
+        self._draw(dict(self.run.store.arrays))
+        return True
+
+    def _draw(self, arrays: dict[str, Any]) -> None:
+        try:
+            self.display.draw(arrays if self._extras else {"data": arrays["data"]})
+        except Exception as error:
+            self.error, self.result = explain(error), None
+            self.run.control.stop()
+
+    def _end(self) -> None:
+        self.active = False
+        self._timer.stop()
+        self._draw_newest()
+        if self._shown:
+            self.display.finish(self.result, self._recipes[0])
+        else:
+            self.display.remove()
+        self.ended.emit()

@@ -1,0 +1,110 @@
+"""The buttons, the progress bar, the convergence plot and the status line."""
+
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import pyqtgraph
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from ...numerics.jit import is_compiling
+from ..controls.buttons import button, row_of
+from ..controls.plot import CURVE, Plot
+from ..controls.status import ProgressBar, StatusLabel, WarningLabel, join_notes
+from .live_run import LiveRun
+
+
+class ConvergencePlot(Plot):
+    """The change per iteration, on a logarithmic axis."""
+
+    def __init__(self) -> None:
+        super().__init__(84)
+        self.setToolTip("<p>How much each iteration changed the result.</p>")
+        self.curve, self._drawn = self.plot(pen=pyqtgraph.mkPen(CURVE, width=2)), 0
+
+    def draw(self, changes: Sequence[float]) -> None:
+        if len(changes) == self._drawn:
+            return
+        logs = np.log10(np.clip(np.nan_to_num(list(changes), nan=1e9), 1e-9, 1e9))
+        self._drawn = len(logs)
+        self.curve.setData(np.arange(1, len(logs) + 1), logs)
+        if len(logs):
+            low, high = math.floor(logs.min()), math.floor(logs.max()) + 1
+            decades = range(high, low - 1, -math.ceil((high - low) / 2))
+            self.getAxis("left").setTicks([[(decade, f"1e{decade}" if decade else "1") for decade in decades]])
+            self.setRange(xRange=(0, max(10, len(logs))), yRange=(low - 0.3, high + 0.3))
+
+
+class RunPanel(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.preview = button("Preview", "Solve only the slice and the region on screen.")
+        self.run = button("Run", "Solve the whole layer into a new layer.")
+        self.pause = button("Pause", "Hold the run, and press again to go on.")
+        self.stop = button("Stop", "End the run and keep its last iterate.")
+        self.pause.setCheckable(True)
+        self.status, self.bar, self.plot = StatusLabel(), ProgressBar(), ConvergencePlot()
+        self.warnings = WarningLabel()
+        self.bar.setRange(0, 1000)
+        self._next_refresh = 0.0
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addLayout(row_of(self.preview, self.run, self.pause, self.stop))
+        for widget in (self.warnings, self.status, self.bar, self.plot):
+            layout.addWidget(widget)
+        self.set_running(False)
+        self.bar.hide()
+        self.plot.hide()
+
+    def set_running(self, running: bool) -> None:
+        self.pause.setChecked(False)
+        self.pause.setEnabled(running)
+        self.stop.setEnabled(running)
+        if running:
+            self.warnings.warn(())
+            self.bar.setValue(0)
+            self.plot.draw(())
+            self.bar.show()
+            self.plot.show()
+            self._next_refresh = 0.0
+
+    def show_progress(self, live: LiveRun) -> None:
+        if time.monotonic() < self._next_refresh:
+            return
+        self._next_refresh = time.monotonic() + 0.2
+        progress = live.run.progress
+        fraction = max(progress.fraction, self.bar.value() / 1000)
+        self.bar.setValue(round(1000 * fraction))
+        self.bar.setFormat("paused" if live.run.control.paused else time_left(live.seconds, fraction))
+        if is_compiling():
+            self.status.tell("Compiling for this computer; only the first use waits for this…")
+        else:
+            self.status.tell(join_notes(*progress.notes) if progress.pieces else "Choosing settings from the data…")
+        self.warnings.warn(progress.warnings)
+        self.plot.draw(progress.changes)
+
+    def show_ending(self, live: LiveRun) -> None:
+        self.set_running(False)
+        self.plot.draw(live.run.progress.changes)
+        self.plot.setVisible(len(live.run.progress.changes) > 1)
+        self.warnings.warn((live.result or live.run.progress).warnings)
+        if result := live.result:
+            count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
+            self.bar.setValue(1000)
+            self.bar.setFormat(f"{count} in {duration(live.seconds)}" + ("" if result.converged else ", at the limit"))
+            self.status.tell("\n".join(filter(None, (join_notes(*result.notes), live.report))))
+        else:
+            self.bar.setFormat("failed" if live.error else "stopped")
+            self.status.tell(live.error or "Stopped before it finished.", error=bool(live.error))
+
+
+def time_left(seconds: float, fraction: float) -> str:
+    """The text of a progress bar."""
+    return f"%p%, about {duration(seconds * (1 - fraction) / fraction)} left" if fraction > 0.02 else "starting"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,1 @@
+"""OCT super-resolution, and its dictionary."""

@@ -1,1 +1,0 @@
-"""One small dock widget per method."""
