@@ -20,6 +20,7 @@ from qtpy.QtCore import QEventLoop, QTimer
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.live_run import LiveRun
+from napari_sparse_recon.gui.shell.runner import Runner
 from napari_sparse_recon.samples.phase import defocused_cell
 
 from .timing import timed
@@ -51,7 +52,7 @@ def wait(condition):
 
 def one_run(widget, stop_after):
     started = time.perf_counter()
-    widget.run()
+    widget.runner.run()
     layer = widget.live.display.layers["data"]
     blank = layer.data
     wait(lambda: layer.data is not blank)
@@ -68,7 +69,7 @@ def one_run(widget, stop_after):
 
 def main():
     watch(LiveRun, "_tick", "update")
-    watch(PhaseWidget, "run", "Run")
+    watch(Runner, "run", "Run")
     watch(PhaseWidget, "shut_down", "Stop")
     watch(ViewerModel, "add_image", "add")
     viewer = napari.Viewer()

@@ -116,7 +116,7 @@ def with_sample(viewer, title, sample):
 def shoot_widget(name, title, sample=0, ndisplay=2):
     with window(name) as viewer:
         widget = with_sample(viewer, title, sample)
-        widget.run()
+        widget.runner.run()
         wait(lambda: widget.live.active)
         viewer.dims.ndisplay, viewer.canvas.overlays.scale_bar.visible = ndisplay, True
         viewer.reset_view()
@@ -127,7 +127,7 @@ def shoot_compare(name):
         widget, sample = with_sample(viewer, "OCT despeckling", 0), retina.speckled_retina()
         source = widget.input.layers[0]
         truth = viewer.add_image(sample.truth, name="truth", scale=source.scale, units=source.units, visible=False)
-        widget.compare_button.click()
+        widget.next.compare.click()
         compare = open_dock(viewer, "Compare")
         compare.setup.task.ticks.tick(("grouped-elrpsd", "elrpsd", "median"))
         compare.setup.task.region.setCurrentIndex(1)

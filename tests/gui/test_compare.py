@@ -53,7 +53,7 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
     phase.open_sample("cell through focus")
     truth = viewer.add_image(sample.truth, scale=(107, 107), units="nm", visible=False)
     phase.strength.value = 2
-    press(qtbot, phase.compare_button)
+    press(qtbot, phase.next.compare)
     compare = open_dock(viewer, "Compare")
     assert compare.setup.task.strengths() == [2]
     compare.setup.task.ticks.tick(("composite-tv", "tie-tikhonov"))
@@ -163,7 +163,7 @@ def test_flow_is_judged_by_vector_error_and_divergence(qtbot, viewer):
     flow.open_sample("vortex street (PIV)")
     source, truth = flow.input.layers[0], piv_vortices().truth
     reference = viewer.add_image(truth, scale=source.scale, translate=source.translate, units=source.units, rgb=False)
-    press(qtbot, flow.compare_button)
+    press(qtbot, flow.next.compare)
     compare = open_dock(viewer, "Compare")
     compare.setup.task.ticks.tick(("incompressible",))
     press(qtbot, compare.start)

@@ -46,7 +46,7 @@ def test_a_psf_layer_with_channels_and_finer_pixels(qtbot, viewer, dock):
     assert widget.options()["psf_pixel_size"] is None
     widget.form.set_options({"pixel_size": 0.1})
     assert widget.options()["psf_pixel_size"] == pytest.approx(0.05)
-    widget.use_recipe(parse_recipe(widget.live.result.recipe))
+    widget.recipes.use(parse_recipe(widget.live.result.recipe))
     assert widget.options()["psf_pixel_size"] == pytest.approx(0.05)
 
 

@@ -3,12 +3,12 @@ from functools import partial
 
 import numpy as np
 import pytest
-from napari_sparse_recon.gui.widgets import dictionary
 from qtpy.QtWidgets import QFileDialog
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
+from napari_sparse_recon.gui.superres import dictionary
 from napari_sparse_recon.gui.superres.widget import SuperresWidget
 from napari_sparse_recon.methods.superres.dictionary import read_dictionary
 from napari_sparse_recon.methods.superres.learning import learn_atoms
@@ -34,7 +34,7 @@ def test_despeckling_the_sample_shows_the_speckle_and_the_figures(qtbot, viewer,
     assert shown["SNR"][1] > shown["SNR"][0] + 15
     assert shown["Contrast"][1] == pytest.approx(shown["Contrast"][0], rel=0.05)
     assert shown["Sharpness"][1] > 0.75 * shown["Sharpness"][0]
-    press(qtbot, widget.segment_button)
+    press(qtbot, widget.next.segment)
     assert open_dock(viewer, "Segment").options()["method"] == "retina"
 
 

@@ -43,7 +43,7 @@ def test_only_the_facts_that_the_layer_lacks_are_asked_for(qtbot, viewer, dock):
     widget.axes.editingFinished.emit()
     viewer.layers[0].scale = (2000, 100, 100)
     assert (widget.options()["z_step"], widget.options()["pixel_size"]) == (3, pytest.approx(0.1))
-    widget.use_recipe(Recipe(widget.method, None, {"wavelength": 0.6, "pixel_size": 0.3}, ()))
+    widget.recipes.use(Recipe(widget.method, None, {"wavelength": 0.6, "pixel_size": 0.3}, ()))
     assert (widget.options()["z_step"], widget.options()["pixel_size"]) == (pytest.approx(2), 0.3)
     assert "overrides what the layer records for Pixel size (µm)." in widget.panel.status.text()
 
@@ -65,17 +65,17 @@ def test_separate_layers_with_a_recipe_and_python_that_repeat_the_result(qtbot, 
     widget.form.set_options({"z": [-2, 0, 2], "method": "composite-tv", "mask": np.ones((96, 96), bool), **OPTICS})
     expected = run_to_end(qtbot, widget).data
 
-    widget.copy_as_python()
+    widget.recipes.copy_as_python()
     assert len(QApplication.clipboard().text()) < 1000
     exec(QApplication.clipboard().text(), namespace := {"viewer": viewer})
     np.testing.assert_array_equal(namespace["result"].data, expected)
 
     for dialog in ("getSaveFileName", "getOpenFileName"):
         monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(tmp_path / "r.json"), ""))
-    widget.save_recipe()
+    widget.recipes.save()
     np.testing.assert_array_equal(sr.run_recipe(tmp_path / "r.json", STACK).data, expected)
     widget.form.set_options({}, reset=True)
-    widget.load_recipe()
+    widget.recipes.load()
     np.testing.assert_array_equal(run_to_end(qtbot, widget).data, expected)
 
 

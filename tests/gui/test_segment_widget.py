@@ -45,7 +45,7 @@ def test_a_phase_result_is_known_as_one_and_takes_seeds_from_points(qtbot, viewe
     viewer.add_image(defocus_stack(cells))
     phase.form.set_options({"z": PLANES, "wavelength": WAVELENGTH, "pixel_size": PIXEL, "na": 0.5})
     run_to_end(qtbot, phase)
-    press(qtbot, phase.segment_button)
+    press(qtbot, phase.next.segment)
     widget = open_dock(viewer, "Segment")
     masses = run_to_end(qtbot, widget).features["dry mass (pg)"]
     assert sorted(masses) == pytest.approx(sorted(cells.dry_mass), rel=0.05)

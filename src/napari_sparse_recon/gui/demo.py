@@ -12,7 +12,7 @@ def start_demo(viewer: Any) -> Any:
     """Open the phase widget with its sample, and run it as soon as the window is up."""
     widget = open_dock(viewer, "Phase retrieval")
     widget.open_sample(next(iter(widget.samples)))
-    QTimer.singleShot(300, widget.run)
+    QTimer.singleShot(300, widget.runner.run)
     return widget
 
 

@@ -157,7 +157,7 @@ class CompareWidget(DockWidget):
                 widget.form.set_options({"method": entry.options["method"], "residual": False})
                 widget.strength.value = entry.options.get("strength", 1.0)
             elif entry.recipe:
-                open_method_widget(self.viewer, entry.recipe["function"]).use_recipe(parse_recipe(entry.recipe))
+                open_method_widget(self.viewer, entry.recipe["function"]).recipes.use(parse_recipe(entry.recipe))
 
     def _keep(self) -> None:
         entry = self.inspector.table.selected()

@@ -48,7 +48,7 @@ class SegmentWidget(MethodWidget):
     method = Segmentation()
     samples: ClassVar = {"cells (phase)": phase_cells, "nuclei (3-D fluorescence)": nuclei}
     display = SegmentLayers
-    reconstructs = False
+    segmenter = None
 
     def extend(self) -> None:
         self.form.pickers["seeds"].set_accepts(lambda layer: isinstance(layer, Points | Labels))

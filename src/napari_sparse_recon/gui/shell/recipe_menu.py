@@ -1,0 +1,60 @@
+"""Saving, loading and copying the settings of a widget."""
+
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
+
+from ...engine.recipe import Recipe, recipe_of
+from ...engine.recipe_file import read_recipe, write_recipe
+from ..controls.status import StatusLabel, join_notes
+from ..forms.layer_picker import is_raster
+from ..layers.source import recorded_axes
+from .form_widget import FormWidget
+from .script import as_python
+
+
+class RecipeMenu(QMenu):
+    def __init__(self, widget: FormWidget, status: StatusLabel) -> None:
+        super().__init__(widget)
+        self._widget, self._status = widget, status
+        self.addAction("Save…", self.save)
+        self.addAction("Load…", self.load)
+        self.addAction("Copy as Python", self.copy_as_python)
+        self.addAction("Reset to defaults", widget.reset)
+
+    def use(self, recipe: Recipe) -> None:
+        widget = self._widget
+        if recipe.method.name != widget.method.name:
+            raise ValueError(f"This recipe is for {recipe.method.title}, not {widget.method.title}.")
+        recipe.check_values()
+        guessed = widget.input.layers and recorded_axes(widget.input.layers[0]) is None
+        if guessed and recipe.axes and len(recipe.axes) == len(widget.axes.placeholderText()):
+            widget.set_axes(recipe.axes)
+        widget.form.load(recipe.options)
+        widget.strength.value = recipe.options.get("strength", 1.0)
+        notes = [f"choose a layer for {name}, which the recipe lacks" for name in recipe.omitted]
+        if overridden := widget.form.overridden():
+            notes.append(f"it overrides what the layer records for {', '.join(overridden)}")
+        self._status.tell(join_notes("loaded the recipe", *notes))
+
+    def load(self) -> None:
+        widget = self._widget
+        if path := QFileDialog.getOpenFileName(widget, "Load recipe", "", "Recipes and results (*.json *.ome.tif)")[0]:
+            with self._status.telling_errors():
+                self.use(read_recipe(path))
+
+    def save(self) -> None:
+        widget = self._widget
+        with self._status.telling_errors():
+            recipe = recipe_of(widget.job()[1])
+            if path := QFileDialog.getSaveFileName(widget, "Save recipe", "recipe.json", "Recipes (*.json)")[0]:
+                write_recipe(path, recipe, overwrite=True)  # the dialog has asked
+                self._status.tell(f"Saved {path}.")
+
+    def copy_as_python(self) -> None:
+        widget = self._widget
+        with self._status.telling_errors():
+            source, job = widget.job()
+            owners = {id(layer.data): layer for layer in widget.viewer.layers}
+            picked = {name: picker.layer for name, picker in widget.form.pickers.items() if is_raster(picker.layer)}
+            layers = {name: picked.get(name, owners.get(id(array))) for name, array in job.arrays.items()}
+            QApplication.clipboard().setText(as_python(job, source, layers))
+            self._status.tell("Copied; paste it into napari's console.")
