@@ -20,6 +20,13 @@ class Optics:
 
 
 @dataclass(frozen=True)
+class Channel:
+    name: str = ""
+    colour: str | None = None
+    """As #rrggbb."""
+
+
+@dataclass(frozen=True)
 class Calibration:
     """The physical facts from which `Method.calibrate` fills in settings."""
 

@@ -135,9 +135,9 @@ def _as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> 
         "notes": list(result.notes),
     }
     extras = {name: part(name, data) for name, data in result.extras.items()}
-    return part(
-        "data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run, warnings=result.warnings
-    )
+    image = part("data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run)
+    has_channels = job.channel_axis == "C" and job.channel_count == len(source.channels)
+    return replace(image, warnings=result.warnings, channels=source.channels * has_channels)
 
 
 def _result_in(output: Path) -> Result:

@@ -40,7 +40,7 @@ class Run:
     region
         The part of the input to solve, by axis. Axes along which the method is not local are solved whole.
     live
-        Put iterates in the store about ten times a second, not only finished pieces.
+        Put iterates in the store about ten times a second, not only finished pieces. What is unsolved is NaN.
     after
         An earlier run of the same job at another strength, whose plans are reused and whose result is the start.
     scheduler
@@ -62,7 +62,7 @@ class Run:
     ) -> None:
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function that takes an Iterate, not {callback!r}.")
-        self.job, self.store = job, store or MemoryStore()
+        self.job, self.store = job, store or MemoryStore(math.nan if live else 0.0)
         self.control, self.progress = Control(), Progress()
         self.focus: Mapping[str, int] = {}
         """The pieces at this point are solved first."""
@@ -166,8 +166,8 @@ class Run:
         placements = {name: place(self.job, name, piece, self.region) for name in self.job.outputs}
         with working(threads, self.control.checkpoint):
             frame = read_frame(self.job, piece)
-            if self._earlier:
-                frame = replace(frame, start=placements["data"].restore(self._earlier["data"]))
+            if self._earlier and not np.isnan(start := placements["data"].restore(self._earlier["data"])).any():
+                frame = replace(frame, start=start)
             plan = self.plans[frame.channel]
             if cluster:
                 listener = partial(self._record_progress, index, plan)

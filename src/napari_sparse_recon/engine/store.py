@@ -36,13 +36,19 @@ class MemoryStore:
     in_memory = True
     tile: Mapping[str, int] | None = None
 
-    def __init__(self) -> None:
+    def __init__(self, unsolved: float = 0.0) -> None:
+        """Floats have the value `unsolved` until they are written."""
+        self._unsolved = unsolved
         self.arrays: dict[str, Any] = {}
 
     def open(
         self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
     ) -> Mapping[int, Outcome]:
-        self.arrays = {name: np.zeros(output.shape, output.dtype) for name, output in outputs.items()}
+        arrays: dict[str, Any] = {name: np.zeros(output.shape, output.dtype) for name, output in outputs.items()}
+        for array in arrays.values():
+            if self._unsolved and array.dtype.kind == "f":
+                array.fill(self._unsolved)
+        self.arrays = arrays
         return {}
 
     def write(

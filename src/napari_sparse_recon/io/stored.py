@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.axes import check_axes, usual_axes
-from ..core.calibration import CalibratedImage
+from ..core.calibration import CalibratedImage, Channel
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,8 @@ class StoredImage(CalibratedImage):
     labels: bool = False
     run: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """How the run that made it went."""
+    channels: tuple[Channel, ...] = ()
+    """One for each along C, if the file names or colours any."""
 
     def with_axes(self, axes: str) -> "StoredImage":
         """The same pixels under other letters. A step stays known only if it stays a length, or a time."""

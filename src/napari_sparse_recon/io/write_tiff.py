@@ -60,6 +60,10 @@ def _metadata(image: StoredImage, arrangement: Arrangement) -> dict[str, Any]:
         for name, wavelengths in listed.items()
         if len(wavelengths) == arrangement.five_sizes[1] and all(wavelengths)
     }
+    if len(image.channels) == arrangement.five_sizes[1]:
+        metadata["Channel"]["Name"] = [channel.name for channel in image.channels]
+        if all(colours := [channel.colour or "" for channel in image.channels]):
+            metadata["Channel"]["Color"] = [int.from_bytes(bytes.fromhex(f"{c[1:]}ff"), signed=True) for c in colours]
     return metadata
 
 

@@ -75,7 +75,9 @@ def write_zarr(folder: Path, image: StoredImage, *, present: Sequence[str] = ())
         part = ZarrPart(folder, index, name, arrangement)
         if name not in present:
             part.fill(entry.data)
-        attributes = {"multiscales": [_multiscale(entry, name, arrangement)]}
+        attributes: dict[str, Any] = {"multiscales": [_multiscale(entry, name, arrangement)]}
+        if entry.channels:
+            attributes["omero"] = {"channels": [_rendering(entry, index) for index in range(len(entry.channels))]}
         if index:
             zarr.open_group(part.group.parent, mode="a", zarr_format=2)
         group = zarr.open_group(part.group, mode="a", zarr_format=2)
@@ -100,6 +102,19 @@ def _multiscale(image: StoredImage, name: str, arrangement: Arrangement) -> dict
         "axes": axes,
         "datasets": [{"path": "0", "coordinateTransformations": [scale]}],
     }
+
+
+def _rendering(image: StoredImage, channel: int) -> dict[str, Any]:
+    """The standard asks for a range to show, which is taken from the middle of the middle plane."""
+    middle = tuple(
+        slice(max(0, (size - _CHUNK_SIDE) // 2), (size + _CHUNK_SIDE) // 2) if axis in "YX" else size // 2
+        for axis, size in zip(image.axes, image.data.shape, strict=True)
+    )
+    index = tuple(channel if axis == "C" else part for axis, part in zip(image.axes, middle, strict=True))
+    values = np.nan_to_num(read_part(image.data, index), posinf=0, neginf=0)
+    low, high, described = float(values.min()), float(values.max()), image.channels[channel]
+    window = {"min": low, "max": high, "start": low, "end": high}
+    return {"label": described.name, "color": (described.colour or "#ffffff")[1:].upper(), "window": window}
 
 
 def _chunks(shape: Sequence[int], block: Sequence[int]) -> tuple[int, ...]:

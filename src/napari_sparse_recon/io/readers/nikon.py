@@ -11,6 +11,7 @@ import numpy as np
 from ..lazy import Reopened, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from ..units import even_step, microns, seconds
+from .channels import channels_from, from_parts
 from .optics import optics_from
 
 
@@ -32,9 +33,9 @@ def read_nd2(path: Path, series: int | None) -> StoredImage:
         index=scope and scope.immersionRefractiveIndex,
         modes=[" ".join(entry.microscope.modalityFlags).replace("camera", "widefield") for entry in channels],
     )
-    return stored_image(
-        data, distinct_letters([axis if len(axis) == 1 else None for axis in sizes]), spacing, optics=optics
-    )
+    names, colours = [entry.channel.name for entry in channels], [from_parts(entry.channel.color) for entry in channels]
+    axes = distinct_letters([axis if len(axis) == 1 else None for axis in sizes])
+    return stored_image(data, axes, spacing, optics=optics, channels=channels_from(sizes.get("C", 1), names, colours))
 
 
 def _spacing(file: Any, channels: list[Any]) -> dict[str, float | None]:

@@ -6,9 +6,10 @@ from typing import Any, Self
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from ...core.calibration import Optics
+from ...core.calibration import Channel, Optics
 from ..annotation import KEY
 from ..units import even_step, microns, number, seconds
+from .channels import channels_from, from_integer
 from .optics import optics_from
 
 
@@ -52,6 +53,11 @@ class OmeXml:
         times = [seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")) for plane in _planes_along(pixels, "T")]
         interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or even_step(times)
         return steps | {"Z": steps["Z"] or even_step(_z_positions(pixels)), "T": interval}
+
+    def channels(self, image: Element, count: int) -> tuple[Channel, ...]:
+        listed = _child(image, "Pixels").findall("{*}Channel")
+        names = [entry.get("Name") or entry.get("Fluor") for entry in listed]
+        return channels_from(count, names, [from_integer(entry.get("Color"), spare_bits=8) for entry in listed])
 
     def optics(self, image: Element, channel_count: int) -> Optics:
         pixels, settings = _child(image, "Pixels"), _child(image, "ObjectiveSettings")

@@ -13,6 +13,7 @@ from ..lazy import MOST_PLANES, check_size, lazy_array
 from ..listing import natural_key
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from ..units import microns, seconds
+from .channels import channels_from, from_hex
 from .ome_xml import OmeXml
 
 _NAMES = {"time": "T", "channel": "C", "position": "P"}
@@ -73,7 +74,12 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
         axis: (seconds if axis == "T" else microns)(math.prod(steps), entry.get("unit"))
         for axis, entry, steps in zip(axes, entries, zip(*scales, strict=True), strict=False)
     }
-    return stored_image(data, axes, spacing, coarser=tuple(coarser), labels="image-label" in _ome(group))
+    listed = (_ome(group).get("omero") or {}).get("channels") or ()
+    names, colours = [entry.get("label") for entry in listed], [from_hex(entry.get("color")) for entry in listed]
+    channels = channels_from(data.shape[axes.index("C")] if "C" in axes else 1, names, colours)
+    return stored_image(
+        data, axes, spacing, coarser=tuple(coarser), labels="image-label" in _ome(group), channels=channels
+    )
 
 
 def _plain(path: Path, array: Any) -> StoredImage:

@@ -19,7 +19,7 @@ from ..annotation import apply_annotation
 from ..lazy import Reopened, Unchanged, Window, check_size, lazy_planes, read_raw
 from ..stored import StoredImage, choose_series, stored_image
 from .ome_xml import OmeXml
-from .tiff_metadata import axes_of, calibration_of
+from .tiff_metadata import axes_of, calibration_of, channels_of
 
 _CUT_SHORT = "it is cut short: its header describes more data than the file holds"
 _PADDING = 16
@@ -78,6 +78,7 @@ def _stack(images: Sequence[StoredImage], *, positions: bool) -> StoredImage:
         lead + first.axes,
         first.calibration.spacing,
         optics=first.optics,
+        channels=first.channels,
         axes_recorded=positions,
         files=tuple(dict.fromkeys(file for image in images for file in image.files)),
     )
@@ -89,12 +90,12 @@ def _read_series(path: Path, file: Any, ome: OmeXml | None, shared: Reopened, in
         _pixels(path, entry, shared, (index, level)) for level, entry in enumerate(series.levels)
     )
     axes, recorded = axes_of(file, series)
-    spacing, optics = calibration_of(file, ome, index, dict(zip(axes, series.shape, strict=True)))
+    sizes = dict(zip(axes, series.shape, strict=True))
+    spacing, optics = calibration_of(file, ome, index, sizes)
     warnings = (f"{absent} planes were never acquired, and are zero: leave them out.",) if absent else ()
     coarser = tuple(level[0] for level in levels)
-    return stored_image(
-        data, axes, spacing, optics=optics, axes_recorded=recorded, files=files, warnings=warnings, coarser=coarser
-    )
+    image = stored_image(data, axes, spacing, optics=optics, axes_recorded=recorded, files=files, warnings=warnings)
+    return replace(image, coarser=coarser, channels=channels_of(file, ome, index, sizes.get("C", 1)))
 
 
 def _pixels(path: Path, series: Any, shared: Reopened, which: tuple[int, int]) -> tuple[Any, tuple[Path, ...], int]:

@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ...core.calibration import Optics
+from ...core.calibration import Channel, Optics
 from ..stored import distinct_letters, guessed_axes
 from ..units import microns, number, seconds
+from .channels import channels_from, from_integer, from_parts
 from .ome_xml import OmeXml
 from .optics import optics_from
 
@@ -61,6 +62,20 @@ def calibration_of(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str
         lsm = file.lsm_metadata
         spacing = {axis: microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "XYZ"} | {"T": lsm.get("TimeIntervall")}
     return spacing, optics
+
+
+def channels_of(file: Any, ome: OmeXml | None, index: int, count: int) -> tuple[Channel, ...]:
+    if ome and (found := ome.channels(ome.image(file.series[index].name, index), count)):
+        return found
+    if file.is_micromanager:
+        summary = (file.micromanager_metadata or {}).get("Summary", {})
+        colours = [from_integer(colour) for colour in summary.get("ChColors") or ()]
+        return channels_from(count, summary.get("ChNames") or (), colours)
+    if file.is_lsm:
+        listed = file.lsm_metadata.get("ChannelColors") or {}
+        return channels_from(count, listed.get("ColorNames", ()), [*map(from_parts, listed.get("Colors", ()))])
+    tables = (file.imagej_metadata or {}).get("LUTs", ())
+    return channels_from(count, colours=[from_parts(table[:, -1]) for table in tables if table.ndim == 2])
 
 
 def _known(spacing: Spacing) -> Spacing:

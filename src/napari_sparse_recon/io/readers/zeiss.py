@@ -11,10 +11,11 @@ import czifile
 import imagecodecs
 import numpy as np
 
-from ...core.calibration import Optics
+from ...core.calibration import Channel, Optics
 from ..lazy import Reopened, Window, check_size, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from ..units import microns, number
+from .channels import channels_from, from_hex
 from .optics import optics_from
 
 Tiles = Sequence[tuple[int, int, int]]
@@ -55,7 +56,9 @@ def read_czi(path: Path, series: int | None) -> StoredImage:
     read = partial(_read_plane, Reopened(path, _open), dict(tiles), dtype)
     data = lazy_planes(path, read, shape, len(plane), dtype, in_parts=True)
     axes = distinct_letters([*map(_LETTERS.get, lead), *"YXS"[: len(plane)]])
-    return stored_image(data, axes, _spacing(metadata), optics=_optics(metadata, len(steps.get("C", [0]))))
+    count = len(steps.get("C", [0]))
+    optics, channels = _optics(metadata, count), _channels(metadata, count)
+    return stored_image(data, axes, _spacing(metadata), optics=optics, channels=channels)
 
 
 def _open(path: Path) -> Any:
@@ -109,6 +112,13 @@ def _spacing(metadata: ElementTree.Element) -> dict[str, float | None]:
     distances = metadata.iterfind(".//Scaling/Items/Distance")
     spacing = {entry.get("Id", ""): microns(entry.findtext("Value"), "m") for entry in distances}
     return spacing | {"T": number(metadata.findtext(".//Image/Dimensions/T/Positions/Interval/Increment"))}
+
+
+def _channels(metadata: ElementTree.Element, count: int) -> tuple[Channel, ...]:
+    recorded = metadata.findall(".//Information/Image/Dimensions/Channels/Channel")
+    shown = metadata.findall(".//DisplaySetting/Channels/Channel") or recorded
+    names = [channel.get("Name") for channel in recorded or shown]
+    return channels_from(count, names, [from_hex(channel.findtext("Color")) for channel in shown])
 
 
 def _optics(metadata: ElementTree.Element, count: int) -> Optics:
