@@ -26,10 +26,29 @@ contributions:
     - {id: napari-sparse-recon.cells_sample, title: Open the cell sample, python_name: "napari_sparse_recon.gui.segment.widget:open_cells_sample"}
     - {id: napari-sparse-recon.nuclei_sample, title: Open the nucleus sample, python_name: "napari_sparse_recon.gui.segment.widget:open_nuclei_sample"}
 
-    - {id: napari-sparse-recon.read_image, title: Open an image with its calibration, python_name: "napari_sparse_recon.gui.layers.files:get_reader"}
+    - {id: napari-sparse-recon.read_image, title: Open an image with its calibration, python_name: "napari_sparse_recon.gui.layers.reader:get_reader"}
     - {id: napari-sparse-recon.read_flow, title: Open a flow field, python_name: "napari_sparse_recon.gui.flow.reader:get_reader"}
-    - {id: napari-sparse-recon.write_ome_tiff, title: Save as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.files:write_ome_tiff"}
-    - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.files:write_ome_zarr"}
+    - {id: napari-sparse-recon.write_ome_tiff, title: Save as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_ome_tiff"}
+    - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_ome_zarr"}
+    - {id: napari-sparse-recon.write_channels_as_ome_tiff, title: Save channels as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_ome_tiff"}
+    - {id: napari-sparse-recon.write_channels_as_ome_zarr, title: Save channels as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_ome_zarr"}
+    - {id: napari-sparse-recon.before_after, title: Before and after (Sparse Recon), python_name: "napari_sparse_recon.gui.layers.before_after:toggle_before_after"}
+  menus:
+    napari/layers/filter:
+      - command: napari-sparse-recon.deconvolution
+      - command: napari-sparse-recon.despeckle
+      - command: napari-sparse-recon.superres
+      - command: napari-sparse-recon.flow
+    napari/layers/transform:
+      - command: napari-sparse-recon.phase
+      - command: napari-sparse-recon.undersampled
+    napari/layers/segment:
+      - command: napari-sparse-recon.segment
+    napari/layers/visualize:
+      - command: napari-sparse-recon.before_after
+      - command: napari-sparse-recon.compare
+    napari/file/io_utilities:
+      - command: napari-sparse-recon.batch
   widgets:
     - {command: napari-sparse-recon.phase, display_name: Phase retrieval}
     - {command: napari-sparse-recon.deconvolution, display_name: Deconvolution}
@@ -58,9 +77,13 @@ contributions:
       accepts_directories: true
       filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.zarr", "*.nd2", "*.czi", "*.dcm", "*.dicom", "*.ima", "*.nii", "*.nii.gz", "*.vol", "*.e2e", "*.fda", "*.fds"]
     - command: napari-sparse-recon.read_flow
-      filename_patterns: ["*.txt", "*.vec", "*.dat", "*.csv", "*.tsv", "*.h5", "*.hdf5", "*.npz"]
+      filename_patterns: ["*.txt", "*.vec", "*.dat", "*.tsv"]  # with .csv, .h5 or .npz, napari would ask about every such file
   writers:
     - {command: napari-sparse-recon.write_ome_tiff, display_name: Calibrated OME-TIFF, layer_types: [image], filename_extensions: [.ome.tif, .ome.tiff]}
     - {command: napari-sparse-recon.write_ome_zarr, display_name: Calibrated OME-Zarr, layer_types: [image], filename_extensions: [.ome.zarr, .zarr]}
     - {command: napari-sparse-recon.write_ome_tiff, display_name: Calibrated OME-TIFF, layer_types: [labels], filename_extensions: [.ome.tif, .ome.tiff]}
     - {command: napari-sparse-recon.write_ome_zarr, display_name: Calibrated OME-Zarr, layer_types: [labels], filename_extensions: [.ome.zarr, .zarr]}
+    - {command: napari-sparse-recon.write_channels_as_ome_tiff, display_name: Channels as one OME-TIFF, layer_types: ["image{2,64}"], filename_extensions: [.ome.tif, .ome.tiff]}
+    - {command: napari-sparse-recon.write_channels_as_ome_zarr, display_name: Channels as one OME-Zarr, layer_types: ["image{2,64}"], filename_extensions: [.ome.zarr, .zarr]}
+    - {command: napari-sparse-recon.write_channels_as_ome_tiff, display_name: Channels as one OME-TIFF, layer_types: ["labels{2,64}"], filename_extensions: [.ome.tif, .ome.tiff]}
+    - {command: napari-sparse-recon.write_channels_as_ome_zarr, display_name: Channels as one OME-Zarr, layer_types: ["labels{2,64}"], filename_extensions: [.ome.zarr, .zarr]}

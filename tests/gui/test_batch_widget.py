@@ -24,7 +24,7 @@ def folder(tmp_path):
 
 
 def finish(qtbot, widget):
-    press(qtbot, widget.runner.run)
+    press(qtbot, widget.run)
     qtbot.waitUntil(lambda: not widget.running, timeout=PATIENCE_MS)
     return widget.status.text()
 
@@ -70,7 +70,7 @@ def test_stop_and_closing_the_dock_end_the_batch_and_run_resumes_it(qtbot, viewe
     widget.recipe.line.setText(str(folder / "recipe.json"))
     widget.source.line.setText(str(folder))
     widget.format.setCurrentText("OME-Zarr")
-    press(qtbot, widget.runner.run)
+    press(qtbot, widget.run)
     qtbot.waitUntil(lambda: widget.results.count() == 1, timeout=PATIENCE_MS)
     press(qtbot, widget.stop)
     qtbot.waitUntil(lambda: not widget.running, timeout=PATIENCE_MS)
@@ -78,7 +78,7 @@ def test_stop_and_closing_the_dock_end_the_batch_and_run_resumes_it(qtbot, viewe
     assert finish(qtbot, widget).startswith("1 already done, 1 done.")
     assert read_image(folder / "results" / "c_toy.ome.zarr").data.shape == STACK.shape
     widget.overwrite.setChecked(True)
-    press(qtbot, widget.runner.run)
+    press(qtbot, widget.run)
     batch = widget.batch
     viewer.window.remove_dock_widget(widget)
     assert batch.control.stopped

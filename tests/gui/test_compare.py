@@ -42,6 +42,10 @@ def export(qtbot, monkeypatch, button, path):
     return path
 
 
+def headings(table):
+    return [table.horizontalHeaderItem(column).text() for column in range(table.columnCount())]
+
+
 def state(viewer):
     layers = [(layer, layer.visible, list(layer.contrast_limits), layer.colormap.name) for layer in viewer.layers]
     overlays = [layer.name_overlay.visible for layer in viewer.layers]
@@ -78,10 +82,11 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
     assert viewer.layers["tie-tikhonov"].contrast_limits == [0, 1]
 
     table = compare.inspector.table
-    table.sortItems(1, Qt.SortOrder.DescendingOrder)
+    assert headings(table) == ["Name", "Misfit↓", "Fit SNR↑", "SSIM↑", "Time"]
+    table.sortItems(3, Qt.SortOrder.DescendingOrder)
     with export(qtbot, monkeypatch, compare.csv, tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
-        exported = [float(line["PSNR (dB)"]) for line in csv.DictReader(file)]
-    assert exported == sorted((row["PSNR (dB)"] for row in rows.values()), reverse=True)
+        exported = [float(line["SSIM"]) for line in csv.DictReader(file)]
+    assert exported == sorted((row["SSIM"] for row in rows.values()), reverse=True)
     with Image.open(export(qtbot, monkeypatch, compare.png, tmp_path / "p.png")) as picture:
         assert min(picture.size) > 700
         assert len(picture.getcolors(10**6)) > 256

@@ -24,7 +24,7 @@ def test_missing_optics_are_asked_for(qtbot, viewer, dock):
     viewer.add_image(specimen(40, 40))
     widget = dock(DeconvolutionWidget)
     press(qtbot, widget.panel.run)
-    assert "na is needed" in widget.panel.status.text()
+    assert "NA is needed" in widget.panel.status.text()
 
 
 def test_a_psf_layer_with_channels_and_finer_pixels(qtbot, viewer, dock):

@@ -1,6 +1,6 @@
 import pytest
 
-from napari_sparse_recon.gui.forms.editors import parse_numbers
+from napari_sparse_recon.gui.forms.numbers import parse_numbers
 
 
 @pytest.mark.parametrize(

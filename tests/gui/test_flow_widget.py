@@ -28,7 +28,7 @@ def test_from_the_piv_sample_to_exported_files(qtbot, viewer, dock, tmp_path, mo
     viewer.add_points([[10 * 500, 5 * 500]], units="µm")
     widget.seeds.select(viewer.layers[-1])
     press(qtbot, widget.trace)
-    assert np.abs(layers["streamlines"].data[:, 0] - [10, 5]).sum(1).min() < 1e-3
+    assert np.abs(widget.live.display.layers["streamlines"].data[:, 0] - [10, 5]).sum(1).min() < 1e-3
     press(qtbot, widget.split)
     np.testing.assert_array_equal(viewer.layers[-1].data, result.data[1])
 
@@ -65,7 +65,7 @@ def test_a_dropped_file_whose_y_runs_upward_is_drawn_the_right_way_up(qtbot, vie
     starts, directions = world_arrows(arrows)
     assert set(starts[:, 0]) == {components.extent.world[0, -2]}
     np.testing.assert_allclose(directions / directions[:, 1:], [[-0.5, 1]] * 5, rtol=1e-5)
-    assert widget.input.one.layers == widget.input.layers == [components]
+    assert widget.input.layers == [components]
 
 
 @pytest.mark.parametrize("form", ["layers", "vectors", "last axis", "series"])

@@ -14,6 +14,10 @@ from tests.methods.phase.simulation import OPTICS, bump, defocus
 STACK = np.random.default_rng(0).poisson(2e4 * defocus(np.exp(1j * bump()), [-2, 0, 2]))
 
 
+def origins(widget):
+    return {name: row.origin.text() for name, row in widget.form.rows.items() if row.origin}
+
+
 def at_top(widget):
     return [name for name, row in widget.form.rows.items() if row.field.isVisible()]
 
@@ -26,18 +30,27 @@ def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
     wait_until_done(qtbot, widget)
     assert len({iterate.tobytes() for iterate in seen[:-1]}) >= 3
     assert np.std(seen[-1] - defocused_cell().truth) < 0.04
-    assert at_top(widget) == ["input", "method", "na_illumination"]
+    assert at_top(widget) == ["input", "method", "wavelength", "pixel_size", "z_step", "na", "na_illumination"]
+    assert (widget.live.display.shown.name, widget.live.display.shown.colorbar.visible) == ("phase (rad) · cell", True)
 
 
-def test_only_the_facts_that_the_layer_lacks_are_asked_for(qtbot, viewer, dock):
+def test_the_facts_are_in_view_with_where_they_came_from(qtbot, viewer, dock):
     widget = dock(PhaseWidget)
     qtbot.waitUntil(widget.sample_buttons["cell through focus"].isVisible)
     viewer.add_image(STACK, scale=(2000, 200, 200), units="nm")
-    assert at_top(widget) == ["input", "method", "wavelength", "na", "na_illumination"]
+    assert origins(widget) == {
+        "wavelength": "",
+        "pixel_size": "layer",
+        "z_step": "layer",
+        "na": "assumed",
+        "na_illumination": "",
+    }
     press(qtbot, widget.panel.run)
-    assert widget.panel.status.text().startswith("wavelength is needed")
-    widget.form.set_options({"wavelength": 0.55})
+    assert widget.panel.status.text().startswith("Wavelength is needed")
+    qtbot.keyClicks(widget.form.rows["wavelength"].field, "550 nm")
     assert np.abs(run_to_end(qtbot, widget).data - bump()).max() < 0.05
+    assert (origins(widget)["wavelength"], origins(dock(PhaseWidget))["wavelength"]) == ("typed", "last used")
+    widget.parent().raise_()
 
     widget.form.set_options({"z_step": 3})
     widget.axes.editingFinished.emit()

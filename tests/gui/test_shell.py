@@ -15,11 +15,11 @@ from scipy import ndimage
 
 from napari_sparse_recon import read_image
 from napari_sparse_recon.engine.control import Control
-from napari_sparse_recon.gui.controls.status import join_notes
 from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.live_run import stop_with
 from napari_sparse_recon.gui.shell.widget import MethodWidget
+from napari_sparse_recon.gui.shell.wording import note_list
 from tests.gui.driving import press, run_to_end, wait_until_done
 from tests.toy import Toy
 
@@ -40,15 +40,15 @@ def widget(viewer, dock):
 def start_endless(qtbot, widget):
     widget.form.set_options(ENDLESS)
     press(qtbot, widget.panel.run)
-    qtbot.waitUntil(lambda: bool(widget.live.display.layers["data"].data.any()))
+    qtbot.waitUntil(lambda: widget.live.display.shown.visible)
     return widget.live.background
 
 
 def test_run_adds_a_layer_at_once_and_never_overwrites(qtbot, viewer, widget):
     press(qtbot, widget.panel.run)
-    assert [layer.name for layer in viewer.layers] == ["in", "in box"]
+    assert [layer.name for layer in viewer.layers] == ["in", "result · in"]
     wait_until_done(qtbot, widget)
-    first = viewer.layers["in box"]
+    first = viewer.layers["result · in"]
     widget.strength.value = 2.0
     second = run_to_end(qtbot, widget)
     np.testing.assert_allclose(first.data, ndimage.uniform_filter(IMAGE, 3), atol=1e-5)
@@ -56,7 +56,7 @@ def test_run_adds_a_layer_at_once_and_never_overwrites(qtbot, viewer, widget):
     assert viewer.layers["in"].data is IMAGE
     assert record_of(second).recipe["settings"]["strength"] == 2
     assert record_of(second).finished
-    assert widget.panel.status.text() == "A note."
+    assert widget.panel.status.text() == "• A note"
 
 
 def test_pause_holds_and_stop_keeps_the_last_iterate(qtbot, widget):
@@ -70,8 +70,8 @@ def test_pause_holds_and_stop_keeps_the_last_iterate(qtbot, widget):
     qtbot.waitUntil(lambda: len(changes) > held + 3)
     press(qtbot, widget.panel.stop)
     layer = widget.live.display.layers["data"]
-    assert layer.name == "in box (unfinished)"
-    assert layer.data.any()
+    assert layer.name == "unfinished result · in"
+    assert np.isfinite(layer.data).all()
     assert not record_of(layer).finished
     assert background.wait(30)
     assert widget.panel.run.isEnabled()
@@ -81,7 +81,7 @@ ENDINGS = {
     "close the dock": lambda viewer, widget: widget.parent().destroyOnClose(),
     "close the viewer": lambda viewer, widget: viewer.close(),
     "delete the input": lambda viewer, widget: viewer.layers.remove("in"),
-    "delete the result": lambda viewer, widget: viewer.layers.remove("in box"),
+    "delete the result": lambda viewer, widget: viewer.layers.remove("result · in"),
 }
 
 
@@ -103,7 +103,7 @@ def test_a_solver_error_is_a_sentence_and_the_last_good_iterate_stays(qtbot, vie
     wait_until_done(qtbot, widget)
     assert widget.panel.status.is_error
     assert message in widget.panel.status.text()
-    assert np.isfinite(viewer.layers["in box (unfinished)"].data).all()
+    assert np.isfinite(viewer.layers["unfinished result · in"].data).all()
     widget.form.set_options({"fail": "never"})
     run_to_end(qtbot, widget)
 
@@ -177,8 +177,9 @@ def test_calibration_that_napari_dropped_is_recovered_from_the_file(viewer, dock
 
 def test_the_layer_list_follows_renames_and_removals(qtbot, viewer, widget):
     other = viewer.add_image(IMAGE, name="other")
+    viewer.layers.selection.active = viewer.layers["in"]
     viewer.layers["in"].name = "renamed"
-    assert widget.input.one.currentText() == "renamed"
+    assert widget.input.images.currentText() == "renamed"
     canvas = viewer.window._qt_viewer.canvas.native
     qtbot.waitUntil(canvas.isValid)
     canvas.doneCurrent()
@@ -206,9 +207,9 @@ def test_work_ends_when_the_garbage_collector_destroys_its_owner(qapp):
     assert control.stopped
 
 
-def test_a_channel_is_named_once():
-    notes = ("channel 0: a", "channel 0: b", "channel 0: c", "channel 1: a", "d")
-    assert join_notes(*notes) == "Channel 0: a; b; c; channel 1: a; d."
+def test_the_notes_of_channels_share_a_line_if_only_their_figures_differ():
+    notes = ("channel 0: width 1.5 of 2", "channel 1: width 1.75 of 2", "channel 1: hot", "At C=0: dim")
+    assert note_list(notes, ["DAPI", "GFP"]) == "• Width 1.5 / 1.75 of 2\n• GFP: hot\n• In DAPI: dim"
 
 
 def test_remembered_settings_of_version_1_open_and_a_newer_file_is_left_alone(tmp_path):

@@ -12,7 +12,7 @@ def test_the_kspace_sample_and_a_complex_file_give_magnitude_and_phase(qtbot, do
     widget = dock(UndersampledWidget).mri
     press(qtbot, widget.sample_buttons["radial k-space"])
     assert snr(phantom(), run_to_end(qtbot, widget).data) > 18
-    assert widget.live.display.shown.name == "k-space tv"
+    assert widget.live.display.shown.name == "magnitude · k-space"
     np.save(tmp_path / "scan.npy", np.fft.fft2(1j * phantom(48), norm="ortho"))
     widget.open_file(tmp_path / "scan.npy")
     assert snr(phantom(48), run_to_end(qtbot, widget).data) > 20

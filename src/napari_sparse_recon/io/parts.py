@@ -48,9 +48,25 @@ def rearranged(array: Any, shape: Sequence[int], order: Sequence[int]) -> Any:
     return with_source(result, _Rearranged(source, tuple(array.shape), shape, order))
 
 
+def sliced(array: Any, axis: int, index: int) -> Any:
+    """The part at one `index` along an `axis`, which keeps the array's source."""
+    part, source = array[(slice(None),) * axis + (index,)], _source_of(array)
+    return part if source is None else with_source(part, _Sliced(source, axis, index))
+
+
 def _source_of(array: Any) -> Any:
     name, source = getattr(array, "sparse_recon_source", (None, None))
     return source if name and name == array.name else None  # assigning to a dask array renames it
+
+
+@dataclass(frozen=True)
+class _Sliced:
+    source: Any
+    axis: int
+    index: int
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self.source[(*index[: self.axis], self.index, *index[self.axis :])]
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 from skimage.metrics import structural_similarity
 
 from ..numerics.holes import fill_holes
 
+_STRUCTURE_SCALE = 2.0
 _WINDOW = 7
 
 
@@ -59,3 +61,10 @@ def _decibels(signal: float, error: float) -> float:
     if not signal > 0:
         return math.nan
     return 10 * math.log10(signal / error) if error else math.inf
+
+
+def structure(residual: np.ndarray) -> float:
+    """The deviation of white noise that would leave as much after a blur. Grain hardly adds to it; anatomy does."""
+    blurred = ndimage.gaussian_filter(np.nan_to_num(residual), _STRUCTURE_SCALE, axes=(-2, -1))
+    size = np.sqrt(np.mean(np.square(blurred), dtype=np.float64) / np.mean(~np.isnan(residual)))
+    return float(size * 2 * math.sqrt(math.pi) * _STRUCTURE_SCALE)

@@ -43,6 +43,12 @@ def contrast(image: np.ndarray, signal: np.ndarray, background: np.ndarray) -> f
     return _ratio(bright - dark, abs(bright) + abs(dark))
 
 
+def grain(image: np.ndarray, background: np.ndarray) -> float:
+    """The deviation of the fine detail in an even region."""
+    values = _filled(image)
+    return _moments(values - ndimage.gaussian_filter(values, _EDGE_SCALE), background)[1]
+
+
 def sharpness(image: np.ndarray, edges: np.ndarray) -> float:
     """The mean slope across the edges, in the image's units per pixel.
 

@@ -29,10 +29,12 @@ from ...io.listing import is_zarr
 from ..controls.buttons import button, row_of
 from ..controls.section import Section
 from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
-from ..layers.files import read_layers
+from ..layers.reader import read_layers
 from ..layers.record import record_of
 from ..layers.samples import add_layers
+from ..shell.activity import Activity
 from ..shell.dock_widget import DockWidget
+from ..shell.help import help_button
 from ..shell.live_run import stop_with
 from ..shell.run_panel import duration, time_left
 
@@ -59,18 +61,32 @@ class PathField(QWidget):
 
 
 class BatchWidget(DockWidget):
+    page = "scripting.md#batch-in-napari"
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.batch: Batch | None = None
         self._work: Background[list[Report]] | None = None
         self._started = 0.0
+        self._given: Recipe | None = None
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
+        self._activity = Activity(self, lambda: self.batch.fraction if self.batch and self.running else None)
         self._build_form()
         self._build_footer()
 
     @property
     def running(self) -> bool:
         return self._timer.isActive()
+
+    def take(self, recipe: dict[str, Any], folder: Path | None) -> None:
+        """Use the settings of a method's widget, and offer the folder that its input came from."""
+        if self.running:
+            raise ValueError("A batch is running: stop it, or wait for its end.")
+        self._given = parse_recipe(recipe)
+        self.recipe.line.clear()
+        self.recipe.line.setPlaceholderText(f"as in {self._given.method.title}")
+        if folder and not self.source.path:
+            self.source.line.setText(str(folder))
 
     def start(self) -> None:
         try:
@@ -82,11 +98,12 @@ class BatchWidget(DockWidget):
         stop_with(self, batch.control)
         self.results.clear()
         self.results.show()
-        self.bar.show()
+        self._activity.begin("Batch")
         self._set_running(True)
         self._tick()
 
     def shut_down(self) -> None:
+        self._activity.end()
         if self.batch:
             self.batch.control.stop()
 
@@ -111,7 +128,7 @@ class BatchWidget(DockWidget):
             (
                 "Recipe",
                 self.recipe,
-                "A saved recipe or an earlier result. If blank, that of the selected result layer.",
+                "A recipe or an earlier result. If blank, what a widget sent, or the selected result's.",
             ),
             ("Input folder", self.source, "Each image in it is processed. Subfolders are not."),
             ("Output folder", self.output, "Where the results go. Run again to resume a batch that was stopped."),
@@ -139,10 +156,10 @@ class BatchWidget(DockWidget):
         self.status, self.bar = StatusLabel(), ProgressBar(maximum=1000)
         self.run.clicked.connect(self.start)
         self.stop.clicked.connect(self.shut_down)
-        self.footer.addLayout(row_of(self.run, self.stop))
-        self.footer.addWidget(self.status)
+        self.footer.addLayout(row_of(self.run, self.stop, help_button(self, self.page)))
+        self.footer.insertWidget(0, self.status)
         self.footer.addWidget(self.bar)
-        self.bar.hide()
+        self.bar.setFormat("")
         self._set_running(False)
 
     def _plan(self) -> Batch:
@@ -162,7 +179,9 @@ class BatchWidget(DockWidget):
     def _chosen_recipe(self) -> Recipe:
         if path := self.recipe.path:
             return read_recipe(path)
-        layer = self.viewer.layers.selection.active
+        if self._given:
+            return self._given
+        layer = next(iter(self.viewer.layers.selection), None)
         if layer is None or not (record := record_of(layer)) or record.recipe is None:
             raise ValueError("Choose a recipe file, or select a result layer to use its recipe.")
         return parse_recipe(record.recipe)
@@ -184,6 +203,7 @@ class BatchWidget(DockWidget):
         self.bar.setValue(round(1000 * fraction))
         if done:
             self._set_running(False)
+            self._activity.end()
             self.bar.setFormat(f"%p% in {duration(seconds)}")
             self._tell_ending(batch, self._work.error)
         elif item := batch.current:

@@ -1,27 +1,56 @@
 """One row of a comparison."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..layers.record import record_of
+from ..layers.siblings import images_among
+from ..layers.source import common_name
+
 
 @dataclass(eq=False)
 class Entry:
-    shown: Any
-    """The layer in its view, if it has one."""
-    measured: Any
-    """The layer behind its figures, which for a flow field holds the components. None if it is of another kind than
-    the rest, as a defocus stack is beside phase images."""
+    view: Sequence[Any]
+    """The layers in its view, one for each channel. It may have none."""
+    data: Sequence[Any]
+    """Those behind its figures, which for a flow field hold the components. There are none if it is of another kind
+    than the rest, as a defocus stack is beside phase images."""
     recipe: Mapping[str, Any] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     """The method and strength, if the comparison ran it."""
     facts: dict[str, float] = field(default_factory=dict)
     """Time and iterations."""
-    residual: np.ndarray | None = None
+    residuals: Sequence[np.ndarray] = ()
+    """Of each channel."""
+    warnings: tuple[str, ...] = ()
     ready: bool = True
+    title: str = ""
+    channel: int = 0
+    """The one that is measured."""
+
+    @property
+    def shown(self) -> Any:
+        return self.view[self.channel] if self.view else None
+
+    @property
+    def measured(self) -> Any:
+        return self.data[self.channel] if self.data else None
 
     @property
     def name(self) -> str:
-        return str((self.shown or self.measured).name)
+        return self.title or common_name(self.view or self.data)
+
+
+def entries_of(layers: Sequence[Any]) -> list[Entry]:
+    """One for each image, if they are several with the same number of channels, and otherwise one for each layer."""
+    images = images_among(layers)
+    if len(images) < 2 or len(set(map(len, images))) > 1:
+        images = [[layer] for layer in layers]
+    records = [record_of(image[0]) for image in images]
+    return [
+        Entry(image, image, record.recipe, warnings=record.warnings) if record else Entry(image, image)
+        for image, record in zip(images, records, strict=True)
+    ]

@@ -10,12 +10,13 @@ from skimage.draw import polygon2mask
 from ...methods.flow.components import parse_components
 from ...methods.flow.settings import FlowSettings
 from ...metrics import flow, reference
-from ...metrics.regions import Regions, find_regions, region_figures
+from ...metrics.regions import Regions, find_regions, grain, region_figures
 from ...numerics.parallel import checkpoint
+from ..layers.lineage import function_of, sources_of
+from ..layers.raster import Grid, Raster, common_grid, displayed_axes
 from ..layers.record import record_of
 from ..layers.world import to_index, to_world, world_matrix
 from .entry import Entry
-from .raster import Grid, Raster, common_grid, displayed_axes
 
 Figures = dict[str, float]
 
@@ -25,7 +26,9 @@ def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) 
     rasters = [Raster.of(viewer, entry.measured) for entry in entries]
     target = None if truth is None else Raster.of(viewer, truth)
     displayed, outlines = displayed_axes(viewer), _outlines(viewer, shapes)
-    residuals = [entry.residual for entry in entries]
+    residuals = [entry.residuals[entry.channel] if entry.residuals else None for entry in entries]
+    # A denoiser that ran earlier has left its input less its result.
+    inputs = [_denoised_input(viewer, entry) for entry in entries]
     recipe = next((entry.recipe for entry in entries if entry.recipe), {})
     axes = next((record.axes for entry in entries if (record := record_of(entry.measured))), "")
     eight_bit = truth is not None and truth.dtype == np.uint8
@@ -46,8 +49,15 @@ def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) 
             plane = grid.slice_at(rasters[0].point, displayed)
             images = [raster.on(plane).squeeze() for raster in rasters]
             regions = _regions(images, outlines, plane, displayed)
-            rows = [row | region_figures(image, regions) for row, image in zip(rows, images, strict=True)]
-        return [row | _residual_figures(residual) for row, residual in zip(rows, residuals, strict=True)]
+            rows = [
+                row | region_figures(image, regions) | {"Grain": grain(image, regions.background)}
+                for row, image in zip(rows, images, strict=True)
+            ]
+        left = [
+            residual if given is None else given.on(grid) - raster.on(grid)
+            for residual, given, raster in zip(residuals, inputs, rasters, strict=True)
+        ]
+        return [fit | row for row, fit in zip(rows, _fit_figures(left), strict=True)]
 
     return measure
 
@@ -62,11 +72,27 @@ def _reference_figures(expected: np.ndarray, values: np.ndarray, peak: float, is
     return figures | ({"Regressed SNR (dB)": reference.regressed_snr(expected, values)} if is_phase else {})
 
 
-def _residual_figures(residual: np.ndarray | None) -> Figures:
-    if residual is None or np.isnan(residual).all():
-        return {}
-    size = float(np.sqrt(np.nanmean(np.square(residual), dtype=np.float64)))
-    return {"Residual RMS": size, "Residual whiteness": reference.whiteness(residual)}
+def _denoised_input(viewer: Any, entry: Entry) -> Raster | None:
+    is_denoised = not entry.residuals and function_of(entry.measured) in ("despeckle", "denoise_flow")
+    sources = sources_of(viewer.layers, entry.measured) if is_denoised else []
+    return Raster.of(viewer, sources[0]) if len(sources) == 1 else None
+
+
+def _fit_figures(residuals: Sequence[np.ndarray | None]) -> list[Figures]:
+    """All misfits are in units of one noise level, or a result that removes more would be forgiven more."""
+    known = {place: each for place, each in enumerate(residuals) if each is not None and not np.isnan(each).all()}
+    sizes = {place: float(np.sqrt(np.nanmean(np.square(each), dtype=np.float64))) for place, each in known.items()}
+    noise = float(np.median(list(sizes.values()))) if known else 0.0
+    return [
+        {
+            "Misfit": reference.structure(known[place]) / noise if noise else 0.0,
+            "Residual RMS": sizes[place],
+            "Residual whiteness": reference.whiteness(known[place]),
+        }
+        if place in known
+        else {}
+        for place in range(len(residuals))
+    ]
 
 
 def _flow_figures(values: np.ndarray, expected: np.ndarray | None, axes: str, settings: FlowSettings) -> Figures:

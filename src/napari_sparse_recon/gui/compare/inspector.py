@@ -1,24 +1,32 @@
 """Looking at a comparison that is on the stage: its view, its figures and its exports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from napari.layers import Shapes
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QComboBox, QFormLayout, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QVBoxLayout, QWidget
 
 from ...engine.background import Background
 from ...engine.batch import explain
 from ..controls.buttons import row_of
 from ..controls.plot import Plot
+from ..controls.status import WarningLabel
 from ..forms.layer_picker import LayerPicker, is_image, narrow
+from ..layers.curtain import Curtain
+from ..layers.siblings import siblings_of
+from ..layers.source import channel_name
+from ..layers.stage import Stage
+from .columns import COLUMNS, main_columns
 from .entry import Entry
 from .figures import Figures, measurement
-from .stage import Stage
 from .table import FigureTable
-from .views import Curtain, Profile, curve_colour, difference, drawing_layer
+from .views import Profile, curve_colour, difference, drawing_layer
 
 GRID, CURTAIN, DIFFERENCE, PROFILE, REGIONS = "Side by side", "Curtain", "Difference", "Line profile", "Draw regions"
+_BRIGHTER = 4
+"""A widefield stack's result gathers the light of many planes, and at its contrast the input would be black."""
 
 
 class Inspector(QWidget):
@@ -31,8 +39,8 @@ class Inspector(QWidget):
         self.entries: list[Entry] = []
         self.tool: Any = None
         """The `Curtain` or `Profile` in use."""
-        self._extra: Any = None
-        self._edge: Any = None
+        self._extras: list[Any] = []
+        """The layers that the view has added."""
         self._pending: dict[str, tuple[Background[Any], Callable[[Any], None]]] = {}
         self._figures: dict[Entry, Figures] = {}
         self._poll = QTimer(self, interval=30, timeout=self._collect)
@@ -53,11 +61,11 @@ class Inspector(QWidget):
 
     def begin(self, stage: Stage, entries: list[Entry]) -> None:
         self.stage, self.entries, self._figures = stage, list(entries), {}
-        for picker, layer in ((self.first, self.shown[-2:][0]), (self.second, self.shown[-1])):
-            picker.blockSignals(True)
-            picker.set_others([])
-            picker.select(layer)
-            picker.blockSignals(False)
+        channels = max((entry.view for entry in entries), key=len)
+        self.channel.clear()
+        self.channel.addItems([channel_name(layer) for layer in channels])
+        self._form.setRowVisible(self.channel, len(channels) > 1)
+        self._list_layers(max(len(self.shown) - 2, 0), len(self.shown) - 1)
         self.view.setCurrentText(GRID)
         self.change_view()
         self.measure()
@@ -76,13 +84,14 @@ class Inspector(QWidget):
             return
         view, first = self.view.currentText(), self.first.layer
         if view == GRID:
-            self.stage.show(self.shown, side_by_side=True, named=self.shown)
+            views = [entry.view for entry in self.entries if entry.view]
+            self.stage.show(views, named=self.shown)
+        elif view == DIFFERENCE:
+            self.stage.show([self._extras], named=self._extras)
+        elif view == CURTAIN:
+            self.stage.show([[*self._view_of(first), *self._extras]], named=self._extras[:1])
         else:
-            top = self.regions.layer if view == REGIONS else self._extra
-            named = top if view in (CURTAIN, DIFFERENCE) else first
-            self.stage.show(
-                [top] if view == DIFFERENCE else [first, top, self._edge], side_by_side=False, named=[named]
-            )
+            self.stage.show([[first, *self._extras, self.regions.layer if view == REGIONS else None]], named=[first])
 
     def change_view(self) -> None:
         view, first, second = self.view.currentText(), self.first.layer, self.second.layer
@@ -93,10 +102,12 @@ class Inspector(QWidget):
         self.second.setVisible(view in (CURTAIN, DIFFERENCE))
         self.plot.setVisible(view == PROFILE)
         if view == CURTAIN:
-            self.tool = Curtain(self.viewer, first, second)
-            self._edge = self.tool.edge
+            left, right = (next(entry for entry in self.entries if entry.shown is layer) for layer in (first, second))
+            self.tool = Curtain(self.viewer, right.view, f"{left.name}  |  {right.name}")
+            self._extras = self.tool.layers
         elif view == PROFILE:
             self.tool = Profile(self.viewer, [entry.shown for entry in self._profiled()] or [first], self.plot)
+            self._extras = [self.tool.layer]
         elif view == DIFFERENCE:
             self._submit("difference", difference(self.viewer, first, second), self._add_difference)
         elif view == REGIONS:
@@ -105,19 +116,21 @@ class Inspector(QWidget):
                 self.stage.own(self.regions.layer)
             self.viewer.layers.selection.active = self.regions.layer
             self.regions.layer.mode = "add_rectangle"
-        self._extra = self.tool and self.tool.layer
         self.arrange()
         self.link_contrast()
         self._fill()
 
     def link_contrast(self) -> None:
-        alike = [entry for entry in self.entries if entry.ready and None not in (entry.shown, entry.measured)]
+        alike = [entry for entry in self.entries if entry.ready and entry.view and entry.data]
         if self.stage and alike:
-            leader = next((entry for entry in alike if entry.recipe), alike[0]).shown
-            curtain = (
-                [self._extra] if self.view.currentText() == CURTAIN and self._is_measured(self.second.layer) else []
-            )
-            self.stage.link([entry.shown for entry in alike] + curtain, leader)
+            leader = next((entry for entry in alike if entry.recipe), alike[0])
+            views = [
+                leader.view,
+                *(entry.view for entry in alike if entry is not leader and _is_as_bright(entry, leader)),
+            ]
+            if isinstance(self.tool, Curtain) and self._view_of(self.second.layer) in views:
+                views.append(self.tool.copies)
+            self.stage.link(list(zip(*views, strict=False)))
 
     def measure(self) -> None:
         entries = [entry for entry in self.entries if entry.ready and entry.measured is not None]
@@ -127,9 +140,10 @@ class Inspector(QWidget):
             self._fill()
 
         if entries:
-            self._submit(
-                "figures", measurement(self.viewer, entries, self.reference.layer, self.regions.layer), deliver
-            )
+            truth = self.reference.layer
+            if truth is not None and len(channels := siblings_of(self.viewer, truth)) == len(entries[0].data):
+                truth = channels[entries[0].channel]
+            self._submit("figures", measurement(self.viewer, entries, truth, self.regions.layer), deliver)
         self._fill()
 
     def _build(self) -> None:
@@ -142,17 +156,24 @@ class Inspector(QWidget):
         self.reference.setToolTip("<p>A layer with the true image, for PSNR, SSIM and SNR.</p>")
         self.regions.setToolTip("<p>A Shapes layer. Its darkest shape is the background; the others are signal.</p>")
         self.plot = Plot(150)
-        form = QFormLayout()
+        self.channel, self.warnings = narrow(QComboBox()), WarningLabel()
+        self.channel.setToolTip("<p>The one that is measured, subtracted and profiled.</p>")
+        self.channel.activated.connect(self._choose_channel)
+        self.all_figures = QCheckBox("All figures")
+        self.all_figures.toggled.connect(self._fill)
+        self._form = form = QFormLayout()
         form.setVerticalSpacing(4)
+        form.addRow("View", self.view)
+        form.addRow("Channel", self.channel)
         form.addRow("Reference", self.reference)
         form.addRow("Regions", self.regions)
-        form.addRow("View", self.view)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addLayout(form)
         layout.addLayout(row_of(self.first, self.second))
         layout.addWidget(self.plot)
-        layout.addWidget(self.table)
+        for part in (self.table, self.all_figures, self.warnings):
+            layout.addWidget(part)
         layout.addStretch()
         for signal in (self.view.currentTextChanged, self.first.activated, self.second.activated):
             signal.connect(lambda _: self.change_view())
@@ -162,8 +183,23 @@ class Inspector(QWidget):
     def _holds_regions(self, layer: Any) -> bool:
         return isinstance(layer, Shapes) and layer.name != "profile"
 
-    def _is_measured(self, layer: Any) -> bool:
-        return any(entry.shown is layer and entry.measured is not None for entry in self.entries)
+    def _view_of(self, layer: Any) -> Sequence[Any]:
+        return next((entry.view for entry in self.entries if layer in entry.view), [layer])
+
+    def _list_layers(self, first: int, second: int) -> None:
+        for picker, index in ((self.first, first), (self.second, second)):
+            picker.blockSignals(True)
+            picker.set_others([])
+            picker.select(self.shown[index])
+            picker.blockSignals(False)
+
+    def _choose_channel(self, channel: int) -> None:
+        chosen = [self.shown.index(picker.layer) for picker in (self.first, self.second)]
+        for entry in self.entries:
+            entry.channel = channel
+        self._list_layers(*chosen)
+        self.change_view()
+        self.measure()
 
     def _profiled(self) -> list[Entry]:
         return [entry for entry in self.entries if None not in (entry.shown, entry.measured)]
@@ -184,8 +220,8 @@ class Inspector(QWidget):
             self.tool.draw()
 
     def _removed(self, event: Any) -> None:
-        kept = [entry for entry in self.entries if event.value not in (entry.shown, entry.measured)]
-        if len(kept) < len(self.entries) or event.value in (self._extra, self._edge):
+        kept = [entry for entry in self.entries if event.value not in (*entry.view, *entry.data)]
+        if len(kept) < len(self.entries) or event.value in self._extras:
             self.entries, self.tool = kept, None
             QTimer.singleShot(0, self._back_to_grid)  # the layer list must not change while it is telling of a change
 
@@ -195,18 +231,28 @@ class Inspector(QWidget):
 
     def _fill(self, _event: Any = None) -> None:
         colours = {entry: curve_colour(number) for number, entry in enumerate(self._profiled())}
-        rows = {entry: self._figures.get(entry, {}) for entry in self.entries if entry.measured is not None}
-        self.table.fill(rows, colours if self.view.currentText() == PROFILE else {})
+        rows = {entry: self._figures.get(entry, {}) | entry.facts for entry in self.entries if entry.data}
+        known = [name for name in COLUMNS if any(name in row for row in rows.values())]
+        function = next((entry.recipe["function"] for entry in rows if entry.recipe and "function" in entry.recipe), "")
+        few = main_columns(function, known, has_regions=self.regions.layer is not None)
+        self.table.fill(
+            rows, known if self.all_figures.isChecked() else few, colours if self.view.currentText() == PROFILE else {}
+        )
+        warned: dict[str, list[str]] = {}
+        for entry in self.entries:
+            for warning in entry.warnings:
+                warned.setdefault(warning, []).append(entry.name)
+        self.warnings.warn([f"{', '.join(names)}: {warning}" for warning, names in warned.items()])
 
     def _add_difference(self, add: Callable[[], Any]) -> None:
-        self._extra = add()
+        self._extras = [add()]
         self.arrange()
 
     def _drop_extra(self) -> None:
-        extras, self._extra, self._edge, self.tool = (self._edge, self._extra), None, None, None
+        extras, self._extras, self.tool = self._extras, [], None
         self._pending.pop("difference", None)
         for extra in extras:
-            if extra is not None and extra in self.viewer.layers:
+            if extra in self.viewer.layers:
                 self.viewer.layers.remove(extra)
 
     def _submit(self, kind: str, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
@@ -225,3 +271,7 @@ class Inspector(QWidget):
                     deliver(background.value)
         if not self._pending:
             self._poll.stop()
+
+
+def _is_as_bright(entry: Entry, leader: Entry) -> bool:
+    return bool(entry.recipe) or _BRIGHTER * np.ptp(entry.shown.contrast_limits) >= np.ptp(leader.shown.contrast_limits)

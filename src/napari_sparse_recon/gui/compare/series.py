@@ -35,7 +35,7 @@ def variants(widget: MethodWidget, methods: Sequence[str], strengths: Sequence[f
 
 def same_kind_as_input(job: Job) -> bool:
     """Whether the result is an improved input, so that the two can share contrast and figures."""
-    return job.outputs["data"].axes == job.axes.removesuffix("S") and job.outputs["data"].covers_input
+    return job.outputs["data"].axes.removesuffix("S") == job.axes.removesuffix("S") and job.outputs["data"].covers_input
 
 
 class Series(QObject):
@@ -53,7 +53,7 @@ class Series(QObject):
     ) -> None:
         super().__init__(parent)
         runs = [(source, Run(job, region=region, live=True)) for source, job in jobs]
-        self.displays = [widget.display(widget.viewer, source, run, _title(run.job)) for source, run in runs]
+        self.displays = [widget.display(widget.viewer, source, run, "comparison") for source, run in runs]
         self.entries: list[Entry] = []
         self.live: LiveRun | None = None
         self.errors: list[str] = []
@@ -65,7 +65,8 @@ class Series(QObject):
             display.draw({"data": display.blank()["data"]})
             settings = display.run.job.settings
             options = settings.model_dump(include={"method", "strength"})
-            self.entries.append(Entry(display.shown, display.layers["data"], options=options, ready=False))
+            view, data = display.channels_of(display.headline), display.channels_of("data")
+            self.entries.append(Entry(view, data, options=options, ready=False, title=display.variant))
         self._next()
 
     def stop(self) -> None:
@@ -84,7 +85,8 @@ class Series(QObject):
         display, entry = self.displays[self.position], self.entries[self.position]
 
         def keep_residual(result: Result) -> str:
-            entry.residual = _residual(display, result)
+            if (residual := _residual(display, result)) is not None:
+                entry.residuals = list(residual) if len(entry.data) > 1 else [residual]
             return ""
 
         self.live = LiveRun(display, self, keep_residual, extras=False)
@@ -95,18 +97,13 @@ class Series(QObject):
         live, entry = self.live, self.entries[self.position]
         assert live
         if live.result:
-            entry.recipe, entry.ready = live.result.recipe, True
+            entry.recipe, entry.warnings, entry.ready = live.result.recipe, live.result.warnings, True
             entry.facts = {"Time (s)": round(live.seconds, 2), "Iterations": live.result.iterations}
         elif live.error:
-            self.errors.append(f"{live.display.title}: {live.error}")
+            self.errors.append(f"{entry.name}: {live.error}")
         self.drawn.emit()
         self.finished_one.emit()
         self._next()
-
-
-def _title(job: Job) -> str:
-    strength = getattr(job.settings, "strength", 1)
-    return job.settings.method + (f" ×{strength:g}" if strength != 1 else "")
 
 
 def _residual(display: LiveLayers, result: Result) -> Any:

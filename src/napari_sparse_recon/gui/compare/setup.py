@@ -2,11 +2,12 @@
 
 from typing import Any, get_args
 
-from qtpy.QtWidgets import QCheckBox, QComboBox, QGridLayout, QLineEdit, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QVBoxLayout, QWidget
 
 from ...core.settings import Presentation
-from ..forms.editors import parse_numbers
 from ..forms.layer_picker import LayerChecklist, is_image, narrow
+from ..forms.numbers import parse_numbers
+from ..forms.plan import FormPlan
 from ..shell.widget import MethodWidget
 from .catalogue import METHOD_WIDGETS
 
@@ -14,15 +15,14 @@ EXISTING = "Existing layers"
 
 
 class MethodTicks(QWidget):
-    def __init__(self, names: tuple[str, ...]) -> None:
+    def __init__(self, names: tuple[str, ...], plan: FormPlan) -> None:
         super().__init__()
-        self.boxes = {name: QCheckBox(name) for name in names}
-        layout = QGridLayout(self)
+        self.boxes = {name: QCheckBox(plan.wording("method", name)) for name in names}
+        layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.setVerticalSpacing(0)
-        columns = 2 if max(map(len, names)) < 10 else 1
-        for number, box in enumerate(self.boxes.values()):
-            layout.addWidget(box, *divmod(number, columns))
+        layout.setSpacing(0)
+        for box in self.boxes.values():
+            layout.addWidget(box)
         self.tick(names[:2])
 
     def tick(self, names: tuple[str, ...]) -> None:
@@ -41,11 +41,11 @@ class Task:
         self.page = widget.take_body()
         widget.setParent(self.page)
         widget.hide()
-        self.ticks = MethodTicks(get_args(widget.method.settings.model_fields["method"].annotation))
+        self.ticks = MethodTicks(get_args(widget.method.settings.model_fields["method"].annotation), widget.plan)
         self.sweep, self.region = QLineEdit(placeholderText="1"), narrow(QComboBox())
         self.region.addItems(["what is on screen", "the whole layer"])
         basic = Presentation(basic=True)
-        widget.form.replace_row("method", self.ticks, "The methods to run.", Presentation("Methods", basic=True))
+        widget.form.add_row("method", self.ticks, "The methods to run.", Presentation("Methods", basic=True))
         widget.form.add_row("strengths", self.sweep, "One or more factors on the weight, such as 0.5 1 2.", basic)
         widget.form.add_row("region", self.region, "How much of the input to solve.", basic)
         for box in self.ticks.boxes.values():
@@ -86,6 +86,7 @@ class Setup(QWidget):
         if title in self._classes and title not in self._tasks:
             self._tasks[title] = Task(self._classes[title](self._viewer))
             self._layout.insertWidget(1, self._tasks[title].page)
+            self._tasks[title].widget.wheel.guard(self._tasks[title].page)
         self.existing.setVisible(title == EXISTING)
         for name, task in self._tasks.items():
             task.page.setVisible(name == title)

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from html import escape
 from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QTableWidget, QTableWidgetItem
 
+from ..controls.status import WARNING_COLOUR, WARNING_TEXT
+from .columns import COLUMNS, HIGHER, LOWER
 from .entry import Entry
 
 _KEY = Qt.ItemDataRole.UserRole
+_ROW_HEIGHT, _MOST_ROWS, _PADDING, _NARROWEST_NAME = 22, 8, 12, 90
 
 
 class _Cell(QTableWidgetItem):
@@ -29,33 +33,63 @@ class FigureTable(QTableWidget):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
-        self.setTextElideMode(Qt.TextElideMode.ElideLeft)
+        self.setTextElideMode(Qt.TextElideMode.ElideRight)
         self.setWordWrap(False)
         self.verticalHeader().hide()
-        self.verticalHeader().setDefaultSectionSize(22)
+        self.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
+        self.horizontalHeader().setMinimumSectionSize(20)
+        self.horizontalHeader().setStyleSheet("QHeaderView::section { padding: 2px 0; }")
         self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
 
-    def fill(self, figures: Mapping[Entry, Mapping[str, float]], colours: Mapping[Entry, str]) -> None:
-        selected, self._entries = self.selected(), list(figures)
-        self._rows = [{"Name": entry.name, **row, **entry.facts} for entry, row in figures.items()]
-        columns = list(dict.fromkeys(name for row in sorted(self._rows, key=len, reverse=True) for name in row))
+    def fill(
+        self, rows: Mapping[Entry, Mapping[str, float]], columns: Sequence[str], colours: Mapping[Entry, str]
+    ) -> None:
+        """Only these `columns` are shown, but `rows` gives every figure."""
+        selected, self._entries = self.selected(), list(rows)
+        self._rows = [
+            {
+                "Name": entry.name,
+                **{name: row[name] for name in COLUMNS if name in row},
+                "Warnings": " ".join(entry.warnings),
+            }
+            for entry, row in rows.items()
+        ]
         self.setSortingEnabled(False)
         self.clearContents()
         self.setRowCount(len(self._rows))
-        self.setColumnCount(len(columns))
-        self.setHorizontalHeaderLabels([_two_lines(name) for name in columns])
+        self.setColumnCount(1 + len(columns))
+        self.setHorizontalHeaderLabels(["Name", *(COLUMNS[name].heading + COLUMNS[name].better for name in columns)])
+        for column, name in enumerate(columns, 1):
+            direction = {LOWER: " Lower is better.", HIGHER: " Higher is better."}.get(COLUMNS[name].better, "")
+            self.horizontalHeaderItem(column).setToolTip(f"<p>{COLUMNS[name].help}{direction}</p>")
         for number, (entry, row) in enumerate(zip(self._entries, self._rows, strict=True)):
-            for column, name in enumerate(columns):
+            for column, name in enumerate(("Name", *columns)):
                 self.setItem(number, column, _cell(row.get(name, math.nan), number))
-            if entry in colours:
-                self.item(number, 0).setData(Qt.ItemDataRole.DecorationRole, QColor(colours[entry]))
+            _decorate(self.item(number, 0), entry, colours.get(entry))
             if entry is selected:
                 self.selectRow(number)
         self.setSortingEnabled(True)
-        self.resizeColumnsToContents()
-        self.setColumnWidth(0, min(self.columnWidth(0), 150))
-        chrome = self.horizontalHeader().sizeHint().height() + self.horizontalScrollBar().sizeHint().height() + 6
-        self.setFixedHeight(chrome + 22 * min(len(self._rows), 8))
+        self._fit()
+
+    def resizeEvent(self, event: Any) -> None:
+        super().resizeEvent(event)
+        self._fit()
+
+    def _fit(self) -> None:
+        """The names get what the figures leave of the width."""
+        if not self.columnCount():
+            return
+        metrics, used = self.fontMetrics(), 0
+        for column in range(1, self.columnCount()):
+            cells = (self.horizontalHeaderItem(column), *(self.item(row, column) for row in range(self.rowCount())))
+            self.setColumnWidth(
+                column, max(metrics.horizontalAdvance(cell.text()) for cell in cells if cell) + _PADDING
+            )
+            used += self.columnWidth(column)
+        self.setColumnWidth(0, max(self.viewport().width() - used, _NARROWEST_NAME))
+        scrolls = used + _NARROWEST_NAME > self.viewport().width()
+        chrome = self.horizontalHeader().sizeHint().height() + self.horizontalScrollBar().sizeHint().height() * scrolls
+        self.setFixedHeight(chrome + 6 + _ROW_HEIGHT * min(len(self._rows), _MOST_ROWS))
 
     def selected(self) -> Entry | None:
         items: Sequence[QTableWidgetItem] = self.selectedItems()
@@ -68,7 +102,9 @@ class FigureTable(QTableWidget):
 
 def _cell(value: str | float, row: int) -> _Cell:
     blank = not isinstance(value, str) and math.isnan(value)
-    cell = _Cell(value if isinstance(value, str) else "" if blank else f"{value:.4g}")
+    cell = _Cell(
+        value if isinstance(value, str) else "" if blank else f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
+    )
     cell.setData(_KEY, -math.inf if blank else value)
     cell.setData(_KEY + 1, row)
     if not isinstance(value, str):
@@ -76,8 +112,11 @@ def _cell(value: str | float, row: int) -> _Cell:
     return cell
 
 
-def _two_lines(name: str) -> str:
-    """Break a heading at the space nearest its middle, to keep the columns narrow."""
-    spaces = [index for index, letter in enumerate(name) if letter == " "]
-    middle = min(spaces, key=lambda index: abs(index - len(name) / 2), default=None)
-    return name if middle is None else f"{name[:middle]}\n{name[middle + 1 :]}"
+def _decorate(cell: QTableWidgetItem, entry: Entry, colour: str | None) -> None:
+    cell.setToolTip("".join(f"<p>{escape(text)}</p>" for text in (entry.name, *entry.warnings)))
+    if colour:
+        cell.setData(Qt.ItemDataRole.DecorationRole, QColor(colour))
+    if entry.warnings:
+        cell.setText(f"⚠ {entry.name}")
+        cell.setForeground(QColor(WARNING_TEXT))
+        cell.setBackground(QColor(WARNING_COLOUR))

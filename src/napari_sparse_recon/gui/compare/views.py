@@ -1,65 +1,18 @@
-"""The ways to look at a comparison other than side by side."""
+"""The ways to look at a comparison other than side by side and through a curtain."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyqtgraph
 from napari.utils import Colormap
 
-from ..layers.record import is_rgb
-from ..layers.world import to_index, to_world, world_matrix
-from .raster import Raster, area_in_view, common_grid, displayed_axes
+from ..layers.raster import Raster, area_in_view, common_grid, displayed_axes
+from ..layers.record import ASIDE
+from ..layers.world import placed_on, to_index, to_world, world_matrix
 
 _PROFILE_POINTS = 600
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="difference")
-
-
-def _placed(viewer: Any, matrix: np.ndarray) -> dict[str, Any]:
-    """Keyword arguments that lay a new layer on a grid in viewer coordinates."""
-    ndim, units = len(matrix) - 1, viewer.layers.units
-    scale = np.linalg.norm(matrix[:-1, :-1], axis=0)
-    return {"scale": scale, "affine": matrix / np.append(scale, 1), "units": units and units[-ndim:]}
-
-
-class Curtain:
-    """The right-hand part of one layer, drawn over another. Dragging in the canvas moves its edge."""
-
-    def __init__(self, viewer: Any, left: Any, right: Any) -> None:
-        self._viewer, self._data = viewer, right.data[0] if right.multiscale else right.data
-        self._matrix, self._axis = world_matrix(viewer, right), right.ndim + displayed_axes(viewer)[-1]
-        look = {name: getattr(right, name) for name in ("colormap", "contrast_limits", "gamma")}
-        name = f"{left.name}  |  {right.name}"
-        self.layer = viewer.add_image(self._data, name=name, rgb=is_rgb(right), **look, **_placed(viewer, self._matrix))
-        line = {"vector_style": "line", "edge_color": "yellow", "opacity": 1, "blending": "translucent_no_depth"}
-        self.edge = viewer.add_vectors(ndim=right.ndim, name="curtain edge", **line, **_placed(viewer, self._matrix))
-        viewer.layers.selection.active = self.layer  # only the active layer hears the mouse
-        self.layer.mouse_pan = False
-        self.layer.mouse_drag_callbacks.append(self._drag)
-        self._down = right.ndim + displayed_axes(viewer)[0]
-        middle = np.array(viewer.dims.point)
-        middle[displayed_axes(viewer)] = np.mean(area_in_view(viewer, [right]), 0)
-        self.move_to(round(to_index(self._matrix, middle)[self._axis] + 0.5))
-
-    def move_to(self, column: int) -> None:
-        self.column = int(np.clip(column, 0, self._data.shape[self._axis] - 1))
-        self.layer.data = self._data[(slice(None),) * self._axis + (slice(self.column, None),)]
-        self.layer.translate = self.column * self.layer.scale * (np.arange(self.layer.ndim) == self._axis)
-        self.draw()
-
-    def draw(self) -> None:
-        """Mark the edge on the slice on screen, with a line two screen pixels wide."""
-        line = np.zeros((1, 2, self.layer.ndim))
-        line[0, 0] = np.round(to_index(self._matrix, self._viewer.dims.point))
-        line[0, 0, self._axis], line[0, :, self._down] = self.column - 0.5, (-0.5, self._data.shape[self._down])
-        self.edge.edge_width = 2 / (self._viewer.scene.camera.zoom * self.layer.scale[self._axis])
-        if not np.array_equal(line, self.edge.data):
-            self.edge.data = line
-
-    def _drag(self, _layer: Any, event: Any) -> Iterator[None]:
-        while event.type in ("mouse_press", "mouse_move"):
-            self.move_to(round(to_index(self._matrix, event.position)[self._axis] + 0.5))
-            yield
 
 
 def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[], Any]]:
@@ -73,8 +26,8 @@ def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[]
         reach = float(np.percentile(np.abs(values), 99.9)) or 1.0
 
         def add() -> Any:
-            look = {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
-            layer = viewer.add_image(values, name=name, **look, **_placed(viewer, grid.matrix))
+            look = {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False, "metadata": {ASIDE: True}}
+            layer = viewer.add_image(values, name=name, **look, **placed_on(viewer, grid.matrix))
             layer.colorbar.visible = True
             return layer
 
@@ -86,7 +39,7 @@ def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[]
 def drawing_layer(viewer: Any, over: Any, name: str, **style: Any) -> Any:
     """An empty Shapes layer on the pixels of `over`."""
     width = max(over.extent.data[1, -2:] - over.extent.data[0, -2:]) / 250
-    placed = _placed(viewer, world_matrix(viewer, over))
+    placed = placed_on(viewer, world_matrix(viewer, over))
     return viewer.add_shapes(ndim=over.ndim, name=name, edge_width=width, face_color="transparent", **style, **placed)
 
 

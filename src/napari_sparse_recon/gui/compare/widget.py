@@ -8,20 +8,24 @@ from ...engine.recipe import parse_recipe
 from ...io.table import write_table
 from ..controls.buttons import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
-from ..layers.record import record_of
+from ..layers.before_after import close_before_after, layers_before
+from ..layers.stage import Stage
+from ..shell.activity import Activity
 from ..shell.dock_widget import DockWidget
+from ..shell.help import help_button
 from ..shell.widget import MethodWidget
 from .catalogue import open_method_widget
-from .entry import Entry
+from .entry import Entry, entries_of
 from .export import write_panel
 from .inspector import Inspector
 from .series import Series, same_kind_as_input, variants
 from .setup import Setup, Task
-from .stage import Stage
 
 
 class CompareWidget(DockWidget):
     """It shows either what to compare or, until the comparison is left, its results."""
+
+    page = "compare.md"
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -39,12 +43,14 @@ class CompareWidget(DockWidget):
         self._actions = QWidget()
         actions = QVBoxLayout(self._actions)
         actions.setContentsMargins(0, 0, 0, 0)
-        for pair in ((self.use, self.keep), (self.csv, self.png), (self.stop, self.back)):
+        for pair in ((self.use, self.keep), (self.csv, self.png)):
             actions.addLayout(row_of(*pair))
         self.body.addWidget(self.setup)
         self.body.addWidget(self.inspector)
-        for widget in (self.status, self.bar, self.start, self._actions):
+        for widget in (self.status, self.bar, self._actions):
             self.footer.addWidget(widget)
+        self.footer.addLayout(row_of(self.start, self.stop, self.back, help_button(self, self.page)))
+        self._activity = Activity(self, lambda: self.bar.value() / 100 if self.series and self.series.active else None)
         for pressed, action in (
             (self.start, self.compare),
             (self.stop, self._stop),
@@ -66,11 +72,13 @@ class CompareWidget(DockWidget):
         task = self.setup.task
         assert task
         task.widget.copy_from(widget)
+        self.status.reword = self.inspector.warnings.reword = task.widget.panel.status.reword
         task.sweep.setText(f"{widget.strength.value:g}" if widget.strength.value != 1 else "")
         task.ticks.tick((widget.form.editors["method"].get(), *task.ticks.ticked()))
 
     def compare(self) -> None:
         self.status.tell("")
+        close_before_after(self.viewer)
         with self.status.telling_errors():
             if self.setup.task:
                 self._run(self.setup.task)
@@ -94,8 +102,7 @@ class CompareWidget(DockWidget):
         if len(layers) < 2:
             raise ValueError("Tick at least two layers, or choose a kind of method to run.")
         self.stage = Stage(self.viewer)
-        entries = [Entry(layer, layer, record.recipe if (record := record_of(layer)) else None) for layer in layers]
-        self.inspector.begin(self.stage, entries)
+        self.inspector.begin(self.stage, entries_of(layers))
 
     def _run(self, task: Task) -> None:
         jobs = variants(task.widget, task.ticks.ticked(), task.strengths())
@@ -109,21 +116,24 @@ class CompareWidget(DockWidget):
         series.start()
         if not job.outputs["data"].covers_input:
             self.viewer.reset_view()
-        shown = source.layer if task.widget.display.headline == "data" else None
-        measured = source.layer if same_kind_as_input(job) and len(source.layers) == 1 else None
-        original = [Entry(shown, measured)] if (shown, measured) != (None, None) else []
+        results = series.entries[0]
+        channels = source.layers[: len(results.data)]
+        view = channels if results.view == results.data else layers_before(self.viewer, results.view)
+        data = channels if same_kind_as_input(job) and len(channels) == len(source.layers) else ()
+        original = [Entry(view, data, title="input")] if view or data else []
+        self._activity.begin("Compare")
         self.inspector.begin(self.stage, original + series.entries)
         self._follow_series()
 
     def _follow_series(self) -> None:
         series = self.series
         if series and series.live and self.stage:
-            layers = [layer for display in series.displays for layer in display.layers.values()]
+            layers = [layer for display in series.displays for layer in display.parts.values()]
             if sum(map(self.stage.own, layers)):
                 self.inspector.arrange()
             count = len(series.displays)
             self.bar.setValue(round(100 * (series.position + series.live.run.progress.fraction) / count))
-            self.bar.setFormat(f"{series.live.display.title} ({min(series.position + 1, count)} of {count})")
+            self.bar.setFormat(f"{series.live.display.variant} ({min(series.position + 1, count)} of {count})")
 
     def _finished_one(self) -> None:
         self.inspector.link_contrast()
@@ -132,6 +142,7 @@ class CompareWidget(DockWidget):
             self.status.tell("\n".join(self.series.errors), error=True)
 
     def _stop(self) -> None:
+        self._activity.end()
         if self.series:
             self.series.stop()
 
@@ -140,7 +151,7 @@ class CompareWidget(DockWidget):
         running = bool(self.series and self.series.active)
         for widget in (self.setup, self.start):
             widget.setVisible(not comparing)
-        for widget in (self.inspector, self._actions):
+        for widget in (self.inspector, self._actions, self.stop, self.back):
             widget.setVisible(comparing)
         self.bar.setVisible(running)
         self.stop.setEnabled(running)
@@ -163,7 +174,7 @@ class CompareWidget(DockWidget):
         entry = self.inspector.table.selected()
         assert entry
         assert self.stage
-        for layer in (entry.shown, entry.measured):
+        for layer in (*entry.view, *entry.data):
             self.stage.release(layer)
         self.status.tell(f"{entry.name} will stay.")
 
@@ -176,5 +187,5 @@ class CompareWidget(DockWidget):
     def _export_panel(self) -> None:
         if path := QFileDialog.getSaveFileName(self, "Export panel", "comparison.png", "PNG (*.png)")[0]:
             with self.status.telling_errors():
-                write_panel(self.viewer, self.inspector.shown, path)
+                write_panel(self.viewer, self.inspector.entries, path)
                 self.status.tell(f"Saved {path}.")

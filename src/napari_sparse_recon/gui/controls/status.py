@@ -1,7 +1,6 @@
 """The status line and the progress bar."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from qtpy.QtCore import Qt
@@ -26,12 +25,14 @@ class StatusLabel(QLabel):
         policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
         self.setSizePolicy(policy)
         self.is_error = False
+        self.reword: Callable[[str], str] = str
+        """Applied to errors and warnings."""
 
     def tell(self, text: str, *, error: bool = False) -> None:
         if error != self.is_error:
             self.is_error = error
             self.setStyleSheet(f"color: {ERROR_COLOUR};" if error else "")
-        self.setText(text)
+        self.setText(self.reword(text) if error else text)
 
     @contextmanager
     def telling_errors(self) -> Iterator[None]:
@@ -50,7 +51,7 @@ class WarningLabel(StatusLabel):
         self.hide()
 
     def warn(self, warnings: Sequence[str]) -> None:
-        self.setText("\n\n".join(warnings))
+        self.setText("\n\n".join(map(self.reword, warnings)))
         self.setVisible(bool(warnings))
 
 
@@ -63,10 +64,6 @@ class ProgressBar(QProgressBar):
 
 
 def join_notes(*notes: str) -> str:
-    """One sentence, in which a channel is named once for all its notes."""
-    parts, channel = [], ""
-    for note in filter(None, notes):
-        parts.append(note.rstrip(".").removeprefix(channel))
-        channel = named[0] if (named := re.match(r"channel \d+: ", note)) else ""
-    text = "; ".join(parts)
+    """As one sentence."""
+    text = "; ".join(note.rstrip(".") for note in notes if note)
     return text and (text[0].upper() if text[0].isascii() else text[0]) + text[1:] + "."

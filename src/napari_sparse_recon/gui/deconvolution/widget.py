@@ -4,11 +4,10 @@ from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
-from qtpy.QtCore import QTimer
 
 from ...core.calibration import CalibratedImage
 from ...core.checks import as_float32
-from ...engine.background import Background
+from ...engine.concerns import gather
 from ...engine.job import Job
 from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution
@@ -18,17 +17,65 @@ from ...methods.deconvolution.settings import DeconvolutionSettings
 from ...samples.deconvolution import cytoskeleton, nucleus
 from ..controls.buttons import button
 from ..controls.status import StatusLabel, WarningLabel, join_notes
-from ..layers.record import layer_arguments
+from ..forms.plan import SMOOTHING, SOLVER, FormPlan
+from ..layers.live import LiveLayers
+from ..layers.record import ASIDE, layer_arguments
 from ..layers.samples import sample_command
 from ..layers.source import Source, default_axes, recorded_axes, source_of
+from ..shell.errand import Errand
 from ..shell.widget import MethodWidget
 
 open_plane_sample = sample_command(cytoskeleton)
 open_volume_sample = sample_command(nucleus)
 
 
+_PLAN = FormPlan(
+    facts=(
+        "microscope",
+        "na",
+        "wavelength",
+        "immersion_index",
+        "sheet_thickness",
+        "fwhm",
+        "fwhm_z",
+        "pixel_size",
+        "z_step",
+    ),
+    groups={
+        "Optics": ("sample_index", "depth", "excitation_wavelength", "pinhole", "pinhole_spacing", "fit_cone"),
+        "Measured PSF": ("psf_pixel_size", "psf_z_step", "clean_psf"),
+        "Camera": ("noise", "noise_level", "offset", "saturation", "skip_fills", "skip_hot_pixels"),
+        "Light": ("haze_radius", "correct_flicker", "correct_bleaching", "nonnegative", "keep_light"),
+        "Result": ("upsample", "upsample_axis", "resolution"),
+        SMOOTHING: ("adaptive",),
+        SOLVER: ("stop_early",),
+    },
+    choices={
+        "method": {"richardson-lucy": "Classic"},
+        "psf_from": {
+            "auto": "whatever is given",
+            "optics": "the microscope",
+            "gaussian": "a Gaussian",
+            "image": "an image of it",
+            "beads": "a field of beads",
+            "none": "nowhere: only denoise",
+        },
+        "noise": {"gaussian": "even (Gaussian)", "poisson": "photon (Poisson)"},
+    },
+    labels={"wavelength": "Emission", "fwhm": "PSF width", "fwhm_z": "PSF height", "offset": "Camera offset"},
+)
+
+
+class DeconvolvedLayers(LiveLayers):
+    nouns: ClassVar = {"data": "deconvolved"}
+
+
 class DeconvolutionWidget(MethodWidget):
     method = Deconvolution()
+    plan = _PLAN
+    page = "deconvolution.md"
+    display = DeconvolvedLayers
+    unsuitable: ClassVar = {"deconvolve": "A deconvolved image no longer has this blur and noise."}
     samples: ClassVar = {"cytoskeleton (2-D)": cytoskeleton, "nucleus (3-D)": nucleus}
 
     def extend(self) -> None:
@@ -48,8 +95,7 @@ class DeconvolutionWidget(MethodWidget):
         self.psf_button = button("Show PSF", "Add the PSF, as it would be used before any refinement, as a layer.")
         self.psf_button.clicked.connect(self.show_psf)
         self.body.addWidget(self.psf_button)
-        self._making: tuple[Job, Background[list[Psf]]] | None = None
-        self._poll = QTimer(self, interval=50, timeout=self._add_psf_when_made)
+        self._making = Errand(self.panel.status)
 
     def supplied(self, source: Source) -> dict[str, Any]:
         irrelevant = {} if "Z" in source.image.axes else {"z_step": None, "fwhm_z": None}
@@ -57,7 +103,7 @@ class DeconvolutionWidget(MethodWidget):
 
     def options(self) -> dict[str, Any]:
         options, layer = super().options(), self.form.pickers["psf"].layer
-        if options.get("psf") is not None and layer is not None and "C" in (axes := recorded_axes(layer) or ""):
+        if hasattr(options.get("psf"), "shape") and layer is not None and "C" in (axes := recorded_axes(layer) or ""):
             before = (slice(None),) * axes.index("C")
             options["psf"] = [options["psf"][*before, index] for index in range(options["psf"].shape[len(before)])]
         return options
@@ -67,37 +113,27 @@ class DeconvolutionWidget(MethodWidget):
 
     def show_psf(self) -> None:
         with self.telling_errors():
-            job = self.job()[1]
-            self._making = job, Background(lambda: _psfs(job))
-            self.psf_button.setEnabled(False)
-            self._poll.start()
+            source, job = self.job()
+            self._making.start(lambda: _psfs(job), lambda psfs: self._add_psfs(psfs, job, source.channel_names))
 
     def _check_sampling(self) -> None:
         checks = []
         with suppress(ValueError):  # Run will say what is missing
             checks = _samplings(self.job()[1])
-        self.sampling.tell(join_notes(*dict.fromkeys(check.note or "" for check in checks)))
+        self.sampling.tell(join_notes(checks[0].note or "" if checks else ""))
         self.sampling.setVisible(bool(self.sampling.text()))
-        self.sampling_warning.warn(list(dict.fromkeys(warning for check in checks for warning in check.warnings)))
+        self.sampling_warning.warn(gather((({}, warning) for check in checks for warning in check.warnings), 1))
 
-    def _add_psf_when_made(self) -> None:
-        assert self._making
-        job, work = self._making
-        if not work.done:
-            return
-        self._poll.stop()
-        self.psf_button.setEnabled(True)
-        with self.telling_errors():
-            if work.error:
-                raise work.error
-            psfs = work.value or []
-            for channel, psf in enumerate(psfs):
-                arguments = layer_arguments(_calibrated(psf, job), f"PSF {channel}" if len(psfs) > 1 else "PSF")
-                # Its peak goes on the slice that is on screen.
-                middle = np.array(psf.values.shape) // 2 * arguments["scale"]
-                corner = np.pad(self.viewer.dims.point, (3, 0))[-len(middle) :] - middle
-                self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, translate=corner, **arguments)
-            self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
+    def _add_psfs(self, psfs: list[Psf], job: Job, channels: list[str]) -> None:
+        for channel, psf in enumerate(psfs):
+            name = f"{channels[channel] if channels else channel} PSF" if len(psfs) > 1 else "PSF"
+            arguments = layer_arguments(_calibrated(psf, job), name)
+            arguments["metadata"][ASIDE] = True
+            # Its peak goes on the slice that is on screen.
+            middle = np.array(psf.values.shape) // 2 * arguments["scale"]
+            corner = np.pad(self.viewer.dims.point, (3, 0))[-len(middle) :] - middle
+            self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, translate=corner, **arguments)
+        self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
 
     def _take_psf_voxels(self, *, if_known: bool = False) -> None:
         """A PSF layer that knows its voxels is resampled, if the image's are known too."""
@@ -121,12 +157,14 @@ def _psfs(job: Job) -> list[Psf]:
 
 
 def _samplings(job: Job) -> list[Sampling]:
+    """That of the shortest wavelength, which is the hardest to sample, comes first."""
     assert isinstance(job.settings, DeconvolutionSettings)
     settings, is_stack = (
         job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays)),
         "Z" in job.layout.frame,
     )
-    return [check_sampling(settings, channel, None, is_stack=is_stack) for channel in range(job.channel_count)]
+    channels = sorted(range(job.channel_count), key=lambda channel: settings.of_channel("wavelength", channel) or 0)
+    return [check_sampling(settings, channel, None, is_stack=is_stack) for channel in channels]
 
 
 def _calibrated(psf: Psf, job: Job) -> CalibratedImage:

@@ -12,26 +12,47 @@ from ...engine.run import Run
 from ...methods.despeckle.method import Despeckling, split_frame
 from ...metrics.regions import find_regions, region_figures
 from ...samples.retina import retina_volume, speckled_retina
+from ..forms.plan import SMOOTHING, SOLVER, FormPlan
 from ..layers.live import LiveLayers
 from ..layers.samples import sample_command
 from ..shell.widget import MethodWidget
 
 open_scan_sample, open_volume_sample = sample_command(speckled_retina), sample_command(retina_volume)
 
+_PLAN = FormPlan(
+    groups={
+        SMOOTHING: ("flatten", "rank_threshold", "sparse_threshold", "nonconvexity", "radius"),
+        SOLVER: ("admm_penalty",),
+    },
+    choices={
+        "method": {
+            "grouped-elrpsd": "Patch groups",
+            "elrpsd": "Whole scan",
+            "median": "Median filter",
+            "bilateral": "Edge-keeping blur",
+        }
+    },
+    labels={"neighbors": "Neighbouring scans"},
+)
+
 
 class ScanLayers(LiveLayers):
     """The result has its source's contrast, so that switching between them shows only what the method did."""
 
-    def style(self, name: str) -> dict[str, Any]:
-        source = self.source.layer
+    nouns: ClassVar = {"data": "despeckled", "residual": "removed speckle"}
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
         # A source that marks missing data by the largest float32 has useless limits.
         if name == "data" and np.abs(source.contrast_limits).max() < 1e30:
-            return super().style(name) | {"contrast_limits": tuple(source.contrast_limits), "gamma": source.gamma}
-        return super().style(name)
+            return super().style(name, source) | {"contrast_limits": tuple(source.contrast_limits)}
+        return super().style(name, source)
 
 
 class DespeckleWidget(MethodWidget):
     method = Despeckling()
+    plan = _PLAN
+    page = "despeckle.md"
+    unsuitable: ClassVar = {"despeckle": "A despeckled scan has no speckle left to measure."}
     samples: ClassVar = {"retina": speckled_retina, "retina volume": retina_volume}
     display = ScanLayers
     segmenter = "retina"

@@ -1,15 +1,14 @@
 """The layers that show a flow field while it is denoised."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...methods.flow.components import parse_components
-from ..layers.live import LiveLayers
+from ..layers.live import LiveLayers, Part
 from ..layers.placement import Overlay, overlay
-from ..layers.record import KEY
-from .view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
+from .view import FIELD, VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, views_of
 
 _SIGNED = ("divergence", "vorticity")
 
@@ -18,25 +17,40 @@ class FlowLayers(LiveLayers):
     """The components are the hidden layer "data". What is seen is "speed" with "arrows" over it."""
 
     headline = "speed"
+    nouns: ClassVar = {"data": "denoised components", "speed": "denoised speed", "arrows": "denoised arrows"}
+    signed = _SIGNED
+    splits_channels = False
 
-    def style(self, name: str) -> dict[str, Any]:
-        if name in ("data", *_SIGNED):
-            return {"colormap": "twilight_shifted", "visible": name in _SIGNED}
-        return {"visible": False}
+    def unit(self, output: str) -> str | None:
+        velocity = self.source.layer.metadata.get(VELOCITY_UNIT, "")
+        length = "µm" if self.source.image.calibration.spacing else "step"
+        return {"speed": velocity, **dict.fromkeys(_SIGNED, velocity and f"{velocity} per {length}")}.get(output)
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
+        if name == "speed":
+            return speed_style(1.0)
+        return (
+            {"colormap": "twilight_shifted", "visible": name in _SIGNED}
+            if name in ("data", *_SIGNED)
+            else {"visible": False}
+        )
 
     def stacking(self, name: str) -> int:
         return int(name in _SIGNED)
 
     def draw(self, arrays: dict[str, np.ndarray]) -> None:
-        where = overlay(self.source, self.run, "data")
         field = self.in_array_order(arrays["data"])
-        vectors, style = arrows(field, self.spacing)
-        self._show_speed(speed_image(field), top_speed(style), without_components(where, len(field)))
+        vectors, style, top = arrows(field, self.spacing)
+        self._show_speed(speed_image(field), top)
         super().draw(arrays)
-        self.layers["data"].metadata[VELOCITY_UNIT] = self.source.layer.metadata.get(VELOCITY_UNIT, "")
-        for name in set(_SIGNED) & set(arrays):
-            self._centre_contrast(name)
+        self.layers["data"].metadata.update({FIELD: self._group, VELOCITY_UNIT: self.unit("speed")})
         self.show_vectors("arrows", vectors, style)
+
+    def covered(self, part: Part) -> list[Any]:
+        """In 3-D view nothing covers the arrows of the input or of an earlier result."""
+        others = [layer for layer in self.viewer.layers if layer not in self.parts.values()]
+        earlier = super().covered(part)
+        return earlier + [view for field in (self.source.layer, *earlier) for view in views_of(others, field)]
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -63,37 +77,25 @@ class FlowLayers(LiveLayers):
         placed[..., [where.axes.index(axis) for axis in self.grid_axes]] = vectors
         for copy, indices in zip(placed, copies, strict=True):
             copy[:, 0, [where.axes.index(axis) for axis in where.repeats]] = indices
-        data, features = (
-            placed.reshape(-1, 2, len(where.axes)),
-            {"speed": np.tile(style["features"]["speed"], len(copies))},
-        )
-        if (layer := self.layers.get(name)) is None or layer not in self.viewer.layers:
-            given = where.geometry | style | {"name": self.layer_name(name), "features": features}
-            if len(data):
-                self.layers[name] = self.viewer.add_vectors(data, **given)
-        elif len(data):
-            with layer.events.blocker_all():
-                layer.data, layer.features = data, features
-                layer.edge_contrast_limits = style["edge_contrast_limits"]
-                layer.edge_color = "speed"
-            layer.refresh()
-
-    def _show_speed(self, speeds: Any, top: float, where: Overlay) -> None:
-        speeds = speeds.transpose([self.grid_axes.index(axis) for axis in where.axes if axis not in where.repeats])
-        if (layer := self.layers.get("speed")) is None:
-            given = {"name": self.layer_name("speed"), "metadata": {KEY: where.record, VIEW: True}, **where.geometry}
-            self.layers["speed"] = self.viewer.add_image(where.arrange(speeds), **given, **speed_style(top))
+        data, part = placed.reshape(-1, 2, len(where.axes)), Part(name, None)
+        if not len(data):
             return
-        layer.data = where.arrange(speeds)
-        if "arrows" not in self.layers:
-            layer.contrast_limits_range = layer.contrast_limits = speed_style(top)["contrast_limits"]
+        if (layer := self.parts.get(part)) is None or layer not in self.viewer.layers:
+            given = {"name": self.layer_name(part), "metadata": {VIEW: self._group}}
+            self.parts[part] = self.viewer.add_vectors(data, **where.geometry | style | given)
+        else:
+            layer.data = data
+            layer.metadata[VIEW] = self._group
 
-    def _centre_contrast(self, name: str) -> None:
-        layer = self.layers[name]
-        if tuple(layer.contrast_limits) == self._contrast[name]:
-            reach = max(map(abs, layer.contrast_limits))
-            layer.contrast_limits_range, layer.contrast_limits = (-2 * reach, 2 * reach), (-reach, reach)
-            self._contrast[name] = tuple(layer.contrast_limits)
+    def _show_speed(self, speeds: Any, top: float) -> None:
+        where = without_components(overlay(self.source, self.run, "data"), self.run.job.sizes["C"])
+        before = tuple(layer.unique_id for layer in views_of(self.viewer.layers, self.source.layer))
+        order = [self.grid_axes.index(axis) for axis in where.axes if axis not in where.repeats]
+        where = replace(where, record=replace(where.record, made_from=before))
+        self.show(Part("speed", None), speeds.transpose(order), where)
+        self.shown.metadata[VIEW] = self._group
+        if "arrows" not in self.layers:
+            self.shown.contrast_limits_range = self.shown.contrast_limits = speed_style(top)["contrast_limits"]
 
 
 def without_components(where: Overlay, count: int) -> Overlay:
@@ -102,7 +104,4 @@ def without_components(where: Overlay, count: int) -> Overlay:
     if not where.axes.startswith("C"):
         repeats = {axis: where.repeats.get(axis, count) for axis in where.axes if axis in ("C", *where.repeats)}
         return replace(where, repeats=repeats, record=replace(record, repeated=record.repeated + "C"))
-    geometry = {key: value[1:, 1:] if np.ndim(value) == 2 else value[1:] for key, value in where.geometry.items()}
-    return Overlay(
-        where.axes[1:], where.repeats, geometry, replace(record, axes=record.axes[1:], scale=record.scale[1:])
-    )
+    return where.without_first_axis()

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
+from napari.layers import Image
 
 from ...core.calibration import CalibratedImage
 from ...io.flow.field import FlowField
 from ...io.flow.read import holds_flow, read_flow
 from ...samples.sample import Sample
-from ..layers.record import layer_arguments
+from ..layers.live import show_colour_bar
+from ..layers.record import SEPARATOR, layer_arguments
 from ..layers.samples import LayerData
-from .view import VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style, top_speed
+from .view import FIELD, MAGNITUDE, VELOCITY_UNIT, VIEW, arrows, speed_image, speed_style
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
@@ -36,29 +39,35 @@ def flow_layers(flow: FlowField, name: str) -> list[LayerData]:
     """First the components, hidden, which carry the mask and the settings to denoise them with; then their picture."""
     lead = len(flow.axes) - len(flow.spacing)
     scale, units = (1.0,) * lead + flow.spacing, ("",) * lead + (flow.length_unit,) * len(flow.spacing)
-    mask = None if flow.mask.all() else flow.mask.astype(np.uint8)
-    options = {"spacing": flow.spacing, "mask": mask, "venc": flow.venc}
-    if mask is None:
-        options["magnitude"] = flow.magnitude
+    mask, field = None if flow.mask.all() else flow.mask.astype(np.uint8), uuid4().hex
+    options = {
+        "spacing": flow.spacing,
+        "mask": mask,
+        "venc": flow.venc,
+        "magnitude": flow.magnitude if mask is None else None,
+    }
 
-    def layer(data: Any, suffix: str, kind: str = "image", **more: Any) -> LayerData:
+    def arguments(data: Any, name: str, options: dict[str, Any] | None = None) -> dict[str, Any]:
         own = slice(-data.ndim, None)
-        image = CalibratedImage(data, flow.axes[own], scale[own], units[own])
-        given = layer_arguments(
-            image, name + suffix, None if suffix else {k: v for k, v in options.items() if v is not None}
-        )
-        given["metadata"] |= {VIEW: True} if suffix == " speed" else {VELOCITY_UNIT: flow.velocity_unit}
-        given |= {"translate": ((0.0,) * lead + flow.origin)[own], **more}
-        return data, {key: value for key, value in given.items() if kind == "image" or key != "rgb"}, kind
+        given = layer_arguments(CalibratedImage(data, flow.axes[own], scale[own], units[own]), name, options)
+        return given | {"translate": ((0.0,) * lead + flow.origin)[own]}
 
+    components = arguments(flow.data, name, {key: value for key, value in options.items() if value is not None})
+    components["metadata"] |= {FIELD: field, VELOCITY_UNIT: flow.velocity_unit, MAGNITUDE: flow.magnitude}
     shown = flow.data if mask is None else flow.data * flow.mask
-    vectors, style = arrows(shown, flow.spacing)
-    speeds = layer(speed_image(shown), " speed", **speed_style(top_speed(style)))
-    where = {key: speeds[1][key] for key in ("scale", "translate", "units", "axis_labels")}
+    speeds, (vectors, style, top) = speed_image(shown), arrows(shown, flow.spacing)
+    picture = arguments(speeds, "speed" + f" ({flow.velocity_unit})" * bool(flow.velocity_unit) + SEPARATOR + name)
+    picture["metadata"][VIEW] = field
+    where = {key: picture[key] for key in ("scale", "translate", "units", "axis_labels")}
+    style |= {"name": f"arrows{SEPARATOR}{name}", "ndim": shown.ndim - 1, "metadata": {VIEW: field}}
     return [
-        layer(flow.data, "", visible=False, colormap="twilight_shifted"),
-        *([] if flow.magnitude is None else [layer(flow.magnitude, " magnitude", visible=False)]),
-        speeds,
-        *([] if mask is None else [layer(mask, " mask", "labels", visible=False)]),
-        (vectors, {"name": f"{name} arrows", "ndim": shown.ndim - 1, **where, **style}, "vectors"),
+        (flow.data, components | {"visible": False, "colormap": "twilight_shifted"}, "image"),
+        _with_colour_key(Image(speeds, **picture | speed_style(top))),
+        (vectors, where | style, "vectors"),
     ]
+
+
+def _with_colour_key(layer: Image) -> Any:
+    """A reader may give a layer in place of its arguments, among which there is none for a colour bar."""
+    show_colour_bar(layer)
+    return layer

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from ...core.result import Result
 from ...engine.run import Run
@@ -13,12 +12,12 @@ from ...io.parts import materialize
 from ...io.units import microns, seconds
 from ...methods.flow.components import parse_components
 from ...methods.flow.streamlines import scattered_seeds, trace_streamlines
-from ...metrics.flow import cross_sections, flow_rate, rms_divergence, speed
+from ...metrics.flow import cross_sections, flow_rate, rms_divergence
 from ..layers.placement import overlay
-from ..layers.record import KEY
+from ..layers.record import ASIDE, KEY, SEPARATOR
 from ..layers.world import indices_in
 from .layers import FlowLayers, without_components
-from .view import VELOCITY_UNIT, coloured_by
+from .view import VELOCITY_UNIT
 
 _SECTIONS, _FRAMES = 3, 5
 
@@ -105,8 +104,7 @@ class FlowResult:
             np.concatenate([np.diff(line, axis=0) for line in lines]),
         )
         segments[:, 0, :-ndim] = [self._index(axis, position) for axis in self.display.grid_axes[:-ndim]]
-        speeds = ndimage.map_coordinates(speed(field), starts.T, order=1, mode="nearest")
-        style = coloured_by(speeds, float(np.percentile(speeds, 98))) | {"vector_style": "line", "edge_width": 0.2}
+        style = {"vector_style": "line", "edge_width": 0.2, "edge_color": "white", "opacity": 0.8}
         self.display.show_vectors("streamlines", segments, style)
         return len(lines)
 
@@ -116,7 +114,11 @@ class FlowResult:
         names = str(parse_components(job.settings.components, job.sizes["C"])).split()  # type: ignore[attr-defined]
         reach = float(np.abs(self.data).max()) or 1.0
         for name, component in zip(names, np.moveaxis(self.data, job.axes.index("C"), 0), strict=True):
-            given = {"name": f"{display.title} along {name}", "metadata": {KEY: where.record}, **where.geometry}
+            given = {
+                "name": f"along {name}{SEPARATOR}{display.source.name}",
+                "metadata": {KEY: where.record, ASIDE: True},
+                **where.geometry,
+            }
             style = {"rgb": False, "colormap": "twilight_shifted", "contrast_limits": (-reach, reach)}
             display.viewer.add_image(where.arrange(component), **given, **style)
 

@@ -1,4 +1,4 @@
-"""How a flow field is drawn: arrows coloured by speed, over a grey image of the speed."""
+"""How a flow field is drawn: white arrows over the speed in colour."""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +7,14 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from ...io.stacking import as_dask
 from ...metrics.flow import speed
-from ..layers.source import lazy_planes
 
-VIEW = "sparse_recon_flow_view"
-"""Marks, in its metadata, a layer that only depicts a field."""
-VELOCITY_UNIT = "velocity_unit"
+FIELD, VIEW = "sparse_recon_flow", "sparse_recon_flow_view"
+"""Keys of metadata, whose value a field's layer of components shares with the layers that only depict it."""
+_COLOURS, _HEADROOM = "inferno", 1.3
+"""The usual top speed stays orange, so that white arrows stand out on it."""
+VELOCITY_UNIT, MAGNITUDE = "velocity_unit", "sparse_recon_magnitude"
 _ARROWS_PER_FRAME, _ARROWS = {2: 2_000, 3: 5_000}, 60_000
 _LAZY_SIZE = 2**24
 
@@ -21,18 +23,24 @@ def speed_image(field: np.ndarray) -> Any:
     """The speed of (components, ...), computed slice by slice on demand if the field is large."""
     if field.size <= _LAZY_SIZE:
         return speed(field)
-    return dask.array.sqrt((lazy_planes(field) ** 2).sum(0))
+    return dask.array.sqrt((as_dask(field) ** 2).sum(0))
 
 
 def speed_style(top: float) -> dict[str, Any]:
-    """Dim enough for the arrows to stand out, and in 3-D view not in front of them."""
-    return {"rgb": False, "colormap": "gray", "contrast_limits": (0, 2 * top), "blending": "translucent_no_depth"}
+    """In 3-D view it is not in front of the arrows."""
+    return {
+        "rgb": False,
+        "colormap": _COLOURS,
+        "contrast_limits": (0, _HEADROOM * top),
+        "blending": "translucent_no_depth",
+    }
 
 
-def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dict[str, Any]]:
-    """Data and style for a Vectors layer: a capped subsample of `field`, which is (components, ..., *space).
+def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dict[str, Any], float]:
+    """Data and style for a Vectors layer, and the usual top speed, of a `field` that is (components, ..., *space).
 
-    The subsample shifts from slice to slice of a volume, so that every slice in every direction has arrows.
+    The arrows are a capped subsample. It shifts from slice to slice of a volume,
+    so that every slice in every direction has some.
     """
     shape, ndim = field.shape[1:], len(spacing)
     glance = field[:, *(slice(None, None, 1 + size // 32) for size in shape)]
@@ -52,13 +60,9 @@ def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dic
     data[:, 0] = points.T
     # The layer's scale stretches directions too, so they are given in samples.
     data[:, 1, -ndim:] = vectors[-ndim:].T * (1.5 * stride / top * spacing[-1] / np.array(spacing))
-    return data, coloured_by(speeds, top) | {"vector_style": "triangle", "edge_width": 0.4 * stride}
+    return data, {"vector_style": "triangle", "edge_width": 0.3 * stride, "edge_color": "white", "opacity": 0.8}, top
 
 
-def coloured_by(speeds: np.ndarray, top: float) -> dict[str, Any]:
-    colours = {"edge_color": "speed", "edge_colormap": "turbo", "edge_contrast_limits": (-0.15 * top, top)}
-    return {"features": {"speed": speeds}, "opacity": 1.0, "metadata": {VIEW: True}} | (colours if speeds.size else {})
-
-
-def top_speed(style: dict[str, Any]) -> float:
-    return style.get("edge_contrast_limits", (0, 1))[1]
+def views_of(layers: Any, field: Any) -> list[Any]:
+    """Those of the `layers` that depict a layer of components."""
+    return [layer for layer in layers if VIEW in layer.metadata and layer.metadata[VIEW] == field.metadata.get(FIELD)]

@@ -16,14 +16,38 @@ from ...samples.flow import mri_arch, piv_vortices
 from ..controls.buttons import button, row_of
 from ..controls.status import StatusLabel
 from ..forms.layer_picker import LayerPicker
-from ..layers.samples import LayerData
+from ..forms.plan import EXTRA_LAYERS, SMOOTHING, FormPlan
+from ..layers.record import ASIDE, SEPARATOR, record_of
+from ..layers.samples import LayerData, add_layers
 from ..layers.source import Source
 from ..shell.widget import MethodWidget
 from .input import component_layer, holds_components, needs_component_layer
 from .layers import FlowLayers
-from .reader import sample_flow_layers
+from .reader import read_layers, sample_flow_layers
 from .result import FlowResult, divergence_report
-from .view import VIEW
+from .view import MAGNITUDE, VIEW, views_of
+
+_PLAN = FormPlan(
+    facts=("spacing",),
+    groups={
+        SMOOTHING: ("divergence_weight", "along_time", "time_weight"),
+        EXTRA_LAYERS: ("divergence", "vorticity"),
+    },
+    choices={
+        "method": {
+            "incompressible": "Smooth flow",
+            "tvn": "Shear layers",
+            "vtv": "Jumps",
+            "spectral-tv": "Strongest jump",
+            "separable-tv": "Per component",
+            "curl-div": "Curl and divergence",
+            "divfree-wavelet": "Wavelets",
+            "leray": "Remove divergence",
+        }
+    },
+    labels={"spacing": "Grid step"},
+)
+_FILES = "Flow fields (*.txt *.vec *.dat *.csv *.tsv *.h5 *.hdf5 *.npz);;All files (*)"
 
 
 def open_piv_sample() -> list[LayerData]:
@@ -36,6 +60,9 @@ def open_mri_sample() -> list[LayerData]:
 
 class FlowWidget(MethodWidget):
     method = FlowDenoising()
+    plan = _PLAN
+    page = "flow.md"
+    unsuitable: ClassVar = {"denoise_flow": "A denoised field has no noise left to measure."}
     samples: ClassVar = {"vortex street (PIV)": piv_vortices, "aortic arch (MRI)": mri_arch}
     display = FlowLayers
     least_ndim = 3
@@ -44,6 +71,16 @@ class FlowWidget(MethodWidget):
 
     def extend(self) -> None:
         self.result: FlowResult | None = None
+        self.file_button = button("Open flow file…", "A table of vectors, or an HDF5 or npz file with u and v.")
+        self.file_button.clicked.connect(self._choose_file)
+        self.body.insertWidget(0, self.file_button)
+        self.mask_button = button(
+            "Show the file's mask", "Add it as a layer to paint in, over the magnitude if there is one."
+        )
+        self.mask_button.clicked.connect(self._show_mask)
+        self.body.addWidget(self.mask_button)
+        self.mask_button.hide()
+        self.input.changed.connect(self._follow_input)
         self.plane_axis, self.plane_index, self.rates = QComboBox(), QSpinBox(), StatusLabel()
         self.rates.setWordWrap(False)
         for field in (self.plane_axis, self.plane_index):
@@ -73,6 +110,14 @@ class FlowWidget(MethodWidget):
     def accepts(self, layer: Any) -> bool:
         return VIEW not in layer.metadata and (isinstance(layer, Vectors) or holds_components(layer))
 
+    def meant_by(self, layer: Any) -> list[Any]:
+        depicted = [field for field in self.viewer.layers if layer in views_of([layer], field)]
+        return super().meant_by(depicted[0] if depicted else layer)
+
+    def open_file(self, path: str | Path) -> None:
+        with self.telling_errors():
+            add_layers(self.viewer, read_layers(str(path)))
+
     def sample_layers(self, title: str) -> list[LayerData]:
         return sample_flow_layers(self.samples[title]())
 
@@ -94,7 +139,6 @@ class FlowWidget(MethodWidget):
         display = self.live.display
         if not (self.live.result and isinstance(display, FlowLayers)):
             return
-        self._show_only(display.layers.get("arrows"))
         self.result = result = FlowResult(display, self.live.result)
         self.tools.show()
         if [self.plane_axis.itemText(row) for row in range(self.plane_axis.count())] != list(result.space):
@@ -103,6 +147,33 @@ class FlowWidget(MethodWidget):
             field = display.in_array_order(result.data)[-len(result.space) :]
             self.plane_axis.setCurrentIndex(int(np.argmax([abs(part.sum()) for part in field])))
         self._choose_plane()
+
+    def _choose_file(self) -> None:
+        if path := QFileDialog.getOpenFileName(self, "Open flow field", "", _FILES)[0]:
+            self.open_file(path)
+
+    def _follow_input(self) -> None:
+        self.mask_button.setVisible(any(array is not None for array in self._mask_and_magnitude()))
+        if self.result:
+            self.tools.setVisible(self.input.layers == list(self.result.display.source.layers))
+
+    def _mask_and_magnitude(self) -> tuple[Any, Any]:
+        record = record_of(layers[0]) if (layers := self.input.layers) else None
+        return (record.options.get("mask"), layers[0].metadata.get(MAGNITUDE)) if record else (None, None)
+
+    def _show_mask(self) -> None:
+        field, (mask, magnitude) = self.input.layers[0], self._mask_and_magnitude()
+
+        def over_field(data: Any, noun: str) -> dict[str, Any]:
+            placed = {
+                name: getattr(field, name)[-data.ndim :] for name in ("scale", "translate", "units", "axis_labels")
+            }
+            return placed | {"name": noun + SEPARATOR + field.name, "metadata": {ASIDE: True}}
+
+        if magnitude is not None:
+            self.viewer.add_image(magnitude, rgb=False, **over_field(magnitude, "magnitude"))
+        if mask is not None:
+            self.form.pickers["mask"].select(self.viewer.add_labels(mask.copy(), **over_field(mask, "mask")))
 
     def _show_only(self, vectors: Any) -> None:
         """Of the arrows and streamlines, since in 3-D view nothing covers the earlier ones."""

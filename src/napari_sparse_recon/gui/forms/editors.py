@@ -1,6 +1,6 @@
 """The magicgui widget that edits a setting, chosen by the setting's type."""
 
-import re
+from collections.abc import Callable
 from typing import Any, Literal, get_args, get_origin
 
 from magicgui import widgets
@@ -8,17 +8,26 @@ from pydantic.fields import FieldInfo
 
 from ...core.settings import Presentation, kinds_of
 from .layer_picker import narrow
+from .numbers import as_text, convert, has_unit, parse_quantities
+
+_LIGHT_IN_MICRONS = (0.2, 2.0)
+"""A bare wavelength in this range was probably meant in µm, though soft X-rays have it in nm."""
+_DIGITS_SHOWN = 5
 
 
 class Editor:
     """Gets and sets a plain value. Numbers are typed as text, because a spin box rounds small ones to zero."""
 
-    def __init__(self, name: str, field: FieldInfo, shown: Presentation) -> None:
-        self._label = shown.label or name
+    def __init__(self, name: str, field: FieldInfo, shown: Presentation, wording: Callable[[Any], str]) -> None:
+        self._label, self._own_unit = shown.label, shown.unit
+        self.unit = "nm" if name.endswith("wavelength") else shown.unit
+        """The one on screen. Values are in the setting's own."""
         kinds = kinds_of(field.annotation)
         self._sequence = any(get_origin(kind) is tuple for kind in kinds)
         self._scalar = any(kind in (int, float) for kind in kinds)
         self._text = str in kinds
+        self._rounded: tuple[str, Any] = ("", None)
+        """The text that stands for a value with more digits than anyone wants to read, and that value."""
         self.default = None if field.is_required() else field.default
         if kinds == [bool]:
             self.widget = widgets.CheckBox(text="")
@@ -27,7 +36,7 @@ class Editor:
             narrow(self.widget.native)
         elif all(get_origin(kind) is Literal or kind is type(None) for kind in kinds):
             values = [value for kind in kinds for value in get_args(kind) or (None,)]
-            self.widget = widgets.ComboBox(choices=[(shown.blank if v is None else str(v), v) for v in values])
+            self.widget = widgets.ComboBox(choices=[(shown.blank if v is None else wording(v), v) for v in values])
             narrow(self.widget.native)
         else:
             self.widget = widgets.LineEdit()
@@ -40,46 +49,43 @@ class Editor:
         text = self.widget.value.strip()
         if not text or self._text:
             return text or self.default
+        if text == self._rounded[0]:
+            return self._rounded[1]
         try:
-            numbers = parse_numbers(text, several=self._sequence)
+            numbers = parse_quantities(text, self.unit, several=self._sequence)
         except ValueError:
             wanted = "numbers separated by spaces" if self._sequence else "a number"
-            raise ValueError(f"{self._label} must be {wanted}, not {text!r}.") from None
+            raise ValueError(
+                f"{self._label} must be {wanted}{f' in {self.unit}' * bool(self.unit)}, not {text!r}."
+            ) from None
+        if not has_unit(text) and self._is_ambiguous(numbers):
+            raise ValueError(f"{self._label} is in nm: type {1000 * numbers[0]:g}, or add a unit to {text}.")
+        numbers = [convert(number, self.unit, self._own_unit) for number in numbers]
         return numbers[0] if self._scalar and len(numbers) == 1 else numbers
 
     def set(self, value: Any) -> None:
-        if isinstance(self.widget, widgets.LineEdit):
-            self.widget.value = _as_text(value)
-            self.widget.native.setCursorPosition(0)
-        else:
+        if not isinstance(self.widget, widgets.LineEdit):
             self.widget.value = value
+            return
+        values, text = list(value) if isinstance(value, list | tuple) else [value], as_text(value)
+        if all(isinstance(entry, int | float) for entry in values):
+            shown = [convert(entry, self._own_unit, self.unit) for entry in values]
+            text = as_text(
+                [float(f"{n:.{_DIGITS_SHOWN}g}") if isinstance(n, float) and self.unit else n for n in shown]
+            )
+            text += f" {self.unit}" * self._is_ambiguous(shown)
+            self._rounded = text, values[0] if self._scalar and len(values) == 1 else values
+        self.widget.value = text
+        self.widget.native.setCursorPosition(0)
 
     def reset(self) -> None:
         self.set(self.default)
 
     def shows(self, value: Any) -> bool:
         try:
-            return _as_text(self.get()) == _as_text(value)
+            return as_text(self.get()) == as_text(value)
         except ValueError:
             return False
 
-
-def _as_text(value: Any) -> str:
-    values = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    return " ".join(f"{v:.12g}" if isinstance(v, float) else str(v) for v in values)
-
-
-def parse_numbers(text: str, *, several: bool) -> list[float]:
-    """Numbers as people type them: "0,55", "-2, 0, 2", "-2,0,2", "0,5; 1,5" or "[1 2]".
-
-    A comma between digits is a decimal mark, unless the text can only be a list.
-    """
-    words = [word.strip(",") for word in re.split(r"[\s;]+", text.replace("−", "-").strip("[]() ")) if word.strip(",")]
-    if several and any(
-        word.count(",") > 1 or ("," in word and "." in text) or re.search(",[-+]", word) for word in words
-    ):
-        words = [part for word in words for part in word.split(",")]
-    numbers = [float(word.replace(",", ".")) for word in words]
-    if not numbers or (len(numbers) > 1 and not several):
-        raise ValueError(text)
-    return [int(number) if number.is_integer() else number for number in numbers]
+    def _is_ambiguous(self, numbers: list[float]) -> bool:
+        return self.unit == "nm" and any(_LIGHT_IN_MICRONS[0] <= number < _LIGHT_IN_MICRONS[1] for number in numbers)

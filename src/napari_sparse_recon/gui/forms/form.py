@@ -2,84 +2,78 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from html import escape
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QWidget
 
 from ...core.method import Method
 from ...core.settings import Presentation, Settings, WeightedSettings
-from ..controls.section import Section
 from ..layers.source import full_data
 from .editors import Editor
 from .layer_picker import LayerPicker, is_raster
+from .plan import FormPlan
+from .rows import Row, RowLayout, origin_label
 
 _HELD = "(supplied)"
-
-
-@dataclass
-class Row:
-    label: QLabel
-    field: QWidget
-    shown: Presentation
-    supplied: bool = False
-    """The data gave its value, so it need not be at the top."""
+_NOT_ASSUMED = ("needed", "fitted", "unknown")
+"""What a blank field says, if nothing is assumed in its place."""
 
 
 class SettingsForm(QWidget):
-    """The input, the method and the facts still missing are at the top; the rest is under Advanced."""
+    """The input, the method and the facts are at the top; the rest is under Advanced."""
 
     changed = Signal()
 
-    def __init__(self, viewer: Any, method: Method) -> None:
+    def __init__(self, viewer: Any, method: Method, plan: FormPlan) -> None:
         super().__init__()
+        self.plan = plan
         self.rows: dict[str, Row] = {}
         self.editors: dict[str, Editor] = {}
         self.pickers: dict[str, LayerPicker] = {}
-        self.always_at_top: Sequence[str] = ()
-        """Choices, which stay in view even if a sample supplies them."""
+        self.supplier = "layer"
+        """What the supplied values came from."""
         self._also: Sequence[str] = ()
         self._held: dict[str, Any] = {}
         self._supplied: Mapping[str, Any] = {}
+        self._recalled: dict[str, Any] = {}
         self._displaced: dict[str, Any] = {}
         """What the supplied values took the place of."""
-        self._basic, self._advanced = _grid(), _grid()
-        self.advanced = Section("Advanced", self._advanced)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addLayout(self._basic)
-        layout.addWidget(self.advanced)
+        self._layout = RowLayout(self, plan.headings())
+        self.advanced = self._layout.advanced
 
         model = method.settings
         shared = [name for name in WeightedSettings.model_fields if name not in ("method", "strength")]
         own = [name for name in model.model_fields if name not in WeightedSettings.model_fields]
-        for name in ("method", *own):
+        for name in ("method", *sorted(set(shared) & set(model.model_fields), reverse=True), *own):
             self._add_setting(model, name)
         for spec in method.array_inputs:
             self.pickers[spec.name] = picker = LayerPicker(viewer, is_raster, ["none"])
             picker.changed.connect(self.changed)
-            self.add_row(spec.name, picker, spec.help, spec.shown)
-        for name in sorted(set(shared) & set(model.model_fields), reverse=True):
-            self._add_setting(model, name)
+            self._add(spec.name, picker, spec.help, spec.shown)
         self.changed.connect(self.arrange)
 
+    @property
+    def labels(self) -> dict[str, str]:
+        return {name: row.shown.label for name, row in self.rows.items()}
+
     def add_row(self, name: str, field: QWidget, help: str, shown: Presentation, *, first: bool = False) -> None:
-        text = shown.label or name.replace("_", " ").capitalize()
-        row = Row(QLabel(f"{text} ({shown.unit})" if shown.unit else text), field, shown)
-        for widget in (row.label, field):
-            widget.setToolTip(f"<p>{escape(help)}</p>")
-        self.rows = {name: row, **self.rows} if first else {**self.rows, name: row}
+        """It takes the place of any row of that name."""
+        self._add(name, field, help, shown)
+        self.rows = {name: self.rows[name], **self.rows} if first else self.rows
         self.arrange()
 
-    def replace_row(self, name: str, field: QWidget, help: str, shown: Presentation) -> None:
-        self.rows[name].label.hide()
-        self.rows[name].field.hide()
-        for widget in (self.rows[name].label, self.rows[name].field):
-            self._basic.removeWidget(widget)
-        self.add_row(name, field, help, shown)
+    def recall(self, options: Mapping[str, Any]) -> None:
+        """Show what was used last time, as far as it still makes sense."""
+        for name, value in options.items():
+            with suppress(ValueError, TypeError):
+                self.set_options({name: value})
+        self._recalled = dict(options)
+        self.arrange()
 
     def show_also(self, methods: Sequence[str]) -> None:
         """Show the rows of these methods too, for a comparison of them."""
@@ -129,9 +123,9 @@ class SettingsForm(QWidget):
         fresh = {name: value for name, value in options.items() if name in self.rows and name not in kept}
         self._displaced |= {name: self._value(name) for name in fresh}
         self._supplied = options
-        self.set_options(fresh)
         for name in (*self.editors, *self.pickers):
             self.rows[name].supplied = name in options
+        self.set_options(fresh)
         self.arrange()
 
     def overridden(self) -> list[str]:
@@ -151,24 +145,31 @@ class SettingsForm(QWidget):
         return {name: self._displaced.get(name, self._value(name)) for name in self.editors}
 
     def arrange(self) -> None:
+        groups: dict[Row, str | None] = {}
         edited = []
-        for position, (name, row) in enumerate(self.rows.items()):
-            at_top = row.shown.basic and (not row.supplied or name in self.always_at_top)
-            grid = self._basic if at_top else self._advanced
-            applies = (
-                any(self.applies(name, method=method) for method in self._also) if self._also else self.applies(name)
-            )
-            for column, widget in enumerate((row.label, row.field)):
-                place = grid.itemAtPosition(position, column)
-                if place is None or place.widget() is not widget:
-                    self._basic.removeWidget(widget)
-                    self._advanced.removeWidget(widget)
-                    grid.addWidget(widget, position, column)
-                widget.setVisible(applies)
-            if applies and not at_top and self._is_edited(name):
-                edited.append(row.label.text().partition(" (")[0])
+        for name, row in self.rows.items():
+            if any(self.applies(name, method=method) for method in self._also) if self._also else self.applies(name):
+                groups[row] = None if self._is_at_top(name) else self.plan.group(name)
+                edited += [row.shown.label] if groups[row] and self._is_edited(name) else []
+                if row.origin:
+                    row.origin.setText(self._origin(name))
+        self._layout.arrange(groups)
         # A value left over from other data, or from another day, must not act unseen.
         self.advanced.list_changes(edited)
+
+    def _is_at_top(self, name: str) -> bool:
+        row = self.rows[name]
+        if name in self.plan.facts:  # unless the data say that there is no such thing, as a plane has no z step
+            return not row.supplied or self._supplied[name] is not None
+        return row.shown.basic and (not row.supplied or name in self.plan.pinned)
+
+    def _origin(self, name: str) -> str:
+        editor, blank = self.editors[name], self.rows[name].shown.blank
+        if name in self._supplied and editor.shows(self._supplied[name]):
+            return self.supplier if self._supplied[name] is not None else ""
+        if editor.shows(editor.default):
+            return "" if editor.default is None and blank.startswith(_NOT_ASSUMED) else "assumed"
+        return "last used" if name in self._recalled and editor.shows(self._recalled[name]) else "typed"
 
     def _is_edited(self, name: str) -> bool:
         if name in self.pickers:
@@ -177,10 +178,21 @@ class SettingsForm(QWidget):
         return editor is not None and not editor.shows(self._supplied.get(name, editor.default))
 
     def _add_setting(self, model: type[Settings], name: str) -> None:
-        field, shown = model.model_fields[name], model.presentation(name)
-        self.editors[name] = editor = Editor(name, field, shown)
+        field, shown = model.model_fields[name], self._labelled(name, model.presentation(name))
+        self.editors[name] = editor = Editor(name, field, shown, partial(self.plan.wording, name))
         editor.widget.changed.connect(lambda: self.changed.emit())
-        self.add_row(name, editor.widget.native, field.description or "", shown)
+        self._add(name, editor.widget.native, field.description or "", replace(shown, unit=editor.unit))
+
+    def _add(self, name: str, field: QWidget, help: str, shown: Presentation) -> None:
+        shown = self._labelled(name, shown)
+        label = QLabel(f"{shown.label} ({shown.unit})" if shown.unit else shown.label)
+        origin = origin_label() if name in self.plan.facts else None
+        self.rows[name] = Row(label, field, shown, origin, is_wide=name in ("input", "method"))
+        for widget in (label, field):
+            widget.setToolTip(f"<p>{escape(help)}</p>")
+
+    def _labelled(self, name: str, shown: Presentation) -> Presentation:
+        return replace(shown, label=self.plan.label(name) or shown.label or name.replace("_", " ").capitalize())
 
     def _value(self, name: str) -> Any:
         with suppress(ValueError):
@@ -189,11 +201,3 @@ class SettingsForm(QWidget):
 
     def _held_array(self, name: str) -> Any:
         return self._held.get(name) if self.pickers[name].entry == _HELD else None
-
-
-def _grid() -> QGridLayout:
-    grid = QGridLayout()
-    grid.setVerticalSpacing(4)
-    grid.setColumnMinimumWidth(0, 120)
-    grid.setColumnStretch(1, 1)
-    return grid

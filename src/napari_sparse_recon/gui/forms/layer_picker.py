@@ -1,13 +1,16 @@
 """Choosing layers, by identity, from lists that follow the viewer."""
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 from napari.layers import Image, Labels
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QComboBox, QListWidget, QListWidgetItem, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QComboBox, QListWidget, QSizePolicy
 
 Accepts = Callable[[Any], bool]
+
+_SHORT_NAME, _MOST_LINES = 10, 5
 
 
 def is_image(layer: Any) -> bool:
@@ -25,7 +28,7 @@ def narrow(box: QComboBox) -> QComboBox:
     return box
 
 
-def _follow(viewer: Any, refresh: Callable[..., None]) -> None:
+def follow_layers(viewer: Any, refresh: Callable[..., None]) -> None:
     for event in ("inserted", "removed", "reordered", "renamed"):
         getattr(viewer.layers.events, event).connect(refresh)
 
@@ -43,7 +46,7 @@ class LayerPicker(QComboBox):
         self._others = list(others)
         self._refresh()
         self.currentIndexChanged.connect(lambda _: self.changed.emit())
-        _follow(viewer, self._refresh)
+        follow_layers(viewer, self._refresh)
 
     @property
     def entry(self) -> Any:
@@ -81,22 +84,21 @@ class LayerPicker(QComboBox):
             self.changed.emit()
 
 
-class LayerChecklist(QListWidget):
-    """Several layers, in the order of the layer list from the bottom up."""
+class Checklist(QListWidget):
+    """A tick for each of some layers. Short names share a line."""
 
     changed = Signal()
 
-    def __init__(self, viewer: Any, accepts: Accepts) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._viewer, self._accepts = viewer, accepts
         self._entries: list[Any] = []
-        self.setMaximumHeight(96)
         # napari's dark theme gives an empty box the colour of the list.
         self.setStyleSheet("QListWidget::indicator:unchecked { border: 1px solid #888; }")
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self._refresh()
+        self.setSelectionMode(QListWidget.SelectionMode.NoSelection)
+        self.setResizeMode(QListWidget.ResizeMode.Adjust)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.itemChanged.connect(lambda _: self.changed.emit())
-        _follow(viewer, self._refresh)
 
     @property
     def layers(self) -> list[Any]:
@@ -104,65 +106,54 @@ class LayerChecklist(QListWidget):
             layer for row, layer in enumerate(self._entries) if self.item(row).checkState() == Qt.CheckState.Checked
         ]
 
+    def fill(
+        self, layers: Sequence[Any], ticked: Sequence[Any], name: Callable[[Any], str] = attrgetter("name")
+    ) -> None:
+        self._entries, names = list(layers), [name(layer) for layer in layers]
+        are_short = max(map(len, names), default=0) <= _SHORT_NAME
+        self.setFlow(QListWidget.Flow.LeftToRight if are_short else QListWidget.Flow.TopToBottom)
+        self.setWrapping(are_short)
+        self.clear()
+        self.addItems(names)
+        self.tick(ticked)
+        self._fit_height()
+
+    def tick(self, layers: Sequence[Any]) -> None:
+        self.blockSignals(True)
+        for row, layer in enumerate(self._entries):
+            self.item(row).setCheckState(Qt.CheckState.Checked if layer in layers else Qt.CheckState.Unchecked)
+        self.blockSignals(False)
+
+    def resizeEvent(self, event: Any) -> None:
+        super().resizeEvent(event)
+        self._fit_height()
+
+    def _fit_height(self) -> None:
+        self.doItemsLayout()
+        line = self.sizeHintForRow(0) if self.count() else self.fontMetrics().height()
+        tops = {self.visualItemRect(self.item(row)).top() for row in range(self.count())}
+        self.setFixedHeight(line * min(max(len(tops), 1), _MOST_LINES) + 2 * self.frameWidth() + 2)
+        policy = Qt.ScrollBarPolicy
+        self.setVerticalScrollBarPolicy(
+            policy.ScrollBarAsNeeded if len(tops) > _MOST_LINES else policy.ScrollBarAlwaysOff
+        )
+
+
+class LayerChecklist(Checklist):
+    """Of all the layers of a kind, in the order of the layer list from the bottom up."""
+
+    def __init__(self, viewer: Any, accepts: Accepts) -> None:
+        super().__init__()
+        self._viewer, self._accepts = viewer, accepts
+        self._refresh()
+        follow_layers(viewer, self._refresh)
+
     def select(self, layers: Sequence[Any]) -> None:
-        self._fill(layers)
+        self.tick(layers)
         self.changed.emit()
 
     def _refresh(self, _event: Any = None) -> None:
         before = self.layers
-        self._fill(before)
+        self.fill([*filter(self._accepts, self._viewer.layers)], before)
         if self.layers != before:
-            self.changed.emit()
-
-    def _fill(self, checked: Sequence[Any]) -> None:
-        self._entries = list(filter(self._accepts, self._viewer.layers))
-        self.blockSignals(True)
-        self.clear()
-        for layer in self._entries:
-            item = QListWidgetItem(layer.name, self)
-            item.setCheckState(Qt.CheckState.Checked if layer in checked else Qt.CheckState.Unchecked)
-        self.blockSignals(False)
-
-
-class InputPicker(QWidget):
-    """The input: one layer or, if `several` names an entry for it, a set of layers."""
-
-    changed = Signal()
-
-    def __init__(self, viewer: Any, accepts: Accepts, several: str = "") -> None:
-        super().__init__()
-        self._several = several
-        self.one = LayerPicker(viewer, accepts, [several] if several else [])
-        self.many = LayerChecklist(viewer, is_image)
-        self._viewer, self._accepts = viewer, accepts
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.one)
-        layout.addWidget(self.many)
-        self.one.changed.connect(self._switch)
-        self.many.changed.connect(self.changed)
-        active = viewer.layers.selection.active
-        self.one.select(active if active in self.one.layers else next(reversed(self.one.layers), None))
-        self._switch()
-        viewer.layers.events.inserted.connect(self._adopt, position="last")
-
-    @property
-    def layers(self) -> list[Any]:
-        if self.one.layer is not None:
-            return [self.one.layer]
-        return self.many.layers if self._several and len(self.many.layers) > 1 else []
-
-    def select(self, layers: Sequence[Any]) -> None:
-        if len(layers) > 1:
-            self.many.select(layers)
-        self.one.select(layers[0] if len(layers) == 1 else self._several)
-
-    def _adopt(self, event: Any) -> None:
-        if not self.layers and self._accepts(event.value):
-            self.one.select(event.value)
-        self._switch(notify=False)
-
-    def _switch(self, notify: bool = True) -> None:
-        self.many.setVisible(bool(self._several) and self.one.layer is None and self.many.count() > 0)
-        if notify:
             self.changed.emit()

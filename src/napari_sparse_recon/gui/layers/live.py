@@ -1,112 +1,255 @@
 """The layers that show a run's outputs while it runs."""
 
-from typing import Any, ClassVar
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
 from ...core.result import Result
 from ...engine.run import Run
+from .contrast import FittedContrast, values_on_screen
+from .lineage import function_of, take_the_place_of
 from .placement import Overlay, overlay
-from .record import KEY
-from .source import Source
+from .record import KEY, SEPARATOR, Member, optics_of_channel, record_of
+from .source import Source, channel_name
 
-_CONTRAST_SAMPLES = 50_000
+Role = Literal["run", "preview", "comparison"]
+
+
+class Part(NamedTuple):
+    """What one layer shows."""
+
+    output: str
+    channel: int | None
+    """If the source has a layer for each."""
 
 
 class LiveLayers:
-    """One Image or Labels layer per output. A method that shows its result otherwise overrides `draw`."""
+    """An Image or Labels layer for each output and channel. A method that shows its result otherwise overrides `draw`.
+
+    A layer stays hidden until it has something to show on screen, so that the source does not turn black.
+    """
 
     headline: ClassVar[str] = "data"
+    nouns: ClassVar[Mapping[str, str]] = {"data": "result"}
+    """How the layers of outputs are called, if not by their names."""
+    units: ClassVar[Mapping[str, str]] = {}
+    """Of the outputs that get a colour bar."""
+    signed: ClassVar[tuple[str, ...]] = ()
+    """Outputs whose contrast is centred on zero."""
+    splits_channels: ClassVar[bool] = True
 
-    def __init__(self, viewer: Any, source: Source, run: Run, title: str) -> None:
-        self.viewer, self.source, self.run, self.title = viewer, source, run, title
-        self.layers: dict[str, Any] = {}
-        """By output name; "data" is the result."""
-        self._contrast: dict[str, tuple[float, float]] = {}
+    def __init__(self, viewer: Any, source: Source, run: Run, role: Role) -> None:
+        self.viewer, self.source, self.run, self.role = viewer, source, run, role
+        self.parts: dict[Part, Any] = {}
+        self._waiting: dict[Part, bool] = {}
+        """Whether each of these is to be visible, once it has data."""
+        self._contrast: dict[Part, FittedContrast] = {}
+        self._group = uuid4().hex
+
+    @property
+    def layers(self) -> dict[str, Any]:
+        """By output, that of the first channel. "data" is the result."""
+        return {part.output: layer for part, layer in reversed(self.parts.items())}
+
+    def channels_of(self, output: str) -> list[Any]:
+        return [layer for part, layer in self.parts.items() if part.output == output and layer in self.viewer.layers]
 
     @property
     def shown(self) -> Any:
-        """The layer that stands for the result, in Compare and in Segment."""
+        """The layer that stands for the result."""
         return self.layers.get(self.headline)
 
-    def style(self, name: str) -> dict[str, Any]:
-        """Keyword arguments for the layer of an output. Giving ``contrast_limits`` stops them following the data."""
-        if name == "data" and hasattr(self.source.layer, "gamma"):
-            return {"colormap": self.source.layer.colormap}
+    @property
+    def variant(self) -> str:
+        """What sets this run apart from one with the defaults."""
+        settings = self.run.job.settings
+        is_usual = self.role != "comparison" and settings.method == type(settings).model_fields["method"].default
+        strength = getattr(settings, "strength", 1)
+        return " ".join([settings.method] * (not is_usual) + [f"×{strength:g}"] * (strength != 1))
+
+    def layer_name(self, part: Part) -> str:
+        """It begins with what differs, because the layer list cuts names short."""
+        channel = "" if part.channel is None else channel_name(self.source.layers[part.channel])
+        noun = self.nouns.get(part.output, part.output.replace("_", " "))
+        noun += f" ({unit})" if (unit := self.unit(part.output)) else ""
+        if self.role == "comparison":
+            return SEPARATOR.join(filter(None, (self.variant, noun * (part.output != self.headline), channel)))
+        words = ("preview" * (self.role == "preview"), self.variant, channel, noun)
+        return " ".join(filter(None, words)) + SEPARATOR + self.source.name
+
+    @property
+    def file_name(self) -> str:
+        words = (self.source.name.rpartition(SEPARATOR)[2], self.nouns["data"], self.variant)
+        return re.sub(r"[^\w.-]+", "_", " ".join(filter(None, words)).replace("×", "x"))
+
+    def unit(self, output: str) -> str | None:
+        return self.units.get(output)
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
+        """Keyword arguments for an output of a `source` layer. Giving ``contrast_limits`` stops them being fitted."""
+        if name == "data" and hasattr(source, "gamma"):
+            return {"colormap": source.colormap, "gamma": source.gamma}
         return {}
-
-    def blank(self) -> dict[str, np.ndarray]:
-        """What to draw before the first iterate."""
-        return {name: np.zeros(output.shape, output.dtype) for name, output in self.run.outputs.items()}
-
-    def draw(self, arrays: dict[str, np.ndarray]) -> None:
-        for name in sorted(arrays, key=self.stacking):
-            self.show(name, arrays[name], overlay(self.source, self.run, name))
 
     def stacking(self, name: str) -> int:
         """Higher goes on top."""
         return int(name == "data")
 
-    def show(self, name: str, array: np.ndarray, where: Overlay) -> None:
+    def blank(self) -> dict[str, np.ndarray]:
+        """What to draw before the first iterate."""
+        return {
+            name: np.broadcast_to(np.float32(np.nan), output.shape)
+            if np.dtype(output.dtype).kind == "f"
+            else np.zeros(output.shape, output.dtype)
+            for name, output in self.run.outputs.items()
+        }
+
+    def draw(self, arrays: dict[str, np.ndarray]) -> None:
+        for name in sorted(arrays, key=self.stacking):
+            for part, array, where in self._split(name, arrays[name]):
+                self.show(part, array, where)
+
+    def show(self, part: Part, array: np.ndarray, where: Overlay) -> None:
         """Add or update one layer."""
-        layer, data = self.layers.get(name), where.arrange(array)
+        layer, data = self.parts.get(part), where.arrange(array)
         if layer is None:
-            self.layers[name] = self._add(name, data, where)
-        else:
+            self._add(part, data, where)
+        elif self.role != "preview" or not np.isnan(data).all():  # a preview may still show the one before
             if tuple(layer.translate) != where.geometry["translate"]:
                 layer.translate = where.geometry["translate"]
             layer.data = data
-        if array.dtype.kind == "f" and "contrast_limits" not in self.style(name):
-            self._follow_contrast(name, data, where)
+            if part in self._contrast:
+                self._contrast[part].fit()
+
+    def reveal(self, *, everything: bool = False) -> None:
+        """Show the layers that now have data on screen."""
+        ready = [part for part in self._waiting if everything or self._has_data(part)]
+        unready = {part.output for part in self._waiting if part not in ready}
+        # A channel that is opaque would cover the sources of those that are still to come.
+        held = {part.output for part in self._waiting if self.parts[part].blending != "additive"} & unready
+        for part in ready:
+            if part.output not in held:
+                self.parts[part].visible = self._waiting.pop(part)
+                if part.output == self.headline and self.role == "run":
+                    take_the_place_of(self.viewer, self.parts[part], self.covered(part))
+
+    def covered(self, part: Part) -> list[Any]:
+        """The layers that would be added to this one, or that it supersedes."""
+        layer, source = self.parts[part], self.source.layers[part.channel or 0]
+        same = (source.unique_id, self.run.job.method.name)
+        earlier = [
+            other
+            for other in self.viewer.layers
+            if (record := record_of(other))
+            and (*record.made_from[:1], function_of(other)) == same
+            and other not in self.parts.values()
+        ]
+        is_mixed = layer.blending == "additive" or (part.channel is not None and hasattr(layer, "gamma"))
+        return earlier + [source] * is_mixed
+
+    def take_over(self, earlier: "LiveLayers") -> None:
+        """Go on in the layers of a preview of the same region, which keep their picture until there is a new one."""
+        self.parts, self._waiting, self._contrast = earlier.parts, earlier._waiting, earlier._contrast
+        earlier.parts, earlier._waiting = {}, {}
+        for part, layer in self.parts.items():
+            layer.name = self.layer_name(part)
+            if record := record_of(layer):
+                record.finished = False
 
     def finish(self, result: Result | None, recipe: dict[str, Any] | None) -> None:
         """Record how the layers came about. Without a `result`, the run was cut short."""
-        for layer in self.layers.values():
-            if record := layer.metadata.get(KEY):
+        present = [layer for layer in self.parts.values() if layer in self.viewer.layers]
+        if len(present) == len(self.parts):
+            self.reveal(everything=result is not None)
+        for layer in present:
+            if record := record_of(layer):
                 record.recipe, record.finished = recipe, result is not None
                 record.warnings = result.warnings if result else ()
-            if result is None and layer in self.viewer.layers:
-                layer.name += " (unfinished)"
+            if result is None:
+                layer.name = f"unfinished {layer.name}"
+        for layer in present:
+            layer.events.metadata()
 
     def remove(self) -> None:
-        for layer in self.layers.values():
+        for layer in self.parts.values():
             if layer in self.viewer.layers:
                 self.viewer.layers.remove(layer)
 
     def was_deleted(self) -> bool:
-        return any(layer not in self.viewer.layers for layer in (*self.source.layers, *self.layers.values()))
+        return any(layer not in self.viewer.layers for layer in (*self.source.layers, *self.parts.values()))
 
-    def layer_name(self, name: str) -> str:
-        return self.title if name == "data" else f"{self.title} {name.replace('_', ' ')}"
+    def _split(self, name: str, array: np.ndarray) -> Iterator[tuple[Part, np.ndarray, Overlay]]:
+        where = overlay(self.source, self.run, name)
+        if not (self.splits_channels and self.source.has_channel_layers and where.axes.startswith("C")):
+            yield Part(name, None), array, where
+            return
+        where = where.without_first_axis()
+        for index, (layer, channel) in enumerate(zip(self.source.layers, array, strict=True)):
+            member = Member(self._group + name, "C", index, self.layer_name(Part(name, None)), channel_name(layer))
+            optics = optics_of_channel(where.record.optics, index)
+            record = replace(where.record, member=member, optics=optics, made_from=(layer.unique_id,))
+            yield Part(name, index), channel, replace(where, record=record)
 
-    def _add(self, name: str, data: np.ndarray, where: Overlay) -> Any:
-        arguments = {"name": self.layer_name(name), "metadata": {KEY: where.record}, **where.geometry}
+    def _add(self, part: Part, data: np.ndarray, where: Overlay) -> None:
+        source = self.source.layers[part.channel or 0]
+        given = {"name": self.layer_name(part), "metadata": {KEY: where.record}, **where.geometry}
+        style = self.style(part.output, source)
         if data.dtype.kind != "f":
-            return self.viewer.add_labels(data, **arguments | self.style(name))
-        self._contrast[name] = (0.0, 1.0)
-        return self.viewer.add_image(data, **{"rgb": False, "contrast_limits": (0, 1)} | arguments | self.style(name))
+            self.parts[part] = layer = self.viewer.add_labels(data, **given | style)
+        else:
+            is_rgb = len(where.axes) > len(where.geometry["scale"])
+            if is_rgb and part.output == "data":
+                style = {"contrast_limits": tuple(source.contrast_limits), "gamma": source.gamma}
+            given |= {"rgb": is_rgb, "contrast_limits": (0, 1), **self._mixing(part, source), **style}
+            if self.role != "comparison":
+                self._waiting[part], given["visible"] = given.get("visible", True), False
+            self.parts[part] = layer = self.viewer.add_image(data, **given)
+            if "contrast_limits" not in style:
+                framed, channels = self._framed(part), where.axes.find("C")
+                self._contrast[part] = FittedContrast(
+                    self.viewer,
+                    layer,
+                    framed,
+                    channels if channels in framed else None,
+                    is_signed=part.output in self.signed,
+                )
+            if self.unit(part.output) is not None and not part.channel:
+                show_colour_bar(layer, titled=self.role != "comparison")
+        if self.role == "preview" and part.output == self.headline and not part.channel:
+            box = layer.bounding_box
+            box.points, box.line_color, box.visible = False, "yellow", True
 
-    def _follow_contrast(self, name: str, data: np.ndarray, where: Overlay) -> None:
-        """Fit the contrast to the frame on screen, until the user sets their own."""
-        layer = self.layers[name]
-        if not np.allclose(layer.contrast_limits, self._contrast[name], atol=0):
-            return
-        point, region = self.source.point(self.viewer), self.run.region
-        frame = data[
-            tuple(
-                int(np.clip(point[axis] - region[axis].start, 0, size - 1))
-                if axis in point and axis in self.run.job.outer_axes
-                else slice(None)
-                for axis, size in zip(where.axes, data.shape, strict=True)
+    def _mixing(self, part: Part, source: Any) -> dict[str, Any]:
+        is_composite = part.channel is not None or source.blending == "additive"
+        if part.output != "data":
+            # Under a result that is not opaque it would show, and so would a second colour bar.
+            is_hidden = self.stacking(part.output) < self.stacking("data") and (
+                is_composite or part.output in self.units
             )
-        ]
-        stride = max(1, round((frame.size / _CONTRAST_SAMPLES) ** (1 / max(frame.ndim, 1))))
-        values = frame[(slice(None, None, stride),) * frame.ndim]
-        values = values[np.isfinite(values)]
-        if values.size == 0 or np.ptp(values) == 0:
-            return
-        least, low, high, most = map(float, np.percentile(values, (0, 0.1, 99.9, 100)))
-        limits = (low, high) if high > low else (least, most)
-        layer.contrast_limits_range = (least - (most - least) / 4, most + (most - least) / 4)
-        layer.contrast_limits = limits
-        self._contrast[name] = tuple(layer.contrast_limits)
+            return {"visible": not is_hidden}
+        if not is_composite:
+            return {}
+        if self.role == "preview":  # it has to cover its source, which stays in view around it
+            return {"blending": "additive" if part.channel else "translucent_no_depth"}
+        return {"blending": source.blending, "opacity": source.opacity}
+
+    def _framed(self, part: Part) -> list[int]:
+        """The dimensions of a layer along which it is solved frame by frame."""
+        layer = self.parts[part]
+        record = record_of(layer)
+        axes = record.axes[: layer.ndim] if record else ""
+        return [dimension for dimension, axis in enumerate(axes) if axis in self.run.job.outer_axes]
+
+    def _has_data(self, part: Part) -> bool:
+        return bool(values_on_screen(self.viewer, self.parts[part], self._framed(part)).size)
+
+
+def show_colour_bar(layer: Any, *, titled: bool = True) -> None:
+    """napari's has no title, so the layer's name goes above it."""
+    if titled:
+        layer.name_overlay.position, layer.name_overlay.visible = layer.colorbar.position, True
+    layer.colorbar.visible = True

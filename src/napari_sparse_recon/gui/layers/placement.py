@@ -1,6 +1,6 @@
 """Laying a result exactly over its source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from napari.utils.transforms import Affine
 
 from ...engine.pieces import output_spans
 from ...engine.run import Run
-from .record import LayerRecord
+from .record import LayerRecord, is_rgb
 from .source import Source
 
 
@@ -26,7 +26,13 @@ class Overlay:
     """Keyword arguments for a layer."""
     record: LayerRecord
 
+    def without_first_axis(self) -> "Overlay":
+        geometry = {key: value[1:, 1:] if np.ndim(value) == 2 else value[1:] for key, value in self.geometry.items()}
+        record = replace(self.record, axes=self.record.axes[1:], scale=self.record.scale[1:])
+        return Overlay(self.axes[1:], self.repeats, geometry, record)
+
     def arrange(self, array: np.ndarray) -> np.ndarray:
+        array = array[..., :3] if len(self.axes) > len(self.record.scale) else array  # alpha is no light
         if not self.repeats:
             return array
         spread = array[tuple(None if axis in self.repeats else slice(None) for axis in self.axes)]
@@ -35,6 +41,9 @@ class Overlay:
 
 def overlay(source: Source, run: Run, name: str) -> Overlay:
     layer, job, whole = source.layer, run.job, run.job.outputs[name]
+    colours = "S" * (is_rgb(layer) and whole.axes.endswith("S") and np.dtype(whole.dtype).kind == "f")
+    if colours:
+        whole = replace(whole, axes=whole.axes[:-1], shape=whole.shape[:-1])
     spans = output_spans(job, name, run.region)
     first = next((d for d, axis in enumerate(source.layer_axes) if axis in whole.axes), layer.ndim)
     kept = source.layer_axes[first:]
@@ -66,8 +75,10 @@ def overlay(source: Source, run: Run, name: str) -> Overlay:
         geometry |= _orientation(layer, len(kept), len(lead))
     known = source.image.calibration.spacing
     spacing = {axis: known[axis] * shrink[axis] for axis in whole.axes if axis in known}
-    axes = lead + kept
+    axes = lead + kept + colours
     record = LayerRecord(axes.upper(), spacing, scale, source.image.optics, "".join(repeats).upper(), finished=False)
+    record.function, record.lies_over = job.method.name, whole.covers_input
+    record.made_from = tuple(each.unique_id for each in source.layers)
     return Overlay(axes, repeats, geometry, record)
 
 

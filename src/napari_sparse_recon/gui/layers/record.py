@@ -1,13 +1,30 @@
 """What the plugin keeps in a layer's metadata, and how a `CalibratedImage` becomes a layer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+from uuid import UUID
 
 from ...core.calibration import CalibratedImage, Optics
 from ...io.stored import StoredImage
 
 KEY = "sparse_recon"
+ASIDE = "sparse_recon_aside"
+"""Marks, in its metadata, a layer that is only there to be looked at, and never becomes an input by itself."""
+SEPARATOR = " · "
+"""Between what a layer is and what it belongs to, in its name."""
+
+
+@dataclass(frozen=True)
+class Member:
+    """A layer's place among those that are one image."""
+
+    group: str
+    axis: str
+    index: int
+    image: str
+    """The name of the whole."""
+    name: str = ""
 
 
 @dataclass
@@ -25,11 +42,30 @@ class LayerRecord:
     warnings: tuple[str, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """Settings that belong to this data, as a sample's do."""
+    member: Member | None = None
+    function: str = ""
+    made_from: tuple[UUID, ...] = ()
+    """For a result of this viewer: its method, and the `unique_id` of each layer of its input."""
+    lies_over: bool = True
+    """Whether it is a picture of the same place as those."""
+    hides_source: bool = False
 
 
 def record_of(layer: Any) -> LayerRecord | None:
     record = layer.metadata.get(KEY)
     return record if isinstance(record, LayerRecord) and len(record.axes) == layer.ndim + is_rgb(layer) else None
+
+
+def member_of(layer: Any) -> Member | None:
+    record = record_of(layer)
+    return record.member if record else None
+
+
+def optics_of_channel(optics: Optics, index: int) -> Optics:
+    own = slice(index, index + 1)
+    return replace(
+        optics, wavelengths=optics.wavelengths[own], excitation_wavelengths=optics.excitation_wavelengths[own]
+    )
 
 
 def is_rgb(layer: Any) -> bool:

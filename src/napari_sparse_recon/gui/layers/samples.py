@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from napari.layers import Layer
+
 from ...samples.sample import Sample
 from .record import layer_arguments
 
@@ -15,7 +17,7 @@ def sample_layers(sample: Sample) -> list[LayerData]:
 
 
 def add_layers(viewer: Any, layers: Sequence[LayerData]) -> list[Any]:
-    return [getattr(viewer, f"add_{kind}")(data, **arguments) for data, arguments, kind in layers]
+    return [viewer.add_layer(Layer.create(*entry) if isinstance(entry, tuple) else entry) for entry in layers]
 
 
 def sample_command(make: Callable[[], Sample]) -> Callable[[], list[LayerData]]:

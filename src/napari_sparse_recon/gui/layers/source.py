@@ -1,21 +1,22 @@
 """Layers as the input of a job: their data, axes and calibration, and the part of them that is on screen."""
 
 import math
+import re
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import dask.array
 import numpy as np
 
 from ...core.axes import check_axes
-from ...core.calibration import CalibratedImage
+from ...core.calibration import CalibratedImage, Optics
 from ...core.method import Method
-from ...io.images import read_image
-from .record import KEY, LayerRecord, is_rgb, record_of
+from ...io.stacking import stacked
+from ...io.units import even_step
+from .record import LayerRecord, is_rgb, member_of, record_of
+from .recovery import recover
 from .world import to_index, world_matrix
 
 _AXIS_NAMES = {"time": "T", "channel": "C", "position": "P", "depth": "Z"} | {c.lower(): c for c in "TCZYXP"}
@@ -34,9 +35,15 @@ class Source:
 
     @property
     def name(self) -> str:
-        """The words with which the names of all its layers begin, or else the first one's."""
-        columns = zip(*(layer.name.split(" ") for layer in self.layers), strict=False)
-        return " ".join(words[0] for words in takewhile(lambda words: len(set(words)) == 1, columns)) or self.layer.name
+        return common_name(self.layers)
+
+    @property
+    def has_channel_layers(self) -> bool:
+        return len(self.layers) > 1 and self.image.axes.startswith("C")
+
+    @property
+    def channel_names(self) -> list[str]:
+        return [channel_name(layer) for layer in self.layers] if self.has_channel_layers else []
 
     def point(self, viewer: Any) -> dict[str, int]:
         """The index of the slice on screen, along each axis that has a slider."""
@@ -65,6 +72,32 @@ class Source:
         return [dimension - lead for dimension in viewer.dims.displayed if dimension >= lead]
 
 
+def common_name(layers: Sequence[Any]) -> str:
+    """That of their image, or the words with which all their names begin, or else the first one's."""
+    if len(layers) > 1 and (member := member_of(layers[0])) and member.image:
+        return member.image
+    columns = zip(*(layer.name.split(" ") for layer in layers), strict=False)
+    words = [words[0] for words in takewhile(lambda words: len(set(words)) == 1, columns)]
+    return " ".join(words[:-1] if len(layers) > 1 and words[-1:] == ["layer"] else words) or str(layers[0].name)
+
+
+def channel_name(layer: Any) -> str:
+    """The one from its file, unless the user has renamed it."""
+    member = member_of(layer)
+    if member and member.name and member.name in layer.name:
+        return member.name
+    # napari numbers the layers that it splits off, and only their colours tell them apart.
+    is_numbered = member is None or member.axis == "C"
+    is_numbered &= layer.name == Path(layer.source.path or "").stem or bool(
+        re.search(r"(layer \d+|\[\d+\]|^Image)$", layer.name)
+    )
+    return str(
+        layer.colormap.name
+        if is_numbered and layer.colormap.name.isalpha() and layer.colormap.name != "gray"
+        else layer.name
+    )
+
+
 def full_data(layer: Any) -> Any:
     """A layer's finest level, without the axes along which it only repeats."""
     data, record = layer.data[0] if layer.multiscale else layer.data, record_of(layer)
@@ -75,7 +108,7 @@ def full_data(layer: Any) -> Any:
 
 def recorded_axes(layer: Any) -> str | None:
     """The axes of `full_data`, if the layer or its file names them."""
-    _recover_from_file(layer)
+    recover(layer)
     if record := record_of(layer):
         return "".join(axis for axis in record.axes if axis not in record.repeated)
     letters = "".join(_AXIS_NAMES.get(str(label).lower(), "") for label in layer.axis_labels)
@@ -100,34 +133,30 @@ def source_of(layers: Sequence[Any], axes: str) -> Source:
     layer, arrays = layers[0], [full_data(layer) for layer in layers]
     if any(array.shape != arrays[0].shape for array in arrays):
         raise ValueError("The chosen layers must all have the same shape.")
-    data = arrays[0] if len(layers) == 1 else dask.array.stack([lazy_planes(array) for array in arrays])
+    data = arrays[0] if len(layers) == 1 else stacked(arrays)
     axes = check_axes(axes, tuple(data.shape))
     record = record_of(layer) or LayerRecord("")
     own = iter(axes[len(layers) > 1 :])
     layer_axes = "".join(old.lower() if old in record.repeated else next(own) for old in record.axes) or "".join(own)
     spacing = _spacing(layer, layer_axes[: layer.ndim], record)
+    if len(layers) > 1 and record.member and record.member.axis == axes[0] and axes[0] in record.spacing:
+        places = [member.index for other in layers if (member := member_of(other))]
+        if len(places) == len(layers) and (step := even_step(places)):
+            spacing[axes[0]] = abs(step) * record.spacing[axes[0]]
+    optics = _joined_optics(layers) if len(layers) > 1 and axes[0] == "C" else record.optics
     units = tuple(("s" if axis == "T" else "µm") if axis in spacing else "" for axis in axes)
-    image = CalibratedImage(
-        data, axes, tuple(spacing.get(axis, 1.0) for axis in axes), units, record.optics, record.recipe
-    )
+    image = CalibratedImage(data, axes, tuple(spacing.get(axis, 1.0) for axis in axes), units, optics, record.recipe)
     return Source(tuple(layers), image, layer_axes[: layer.ndim])
 
 
-def lazy_planes(array: Any) -> Any:
-    # Naming a chunk by its content would read all of it here, on the GUI thread.
-    if isinstance(array, dask.array.Array):
-        return array
-    return dask.array.from_array(_Uncopied(array), chunks=(1,) * (array.ndim - 2) + (-1, -1), name=False)
+def _joined_optics(channels: Sequence[Any]) -> Optics:
+    each = [record.optics if (record := record_of(layer)) else Optics() for layer in channels]
 
+    def listed(name: str) -> tuple[float | None, ...]:
+        values = tuple(next(iter(getattr(optics, name)), None) for optics in each)
+        return values if any(values) else ()
 
-class _Uncopied:
-    """Hides a NumPy array from `dask.array.from_array`, which would copy it."""
-
-    def __init__(self, array: Any) -> None:
-        self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        return np.asarray(self._array[index])
+    return replace(each[0], wavelengths=listed("wavelengths"), excitation_wavelengths=listed("excitation_wavelengths"))
 
 
 def _spacing(layer: Any, axes: str, record: LayerRecord) -> dict[str, float]:
@@ -145,18 +174,3 @@ def _spacing(layer: Any, axes: str, record: LayerRecord) -> dict[str, float]:
         elif scaled and (axis in "YX" or (axis == "Z" and step != 1)):
             spacing[axis] = step
     return spacing
-
-
-def _recover_from_file(layer: Any) -> None:
-    """napari's own TIFF reader drops the calibration, so look once at the file."""
-    path = layer.source.path
-    if KEY in layer.metadata or not path or Path(path).suffix.lower() not in (".tif", ".tiff"):
-        return
-    layer.metadata[KEY] = None
-    with suppress(OSError, ValueError):
-        image = read_image(path)
-        calibration = image.calibration
-        if image.data.shape == full_data(layer).shape and (calibration.spacing or image.axes_recorded):
-            layer.metadata[KEY] = LayerRecord(
-                image.axes, calibration.spacing, (1.0,) * layer.ndim, image.optics, recipe=image.recipe
-            )

@@ -16,6 +16,13 @@ def world_matrix(viewer: Any, layer: Any) -> np.ndarray:
     return matrix
 
 
+def placed_on(viewer: Any, matrix: np.ndarray) -> dict[str, Any]:
+    """Keyword arguments that lay a new layer on the grid with this `world_matrix`."""
+    ndim, units = len(matrix) - 1, viewer.layers.units
+    scale = np.linalg.norm(matrix[:-1, :-1], axis=0)
+    return {"scale": scale, "affine": matrix / np.append(scale, 1), "units": units and units[-ndim:]}
+
+
 def to_index(matrix: np.ndarray, points: Any) -> np.ndarray:
     """The fractional indices of viewer coordinates, which lie along the last axis of `points`."""
     inverse = np.linalg.inv(matrix)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from ...methods.phase.method import PhaseRetrieval
 from ...samples.phase import defocused_cell
+from ..forms.plan import EXTRA_LAYERS, SOLVER, FormPlan
 from ..layers.live import LiveLayers
 from ..layers.samples import sample_command
 from ..layers.source import Source
@@ -11,14 +12,41 @@ from ..shell.widget import MethodWidget
 
 open_sample = sample_command(defocused_cell)
 
+_PLAN = FormPlan(
+    facts=("wavelength", "pixel_size", "z_step", "na", "na_illumination"),
+    groups={
+        "Focus": ("z", "focus", "sign", "correct_drift"),
+        "Camera and light": ("offset", "dark_frame", "empty_field", "medium_index"),
+        "Background": ("remove_tilt", "mask"),
+        EXTRA_LAYERS: ("absorption", "optical_path"),
+        SOLVER: ("refine",),
+    },
+    choices={
+        "method": {
+            "transfer-tv": "All planes",
+            "composite-tv": "Two pairs of planes",
+            "composite-tikhonov": "Two pairs, soft",
+            "tie-tv": "One pair of planes",
+            "tie-tikhonov": "One pair, soft",
+        }
+    },
+)
+
 
 class PhaseLayers(LiveLayers):
-    def style(self, name: str) -> dict[str, Any]:
+    nouns: ClassVar = {"data": "phase"}
+    units: ClassVar = {"data": "rad", "optical_path": "µm"}
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
+        if name == "data" and self.source.has_channel_layers:
+            return {"colormap": source.colormap}
         return {"colormap": "viridis" if name in ("data", "optical_path") else "gray"}
 
 
 class PhaseWidget(MethodWidget):
     method = PhaseRetrieval()
+    plan = _PLAN
+    page = "phase.md"
     samples: ClassVar = {"cell through focus": defocused_cell}
     display = PhaseLayers
     least_ndim = 3

@@ -14,6 +14,7 @@ from ...io.table import write_records
 from ...methods.segment.method import PROFILES, Segmentation
 from ...samples.cells import nuclei, phase_cells
 from ..controls.buttons import button, row_of
+from ..forms.plan import FormPlan
 from ..layers.live import LiveLayers
 from ..layers.record import record_of
 from ..layers.samples import sample_command
@@ -26,7 +27,12 @@ open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_comm
 
 
 class SegmentLayers(LiveLayers):
-    def style(self, name: str) -> dict[str, Any]:
+    nouns: ClassVar = {"data": "labels"}
+
+    def unit(self, output: str) -> str | None:
+        return _spacing(self.run)[1] if output == "thickness" else None
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "thickness":
             return {"colormap": "viridis", "visible": False}
         if self.run.job.settings.method == "retina":
@@ -49,6 +55,22 @@ class SegmentWidget(MethodWidget):
     samples: ClassVar = {"cells (phase)": phase_cells, "nuclei (3-D fluorescence)": nuclei}
     display = SegmentLayers
     segmenter = None
+    joins_channels = False
+    several = ""
+    page = "segment.md"
+    plan = FormPlan(
+        facts=("spacing",),
+        groups={"Cells": ("edge",), "Dry mass": ("wavelength", "refractive_increment")},
+        choices={
+            "method": {
+                "watershed": "Cells",
+                "kmeans": "Grey levels",
+                "chan-vese": "Smooth regions",
+                "retina": "Retinal layers",
+            }
+        },
+        labels={"spacing": "Voxel size"},
+    )
 
     def extend(self) -> None:
         self.form.pickers["seeds"].set_accepts(lambda layer: isinstance(layer, Points | Labels))
@@ -64,6 +86,7 @@ class SegmentWidget(MethodWidget):
         layout.addLayout(row_of(self.export_table, self.export_thickness))
         self.body.addWidget(self.results)
         self.results.hide()
+        self.input.changed.connect(self._hide_results_of_another_input)
         self.table.clicked.connect(lambda index: self._go_to(self.table.rows[index.row()]))
         self.export_table.clicked.connect(lambda: self._export("labels.csv", self.table.rows))
         self.export_thickness.clicked.connect(lambda: self._export("thickness.csv", self._thickness_rows()))
@@ -106,6 +129,10 @@ class SegmentWidget(MethodWidget):
                 thickness, (steps, unit) = self._profile("thickness"), _spacing(self.live.run)
                 self.plot.draw(thickness.reshape(-1, thickness.shape[-1]), steps["X"], unit)
             self.results.show()
+
+    def _hide_results_of_another_input(self) -> None:
+        if self.live and self.live.result:
+            self.results.setVisible(self.input.layers == list(self.live.display.source.layers))
 
     def _update_features(self, event: Any = None) -> None:
         """Labels repeat from frame to frame, so the features are those of the frame on screen."""

@@ -1,14 +1,20 @@
 """What every dock of the plugin has in common: it scrolls, and its work ends when it is closed."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
-from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QTabWidget, QVBoxLayout, QWidget
+
+from ..controls.wheel import WheelGuard
+from .docks import join_tabs
 
 
 class DockWidget(QWidget):
     """`body` scrolls if the screen is small; `footer` stays in view."""
+
+    page: ClassVar[str] = "napari.md"
+    """Of the manual."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
@@ -29,7 +35,9 @@ class DockWidget(QWidget):
         outer.setContentsMargins(6, 6, 6, 6)
         outer.addWidget(scroll, 1)
         outer.addLayout(self.footer)
-        self.setMinimumWidth(320)
+        self.setMinimumWidth(340)
+        self.wheel = WheelGuard(self)
+        self._docked = QTimer(self, singleShot=True, timeout=self._join_tabs)
         self.viewer.layers.events.removing.connect(self._select_canvas_context)
 
     def shut_down(self) -> None:
@@ -44,6 +52,9 @@ class DockWidget(QWidget):
         pages = self.parent()
         if pages and isinstance(tabs := pages.parent(), QTabWidget):
             tabs.setCurrentWidget(self)
+
+    def _join_tabs(self) -> None:
+        join_tabs(self)
 
     def _select_canvas_context(self, _event: Any) -> None:
         """On removing a layer, napari sends its queued OpenGL commands to whichever context is current.
@@ -61,4 +72,8 @@ class DockWidget(QWidget):
         if event.type() == QEvent.Type.Close or (event.type() == QEvent.Type.ParentChange and self.parent() is None):
             for widget in (self, *self.findChildren(DockWidget)):
                 widget.shut_down()
+        elif event.type() == QEvent.Type.ParentChange and hasattr(self, "_docked"):
+            self._docked.start()  # napari has yet to place the dock
+        elif event.type() == QEvent.Type.Show:
+            self.wheel.guard(self)
         return super().event(event)

@@ -1,22 +1,27 @@
 """The upper half of a method's widget: its input and its settings, which together make a job."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 from qtpy.QtWidgets import QLineEdit
 
-from ...core.method import Method
+from ...core.method import ArrayInput, Method
 from ...core.settings import Presentation
 from ...engine.job import Job
+from ...io.stacking import stacked
 from ...samples.sample import Sample
 from ..controls.buttons import button
+from ..controls.status import StatusLabel, WarningLabel
 from ..controls.strength import StrengthSlider
 from ..forms.form import SettingsForm
-from ..forms.layer_picker import InputPicker, is_image
+from ..forms.input_picker import InputPicker, InputRules
+from ..forms.layer_picker import is_image, is_raster
+from ..forms.plan import FormPlan
+from ..layers.lineage import function_of, sources_of
 from ..layers.record import record_of
 from ..layers.samples import LayerData, add_layers, sample_layers
-from ..layers.source import Source, default_axes, recorded_axes, source_of
+from ..layers.siblings import siblings_of
+from ..layers.source import Source, default_axes, full_data, recorded_axes, source_of
 from . import remembered
 from .dock_widget import DockWidget
 
@@ -25,30 +30,55 @@ class FormWidget(DockWidget):
     method: ClassVar[Method]
     samples: ClassVar[Mapping[str, Callable[[], Sample]]] = {}
     """By button text."""
+    plan: ClassVar[FormPlan] = FormPlan()
     least_ndim: ClassVar[int] = 2
     stack_axis: ClassVar[str | None] = None
-    """If several layers may serve as the input, the axis along which they are stacked."""
-    several: ClassVar[str] = "Separate layers…"
+    """If layers that are not channels may together be the input, the axis along which they are stacked."""
+    several: ClassVar[str] = "Several layers as channels…"
+    joins_channels: ClassVar[bool] = True
+    unsuitable: ClassVar[Mapping[str, str]] = {}
+    """By function, why its results make a poor input. Selecting one then stands for what it was made from."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.strength = StrengthSlider()
         self._build_form()
-        for name, value in remembered.recall(self.method.name).items():
-            with suppress(ValueError, TypeError):
-                self.form.set_options({name: value})
+        self.form.recall(remembered.recall(self.method.name))
+
+    def meant_by(self, layer: Any) -> list[Any]:
+        """The input that the user means by selecting a layer."""
+        if any(layer is picker.layer for picker in self.form.pickers.values()):
+            return []
+        is_passed_over = function_of(layer) in (self.method.name, *self.unsuitable)
+        sources = sources_of(self.viewer.layers, layer) if is_passed_over else []
+        is_chosen = any(source in self.input.layers for source in sources)
+        return sources if is_chosen else [meant for source in sources for meant in self.meant_by(source)] or [layer]
 
     def accepts(self, layer: Any) -> bool:
         return is_image(layer) and layer.ndim >= self.least_ndim
 
     def source(self) -> Source:
         if not self.input.layers:
-            raise ValueError("Choose an input layer first, or open a sample.")
+            raise ValueError("Select an image first, or open a sample.")
         return source_of(self.input.layers, self.axes.text().strip() or self.axes.placeholderText())
 
     def options(self) -> dict[str, Any]:
         """The settings and array inputs, as `Job.create` takes them."""
-        return self.form.options() | ({"strength": self.strength.value} if self.has_strength() else {})
+        options = self.form.options() | ({"strength": self.strength.value} if self.has_strength() else {})
+        for spec in self.method.array_inputs:
+            if spec.name in options and (arrays := [full_data(layer) for layer in self.layers_for(spec)]):
+                options[spec.name] = arrays[0] if len(arrays) == 1 else arrays if spec.per_channel else stacked(arrays)
+        return options
+
+    def layers_for(self, spec: ArrayInput) -> list[Any]:
+        """The layer chosen for an array input or, if that is a channel, the one that goes with each of the input's."""
+        picked, inputs = self.form.pickers[spec.name].layer, self.input.layers
+        if not is_raster(picked) or not inputs:
+            return [picked] * is_raster(picked)
+        theirs, ours = (siblings_of(self.viewer, layer) for layer in (picked, inputs[0]))
+        if len(theirs) == len(ours) and all(layer in ours for layer in inputs) and self.input.axis in (None, "C"):
+            return [theirs[ours.index(layer)] for layer in inputs]
+        return theirs if spec.per_channel and "C" in self.axes.text() and len(inputs) == 1 else [picked]
 
     def supplied(self, source: Source) -> dict[str, Any]:
         """The settings and array inputs that follow from the input itself."""
@@ -67,7 +97,7 @@ class FormWidget(DockWidget):
         return source, Job.create(self.method, source.image.data, self.options(), source.image.axes)
 
     def open_sample(self, title: str) -> None:
-        self.input.select(add_layers(self.viewer, self.sample_layers(title))[:1])
+        add_layers(self.viewer, self.sample_layers(title))
 
     def sample_layers(self, title: str) -> list[LayerData]:
         return sample_layers(self.samples[title]())
@@ -89,16 +119,26 @@ class FormWidget(DockWidget):
     def follow_input(self) -> None:
         """Call once the form has all its rows."""
         self.form.changed.connect(self._form_changed)
+        self.input.start()
         self.input.changed.connect(self._input_changed)
+        self.viewer.layers.selection.events.changed.connect(self._remark_on_input)
         self._input_changed()
 
     def _build_form(self) -> None:
-        self.input = InputPicker(self.viewer, self.accepts, self.several if self.stack_axis else "")
+        rules = InputRules(self.accepts, self.meant_by, self.stack_axis, self.several, self.joins_channels)
+        self.input = InputPicker(self.viewer, rules)
+        self.input_note, self.input_warning = StatusLabel(), WarningLabel()
         self.axes = QLineEdit()
-        self.form = SettingsForm(self.viewer, self.method)
+        self.form = SettingsForm(self.viewer, self.method, self.plan)
         axes_help = "A letter for each axis of the input: T time, C channel, Z, Y, X, P position."
         self.form.add_row("axes", self.axes, axes_help, Presentation(basic=True), first=True)
-        self.form.add_row("input", self.input, "The layer to work on.", Presentation(basic=True), first=True)
+        self.form.add_row(
+            "input",
+            self.input,
+            "The image to work on. It follows the selection in the layer list.",
+            Presentation(basic=True),
+            first=True,
+        )
         self.scheduler = QLineEdit(placeholderText="this computer")
         cluster_help = "Address of a dask scheduler, such as tcp://localhost:8786, that Run sends the job to."
         self.form.add_row("scheduler", self.scheduler, cluster_help, Presentation("Cluster"))
@@ -106,7 +146,10 @@ class FormWidget(DockWidget):
         for title, made in self.sample_buttons.items():
             made.clicked.connect(lambda _=False, title=title: self.open_sample(title))
             self.body.addWidget(made)
-        self.body.addWidget(self.form)
+        for part in (self.input_warning, self.input_note, self.form):
+            self.body.addWidget(part)
+        for picker in self.form.pickers.values():
+            picker.changed.connect(lambda picker=picker: self.input.give_up(picker.layer))
         self.axes.editingFinished.connect(self._supply)
 
     def _form_changed(self) -> None:
@@ -116,14 +159,25 @@ class FormWidget(DockWidget):
         layers = self.input.layers
         for made in self.sample_buttons.values():
             made.setVisible(not layers)
-        axes = default_axes(layers, self.method, self.stack_axis) if layers else ""
+        axes = default_axes(layers, self.method, self.input.axis) if layers else ""
         self.axes.setPlaceholderText(axes)
         self.axes.setText(axes)
         self.form.rows["axes"].supplied = len(axes) <= self.least_ndim or recorded_axes(layers[0]) is not None
         for layer in layers:
             layer.events.scale.connect(self._recalibrated)
             layer.events.units.connect(self._recalibrated)
+        self.form.supplier = "file" if layers and layers[0].source.path else "layer"
         self._supply(same_data=False)
+        self._remark_on_input()
+
+    def _remark_on_input(self, _event: Any = None) -> None:
+        layers, active = self.input.layers, self.viewer.layers.selection.active
+        reason = self.unsuitable.get(function_of(layers[0])) if layers else None
+        self.input_warning.warn([f"{reason} Choose the image as it was recorded."] if reason else [])
+        made_by = function_of(active) if active is not None and active not in layers else ""
+        is_passed_over = made_by != self.method.name and made_by in self.unsuitable and self.meant_by(active) == layers
+        self.input_note.tell(f"{self.unsuitable[made_by]} So the input is its source." if is_passed_over else "")
+        self.input_note.setVisible(is_passed_over)
 
     def _recalibrated(self, _event: Any) -> None:
         self._supply()

@@ -52,7 +52,8 @@ class LiveRun(QObject):
         stop_with(self, run.control)
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
         self._timer.start()
-        self._draw(display.blank())
+        if not display.parts:
+            self._draw(display.blank())
 
     def stop(self) -> None:
         """End now, keeping the last iterate. The worker follows at its next checkpoint."""
@@ -81,7 +82,11 @@ class LiveRun(QObject):
 
     def _draw_newest(self) -> bool:
         version = self.run.progress.version
-        if version == self._shown or self.display.was_deleted():
+        if self.display.was_deleted():
+            return False
+        if version == self._shown:
+            if version:  # the user may have moved to a frame that is solved
+                self.display.reveal()
             return False
         self._shown = version
         self._draw(dict(self.run.store.arrays))
@@ -90,6 +95,7 @@ class LiveRun(QObject):
     def _draw(self, arrays: dict[str, Any]) -> None:
         try:
             self.display.draw(arrays if self._extras else {"data": arrays["data"]})
+            self.display.reveal()
         except Exception as error:
             self.error, self.result = explain(error), None
             self.run.control.stop()
@@ -97,7 +103,8 @@ class LiveRun(QObject):
     def _end(self) -> None:
         self.active = False
         self._timer.stop()
-        self._draw_newest()
+        if self.display.parts:  # unless another preview has taken them over
+            self._draw_newest()
         if self._shown:
             self.display.finish(self.result, self._recipes[0])
         else:

@@ -1,36 +1,110 @@
 """The buttons that hand a result or the settings on."""
 
-from qtpy.QtWidgets import QMenu, QWidget
+from pathlib import Path
+from typing import Any
 
-from ..controls.buttons import button, row_of
+from qtpy.QtWidgets import QFileDialog, QGridLayout, QMenu, QWidget
+
+from ...engine.recipe import recipe_of
+from ..controls.buttons import button
+from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
+from ..layers.live import LiveLayers
+from ..layers.writer import image_of, save
 from .docks import open_dock
+from .errand import Errand
 from .form_widget import FormWidget
+from .help import help_button
 from .runner import Runner
+
+_FORMATS = {"OME-TIFF (*.ome.tif)": ".ome.tif", "OME-Zarr (*.ome.zarr)": ".ome.zarr"}
 
 
 class NextSteps(QWidget):
+    """They act on the selected result of this widget, or else on its latest."""
+
     def __init__(self, widget: FormWidget, runner: Runner, recipes: QMenu, segmenter: str | None) -> None:
         super().__init__()
-        self._viewer, self._runner, self._segmenter = widget.viewer, runner, segmenter
-        self.recipe = button("Recipe", "Save, load or copy these settings.")
-        self.recipe.setMenu(recipes)
+        self._widget, self._viewer, self._runner, self._segmenter = widget, widget.viewer, runner, segmenter
+        self._status = runner.panel.status
+        self.saving = Errand(self._status)
+        self.before_after = button("Before / after", "Show the input and the result on the two sides of a curtain.")
         self.compare = button("Compare", "Run several methods or strengths on this input, side by side.")
+        self.segment = button("Segment", "Outline and measure what is in the result.")
+        self.save = button("Save…", "Save the result, with all its channels and its recipe, as one file.")
+        self.batch = button("Batch", "Apply these settings to a folder.")
+        self.recipe = button("Recipe", "Save, load or copy these settings.")
+        self.help = help_button(widget, widget.page)
+        self.before_after.setCheckable(True)
+        self.recipe.setMenu(recipes)
+        grid = QGridLayout(self)
+        grid.setContentsMargins(0, 0, 0, 0)
+        for column, made in enumerate((self.save, self.batch, self.recipe, self.help)):
+            grid.addWidget(made, 1, column)
+        if segmenter:
+            grid.addWidget(self.before_after, 0, 0, 1, 2)
+            grid.addWidget(self.compare, 0, 2)
+            grid.addWidget(self.segment, 0, 3)
+        self.before_after.clicked.connect(self._toggle_before_after)
         self.compare.clicked.connect(lambda: open_dock(self._viewer, "Compare").take_from(widget))
-        self.segment = button("Segment result", "Outline and measure what is in the last result.")
         self.segment.clicked.connect(self._segment)
-        self.segment.setEnabled(False)
-        self.setLayout(row_of(self.recipe, self.compare, self.segment))
-        self.compare.setVisible(segmenter is not None)
-        self.segment.setVisible(segmenter is not None)
-        runner.ended.connect(self._ended)
+        self.save.clicked.connect(self._save)
+        self.batch.clicked.connect(self._batch)
+        runner.started.connect(self._enable)
+        runner.ended.connect(self._enable)
+        self._viewer.layers.selection.events.changed.connect(self._enable)
+        self._viewer.layers.events.removed.connect(self._enable)
+        self._enable()
 
-    def _ended(self) -> None:
-        assert self._runner.live
-        self.segment.setEnabled(self._runner.live.display.shown in list(self._viewer.layers))
+    def _result(self) -> LiveLayers | None:
+        results, active = self._runner.results, self._viewer.layers.selection.active
+        return next((each for each in results if active in each.parts.values()), results[-1] if results else None)
+
+    def _pictures(self) -> list[Any]:
+        result = self._result()
+        return result.channels_of(result.headline) if result else []
+
+    def _enable(self, _event: Any = None) -> None:
+        result, is_open = self._result(), before_after_in(self._viewer) is not None
+        self.before_after.setChecked(is_open)
+        self.before_after.setEnabled(is_open or bool(layers_before(self._viewer, self._pictures())))
+        self.segment.setEnabled(bool(self._pictures()))
+        self.save.setEnabled(bool(result and result.channels_of("data")))
+
+    def _toggle_before_after(self, wanted: bool) -> None:
+        with self._status.telling_errors():
+            BeforeAfter(self._viewer, self._pictures()) if wanted else close_before_after(self._viewer)
+        self._enable()
 
     def _segment(self) -> None:
-        assert self._runner.live
+        pictures, active = self._pictures(), self._viewer.layers.selection.active
+        close_before_after(self._viewer)
         segment = open_dock(self._viewer, "Segment")
-        segment.input.select([self._runner.live.display.shown])
+        segment.input.select([active if active in pictures else pictures[0]])
         if segment.form.editors["method"].get() in ("watershed", "retina"):  # the others suit any image
             segment.form.set_options({"method": self._segmenter})
+
+    def _save(self) -> None:
+        result = self._result()
+        assert result
+        with self._status.telling_errors():
+            image = image_of(result.channels_of("data"))
+            suggestion = _folder_of(result.source.layer) / f"{result.file_name}.ome.tif"
+            path, kind = QFileDialog.getSaveFileName(self, "Save result", str(suggestion), ";;".join(_FORMATS))
+            if path:
+                if path == str(suggestion) and _FORMATS.get(kind) == ".ome.zarr":
+                    path = path.removesuffix(".ome.tif")
+                self.saving.start(
+                    lambda: save(Path(path), _FORMATS.get(kind, ".ome.tif"), image),
+                    lambda written: self._status.tell(f"Saved {written}."),
+                )
+                self._status.tell("Saving…")
+
+    def _batch(self) -> None:
+        with self._status.telling_errors():
+            source, job = self._widget.job()
+            folder = _folder_of(source.layer) if source.layer.source.path else None
+            open_dock(self._viewer, "Batch").take(recipe_of(job), folder)
+
+
+def _folder_of(layer: Any) -> Path:
+    return Path(layer.source.path or "").parent

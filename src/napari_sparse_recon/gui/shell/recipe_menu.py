@@ -5,7 +5,6 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 from ...engine.recipe import Recipe, recipe_of
 from ...engine.recipe_file import read_recipe, write_recipe
 from ..controls.status import StatusLabel, join_notes
-from ..forms.layer_picker import is_raster
 from ..layers.source import recorded_axes
 from .form_widget import FormWidget
 from .script import as_python
@@ -54,7 +53,7 @@ class RecipeMenu(QMenu):
         with self._status.telling_errors():
             source, job = widget.job()
             owners = {id(layer.data): layer for layer in widget.viewer.layers}
-            picked = {name: picker.layer for name, picker in widget.form.pickers.items() if is_raster(picker.layer)}
-            layers = {name: picked.get(name, owners.get(id(array))) for name, array in job.arrays.items()}
+            layers = {name: [owners[id(array)]] for name, array in job.arrays.items() if id(array) in owners}
+            layers |= {spec.name: own for spec in job.method.array_inputs if (own := widget.layers_for(spec))}
             QApplication.clipboard().setText(as_python(job, source, layers))
             self._status.tell("Copied; paste it into napari's console.")

@@ -10,9 +10,11 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from ...numerics.jit import is_compiling
 from ..controls.buttons import button, row_of
+from ..controls.messages import MessageArea
 from ..controls.plot import CURVE, Plot
-from ..controls.status import ProgressBar, StatusLabel, WarningLabel, join_notes
+from ..controls.status import ProgressBar, StatusLabel, WarningLabel
 from .live_run import LiveRun
+from .wording import note_list, with_channel_names
 
 
 class ConvergencePlot(Plot):
@@ -20,6 +22,8 @@ class ConvergencePlot(Plot):
 
     def __init__(self) -> None:
         super().__init__(84)
+        self.setLabel("left", "change")
+        self.setLabel("bottom", "iteration")
         self.setToolTip("<p>How much each iteration changed the result.</p>")
         self.curve, self._drawn = self.plot(pen=pyqtgraph.mkPen(CURVE, width=2)), 0
 
@@ -48,13 +52,20 @@ class RunPanel(QWidget):
         self.warnings = WarningLabel()
         self.bar.setRange(0, 1000)
         self._next_refresh = 0.0
+        self.messages = MessageArea(self.warnings, self.status, self.plot)
+        """It goes above everything that can be clicked, which so stays in its place."""
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addLayout(row_of(self.preview, self.run, self.pause, self.stop))
-        for widget in (self.warnings, self.status, self.bar, self.plot):
-            layout.addWidget(widget)
+        layout.addWidget(self.bar)
         self.set_running(False)
-        self.bar.hide()
+        self.clear()
+
+    def clear(self) -> None:
+        self.warnings.warn(())
+        self.status.tell("")
+        self.bar.setValue(0)
+        self.bar.setFormat("")
         self.plot.hide()
 
     def set_running(self, running: bool) -> None:
@@ -62,10 +73,8 @@ class RunPanel(QWidget):
         self.pause.setEnabled(running)
         self.stop.setEnabled(running)
         if running:
-            self.warnings.warn(())
-            self.bar.setValue(0)
+            self.clear()
             self.plot.draw(())
-            self.bar.show()
             self.plot.show()
             self._next_refresh = 0.0
 
@@ -80,23 +89,31 @@ class RunPanel(QWidget):
         if is_compiling():
             self.status.tell("Compiling for this computer; only the first use waits for this…")
         else:
-            self.status.tell(join_notes(*progress.notes) if progress.pieces else "Choosing settings from the data…")
-        self.warnings.warn(progress.warnings)
+            self.status.tell(
+                self._listed(progress.notes, live) if progress.pieces else "Choosing settings from the data…"
+            )
+        self._warn(progress.warnings, live)
         self.plot.draw(progress.changes)
 
     def show_ending(self, live: LiveRun) -> None:
         self.set_running(False)
         self.plot.draw(live.run.progress.changes)
         self.plot.setVisible(len(live.run.progress.changes) > 1)
-        self.warnings.warn((live.result or live.run.progress).warnings)
+        self._warn((live.result or live.run.progress).warnings, live)
         if result := live.result:
             count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
             self.bar.setValue(1000)
             self.bar.setFormat(f"{count} in {duration(live.seconds)}" + ("" if result.converged else ", at the limit"))
-            self.status.tell("\n".join(filter(None, (join_notes(*result.notes), live.report))))
+            self.status.tell("\n".join(filter(None, (live.report, self._listed(result.notes, live)))))
         else:
             self.bar.setFormat("failed" if live.error else "stopped")
             self.status.tell(live.error or "Stopped before it finished.", error=bool(live.error))
+
+    def _listed(self, notes: Sequence[str], live: LiveRun) -> str:
+        return self.status.reword(note_list(notes, live.display.source.channel_names))
+
+    def _warn(self, warnings: Sequence[str], live: LiveRun) -> None:
+        self.warnings.warn([with_channel_names(text, live.display.source.channel_names) for text in warnings])
 
 
 def time_left(seconds: float, fraction: float) -> str:

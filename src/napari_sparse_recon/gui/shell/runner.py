@@ -6,9 +6,11 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...core.result import Result
 from ...engine.run import Run
-from ..layers.live import LiveLayers
+from ..layers.before_after import close_before_after
+from ..layers.live import LiveLayers, Role
 from ..layers.source import Source
 from . import remembered
+from .activity import Activity
 from .form_widget import FormWidget
 from .live_run import LiveRun
 from .run_panel import RunPanel
@@ -28,6 +30,9 @@ class Runner(QObject):
         self.live: LiveRun | None = None
         self._preview: LiveRun | None = None
         self._reusable = False
+        self._region: dict[str, range] = {}
+        self._results: list[LiveLayers] = []
+        self._activity = Activity(self, self._fraction)
         self._slider_rest = QTimer(self, singleShot=True, interval=_SLIDER_REST_MS)
         self._slider_rest.timeout.connect(lambda: self.preview(warm=True) if panel.preview.isEnabled() else None)
         widget.strength.moved.connect(self._slider_rest.start)
@@ -38,25 +43,39 @@ class Runner(QObject):
         panel.stop.clicked.connect(self.stop)
         panel.pause.toggled.connect(self._pause)
 
+    @property
+    def results(self) -> list[LiveLayers]:
+        """Of the runs and previews that have ended, those that still have layers."""
+        self._results = [result for result in self._results if any(map(result.channels_of, result.layers))]
+        return self._results
+
     def run(self) -> None:
         with self.panel.status.telling_errors():
             source, job = self._widget.job()
-            self._start(source, Run(job, live=True, scheduler=self._widget.scheduler.text().strip() or None), "")
+            self._start(source, Run(job, live=True, scheduler=self._widget.scheduler.text().strip() or None), "run")
 
     def preview(self, *, warm: bool = False) -> None:
         """Solve what is on screen. `warm` reuses the last preview, from which only the strength differs."""
         with self.panel.status.telling_errors():
             source, job = self._widget.job()
+            region = source.visible_region(self._widget.viewer)
             earlier = self._preview.run if warm and self._preview and self._reusable else None
-            run = Run(job, region=source.visible_region(self._widget.viewer), live=True, after=earlier)
-            self._preview, self._reusable = self._start(source, run, " preview"), True
+            run = Run(job, region=region, live=True, after=earlier)
+            in_place = earlier is not None and region == self._region
+            self._preview, self._reusable = self._start(source, run, "preview", in_place=in_place), True
+            self._region = region
 
     def stop(self) -> None:
         self._slider_rest.stop()
         if self.live:
             self.live.stop()
 
-    def _start(self, source: Source, run: Run, suffix: str) -> LiveRun:
+    def _start(self, source: Source, run: Run, role: Role, *, in_place: bool = False) -> LiveRun:
+        viewer, report = self._widget.viewer, self._report
+        close_before_after(viewer)
+        display = self._display(viewer, source, run, role)
+        if in_place and self._preview and not self._preview.display.was_deleted():
+            display.take_over(self._preview.display)
         self.stop()
         if self._preview:
             self._preview.display.remove()
@@ -65,18 +84,15 @@ class Runner(QObject):
             self.live.deleteLater()
         self._preview = None
         remembered.remember(self._widget.method.name, self._widget.form.typed())
-        title = f"{source.name} {run.job.settings.method}{suffix}"
-        report = self._report
-        live = self.live = LiveRun(
-            self._display(self._widget.viewer, source, run, title), self, lambda result: report(run, result)
-        )
+        live = self.live = LiveRun(display, self, lambda result: report(run, result))
         if new_input and not run.job.outputs["data"].covers_input:
-            self._widget.viewer.reset_view()
+            viewer.reset_view()
+        self._activity.begin(run.job.method.title)
         live.progressed.connect(self._progressed)
         live.ended.connect(self._ended)
         self.panel.set_running(True)
         for starter in (self.panel.run, self.panel.preview):
-            starter.setEnabled(bool(suffix))  # a stray click may replace a preview, but not a run
+            starter.setEnabled(role == "preview")  # a stray click may replace a preview, but not a run
         self.started.emit()
         return live
 
@@ -86,10 +102,15 @@ class Runner(QObject):
 
     def _ended(self) -> None:
         assert self.live
+        self._activity.end()
+        self._results.append(self.live.display)
         self.panel.show_ending(self.live)
         self.panel.run.setEnabled(True)
         self.panel.preview.setEnabled(True)
         self.ended.emit()
+
+    def _fraction(self) -> float | None:
+        return self.live.run.progress.fraction if self.live and self.live.active else None
 
     def _pause(self, paused: bool) -> None:
         self.panel.pause.setText("Resume" if paused else "Pause")
@@ -102,4 +123,4 @@ class Runner(QObject):
     def _input_changed(self) -> None:
         self._reusable = False
         if not (self.live and self.live.active):
-            self.panel.warnings.warn(())  # they were about another input
+            self.panel.clear()  # it was about another input

@@ -14,21 +14,24 @@ from ..layers.source import Source, recorded_axes
 from . import remembered
 
 
-def as_python(job: Job, source: Source, array_layers: Mapping[str, Any]) -> str:
-    """The call that repeats `job`. `array_layers` holds the layer behind each array input that has one."""
+def as_python(job: Job, source: Source, array_layers: Mapping[str, list[Any]]) -> str:
+    """The call that repeats `job`. `array_layers` holds the layers behind each array input that has any."""
     data = [_data_of(layer) for layer in source.layers]
     arguments = [data[0] if len(data) == 1 else f"[{', '.join(data)}]", f"axes={job.axes!r}"]
     for name, value in job.settings.model_dump(mode="json", exclude_defaults=True).items():
         arguments.append(f"{name}={value!r}")
     for name, array in job.arrays.items():
-        layer = array_layers.get(name)
-        if layer is None:
+        layers = array_layers.get(name, [])
+        if not layers:
             arguments.append(f"{name}={_loader(name, array)}")
+        elif len(layers) > 1:
+            listed = f"[{', '.join(map(_data_of, layers))}]"
+            arguments.append(f"{name}={listed if isinstance(array, tuple) else f'np.stack({listed})'}")
         elif isinstance(array, tuple):
-            channels = (recorded_axes(layer) or "C").index("C")
-            arguments.append(f"{name}=list(np.moveaxis({_data_of(layer)}, {channels}, 0))")
+            channels = (recorded_axes(layers[0]) or "C").index("C")
+            arguments.append(f"{name}=list(np.moveaxis({_data_of(layers[0])}, {channels}, 0))")
         else:
-            arguments.append(f"{name}={_data_of(layer)}")
+            arguments.append(f"{name}={_data_of(layers[0])}")
     lines = "".join(f"    {argument},\n" for argument in arguments)
     imports = "import numpy as np\n" * ("np." in lines) + "import napari_sparse_recon as sr\n"
     return f"{imports}\nresult = sr.{job.method.name}(\n{lines})\n"

@@ -1,10 +1,13 @@
 """The widget that every method shares. A method's own widget subclasses it and fills in a few class attributes."""
 
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, ClassVar
 
 from ...core.result import Result
 from ...engine.run import Run
+from ..controls.status import StatusLabel
+from ..layers.before_after import close_before_after
 from ..layers.live import LiveLayers
 from .form_widget import FormWidget
 from .live_run import LiveRun
@@ -12,6 +15,7 @@ from .next_steps import NextSteps
 from .recipe_menu import RecipeMenu
 from .run_panel import RunPanel
 from .runner import Runner
+from .wording import with_labels
 
 
 class MethodWidget(FormWidget):
@@ -27,11 +31,13 @@ class MethodWidget(FormWidget):
         self.runner = Runner(self, self.panel, self.display, self.report)
         self.recipes = RecipeMenu(self, self.panel.status)
         self.next = NextSteps(self, self.runner, self.recipes, self.segmenter)
-        for part in (self.strength, self.panel, self.next):
+        for part in (self.panel.messages, self.strength, self.panel, self.next):
             self.footer.addWidget(part)
         self.runner.started.connect(self.started)
         self.runner.ended.connect(self.ended)
         self.extend()
+        for label in self.findChildren(StatusLabel):
+            label.reword = partial(with_labels, labels=self.form.labels)
         self.follow_input()
 
     @property
@@ -41,6 +47,8 @@ class MethodWidget(FormWidget):
 
     def shut_down(self) -> None:
         self.runner.stop()
+        if self.next.before_after.isChecked():
+            close_before_after(self.viewer)
 
     def telling_errors(self) -> AbstractContextManager[None]:
         return self.panel.status.telling_errors()

@@ -18,6 +18,7 @@ from ...methods.superres.learning import MOST_SCANS, learn_atoms
 from ..controls.buttons import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
 from ..forms.layer_picker import LayerChecklist, is_image
+from ..layers.record import ASIDE
 from ..layers.source import default_axes, source_of
 from ..shell.live_run import stop_with
 from ..shell.widget import MethodWidget
@@ -127,7 +128,7 @@ class DictionaryPanel(QObject):
             (_, left), (bottom, right) = like[0].extent.world[:, -2:]
             step = float(right - left) / sheet.shape[1] or 1.0
             placed = {"scale": (step, step), "translate": (bottom + 16 * step, left), "units": like[0].units[-2:]}
-        viewer.add_image(sheet, name="dictionary atoms", contrast_limits=(-1, 1), **placed)
+        viewer.add_image(sheet, name="dictionary atoms", contrast_limits=(-1, 1), metadata={ASIDE: True}, **placed)
         viewer.reset_view()
 
     def _save(self) -> None:

@@ -6,40 +6,47 @@ from ...methods.superres.method import SuperResolution
 from ...samples.retina import coarse_retina
 from ..controls.section import Section
 from ..despeckle.widget import ScanLayers
+from ..forms.plan import SMOOTHING, SOLVER, FormPlan
 from ..layers.samples import sample_command
 from ..shell.widget import MethodWidget
 from .dictionary import DictionaryPanel
 
 open_sample = sample_command(coarse_retina)
 
+_PLAN = FormPlan(
+    groups={SMOOTHING: ("gamma", "dictionary"), SOLVER: ("solver",)},
+    choices={"method": {"cauchy": "Adaptive", "l1": "Softer", "mcp": "Sparser", "bicubic": "Interpolation"}},
+    labels={"factor": "Enlarge by"},
+    pinned=("factor",),
+)
+
 
 class SuperresLayers(ScanLayers):
-    def style(self, name: str) -> dict[str, Any]:
+    nouns: ClassVar = {"data": "super-resolved", "gamma": "γ-map"}
+    units: ClassVar = {"gamma": ""}
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "gamma":
             return {"colormap": "viridis", "contrast_limits": (0, 1), "opacity": 0.3, "interpolation2d": "linear"}
-        return super().style(name)
+        return super().style(name, source)
 
     def stacking(self, name: str) -> int:
         return 2 if name == "gamma" else super().stacking(name)
 
-    def layer_name(self, name: str) -> str:
-        return f"γ-map of {self.title}" if name == "gamma" else super().layer_name(name)
-
-    def draw(self, arrays: dict[str, Any]) -> None:
-        first = "gamma" not in self.layers
-        super().draw(arrays)
-        if first and "gamma" in self.layers:
-            self.layers["gamma"].colorbar.visible = True
-
 
 class SuperresWidget(MethodWidget):
     method = SuperResolution()
+    plan = _PLAN
+    page = "super-resolution.md"
     samples: ClassVar = {"coarse retina": coarse_retina}
     display = SuperresLayers
     segmenter = "retina"
+    unsuitable: ClassVar = {
+        "despeckle": "The γ-map is measured from the speckle, which a despeckled scan has lost.",
+        "super_resolve": "The γ-map is measured from the speckle, which a super-resolved scan has lost.",
+    }
 
     def extend(self) -> None:
-        self.form.always_at_top = ("factor",)
         self.dictionary = DictionaryPanel(self)
         self.dictionary_section = Section("Dictionary", self.dictionary.rows)
         self.body.addWidget(self.dictionary_section)

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 from typing import Any, ClassVar
+from uuid import uuid4
 
 import numpy as np
 from qtpy.QtWidgets import QFileDialog, QTabWidget
@@ -14,8 +15,9 @@ from ...methods.undersampled.ct import SinogramReconstruction
 from ...methods.undersampled.mri import PARTS, FourierReconstruction
 from ...samples.undersampled import noisy_sinogram, radial_kspace
 from ..controls.buttons import button
+from ..forms.plan import SMOOTHING, FormPlan
 from ..layers.live import LiveLayers
-from ..layers.record import layer_arguments
+from ..layers.record import KEY, SEPARATOR, Member, layer_arguments
 from ..layers.samples import LayerData, add_layers, sample_command
 from ..shell.dock_widget import DockWidget
 from ..shell.widget import MethodWidget
@@ -27,11 +29,14 @@ def kspace_layers(parts: np.ndarray, axes: str, name: str) -> list[LayerData]:
     """A layer for the real part and one for the imaginary, with the contrast set for the faint outer samples."""
     measured = np.abs(parts[np.isfinite(parts) & (parts != 0)])
     limit = float(np.percentile(measured[:: measured.size // 10**5 + 1], 95)) if measured.size else 1.0
-    images = [CalibratedImage(part, axes, (1.0,) * part.ndim, ("",) * part.ndim) for part in parts]
-    return [
-        (image.data, layer_arguments(image, f"{name} {part}") | {"contrast_limits": (-limit, limit)}, "image")
-        for image, part in zip(images, ("real", "imaginary"), strict=True)
-    ]
+    layers, group = [], uuid4().hex
+    for index, (data, part) in enumerate(zip(parts, ("real", "imaginary"), strict=True)):
+        arguments = layer_arguments(
+            CalibratedImage(data, axes, (1.0,) * data.ndim, ("",) * data.ndim), part + SEPARATOR + name
+        )
+        arguments["metadata"][KEY].member = Member(group, PARTS, index, name, part)
+        layers.append((data, arguments | {"contrast_limits": (-limit, limit)}, "image"))
+    return layers
 
 
 def open_kspace_sample() -> list[LayerData]:
@@ -43,7 +48,10 @@ open_sinogram_sample = sample_command(noisy_sinogram)
 
 
 class FourierLayers(LiveLayers):
-    def style(self, name: str) -> dict[str, Any]:
+    nouns: ClassVar = {"data": "magnitude"}
+    units: ClassVar = {"phase": "rad"}
+
+    def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "phase":
             return {"colormap": "twilight_shifted", "contrast_limits": (-math.pi, math.pi)}
         return {"colormap": "gray"}
@@ -51,6 +59,20 @@ class FourierLayers(LiveLayers):
 
 class FourierWidget(MethodWidget):
     method = FourierReconstruction()
+    plan = FormPlan(
+        groups={"Simulated sampling": ("seed",)},
+        choices={
+            "method": {"zero-filled": "No prior"},
+            "pattern": {
+                "measured": "as measured",
+                "radial": "simulate radial lines",
+                "variable-density": "simulate random",
+            },
+            "shift": {"both": "k-space and image", "k-space": "k-space only", "none": "neither"},
+        },
+        labels={"shift": "Centred"},
+    )
+    page = "mri-ct.md"
     samples: ClassVar = {"radial k-space": radial_kspace}
     display = FourierLayers
     dock = DOCK
@@ -62,8 +84,8 @@ class FourierWidget(MethodWidget):
         self.file_button.clicked.connect(self._choose_file)
         self.body.insertWidget(0, self.file_button)
 
-    def open_sample(self, title: str) -> None:
-        self._add_parts(open_kspace_sample())
+    def sample_layers(self, title: str) -> list[LayerData]:
+        return open_kspace_sample()
 
     def open_file(self, path: str | Path) -> None:
         with self.telling_errors():
@@ -72,18 +94,27 @@ class FourierWidget(MethodWidget):
                 raise ValueError(f"{Path(path).name} is not complex: open it as a layer instead.")
             values = np.asarray(image.data)
             axes = image.axes if image.axes_recorded else usual_axes(values.ndim)
-            self._add_parts(kspace_layers(np.stack([values.real, values.imag]), axes, Path(path).stem))
+            add_layers(self.viewer, kspace_layers(np.stack([values.real, values.imag]), axes, Path(path).stem))
 
     def _choose_file(self) -> None:
         if path := QFileDialog.getOpenFileName(self, "Open k-space", "", "Arrays (*.npy *.tif *.tiff *.nii *.gz)")[0]:
             self.open_file(path)
 
-    def _add_parts(self, layers: list[LayerData]) -> None:
-        self.input.select(add_layers(self.viewer, layers))
+
+class SliceLayers(LiveLayers):
+    nouns: ClassVar = {"data": "CT slice"}
 
 
 class SinogramWidget(MethodWidget):
     method = SinogramReconstruction()
+    plan = FormPlan(
+        facts=("angles", "arc", "center"),
+        groups={"Geometry": ("angle_axis", "find_center", "circle"), SMOOTHING: ("nonnegative", "window")},
+        choices={"method": {"back-projection": "Classic"}},
+        labels={"center": "Rotation axis", "find_center": "Find the axis", "circle": "Within a circle"},
+    )
+    page = "mri-ct.md"
+    display = SliceLayers
     samples: ClassVar = {"120 noisy projections": noisy_sinogram}
     dock = DOCK
 

@@ -153,7 +153,6 @@ class DeconvolutionSettings(PriorSettings):
         "Radius of the least blur that counts as haze. Raise it if large structures come out hollow. In pixels if "
         "they have no size.",
         unit="µm",
-        basic=True,
         when={"remove_haze": (True,)},
         gt=0,
     )

@@ -5,8 +5,8 @@ from napari.components import ViewerModel
 from npe2 import PluginManager
 
 from napari_sparse_recon import read_image
-from napari_sparse_recon.core.calibration import Optics
-from napari_sparse_recon.gui.layers import files
+from napari_sparse_recon.core.calibration import Channel, Optics
+from napari_sparse_recon.gui.layers import reader, writer
 from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.layers.source import recorded_axes, source_of
 from napari_sparse_recon.io.stored import stored_image
@@ -26,13 +26,19 @@ def discovered_plugins():
 @pytest.mark.parametrize(("first", "second"), [("a.ome.tif", "b.ome.zarr"), ("a.ome.zarr", "b.ome.tif")])
 def test_calibration_optics_and_recipe_pass_through_napari(tmp_path, first, second):
     write_image(tmp_path / first, IMAGE)
-    (layer,) = ViewerModel().open(tmp_path / first, plugin=PLUGIN)
-    assert (layer.name, tuple(layer.scale), layer.axis_labels) == ("a", IMAGE.scale, tuple("zcyx"))
-    assert source_of([layer], recorded_axes(layer)).image.calibration == IMAGE.calibration
-    layer.save(str(tmp_path / second))
+    viewer = ViewerModel()
+    layers = viewer.open(tmp_path / first, plugin=PLUGIN)
+    looks = [(layer.name, layer.colormap.name, layer.blending) for layer in layers]
+    assert looks == [("520 nm · a", "green", "additive"), ("600 nm · a", "red", "additive")]
+    assert (tuple(layers[1].scale), layers[1].axis_labels) == ((0.5, 0.1, 0.1), tuple("zyx"))
+    assert source_of(layers[1:], "ZYX").image.optics == Optics((0.6,), na=1.2)
+    layers[0].colormap, layers[0].name = "#123456", "tubulin"
+    viewer.layers.reverse()
+    viewer.layers.save(str(tmp_path / second))
     back = read_image(tmp_path / second)
-    assert (back.calibration, back.recipe) == (IMAGE.calibration, IMAGE.recipe)
-    np.testing.assert_array_equal(back.data, DATA)
+    assert (back.axes, back.calibration, back.recipe) == ("CZYX", IMAGE.calibration, IMAGE.recipe)
+    assert back.channels == (Channel("tubulin", "#123456"), Channel("600 nm", "#ff0000"))
+    np.testing.assert_array_equal(back.data, DATA.swapaxes(0, 1))
 
 
 def test_a_layers_own_units_are_converted_and_labels_stay_labels(tmp_path):
@@ -55,17 +61,17 @@ def test_colour_stays_colour_and_an_unfinished_result_carries_no_recipe(tmp_path
 
 
 def test_a_large_image_stays_on_disk_with_a_fitting_contrast_and_extras_are_hidden(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_LOADED_BYTES", 100)
+    monkeypatch.setattr(reader, "_LOADED_BYTES", 100)
     extras = {"gamma": stored_image(DATA[0, 0], "YX", {"X": 2}), "psf": stored_image(DATA[0, 0], "YX")}
     write_image(tmp_path / "a.zarr", stored_image(DATA, "TZYX", {"X": 1}, extras=extras))
     extra, layer = ViewerModel().open(tmp_path / "a.zarr", plugin=PLUGIN)
-    assert (extra.name, extra.visible, layer.visible) == ("a gamma", False, True)
+    assert (extra.name, extra.visible, layer.visible) == ("gamma · a", False, True)
     assert not isinstance(layer.data, np.ndarray)
     assert layer.contrast_limits == pytest.approx([DATA[1, 1].min(), DATA[1, 1].max()])
 
 
 def test_guessed_axes_are_not_passed_off_as_recorded(tmp_path):
-    assert files.get_reader(str(tmp_path)) is None
+    assert reader.get_reader(str(tmp_path)) is None
     for number, plane in enumerate(DATA[:, 0]):
         tifffile.imwrite(tmp_path / f"{number}.tif", plane)
     (layer,) = ViewerModel().open(tmp_path, plugin=PLUGIN)
@@ -74,7 +80,7 @@ def test_guessed_axes_are_not_passed_off_as_recorded(tmp_path):
 
 def test_saving_never_replaces_what_the_dialog_did_not_ask_about(tmp_path):
     state = ViewerModel().add_image(DATA).as_layer_data_tuple()[:2]
-    for write, name in ((files.write_ome_tiff, "bare"), (files.write_ome_zarr, "a.zarr")):
+    for write, name in ((writer.write_ome_tiff, "bare"), (writer.write_ome_zarr, "a.zarr")):
         write(str(tmp_path / name), *state)
         with pytest.raises(FileExistsError):
             write(str(tmp_path / name), *state)

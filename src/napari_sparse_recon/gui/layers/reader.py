@@ -1,26 +1,27 @@
-"""napari's reader and writer contributions, which keep the axes, voxel size and optics that its own drop."""
+"""napari's reader contribution, which keeps the axes, voxel size, optics and channels that its own drops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
-from napari.layers import Layer
 from napari.utils.notifications import show_info, show_warning
 
 from ...io.images import is_image, read_image
 from ...io.listing import short_name, visible_entries
-from ...io.parts import materialize, read_part
-from ...io.stored import StoredImage, guessed_axes, stored_image
-from ...io.writers import names_an_image, write_image
-from .record import is_rgb, layer_arguments, record_of
+from ...io.parts import materialize, read_part, sliced
+from ...io.stored import StoredImage
+from .channels import channel_looks
+from .record import KEY, SEPARATOR, Member, layer_arguments, optics_of_channel
 from .samples import LayerData
-from .source import recorded_axes, source_of
 
 # Up to this many bytes an image is loaded, so that scrolling through it is instant.
 _LOADED_BYTES = 2**27
 _CONTRAST_SIDE = 1024
+_MOST_CHANNELS = 32
+"""More are a spectrum, or planes that were saved as channels, and stay on a slider."""
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
@@ -35,16 +36,53 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
 
 
 def read_layers(path: str) -> list[LayerData]:
-    """One layer for the image, with every channel in it, above a hidden one for each extra that lies over it."""
+    """A layer for each channel of the image, above hidden ones for each extra that lies over it."""
     image, name = read_image(path), short_name(Path(path))
     for note in image.notes:
         show_info(f"{name}: {note}.")
     for warning in image.warnings:
         show_warning(f"{name}: {warning}")
+    is_field = (image.recipe or {}).get("function") == "denoise_flow"
+    is_split = image.axes_recorded and not is_field and 1 < image.calibration.sizes.get("C", 1) <= _MOST_CHANNELS
+    looks = channel_looks(image) if is_split else []
     extras = [
-        _layer(extra, f"{name} {key}", visible=False) for key, extra in image.extras.items() if _lies_over(extra, image)
+        layer
+        for key, extra in image.extras.items()
+        if _lies_over(extra, image)
+        for layer in _layers(extra, key.replace("_", " ") + SEPARATOR + name, looks, visible=False)
     ]
-    return [*extras, _layer(image, name)]
+    return [*extras, *_layers(image, name, looks)]
+
+
+def _layers(image: StoredImage, name: str, looks: Sequence[tuple[str, str]], **more: Any) -> list[LayerData]:
+    if image.data.dtype.kind == "c":
+        raise ValueError(f"napari cannot show {name}, which is complex: use the command line, Batch or Python.")
+    if image.data.nbytes <= _LOADED_BYTES:
+        image = replace(image, data=materialize(image.data), coarser=())
+    if image.calibration.sizes.get("C") != len(looks):
+        return [_layer(image, name, **more)]
+    layers, group = [], uuid4().hex
+    for index, (channel, colormap) in enumerate(looks):
+        data, arguments, kind = _layer(_channel(image, index), channel + SEPARATOR + name, **more)
+        arguments["metadata"][KEY].member = Member(group, "C", index, name, channel)
+        if kind == "image":
+            arguments |= {"blending": "additive"} | ({} if arguments["rgb"] else {"colormap": colormap})
+        layers.append((data, arguments, kind))
+    return layers
+
+
+def _channel(image: StoredImage, index: int) -> StoredImage:
+    place = image.axes.index("C")
+    data, *coarser = (sliced(level, place, index) for level in (image.data, *image.coarser))
+    return replace(
+        image,
+        data=data,
+        coarser=tuple(coarser),
+        axes=image.axes.replace("C", ""),
+        scale=image.scale[:place] + image.scale[place + 1 :],
+        units=image.units[:place] + image.units[place + 1 :],
+        optics=optics_of_channel(image.optics, index),
+    )
 
 
 def _lies_over(extra: StoredImage, image: StoredImage) -> bool:
@@ -54,19 +92,19 @@ def _lies_over(extra: StoredImage, image: StoredImage) -> bool:
 
 
 def _layer(image: StoredImage, name: str, **more: Any) -> LayerData:
-    if image.data.dtype.kind == "c":
-        raise ValueError(f"napari cannot show {name}, which is complex: use the command line, Batch or Python.")
     arguments = layer_arguments(image, name) | more
     if not image.axes_recorded:
         # Letters that are only a guess are left for the user, or the method, to choose.
         del arguments["axis_labels"]
         if not image.calibration.spacing:
             del arguments["metadata"]
-    data = image.data if image.data.nbytes > _LOADED_BYTES else materialize(image.data)
+    data = image.data
     shown = [data, *image.coarser] if image.coarser and not isinstance(data, np.ndarray) else data
     if image.labels and data.dtype.kind in "biu":
         return shown, {key: value for key, value in arguments.items() if key != "rgb"}, "labels"
-    if not isinstance(data, np.ndarray) and (limits := _contrast(image)):
+    if (not isinstance(data, np.ndarray) or arguments["rgb"] * (data.dtype.kind == "f")) and (
+        limits := _contrast(image)
+    ):
         arguments["contrast_limits"] = limits
     return shown, arguments, "image"
 
@@ -81,28 +119,3 @@ def _contrast(image: StoredImage) -> tuple[float, float] | None:
     values = read_part(data, middle)
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if values.size and values.min() < values.max() else None
-
-
-def write_ome_tiff(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    return _write(Path(path), ".ome.tif", data, attributes)
-
-
-def write_ome_zarr(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    return _write(Path(path), ".ome.zarr", data, attributes)
-
-
-def _write(path: Path, suffix: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    # napari's dialog has asked before replacing a file of this very name. It does not ask about folders.
-    target = path if names_an_image(path) else path.with_name(path.name + suffix)
-    write_image(target, _image_of(data, attributes), overwrite=target == path and path.is_file())
-    return [str(target)]
-
-
-def _image_of(data: Any, attributes: dict[str, Any]) -> StoredImage:
-    labels = "rgb" not in attributes
-    layer = Layer.create(data, attributes, "labels" if labels else "image")
-    rgb, record = is_rgb(layer), record_of(layer)
-    image = source_of([layer], recorded_axes(layer) or guessed_axes(layer.ndim + rgb, rgb=rgb)).image
-    recipe = image.recipe if record and record.finished else None
-    stored = stored_image(image.data, image.axes, image.calibration.spacing, optics=image.optics, labels=labels)
-    return replace(stored, recipe=recipe, warnings=record.warnings if record else ())

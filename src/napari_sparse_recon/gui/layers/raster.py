@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from ...core.checks import as_float32
 from ...io.parts import materialize
-from ..layers.record import is_rgb
-from ..layers.world import to_index, to_world, world_matrix
+from .record import is_rgb
+from .world import to_index, to_world, world_matrix
 
 _LARGEST_GRID = 2**23
 _SLACK = 1e-4

@@ -1,0 +1,18 @@
+"""Keeping the mouse wheel for scrolling."""
+
+from qtpy.QtCore import QEvent, QObject
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QSlider, QTabBar, QWidget
+
+
+class WheelGuard(QObject):
+    """Passes the wheel on from controls that it would otherwise change, as the pointer goes by."""
+
+    def guard(self, root: QWidget) -> None:
+        for control in root.findChildren((QComboBox, QAbstractSpinBox, QSlider, QTabBar)):
+            control.installEventFilter(self)
+
+    def eventFilter(self, _control: QObject, event: QEvent) -> bool:
+        if event.type() != QEvent.Type.Wheel:
+            return False
+        event.ignore()
+        return True

@@ -1,0 +1,75 @@
+"""Contrast that follows a result while it forms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .world import to_index, world_matrix
+
+_SAMPLES = 50_000
+_TOP, _TOP_OF_CHANNEL = 99.9, 99.99
+"""Percentiles. Channels add up, and where several are near their top the composite is white."""
+
+
+def values_on_screen(viewer: Any, layer: Any, framed: Sequence[int]) -> np.ndarray:
+    """A sample of a layer's known values. Along the `framed` dimensions, only where the sliders are."""
+    here = _slider_indices(viewer, layer)
+    frame = layer.data[
+        tuple(here[dimension] if dimension in framed else slice(None) for dimension in range(layer.ndim))
+    ]
+    ndim = layer.ndim - len(framed)
+    stride = max(1, round((frame.size / _SAMPLES) ** (1 / max(ndim, 1))))
+    values = np.asarray(frame[(slice(None, None, stride),) * ndim])
+    known = np.isfinite(values)
+    return values[known.all(-1) if values.ndim > ndim else known]
+
+
+class FittedContrast:
+    """Until the user sets their own. If the layer has a slider for channels, each has its own contrast."""
+
+    def __init__(
+        self, viewer: Any, layer: Any, framed: Sequence[int], channels: int | None, *, is_signed: bool
+    ) -> None:
+        self._viewer, self._layer, self._framed, self._is_signed = viewer, layer, framed, is_signed
+        self._fitted = tuple(layer.contrast_limits)
+        self._dimension, self._channel = channels, 0
+        self._set_by_user: dict[int, tuple[Any, Any]] = {}
+        if channels is not None:
+            self._channel = _slider_indices(viewer, layer)[channels]
+            layer.events.set_data.connect(lambda _: self._follow_slider())  # the layer keeps this object alive
+
+    def fit(self) -> None:
+        if not self._is_as_fitted() or not (values := values_on_screen(self._viewer, self._layer, self._framed)).size:
+            return
+        top = _TOP if self._layer.blending == "translucent" else _TOP_OF_CHANNEL
+        least, low, high, most = map(float, np.percentile(values, (0, 100 - _TOP, top, 100)))
+        if most > least:
+            low, high = (low, high) if high > low else (least, most)
+            if self._is_signed:
+                high, most = max(-low, high), max(-least, most)
+                low, least = -high, -most
+            self._layer.contrast_limits_range = (least - (most - least) / 4, most + (most - least) / 4)
+            self._layer.contrast_limits = (low, high)
+            self._fitted = tuple(self._layer.contrast_limits)
+
+    def _is_as_fitted(self) -> bool:
+        return self._channel not in self._set_by_user and np.allclose(self._layer.contrast_limits, self._fitted, atol=0)
+
+    def _follow_slider(self) -> None:
+        layer = self._layer
+        if layer not in self._viewer.layers:
+            return
+        if (channel := _slider_indices(self._viewer, layer)[self._dimension or 0]) == self._channel:
+            return
+        if not self._is_as_fitted():
+            self._set_by_user[self._channel] = layer.contrast_limits_range, layer.contrast_limits
+        self._channel, self._fitted = channel, tuple(layer.contrast_limits)
+        if channel in self._set_by_user:
+            layer.contrast_limits_range, layer.contrast_limits = self._set_by_user[channel]
+        self.fit()
+
+
+def _slider_indices(viewer: Any, layer: Any) -> list[int]:
+    here = np.rint(to_index(world_matrix(viewer, layer), viewer.dims.point))
+    return [int(np.clip(index, 0, size - 1)) for index, size in zip(here, layer.data.shape, strict=False)]

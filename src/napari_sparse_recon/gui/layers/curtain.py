@@ -1,0 +1,62 @@
+"""One image drawn over the right-hand part of another."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .raster import area_in_view, displayed_axes
+from .record import ASIDE, is_rgb
+from .world import placed_on, to_index, world_matrix
+
+
+class Curtain:
+    """Copies of the `right` layers, which are the channels of one image. Dragging in the canvas moves their edge."""
+
+    def __init__(self, viewer: Any, right: Sequence[Any], title: str) -> None:
+        first = right[0]
+        self._viewer, self._arrays = viewer, [layer.data[0] if layer.multiscale else layer.data for layer in right]
+        self._matrix, self._shape = world_matrix(viewer, first), self._arrays[0].shape
+        self._down, self._axis = (first.ndim + axis for axis in displayed_axes(viewer))
+        placed = placed_on(viewer, self._matrix) | {"metadata": {ASIDE: True}}
+        self.copies = []
+        for layer, data in zip(right, self._arrays, strict=True):
+            look = {name: getattr(layer, name) for name in ("colormap", "contrast_limits", "gamma")}
+            look |= {"name": title, "blending": "translucent_no_depth"} if layer is first else {"blending": "additive"}
+            self.copies.append(
+                viewer.add_image(data, rgb=is_rgb(layer), **{"name": f"curtain {layer.name}"} | look | placed)
+            )
+        line = {"vector_style": "line", "edge_color": "yellow", "opacity": 1, "blending": "translucent_no_depth"}
+        self.edge = viewer.add_vectors(ndim=first.ndim, name="curtain edge", **line, **placed)
+        for layer in self.layers:
+            layer.mouse_pan = False
+            layer.mouse_drag_callbacks.append(self._drag)
+        viewer.layers.selection.active = self.copies[0]  # only the active layer hears the mouse
+        middle = np.array(viewer.dims.point)
+        middle[displayed_axes(viewer)] = np.mean(area_in_view(viewer, [first]), 0)
+        self.move_to(round(to_index(self._matrix, middle)[self._axis] + 0.5))
+
+    @property
+    def layers(self) -> list[Any]:
+        return [*self.copies, self.edge]
+
+    def move_to(self, column: int) -> None:
+        self.column = int(np.clip(column, 0, self._shape[self._axis] - 1))
+        for layer, data in zip(self.copies, self._arrays, strict=True):
+            layer.data = data[(slice(None),) * self._axis + (slice(self.column, None),)]
+            layer.translate = self.column * layer.scale * (np.arange(layer.ndim) == self._axis)
+        self.draw()
+
+    def draw(self) -> None:
+        """Mark the edge on the slice on screen, with a line two screen pixels wide."""
+        line = np.zeros((1, 2, self.edge.ndim))
+        line[0, 0] = np.round(to_index(self._matrix, self._viewer.dims.point))
+        line[0, 0, self._axis], line[0, :, self._down] = self.column - 0.5, (-0.5, self._shape[self._down])
+        self.edge.edge_width = 2 / (self._viewer.scene.camera.zoom * self.edge.scale[self._axis])
+        if not np.array_equal(line, self.edge.data):
+            self.edge.data = line
+
+    def _drag(self, _layer: Any, event: Any) -> Iterator[None]:
+        while event.type in ("mouse_press", "mouse_move"):
+            self.move_to(round(to_index(self._matrix, event.position)[self._axis] + 0.5))
+            yield

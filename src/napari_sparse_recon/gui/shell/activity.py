@@ -1,0 +1,41 @@
+"""Progress in napari's activity dock."""
+
+from collections.abc import Callable
+from typing import Any
+
+from napari.utils import progress
+from qtpy.QtCore import QObject, QTimer
+
+_INTERVAL_MS = 500
+
+
+class Activity(QObject):
+    """napari's bar handles pending events whenever it is set, so it is set from a timer of its own and nowhere else."""
+
+    def __init__(self, parent: QObject, fraction: Callable[[], float | None]) -> None:
+        """The `fraction` done is None once the work has ended."""
+        super().__init__(parent)
+        self._fraction, self._title = fraction, ""
+        self._bars: list[Any] = []
+        self._timer = QTimer(self, interval=_INTERVAL_MS, timeout=self._update)
+
+    def begin(self, title: str) -> None:
+        self.end()
+        self._title = title
+        self._timer.start()
+
+    def end(self) -> None:
+        self._timer.stop()
+        while self._bars:
+            self._bars.pop().close()
+
+    def _update(self) -> None:
+        bars, timer, fraction = self._bars, self._timer, self._fraction()
+        if fraction is None:
+            self.end()
+        elif bars:
+            bars[0].update(max(round(100 * fraction) - bars[0].n, 0))
+        else:
+            bars.append(progress(total=100, desc=self._title))
+            if not timer.isActive():  # it ended while napari was making the bar
+                bars.pop().close()
