@@ -7,7 +7,6 @@ size in disk. The untiled reference for the volume takes several times the budge
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -59,12 +58,11 @@ def run_command(source: Path, output: Path, memory: str, *options: str) -> Cost:
     line = [sys.executable, "-c", "from napari_sparse_recon.cli import main; main()", "deconvolve", str(source)]
     line += ["-o", str(output), "--memory", memory, "--quiet", *options]
     started = time.perf_counter()
-    process = subprocess.Popen(line)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise SystemExit(process.returncode)
-    return Cost(time.perf_counter() - started, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+    # A process inherits the peak of its parent, so a small one starts it.
+    starter = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    starter += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    peak = int(subprocess.check_output([sys.executable, "-c", starter, *line]).split()[-1])
+    return Cost(time.perf_counter() - started, peak * (1 if sys.platform == "darwin" else 1024))
 
 
 def series(folder: Path, gigabytes: float, memory: str, options: list[str]) -> None:

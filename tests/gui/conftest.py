@@ -1,6 +1,14 @@
+import npe2
 import pytest
 
 from napari_sparse_recon.engine.background import stop_all
+from tests.gui.driving import choose_from_menu
+
+
+@pytest.fixture(autouse=True)
+def discovered_plugins():
+    """A window would do this as it opens."""
+    npe2.PluginManager.instance().discover()
 
 
 @pytest.fixture
@@ -18,11 +26,15 @@ def viewer(qtbot):
 
 @pytest.fixture
 def dock(viewer):
-    """Puts a widget of the given class in the window."""
+    """Opens a widget of the given class, from the Plugins menu unless it is a second one or no part of the plugin."""
+    listed = npe2.PluginManager.instance().get_manifest("napari-sparse-recon").contributions.widgets
+    titles = {entry.get_callable(): entry.display_name for entry in listed}
 
     def add(widget_class):
-        widget = widget_class(viewer)
-        viewer.window.add_dock_widget(widget, name=f"{widget_class.__name__} {len(viewer.window.dock_widgets)}")
-        return widget
+        if widget_class in titles:
+            choose_from_menu(viewer, "Plugins", "Sparse Recon", titles.pop(widget_class))
+        else:
+            viewer.window.add_dock_widget(widget_class(viewer), name=f"widget {len(viewer.window.dock_widgets)}")
+        return list(viewer.window.dock_widgets.values())[-1]
 
     return add

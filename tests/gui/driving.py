@@ -2,7 +2,24 @@
 
 from qtpy.QtCore import Qt
 
+from napari_sparse_recon.gui.shell.widget import MethodWidget
+from tests.toy import Toy
+
 PATIENCE_MS = 180_000
+
+
+class ToyWidget(MethodWidget):
+    method = Toy()
+
+
+def choose_from_menu(viewer, *path):
+    """Each entry is named by how it begins."""
+    menu = viewer.window.main_menu
+    for text in path:
+        action = next(action for action in menu.actions() if action.text().replace("&", "").startswith(text))
+        if menu := action.menu():
+            menu.aboutToShow.emit()
+    action.trigger()
 
 
 def press(qtbot, button):
@@ -21,3 +38,16 @@ def run_to_end(qtbot, widget, button="run"):
     wait_until_done(qtbot, widget)
     assert widget.live.result is not None, widget.panel.status.text()
     return widget.live.display.layers["data"]
+
+
+def settle(qtbot, compare):
+    assert compare.stage, compare.status.text()
+    qtbot.waitUntil(
+        lambda: not ((compare.series and compare.series.active) or compare.inspector.busy), timeout=PATIENCE_MS
+    )
+    assert not compare.status.is_error, compare.status.text()
+    return {row["Name"]: row for row in compare.inspector.table.rows()}
+
+
+def headings(table):
+    return [table.horizontalHeaderItem(column).text() for column in range(table.columnCount())]

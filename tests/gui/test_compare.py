@@ -6,26 +6,21 @@ import pytest
 from PIL import Image
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
+from scipy import ndimage
 from skimage import metrics
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.gui.compare.widget import CompareWidget
+from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
+from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.samples.flow import piv_vortices
 from napari_sparse_recon.samples.phase import defocused_cell
-from tests.gui.driving import PATIENCE_MS, press, run_to_end
+from napari_sparse_recon.samples.retina import retina_volume
+from tests.gui.driving import PATIENCE_MS, headings, press, run_to_end, settle
 
 RAMP = np.add.outer(np.arange(40.0), 2 * np.arange(48.0)).astype(np.float32)
 NOISE = np.random.default_rng(0).normal(size=RAMP.shape).astype(np.float32)
-
-
-def settle(qtbot, compare):
-    assert compare.stage, compare.status.text()
-    qtbot.waitUntil(
-        lambda: not ((compare.series and compare.series.active) or compare.inspector.busy), timeout=PATIENCE_MS
-    )
-    assert not compare.status.is_error, compare.status.text()
-    return {row["Name"]: row for row in compare.inspector.table.rows()}
 
 
 def compare_existing(qtbot, dock, layers):
@@ -40,10 +35,6 @@ def export(qtbot, monkeypatch, button, path):
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
     press(qtbot, button)
     return path
-
-
-def headings(table):
-    return [table.horizontalHeaderItem(column).text() for column in range(table.columnCount())]
 
 
 def state(viewer):
@@ -168,6 +159,7 @@ def test_flow_is_judged_by_vector_error_and_divergence(qtbot, viewer):
     flow.open_sample("vortex street (PIV)")
     source, truth = flow.input.layers[0], piv_vortices().truth
     reference = viewer.add_image(truth, scale=source.scale, translate=source.translate, units=source.units, rgb=False)
+    viewer.layers.selection.active = source
     press(qtbot, flow.next.compare)
     compare = open_dock(viewer, "Compare")
     compare.setup.task.ticks.tick(("incompressible",))
@@ -203,3 +195,18 @@ def test_leaving_mid_run_stops_it_and_a_kept_layer_stays(qtbot, viewer, dock):
     settle(qtbot, compare)
     compare.inspector.view.setCurrentText("Line profile")
     assert len(compare.inspector.plot.listDataItems()) == 1
+
+
+def test_a_result_that_moves_the_anatomy_has_the_worst_misfit_and_warnings_are_shown(qtbot, viewer, dock):
+    scan = viewer.add_image(retina_volume(scans=1, shape=(128, 160)).image.data[0], name="scan")
+    despeckle = dock(DespeckleWidget)
+    honest, bent = (run_to_end(qtbot, despeckle) for _ in range(2))
+    bent.data = ndimage.gaussian_filter(np.roll(bent.data, 3, axis=0), 1)
+    record_of(bent).warnings = ("It is bent.",)
+    compare = compare_existing(qtbot, dock, [scan, honest, bent])
+    rows, table = settle(qtbot, compare), compare.inspector.table
+    assert headings(table) == ["Name", "Misfit↓", "CNR↑", "Edges↑"]
+    assert rows[bent.name]["Misfit"] > 1.5 * rows[honest.name]["Misfit"]
+    assert (table.item(2, 0).text()[0], compare.inspector.warnings.text()) == ("⚠", f"{bent.name}: It is bent.")
+    compare.inspector.all_figures.click()
+    assert "SNR↑" in headings(table)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import tifffile
 from napari.components import ViewerModel
-from npe2 import PluginManager
 
 from napari_sparse_recon import read_image
 from napari_sparse_recon.core.calibration import Channel, Optics
@@ -15,12 +14,6 @@ from napari_sparse_recon.io.writers import write_image
 PLUGIN = "napari-sparse-recon"
 DATA = 1000 * np.random.default_rng(0).random((3, 2, 8, 9), np.float32)
 IMAGE = stored_image(DATA, "ZCYX", {"Z": 0.5, "Y": 0.1, "X": 0.1}, optics=Optics((0.52, 0.6), na=1.2), recipe={"a": 1})
-
-
-@pytest.fixture(autouse=True)
-def discovered_plugins():
-    """A window would do this as it opens."""
-    PluginManager.instance().discover()
 
 
 @pytest.mark.parametrize(("first", "second"), [("a.ome.tif", "b.ome.zarr"), ("a.ome.zarr", "b.ome.tif")])

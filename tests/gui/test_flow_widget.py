@@ -16,6 +16,9 @@ def world_arrows(layer):
 def test_from_the_piv_sample_to_exported_files(qtbot, viewer, dock, tmp_path, monkeypatch):
     widget = dock(FlowWidget)
     press(qtbot, widget.sample_buttons["vortex street (PIV)"])
+    assert len(viewer.layers) == 3
+    press(qtbot, widget.mask_button)
+    assert widget.options()["mask"] is viewer.layers["mask · vortex street"].data
     widget.form.set_options({"vorticity": True})
     result = run_to_end(qtbot, widget)
     layers = widget.live.display.layers

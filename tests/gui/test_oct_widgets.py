@@ -107,3 +107,13 @@ def test_closing_the_dock_stops_learning(qtbot, viewer, dock):
     learning = widget.dictionary.learning
     viewer.window.remove_dock_widget(widget)
     qtbot.waitUntil(lambda: learning.control.stopped, timeout=5000)
+
+
+def test_super_resolution_takes_the_scan_that_was_despeckled_and_says_so(qtbot, viewer, dock):
+    scan = viewer.add_image(retina_volume(scans=1, shape=(96, 120)).image.data[0])
+    despeckled = run_to_end(qtbot, dock(DespeckleWidget))
+    widget = dock(SuperresWidget)
+    assert widget.input.layers == [scan]
+    assert "the input is the original" in widget.input_note.text()
+    widget.input.select([despeckled])
+    assert "a despeckled scan has lost" in widget.input_warning.text()

@@ -18,17 +18,11 @@ from napari_sparse_recon.engine.control import Control
 from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.live_run import stop_with
-from napari_sparse_recon.gui.shell.widget import MethodWidget
 from napari_sparse_recon.gui.shell.wording import note_list
-from tests.gui.driving import press, run_to_end, wait_until_done
-from tests.toy import Toy
+from tests.gui.driving import ToyWidget, press, run_to_end, wait_until_done
 
 IMAGE = np.random.default_rng(0).random((40, 50), np.float32)
 ENDLESS = {"delay": 0.01, "tol": 0, "max_iter": 10**6}
-
-
-class ToyWidget(MethodWidget):
-    method = Toy()
 
 
 @pytest.fixture

@@ -107,7 +107,7 @@ def choose_tiling(
     tile = tile or choose_tile(job, region, halo, lambda window: needed(window) <= room)
     if tile is None:
         raise _too_large(job, needed(region) + held, budget)
-    window = tile_window(job, tile, halo)
+    window = tile_window(job, region, tile, halo)
     if needed(window) > room:
         raise ValueError(
             f"The unfinished run has pieces that need {format_bytes(needed(window))}, too much for the memory budget "

@@ -68,9 +68,13 @@ def widen(job: Job, core: Spans, halo: Mapping[str, int]) -> dict[str, range]:
     }
 
 
-def tile_window(job: Job, tile: Mapping[str, int], halo: Mapping[str, int]) -> dict[str, range]:
-    """A window as large as any that a core of this size can have."""
-    return {axis: range(min(job.sizes[axis], size + 2 * halo.get(axis, 0))) for axis, size in tile.items()}
+def tile_window(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> dict[str, range]:
+    """As large as the largest window of these tiles. Of two along an axis, each overlaps on one side only."""
+    sizes = {}
+    for axis, size in tile.items():
+        is_halved = len(region[axis]) == job.sizes[axis] <= 2 * size
+        sizes[axis] = range(min(job.sizes[axis], size + (1 if is_halved else 2) * halo.get(axis, 0)))
+    return sizes
 
 
 def choose_tile(
@@ -80,7 +84,7 @@ def choose_tile(
     counts = dict.fromkeys(job.layout.frame, 1)
     while True:
         tile = {axis: _share(len(region[axis]), count) for axis, count in counts.items()}
-        if fits(tile_window(job, tile, halo)):
+        if fits(tile_window(job, region, tile, halo)):
             return tile
         # Cut where the overlap wastes least. A core much thinner than its overlap would never finish.
         room = {axis: tile[axis] / max(reach, 4) for axis, reach in halo.items() if tile[axis] > max(reach, 4)}

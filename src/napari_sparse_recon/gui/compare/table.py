@@ -83,7 +83,7 @@ class FigureTable(QTableWidget):
         for column in range(1, self.columnCount()):
             cells = (self.horizontalHeaderItem(column), *(self.item(row, column) for row in range(self.rowCount())))
             self.setColumnWidth(
-                column, max(metrics.horizontalAdvance(cell.text()) for cell in cells if cell) + _PADDING
+                column, max((metrics.horizontalAdvance(cell.text()) for cell in cells if cell), default=0) + _PADDING
             )
             used += self.columnWidth(column)
         self.setColumnWidth(0, max(self.viewport().width() - used, _NARROWEST_NAME))

@@ -1,9 +1,9 @@
 """The part of a dock that tells how a run went."""
 
-from qtpy.QtCore import QEvent, QObject, QSize, Qt
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-_TALLEST, _FRAME = 170, 4
+_TALLEST, _FRAME, _SPACING = 190, 4, 4
 
 
 class MessageArea(QScrollArea):
@@ -11,8 +11,9 @@ class MessageArea(QScrollArea):
 
     def __init__(self, *parts: QWidget) -> None:
         super().__init__()
-        self._content = QWidget()
-        layout = QVBoxLayout(self._content)
+        self._content, self._laid_out = QWidget(), QTimer(self, singleShot=True, timeout=self._fit)
+        self._parts, layout = parts, QVBoxLayout(self._content)
+        layout.setSpacing(_SPACING)
         layout.setContentsMargins(0, 0, 4, 0)
         for part in parts:
             layout.addWidget(part)
@@ -30,11 +31,18 @@ class MessageArea(QScrollArea):
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         if event.type() in (QEvent.Type.LayoutRequest, QEvent.Type.Resize):
-            policy, overflows = Qt.ScrollBarPolicy, self._needed_height() > _TALLEST
-            self.setVerticalScrollBarPolicy(policy.ScrollBarAlwaysOn if overflows else policy.ScrollBarAlwaysOff)
-            self.updateGeometry()
+            self._laid_out.start()
         return super().eventFilter(watched, event)
 
+    def _fit(self) -> None:
+        policy, overflows = Qt.ScrollBarPolicy, self._needed_height() > _TALLEST
+        self.setVerticalScrollBarPolicy(policy.ScrollBarAlwaysOn if overflows else policy.ScrollBarAlwaysOff)
+        self.updateGeometry()
+
     def _needed_height(self) -> int:
-        needed = self._content.heightForWidth(self.width() - _FRAME)
-        return _FRAME + (needed if needed >= 0 else self._content.sizeHint().height())
+        heights = (
+            max(part.heightForWidth(self.width() - 2 * _FRAME), part.minimumHeight()) + _SPACING
+            for part in self._parts
+            if not part.isHidden()
+        )
+        return _FRAME + sum(heights)

@@ -17,7 +17,12 @@ class FlowLayers(LiveLayers):
     """The components are the hidden layer "data". What is seen is "speed" with "arrows" over it."""
 
     headline = "speed"
-    nouns: ClassVar = {"data": "denoised components", "speed": "denoised speed", "arrows": "denoised arrows"}
+    nouns: ClassVar = {
+        "data": "denoised",
+        "speed": "denoised speed",
+        "arrows": "denoised arrows",
+        "replaced": "replaced vectors",
+    }
     signed = _SIGNED
     splits_channels = False
 

@@ -28,6 +28,7 @@ class Editor:
         self._text = str in kinds
         self._rounded: tuple[str, Any] = ("", None)
         """The text that stands for a value with more digits than anyone wants to read, and that value."""
+        self.blank = "needed" if field.is_required() else shown.blank
         self.default = None if field.is_required() else field.default
         if kinds == [bool]:
             self.widget = widgets.CheckBox(text="")
@@ -40,7 +41,7 @@ class Editor:
             narrow(self.widget.native)
         else:
             self.widget = widgets.LineEdit()
-            self.widget.native.setPlaceholderText("needed" if field.is_required() else shown.blank)
+            self.widget.native.setPlaceholderText(self.blank)
         self.set(self.default)
 
     def get(self) -> Any:

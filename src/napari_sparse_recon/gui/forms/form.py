@@ -164,11 +164,11 @@ class SettingsForm(QWidget):
         return row.shown.basic and (not row.supplied or name in self.plan.pinned)
 
     def _origin(self, name: str) -> str:
-        editor, blank = self.editors[name], self.rows[name].shown.blank
+        editor = self.editors[name]
         if name in self._supplied and editor.shows(self._supplied[name]):
             return self.supplier if self._supplied[name] is not None else ""
         if editor.shows(editor.default):
-            return "" if editor.default is None and blank.startswith(_NOT_ASSUMED) else "assumed"
+            return "" if editor.default is None and editor.blank.startswith(_NOT_ASSUMED) else "assumed"
         return "last used" if name in self._recalled and editor.shows(self._recalled[name]) else "typed"
 
     def _is_edited(self, name: str) -> bool:

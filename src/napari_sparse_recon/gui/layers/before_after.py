@@ -60,11 +60,8 @@ class BeforeAfter:
 
     def _removed(self, event: Any) -> None:
         if event.value in self._needed and self._detach():
-            QTimer.singleShot(0, self._restore)  # the layer list must not change while it is telling of a change
-
-    def _restore(self) -> None:
-        if self._viewer.layers:
-            self._stage.restore()
+            # The layer list must not change while it is telling of a change, and it may be on its way to closing.
+            QTimer.singleShot(0, lambda: self._stage.restore() if self._viewer.layers else None)
 
 
 def before_after_in(viewer: Any) -> BeforeAfter | None:

@@ -249,7 +249,8 @@ class LiveLayers:
 
 
 def show_colour_bar(layer: Any, *, titled: bool = True) -> None:
-    """napari's has no title, so the layer's name goes above it."""
+    """napari's has no title, so the layer's name goes beside it."""
     if titled:
-        layer.name_overlay.position, layer.name_overlay.visible = layer.colorbar.position, True
+        title = layer.name_overlay
+        title.position, title.order, title.visible = layer.colorbar.position, layer.colorbar.order + 1, True
     layer.colorbar.visible = True

@@ -112,7 +112,10 @@ class SegmentWidget(MethodWidget):
             return f"Mean thickness {result.extras['thickness'].mean():.0f} {_spacing(run)[1]}."
         if run.job.settings.method != "watershed":
             return ""
-        mass = f", {table['dry mass (pg)'].sum():.4g} pg in all" if "dry mass (pg)" in (table.dtype.names or ()) else ""
+        total = table["dry mass (pg)"].sum() if "dry mass (pg)" in (table.dtype.names or ()) else None
+        mass = (
+            "" if total is None else f", {np.format_float_positional(total, 4, fractional=False, trim='-')} pg in all"
+        )
         return f"{len(table)} cell{'s' * (len(table) != 1)}{mass}."
 
     def started(self) -> None:

@@ -162,7 +162,9 @@ class FormWidget(DockWidget):
         axes = default_axes(layers, self.method, self.input.axis) if layers else ""
         self.axes.setPlaceholderText(axes)
         self.axes.setText(axes)
-        self.form.rows["axes"].supplied = len(axes) <= self.least_ndim or recorded_axes(layers[0]) is not None
+        self.form.rows["axes"].supplied = (
+            len(axes.removesuffix("S")) <= self.least_ndim or recorded_axes(layers[0]) is not None
+        )
         for layer in layers:
             layer.events.scale.connect(self._recalibrated)
             layer.events.units.connect(self._recalibrated)
@@ -171,13 +173,13 @@ class FormWidget(DockWidget):
         self._remark_on_input()
 
     def _remark_on_input(self, _event: Any = None) -> None:
-        layers, active = self.input.layers, self.viewer.layers.selection.active
+        layers = self.input.layers
         reason = self.unsuitable.get(function_of(layers[0])) if layers else None
         self.input_warning.warn([f"{reason} Choose the image as it was recorded."] if reason else [])
-        made_by = function_of(active) if active is not None and active not in layers else ""
-        is_passed_over = made_by != self.method.name and made_by in self.unsuitable and self.meant_by(active) == layers
-        self.input_note.tell(f"{self.unsuitable[made_by]} So the input is its source." if is_passed_over else "")
-        self.input_note.setVisible(is_passed_over)
+        results = (layer for layer in self.viewer.layers if layers and sources_of(self.viewer.layers, layer) == layers)
+        passed_over = {function_of(layer) for layer in results} & (self.unsuitable.keys() - {self.method.name})
+        self.input_note.tell(" ".join(f"{self.unsuitable[name]} So the input is the original." for name in passed_over))
+        self.input_note.setVisible(bool(passed_over))
 
     def _recalibrated(self, _event: Any) -> None:
         self._supply()

@@ -21,9 +21,8 @@ class ConvergencePlot(Plot):
     """The change per iteration, on a logarithmic axis."""
 
     def __init__(self) -> None:
-        super().__init__(84)
-        self.setLabel("left", "change")
-        self.setLabel("bottom", "iteration")
+        super().__init__(90)
+        self.setLabel("bottom", "change at each iteration")
         self.setToolTip("<p>How much each iteration changed the result.</p>")
         self.curve, self._drawn = self.plot(pen=pyqtgraph.mkPen(CURVE, width=2)), 0
 
@@ -51,6 +50,7 @@ class RunPanel(QWidget):
         self.status, self.bar, self.plot = StatusLabel(), ProgressBar(), ConvergencePlot()
         self.warnings = WarningLabel()
         self.bar.setRange(0, 1000)
+        self.bar.setFixedHeight(self.run.sizeHint().height())
         self._next_refresh = 0.0
         self.messages = MessageArea(self.warnings, self.status, self.plot)
         """It goes above everything that can be clicked, which so stays in its place."""
@@ -101,7 +101,7 @@ class RunPanel(QWidget):
         self.plot.setVisible(len(live.run.progress.changes) > 1)
         self._warn((live.result or live.run.progress).warnings, live)
         if result := live.result:
-            count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
+            count = f"{result.iterations} iterations" if result.iterations > 1 else "done"
             self.bar.setValue(1000)
             self.bar.setFormat(f"{count} in {duration(live.seconds)}" + ("" if result.converged else ", at the limit"))
             self.status.tell("\n".join(filter(None, (live.report, self._listed(result.notes, live)))))

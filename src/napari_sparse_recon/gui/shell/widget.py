@@ -4,6 +4,8 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, ClassVar
 
+from qtpy.QtWidgets import QSizePolicy
+
 from ...core.result import Result
 from ...engine.run import Run
 from ..controls.status import StatusLabel
@@ -32,6 +34,7 @@ class MethodWidget(FormWidget):
         self.recipes = RecipeMenu(self, self.panel.status)
         self.next = NextSteps(self, self.runner, self.recipes, self.segmenter)
         for part in (self.panel.messages, self.strength, self.panel, self.next):
+            part.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
             self.footer.addWidget(part)
         self.runner.started.connect(self.started)
         self.runner.ended.connect(self.ended)

@@ -17,7 +17,7 @@ from ...numerics.priors import Potential, SplitPrior
 from .pacing import Pacing
 from .problem import Problem
 
-_BINS, _ITERATIONS, _SHOWN = (1, 4, 4), 40, 10
+_BINS, _ITERATIONS, _SHOWN = (1, 4, 4), 40, 12
 _TO_HESSIAN = 0.45
 """A directional second derivative is about this share of the Hessian's norm."""
 
@@ -38,7 +38,7 @@ def coarse_scenes(problem: Problem, weight: float, pacing: Pacing) -> Iterator[n
     seams = grid.cut_seams(np.ones_like(data))
     prior = SplitPrior(operator, Potential(_TO_HESSIAN * weight), _TO_HESSIAN**2 * pacing.prior, lambda: seams)
     iterates = admm(fit, prior, start, Floor(problem.dark, pacing.floor, start))
-    for x in islice(iterates, _SHOWN - 1, _ITERATIONS, _SHOWN):
+    for x in islice(iterates, (_ITERATIONS - 1) % _SHOWN, _ITERATIONS, _SHOWN):
         yield np.maximum(x[0], dark)
 
 

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from ...numerics.binning import binned
+from ...numerics.parallel import map_parallel
 from .camera import Camera
 from .excerpt import busiest_box
 from .optics import usual_immersion
@@ -16,7 +17,7 @@ from .overview import Overview
 from .psf import Psf, make_psf
 from .settings import DeconvolutionSettings
 
-_BIN, _FEWEST_BINS, _MOST_PIXELS = 8, 6, 256**2
+_LEAST_BIN, _FEWEST_BINS, _ENOUGH_BINS, _MOST_PIXELS = 8, 6, 14, 256**2
 _STEP, _MOST_STEPS = 0.92, 4
 """A cone that is narrower still comes from a wrong voxel size or kind of microscope, which is warned of instead."""
 _GOOD_FIT = 0.035
@@ -29,10 +30,11 @@ def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: Deconvolutio
     """The `psf` itself, unless one of a lower NA explains the stack far better."""
     assert settings.na
     part = stack[(slice(None), *busiest_box(np.nan_to_num(stack[len(stack) // 2], nan=camera.offset), _MOST_PIXELS))]
-    if min(part.shape[1:]) < _FEWEST_BINS * _BIN:
+    if min(part.shape[1:]) < _FEWEST_BINS * _LEAST_BIN:
         return psf
     part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
-    light = binned(part, (1, _BIN, _BIN)) - np.float32(camera.offset)
+    size = max(_LEAST_BIN, min(part.shape[1:]) // _ENOUGH_BINS)
+    light = binned(part, (1, size, size)) - np.float32(camera.offset)
     given, immersion = settings.na, settings.immersion_index or usual_immersion(settings.na)
 
     def narrowed(steps: float) -> Psf:
@@ -41,9 +43,9 @@ def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: Deconvolutio
 
     @cache
     def misfit(steps: int) -> float:
-        return Overview.of(light, _BIN, (narrowed(steps) if steps else psf).values, is_steady=False).misfit
+        return Overview.of(light, size, (narrowed(steps) if steps else psf).values, is_steady=False).misfit
 
-    if misfit(0) < _GOOD_FIT:
+    if map_parallel(misfit, (0, 1))[0] < _GOOD_FIT:  # each is too small to keep two cores busy
         return psf
     best = next((steps for steps in range(_MOST_STEPS + 1) if misfit(steps + 1) >= misfit(steps)), None)
     if not best or misfit(best) > _CONVINCING * misfit(0):

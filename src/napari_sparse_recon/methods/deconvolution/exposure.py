@@ -9,7 +9,7 @@ from ...numerics.holes import fill_holes
 from .overview import Overview
 
 _FEWEST_PLANES = 8
-_LEAST_BIN, _MOST_BINS, _DISTRUST = 4, 64, 10
+_LEAST_BIN, _MOST_BINS, _ITERATIONS, _DISTRUST = 4, 64, 60, 10
 _RATIOS = np.geomspace(1e-8, 1e8, 65)
 _BRIGHTEST, _HOLDS_SPECIMEN = 0.995, 0.25
 
@@ -46,7 +46,7 @@ def flicker_through(psf: np.ndarray, light: np.ndarray, glow: float, start: np.n
     light = fill_holes(binned(light, (1, size, size))).clip(0)
     if not light.any((1, 2)).all():
         return start
-    slow = np.log(Overview.of(light, size, psf, glow, is_steady=False).gains) - start
+    slow = np.log(Overview.of(light, size, psf, glow, is_steady=False, iterations=_ITERATIONS).gains) - start
     slow -= slow.mean()
     # Flicker is about as strong at every speed. More than that comes from an error in the model.
     return start + slow * start.var() / (start.var() + max(slow.var() - start.var(), 0) * _DISTRUST + 1e-12)

@@ -30,7 +30,16 @@ class Overview:
     """Of each plane."""
 
     @classmethod
-    def of(cls, light: np.ndarray, size: int, psf: np.ndarray, glow: float = 0.0, *, is_steady: bool = True) -> Self:
+    def of(
+        cls,
+        light: np.ndarray,
+        size: int,
+        psf: np.ndarray,
+        glow: float = 0.0,
+        *,
+        is_steady: bool = True,
+        iterations: int = _ITERATIONS,
+    ) -> Self:
         """By Richardson-Lucy with momentum, for the binned `light` of a scene and a `glow`. It is NaN where unknown."""
         taps, seen = _binned_psf(psf, size), ~np.isnan(light)
         fourier = Fourier(
@@ -48,7 +57,7 @@ class Overview:
         x = ahead = np.full(padded.shape, mean, np.float32)
         x[:, len(light) + _SPARE_PLANES : -_SPARE_PLANES] = 0
         lowest, gains, levels = _FAINT**2 * x, np.ones((len(light), 1, 1), np.float32), _levels(light, mean)
-        for count in range(_ITERATIONS):
+        for count in range(iterations):
             predicted = np.maximum(fourier.filter(ahead, transfer)[frame] + np.float32(glow), 0) * seen
             if not is_steady:
                 gains = levels / _levels(predicted, mean)
@@ -84,7 +93,7 @@ def _binned_psf(psf: np.ndarray, size: int) -> np.ndarray:
     for _ in "YX":
         offsets, radius = np.arange(psf.shape[1]) - psf.shape[1] // 2, -(-(psf.shape[1] // 2) // size)
         shares = (size / 2 + 0.5 - np.abs(offsets - size * np.arange(-radius, radius + 1)[:, None])).clip(0, 1)
-        psf = np.tensordot(psf, shares.astype(np.float32), (1, 1))
+        psf = (shares.astype(np.float32) @ psf).swapaxes(1, 2)
     return psf
 
 

@@ -18,7 +18,7 @@ from .grid import Grid
 from .haze import least_radius
 from .problem import Model, Problem
 from .psf import Psf, make_psf, psf_source
-from .refinement import Trial, refine
+from .refinement import Refinement, Trial, refine
 from .regularized import automatic_settings
 from .richardson_lucy import MOST_ITERATIONS, best_iterations, richardson_lucy
 from .sampling import UNRESOLVED, check_sampling
@@ -50,18 +50,14 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     settings = settings.filled(psf_from=psf_source(settings, "psf" in frame.arrays))
     settings = settings.filled(skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= _NARROWEST_PSF)
     settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
+    is_resolved = settings.psf_from == "none" or psf.lateral_width >= UNRESOLVED
+    plain_camera = characterize(image, settings, is_resolved=is_resolved)
+    camera = _with_glow(plain_camera, image, settings, psf)
+    refinement = _fitted_psf(frame, settings.filled(offset=camera.offset), psf, camera)
+    if refinement.psf is not psf:  # how much of the background is haze depends on the cone
+        psf, camera = refinement.psf, _with_glow(plain_camera, image, settings, refinement.psf)
+    settings, warnings = settings.filled(offset=camera.offset), refinement.warnings
     is_deep = Grid.around(image.shape, psf, settings).is_deep
-    camera = _camera(image, settings, psf, is_deep=is_deep)
-    settings = settings.filled(offset=camera.offset)
-    warnings: tuple[str, ...] = ()
-    if settings.refine_psf and settings.psf_from != "none":
-        part = _unsaturated_part(image, settings, camera, _MANY_VOXELS)
-        trial = Trial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
-        refinement = refine(psf, trial, settings)
-        psf, warnings = refinement.psf, refinement.warnings
-        is_deep = Grid.around(image.shape, psf, settings).is_deep
-    elif is_deep and settings.fit_cone and (settings.psf_from, settings.microscope) == ("optics", "widefield"):
-        psf = fit_cone(image, psf, camera, settings, frame.channel)
     if settings.remove_haze and settings.haze_radius is None:
         width = _USUAL_WIDTH if settings.psf_from == "none" else max(psf.lateral_width, _NARROWEST_PSF)
         settings = settings.filled(haze_radius=least_radius(camera.scaled(image), width) * (settings.pixel_size or 1))
@@ -90,9 +86,21 @@ def _notes(settings: DeconvolutionSettings, model: Model, *, is_deep: bool) -> I
         yield f"light summed over {len(model.psf.values)} planes of the PSF"
 
 
-def _camera(image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, *, is_deep: bool) -> Camera:
-    camera = characterize(image, settings, is_resolved=settings.psf_from == "none" or psf.lateral_width >= UNRESOLVED)
-    if not is_deep:
+def _fitted_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> Refinement:
+    image = frame.data
+    if settings.refine_psf and settings.psf_from != "none":
+        part = _unsaturated_part(image, settings, camera, _MANY_VOXELS)
+        trial = Trial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
+        return refine(psf, trial, settings)
+    is_modelled = (settings.psf_from, settings.microscope) == ("optics", "widefield")
+    if settings.fit_cone and is_modelled and Grid.around(image.shape, psf, settings).is_deep:
+        return Refinement(fit_cone(image, psf, camera, settings, frame.channel))
+    return Refinement(psf)
+
+
+def _with_glow(camera: Camera, image: np.ndarray, settings: DeconvolutionSettings, psf: Psf) -> Camera:
+    """Under a widefield stack, an even glow becomes part of the offset."""
+    if not Grid.around(image.shape, psf, settings).is_deep:
         return camera
     offset = find_background(image, camera, psf) if settings.offset is None else settings.offset
     # Without the floor, nothing would fill the missing cone.

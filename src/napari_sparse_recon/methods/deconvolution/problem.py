@@ -18,6 +18,8 @@ from .psf import Psf
 from .settings import DeconvolutionSettings
 
 _BLOCK, _WORST_MISFIT, _STRONGEST_CHECKED = 8, 0.12, 4
+_FAR_BIN, _FAR_ITERATIONS = 16, 20
+"""Light that has crossed the margin is smooth over so many pixels, and hardly depends on the scene's detail."""
 _UNEXPLAINED = (
     "This PSF leaves {:.1%} of the stack's light unexplained, so the result may have holes and false layers: check the "
     "kind of microscope, the NA and the z step in µm, or turn on refine_psf."
@@ -88,8 +90,9 @@ class Problem:
         """Make a widefield stack what its scene would give on this grid, around whose sides the cone wraps."""
         if not self.grid.is_deep:
             return
-        image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, _BLOCK, _BLOCK)
-        overview = Overview.of(binned(image, bins) - np.float32(self.dark), _BLOCK, self.model.psf.values)
+        image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, _FAR_BIN, _FAR_BIN)
+        light = binned(image, bins) - np.float32(self.dark)
+        overview = Overview.of(light, _FAR_BIN, self.model.psf.values, iterations=_FAR_ITERATIONS)
         image -= enlarged(overview.missed_by(grid.shape, grid.margins), bins, image.shape)
 
     @cached_property
@@ -126,10 +129,10 @@ class Problem:
             blurred.reshape(len(blurred), -1)[...] += self.added.reshape(len(blurred), -1)
         return blurred
 
-    def outputs(self, x: np.ndarray, lowest: float) -> dict[str, np.ndarray]:
+    def outputs(self, x: np.ndarray, lowest: float, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """In the image's units, of a scene that is kept at or above the `lowest` value."""
         camera, grid, built = self.model.camera, self.grid, {}
-        if self.settings.keep_light:
+        if self.settings.keep_light and not is_rough:
             x = self._with_light_kept(x, lowest)
         if self.settings.residual:
             residual = grid.sample(self.data) - grid.sample(self.predict(x, lowest))

@@ -53,7 +53,10 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
     if has_coarse_start(problem):
         for coarse in coarse_scenes(problem, model.pull * settings.strength / settings.upsample, pacing):
             yield Step(
-                0.0, lambda: problem.outputs(rough_picture(coarse, problem), lowest), lambda: math.inf, counts=False
+                0.0,
+                lambda: problem.outputs(rough_picture(coarse, problem), lowest, is_rough=True),
+                lambda: math.inf,
+                counts=False,
             )
     x, local = _start_and_weights(problem)
     x = x if coarse is None else with_detail(coarse, x[0], lowest)[None]
