@@ -122,11 +122,25 @@ def shoot_widget(name, title, sample=0, ndisplay=2):
         viewer.reset_view()
 
 
+def shoot_channels(name):
+    with window(name) as viewer:
+        image = deconvolution.cytoskeleton().image
+        turned = [np.rot90(image.data, turns) for turns in range(2)]
+        viewer.add_image(np.stack(turned), channel_axis=0, name=["actin", "tubulin"], scale=image.scale, units="µm")
+        widget = open_dock(viewer, "Deconvolution")
+        widget.form.set_options({"na": image.optics.na, "wavelength": image.optics.wavelengths[0]})
+        widget.runner.run()
+        wait(lambda: widget.live.active)
+        viewer.reset_view()
+        widget.next.before_after.click()
+
+
 def shoot_compare(name):
     with window(name) as viewer:
         widget, sample = with_sample(viewer, "OCT despeckling", 0), retina.speckled_retina()
         source = widget.input.layers[0]
         truth = viewer.add_image(sample.truth, name="truth", scale=source.scale, units=source.units, visible=False)
+        viewer.layers.selection.active = source
         widget.next.compare.click()
         compare = open_dock(viewer, "Compare")
         compare.setup.task.ticks.tick(("grouped-elrpsd", "elrpsd", "median"))
@@ -161,6 +175,7 @@ PICTURES = {
     "window": partial(shoot_widget, title="Phase retrieval"),
     "flow": partial(shoot_widget, title="Flow", sample=1, ndisplay=3),
     "segment": partial(shoot_widget, title="Segment"),
+    "channels": shoot_channels,
     "compare": shoot_compare,
 }
 

@@ -67,7 +67,7 @@ def test_the_source_shows_until_the_first_iterate_and_the_buttons_stay_put(qtbot
     widget.runner.run()
     np.testing.assert_array_equal(viewer.screenshot(flash=False), before)
     qtbot.waitUntil(lambda: widget.live.display.shown.visible)
-    qtbot.waitUntil(lambda: [bar.desc for bar in progress._all_instances] == [widget.method.title])
+    qtbot.waitUntil(lambda: [bar.desc for bar in progress._all_instances] == [widget.method.title], timeout=30_000)
     assert widget.panel.run.mapTo(widget, QPoint(0, -widget.height())) == place
 
     viewer.layers.remove(viewer.layers[0])

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_sparse_recon import read_image
-from napari_sparse_recon.core.calibration import Optics
+from napari_sparse_recon.core.calibration import Channel, Optics
 from napari_sparse_recon.io.atomic import atomic_path
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
@@ -143,3 +143,15 @@ def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
 def test_integers_too_wide_for_tiff_are_refused(tmp_path):
     with pytest.raises(ValueError, match="beyond 32 bits"):
         write_image(tmp_path / "a.tif", stored_image(np.full((4, 4), 2**40), "YX"))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_channels_keep_their_names_and_colours_in_the_standard_places(tmp_path, name):
+    channels = (Channel('<b>α & "β"', "#ff8000"), Channel("GFP", "#00ff00"))
+    write_image(tmp_path / name, example(channels=channels))
+    assert read_image(tmp_path / name).channels == channels
+    if name.endswith("tif"):
+        first = ome_types.from_tiff(tmp_path / name).images[0].pixels.channels[0]
+        assert (first.name, first.color.as_rgb_tuple()) == (channels[0].name, (255, 128, 0))
+    else:
+        assert zarr.open_group(tmp_path / name).attrs["omero"]["channels"][0]["color"] == "FF8000"

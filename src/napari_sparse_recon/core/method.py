@@ -51,7 +51,7 @@ class Layout:
     neighbors: tuple[str, int] | None = None
     """A frame-by-frame axis, and how many frames on each side come along as an extra first axis."""
     notes: tuple[str, ...] = ()
-    """What follows from the input's axes, for the status line."""
+    """What follows from the input's axes, for the notes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Plan(Generic[S, State]):
     state: State
     """Whatever else `Method.iterate` needs. It must pickle, stay unchanged, and suit frames of any shape."""
     notes: tuple[str, ...] = ()
-    """Short phrases for the status line: what was estimated or assumed."""
+    """Short phrases for the notes: what was estimated or assumed."""
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Extras that do not belong to a frame, such as the PSF that was used."""
     halo: Mapping[str, int] | None = None

@@ -43,8 +43,8 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
     StoredImage
         ``data`` is a dask array where the format can be read lazily, and otherwise a NumPy array. ``axes`` is a string
         such as "ZCYX". ``scale`` has a step for each axis, in µm or seconds, and is 1 where ``units`` is "". There
-        are also ``optics``, ``axes_recorded``, ``notes``, ``warnings``, and for one of our results ``recipe`` and
-        ``extras``.
+        are also ``optics``, ``channels`` (each with a ``name`` and a ``colour``), ``axes_recorded``, ``notes``,
+        ``warnings``, and for one of our results ``recipe`` and ``extras``.
 
     Raises
     ------

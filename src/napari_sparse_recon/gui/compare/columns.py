@@ -13,7 +13,9 @@ class Column(NamedTuple):
 
 
 COLUMNS = {
-    "Misfit": Column("Misfit", LOWER, "Structure in the data that the result leaves unexplained. Noise alone gives 1."),
+    "Misfit": Column(
+        "Misfit", LOWER, "Structure in the data that the result leaves unexplained. Down to 1, which noise alone gives:"
+    ),
     "Sharpness": Column("Edges", HIGHER, "Sharpness: the mean slope across the edges."),
     "Grain": Column("Grain", LOWER, "The fine noise that is left in the background."),
     "CNR": Column("CNR", HIGHER, "Contrast to noise in even, bright tissue. Any smoothing raises it."),

@@ -62,7 +62,15 @@ _PLAN = FormPlan(
         },
         "noise": {"gaussian": "even (Gaussian)", "poisson": "photon (Poisson)"},
     },
-    labels={"wavelength": "Emission", "fwhm": "PSF width", "fwhm_z": "PSF height", "offset": "Camera offset"},
+    labels={
+        "wavelength": "Emission",
+        "fwhm": "PSF width",
+        "fwhm_z": "PSF height",
+        "offset": "Camera offset",
+        "skip_fills": "Skip blank areas",
+        "keep_light": "Keep brightness",
+        "adaptive": "Adapt locally",
+    },
 )
 
 

@@ -15,7 +15,7 @@ FIELD, VIEW = "sparse_recon_flow", "sparse_recon_flow_view"
 _COLOURS, _HEADROOM = "inferno", 1.3
 """The usual top speed stays orange, so that white arrows stand out on it."""
 VELOCITY_UNIT, MAGNITUDE = "velocity_unit", "sparse_recon_magnitude"
-_ARROWS_PER_FRAME, _ARROWS = {2: 2_000, 3: 5_000}, 60_000
+_ARROWS_PER_FRAME, _ARROWS = {2: 2_000, 3: 2_500}, 60_000
 _LAZY_SIZE = 2**24
 
 
@@ -60,7 +60,16 @@ def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dic
     data[:, 0] = points.T
     # The layer's scale stretches directions too, so they are given in samples.
     data[:, 1, -ndim:] = vectors[-ndim:].T * (1.5 * stride / top * spacing[-1] / np.array(spacing))
-    return data, {"vector_style": "triangle", "edge_width": 0.3 * stride, "edge_color": "white", "opacity": 0.8}, top
+    return (
+        data,
+        {
+            "vector_style": "triangle",
+            "edge_width": (0.3 if ndim == 2 else 0.15) * stride,
+            "edge_color": "white",
+            "opacity": 0.8,
+        },
+        top,
+    )
 
 
 def views_of(layers: Any, field: Any) -> list[Any]:

@@ -23,7 +23,12 @@ _SHARED_CHOICES: Mapping[str, Mapping[Any, str]] = {
     "boundary": {"open": "the scene goes on", "periodic": "they wrap around"},
     "domain": {"log": "logarithmic"},
 }
-_SHARED_LABELS = {"boundary": "Beyond the edges", "corner": "Edge threshold", "operator": "Derivatives"}
+_SHARED_LABELS = {
+    "boundary": "Beyond the edges",
+    "corner": "Edge threshold",
+    "degree": "Derivative order",
+    "operator": "Derivatives",
+}
 
 
 @dataclass(frozen=True)

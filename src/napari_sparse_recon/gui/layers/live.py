@@ -149,6 +149,8 @@ class LiveLayers:
             and other not in self.parts.values()
         ]
         is_mixed = layer.blending == "additive" or (part.channel is not None and hasattr(layer, "gamma"))
+        if not self.run.job.outputs["data"].covers_input:  # a sinogram would show around its slice
+            return [*earlier, *(self.source.layers if part.channel is None else [source])]
         return earlier + [source] * is_mixed
 
     def take_over(self, earlier: "LiveLayers") -> None:
@@ -171,6 +173,10 @@ class LiveLayers:
                 record.warnings = result.warnings if result else ()
             if result is None:
                 layer.name = f"unfinished {layer.name}"
+        # A colour bar is slow to make and to redraw, so it waits for the end.
+        for part, layer in self.parts.items() if result and self.role != "comparison" else ():
+            if self.unit(part.output) is not None and not part.channel and layer in present:
+                show_colour_bar(layer)
         for layer in present:
             layer.events.metadata()
 
@@ -217,8 +223,6 @@ class LiveLayers:
                     channels if channels in framed else None,
                     is_signed=part.output in self.signed,
                 )
-            if self.unit(part.output) is not None and not part.channel:
-                show_colour_bar(layer, titled=self.role != "comparison")
         if self.role == "preview" and part.output == self.headline and not part.channel:
             box = layer.bounding_box
             box.points, box.line_color, box.visible = False, "yellow", True
@@ -248,9 +252,8 @@ class LiveLayers:
         return bool(values_on_screen(self.viewer, self.parts[part], self._framed(part)).size)
 
 
-def show_colour_bar(layer: Any, *, titled: bool = True) -> None:
-    """napari's has no title, so the layer's name goes beside it."""
-    if titled:
-        title = layer.name_overlay
-        title.position, title.order, title.visible = layer.colorbar.position, layer.colorbar.order + 1, True
-    layer.colorbar.visible = True
+def show_colour_bar(layer: Any) -> None:
+    """napari's has no title, so the layer's name goes above it, in the corner where overlays stack downwards."""
+    layer.name_overlay.order = layer.colorbar.order + 1
+    for shown in (layer.name_overlay, layer.colorbar):
+        shown.position, shown.visible = "top_left", True

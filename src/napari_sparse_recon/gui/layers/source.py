@@ -73,12 +73,15 @@ class Source:
 
 
 def common_name(layers: Sequence[Any]) -> str:
-    """That of their image, or the words with which all their names begin, or else the first one's."""
-    if len(layers) > 1 and (member := member_of(layers[0])) and member.image:
+    """That of their image, or the words with which all their names begin, or else a short list."""
+    if len(layers) == 1:
+        return str(layers[0].name)
+    if (member := member_of(layers[0])) and member.image:
         return member.image
+    listed = f"{layers[0].name} + {layers[1].name if len(layers) == 2 else f'{len(layers) - 1} more'}"
     columns = zip(*(layer.name.split(" ") for layer in layers), strict=False)
     words = [words[0] for words in takewhile(lambda words: len(set(words)) == 1, columns)]
-    return " ".join(words[:-1] if len(layers) > 1 and words[-1:] == ["layer"] else words) or str(layers[0].name)
+    return " ".join(words[:-1] if words[-1:] == ["layer"] else words) or listed
 
 
 def channel_name(layer: Any) -> str:

@@ -7,6 +7,8 @@ from napari.utils import progress
 from qtpy.QtCore import QObject, QTimer
 
 _INTERVAL_MS = 500
+_DELAY_MS = 3000
+"""napari's spinner repaints the whole window, which without a graphics card would double the time of a short run."""
 
 
 class Activity(QObject):
@@ -17,12 +19,12 @@ class Activity(QObject):
         super().__init__(parent)
         self._fraction, self._title = fraction, ""
         self._bars: list[Any] = []
-        self._timer = QTimer(self, interval=_INTERVAL_MS, timeout=self._update)
+        self._timer = QTimer(self, timeout=self._update)
 
     def begin(self, title: str) -> None:
         self.end()
         self._title = title
-        self._timer.start()
+        self._timer.start(_DELAY_MS)
 
     def end(self) -> None:
         self._timer.stop()
@@ -36,6 +38,7 @@ class Activity(QObject):
         elif bars:
             bars[0].update(max(round(100 * fraction) - bars[0].n, 0))
         else:
+            timer.setInterval(_INTERVAL_MS)
             bars.append(progress(total=100, desc=self._title))
             if not timer.isActive():  # it ended while napari was making the bar
                 bars.pop().close()

@@ -163,7 +163,7 @@ class FormWidget(DockWidget):
         self.axes.setPlaceholderText(axes)
         self.axes.setText(axes)
         self.form.rows["axes"].supplied = (
-            len(axes.removesuffix("S")) <= self.least_ndim or recorded_axes(layers[0]) is not None
+            len(axes.strip("CS")) <= self.least_ndim or recorded_axes(layers[0]) is not None
         )
         for layer in layers:
             layer.events.scale.connect(self._recalibrated)

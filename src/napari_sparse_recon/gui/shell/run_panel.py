@@ -21,8 +21,9 @@ class ConvergencePlot(Plot):
     """The change per iteration, on a logarithmic axis."""
 
     def __init__(self) -> None:
-        super().__init__(90)
+        super().__init__(84)
         self.setLabel("bottom", "change at each iteration")
+        self.getPlotItem().layout.setContentsMargins(1, 1, 1, 4)
         self.setToolTip("<p>How much each iteration changed the result.</p>")
         self.curve, self._drawn = self.plot(pen=pyqtgraph.mkPen(CURVE, width=2)), 0
 

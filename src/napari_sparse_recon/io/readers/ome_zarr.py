@@ -74,7 +74,10 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
         axis: (seconds if axis == "T" else microns)(math.prod(steps), entry.get("unit"))
         for axis, entry, steps in zip(axes, entries, zip(*scales, strict=True), strict=False)
     }
-    listed = (_ome(group).get("omero") or {}).get("channels") or ()
+    shown = _ome(group).get("omero")
+    listed = (
+        [entry for entry in shown.get("channels") or () if isinstance(entry, dict)] if isinstance(shown, dict) else []
+    )
     names, colours = [entry.get("label") for entry in listed], [from_hex(entry.get("color")) for entry in listed]
     channels = channels_from(data.shape[axes.index("C")] if "C" in axes else 1, names, colours)
     return stored_image(
