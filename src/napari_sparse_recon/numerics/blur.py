@@ -14,6 +14,7 @@ from scipy import fft
 from .fourier import Fourier, multiply
 from .jit import kernel
 from .parallel import checkpoint, in_parallel, map_parallel
+from .separable import Separable
 
 COLUMN_MEMORY = 0.75
 """The matrices take the memory of this many images."""
@@ -58,6 +59,12 @@ class Blur:
     fourier: Fourier
     transfer: np.ndarray
     columns: Columns | None = None
+    separable: Separable | None = None
+    """A faster way to apply it to an image."""
+
+    @classmethod
+    def of(cls, fourier: Fourier, taps: np.ndarray) -> Self:
+        return cls(fourier, fourier.transfer(taps), separable=Separable.of(taps))
 
     @classmethod
     def deep(cls, fourier: Fourier, taps: np.ndarray, seen: range) -> Self:
@@ -104,6 +111,8 @@ class Blur:
         return out
 
     def __call__(self, image: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+        if self.separable:
+            return self.separable(image, adjoint=adjoint)
         if not self.columns:
             return self.fourier.filter(image, self.transfer, adjoint=adjoint)
         spectrum = self.fourier.forward(image)

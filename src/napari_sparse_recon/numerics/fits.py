@@ -56,7 +56,8 @@ class PixelFit(Fit):
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """v."""
-        blurred = self._blur(x)[0]
+        spectrum = self.fourier.forward(x)
+        blurred = self.fourier.inverse(self._blur.multiply(spectrum, spectrum))[0]
         blurred.reshape(len(blurred), -1)[...] += self._added.reshape(len(blurred), -1)
         return blurred
 

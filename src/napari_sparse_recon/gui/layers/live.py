@@ -253,7 +253,6 @@ class LiveLayers:
 
 
 def show_colour_bar(layer: Any) -> None:
-    """napari's has no title, so the layer's name goes above it, in the corner where overlays stack downwards."""
-    layer.name_overlay.order = layer.colorbar.order + 1
+    """napari's has no title, so the layer's name goes with it, in the corner where overlays stack downwards."""
     for shown in (layer.name_overlay, layer.colorbar):
         shown.position, shown.visible = "top_left", True

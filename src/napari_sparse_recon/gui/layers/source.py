@@ -87,7 +87,7 @@ def common_name(layers: Sequence[Any]) -> str:
 def channel_name(layer: Any) -> str:
     """The one from its file, unless the user has renamed it."""
     member = member_of(layer)
-    if member and member.name and member.name in layer.name:
+    if member and member.name and (member.name in layer.name or not member.image):
         return member.name
     # napari numbers the layers that it splits off, and only their colours tell them apart.
     is_numbered = member is None or member.axis == "C"

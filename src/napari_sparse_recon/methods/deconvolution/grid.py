@@ -83,7 +83,7 @@ class Grid:
             psf = ndimage.correlate1d(psf / psf.sum(), np.full(factor, 1 / factor), axis, mode="constant")
         if self.is_deep:
             return Blur.deep(self.fourier, psf, range(self.margins[0][0], self.shape[0] - self.margins[0][1]))
-        return Blur(self.fourier, self.fourier.transfer(psf))
+        return Blur.of(self.fourier, psf)
 
     def measurements(self, image: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
         """Each pixel where it was measured."""
