@@ -17,7 +17,7 @@ from .fine_noise import FineNoise, measure_fine_noise
 from .hot_pixels import find_hot_pixels
 from .sparse_photons import find_sparse_photons
 
-_MOST_PIXELS = 2**21
+_MOST_PIXELS = 2**20
 _BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS = 24, 600, 4
 _ORDERS = (8, 4)
 """Of the difference that removes the specimen. The higher does it better, but of smooth noise that was rounded to whole
