@@ -5,6 +5,14 @@ from napari_sparse_recon.engine.background import stop_all
 from tests.gui.driving import choose_from_menu
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Windows share the screen and the clipboard, so one process opens them all."""
+    for item in items:
+        if "qapp" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("screen"))
+
+
 @pytest.fixture(autouse=True)
 def discovered_plugins():
     """A window would do this as it opens."""

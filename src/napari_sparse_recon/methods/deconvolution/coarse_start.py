@@ -17,7 +17,7 @@ from ...numerics.priors import Potential, SplitPrior
 from .pacing import Pacing
 from .problem import Problem
 
-_BINS, _ITERATIONS, _SHOWN = (1, 4, 4), 40, 12
+_BINS, _ITERATIONS, _SHOWN = (1, 4, 4), 40, 11
 _TO_HESSIAN = 0.45
 """A directional second derivative is about this share of the Hessian's norm."""
 
