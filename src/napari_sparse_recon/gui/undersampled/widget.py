@@ -62,7 +62,7 @@ class FourierWidget(MethodWidget):
     plan = FormPlan(
         groups={"Simulated sampling": ("seed",)},
         choices={
-            "method": {"zero-filled": "No prior"},
+            "method": {"zero-filled": "Plain transform"},
             "pattern": {
                 "measured": "as measured",
                 "radial": "simulate radial lines",
