@@ -48,6 +48,7 @@ def test_run_adds_a_layer_at_once_and_never_overwrites(qtbot, viewer, widget):
     np.testing.assert_allclose(first.data, ndimage.uniform_filter(IMAGE, 3), atol=1e-5)
     np.testing.assert_allclose(second.data, 2 * first.data, atol=1e-5)
     assert viewer.layers["in"].data is IMAGE
+    assert first.contrast_limits == pytest.approx(np.percentile(first.data, (0.1, 99.9)))
     assert record_of(second).recipe["settings"]["strength"] == 2
     assert record_of(second).finished
     assert widget.panel.status.text() == "• A note"

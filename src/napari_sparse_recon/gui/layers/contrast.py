@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .record import member_of
 from .world import to_index, world_matrix
 
 _SAMPLES = 50_000
@@ -42,7 +43,7 @@ class FittedContrast:
     def fit(self) -> None:
         if not self._is_as_fitted() or not (values := values_on_screen(self._viewer, self._layer, self._framed)).size:
             return
-        top = _TOP if self._layer.blending == "translucent" else _TOP_OF_CHANNEL
+        top = _TOP_OF_CHANNEL if self._layer.blending == "additive" or member_of(self._layer) else _TOP
         least, low, high, most = map(float, np.percentile(values, (0, 100 - _TOP, top, 100)))
         if most > least:
             low, high = (low, high) if high > low else (least, most)
