@@ -43,7 +43,8 @@ class FittedContrast:
     def fit(self) -> None:
         if not self._is_as_fitted() or not (values := values_on_screen(self._viewer, self._layer, self._framed)).size:
             return
-        top = _TOP_OF_CHANNEL if self._layer.blending == "additive" or member_of(self._layer) else _TOP
+        shows_channel = self._dimension is not None or self._layer.blending == "additive" or member_of(self._layer)
+        top = _TOP_OF_CHANNEL if shows_channel else _TOP
         least, low, high, most = map(float, np.percentile(values, (0, 100 - _TOP, top, 100)))
         if most > least:
             low, high = (low, high) if high > low else (least, most)
