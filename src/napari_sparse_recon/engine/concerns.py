@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 Position = Mapping[str, int]
 
-_NUMBER = re.compile(r"[-−]?\d+(\.\d+)?(e[-+]?\d+)?")
+FIGURE = re.compile(r"[-−]?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 _FRAMES_NAMED = 3
 
 
@@ -16,7 +16,7 @@ def gather(found: Iterable[tuple[Position, str]], frames: int) -> tuple[str, ...
     """
     kinds: dict[str, tuple[str, dict[str, None]]] = {}
     for position, sentence in found:
-        _, places = kinds.setdefault(_NUMBER.sub("#", sentence), (sentence, {}))
+        _, places = kinds.setdefault(FIGURE.sub("#", sentence), (sentence, {}))
         places[" ".join(f"{axis}={index}" for axis, index in position.items())] = None
     return tuple(
         sentence if len(places) >= frames else f"{_where(list(places))}: {sentence}"

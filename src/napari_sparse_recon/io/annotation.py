@@ -77,5 +77,13 @@ def apply_annotation(annotation: Any, count: int, read: Callable[[int], StoredIm
             standard = {a: step for a, step in plain.calibration.spacing.items() if arrangement.five_axes.get(a) == a}
             data, spacing = arrangement.restore(plain.data), entry.spacing | standard
             parts[entry.name] = stored_image(data, arrangement.axes, spacing, optics=known.optics, labels=entry.labels)
-    main = replace(parts.pop(known.images[0].name), channels=first.channels)
-    return replace(main, extras=parts, recipe=known.recipe, run=known.run, warnings=known.warnings, files=first.files)
+    main = parts.pop(known.images[0].name)
+    return replace(
+        main,
+        extras=parts,
+        recipe=known.recipe,
+        run=known.run,
+        warnings=known.warnings,
+        files=first.files,
+        channels=first.channels,
+    )

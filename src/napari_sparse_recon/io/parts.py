@@ -48,6 +48,14 @@ def rearranged(array: Any, shape: Sequence[int], order: Sequence[int]) -> Any:
     return with_source(result, _Rearranged(source, tuple(array.shape), shape, order))
 
 
+def middle_index(axes: str, shape: Sequence[int], side: int) -> Index:
+    """Of a square in the middle of the middle plane, with its channels and colours."""
+    return tuple(
+        slice(max(0, (size - side) // 2), (size + side) // 2) if axis in "YXCS" else size // 2
+        for axis, size in zip(axes, shape, strict=True)
+    )
+
+
 def sliced(array: Any, axis: int, index: int) -> Any:
     """The part at one `index` along an `axis`, which keeps the array's source."""
     part, source = array[(slice(None),) * axis + (index,)], _source_of(array)

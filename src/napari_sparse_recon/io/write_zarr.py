@@ -14,7 +14,7 @@ from ..numerics.parallel import checkpoint
 from .annotation import KEY, annotation_of, parts_of
 from .arrangement import Arrangement
 from .lazy import lazy_array
-from .parts import read_part
+from .parts import middle_index, read_part
 from .stored import StoredImage
 
 _CHUNK_VALUES, _CHUNK_SIDE = 2**20, 2048
@@ -106,10 +106,7 @@ def _multiscale(image: StoredImage, name: str, arrangement: Arrangement) -> dict
 
 def _rendering(image: StoredImage, channel: int) -> dict[str, Any]:
     """The standard asks for a range to show, which is taken from the middle of the middle plane."""
-    middle = tuple(
-        slice(max(0, (size - _CHUNK_SIDE) // 2), (size + _CHUNK_SIDE) // 2) if axis in "YX" else size // 2
-        for axis, size in zip(image.axes, image.data.shape, strict=True)
-    )
+    middle = middle_index(image.axes, image.data.shape, _CHUNK_SIDE)
     index = tuple(channel if axis == "C" else part for axis, part in zip(image.axes, middle, strict=True))
     values = np.nan_to_num(read_part(image.data, index), posinf=0, neginf=0)
     low, high, described = float(values.min()), float(values.max()), image.channels[channel]

@@ -55,7 +55,7 @@ class PixelFit(Fit):
         self.observe(self.fourier.forward(start))
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        """v."""
+        """v. Through the spectrum, as the iterations go, so that a direct blur is not compiled for this one call."""
         spectrum = self.fourier.forward(x)
         blurred = self.fourier.inverse(self._blur.multiply(spectrum, spectrum))[0]
         blurred.reshape(len(blurred), -1)[...] += self._added.reshape(len(blurred), -1)

@@ -10,7 +10,7 @@ from .jit import kernel
 from .parallel import in_parallel
 
 _MOST_TAPS = 96
-"""Along all axes together. With more, a Fourier transform is faster."""
+"""Along all axes together. The cost grows with them, and a Fourier transform's does not."""
 _TOLERANCE = 1e-5
 
 

@@ -66,4 +66,9 @@ class ProgressBar(QProgressBar):
 def join_notes(*notes: str) -> str:
     """As one sentence."""
     text = "; ".join(note.rstrip(".") for note in notes if note)
-    return text and (text[0].upper() if text[0].isascii() else text[0]) + text[1:] + "."
+    return text and capitalized(text) + "."
+
+
+def capitalized(text: str) -> str:
+    """A symbol such as γ or µ stays as it is."""
+    return text[0].upper() + text[1:] if text[0].isascii() else text

@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
-from ..layers.record import ASIDE, member_of, record_of
+from ..layers.record import ASIDE, members_of, record_of
 from ..layers.siblings import images_among
 from ..layers.source import channel_name, common_name
 from .layer_picker import Accepts, Checklist, follow_layers, is_image, narrow
@@ -27,13 +27,12 @@ class InputRules:
 
     def axis_of(self, layers: Sequence[Any]) -> str | None:
         """Along which several layers are one input, if they can be."""
-        first, members = layers[0], [member for layer in layers if (member := member_of(layer))]
+        first, members = layers[0], members_of(layers)
         if not all(is_image(layer) and layer.data.shape == first.data.shape for layer in layers):
             return None
         if not self.accepts(first):
             return self.stack_axis
-        is_known = len(members) == len(layers) and len({member.group for member in members}) == 1
-        axis = members[0].axis if is_known else self.stack_axis if self.stack_axis and first.ndim == 2 else "C"
+        axis = members[0].axis if members else self.stack_axis if self.stack_axis and first.ndim == 2 else "C"
         return axis if axis != "C" or self.joins_channels else None
 
 
@@ -133,14 +132,11 @@ class InputPicker(QWidget):
         if kept or (self._by_hand and layers):
             self._choose(kept)
             return
-        self._chosen, before = [], self._chosen
         candidates = [
             [layer for layer in layers if layer in layers.selection],
             *([layer] for layer in reversed(layers)),
         ]
-        meant = next(filter(None, map(self._meant, candidates)), [])
-        self._chosen = before
-        self.select(meant)
+        self.select(next(filter(None, map(self._meant, candidates)), []))
 
     def _show(self) -> None:
         image, several = self._image_with(self._chosen), self._rules.several

@@ -11,7 +11,7 @@ from napari.utils.notifications import show_info, show_warning
 
 from ...io.images import is_image, read_image
 from ...io.listing import short_name, visible_entries
-from ...io.parts import materialize, read_part, sliced
+from ...io.parts import materialize, middle_index, read_part, sliced
 from ...io.stored import StoredImage
 from .channels import channel_looks
 from .record import KEY, SEPARATOR, Member, layer_arguments, optics_of_channel
@@ -112,10 +112,6 @@ def _layer(image: StoredImage, name: str, **more: Any) -> LayerData:
 def _contrast(image: StoredImage) -> tuple[float, float] | None:
     """From the middle of the middle plane. napari would give a lazy float image the range 0 to 1."""
     data = (image.data, *image.coarser)[-1]
-    middle = tuple(
-        slice(max(0, (size - _CONTRAST_SIDE) // 2), (size + _CONTRAST_SIDE) // 2) if axis in "YXCS" else size // 2
-        for axis, size in zip(image.axes, data.shape, strict=True)
-    )
-    values = read_part(data, middle)
+    values = read_part(data, middle_index(image.axes, data.shape, _CONTRAST_SIDE))
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if values.size and values.min() < values.max() else None

@@ -1,6 +1,6 @@
 """What the plugin keeps in a layer's metadata, and how a `CalibratedImage` becomes a layer."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import UUID
@@ -59,6 +59,12 @@ def record_of(layer: Any) -> LayerRecord | None:
 def member_of(layer: Any) -> Member | None:
     record = record_of(layer)
     return record.member if record else None
+
+
+def members_of(layers: Sequence[Any]) -> list[Member]:
+    """That of each, if they are all known to belong to one image."""
+    members = [member for layer in layers if (member := member_of(layer))]
+    return members if len(members) == len(layers) and len({member.group for member in members}) == 1 else []
 
 
 def optics_of_channel(optics: Optics, index: int) -> Optics:

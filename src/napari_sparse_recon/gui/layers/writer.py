@@ -12,7 +12,7 @@ from ...core.calibration import Channel
 from ...io.readers.channels import from_parts
 from ...io.stored import StoredImage, guessed_axes, stored_image
 from ...io.writers import names_an_image, write_image
-from .record import is_rgb, member_of, record_of
+from .record import is_rgb, members_of, record_of
 from .samples import LayerData
 from .source import channel_name, recorded_axes, source_of
 
@@ -42,19 +42,17 @@ def save(path: Path, suffix: str, image: StoredImage) -> Path:
 
 def image_of(layers: Sequence[Any]) -> StoredImage:
     """Several layers are its channels, unless they are known to be planes. No pixels are read."""
-    members = [member for layer in layers if (member := member_of(layer))]
-    is_one_image = len(members) == len(layers) and len({member.group for member in members}) == 1
-    if is_one_image:
+    if members := members_of(layers):
         layers = [layers[place] for place in np.argsort([member.index for member in members])]
     first, records = layers[0], [record for layer in layers if (record := record_of(layer))]
-    lead = "" if len(layers) == 1 else members[0].axis if is_one_image else "C"
+    lead = "" if len(layers) == 1 else members[0].axis if members else "C"
     axes = recorded_axes(first) or guessed_axes(first.ndim + is_rgb(first), rgb=is_rgb(first))
     if lead and (lead in axes or is_rgb(first)):
         raise ValueError(f"{first.name} already has channels, so it cannot be one: save it by itself.")
     if any(not np.allclose(layer.extent.world, first.extent.world) for layer in layers):
         raise ValueError("These layers do not lie over each other, so they are no channels: save them one by one.")
     image, is_labels = source_of(layers, lead + axes).image, isinstance(first, Labels)
-    is_one_result = (is_one_image or not lead) and all(record.finished for record in records)
+    is_one_result = (members or not lead) and all(record.finished for record in records)
     stored = stored_image(image.data, image.axes, image.calibration.spacing, optics=image.optics, labels=is_labels)
     has_channels = not is_labels and (lead == "C" or (not lead and members and members[0].axis == "C"))
     return replace(

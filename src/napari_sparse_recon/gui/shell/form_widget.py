@@ -176,8 +176,9 @@ class FormWidget(DockWidget):
         layers = self.input.layers
         reason = self.unsuitable.get(function_of(layers[0])) if layers else None
         self.input_warning.warn([f"{reason} Choose the image as it was recorded."] if reason else [])
-        results = (layer for layer in self.viewer.layers if layers and sources_of(self.viewer.layers, layer) == layers)
-        passed_over = {function_of(layer) for layer in results} & (self.unsuitable.keys() - {self.method.name})
+        others = self.unsuitable.keys() - {self.method.name}
+        results = (layer for layer in self.viewer.layers if layers and function_of(layer) in others)
+        passed_over = {function_of(layer) for layer in results if sources_of(self.viewer.layers, layer) == layers}
         self.input_note.tell(" ".join(f"{self.unsuitable[name]} So the input is the original." for name in passed_over))
         self.input_note.setVisible(bool(passed_over))
 

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from ...engine.concerns import FIGURE
+from ..controls.status import capitalized
+
 _CHANNEL_NOTE = re.compile(r"channel (\d+): (.*)", re.DOTALL)
-_FIGURE = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 def with_labels(text: str, labels: Mapping[str, str]) -> str:
@@ -28,7 +30,7 @@ def note_list(notes: Sequence[str], channel_names: Sequence[str] = ()) -> str:
     channels = sorted({int(found[1]) for note in notes if (found := _CHANNEL_NOTE.fullmatch(note))})
     for note in (note.rstrip(".") for note in notes if note):
         if found := _CHANNEL_NOTE.fullmatch(note):
-            kinds.setdefault(_FIGURE.sub("#", found[2]), {})[int(found[1])] = found[2]
+            kinds.setdefault(FIGURE.sub("#", found[2]), {})[int(found[1])] = found[2]
         else:
             kinds[with_channel_names(note, channel_names)] = {}
     lines = []
@@ -39,11 +41,11 @@ def note_list(notes: Sequence[str], channel_names: Sequence[str] = ()) -> str:
                 f"{' / '.join(channel_names[each] if channel_names else f'Channel {each}' for each in own)}: {text}"
             )
         else:
-            lines.append(text[0].upper() + text[1:] if text[0].isascii() else text)
+            lines.append(capitalized(text))
     return "\n".join(f"• {line}" for line in lines)
 
 
 def _merged(alike: Sequence[str]) -> str:
-    columns = zip(*map(_FIGURE.findall, alike), strict=True)
+    columns = zip(*map(FIGURE.findall, alike), strict=True)
     figures = (column[0] if len(set(column)) == 1 else " / ".join(column) for column in columns)
-    return _FIGURE.sub(lambda _: next(figures), alike[0])
+    return FIGURE.sub(lambda _: next(figures), alike[0])

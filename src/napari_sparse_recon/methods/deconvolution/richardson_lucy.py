@@ -9,6 +9,7 @@ from ...core.method import Step
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.jit import kernel
 from ...numerics.parallel import in_parallel
+from .camera import noise_variance
 from .detail import Detail, sample_spectra
 from .margins import bridged
 from .problem import Problem
@@ -72,7 +73,7 @@ def _smooth_start(problem: Problem) -> np.ndarray:
         light -= binned(problem.haze, bins)
     light = smoothed(light, [max(_SMOOTH * width, _BIN) / _BIN for width in problem.model.psf.widths])
     counts = problem.model.camera.counts
-    noise_in_dark = math.sqrt(max(1 + problem.dark / counts, counts**-2)) if counts else 1
+    noise_in_dark = math.sqrt(noise_variance(problem.dark, counts, counts**-2)) if counts else 1
     least = _DIM * min(max(-problem.dark, 1e-6), noise_in_dark, 1)
     return problem.grid.take_from(grid, enlarged(np.maximum(light, np.float32(least)), bins, grid.shape))
 
