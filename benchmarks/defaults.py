@@ -94,8 +94,8 @@ def measure(path, first_only):
     figures = {"first": time.perf_counter() - started}
     figures["memory"] = peak_memory()
     if not first_only:
-        from napari_sparse_recon.engine.job import Job
-        from napari_sparse_recon.engine.run import Run
+        from napari_sparse_recon.engine.execution.run import Run
+        from napari_sparse_recon.engine.planning.job import Job
         from napari_sparse_recon.methods import find_method
 
         run = Run(Job.create(find_method(function), data, options))

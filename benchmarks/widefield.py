@@ -17,10 +17,10 @@ import tifffile
 
 import napari_sparse_recon as sr
 from benchmarks.scale import run_command
-from napari_sparse_recon.engine.budget import choose_tiling, memory_budget
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.pieces import cut
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.budget import choose_tiling, memory_budget
+from napari_sparse_recon.engine.planning.job import Job
+from napari_sparse_recon.engine.planning.pieces import cut
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from tests.methods.deconvolution import microscope as sim
 

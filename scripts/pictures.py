@@ -15,8 +15,8 @@ import numpy as np
 from PIL import Image
 from qtpy.QtTest import QTest
 
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.io.picture import Panel, shade, write_panels

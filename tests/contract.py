@@ -14,9 +14,9 @@ import dask.array
 import numpy as np
 import pytest
 
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.recipe import parse_recipe
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.job import Job
+from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.methods import find_method
 from tests.blemishes import BLEMISHES, far_from_blemishes
 

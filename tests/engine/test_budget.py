@@ -4,9 +4,9 @@ import pytest
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Layout
-from napari_sparse_recon.engine.budget import memory_budget
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.budget import memory_budget
+from napari_sparse_recon.engine.planning.job import Job
 from tests.toy import Toy
 
 

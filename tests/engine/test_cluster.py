@@ -10,10 +10,10 @@ import numpy as np
 import psutil
 import pytest
 
-from napari_sparse_recon.engine.background import Background
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
-from napari_sparse_recon.engine.solve import DivergedError
+from napari_sparse_recon.engine.execution.background import Background
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.execution.solve import DivergedError
+from napari_sparse_recon.engine.planning.job import Job
 from tests.local_cluster import local_cluster
 from tests.toy import Toy
 
@@ -113,7 +113,7 @@ def test_a_worker_killed_mid_run_loses_nothing(cluster, client):
 
 
 def test_a_scheduler_that_goes_away_ends_the_run_with_a_sentence(monkeypatch):
-    monkeypatch.setattr("napari_sparse_recon.engine.cluster._CONNECT_SECONDS", 2)
+    monkeypatch.setattr("napari_sparse_recon.engine.execution.cluster._CONNECT_SECONDS", 2)
     with local_cluster(0) as empty:
         waiting = run(scheduler=empty.scheduler_address)
         background = Background(waiting.execute, waiting.control)

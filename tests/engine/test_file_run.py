@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from napari_sparse_recon import read_image, run_recipe
-from napari_sparse_recon.engine import file_run
+from napari_sparse_recon.engine.batches import file_run
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.write_zarr import ZarrPart
 from napari_sparse_recon.io.writers import write_image
@@ -151,7 +151,7 @@ def test_a_run_that_ends_while_assembling_its_tiff_solves_nothing_again(tmp_path
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("napari_sparse_recon.engine.disk_store.write_tiff", write_half)
+        patch.setattr("napari_sparse_recon.engine.storage.disk_store.write_tiff", write_half)
         with pytest.raises(OSError, match="no space left"):
             run_recipe(toy_recipe(), source, output=tmp_path / "out.tif")
     assert not (tmp_path / "out.tif").exists()
@@ -208,7 +208,7 @@ def test_a_file_fills_in_what_the_recipe_leaves_out_and_a_difference_is_noted(tm
 
 
 def test_an_array_too_large_for_the_recipe_must_be_given_again(toy_recipe, monkeypatch):
-    monkeypatch.setattr("napari_sparse_recon.engine.recipe.LARGEST_ARRAY", 100)
+    monkeypatch.setattr("napari_sparse_recon.engine.recipes.recipe.LARGEST_ARRAY", 100)
     first = run_recipe(toy_recipe(), SERIES, options=(options := {"mask": SERIES[0]}))
     with pytest.raises(ValueError, match="mask was too large to include"):
         run_recipe(first.recipe, SERIES)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.recipe import parse_recipe, recipe_of
-from napari_sparse_recon.engine.recipe_file import read_recipe, write_recipe
+from napari_sparse_recon.engine.planning.job import Job
+from napari_sparse_recon.engine.recipes.recipe import parse_recipe, recipe_of
+from napari_sparse_recon.engine.recipes.recipe_file import read_recipe, write_recipe
 from napari_sparse_recon.methods import find_method
 
 OPTICS = {"z": [-2, 0, 2], "wavelength": 0.55, "pixel_size": 0.2}

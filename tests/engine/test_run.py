@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_sparse_recon.engine.background import Background
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
-from napari_sparse_recon.engine.solve import DivergedError
+from napari_sparse_recon.engine.execution.background import Background
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.execution.solve import DivergedError
+from napari_sparse_recon.engine.planning.job import Job
 from tests.toy import Toy
 
 

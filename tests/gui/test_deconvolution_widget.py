@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_sparse_recon.engine.recipe import parse_recipe
+from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget, open_volume_sample
 from napari_sparse_recon.samples.deconvolution import cytoskeleton
 from tests.gui.driving import press, run_to_end

@@ -3,7 +3,7 @@ import pytest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.engine.recipe import Recipe
+from napari_sparse_recon.engine.recipes.recipe import Recipe
 from napari_sparse_recon.gui.demo import start_demo
 from napari_sparse_recon.gui.layers.source import full_data
 from napari_sparse_recon.gui.phase.widget import PhaseWidget

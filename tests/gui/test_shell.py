@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
 
 from napari_sparse_recon import read_image
-from napari_sparse_recon.engine.control import Control
+from napari_sparse_recon.engine.execution.control import Control
 from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.live_run import stop_with

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..core.method import Method
 from ..core.result import ReconstructionWarning, Result
-from ..engine.job import Job
-from ..engine.run import Run
+from ..engine.execution.run import Run
+from ..engine.planning.job import Job
 
 
 def call(method: Method, arguments: Mapping[str, Any]) -> Result:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..core.axes import check_axes, picture_axes, usual_axes
 from ..core.checks import as_array
-from ..engine.measurement import Named, labels_over, measurement_of
+from ..engine.tables.measurement import Named, labels_over, measurement_of
 from ..methods.segment.frames import measuring_of_cells
 from ..methods.segment.settings import SegmentSettings
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from ..core.checks import as_array
 from ..core.result import Iterate, Result
-from ..engine.file_run import FileRun, Request
-from ..engine.inputs import Input, array_options, flow_input, job_for, open_input
-from ..engine.recipe import parse_recipe
-from ..engine.recipe_file import read_recipe
-from ..engine.run import Run
+from ..engine.batches.file_run import FileRun, Request
+from ..engine.execution.run import Run
+from ..engine.recipes.inputs import Input, array_options, flow_input, job_for, open_input
+from ..engine.recipes.recipe import parse_recipe
+from ..engine.recipes.recipe_file import read_recipe
 from ..io.flow.field import FlowField
 from ..io.stored import StoredImage, stored_image
 from .call import announce

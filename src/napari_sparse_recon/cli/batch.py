@@ -8,11 +8,11 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from ..engine.background import Background
-from ..engine.batch import Batch, Report
-from ..engine.batch_plan import FORMATS, plan_batch
-from ..engine.file_run import Request
-from ..engine.recipe import Recipe
+from ..engine.batches.batch import Batch, Report
+from ..engine.batches.file_run import Request
+from ..engine.batches.items import FORMATS, plan_batch
+from ..engine.execution.background import Background
+from ..engine.recipes.recipe import Recipe
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
 

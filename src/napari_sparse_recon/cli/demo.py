@@ -47,8 +47,8 @@ def _new_folder() -> Path:
 
 
 def _write_demo(folder: Path) -> list[Path]:
-    from ..engine.job import Job
-    from ..engine.run import Run
+    from ..engine.execution.run import Run
+    from ..engine.planning.job import Job
     from ..io.picture import Panel, shade, write_panels
     from ..io.stored import stored_image
     from ..io.writers import write_image

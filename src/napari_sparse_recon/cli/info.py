@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ..engine.inputs import holds_fields, is_field_file
+from ..engine.recipes.inputs import holds_fields, is_field_file
 from ..io.flow.field import FlowField
 from ..io.flow.read import files_of, read_files
 from ..io.images import is_image, read_image

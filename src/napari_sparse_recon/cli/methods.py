@@ -7,8 +7,8 @@ import click
 
 from ..core.method import Method
 from ..core.settings import kinds_of
-from ..engine.inputs import array_options
-from ..engine.recipe import Recipe
+from ..engine.recipes.inputs import array_options
+from ..engine.recipes.recipe import Recipe
 from ..methods import find_method
 from .batch import batch_parameters, run_batch, telling_errors
 from .values import choices_of, parse_value, takes_several

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from ..engine.inputs import array_options
-from ..engine.recipe_file import read_recipe
+from ..engine.recipes.inputs import array_options
+from ..engine.recipes.recipe_file import read_recipe
 from .batch import batch_parameters, run_batch, telling_errors
 from .values import parse_value
 

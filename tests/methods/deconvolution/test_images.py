@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage import restoration
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.methods.deconvolution.grid import Grid
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from napari_sparse_recon.samples.deconvolution import cytoskeleton

@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.methods.despeckle.method import Despeckling
 from napari_sparse_recon.samples.retina import retina_volume, simulate_retina
 from tests.contract import MethodContract, difference

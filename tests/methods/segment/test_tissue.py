@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.methods.segment.method import Segmentation
 from napari_sparse_recon.samples.retina import simulate_retina
 

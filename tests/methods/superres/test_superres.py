@@ -7,8 +7,8 @@ from scipy import ndimage
 from skimage import transform
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.engine.job import Job
-from napari_sparse_recon.engine.run import Run
+from napari_sparse_recon.engine.execution.run import Run
+from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.methods.superres.method import SuperResolution
 from napari_sparse_recon.samples.retina import simulate_retina
 from tests.contract import MethodContract, difference

@@ -19,12 +19,12 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ...engine.background import Background
-from ...engine.batch import Batch, Report, explain
-from ...engine.batch_plan import plan_batch
-from ...engine.file_run import Request
-from ...engine.recipe import Recipe, parse_recipe
-from ...engine.recipe_file import read_recipe
+from ...engine.batches.batch import Batch, Report, explain
+from ...engine.batches.file_run import Request
+from ...engine.batches.items import plan_batch
+from ...engine.execution.background import Background
+from ...engine.recipes.recipe import Recipe, parse_recipe
+from ...engine.recipes.recipe_file import read_recipe
 from ...io.listing import is_zarr
 from ..controls.buttons import button, row_of
 from ..controls.section import Section

@@ -8,8 +8,8 @@ from napari.layers import Shapes
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QVBoxLayout, QWidget
 
-from ...engine.background import Background
-from ...engine.batch import explain
+from ...engine.batches.batch import explain
+from ...engine.execution.background import Background
 from ..controls.buttons import row_of
 from ..controls.plot import Plot
 from ..controls.status import WarningLabel

@@ -8,8 +8,8 @@ from qtpy.QtCore import QObject, Signal
 
 from ...core.checks import as_float32
 from ...core.result import Result
-from ...engine.job import Job
-from ...engine.run import Run
+from ...engine.execution.run import Run
+from ...engine.planning.job import Job
 from ...io.parts import materialize
 from ..layers.live import LiveLayers
 from ..layers.source import Source

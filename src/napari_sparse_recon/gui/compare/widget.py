@@ -4,7 +4,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 
-from ...engine.recipe import parse_recipe
+from ...engine.recipes.recipe import parse_recipe
 from ...io.table import write_table
 from ..controls.buttons import button, row_of
 from ..controls.status import ProgressBar, StatusLabel

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...core.calibration import CalibratedImage
 from ...core.checks import as_float32
-from ...engine.concerns import gather
-from ...engine.job import Job
+from ...engine.execution.concerns import gather
+from ...engine.planning.job import Job
 from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution
 from ...methods.deconvolution.psf import Psf, make_psf, psf_source

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...core.result import Result
-from ...engine.frames import read_frame
-from ...engine.pieces import Piece, place
-from ...engine.run import Run
+from ...engine.execution.run import Run
+from ...engine.planning.frames import read_frame
+from ...engine.planning.pieces import Piece, place
 from ...methods.despeckle.method import Despeckling, split_frame
 from ...metrics.regions import find_regions, region_figures
 from ...samples.retina import retina_volume, speckled_retina

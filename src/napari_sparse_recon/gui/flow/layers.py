@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...engine.run import Run
+from ...engine.execution.run import Run
 from ...methods.flow.components import parse_components
 from ...methods.flow.settings import FlowSettings
 from ...methods.flow.units import gradient_unit

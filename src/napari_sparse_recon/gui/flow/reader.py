@@ -10,7 +10,7 @@ from napari.layers import Image
 from napari.utils.notifications import show_info, show_warning
 
 from ...core.calibration import CalibratedImage
-from ...engine.inputs import flow_options, holds_fields
+from ...engine.recipes.inputs import flow_options, holds_fields
 from ...io.flow.field import FlowField
 from ...io.flow.read import UNREADABLE, files_of, holds_flow, read_files
 from ...io.listing import natural_key

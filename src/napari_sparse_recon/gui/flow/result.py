@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...core.result import Result
-from ...engine.run import Run
+from ...engine.execution.run import Run
 from ...io.flow.field import FlowField
 from ...io.parts import materialize
 from ...methods.flow.components import parse_components

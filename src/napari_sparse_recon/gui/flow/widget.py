@@ -10,8 +10,8 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QComboBox, QFileDialog, QLabel, QSpinBox, QVBoxLayout, QWidget
 
 from ...core.result import Result
-from ...engine.job import Job
-from ...engine.run import Run
+from ...engine.execution.run import Run
+from ...engine.planning.job import Job
 from ...io.flow.export import write_flow_text, write_vti
 from ...io.table import write_records
 from ...methods.flow.method import FlowDenoising

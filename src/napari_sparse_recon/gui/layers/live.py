@@ -9,7 +9,7 @@ from uuid import uuid4
 import numpy as np
 
 from ...core.result import Result
-from ...engine.run import Run
+from ...engine.execution.run import Run
 from .contrast import FittedContrast, values_on_screen
 from .lineage import function_of, take_the_place_of
 from .placement import Overlay, overlay

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from napari.utils.transforms import Affine
 
-from ...engine.pieces import output_spans
-from ...engine.run import Run
+from ...engine.execution.run import Run
+from ...engine.planning.pieces import output_spans
 from .record import LayerRecord, is_rgb
 from .source import Source
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...core.checks import as_float32
 from ...core.result import Result
-from ...engine.measurement import Named
-from ...engine.run import Run
-from ...engine.table import as_records
+from ...engine.execution.run import Run
+from ...engine.tables.measurement import Named
+from ...engine.tables.table import as_records
 from ...methods.segment.frames import map_steps, slow_axis, space_axes, steps_along
 from ...methods.segment.retina.boundaries import CONFIDENCES, LINES, PROFILES, SLABS, THICKNESSES, Boundaries
 from ...methods.segment.retina.corrections import redrawn, repainted

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...engine.measurement import Measurement, Named, measurement_of
+from ...engine.tables.measurement import Measurement, Named, measurement_of
 from ...methods.segment.table import Measuring
 from ..layers.source import Source, channel_name, full_data
 from .scans import Scans

@@ -5,9 +5,9 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ...engine.background import Background
-from ...engine.batch import explain
-from ...engine.measurement import Measurement, Position
+from ...engine.batches.batch import explain
+from ...engine.execution.background import Background
+from ...engine.tables.measurement import Measurement, Position
 from ..layers.source import full_data
 
 _REST_MS, _POLL_MS = 100, 20

@@ -8,8 +8,8 @@ from qtpy.QtCore import QTimer
 
 from ...api.segment import seed_image
 from ...core.result import Result
-from ...engine.measurement import Named, labels_over
-from ...engine.run import Run
+from ...engine.execution.run import Run
+from ...engine.tables.measurement import Named, labels_over
 from ...methods.segment.frames import measuring_for, measuring_of_cells, space_axes
 from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings

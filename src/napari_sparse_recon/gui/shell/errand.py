@@ -5,7 +5,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 
-from ...engine.background import Background
+from ...engine.execution.background import Background
 from ..controls.status import StatusLabel
 
 _POLL_MS = 30

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QLineEdit
 
 from ...core.method import ArrayInput, Method
 from ...core.settings import Presentation
-from ...engine.job import Job
+from ...engine.planning.job import Job
 from ...io.stacking import stacked
 from ...samples.sample import Sample
 from ..controls.buttons import button

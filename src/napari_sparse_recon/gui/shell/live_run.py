@@ -7,9 +7,9 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...core.result import Result
-from ...engine.background import Background
-from ...engine.batch import explain
-from ...engine.control import Control
+from ...engine.batches.batch import explain
+from ...engine.execution.background import Background
+from ...engine.execution.control import Control
 from ..layers.live import LiveLayers
 
 _POLL_MS = 25

@@ -5,7 +5,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QGridLayout, QMenu, QWidget
 
-from ...engine.recipe import recipe_of
+from ...engine.recipes.recipe import recipe_of
 from ..controls.buttons import button
 from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
 from ..layers.live import LiveLayers

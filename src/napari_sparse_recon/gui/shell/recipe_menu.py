@@ -2,8 +2,8 @@
 
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
-from ...engine.recipe import Recipe, recipe_of
-from ...engine.recipe_file import read_recipe, write_recipe
+from ...engine.recipes.recipe import Recipe, recipe_of
+from ...engine.recipes.recipe_file import read_recipe, write_recipe
 from ..controls.status import StatusLabel, join_notes
 from ..layers.source import recorded_axes
 from .form_widget import FormWidget

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...core.result import Result
-from ...engine.run import Run
+from ...engine.execution.run import Run
 from ..layers.before_after import close_before_after
 from ..layers.live import LiveLayers, Role
 from ..layers.source import Source

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.job import Job
+from ...engine.planning.job import Job
 from ...io.atomic import atomic_path
 from ..layers.record import record_of
 from ..layers.source import Source, recorded_axes

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from qtpy.QtWidgets import QSizePolicy
 
 from ...core.result import Result
-from ...engine.run import Run
+from ...engine.execution.run import Run
 from ..controls.status import StatusLabel
 from ..layers.before_after import close_before_after
 from ..layers.live import LiveLayers

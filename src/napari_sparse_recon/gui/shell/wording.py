@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from ...engine.concerns import FIGURE
+from ...engine.execution.concerns import FIGURE
 from ..controls.status import capitalized
 
 _CHANNEL_NOTE = re.compile(r"channel (\d+): (.*)", re.DOTALL)

@@ -9,7 +9,7 @@ import numpy as np
 from qtpy.QtWidgets import QFileDialog, QTabWidget
 
 from ...core.calibration import CalibratedImage
-from ...engine.run import Run
+from ...engine.execution.run import Run
 from ...io.images import read_image
 from ...methods.undersampled.ct import SinogramReconstruction
 from ...methods.undersampled.mri import PARTS, FourierReconstruction

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_float32
-from ..core.method import Frame
-from ..io.parts import materialize, read_part
-from ..numerics.parallel import checkpoint
+from ...core.checks import as_float32
+from ...core.method import Frame
+from ...io.parts import materialize, read_part
+from ...numerics.parallel import checkpoint
 from .job import Job
 from .pieces import Piece
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..io.atomic import atomic_path
-from ..io.images import is_image, read_image
-from ..io.lazy import reading
+from ...io.atomic import atomic_path
+from ...io.images import is_image, read_image
+from ...io.lazy import reading
 from .recipe import Recipe, parse_recipe
 
 _LARGEST_FILE = 2**30

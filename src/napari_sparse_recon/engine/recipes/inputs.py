@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.method import Method
-from ..core.result import Result
-from ..io.flow.field import FlowField
-from ..io.images import is_image, read_image
-from ..io.listing import is_zarr, visible_entries
-from ..io.stored import StoredImage, stored_image
+from ...core.method import Method
+from ...core.result import Result
+from ...io.flow.field import FlowField
+from ...io.images import is_image, read_image
+from ...io.listing import is_zarr, visible_entries
+from ...io.stored import StoredImage, stored_image
+from ..planning.job import Job
 from .fingerprint import of_array, of_files
-from .job import Job
 from .recipe import Recipe
 
 _FLOW_METHOD = "denoise_flow"
@@ -37,7 +37,7 @@ def open_input(method: Method, path: Path, series: int | None = None, later: Seq
     """For flow, a folder of fields is a time series, and so is a file with `later` ones."""
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
         return Input(read_image(path, series=series), untouched=True)
-    from ..io.flow.read import files_of, read_files
+    from ...io.flow.read import files_of, read_files
 
     files = [*files_of(path), *later]
     source = flow_input(read_files(files))
@@ -50,8 +50,8 @@ def is_flow(method: Method) -> bool:
 
 def holds_fields(folder: Path) -> bool:
     """A series of flow files, perhaps beside the images that they came from; or any, and no images."""
-    from ..io.flow.read import holds_flow
-    from ..io.flow.series import frames_in
+    from ...io.flow.read import holds_flow
+    from ...io.flow.series import frames_in
 
     if len(frames_in(folder, holds_flow)) > 1:
         return True
@@ -80,7 +80,7 @@ def flow_input(flow: FlowField) -> Input:
 
 
 def is_field_file(path: Path) -> bool:
-    from ..io.flow.read import holds_flow
+    from ...io.flow.read import holds_flow
 
     # A damaged file should be reported, not passed over.
     is_named = path.suffix.lower() in (".vec", ".npz", ".h5", ".hdf5", ".nc", ".vc7")
@@ -109,7 +109,7 @@ def array_options(method: Method, files: Mapping[str, Sequence[Path]]) -> dict[s
 
 def _read_array(name: str, path: Path) -> StoredImage:
     if name == "dictionary" and not is_image(path):
-        from ..methods.superres.dictionary import read_dictionary
+        from ...methods.superres.dictionary import read_dictionary
 
         return stored_image(read_dictionary(path), None)
     return read_image(path)

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from ..numerics.parallel import CORES, working
+from ...numerics.parallel import CORES, working
 from .blas import single_threaded_blas
 from .control import Control, Stopped
 

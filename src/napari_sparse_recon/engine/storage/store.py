@@ -1,13 +1,23 @@
 """Where the results of pieces go."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..core.method import Output
-from .pieces import Placement
-from .solve import Outcome
+from ...core.method import Output
+from ..planning.pieces import Placement
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How the solve of one piece went."""
+
+    changes: tuple[float, ...] = field(repr=False)
+    converged: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 class Store(Protocol):

@@ -5,14 +5,14 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import psutil
 from dask.utils import format_bytes, parse_bytes
 
-from ..core.method import Output, Plan
-from ..numerics.parallel import CORES
-from .cluster import Cluster
+from ...core.method import Output, Plan
+from ...numerics.parallel import CORES
 from .job import Job
 from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window
 
@@ -92,7 +92,7 @@ def choose_tiling(
     budget: int,
     *,
     tile: Mapping[str, int] | None = None,
-    cluster: Cluster | None = None,
+    cluster: Any = None,
 ) -> Tiling:
     """Whole frames if one fits, and otherwise the largest tiles that do. A resumed run must keep its `tile`."""
     halos = [plan.halo or {} for plan in plans]

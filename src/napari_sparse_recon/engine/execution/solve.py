@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.method import Frame, Method, Plan, Step
-from ..numerics.parallel import checkpoint
-from .pieces import Placement
+from ...core.method import Frame, Method, Plan, Step
+from ...numerics.parallel import checkpoint
+from ..planning.pieces import Placement
+from ..storage.store import Outcome
 
 Observer = Callable[[Step, Sequence[float]], None]
 """Is shown each step, with the changes of all iterations so far."""
@@ -25,16 +25,6 @@ class DivergedError(ArithmeticError):
 
     def __str__(self) -> str:
         return f"The solver's values stopped being finite at iteration {self.args[0]}; try a larger weight."
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How the solve of one piece went."""
-
-    changes: tuple[float, ...] = field(repr=False)
-    converged: bool
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
 
 
 def solve(

@@ -2,28 +2,24 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ..core.result import Iterate, Result
-from ..io.atomic import check_vacant
-from ..io.flow.export import exported_paths, names_an_export
-from ..io.images import read_image
-from ..io.stored import StoredImage, stored_image
-from ..io.table import write_records
-from .control import Control
-from .disk_store import DiskStore, Origin, unfinished_record
-from .fingerprint import of_options
-from .flow_export import check_exportable, export_flow
-from .inputs import Input, is_flow, job_for
-from .job import Job
-from .recipe import Recipe
-from .run import Run
+from ...core.result import Iterate, Result
+from ...io.atomic import check_vacant
+from ...io.flow.export import exported_paths, names_an_export
+from ...io.stored import StoredImage
+from ...io.table import write_records
+from ..execution.control import Control
+from ..execution.run import Run
+from ..planning.job import Job
+from ..recipes.fingerprint import of_options
+from ..recipes.inputs import Input, is_flow, job_for
+from ..recipes.recipe import Recipe
+from ..storage.disk_store import DiskStore, Origin, unfinished_record
+from ..storage.flow_export import check_exportable, export_flow
+from ..storage.result_file import as_image, finished_origin, result_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +72,7 @@ class FileRun:
         if self._is_done(origin):
             self.was_done = True
             store.tidy()
-            return _result_in(output)
+            return result_in(output)
         check_vacant(output, overwrite=request.overwrite)
         table = _table_beside(output)
         if job.has_table:
@@ -88,8 +84,8 @@ class FileRun:
             result = run.execute()
             if job.has_table:
                 write_records(table, result.extras.pop("table"), overwrite=True)
-            store.finish(_as_image(job, remarks.added_to(result), image.with_axes(job.axes), origin))
-        return _result_in(output)
+            store.finish(as_image(job, remarks.added_to(result), image.with_axes(job.axes), origin))
+        return result_in(output)
 
     def _export(self, job: Job) -> Result:
         """Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed."""
@@ -123,60 +119,8 @@ def _table_beside(output: Path) -> Path:
     return output.with_name(re.sub(r"(\.ome)?\.\w+$", ".csv", output.name, flags=re.IGNORECASE))
 
 
-def finished_origin(output: Path) -> dict[str, str]:
-    """The fingerprints that an existing result carries; empty if `output` is none of ours."""
-    with suppress(OSError, ValueError):
-        return dict(read_image(output).run.get("origin", {}))
-    return {}
-
-
 def _check_apart(output: Path, image: StoredImage) -> None:
     target = output.resolve()
     for file in image.files:
         if file.resolve().is_relative_to(target) or target.is_relative_to(file.resolve()):
             raise ValueError(f"The output {output} would overwrite the input: choose another name.")
-
-
-def _as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
-    known = source.calibration.spacing
-
-    def part(name: str, data: Any, **more: Any) -> StoredImage:
-        if name not in job.outputs:
-            return stored_image(np.atleast_1d(data), None)
-        output = job.outputs[name]
-        spacing = {
-            axis: known[axis] * (job.sizes[axis] / size)
-            for axis, size in zip(output.axes, output.shape, strict=True)
-            if axis in known and (output.covers_input or axis in job.outer_axes)
-        }
-        return stored_image(data, output.axes, spacing, labels=np.dtype(output.dtype).kind != "f", **more)
-
-    optics = source.optics if "Z" in result.axes else replace(source.optics, z_positions=())
-    if not job.outputs["data"].covers_input:
-        optics = replace(optics, angles=())
-    run = {
-        "origin": asdict(origin),
-        "changes": [entry["change"] for entry in result.history],
-        "converged": result.converged,
-        "notes": list(result.notes),
-    }
-    extras = {name: part(name, data) for name, data in result.extras.items()}
-    image = part("data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run)
-    has_channels = job.channel_axis == "C" and job.channel_count == len(source.channels)
-    return replace(image, warnings=result.warnings, channels=source.channels * has_channels)
-
-
-def _result_in(output: Path) -> Result:
-    image = read_image(output)
-    changes = image.run["changes"]
-    return Result(
-        data=image.data,
-        axes=image.axes,
-        extras={name: extra.data for name, extra in image.extras.items()},
-        iterations=len(changes),
-        converged=image.run["converged"],
-        history=[{"iteration": number, "change": change} for number, change in enumerate(changes, 1)],
-        recipe=image.recipe or {},
-        notes=tuple(image.run["notes"]),
-        warnings=image.warnings,
-    )

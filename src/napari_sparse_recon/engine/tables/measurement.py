@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_float32
-from ..io.parts import read_part, sliced
-from ..methods.segment.table import Measuring, measure_labels
-from ..numerics.parallel import checkpoint
+from ...core.checks import as_float32
+from ...io.parts import read_part, sliced
+from ...methods.segment.table import Measuring, measure_labels
+from ...numerics.parallel import checkpoint
 from .table import as_records
 
 Position = tuple[int, ...]

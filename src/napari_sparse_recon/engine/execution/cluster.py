@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.method import Frame, Method, Plan, Step
-from ..numerics.parallel import checkpoint, working
+from ...core.method import Frame, Method, Plan, Step
+from ...numerics.parallel import checkpoint, working
+from ..planning.pieces import Placement
+from ..storage.store import Outcome
 from .blas import single_threaded_blas
 from .control import Stopped
-from .pieces import Placement
-from .solve import Outcome, solve
+from .solve import solve
 
 Solved = tuple[dict[str, np.ndarray], Outcome]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io.parts import read_part
-from ..numerics.parallel import checkpoint
+from ...io.parts import read_part
+from ...numerics.parallel import checkpoint
 
 _BLOCK_VALUES = 2**22
 

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from ..core.method import Output, Plan, Step
-from ..core.result import Iterate, Result
-from ..numerics.parallel import CORES, working
+from ...core.method import Output, Plan, Step
+from ...core.result import Iterate, Result
+from ...numerics.parallel import CORES, working
+from ..planning.budget import Tiling, check_fits, choose_tiling, memory_budget, output_bytes
+from ..planning.frames import read_frame, typical_frame
+from ..planning.job import Job
+from ..planning.pieces import Piece, Placement, Spans, cut, output_spans, place, whole_region
+from ..recipes.recipe import recipe_of
+from ..storage.store import MemoryStore, Outcome, Store
+from ..tables.table import tabulate
 from .blas import single_threaded_blas
-from .budget import Tiling, check_fits, choose_tiling, memory_budget, output_bytes
 from .cluster import Cluster, connect
 from .concerns import gather
 from .control import Control
-from .frames import read_frame, typical_frame
-from .job import Job
-from .pieces import Piece, Placement, Spans, cut, output_spans, place, whole_region
 from .progress import Progress, share_done
-from .recipe import recipe_of
-from .solve import Observer, Outcome, snapshot, solve
-from .store import MemoryStore, Store
-from .table import tabulate
+from .solve import Observer, snapshot, solve
 from .threads import run_tasks
 
 _PUBLISH_INTERVAL = 0.1

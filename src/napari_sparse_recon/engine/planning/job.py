@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
-from ..core.axes import check_axes
-from ..core.checks import as_array
-from ..core.method import Layout, Method, Output
-from ..core.settings import Settings
+from ...core.axes import check_axes
+from ...core.checks import as_array
+from ...core.method import Layout, Method, Output
+from ...core.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,17 +17,17 @@ import locket
 import numpy as np
 from dask.utils import format_bytes
 
-from .. import __version__
-from ..core.method import Output
-from ..io.arrangement import Arrangement
-from ..io.atomic import atomic_path, publish, remove, writing
-from ..io.stored import StoredImage
-from ..io.write_tiff import write_tiff
-from ..io.write_zarr import ZarrPart, write_zarr
-from ..io.writers import names_a_zarr
-from .budget import output_bytes
-from .pieces import Placement
-from .solve import Outcome
+from ... import __version__
+from ...core.method import Output
+from ...io.arrangement import Arrangement
+from ...io.atomic import atomic_path, publish, remove, writing
+from ...io.stored import StoredImage
+from ...io.write_tiff import write_tiff
+from ...io.write_zarr import ZarrPart, write_zarr
+from ...io.writers import names_a_zarr
+from ..planning.budget import output_bytes
+from ..planning.pieces import Placement
+from .store import Outcome
 
 
 @dataclass(frozen=True)

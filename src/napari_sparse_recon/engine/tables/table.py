@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..io.parts import materialize
-from ..numerics.parallel import checkpoint
-from .frames import read_frame
-from .job import Job
-from .pieces import Piece, Spans, place
+from ...io.parts import materialize
+from ...numerics.parallel import checkpoint
+from ..planning.frames import read_frame
+from ..planning.job import Job
+from ..planning.pieces import Piece, Spans, place
 
 
 def tabulate(job: Job, region: Spans, data: Any) -> np.ndarray:

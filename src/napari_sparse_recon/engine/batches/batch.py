@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from ..io.atomic import writing
-from .batch_plan import Item
-from .budget import memory_budget
-from .control import Control
-from .disk_store import unfinished_record
-from .file_run import FileRun, Request, finished_origin
-from .inputs import open_input
-from .solve import DivergedError
+from ...io.atomic import writing
+from ..execution.control import Control
+from ..execution.solve import DivergedError
+from ..planning.budget import memory_budget
+from ..recipes.inputs import open_input
+from ..storage.disk_store import unfinished_record
+from ..storage.result_file import finished_origin
+from .file_run import FileRun, Request
+from .items import Item
 
 State = Literal["done", "already done", "part of a set", "failed"]
 

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.result import Result
-from ..io.flow.export import write_flow_text, write_vti
-from ..io.flow.field import FlowField
-from ..methods.flow.components import parse_components
-from ..methods.flow.settings import FlowSettings
-from .inputs import Input
-from .job import Job
+from ...core.result import Result
+from ...io.flow.export import write_flow_text, write_vti
+from ...io.flow.field import FlowField
+from ...methods.flow.components import parse_components
+from ...methods.flow.settings import FlowSettings
+from ..planning.job import Job
+from ..recipes.inputs import Input
 
 _ORDER = "CTZYX"
 _EXTRAS = ("divergence", "vorticity", "replaced")

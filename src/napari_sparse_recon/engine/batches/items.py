@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..core.method import Method
-from ..io.flow.export import names_an_export
-from ..io.listing import is_zarr, natural_key, short_name, visible_entries
-from ..io.writers import names_an_image
-from .inputs import holds_fields, is_field_file, is_flow, is_input
+from ...core.method import Method
+from ...io.flow.export import names_an_export
+from ...io.listing import is_zarr, natural_key, short_name, visible_entries
+from ...io.writers import names_an_image
+from ..recipes.inputs import holds_fields, is_field_file, is_flow, is_input
 
 FORMATS = ("ome.tif", "ome.zarr")
 

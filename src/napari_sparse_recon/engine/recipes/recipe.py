@@ -10,11 +10,11 @@ from typing import Any, Literal, get_args
 import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
-from ..core.method import Method
-from ..core.settings import Settings
-from ..io.parts import materialize
-from ..methods import find_method
-from .job import Job
+from ...core.method import Method
+from ...core.settings import Settings
+from ...io.parts import materialize
+from ...methods import find_method
+from ..planning.job import Job
 
 FORMAT, VERSION = "napari-sparse-recon recipe", 1
 LARGEST_ARRAY = 64 * 2**20

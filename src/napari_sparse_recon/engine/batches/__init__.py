@@ -1,0 +1,1 @@
+"""From files to files: a recipe applied to one input, or to many."""

@@ -1,0 +1,1 @@
+"""What is to be solved: a checked job, cut into pieces that fit the memory."""

@@ -1,0 +1,66 @@
+"""A result as the image that its file holds, and back."""
+
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.result import Result
+from ...io.images import read_image
+from ...io.stored import StoredImage, stored_image
+from ..planning.job import Job
+from .disk_store import Origin
+
+
+def as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
+    known = source.calibration.spacing
+
+    def part(name: str, data: Any, **more: Any) -> StoredImage:
+        if name not in job.outputs:
+            return stored_image(np.atleast_1d(data), None)
+        output = job.outputs[name]
+        spacing = {
+            axis: known[axis] * (job.sizes[axis] / size)
+            for axis, size in zip(output.axes, output.shape, strict=True)
+            if axis in known and (output.covers_input or axis in job.outer_axes)
+        }
+        return stored_image(data, output.axes, spacing, labels=np.dtype(output.dtype).kind != "f", **more)
+
+    optics = source.optics if "Z" in result.axes else replace(source.optics, z_positions=())
+    if not job.outputs["data"].covers_input:
+        optics = replace(optics, angles=())
+    run = {
+        "origin": asdict(origin),
+        "changes": [entry["change"] for entry in result.history],
+        "converged": result.converged,
+        "notes": list(result.notes),
+    }
+    extras = {name: part(name, data) for name, data in result.extras.items()}
+    image = part("data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run)
+    has_channels = job.channel_axis == "C" and job.channel_count == len(source.channels)
+    return replace(image, warnings=result.warnings, channels=source.channels * has_channels)
+
+
+def result_in(output: Path) -> Result:
+    image = read_image(output)
+    changes = image.run["changes"]
+    return Result(
+        data=image.data,
+        axes=image.axes,
+        extras={name: extra.data for name, extra in image.extras.items()},
+        iterations=len(changes),
+        converged=image.run["converged"],
+        history=[{"iteration": number, "change": change} for number, change in enumerate(changes, 1)],
+        recipe=image.recipe or {},
+        notes=tuple(image.run["notes"]),
+        warnings=image.warnings,
+    )
+
+
+def finished_origin(output: Path) -> dict[str, str]:
+    """The fingerprints that an existing result carries; empty if `output` is none of ours."""
+    with suppress(OSError, ValueError):
+        return dict(read_image(output).run.get("origin", {}))
+    return {}
