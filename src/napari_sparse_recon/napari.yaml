@@ -14,10 +14,13 @@ contributions:
     - {id: napari-sparse-recon.batch, title: Batch, python_name: "napari_sparse_recon.gui.batch.widget:BatchWidget"}
 
     - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.phase.widget:open_sample"}
+    - {id: napari-sparse-recon.dish_sample, title: Open the bright-field sample, python_name: "napari_sparse_recon.gui.phase.widget:open_dish_sample"}
     - {id: napari-sparse-recon.plane_sample, title: Open the 2-D widefield sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_plane_sample"}
     - {id: napari-sparse-recon.volume_sample, title: Open the 3-D widefield sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_volume_sample"}
+    - {id: napari-sparse-recon.channels_sample, title: Open the three-channel sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_channels_sample"}
     - {id: napari-sparse-recon.retina_sample, title: Open the B-scan sample, python_name: "napari_sparse_recon.gui.despeckle.widget:open_scan_sample"}
     - {id: napari-sparse-recon.retina_volume_sample, title: Open the OCT volume sample, python_name: "napari_sparse_recon.gui.despeckle.widget:open_volume_sample"}
+    - {id: napari-sparse-recon.macula_sample, title: Open the macula sample, python_name: "napari_sparse_recon.gui.despeckle.widget:open_macula_sample"}
     - {id: napari-sparse-recon.coarse_retina_sample, title: Open the coarse B-scan sample, python_name: "napari_sparse_recon.gui.superres.widget:open_sample"}
     - {id: napari-sparse-recon.piv_sample, title: Open the PIV sample, python_name: "napari_sparse_recon.gui.flow.widget:open_piv_sample"}
     - {id: napari-sparse-recon.flow_mri_sample, title: Open the flow MRI sample, python_name: "napari_sparse_recon.gui.flow.widget:open_mri_sample"}
@@ -61,10 +64,13 @@ contributions:
     - {command: napari-sparse-recon.batch, display_name: Batch}
   sample_data:
     - {command: napari-sparse-recon.phase_sample, key: defocused_cell, display_name: Cell through focus (phase)}
+    - {command: napari-sparse-recon.dish_sample, key: dish, display_name: "Dish of cells (phase, dry mass)"}
     - {command: napari-sparse-recon.plane_sample, key: cytoskeleton, display_name: "Cytoskeleton (deconvolution, 2-D)"}
     - {command: napari-sparse-recon.volume_sample, key: nucleus, display_name: "Nucleus (deconvolution, 3-D)"}
+    - {command: napari-sparse-recon.channels_sample, key: stained_cell, display_name: "Stained cell (deconvolution, 3 channels)"}
     - {command: napari-sparse-recon.retina_sample, key: speckled_retina, display_name: "Retina (OCT despeckling)"}
     - {command: napari-sparse-recon.retina_volume_sample, key: retina_volume, display_name: "Retina volume (OCT despeckling)"}
+    - {command: napari-sparse-recon.macula_sample, key: macula, display_name: "Macula (OCT thickness map)"}
     - {command: napari-sparse-recon.coarse_retina_sample, key: coarse_retina, display_name: "Coarse retina (OCT super-resolution)"}
     - {command: napari-sparse-recon.piv_sample, key: vortex_street, display_name: "Vortex street (flow, 2-D)"}
     - {command: napari-sparse-recon.flow_mri_sample, key: aortic_arch, display_name: "Aortic arch (flow, 3-D)"}

@@ -1,5 +1,6 @@
 """Simulated cells, some of which touch, with their true labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import fft, ndimage
 from ..core.calibration import CalibratedImage, Optics
 from .sample import Sample
 
-PIXEL, WAVELENGTH, PLANES = 0.4, 0.55, (-15.0, -3.0, 0.0, 3.0, 15.0)
+PIXEL, WAVELENGTH, NA, PLANES = 0.4, 0.55, 0.5, (-15.0, -3.0, 0.0, 3.0, 15.0)
 _INDEX_STEP, _INCREMENT = 0.03, 0.19
 
 
@@ -40,15 +41,23 @@ def simulate_cells(seed: int = 0, count: int = 40, side: int = 384) -> Cells:
     return Cells(labels, (2 * np.pi / WAVELENGTH * _INDEX_STEP * deepest).astype(np.float32), mass)
 
 
-def defocus_stack(cells: Cells, seed: int = 0) -> np.ndarray:
-    """What a camera counts at `PLANES`, through an objective of NA 0.5."""
+def defocus_stack(cells: Cells, seed: int = 0, z: Sequence[float] = PLANES) -> np.ndarray:
+    """What a camera counts at each `z`."""
     margin = 64
     field = np.exp(1j * np.pad(cells.phase, margin))
     frequency = np.hypot(*np.meshgrid(*(fft.fftfreq(size, PIXEL) for size in field.shape), indexing="ij"))
     axial = np.sqrt(np.maximum(WAVELENGTH**-2 - frequency**2, 0))
-    spectrum = fft.fft2(field) * (frequency <= 0.5 / WAVELENGTH)
-    planes = np.abs(fft.ifft2(spectrum * np.exp(2j * np.pi * np.multiply.outer(PLANES, axial)))) ** 2
+    spectrum = fft.fft2(field) * (frequency <= NA / WAVELENGTH)
+    planes = np.abs(fft.ifft2(spectrum * np.exp(2j * np.pi * np.multiply.outer(z, axial)))) ** 2
     return np.random.default_rng(seed).poisson(5000 * planes[:, margin:-margin, margin:-margin]).astype(np.uint16)
+
+
+def bright_field_cells(seed: int = 0) -> Sample:
+    """A dish of cells in seven planes. The truth is their phase."""
+    cells, step = simulate_cells(seed, count=24), 4.0
+    stack = defocus_stack(cells, seed, [step * plane for plane in range(-3, 4)])
+    image = CalibratedImage(stack, "ZYX", (step, PIXEL, PIXEL), ("µm",) * 3, Optics((WAVELENGTH,), na=NA))
+    return Sample("dish", image, cells.phase)
 
 
 def phase_cells(seed: int = 0) -> Sample:

@@ -1,5 +1,7 @@
 """Fluorescent specimens seen through a widefield microscope."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft, ndimage, signal
 
@@ -36,6 +38,41 @@ def nucleus(seed: int = 0) -> Sample:
         scene += 3 * np.exp(-((z - a) ** 2 + (y - b) ** 2 + (x - c) ** 2) / width**2)
     optics = Optics((0.46,), na=1.2, immersion_index=1.333, confocal=False)
     return _observe("nucleus", scene, optics, pixel, rng, step, photons=1500)
+
+
+def stained_cell(seed: int = 0) -> Sample:
+    """A nucleus, microtubules and mitochondria, each in its own channel, in 16 planes of a water objective."""
+    rng, shape, pixel, step = np.random.default_rng(seed), (16, 160, 192), 0.1, 0.3
+    steps = np.array([step, pixel, pixel])
+    z, y, x = np.ix_(*((np.arange(size) - size // 2) * each for size, each in zip(shape, steps, strict=True)))
+    in_nucleus = np.sqrt((z / 1.5) ** 2 + ((y + 3) / 2.6) ** 2 + (x / 3.6) ** 2) < 1
+    in_cell = np.hypot(y / 7.4, x / 9) < 1
+    chromatin = ndimage.gaussian_filter(rng.standard_normal(shape), 0.25 / steps)
+
+    def threads(starts: np.ndarray, length: float, bend: float) -> np.ndarray:
+        """Random walks in the cytoplasm from these points in µm, turning by about `bend` radians in each µm."""
+        stride, count = pixel / 2, round(2 * length / pixel)
+        turns = rng.normal(0, bend * np.sqrt(stride), (len(starts), count)).cumsum(1)
+        headings = rng.uniform(0, 2 * np.pi, (len(starts), 1)) + turns
+        climbs = np.broadcast_to(rng.normal(0, 0.03, (len(starts), 1)), headings.shape)
+        paths = starts[:, None] + stride * np.stack([climbs, np.sin(headings), np.cos(headings)], -1).cumsum(1)
+        voxels = paths.reshape(-1, 3) / steps + np.divide(shape, 2)
+        return np.histogramdd(voxels, shape, [(0, size) for size in shape])[0] * (in_cell & ~in_nucleus)
+
+    scenes = {
+        0.46: in_nucleus * np.exp(0.7 * chromatin / chromatin.std()),
+        0.52: threads(rng.normal((0, 2, 0), (0.3, 1, 2), (60, 3)), length=14, bend=0.15),
+        0.67: threads(rng.uniform((-0.6, -6, -8), (0.6, 6, 8), (50, 3)), length=1.5, bend=0.7),
+    }
+    optics = Optics(tuple(scenes), na=1.15, immersion_index=1.333, confocal=False)
+    channels = []
+    for wavelength, scene in scenes.items():
+        smooth, own = ndimage.gaussian_filter(scene, (0.4, 0.8, 0.8)), replace(optics, wavelengths=(wavelength,))
+        channels.append(_observe("", smooth, own, pixel, rng, step, photons=1500))
+    data, truth = np.stack([each.image.data for each in channels]), np.stack([each.truth for each in channels])
+    return Sample(
+        "cell", CalibratedImage(data, "CZYX", (1.0, step, pixel, pixel), ("", "µm", "µm", "µm"), optics), truth
+    )
 
 
 def widefield_psf(optics: Optics, pixel: float, z: np.ndarray, size: int) -> np.ndarray:

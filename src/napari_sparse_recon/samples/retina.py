@@ -77,13 +77,22 @@ class Retina:
 
 
 def simulate_retina(
-    shape: tuple[int, int] = (320, 640), seed: int = 0, *, offset: float = 0.0, lesions: bool = True
+    shape: tuple[int, int] = (320, 640),
+    seed: int = 0,
+    *,
+    offset: float = 0.0,
+    lesions: bool = True,
+    width: float = WIDTH,
+    swelling: np.ndarray | float = 1.0,
 ) -> Retina:
-    """The section of eye number `seed` that passes `offset` µm from its fovea."""
+    """The section of eye number `seed` that passes `offset` µm from its fovea.
+
+    `swelling` multiplies the thickness of the layers in each column.
+    """
     rng = np.random.default_rng(seed)
     step = DEPTH / shape[0]
-    z, x = np.arange(shape[0])[:, None] * step, (np.arange(shape[1]) / shape[1] - 0.5) * WIDTH
-    tops = _boundaries(rng, x, offset, lesions)
+    z, x = np.arange(shape[0])[:, None] * step, (np.arange(shape[1]) / shape[1] - 0.5) * width
+    tops = _boundaries(rng, x, offset, lesions, swelling)
 
     levels = 10 ** (np.array([-10, *(level for _, _, level, _ in _ANATOMY), 21]) / 10)
     below = np.clip((z[None] - tops[:, None]) / step + 0.5, 0, 1)
@@ -94,9 +103,9 @@ def simulate_retina(
 
     foci, cysts, shadows = np.zeros((3, *shape), bool)
 
-    def ellipse(lateral: float, layer: int, height: float, width: float) -> np.ndarray:
+    def ellipse(lateral: float, layer: int, height: float, length: float) -> np.ndarray:
         depth = np.interp(lateral, x, (tops[layer - 1] + tops[layer]) / 2)
-        return np.hypot((z - depth) / height, (x - lateral) / width) <= 1
+        return np.hypot((z - depth) / height, (x - lateral) / length) <= 1
 
     if lesions:
         for lateral in np.linspace(-1650, -750, 3) + rng.uniform(-90, 90, 3):
@@ -131,6 +140,24 @@ def retina_volume(seed: int = 0, scans: int = 9, shape: tuple[int, int] = (320, 
     return Sample("retina volume", _calibrated(volume, spacing), truth)
 
 
+def macula(seed: int = 0, scans: int = 31, shape: tuple[int, int] = (256, 384)) -> Sample:
+    """A raster of B-scans over 6 by 6 mm around the fovea, with one swollen patch. The truth is the retina's thickness in µm."""
+    rng, side = np.random.default_rng(seed), 6000.0
+    offsets, spacing = np.linspace(-side / 2, side / 2, scans, retstep=True)
+    y, x = np.ix_(offsets, np.linspace(-side / 2, side / 2, shape[1]))
+    rim = 0.25 * np.exp(-(((np.hypot(y, x) - 1000) / 1400) ** 2))
+    patch = 0.35 * np.exp(-((np.hypot(y + 1400, x - 1200) / 800) ** 2))
+    sections = [
+        simulate_retina(shape, seed, offset=offset, lesions=False, width=side, swelling=swelling)
+        for offset, swelling in zip(offsets, 0.8 + rim + patch, strict=True)
+    ]
+    volume, step = np.stack([section.scan(rng) for section in sections]), DEPTH / shape[0]
+    thickness = step * np.stack([section.boundaries[-1] - section.boundaries[0] for section in sections])
+    return Sample(
+        "macula", CalibratedImage(volume, "ZYX", (float(spacing), step, side / shape[1]), ("µm",) * 3), thickness
+    )
+
+
 def coarse_retina(seed: int = 0, factor: int = 4) -> Sample:
     """A B-scan whose pixels were binned by `factor`. The truth is on the fine grid."""
     retina = simulate_retina(seed=seed)
@@ -148,7 +175,9 @@ def training_scans(seed: int = 0, count: int = 24) -> list[np.ndarray]:
     return [simulate_retina(shape, int(rng.integers(2**31))).truth(tuple(rng.uniform(1.2, 2.4, 2))) for shape in shapes]
 
 
-def _boundaries(rng: np.random.Generator, x: np.ndarray, offset: float, lesions: bool) -> np.ndarray:
+def _boundaries(
+    rng: np.random.Generator, x: np.ndarray, offset: float, lesions: bool, swelling: np.ndarray | float
+) -> np.ndarray:
     """The depth in µm at which each layer begins, built upwards from the choroid."""
 
     def ripple() -> np.ndarray:
@@ -160,7 +189,7 @@ def _boundaries(rng: np.random.Generator, x: np.ndarray, offset: float, lesions:
     druse = 30 * lesions * np.exp(-((x - rng.uniform(1050, 1300)) ** 2 + offset**2) / (2 * 70**2))
     tops = [floor - druse]
     for name, thickness, _, at_fovea in reversed(_ANATOMY):
-        local = thickness * (1 + (at_fovea - 1) * pit) * (1 + 0.15 * ripple())
+        local = swelling * thickness * (1 + (at_fovea - 1) * pit) * (1 + 0.15 * ripple())
         tops.append(tops[-1] - local + druse * (name == "outer nuclear"))
     return np.array(tops[::-1])
 

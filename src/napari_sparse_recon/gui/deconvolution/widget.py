@@ -14,7 +14,7 @@ from ...methods.deconvolution.method import Deconvolution
 from ...methods.deconvolution.psf import Psf, make_psf, psf_source
 from ...methods.deconvolution.sampling import Sampling, check_sampling
 from ...methods.deconvolution.settings import DeconvolutionSettings
-from ...samples.deconvolution import cytoskeleton, nucleus
+from ...samples.deconvolution import cytoskeleton, nucleus, stained_cell
 from ..controls.buttons import button
 from ..controls.status import StatusLabel, WarningLabel, join_notes
 from ..forms.plan import SMOOTHING, SOLVER, FormPlan
@@ -27,6 +27,7 @@ from ..shell.widget import MethodWidget
 
 open_plane_sample = sample_command(cytoskeleton)
 open_volume_sample = sample_command(nucleus)
+open_channels_sample = sample_command(stained_cell)
 
 
 _PLAN = FormPlan(

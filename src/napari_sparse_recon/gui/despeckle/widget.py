@@ -11,17 +11,20 @@ from ...engine.planning.frames import read_frame
 from ...engine.planning.pieces import Piece, place
 from ...methods.despeckle.method import Despeckling, split_frame
 from ...metrics.regions import find_regions, region_figures
-from ...samples.retina import retina_volume, speckled_retina
-from ..forms.plan import SMOOTHING, SOLVER, FormPlan
+from ...samples.retina import macula, retina_volume, speckled_retina
+from ..forms.plan import EXTRA_LAYERS, SMOOTHING, SOLVER, FormPlan
 from ..layers.live import LiveLayers
 from ..layers.samples import sample_command
 from ..shell.widget import MethodWidget
 
-open_scan_sample, open_volume_sample = sample_command(speckled_retina), sample_command(retina_volume)
+open_scan_sample = sample_command(speckled_retina)
+open_volume_sample = sample_command(retina_volume)
+open_macula_sample = sample_command(macula)
 
 _PLAN = FormPlan(
     groups={
         SMOOTHING: ("flatten", "rank_threshold", "sparse_threshold", "nonconvexity", "radius"),
+        EXTRA_LAYERS: ("mark_lost",),
         SOLVER: ("admm_penalty",),
     },
     choices={

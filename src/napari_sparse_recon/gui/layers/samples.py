@@ -1,19 +1,33 @@
 """Samples as layers."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
+from uuid import uuid4
 
 from napari.layers import Layer
 
+from ...core.calibration import CalibratedImage
+from ...io.stored import StoredImage
 from ...samples.sample import Sample
-from .record import layer_arguments
+from .channels import channel_looks
+from .record import KEY, SEPARATOR, Member, layer_arguments, optics_of_channel
 
 LayerData = tuple[Any, dict[str, Any], str]
 
 
 def sample_layers(sample: Sample) -> list[LayerData]:
-    """The sample as one Image layer, which carries the settings and the array inputs that go with it."""
-    return [(sample.image.data, layer_arguments(sample.image, sample.name, sample.options), "image")]
+    """An Image layer for each stain, which carries the settings and the array inputs that go with the sample."""
+    image = sample.image
+    if len(image.optics.wavelengths) < 2:
+        return [(image.data, layer_arguments(image, sample.name, sample.options), "image")]
+    layers, group = [], uuid4().hex
+    for index, (name, colormap) in enumerate(channel_looks(StoredImage(**vars(image)))):
+        channel = _channel(image, index)
+        arguments = layer_arguments(channel, name + SEPARATOR + sample.name, sample.options)
+        arguments["metadata"][KEY].member = Member(group, "C", index, sample.name, name)
+        layers.append((channel.data, arguments | {"colormap": colormap, "blending": "additive"}, "image"))
+    return layers
 
 
 def add_layers(viewer: Any, layers: Sequence[LayerData]) -> list[Any]:
@@ -23,3 +37,9 @@ def add_layers(viewer: Any, layers: Sequence[LayerData]) -> list[Any]:
 def sample_command(make: Callable[[], Sample]) -> Callable[[], list[LayerData]]:
     """A function for the manifest's ``sample_data``."""
     return lambda: sample_layers(make())
+
+
+def _channel(image: CalibratedImage, index: int) -> CalibratedImage:
+    """A sample has its channels first."""
+    geometry = {name: getattr(image, name)[1:] for name in ("axes", "scale", "units")}
+    return replace(image, data=image.data[index], optics=optics_of_channel(image.optics, index), **geometry)

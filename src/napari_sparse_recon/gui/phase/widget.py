@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 from ...methods.phase.method import PhaseRetrieval
+from ...samples.cells import bright_field_cells
 from ...samples.phase import defocused_cell
 from ..forms.plan import EXTRA_LAYERS, SOLVER, FormPlan
 from ..layers.live import LiveLayers
@@ -11,6 +12,7 @@ from ..layers.source import Source
 from ..shell.widget import MethodWidget
 
 open_sample = sample_command(defocused_cell)
+open_dish_sample = sample_command(bright_field_cells)
 
 _PLAN = FormPlan(
     facts=("wavelength", "pixel_size", "z_step", "na", "na_illumination"),
@@ -35,7 +37,7 @@ _PLAN = FormPlan(
 
 class PhaseLayers(LiveLayers):
     nouns: ClassVar = {"data": "phase"}
-    units: ClassVar = {"data": "rad", "optical_path": "µm"}
+    units: ClassVar = {"data": "rad", "optical_path": "nm"}
 
     def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "data" and self.source.has_channel_layers:
