@@ -1,0 +1,38 @@
+# `mkdocs build` writes the manual to build/site, and fails on any broken link or anchor.
+site_name: napari-sparse-recon
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that it can be read from disk
+theme:
+  name: mkdocs
+  highlightjs: false  # it would be fetched from the web
+hooks: [scripts/site_home.py]
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Walkthroughs:
+      - Deconvolve a multi-channel stack: walkthrough-composite.md
+      - Map retinal thickness: walkthrough-thickness.md
+  - Widgets:
+      - napari.md
+      - phase.md
+      - deconvolution.md
+      - despeckle.md
+      - super-resolution.md
+      - flow.md
+      - mri-ct.md
+      - segment.md
+      - compare.md
+  - warnings.md
+  - Reference:
+      - conventions.md
+      - files.md
+      - scripting.md
+      - settings.md
+      - figures.md
+      - references.md
+      - developing.md

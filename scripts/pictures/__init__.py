@@ -1,0 +1,1 @@
+"""The pictures in docs/images, drawn from the project's own samples."""

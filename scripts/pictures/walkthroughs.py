@@ -1,0 +1,46 @@
+"""The manual's walkthroughs, step by step. Each yields the name of a picture when the window shows it.
+
+They save their files in `folder`, where tests/gui/test_walkthroughs.py checks them.
+"""
+
+from .driving import open_sample, open_widget, press, run, wait, widget_called
+
+
+def composite(viewer, folder):
+    widget = open_widget(viewer, "Deconvolution")
+    open_sample(viewer, "Stained cell")
+    yield "composite-form"
+    run(widget)
+    press(widget, "Before / after")
+    yield "composite-result"
+    press(widget, "Before / after")
+    press(widget, "Save…", saving_as=folder / "cell_deconvolved.ome.tif")
+    wait(lambda: widget.next.saving.busy)
+
+
+def dry_mass(viewer, folder):
+    phase = open_widget(viewer, "Phase retrieval")
+    open_sample(viewer, "Dish of cells")
+    run(phase)
+    yield "dry-mass-phase"
+    press(phase, "Segment")
+    segment = widget_called(viewer, "Segment")
+    run(segment)
+    yield "dry-mass-table"
+    press(segment, "Table…", saving_as=folder / "labels.csv")
+
+
+def thickness_map(viewer, folder):
+    widget = open_widget(viewer, "Segment")
+    open_sample(viewer, "Macula")
+    widget.form.set_options({"method": "retina"})
+    run(widget)
+    viewer.scene.camera.zoom *= 2
+    yield "thickness-map"
+    press(widget, "Sectors…", saving_as=folder / "sectors.csv")
+    press(widget, "Thickness…", saving_as=folder / "thickness.csv")
+    press(widget, "Add map")
+    viewer.layers.save(str(folder / "map.ome.tif"), selected=True)
+
+
+WALKTHROUGHS = {"composite": composite, "dry-mass": dry_mass, "thickness-map": thickness_map}

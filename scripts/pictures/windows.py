@@ -1,0 +1,40 @@
+"""The widgets at work. Each function leaves the viewer as it is to be pictured."""
+
+from functools import partial
+
+from napari_sparse_recon.samples import retina
+
+from .driving import open_sample, open_widget, press, run, wait, widget_called
+
+
+def show_result(viewer, title, sample, ndisplay=2):
+    open_sample(viewer, sample)
+    run(open_widget(viewer, title))
+    viewer.dims.ndisplay, viewer.canvas.overlays.scale_bar.visible = ndisplay, True
+    viewer.reset_view()
+
+
+def show_comparison(viewer):
+    open_sample(viewer, "Retina (")
+    widget, source = open_widget(viewer, "OCT despeckling"), viewer.layers[0]
+    viewer.reset_view()
+    truth = retina.speckled_retina().truth
+    reference = viewer.add_image(truth, name="truth", scale=source.scale, units=source.units, visible=False)
+    viewer.layers.selection.active = source
+    press(widget, "Compare")
+    compare = widget_called(viewer, "Compare")
+    compare.setup.task.ticks.tick(("grouped-elrpsd", "elrpsd", "median"))
+    compare.setup.task.region.setCurrentText("the whole layer")
+    press(compare, "Compare")
+    compare.inspector.reference.select(reference)
+    wait(lambda: compare.series.active or compare.inspector.busy)
+    viewer.scene.camera.zoom *= 1.7
+    viewer.scene.camera.center = source.data_to_world((150, 240))
+
+
+WINDOWS = {
+    "window": partial(show_result, title="Phase retrieval", sample="Cell through focus"),
+    "flow": partial(show_result, title="Flow", sample="Aortic arch", ndisplay=3),
+    "segment": partial(show_result, title="Segment", sample="Touching cells"),
+    "compare": show_comparison,
+}

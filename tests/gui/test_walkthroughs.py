@@ -1,0 +1,46 @@
+"""The manual's walkthroughs, followed in a real window and checked against what was simulated."""
+
+import csv
+import re
+
+import numpy as np
+import pytest
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.gui.layers.reader import read_layers
+from napari_sparse_recon.gui.shell.help import manual_folder
+from napari_sparse_recon.samples.deconvolution import stained_cell
+from napari_sparse_recon.samples.retina import macula
+from scripts.pictures import walkthroughs
+
+
+def follow(steps, page):
+    """The steps name the same pictures as the page."""
+    assert list(steps) == re.findall(r"images/(.*)\.png", (manual_folder() / page).read_text("utf-8"))
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_multi_channel_stack_becomes_a_saved_composite(viewer, tmp_path):
+    follow(walkthroughs.composite(viewer, tmp_path), "walkthrough-composite.md")
+    path, sample = tmp_path / "cell_deconvolved.ome.tif", stained_cell()
+    layers = read_layers(str(path))
+    assert [arguments["colormap"] for _, arguments, _ in layers] == ["blue", "green", "magenta"]
+    assert not sr.read_image(path).warnings
+    for (after, arguments, _), before, truth in zip(layers, sample.image.data, sample.truth, strict=True):
+        assert arguments["scale"] == pytest.approx((0.3, 0.1, 0.1))
+        assert np.linalg.norm(after - truth) < 0.7 * np.linalg.norm(before - truth)
+
+
+def test_an_oct_volume_becomes_a_thickness_map(viewer, tmp_path):
+    follow(walkthroughs.thickness_map(viewer, tmp_path), "walkthrough-thickness.md")
+    truth, saved = macula().truth, sr.read_image(tmp_path / "map.ome.tif")
+    assert saved.scale == pytest.approx((200, 6000 / 384))
+    assert np.abs(np.asarray(saved.data) - truth).mean() < 2 * 1000 / 256  # two pixels
+    assert len(rows_of(tmp_path / "thickness.csv")) == truth.size
+    sectors = [float(row["thickness (µm)"]) for row in rows_of(tmp_path / "sectors.csv")]
+    assert np.argmin(sectors) == 0  # the fovea
+    assert set(np.argsort(sectors)[-2:]) == {1, 2}  # the swelling, at the top right of the inner ring
