@@ -141,7 +141,7 @@ def retina_volume(seed: int = 0, scans: int = 9, shape: tuple[int, int] = (320, 
 
 
 def macula(seed: int = 0, scans: int = 31, shape: tuple[int, int] = (256, 384)) -> Sample:
-    """A raster of B-scans over 6 by 6 mm around the fovea, with one swollen patch. The truth is the retina's thickness in µm."""
+    """B-scans over 6 by 6 mm around the fovea, with one swollen patch. The truth is the thickness in µm."""
     rng, side = np.random.default_rng(seed), 6000.0
     offsets, spacing = np.linspace(-side / 2, side / 2, scans, retstep=True)
     y, x = np.ix_(offsets, np.linspace(-side / 2, side / 2, shape[1]))
