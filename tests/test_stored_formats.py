@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.core.calibration import Optics
+from napari_sparse_recon.core.calibration import Channel, Optics
 from napari_sparse_recon.engine.recipes.inputs import array_options
 from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.engine.recipes.recipe_file import read_recipe
 from napari_sparse_recon.methods import find_method
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "version-1"
+VERSION_2 = VERSION_1.with_name("version-2")
 ATOMS = np.cos(np.arange(4 * 64).reshape(4, 8, 8)).astype(np.float32)
 
 
@@ -52,3 +53,23 @@ def test_a_result_keeps_its_values_calibration_extras_and_a_recipe_that_runs(nam
     assert parse_recipe(image.recipe).options["mask"].sum() == 79
     stack = 100 + np.arange(3 * 2 * 8 * 10).reshape(3, 2, 8, 10) % 7
     assert sr.run_recipe(VERSION_1 / name, stack).data.shape == image.data.shape
+
+
+@pytest.mark.parametrize("name", ["result.ome.tif", "result.ome.zarr", "16-bit.ome.tif", "16-bit.ome.zarr"])
+def test_a_result_keeps_its_positions_channels_and_16_bit_values(name):
+    image = sr.read_image(VERSION_2 / name)
+    assert (image.axes, image.scale, image.optics.na) == ("PCYX", (1, 1, 0.25, 0.25), 0.4)
+    assert image.positions == ({"Y": 10, "X": -20}, {"Y": 10, "X": 30.5})
+    assert image.channels == (Channel("DAPI", "#0000ff"), Channel("GFP", "#00ff00"))
+    with np.load(VERSION_2 / "result-values.npz") as values:
+        for stored, key in ((image, "data"), (image.extras["residual"], "residual")):
+            rounding = np.ptp(values[key]) / 2**16 if name.startswith("16") else 0
+            np.testing.assert_allclose(stored.data, values[key], rtol=0, atol=rounding)
+    assert parse_recipe(image.recipe).method.name == "retrieve_phase"
+
+
+@pytest.mark.parametrize("name", ["positions.ome.tif", "positions.ome.zarr"])
+def test_positions_that_version_1_folded_into_one_image_come_apart(name):
+    image = sr.read_image(VERSION_1 / name)
+    assert (image.axes, image.notes) == ("PTCYX", ())
+    np.testing.assert_array_equal(image.data, np.arange(2 * 3 * 2 * 4 * 5).reshape(2, 3, 2, 4, 5))

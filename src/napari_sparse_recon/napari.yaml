@@ -35,6 +35,10 @@ contributions:
     - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_ome_zarr"}
     - {id: napari-sparse-recon.write_channels_as_ome_tiff, title: Save channels as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_ome_tiff"}
     - {id: napari-sparse-recon.write_channels_as_ome_zarr, title: Save channels as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_ome_zarr"}
+    - {id: napari-sparse-recon.write_16_bit_ome_tiff, title: Save as 16-bit OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_16_bit_ome_tiff"}
+    - {id: napari-sparse-recon.write_16_bit_ome_zarr, title: Save as 16-bit OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_16_bit_ome_zarr"}
+    - {id: napari-sparse-recon.write_channels_as_16_bit_ome_tiff, title: Save channels as 16-bit OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_16_bit_ome_tiff"}
+    - {id: napari-sparse-recon.write_channels_as_16_bit_ome_zarr, title: Save channels as 16-bit OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_16_bit_ome_zarr"}
     - {id: napari-sparse-recon.before_after, title: Before and after (Sparse Recon), python_name: "napari_sparse_recon.gui.layers.before_after:toggle_before_after"}
   menus:
     napari/layers/filter:
@@ -95,3 +99,8 @@ contributions:
     - {command: napari-sparse-recon.write_channels_as_ome_zarr, display_name: Channels as one OME-Zarr, layer_types: ["image{2,64}"], filename_extensions: [.ome.zarr, .zarr]}
     - {command: napari-sparse-recon.write_channels_as_ome_tiff, display_name: Channels as one OME-TIFF, layer_types: ["labels{2,64}"], filename_extensions: [.ome.tif, .ome.tiff]}
     - {command: napari-sparse-recon.write_channels_as_ome_zarr, display_name: Channels as one OME-Zarr, layer_types: ["labels{2,64}"], filename_extensions: [.ome.zarr, .zarr]}
+    # These come last, so that only a choice in the dialog leads to them, and never a file's name.
+    - {command: napari-sparse-recon.write_16_bit_ome_tiff, display_name: 16-bit OME-TIFF, layer_types: [image], filename_extensions: [.ome.tif, .ome.tiff]}
+    - {command: napari-sparse-recon.write_16_bit_ome_zarr, display_name: 16-bit OME-Zarr, layer_types: [image], filename_extensions: [.ome.zarr, .zarr]}
+    - {command: napari-sparse-recon.write_channels_as_16_bit_ome_tiff, display_name: Channels as one 16-bit OME-TIFF, layer_types: ["image{2,64}"], filename_extensions: [.ome.tif, .ome.tiff]}
+    - {command: napari-sparse-recon.write_channels_as_16_bit_ome_zarr, display_name: Channels as one 16-bit OME-Zarr, layer_types: ["image{2,64}"], filename_extensions: [.ome.zarr, .zarr]}

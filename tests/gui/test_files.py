@@ -3,13 +3,14 @@ import pytest
 import tifffile
 from napari.components import ViewerModel
 
-from napari_sparse_recon import read_image
+from napari_sparse_recon import read_image, run_recipe
 from napari_sparse_recon.core.calibration import Channel, Optics
 from napari_sparse_recon.gui.layers import reader, writer
-from napari_sparse_recon.gui.layers.record import record_of
+from napari_sparse_recon.gui.layers.record import KEY, LayerRecord, record_of
 from napari_sparse_recon.gui.layers.source import recorded_axes, source_of
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
+from tests.io.test_results import recipe_of
 
 PLUGIN = "napari-sparse-recon"
 DATA = 1000 * np.random.default_rng(0).random((3, 2, 8, 9), np.float32)
@@ -77,3 +78,56 @@ def test_saving_never_replaces_what_the_dialog_did_not_ask_about(tmp_path):
         write(str(tmp_path / name), *state)
         with pytest.raises(FileExistsError):
             write(str(tmp_path / name), *state)
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr"])
+@pytest.mark.parametrize("unit", ["nm", "pixel"])
+def test_a_layer_opens_where_it_was_saved(tmp_path, name, unit):
+    viewer = ViewerModel()
+    layer = viewer.add_image(DATA[:, 0], translate=(2, -300, 45.5), units=(unit,) * 3, colormap="magenta")
+    layer.affine = np.eye(4) + 10 * np.eye(4, k=3)  # as dragging it does
+    layer.save(str(tmp_path / name))
+    (back,) = viewer.open(tmp_path / name, plugin=PLUGIN)
+    assert back.translate * {"nm": 1000, "pixel": 1}[unit] == pytest.approx([12, -300, 45.5])
+    assert read_image(tmp_path / name).channels == (Channel("", "#ff00ff"),)
+
+
+def test_positions_and_a_single_channels_name_pass_through_napari(tmp_path):
+    places = tuple({"Z": 7.0, "Y": 5.0, "X": 100.0 * number} for number in range(3))
+    image = stored_image(DATA[:, 0], "PYX", {"Y": 0.5, "X": 0.5}, places, channels=(Channel("GFP", "#00ff00"),))
+    write_image(tmp_path / "a.ome.tif", image)
+    (layer,) = ViewerModel().open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+    assert tuple(layer.translate) == (0, 5, 0)
+    layer.save(str(tmp_path / "b.ome.zarr"))
+    assert (read_image(tmp_path / "b.ome.zarr").positions, read_image(tmp_path / "b.ome.zarr").channels) == (
+        places,
+        image.channels,
+    )
+
+
+@pytest.mark.parametrize("spacing", [{}, {"Y": 3.0, "X": 11.0}])
+def test_a_finer_result_opens_over_its_input(tmp_path, spacing):
+    scan = np.random.default_rng(0).gamma(4, 10, (32, 40)).astype(np.float32)
+    write_image(tmp_path / "a.ome.tif", stored_image(scan, "YX", spacing, [{"Y": 40, "X": -900}]))
+    run_recipe(recipe_of("super_resolve", method="bicubic"), tmp_path / "a.ome.tif", output=tmp_path / "b.ome.zarr")
+    viewer = ViewerModel()
+    source, result = (viewer.open(tmp_path / name, plugin=PLUGIN)[-1] for name in ("a.ome.tif", "b.ome.zarr"))
+    assert result.data.size > source.data.size
+    for corner in (0, 1):
+        edges = [layer.data_to_world(corner * np.array(layer.data.shape) - 0.5) for layer in (source, result)]
+        assert edges[0] == pytest.approx(edges[1])
+
+
+def test_only_the_16_bit_writers_round(tmp_path):
+    state = ViewerModel().add_image(DATA[0, 0]).as_layer_data_tuple()[:2]
+    writer.write_16_bit_ome_tiff(str(tmp_path / "a.ome.tif"), *state)
+    assert tifffile.imread(tmp_path / "a.ome.tif").dtype == np.uint16
+    np.testing.assert_allclose(read_image(tmp_path / "a.ome.tif").data, DATA[0, 0], atol=1000 / 2**16)
+
+
+def test_a_widgets_result_is_saved_with_the_voxel_size_that_was_typed():
+    layer = ViewerModel().add_image(DATA[0, 0], translate=(4, 0))
+    recipe = {"settings": {"pixel_size": 0.25, "z_step": 2}}
+    layer.metadata[KEY] = LayerRecord("YX", scale=(1, 1), recipe=recipe, made_from=(layer.unique_id,))
+    image = writer.image_of([layer])
+    assert (image.scale, image.units, image.positions) == ((0.25, 0.25), ("µm", "µm"), ({"Y": 1},))

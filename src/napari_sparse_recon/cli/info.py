@@ -54,6 +54,11 @@ def _describe_image(image: StoredImage) -> Iterator[str]:
     yield f"shape: {' × '.join(map(str, image.data.shape))}, {image.data.dtype}"
     steps = zip(image.axes, image.scale, image.units, strict=True)
     yield "steps: " + (", ".join(f"{axis} {step:.6g} {unit}" for axis, step, unit in steps if unit) or "not recorded")
+    if image.positions:
+        place = ", ".join(f"{axis} {value:.8g}" for axis, value in image.positions[0].items() if axis != "T")
+        yield f"position: {place or 0} µm" + f", the first of {len(image.positions)}" * (len(image.positions) > 1)
+    if names := [channel.name for channel in image.channels if channel.name]:
+        yield f"channels: {', '.join(names)}"
     for name, value in asdict(image.optics).items():
         if name == "angles" and value:
             yield f"angles: {len(value)}, from {min(value):.6g}° to {max(value):.6g}°"

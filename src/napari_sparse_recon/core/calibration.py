@@ -74,3 +74,16 @@ class CalibratedImage:
     def calibration(self) -> Calibration:
         known = {axis: step for axis, step, unit in zip(self.axes, self.scale, self.units, strict=True) if unit}
         return Calibration(dict(zip(self.axes, self.data.shape, strict=True)), known, self.optics)
+
+
+def typed_spacing(typed: Mapping[str, Any], axes: str, known: Mapping[str, float]) -> dict[str, float]:
+    """The steps that a method's `typed` settings give these `axes`, where they are not the `known` ones."""
+    space, spacing = "".join(axis for axis in "ZYX" if axis in axes), typed.get("spacing")
+    if isinstance(spacing, list | tuple):
+        steps = dict(zip(space[::-1], spacing[::-1], strict=False))
+    else:
+        steps = dict.fromkeys(space, spacing)
+    if (pixel := typed.get("pixel_size")) and pixel != known.get("X"):
+        steps |= {"Y": pixel, "X": pixel}
+    steps |= {axis: typed[name] for axis, name in (("Z", "z_step"), ("T", "frame_interval")) if typed.get(name)}
+    return {axis: abs(step) for axis, step in steps.items() if step and axis in axes and abs(step) != known.get(axis)}

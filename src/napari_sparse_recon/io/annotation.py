@@ -1,17 +1,27 @@
 """What we write into an OME-TIFF or OME-Zarr beside the standard metadata, as versioned JSON."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, PositiveInt, ValidationError
 
 from ..core.axes import check_axes
 from ..core.calibration import Optics
 from .arrangement import Arrangement
-from .stored import StoredImage, stored_image
+from .encoding import Encoding
+from .parts import mapped
+from .stacking import stacked
+from .stored import PixelGrid, StoredImage, stored_image
 
-KEY, VERSION = "napari-sparse-recon", 1
+KEY, VERSION = "napari-sparse-recon", 2
+
+Read = Callable[[int], StoredImage]
+"""Gives one of a file's images, by the standard metadata alone."""
+
+_NEWER = "a newer napari-sparse-recon wrote it; update to get its recipe and extras"
+_CHANGED = "it was changed after we wrote it, so its recipe no longer applies"
 
 
 class _Entry(BaseModel):
@@ -20,6 +30,9 @@ class _Entry(BaseModel):
     shape: tuple[PositiveInt, ...]
     spacing: dict[str, float]
     labels: bool
+    positions: list[dict[str, float]] = []
+    grids: dict[str, PixelGrid] = {}
+    encoding: Encoding | None = None
 
 
 class _Annotation(BaseModel):
@@ -31,6 +44,14 @@ class _Annotation(BaseModel):
     run: dict[str, Any]
     warnings: tuple[str, ...] = ()
 
+    def spans(self) -> list[tuple[_Entry, Arrangement, range]]:
+        """Each entry with the numbers of the file's images that hold it."""
+        spans, first = [], 0
+        for entry in self.images:
+            arrangement = Arrangement(check_axes(entry.axes, entry.shape), entry.shape, self.version > 1)
+            spans.append((entry, arrangement, range(first, first := first + arrangement.image_count)))
+        return spans
+
 
 def annotation_of(image: StoredImage) -> dict[str, Any]:
     entries = [
@@ -40,6 +61,9 @@ def annotation_of(image: StoredImage) -> dict[str, Any]:
             "shape": [int(size) for size in part.data.shape],
             "spacing": dict(part.calibration.spacing),
             "labels": part.labels,
+            "positions": [dict(position) for position in part.positions],
+            "grids": {axis: list(grid) for axis, grid in part.grids.items()},
+            "encoding": part.encoding and asdict(part.encoding),
         }
         for name, part in parts_of(image).items()
     ]
@@ -57,33 +81,81 @@ def parts_of(image: StoredImage) -> dict[str, StoredImage]:
     return {"data": image, **image.extras}
 
 
-def apply_annotation(annotation: Any, count: int, read: Callable[[int], StoredImage]) -> StoredImage:
-    """The image that we wrote, from the `count` that ``read(index)`` finds by the standard metadata alone."""
-    first = read(0)
+def has_positions(annotation: Any) -> bool:
+    known = _parsed(annotation)
+    return bool(known and len(known.spans()[0][2]) > 1)
+
+
+def apply_annotation(annotation: Any, count: int, read: Read) -> StoredImage:
+    """The image that we wrote, from the `count` that `read` finds."""
+    first, known = read(0), _parsed(annotation)
     if isinstance(annotation, dict) and isinstance(annotation.get("version"), int) and annotation["version"] > VERSION:
-        return replace(first, notes=("a newer napari-sparse-recon wrote it; update to get its recipe and extras",))
+        return replace(first, notes=(_NEWER,))
+    if known is None:
+        return replace(first, notes=(_CHANGED,))
+    parts = {}
+    for entry, arrangement, numbers in known.spans():
+        plain = [read(number) if number else first for number in numbers] if numbers.stop <= count else []
+        if plain and all(arrangement.describes(each.data.shape) for each in plain):
+            parts[entry.name] = _decoded(_restored(entry, arrangement, plain, known.optics), entry.encoding)
+        elif entry is known.images[0]:
+            first = with_values(first, annotation, 0)
+            others = (f"this is the first of {count} images in the file; series chooses another",) * (count > 1)
+            return replace(first, notes=(_CHANGED, *others, *first.notes))
+    main = parts.pop(known.images[0].name)
+    return replace(main, extras=parts, recipe=known.recipe, run=known.run, warnings=known.warnings, files=first.files)
+
+
+def with_values(image: StoredImage, annotation: Any, number: int) -> StoredImage:
+    """One of the file's images by itself, with the values that it stands for if it was stored in 16 bits."""
+    known = _parsed(annotation)
+    entry = next((entry for entry, _, numbers in known.spans() if number in numbers), None) if known else None
+    return _decoded(image, entry.encoding) if entry else image
+
+
+def _parsed(annotation: Any) -> _Annotation | None:
     try:
         known = _Annotation.model_validate(annotation)
-        arrangements = [Arrangement(check_axes(entry.axes, entry.shape), entry.shape) for entry in known.images[:count]]
+        return known if known.spans() and known.version <= VERSION else None
     except (ValidationError, ValueError):
-        arrangements = []
-    if not arrangements or not arrangements[0].describes(first.data.shape):
-        return replace(first, notes=("it was changed after we wrote it, so its recipe no longer applies",))
-    parts = {}
-    for index, (entry, arrangement) in enumerate(zip(known.images, arrangements, strict=False)):
-        plain = read(index) if index else first
-        if arrangement.describes(plain.data.shape):
-            # The standard metadata wins, because that is where other programs put a correction.
-            standard = {a: step for a, step in plain.calibration.spacing.items() if arrangement.five_axes.get(a) == a}
-            data, spacing = arrangement.restore(plain.data), entry.spacing | standard
-            parts[entry.name] = stored_image(data, arrangement.axes, spacing, optics=known.optics, labels=entry.labels)
-    main = parts.pop(known.images[0].name)
-    return replace(
-        main,
-        extras=parts,
-        recipe=known.recipe,
-        run=known.run,
-        warnings=known.warnings,
-        files=first.files,
-        channels=first.channels,
+        return None
+
+
+def _restored(entry: _Entry, arrangement: Arrangement, plain: Sequence[StoredImage], optics: Optics) -> StoredImage:
+    """The standard metadata wins, because that is where other programs put a correction."""
+
+    def joined(level: int) -> Any:
+        arrays = [(each.data, *each.coarser)[level] for each in plain]
+        halved = dict(zip("YX", arrays[0].shape[-2:], strict=False)) if level else {}
+        coarser = replace(arrangement, shape=tuple((arrangement.sizes | halved).values()))
+        return coarser.restore(stacked(arrays) if len(arrays) > 1 else arrays[0])
+
+    is_picture = arrangement.keeps("Y") and arrangement.keeps("X")
+    data, *coarser = map(joined, range(1 + is_picture * min(len(each.coarser) for each in plain)))
+    standard = {axis: step for axis, step in plain[0].calibration.spacing.items() if arrangement.keeps(axis)}
+    positions = [
+        own | {axis: value for place in each.positions for axis, value in place.items() if axis in own}
+        for own, each in zip(entry.positions, plain, strict=False)
+    ]
+    return stored_image(
+        data,
+        arrangement.axes,
+        entry.spacing | standard,
+        positions,
+        optics=optics,
+        labels=entry.labels,
+        grids=entry.grids,
+        coarser=tuple(coarser),
+        channels=plain[0].channels if arrangement.five_axes["C"] != "S" else (),
     )
+
+
+def _decoded(image: StoredImage, encoding: Encoding | None) -> StoredImage:
+    if encoding is None or image.data.dtype != np.uint16:
+        return image
+    data, *coarser = (
+        encoding.decode(level) if isinstance(level, np.ndarray) else mapped(level, encoding.decode)
+        for level in (image.data, *image.coarser)
+    )
+    note = f"it is stored in 16 bits, so its values come in steps of {encoding.step:.3g}"
+    return replace(image, data=data, coarser=tuple(coarser), notes=(*image.notes, note))

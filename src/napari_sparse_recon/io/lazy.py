@@ -74,16 +74,18 @@ def lazy_planes(
     dtype: Any,
     *,
     in_parts: bool = False,
+    one_of_many: bool = False,
 ) -> Any:
     """The array whose planes, counted in C order, ``read(number, window)`` gives.
 
-    A single small plane is read at once. `in_parts` says that reading a window costs less than reading its plane.
+    A single small plane is read at once, unless it is `one_of_many`. `in_parts` says that reading a window costs less
+    than reading its plane.
     """
     shape = tuple(map(int, shape))
     check_size(shape, plane_ndim, dtype)
     planes, plane = _Planes(read, shape, plane_ndim, np.dtype(dtype).newbyteorder("=")), shape[-plane_ndim:]
     large = math.prod(plane) * planes.dtype.itemsize > _LARGE_PLANE
-    if len(shape) == plane_ndim and not large:
+    if len(shape) == plane_ndim and not (large or one_of_many):
         return planes[(slice(None),) * plane_ndim]
     parts = tuple(min(size, _PART_SIDE) for size in plane) if large and in_parts else plane
     return lazy_array(path, planes, (1,) * (len(shape) - plane_ndim) + parts)

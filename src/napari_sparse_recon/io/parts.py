@@ -4,8 +4,9 @@ To compute even one chunk, dask lists all of an array's chunks, so a long series
 frames. The dask arrays that our readers make therefore remember a source that can be sliced directly.
 """
 
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,11 @@ import numpy as np
 from dask.base import is_dask_collection
 from dask.local import get_sync
 
+from ..numerics.parallel import checkpoint
+
 Index = tuple[int | slice, ...]
+
+_CHUNK_VALUES, _CHUNK_SIDE = 2**20, 2048
 
 
 def materialize(array: Any) -> np.ndarray:
@@ -62,9 +67,42 @@ def sliced(array: Any, axis: int, index: int) -> Any:
     return part if source is None else with_source(part, _Sliced(source, axis, index))
 
 
+def mapped(array: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """A `function` of single values, applied to each part of a dask array as it is read. It keeps the source."""
+    result, source = (
+        array.map_blocks(function, meta=function(np.zeros((0,) * array.ndim, array.dtype))),
+        _source_of(array),
+    )
+    return result if source is None else with_source(result, _Mapped(source, function))
+
+
+def usual_chunks(shape: Sequence[int]) -> list[int]:
+    """The most that is handled at once along each axis: a tile of a large plane, or several small ones."""
+    chunks = [1] * (len(shape) - 2) + [_CHUNK_SIDE] * len(shape[-2:])
+    if len(shape) > 2:
+        chunks[-3] = max(1, _CHUNK_VALUES // math.prod(shape[-2:]))
+    return chunks
+
+
+def chunk_windows(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    """Each chunk in turn. Pause and Stop act between them."""
+    for corner in np.ndindex(*(math.ceil(size / step) for size, step in zip(shape, chunks, strict=True))):
+        checkpoint()
+        yield tuple(slice(index * step, (index + 1) * step) for index, step in zip(corner, chunks, strict=True))
+
+
 def _source_of(array: Any) -> Any:
     name, source = getattr(array, "sparse_recon_source", (None, None))
     return source if name and name == array.name else None  # assigning to a dask array renames it
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    source: Any
+    function: Callable[[np.ndarray], np.ndarray]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self.function(self.source[index])
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,24 @@
 """An image as a file holds it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..core.axes import check_axes, usual_axes
 from ..core.calibration import CalibratedImage, Channel
+from .encoding import Encoding
 
 FUNDUS = "fundus"
 """The extra of an OCT file that shows the eye from the front."""
+
+
+class PixelGrid(NamedTuple):
+    """Along an axis with no calibration, in the pixels of the image that this one was made from."""
+
+    step: float = 1.0
+    start: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,9 @@ class StoredImage(CalibratedImage):
         What was left out or assumed in reading it.
     warnings
         Why its pixels may mislead: planes that the file lacks, or the warnings of the run that made it.
+    positions
+        Where its first voxel lies on the stage, in µm by axis: one mapping for each position along P, or for the
+        whole if there is no P. Empty if the file does not say.
     """
 
     axes_recorded: bool = True
@@ -42,6 +53,20 @@ class StoredImage(CalibratedImage):
     """How the run that made it went."""
     channels: tuple[Channel, ...] = ()
     """One for each along C, if the file names or colours any."""
+    positions: tuple[Mapping[str, float], ...] = ()
+    grids: Mapping[str, PixelGrid] = field(default_factory=dict, repr=False)
+    """By axis, where they are not the plain count of pixels."""
+    encoding: Encoding | None = field(default=None, repr=False)
+    """What `data` stands for, if it is about to be written in 16 bits. Reading gives the values back."""
+
+    def placement_of(self, position: int = 0) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The step and the start along each axis, in its unit or in pixels, that lay one position in place."""
+        place = self.positions[position] if self.positions else {}
+        grids = [
+            PixelGrid(step, place.get(axis, 0.0)) if unit else self.grids.get(axis, PixelGrid())
+            for axis, step, unit in zip(self.axes, self.scale, self.units, strict=True)
+        ]
+        return tuple(grid.step for grid in grids), tuple(grid.start for grid in grids)
 
     def with_axes(self, axes: str) -> "StoredImage":
         """The same pixels under other letters. A step stays known only if it stays a length, or a time."""
@@ -49,18 +74,48 @@ class StoredImage(CalibratedImage):
         kept = [old == new or (old in "ZYX" and new in "ZYX") for old, new in zip(self.axes, axes, strict=True)]
         scale = tuple(step if keep else 1.0 for step, keep in zip(self.scale, kept, strict=True))
         units = tuple(unit * keep for unit, keep in zip(self.units, kept, strict=True))
-        return replace(self, axes=axes, scale=scale, units=units)
+        names = {old: new for old, new, keep in zip(self.axes, axes, kept, strict=True) if keep}
+        names |= {axis: axis for axis in "ZYX" if axis not in self.axes + axes}
+        positions = [{names[a]: value for a, value in each.items() if a in names} for each in self.positions]
+        return replace(
+            self,
+            axes=axes,
+            scale=scale,
+            units=units,
+            positions=_one_for_each(positions if "P" in names else positions[:1], axes, self.data.shape),
+            grids={names[axis]: grid for axis, grid in self.grids.items() if axis in names},
+        )
 
 
 def stored_image(
-    data: Any, axes: str | None, spacing: Mapping[str, float | None] | None = None, **more: Any
+    data: Any,
+    axes: str | None,
+    spacing: Mapping[str, float | None] | None = None,
+    positions: Sequence[Mapping[str, float | None]] = (),
+    **more: Any,
 ) -> StoredImage:
-    """`spacing` is in µm or seconds, by axis; a step that is None, zero or not finite counts as unknown."""
+    """`spacing` is in µm or seconds, by axis; a step that is None, zero or not finite counts as unknown.
+
+    A single one of `positions` stands for all.
+    """
     if axes is None:
         axes, more["axes_recorded"] = guessed_axes(len(data.shape)), False
     steps = {axis: abs(float(step)) for axis, step in (spacing or {}).items() if step and math.isfinite(step)}
     units = tuple(("s" if axis == "T" else "µm") if axis in steps else "" for axis in axes)
-    return StoredImage(data, axes, tuple(steps.get(axis, 1.0) for axis in axes), units, **more)
+    scale = tuple(steps.get(axis, 1.0) for axis in axes)
+    return StoredImage(data, axes, scale, units, positions=_one_for_each(positions, axes, data.shape), **more)
+
+
+def _one_for_each(
+    positions: Sequence[Mapping[str, float | None]], axes: str, shape: Sequence[int]
+) -> tuple[Mapping[str, float], ...]:
+    count = shape[axes.index("P")] if "P" in axes else 1
+    known = tuple(
+        {axis: float(value) for axis, value in each.items() if value is not None and math.isfinite(value)}
+        for each in positions
+    )
+    known *= count if len(known) == 1 else 1
+    return known if len(known) == count and any(known) else ()
 
 
 def guessed_axes(ndim: int, *, rgb: bool = False) -> str:

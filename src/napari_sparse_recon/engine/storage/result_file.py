@@ -7,26 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from ...core.calibration import typed_spacing
 from ...core.result import Result
 from ...io.images import read_image
+from ...io.regridding import lying_over, with_spacing
 from ...io.stored import StoredImage, stored_image
 from ..planning.job import Job
 from .disk_store import Origin
 
 
 def as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
-    known = source.calibration.spacing
+    typed = {name: value for name, value in job.settings if name not in job.from_file}
+    source = with_spacing(source, typed_spacing(typed, source.axes, source.calibration.spacing))
 
     def part(name: str, data: Any, **more: Any) -> StoredImage:
         if name not in job.outputs:
             return stored_image(np.atleast_1d(data), None)
         output = job.outputs[name]
-        spacing = {
-            axis: known[axis] * (job.sizes[axis] / size)
-            for axis, size in zip(output.axes, output.shape, strict=True)
-            if axis in known and (output.covers_input or axis in job.outer_axes)
-        }
-        return stored_image(data, output.axes, spacing, labels=np.dtype(output.dtype).kind != "f", **more)
+        shared = output.axes if output.covers_input else job.outer_axes
+        is_labels = np.dtype(output.dtype).kind != "f"
+        # A method that takes all channels at once makes something else of them.
+        channels = (
+            source.channels if "C" not in job.layout.frame and len(source.channels) == job.sizes.get("C", 1) else ()
+        )
+        return lying_over(source, data, output.axes, shared, labels=is_labels, channels=channels, **more)
 
     optics = source.optics if "Z" in result.axes else replace(source.optics, z_positions=())
     if not job.outputs["data"].covers_input:
@@ -38,9 +42,9 @@ def as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> S
         "notes": list(result.notes),
     }
     extras = {name: part(name, data) for name, data in result.extras.items()}
-    image = part("data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run)
-    has_channels = job.channel_axis == "C" and job.channel_count == len(source.channels)
-    return replace(image, warnings=result.warnings, channels=source.channels * has_channels)
+    return part(
+        "data", result.data, optics=optics, recipe=result.recipe, extras=extras, run=run, warnings=result.warnings
+    )
 
 
 def result_in(output: Path) -> Result:

@@ -60,7 +60,8 @@ def read_layers(path: str) -> list[LayerData]:
 
 def _beneath(picture: StoredImage, image: StoredImage, name: str) -> LayerData:
     """Another view, below the image. It takes the image's units, and its width if it has no size of its own."""
-    data, arguments, kind = _layer(picture, name, translate=(image.data.shape[-2] * image.scale[-2], 0))
+    top, left = image.placement_of()[1][-2:]
+    data, arguments, kind = _layer(picture, name, translate=(top + image.data.shape[-2] * image.scale[-2], left))
     if picture.units != image.units[-2:]:
         step = image.data.shape[-1] * image.scale[-1] / picture.data.shape[-1]
         arguments |= {"scale": (step, step), "units": tuple(unit or "pixel" for unit in image.units[-2:])}
@@ -95,6 +96,7 @@ def _channel(image: StoredImage, index: int) -> StoredImage:
         scale=image.scale[:place] + image.scale[place + 1 :],
         units=image.units[:place] + image.units[place + 1 :],
         optics=optics_of_channel(image.optics, index),
+        channels=image.channels[index : index + 1],
     )
 
 
@@ -109,7 +111,7 @@ def _layer(image: StoredImage, name: str, **more: Any) -> LayerData:
     if not image.axes_recorded:
         # Letters that are only a guess are left for the user, or the method, to choose.
         del arguments["axis_labels"]
-        if not image.calibration.spacing:
+        if not (image.calibration.spacing or image.grids):
             del arguments["metadata"]
     data = image.data
     shown = [data, *image.coarser] if image.coarser and not isinstance(data, np.ndarray) else data

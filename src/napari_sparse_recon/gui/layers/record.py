@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import UUID
 
-from ...core.calibration import CalibratedImage, Optics
+from ...core.calibration import CalibratedImage, Channel, Optics
 from ...io.stored import StoredImage
 
 KEY = "sparse_recon"
@@ -49,6 +49,10 @@ class LayerRecord:
     lies_over: bool = True
     """Whether it is a picture of the same place as those."""
     hides_source: bool = False
+    positions: tuple[Mapping[str, float], ...] = ()
+    """Of its file. The layer's own place counts; these add the other positions, and axes that it lacks."""
+    channels: tuple[Channel, ...] = ()
+    """Of its file, if the layer holds them all."""
 
 
 def record_of(layer: Any) -> LayerRecord | None:
@@ -74,6 +78,15 @@ def optics_of_channel(optics: Optics, index: int) -> Optics:
     )
 
 
+def handed_down(source: LayerRecord | None, result: LayerRecord) -> LayerRecord:
+    """The record of a `result`, with the stage positions and the channels of its source."""
+    if source is None:
+        return result
+    consumed = (set(source.axes) - set(result.axes)) | set(result.repeated)
+    positions = tuple({a: value for a, value in each.items() if a not in consumed} for each in source.positions)
+    return replace(result, positions=positions if result.lies_over else (), channels=source.channels)
+
+
 def is_rgb(layer: Any) -> bool:
     return bool(getattr(layer, "rgb", False))
 
@@ -82,19 +95,17 @@ def layer_arguments(image: CalibratedImage, name: str, options: Mapping[str, Any
     """The keyword arguments of an Image layer that shows `image` with its calibration."""
     rgb = image.axes.endswith("S") and image.data.shape[-1] in (3, 4)
     shown = slice(len(image.axes) - rgb)
+    steps, starts = image.placement_of() if isinstance(image, StoredImage) else (image.scale, (0.0,) * len(image.axes))
     record = LayerRecord(
-        image.axes,
-        image.calibration.spacing,
-        image.scale[shown],
-        image.optics,
-        recipe=image.recipe,
-        warnings=image.warnings if isinstance(image, StoredImage) else (),
-        options=options or {},
+        image.axes, image.calibration.spacing, steps[shown], image.optics, recipe=image.recipe, options=options or {}
     )
+    if isinstance(image, StoredImage):
+        record.warnings, record.positions, record.channels = image.warnings, image.positions, image.channels
     return {
         "name": name,
         "rgb": rgb,
-        "scale": image.scale[shown],
+        "scale": steps[shown],
+        "translate": starts[shown],
         "units": tuple(unit or "pixel" for unit in image.units[shown]),
         "axis_labels": tuple(image.axes[shown].lower()),
         "metadata": {KEY: record},

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from napari.layers import Labels, Layer
 
-from ...core.calibration import Channel
+from ...core.calibration import Channel, typed_spacing
+from ...io.quantize import as_uint16
 from ...io.readers.channels import from_parts
-from ...io.stored import StoredImage, guessed_axes, stored_image
+from ...io.regridding import with_spacing
+from ...io.stored import PixelGrid, StoredImage, guessed_axes, stored_image
 from ...io.writers import names_an_image, write_image
-from .record import is_rgb, members_of, record_of
+from .record import LayerRecord, is_rgb, members_of, record_of
 from .samples import LayerData
-from .source import channel_name, recorded_axes, source_of
+from .source import Source, channel_name, recorded_axes, source_of
 
 
 def write_ome_tiff(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
@@ -26,11 +28,27 @@ def write_ome_zarr(path: str, data: Any, attributes: dict[str, Any]) -> list[str
 
 
 def write_channels_as_ome_tiff(path: str, layers: Sequence[LayerData]) -> list[str]:
-    return [str(save(Path(path), ".ome.tif", image_of([Layer.create(*layer) for layer in layers])))]
+    return [str(save(Path(path), ".ome.tif", _image_from(layers)))]
 
 
 def write_channels_as_ome_zarr(path: str, layers: Sequence[LayerData]) -> list[str]:
-    return [str(save(Path(path), ".ome.zarr", image_of([Layer.create(*layer) for layer in layers])))]
+    return [str(save(Path(path), ".ome.zarr", _image_from(layers)))]
+
+
+def write_16_bit_ome_tiff(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    return write_channels_as_16_bit_ome_tiff(path, [_layer_data(data, attributes)])
+
+
+def write_16_bit_ome_zarr(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
+    return write_channels_as_16_bit_ome_zarr(path, [_layer_data(data, attributes)])
+
+
+def write_channels_as_16_bit_ome_tiff(path: str, layers: Sequence[LayerData]) -> list[str]:
+    return [str(save(Path(path), ".ome.tif", as_uint16(_image_from(layers))))]
+
+
+def write_channels_as_16_bit_ome_zarr(path: str, layers: Sequence[LayerData]) -> list[str]:
+    return [str(save(Path(path), ".ome.zarr", as_uint16(_image_from(layers))))]
 
 
 def save(path: Path, suffix: str, image: StoredImage) -> Path:
@@ -51,16 +69,64 @@ def image_of(layers: Sequence[Any]) -> StoredImage:
         raise ValueError(f"{first.name} already has channels, so it cannot be one: save it by itself.")
     if any(not np.allclose(layer.extent.world, first.extent.world) for layer in layers):
         raise ValueError("These layers do not lie over each other, so they are no channels: save them one by one.")
-    image, is_labels = source_of(layers, lead + axes).image, isinstance(first, Labels)
+    source, own = source_of(layers, lead + axes), record_of(first) or LayerRecord("")
+    stored = _placed(source, own)
+    if own.made_from and own.recipe:  # it still has the scale of its source, so as to lie over it
+        stored = with_spacing(stored, typed_spacing(_typed(own.recipe), stored.axes, stored.calibration.spacing))
     is_one_result = (members or not lead) and all(record.finished for record in records)
-    stored = stored_image(image.data, image.axes, image.calibration.spacing, optics=image.optics, labels=is_labels)
-    has_channels = not is_labels and (lead == "C" or (not lead and members and members[0].axis == "C"))
+    if isinstance(first, Labels):
+        channels: tuple[Channel, ...] = ()
+    elif lead == "C" or (not lead and members and members[0].axis == "C"):
+        channels = tuple(Channel(channel_name(layer), _colour(layer)) for layer in layers)
+    else:
+        channels = _own_channels(first, own, stored.calibration.sizes.get("C", 1))
     return replace(
         stored,
-        recipe=image.recipe if is_one_result else None,
+        labels=isinstance(first, Labels),
+        recipe=source.image.recipe if is_one_result else None,
         warnings=tuple(dict.fromkeys(warning for record in records for warning in record.warnings)),
-        channels=tuple(Channel(channel_name(layer), _colour(layer)) for layer in layers) if has_channels else (),
+        channels=channels,
     )
+
+
+def _placed(source: Source, record: LayerRecord) -> StoredImage:
+    """Its image, where its layer lies. A rotation is not kept."""
+    layer, image, known = source.layer, source.image, source.image.calibration.spacing
+    is_moved_only = np.allclose(layer.affine.linear_matrix, np.eye(layer.ndim))
+    starts = np.add(layer.translate, layer.affine.translate if is_moved_only else 0)
+    place, grids = {}, {}
+    for axis, step, start in zip(source.layer_axes, np.abs(layer.scale).tolist(), starts.tolist(), strict=True):
+        if axis in known:
+            place[axis] = start * (known[axis] / step)
+        elif axis in image.axes and (step, start) != PixelGrid():
+            grids[axis] = PixelGrid(step, start)
+    listed = [dict(each) for each in record.positions] or [{}]
+    moved = {axis: start - listed[0].get(axis, 0.0) for axis, start in place.items() if start or axis in listed[0]}
+    positions = [each | {axis: each.get(axis, 0.0) + shift for axis, shift in moved.items()} for each in listed]
+    if len(positions) != image.calibration.sizes.get("P", 1):
+        positions = positions[:1]
+    return stored_image(image.data, image.axes, known, positions, optics=image.optics, grids=grids)
+
+
+def _typed(recipe: dict[str, Any]) -> dict[str, Any]:
+    supplied = {*recipe.get("from_file", ()), *recipe.get("automatic", ())}
+    return {name: value for name, value in recipe.get("settings", {}).items() if name not in supplied}
+
+
+def _own_channels(layer: Any, record: LayerRecord, count: int) -> tuple[Channel, ...]:
+    """Those that its file gave a layer that holds them all. A single one has the colour that the user gave it."""
+    channels = record.channels if len(record.channels) == count else ()
+    if count == 1 and not is_rgb(layer) and layer.colormap.name != "gray" and _is_one_hue(layer.colormap):
+        return (Channel(channels[0].name if channels else "", _colour(layer)),)
+    return channels
+
+
+def _is_one_hue(colormap: Any) -> bool:
+    return len(colormap.colors) == 2 and not colormap.colors[0][:3].any()
+
+
+def _image_from(layers: Sequence[LayerData]) -> StoredImage:
+    return image_of([Layer.create(*layer) for layer in layers])
 
 
 def _colour(layer: Any) -> str:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -27,7 +28,7 @@ class OmeXml:
         pointer = self.root.find("{*}BinaryOnly")
         return None if pointer is None else pointer.get("MetadataFile")
 
-    @property
+    @cached_property
     def annotation(self) -> Any:
         """Ours, if there is one."""
         entry = self.root.find(f".//{{*}}MapAnnotation//{{*}}M[@K='{KEY}']")
@@ -35,6 +36,10 @@ class OmeXml:
             return None if entry is None else json.loads(entry.text or "")
         except (ValueError, RecursionError):
             return {}
+
+    @property
+    def image_count(self) -> int:
+        return len(self.root.findall("{*}Image"))
 
     def plane_counts(self) -> list[list[int]]:
         """The numbers of planes that it claims, along each axis of each image and in each block of data."""
@@ -53,6 +58,13 @@ class OmeXml:
         times = [seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")) for plane in _planes_along(pixels, "T")]
         interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or even_step(times)
         return steps | {"Z": steps["Z"] or even_step(_z_positions(pixels)), "T": interval}
+
+    def position(self, image: Element) -> dict[str, float | None]:
+        """Of the first plane, or else of the stage. One in no unit cannot be placed."""
+        plane = next(iter(_planes_along(_child(image, "Pixels"), "Z")), Element(""))
+        stage = _child(image, "StageLabel")
+        found = {axis: _length(plane, f"Position{axis}", "") for axis in "ZYX"}
+        return {axis: _length(stage, axis, "") if value is None else value for axis, value in found.items()}
 
     def channels(self, image: Element, count: int) -> tuple[Channel, ...]:
         listed = _child(image, "Pixels").findall("{*}Channel")

@@ -1,18 +1,19 @@
 """OME-Zarr 0.1 to 0.5, and plain Zarr arrays."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
 from ...core.units import microns, seconds
-from ..annotation import KEY, apply_annotation
+from ..annotation import KEY, apply_annotation, with_values
 from ..lazy import MOST_PLANES, check_size, lazy_array
 from ..listing import natural_key
-from ..stored import StoredImage, choose_series, distinct_letters, stored_image
+from ..stored import PixelGrid, StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from, from_hex
 from .ome_xml import OmeXml
 
@@ -26,19 +27,28 @@ def read_zarr(path: Path, series: int | None) -> StoredImage:
     if isinstance(node, zarr.Array):
         choose_series(1, series)
         return _plain(path, node)
-    if KEY in node.attrs and series is None:
-        extras = node.get("extras")
-        groups = [node, *(_images(extras, 1) if isinstance(extras, zarr.Group) else ())]
-        return apply_annotation(node.attrs[KEY], len(groups), lambda index: _multiscale(path, groups[index]))
+    ours = node.attrs.get(KEY)
     found = list(_images(node, _DEEPEST)) or [array for _, array in sorted(node.arrays(), key=_by_name)]
-    index, notes = choose_series(len(found), series)
-    chosen = found[index]
-    image = _plain(path, chosen) if isinstance(chosen, zarr.Array) else _multiscale(path, chosen)
+    if ours is not None:
+        extras = node.get("extras")
+        if found == [node] and isinstance(extras, zarr.Group):
+            found += _images(extras, _DEEPEST)
+        if series is None and found:
+            return apply_annotation(ours, len(found), lambda index: _multiscale(path, found[index]))
     description = path / "OME" / "METADATA.ome.xml"  # left by bioformats2raw
-    if description.is_file():
-        ome = OmeXml.parse(description.read_text("utf-8-sig"))
-        image = replace(image, optics=ome.optics(ome.image("", index), image.calibration.sizes.get("C", 1)))
-    return replace(image, notes=notes)
+    ome = OmeXml.parse(description.read_text("utf-8-sig")) if description.is_file() else None
+
+    def read(index: int) -> StoredImage:
+        image = (_plain if isinstance(found[index], zarr.Array) else _multiscale)(path, found[index])
+        if ome is None or not (ours is None or index < ome.image_count):
+            return image
+        described = ome.image("", index)
+        positions = image.positions or stored_image(image.data, image.axes, {}, [ome.position(described)]).positions
+        return replace(image, optics=ome.optics(described, image.calibration.sizes.get("C", 1)), positions=positions)
+
+    index, notes = choose_series(len(found), series)
+    image = with_values(read(index), ours, index)
+    return replace(image, notes=notes + image.notes)
 
 
 def _by_name(member: tuple[str, Any]) -> Any:
@@ -53,8 +63,8 @@ def _images(group: Any, depth: int) -> Iterator[Any]:
     if _ome(group).get("multiscales"):
         yield group
     elif depth:
-        for _, member in sorted(group.groups(), key=_by_name):
-            yield from _images(member, depth - 1)
+        for name, member in sorted(group.groups(), key=_by_name):
+            yield from _images(member, depth - 1) if name != "OME" else ()
 
 
 def _multiscale(path: Path, group: Any) -> StoredImage:
@@ -64,16 +74,14 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
     if len(entries) != data.ndim:
         raise ValueError(f"its metadata names {len(entries)} axes for an array that has {data.ndim}")
     axes = distinct_letters([_NAMES.get(entry.get("type", "")) or _letter(entry["name"]) for entry in entries])
-    scales = [
-        transformation["scale"]
-        for holder in (described["datasets"][0], described)
-        for transformation in holder.get("coordinateTransformations") or ()
-        if "scale" in transformation
-    ]
-    spacing = {
-        axis: (seconds if axis == "T" else microns)(math.prod(steps), entry.get("unit"))
-        for axis, entry, steps in zip(axes, entries, zip(*scales, strict=True), strict=False)
-    }
+    spacing, position, grids = {}, {}, {}
+    for axis, entry, grid in zip(axes, entries, _grids(described, data.ndim), strict=True):
+        convert = partial(seconds if axis == "T" else microns, unit=entry.get("unit"))
+        spacing[axis] = convert(grid.step)
+        if spacing[axis]:
+            position[axis] = convert(grid.start) or None
+        elif grid != PixelGrid() and grid.step > 0:
+            grids[axis] = grid
     shown = _ome(group).get("omero")
     listed = (
         [entry for entry in shown.get("channels") or () if isinstance(entry, dict)] if isinstance(shown, dict) else []
@@ -81,8 +89,27 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
     names, colours = [entry.get("label") for entry in listed], [from_hex(entry.get("color")) for entry in listed]
     channels = channels_from(data.shape[axes.index("C")] if "C" in axes else 1, names, colours)
     return stored_image(
-        data, axes, spacing, coarser=tuple(coarser), labels="image-label" in _ome(group), channels=channels
+        data,
+        axes,
+        spacing,
+        [position],
+        coarser=tuple(coarser),
+        labels="image-label" in _ome(group),
+        channels=channels,
+        grids=grids,
     )
+
+
+def _grids(described: Mapping[str, Any], ndim: int) -> list[PixelGrid]:
+    """Of the finest level along each axis: its own transformations, followed by those of all levels."""
+    steps, starts = np.ones(ndim), np.zeros(ndim)
+    for holder in (described["datasets"][0], described):
+        for transformation in holder.get("coordinateTransformations") or ():
+            if len(factors := transformation.get("scale", ())) == ndim:
+                steps, starts = steps * factors, starts * factors
+            elif len(shifts := transformation.get("translation", ())) == ndim:
+                starts = starts + shifts
+    return [PixelGrid(*pair) for pair in zip(steps.tolist(), starts.tolist(), strict=True)]
 
 
 def _plain(path: Path, array: Any) -> StoredImage:

@@ -11,16 +11,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask.array
 import numpy as np
 import tifffile
 
-from ..annotation import apply_annotation
+from ..annotation import apply_annotation, has_positions, with_values
 from ..lazy import Reopened, Unchanged, Window, check_size, lazy_planes, read_raw
+from ..stacking import stacked
 from ..stored import StoredImage, choose_series, stored_image
 from .ome_xml import OmeXml
 from .scanimage import with_scanimage_axes
-from .tiff_metadata import axes_of, calibration_of, channels_of, is_signed_imagej
+from .tiff_metadata import axes_of, calibration_of, channels_of, is_signed_imagej, positions_of
 
 _CUT_SHORT = "it is cut short: its header describes more data than the file holds"
 _PADDING = 16
@@ -57,19 +57,20 @@ def _read(
     _check_chain(file, ome)
     shared = Reopened(path, partial(_open, companion))
 
-    def read(index: int) -> StoredImage:
-        return _read_series(path, file, ome, shared, found[index])
+    def read(index: int, *, one_of_many: bool = False) -> StoredImage:
+        return _read_series(path, file, ome, shared, found[index], one_of_many)
 
-    if ome and ome.annotation is not None and series is None:
-        return apply_annotation(ome.annotation, len(found), read)
+    ours = ome.annotation if ome else None
+    if ours is not None and series is None:
+        return apply_annotation(ours, len(found), partial(read, one_of_many=has_positions(ours)))
     alike = {(file.series[index].shape, file.series[index].axes, file.series[index].dtype) for index in found}
     if series is None and len(found) > 1 and len(alike) == 1:
-        images = [read(index) for index in range(len(found))]
+        images = [read(index, one_of_many=True) for index in range(len(found))]
         kinds = {(image.scale, image.optics.wavelengths, image.optics.excitation_wavelengths) for image in images}
         if len(kinds) == 1 and "P" not in images[0].axes:
             return _stack(images, positions=ome is not None)
     index, notes = choose_series(len(found), series)
-    image = read(index)
+    image = with_values(read(index), ours, index)
     return replace(image, notes=notes + image.notes)
 
 
@@ -78,9 +79,10 @@ def _stack(images: Sequence[StoredImage], *, positions: bool) -> StoredImage:
     first = images[0]
     lead = "P" if positions else next(axis for axis in "ZTP" if axis not in first.axes)
     return stored_image(
-        dask.array.stack([image.data for image in images]),
+        stacked([image.data for image in images]),
         lead + first.axes,
         first.calibration.spacing,
+        [image.positions[0] if image.positions else {} for image in images] if positions else first.positions,
         optics=first.optics,
         channels=first.channels,
         axes_recorded=positions,
@@ -88,25 +90,32 @@ def _stack(images: Sequence[StoredImage], *, positions: bool) -> StoredImage:
     )
 
 
-def _read_series(path: Path, file: Any, ome: OmeXml | None, shared: Reopened, index: int) -> StoredImage:
+def _read_series(
+    path: Path, file: Any, ome: OmeXml | None, shared: Reopened, index: int, one_of_many: bool
+) -> StoredImage:
     series = file.series[index]
     (data, files, absent), *levels = (
-        _pixels(path, entry, shared, (index, level)) for level, entry in enumerate(series.levels)
+        _pixels(path, entry, shared, (index, level), one_of_many) for level, entry in enumerate(series.levels)
     )
     axes, recorded = axes_of(file, series)
     sizes = dict(zip(axes, series.shape, strict=True))
     spacing, optics = calibration_of(file, ome, index, sizes)
     warnings = (f"{absent} planes were never acquired, and are zero: leave them out.",) if absent else ()
     coarser = tuple(level[0] for level in levels)
-    image = stored_image(data, axes, spacing, optics=optics, axes_recorded=recorded, files=files, warnings=warnings)
+    positions = positions_of(file, ome, index, sizes)
+    image = stored_image(
+        data, axes, spacing, positions, optics=optics, axes_recorded=recorded, files=files, warnings=warnings
+    )
     if file.pages.first.is_scanimage and not image.axes_recorded:
         return with_scanimage_axes(image, file)
-    if is_signed_imagej(file) and data.dtype == np.uint16:
+    if not ome and is_signed_imagej(file) and data.dtype == np.uint16:
         image = replace(image, data=(data ^ np.uint16(2**15)).astype(np.int16))
     return replace(image, coarser=coarser, channels=channels_of(file, ome, index, sizes.get("C", 1)))
 
 
-def _pixels(path: Path, series: Any, shared: Reopened, which: tuple[int, int]) -> tuple[Any, tuple[Path, ...], int]:
+def _pixels(
+    path: Path, series: Any, shared: Reopened, which: tuple[int, int], one_of_many: bool
+) -> tuple[Any, tuple[Path, ...], int]:
     """The lazy array of a series, its files, and how many of its planes are absent."""
     key, shape = series.keyframe, tuple(series.shape)
     if key.dtype is None:
@@ -114,20 +123,21 @@ def _pixels(path: Path, series: Any, shared: Reopened, which: tuple[int, int]) -
     plane_ndim = next((n for n in range(1, len(shape) + 1) if math.prod(shape[-n:]) == key.size and n > 1), len(shape))
     check_size(shape, plane_ndim, key.dtype)
     plane, count = shape[-plane_ndim:], math.prod(shape[:-plane_ndim])
+    planes = partial(lazy_planes, path, shape=shape, plane_ndim=plane_ndim, one_of_many=one_of_many)
     stored_type = np.dtype(key.dtype).newbyteorder(key.parent.byteorder)
     if not series.is_multifile and series.transform is None and (start := series.dataoffset) is not None:
         if start + series.nbytes > key.parent.filehandle.size:
             raise ValueError(_CUT_SHORT)
         own = Path(key.parent.filehandle.path)
         read = partial(_read_contiguous, Unchanged(own), start, plane, stored_type)
-        return lazy_planes(path, read, shape, plane_ndim, key.dtype, in_parts=True), (own,), 0
+        return planes(read, dtype=key.dtype, in_parts=True), (own,), 0
     pages = list(series)
     absent = count - sum(page is not None for page in pages)
     if absent and series.kind != "mmstack":  # Micro-Manager skips planes by design, and when it is stopped early
         raise ValueError(f"it lacks {absent} of its {count} planes: a file of its set is missing or cut short")
     files = _check_pages([page for page in pages if page is not None])
     read = partial(_read_page, shared, which, plane)
-    return lazy_planes(path, read, shape, plane_ndim, series.dtype, in_parts=len(files) == 1), files, absent
+    return planes(read, dtype=series.dtype, in_parts=len(files) == 1), files, absent
 
 
 def _read_contiguous(

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...core.calibration import Channel, Optics
 from ...core.units import microns, number, seconds
+from ..imagej_header import IMITATED_VERSION
 from ..stored import distinct_letters, guessed_axes
 from .channels import channels_from, from_integer, from_parts
 from .ome_xml import OmeXml
@@ -16,7 +17,6 @@ Spacing = dict[str, float | None]
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 # Pixels larger than this, in dots per inch or centimetre, are a setting for printers and screens.
 _LARGEST_PRINTED_PIXEL = 20.0
-_IMITATED_VERSION = "1.11a"
 
 
 def axes_of(file: Any, series: Any) -> tuple[str, bool]:
@@ -51,7 +51,7 @@ def calibration_of(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str
     kind, channels = file.series[index].kind, sizes.get("C", 1)
     spacing: Spacing = {}
     optics = Optics()
-    if file.is_imagej:
+    if file.is_imagej and not (ome and ome.annotation):
         spacing = _imagej_spacing(file.imagej_metadata, file.pages.first)
         optics = _imagej_optics(str(file.imagej_metadata.get("Info", "")), channels)
     elif not ome:
@@ -70,8 +70,16 @@ def calibration_of(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str
     return spacing, optics
 
 
+def positions_of(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int]) -> list[Spacing]:
+    """Of the stage in µm, for each position of a series."""
+    if ome and file.series[index].kind == "ome":
+        return [ome.position(ome.image(file.series[index].name, index))]
+    return []
+
+
 def channels_of(file: Any, ome: OmeXml | None, index: int, count: int) -> tuple[Channel, ...]:
-    if ome and (found := ome.channels(ome.image(file.series[index].name, index), count)):
+    found = ome.channels(ome.image(file.series[index].name, index), count) if ome else ()
+    if found or (ome and ome.annotation):
         return found
     if file.is_micromanager:
         summary = (file.micromanager_metadata or {}).get("Summary", {})
@@ -109,10 +117,12 @@ def _plain_spacing(page: Any) -> Spacing:
 def _imagej_spacing(imagej: Mapping[str, Any], page: Any) -> Spacing:
     unit = imagej.get("unit")
     # ImageJ leaves out a step of 1. Other programs write its header too, and leave out a step that they do not know.
-    unstated = 1 if imagej.get("ImageJ") != _IMITATED_VERSION and (number(imagej.get("slices")) or 1) > 1 else None
+    unstated = 1 if imagej.get("ImageJ") != IMITATED_VERSION and (number(imagej.get("slices")) or 1) > 1 else None
+    # As ImageJ does, for Micro-Manager's sake.
+    lateral = "cm" if unit == "um" and _RESOLUTION_UNITS.get(page.resolutionunit) == "cm" else unit
     return {
-        "X": _pixel_size(page, "X", unit),
-        "Y": _pixel_size(page, "Y", imagej.get("yunit", unit)),
+        "X": _pixel_size(page, "X", lateral),
+        "Y": _pixel_size(page, "Y", imagej.get("yunit", lateral)),
         "Z": microns(imagej.get("spacing", unstated), imagej.get("zunit", unit)),
         "T": seconds(imagej.get("finterval"), imagej.get("tunit", "s")),
     }

@@ -1,0 +1,37 @@
+"""How 16-bit whole numbers stand for real ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST = 2**16 - 1
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """value = offset + step × stored."""
+
+    step: float
+    offset: float
+    has_gaps: bool = False
+    """If so, a stored 0 means that there is no value."""
+
+    @classmethod
+    def spanning(cls, low: float, high: float, *, has_gaps: bool) -> "Encoding":
+        """The finest that holds these values and gives zero a code, so that black stays black."""
+        low, high = min(low, 0.0), max(high, 0.0)
+        # Putting zero on a code shifts a range that straddles it by up to one step.
+        step = (high - low) / (MOST - has_gaps - (low < 0)) or 1.0
+        return cls(step, float(np.floor(low / step) - has_gaps) * step, has_gaps)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        codes = np.clip(np.rint((np.asarray(values, np.float64) - self.offset) / self.step), int(self.has_gaps), MOST)
+        return np.nan_to_num(codes, nan=0).astype(np.uint16)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        values = np.asarray(self.offset + self.step * np.asarray(codes), np.float32)
+        return np.where(codes == 0, np.float32(np.nan), values) if self.has_gaps else values
+
+    def __str__(self) -> str:
+        formula = f"value = {self.offset:.9g} + {self.step:.9g} × stored"
+        return formula + ", and 0 is no value" if self.has_gaps else formula

@@ -1,0 +1,50 @@
+"""The coarser levels of an OME-Zarr image. Each has half the rows and columns of the one before."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .parts import chunk_windows, usual_chunks
+from .zarr_part import create_level
+
+_SMALLEST_SIDE = 512
+"""A level that fits a small window needs no coarser one."""
+_CHUNK_SIDE = 1024
+"""A chunk is made from four times its area."""
+
+
+def level_count(rows: int, columns: int) -> int:
+    """With the full resolution."""
+    return 1 + max(0, math.ceil(math.log2(max(rows, columns) / _SMALLEST_SIDE)))
+
+
+def write_levels(folder: Path, finest: Any, count: int, *, labels: bool, gap: int | None = None) -> None:
+    """Levels 1 to ``count - 1``, a chunk at a time. `gap` is a whole number that stands for no value."""
+    finer = finest
+    for level in range(1, count):
+        shape = (*finer.shape[:-2], *(math.ceil(size / 2) for size in finer.shape[-2:]))
+        chunks = [min(size, most, _CHUNK_SIDE) for size, most in zip(shape, usual_chunks(shape), strict=True)]
+        coarser = create_level(folder / str(level), shape, chunks, finer.dtype)
+        for window in chunk_windows(shape, chunks):
+            values = finer[(*window[:-2], *(slice(2 * span.start, 2 * span.stop) for span in window[-2:]))]
+            coarser[window] = values[..., ::2, ::2] if labels else _averaged(values, gap)
+        finer = coarser
+
+
+def _averaged(values: np.ndarray, gap: int | None) -> np.ndarray:
+    """The mean of the values in each square of four. A last odd row or column stands alone."""
+    shape = values[..., ::2, ::2].shape
+    total, count = np.zeros(shape, np.result_type(values.dtype, np.float32)), np.zeros(shape, np.uint8)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for row, column in np.ndindex(2, 2):
+            corner = values[..., row::2, column::2]
+            known = ~np.isnan(corner) if gap is None else corner != gap
+            own = (..., slice(corner.shape[-2]), slice(corner.shape[-1]))
+            total[own] += np.where(known, corner, 0)
+            count[own] += known
+        mean = total / count
+    if values.dtype.kind in "fc":
+        return mean.astype(values.dtype)
+    return np.rint(np.nan_to_num(mean, nan=gap or 0)).astype(values.dtype)
