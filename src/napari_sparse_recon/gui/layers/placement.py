@@ -8,7 +8,7 @@ from napari.utils.transforms import Affine
 
 from ...engine.execution.run import Run
 from ...engine.planning.pieces import output_spans
-from .record import LayerRecord, is_rgb
+from .record import LayerRecord, handed_down, is_rgb, record_of
 from .source import Source
 
 
@@ -79,7 +79,7 @@ def overlay(source: Source, run: Run, name: str) -> Overlay:
     record = LayerRecord(axes.upper(), spacing, scale, source.image.optics, "".join(repeats).upper(), finished=False)
     record.function, record.lies_over = job.method.name, whole.covers_input
     record.made_from = tuple(each.unique_id for each in source.layers)
-    return Overlay(axes, repeats, geometry, record)
+    return Overlay(axes, repeats, geometry, handed_down(record_of(layer), record))
 
 
 def _orientation(layer: Any, kept: int, lead: int) -> dict[str, np.ndarray]:
