@@ -18,9 +18,9 @@ import tifffile
 import napari_sparse_recon as sr
 from benchmarks.scale import run_command
 from napari_sparse_recon.engine.execution.run import Run
-from napari_sparse_recon.engine.planning.budget import choose_tiling, memory_budget
+from napari_sparse_recon.engine.planning.budget import Room, choose_tiling, memory_budget
+from napari_sparse_recon.engine.planning.grid import Grid
 from napari_sparse_recon.engine.planning.job import Job
-from napari_sparse_recon.engine.planning.pieces import cut
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from tests.methods.deconvolution import microscope as sim
 
@@ -34,8 +34,9 @@ def stack(*shape):
 def cover(job, memory):
     """How many pieces a run into a file has, and how many times they cover the volume."""
     run = Run(job)
-    tiling = choose_tiling(job, run.region, run.prepare(), 0, memory_budget(memory))
-    sizes = [math.prod(map(len, piece.window.values())) for piece in cut(job, run.region, tiling.tile, tiling.halo)]
+    tiling = choose_tiling(job, run.region, run.prepare(), Room(memory_budget(memory), 0))
+    grid = Grid(job, run.region, tiling.tile, tiling.halo)
+    sizes = [math.prod(map(len, grid[index].window.values())) for index in range(len(grid))]
     return f"{len(sizes)} tile(s) cover it {sum(sizes) / job.data.size:.2f} times"
 
 

@@ -3,13 +3,15 @@ import logging
 import distributed
 
 
-def local_cluster(workers):
-    """Worker processes on loopback, with no dashboard and no fixed port."""
+def local_cluster(workers, **more):
+    """Workers on loopback, with no dashboard and no fixed port."""
     return distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
+        protocol="tcp://",
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.CRITICAL,
+        **more,
     )

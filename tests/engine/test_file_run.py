@@ -8,6 +8,7 @@ import dask.array
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -99,6 +100,51 @@ def test_an_interrupted_run_leaves_no_image_and_resumes_on_the_same_tiles(tmp_pa
     run_recipe(toy_recipe(), source, output=output, callback=lambda _: pytest.fail("it was solved again"))
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_pieces_that_a_power_cut_lost_or_tore_are_solved_again(tmp_path, toy_recipe, source, name):
+    run_recipe(toy_recipe(), source, output=tmp_path / "whole.zarr", memory=TILED, callback=(every := Counter()))
+    interrupt(toy_recipe(), source, output := tmp_path / name)
+    chunks = [path for path in (tmp_path / f".{name}.partial" / "image").rglob("[0-9]*") if path.is_file()]
+    lost, empty, zeroed, *sound = chunks
+    assert len(sound) == 2
+    lost.unlink()
+    empty.write_bytes(b"")
+    zeroed.write_bytes(zeroed.read_bytes()[:-40] + bytes(40))
+    interrupt(toy_recipe(), source, output, at=3)
+    resumed = run_recipe(toy_recipe(), source, output=output, callback=(rest := Counter()))
+    assert rest.begun == every.begun - len(sound) - 2
+    np.testing.assert_allclose(resumed.data, box_mean(SERIES, "TYX"), atol=1e-5)
+
+
+def test_a_work_folder_that_lost_its_description_starts_afresh(tmp_path, toy_recipe, source):
+    interrupt(toy_recipe(), source, output := tmp_path / "out.zarr")
+    (tmp_path / ".out.zarr.partial" / "image" / "0" / ".zarray").write_bytes(b"")
+    np.testing.assert_allclose(run_recipe(toy_recipe(), source, output=output).data, box_mean(SERIES, "TYX"), atol=1e-5)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot flush a folder.")
+@pytest.mark.parametrize("name", NAMES)
+def test_every_file_is_on_the_disk_before_the_result_gets_its_name(tmp_path, toy_recipe, source, name, monkeypatch):
+    output, flushed = tmp_path / name, {False: set(), True: set()}
+    monkeypatch.setattr(os, "fsync", lambda descriptor: flushed[output.exists()].add(os.fstat(descriptor).st_ino))
+    run_recipe(toy_recipe(), source, output=output, memory=TILED)
+    assert {path.stat().st_ino for path in (output, *output.rglob("*"))} <= flushed[False]
+    assert tmp_path.stat().st_ino in flushed[True]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_16_bit_output_is_within_half_a_step_and_is_another_result_than_floats(tmp_path, toy_recipe, source, name):
+    expected, output = box_mean(SERIES, "TYX"), tmp_path / name
+    result = run_recipe(toy_recipe(), source, output=output, dtype="uint16")
+    stored = tifffile.imread(output) if name.endswith("tif") else zarr.open_array(output / "0", mode="r")[:]
+    assert (stored.dtype, stored.max(), result.data.dtype) == (np.uint16, 65535, np.float32)
+    np.testing.assert_allclose(result.data, expected, atol=expected.max() / 65535 / 2 + 1e-6, rtol=0)
+    with pytest.raises(FileExistsError, match="from another recipe"):
+        run_recipe(toy_recipe(), source, output=output)
+    with pytest.raises(ValueError, match="give an output too"):
+        run_recipe(toy_recipe(), source, dtype="uint16")
+
+
 def test_a_changed_recipe_or_input_is_not_resumed_and_loses_nothing(tmp_path, toy_recipe, source):
     interrupt(toy_recipe(), source, output := tmp_path / "out.zarr")
     with pytest.raises(ValueError, match="recipe has changed"):
@@ -151,7 +197,7 @@ def test_a_run_that_ends_while_assembling_its_tiff_solves_nothing_again(tmp_path
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr("napari_sparse_recon.engine.storage.disk_store.write_tiff", write_half)
+        patch.setattr("napari_sparse_recon.engine.storage.assembly.write_tiff", write_half)
         with pytest.raises(OSError, match="no space left"):
             run_recipe(toy_recipe(), source, output=tmp_path / "out.tif")
     assert not (tmp_path / "out.tif").exists()
@@ -208,7 +254,7 @@ def test_a_file_fills_in_what_the_recipe_leaves_out_and_a_difference_is_noted(tm
 
 
 def test_an_array_too_large_for_the_recipe_must_be_given_again(toy_recipe, monkeypatch):
-    monkeypatch.setattr("napari_sparse_recon.engine.recipes.recipe.LARGEST_ARRAY", 100)
+    monkeypatch.setattr("napari_sparse_recon.engine.recipes.arrays.LARGEST_ARRAY", 100)
     first = run_recipe(toy_recipe(), SERIES, options=(options := {"mask": SERIES[0]}))
     with pytest.raises(ValueError, match="mask was too large to include"):
         run_recipe(first.recipe, SERIES)

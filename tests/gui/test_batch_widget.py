@@ -6,9 +6,11 @@ import pytest
 from napari_sparse_recon import read_image
 from napari_sparse_recon.gui.batch.widget import BatchWidget
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
+from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
 from napari_sparse_recon.methods import all_methods
+from tests.engine.test_steps import masses, masses_of, rows_of, write_cells
 from tests.gui.driving import PATIENCE_MS, press, run_to_end
 from tests.toy import Toy
 
@@ -82,3 +84,21 @@ def test_stop_and_closing_the_dock_end_the_batch_and_run_resumes_it(qtbot, viewe
     batch = widget.batch
     viewer.window.remove_dock_widget(widget)
     assert batch.control.stopped
+
+
+def test_a_segmented_phase_sends_both_its_steps_and_the_folder_gets_one_table(qtbot, viewer, dock, tmp_path):
+    expected = [write_cells(tmp_path / "in" / f"{count}.tif", count, 0.1 * count) for count in (2, 3)]
+    viewer.open(tmp_path / "in" / "2.tif")
+    phase = dock(PhaseWidget)
+    phase.form.set_options({"method": "tie-tikhonov"})
+    run_to_end(qtbot, phase)
+    run_to_end(qtbot, dock(SegmentWidget))
+    widget = dock(BatchWidget)
+    assert [widget.steps.itemText(row) for row in range(widget.steps.count())] == [
+        "Phase retrieval → Segment",
+        "Segment",
+    ]
+    widget.source.line.setText(str(tmp_path / "in"))
+    assert "table.csv" in finish(qtbot, widget)
+    rows = rows_of(tmp_path / "in" / "results" / "table.csv")
+    assert masses(rows) == pytest.approx([mass for result in expected for mass in masses_of(result)])

@@ -1,18 +1,19 @@
 """`run_recipe`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ..core.checks import as_array
 from ..core.result import Iterate, Result
-from ..engine.batches.file_run import FileRun, Request
-from ..engine.execution.run import Run
-from ..engine.recipes.inputs import Input, array_options, flow_input, job_for, open_input
-from ..engine.recipes.recipe import parse_recipe
+from ..engine.batches.file_run import FileRun
+from ..engine.batches.request import Request, run_in_memory
+from ..engine.recipes.inputs import Input, array_options, flow_input, open_input
+from ..engine.recipes.recipe import Recipe, parse_recipe
 from ..engine.recipes.recipe_file import read_recipe
+from ..engine.recipes.steps import by_step, linked
 from ..io.flow.field import FlowField
 from ..io.stored import StoredImage, stored_image
 from .call import announce
@@ -24,6 +25,7 @@ def run_recipe(
     *,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    dtype: Literal["float32", "uint16"] = "float32",
     options: Mapping[str, Any] | None = None,
     axes: str | None = None,
     memory: int | str | None = None,
@@ -44,9 +46,11 @@ def run_recipe(
         interruption, the same call goes on from the finished pieces. A flow field may also go to .vti or .txt.
     overwrite
         Replace an `output`, finished or not, that came from another recipe or input.
+    dtype
+        How `output` stores its values. "uint16" halves the file, with one recorded scale that reading undoes.
     options
         Settings and array inputs that take the place of the recipe's, such as ``{"strength": 2}``. An array input may
-        be a path.
+        be a path. In a recipe of several steps, a name that two of them take is written "deconvolve.strength".
     axes
         Such as "TZYX". By default those that the file records, else the recipe's.
     memory
@@ -71,21 +75,26 @@ def run_recipe(
     (2, 64, 64)
     """
     parsed = read_recipe(Path(recipe)) if isinstance(recipe, str | os.PathLike) else parse_recipe(recipe)
-    given = dict(options or {})
-    paths = [spec.name for spec in parsed.method.array_inputs if isinstance(given.get(spec.name), str | os.PathLike)]
-    arrays = array_options(parsed.method, {name: [Path(given.pop(name))] for name in paths})
-    parsed = replace(parsed, options={**parsed.options, **arrays, **given})
+    parsed = linked(list(map(_changed, parsed.steps, by_step(parsed, list((options or {}).items())))))
+    method = parsed.steps[0].method
     if isinstance(data, str | os.PathLike):
-        source = open_input(parsed.method, Path(data).expanduser())
+        source = open_input(method, Path(data).expanduser())
     elif isinstance(data, StoredImage):
         source = Input(data)
     elif isinstance(data, FlowField):
         source = flow_input(data)
     else:
-        source = Input(stored_image(as_array(data, "data", allow_complex=parsed.method.accepts_complex), None))
-    if output is not None:
-        request = Request(parsed, axes, None, memory, scheduler, overwrite)
-        return announce(FileRun(request, source, Path(output).expanduser(), callback=callback).execute(), depth=1)
-    job, remarks = job_for(parsed, source, axes)
-    result = Run(job, memory=memory, scheduler=scheduler, callback=callback).execute()
-    return announce(remarks.added_to(result), depth=1)
+        source = Input(stored_image(as_array(data, "data", allow_complex=method.accepts_complex), None))
+    request = Request(parsed, axes, None, memory, scheduler, overwrite, dtype)
+    if output is None:
+        if dtype != "float32":
+            raise ValueError("dtype is for a file: give an output too.")
+        return announce(run_in_memory(request, source, callback), depth=1)
+    return announce(FileRun(request, source, Path(output).expanduser(), callback=callback).execute(), depth=1)
+
+
+def _changed(step: Recipe, changes: Sequence[tuple[str, Any]]) -> Recipe:
+    given = dict(changes)
+    paths = [spec.name for spec in step.method.array_inputs if isinstance(given.get(spec.name), str | os.PathLike)]
+    arrays = array_options(step.method, {name: [Path(given.pop(name))] for name in paths})
+    return replace(step, options={**step.options, **arrays, **given})

@@ -8,9 +8,10 @@ import click
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from ..engine.batches.batch import Batch, Report
-from ..engine.batches.file_run import Request
-from ..engine.batches.items import FORMATS, plan_batch
+from ..engine.batches.batch import Batch
+from ..engine.batches.items import FORMATS, JOINT_TABLE, plan_batch
+from ..engine.batches.report import Report
+from ..engine.batches.request import DTYPES, Request
 from ..engine.execution.background import Background
 from ..engine.recipes.recipe import Recipe
 
@@ -46,6 +47,20 @@ def batch_parameters() -> list[click.Parameter]:
             help="Of results in a folder.  [default: ome.zarr for a Zarr input, else ome.tif]",
         ),
         click.Option(
+            ["--dtype"],
+            type=click.Choice(DTYPES),
+            default=DTYPES[0],
+            show_default=True,
+            help="uint16 halves the files, with one recorded scale for all of a result's frames.",
+        ),
+        click.Option(
+            ["--table"],
+            type=path,
+            metavar="FILE",
+            help="Join the results' tables in this CSV file.  [default: for a recipe of several steps, table.csv in "
+            "the output folder]",
+        ),
+        click.Option(
             ["--stack"], is_flag=True, help="Read each input folder as one stack, and flow files as one time series."
         ),
         click.Option(["--axes"], metavar="LETTERS", help="Such as TZYX, in place of what the files record."),
@@ -66,6 +81,8 @@ def run_batch(
     inputs: Sequence[Path],
     output: Path,
     file_format: str | None,
+    dtype: str,
+    table: Path | None,
     stack: bool,
     axes: str | None,
     series: int | None,
@@ -75,8 +92,11 @@ def run_batch(
     strict: bool,
     quiet: bool,
 ) -> None:
-    items = plan_batch(recipe.method, inputs, output, stack=stack, file_format=file_format)
-    batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite), items)
+    items = plan_batch(recipe, inputs, output, stack=stack, file_format=file_format)
+    was_asked = table is not None
+    if table is None and recipe.earlier and items[0].output != output:
+        table = output / JOINT_TABLE
+    batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite, dtype), items, table)
     work = Background(batch.execute, batch.control)
     try:
         _follow(batch, work, strict=strict, quiet=quiet)
@@ -93,6 +113,10 @@ def run_batch(
         if doubts := batch.summary_of_warnings():
             click.echo(doubts, err=bool(names))
         click.echo(click.format_filename(batch.summary() + names), err=bool(names))
+    if batch.table and not quiet:
+        click.echo(click.format_filename(batch.summary_of_table()))
+    elif was_asked and not batch.table and not failures:
+        raise ValueError(f"{recipe.method.title} made no tables to join.")
     if failures:
         raise SystemExit(_FAILED)
 
@@ -119,7 +143,7 @@ def _follow(batch: Batch, work: Background[list[Report]], *, strict: bool, quiet
                 return
             if item := batch.current:
                 title = f"{told + 1}/{len(batch.items)} {click.format_filename(item.source.name)}"
-                bar.update(task, completed=batch.fraction, description=title)
+                bar.update(task, completed=batch.fraction, description=f"{title} {batch.stage}")
 
 
 def _warnings(report: Report) -> str:

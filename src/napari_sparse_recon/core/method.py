@@ -146,6 +146,10 @@ class Method(ABC, Generic[S, State]):
         """The settings that follow from what a file or a layer records."""
         return {}
 
+    def inherit(self, recipe: Mapping[str, Any], calibration: Calibration) -> dict[str, Any]:
+        """The settings that follow from the recipe that made the input, which is empty if it is no result."""
+        return {}
+
     @abstractmethod
     def layout(self, sizes: Mapping[str, int], settings: S, arrays: Mapping[str, tuple[int, ...]]) -> Layout:
         """From the input's axes and the array inputs' shapes alone: the layout, or a `ValueError`."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ..numerics.parallel import checkpoint
 from .listing import is_zarr
 
 
@@ -45,12 +46,38 @@ def check_vacant(path: Path, *, overwrite: bool) -> None:
         raise FileExistsError(f"{path} is a folder that holds no Zarr image, so it will not be overwritten.")
 
 
-def publish(partial: Path, path: Path, *, overwrite: bool) -> None:
-    """Move a finished file or folder into place."""
+def publish(partial: Path, path: Path, *, overwrite: bool, is_flushed: bool = False) -> None:
+    """Move a finished file or folder into place. When this returns, a power cut no longer takes it away."""
+    if not is_flushed:
+        flush_to_disk(partial)
     check_vacant(path, overwrite=overwrite)  # something may have appeared meanwhile
-    if partial.is_file():
-        with partial.open("rb+") as file:
+    _move(partial, path)
+    _flush_folder(path.parent)
+
+
+def flush_to_disk(path: Path) -> None:
+    """A file, or a folder with all that is in it."""
+    if path.is_dir():
+        for entry in path.iterdir():
+            checkpoint()
+            flush_to_disk(entry)
+        _flush_folder(path)
+    else:
+        with path.open("rb+") as file:
             os.fsync(file.fileno())
+
+
+def _flush_folder(folder: Path) -> None:
+    """Its list of names. Windows and some network file systems have no way to, and need none."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _move(partial: Path, path: Path) -> None:
     if not (path.exists() and (path.is_dir() or partial.is_dir())):
         partial.replace(path)
         return

@@ -23,7 +23,7 @@ _CHUNK_VALUES, _CHUNK_SIDE = 2**20, 2048
 
 def materialize(array: Any) -> np.ndarray:
     """The values of an array, computed on this thread alone if they can be."""
-    if (source := _source_of(array)) is not None:
+    if (source := source_of(array)) is not None:
         return source[(slice(None),) * array.ndim]
     if not is_dask_collection(array):
         return np.asarray(array)
@@ -33,7 +33,7 @@ def materialize(array: Any) -> np.ndarray:
 
 
 def read_part(array: Any, index: Index) -> np.ndarray:
-    source = _source_of(array)
+    source = source_of(array)
     if source is None:
         return materialize(array[index])
     return source[(*index, *[slice(None)] * (array.ndim - len(index)))]
@@ -47,7 +47,7 @@ def with_source(array: Any, source: Any) -> Any:
 def rearranged(array: Any, shape: Sequence[int], order: Sequence[int]) -> Any:
     """``array.reshape(shape).transpose(order)``, which keeps its source if only axes of length 1 come or go."""
     shape, order = tuple(shape), tuple(order)
-    result, source = array.reshape(shape).transpose(order), _source_of(array)
+    result, source = array.reshape(shape).transpose(order), source_of(array)
     if source is None or [size for size in shape if size > 1] != [size for size in array.shape if size > 1]:
         return result
     return with_source(result, _Rearranged(source, tuple(array.shape), shape, order))
@@ -63,7 +63,7 @@ def middle_index(axes: str, shape: Sequence[int], side: int) -> Index:
 
 def sliced(array: Any, axis: int, index: int) -> Any:
     """The part at one `index` along an `axis`, which keeps the array's source."""
-    part, source = array[(slice(None),) * axis + (index,)], _source_of(array)
+    part, source = array[(slice(None),) * axis + (index,)], source_of(array)
     return part if source is None else with_source(part, _Sliced(source, axis, index))
 
 
@@ -71,7 +71,7 @@ def mapped(array: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
     """A `function` of single values, applied to each part of a dask array as it is read. It keeps the source."""
     result, source = (
         array.map_blocks(function, meta=function(np.zeros((0,) * array.ndim, array.dtype))),
-        _source_of(array),
+        source_of(array),
     )
     return result if source is None else with_source(result, _Mapped(source, function))
 
@@ -91,7 +91,7 @@ def chunk_windows(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple
         yield tuple(slice(index * step, (index + 1) * step) for index, step in zip(corner, chunks, strict=True))
 
 
-def _source_of(array: Any) -> Any:
+def source_of(array: Any) -> Any:
     name, source = getattr(array, "sparse_recon_source", (None, None))
     return source if name and name == array.name else None  # assigning to a dask array renames it
 

@@ -2,14 +2,18 @@
 
 import csv
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections import UserString
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .atomic import atomic_path
+from .text_table import text_lines
 
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)", re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -26,6 +30,30 @@ def write_records(path: str | Path, records: np.ndarray, *, overwrite: bool = Fa
     """The same for a structured array, which keeps its header even if it is empty."""
     names = list(records.dtype.names or ())
     _write(path, names, (dict(zip(names, record, strict=True)) for record in records), overwrite)
+
+
+def write_cells(path: Path, columns: list[str], rows: Iterable[Mapping[str, str]]) -> None:
+    """Replace a table with rows such as `read_cells` gives, whose numbers are text."""
+    numbers = ({name: _Number(cell) if _NUMBER.fullmatch(cell) else cell for name, cell in row.items()} for row in rows)
+    _write(path, columns, numbers, overwrite=True)
+
+
+def read_cells(path: Path) -> tuple[list[str], Iterator[dict[str, str]]]:
+    """The columns and rows of a table of ours, which a spreadsheet may have saved again in its own way."""
+    lines = [line for line in text_lines(path.read_bytes()) if line.strip(" ,;\t") and not line.startswith("sep=")]
+    delimiter = max(",;\t", key="".join(lines[:1]).count)
+    table = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    columns = [name.strip() for name in next(table, [])]
+
+    def plain(cell: str) -> str:
+        return cell.replace(",", ".") if _NUMBER.fullmatch(cell.replace(",", ".")) else cell
+
+    rows = ({name: plain(cell.strip()) for name, cell in zip(columns, row, strict=False) if name} for row in table)
+    return list(filter(None, columns)), rows
+
+
+class _Number(UserString):
+    """Digits that are written as they stand."""
 
 
 def _write(path: str | Path, columns: list[str], rows: Iterable[Mapping[str, Any]], overwrite: bool) -> None:

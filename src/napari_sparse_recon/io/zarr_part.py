@@ -61,7 +61,7 @@ class ZarrPart:
             self.array(position)[selection] = ordered[within]
 
     def read(self, target: Target) -> np.ndarray:
-        """``array[target]``. What has not been written is zero."""
+        """``array[target]``. What has not been written is NaN, or zero in whole numbers."""
         whole = np.empty([len(span) for span in self._spans(target).values()], self.array(0).dtype)
         ordered = whole.transpose(self._arrangement.order)
         for position, selection, within in self._pieces(target):
@@ -69,7 +69,7 @@ class ZarrPart:
         return whole[tuple(slice(None) if isinstance(part, slice) else 0 for part in self._complete(target))]
 
     def chunk_files(self, target: Target) -> list[Path]:
-        """Of the chunks that `target` touches, whether or not they exist. A chunk of zeros has no file."""
+        """Of the chunks that `target` touches, whether or not they exist. A blank chunk has no file."""
         files = []
         for position, selection, _ in self._pieces(target):
             spans = [part if isinstance(part, slice) else slice(part, part + 1) for part in selection]
@@ -142,7 +142,7 @@ def create_level(folder: Path, shape: Sequence[int], chunks: Sequence[int], dtyp
         zarr_format=2,
         compressors=numcodecs.Blosc("lz4", shuffle=numcodecs.Blosc.SHUFFLE),
         chunk_key_encoding={"name": "v2", "separator": "/"},
-        fill_value=0,
+        fill_value=math.nan if np.dtype(dtype).kind == "f" else 0,
         overwrite=True,
     )
 

@@ -4,7 +4,6 @@ Whoever runs a solver sets both with `working`. The solver itself only calls `in
 pass a `checkpoint`; a long stretch that calls neither should call `checkpoint` itself.
 """
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -13,10 +12,12 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
+from .limits import usable_cores
+
 T = TypeVar("T")
 U = TypeVar("U")
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = usable_cores()
 # Below this many elements, handing work to another thread costs more than it saves.
 _ELEMENTS_PER_THREAD = 30_000
 

@@ -1,55 +1,67 @@
 """A recipe applied to many inputs, of which any may fail without stopping the rest."""
 
-import logging
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 from ...io.atomic import writing
+from ..execution.cluster import Cluster, connect
 from ..execution.control import Control
-from ..execution.solve import DivergedError
 from ..planning.budget import memory_budget
-from ..recipes.inputs import open_input
+from ..recipes.inputs import Input
 from ..storage.disk_store import unfinished_record
 from ..storage.result_file import finished_origin
-from .file_run import FileRun, Request
+from .file_run import FileRun
 from .items import Item
-
-State = Literal["done", "already done", "part of a set", "failed"]
-
-
-@dataclass(frozen=True)
-class Report:
-    item: Item
-    state: State
-    message: str = ""
-    """Why it failed, or what was estimated and assumed."""
-    warnings: tuple[str, ...] = ()
+from .joint_table import write_joint_table
+from .names import table_beside
+from .report import Report, explain, report_on
+from .request import Request
+from .side_by_side import SideBySide
+from .whole_files import solve_whole_files
 
 
 class Batch:
-    """`execute` blocks; other threads may use `control`, `reports`, `current` and `fraction`."""
+    """`execute` blocks; other threads may use `control`, `reports`, `current`, `stage` and `fraction`."""
 
-    def __init__(self, request: Request, items: Sequence[Item]) -> None:
+    def __init__(self, request: Request, items: Sequence[Item], table: Path | None = None) -> None:
+        """The results' tables, if they have any, are joined in `table`."""
         self.request, self.items, self.control = request, items, Control()
         self.reports: list[Report] = []
-        self._running: FileRun | None = None
+        """In the order in which the inputs ended."""
+        self.table: Path | None = None
+        """The joint table, once it is written."""
+        self._table = table
+        self._unfinished = dict.fromkeys(items)
+        self._running: dict[Item, FileRun] = {}
+        self._shares: dict[Item, float] = {}
+        """How far each input has come that a worker solves by itself."""
         self._read: set[Path] = set()
+        self._cluster: Cluster | None = None
         memory_budget(request.memory)
         request.recipe.check_values()
+        if table and any(table.resolve() == table_beside(item.output).resolve() for item in items):
+            raise ValueError(f"{table} is the table of one result: give the joint table another name.")
 
     @property
     def current(self) -> Item | None:
-        count = len(self.reports)
-        return self.items[count] if count < len(self.items) else None
+        """The first input that has not ended."""
+        return next(iter(self._unfinished.copy()), None)
+
+    @property
+    def stage(self) -> str:
+        """What is going on, if it is not solving."""
+        if self._cluster and not self._cluster.slots:
+            return self._cluster.WAITING
+        return next((running.stage for running in self._running.copy().values()), "")
 
     @property
     def fraction(self) -> float:
-        count, running = len(self.reports), self._running
-        return (count + (running.run.progress.fraction if running and running.run else 0)) / len(self.items)
+        here = sum(running.fraction for running in self._running.copy().values())
+        elsewhere = sum(share for item, share in self._shares.copy().items() if item in self._unfinished)
+        return (len(self.reports) + here + elsewhere) / len(self.items)
 
     @property
     def failures(self) -> list[Report]:
@@ -65,24 +77,44 @@ class Batch:
         count = sum(bool(report.warnings) for report in self.reports)
         return f"{count} result{' has' if count == 1 else 's have'} warnings." if count else ""
 
+    def summary_of_table(self) -> str:
+        """Empty if there is none."""
+        if not self.table:
+            return ""
+        lost = sum(not table_beside(report.item.output).is_file() for report in self._with_results())
+        lacking = f" It lacks {lost} of the results, whose own tables are gone." if lost else ""
+        return f"The table of all files is {self.table}.{lacking}"
+
     def execute(self) -> list[Report]:
         """Raises only for what would fail every input: an unwritable folder, a changed recipe or a lost cluster."""
         self._check_outputs()
-        for item in self.items:
-            self.control.checkpoint()
-            try:
-                report = self._process(item)
-            except ConnectionError:
-                raise
-            except Exception as error:
-                report = Report(item, "failed", explain(error))
-            finally:
-                self._running = None
-            self.reports.append(report)
+        with connect(self.request.scheduler, or_active=True) as self._cluster:
+            if self._cluster:
+                self._spread_over(self._cluster)
+            else:
+                for item in self.items:
+                    if source := self._open(item):
+                        self._process(item, FileRun(self.request, source, item.output, self.control))
+        if self._table:
+            self.table = write_joint_table(self._table, self._with_results(), overwrite=self.request.overwrite)
         return self.reports
 
+    def _spread_over(self, cluster: Cluster) -> None:
+        """Workers take whole files while there are enough of them. The rest are cut into pieces here."""
+        request = replace(self.request, scheduler=cluster)
+        with SideBySide(memory_budget(request.memory), self.control) as runs:
+            for item, ending in solve_whole_files(cluster, self.request, self.items, self._shares.__setitem__):
+                self._shares.pop(item, None)
+                if isinstance(ending, Report):
+                    self._end(ending)
+                elif source := self._open(item):
+                    running = FileRun(request, source, item.output, runs.control)
+                    is_relayed = ending == "out of reach" or not source.stays_on_disk
+                    runs.start(self._process, (item, running), source.image.data.size if is_relayed else 0)
+
     def _check_outputs(self) -> None:
-        for folder in {item.output.parent for item in self.items}:
+        folders = {item.output.parent for item in self.items} | ({self._table.parent} if self._table else set())
+        for folder in folders:
             with writing(folder):
                 if folder.is_file():
                     raise NotADirectoryError(f"{folder} is a file, so results cannot be written into it.")
@@ -99,23 +131,33 @@ class Batch:
                     "output, or overwrite it to start afresh."
                 )
 
-    def _process(self, item: Item) -> Report:
+    def _open(self, item: Item) -> Input | None:
+        """None if that is the end of it."""
+        self.control.checkpoint()
         if item.source.resolve() in self._read:
-            return Report(item, "part of a set")
-        source = open_input(self.request.recipe.method, item.source, self.request.series, item.later)
+            self._end(Report(item, "part of a set"))
+            return None
+        try:
+            source = self.request.open(item)
+        except Exception as error:
+            self._end(Report(item, "failed", explain(error)))
+            return None
         self._read |= {file.resolve() for file in source.image.files}
-        self._running = running = FileRun(self.request, source, item.output, self.control)
-        result = running.execute()
-        limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
-        state: State = "already done" if running.was_done else "done"
-        return Report(item, state, "; ".join(result.notes + limit), result.warnings)
+        return source
 
+    def _process(self, item: Item, running: FileRun) -> None:
+        self._running[item] = running
+        try:
+            report = report_on(item, running)
+        finally:
+            del self._running[item]
+        self._end(report)
 
-def explain(error: Exception) -> str:
-    """An error as the user reads it. One that we did not foresee is also logged with its traceback."""
-    if isinstance(error, ValueError | OSError | DivergedError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The computer ran out of memory: crop the input or close other programs."
-    logging.getLogger("napari_sparse_recon").error("Unexpected failure", exc_info=error)
-    return f"Unexpected {type(error).__name__}: {error}"
+    def _end(self, report: Report) -> None:
+        self.reports.append(report)
+        del self._unfinished[report.item]
+
+    def _with_results(self) -> list[Report]:
+        """In the order of the inputs."""
+        done = {report.item: report for report in self.reports if report.state.endswith("done")}
+        return [done[item] for item in self.items if item in done]

@@ -1,50 +1,32 @@
 """A recipe applied to one input, with the result going to a file."""
 
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from ...core.result import Iterate, Result
 from ...io.atomic import check_vacant
 from ...io.flow.export import exported_paths, names_an_export
+from ...io.images import read_image
 from ...io.stored import StoredImage
 from ...io.table import write_records
 from ..execution.control import Control
 from ..execution.run import Run
 from ..planning.job import Job
-from ..recipes.fingerprint import of_options
-from ..recipes.inputs import Input, is_flow, job_for
-from ..recipes.recipe import Recipe
-from ..storage.disk_store import DiskStore, Origin, unfinished_record
+from ..recipes.inputs import Input, Remarks, is_flow
+from ..storage.disk_store import DiskStore, Origin, tidy, unfinished_record
 from ..storage.flow_export import check_exportable, export_flow
 from ..storage.result_file import as_image, finished_origin, result_in
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What is the same for every input of a batch."""
-
-    recipe: Recipe
-    axes: str | None = None
-    series: int | None = None
-    memory: int | str | None = None
-    scheduler: str | None = None
-    overwrite: bool = False
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """Of everything but the input that shapes a result."""
-        recipe = self.recipe
-        return of_options(
-            {"function": recipe.method.name, "axes": [self.axes, recipe.axes], "series": self.series}
-            | {**recipe.fallbacks, **recipe.options}
-        )
+from .names import earlier_output, table_beside
+from .request import Request
 
 
 class FileRun:
-    """`execute` blocks; other threads may watch `run` once it is there."""
+    """`execute` blocks; other threads may watch `fraction` and `stage`.
+
+    The results of a recipe's earlier steps are files beside the output, so each step resumes as a run of its own does.
+    """
 
     def __init__(
         self,
@@ -54,73 +36,108 @@ class FileRun:
         control: Control | None = None,
         callback: Callable[[Iterate], object] | None = None,
     ) -> None:
-        self.run: Run | None = None
         self.was_done = False
         """The output was already there, from the same recipe and input."""
         self._request, self._source, self._output = request, source, output
         self._control, self._callback = control, callback
+        self._running: tuple[int, Run] | None = None
+        """The number of steps that came before, and the run of this one."""
+
+    @property
+    def fraction(self) -> float:
+        if not (running := self._running):
+            return 0.0
+        return (running[0] + running[1].progress.fraction) / len(self._request.recipe.steps)
+
+    @property
+    def stage(self) -> str:
+        return running[1].progress.stage if (running := self._running) else ""
 
     def execute(self) -> Result:
         """The result, with its arrays left in the file."""
-        request, image, output = self._request, self._source.image, self._output
-        job, remarks = job_for(request.recipe, self._source, request.axes)
-        _check_apart(output, image)
-        if names_an_export(output) and is_flow(job.method):
-            return remarks.added_to(self._export(job))
-        origin = Origin(request.fingerprint, self._source.fingerprint())
-        store = DiskStore(output, origin, overwrite=request.overwrite)
-        if self._is_done(origin):
-            self.was_done = True
-            store.tidy()
-            return result_in(output)
-        check_vacant(output, overwrite=request.overwrite)
-        table = _table_beside(output)
-        if job.has_table:
-            # The table is written just before the image, so an unfinished run may have left it.
-            check_vacant(table, overwrite=request.overwrite or bool(unfinished_record(output)))
-        run = Run(job, store=store, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
-        run.control.parent, self.run = self._control, run
-        with store.claimed(run.outputs):
-            result = run.execute()
-            if job.has_table:
-                write_records(table, result.extras.pop("table"), overwrite=True)
-            store.finish(as_image(job, remarks.added_to(result), image.with_axes(job.axes), origin))
+        request, output = self._request, self._output
+        check_apart(output, self._source.image.files)
+        if names_an_export(output) and is_flow(request.recipe.method):
+            if request.dtype != "float32":
+                raise ValueError(f"{output.suffix} files hold no 16-bit values: name a .ome.tif or a .ome.zarr.")
+            return self._export(request.last_input(self._source, self._run_earlier_step))
+        if not request.recipe.earlier:
+            self._write(request, self._source, output)
+        elif not self._is_done(request, output):  # if it is, nobody misses the earlier steps' files
+            check_vacant(output, overwrite=request.overwrite)
+            self._write(request, request.last_input(self._source, self._run_earlier_step), output)
         return result_in(output)
 
-    def _export(self, job: Job) -> Result:
+    @cached_property
+    def _fingerprint(self) -> str:
+        return self._source.fingerprint()
+
+    def _run_earlier_step(self, request: Request, source: Input) -> StoredImage:
+        output = earlier_output(self._output, self._request.recipe, len(request.recipe.steps) - 1)
+        check_apart(output, self._source.image.files)
+        self._write(request, source, output)
+        return read_image(output)
+
+    def _write(self, request: Request, source: Input, output: Path) -> None:
+        job, remarks = request.job(source)
+        if self._is_done(request, output):
+            return
+        origin = Origin(request.fingerprint, self._fingerprint)
+        store = DiskStore(output, overwrite=request.overwrite, dtype=request.dtype)
+        write_result(self._start(request, job, store), store, origin, source.image, remarks)
+
+    def _export(self, source: Input) -> Result:
         """Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed."""
         request, output = self._request, self._output
+        job, remarks = request.job(source)
         check_exportable(job)
-        table = [_table_beside(output)] if job.has_table else []
+        table = [table_beside(output)] if job.has_table else []
         for path in (*exported_paths(output, job.sizes.get("T")), *table):
             check_vacant(path, overwrite=request.overwrite)
-        run = Run(job, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
-        run.control.parent, self.run = self._control, run
-        result = run.execute()
-        export_flow(output, job, result, self._source, overwrite=request.overwrite)
+        result = self._start(request, job).execute()
+        export_flow(output, job, result, source, overwrite=request.overwrite)
         for path in table:
             write_records(path, result.extras["table"], overwrite=request.overwrite)
-        return result
+        return remarks.added_to(result)
 
-    def _is_done(self, origin: Origin) -> bool:
+    def _start(self, request: Request, job: Job, store: DiskStore | None = None) -> Run:
+        run = Run(job, store=store, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
+        run.control.parent, self._running = self._control, (len(request.recipe.steps) - 1, run)
+        return run
+
+    def _is_done(self, request: Request, output: Path) -> bool:
         """Even a run that may overwrite keeps what it would only repeat, or it could never be resumed."""
-        earlier = finished_origin(self._output)
+        if not (earlier := finished_origin(output)):
+            return False
+        origin = Origin(request.fingerprint, self._fingerprint)
         changed = origin.changes_from(earlier)
-        if self._request.overwrite or not earlier:
-            return not changed
+        if changed and request.overwrite:
+            return False
         if changed not in ([], ["release"]):
-            raise FileExistsError(
-                f"{self._output} already exists, from another {changed[0]}: overwrite it to start afresh."
-            )
+            raise FileExistsError(f"{output} already exists, from another {changed[0]}: overwrite it to start afresh.")
+        tidy(output, origin)
+        self.was_done = output == self._output
         return True
 
 
-def _table_beside(output: Path) -> Path:
-    return output.with_name(re.sub(r"(\.ome)?\.\w+$", ".csv", output.name, flags=re.IGNORECASE))
+def write_result(run: Run, store: DiskStore, origin: Origin, source: StoredImage, remarks: Remarks) -> Result:
+    """Execute a run whose store is `store`, and publish its file and its table."""
+    job, output = run.job, store.output
+    check_vacant(output, overwrite=store.overwrite)
+    if job.has_table:
+        # The table is written just before the image, so an unfinished run may have left it.
+        check_vacant(table_beside(output), overwrite=store.overwrite or bool(unfinished_record(output)))
+    with store.claimed(run.outputs, origin), run.connected():
+        result = remarks.added_to(run.execute())
+        arrays = {name: array for name, array in result.extras.items() if name != "table"}
+        if job.has_table:
+            write_records(table_beside(output), result.extras["table"], overwrite=True)
+        run.publish(as_image(job, replace(result, extras=arrays), source.with_axes(job.axes), origin))
+    return result
 
 
-def _check_apart(output: Path, image: StoredImage) -> None:
+def check_apart(output: Path, inputs: Iterable[Path]) -> None:
     target = output.resolve()
-    for file in image.files:
+    for file in inputs:
         if file.resolve().is_relative_to(target) or target.is_relative_to(file.resolve()):
             raise ValueError(f"The output {output} would overwrite the input: choose another name.")

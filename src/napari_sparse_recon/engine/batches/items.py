@@ -10,8 +10,11 @@ from ...io.flow.export import names_an_export
 from ...io.listing import is_zarr, natural_key, short_name, visible_entries
 from ...io.writers import names_an_image
 from ..recipes.inputs import holds_fields, is_field_file, is_flow, is_input
+from ..recipes.recipe import Recipe
+from .names import step_names
 
 FORMATS = ("ome.tif", "ome.zarr")
+JOINT_TABLE = "table.csv"
 
 
 @dataclass(frozen=True)
@@ -21,22 +24,27 @@ class Item:
     later: tuple[Path, ...] = ()
     """The further frames of a series of flow files."""
 
+    def absolute(self) -> "Item":
+        """For a process with another working directory."""
+        return Item(self.source.absolute(), self.output.absolute(), tuple(path.absolute() for path in self.later))
+
 
 def plan_batch(
-    method: Method, inputs: Sequence[Path], output: Path, *, stack: bool = False, file_format: str | None = None
+    recipe: Recipe, inputs: Sequence[Path], output: Path, *, stack: bool = False, file_format: str | None = None
 ) -> list[Item]:
     """`output` is a folder, or for one input may be a file's name.
 
     A folder among the `inputs` stands for the images in it or, with `stack`, for the one stack that they make.
     Flow files are the frames of one series with `stack`, or if `output` names one file.
     """
-    is_export = is_flow(method) and names_an_export(output) and not output.is_dir()
+    method, last = recipe.steps[0].method, recipe.method
+    is_export = is_flow(last) and names_an_export(output) and not output.is_dir()
     names_one = is_export or names_an_image(output)
     if is_flow(method) and (stack or names_one):
         if len(inputs) > 1 and all(map(is_field_file, inputs)):
             # A shell sorts 10 before 2.
             first, *later = sorted(inputs, key=lambda path: natural_key(str(path)))
-            (item,) = plan_batch(method, [first], output, file_format=file_format)
+            (item,) = plan_batch(recipe, [first], output, file_format=file_format)
             return [replace(item, later=tuple(later))]
         stack = stack or all(path.is_dir() and holds_fields(path) for path in inputs)
     listed = (source for path in inputs for source in _expand(method, path, stack))
@@ -53,11 +61,11 @@ def plan_batch(
     if output.suffix.lower() in (".png", ".jpg", ".npy", ".h5", ".nii", ".csv", ".txt", ".vti") and not output.is_dir():
         raise ValueError(f"Results cannot be written as {output.suffix}: name a .ome.tif, a .ome.zarr or a folder.")
     # Results that an earlier run left among the inputs are not inputs.
-    endings = tuple(f"_{method.name}.{ending}" for ending in FORMATS)
+    endings = tuple(f"_{name}.{ending}" for name in step_names(recipe) for ending in FORMATS)
     fresh = [s for s in sources if not (s.name.endswith(endings) and s.parent.resolve() == output.resolve())]
     sources = fresh or sources
     return [
-        Item(source, output / f"{name}_{method.name}.{file_format or FORMATS[is_zarr(source)]}")
+        Item(source, output / f"{name}_{last.name}.{file_format or FORMATS[is_zarr(source)]}")
         for source, name in zip(sources, _distinct_names(sources), strict=True)
     ]
 

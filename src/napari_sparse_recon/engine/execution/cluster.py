@@ -1,139 +1,227 @@
-"""Solving pieces on a dask.distributed cluster.
+"""A dask.distributed cluster, kept fed with tasks while its workers come and go.
 
-The caller reads each piece and stores its result, so workers need neither Qt nor a shared file system.
+Only a bounded number are out at once, so neither this process nor the scheduler grows with the job. Which worker takes
+which, and takes over from one that has died, is left to dask.
 """
 
+import itertools
+import queue
 import sys
 import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from copy import copy
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-import numpy as np
+from ...numerics.parallel import checkpoint
+from .worker import Envelope, Worker, perform, piece_memory
 
-from ...core.method import Frame, Method, Plan, Step
-from ...numerics.parallel import checkpoint, working
-from ..planning.pieces import Placement
-from ..storage.store import Outcome
-from .blas import single_threaded_blas
-from .control import Stopped
-from .solve import solve
+Label = TypeVar("Label")
 
-Solved = tuple[dict[str, np.ndarray], Outcome]
-
-_CONNECT_SECONDS, _POLL_SECONDS, _REPORT_SECONDS = 5, 0.1, 0.5
-# Queued pieces keep workers busy while results travel, and make an adaptive cluster grow.
-_QUEUED = 4
-# dask pauses a worker at 80% of its memory limit.
-_USABLE_SHARE = 0.7
+_CONNECT_SECONDS, _POLL_SECONDS, _CENSUS_SECONDS = 5, 0.1, 0.5
+_REPORT_SECONDS, _REPORTS_PER_SECOND = 0.5, 50
+"""How often a task tells its progress, unless the whole cluster would then exceed the second figure."""
+_BACKLOG = 256
+"""Tasks that wait at the scheduler. An adaptive cluster grows by the work that it sees there."""
+_SPARE = 4
+"""The same where waiting tasks cost something. They keep workers busy while results travel."""
 _submitting = threading.Lock()
 
 
+class ClusterLostError(ConnectionError):
+    def __str__(self) -> str:
+        return "The connection to the cluster was lost, or the cluster cancelled the job."
+
+
+@dataclass(frozen=True, eq=False)
+class Task(Generic[Label]):
+    label: Label
+    call: Callable[[Worker], Any]
+    listener: Callable[[Any], None] | None = None
+    """Hears what the call gives to `Worker.report`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Done(Generic[Label]):
+    label: Label
+    value: Any = None
+    error: Exception | None = None
+
+    def result(self) -> Any:
+        if self.error:
+            raise self.error
+        return self.value
+
+
 class Cluster:
-    """One run's use of a client."""
+    """The use of a client by one run or batch. Several threads may `stream` at once."""
+
+    WAITING = "Waiting for a worker of the cluster…"
 
     def __init__(self, client: Any) -> None:
         self._client, self._topic = client, f"sparse-recon-{uuid.uuid4().hex}"
-        self._listeners: dict[str, Callable[[Sequence[float]], None]] = {}
-        workers = client.sync(client.scheduler.identity)["workers"].values()
-        self.slots: int = sum(worker["nthreads"] for worker in workers)
-        self.lanes = self.slots + max(_QUEUED, self.slots // 2)
-        """How many pieces to have out at once."""
-        limits = [worker["memory_limit"] / worker["nthreads"] for worker in workers if worker.get("memory_limit")]
-        self.piece_memory = int(_USABLE_SHARE * min(limits)) if limits else None
-        """The bytes that one piece may take on the smallest worker."""
+        self._numbers = itertools.count()
+        self._listeners: dict[int, Callable[[Any], None] | None] = {}
+        """One entry for each task that is out."""
+        self._next_census = 0.0
+        self.slots = 0
+        """The threads of all workers, as last counted."""
+        self.piece_memory: int | None = None
+        """The bytes that one task may take on the smallest worker."""
+        self._take_census()
         client.subscribe_topic(self._topic, self._hear)
 
-    def solve(
-        self,
-        method: Method,
-        frame: Frame,
-        plan: Plan,
-        placements: Mapping[str, Placement],
-        threads: int,
-        listener: Callable[[Sequence[float]], None],
-    ) -> Solved:
-        """Solve one piece on some worker. If that worker dies, the scheduler gives the piece to another."""
-        from distributed import KilledWorker
+    def wait_for_a_worker(self) -> None:
+        """Pieces are cut to fit the workers, so one must be there. A waiting task has an adaptive cluster start it."""
+        if not self.slots:
+            self.call("wait", _nothing)
+            self._next_census = 0.0
+            self._take_census()
 
-        key = f"{method.name}-{uuid.uuid4().hex}"
-        self._listeners[key] = listener
-        task = _Task(self._topic, key, threads, method, frame, plan, placements)
-        with _submitting, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # scattered data would die with its worker
-            future = self._client.submit(task, key=key)
-        done = threading.Event()
-        future.add_done_callback(lambda _: done.set())
+    def call(self, name: str, call: Callable[[Worker], Any]) -> Any:
+        (done,) = self.stream(name, iter([Task(None, call)]), 1)
+        return done.result()
+
+    def stream(
+        self, name: str, tasks: Iterator[Task[Label]], count: int, *, most: int | None = None
+    ) -> Generator[Done[Label], None, None]:
+        """Run the `count` tasks, each taken only when it is sent, and yield them as they end. Closing cancels the rest.
+
+        With `most`, no more than that are out, and only a few more than the workers can take.
+        """
+        group, out, ended = f"{name}-{uuid.uuid4().hex}", dict[int, Any](), queue.SimpleQueue[tuple[int, Done[Label]]]()
+        has_more, at_once = True, 1 if most else _BACKLOG // 4  # sending many at once is far cheaper
+
+        def room() -> int:
+            window = min(most, 2 * self.slots + _SPARE) if most else 2 * self.slots + _BACKLOG
+            return window - len(out) if has_more else 0
+
         try:
-            while not done.wait(_POLL_SECONDS) and self._client.status == "running":
+            while has_more or out:
                 checkpoint()
-            if future.status not in ("finished", "error", "lost"):
-                raise ConnectionError("The connection to the cluster was lost, or the cluster cancelled the job.")
-            return future.result()
-        except KilledWorker:
-            raise OSError(
-                "Every worker that took one piece died, probably for lack of memory: lower the memory budget."
-            ) from None
+                self._take_census()
+                if room() >= at_once:
+                    taken, has_more = _take(tasks, room())
+                    out |= self._submit(group, taken, count, ended.put)
+                for number, done in _drain(ended, _POLL_SECONDS if out and room() < at_once else 0):
+                    self._forget(number, out.pop(number))
+                    if isinstance(done.error, ClusterLostError):
+                        raise done.error
+                    yield done
         finally:
-            del self._listeners[key]
-            future.release()
+            for number, future in out.items():
+                self._forget(number, future)
 
     def close(self) -> None:
         with suppress(Exception):  # the connection may be gone
             self._client.unsubscribe_topic(self._topic)
 
+    def _take_census(self) -> None:
+        self._check_connected()
+        if time.monotonic() < self._next_census:
+            return
+        started = time.monotonic()
+        self._next_census = started + _CENSUS_SECONDS
+        with _reporting_loss():
+            slots = sum(self._client.nthreads().values())
+            if slots != self.slots:
+                workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
+                limits = (piece_memory(worker.get("memory_limit"), worker["nthreads"]) for worker in workers)
+                self.piece_memory = min(filter(None, limits), default=self.piece_memory)
+        self.slots = slots
+
+    def _submit(
+        self, group: str, tasks: list[Task[Label]], count: int, on_end: Callable[[tuple[int, Done[Label]]], None]
+    ) -> dict[int, Any]:
+        """Their futures, by number."""
+        if not tasks:
+            return {}
+        threads = max(1, self.slots // max(count, len(self._listeners) + len(tasks)))
+        seconds = max(_REPORT_SECONDS, self.slots / _REPORTS_PER_SECOND)
+        envelopes = [Envelope(task.call, (group, next(self._numbers)), self._topic, threads, seconds) for task in tasks]
+        self._listeners.update(
+            {envelope.key[1]: task.listener for envelope, task in zip(envelopes, tasks, strict=True)}
+        )
+        with _submitting, warnings.catch_warnings(), _reporting_loss():
+            warnings.filterwarnings("ignore", "Sending large graph")  # scattered data would die with its worker
+            futures = self._client.map(perform, envelopes, key=[envelope.key for envelope in envelopes])
+        for future, task in zip(futures, tasks, strict=True):
+            self._client.loop.add_callback(_fetch, future, task.label, on_end)
+        return {future.key[1]: future for future in futures}
+
+    def _forget(self, number: int, future: Any) -> None:
+        del self._listeners[number]
+        future.release()
+
+    def _check_connected(self) -> None:
+        if self._client.status != "running":
+            raise ClusterLostError
+
     def _hear(self, event: tuple[float, Mapping[str, Any]]) -> None:
-        if listener := self._listeners.get(event[1]["key"]):
-            listener(event[1]["changes"])
+        if listener := self._listeners.get(event[1]["number"]):
+            listener(event[1]["news"])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Task:
-    """What a worker runs. dask does not look inside it, so no argument can be mistaken for a key."""
-
-    topic: str
-    key: str
-    threads: int
-    method: Method
-    frame: Frame
-    plan: Plan
-    placements: Mapping[str, Placement]
-
-    def __call__(self) -> Solved | None:
-        from distributed import get_worker
-
-        worker, next_report = get_worker(), 0.0
-
-        def still_wanted() -> None:
-            # dask cannot interrupt a thread; it only marks the task, when its future is released or its client dies.
-            if getattr(worker.state.tasks.get(self.key), "state", "cancelled") == "cancelled":
-                raise Stopped
-
-        def report(_: Step, changes: Sequence[float]) -> None:
-            nonlocal next_report
-            if time.monotonic() >= next_report:
-                next_report = time.monotonic() + _REPORT_SECONDS
-                worker.log_event(self.topic, {"key": self.key, "changes": list(changes)})
-
-        with suppress(Stopped), single_threaded_blas(), working(min(self.threads, worker.state.nthreads), still_wanted):
-            return solve(self.method, _copy(self.frame), self.plan, self.placements, report)
-        return None
+def _nothing(_: Worker) -> None:
+    pass
 
 
-def _copy(frame: Frame) -> Frame:
-    """A method may overwrite its frame, which arrives read-only and is needed again if the task is retried."""
-    arrays = {name: array.copy() for name, array in frame.arrays.items()}
-    return replace(frame, data=frame.data.copy(), arrays=arrays, start=copy(frame.start))
+def _take(tasks: Iterator[Task[Label]], count: int) -> tuple[list[Task[Label]], bool]:
+    """Up to `count`, but fewer if they are slow to make; and whether there may be more."""
+    taken, deadline = [], time.monotonic() + _POLL_SECONDS
+    for task in tasks:
+        taken.append(task)
+        if len(taken) >= count or time.monotonic() > deadline:
+            return taken, True
+    return taken, False
+
+
+def _drain(ended: "queue.SimpleQueue[Label]", seconds: float) -> list[Label]:
+    """All that are there, after waiting for the first."""
+    found = []
+    with suppress(queue.Empty):
+        found.append(ended.get(timeout=seconds))
+        while True:
+            found.append(ended.get_nowait())
+    return found
+
+
+async def _fetch(future: Any, label: Label, on_end: Callable[[tuple[int, Done[Label]]], None]) -> None:
+    """On the client's own loop, because a result that dies with its worker keeps its fetch waiting for the repeat."""
+    from distributed import KilledWorker
+
+    try:
+        with _reporting_loss():
+            done = Done(label, await future)
+    except KilledWorker:
+        reason = "Every worker that took one piece died, probably for lack of memory: lower the memory budget."
+        done = Done(label, error=OSError(reason))
+    except Exception as error:
+        done = Done(label, error=error)
+    on_end((future.key[1], done))
 
 
 @contextmanager
-def connect(scheduler: str | None, *, or_active: bool) -> Iterator[Cluster | None]:
+def _reporting_loss() -> Iterator[None]:
+    from distributed import CancelledError
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except (CancelledError, ClosedClientError, CommClosedError):
+        raise ClusterLostError from None
+
+
+@contextmanager
+def connect(scheduler: str | Cluster | None, *, or_active: bool) -> Iterator[Cluster | None]:
     """The cluster at an address, else (if `or_active`) that of the active client, else None."""
+    if isinstance(scheduler, Cluster):
+        yield scheduler
+        return
     with ExitStack() as stack:
         client = stack.enter_context(_own_client(scheduler)) if scheduler else _active_client() if or_active else None
         cluster = Cluster(client) if client else None

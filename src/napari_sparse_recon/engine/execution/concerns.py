@@ -16,12 +16,16 @@ def gather(found: Iterable[tuple[Position, str]], frames: int) -> tuple[str, ...
     """
     kinds: dict[str, tuple[str, dict[str, None]]] = {}
     for position, sentence in found:
-        _, places = kinds.setdefault(FIGURE.sub("#", sentence), (sentence, {}))
+        _, places = kinds.setdefault(kind_of(sentence), (sentence, {}))
         places[" ".join(f"{axis}={index}" for axis, index in position.items())] = None
     return tuple(
         sentence if len(places) >= frames else f"{_where(list(places))}: {sentence}"
         for sentence, places in kinds.values()
     )
+
+
+def kind_of(sentence: str) -> str:
+    return FIGURE.sub("#", sentence)
 
 
 def _where(places: list[str]) -> str:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Progress:
+    stage: str = "Choosing settings from the data…"
+    """What is going on, unless it is the solving of pieces."""
     pieces: int = 0
     """How many there are; 0 until the automatic settings have been chosen."""
     finished: int = 0

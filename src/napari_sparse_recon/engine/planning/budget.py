@@ -5,37 +5,66 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import psutil
 from dask.utils import format_bytes, parse_bytes
 
 from ...core.method import Output, Plan
-from ...numerics.parallel import CORES
+from ...numerics.limits import memory_limit
+from .frames import sample_windows
 from .job import Job
-from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window
+from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window, whole_region
 
 VARIABLE = "SPARSE_RECON_MEMORY"
 # Less than this is a number of gigabytes that has lost its unit.
 _LEAST = 1025
 # Python, the libraries and the compiled kernels take about this much of a budget before any array does.
 _PROGRAM = 300 * 10**6
+# Other programs grow too, while a limit is ours alone and needs a margin only for the error of our estimates.
+_SHARE_OF_FREE, _SHARE_OF_LIMIT = 0.7, 0.9
+
+
+class ResultTooLargeError(ValueError):
+    """The job would fit if its result went to a file."""
+
+
+@dataclass(frozen=True)
+class Room:
+    budget: int
+    held: int
+    """The bytes of results that stay in memory."""
+    workers: int | None = None
+    """The bytes that a piece may take on the smallest worker of a cluster."""
+
+    @property
+    def free(self) -> int:
+        return _for_arrays(self.budget) - self.held
 
 
 @dataclass(frozen=True)
 class Tiling:
     tile: Mapping[str, int]
     halo: Mapping[str, int]
-    lanes: int
-    """How many pieces may be solved at once."""
+    solved_at_once: int
+    relayed_at_once: int
+    """How many pieces this machine has the memory to solve, or to have out on a cluster."""
 
 
 def memory_budget(memory: int | str | None = None) -> int:
-    """Bytes: `memory` (such as "1.5GB"), else the environment's, else most of what is free."""
+    """Bytes: what was asked for, else most of what is free. Neither exceeds a container's or a job's limit."""
+    allowed = memory_limit()
+    if (asked := asked_budget(memory)) is not None:
+        return min(asked, int(_SHARE_OF_LIMIT * allowed.total)) if allowed else asked
+    free = psutil.virtual_memory().available
+    return max(_LEAST, int(_SHARE_OF_FREE * (min(free, allowed.free) if allowed else free)))
+
+
+def asked_budget(memory: int | str | None) -> int | None:
+    """Bytes: `memory` (such as "1.5GB"), else the environment's."""
     if memory is None:
         if not os.environ.get(VARIABLE):
-            return int(0.7 * psutil.virtual_memory().available)
+            return None
         memory = os.environ[VARIABLE]
     try:
         budget = parse_bytes(memory) if re.search("[0-9]", str(memory)) else 0  # it would take "GB" for 1 GB
@@ -71,28 +100,32 @@ def _carried_bytes(job: Job, window: Spans) -> int:
     return math.prod(frame_shape(job, window)) * (job.data.dtype.itemsize + 4) + aligned + outputs
 
 
-def check_fits(job: Job, region: Spans, held: int, budget: int) -> None:
-    """Refuse, before anything is read, a job that no cutting can fit. `held` is the size of results kept in memory."""
-    if held >= _for_arrays(budget):
-        raise ValueError(
-            f"The result needs {format_bytes(held)}, over the memory budget of {format_bytes(budget)}: "
-            "send it to a file instead, with Batch, the command line or run_recipe(output=...)."
+def planning_bytes(job: Job) -> int:
+    """No more than solving the frame that the automatic settings are chosen from."""
+    return piece_bytes(job, sample_windows(job)[0], None)
+
+
+def least_pieces(job: Job, budget: int) -> int:
+    """Before there is a plan, and so without any overlap."""
+    tiles = math.ceil(piece_bytes(job, whole_region(job), None) / _for_arrays(budget))
+    return tiles * math.prod(job.sizes[axis] for axis in job.outer_axes)
+
+
+def check_fits(job: Job, region: Spans, room: Room) -> None:
+    """Refuse, before anything is read, a job that no cutting can fit."""
+    needed = 0 if job.method.is_local(job.settings) else piece_bytes(job, region, None)
+    if needed > _for_arrays(room.budget):
+        raise _too_large(job, needed + room.held, room.budget)
+    if needed >= room.free:
+        raise ResultTooLargeError(
+            f"The result needs {format_bytes(room.held)}, too much for the memory budget of "
+            f"{format_bytes(room.budget)}: send it to a file instead, with Batch, the command line or "
+            "run_recipe(output=...)."
         )
-    if not job.method.is_local(job.settings) and (needed := piece_bytes(job, region, None) + held) > _for_arrays(
-        budget
-    ):
-        raise _too_large(job, needed, budget)
 
 
 def choose_tiling(
-    job: Job,
-    region: Spans,
-    plans: Sequence[Plan],
-    held: int,
-    budget: int,
-    *,
-    tile: Mapping[str, int] | None = None,
-    cluster: Any = None,
+    job: Job, region: Spans, plans: Sequence[Plan], room: Room, tile: Mapping[str, int] | None = None
 ) -> Tiling:
     """Whole frames if one fits, and otherwise the largest tiles that do. A resumed run must keep its `tile`."""
     halos = [plan.halo or {} for plan in plans]
@@ -101,21 +134,18 @@ def choose_tiling(
     def needed(window: Spans) -> int:
         return max(piece_bytes(job, window, plan) for plan in plans)
 
-    free = room = _for_arrays(budget) - held
-    if cluster and cluster.piece_memory and cluster.piece_memory < free:
-        room, held, budget = _for_arrays(cluster.piece_memory), 0, cluster.piece_memory
-    tile = tile or choose_tile(job, region, halo, lambda window: needed(window) <= room)
+    tightest = Room(room.workers, 0) if room.workers and room.workers < room.free else room
+    tile = tile or choose_tile(job, region, halo, lambda window: needed(window) <= tightest.free)
     if tile is None:
-        raise _too_large(job, needed(region) + held, budget)
+        raise _too_large(job, needed(region) + tightest.held, tightest.budget)
     window = tile_window(job, region, tile, halo)
-    if needed(window) > room:
+    if needed(window) > tightest.free:
         raise ValueError(
             f"The unfinished run has pieces that need {format_bytes(needed(window))}, too much for the memory budget "
-            f"of {format_bytes(budget)}: raise the budget, or overwrite it to start afresh."
+            f"of {format_bytes(tightest.budget)}: raise the budget, or overwrite it to start afresh."
         )
-    if cluster:  # a piece that is out is also held in its serialised form
-        return Tiling(tile, halo, max(1, min(cluster.lanes, free // (2 * _carried_bytes(job, window)))))
-    return Tiling(tile, halo, min(CORES, free // needed(window)))
+    # A piece that is out is also held in its serialised form.
+    return Tiling(tile, halo, room.free // needed(window), max(1, room.free // (2 * _carried_bytes(job, window))))
 
 
 def _too_large(job: Job, needed: int, budget: int) -> ValueError:

@@ -77,10 +77,10 @@ def _positions(job: Job, channel: int, fractions: Iterable[float]) -> list[dict[
 
 def _sample(job: Job, position: Mapping[str, int]) -> Frame:
     checkpoint()
-    return max((read_frame(job, Piece(position, window, window)) for window in _sample_windows(job)), key=_spread)
+    return max((read_frame(job, Piece(position, window, window)) for window in sample_windows(job)), key=_spread)
 
 
-def _sample_windows(job: Job) -> list[dict[str, range]]:
+def sample_windows(job: Job) -> list[dict[str, range]]:
     """The whole frame or, if it is very large, three parts along its diagonal."""
     sizes = {axis: job.sizes[axis] for axis in job.layout.frame}
     if math.prod(sizes.values()) <= _SAMPLE_SIZE or not job.method.is_local(job.settings):

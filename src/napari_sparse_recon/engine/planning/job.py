@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 from ...core.axes import check_axes
@@ -26,6 +27,10 @@ class Job:
     """`settings` with what `Method.settle` chose."""
     from_file: Collection[str] = ()
     """The settings that the input's file supplied, and that another file may supply otherwise."""
+    history: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """If the input is itself a result, the keys by which a recipe tells the steps before this one."""
+    files: tuple[Path, ...] = field(default=(), repr=False)
+    """Those that `data` is read from, if that is known."""
 
     @classmethod
     def create(cls, method: Method, data: Any, options: Mapping[str, Any], axes: str | None = None) -> Self:

@@ -1,8 +1,7 @@
 """Cutting a job into frames and tiles, and finding where each one's result belongs."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,11 +21,6 @@ class Piece:
     """The part of the frame that it is responsible for."""
     window: Spans
     """The part that it reads: the core and its overlap."""
-
-    def contains(self, point: Mapping[str, int]) -> bool:
-        return all(point.get(axis, index) == index for axis, index in self.position.items()) and all(
-            point[axis] in span for axis, span in self.core.items() if axis in point
-        )
 
 
 @dataclass(frozen=True)
@@ -97,19 +91,6 @@ def _share(size: int, count: int) -> int:
     """A multiple of 4 unless it is small, so that a method's coarse maps fall on the same pixels as in the whole."""
     share = math.ceil(size / count)
     return min(size, share if share < 32 else -(-share // 4) * 4)
-
-
-def cut(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> Iterator[Piece]:
-    """The pieces that cover `region`, frame after frame."""
-    strips = [
-        [region[axis][start : start + size] for start in range(0, len(region[axis]), size)]
-        for axis, size in tile.items()
-    ]
-    cores = [dict(zip(tile, spans, strict=True)) for spans in itertools.product(*strips)]
-    windows = [widen(job, core, halo) for core in cores]
-    for indices in itertools.product(*(region[axis] for axis in job.outer_axes)):
-        position = dict(zip(job.outer_axes, indices, strict=True))
-        yield from (Piece(position, core, window) for core, window in zip(cores, windows, strict=True))
 
 
 def output_spans(job: Job, name: str, region: Spans) -> dict[str, range]:

@@ -3,21 +3,41 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from dask.base import is_dask_collection
 
 from ...core.method import Method
 from ...core.result import Result
 from ...io.flow.field import FlowField
 from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
+from ...io.parts import source_of
 from ...io.stored import StoredImage, stored_image
 from ..planning.job import Job
 from .fingerprint import of_array, of_files
 from .recipe import Recipe
 
 _FLOW_METHOD = "denoise_flow"
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What is known of a result from its input, its recipe and the steps before it."""
+
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def about(cls, image: StoredImage) -> Self:
+        return cls(image.notes, tuple(f"About the input: {warning}" for warning in image.warnings))
+
+    def __add__(self, other: "Remarks") -> "Remarks":
+        return Remarks(self.notes + other.notes, self.warnings + other.warnings)
+
+    def added_to(self, result: Result) -> Result:
+        return replace(result, notes=self.notes + result.notes, warnings=self.warnings + result.warnings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +48,19 @@ class Input:
     untouched: bool = False
     """It comes straight from its files, so they can stand for it."""
     flow: FlowField | None = None
+    history: Mapping[str, Any] = field(default_factory=dict)
+    """`Job.history`, if it is the result of a recipe's earlier steps."""
+    remarks: Remarks | None = None
+    """Those of the earlier steps, which take the place of the image's own."""
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Those that its pixels come from, unless these may have been changed since."""
+        return self.image.files if self.untouched or source_of(self.image.data) is not None else ()
+
+    @property
+    def stays_on_disk(self) -> bool:
+        return bool(self.files) and is_dask_collection(self.image.data)
 
     def fingerprint(self) -> str:
         return of_files(self.image.files) if self.untouched else of_array(self.image.data)
@@ -122,17 +155,6 @@ def _channels(image: StoredImage) -> list[Any]:
     return [image.data[(*before, channel)] for channel in range(image.calibration.sizes["C"])]
 
 
-@dataclass(frozen=True)
-class Remarks:
-    """What is known of a result from its input and its recipe alone."""
-
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-    def added_to(self, result: Result) -> Result:
-        return replace(result, notes=self.notes + result.notes, warnings=self.warnings + result.warnings)
-
-
 def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job, Remarks]:
     """The job, and remarks on the file and on where it and the recipe disagree.
 
@@ -142,15 +164,19 @@ def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job
     method, image = recipe.method, source.image
     if absent := [name for name in recipe.omitted if name not in recipe.options and name not in source.options]:
         raise ValueError(f"The recipe's {absent[0]} was too large to include, so it must be given with the input.")
-    notes, warnings = list(image.notes), [f"About the input: {warning}" for warning in image.warnings]
+    notes, warnings = [], []
     if axes is None:
         axes = _axes(recipe, image)
         if image.axes_recorded and recipe.axes and len(recipe.axes) == len(axes) and set(recipe.axes) != set(axes):
             notes.append(f"axes {axes} as the file records, not the recipe's {recipe.axes}")
-    recorded = method.calibrate(image.with_axes(axes).calibration) | dict(source.options)
+    calibration = image.with_axes(axes).calibration
+    inherited = method.inherit(image.recipe or {}, calibration)
+    if not source.history:  # a recipe of one step inherits only what it did when it was made
+        inherited = {name: value for name, value in inherited.items() if name in recipe.fallbacks}
+    recorded = method.calibrate(calibration) | inherited | dict(source.options)
     supplied = {**recipe.fallbacks, **recorded}
     job = Job.create(method, image.data, supplied | dict(recipe.options), axes)
-    job = replace(job, from_file=supplied.keys() - recipe.options.keys())
+    job = replace(job, from_file=supplied.keys() - recipe.options.keys(), history=source.history, files=source.files)
     if lacking := [name for name in recipe.fallbacks if name in job.from_file and name not in recorded]:
         notes.append(f"the input does not record {', '.join(lacking)}, so the recipe's first file stands in")
     for name, value in recorded.items():
@@ -162,7 +188,7 @@ def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job
                 f"The {name} that was asked for differs from the file's{figures}: leave it out, unless the file is "
                 "wrong."
             )
-    return job, Remarks(tuple(notes), tuple(warnings))
+    return job, (source.remarks or Remarks.about(image)) + Remarks(tuple(notes), tuple(warnings))
 
 
 def _differ(asked: Any, recorded: Any) -> bool:

@@ -1,51 +1,63 @@
 """Recipes: everything but the input that a result came from, as versioned JSON-ready data."""
 
-import base64
-import math
-import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from ...core.method import Method
 from ...core.settings import Settings
-from ...io.parts import materialize
 from ...methods import find_method
 from ..planning.job import Job
+from .arrays import StoredArray, decode, encode
 
-FORMAT, VERSION = "napari-sparse-recon recipe", 1
-LARGEST_ARRAY = 64 * 2**20
-"""Bytes. A larger array input is left out, and must be supplied when the recipe is run."""
+FORMAT, VERSION = "napari-sparse-recon recipe", 2
+"""A recipe of one step is still written as version 1, which every release reads."""
 
 
-class _Array(BaseModel):
+class Takes(BaseModel):
+    """The part of the result before it that a step works on."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    array: str = "data"
+    """Or the name of an extra."""
+    channel: NonNegativeInt | None = None
+
+
+class _Step(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    dtype: Literal["|b1", "|u1", "<u2", "<f4"]
-    shape: list[NonNegativeInt]
-    zlib_base64: str | None
-
-
-class _Document(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    format: str
-    version: Literal[1]
     function: str
     axes: str | None = None
     settings: dict[str, Any] = {}
     automatic: list[str] = []
     from_file: dict[str, Any] = {}
     channels: list[dict[str, Any]] = []
-    arrays: dict[str, _Array | list[_Array]] = {}
+    arrays: dict[str, StoredArray | list[StoredArray]] = {}
+
+
+class _Version1(_Step):
+    format: str
+    version: Literal[1]
+
+
+class _LinkedStep(_Step):
+    takes: Takes = Takes()
+
+
+class _Version2(_LinkedStep):
+    """The last step, as in version 1, with those that come before it."""
+
+    format: str
+    version: Literal[2]
+    before: list[_LinkedStep] = []
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A recipe that has been read and checked."""
+    """A recipe that has been read and checked: its last step, and through `earlier` all the others."""
 
     method: Method
     axes: str | None
@@ -55,9 +67,22 @@ class Recipe:
     """Array inputs that were too large to include."""
     fallbacks: Mapping[str, Any] = field(default_factory=dict)
     """Settings that came from the first file, for an input that does not record its own."""
+    earlier: "Recipe | None" = None
+    takes: Takes = Takes()
+
+    @property
+    def steps(self) -> tuple["Recipe", ...]:
+        """In the order in which they run."""
+        return (*self.earlier.steps, self) if self.earlier else (self,)
+
+    @property
+    def title(self) -> str:
+        return " → ".join(step.method.title for step in self.steps)
 
     def check_values(self) -> None:
         """Refuse a setting that is wrong in itself. Whether the settings are complete depends on the input."""
+        if self.earlier:
+            self.earlier.check_values()
         model = self.method.settings
         try:
             given = {**self.fallbacks, **self.options}
@@ -80,7 +105,8 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
     from_file = {name: value for name, value in asked.items() if name in job.from_file and value is not None}
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if job.history else 1,
+        **job.history,
         "function": job.method.name,
         "axes": job.axes,
         "settings": asked | {name: channels[0][name] for name in automatic},
@@ -88,10 +114,19 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
         **({"from_file": from_file} if from_file else {}),
         "channels": [{name: channel[name] for name in automatic} for channel in channels] if automatic else [],
         "arrays": {
-            name: [_encode(entry) for entry in array] if isinstance(array, tuple) else _encode(array)
+            name: [encode(entry) for entry in array] if isinstance(array, tuple) else encode(array)
             for name, array in job.arrays.items()
         },
     }
+
+
+def history_of(earlier: Mapping[str, Any] | None, takes: Takes) -> dict[str, Any]:
+    """`Job.history`, for an input that is part of a result with the recipe `earlier`."""
+    if not earlier:
+        return {}
+    last = {key: value for key, value in earlier.items() if key not in ("format", "version", "before")}
+    part = takes.model_dump(exclude_defaults=True)
+    return {"before": [*earlier.get("before", ()), last]} | ({"takes": part} if part else {})
 
 
 def parse_recipe(recipe: Any) -> Recipe:
@@ -101,11 +136,23 @@ def parse_recipe(recipe: Any) -> Recipe:
     if isinstance(recipe.get("version"), int) and recipe["version"] > VERSION:
         raise ValueError(f"This recipe has version {recipe['version']}: update napari-sparse-recon to read it.")
     try:
-        document = _Document.model_validate(recipe)
+        model: type[_Version1 | _Version2] = _Version2 if recipe.get("version") == 2 else _Version1
+        document = model.model_validate(recipe)
     except ValidationError as error:
         fault = error.errors()[0]
         problem = "is unknown" if fault["type"] == "extra_forbidden" else f"is wrong: {fault['msg'].lower()}"
-        raise ValueError(f"The recipe's key {fault['loc'][0]!r} {problem}.") from None
+        key = fault["loc"][2] if fault["loc"][0] == "before" and len(fault["loc"]) > 2 else fault["loc"][0]
+        raise ValueError(f"The recipe's key {key!r} {problem}.") from None
+    if isinstance(document, _Version1):
+        return _parse_step(document)
+    first, *later = [*document.before, document]
+    parsed = _parse_step(first)
+    for step in later:
+        parsed = replace(_parse_step(step), earlier=parsed, takes=step.takes)
+    return parsed
+
+
+def _parse_step(document: _Step) -> Recipe:
     method = find_method(document.function)
     known = {"settings": method.settings.model_fields, "arrays": [spec.name for spec in method.array_inputs]}
     for section, names in known.items():
@@ -125,7 +172,7 @@ def parse_recipe(recipe: Any) -> Recipe:
         if any(entry.zlib_base64 is None for entry in entries):
             omitted.append(name)
         else:
-            decoded = [_decode(entry, name) for entry in entries]
+            decoded = [decode(entry, name) for entry in entries]
             options[name] = decoded if isinstance(stored, list) else decoded[0]
     return Recipe(method, document.axes, options, tuple(omitted), fallbacks)
 
@@ -135,21 +182,3 @@ def _automatic_value(method: Method, name: str) -> str | None:
     if declared.default in (None, "auto"):
         return declared.default
     return None if type(None) in get_args(declared.annotation) else "auto"
-
-
-def _encode(array: Any) -> dict[str, Any]:
-    # Methods see float32, so anything wider is narrowed with no loss.
-    dtype = array.dtype.newbyteorder("<").str
-    dtype = dtype if dtype in ("|b1", "|u1", "<u2") else "<f4"
-    packed = None
-    if math.prod(array.shape) * np.dtype(dtype).itemsize <= LARGEST_ARRAY:
-        packed = base64.b64encode(zlib.compress(materialize(array).astype(dtype).tobytes(), 1)).decode()
-    return {"dtype": dtype, "shape": list(array.shape), "zlib_base64": packed}
-
-
-def _decode(stored: _Array, name: str) -> np.ndarray:
-    try:
-        content = zlib.decompressobj().decompress(base64.b64decode(stored.zlib_base64 or ""), LARGEST_ARRAY)
-        return np.frombuffer(content, stored.dtype).reshape(stored.shape)
-    except (ValueError, zlib.error):
-        raise ValueError(f"The recipe's array {name!r} is damaged.") from None

@@ -1,15 +1,14 @@
 """Results that stream to disk, so that a run needs little memory and can be resumed.
 
-Beside the output, a hidden work folder holds the arrays, a record of what they are made from, and a journal with a
-line for each finished piece. Nothing in it opens as an image, and the output appears only when all is done.
+Beside the output, a hidden work folder holds the arrays, a record of what they are made from, and a journal of
+the finished pieces. Nothing in it opens as an image, and the output appears only when all is done.
 """
 
 import json
 import shutil
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +19,20 @@ from dask.utils import format_bytes
 from ... import __version__
 from ...core.method import Output
 from ...io.arrangement import Arrangement
-from ...io.atomic import atomic_path, publish, remove, writing
+from ...io.atomic import atomic_path, flush_to_disk, publish, remove, writing
 from ...io.stored import StoredImage
-from ...io.write_tiff import write_tiff
-from ...io.write_zarr import ZarrPart, write_zarr
+from ...io.write_zarr import ZarrPart
 from ...io.writers import names_a_zarr
 from ..planning.budget import output_bytes
 from ..planning.pieces import Placement
+from .assembly import Assembly
+from .chunks import Chunks
+from .journal import Journal
 from .store import Outcome
+
+
+class CannotResumeError(ValueError):
+    """There is an unfinished result of this name, from something else."""
 
 
 @dataclass(frozen=True)
@@ -55,122 +60,140 @@ def unfinished_record(output: Path) -> dict[str, Any]:
     return {}
 
 
+def discard_unfinished(output: Path) -> None:
+    _lock(output).release()
+    remove(_work_folder(output))
+
+
+def tidy(output: Path, origin: Origin) -> None:
+    """Remove the work folder of a run that was killed just after it had finished."""
+    earlier = unfinished_record(output)
+    if not (earlier and origin.changes_from(earlier)):
+        remove(_work_folder(output))
+
+
+def _lock(output: Path) -> Any:
+    with writing(output):
+        _work_folder(output).mkdir(parents=True, exist_ok=True)
+        lock = locket.lock_file(_work_folder(output).absolute() / "lock", timeout=0)
+        try:
+            lock.acquire()
+        except locket.LockError:
+            raise OSError(f"{output} is being written by another run.") from None
+    return lock
+
+
 class DiskStore:
     in_memory = False
 
-    def __init__(self, output: Path, origin: Origin, *, overwrite: bool) -> None:
+    def __init__(self, output: Path, *, overwrite: bool, dtype: str = "float32") -> None:
+        self.output, self.overwrite, self._dtype = output, overwrite, dtype
+        self._origin: dict[str, str] = {}
         self.arrays: dict[str, Any] = {}
         self.tile: Mapping[str, int] | None = None
-        self._output, self._overwrite, self._zarr = output, overwrite, names_a_zarr(output)
-        self._origin = origin
-        self._folder = _work_folder(output)
-        self._image, self._journal = self._folder / "image", self._folder / "journal.jsonl"
-        self._parts: dict[str, ZarrPart] = {}
-        self._lock = threading.Lock()
+        self.folder = _work_folder(output).absolute()
+        self.journal, self.chunks = Journal(self.folder / "journal.jsonl"), Chunks(output, {})
+        self._image = self.folder / "image"
+        is_kept_in_place = names_a_zarr(output) and dtype == "float32"
+        self._assembled = self._image if is_kept_in_place else self.folder / "assembling"
 
     @contextmanager
-    def claimed(self, outputs: Mapping[str, Output]) -> Iterator[None]:
+    def claimed(self, outputs: Mapping[str, Output], origin: Origin) -> Iterator[None]:
         """Hold the work folder against other runs. It is kept afterwards only if it has pieces to resume from."""
-        with writing(self._output):
-            self._folder.mkdir(parents=True, exist_ok=True)
-            lock = locket.lock_file(self._folder / "lock", timeout=0)
-            try:
-                lock.acquire()
-            except locket.LockError:
-                raise OSError(f"{self._output} is being written by another run.") from None
+        lock = _lock(self.output)
         try:
-            self._check_resumable()
+            self._origin = asdict(origin)
+            self._check_resumable(origin)
             if self.tile is None:
                 self._check_room(outputs)
             yield
         finally:
-            worth_keeping = self._journal.is_file() and self._journal.stat().st_size > 0 and self._image.is_dir()
+            worth_keeping = self.journal.has_entries and self._image.is_dir()
+            for leftover in (self.folder / "assembling", *self.folder.glob("*.brief")):
+                remove(leftover)
             lock.release()
             if not worth_keeping:
-                remove(self._folder)
+                remove(self.folder)
 
     def open(
         self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
-    ) -> Mapping[int, Outcome]:
-        names = sorted(outputs, key=lambda name: name != "data")
-        with writing(self._output):
-            for index, name in enumerate(names):
-                output = outputs[name]
-                self._parts[name] = part = ZarrPart(self._image, index, name, Arrangement(output.axes, output.shape))
-                if self.tile is None:
-                    part.create(output.dtype, chunks[name])
-                else:
-                    part.reopen()
-                self.arrays[name] = part.lazy()
-            if self.tile is None:
-                with atomic_path(self._folder / "run.json", overwrite=True) as partial:
-                    partial.write_text(json.dumps(asdict(self._origin) | {"tile": dict(tile)}))
-            return self._finished_pieces()
+    ) -> None:
+        parts = self._parts_in(self._image, outputs)
+        with writing(self.output):
+            if self.tile is None or not _reopen(parts):
+                self._clear()
+                for name, part in parts.items():
+                    part.create(outputs[name].dtype, chunks[name])
+                flush_to_disk(self._image)
+                with atomic_path(self.folder / "run.json", overwrite=True) as partial:
+                    partial.write_text(json.dumps(self._origin | {"tile": dict(tile)}))
+        self.chunks, self.arrays = Chunks(self.output, parts), {name: part.lazy() for name, part in parts.items()}
+
+    def shown(self) -> dict[str, Any]:
+        return dict(self.arrays)
 
     def write(
         self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None
     ) -> None:
-        if outcome is None:
-            return
-        with self._lock, writing(self._output):
-            for name, block in blocks.items():
-                self._parts[name].write(placements[name].target, block)
-            with self._journal.open("a", encoding="ascii") as journal:
-                journal.write(json.dumps([index, *astuple(outcome)]) + "\n")
+        if outcome is not None:
+            self.record(index, self.chunks.write(blocks, placements, flush=False), outcome)
 
-    def finish(self, image: StoredImage) -> None:
-        """Make the output of `image`, whose arrays are this store's and perhaps some more extras."""
-        with writing(self._output):
-            if self._zarr:
-                for leftover in self._image.rglob("*.partial"):  # chunks that a killed run was writing
-                    remove(leftover)
-                write_zarr(self._image, image, present=list(self._parts))
-                publish(self._image, self._output, overwrite=self._overwrite)
-            else:
-                partial = self._folder / "assembling"
-                try:
-                    write_tiff(partial, image)
-                    publish(partial, self._output, overwrite=self._overwrite)
-                finally:
-                    remove(partial)
-            self._journal.unlink()
+    def record(self, index: int, checksum: int, outcome: Outcome) -> None:
+        """Enter a piece that is in its `chunks`."""
+        with writing(self.output):
+            self.journal.add(index, checksum, outcome)
 
-    def tidy(self) -> None:
-        """Remove the work folder of a run that was killed just after it had finished."""
-        earlier = unfinished_record(self._output)
-        if not (earlier and self._origin.changes_from(earlier)):
-            remove(self._folder)
+    def assembly(self, image: StoredImage) -> Assembly:
+        present = tuple(self.chunks.parts) if self._assembled == self._image else ()
+        return Assembly(image, self.output, self._assembled, present, self._dtype)
 
-    def _check_resumable(self) -> None:
-        earlier = unfinished_record(self._output)
-        changed = self._origin.changes_from(earlier)
+    def publish(self) -> None:
+        """Move what has been assembled into place."""
+        with writing(self.output):
+            publish(self._assembled, self.output, overwrite=self.overwrite, is_flushed=True)
+            self.journal.path.unlink()
+
+    def _check_resumable(self, origin: Origin) -> None:
+        earlier = unfinished_record(self.output)
+        changed = origin.changes_from(earlier)
         if not changed:
             self.tile = earlier["tile"]
             return
-        if earlier and self._journal.is_file() and not self._overwrite:
-            raise ValueError(
-                f"The {changed[0]} has changed since {self._output.name} was begun, so it cannot be resumed: "
+        if earlier and self.journal.path.is_file() and not self.overwrite:
+            raise CannotResumeError(
+                f"The {changed[0]} has changed since {self.output.name} was begun, so it cannot be resumed: "
                 "overwrite it to start afresh."
             )
-        for stale in (self._folder / "run.json", self._journal, self._image):
-            remove(stale)
+        self._clear()
 
     def _check_room(self, outputs: Mapping[str, Output]) -> None:
-        # Labels compress to almost nothing, and a TIFF is assembled from a Zarr.
+        # Labels compress to almost nothing, and a TIFF or a 16-bit file is assembled from a Zarr.
         floats = output_bytes({name: output for name, output in outputs.items() if np.dtype(output.dtype).kind == "f"})
-        needed, free = floats + (0 if self._zarr else output_bytes(outputs)), shutil.disk_usage(self._folder).free
+        needed, free = (
+            floats + (0 if self._assembled == self._image else output_bytes(outputs)),
+            shutil.disk_usage(self.folder).free,
+        )
         if needed > free:
-            raise OSError(f"{self._output} needs {format_bytes(needed)} of disk, and {format_bytes(free)} is free.")
+            raise OSError(f"{self.output} needs {format_bytes(needed)} of disk, and {format_bytes(free)} is free.")
 
-    def _finished_pieces(self) -> dict[int, Outcome]:
-        """Read the journal, and cut off a line that was being written when the run ended."""
-        finished, length = {}, 0
-        if self._journal.is_file():
-            with self._journal.open("rb+") as journal:
-                with suppress(ValueError, TypeError):
-                    for line in journal:
-                        index, changes, converged, notes, warnings = json.loads(line if line.endswith(b"\n") else b"")
-                        finished[index] = Outcome(tuple(changes), converged, tuple(notes), tuple(warnings))
-                        length += len(line)
-                journal.truncate(length)
-        return finished
+    def _clear(self) -> None:
+        for stale in (self.folder / "run.json", self.journal.path, self._image):
+            remove(stale)
+
+    @staticmethod
+    def _parts_in(folder: Path, outputs: Mapping[str, Output]) -> dict[str, ZarrPart]:
+        names = sorted(outputs, key=lambda name: name != "data")
+        return {
+            name: ZarrPart(folder, index, name, Arrangement(outputs[name].axes, outputs[name].shape))
+            for index, name in enumerate(names)
+        }
+
+
+def _reopen(parts: Mapping[str, ZarrPart]) -> bool:
+    """False if their description has been lost."""
+    try:
+        for part in parts.values():
+            part.reopen()
+    except (FileNotFoundError, ValueError):
+        return False
+    return True

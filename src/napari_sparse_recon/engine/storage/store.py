@@ -21,7 +21,7 @@ class Outcome:
 
 
 class Store(Protocol):
-    """Pieces are numbered in the order of `pieces.cut`. Several threads may write different pieces at once."""
+    """Pieces are numbered in the order of `Grid`. Several threads may write different pieces at once."""
 
     arrays: dict[str, Any]
     in_memory: bool
@@ -31,8 +31,11 @@ class Store(Protocol):
 
     def open(
         self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
-    ) -> Mapping[int, Outcome]:
-        """Make room for the outputs, of which a piece fills one chunk. Returns the pieces that are already done."""
+    ) -> None:
+        """Make room for the outputs, of which a piece fills whole `chunks`."""
+
+    def shown(self) -> dict[str, Any]:
+        """The outputs as they stand, for a viewer."""
 
     def write(
         self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None
@@ -53,13 +56,15 @@ class MemoryStore:
 
     def open(
         self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
-    ) -> Mapping[int, Outcome]:
+    ) -> None:
         arrays: dict[str, Any] = {name: np.zeros(output.shape, output.dtype) for name, output in outputs.items()}
         for array in arrays.values():
             if self._unsolved and array.dtype.kind == "f":
                 array.fill(self._unsolved)
         self.arrays = arrays
-        return {}
+
+    def shown(self) -> dict[str, Any]:
+        return dict(self.arrays)
 
     def write(
         self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None

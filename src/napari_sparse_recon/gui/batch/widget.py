@@ -19,14 +19,17 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from ...engine.batches.batch import Batch, Report, explain
-from ...engine.batches.file_run import Request
-from ...engine.batches.items import plan_batch
+from ...engine.batches.batch import Batch
+from ...engine.batches.items import JOINT_TABLE, plan_batch
+from ...engine.batches.report import Report, explain
+from ...engine.batches.request import Request
 from ...engine.execution.background import Background
 from ...engine.recipes.recipe import Recipe, parse_recipe
 from ...engine.recipes.recipe_file import read_recipe
+from ...engine.recipes.steps import linked
 from ...io.listing import is_zarr
 from ..controls.buttons import button, row_of
+from ..controls.paths import PathField
 from ..controls.section import Section
 from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
 from ..layers.reader import read_layers
@@ -39,25 +42,12 @@ from ..shell.live_run import stop_with
 from ..shell.run_panel import duration, time_left
 
 _POLL_MS = 100
-_FORMATS = {"OME-TIFF": "ome.tif", "OME-Zarr": "ome.zarr"}
-
-
-class PathField(QWidget):
-    """A path to type, and a button to browse for it."""
-
-    def __init__(self, placeholder: str, browse: Callable[[str], str]) -> None:
-        super().__init__()
-        self.line, self.browse = QLineEdit(placeholderText=placeholder), button("…", "Browse.")
-        self.browse.setFixedWidth(30)
-        self.browse.clicked.connect(lambda: self.line.setText(browse(self.line.text()) or self.line.text()))
-        layout = row_of(self.line, self.browse)
-        layout.setContentsMargins(0, 0, 0, 0)
-        self.setLayout(layout)
-
-    @property
-    def path(self) -> Path | None:
-        text = self.line.text().strip().strip('"')  # Windows copies a path with quotes
-        return Path(text).expanduser() if text else None
+_FORMATS = {
+    "OME-TIFF": ("ome.tif", "float32"),
+    "OME-TIFF, 16-bit": ("ome.tif", "uint16"),
+    "OME-Zarr": ("ome.zarr", "float32"),
+    "OME-Zarr, 16-bit": ("ome.zarr", "uint16"),
+}
 
 
 class BatchWidget(DockWidget):
@@ -73,6 +63,9 @@ class BatchWidget(DockWidget):
         self._activity = Activity(self, lambda: self.batch.fraction if self.batch and self.running else None)
         self._build_form()
         self._build_footer()
+        self.recipe.line.textChanged.connect(self._list_steps)
+        self.viewer.layers.selection.events.changed.connect(self._list_steps)
+        self._list_steps()
 
     @property
     def running(self) -> bool:
@@ -85,10 +78,12 @@ class BatchWidget(DockWidget):
         self._given = parse_recipe(recipe)
         self.recipe.line.clear()
         self.recipe.line.setPlaceholderText(f"as in {self._given.method.title}")
+        self._list_steps()
         if folder and not self.source.path:
             self.source.line.setText(str(folder))
 
     def start(self) -> None:
+        self._list_steps()
         try:
             self.batch = batch = self._plan()
         except Exception as error:
@@ -117,7 +112,8 @@ class BatchWidget(DockWidget):
         )
         self.source = PathField("needed", folder("Input folder"))
         self.output = PathField("results, inside the input", folder("Output folder"))
-        self.format = QComboBox()
+        self.steps, self.format = QComboBox(), QComboBox()
+        self.steps.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.format.addItems(_FORMATS)
         self.stack, self.overwrite = QCheckBox(), QCheckBox()
         self.axes = QLineEdit(placeholderText="from each file")
@@ -130,9 +126,10 @@ class BatchWidget(DockWidget):
                 self.recipe,
                 "A recipe or an earlier result. If blank, what a widget sent, or the selected result's.",
             ),
+            ("Steps", self.steps, "All that led to the result, or the later ones for files that have had the first."),
             ("Input folder", self.source, "Each image in it is processed. Subfolders are not."),
             ("Output folder", self.output, "Where the results go. Run again to resume a batch that was stopped."),
-            ("Format", self.format, "OME-Zarr suits very large results, and needs half the free disk."),
+            ("Format", self.format, "OME-Zarr suits very large results. 16-bit files are half the size."),
         )
         more = _rows(
             ("One stack", self.stack, "The folder's numbered images are the planes of a single input."),
@@ -166,15 +163,23 @@ class BatchWidget(DockWidget):
         recipe, source = self._chosen_recipe(), self.source.path
         if source is None or not source.exists():
             raise ValueError("Choose an input folder." if source is None else f"{source} does not exist.")
-        items = plan_batch(
-            recipe.method,
-            [source],
-            self.output.path or _default_output(source),
-            stack=self.stack.isChecked(),
-            file_format=_FORMATS[self.format.currentText()],
-        )
+        recipe = linked(recipe.steps[self.steps.currentIndex() :])
+        output, (file_format, dtype) = self.output.path or _default_output(source), _FORMATS[self.format.currentText()]
+        items = plan_batch(recipe, [source], output, stack=self.stack.isChecked(), file_format=file_format)
         axes, memory, scheduler = (line.text().strip() or None for line in (self.axes, self.memory, self.scheduler))
-        return Batch(Request(recipe, axes, None, memory, scheduler, self.overwrite.isChecked()), items)
+        request = Request(recipe, axes, None, memory, scheduler, self.overwrite.isChecked(), dtype)
+        return Batch(request, items, None if items[0].output == output else output / JOINT_TABLE)
+
+    def _list_steps(self, _event: Any = None) -> None:
+        try:
+            steps = self._chosen_recipe().steps
+        except (OSError, ValueError):
+            steps = ()
+        titles = [linked(steps[first:]).title for first in range(len(steps))]
+        if not self.running and titles != [self.steps.itemText(index) for index in range(self.steps.count())]:
+            self.steps.clear()
+            self.steps.addItems(titles)
+            self.steps.setEnabled(len(titles) > 1)
 
     def _chosen_recipe(self) -> Recipe:
         if path := self.recipe.path:
@@ -208,7 +213,7 @@ class BatchWidget(DockWidget):
             self._tell_ending(batch, self._work.error)
         elif item := batch.current:
             self.bar.setFormat(time_left(seconds, fraction))
-            self.status.tell(f"{batch.request.recipe.method.title} of {item.source.name}…")
+            self.status.tell(f"{batch.request.recipe.title} of {item.source.name}…\n{batch.stage}")
 
     def _tell_ending(self, batch: Batch, error: Exception | None) -> None:
         if error:
@@ -220,6 +225,7 @@ class BatchWidget(DockWidget):
             sentences = (
                 batch.summary(),
                 batch.summary_of_warnings(),
+                batch.summary_of_table(),
                 "Double-click a result to open it." * some_written,
             )
             self.status.tell(" ".join(filter(None, sentences)), error=not some_written)

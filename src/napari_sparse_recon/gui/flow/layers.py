@@ -28,6 +28,7 @@ class FlowLayers(LiveLayers):
         "replaced": "replaced vectors",
     }
     signed = _SIGNED
+    needs_memory = True
     splits_channels = False
 
     def __init__(self, viewer: Any, source: Source, run: Run, role: Role) -> None:

@@ -10,7 +10,7 @@ _SHARED_GROUPS = {
     INPUT: ("axes",),
     SMOOTHING: ("weight", "degree", "operator", "form", "corner"),
     EXTRA_LAYERS: ("residual",),
-    SOLVER: ("max_iter", "tol", "boundary", "scheduler"),
+    SOLVER: ("max_iter", "tol", "boundary", "scheduler", "output"),
 }
 _SHARED_CHOICES: Mapping[str, Mapping[Any, str]] = {
     "method": {

@@ -1,8 +1,9 @@
 """Results and the layers that they were made from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ...engine.recipes.recipe import Takes, history_of
 from .record import record_of
 
 
@@ -17,6 +18,22 @@ def function_of(layer: Any) -> str:
     """The name of the method that made it, here or in an earlier run."""
     record = record_of(layer)
     return (record.function or (record.recipe or {}).get("function", "")) if record else ""
+
+
+def channel_behind(layer: Any) -> int | None:
+    """The channel of the opened image that a layer shows, or was made from."""
+    record = record_of(layer)
+    if record and record.made_from:
+        return record.channel
+    return record.member.index if record and record.member and record.member.axis == "C" else None
+
+
+def history_behind(layers: Sequence[Any]) -> dict[str, Any]:
+    """`Job.history` for a job on these layers."""
+    first, *others = map(record_of, layers)
+    if first is None or any(other is None or other.recipe != first.recipe for other in others):
+        return {}
+    return history_of(first.recipe, Takes(array=first.output, channel=None if others else channel_behind(layers[0])))
 
 
 def take_the_place_of(viewer: Any, result: Any, hidden: Iterable[Any]) -> None:

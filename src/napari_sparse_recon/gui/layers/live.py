@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 from uuid import uuid4
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from ...core.result import Result
 from ...engine.execution.run import Run
+from ...engine.storage.disk_store import DiskStore
 from .contrast import FittedContrast, values_on_screen
-from .lineage import function_of, take_the_place_of
+from .lineage import channel_behind, function_of, take_the_place_of
 from .placement import Overlay, overlay
 from .record import KEY, SEPARATOR, Member, optics_of_channel, record_of
 from .source import Source, channel_name
@@ -43,6 +45,8 @@ class LiveLayers:
     signed: ClassVar[tuple[str, ...]] = ()
     """Outputs whose contrast is centred on zero."""
     splits_channels: ClassVar[bool] = True
+    needs_memory: ClassVar[bool] = False
+    """Whether it draws from whole arrays, so that a result on the disk has to be shown as plain images."""
 
     def __init__(self, viewer: Any, source: Source, run: Run, role: Role) -> None:
         self.viewer, self.source, self.run, self.role = viewer, source, run, role
@@ -84,8 +88,18 @@ class LiveLayers:
         return " ".join(filter(None, words)) + SEPARATOR + self.source.name
 
     @property
+    def output(self) -> Path | None:
+        """The Zarr that the layers are read from, if they are not in memory."""
+        return self.run.store.output if isinstance(self.run.store, DiskStore) else None
+
+    @property
     def file_name(self) -> str:
-        words = (self.source.name.rpartition(SEPARATOR)[2], self.nouns["data"], self.variant)
+        return self.name_for(self.source, self.variant)
+
+    @classmethod
+    def name_for(cls, source: Source, variant: str = "") -> str:
+        """Of a file for the result, without its ending."""
+        words = (source.name.rpartition(SEPARATOR)[2], cls.nouns["data"], variant)
         return re.sub(r"[^\w.-]+", "_", " ".join(filter(None, words)).replace("×", "x"))
 
     def unit(self, output: str) -> str | None:
@@ -126,6 +140,8 @@ class LiveLayers:
             layer.data = data
             if part in self._contrast:
                 self._contrast[part].fit()
+        if self.output:
+            self.parts[part].editable = False
 
     def reveal(self, *, everything: bool = False) -> None:
         """Show the layers that now have data on screen."""
@@ -200,6 +216,7 @@ class LiveLayers:
             member = Member(self._group + name, "C", index, self.layer_name(Part(name, None)), channel_name(layer))
             optics = optics_of_channel(where.record.optics, index)
             record = replace(where.record, member=member, optics=optics, made_from=(layer.unique_id,))
+            record.channel = channel_behind(layer)
             yield Part(name, index), channel, replace(where, record=record)
 
     def _add(self, part: Part, data: np.ndarray, where: Overlay) -> None:

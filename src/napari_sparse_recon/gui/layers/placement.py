@@ -8,6 +8,7 @@ from napari.utils.transforms import Affine
 
 from ...engine.execution.run import Run
 from ...engine.planning.pieces import output_spans
+from .lineage import channel_behind
 from .record import LayerRecord, handed_down, is_rgb, record_of
 from .source import Source
 
@@ -79,6 +80,7 @@ def overlay(source: Source, run: Run, name: str) -> Overlay:
     record = LayerRecord(axes.upper(), spacing, scale, source.image.optics, "".join(repeats).upper(), finished=False)
     record.function, record.lies_over = job.method.name, whole.covers_input
     record.made_from = tuple(each.unique_id for each in source.layers)
+    record.output, record.channel = name, channel_behind(layer) if len(source.layers) == 1 else None
     return Overlay(axes, repeats, geometry, handed_down(record_of(layer), record))
 
 

@@ -53,6 +53,10 @@ class LayerRecord:
     """Of its file. The layer's own place counts; these add the other positions, and axes that it lacks."""
     channels: tuple[Channel, ...] = ()
     """Of its file, if the layer holds them all."""
+    output: str = "data"
+    """Which of its method's outputs it shows."""
+    channel: int | None = None
+    """The channel of the opened image that it was made from, if it was made from one."""
 
 
 def record_of(layer: Any) -> LayerRecord | None:

@@ -74,13 +74,6 @@ class SegmentWidget(MethodWidget):
         self.choice.measure.clicked.connect(self._measure_chosen)
         self.choice.others_changed.connect(self._others_ticked)
 
-    def supplied(self, source: Source) -> dict[str, Any]:
-        supplied, recipe = super().supplied(source), source.image.recipe or {}
-        if recipe.get("function") == "retrieve_phase" and "Z" not in source.image.axes:
-            settings = recipe["settings"]
-            supplied |= {"wavelength": settings["wavelength"], "spacing": settings["pixel_size"]}
-        return supplied
-
     def options(self) -> dict[str, Any]:
         options, points = super().options(), self.form.pickers["seeds"].layer
         if "seeds" in options and isinstance(points, Points):
@@ -104,7 +97,7 @@ class SegmentWidget(MethodWidget):
     def ended(self) -> None:
         assert self.live
         layer, run, source = self.live.display.shown, self.live.run, self.live.display.source
-        if not (result := self.live.result) or layer not in self.viewer.layers:
+        if not (result := self.live.result) or layer not in self.viewer.layers or self.live.display.output:
             return
         settings: Any = run.job.settings
         labels = Named(result.data, result.axes, {axis: span.start for axis, span in run.region.items()})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 from qtpy.QtWidgets import QLineEdit
@@ -12,13 +13,14 @@ from ...engine.planning.job import Job
 from ...io.stacking import stacked
 from ...samples.sample import Sample
 from ..controls.buttons import button
+from ..controls.paths import PathField, ask_for_zarr
 from ..controls.status import StatusLabel, WarningLabel
 from ..controls.strength import StrengthSlider
 from ..forms.form import SettingsForm
 from ..forms.input_picker import InputPicker, InputRules
 from ..forms.layer_picker import is_image, is_raster
 from ..forms.plan import FormPlan
-from ..layers.lineage import function_of, sources_of
+from ..layers.lineage import function_of, history_behind, sources_of
 from ..layers.record import record_of
 from ..layers.samples import LayerData, add_layers, sample_layers
 from ..layers.siblings import siblings_of
@@ -85,7 +87,10 @@ class FormWidget(DockWidget):
         """The settings and array inputs that follow from the input itself."""
         record = record_of(source.layer)
         carried = {name: value for name, value in (record.options if record else {}).items() if name in self.form.rows}
-        return self.method.calibrate(source.image.calibration) | carried
+        calibration = source.image.calibration
+        return (
+            self.method.calibrate(calibration) | self.method.inherit(source.image.recipe or {}, calibration) | carried
+        )
 
     def copy_from(self, other: Self) -> None:
         """Take over the input and the settings of another widget of this kind."""
@@ -96,7 +101,7 @@ class FormWidget(DockWidget):
     def job(self) -> tuple[Source, Job]:
         source = self.source()
         job = Job.create(self.method, source.image.data, self.options(), source.image.axes)
-        return source, replace(job, from_file=self.form.from_data())
+        return source, replace(job, from_file=self.form.from_data(), history=history_behind(source.layers))
 
     def open_sample(self, title: str) -> None:
         add_layers(self.viewer, self.sample_layers(title))
@@ -144,6 +149,11 @@ class FormWidget(DockWidget):
         self.scheduler = QLineEdit(placeholderText="this computer")
         cluster_help = "Address of a dask scheduler, such as tcp://localhost:8786, that Run sends the job to."
         self.form.add_row("scheduler", self.scheduler, cluster_help, Presentation("Cluster"))
+        self.output = PathField("memory, if it fits", partial(ask_for_zarr, self, "Save the result as"))
+        output_help = (
+            "An OME-Zarr that Run fills in, for a result that is too large for memory. After Stop, Run resumes."
+        )
+        self.form.add_row("output", self.output, output_help, Presentation("Result goes to"))
         self.sample_buttons = {title: button(f"Open sample: {title}", "Simulated data.") for title in self.samples}
         for title, made in self.sample_buttons.items():
             made.clicked.connect(lambda _=False, title=title: self.open_sample(title))

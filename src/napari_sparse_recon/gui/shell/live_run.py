@@ -28,8 +28,15 @@ class LiveRun(QObject):
     ended = Signal()
 
     def __init__(
-        self, display: LiveLayers, parent: QObject, report: Callable[[Result], str], *, extras: bool = True
+        self,
+        display: LiveLayers,
+        parent: QObject,
+        report: Callable[[Result], str],
+        *,
+        extras: bool = True,
+        execute: Callable[[], Result] | None = None,
     ) -> None:
+        """`execute` takes the place of the run's own."""
         super().__init__(parent)
         self.display, self.run = display, display.run
         self._extras = extras
@@ -38,13 +45,10 @@ class LiveRun(QObject):
         self.seconds = 0.0
         """Time spent running, without pauses."""
         self._shown, self._next_draw, self._last_tick = 0, 0.0, time.monotonic()
-        self._recipes: list[dict[str, Any]] = []
-        run, recipes = self.run, self._recipes  # the worker must not keep this QObject alive
+        run = self.run  # the worker must not keep this QObject alive
 
         def work() -> tuple[Result, str]:
-            run.prepare()
-            recipes.append(run.recipe())
-            result = run.execute()
+            result = (execute or run.execute)()
             return result, report(result)
 
         run.focus = display.source.point(display.viewer)
@@ -53,7 +57,7 @@ class LiveRun(QObject):
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
         self._timer.start()
         if not display.parts:
-            self._draw(display.blank())
+            self._draw(display.blank() if run.store.in_memory else run.store.shown())
 
     def stop(self) -> None:
         """End now, keeping the last iterate. The worker follows at its next checkpoint."""
@@ -89,7 +93,7 @@ class LiveRun(QObject):
                 self.display.reveal()
             return False
         self._shown = version
-        self._draw(dict(self.run.store.arrays))
+        self._draw(self.run.store.shown())
         return True
 
     def _draw(self, arrays: dict[str, Any]) -> None:
@@ -106,7 +110,7 @@ class LiveRun(QObject):
         if self.display.parts:  # unless another preview has taken them over
             self._draw_newest()
         if self._shown:
-            self.display.finish(self.result, self._recipes[0])
+            self.display.finish(self.result, self.run.recipe)
         else:
             self.display.remove()
         self.ended.emit()

@@ -7,6 +7,7 @@ from qtpy.QtWidgets import QFileDialog, QGridLayout, QMenu, QWidget
 
 from ...engine.recipes.recipe import recipe_of
 from ..controls.buttons import button
+from ..controls.paths import folder_of
 from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
 from ..layers.live import LiveLayers
 from ..layers.writer import image_of, save
@@ -88,7 +89,7 @@ class NextSteps(QWidget):
         assert result
         with self._status.telling_errors():
             image = image_of(result.channels_of(result.saved))
-            suggestion = _folder_of(result.source.layer) / f"{result.file_name}.ome.tif"
+            suggestion = folder_of(result.source.layer) / f"{result.file_name}.ome.tif"
             path, kind = QFileDialog.getSaveFileName(self, "Save result", str(suggestion), ";;".join(_FORMATS))
             if path:
                 if path == str(suggestion) and _FORMATS.get(kind) == ".ome.zarr":
@@ -102,9 +103,5 @@ class NextSteps(QWidget):
     def _batch(self) -> None:
         with self._status.telling_errors():
             source, job = self._widget.job()
-            folder = _folder_of(source.layer) if source.layer.source.path else None
+            folder = folder_of(source.layer) if source.layer.source.path else None
             open_dock(self._viewer, "Batch").take(recipe_of(job), folder)
-
-
-def _folder_of(layer: Any) -> Path:
-    return Path(layer.source.path or "").parent

@@ -2,7 +2,7 @@
 
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
-from ...engine.recipes.recipe import Recipe, recipe_of
+from ...engine.recipes.recipe import Recipe, parse_recipe, recipe_of
 from ...engine.recipes.recipe_file import read_recipe, write_recipe
 from ..controls.status import StatusLabel, join_notes
 from ..layers.source import recorded_axes
@@ -21,8 +21,10 @@ class RecipeMenu(QMenu):
 
     def use(self, recipe: Recipe) -> None:
         widget = self._widget
-        if recipe.method.name != widget.method.name:
-            raise ValueError(f"This recipe is for {recipe.method.title}, not {widget.method.title}.")
+        own = [step for step in recipe.steps if step.method.name == widget.method.name]
+        if not own:
+            raise ValueError(f"This recipe is for {recipe.title}, not {widget.method.title}.")
+        recipe = own[-1]
         recipe.check_values()
         guessed = widget.input.layers and recorded_axes(widget.input.layers[0]) is None
         if guessed and recipe.axes and len(recipe.axes) == len(widget.axes.placeholderText()):
@@ -46,7 +48,7 @@ class RecipeMenu(QMenu):
             recipe = recipe_of(widget.job()[1])
             if path := QFileDialog.getSaveFileName(widget, "Save recipe", "recipe.json", "Recipes (*.json)")[0]:
                 write_recipe(path, recipe, overwrite=True)  # the dialog has asked
-                self._status.tell(f"Saved {path}.")
+                self._status.tell(f"Saved {parse_recipe(recipe).title} as {path}.")
 
     def copy_as_python(self) -> None:
         widget = self._widget

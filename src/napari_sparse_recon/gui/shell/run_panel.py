@@ -90,9 +90,7 @@ class RunPanel(QWidget):
         if is_compiling():
             self.status.tell("Compiling for this computer; only the first use waits for this…")
         else:
-            self.status.tell(
-                self._listed(progress.notes, live) if progress.pieces else "Choosing settings from the data…"
-            )
+            self.status.tell(progress.stage or self._listed(progress.notes, live))
         self._warn(progress.warnings, live)
         self.plot.draw(progress.changes)
 
@@ -108,7 +106,12 @@ class RunPanel(QWidget):
             self.status.tell("\n".join(filter(None, (live.report, self._listed(result.notes, live)))))
         else:
             self.bar.setFormat("failed" if live.error else "stopped")
-            self.status.tell(live.error or "Stopped before it finished.", error=bool(live.error))
+            stopped = (
+                "Stopped. Run goes on from the finished pieces."
+                if live.display.output
+                else "Stopped before it finished."
+            )
+            self.status.tell(live.error or stopped, error=bool(live.error))
 
     def _listed(self, notes: Sequence[str], live: LiveRun) -> str:
         return self.status.reword(note_list(notes, live.display.source.channel_names))

@@ -2,10 +2,17 @@
 
 from collections.abc import Callable
 
+from dask.utils import format_bytes
 from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtWidgets import QMessageBox
 
 from ...core.result import Result
+from ...engine.batches.names import table_beside
 from ...engine.execution.run import Run
+from ...engine.planning.budget import ResultTooLargeError, output_bytes
+from ...engine.planning.job import Job
+from ...engine.storage.disk_store import CannotResumeError, DiskStore
+from ..controls.paths import ask_for_zarr, folder_of
 from ..layers.before_after import close_before_after
 from ..layers.live import LiveLayers, Role
 from ..layers.source import Source
@@ -14,6 +21,7 @@ from .activity import Activity
 from .form_widget import FormWidget
 from .live_run import LiveRun
 from .run_panel import RunPanel
+from .streaming import can_be_watched, streamed_run, zarr_name
 
 _SLIDER_REST_MS = 150
 
@@ -52,7 +60,14 @@ class Runner(QObject):
     def run(self) -> None:
         with self.panel.status.telling_errors():
             source, job = self._widget.job()
-            self._start(source, Run(job, live=True, scheduler=self._widget.scheduler.text().strip() or None), "run")
+            if self._widget.output.path is None:
+                try:
+                    self._start(source, Run(job, live=True, scheduler=self._scheduler), "run")
+                    return
+                except ResultTooLargeError:
+                    if not (can_be_watched(job) and self._ask_for_output(source, job)):
+                        raise
+            self._stream(source, job)
 
     def preview(self, *, warm: bool = False) -> None:
         """Solve what is on screen. `warm` reuses the last preview, from which only the strength differs."""
@@ -70,10 +85,42 @@ class Runner(QObject):
         if self.live:
             self.live.stop()
 
-    def _start(self, source: Source, run: Run, role: Role, *, in_place: bool = False) -> LiveRun:
-        viewer, report = self._widget.viewer, self._report
+    @property
+    def _scheduler(self) -> str | None:
+        return self._widget.scheduler.text().strip() or None
+
+    def _ask_for_output(self, source: Source, job: Job) -> bool:
+        size = format_bytes(output_bytes(job.outputs))
+        suggestion = folder_of(source.layer) / f"{self._display.name_for(source)}.ome.zarr"
+        self._widget.output.line.setText(
+            ask_for_zarr(self._widget, f"The result, {size}, is larger than memory: save it as", str(suggestion))
+        )
+        return self._widget.output.path is not None
+
+    def _stream(self, source: Source, job: Job, *, afresh: bool = False) -> None:
+        assert self._widget.output.path
+        output = zarr_name(self._widget.output.path)
+        after = self.live.background if self.live else None
+        run, work = streamed_run(source, job, output, self._scheduler, after=after, afresh=afresh)
+        for unfinished in self.results:  # the new layers show the same pieces
+            if unfinished.output == output:
+                unfinished.remove()
+        self._start(source, run, "run", execute=work)
+
+    def _start(
+        self,
+        source: Source,
+        run: Run,
+        role: Role,
+        *,
+        in_place: bool = False,
+        execute: Callable[[], Result] | None = None,
+    ) -> LiveRun:
+        viewer = self._widget.viewer
+        report = self._report if run.store.in_memory else _where_it_is
         close_before_after(viewer)
-        display = self._display(viewer, source, run, role)
+        is_plain = self._display.needs_memory and not run.store.in_memory
+        display = (LiveLayers if is_plain else self._display)(viewer, source, run, role)
         if in_place and self._preview and not self._preview.display.was_deleted():
             display.take_over(self._preview.display)
         self.stop()
@@ -84,7 +131,7 @@ class Runner(QObject):
             self.live.deleteLater()
         self._preview = None
         remembered.remember(self._widget.method.name, self._widget.form.typed())
-        live = self.live = LiveRun(display, self, lambda result: report(run, result))
+        live = self.live = LiveRun(display, self, lambda result: report(run, result), execute=execute)
         if new_input and not run.job.outputs["data"].covers_input:
             viewer.reset_view()
         self._activity.begin(run.job.method.title)
@@ -108,6 +155,19 @@ class Runner(QObject):
         self.panel.run.setEnabled(True)
         self.panel.preview.setEnabled(True)
         self.ended.emit()
+        if self.live.display.output and self.live.result:
+            self._widget.output.line.clear()  # the next run needs a name of its own
+        elif isinstance(self.live.background.error, CannotResumeError) and self._may_discard(self.live.display):
+            with self.panel.status.telling_errors():
+                self._stream(self.live.display.source, self.live.run.job, afresh=True)
+
+    def _may_discard(self, display: LiveLayers) -> bool:
+        question = (
+            f"{display.output} was begun with other settings or another input. Discard what was finished of it, and "
+            "start afresh?"
+        )
+        answer = QMessageBox.question(self._widget, "Unfinished result", question)
+        return bool(answer == QMessageBox.StandardButton.Yes)
 
     def _fraction(self) -> float | None:
         return self.live.run.progress.fraction if self.live and self.live.active else None
@@ -124,3 +184,9 @@ class Runner(QObject):
         self._reusable = False
         if not (self.live and self.live.active):
             self.panel.clear()  # it was about another input
+
+
+def _where_it_is(run: Run, _: Result) -> str:
+    assert isinstance(run.store, DiskStore)
+    table = f" Its table is {table_beside(run.store.output).name}." if run.job.has_table else ""
+    return f"Saved {run.store.output}.{table}"

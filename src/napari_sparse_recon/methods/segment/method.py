@@ -53,6 +53,11 @@ class Segmentation(Method[SegmentSettings, Any]):
             return {}
         return {"spacing": tuple(known[axis] for axis in "ZYX" if axis in known)}
 
+    def inherit(self, recipe: Mapping[str, Any], calibration: Calibration) -> dict[str, Any]:
+        if recipe.get("function") != "retrieve_phase" or "Z" in calibration.sizes:
+            return {}
+        return {"wavelength": recipe["settings"]["wavelength"], "spacing": recipe["settings"]["pixel_size"]}
+
     def layout(
         self, sizes: Mapping[str, int], settings: SegmentSettings, arrays: Mapping[str, tuple[int, ...]]
     ) -> Layout:

@@ -1,4 +1,4 @@
-"""Running pieces as dask tasks on this machine's cores, without touching dask's global settings."""
+"""Running dask tasks on this machine's cores, without touching dask's global settings."""
 
 from collections.abc import Callable
 from multiprocessing.pool import ThreadPool
@@ -6,11 +6,11 @@ from multiprocessing.pool import ThreadPool
 import dask.local
 import dask.threaded
 
-from .control import Control, Stopped
+from ..control import Control, Stopped
 
 
-def run_tasks(task: Callable[[], None], count: int, lanes: int, control: Control) -> None:
-    """Run `task` `count` times, `lanes` at once. The first failure stops the others, and is raised once they end."""
+def run_lanes(task: Callable[[], None], lanes: int, control: Control) -> None:
+    """Run `lanes` copies of `task` at once. The first failure stops the others, and is raised once they end."""
     failures: list[BaseException] = []
 
     def guarded() -> None:
@@ -21,7 +21,7 @@ def run_tasks(task: Callable[[], None], count: int, lanes: int, control: Control
             control.stop()
             raise
 
-    graph = {("sparse-recon-piece", number): (guarded,) for number in range(count)}
+    graph = {("sparse-recon-lane", number): (guarded,) for number in range(lanes)}
     if lanes == 1:
         dask.local.get_sync(graph, list(graph), callbacks=())
         return

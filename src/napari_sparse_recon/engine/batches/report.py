@@ -1,0 +1,43 @@
+"""How one input of a batch went."""
+
+import logging
+from dataclasses import dataclass
+from typing import Literal
+
+from ..execution.solve import DivergedError
+from .file_run import FileRun
+from .items import Item
+
+State = Literal["done", "already done", "part of a set", "failed"]
+
+
+@dataclass(frozen=True)
+class Report:
+    item: Item
+    state: State
+    message: str = ""
+    """Why it failed, or what was estimated and assumed."""
+    warnings: tuple[str, ...] = ()
+
+
+def report_on(item: Item, running: FileRun) -> Report:
+    """Execute it. Only a lost cluster, which would fail every input, is raised."""
+    try:
+        result = running.execute()
+    except ConnectionError:
+        raise
+    except Exception as error:
+        return Report(item, "failed", explain(error))
+    limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
+    state: State = "already done" if running.was_done else "done"
+    return Report(item, state, "; ".join(result.notes + limit), result.warnings)
+
+
+def explain(error: Exception) -> str:
+    """An error as the user reads it. One that we did not foresee is also logged with its traceback."""
+    if isinstance(error, ValueError | OSError | DivergedError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The computer ran out of memory: crop the input or close other programs."
+    logging.getLogger("napari_sparse_recon").error("Unexpected failure", exc_info=error)
+    return f"Unexpected {type(error).__name__}: {error}"

@@ -1,0 +1,93 @@
+"""What is asked of every input, and the way through a recipe's steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+from ...core.result import Iterate, Result
+from ...io.stored import StoredImage
+from ..execution.cluster import Cluster
+from ..execution.run import Run
+from ..planning.job import Job
+from ..recipes.fingerprint import of_options
+from ..recipes.inputs import Input, Remarks, job_for, open_input
+from ..recipes.recipe import Recipe
+from ..recipes.steps import handed_on, steps_left
+from ..storage.disk_store import Origin
+from ..storage.result_file import as_image
+from .items import Item
+
+DTYPES = ("float32", "uint16")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    recipe: Recipe
+    axes: str | None = None
+    series: int | None = None
+    memory: int | str | None = None
+    scheduler: str | Cluster | None = None
+    overwrite: bool = False
+    dtype: str = "float32"
+    """Of the last step's file."""
+
+    def __post_init__(self) -> None:
+        if self.dtype not in DTYPES:
+            raise ValueError(f"dtype must be {' or '.join(map(repr, DTYPES))}, not {self.dtype!r}.")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of everything but the input that shapes a result."""
+        recipe = self.recipe
+        facts: dict[str, object] = {
+            "function": recipe.method.name,
+            "axes": [self.axes, recipe.axes],
+            "series": self.series,
+        }
+        if recipe.earlier:
+            facts |= {"before": self.up_to(recipe.earlier).fingerprint, "takes": recipe.takes.model_dump()}
+        if self.dtype != "float32":
+            facts |= {"dtype": self.dtype}
+        return of_options(facts | {**recipe.fallbacks, **recipe.options})
+
+    def up_to(self, step: Recipe) -> "Request":
+        """The request that ends with one of the recipe's earlier steps."""
+        return replace(self, recipe=step, dtype="float32")
+
+    def open(self, item: Item) -> Input:
+        return open_input(self.recipe.steps[0].method, item.source, self.series, item.later)
+
+    def job(self, source: Input) -> tuple[Job, Remarks]:
+        """Of the last step. The axes that were asked for are not those of an earlier step's result."""
+        return job_for(self.recipe, source, None if source.history else self.axes)
+
+    def last_input(self, source: Input, run_step: Callable[["Request", Input], StoredImage]) -> Input:
+        """Run the earlier steps, and give what the last step takes."""
+        steps, source = steps_left(self.recipe, source)
+        for step, following in pairwise(steps):
+            image, known = run_step(self.up_to(step), source), source.remarks or Remarks()
+            remarks = Remarks(
+                _titled(image.run["notes"], step.method.title, known.notes),
+                _titled(image.warnings, step.method.title, known.warnings),
+            )
+            source = handed_on(image, following.takes, remarks, untouched=bool(image.files))
+        return source
+
+
+def run_in_memory(request: Request, source: Input, callback: Callable[[Iterate], object] | None = None) -> Result:
+    def solved(step: Request, given: Input) -> tuple[Job, Result]:
+        job, remarks = step.job(given)
+        run = Run(job, memory=step.memory, scheduler=step.scheduler, callback=callback)
+        return job, remarks.added_to(run.execute())
+
+    def run_step(step: Request, given: Input) -> StoredImage:
+        job, result = solved(step, given)
+        result.extras.pop("table", None)
+        return as_image(job, result, given.image.with_axes(job.axes), Origin("", ""))
+
+    return solved(request, request.last_input(source, run_step))[1]
+
+
+def _titled(remarks: tuple[str, ...], title: str, titled_already: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(remark if remark in titled_already else f"{title}: {remark}" for remark in remarks)

@@ -1,0 +1,121 @@
+"""Handing workers what they need through the file system, so that a task carries only an address.
+
+A brief is a file beside the output that holds a job without its pixels. Reading it proves that a worker can reach that
+folder. Its digest comes with the task, so a worker unpickles nothing but what the caller wrote.
+"""
+
+import hashlib
+import io
+import math
+import pickle
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+import numpy as np
+from dask.base import is_dask_collection
+
+from ...io.atomic import remove, writing
+from ...io.parts import materialize, source_of
+from ..recipes.arrays import LARGEST_ARRAY
+
+T = TypeVar("T")
+Stamps = Mapping[Path, tuple[int, int] | None]
+
+_opened: dict["Brief[Any]", Any] = {}
+_opening = threading.Lock()
+
+
+class UnreachableError(OSError):
+    """A worker does not see a file as the caller does. The message is a clause that says which."""
+
+
+@dataclass(frozen=True)
+class Brief(Generic[T]):
+    path: Path
+    digest: str
+
+    def open(self) -> T:
+        """On a worker, which checks once that it sees the same inputs and may write beside the brief."""
+        with _opening:
+            if self not in _opened:
+                for withdrawn in [brief for brief in _opened if not brief.path.exists() or brief.path == self.path]:
+                    del _opened[withdrawn]
+                _opened[self] = self._read()
+            return _opened[self]
+
+    def check_standing(self) -> None:
+        """A task that outlives its run must not write into the next one's folder."""
+        if not self.path.exists():
+            raise UnreachableError("a worker cannot reach the output's folder")
+
+    def _read(self) -> T:
+        try:
+            content = self.path.read_bytes()
+            tempfile.TemporaryFile(dir=self.path.parent).close()
+        except OSError:
+            content = b""
+        if hashlib.sha256(content).hexdigest() != self.digest:
+            raise UnreachableError("a worker cannot write in the output's folder")
+        stream = io.BytesIO(content)
+        check_stamps(pickle.load(stream))
+        return pickle.load(stream)
+
+
+@contextmanager
+def briefing(path: Path, content: T, inputs: Iterable[Path]) -> Iterator[Brief[T]]:
+    """Write `content`, whose lazy arrays read from the files `inputs`, and withdraw it afterwards."""
+    stream = io.BytesIO()
+    pickle.dump(stamps_of(inputs), stream)
+    _Pickler(stream).dump(content)
+    try:
+        with writing(path.parent):
+            path.write_bytes(stream.getbuffer())
+        yield Brief(path.absolute(), hashlib.sha256(stream.getbuffer()).hexdigest())
+    finally:
+        remove(path)
+
+
+def can_brief(values: Iterable[Any]) -> bool:
+    """Whether the arrays among these settings and array inputs are small enough for every worker to hold."""
+    listed = (entry for value in values for entry in (value if isinstance(value, list | tuple) else [value]))
+    return all(
+        math.prod(each.shape) * each.dtype.itemsize <= LARGEST_ARRAY for each in listed if hasattr(each, "shape")
+    )
+
+
+def loaded(value: Any) -> Any:
+    """A setting or an array input, with any arrays read, because a worker may not reach the files behind them."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(loaded, value))
+    return materialize(value) if hasattr(value, "shape") and not isinstance(value, np.generic) else value
+
+
+def stamps_of(paths: Iterable[Path]) -> Stamps:
+    return {path.absolute(): _stamp(path) for path in paths}
+
+
+def check_stamps(stamps: Stamps) -> None:
+    if any(_stamp(path) != stamp for path, stamp in stamps.items()):
+        raise UnreachableError("a worker cannot reach the input, or sees another file in its place")
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return (0 if path.is_dir() else status.st_size), status.st_mtime_ns
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """dask would drop the source through which a part of one of our arrays is read quickly."""
+        if not isinstance(value, type) and is_dask_collection(value) and source_of(value) is not None:
+            return (*value.__reduce__(), {"sparse_recon_source": value.sparse_recon_source})
+        return super().reducer_override(value)

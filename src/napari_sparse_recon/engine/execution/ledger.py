@@ -1,0 +1,111 @@
+"""Which of a run's pieces are waiting, out or finished, and how the finished ones went, in a byte or two for each."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..planning.grid import Grid
+from ..storage.store import Outcome
+from .concerns import gather, kind_of
+from .progress import Progress
+
+_WAITING, _OUT, _FINISHED = range(3)
+
+
+class Ledger:
+    """Any thread may use it. It keeps `progress` up to date."""
+
+    def __init__(self, grid: Grid, progress: Progress, focus: Callable[[], Mapping[str, int]]) -> None:
+        self._grid, self._progress, self._focus = grid, progress, focus
+        self._states, self._first_waiting = bytearray(len(grid)), 0
+        self._lock = threading.Lock()
+        self._longest = (0, 0)
+        self.changes: Sequence[float] = ()
+        """Of the first of the pieces that took the most iterations."""
+        self.converged = True
+        self.notes, self.warnings = _Remarks(grid), _Remarks(grid)
+
+    @property
+    def left(self) -> int:
+        return len(self._grid) - self._progress.finished
+
+    def is_finished(self, index: int) -> bool:
+        return self._states[index] == _FINISHED
+
+    def take(self) -> int | None:
+        """The next piece to solve: one at the focus, or else the first."""
+        focus = self._focus()
+        with self._lock:
+            in_view = (
+                (index for index in self._grid.at(focus) if self._states[index] == _WAITING) if focus else iter(())
+            )
+            if (index := next(in_view, None)) is None:
+                if (index := self._states.find(_WAITING, self._first_waiting)) < 0:
+                    return None
+                self._first_waiting = index
+            self._states[index] = _OUT
+            return index
+
+    def recall(self) -> None:
+        """Let the pieces that are out wait again."""
+        with self._lock:
+            self._states, self._first_waiting = self._states.replace(bytes([_OUT]), bytes([_WAITING])), 0
+            self._progress.active.clear()
+
+    def report(self, index: int, share: float, changes: Sequence[float]) -> None:
+        with self._lock:
+            if self._states[index] == _OUT:  # a worker's report may arrive after its result
+                self._progress.active[index] = share
+                if index == next(iter(self._progress.active)):
+                    self._progress.changes = changes
+
+    def note_an_iterate(self) -> None:
+        with self._lock:
+            self._progress.version += 1
+
+    def finish(self, index: int, outcome: Outcome) -> None:
+        self.report(index, 1.0, outcome.changes)
+        with self._lock:
+            self._states[index] = _FINISHED
+            if not self.changes or (len(outcome.changes), -index) > self._longest:
+                self._longest, self.changes = (len(outcome.changes), -index), outcome.changes
+            self.converged &= outcome.converged
+            self.notes.add(index, outcome.notes)
+            self.warnings.add(index, outcome.warnings)
+            self._progress.active.pop(index, None)
+            self._progress.finished += 1
+            self._progress.version += 1
+
+
+@dataclass
+class _Kind:
+    rank: tuple[int, int]
+    """The first piece that made such a remark, and its place among that piece's."""
+    sentence: str
+    frames: np.ndarray
+    """Whether it holds for each."""
+
+
+class _Remarks:
+    """The notes or the warnings of all pieces, the same in whatever order those end."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._kinds: dict[str, _Kind] = {}
+
+    def add(self, index: int, sentences: Sequence[str]) -> None:
+        for place, sentence in enumerate(sentences):
+            if (kind := self._kinds.get(key := kind_of(sentence))) is None:
+                kind = self._kinds[key] = _Kind((index, place), sentence, np.zeros(self._grid.frames, bool))
+            if (index, place) < kind.rank:
+                kind.rank, kind.sentence = (index, place), sentence
+            kind.frames[index // self._grid.tiles] = True
+
+    def gathered(self) -> tuple[str, ...]:
+        return gather(self._found(), self._grid.frames)
+
+    def _found(self) -> Iterator[tuple[Mapping[str, int], str]]:
+        for kind in sorted(self._kinds.values(), key=lambda kind: kind.rank):
+            yield from ((self._grid.position(frame), kind.sentence) for frame in np.flatnonzero(kind.frames).tolist())

@@ -1,0 +1,39 @@
+"""Taking over the pieces that an interrupted run finished, if their files are still as it wrote them."""
+
+import numpy as np
+
+from ...numerics.parallel import checkpoint
+from ..storage.chunks import Chunks
+from ..storage.disk_store import DiskStore
+from .ledger import Ledger
+from .routes.here import Here
+from .work import Work
+
+_PIECES_PER_TASK = 64
+_UNRECORDED = -1
+
+
+def resume(work: Work, store: DiskStore, ledger: Ledger, route: Here) -> None:
+    """Enter the sound pieces in the ledger. The others stay waiting."""
+    recorded = np.full(len(work.grid), _UNRECORDED)
+    for index, checksum, _ in store.journal.entries():
+        recorded[index] = checksum  # of a piece that was solved twice, the later line counts
+    expected = [(index, int(recorded[index])) for index in np.flatnonzero(recorded != _UNRECORDED).tolist()]
+    groups = (expected[start : start + _PIECES_PER_TASK] for start in range(0, len(expected), _PIECES_PER_TASK))
+    for damaged in route.each(find_damaged, (work, store.chunks), groups):
+        recorded[damaged] = _UNRECORDED
+    for index, checksum, outcome in store.journal.entries():
+        if recorded[index] == checksum and not ledger.is_finished(index):
+            ledger.finish(index, outcome)
+
+
+def find_damaged(subject: tuple[Work, Chunks], expected: list[tuple[int, int]]) -> list[int]:
+    """Their files are removed, so that a viewer does not try to decode them."""
+    (work, chunks), damaged = subject, []
+    for index, checksum in expected:
+        checkpoint()
+        placements = work.placements(work.grid[index])
+        if chunks.checksum(placements) != checksum:
+            chunks.discard(placements)
+            damaged.append(index)
+    return damaged

@@ -1,0 +1,48 @@
+"""The chunk files of an unfinished result. Any process that reaches them may write or check a piece."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...io.atomic import flush_to_disk, remove, writing
+from ...io.write_zarr import ZarrPart
+from ..planning.pieces import Placement
+
+
+@dataclass(frozen=True, eq=False)
+class Chunks:
+    """No two pieces share a file, and each file is replaced in one step, so a writer that dies tears none."""
+
+    output: Path
+    parts: Mapping[str, ZarrPart]
+
+    def write(self, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], *, flush: bool) -> int:
+        """Store a piece, and return its `checksum`."""
+        with writing(self.output):
+            for name, block in blocks.items():
+                self.parts[name].write(placements[name].target, block)
+            if flush:
+                for path in filter(Path.exists, self._files(placements)):
+                    flush_to_disk(path)
+            return self.checksum(placements)
+
+    def checksum(self, placements: Mapping[str, Placement]) -> int:
+        """Of a piece's files as they are now. Zarr keeps no file for a chunk that is blank."""
+        checksum = 0
+        for path in self._files(placements):
+            try:
+                checksum = zlib.crc32(path.read_bytes(), zlib.crc32(b"file", checksum))
+            except FileNotFoundError:
+                checksum = zlib.crc32(b"none", checksum)
+        return checksum
+
+    def discard(self, placements: Mapping[str, Placement]) -> None:
+        for path in self._files(placements):
+            remove(path)
+
+    def _files(self, placements: Mapping[str, Placement]) -> Iterator[Path]:
+        for name, part in self.parts.items():
+            yield from part.chunk_files(placements[name].target)

@@ -1,0 +1,46 @@
+"""A line for each finished piece: its number, the checksum of its files, and how its solve went."""
+
+import json
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import astuple
+from pathlib import Path
+
+from .store import Outcome
+
+
+class Journal:
+    """It is never flushed. A line that a power cut loses, or whose chunks it loses, only costs a piece solved again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._lock = path, threading.Lock()
+
+    @property
+    def has_entries(self) -> bool:
+        return self.path.is_file() and self.path.stat().st_size > 0
+
+    def add(self, index: int, checksum: int, outcome: Outcome) -> None:
+        with self._lock, self.path.open("a", encoding="ascii") as file:
+            file.write(json.dumps([index, checksum, *astuple(outcome)]) + "\n")
+
+    def entries(self) -> Iterator[tuple[int, int, Outcome]]:
+        """Reading them all cuts off a line that was being written when the run ended, and any after it."""
+        if not self.path.is_file():
+            return
+        with self.path.open("rb+") as file:
+            length = 0
+            for line in file:
+                if (entry := _parse(line)) is None:
+                    break
+                length += len(line)
+                yield entry
+            file.truncate(length)
+
+
+def _parse(line: bytes) -> tuple[int, int, Outcome] | None:
+    if line.endswith(b"\n"):
+        with suppress(ValueError, TypeError):
+            index, checksum, changes, converged, notes, warnings = json.loads(line)
+            return index, checksum, Outcome(tuple(changes), converged, tuple(notes), tuple(warnings))
+    return None

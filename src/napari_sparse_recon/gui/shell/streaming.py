@@ -1,0 +1,88 @@
+"""A widget's run whose result goes to a Zarr, because it is larger than memory or the user asked for that."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...core.result import Result
+from ...engine.batches.file_run import check_apart, write_result
+from ...engine.execution.background import Background
+from ...engine.execution.run import Run
+from ...engine.planning.job import Job
+from ...engine.recipes.fingerprint import of_array, of_files, of_options
+from ...engine.recipes.inputs import Remarks
+from ...engine.storage.disk_store import Origin, discard_unfinished
+from ...engine.storage.watched_store import WatchedStore
+from ...io.parts import middle_index, read_part, source_of
+from ...io.stored import StoredImage, stored_image
+from ..layers.source import Source, full_data
+from ..layers.writer import image_of
+
+_LARGEST_PLANE = 2**28
+"""Values. napari holds the whole plane that it shows."""
+_SAMPLE_SIDE = 512
+
+
+def can_be_watched(job: Job) -> bool:
+    return math.prod(job.outputs["data"].shape[-2:]) <= _LARGEST_PLANE
+
+
+def zarr_name(path: Path) -> Path:
+    if path.suffix.lower() in (".tif", ".tiff"):
+        raise ValueError("A result that fills in on the disk is an OME-Zarr: end its name in .ome.zarr.")
+    return path if path.suffix.lower() == ".zarr" else path.with_name(f"{path.name}.ome.zarr")
+
+
+def streamed_run(
+    source: Source, job: Job, output: Path, scheduler: str | None, *, after: Background | None, afresh: bool
+) -> tuple[Run, Callable[[], Result]]:
+    """The run, and the work that executes it once the work `after` has let go of the same output."""
+    files, image = _files_behind(source), _as_stored(source)
+    check_apart(output, [Path(layer.source.path) for layer in source.layers if layer.source.path])
+    if output.exists():
+        raise FileExistsError(f"{output} already exists, and a finished result is never replaced: choose another name.")
+    is_from_our_reader = all(source_of(full_data(layer)) is not None for layer in source.layers)
+    store = WatchedStore(output, job.outputs)
+    run = Run(replace(job, files=files if is_from_our_reader else ()), store=store, live=True, scheduler=scheduler)
+
+    def work() -> Result:
+        if after:
+            after.wait()
+        if afresh:
+            discard_unfinished(output)
+        run.progress.stage = "Reading the input…"
+        settings = {"function": job.method.name, "axes": job.axes, **job.settings.model_dump(), **job.arrays}
+        result = write_result(run, store, Origin(of_options(settings), _fingerprint(job, files)), image, Remarks())
+        arrays = store.shown()
+        return replace(result, data=arrays.pop("data"), extras=result.extras | arrays)
+
+    return run, work
+
+
+def _files_behind(source: Source) -> tuple[Path, ...]:
+    """Empty unless all its layers are read lazily from files."""
+    if any(not layer.source.path or isinstance(full_data(layer), np.ndarray) for layer in source.layers):
+        return ()
+    files = tuple(dict.fromkeys(Path(layer.source.path).absolute() for layer in source.layers))
+    return files if all(file.exists() for file in files) else ()
+
+
+def _fingerprint(job: Job, files: tuple[Path, ...]) -> str:
+    """Reading a terabyte would delay the first picture. A sample tells which part of the files the layers hold."""
+    if not files:
+        return of_array(job.data)
+    sample = read_part(job.data, middle_index(job.axes, job.data.shape, _SAMPLE_SIDE))
+    return of_options({"files": of_files(files), "shape": job.data.shape, "sample": np.atleast_1d(sample)})
+
+
+def _as_stored(source: Source) -> StoredImage:
+    """With the channels' names and colours, where the layers are such."""
+    image = source.image
+    if len(source.layers) == 1 or source.has_channel_layers:
+        described = image_of(source.layers)
+        if tuple(described.data.shape) == tuple(image.data.shape):
+            return described
+    return stored_image(image.data, image.axes, image.calibration.spacing, optics=image.optics)
