@@ -19,6 +19,8 @@ _ABRUPT = 0.7
 """The share of the step that is made within two pixels."""
 _STRAYS = 0.1
 """The most of the data beside a fill that may look like it."""
+_ALIKE = 10
+"""A value looks like the fill if it is this many times nearer to it than the step."""
 _SMALLEST_GREY = (4 * _JPEG_BLOCK) ** 2
 """Pixels. A smaller patch is a fill only if it is brighter or darker than all the data beside it."""
 
@@ -91,9 +93,9 @@ def _meets_data_at_a_step(distance: np.ndarray, difference: np.ndarray, first: i
         return False
     is_noisy = np.mean(beyond[1:] == beyond[:-1]) < 0.5
     if first == 1 and np.count_nonzero(distance == 0) >= _SMALLEST_GREY:
-        strays = np.mean(np.abs(beyond) < step / 10)
+        strays = np.mean(np.abs(beyond) < step / _ALIKE)
     else:
-        strays = min(np.mean(beyond < step / 10), np.mean(beyond > -step / 10))
+        strays = min(np.mean(beyond < step / _ALIKE), np.mean(beyond > -step / _ALIKE))
     return bool(is_noisy and strays < _STRAYS)
 
 

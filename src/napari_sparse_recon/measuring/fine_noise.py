@@ -9,6 +9,15 @@ _MOST_SAMPLES = 2**18
 _QUANTILES = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1)
 _BRIGHTEST = 4
 """Times the median of the brightest group."""
+SECOND_DIFFERENCE_VARIANCE = 6
+"""Of white noise of variance 1: the sum of the squares of 1, −2 and 1."""
+DEVIATION_OVER_MEDIAN, _MEDIAN_SQUARE = 1.4826, 0.455
+"""For Gaussian values about zero: their deviation over their median size, and their median square over their
+variance."""
+_OUTLYING_SQUARE = 16
+_FEWEST_DETAILS, _TINY_IMAGE, _SMALLEST_GROUP = 8, 100, 30
+_LEAST_GROWTH = 0.4
+"""Of the darkest group's variance. Noise that grows by less over the whole range counts as even."""
 
 
 @dataclass(frozen=True)
@@ -22,17 +31,17 @@ class FineNoise:
 
 def robust_deviation(values: np.ndarray) -> float:
     """The standard deviation of Gaussian values about zero, from their median size, which outliers hardly move."""
-    return 1.4826 * float(np.median(np.abs(values)))
+    return DEVIATION_OVER_MEDIAN * float(np.median(np.abs(values)))
 
 
 def measure_fine_noise(image: np.ndarray) -> FineNoise:
     """From the finest detail in the last two axes, which any blur leaves to the noise. NaN is ignored."""
     detail, brightness = _finest_detail(image)
-    if detail.size < 8:  # flat, or too small to tell noise from signal
-        return FineNoise(float(np.nanstd(image, dtype=np.float64)) if image.size < 100 else 0.0)
+    if detail.size < _FEWEST_DETAILS:  # flat, or too small to tell noise from signal
+        return FineNoise(float(np.nanstd(image, dtype=np.float64)) if image.size < _TINY_IMAGE else 0.0)
     order = np.argsort(brightness)
     edges = np.unique((np.array(_QUANTILES) * order.size).astype(int))
-    groups = [group for group in np.split(order, edges[1:-1]) if group.size >= 30]
+    groups = [group for group in np.split(order, edges[1:-1]) if group.size >= _SMALLEST_GROUP]
     level = math.sqrt(_variance(detail))
     if len(groups) < 4 or level == 0:
         return FineNoise(level)
@@ -43,10 +52,10 @@ def measure_fine_noise(image: np.ndarray) -> FineNoise:
     variances = np.array([_variance(detail[group]) for group in groups]) + 1e-6 * level**2
     if np.ptp(means) < level / 4:
         return FineNoise(level)
-    # Neighbouring details overlap, so about a quarter of them are independent.
-    certainty = np.sqrt([group.size / 8 for group in groups]) / variances
+    # Neighbouring details overlap, so about a quarter are independent. A variance from n of those is off by √(2/n).
+    certainty = np.sqrt([group.size / 4 / 2 for group in groups]) / variances
     (gain, darkest), covariance = np.polyfit(means - means[0], variances, 1, w=certainty, cov="unscaled")
-    if gain < 4 * math.sqrt(covariance[0, 0]) or gain * np.ptp(means) < 0.4 * darkest:
+    if gain < 4 * math.sqrt(covariance[0, 0]) or gain * np.ptp(means) < _LEAST_GROWTH * darkest:
         return FineNoise(level)
     return FineNoise(level, float(gain), float(means[0] - max(darkest, 0) / gain))
 
@@ -62,7 +71,7 @@ def _finest_detail(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     detail = brightness = planes.astype(np.float64)
     for axis in (1, 2):
         if planes.shape[axis] >= 3:
-            detail = np.diff(detail, 2, axis) / math.sqrt(6)
+            detail = np.diff(detail, 2, axis) / math.sqrt(SECOND_DIFFERENCE_VARIANCE)
             lines = np.moveaxis(brightness, axis, 0)
             brightness = np.moveaxis(lines[:-2] + lines[1:-1] + lines[2:], 0, axis) / 3
     if detail.shape == planes.shape:
@@ -76,7 +85,7 @@ def _finest_detail(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _variance(detail: np.ndarray) -> float:
     """Of values about zero, leaving out those that edges and hot pixels put beyond four deviations."""
     squares = detail**2
-    variance = float(np.median(squares)) / 0.455 or float(squares.mean())
+    variance = float(np.median(squares)) / _MEDIAN_SQUARE or float(squares.mean())
     for _ in range(3):
-        variance = float(squares[squares <= 16 * variance].mean()) or variance
+        variance = float(squares[squares <= _OUTLYING_SQUARE * variance].mean()) or variance
     return variance

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .fills import find_fills
-from .fine_noise import FineNoise, measure_fine_noise
+from .fine_noise import SECOND_DIFFERENCE_VARIANCE, FineNoise, measure_fine_noise
 from .hot_pixels import find_hot_pixels
 from .sparse_photons import find_sparse_photons
 
@@ -29,6 +29,12 @@ _UNEVEN = 1.4
 """The deviation of even noise differs by less than this factor between cells."""
 _MAP_SIDE = 8
 """The level is mapped on at most this many cells each way."""
+_MOST_MISSING = 0.03
+"""Of a block's pixels. A hot pixel or two in every block must not leave none."""
+_EMPTIEST = 0.05
+"""The share of the blocks that is taken to hold noise alone."""
+_DARK_VARIANCE = 0.01
+"""Of a typical pixel's. Some noise remains in the dark, if only because the brightness there is itself uncertain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +108,7 @@ def _blocks(planes: np.ndarray) -> np.ndarray:
     stride = max(_BLOCK // 2, round(math.sqrt(planes.size / _MOST_BLOCKS))) | 1
     blocks = sliding_window_view(planes, (_BLOCK, _BLOCK), (1, 2))[:, ::stride, ::stride].reshape(-1, _BLOCK, _BLOCK)
     missing = np.isnan(blocks)
-    # A hot pixel or two in every block must not leave none.
-    usable = missing.mean((1, 2)) < 0.03
+    usable = missing.mean((1, 2)) < _MOST_MISSING
     blocks = blocks[usable].astype(float)
     return blocks[np.nanmax(blocks, (1, 2)) > np.nanmin(blocks, (1, 2))] if len(blocks) else blocks
 
@@ -112,7 +117,7 @@ def _along_columns(blocks: np.ndarray) -> _Colour:
     rounding = _ROUNDING_VARIANCE if np.array_equal(blocks, blocks.round(), equal_nan=True) else 0.0
     for order in _ORDERS:
         noise = np.diff(blocks, order, axis=2) / math.sqrt(math.comb(2 * order, order))
-        fine = _power(np.diff(noise, 2, axis=1)) / 6
+        fine = _power(np.diff(noise, 2, axis=1)) / SECOND_DIFFERENCE_VARIANCE
         if np.median(fine) > 4 * rounding:
             break
     whole, step = _power(noise), _power(np.diff(noise, axis=1)) / 2
@@ -133,8 +138,8 @@ def _most_whole_over_fine(blocks: np.ndarray) -> float:
     half = _BLOCK // 2
     blocks = blocks.reshape(-1, 2, half, 2, half).swapaxes(2, 3).reshape(-1, half, half)
     whole = _power(blocks - np.nanmean(blocks, (1, 2), keepdims=True))
-    fine = _power(np.diff(np.diff(blocks, 2, axis=1), 2, axis=2)) / 36
-    return float(np.quantile(whole[fine > 0] / fine[fine > 0], 0.05)) if fine.any() else 0.0
+    fine = _power(np.diff(np.diff(blocks, 2, axis=1), 2, axis=2)) / SECOND_DIFFERENCE_VARIANCE**2
+    return float(np.quantile(whole[fine > 0] / fine[fine > 0], _EMPTIEST)) if fine.any() else 0.0
 
 
 def _power(blocks: np.ndarray) -> np.ndarray:
@@ -145,8 +150,7 @@ def _power(blocks: np.ndarray) -> np.ndarray:
 def _variance_at(brightness: np.ndarray, level: float, gain: float, zero: float) -> np.ndarray:
     if not gain:
         return np.full(brightness.shape, level**2, np.float32)
-    # Some noise remains in the dark, if only because the brightness there is itself uncertain.
-    return np.maximum(gain * (brightness - zero), 0.01 * level**2).astype(np.float32)
+    return np.maximum(gain * (brightness - zero), _DARK_VARIANCE * level**2).astype(np.float32)
 
 
 def _unevenness(planes: np.ndarray, fine: FineNoise) -> np.ndarray | None:
@@ -155,7 +159,7 @@ def _unevenness(planes: np.ndarray, fine: FineNoise) -> np.ndarray | None:
     cells = [min(_MAP_SIDE, (size - 2) // (2 * side)) for size in planes.shape[1:]]
     if min(cells) < 1:
         return None
-    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / 6
+    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / SECOND_DIFFERENCE_VARIANCE
     rows, columns = (size // side for size in detail.shape[1:])
 
     def tiled(values: np.ndarray) -> np.ndarray:

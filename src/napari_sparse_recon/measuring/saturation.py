@@ -6,6 +6,7 @@ _FEWEST, _LARGEST_SHARE = 5, 1 / 3
 _NEIGHBOURS, _PILE_UP = 8, 4
 """The top value is a ceiling if it is this many times commoner than any of the next few values down."""
 _FULL_SCALES = frozenset(2.0**bits - 1 for bits in (8, 10, 12, 14, 16))
+_SAMPLES = 4096
 
 
 def find_ceiling(image: np.ndarray) -> float | None:
@@ -18,6 +19,6 @@ def find_ceiling(image: np.ndarray) -> float | None:
     counts = np.unique(image[(image < top) & (image > top_quarter)], return_counts=True)[1][-_NEIGHBOURS:]
     if counts.size < _NEIGHBOURS:
         # Nothing leads up to it: a drawing's brightest level, unless it is where a converter ends and there is noise.
-        noisy = np.unique(image.ravel()[:: 1 + image.size // 4096]).size > _NEIGHBOURS
+        noisy = np.unique(image.ravel()[:: 1 + image.size // _SAMPLES]).size > _NEIGHBOURS
         return top if top in _FULL_SCALES and noisy else None
     return top if count > _PILE_UP * counts.max() else None

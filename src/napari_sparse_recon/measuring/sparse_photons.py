@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .fine_noise import SECOND_DIFFERENCE_VARIANCE
+
 _BLOCK, _FEWEST_BLOCKS, _MOST_PIXELS = 12, 12, 2**19
 _LEAST_EXCESS = 3
 """With photons the variance is this many times that of the baseline alone, or more."""
@@ -46,7 +48,7 @@ def find_sparse_photons(planes: np.ndarray) -> SparsePhotons | None:
     if not below.size or read_noise < _LEAST_STEPS * below.min():
         return None
     variance = float(np.mean(np.diff(dark, axis=1) ** 2) / 2)
-    fine = float(np.mean(np.diff(np.diff(dark, 2, axis=1), 2, axis=2) ** 2)) / 36
+    fine = float(np.mean(np.diff(np.diff(dark, 2, axis=1), 2, axis=2) ** 2)) / SECOND_DIFFERENCE_VARIANCE**2
     if light <= 0 or variance < _LEAST_EXCESS * read_noise**2 or fine < _LEAST_WHITENESS * dark.var():
         return None
     if np.count_nonzero(dark > baseline + 3 * read_noise) < _LEAST_SPIKES:

@@ -6,6 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_FEWEST_CELLS = 100
+"""With fewer, one reading cannot be told from another."""
+_NEGLIGIBLE = 0.02
+"""Of the slopes' energy. A reading whose divergence has less is not questioned."""
+
 
 @dataclass(frozen=True)
 class Components:
@@ -23,21 +28,23 @@ class Components:
 
     def __str__(self) -> str:
         letters = _letters(len(self.axes))
-        return " ".join("-" * (sign < 0) + letters[axis] for axis, sign in zip(self.axes, self.signs, strict=True))
+        return " ".join(
+            f"{'-' if sign < 0 else ''}{letters[axis]}" for axis, sign in zip(self.axes, self.signs, strict=True)
+        )
 
 
 def parse_components(text: str | None, count: int | None = None) -> Components:
     """Read "x -y", "x,y,z" or "zyx"; None stands for `count` components in array-axis order."""
     written = re.sub(r"[\s,;]", "", (text or _letters(count or 3)).lower().replace("−", "-"))
-    parts = re.findall("([-+]?)([xyz])", written)
-    letters = _letters(len(parts))
-    if "".join(map("".join, parts)) != written or not parts or sorted(p[1] for p in parts) != sorted(letters):
+    parts = re.findall("[-+]?[xyz]", written)
+    named, letters = [part[-1] for part in parts], _letters(len(parts))
+    if "".join(parts) != written or not parts or sorted(named) != sorted(letters):
         raise ValueError(
             f"components must name each of x and y, or of x, y and z, once, as in 'x -y'; or z alone. It is {text!r}."
         )
     if count not in (None, len(parts)):
         raise ValueError(f"components {text!r} names {len(parts)} components, but the field has {count}.")
-    return Components(tuple(letters.index(p[1]) for p in parts), tuple(-1 if p[0] == "-" else 1 for p in parts))
+    return Components(tuple(map(letters.index, named)), tuple(-1 if "-" in part else 1 for part in parts))
 
 
 def _letters(count: int) -> str:
@@ -58,7 +65,7 @@ def likelier_components(
     # Means over blocks keep the noise from hiding the difference; thin vessels need smaller ones.
     for block in (4, 2, 1):
         slopes = _block_slopes(field, known, moving, block) / np.array([spacing[axis] for axis in moving])[:, None]
-        if slopes.shape[-1] >= 100:
+        if slopes.shape[-1] >= _FEWEST_CELLS:
             break
     else:
         return None
@@ -70,14 +77,13 @@ def likelier_components(
 
     kept, upright = tuple(range(len(field))), (1,) * len(field)
     orders = [kept] if len(moving) < len(field) else list(itertools.permutations(kept))
-    orders += [(0, 2, 1)] * (moving == [-2, -1] and len(field) == 3)
+    if moving == [-2, -1] and len(field) == 3:  # stereo PIV: only the two within the plane may be swapped
+        orders.append((0, 2, 1))
     # Reversing the whole flow changes nothing, so of two such twins the one with fewer reversals comes first.
-    readings = itertools.product(
-        orders, sorted(itertools.product((1, -1), repeat=len(field)), key=lambda s: s.count(-1))
-    )
-    order, signs = min(readings, key=lambda reading: energy(*reading))
+    sign_choices = sorted(itertools.product((1, -1), repeat=len(field)), key=lambda signs: signs.count(-1))
+    order, signs = min(itertools.product(orders, sign_choices), key=lambda reading: energy(*reading))
     now, best = energy(kept, upright), max(energy(order, signs), 0)
-    if best >= now / 4 or now < 0.02 * np.einsum("caca", moments):
+    if best >= now / 4 or now < _NEGLIGIBLE * np.einsum("caca", moments):
         return None
     composed = tuple(sign * signs[axis] for axis, sign in zip(given.axes, given.signs, strict=True))
     return Components(tuple(order[axis] for axis in given.axes), composed), float(np.sqrt(best / now))

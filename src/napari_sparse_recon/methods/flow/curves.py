@@ -16,6 +16,8 @@ _WALL = math.log(1.25)
 """Or if each is brighter by this factor than a wall between them."""
 _OPPOSED = 0.25
 """Or if the net flow one way is at least this share of that the other way. An eddy in an artery carries less."""
+_DARKEST = 1e-3
+"""Of the brightest: a floor under the logarithm."""
 
 
 def label_vessels(velocity: np.ndarray, painted: np.ndarray | None, brightness: np.ndarray | None) -> np.ndarray:
@@ -25,14 +27,15 @@ def label_vessels(velocity: np.ndarray, painted: np.ndarray | None, brightness: 
         return np.where(fluid, painted, 0).astype(np.int32)
     labels, _ = ndimage.label(fluid)
     if painted is None and brightness is not None and fluid.any() and not fluid.all():
-        level = np.log(np.maximum(brightness, 1e-3 * brightness.max())) / _WALL
+        level = np.log(np.maximum(brightness, _DARKEST * brightness.max())) / _WALL
         depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(fluid), 0.5) / _NECK
         for height in (level, depth):
             labels = _split(labels, height)
         labels = _split_opposite(labels, ndimage.gaussian_filter(velocity.mean(0), 1), level)
     flows = np.abs([np.bincount(labels.ravel(), frame.ravel()) for frame in velocity]).sum(0)
     flows[0] = np.inf
-    return np.argsort(np.argsort(-flows, kind="stable")).astype(np.int32)[labels]
+    ranks = np.argsort(np.argsort(-flows, kind="stable"))
+    return ranks.astype(np.int32)[labels]
 
 
 def _split(labels: np.ndarray, height: np.ndarray) -> np.ndarray:

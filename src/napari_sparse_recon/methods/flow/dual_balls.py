@@ -13,7 +13,8 @@ NUCLEAR, SPECTRAL, FROBENIUS, SEPARABLE, CURL_DIV = range(5)
 """Named after the norm of the Jacobian that is penalised."""
 WORKSPACE = 27 * BLOCK
 """The matrices, then their Gram matrices, then their singular vectors."""
-_GRAM, _VECTORS = 12, 18
+_ALONG_Z, _ALONG_Y, _ALONG_X, _ALONG_T, _DIAGONAL, _OFF_DIAGONAL, _U, _V, _W = range(0, 27, 3)
+"""The first of three rows: of the derivatives along each axis, of the Gram matrix, and of each singular vector."""
 _ZERO, _HALF, _ONE, _THIRD, _TINY = (np.float32(value) for value in (0, 0.5, 1, 1 / 3, 1e-12))
 Three = tuple[np.float32, np.float32, np.float32]
 
@@ -23,25 +24,25 @@ def project(work: np.ndarray, norm: int, components: int, divergence: np.float32
     """Project the space part in place. With two `components`, row and column 0 must be zero."""
     if norm == FROBENIUS:
         for j in range(BLOCK):
-            z, y, x = _get(work, 0, j), _get(work, 3, j), _get(work, 6, j)
+            z, y, x = _get(work, _ALONG_Z, j), _get(work, _ALONG_Y, j), _get(work, _ALONG_X, j)
             factor = _ONE / np.sqrt(max(_dot(z, z) + _dot(y, y) + _dot(x, x), _ONE))
-            _put(work, 0, j, _scaled(z, factor))
-            _put(work, 3, j, _scaled(y, factor))
-            _put(work, 6, j, _scaled(x, factor))
+            _put(work, _ALONG_Z, j, _scaled(z, factor))
+            _put(work, _ALONG_Y, j, _scaled(y, factor))
+            _put(work, _ALONG_X, j, _scaled(x, factor))
     elif norm == SEPARABLE:
         for j in range(3 * BLOCK):
-            a, b, c = work[j], work[3 * BLOCK + j], work[6 * BLOCK + j]
+            a, b, c = work[j], work[_ALONG_Y * BLOCK + j], work[_ALONG_X * BLOCK + j]
             factor = _ONE / np.sqrt(max(a * a + b * b + c * c, _ONE))
-            work[j], work[3 * BLOCK + j], work[6 * BLOCK + j] = a * factor, b * factor, c * factor
+            work[j], work[_ALONG_Y * BLOCK + j], work[_ALONG_X * BLOCK + j] = a * factor, b * factor, c * factor
     elif norm == CURL_DIV:
         share, third = np.float32(1 / components), np.float32(components - 2)
         for j in range(BLOCK):
-            z, y, x = _get(work, 0, j), _get(work, 3, j), _get(work, 6, j)
+            z, y, x = _get(work, _ALONG_Z, j), _get(work, _ALONG_Y, j), _get(work, _ALONG_X, j)
             curl = _clipped((_HALF * (y[2] - x[1]), _HALF * (x[0] - z[2]), _HALF * (z[1] - y[0])))
             source = min(max(share * (z[0] + y[1] + x[2]), -divergence), divergence)
-            _put(work, 0, j, (third * source, curl[2], -curl[1]))
-            _put(work, 3, j, (-curl[2], source, curl[0]))
-            _put(work, 6, j, (curl[1], -curl[0], source))
+            _put(work, _ALONG_Z, j, (third * source, curl[2], -curl[1]))
+            _put(work, _ALONG_Y, j, (-curl[2], source, curl[0]))
+            _put(work, _ALONG_X, j, (curl[1], -curl[0], source))
     else:
         _diagonalise(work, 1 if components == 2 else 3)
         _shrink_singular_values(work, norm == NUCLEAR)
@@ -50,38 +51,38 @@ def project(work: np.ndarray, norm: int, components: int, divergence: np.float32
 @kernel
 def project_time(work: np.ndarray) -> None:
     for j in range(BLOCK):
-        _put(work, 9, j, _clipped(_get(work, 9, j)))
+        _put(work, _ALONG_T, j, _clipped(_get(work, _ALONG_T, j)))
 
 
 @kernel
 def _diagonalise(work: np.ndarray, sweeps: int) -> None:
     """Jacobi sweeps on the Gram matrix. One is exact for two columns, and three reach single precision."""
     for j in range(BLOCK):
-        z, y, x = _get(work, 0, j), _get(work, 3, j), _get(work, 6, j)
-        _put(work, _GRAM, j, (_dot(z, z), _dot(y, y), _dot(x, x)))
-        _put(work, _GRAM + 3, j, (_dot(y, x), _dot(z, x), _dot(z, y)))
-        _put(work, _VECTORS, j, (_ONE, _ZERO, _ZERO))
-        _put(work, _VECTORS + 3, j, (_ZERO, _ONE, _ZERO))
-        _put(work, _VECTORS + 6, j, (_ZERO, _ZERO, _ONE))
+        z, y, x = _get(work, _ALONG_Z, j), _get(work, _ALONG_Y, j), _get(work, _ALONG_X, j)
+        _put(work, _DIAGONAL, j, (_dot(z, z), _dot(y, y), _dot(x, x)))
+        _put(work, _OFF_DIAGONAL, j, (_dot(y, x), _dot(z, x), _dot(z, y)))
+        _put(work, _U, j, (_ONE, _ZERO, _ZERO))
+        _put(work, _V, j, (_ZERO, _ONE, _ZERO))
+        _put(work, _W, j, (_ZERO, _ZERO, _ONE))
     for _ in range(sweeps):
         for j in range(BLOCK):
-            (a, b, c), (bc, ac, ab) = _get(work, _GRAM, j), _get(work, _GRAM + 3, j)
-            u, v, w = _get(work, _VECTORS, j), _get(work, _VECTORS + 3, j), _get(work, _VECTORS + 6, j)
+            (a, b, c), (bc, ac, ab) = _get(work, _DIAGONAL, j), _get(work, _OFF_DIAGONAL, j)
+            u, v, w = _get(work, _U, j), _get(work, _V, j), _get(work, _W, j)
             b, c, ab, ac, v, w = _rotate(b, c, bc, ab, ac, v, w)
             a, b, ac, bc, u, v = _rotate(a, b, ab, ac, _ZERO, u, v)
             a, c, ab, bc, u, w = _rotate(a, c, ac, _ZERO, bc, u, w)
-            _put(work, _GRAM, j, (a, b, c))
-            _put(work, _GRAM + 3, j, (bc, _ZERO, ab))
-            _put(work, _VECTORS, j, u)
-            _put(work, _VECTORS + 3, j, v)
-            _put(work, _VECTORS + 6, j, w)
+            _put(work, _DIAGONAL, j, (a, b, c))
+            _put(work, _OFF_DIAGONAL, j, (bc, _ZERO, ab))
+            _put(work, _U, j, u)
+            _put(work, _V, j, v)
+            _put(work, _W, j, w)
 
 
 @kernel
 def _shrink_singular_values(work: np.ndarray, clip: bool) -> None:
     """Either `clip` each at 1, or lower all alike until they sum to 1."""
     for j in range(BLOCK):
-        a, b, c = _get(work, _GRAM, j)
+        a, b, c = _get(work, _DIAGONAL, j)
         a, b, c = np.sqrt(max(a, _TINY)), np.sqrt(max(b, _TINY)), np.sqrt(max(c, _TINY))
         excess = a + b + c - _ONE
         drop = max(_ZERO, max(a, b, c) - _ONE, _HALF * (excess - min(a, b, c)), _THIRD * excess)
@@ -90,14 +91,14 @@ def _shrink_singular_values(work: np.ndarray, clip: bool) -> None:
             (min(b, _ONE) if clip else max(b - drop, _ZERO)) / b,
             (min(c, _ONE) if clip else max(c - drop, _ZERO)) / c,
         )
-        u, v, w = _get(work, _VECTORS, j), _get(work, _VECTORS + 3, j), _get(work, _VECTORS + 6, j)
-        z, y, x = _get(work, 0, j), _get(work, 3, j), _get(work, 6, j)
+        u, v, w = _get(work, _U, j), _get(work, _V, j), _get(work, _W, j)
+        z, y, x = _get(work, _ALONG_Z, j), _get(work, _ALONG_Y, j), _get(work, _ALONG_X, j)
         p = _scaled(_mixed(z, y, x, u), kept[0])
         q = _scaled(_mixed(z, y, x, v), kept[1])
         r = _scaled(_mixed(z, y, x, w), kept[2])
-        _put(work, 0, j, _mixed(p, q, r, (u[0], v[0], w[0])))
-        _put(work, 3, j, _mixed(p, q, r, (u[1], v[1], w[1])))
-        _put(work, 6, j, _mixed(p, q, r, (u[2], v[2], w[2])))
+        _put(work, _ALONG_Z, j, _mixed(p, q, r, (u[0], v[0], w[0])))
+        _put(work, _ALONG_Y, j, _mixed(p, q, r, (u[1], v[1], w[1])))
+        _put(work, _ALONG_X, j, _mixed(p, q, r, (u[2], v[2], w[2])))
 
 
 @inline

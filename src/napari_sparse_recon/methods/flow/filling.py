@@ -10,6 +10,8 @@ from .lattice import Lattice
 
 _ANCHOR = 1e-6
 """A faint pull towards zero, for a hole that touches no vector."""
+_PASSES = (5, 3, 3, 3)
+"""The widths of the running means that smooth away the blocks of the first fill."""
 
 
 def fill_gaps(field: np.ndarray, known: np.ndarray, lattice: Lattice) -> np.ndarray:
@@ -38,7 +40,7 @@ def extend_past_walls(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
     if inside.all():
         return field
     extended = np.stack([fill_holes(np.where(inside, component, np.float32(np.nan))) for component in field])
-    for width in (5, 3, 3, 3):
+    for width in _PASSES:
         checkpoint()
         extended = np.where(inside, field, ndimage.uniform_filter(extended, (1, width, width, width)))
     return extended

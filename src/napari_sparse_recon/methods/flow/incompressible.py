@@ -15,6 +15,10 @@ _TRUST_IN_FILL = 1e-3
 """Keeps a large hole near its harmonic fill, where second differences alone would extrapolate without bound."""
 _FREE_DEPTH = 2
 """Further into a hole than this, that pull grows with the square of the depth."""
+_START_WIDTH = 0.8
+"""Of the Gaussian that the solve starts from, over the fourth root of the weight, which is the fit's own reach."""
+_PENALTY_DOMINATES = 10
+"""Where the penalty's diagonal is this many times the trust, uneven trust needs no preconditioner."""
 
 
 class Incompressible:
@@ -33,15 +37,15 @@ class Incompressible:
     def solve(self, weight: float, divergence: float, time: float) -> Iterator[float]:
         """Update `field` for ever, yielding its relative change."""
         lattice, image = self.lattice, np.zeros_like(self.data)
-        operator, trust = (
-            Curvature(lattice, weight, weight * divergence, weight * time),
-            self._trust(weight, divergence),
-        )
+        operator = Curvature(lattice, weight, weight * divergence, weight * time)
+        trust = self._trust(weight, divergence)
         # A Gaussian of about the same width does the first half of the iterations' work.
-        widths = 0.8 * weight**0.25 * lattice.gains * np.array([time**0.25, 1, 1, 1])
+        widths = _START_WIDTH * weight**0.25 * lattice.gains * np.array([time**0.25, 1, 1, 1])
         start = lattice.pack(smooth_within(lattice.view(self.data), lattice.view(lattice.own), widths))
         scaling = 1 / (trust + np.float32(operator.typical_diagonal()))
-        uneven = operator.typical_diagonal() < 10 * self._given.max() and (self._given != lattice.own).any()
+        uneven = (
+            operator.typical_diagonal() < _PENALTY_DOMINATES * self._given.max() and (self._given != lattice.own).any()
+        )
         precondition = (lambda residual: scaling * residual) if uneven else None
         for estimate in conjugate_gradients(
             lambda field: operator.apply(field, image, trust), trust * self.data, start, precondition

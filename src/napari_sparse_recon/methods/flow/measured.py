@@ -8,7 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.method import Frame
+from ...core.wording import counted
 from .components import Components, parse_components
+from .lattice import Lattice
 from .outliers import find_outliers
 from .phase_contrast.scan import read_scan
 from .settings import FlowSettings
@@ -45,6 +47,9 @@ class Measured:
     def frames(self, indices: Any) -> "Measured":
         return replace(self, field=self.field[:, indices], inside=self.inside[indices], known=self.known[indices])
 
+    def lattice(self, settings: FlowSettings) -> Lattice:
+        return Lattice(self.inside, self.spacing, settings.boundary == "periodic")
+
     def restore(self, field: np.ndarray) -> np.ndarray:
         """A field like `field` in the input's units and extent, and zero outside the mask."""
         return self.uncrop((field * np.float32(self.spread) + self.mean) * self.inside)
@@ -65,13 +70,16 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
     field, inside = scan.velocity[:, *box].copy(), scan.inside[box]
     known = inside & ~np.isnan(field).any(0)
     field[:, ~known] = 0
-    counts = {"missing vector{} filled": int((inside & ~known).sum())}
+    if missing := int((inside & ~known).sum()):
+        scan.notes.append(f"{counted(missing, 'missing vector')} filled")
     components = parse_components(settings.components, len(field))
     field = components.to_array_order(field)
     if replaces_outliers(settings, len(field), whole[1]):
         outliers = np.stack([find_outliers(field[:, t], known[t]) for t in range(len(known))])
-        known, counts["outlier{} replaced"] = known & ~outliers, int(outliers.sum())
-    if (filled := sum(counts.values()) / max(1, inside.sum())) > _MUCH_FILLED:
+        known = known & ~outliers
+        if outliers.any():
+            scan.notes.append(f"{counted(int(outliers.sum()), 'outlier')} replaced")
+    if (filled := (inside & ~known).sum() / max(1, inside.sum())) > _MUCH_FILLED:
         scan.warnings.append(
             f"{filled:.0%} of the vectors were missing or outliers, and where they lie together the result is only an "
             "interpolation: mask what is no fluid, and check the rest against the replaced vectors."
@@ -84,10 +92,9 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
     steps = settings.steps(len(frame.axes.lstrip("CT")))
     spacing = (steps[0],) * (3 - len(steps)) + steps
     finest = min((step for step, size in zip(spacing, whole[1:], strict=True) if size > 1), default=1.0)
-    notes = [f"{count} {what.format('s' * (count > 1))}" for what, count in counts.items() if count]
-    remarks = (*scan.notes, *notes), tuple(scan.warnings)
+    relative = tuple(step / finest for step in spacing)
     return Measured(
-        field, inside, known, tuple(s / finest for s in spacing), mean, spread, components, box, whole, *remarks
+        field, inside, known, relative, mean, spread, components, box, whole, tuple(scan.notes), tuple(scan.warnings)
     )
 
 

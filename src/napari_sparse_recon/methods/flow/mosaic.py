@@ -6,6 +6,15 @@ import numpy as np
 
 _FRAMES = 8
 _SIDES = {1: 4096, 2: 48, 3: 24}
+"""Of a tile, by the number of space axes."""
+WORTH_CUTTING = 1.5
+"""A field up to this many times the budget is tried whole."""
+_CALMEST = 10
+"""One tile in this many is taken to hold only noise."""
+
+
+def _spans(length: int, count: int) -> list[slice]:
+    return [slice(start, start + length) for start in range(0, count * length, length)]
 
 
 def mosaic(field: np.ndarray, known: np.ndarray, levels: np.ndarray, budget: int) -> tuple[np.ndarray, ...]:
@@ -17,14 +26,14 @@ def mosaic(field: np.ndarray, known: np.ndarray, levels: np.ndarray, budget: int
     side = _SIDES.get(sum(size > 1 for size in known.shape[1:]), 1)
     counts = [max(1, round(size / most)) for size, most in zip(known.shape, (_FRAMES, side, side, side), strict=True)]
     shape = [size // count for size, count in zip(known.shape, counts, strict=True)]
-    spans = [[slice(i * size, (i + 1) * size) for i in range(n)] for size, n in zip(shape, counts, strict=True)]
+    spans = map(_spans, shape, counts)
     tiles = [tile for tile in itertools.product(*spans) if known[tile].any()]
-    if known.sum() <= 1.5 * budget or not tiles:
+    if known.sum() <= WORTH_CUTTING * budget or not tiles:
         return field, known.astype(np.float32), levels
     fluid = np.array([known[tile].sum() for tile in tiles])
     variance = np.array([field[:, *tile][:, known[tile]].var(1).sum() for tile in tiles], float)
     order = np.argsort(variance, kind="stable")
-    activity = fluid * np.maximum(variance - variance[order[len(order) // 10]], 0)
+    activity = fluid * np.maximum(variance - variance[order[len(order) // _CALMEST]], 0)
     chance = fluid / fluid.sum() + activity / (activity.sum() or 1)
     chance /= chance.sum()
     draws = max(3, round(budget / (chance @ fluid)))
@@ -36,5 +45,7 @@ def mosaic(field: np.ndarray, known: np.ndarray, levels: np.ndarray, budget: int
         wall = np.zeros_like(np.take(parts[0], [0], axis))
         return np.concatenate([piece for part in parts for piece in (wall, part)][1:], axis)
 
-    shares = [known[tiles[p]] * np.float32(n / (draws * chance[p])) for p, n in zip(picks, repeats, strict=True)]
-    return joined([field[:, *tiles[pick]] for pick in picks]), joined(shares), joined([levels[tiles[p]] for p in picks])
+    taken = [tiles[pick] for pick in picks]
+    stands_for = (repeats / (draws * chance[picks])).astype(np.float32)
+    shares = [known[tile] * factor for tile, factor in zip(taken, stands_for, strict=True)]
+    return joined([field[:, *tile] for tile in taken]), joined(shares), joined([levels[tile] for tile in taken])

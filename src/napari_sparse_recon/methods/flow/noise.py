@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from ...measuring.fine_noise import robust_deviation
+from ...measuring.fine_noise import SECOND_DIFFERENCE_VARIANCE, robust_deviation
 from ...numerics.parallel import checkpoint
 
 _ENOUGH, _PLENTY = 50, 100_000
@@ -32,6 +32,7 @@ _EVEN = 1.6
 """Local levels whose deciles are within this factor differ by chance, or by too little to matter."""
 _RANGE = 10
 """A local level is kept within this factor of the RMS one, so that no vector is trusted without bound."""
+_DECILES = (10, 90)
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def local_levels(field: np.ndarray, known: np.ndarray, width: int) -> np.ndarray
 
     # A vortex core or a shear layer has a few very large differences, and noise many moderate ones.
     levels = mean_nearby(np.minimum(sizes, _OUTLYING * np.exp(mean_nearby(np.log(sizes), 0))), 1)
-    low, high = np.percentile(levels[measured], (10, 90))
+    low, high = np.percentile(levels[measured], _DECILES)
     if high < _EVEN * low:
         return None
     return np.clip(levels / np.sqrt(np.mean(levels[known] ** 2)), 1 / _RANGE, _RANGE).astype(np.float32)
@@ -123,8 +124,9 @@ def _shares(values: np.ndarray, axes: list[int]) -> tuple[float, ...]:
         before, here, beyond = echoes[width - 2 : width + 1]
         is_sharp = here > _SHARP * beyond and here > _AS_STRONG * before
         if here > max(_ECHO, 3 * doubt) and (is_sharp or _levels_off(values, axes, width)):
-            widths = np.arange(1, width + 1)
-            gains = np.array([_gain((0,) * (w - 1) + (1,), 1, len(axes) - 1) ** 2 / w for w in widths])
+            # The echo of each running mean by itself, at its own width.
+            pure = np.eye(width, dtype=int)
+            gains = np.array([_gain(tuple(pure[own]), 1, len(axes) - 1) ** 2 / (own + 1) for own in range(width)])
             variances = np.maximum(echoes[:width], 0) / gains
             if not math.isnan(_level(values, axes, (width + 1) // 2)):
                 return tuple((variances / variances.sum()).tolist())
@@ -136,9 +138,8 @@ def _echoes(values: np.ndarray, axes: list[int]) -> tuple[np.ndarray, float]:
     agreeing, counts = np.zeros((2, _WIDEST + 1))
     for axis in axes:
         checkpoint()
-        steps = np.moveaxis(
-            np.diff(_detail(values, [other for other in axes if other != axis], 1), axis=axis), axis, -1
-        )
+        others = [other for other in axes if other != axis]
+        steps = np.moveaxis(np.diff(_detail(values, others, 1), axis=axis), axis, -1)
         signs = np.nan_to_num(np.sign(steps)).astype(np.int8)
         for distance in range(1, _WIDEST + 2):
             products = signs[..., distance:] * signs[..., :-distance]
@@ -169,7 +170,8 @@ def _detail(values: np.ndarray, axes: list[int], distance: int) -> np.ndarray:
     for axis in axes:
         lines, values = np.moveaxis(values, axis, 0), np.full_like(values, np.nan)
         steps = lines[distance:] - lines[:-distance]
-        np.moveaxis(values, axis, 0)[distance:-distance] = (steps[distance:] - steps[:-distance]) / np.float32(6**0.5)
+        bends = steps[distance:] - steps[:-distance]
+        np.moveaxis(values, axis, 0)[distance:-distance] = bends / np.float32(SECOND_DIFFERENCE_VARIANCE**0.5)
     return values
 
 

@@ -29,6 +29,17 @@ _PATCH = 6
 _RUN = 7
 """So many vectors do not fall in line by chance."""
 _BATCH = 8192
+_RANGE = (0.5, 99.5)
+"""The percentiles between which the flow's range is taken."""
+_SURELY_GOOD = 0.25
+"""This share of the vectors, those nearest to their neighbours, is taken to be good."""
+_REACH = 2
+_WINDOW = 2 * _REACH + 1
+"""Of the surroundings in which outliers are counted, and to which a plane is fitted."""
+_MOST_THINNING = 10
+"""Keeping away from the rough parts may leave this many times fewer calm vectors."""
+_RIDGE = np.diag([1e-9, 0.02, 0.02, 0.02])
+"""On the fit's constant and its three slopes, which neighbours in one line or one plane leave open."""
 
 
 def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -51,7 +62,7 @@ def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
     tolerance, calm = _tolerance(field, known, residual)
     rough = ndimage.maximum_filter(residual > _ROUGH * tolerance, 3)
     aligned = _run_straight(np.where(rough, values, np.float32(np.nan)), _ROUGH * tolerance)
-    span = np.linalg.norm(np.ptp(np.percentile(field[:, calm | aligned], (0.5, 99.5), axis=1), axis=0))
+    span = np.linalg.norm(np.ptp(np.percentile(field[:, calm | aligned], _RANGE, axis=1), axis=0))
     wildest = max(_WILD * tolerance, _STEEPEST * float(span))
     # In the core of a small vortex the steps are as large, but each vector lies between its neighbours.
     wild = residual > np.maximum(wildest, scatter)
@@ -68,14 +79,14 @@ def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
         trusted = np.where(doubted, np.float32(np.nan), values)
         admitted = _continue_the_flow(values, trusted, waiting, tolerance, wildest)
         doubted &= ~admitted
-        waiting = doubted & ndimage.maximum_filter(admitted, 5)
+        waiting = doubted & ndimage.maximum_filter(admitted, _WINDOW)
     return doubted
 
 
 def _tolerance(field: np.ndarray, known: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:
     """The error of a good vector, and the calm part of the field that it is from. It holds with most vectors wrong."""
-    calm = known & (residual <= _WILD * np.quantile(residual[residual > 0], 0.25))
-    if (inner := calm & ~_is_crowded(known & ~calm)).sum() >= calm.sum() / 10:
+    calm = known & (residual <= _WILD * np.quantile(residual[residual > 0], _SURELY_GOOD))
+    if (inner := calm & ~_is_crowded(known & ~calm)).sum() >= calm.sum() / _MOST_THINNING:
         calm = inner
     vectors = field[:, calm]
     variation = robust_deviation(vectors - np.median(vectors, 1, keepdims=True)) or float(vectors.std())
@@ -87,12 +98,13 @@ def _run_straight(values: np.ndarray, allowed: float) -> np.ndarray:
     found = np.zeros(values.shape[1:], bool)
     ways = [(-1, 0, 1) if size >= _RUN else (0,) for size in values.shape[1:]]
     for direction in itertools.product(*ways):
-        if direction <= (0, 0, 0):
+        if direction <= (0, 0, 0):  # one of each pair of opposite directions is enough
             continue
         checkpoint()
         places = [tuple(map(partial(_along, number=number), direction, found.shape)) for number in range(_RUN)]
         line = [values[:, *place] for place in places]
-        bends = np.max([speed((a + c) / 2 - b) for a, b, c in zip(line, line[1:], line[2:], strict=False)], 0)
+        triples = zip(line, line[1:], line[2:], strict=False)
+        bends = np.max([speed((before + after) / 2 - middle) for before, middle, after in triples], 0)
         for place in places:
             found[place] |= (bends > 0) & (bends < allowed)  # a row that failed to one value is no jet
     return found
@@ -105,7 +117,7 @@ def _along(way: int, size: int, number: int) -> slice:
 
 
 def _is_crowded(marked: np.ndarray, count: int = _CLUSTER) -> np.ndarray:
-    window = [min(5, 2 * size - 1) for size in marked.shape]
+    window = [min(_WINDOW, 2 * size - 1) for size in marked.shape]
     return ndimage.uniform_filter(marked.astype(np.float32), window, mode="constant") * np.prod(window) > count - 0.5
 
 
@@ -114,11 +126,11 @@ def _continue_the_flow(
 ) -> np.ndarray:
     """Which `waiting` vectors agree with a linear fit to the trusted ones around them."""
     agrees = np.zeros_like(waiting)
-    for points, neighbours, offsets in _neighbourhoods(trusted, waiting, 2):
+    for points, neighbours, offsets in _neighbourhoods(trusted, waiting, _REACH):
         weights = ~np.isnan(neighbours[0]) / np.square(offsets).sum(1)
         neighbours = np.nan_to_num(neighbours)
         design = np.column_stack([np.ones(len(offsets)), offsets])
-        normal = np.einsum("nk,ki,kj->nij", weights, design, design, optimize=True) + np.diag([1e-9, 0.02, 0.02, 0.02])
+        normal = np.einsum("nk,ki,kj->nij", weights, design, design, optimize=True) + _RIDGE
         fit = np.linalg.solve(normal, ((neighbours * weights) @ design).transpose(1, 2, 0)).transpose(2, 0, 1)
         misfit = np.sqrt((weights * speed(neighbours - fit @ design.T) ** 2).sum(1) / (weights.sum(1) + 1e-9))
         slope = np.sqrt(np.square(fit[..., 1:]).sum((0, 2)))
@@ -135,7 +147,9 @@ def _neighbourhoods(values: np.ndarray, where: np.ndarray, reach: int) -> Iterat
     windows = sliding_window_view(padded, window, (1, 2, 3))
     offsets = np.indices(window).reshape(3, -1).T - reaches
     others, indices = offsets.any(1), np.nonzero(where)
-    for start in range(0, len(indices[0]) * others.any(), _BATCH):
+    if not others.any():
+        return
+    for start in range(0, len(indices[0]), _BATCH):
         checkpoint()
         points: Any = tuple(index[start : start + _BATCH] for index in indices)
         yield points, windows[:, *points].reshape(len(values), -1, len(offsets))[..., others], offsets[others]

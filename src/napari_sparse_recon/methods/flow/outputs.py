@@ -1,5 +1,7 @@
 """The arrays that are made from a solved field."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...core.method import Frame
@@ -14,8 +16,8 @@ from .units import gradient_unit
 class Outputs:
     def __init__(self, frame: Frame, flow: Measured, settings: FlowSettings) -> None:
         self._frame, self._flow, self._settings = frame, flow, settings
-        self._grid = frame.data.shape["C" in frame.axes :]
-        self._space = self._grid["T" in frame.axes :]
+        self._grid = frame.data.shape[1:] if "C" in frame.axes else frame.data.shape
+        self._space = self._grid[1:] if "T" in frame.axes else self._grid
         self._inside = flow.uncrop(flow.inside)
 
     def of(self, solved: np.ndarray) -> dict[str, np.ndarray]:
@@ -28,13 +30,16 @@ class Outputs:
         }
         if len(field) == 1:
             outputs["vessels"] = vessels_of(self._frame, field[0, :, 0])
-        asked = (name for name in ("divergence", "vorticity") if getattr(self._settings, name))
-        return outputs | {name: self._derived(name, field) for name in asked}
+        if self._settings.divergence:
+            outputs["divergence"] = self._derived(figures.divergence, field)
+        if self._settings.vorticity:
+            outputs["vorticity"] = self._derived(figures.vorticity, field)
+        return outputs
 
-    def _derived(self, name: str, field: np.ndarray) -> np.ndarray:
+    def _derived(self, figure: Callable[..., np.ndarray], field: np.ndarray) -> np.ndarray:
         settings, space = self._settings, self._space
         frames = [
-            getattr(figures, name)(field[:, t].reshape(-1, *space), settings.steps(len(space)), mask.reshape(space))
+            figure(field[:, t].reshape(-1, *space), settings.steps(len(space)), mask.reshape(space))
             for t, mask in enumerate(self._inside)
         ]
         series = np.nan_to_num(np.stack(frames, -1 - len(space)), copy=False)

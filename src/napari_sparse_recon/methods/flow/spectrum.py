@@ -13,6 +13,8 @@ from .curvature import Curvature
 from .lattice import BLOCK
 
 _BLOCK = np.uint64(BLOCK)
+_FEWEST_STEPS, _GROWTH = 8, 8
+"""Between two quadratures go so many steps, and one more for every `_GROWTH` that are done."""
 
 
 def spectrum(operator: Curvature, field: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -23,7 +25,7 @@ def spectrum(operator: Curvature, field: np.ndarray) -> Iterator[tuple[np.ndarra
     # The vectors are left unnormalised, which saves a pass. These are their lengths.
     lengths = [math.inf, math.sqrt(energy)]
     while True:
-        for _ in range(8 + len(diagonal) // 8):
+        for _ in range(_FEWEST_STEPS + len(diagonal) // _GROWTH):
             inverse = 1 / lengths[-1] if lengths[-1] > 1e-6 else 0.0
             diagonal.append(dot(operator.apply(vector, image), vector) * inverse**2)
             shares = np.array([inverse, -diagonal[-1] * inverse, -lengths[-1] / (lengths[-2] or 1)], np.float32)

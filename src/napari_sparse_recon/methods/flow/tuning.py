@@ -13,7 +13,7 @@ from .curvature import Curvature
 from .incompressible import Incompressible
 from .lattice import Lattice
 from .measured import Measured
-from .mosaic import mosaic
+from .mosaic import WORTH_CUTTING, mosaic
 from .noise import Noise
 from .spectrum import spectrum
 from .total_variation import TotalVariation
@@ -30,6 +30,16 @@ _MOST_TAKEN = 0.2
 _NUDGE = 0.2
 _SETTLED = 2e-3
 """Of the noise: a trial solve whose steps are smaller is done."""
+_MANY_POINTS, _MOST_POINTS = 50_000, 400_000
+"""The weight of the curvature is tried on a quarter of the field, within these bounds. More is surer, and slower."""
+_TV_THINNING, _MOST_TV_POINTS = 8, 200_000
+"""That of a total variation is tried on one point in so many, up to this number."""
+_FEWEST_TV_STEPS, _MOST_TV_STEPS = 8, 60
+"""Of each trial solve."""
+_TIME_FACTOR, _TV_FACTOR, _TV_TRIALS = 8, 1.4, 8
+"""The searches go by these factors, and that for a total variation's weight at most so many times."""
+_WINDOW_DIVISOR = 24
+"""A mean over w vectors has a variance of (w² − 1)/12, and takes half of that times k² from a wave."""
 
 
 @dataclass(frozen=True)
@@ -73,9 +83,9 @@ def tune_curvature(flow: Measured, noise: Noise, given: Weights) -> Weights:
     time = 1.0 if given.time is None else given.time
     divergence = _best_divergence(lambda value: best(value, time)) if given.divergence is None else given.divergence
     if given.time is None:
-        time = _descend(lambda time: best(divergence, time).risk, time, 8, steps=3, refine=False)
-    if given.weight is None and (total := int(flow.known.sum())) > 1.5 * _FEW_POINTS:
-        trial = _Trial(flow, noise, min(max(total // 4, 50_000), 400_000))
+        time = _descend(lambda time: best(divergence, time).risk, time, _TIME_FACTOR, steps=3, refine=False)
+    if given.weight is None and (total := int(flow.known.sum())) > WORTH_CUTTING * _FEW_POINTS:
+        trial = _Trial(flow, noise, min(max(total // 4, _MANY_POINTS), _MOST_POINTS))
         best = cache(partial(_best_weight, trial, weights))
     even = best(divergence, time)
     weight, follows_noise = even.weight, bool(given.follows_noise)
@@ -119,7 +129,8 @@ def _best_weight(trial: _Trial, weights: np.ndarray, divergence: float, time: fl
     # A mean over w vectors has already taken (w² − 1)k²/24 from the flow at the wavenumber k, and an eigenvalue is
     # about k⁴. What smoothing takes adds to that, and the error has their product.
     taken, probe_taken = (
-        np.minimum((trial.width**2 - 1) * np.sqrt(nodes) / 24, _MOST_TAKEN) for nodes in (values, probe_values)
+        np.minimum((trial.width**2 - 1) * np.sqrt(nodes) / _WINDOW_DIVISOR, _MOST_TAKEN)
+        for nodes in (values, probe_values)
     )
     shared = lost @ (taken * energies) - trial.level**2 * probe_lost @ (probe_taken * probe_energies)
     for_window = weights[np.argmin(risks + 2 * np.maximum.accumulate(np.maximum(shared, 0)))] / weights[best]
@@ -142,7 +153,7 @@ def _risk_of_following(trial: _Trial, weight: float, divergence: float, time: fl
 
 def tune_total_variation(flow: Measured, noise: Noise, given: Weights, method: str) -> Weights:
     """Short solves of the data and of a nudged copy, each started from the last."""
-    trial = _Trial(flow, noise, min(max(int(flow.known.sum()) // 8, _FEW_POINTS), 200_000))
+    trial = _Trial(flow, noise, min(max(int(flow.known.sum()) // _TV_THINNING, _FEW_POINTS), _MOST_TV_POINTS))
     lattice, data, probe, nudge = trial.lattice, trial.data, trial.probe, _NUDGE * trial.level
     plain, nudged = TotalVariation(lattice, data, method), TotalVariation(lattice, data + nudge * probe, method)
     settled = _SETTLED * trial.level * math.sqrt(dot(probe, probe) / (dot(data, data) or 1))
@@ -150,8 +161,8 @@ def tune_total_variation(flow: Measured, noise: Noise, given: Weights, method: s
     @cache
     def risk(weights: Weights) -> float:
         values = (weights.weight, weights.divergence, weights.time)
-        for count, change, _ in zip(range(60), plain.solve(*values), nudged.solve(*values), strict=False):  # type: ignore[arg-type]
-            if count >= 8 and change < settled:
+        for count, change, _ in zip(range(_MOST_TV_STEPS), plain.solve(*values), nudged.solve(*values), strict=False):  # type: ignore[arg-type]
+            if count >= _FEWEST_TV_STEPS and change < settled:
                 break
         residual, response = plain.field - data, (nudged.field - plain.field) / nudge
         return dot(trial.shares * residual, residual) + 2 * trial.level**2 * dot(trial.shares * probe, response)
@@ -165,7 +176,7 @@ def tune_total_variation(flow: Measured, noise: Noise, given: Weights, method: s
     others = [name for name in ("divergence", "time") if getattr(given, name) is None]
     for name in ["weight", *others, *(["weight"] if others else [])]:
         if getattr(given, name) is None:
-            factor, steps = (1.4, 8) if name == "weight" else (2, 2)
+            factor, steps = (_TV_FACTOR, _TV_TRIALS) if name == "weight" else (2, 2)
             found = _descend(lambda value: risk(with_value(name, value)), getattr(now, name), factor, steps)
             now = with_value(name, found)
     return now

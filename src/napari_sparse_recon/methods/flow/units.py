@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from ...core.units import microns, seconds
 
+_CUBIC_MICRONS_PER_ML, _SQUARE_MICRONS_PER_MM2 = 1e12, 1e6
+
 
 class Unit(NamedTuple):
     name: str
@@ -31,6 +33,10 @@ def gradient_unit(velocity_unit: str | None, is_calibrated: bool) -> Unit:
 def rate_unit(velocity_unit: str | None, is_calibrated: bool, through_area: bool = True) -> Unit:
     """Of the flow through an area, or across a line in a plane."""
     if is_calibrated and (speed := microns_per_second(velocity_unit)):
-        return Unit("ml/s", speed / 1e12) if through_area else Unit("mm²/s", speed / 1e6)
+        return (
+            Unit("ml/s", speed / _CUBIC_MICRONS_PER_ML)
+            if through_area
+            else Unit("mm²/s", speed / _SQUARE_MICRONS_PER_MM2)
+        )
     length = "px" if not is_calibrated else "µm" if velocity_unit else "length"
-    return Unit(f"{velocity_unit or 'velocity'} × {length}{'²' * through_area}", 1.0)
+    return Unit(f"{velocity_unit or 'velocity'} × {length}{'²' if through_area else ''}", 1.0)

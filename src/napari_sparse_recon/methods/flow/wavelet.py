@@ -31,7 +31,7 @@ class DivergenceFreeFrame:
         self.bands, rest = [], np.ones_like(radius)
         for scale in range(SCALES + 1):
             t = np.clip(4 * 2**scale * radius - 1, 0, 1)
-            angle = np.float32(np.pi / 2) * t**3 * (10 - 15 * t + 6 * t**2)
+            angle = np.float32(np.pi / 2) * t**3 * (10 - 15 * t + 6 * t**2)  # Meyer's ramp, twice differentiable
             self.bands.append(rest * np.sin(angle))
             rest = rest * np.cos(angle)
         self.bands.append(rest)

@@ -13,6 +13,10 @@ _FILLED = 0.98
 """Air has every phase, so signed integers reach this share of both ends of their range."""
 BEYOND_LIMIT = 1.3
 """Limits that no wrapped velocity reaches, even with its background removed."""
+_NEAR_MIDDLE = 1 / 8
+"""Unsigned integers have their median within this share of the range from the middle, which stands for rest."""
+_NONE_PRESENT = 1e-3
+"""A share of a window that is only rounding."""
 
 
 def find_phase_range(values: np.ndarray, limit: float | None) -> tuple[float, float] | None:
@@ -28,7 +32,7 @@ def find_phase_range(values: np.ndarray, limit: float | None) -> tuple[float, fl
             if low < 0 and limit and min(lowest / low, highest / high) > _FILLED:
                 return low, high
             # Most of what is not blanked out is still, or is air.
-            if low == 0 and highest and abs(np.median(values[values > 0]) / high - 0.5) < 1 / 8:
+            if low == 0 and highest and abs(np.median(values[values > 0]) / high - 0.5) < _NEAR_MIDDLE:
                 return low, high
     return None
 
@@ -61,4 +65,4 @@ def _agreement(turned: np.ndarray) -> np.ndarray:
     checkpoint()
     window = (1, 3, 3, 3)
     present = ndimage.uniform_filter(np.abs(turned), window)
-    return np.abs(ndimage.uniform_filter(turned, window)) / np.maximum(present, np.float32(1e-3))
+    return np.abs(ndimage.uniform_filter(turned, window)) / np.maximum(present, np.float32(_NONE_PRESENT))

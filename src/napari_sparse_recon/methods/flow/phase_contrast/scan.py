@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
+from ....core.wording import counted
 from ..settings import FlowSettings
 from .phases import to_velocity
 from .tissue import faintest_tissue, find_coherent, fit_background
@@ -15,6 +16,8 @@ _MOST_TURNS_AWAY = 5
 """Limits. No unwrapped velocity is faster, so the limit is in other units."""
 _MUCH_AIR, _MUCH_BACKGROUND = 0.2, 0.1
 """Shares of the field, and of the net flow, that are worth a warning."""
+_WITH_WALLS = 5
+"""The mask is widened by this window, so that its box holds the tissue that unwrapping reads."""
 
 
 @dataclass(eq=False)
@@ -35,13 +38,8 @@ def read_scan(
     limits = np.broadcast_to(settings.venc or np.nanmax(np.abs(values), initial=0) or 1.0, len(values)).astype(float)
     if settings.phase_range:
         scan.velocity = to_velocity(values, settings.phase_range, limits)
-    elif settings.venc and np.any(
-        (fastest := np.nanmax(np.abs(values), (1, 2, 3, 4), initial=0, where=scan.inside)) > _MOST_TURNS_AWAY * limits
-    ):
-        raise ValueError(
-            f"venc must be in the field's units: it is {limits.min():g}, but speeds reach {fastest.max():g}. If those "
-            "are a scanner's integers, give phase_range."
-        )
+    elif settings.venc:
+        _check_limits(scan, limits)
     if magnitude is not None or settings.remove_background or (settings.venc and mask is None):
         _use_tissue(scan, limits, magnitude, mask is not None, settings)
     if settings.venc:
@@ -54,6 +52,15 @@ def read_scan(
                 "so fast flow is reversed: enter venc."
             )
     return scan
+
+
+def _check_limits(scan: Scan, limits: np.ndarray) -> None:
+    fastest = np.nanmax(np.abs(scan.velocity), (1, 2, 3, 4), initial=0, where=scan.inside)
+    if np.any(fastest > _MOST_TURNS_AWAY * limits):
+        raise ValueError(
+            f"venc must be in the field's units: it is {limits.min():g}, but speeds reach {fastest.max():g}. If those "
+            "are a scanner's integers, give phase_range."
+        )
 
 
 def _use_tissue(
@@ -99,14 +106,14 @@ def _check_background(scan: Scan, background: np.ndarray, vessels: np.ndarray) -
 def _unwrap(scan: Scan, limits: np.ndarray) -> None:
     if not scan.inside.any():
         return
-    (box,) = ndimage.find_objects(ndimage.maximum_filter(scan.inside.any(0), 5).view(np.uint8))
+    (box,) = ndimage.find_objects(ndimage.maximum_filter(scan.inside.any(0), _WITH_WALLS).view(np.uint8))
     scan.velocity, changed, is_ambiguous = scan.velocity.copy(), 0, False
     for component, limit in zip(scan.velocity[:, :, *box], limits.astype(np.float32), strict=True):
         wraps = count_wraps(component / limit, scan.inside[:, *box])
         component += wraps.turns * 2 * limit
         changed, is_ambiguous = changed + int(np.count_nonzero(wraps.turns)), is_ambiguous or wraps.is_ambiguous
     if changed:
-        scan.notes.append(f"{changed} wrapped value{'s' * (changed > 1)} unwrapped")
+        scan.notes.append(f"{counted(changed, 'wrapped value')} unwrapped")
     if is_ambiguous:
         scan.warnings.append(
             "Neither its wall nor the other frames show which part of a vessel is wrapped, so its flow may be off by "

@@ -18,6 +18,9 @@ _OUTLYING = 4.685
 """Deviations at which Tukey's weight reaches zero. Slow veins and folded-over tissue lie beyond."""
 _CLEARLY_BETTER = 0.9
 """A curved background must leave at most this share of what a tilted one does."""
+_UNSTEADY = 0.25
+"""This share of the candidates pulsates most, or is faintest, and is left out."""
+_REWEIGHTINGS = 10
 
 
 def find_coherent(field: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -42,7 +45,7 @@ def fit_background(field: np.ndarray, limits: np.ndarray, candidates: np.ndarray
     still = ndimage.minimum_filter(candidates, 3) & (np.abs(offsets) < _LARGEST_OFFSET).all(0) & (steadiness > COHERENT)
     if still.sum() < _FEWEST:
         return None
-    still &= steadiness >= np.quantile(steadiness[still], 0.25) - 1e-6  # what pulsates, or is faint, is left out
+    still &= steadiness >= np.quantile(steadiness[still], _UNSTEADY) - 1e-6
     points = tuple(index[:: 1 + len(index) // _PLENTY] for index in np.nonzero(still))
     lines = np.ix_(*(np.linspace(-1, 1, size, dtype=np.float32) * (size > 1) for size in still.shape))
     surfaces = []
@@ -64,7 +67,7 @@ def _robust_fit(
     shape = tuple(line.size for line in lines)
     design = np.stack([np.broadcast_to(term, shape)[points] for term in terms], 1).astype(float)
     left = values - np.median(values)
-    for _ in range(10):
+    for _ in range(_REWEIGHTINGS):
         checkpoint()
         weights = np.maximum(1 - (left / (_OUTLYING * robust_deviation(left) or 1)) ** 2, 0)
         factors = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-4)[0]

@@ -23,6 +23,8 @@ _FEWEST = 20
 _NEARLY_A_TURN = 1.5
 _HALF_A_TURN, _MANY = 0.9, 0.2
 """A step of about one limit may as well be one the other way. Some are noise; this share of a frame's are not."""
+_FAST = 65
+"""The percentile of the speeds that those at a wrap exceed."""
 
 
 class Wraps(NamedTuple):
@@ -81,7 +83,7 @@ def apparent_limit(velocity: np.ndarray, known: np.ndarray) -> float | None:
         return None
     jumps &= coherence(values, 1) > COHERENT
     # Two streams that pass each other jump too, but are no faster there than elsewhere.
-    is_extreme = jumps.sum() >= _FEWEST and np.median(np.abs(values[jumps])) > np.nanpercentile(np.abs(values), 65)
+    is_extreme = jumps.sum() >= _FEWEST and np.median(np.abs(values[jumps])) > np.nanpercentile(np.abs(values), _FAST)
     return limit if is_extreme else None
 
 

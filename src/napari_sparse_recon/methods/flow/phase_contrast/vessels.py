@@ -16,11 +16,17 @@ _ALIKE, _MOVING_SHARE = 1.2, 0.3
 _SPECK = 0.01
 """A part of the mask smaller than this share of the largest is noise."""
 _SMALLEST = 9
+_MAGNITUDE_SIGMA, _PHASE_SIGMA = 0.6, 0.7
+"""Of the Gaussians that calm a single frame's magnitude, and the phase. Wider ones would blur the walls."""
+_USUAL, _FIVE_IN_SIX = 75, 84
+"""Percentiles: of the strongest vessels' speed, and of the still voxels' noise."""
+_LUMEN_WINDOW = 5
+"""The lumen's brightness is the greatest within this many voxels."""
 
 
 def mean_magnitude(magnitude: np.ndarray) -> np.ndarray:
     """As (Z, Y, X), and lightly smoothed, unless there were frames enough to average."""
-    return ndimage.gaussian_filter(np.nan_to_num(magnitude).mean(0), 0.6 / np.sqrt(len(magnitude)))
+    return ndimage.gaussian_filter(np.nan_to_num(magnitude).mean(0), _MAGNITUDE_SIGMA / np.sqrt(len(magnitude)))
 
 
 def find_vessels(
@@ -32,16 +38,16 @@ def find_vessels(
     if not np.ptp(angiogram):  # nothing moves, or all of it does alike
         return brightness > (threshold_otsu(brightness.ravel()) if np.ptp(brightness) else 0)
     strongest = angiogram > threshold_otsu(angiogram.ravel())
-    usual = np.percentile(speed[strongest], 75)
+    usual = np.percentile(speed[strongest], _USUAL)
     # Noise in the phase is inverse to the magnitude, so it is even in the angiogram, if enough of that is still.
     slow = tissue & (speed < _SURELY_MOVING * usual)
-    noise = np.percentile(angiogram[slow], 84) if slow.sum() > strongest.sum() else 0.0
+    noise = np.percentile(angiogram[slow], _FIVE_IN_SIX) if slow.sum() > strongest.sum() else 0.0
     cores = _without_specks(tissue & coherent & (speed > _SURELY_MOVING * usual) & (angiogram > _ABOVE_NOISE * noise))
     if not cores.any():
         return strongest
     # A wall is where the magnitude falls to half of that in the lumen.
     distance, nearest = ndimage.distance_transform_edt(~cores, return_indices=True)
-    lumen = ndimage.maximum_filter(ndimage.uniform_filter(brightness * cores, 3), 5)[*nearest]
+    lumen = ndimage.maximum_filter(ndimage.uniform_filter(brightness * cores, 3), _LUMEN_WINDOW)[*nearest]
     still = (speed < _STILL * usual) & (distance > 2)
     outside = ~tissue | (brightness < lumen / 2)
     outside |= still & ~_backwaters(cores, (brightness * _ALIKE > lumen) & (brightness < _ALIKE * lumen))
@@ -59,9 +65,8 @@ def follow_walls(vessels: np.ndarray, magnitude: np.ndarray, faintest: float) ->
 def _speed(field: np.ndarray, limits: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
     """The RMS over the series, from the chord between each phase and zero, which a wrap does not change."""
     squares = np.zeros(field.shape[2:], np.float32)
-    window = (0.7, 0.7, 0.7, 0.7)
     for component, limit in zip(field, limits, strict=True):
-        signal = ndimage.gaussian_filter(magnitude * phasors(component, limit), window)
+        signal = ndimage.gaussian_filter(magnitude * phasors(component, limit), _PHASE_SIGMA)
         squares += np.mean((np.float32(limit) * np.sin(np.angle(signal) / 2)) ** 2, 0)
     return np.sqrt(squares)
 
