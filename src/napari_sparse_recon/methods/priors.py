@@ -23,6 +23,12 @@ _CORNERS = {"hdtv": 0.1, "huber": 0.5, "student-t": 1.0}
 # More partial derivatives than this (degree 3 in a volume) get no multipliers, which would take too much memory.
 _MOST_MULTIPLIERS = 6
 _SETTLING_ITERATIONS = 5
+_TV_START, _PER_PENALTY, _PER_CORNER = 30, 200, 10
+"""Iterations: of the TV that Student's t starts from, and of each stage of the two continuations."""
+_NEAR_CORNER = 1.5
+"""A corner within this factor of the final one gets no stage of its own."""
+_GRADIENT_COPIES = 10
+"""Of the image, which the conjugate gradients of the multiplicative form hold."""
 
 
 class PriorSettings(WeightedSettings):
@@ -63,7 +69,7 @@ class PriorSettings(WeightedSettings):
         """How many copies of the image the prior holds at its peak."""
         fields = len(self.derivatives((1.0,) * ndim).stencils)
         if self.method == "huber" and self.form == "multiplicative":
-            return 2 * fields + 10
+            return 2 * fields + _GRADIENT_COPIES
         return 1 + (fields / 2 if self.is_split(ndim) else 0)
 
 
@@ -121,7 +127,7 @@ class Regularizer:
             yield Stage(SplitPrior(operator, Potential(weight), penalty, local))
         elif settings.method == "student-t":
             # It is not convex, so it starts from the TV solution.
-            yield Stage(SplitPrior(operator, Potential(weight), penalty, local), 30, may_stop=False)
+            yield Stage(SplitPrior(operator, Potential(weight), penalty, local), _TV_START, may_stop=False)
             yield Stage(SplitPrior(operator, Potential(weight, corner, student=True), 2 * weight / corner, local))
         elif settings.method == "huber":
             form = AdditivePrior if settings.form == "additive" else MultiplicativePrior
@@ -129,12 +135,12 @@ class Regularizer:
         elif settings.is_split(operator.stencils.ndim - 1):
             # Averaging the directions' shrinkages leaves a small bias, which a long run removes by continuation.
             for _ in range(0 if operator.steering is None else 3):
-                yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local), 200)
+                yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local), _PER_PENALTY)
                 penalty *= 3 / self.pace ** (1 / 3)
             yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local))
         else:
             rounder = self.typical
-            while rounder > 1.5 * corner:
-                yield Stage(AdditivePrior(operator, Potential(weight, rounder), local), 10, may_stop=False)
+            while rounder > _NEAR_CORNER * corner:
+                yield Stage(AdditivePrior(operator, Potential(weight, rounder), local), _PER_CORNER, may_stop=False)
                 rounder /= 2
             yield Stage(AdditivePrior(operator, Potential(weight, corner), local))

@@ -27,8 +27,9 @@ from .settings import SinogramSettings
 from .weights import resolve, typical_derivative
 
 _PULL = 0.25
-# Pixels model a real object's projections no better than this share of their size.
+"""The automatic weight, in noise levels of the back-projection."""
 _LEAST_NOISE = 2e-3
+"""Pixels model a real object's projections no better than this share of their size."""
 _DENSEST, _ENOUGH = 0.1, 500
 """The share of the rays whose noise counts, if they are at least so many."""
 _PACE = 2.0
@@ -36,6 +37,12 @@ _PACE = 2.0
 
 _BEYOND = 0.25
 """How far past each end of the detector a truncated object is modelled, as a share of its width."""
+_FEW_PROJECTIONS, _TURN_IN_RADIANS = 8, 2 * math.pi + 0.01
+"""More projections than these within so few degrees were given in radians, perhaps rounded up."""
+_SLICE_COPIES, _SINOGRAM_COPIES, _SHEARED_LINES = 24, 20, 1100
+"""Held at the peak. The last are the lines of a batch of angles in `Radon`, counted in widths of the slice."""
+_CALMING = 5
+"""The side of the mean on which the densest rays are sought, so that noise does not choose them."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +114,8 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
             raise ValueError(f"{' and '.join(arrays)} can be applied only to counts, but values is line-integrals.")
         if settings.angles is not None and len(settings.angles) != count:
             raise ValueError(f"angles lists {len(settings.angles)} angles, but the sinogram has {count} projections.")
-        if (
-            count > 8
-            and np.ptp(settings.angles or (0, 180 if settings.arc is None else settings.arc)) <= 2 * math.pi + 0.01
-        ):
+        span = np.ptp(settings.angles or (0, 180 if settings.arc is None else settings.arc))
+        if count > _FEW_PROJECTIONS and span <= _TURN_IN_RADIANS:
             name = "angles" if settings.angles else "arc"
             raise ValueError(f"{name} must be in degrees, and a span of less than 6.3 looks like radians.")
         if bins < 4:
@@ -127,7 +132,14 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
     def memory(self, shape: tuple[int, ...], settings: SinogramSettings, plan: SinogramPlan | None) -> int:
         bins = shape[0] if settings.angle_axis == "X" else shape[1]
         size = _size(bins, settings) + 2 * _margin(bins, plan)
-        return int(4 * (size**2 * (24 + 2 * settings.copies(2)) + 20 * math.prod(shape) + 1100 * size))
+        return int(
+            4
+            * (
+                size**2 * (_SLICE_COPIES + 2 * settings.copies(2))
+                + _SINOGRAM_COPIES * math.prod(shape)
+                + _SHEARED_LINES * size
+            )
+        )
 
     def signal(self, frame: Frame) -> float:
         """The first and last rows of a detector, or its middle one, may see only air."""
@@ -189,7 +201,7 @@ def _size(bins: int, settings: SinogramSettings) -> int:
 
 def _noise_level(sinogram: np.ndarray) -> float:
     """Few photons get through the densest rays, and it is their noise that streaks the object."""
-    smooth = ndimage.uniform_filter(sinogram, 5)
+    smooth = ndimage.uniform_filter(sinogram, _CALMING)
     densest = smooth >= np.quantile(smooth, 1 - _DENSEST)
     parts = [sinogram, np.where(densest, sinogram, np.nan)] if densest.sum() >= _ENOUGH else [sinogram]
     return max(measure_fine_noise(part).level for part in parts)

@@ -10,11 +10,16 @@ _END = 1 / 40
 _CUT = 0.05
 """An end that attenuates more than this share of the peak cuts the object."""
 _LEAST_TRANSMISSION = 1e-4
+_DARKEST, _BRIGHTEST = 1, 99
+"""The percentiles that stand for the extremes, which a faulty bin would otherwise set."""
+_ALL_BUT_A_FEW = 90
+_USUAL_RANGE = (5, 95)
+"""Percentiles over the projections."""
 
 
 def looks_like_counts(sinogram: np.ndarray) -> bool:
     """An object is dark among bright air in counts, and bright among zeros in line integrals."""
-    levels, (darkest, brightest) = ends(sinogram), np.percentile(sinogram, (1, 99))
+    levels, (darkest, brightest) = ends(sinogram), np.percentile(sinogram, (_DARKEST, _BRIGHTEST))
     usual = np.median(levels, 0)
     if usual.min() <= _CUT / 2 * brightest or darkest < -_CUT * brightest:
         return False
@@ -40,18 +45,19 @@ def line_integrals(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray
 def is_truncated(lines: np.ndarray) -> bool:
     """Whether the object reaches past an end of the detector, in more than a few projections."""
     smooth = ndimage.uniform_filter1d(lines, 3, axis=0)
-    outermost = np.percentile(smooth[:, [0, 1, -2, -1]].reshape(-1, 2, 2).min(2), 90, axis=0).max()
-    return bool(outermost > _CUT * np.percentile(smooth, 99) + 2 * measure_fine_noise(lines).level)
+    at_ends = np.stack([smooth[:, :2].min(1), smooth[:, -2:].min(1)])  # of two bins, since one may be faulty
+    outermost = np.percentile(at_ends, _ALL_BUT_A_FEW, axis=1).max()
+    return bool(outermost > _CUT * np.percentile(smooth, _BRIGHTEST) + 2 * measure_fine_noise(lines).level)
 
 
 def has_air_at_both_ends(counts: np.ndarray) -> bool:
     """Air is level, where the inside of an object grows darker away from the ends and changes as it turns."""
     width, levels = _end_width(counts), ends(counts)
     further_in = ends(counts[:, width:-width]) if counts.shape[1] > 4 * width else levels
-    depth = levels.max() - np.percentile(counts, 1)
+    depth = levels.max() - np.percentile(counts, _DARKEST)
     slope = np.abs(np.mean(levels - further_in, 0)).min()
     difference = levels[:, 0] - levels[:, 1]
-    return bool(slope <= _CUT / 4 * depth and np.ptp(np.percentile(difference, (5, 95))) <= 2 * _CUT * depth)
+    return bool(slope <= _CUT / 4 * depth and np.ptp(np.percentile(difference, _USUAL_RANGE)) <= 2 * _CUT * depth)
 
 
 def ends(sinogram: np.ndarray) -> np.ndarray:
@@ -83,7 +89,7 @@ def fill_along_bins(sinogram: np.ndarray) -> np.ndarray:
 
 
 def _open_beam(counts: np.ndarray) -> np.ndarray:
-    return between_ends(counts) if has_air_at_both_ends(counts) else np.percentile(counts, 99, keepdims=True)
+    return between_ends(counts) if has_air_at_both_ends(counts) else np.percentile(counts, _BRIGHTEST, keepdims=True)
 
 
 def _end_width(sinogram: np.ndarray) -> int:

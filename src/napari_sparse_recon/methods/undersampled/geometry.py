@@ -19,6 +19,14 @@ _ALIKE = 0.02
 """A correlation this near to 1 is as good as pixels allow."""
 _NARROW_SEAM, _WIDEST_SEAM = 1.5, 10.0
 """Degrees short of half a turn at which its ends can be matched to within a bin, and at all."""
+_FEWEST_VIEWS = 8
+"""With fewer, half a turn is assumed."""
+_NEAREST = 0.51
+"""Of a step: a half, and a little for rounding."""
+_CALMING = 5
+"""The side of the mean that keeps noise from passing for the object."""
+_ONLY_AIR = _ALIKE / 10
+"""Of the largest variation. An overlap with less holds only air, which would match too."""
 
 
 def find_angle_axis(plane: np.ndarray) -> Literal["X", "Y"] | None:
@@ -30,7 +38,7 @@ def find_angle_axis(plane: np.ndarray) -> Literal["X", "Y"] | None:
 def find_arc(lines: np.ndarray) -> float:
     """Half a turn or a whole one, and a step more if the last projection is at its end."""
     count, half = len(lines), len(lines) // 2
-    if count < 8:
+    if count < _FEWEST_VIEWS:
         return 180.0
     front, back = lines[:half], lines[half : 2 * half]
     mirrored, as_they_are = (_opposite_views(front, back, mirror=mirror)[1] for mirror in (True, False))
@@ -50,7 +58,7 @@ def find_centre(lines: np.ndarray, degrees: np.ndarray, is_truncated: bool) -> f
         return None
     step = float(np.median(np.diff(degrees)))
     opposite = np.minimum(np.searchsorted(degrees, degrees + 180 - step / 2), len(degrees) - 1)
-    paired = np.abs(degrees[opposite] - degrees - 180) <= step * 0.51
+    paired = np.abs(degrees[opposite] - degrees - 180) <= step * _NEAREST
     if paired.sum() >= len(degrees) / 4:
         centre, likeness = _opposite_views(lines[paired], lines[opposite[paired]])
         if likeness > _MIRRORED:
@@ -77,7 +85,7 @@ def _centre_of_masses(lines: np.ndarray, degrees: np.ndarray) -> _Sinusoid | Non
     # An end that the object grazes is no air.
     air = between_ends(lines)
     lines = lines - (air if np.abs(air).max() < _FAINT * lines.max() else np.minimum(air, np.median(lines.min(1))))
-    peaks = ndimage.uniform_filter(lines, 5).max(0)
+    peaks = ndimage.uniform_filter(lines, _CALMING).max(0)
     seen = np.flatnonzero(peaks > _FAINT * peaks.max())
     bins = np.arange(seen[0], seen[-1] + 1) if seen.size else seen
     mass = lines[:, bins].sum(1, dtype=np.float64)
@@ -91,14 +99,15 @@ def _centre_of_masses(lines: np.ndarray, degrees: np.ndarray) -> _Sinusoid | Non
 
 def _centre_at_seam(lines: np.ndarray, degrees: np.ndarray) -> tuple[float, float]:
     """The last projection of half a turn is the first one mirrored, but for its drift over the angle between."""
-    drifts = [
-        (_mirror_axis(lines[[later]], lines[[later - 1], ::-1])[0] - (lines.shape[1] - 1) / 2)
-        / (degrees[later] - degrees[later - 1] or np.inf)
-        for later in (1, -1)
-    ]
+
+    def drift_before(later: int) -> float:
+        """Per degree. Matching one projection to the reverse of its neighbour finds the shift between the two."""
+        axis, _ = _mirror_axis(lines[[later]], lines[[later - 1], ::-1])
+        return (axis - (lines.shape[1] - 1) / 2) / (degrees[later] - degrees[later - 1] or np.inf)
+
     lacking = 180 - (degrees[-1] - degrees[0])
     centre, likeness = _mirror_axis(lines[:1], lines[-1:])
-    return centre + lacking * (drifts[1] - drifts[0]) / 2, likeness
+    return centre + lacking * (drift_before(-1) - drift_before(1)) / 2, likeness
 
 
 def _opposite_views(front: np.ndarray, back: np.ndarray, *, mirror: bool = True) -> tuple[float, float]:
@@ -120,8 +129,7 @@ def _mirror_axis(front: np.ndarray, back: np.ndarray) -> tuple[float, float]:
     squares = over_overlap(front**2) + over_overlap(back**2)
     misfit = squares - 2 * signal.fftconvolve(front, back, axes=1).sum(0)
     variation = squares - (of_front + of_back) ** 2 / (2 * count)
-    # An overlap that holds only air would match too.
-    guard = _ALIKE / 10 * variation.max() or 1
+    guard = _ONLY_AIR * variation.max() or 1
     likeness = 1 - (misfit + guard) / (variation + guard)
     allowed = np.flatnonzero(overlap >= max(2, _LEAST_OVERLAP * len(ones)))
     best = allowed[np.argmax(likeness[allowed])]

@@ -18,6 +18,15 @@ _DECISIVE = math.log(1.5)
 _PADDING = 1e-5
 """Of the RMS sample. Less is a zero that was added, or the rounding that a transform left in its place."""
 _LEAST_NOISE = 1e-4
+_FAR_HALF = 0.25
+"""Cycles per sample."""
+_NEAR_ORIGIN = 8
+"""The peak may be off by one part in this many of the axis."""
+_REGULAR = 0.9
+"""The share of the gaps between lines that are equal, where they are skipped evenly."""
+_OUTERMOST = 0.9
+_FAINT = 0.02
+"""Of the mean brightness. It is added to each brightness and jump, so that those of empty air do not decide."""
 
 
 class Origins(NamedTuple):
@@ -43,12 +52,10 @@ def find_origins(coils: np.ndarray) -> Origins:
 
 def is_frequency_axis(values: np.ndarray, axis: int) -> bool:
     """Whether the energy gathers at an origin along `axis`. Coils, slices and frames each have about as much."""
-    energy = (
-        np.moveaxis(np.abs(np.nan_to_num(values)).astype(float) ** 2, axis, 0).reshape(values.shape[axis], -1).sum(1)
-    )
+    energy = _rows_along(np.abs(np.nan_to_num(values)).astype(float) ** 2, axis).sum(1)
     size, peak = len(energy), int(np.argmax(energy))
-    far = np.abs(fft.fftfreq(size)) >= 0.25
-    is_at_origin = min(peak, size - peak, abs(peak - size // 2)) <= size // 8
+    far = np.abs(fft.fftfreq(size)) >= _FAR_HALF
+    is_at_origin = min(peak, size - peak, abs(peak - size // 2)) <= size // _NEAR_ORIGIN
     return bool(is_at_origin and energy[peak] >= _PEAKED * np.median(np.roll(energy, -peak)[far])) if size > 1 else True
 
 
@@ -56,15 +63,17 @@ def name_leading_axes(lowest: np.ndarray) -> str:
     """The axes of a k-space with three or four of them, from its `lowest_frequencies`."""
 
     def coils_or(other: str, axis: int) -> str:
-        rows = np.moveaxis(lowest, axis, 0).reshape(lowest.shape[axis], -1).astype(complex)
+        rows = _rows_along(lowest, axis).astype(complex)
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
         likeness = np.abs(np.sum(rows[1:] * rows[:-1].conj(), 1))
         return "C" if 1 < len(rows) <= _MOST_COILS and np.median(likeness) < _SAME_VIEW else other
 
-    if is_frequency_axis(lowest, -3):
-        return coils_or("T", 0) * (lowest.ndim > 3) + "ZYX"
-    inner = coils_or("T", -3)
-    return ("T" if inner == "C" else coils_or("P", 0)) * (lowest.ndim > 3) + inner + "YX"
+    is_volume = is_frequency_axis(lowest, -3)
+    inner = "Z" if is_volume else coils_or("T", -3)
+    if lowest.ndim == 3:
+        return inner + "YX"
+    outer = "T" if inner == "C" else coils_or("T" if is_volume else "P", 0)
+    return outer + inner + "YX"
 
 
 def lowest_frequencies(data: Any) -> np.ndarray:
@@ -77,10 +86,10 @@ def lowest_frequencies(data: Any) -> np.ndarray:
 def skips_lines_evenly(sampled: np.ndarray) -> bool:
     """As parallel imaging does. The copies of the object that this makes are as sparse as the object itself."""
     for axis in range(sampled.ndim):
-        lines = np.flatnonzero(fft.fftshift(np.moveaxis(sampled, axis, 0).reshape(sampled.shape[axis], -1).any(1)))
+        lines = np.flatnonzero(fft.fftshift(_rows_along(sampled, axis).any(1)))
         gaps = np.diff(lines)
         wide = gaps[gaps > 1]
-        if wide.size >= max(4, gaps.size / 4) and np.mean(wide == np.median(wide)) > 0.9:
+        if wide.size >= max(4, gaps.size / 4) and np.mean(wide == np.median(wide)) > _REGULAR:
             return True
     return False
 
@@ -93,8 +102,13 @@ def noise_level(spectrum: np.ndarray) -> float:
         return 0.0
     measured = magnitudes > _PADDING * typical
     radius = reduce(np.add.outer, [fft.fftfreq(size).astype(np.float32) ** 2 for size in spectrum.shape])[measured]
-    level = np.median(magnitudes[measured][radius >= np.quantile(radius, 0.9)]) / math.sqrt(2 * math.log(2))
+    level = np.median(magnitudes[measured][radius >= np.quantile(radius, _OUTERMOST)]) / math.sqrt(2 * math.log(2))
     return float(max(level, _LEAST_NOISE * typical))
+
+
+def _rows_along(values: np.ndarray, axis: int) -> np.ndarray:
+    """A row for each index along `axis`."""
+    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
 
 
 def _peaks_in_the_middle(coils: np.ndarray) -> bool:
@@ -105,10 +119,10 @@ def _peaks_in_the_middle(coils: np.ndarray) -> bool:
 
 def _edge_likeness(image: np.ndarray, share: float) -> float:
     """Of the cut that lies this `share` of the way along each axis: the logarithm of its darkness and of its jump."""
-    faint, brightness, jumps = 0.02 * image.mean(), [], []
+    faint, brightness, jumps = _FAINT * image.mean(), [], []
     for axis, size in enumerate(image.shape):
         lines = np.take(image, np.arange(-3, 3) + math.ceil(share * size), axis, mode="wrap")
-        steps = np.moveaxis(np.abs(np.diff(lines, axis=axis)), axis, 0).reshape(5, -1).mean(1) + faint
+        steps = _rows_along(np.abs(np.diff(lines, axis=axis)), axis).mean(1) + faint
         brightness.append(np.take(lines, [2, 3], axis).mean() + faint)
         jumps.append(max(1, steps[2] / steps[[0, 4]].max()))
     return float(np.log(jumps).sum() - np.log(brightness).sum())

@@ -24,6 +24,7 @@ from .weights import resolve, typical_derivative
 PARTS = "R"
 """The axis along which real and imaginary parts are stacked."""
 _PULL = 0.15
+"""The automatic weight, in noise levels."""
 _MOST_AT_ONCE = 2**26
 """Samples of all coils together. A larger k-space goes coil by coil, so that it fits in memory."""
 _ORIGINS = {
@@ -31,6 +32,8 @@ _ORIGINS = {
     "k-space": "k-space has its origin in the middle, and the image at index 0",
     "none": "k-space has its origin at index 0",
 }
+_COPIES, _PER_PRIOR_COPY = 11, 1.2
+"""Of the complex samples, at the peak."""
 
 
 @dataclass(frozen=True)
@@ -84,16 +87,24 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         def image(axes: str) -> Output:
             return Output(axes, tuple(sizes[axis] for axis in axes))
 
-        outputs = dict.fromkeys(("data", "phase", *("residual",) * settings.residual), image(coils + space))
+        outputs = {"data": image(coils + space), "phase": image(coils + space)}
+        if settings.residual:
+            outputs["residual"] = image(coils + space)
         if coils:
             outputs["combined"] = image(space)
         mask = arrays.get("mask", ())
-        mask_axes = coils * (count in mask[: -len(space)]) + space if len(mask) > 2 else "YX"
-        return Layout(PARTS * (PARTS in sizes) + coils + space, outputs, {"mask": mask_axes}, notes=tuple(notes))
+        has_own_masks = count in mask[: -len(space)]
+        mask_axes = coils + space if has_own_masks else space if len(mask) > 2 else "YX"
+        parts = PARTS if PARTS in sizes else ""
+        return Layout(parts + coils + space, outputs, {"mask": mask_axes}, notes=tuple(notes))
 
     def memory(self, shape: tuple[int, ...], settings: FourierSettings, plan: FourierPlan | None) -> int:
         samples = shape[1:] if len(shape) > 3 and shape[0] == 2 else shape
-        return int(8 * math.prod(samples) * (11 + 1.2 * settings.copies(min(3, len(samples)))))
+        return int(
+            np.complex64().nbytes
+            * math.prod(samples)
+            * (_COPIES + _PER_PRIOR_COPY * settings.copies(min(3, len(samples))))
+        )
 
     def prepare(self, frame: Frame, settings: FourierSettings) -> FourierPlan:
         is_complex = PARTS in frame.axes or np.iscomplexobj(frame.data)
@@ -130,10 +141,8 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         check_noise_level(settings.noise_level, spectra)
         measured = [settings.noise_level or kspace.noise_level(spectrum) for spectrum in spectra]
         level = math.sqrt(np.mean(np.square(measured))) or 1.0
-        levels, operator = (
-            [own or level for own in measured],
-            settings.derivatives(_spacing(settings, spectra.ndim - 1)),
-        )
+        levels = [own or level for own in measured]
+        operator = settings.derivatives(_spacing(settings, spectra.ndim - 1))
         typicals = [
             typical_derivative(split_parts(fft.ifftn(spectrum / np.float32(own), norm="ortho")), operator)
             for spectrum, own in zip(spectra, levels, strict=True)
@@ -157,13 +166,12 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
                 "phase": np.stack([np.arctan2(x[1], x[0]) for x in images]),
             }
             if settings.residual:
-                left = zip(spectra, sampled, images, strict=True)
-                built["residual"] = (
-                    np.stack([fourier.inverse(y - seen * fourier.forward(x))[0] for y, seen, x in left]) * levels
-                )
+                coils = zip(spectra, sampled, images, strict=True)
+                left = [fourier.inverse(spectrum - seen * fourier.forward(x))[0] for spectrum, seen, x in coils]
+                built["residual"] = np.stack(left) * levels
             if has_coils:
                 built["combined"] = np.hypot.reduce(built["data"])
-            if settings.shift == "both":
+            if settings.shift == "both" and settings.domain != "image":
                 built = {name: fft.fftshift(image, range(-len(space), 0)) for name, image in built.items()}
             return built if has_coils else {name: image[0] for name, image in built.items()}
 
@@ -202,8 +210,10 @@ def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.nd
     if settings.domain == "image":
         values = np.stack([fill_holes(image.real) + 1j * fill_holes(image.imag) for image in values])
         values, sampled = fft.fftshift(fft.fftn(values, axes=space, norm="ortho"), space), np.ones(values.shape, bool)
+    elif "mask" in frame.arrays:
+        sampled = np.isfinite(values)
     else:
-        sampled = np.isfinite(values) & ("mask" in frame.arrays or values != 0)
+        sampled = np.isfinite(values) & (values != 0)
     if "mask" in frame.arrays:
         sampled &= np.nan_to_num(frame.arrays["mask"]) != 0
         if not sampled.any():

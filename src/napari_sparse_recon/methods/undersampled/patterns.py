@@ -11,7 +11,10 @@ def radial_lines(shape: tuple[int, ...], lines: int) -> np.ndarray:
     angles = np.pi * np.arange(lines) / lines
     directions = np.stack([np.sin(angles), np.cos(angles)])
     steps = (directions / np.abs(directions).max(0))[..., None] * np.arange(-(size // 2), size // 2 + 1) / size
-    mask[tuple((np.rint(step * n).astype(int) + n // 2) % n for step, n in zip(steps, mask.shape, strict=True))] = True
+    rows, columns = (
+        (np.rint(step * side).astype(int) + side // 2) % side for step, side in zip(steps, mask.shape, strict=True)
+    )
+    mask[rows, columns] = True
     return np.broadcast_to(mask, shape)
 
 

@@ -32,6 +32,14 @@ _STRONGEST = 4
 """Deviations. What stands out further from the profile is taken for the object's."""
 _EVIDENT = 2
 """Stripes are evident at this many times what noise and the object leave in the mean of half the projections."""
+_CALMING = 5
+"""Projections over which the noise is evened out."""
+_USUAL = 75
+"""The percentile of the bins around that says how far a sound one strays."""
+_LONGER = 1.5
+"""A fault lasts this many times as long as a detail of the object could."""
+_FREQUENCIES = 200
+"""At which a smoother's gain is averaged, for its degrees of freedom."""
 
 
 def has_rings(lines: np.ndarray, degrees: np.ndarray, centre: float) -> bool:
@@ -66,14 +74,14 @@ def _faulty_bins(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.nd
     """Those that are dead, stuck or far from linear, if only at some intensities."""
     lines, step = lines[np.argsort(degrees)], np.radians(np.ptp(degrees)) / len(degrees) or np.pi
     median = ndimage.median_filter(lines, (1, 2 * _WIDEST_FAULT + 1), mode="nearest")
-    strays = ndimage.median_filter(np.abs(lines - median), (5, 1))
+    strays = ndimage.median_filter(np.abs(lines - median), (_CALMING, 1))
     stray = np.sqrt(np.mean(strays**2, 0))
-    usual = np.maximum(ndimage.percentile_filter(stray, 75, _AROUND), _NEGLIGIBLE * np.ptp(median))
+    usual = np.maximum(ndimage.percentile_filter(stray, _USUAL, _AROUND), _NEGLIGIBLE * np.ptp(median))
     faulty = stray > _FAULTY * np.maximum(usual, _mirrored(ndimage.maximum_filter(stray, 3), centre))
     for place in np.flatnonzero(faulty):
         # A fine detail of the object lingers on the bin at which it turns round, for an angle set by its radius.
         lingering = 2 * np.arccos(1 - min(1, 2 * _WIDEST_FAULT / (abs(place - centre) or 1)))
-        views = int(min(len(lines), max(_FEWEST_VIEWS, 1.5 * lingering / step)))
+        views = int(min(len(lines), max(_FEWEST_VIEWS, _LONGER * lingering / step)))
         showing = np.convolve(strays[:, place] > usual[place], np.ones(views), "valid")
         faulty[place] = showing.max() >= _MOSTLY * views
     return faulty
@@ -91,13 +99,16 @@ def bin_offsets(lines: np.ndarray, centre: float) -> np.ndarray:
     rough = np.pad(np.diff(bends) / _WHITE_GAIN, 2)
     level = min(robust_deviation(rough), robust_deviation(_lopsided(rough, centre)) * np.sqrt(2) * _BY_CHANCE)
     # Neighbouring bins may share their error. Only where the object never passes can that be measured.
-    mean, change = lines.mean(0), ndimage.maximum_filter(ndimage.uniform_filter1d(lines, 5, axis=0).std(0), _AROUND)
+    mean, change = (
+        lines.mean(0),
+        ndimage.maximum_filter(ndimage.uniform_filter1d(lines, _CALMING, axis=0).std(0), _AROUND),
+    )
     in_air = (change < _STEADY * change.max()) & (mean - mean.min() < np.ptp(mean) / 2)
     if in_air.sum() >= 2 * _AROUND:
         broad = _lopsided(_beyond_smooth(np.diff(mean.astype(float), _ORDER), _STIFFNESS[-1]), centre)
         level = max(level, robust_deviation(broad[in_air]) * np.sqrt(2) / _BY_CHANCE)
     strongest = _STRONGEST * level
-    gains = np.outer(_STIFFNESS, (2 * np.sin(np.linspace(0, np.pi / 2, 200))) ** (2 * _ORDER))
+    gains = np.outer(_STIFFNESS, (2 * np.sin(np.linspace(0, np.pi / 2, _FREQUENCIES))) ** (2 * _ORDER))
     risks = np.mean(np.clip(leftovers, -strongest, strongest) ** 2, 1) - 2 * level**2 * np.mean(gains / (1 + gains), 1)
     left = leftovers[np.argmin(risks)]
     is_strong = ndimage.maximum_filter(np.abs(left) > strongest, 3)

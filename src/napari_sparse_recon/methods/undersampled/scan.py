@@ -16,6 +16,7 @@ _UNEVEN = 0.005
 """Bins that differ by more than this share of the strongest attenuation leave broad rings that no filter removes."""
 _BLURRING = 2.0
 """Bins by which a centre may be off before a warning."""
+_NEARER_A_WHOLE_TURN = 270
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,11 @@ def survey(frame: Frame, settings: SinogramSettings) -> Survey:
     settings = settings.filled(arc=arc)
     degrees, middle = degrees_of(len(lines), settings), lines.shape[1] // 2
     found = geometry.find_centre(lines, degrees, is_truncated)
+    so_far = next(centre for centre in (settings.center, found, middle) if centre is not None)
     if settings.remove_rings is None:
-        settings = settings.filled(remove_rings=rings.has_rings(lines, degrees, settings.center or found or middle))
+        settings = settings.filled(remove_rings=rings.has_rings(lines, degrees, so_far))
     if settings.remove_rings:  # a dead bin pulls the centre towards itself
-        mended = rings.without_stripes(lines, degrees, settings.center or found or middle)
+        mended = rings.without_stripes(lines, degrees, so_far)
         found = geometry.find_centre(detector.fill_along_bins(mended), degrees, is_truncated)
     is_sought = settings.center is None and settings.find_center
     if is_sought and found is not None and abs(found - middle) >= _SAME_CENTRE:
@@ -79,7 +81,7 @@ def survey(frame: Frame, settings: SinogramSettings) -> Survey:
         warning = "The angles seem to run along the sinogram's other axis: check angle_axis and the angles."
     elif are_counts and settings.values != "counts":
         warning = "The sinogram is brightest beside the object, as raw counts are: set values to counts."
-    elif arc and arc >= 360 and abs(settings.arc or 0) < 270:
+    elif arc and arc >= 360 and abs(settings.arc or 0) < _NEARER_A_WHOLE_TURN:
         warning = "The second half of the sinogram mirrors the first, as in a whole turn: set arc to 360."
     elif is_sought and found is None and np.ptp(lines):
         warning = "The axis of rotation could not be found, so the middle bin was taken: enter center."
