@@ -47,6 +47,11 @@ def setting(
     return field
 
 
+def rounded(value: float) -> float:
+    """An automatic choice, as short as one that is typed."""
+    return float(f"{value:.3g}")
+
+
 def kinds_of(annotation: Any) -> list[Any]:
     """The types that a setting's annotation allows."""
     if get_origin(annotation) is Annotated:

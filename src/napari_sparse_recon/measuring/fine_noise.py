@@ -18,6 +18,8 @@ _OUTLYING_SQUARE = 16
 _FEWEST_DETAILS, _TINY_IMAGE, _SMALLEST_GROUP = 8, 100, 30
 _LEAST_GROWTH = 0.4
 """Of the darkest group's variance. Noise that grows by less over the whole range counts as even."""
+STEP_VARIANCE = 1 / 12
+"""Of a value that is spread evenly over one step: of rounding, or of the places within a pixel."""
 
 
 @dataclass(frozen=True)

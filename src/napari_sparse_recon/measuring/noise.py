@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .fills import find_fills
-from .fine_noise import SECOND_DIFFERENCE_VARIANCE, FineNoise, measure_fine_noise
+from .fine_noise import SECOND_DIFFERENCE_VARIANCE, STEP_VARIANCE, FineNoise, measure_fine_noise
 from .hot_pixels import find_hot_pixels
 from .sparse_photons import find_sparse_photons
 
@@ -22,7 +22,6 @@ _BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS = 24, 600, 4
 _ORDERS = (8, 4)
 """Of the difference that removes the specimen. The higher does it better, but of smooth noise that was rounded to whole
 numbers it leaves only the rounding."""
-_ROUNDING_VARIANCE = 1 / 12
 _COARSE_TAPS = np.array([1, 2, 3, 2, 1]) / math.sqrt(19)
 _LEAST_CORRELATION = 0.05
 _UNEVEN = 1.4
@@ -114,7 +113,7 @@ def _blocks(planes: np.ndarray) -> np.ndarray:
 
 
 def _along_columns(blocks: np.ndarray) -> _Colour:
-    rounding = _ROUNDING_VARIANCE if np.array_equal(blocks, blocks.round(), equal_nan=True) else 0.0
+    rounding = STEP_VARIANCE if np.array_equal(blocks, blocks.round(), equal_nan=True) else 0.0
     for order in _ORDERS:
         noise = np.diff(blocks, order, axis=2) / math.sqrt(math.comb(2 * order, order))
         fine = _power(np.diff(noise, 2, axis=1)) / SECOND_DIFFERENCE_VARIANCE

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics.groups import commonest
 from .fine_noise import SECOND_DIFFERENCE_VARIANCE
 
 _BLOCK, _FEWEST_BLOCKS, _MOST_PIXELS = 12, 12, 2**19
@@ -18,6 +19,7 @@ _LEAST_WHITENESS = 0.5
 _LEAST_SPIKES, _FARTHEST = 100, 4
 _LEAST_STEPS = 1.5
 """A baseline's noise spans this many grey levels. If not, the mode is just the commonest count of photons."""
+_QUARTILES = (0.25, 0.75)
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,9 @@ def find_sparse_photons(planes: np.ndarray) -> SparsePhotons | None:
     # Blocks are chosen by one half and measured on the other, or the choice would favour those that had few photons.
     judged, measured = blocks[:, : _BLOCK // 2].mean((1, 2)), blocks[:, _BLOCK // 2 :]
     dark = measured[judged <= np.median(judged)]
-    lower, upper = np.quantile(means := dark.mean((1, 2)), (0.25, 0.75))
+    lower, upper = np.quantile(means := dark.mean((1, 2)), _QUARTILES)
     dark = dark[means <= upper + _FARTHEST * (upper - lower)]  # a spot may lie in the measured half alone
-    baseline = _mode(dark.ravel())
+    baseline = commonest(dark.ravel(), parts=4)
     below, light = baseline - dark[dark < baseline], float(dark.mean()) - baseline
     read_noise = math.sqrt(np.sum(below**2) / (below.size + np.count_nonzero(dark == baseline) / 2))
     if not below.size or read_noise < _LEAST_STEPS * below.min():
@@ -54,10 +56,3 @@ def find_sparse_photons(planes: np.ndarray) -> SparsePhotons | None:
     if np.count_nonzero(dark > baseline + 3 * read_noise) < _LEAST_SPIKES:
         return None
     return SparsePhotons(baseline, read_noise, (variance - read_noise**2) / light)
-
-
-def _mode(values: np.ndarray) -> float:
-    """The middle of the narrowest range that holds a quarter of the values."""
-    ordered, count = np.sort(values), len(values) // 4
-    first = int(np.argmin(ordered[count:] - ordered[:-count]))
-    return float(ordered[first + count // 2])

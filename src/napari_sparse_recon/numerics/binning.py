@@ -19,6 +19,18 @@ def binned(image: np.ndarray, factors: Sequence[int], *, squared: bool = False) 
     return out.reshape(out.shape[-image.ndim :])
 
 
+def whole_blocks(planes: np.ndarray, side: int) -> np.ndarray:
+    """`binned` by squares over the last two axes, without the rows and columns that are left over."""
+    rows, columns = (size // side for size in planes.shape[-2:])
+    return binned(planes, (1, side, side)[-planes.ndim :])[..., :rows, :columns]
+
+
+def nearest_samples(plane: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The pixels at the middles of a grid of this `shape` over the same area, for values that must not mix."""
+    lines = ((np.arange(new) + 0.5) * old / new for old, new in zip(plane.shape, shape, strict=True))
+    return plane[np.ix_(*(line.astype(int) for line in lines))]
+
+
 def enlarged(coarse: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
     """Interpolated linearly between the middles of the blocks of an image of this `shape`."""
     volume, steps = _as_volume(coarse, factors)

@@ -118,6 +118,17 @@ class Blur:
         spectrum = self.fourier.forward(image)
         return self.fourier.inverse(self.multiply(spectrum, spectrum, adjoint=adjoint))
 
+    def predict(self, scene: np.ndarray, added: np.ndarray | None) -> np.ndarray:
+        """The blurred `scene`, without its axis of parts, plus an image or a constant for each plane.
+
+        It goes through the spectrum, as the iterations do, so that a direct blur is not compiled for a few calls.
+        """
+        spectrum = self.fourier.forward(scene)
+        blurred = self.fourier.inverse(self.multiply(spectrum, spectrum))[0]
+        if added is not None:
+            blurred.reshape(len(blurred), -1)[...] += added.reshape(len(blurred), -1)
+        return blurred
+
     def plane_gains(self) -> np.ndarray:
         """What each plane shows of a scene that is 1 everywhere on the grid."""
         if not self.columns:

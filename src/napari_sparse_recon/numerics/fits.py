@@ -50,16 +50,9 @@ class PixelFit(Fit):
         self._counts, self._penalty = counts or 0.0, penalty
         self._clipped = np.zeros((1, *data.shape[1:]), bool) if clipped is None else clipped
         self._added = np.zeros(len(data), np.float32) if added is None else added.astype(np.float32, copy=False)
-        self._state = self.predict(start)
+        self._state = blur.predict(start, self._added)
         self._state *= np.float32(1 - RELAXATION)
         self.observe(self.fourier.forward(start))
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        """v. Through the spectrum, as the iterations go, so that a direct blur is not compiled for this one call."""
-        spectrum = self.fourier.forward(x)
-        blurred = self.fourier.inverse(self._blur.multiply(spectrum, spectrum))[0]
-        blurred.reshape(len(blurred), -1)[...] += self._added.reshape(len(blurred), -1)
-        return blurred
 
     def curvature(self) -> np.ndarray:
         return np.float32(self._penalty) * np.abs(self._blur.transfer) ** 2
@@ -84,7 +77,7 @@ class PixelFit(Fit):
 
     def value(self, x: np.ndarray) -> float:
         seen = ~np.isnan(self._data)
-        v, y = self.predict(x)[seen].astype(float), self._data[seen].astype(float)
+        v, y = self._blur.predict(x, self._added)[seen].astype(float), self._data[seen].astype(float)
         y = np.where(np.broadcast_to(self._clipped, seen.shape)[seen], np.maximum(y, v), y)
         if not self._counts:
             return float(np.square(v - y).sum()) / 2

@@ -56,6 +56,11 @@ class Basis:
         terms = [(2 / step * np.sin(np.pi * f)) ** 2 for f, step in zip(self.frequencies(), steps, strict=True)]
         return np.asarray(sum(terms), np.float32)
 
+    def over_laplacian(self, spectrum: np.ndarray) -> np.ndarray:
+        """The spectrum of the solution of DᵀDx = b that has no mean, from that of b."""
+        laplacian = self.laplacian()
+        return spectrum / np.where(laplacian > 0, laplacian, np.inf)
+
 
 def resize_spectrum(spectrum: np.ndarray, old: Basis, new: Basis) -> np.ndarray:
     """The spectrum of the same planes on another grid over the same area: cut off, or padded with zeros."""

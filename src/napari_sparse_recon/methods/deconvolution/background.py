@@ -14,10 +14,17 @@ from .camera import Camera, noise_variance
 from .psf import Psf
 
 _BIN, _BLOCK = 2, 4
+"""Detail is measured on bins of the first size, and judged in columns of so many bins each way."""
 _NOISE_FACTOR, _FAINT = 2.0, 0.01
 """A column is empty if its detail is within this factor of the noise's, or this share of that in the specimen."""
 _FEWEST_EMPTY = 0.03
 _DARKEST, _FARTHEST, _LEAST_PASSED = 0.005, 0.2, 0.05
+"""Quantiles of the darkest level that counts and of the columns with least haze; and the least gain that is
+inverted."""
+_SPECIMEN = 0.9
+"""The quantile of the detail that stands for the specimen's."""
+_CALMING = 5
+"""Planes over which the empty columns are averaged, so that noise does not set their darkest level."""
 
 
 def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
@@ -32,12 +39,13 @@ def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
     detail = binned(ridges, (len(stack), _BLOCK, _BLOCK), squared=True)[0] / camera.level**2
     noise = noise_variance(camera.scaled(levels.mean(0)), camera.counts) / _BIN**2
     detail = ndimage.uniform_filter(detail - noise, 3)
-    is_empty = detail < np.maximum((_NOISE_FACTOR - 1) * noise, _FAINT * np.quantile(detail, 0.9))
+    is_empty = detail < np.maximum((_NOISE_FACTOR - 1) * noise, _FAINT * np.quantile(detail, _SPECIMEN))
     if is_empty.mean() < _FEWEST_EMPTY:
         return camera.offset
-    smooth = ndimage.uniform_filter1d(levels[:, is_empty], 5, axis=0)
+    smooth = ndimage.uniform_filter1d(levels[:, is_empty], _CALMING, axis=0)
     # An error in the PSF matters least where there is least haze.
-    is_farthest = is_empty & ((mean := levels.mean(0)) <= np.quantile(mean[is_empty], _FARTHEST))
+    mean = levels.mean(0)
+    is_farthest = is_empty & (mean <= np.quantile(mean[is_empty], _FARTHEST))
     clear = float(np.median(_without_haze(mean, psf, len(stack))[is_farthest]))
     return max(camera.offset, min(clear, float(np.quantile(smooth, _DARKEST))))
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.checks import check_noise_level
+from ...core.wording import counted
 from ...measuring.fills import find_fills
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
@@ -23,6 +24,14 @@ _TO_PASSBAND = 1.2
 """Correlated noise goes on growing towards the frequencies that a PSF passes: this power of `Noise.coarse_factor`."""
 _MEAN_EXCESS = math.sqrt(2 / math.pi)
 """Deviations by which a reading exceeds the ceiling on average, if it was clipped and its light is near the ceiling."""
+_MOST_SAMPLES = 2**18
+_DARKEST, _USUAL_RANGE = 1e-4, (0.01, 0.99)
+"""Quantiles: of the darkest reading that counts, and of the range within which the contrast is measured."""
+_PATCH, _CLEARLY_BELOW, _FEW_PATCHES = 5, 1.5, 1e-3
+"""The image is below its offset if the means of patches this wide lie so many noise levels under it, in more than this
+share of the places."""
+LEAST_VARIANCE = 0.01
+"""Of that at the mean: a floor for `noise_variance` where the result divides, or sets a limit."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,8 @@ class Blemishes:
 
     def notes(self) -> tuple[str, ...]:
         notes = [] if self.saturation is None else [f"saturated at {self.saturation:g}"]
-        notes += [f"{self.hot_pixels} hot pixel(s) replaced"] if self.hot_pixels else []
+        if self.hot_pixels:
+            notes.append(f"{counted(self.hot_pixels, 'hot pixel')} replaced")
         if self.fills:
             notes.append(f"a constant fill over {self.fills[0].mean():.1%} of the frame left as it is")
         return tuple(notes)
@@ -123,12 +133,12 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resol
     """
     saturation = settings.saturation
     image = image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
-    values = image.ravel()[:: max(1, image.size // 2**18) | 1]
+    values = image.ravel()[:: max(1, image.size // _MOST_SAMPLES) | 1]
     values = values[~np.isnan(values)].astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
     check_noise_level(settings.noise_level, values)
-    mean, darkest, noise = float(values.mean()), float(np.quantile(values, 1e-4)), measure_noise(image)
+    mean, darkest, noise = float(values.mean()), float(np.quantile(values, _DARKEST)), measure_noise(image)
     if not is_resolved and any(noise.correlation):
         fine = measure_fine_noise(image)
         noise = Noise(fine.level, fine.gain, fine.zero)
@@ -140,18 +150,21 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resol
         level = math.sqrt(noise.gain * max(mean - zero, 0)) or level
         zero = zero if zero < mean else None
     level *= noise.coarse_factor**_TO_PASSBAND
-    contrast = float(np.clip(values, *np.quantile(values, (0.01, 0.99))).std() or values.std())
+    contrast = float(np.clip(values, *np.quantile(values, _USUAL_RANGE)).std() or values.std())
     level = settings.noise_level or max(level, _LEAST_NOISE * contrast) or abs(mean) or 1.0
     # Read noise puts the zero of the variance below the offset, so this errs on the safe side.
-    found = noise.baseline if noise.baseline is not None else zero if zero and zero > level else 0.0
+    from_variance = zero if zero and zero > level else 0.0
+    found = from_variance if noise.baseline is None else noise.baseline
     found = found if contrast else mean  # a blank image has no light to move
     offset = found if settings.offset is None else settings.offset
     nonnegative = settings.nonnegative
     if nonnegative is None:
-        nonnegative = darkest >= offset or not _has_dark_patches(image, offset - 1.5 * level)
+        nonnegative = darkest >= offset or not _has_dark_patches(image, offset - _CLEARLY_BELOW * level)
     return Camera(mean, level, zero, offset, nonnegative, darkest, offset, max(noise.correlation))
 
 
 def _has_dark_patches(image: np.ndarray, level: float) -> bool:
-    smooth = ndimage.uniform_filter(np.nan_to_num(image - np.float32(level)), (1,) * (image.ndim - 2) + (5, 5))
-    return bool((smooth < 0).mean() > 1e-3)
+    smooth = ndimage.uniform_filter(
+        np.nan_to_num(image - np.float32(level)), (1,) * (image.ndim - 2) + (_PATCH, _PATCH)
+    )
+    return bool((smooth < 0).mean() > _FEW_PATCHES)

@@ -18,6 +18,7 @@ from .pacing import Pacing
 from .problem import Problem
 
 _BINS, _ITERATIONS, _SHOWN = (1, 4, 4), 40, 11
+"""One iterate in `_SHOWN` is shown."""
 _TO_HESSIAN = 0.45
 """A directional second derivative is about this share of the Hessian's norm."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...numerics.binning import binned
 from ...numerics.parallel import map_parallel
+from ...numerics.peaks import peak_offset
 from .camera import Camera
 from .excerpt import busiest_box
 from .optics import usual_immersion
@@ -18,6 +19,7 @@ from .psf import Psf, make_psf
 from .settings import DeconvolutionSettings
 
 _LEAST_BIN, _FEWEST_BINS, _ENOUGH_BINS, _MOST_PIXELS = 8, 6, 14, 256**2
+"""Pixels in a bin; bins across the part that is fitted, at the least and as aimed for; and pixels in its planes."""
 _STEP, _MOST_STEPS = 0.92, 4
 """A cone that is narrower still comes from a wrong voxel size or kind of microscope, which is warned of instead."""
 _GOOD_FIT = 0.035
@@ -45,12 +47,12 @@ def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: Deconvolutio
     def misfit(steps: int) -> float:
         return Overview.of(light, size, (narrowed(steps) if steps else psf).values, is_steady=False).misfit
 
-    if map_parallel(misfit, (0, 1))[0] < _GOOD_FIT:  # each is too small to keep two cores busy
+    as_given, _ = map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
+    if as_given < _GOOD_FIT:
         return psf
     best = next((steps for steps in range(_MOST_STEPS + 1) if misfit(steps + 1) >= misfit(steps)), None)
     if not best or misfit(best) > _CONVINCING * misfit(0):
         return psf
-    before, least, after = (misfit(best + offset) ** 2 for offset in (-1, 0, 1))
-    steps = best + (before - after) / (2 * (before - 2 * least + after))
+    steps = best + float(peak_offset(*(-(misfit(best + offset) ** 2) for offset in (-1, 0, 1))))
     found = narrowed(steps)
     return Psf(found.values, f"{found.note}, for the NA of {given * _STEP**steps:.3g} that the stack's cone shows")

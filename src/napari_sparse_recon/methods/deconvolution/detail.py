@@ -17,6 +17,7 @@ from ...numerics.derivatives import Derivatives, directional
 from ...numerics.fourier import multiply
 from ...numerics.jit import kernel
 from ...numerics.parallel import in_parallel
+from .camera import noise_variance
 from .grid import Grid
 
 _RUNG = 5.0
@@ -30,14 +31,22 @@ _TRUSTED = 0.1
 """Where the PSF passes less than this share of what it does in the best direction, as in a missing cone, the image's
 power comes from its edges and from errors in the PSF."""
 _SHELLS = 64
+"""Of frequency, in each of which the best direction is found."""
 _NEIGHBOURHOOD = 8.0
 """The number of a filter's degrees of freedom over which its derivatives are averaged."""
 _NARROWEST, _WIDEST = 1.5, 8.0
+"""The σ in pixels over which derivatives are averaged: the least on any rung, and that for another operator."""
 _CONVINCING = (0.5, 1.0)
 """The derivatives' energy over what is expected, from where it begins to count to where it counts in full."""
 _DOUBT = 0.3
 """How much more it takes where the rung before found nothing. Noise alone passes a rung here and there."""
 _BIN = 2
+_TABULATED = np.geomspace(1e6, 1e-7, 40)
+"""The dampings between which one with given degrees of freedom is interpolated."""
+_LEAST_ENERGY = 100
+"""Another operator's derivatives count as having at least one part in so many of the typical energy."""
+_EMPTY_IMPORTANCE = 0.05
+_MOST_FREQUENCIES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +80,14 @@ class Detail:
         """Roughly, the typical pull and derivative for this `operator`. Their ratios between operators are reliable."""
         bins, penalised = (_BIN,) * self.pilot.ndim, operator.spectrum(grid.fourier.frequencies())
         gains, sampled, share = sample_spectra(grid.shape, self.transfer, penalised)
-        passed, dampings = np.abs(gains) ** 2, np.geomspace(1e6, 1e-7, 40)
+        passed, dampings = np.abs(gains) ** 2, _TABULATED
         freedoms = [share @ (passed / (passed + damping * sampled + 1e-15)) for damping in dampings]
         damping = math.exp(np.interp(self.typical(self.freedoms), freedoms, np.log(dampings)))
         derivatives = grid.fourier.filter(self.pilot[None], np.sqrt(penalised))[0]
         energy = smoothed(binned(derivatives, bins, squared=True), [_WIDEST / _BIN] * len(bins))
-        derivative = math.sqrt(self.typical(np.maximum(energy, np.float32(self.typical(self.derivative) ** 2 / 100))))
+        derivative = math.sqrt(
+            self.typical(np.maximum(energy, np.float32(self.typical(self.derivative) ** 2 / _LEAST_ENERGY)))
+        )
         return np.array([damping * derivative, derivative])
 
 
@@ -131,13 +142,13 @@ def map_detail(
     assert maps is not None
     freedoms_map, pull, derivative, variance = np.exp(maps)
     deviation = np.sqrt(variance)
-    importance = binned(seen, bins) * (found + np.float32(0.05)) + np.float32(1e-9)
+    importance = binned(seen, bins) * (found + np.float32(_EMPTY_IMPORTANCE)) + np.float32(1e-9)
     return Detail(pilot, freedoms_map, pull / deviation, derivative * deviation, variance, importance, transfer)
 
 
 def _variance(brightness: np.ndarray, counts: float, rarest: float) -> np.ndarray:
     """Where no photon was seen, it is still that of the `rarest` that could have been, in photons per pixel."""
-    return np.maximum(1 + brightness / np.float32(counts), np.float32(min(rarest / counts**2, 1)))
+    return noise_variance(brightness, counts, min(rarest / counts**2, 1))
 
 
 def _trusted(passed: np.ndarray, frequencies: list[np.ndarray], spacing: tuple[float, ...]) -> np.ndarray:
@@ -152,7 +163,9 @@ def _trusted(passed: np.ndarray, frequencies: list[np.ndarray], spacing: tuple[f
 def sample_spectra(shape: tuple[int, ...], *spectra: np.ndarray) -> list[np.ndarray]:
     """Their values at some thousands of the frequencies of an image, and the share of all that each stands for."""
     size = spectra[0].size
-    index = np.arange(size) if size < 2**15 else np.random.default_rng(0).integers(0, size, 2**15)
+    index = (
+        np.arange(size) if size < _MOST_FREQUENCIES else np.random.default_rng(0).integers(0, size, _MOST_FREQUENCIES)
+    )
     column = index % spectra[0].shape[-1]
     share = np.where((column == 0) | (2 * column == shape[-1]), 1.0, 2.0)
     return [*(values.ravel()[index] for values in spectra), share / share.sum()]
@@ -164,8 +177,13 @@ def _rungs(
     """Each damping, with its filter's degrees of freedom per pixel."""
     share = share * (penalised > 1e-12)  # the mean is no detail
     rungs = [(float(damping), float(share @ (passed / (inverted + damping * penalised))) or 1) for damping in _DAMPINGS]
-    usable = [rung for rung in rungs if rung[1] >= _FEWEST_FREEDOMS and math.prod(rung) >= _LEAST_PULL**2]
-    return usable or [min(rungs, key=lambda rung: abs(math.log(math.prod(rung) / _LEAST_PULL**2)))]
+
+    def pull(rung: tuple[float, float]) -> float:
+        damping, freedoms = rung
+        return math.sqrt(damping * freedoms)
+
+    usable = [rung for rung in rungs if rung[1] >= _FEWEST_FREEDOMS and pull(rung) >= _LEAST_PULL]
+    return usable or [min(rungs, key=lambda rung: abs(math.log(pull(rung) / _LEAST_PULL)))]
 
 
 @kernel

@@ -10,8 +10,11 @@ from .overview import Overview
 
 _FEWEST_PLANES = 8
 _LEAST_BIN, _MOST_BINS, _ITERATIONS, _DISTRUST = 4, 64, 60, 10
+"""Of the rough solution. What its slow part has beyond the power of flicker counts `_DISTRUST` times against it."""
 _RATIOS = np.geomspace(1e-8, 1e8, 65)
+"""Of the specimen's variance to the flicker's, among which the likeliest is sought."""
 _BRIGHTEST, _HOLDS_SPECIMEN = 0.995, 0.25
+"""The quantile that stands for a plane's peak, and the share of the highest peak from which a plane is used."""
 
 
 def plane_levels(light: np.ndarray) -> np.ndarray:

@@ -17,16 +17,25 @@ from .settings import DeconvolutionSettings
 
 _DEEP_ROOM = ((8, 3), (48, 16), (48, 16))
 """With a deep PSF, the least room around the image along each axis: in voxels, and in widths of the PSF."""
-_ALIGNMENT = 4
+ALIGNMENT = 4
 """Coarse maps fall on the same pixels in a tile as in the whole, if margins and overlaps are multiples of this."""
 _LEAST_ROOM = 28
 _DEEP_SHARE = 0.2
 """And along z, as a share of the stack."""
+_THROUGH_STACK, _MANY_PLANES = 0.8, 8
+"""A deep PSF reaches through this share of a thin stack, or over so many planes."""
+_AMPLE_ROOM = 24
+"""Voxels. Room for two radii of the PSF is cut down to one radius or half the image, but not below this."""
+_RINGING_RADII = 6
+"""How far a bright edge rings, in radii of the PSF."""
+_FEWEST_BINS = 8
 
 
 def is_deep(shape: tuple[int, ...], psf: Psf) -> bool:
     """Whether the PSF's light goes far beyond its core along z, as the cone of a widefield microscope does."""
-    return len(shape) == 3 and psf.reach[0] > max(_DEEP_ROOM[0][1] * psf.widths[0], min(0.8 * shape[0], 8))
+    return len(shape) == 3 and psf.reach[0] > max(
+        _DEEP_ROOM[0][1] * psf.widths[0], min(_THROUGH_STACK * shape[0], _MANY_PLANES)
+    )
 
 
 def upsampling(settings: DeconvolutionSettings, axes: str) -> tuple[int, ...]:
@@ -49,16 +58,16 @@ class Grid:
             total = size * factor
             if settings.boundary == "open":
                 # Long tails are faint enough for both edges to share one margin.
-                room = min(2 * radius, max(radius, size // 2, 24)) * factor + 2 * AFTER
+                room = min(2 * radius, max(radius, size // 2, _AMPLE_ROOM)) * factor + 2 * AFTER
                 if axis >= len(shape) - 2:  # so that what is bright at one edge does not ring at the other
-                    room = max(room, min(_LEAST_ROOM, 6 * radius) * factor)
+                    room = max(room, min(_LEAST_ROOM, _RINGING_RADII * radius) * factor)
                 if deep:
                     voxels, widths = _DEEP_ROOM[axis]
                     least = max(voxels, widths * psf.widths[axis], 0 if axis else _DEEP_SHARE * size)
                     room = min(room, math.ceil(least) * factor)
                 total = fast_length(total + room)
             spare = total - size * factor
-            before = spare // 2 if spare < 2 * _ALIGNMENT else spare // (2 * _ALIGNMENT) * _ALIGNMENT
+            before = spare // 2 if spare < 2 * ALIGNMENT else spare // (2 * ALIGNMENT) * ALIGNMENT
             margins.append((before, spare - before))
             padded.append(total)
         return cls(factors, tuple(margins), tuple(padded), deep)
@@ -66,7 +75,7 @@ class Grid:
     @property
     def can_be_binned(self) -> bool:
         """By 4 along both axes of its planes."""
-        return all(side % _ALIGNMENT == 0 and side >= 8 * _ALIGNMENT for side in self.shape[-2:])
+        return all(side % ALIGNMENT == 0 and side >= _FEWEST_BINS * ALIGNMENT for side in self.shape[-2:])
 
     @cached_property
     def fourier(self) -> Fourier:
@@ -78,8 +87,9 @@ class Grid:
             radii = [(size // 2 + 1) * factor - 1 for size, factor in zip(psf.shape, self.factors, strict=True)]
             axis, factor = int(np.argmax(self.factors)), max(self.factors)
             if psf.shape[axis] > 1:
-                psf = resample(psf, [n // 2 for n in psf.shape], [1 / f for f in self.factors], radii).clip(0)
-            psf = np.pad(psf, [(f, f) if f > 1 else (0, 0) for f in self.factors])
+                middle, steps = [size // 2 for size in psf.shape], [1 / each for each in self.factors]
+                psf = resample(psf, middle, steps, radii).clip(0)
+            psf = np.pad(psf, [(factor, factor) if index == axis else (0, 0) for index in range(psf.ndim)])
             psf = ndimage.correlate1d(psf / psf.sum(), np.full(factor, 1 / factor), axis, mode="constant")
         if self.is_deep:
             return Blur.deep(self.fourier, psf, range(self.margins[0][0], self.shape[0] - self.margins[0][1]))
@@ -102,8 +112,9 @@ class Grid:
         return np.pad(np.repeat(coarse.crop(values), max(self.factors), np.argmax(self.factors)), self.margins, "edge")
 
     def crop(self, scene: np.ndarray) -> np.ndarray:
-        inside = [slice(a, size - b) for (a, b), size in zip(self.margins, self.shape, strict=True)]
-        return scene[tuple([slice(None)] * (scene.ndim - len(inside)) + inside)]
+        inside = [slice(before, size - after) for (before, after), size in zip(self.margins, self.shape, strict=True)]
+        leading = [slice(None)] * (scene.ndim - len(inside))
+        return scene[(*leading, *inside)]
 
     def cut_seams(self, weights: np.ndarray) -> np.ndarray:
         """Zero the `weights` of derivatives that would tie one edge to the opposite one."""

@@ -13,19 +13,25 @@ from scipy import ndimage, special
 from ...numerics.binning import binned, enlarged
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
-from .camera import noise_variance
+from .camera import LEAST_VARIANCE, noise_variance
 
 _NEAREST_DISC = 5.0
 """Its radius in lateral widths of the PSF, unless it is given."""
 _STEEPEST = 1.3
 """Haze changes by at most this many times its whole range over the radius of that disc."""
 _LAYERS = np.linspace(1, 4, 13)
+"""The radii of their discs, over that of the nearest."""
 _FINEST = 0.002
 """A frequency is fitted if the discs pass this share of its power, weighted as the specimen's spectrum falls."""
 _PIXELS_PER_RADIUS = 4
 _ITERATIONS = 60
 _CLEARLY, _ROUGHNESS = 1.5, 0.02
 """Data stand above the haze from so many deviations of their noise, plus this share of the haze."""
+_RANGE, _SHARPEST = (0.005, 0.995), 0.997
+"""Quantiles: of the haze's levels, and of its slopes."""
+_WIDENING = 1.4
+_TURNS = np.linspace(1e-3, 60, 1200)
+"""Radians over the nearest disc's radius, at which the discs' gain is tabulated."""
 
 
 def least_radius(image: np.ndarray, width: float) -> float:
@@ -38,10 +44,10 @@ def least_radius(image: np.ndarray, width: float) -> float:
     radius, contrast = nearest, None
     while radius < min(smooth.shape) / 2:
         opened = ndimage.grey_opening(smooth, 2 * round(radius) + 1)
-        contrast = contrast or float(np.ptp(np.quantile(opened, (0.005, 0.995)))) + 1
-        if np.quantile(np.hypot(*np.gradient(opened)), 0.997) * nearest < _STEEPEST * contrast:
+        contrast = contrast or float(np.ptp(np.quantile(opened, _RANGE))) + 1
+        if np.quantile(np.hypot(*np.gradient(opened)), _SHARPEST) * nearest < _STEEPEST * contrast:
             break
-        radius *= 1.4
+        radius *= _WIDENING
     return bins * (radius if radius == nearest else 2 * radius)
 
 
@@ -51,12 +57,11 @@ def find_haze(image: np.ndarray, radius: float, dark: float, counts: float | Non
     data = fill_holes(binned(image, bins))
     basis = Basis(data.shape, periodic=False)
     turns = 2 * np.pi * np.hypot(*basis.frequencies()) * radius / bins[0]
-    curve = np.linspace(1e-3, 60, 1200)
-    passed = np.mean((2 * special.j1(np.outer(_LAYERS, curve)) / np.outer(_LAYERS, curve)) ** 2, 0) / (1 + curve**2)
-    gain = np.interp(turns, curve, passed / (passed + _FINEST)).astype(np.float32)
+    passed = np.mean((2 * special.j1(np.outer(_LAYERS, _TURNS)) / np.outer(_LAYERS, _TURNS)) ** 2, 0) / (1 + _TURNS**2)
+    gain = np.interp(turns, _TURNS, passed / (passed + _FINEST)).astype(np.float32)
     gain /= gain.flat[0]
     haze = basis.filter(data, gain)
-    variance = noise_variance(haze, counts, 0.01) / math.prod(bins)
+    variance = noise_variance(haze, counts, LEAST_VARIANCE) / math.prod(bins)
     limit = _CLEARLY * np.sqrt(variance) + _ROUGHNESS * np.maximum(haze - np.float32(dark), 0)
     for _ in range(_ITERATIONS):
         haze = basis.filter(np.minimum(data, haze + limit), gain)

@@ -15,8 +15,12 @@ _BIN = 4
 _FEWEST_VOXELS, _FEWEST_PHOTONS = 500, 60
 """In a region, so that the correction brings little of the noise back."""
 _PSF_WIDTHS = 1.5
+"""The least σ of a region."""
 _DEEP_RADIUS = 32
+"""Its σ sideways in a widefield stack, in pixels."""
 _LARGEST_GAIN = 4.0
+_NONE_KNOWN = 1e-4
+"""A share of a region that stands in for none, in a division."""
 
 
 class LightKeeper:
@@ -40,7 +44,7 @@ class LightKeeper:
         if is_deep:  # what a voxel receives comes from the whole cone around it
             self._sigmas = [len(data) / _BIN, *(_DEEP_RADIUS / _BIN,) * 2]
         self._noise = 1 / math.sqrt(voxels)
-        self._known = smoothed(binned(~self._unknown, self._bins), self._sigmas) + np.float32(1e-4)
+        self._known = smoothed(binned(~self._unknown, self._bins), self._sigmas) + np.float32(_NONE_KNOWN)
         self._measured = self.sums(data.copy())
 
     def sums(self, image: np.ndarray) -> np.ndarray:

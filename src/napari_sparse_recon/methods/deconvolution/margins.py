@@ -7,12 +7,17 @@ import numpy as np
 from ...numerics.binning import smoothed
 from ...numerics.holes import fill_holes
 from .grid import Grid
-from .psf import Psf
+from .psf import FWHM_OVER_SIGMA, Psf
 
 _NOISE_OVER_STEP = (0.2, 10.0)
+"""Its bounds. With more noise, the continuation rests on more samples and follows the edge less closely."""
 _SAMPLES = 2**15
 _SPREAD = 0.3
 """Pixels of blur along an edge, for each pixel away from it."""
+_LARGEST_STEP = 0.98
+"""The quantile at which steps are capped, so that a few edges do not decide."""
+_OVERSIZE = 8
+"""The covariance comes from a periodic line this many times as long as the lags that are needed."""
 
 
 def bridged(image: np.ndarray, grid: Grid, psf: Psf) -> np.ndarray:
@@ -43,7 +48,7 @@ def _noise_over_step(lines: np.ndarray, lag: int) -> float:
     if lines.shape[-1] <= lag:
         return _NOISE_OVER_STEP[1]
     squares = (lines[..., lag:] - lines[..., :-lag]) ** 2
-    step = (float(np.minimum(squares, np.quantile(squares, 0.98)).mean()) - 2) / lag
+    step = (float(np.minimum(squares, np.quantile(squares, _LARGEST_STEP)).mean()) - 2) / lag
     return float(np.clip(1 / max(step, 1e-9), *_NOISE_OVER_STEP))
 
 
@@ -53,11 +58,10 @@ def _continuation(size: int, gap: int, width: float, noise: float) -> tuple[np.n
     Each end is predicted onwards as a random walk that was blurred to this `width` at half maximum, plus `noise`. The
     two meet only in the middle of the gap, so that a bright edge does not reach the opposite one.
     """
-    count, frequencies = (
-        min(size, math.ceil(4 * width + 4)),
-        np.fft.rfftfreq(length := 8 * (gap + math.ceil(4 * width + 4))),
-    )
-    passed = np.exp(-((2 * np.pi * frequencies * width) ** 2) / math.log(256))
+    remembered = math.ceil(4 * width + 4)
+    count, length = min(size, remembered), _OVERSIZE * (gap + remembered)
+    frequencies = np.fft.rfftfreq(length)
+    passed = np.exp(-((2 * np.pi * frequencies * width / FWHM_OVER_SIGMA) ** 2))
     covariance = np.fft.irfft(passed / (4 * np.sin(np.pi * frequencies) ** 2 + 1e-6) + noise, length)
     among, across = (
         covariance[np.subtract.outer(rows, np.arange(count))] for rows in (np.arange(count), count + np.arange(gap))

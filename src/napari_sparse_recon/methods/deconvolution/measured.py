@@ -9,27 +9,50 @@ from scipy import ndimage
 from ...measuring.fine_noise import robust_deviation
 from ...numerics.parallel import checkpoint
 
+_SMALLEST_WITH_RIM = 7
+"""Pixels across. A smaller PSF is all core."""
+_SKIPPED_PARTS = 32
+"""A camera's outermost pixels often read differently from the rest, so one part in so many of the side is skipped."""
+_LEVEL_DRIFT, _NEAR_PEAK = 1e-3, 0.9
+"""A background changes by at most this share from one rim to the next, beyond its noise, and is below this of the
+peak."""
+_OFTEN_NEGATIVE = 0.1
+"""With this share of its rim below zero, a PSF has noise to remove even if it has no offset."""
+_LONG_RIM = 100
+"""From so many pixels in its rim, each plane gets a level of its own."""
+_SKIRT_SIGMA, _ABOVE_RIM = 1.5, 2.5
+"""After this blur, the PSF is the region around its peak that stands so many deviations above the rim."""
+_CROPPED = 1e-5
+"""The share of the light that cropping may lose."""
+_ABOVE_NOISE, _FAINTEST = 8, 0.1
+"""A bead stands so many deviations high, and reaches this share of the brightest."""
+_BRIGHTEST, _DIMMEST = 1.5, 0.5
+"""Times the median bead. A brighter one may be two."""
+_LEAST_RADIUS, _MOST_RADIUS = 1.5, 12
+"""Of the window, in widths of a bead."""
+_CROWDED = 0.2
+"""This share of the beads is given up, for a window as wide as the others allow."""
+
 
 def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
     """The PSF without the level that its edges settle at, or the noise around that level; and the level.
 
     Only the sides count as edges, since the cone of a widefield PSF passes through the top and the bottom.
     """
-    if min(psf.shape[-2:]) < 7:
+    if min(psf.shape[-2:]) < _SMALLEST_WITH_RIM:
         return psf.clip(0), 0.0
-    # A camera's outermost pixels often read differently from the rest.
-    skipped = min(psf.shape[-2:]) // 32
+    skipped = min(psf.shape[-2:]) // _SKIPPED_PARTS
     outer, inner = _rim(psf, skipped), _rim(psf, skipped + 1)
     level = float(np.median(outer))
     noise = robust_deviation(outer - level)
-    settled = abs(np.median(inner) - level) <= noise / 2 + 1e-3 * abs(level) and level < 0.9 * psf.max()
+    settled = abs(np.median(inner) - level) <= noise / 2 + _LEVEL_DRIFT * abs(level) and level < _NEAR_PEAK * psf.max()
     # The tail of a clean PSF falls all along an edge, where an offset stands well above its own spread.
-    if not (settled and (abs(level) > 3 * noise or (outer < 0).mean() > 0.1)):
+    if not (settled and (abs(level) > 3 * noise or (outer < 0).mean() > _OFTEN_NEGATIVE)):
         return psf.clip(0), 0.0
-    levels = np.median(outer, axis=-1) if outer.shape[-1] >= 100 else np.float32(level)
+    levels = np.median(outer, axis=-1) if outer.shape[-1] >= _LONG_RIM else np.float32(level)
     psf = psf - np.asarray(levels)[..., None, None]
-    smooth = ndimage.gaussian_filter(psf, 1.5)
-    regions, _ = ndimage.label(smooth > 2.5 * robust_deviation(_rim(smooth, skipped + 2)))
+    smooth = ndimage.gaussian_filter(psf, _SKIRT_SIGMA)
+    regions, _ = ndimage.label(smooth > _ABOVE_RIM * robust_deviation(_rim(smooth, skipped + 2)))
     # Clipping noise at zero would add light, so faint parts are taken from the smoothed copy.
     kept = np.where(smooth > 2 * noise, psf, smooth).clip(0)
     return kept * (regions == regions.flat[smooth.argmax()]), level
@@ -58,7 +81,7 @@ def resample(psf: np.ndarray, centre: Sequence[float], steps: Sequence[float], r
 
 def crop_to_light(psf: np.ndarray, largest: Sequence[int]) -> np.ndarray:
     """A centred, odd-sized PSF without its dark surround, and with at most the `largest` radii."""
-    radii = np.minimum(reach(psf, 1e-5), largest)
+    radii = np.minimum(reach(psf, _CROPPED), largest)
     return psf[tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n, radius in zip(psf.shape, radii, strict=True))]
 
 
@@ -92,7 +115,7 @@ def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
     smooth = ndimage.gaussian_filter(image, 1)
     noise = robust_deviation(smooth - np.median(smooth))
     flat = smooth.max(0) if image.ndim == 3 else smooth
-    bright = flat > max(8 * noise, 0.1 * flat.max())
+    bright = flat > max(_ABOVE_NOISE * noise, _FAINTEST * flat.max())
     if not bright.any():
         raise ValueError("No bead stands out from the noise in psf: choose an image of beads.")
     brightest = tuple(map(int, np.unravel_index(smooth.argmax(), smooth.shape)))
@@ -102,12 +125,20 @@ def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
     heights = flat[tuple(spots.T)]
 
     # A window must hold the skirts of its own bead and no other bead; it is as wide as most of them allow.
-    gaps = np.array([np.abs(np.delete(spots, i, 0) - spots[i]).max(1).min(initial=10**6) for i in range(count)])
+    others = (np.delete(spots, index, 0) for index in range(count))
+    farthest = 2 * max(flat.shape)
+    gaps = np.array(
+        [np.abs(rest - spot).max(1).min(initial=farthest) for spot, rest in zip(spots, others, strict=True)]
+    )
     room = np.minimum(gaps // 2, np.minimum(spots, np.array(flat.shape) - 1 - spots).min(1))
-    single = (heights < 1.5 * np.median(heights)) & (heights > 0.5 * np.median(heights)) & (room >= 1.5 * width)
+    single = (
+        (heights < _BRIGHTEST * np.median(heights))
+        & (heights > _DIMMEST * np.median(heights))
+        & (room >= _LEAST_RADIUS * width)
+    )
     if not single.any():
         raise ValueError("The beads in psf are too close to each other or to the edge: choose a sparser field.")
-    radius = int(min(np.quantile(room[single], 0.2, method="lower"), 12 * width))
+    radius = int(min(np.quantile(room[single], _CROWDED, method="lower"), _MOST_RADIUS * width))
     chosen = spots[single & (room >= radius)]
     radii = [len(image) // 2] * (image.ndim - 2) + [radius, radius]
     total, cover = np.zeros((2, *(2 * r + 1 for r in radii)), np.float32)

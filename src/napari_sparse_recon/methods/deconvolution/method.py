@@ -24,6 +24,9 @@ from .richardson_lucy import richardson_lucy
 from .settings import MEASURED, DeconvolutionSettings
 
 _RESOLUTION_VOXELS = 2**19
+_LUCY_COPIES, _COPIES, _PER_PRIOR_COPY = 10, 10.5, 1.15
+"""Of the grid, at the peak. Besides the problem's own arrays, mapping its detail takes more than Richardson-Lucy
+itself."""
 
 
 class Deconvolution(Method[DeconvolutionSettings, Model]):
@@ -81,15 +84,22 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
         if is_stack and axes == "YX" and (settings.correct_bleaching or settings.correct_flicker):
             raise ValueError("Flicker and bleaching are corrected only with a 3-D PSF, and this one is 2-D.")
         outputs = {"data": Output(axes, shape)}
-        for name, is_wanted in (("residual", settings.residual), ("haze", settings.remove_haze)):
-            outputs |= {name: Output(axes, tuple(sizes[axis] for axis in axes))} if is_wanted else {}
+        as_input = Output(axes, tuple(sizes[axis] for axis in axes))
+        if settings.residual:
+            outputs["residual"] = as_input
+        if settings.remove_haze:
+            outputs["haze"] = as_input
         return Layout(axes, outputs, notes=notes)
 
     def memory(self, shape: tuple[int, ...], settings: DeconvolutionSettings, plan: DeconvolutionPlan | None) -> int:
         grid = Grid.around(shape, plan.state.psf if plan else Psf(np.ones((1,) * len(shape)), ""), settings)
-        # Besides the problem's own arrays, mapping its detail takes more than Richardson-Lucy itself.
-        copies = 10 if settings.method == "richardson-lucy" else 10.5 + 1.15 * settings.copies(len(shape))
-        copies += 2 * COLUMN_MEMORY * grid.is_deep
+        copies = (
+            _LUCY_COPIES
+            if settings.method == "richardson-lucy"
+            else _COPIES + _PER_PRIOR_COPY * settings.copies(len(shape))
+        )
+        if grid.is_deep:
+            copies += 2 * COLUMN_MEMORY
         return int(4 * copies * math.prod(grid.shape)) + (plan.state.psf.values.nbytes if plan else 0)
 
     def is_local(self, settings: DeconvolutionSettings) -> bool:

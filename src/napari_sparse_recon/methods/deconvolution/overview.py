@@ -15,6 +15,8 @@ _ITERATIONS = 40
 _SPARE_PLANES = 2
 """Above and below the stack, in which the scene may have light."""
 _FAINT, _LEAST_SEEN, _LARGEST_STEP = np.float32(0.01), np.float32(0.02), 4
+"""A share of the mean light that keeps divisions finite; the least share of a voxel's light that counts as seen; and
+the largest factor on a voxel in one iteration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ def _levels(light: np.ndarray, mean: np.float32) -> np.ndarray:
 
 
 def _binned_psf(psf: np.ndarray, size: int) -> np.ndarray:
-    for _ in "YX":
+    for _ in range(2):  # rows, and then columns in their place
         offsets, radius = np.arange(psf.shape[1]) - psf.shape[1] // 2, -(-(psf.shape[1] // 2) // size)
         shares = (size / 2 + 0.5 - np.abs(offsets - size * np.arange(-radius, radius + 1)[:, None])).clip(0, 1)
         psf = (shares.astype(np.float32) @ psf).swapaxes(1, 2)

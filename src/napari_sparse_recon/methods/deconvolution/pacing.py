@@ -8,8 +8,10 @@ import numpy as np
 from .problem import Model
 
 _FIT, _DEEP_FIT = 0.12, 0.04
+"""The fit's penalty, over the inverse of the typical variance."""
 _PACE, _DEEP_PACE = 0.4, 0.05
 _FLOOR_BY_PRIOR, _FLOOR_BY_FIT = 0.2, 0.5
+"""The floor's penalty is these shares of the prior's and, under a deep PSF, of the fit's curvature."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The choices that are made once for a channel, from one typical frame."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,11 +11,11 @@ import numpy as np
 from ...core.method import Frame, Plan
 from ...numerics.derivatives import directional
 from .background import find_background
-from .camera import Camera, characterize, leave_out_blemishes, noise_variance
+from .camera import LEAST_VARIANCE, Camera, characterize, leave_out_blemishes, noise_variance
 from .cone import fit_cone
 from .excerpt import busiest_part
 from .exposure import bleaching_rate, flicker, plane_levels
-from .grid import Grid
+from .grid import ALIGNMENT, Grid
 from .haze import least_radius
 from .problem import Model, Problem
 from .psf import Psf, make_psf, psf_source
@@ -32,16 +33,20 @@ _NARROWEST_PSF = 1.5
 _USUAL_WIDTH = 2.5
 """Pixels, if there is no PSF."""
 _LEAST_FLICKER = 0.005
+"""The deviation of the planes' light, as a share, from which it is corrected."""
 _FEW_VOXELS, _MANY_VOXELS = 2**18, 2**22
 """How much of a frame gives the typical weight: little if that only sets the solver's pace."""
 _TRIAL_ITERATIONS = 40
 _DEEP_HALO = 96
+"""Pixels by which tiles of a widefield stack overlap."""
 _WEAKEST = 0.01
 """Down to this strength, Richardson-Lucy's automatic limit leaves room for its own stop."""
 _FINER_DETAIL = (
     "The image has finer detail than this PSF can pass, so the result will ring: check the PSF and the pixel size in "
     "µm, or turn on refine_psf."
 )
+_MAP_REACH, _HAZE_REACH = 24, 6
+"""What tiles overlap by beyond twice the PSF's reach: in pixels, and in radii of the haze."""
 
 
 def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPlan:
@@ -65,16 +70,11 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     choose = _for_richardson_lucy if settings.method == "richardson-lucy" else _for_a_prior
     settings, model, chosen = choose(image, settings, Model(psf, camera, bleaching=bleaching), is_deep=is_deep)
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
-    notes = (
-        psf.note,
-        *filter(None, [sampling.note]),
-        camera.describe(),
-        *chosen,
-        *_notes(settings, model, is_deep=is_deep),
-    )
+    notes = [psf.note, sampling.note] if sampling.note else [psf.note]
+    notes += [camera.describe(), *chosen, *_notes(settings, model, is_deep=is_deep)]
     warnings += sampling.warnings or _check_psf(image, settings, model)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
-    return Plan(settings, model, notes, extras, _halo(frame.axes, psf, settings, is_deep=is_deep), warnings)
+    return Plan(settings, model, tuple(notes), extras, _halo(frame.axes, psf, settings, is_deep=is_deep), warnings)
 
 
 def _notes(settings: DeconvolutionSettings, model: Model, *, is_deep: bool) -> Iterator[str]:
@@ -174,7 +174,7 @@ def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Cam
     plain = {"stop_early": False, "keep_light": False, "residual": True, "correct_flicker": False}
     problem = _excerpt(image, settings.model_copy(update=plain), Model(psf, camera), 2 * _FEW_VOXELS)
     step = next(islice(richardson_lucy(problem), _TRIAL_ITERATIONS, None))
-    variance = noise_variance(problem.grid.sample(problem.data), camera.counts, 0.01)
+    variance = noise_variance(problem.grid.sample(problem.data), camera.counts, LEAST_VARIANCE)
     return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 
@@ -191,7 +191,10 @@ def _halo(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_deep: bool
         return None
     if is_deep:
         return dict.fromkeys("YX", _DEEP_HALO)
-    haze = round(6 * (settings.haze_radius or 0) / (settings.pixel_size or 1)) * settings.remove_haze
-    is_whole_in_z = settings.correct_flicker or settings.correct_bleaching
-    reaches = zip(axes, psf.reach, strict=True)
-    return {axis: (2 * radius + 24 + haze + 3) // 4 * 4 for axis, radius in reaches if axis != "Z" or not is_whole_in_z}
+    beyond = _MAP_REACH
+    if settings.remove_haze:
+        beyond += round(_HAZE_REACH * (settings.haze_radius or 0) / (settings.pixel_size or 1))
+    reaches = dict(zip(axes, psf.reach, strict=True))
+    if settings.correct_flicker or settings.correct_bleaching:  # those need all planes
+        reaches.pop("Z", None)
+    return {axis: math.ceil((2 * radius + beyond) / ALIGNMENT) * ALIGNMENT for axis, radius in reaches.items()}

@@ -18,6 +18,8 @@ from .psf import Psf
 from .settings import DeconvolutionSettings
 
 _BLOCK, _WORST_MISFIT, _STRONGEST_CHECKED = 8, 0.12, 4
+"""The fit is checked on blocks of this side, warned of above this share of the light, and not checked above this
+strength."""
 _FAR_BIN, _FAR_ITERATIONS = 16, 20
 """Light that has crossed the margin is smooth over so many pixels, and hardly depends on the scene's detail."""
 _UNEXPLAINED = (
@@ -123,11 +125,7 @@ class Problem:
 
     def predict(self, x: np.ndarray, lowest: float) -> np.ndarray:
         """What the scene x, raised to the `lowest` value, would have given without noise."""
-        spectrum = self.grid.fourier.forward(np.maximum(x, np.float32(lowest))[None])
-        blurred = self.grid.fourier.inverse(self.blur.multiply(spectrum, spectrum))[0]
-        if self.added is not None:
-            blurred.reshape(len(blurred), -1)[...] += self.added.reshape(len(blurred), -1)
-        return blurred
+        return self.blur.predict(np.maximum(x, np.float32(lowest))[None], self.added)
 
     def outputs(self, x: np.ndarray, lowest: float, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """In the image's units, of a scene that is kept at or above the `lowest` value."""

@@ -11,11 +11,21 @@ from .measured import crop_to_light, distil_beads, find_centre, reach, remove_ba
 from .optics import Microscope, Objective, optical_psf, usual_immersion
 from .settings import DeconvolutionSettings
 
-_FWHM = math.sqrt(8 * math.log(2))
+FWHM_OVER_SIGMA = math.sqrt(8 * math.log(2))
 _STOKES_RATIO, _TWO_PHOTON_RATIO = 0.92, 1.75
+"""The excitation's wavelength over the emission's, unless it is given."""
 _TAIL = 0.005
+"""The share of the light that lies beyond the `Psf.reach`."""
 _MOST_NEGATIVE = 0.9
 """A kernel whose negative values weigh this share of its positive ones is a filter, and no PSF."""
+_COARSEST_PIXEL, _COARSEST_Z_STEP = 30, 100
+"""In λ/NA and λ/NA². A voxel that is larger still was given in another unit."""
+_ALWAYS_ALLOWED = 8
+"""The σ of a Gaussian, in voxels, that is taken however small the image."""
+_SMALL_KERNEL = 400
+"""With fewer values, it is no image of a bead."""
+_NEARLY_WHOLE, _NARROW = 0.2, 2.5
+"""Pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +59,7 @@ def psf_source(settings: DeconvolutionSettings, has_array: bool) -> str:
 def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_stack: bool) -> int:
     """Whether the PSF acts on planes or on volumes, given the `shape` of the measured one; or a `ValueError`."""
     source = psf_source(settings, shape is not None)
-    by_laser = settings.microscope == "two-photon" and settings.excitation_wavelength
-    of_stack = ("z_step", *("sheet_thickness",) * (settings.microscope == "light-sheet")) if is_stack else ()
-    needs = {"optics": ("na", *("wavelength",) * (not by_laser), "pixel_size", *of_stack), "gaussian": ("fwhm",)}
-    for name in needs.get(source, ()):
+    for name in _needed(settings, source, is_stack):
         if getattr(settings, name) is None:
             raise ValueError(f"{name} is needed for this PSF. {type(settings).model_fields[name].description}")
     if source == "optics":
@@ -76,9 +83,25 @@ def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_
     return 3 if is_volume and is_stack else 2
 
 
+def _needed(settings: DeconvolutionSettings, source: str, is_stack: bool) -> list[str]:
+    """The settings without which there is no PSF from this `source`."""
+    if source != "optics":
+        return ["fwhm"] if source == "gaussian" else []
+    is_set_by_laser = settings.microscope == "two-photon" and settings.excitation_wavelength
+    names = ["na", "pixel_size"] if is_set_by_laser else ["na", "wavelength", "pixel_size"]
+    if is_stack:
+        names.append("z_step")
+    if is_stack and settings.microscope == "light-sheet":
+        names.append("sheet_thickness")
+    return names
+
+
 def _check_voxel(settings: DeconvolutionSettings) -> None:
     na, wavelength = settings.na or 1, microscope_of(settings, 0).emission
-    for name, largest in (("pixel_size", 30 * wavelength / na), ("z_step", 100 * wavelength / na**2)):
+    for name, largest in (
+        ("pixel_size", _COARSEST_PIXEL * wavelength / na),
+        ("z_step", _COARSEST_Z_STEP * wavelength / na**2),
+    ):
         if (value := getattr(settings, name) or 0) > largest:
             raise ValueError(f"{name} is in µm, and {value:g} is far larger than this PSF: is it in nanometres?")
 
@@ -132,7 +155,8 @@ def microscope_of(settings: DeconvolutionSettings, channel: int) -> Microscope:
 def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
     assert settings.pixel_size
     microscope, notes = microscope_of(settings, channel), [f"{settings.microscope} PSF"]
-    values = optical_psf(microscope, settings.pixel_size, *((settings.z_step, shape[0]) if len(shape) == 3 else ()))
+    z_step, planes = (settings.z_step, shape[0]) if len(shape) == 3 else (None, 1)
+    values = optical_psf(microscope, settings.pixel_size, z_step, planes)
     if not settings.immersion_index:
         notes.append(f"immersion index taken as {microscope.objective.immersion_index:.4g}")
     if settings.microscope == "two-photon" and not settings.excitation_wavelength:
@@ -141,11 +165,12 @@ def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int
 
 
 def _gaussian(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> np.ndarray:
-    sides = [("fwhm_z", settings.z_step), *[("fwhm", settings.pixel_size)] * 2][-len(shape) :]
+    lateral = ("fwhm", settings.pixel_size)
+    sides = [("fwhm_z", settings.z_step), lateral, lateral][-len(shape) :]
     lines = []
     for (name, step), size in zip(sides, shape, strict=True):
-        sigma = (settings.of_channel(name, channel) or 0) / (step or 1) / _FWHM
-        if sigma > max(size, 8):
+        sigma = (settings.of_channel(name, channel) or 0) / (step or 1) / FWHM_OVER_SIGMA
+        if sigma > max(size, _ALWAYS_ALLOWED):
             raise ValueError(f"{name} is wider than the image: it is in µm, or in pixels if they have no size.")
         radius = math.ceil(4 * sigma)
         lines.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2))
@@ -170,13 +195,16 @@ def _measured(
     centre = middle = np.array(values.shape) // 2.0
     if settings.clean_psf or source == "beads":
         values, level = remove_background(values)
-        notes += [f"background of {level:.3g} removed"] if level and source != "beads" else []
+        if level and source != "beads":
+            notes.append(f"background of {level:.3g} removed")
         centre = _origin(values)
         if (centre != middle).any():
             notes.append(f"recentred by {' × '.join(f'{shift:z.1f}' for shift in middle - centre)} px")
-    pairs = [(settings.z_step, settings.psf_z_step), *[(settings.pixel_size, settings.psf_pixel_size)] * 2]
+    lateral = (settings.pixel_size, settings.psf_pixel_size)
+    pairs = [(settings.z_step, settings.psf_z_step), lateral, lateral]
     steps = np.array([wanted / own if wanted and own else 1.0 for wanted, own in pairs[-values.ndim :]])
-    notes += ["resampled to the image's voxels"] if not np.allclose(steps, 1, rtol=1e-3) else []
+    if not np.allclose(steps, 1, rtol=1e-3):
+        notes.append("resampled to the image's voxels")
     radii = np.ceil(np.maximum(centre, np.array(values.shape) - 1 - centre) / steps).astype(int)
     radii = np.minimum(radii, np.array(shape) - 1)
     values = resample(values, centre.tolist(), steps.tolist(), radii.tolist()).clip(0)
@@ -190,14 +218,18 @@ def _measured(
 
 def _cancels_out(psf: np.ndarray) -> bool:
     """A bead from which a background was subtracted may sum to nothing too, but its peak towers over its noise."""
-    return -psf[psf < 0].sum() > _MOST_NEGATIVE * psf[psf > 0].sum() and (psf.size < 400 or psf.max() < -2 * psf.min())
+    return -psf[psf < 0].sum() > _MOST_NEGATIVE * psf[psf > 0].sum() and (
+        psf.size < _SMALL_KERNEL or psf.max() < -2 * psf.min()
+    )
 
 
 def _origin(psf: np.ndarray) -> np.ndarray:
     """The centre, or a whole pixel where it is close to one or where interpolating would widen a narrow peak."""
     centre, peak = find_centre(psf), np.array(np.unravel_index(psf.argmax(), psf.shape))
     whole = np.where(np.abs(peak - centre) < 1, peak, centre.round())
-    return np.where((np.abs(centre - whole) < 0.2) | (np.array(widths(psf)) < 2.5), whole, centre.round(2))
+    return np.where(
+        (np.abs(centre - whole) < _NEARLY_WHOLE) | (np.array(widths(psf)) < _NARROW), whole, centre.round(2)
+    )
 
 
 def _describe_widths(psf: np.ndarray, settings: DeconvolutionSettings) -> str:

@@ -16,16 +16,18 @@ from scipy import fft
 
 from .camera import Camera
 from .measured import crop_to_light, resample
-from .optics import optical_psf
+from .optics import WATER, optical_psf
 from .psf import Psf, described, make_psf, microscope_of
 from .settings import DeconvolutionSettings
 from .spectrum import Rings, taper
 
 _FACTORS = np.geomspace(1 / 1.7, 1.7, 9)
+"""On the given NA or width, within which the true one is sought."""
 _DEPTHS = (2.5, 5.0, 10.0, 20.0, 40.0)
+"""µm, from which the search for the aberration starts."""
 _NEARBY_DEPTHS = (0.85, 1.0, 1.2)
 """A short deconvolution favours sharp PSFs, so it may move the depth only a little."""
-_WATER, _MOUNTANT = 1.333, 1.47
+_MOUNTANT = 1.47
 _CORE_RADIUS = 32
 """Pixels. Light further out changes only the innermost rings."""
 _STEEPEST = 3.2
@@ -38,6 +40,22 @@ _UNDECIDED = (
     "The image cannot tell the width of its PSF, so the PSF was left as given. Refining it takes points, lines or "
     "sharp edges well above the noise, and a first guess that is within a factor of 1.7."
 )
+_LOG_POWER, _LOG_NOISE = (-30.0, 30.0), (-3.0, 1.0)
+"""Bounds on the logarithms of the specimen's power and of the noise's, which should be 1."""
+_LARGEST_STRUCTURE, _MOST_CORRELATED = 300.0, 30.0
+"""Bounds on the rates at which those two fall off as Gaussians, per squared cycle per pixel."""
+_PIVOT = 0.01
+"""The squared frequency about which the power law turns."""
+_SAME_INDEX = 0.05
+_WIDEST_APERTURE, _NARROWEST_APERTURE = 0.985, 0.02
+"""The first is a share of the immersion's index."""
+_HIDDEN_APERTURE = 1.15
+"""Aberration looks like a smaller aperture, so a search also starts from one this many times wider."""
+_SIMPLEX = [[0, 0], [-0.04, 0], [0, 0.3]]
+"""The first steps of that search, in the logarithms of the aperture and the depth."""
+_SEARCH_LIMITS = {"maxfev": 40, "xatol": 0.01, "fatol": math.inf}
+_CLEARLY_OTHER, _AT_THE_END = 1.25, 1.03
+"""Factors from the best value: to those that must be ruled out, and within which it counts as the last one tried."""
 
 
 @dataclass(frozen=True)
@@ -75,12 +93,16 @@ class _Misfit:
         self._spread = (
             spread[np.subtract.outer(2 * np.arange(depth), np.arange(len(along))) % len(along)] / spread.sum()
         )
-        self._bounds = [(-30.0, 30.0), (0.0, _STEEPEST + (depth > 1)), (0.0, 300.0 * has_size)]
-        # Filaments and sheets that lie flat lose power sideways but not along z.
-        self._bounds += [
-            (0.0, _STEEPEST * (has_size and depth > 1)),
-            (-3.0, 1.0),
-            (0.0, 30.0 * bool(camera.correlation)),
+        is_volume = depth > 1
+        # In the order of `law` below.
+        self._bounds = [
+            _LOG_POWER,
+            (0.0, _STEEPEST + 1 if is_volume else _STEEPEST),
+            (0.0, _LARGEST_STRUCTURE if has_size else 0.0),
+            # Filaments and sheets that lie flat lose power sideways but not along z.
+            (0.0, _STEEPEST if has_size and is_volume else 0.0),
+            _LOG_NOISE,
+            (0.0, _MOST_CORRELATED if camera.correlation else 0.0),
         ]
         self.scatter = 1.0
         """The least misfit so far for each value, or what noise alone would leave."""
@@ -91,12 +113,16 @@ class _Misfit:
 
         passed, power = self._rings.passed(psf, self._depth), self._rings.power + 1e-9
         passed, lateral = passed / passed.max(), self._rings.frequencies**2
-        falls = [-np.log(squared / 0.01) / 2 for squared in (self._squared, lateral)]
+        falls = [-np.log(squared / _PIVOT) / 2 for squared in (self._squared, lateral)]
         terms = np.stack(np.broadcast_arrays(1, falls[0], -self._squared, falls[1]))
 
         def deviance(law: np.ndarray) -> tuple[float, np.ndarray]:
-            signal, noise = passed * np.exp(np.tensordot(law[:4], terms, 1)), np.exp(law[4] - law[5] * lateral)
-            ratio = power / (expected := self._spread @ signal + noise)
+            # The specimen's level, its power law, its size and its lateral power law; the noise's level and colour.
+            of_specimen, noise_level, noise_fall = law[:-2], law[-2], law[-1]
+            signal = passed * np.exp(np.tensordot(of_specimen, terms, 1))
+            noise = np.exp(noise_level - noise_fall * lateral)
+            expected = self._spread @ signal + noise
+            ratio = power / expected
             slope = self._weights * (1 - ratio) / expected
             by_law = np.tensordot(terms, (self._spread.T @ slope) * signal, 2)
             by_noise = (slope * noise).sum(0)
@@ -141,9 +167,9 @@ def _refine_widths(misfit: _Misfit, psf: Psf, settings: DeconvolutionSettings) -
             across = _least(lambda factor: cost(factor, along), _FACTORS)
     if not _is_clear(lambda factor: cost(factor, along), across, _FACTORS, misfit):
         return None
-    change = f"refined to {across:.2f} times the width" + (
-        f" and {along:.2f} times the height" * (psf.values.ndim == 3)
-    )
+    change = f"refined to {across:.2f} times the width"
+    if psf.values.ndim == 3:
+        change += f" and {along:.2f} times the height"
     values = stretched(across, along)
     return described(crop_to_light(values, values.shape), [f"PSF {change}"], settings)
 
@@ -153,7 +179,8 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
     immersion, z_step = given.objective.immersion_index, settings.z_step if len(trial.shape) == 3 else None
     # Any mismatch of index stands in for all that makes spherical aberration.
     medium = given.objective.sample_index
-    medium = medium if medium != immersion else _WATER if abs(immersion - _WATER) > 0.05 else _MOUNTANT
+    if medium == immersion:
+        medium = WATER if abs(immersion - WATER) > _SAME_INDEX else _MOUNTANT
 
     @cache
     def cost(na: float, depth: float) -> float:
@@ -163,11 +190,12 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
     def made(na: float, depth: float) -> Psf:
         chosen = {"na": na, "depth": depth, "sample_index": medium if depth else None, "immersion_index": immersion}
         notes = [f"{settings.microscope} PSF refined to NA {na:.3g}"]
-        notes += [f"depth {depth:.2g} µm in index {medium:.4g}"] if depth else []
+        if depth:
+            notes.append(f"depth {depth:.2g} µm in index {medium:.4g}")
         psf = make_psf(settings.model_copy(update=chosen), trial.shape, None, trial.channel)
         return described(psf.values, notes, settings)
 
-    apertures = np.unique(np.minimum(given.objective.na * _FACTORS, 0.985 * immersion))
+    apertures = np.unique(np.minimum(given.objective.na * _FACTORS, _WIDEST_APERTURE * immersion))
     depth = 0.0 if z_step else given.objective.depth
     na = _least(lambda na: cost(na, depth), apertures)
     if not _is_clear(lambda na: cost(na, depth), na, apertures, misfit):
@@ -176,7 +204,7 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
         return made(na, depth)
     # Aberration looks like a smaller aperture, so the two are searched together, and at the full aperture too.
     widest, full = min(apertures[-1], medium), min(given.objective.na, medium)
-    starts = product({min(na, widest), min(1.15 * na, widest), full}, _DEPTHS)
+    starts = product({min(na, widest), min(_HIDDEN_APERTURE * na, widest), full}, _DEPTHS)
     other_na, depth = _least_pair(cost, min(starts, key=lambda pair: cost(*pair)), widest)
     if cost(other_na, depth) > cost(na, 0.0) - _CONVINCING * misfit.scatter:
         return made(na, 0.0)
@@ -206,9 +234,9 @@ def _least_pair(
     """Of an aperture up to the `widest`, and a depth."""
     from scipy import optimize  # slow to import
 
-    simplex = np.log(start) + np.array([[0, 0], [-0.04, 0], [0, 0.3]])
-    bounds = [(math.log(0.02), math.log(widest)), (0, math.log(2 * _DEPTHS[-1]))]
-    options = {"initial_simplex": simplex, "maxfev": 40, "xatol": 0.01, "fatol": math.inf}
+    simplex = np.log(start) + np.array(_SIMPLEX)
+    bounds = [(math.log(_NARROWEST_APERTURE), math.log(widest)), (0, math.log(2 * _DEPTHS[-1]))]
+    options = dict(initial_simplex=simplex, **_SEARCH_LIMITS)
     found = optimize.minimize(
         lambda logs: cost(*np.exp(logs)), simplex[0], method="Nelder-Mead", bounds=bounds, options=options
     )
@@ -217,6 +245,10 @@ def _least_pair(
 
 def _is_clear(cost: Callable[[float], float], best: float, candidates: np.ndarray, misfit: _Misfit) -> bool:
     """Whether values a quarter away are ruled out, and the best is not merely the last that was tried."""
-    others = [other for other in (best / 1.25, best * 1.25) if other <= candidates[-1] or other < best]
-    is_inside = candidates[0] * 1.03 < best and (best * 1.03 < candidates[-1] or len(candidates) < len(_FACTORS))
+    others = [
+        other for other in (best / _CLEARLY_OTHER, best * _CLEARLY_OTHER) if other <= candidates[-1] or other < best
+    ]
+    is_inside = candidates[0] * _AT_THE_END < best and (
+        best * _AT_THE_END < candidates[-1] or len(candidates) < len(_FACTORS)
+    )
     return is_inside and min(map(cost, others)) - cost(best) > _CONVINCING * misfit.scatter

@@ -28,6 +28,7 @@ _LOOSE_ITERATIONS, _TIGHTENING = 16, 16.0
 """Light crosses a missing cone fastest over a loose floor. But through an inexact PSF it would stay far below that."""
 _DEEP_ITERATIONS = 24
 """A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles agree."""
+_TOL, _SLOW_TOL = 1.5e-3, 3e-4
 
 
 def automatic_settings(settings: DeconvolutionSettings, model: Model, ndim: int) -> DeconvolutionSettings:
@@ -40,7 +41,7 @@ def automatic_settings(settings: DeconvolutionSettings, model: Model, ndim: int)
         nonnegative=model.camera.nonnegative,
         max_iter=200,
         # Saturated patches fill in slowly, and a background without its haze is slow to settle on the floor.
-        tol=1.5e-3 if settings.saturation is None and not settings.remove_haze else 3e-4,
+        tol=_TOL if settings.saturation is None and not settings.remove_haze else _SLOW_TOL,
     )
 
 

@@ -21,7 +21,14 @@ _SMOOTH, _DIM = 0.6, 0.1
 """The smooth start's deviation in widths of the PSF, and its least light over the noise in the dark."""
 _FEWEST_FOR_CLIPPED = 5
 _LEAST_SEEN = 0.02
+"""A voxel of the margin counts as sending at least this share of its light into the image, which bounds its steps."""
 _FAINT = 1e-5
+"""Of the mean light: the least that a prediction counts as."""
+_NEVER = 1e9
+_TABULATED = 24
+"""Counts between which the best is interpolated."""
+_MOMENTUM_DIVISOR = 8
+"""See `best_iterations`."""
 
 
 def richardson_lucy(problem: Problem) -> Iterator[Step]:
@@ -35,7 +42,7 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
     """
     blur, camera, dark = problem.blur, problem.model.camera, np.float32(problem.dark)
     stops = _stops(problem)
-    last, brightness = math.ceil(min(stops.max(), 1e9)), max(-problem.dark, 1)
+    last, brightness = math.ceil(min(stops.max(), _NEVER)), max(-problem.dark, 1)
     reach = blur((~np.isnan(problem.data)).astype(np.float32)[None], adjoint=True)[0]
     np.reciprocal(np.maximum(reach, np.float32(_LEAST_SEEN), out=reach), out=reach)
     clipped = np.zeros((1, *reach.shape[1:]), bool) if problem.clipped is None else problem.clipped
@@ -85,8 +92,8 @@ def best_iterations(detail: Detail) -> np.ndarray:
     """
     gains, share = sample_spectra(detail.pilot.shape, detail.transfer)
     left = np.log1p(-np.minimum(np.abs(gains / detail.transfer.flat[0]) ** 2, 1 - 1e-6))
-    counts = np.append(0, np.geomspace(1, MOST_ITERATIONS, 24))
-    freedoms = [float(share @ -np.expm1((count + count**2 / 8) * left)) for count in counts]
+    counts = np.append(0, np.geomspace(1, MOST_ITERATIONS, _TABULATED))
+    freedoms = [float(share @ -np.expm1((count + count**2 / _MOMENTUM_DIVISOR) * left)) for count in counts]
     return np.interp(detail.freedoms, freedoms, counts).astype(np.float32)
 
 
@@ -95,7 +102,8 @@ def _stops(problem: Problem) -> np.ndarray:
     settings, grid, factor = problem.settings, problem.image_grid, np.float32(problem.settings.strength**-0.5)
     if settings.stop_early and problem.model.stop is None:
         # Through a PSF of one pixel, less than an iteration would only blur.
-        counts = np.maximum(best_iterations(problem.detail()) * factor, problem.model.psf.lateral_width < UNRESOLVED)
+        fewest = 1 if problem.model.psf.lateral_width < UNRESOLVED else 0
+        counts = np.maximum(best_iterations(problem.detail()) * factor, fewest)
         stops = problem.grid.take_from(grid, Detail.enlarge(counts, grid))
         if problem.clipped is not None:  # they look featureless, but have no noise to grow
             stops[problem.clipped] = max(stops.max(), _FEWEST_FOR_CLIPPED)

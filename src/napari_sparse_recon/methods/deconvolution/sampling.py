@@ -11,6 +11,7 @@ UNRESOLVED, _WIDEST = 1.2, 25.0
 _CAMERA_PIXELS = (2.0, 25.0)
 """µm on the sensor."""
 _TOLERATED = 1.15
+"""A step up to this many times the Nyquist limit is said to be within it."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,9 @@ def check_sampling(settings: DeconvolutionSettings, channel: int, width: float |
         microscope = microscope_of(settings, channel)
         width = width or microscope.lateral_width / pixel
         across, along = microscope.nyquist_steps()
-        steps = [("pixels", pixel, across), *([("z step", settings.z_step or 0, along)] if is_stack else [])]
-        note = ", ".join(_against_nyquist(*step) for step in steps)
+        note = _against_nyquist("pixels", pixel, across)
+        if is_stack:
+            note += ", " + _against_nyquist("z step", settings.z_step or 0, along)
     elif settings.psf_from == "gaussian":
         width = (settings.of_channel("fwhm", channel) or 0) / (pixel or 1)
     if settings.psf_from == "none" or width is None or UNRESOLVED <= width <= _WIDEST:
@@ -42,10 +44,8 @@ def _against_nyquist(name: str, step: float, limit: float) -> str:
 
 
 def _too_narrow(settings: DeconvolutionSettings) -> str:
-    pixel, fault = (
-        settings.pixel_size or math.nan,
-        "The PSF is about one pixel wide or less, so the image is hardly sharpened",
-    )
+    pixel = settings.pixel_size or math.nan
+    fault = "The PSF is about one pixel wide or less, so the image is hardly sharpened"
     if settings.psf_from == "optics" and _CAMERA_PIXELS[0] <= pixel <= _CAMERA_PIXELS[1]:
         return f"{fault}: if {pixel:g} µm is the camera's pixel, divide it by the magnification."
     return f"{fault}: check the PSF and the pixel size in µm, or record with smaller pixels."

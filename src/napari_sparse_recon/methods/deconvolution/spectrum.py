@@ -10,8 +10,10 @@ from scipy import fft, ndimage
 
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import checkpoint
+from .camera import noise_variance
 
 _SIDES, _PSF_WIDTHS = (32, 64, 128, 256), 14
+"""Of the squares that are transformed. The one that is taken spans so many widths of the PSF, if it fits."""
 _MOST_VOXELS, _MOST_MISSING = 2**21, 0.002
 _FIRST_RING = 3
 """Nearer to 0, the window mixes too much."""
@@ -19,6 +21,9 @@ _CLEARLY = 4.0
 """Times the noise's power."""
 _IMPOSSIBLE = 30.0
 """No specimen's power rises by this factor towards fine detail, in all directions."""
+_USUAL_SIDE = 64
+_LEAST_VARIANCE = 1e-3
+"""Of the noise in a dark square, over that at the mean brightness."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Rings:
         fitting = [side for side in _SIDES if side <= min(stack.shape[1:])]
         if not fitting:
             return None
-        side = next((side for side in fitting if side >= max(64, _PSF_WIDTHS * width)), fitting[-1])
+        side = next((side for side in fitting if side >= max(_USUAL_SIDE, _PSF_WIDTHS * width)), fitting[-1])
         starts = (np.linspace(0, size - side, max(1, 2 * size // side - 1)).astype(int) for size in stack.shape[1:])
         squares = [stack[:, top : top + side, left : left + side] for top, left in product(*starts)]
         squares = [square for square in squares if np.isnan(square).mean() <= _MOST_MISSING]
@@ -54,7 +59,7 @@ class Rings:
             checkpoint()
             flat = (square - square.mean((1, 2), keepdims=True)) * window
             total += np.abs(fft.rfftn(flat, axes=(0, 1, 2) if through_z else (1, 2), norm="ortho")) ** 2
-            noise += max(1 + float(np.mean(square * window**2)) / (counts or math.inf), 1e-3)
+            noise += float(noise_variance(float(np.mean(square * window**2)), counts, _LEAST_VARIANCE))
         power = (_by_ring(total, side) if through_z else _median_by_ring(total.mean(0), side)) / noise
         return cls(side, power, np.arange(_FIRST_RING, side // 2) * len(squares) / 2)
 

@@ -7,6 +7,7 @@ from ...numerics.smoothing import smooth
 from .removed import Removed
 
 _LENGTH, _DIRECTIONS, _BLOB = 4.0, 6, 2.0
+"""The σ along the lines that are sought, their number of directions, and the σ of the blobs."""
 _STEP, _REACH = 2, 6.0
 """Power is sampled at every so many pixels, and gathered over this σ."""
 _POWER = 5.0

@@ -17,6 +17,8 @@ _ROUNDING = 1e-12
 _OCTAVES = (1.0, 2.0, 4.0, 8.0)
 _STREAK_POWER = 2.0
 """Detail in a singular vector is kept from this many times the power of its speckle."""
+_PEAK_REACH = 16
+"""The lags either way over which the correlation is summed."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def _denoised(profiles: np.ndarray, speckle: Speckle, share: float, axis: int) -
 
 
 def _spectral_peak(speckle: Speckle, axis: int, band: int) -> float:
-    return float(speckle.correlation(axis, 33, band)[16].sum())
+    return float(speckle.correlation(axis, 2 * _PEAK_REACH + 1, band)[_PEAK_REACH].sum())
 
 
 def speckle_edge(speckle: Speckle, shape: tuple[int, ...]) -> float:

@@ -8,6 +8,8 @@ from ...numerics.parallel import in_parallel, map_parallel
 
 # Window values that one task visits, so that Stop is never far off.
 _WORK = 2_000_000
+_BILATERAL_SPEED = 8
+"""The compiled filter's task visits this many times as many."""
 
 
 def median(scan: np.ndarray, radius: int) -> np.ndarray:
@@ -24,7 +26,7 @@ def bilateral(scan: np.ndarray, radius: int, tolerance: np.ndarray) -> np.ndarra
     """Gaussian weights, with a σ of half the `radius` in space and of each pixel's `tolerance` in value."""
     padded, out = np.pad(scan, radius, "symmetric"), np.empty_like(scan)
     falloff = (-0.5 / tolerance**2).astype(np.float32)
-    rows = max(2, 8 * _WORK // (scan.shape[1] * (2 * radius + 1) ** 2))
+    rows = max(2, _BILATERAL_SPEED * _WORK // (scan.shape[1] * (2 * radius + 1) ** 2))
     for start in range(0, len(scan), rows):
         part = out[start : start + rows]
         in_parallel(_bilateral, len(part), padded[start:], falloff[start:], radius, part)

@@ -23,10 +23,20 @@ _STRIDES = {(24, 32): (3, 4), (16, 24): (2, 3), (12, 16): (2, 3), (8, 12): (2, 2
 _SMALL_SCAN = 100_000
 _TERMS = 64
 _TELLING_POWER, _TELLING_TERMS = 3.0, _TERMS // 2
+"""A term above this many times the speckle's power holds structure. A patch with more such terms is too large."""
 _FEATURES, _MOST_GROUPS, _PATCHES_PER_GROUP, _SAMPLED_PATCHES = 24, 80, 300, 1500
+"""The leading terms by which patches are grouped; the groups' number and size; and the patches that choose the
+terms."""
 # Overlapping patches repeat their speckle, so this many count as one independent sample.
 _PATCHES_PER_SAMPLE, _PATCHES_PER_MEAN_SAMPLE = 3, 12
 _MEAN_WEIGHT, _LEAST_EVIDENCE = 0.5, 1.5
+"""Of a patch's mean when it is grouped; and the power over speckle's up to which that is all it is grouped by."""
+_GROUP_COPIES = 5
+"""A group, which may hold most of the patches, is copied this many times over."""
+_MOST_CYCLES_PER_STRIDE = 0.7
+"""A wave as short as the stride would add up from patch to patch, into stripes. Terms that come near are left out."""
+_RICHEST = 0.75
+"""The quantile from which a patch counts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +49,7 @@ class Grouping:
 
     @property
     def bytes_per_pixel(self) -> int:
-        # A group, which may hold most of the patches, is copied several times over.
-        return 4 * 5 * len(self.transform.terms) // math.prod(self.transform.stride)
+        return 4 * _GROUP_COPIES * len(self.transform.terms) // math.prod(self.transform.stride)
 
 
 def choose_grouping(scan: np.ndarray, valid: np.ndarray, speckle: Speckle, *, dense: bool = False) -> Grouping:
@@ -49,7 +58,8 @@ def choose_grouping(scan: np.ndarray, valid: np.ndarray, speckle: Speckle, *, de
     `dense` patches overlap twice as much each way, which gains a tenth of a decibel for four times the work.
     """
     excess = speckle.excess(scan)
-    for patch in list(_STRIDES)[int(scan.size < _SMALL_SCAN) :]:
+    largest_first = list(_STRIDES)
+    for patch in largest_first[1:] if scan.size < _SMALL_SCAN else largest_first:
         noise = speckle.refined(speckle.response(*map(cosines, patch)).reshape(len(speckle.levels), -1))
         power = _power_over_speckle(scan, excess * valid, patch, speckle, noise)
         # Structure fades with frequency. Power that rises again is noise which the speckle's model lacks.
@@ -61,8 +71,7 @@ def choose_grouping(scan: np.ndarray, valid: np.ndarray, speckle: Speckle, *, de
     # Among terms that hold nothing but speckle, a lesion is likeliest to need the low ones.
     down, across = np.indices(patch).reshape(2, -1) / (2 * np.reshape(patch, (2, 1)))
     merit = power - np.hypot(down, across)
-    # A wave as short as the stride would add up from patch to patch, into stripes.
-    merit[np.maximum(down * stride[0], across * stride[1]) > 0.7] = -np.inf
+    merit[np.maximum(down * stride[0], across * stride[1]) > _MOST_CYCLES_PER_STRIDE] = -np.inf
     merit[0] = np.inf
     terms = np.argsort(-merit, kind="stable")[:_TERMS]
     gain = 1 - 1 / np.maximum(power[terms[:_FEATURES]], 1)
@@ -131,7 +140,7 @@ def _power_over_speckle(
     power = np.square(terms / (noise[_bands(terms[:, 0], patch, speckle)] * shares))
     # Only the richest patches count, so that it does not matter how much of the scan is empty.
     richness = np.log1p(power.reshape(-1, *patch)[:, : patch[0] // 4, : patch[1] // 4]).sum((1, 2))
-    return np.mean(power[richness >= np.quantile(richness, 0.75)], axis=0)
+    return np.mean(power[richness >= np.quantile(richness, _RICHEST)], axis=0)
 
 
 def _bands(first_terms: np.ndarray, patch: tuple[int, int], speckle: Speckle) -> np.ndarray:

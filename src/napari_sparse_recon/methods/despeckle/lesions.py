@@ -11,6 +11,7 @@ Size = tuple[float, float]
 # filter has more chances to be fooled, and averages too little to tame the long tail of speckle.
 _FILTERS = (((3.0, 3.0), 3.7), ((12.0, 2.0), 3.7), ((1.8, 1.8), 4.4), ((1.0, 1.0), 6.0))
 _SPOT_SIZE, _SPOT_SIGNIFICANCE, _MOST_ELONGATION = 3.0, 3.1, 2.5
+"""The σ and the deviations for round spots in the scan itself, and the ratio of curvatures beyond which they fade."""
 _RAMP, _GROWTH = 0.3, 5
 """What is found fades in over this share of its threshold, and is widened by this factor on its blurred mask."""
 _DETAIL = 0.38

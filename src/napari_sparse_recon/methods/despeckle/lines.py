@@ -29,6 +29,7 @@ _DENSE_POWER = (1.1, 3.0)
 _BLURRED_POWER = 6.0
 """In a raw scan after a blur, when the same reach holds fewer independent samples."""
 _DENSE_REACH, _DENSE_GAIN = 2.0, 2
+"""The least σ over which power is gathered, and the factor that widens the blurred mask of what is found."""
 
 
 def restore_lines(removed: Removed, caution: float) -> None:

@@ -23,6 +23,12 @@ from .solvers import NONCONVEXITY, Estimate, filtered, grouped_estimate, whole_s
 _HALO = 72
 # A tile forms groups of its own, which changes it by 1 to 3%. So that previews are exact, ordinary scans stay whole.
 _LARGEST_UNTILED = 2**21
+_WHOLE_SCAN_BYTES, _LOCAL_BYTES, _INPUT_BYTES, _OVERHEAD = 260, 120, 8, 2**20
+"""At the peak: for each pixel of the B-scan, by method; for each value of the frame; and besides."""
+_PUBLISHED_NONCONVEXITY = 0.6
+_BEYOND_GRAIN = 1.5
+"""Pixels by which a median's window reaches past a grain. A bilateral filter's σ is as much, and its radius twice
+that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +53,11 @@ class Despeckling(Method[DespeckleSettings, State]):
     ) -> Layout:
         plane, frame = scan_axes(sizes, settings.depth_axis)
         output = Output(plane, (sizes[plane[0]], sizes[plane[1]]))
-        wanted = {"data": True, "residual": settings.residual, "lost": settings.mark_lost}
-        outputs = {name: output for name, is_wanted in wanted.items() if is_wanted}
+        outputs = {"data": output}
+        if settings.residual:
+            outputs["residual"] = output
+        if settings.mark_lost:
+            outputs["lost"] = output
         series = [axis for axis, size in sizes.items() if axis not in frame + "C" and size > 1]
         if not settings.neighbors:
             return Layout(frame, outputs)
@@ -60,10 +69,10 @@ class Despeckling(Method[DespeckleSettings, State]):
     def memory(self, shape: tuple[int, ...], settings: DespeckleSettings, plan: DespecklePlan | None) -> int:
         # The B-scan's two axes are the adjacent pair that holds the most; others are neighbours or colours.
         pixels = max(map(math.prod, pairwise(shape)))
-        per_pixel = 260 if settings.method == "elrpsd" else 120
+        per_pixel = _WHOLE_SCAN_BYTES if settings.method == "elrpsd" else _LOCAL_BYTES
         if plan and plan.state.grouping:
             per_pixel += plan.state.grouping.bytes_per_pixel
-        return 8 * math.prod(shape) + per_pixel * pixels + 2**20
+        return _INPUT_BYTES * math.prod(shape) + per_pixel * pixels + _OVERHEAD
 
     def is_local(self, settings: DespeckleSettings) -> bool:
         return settings.method != "elrpsd" and not settings.neighbors
@@ -82,12 +91,14 @@ class Despeckling(Method[DespeckleSettings, State]):
             settings = settings.filled(
                 rank_threshold=speckle_edge(speckle, scan.values.shape) / model.span,
                 sparse_threshold=2 * float(speckle.deviations.max()) / model.span,
-                nonconvexity=0.6,
+                nonconvexity=_PUBLISHED_NONCONVEXITY,
             )
             notes += (f"λ {settings.rank_threshold:.3g}, τ {settings.sparse_threshold:.3g}",)
         else:
             grain = speckle.shapes[speckle.tissue, :, 0].mean()
-            settings = settings.filled(radius=round((1.5 + grain) * (2 if settings.method == "bilateral" else 1)))
+            settings = settings.filled(
+                radius=round((_BEYOND_GRAIN + grain) * (2 if settings.method == "bilateral" else 1))
+            )
         return Plan(settings, State(model, grouping), notes, halo=halo, warnings=model.warnings)
 
     def iterate(self, frame: Frame, plan: DespecklePlan) -> Iterator[Step]:

@@ -6,12 +6,15 @@ import numpy as np
 
 from ...numerics.smoothing import gaussian_taps, smooth
 from ..oct.domain import MEAN_REACH
-from ..oct.speckle import Speckle
+from ..oct.speckle import Speckle, mixed_difference
 from .motion import register
 
 _COMPARED = (2.0, 3.0)
+"""The σ in depth and sideways of the blur after which two scans are compared."""
 # A neighbour counts half where it differs by this many deviations of the speckle.
 _TOLERANCE = 2.8
+_UNCOVERED = 1e-3
+"""A share of the neighbourhood that counts as none."""
 
 
 def fuse(
@@ -31,7 +34,7 @@ def fuse(
         if not inside.any():
             continue
         difference, covered = (moved - scan) * inside, inside.astype(np.float32)
-        difference -= covered * _broad(difference) / np.maximum(_broad(covered), 1e-3)
+        difference -= covered * _broad(difference) / np.maximum(_broad(covered), _UNCOVERED)
         weight = covered / (1 + np.square(smooth(np.square(smooth(difference, _COMPARED)) / chance, 2.0)))
         total += weight * difference
         weights += weight
@@ -47,6 +50,6 @@ def _broad(plane: np.ndarray) -> np.ndarray:
 
 
 def _speckle_correlation(scan: np.ndarray, other: np.ndarray, inside: np.ndarray) -> float:
-    first, second = (np.diff(np.diff(plane, axis=0), axis=1)[inside[1:, 1:]] for plane in (scan, other))
+    first, second = (mixed_difference(plane)[inside[1:, 1:]] for plane in (scan, other))
     size = np.linalg.norm(first) * np.linalg.norm(second)
     return float(np.clip(first @ second / size, 0, 1)) if size else 0.0

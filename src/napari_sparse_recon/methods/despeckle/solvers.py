@@ -22,8 +22,11 @@ NONCONVEXITY = 0.3
 _SECOND_SEARCH = 1.15
 """Two searches have twice the chances to be fooled, and are stricter for it."""
 _FINE_SIZES, _COARSE_SIZES = (0.0, 1.0), (8.0, 4.0, 2.0, 2.0)
+"""The σ at which `restore_dense` looks, in turn."""
 _COARSE_CAUTION = 0.4
 """Whole layers can be misplaced by a low rank, so at coarse sizes the scan is believed sooner than the fit."""
+_GENTLE_POWER = 1 / 8
+"""Of a weight below 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,7 @@ def filtered(noisy: Noisy, settings: DespeckleSettings) -> np.ndarray:
 
 def _caution(weight: float) -> float:
     """Thresholds far below the speckle's edge would leave ripples, so a small weight hardly lowers them."""
-    return float(weight ** (1 / 2 if weight > 1 else 1 / 8))
+    return float(weight ** (1 / 2 if weight > 1 else _GENTLE_POWER))
 
 
 def _with_anatomy(estimate: np.ndarray, noisy: Noisy, own: Noisy, caution: float) -> np.ndarray:

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 BLOCK = 256
+"""Points that a kernel takes at once, and skips if none of them is fluid."""
 _GHOSTS = 2
+"""Copies past a periodic edge: as far as a second difference and its adjoint reach."""
 
 
 class Lattice:

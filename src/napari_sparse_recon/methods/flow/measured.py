@@ -16,6 +16,7 @@ from .phase_contrast.scan import read_scan
 from .settings import FlowSettings
 
 _MUCH_FILLED = 0.25
+"""The share of the vectors that is worth a warning."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 _FRAMES = 8
+"""In a tile."""
 _SIDES = {1: 4096, 2: 48, 3: 24}
 """Of a tile, by the number of space axes."""
 WORTH_CUTTING = 1.5

@@ -14,6 +14,7 @@ from ...measuring.fine_noise import SECOND_DIFFERENCE_VARIANCE, robust_deviation
 from ...numerics.parallel import checkpoint
 
 _ENOUGH, _PLENTY = 50, 100_000
+"""Values for a statistic: the fewest, and as many as are worth taking."""
 _WIDEST = 8
 """Vectors across a window: an overlap of 87.5%."""
 _ECHO, _SHARP = 0.1, 4

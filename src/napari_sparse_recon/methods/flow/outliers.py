@@ -17,6 +17,7 @@ from .noise import finest_level
 _FEWEST = 100
 """Among fewer vectors, the noise cannot be told from outliers."""
 _THRESHOLD = 2.0
+"""Of the normalised median test, as published."""
 _CLUSTER = 3
 """This many outliers within two samples of a point put its rough surroundings in doubt."""
 _ROUGH, _WILD = 4, 10

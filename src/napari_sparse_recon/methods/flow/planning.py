@@ -1,10 +1,12 @@
 """What is decided once for a field or a series: the scale of its values, its noise and its weights."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...core.method import Frame, Plan
+from ...core.settings import rounded
 from .components import likelier_components
 from .filling import fill_gaps
 from .measured import Measured, measure, with_all_axes
@@ -125,12 +127,12 @@ def _with_weights(settings: FlowSettings, flow: Measured, noise: Noise) -> FlowS
             weights = tune_curvature(flow, noise, weights)
         else:
             weights = tune_total_variation(flow, noise, weights, settings.method)
-    chosen = {"weight": weights.weight}
+    chosen: dict[str, Any] = {"weight": weights.weight}
     if has_divergence:
         chosen["divergence_weight"] = weights.divergence
     if settings.along_time:
         chosen["time_weight"] = weights.time
-    settings = settings.filled(**{name: float(f"{value:.3g}") for name, value in chosen.items()})
+    settings = settings.filled(**{name: rounded(value) for name, value in chosen.items()})
     return settings.filled(follow_noise=weights.follows_noise) if settings.method == "incompressible" else settings
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...numerics.peaks import peak_offset
 from ...numerics.reductions import dot
 from .curvature import Curvature
 from .incompressible import Incompressible
@@ -28,6 +29,7 @@ _CLEARLY = 0.02
 _MOST_TAKEN = 0.2
 """The share of the flow up to which a window's effect is counted. Of finer flow, too little shows above the noise."""
 _NUDGE = 0.2
+"""Of the noise: how far the probe moves the data."""
 _SETTLED = 2e-3
 """Of the noise: a trial solve whose steps are smaller is done."""
 _MANY_POINTS, _MOST_POINTS = 50_000, 400_000
@@ -191,6 +193,6 @@ def _descend(cost: Callable[[float], float], start: float, factor: float, steps:
     step, direction = 0, 1 if at(0) > at(1) else -1
     while abs(step) < steps and at(step + direction) < at(step):
         step += direction
-    if refine and abs(step) < steps and (curvature := at(step - 1) - 2 * at(step) + at(step + 1)) > 0:
-        return start * factor ** (step + (at(step - 1) - at(step + 1)) / (2 * curvature))
+    if refine and abs(step) < steps:
+        return start * factor ** (step + float(peak_offset(-at(step - 1), -at(step), -at(step + 1))))
     return start * factor**step

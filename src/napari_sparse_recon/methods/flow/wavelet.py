@@ -12,6 +12,7 @@ from .noise import Noise
 
 SCALES = 3
 _CANDIDATES = np.geomspace(0.1, 6, 48)
+"""For a threshold, in deviations of the noise in its band."""
 _SAMPLES = 50_000
 
 

@@ -21,8 +21,21 @@ _LINEAR_GROWTH = 0.75
 _LEAST_CONTRAST, _MOST_CONTRAST = 0.15, 2.0
 """Deviation over mean. It is about 1 for power, and far more only where all but the brightest grains were clipped."""
 _AVERAGED_CONTRAST = 0.6
+"""The most that a linear scan has once its frames are averaged."""
 _WIDEST_LOG_RANGE = 20
 """Between the bright and the dark parts."""
+_LEAST_RATIO = 1e-3
+"""A floor under the logarithm."""
+_DARKEST, _LEAST_FLOOR = 0.05, 1e-4
+"""The floor is a quarter of this quantile of the blocks' means, and at least this share of the scan's mean."""
+_LEAST_SPECKLE = 1e-3
+"""Of the span, for a scan without noise."""
+_LEAST_TOLD = 0.001
+"""The smallest share that the notes can show."""
+_ENOUGH_UNSATURATED = 0.2
+"""With a smaller share of such blocks, the saturated ones are judged too."""
+_DARK, _BRIGHT = 0.3, 0.8
+"""The quantiles of the blocks' means that bound the two parts which are compared."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +63,7 @@ class LogScale:
         level = smooth(estimate, MEAN_REACH / 4)
         ratio = smooth((scaled + np.float32(self.floor)) * np.exp(-level), MEAN_REACH)
         ratio /= smooth(np.exp(estimate - level), MEAN_REACH)
-        return np.log(np.maximum(ratio, np.float32(1e-3)))
+        return np.log(np.maximum(ratio, np.float32(_LEAST_RATIO)))
 
     def back(self, estimate: np.ndarray) -> np.ndarray:
         return (np.exp(estimate) - np.float32(self.floor) if self.linear else estimate) * np.float32(self.unit)
@@ -77,20 +90,21 @@ def model_scan(scan: Scan, domain: Domain) -> ScanModel:
     linear = _looks_linear(blocks) if domain == "auto" else domain == "linear"
     # A power of two divides without rounding.
     unit = float(2 ** np.round(np.log2(np.abs(scan.values).mean(dtype=np.float64) or 1)))
-    dark = float(np.quantile(blocks.mean((1, 2)), 0.05)) / unit if len(blocks) else 1.0
-    scale = LogScale(linear, unit, max(dark / 4, 1e-4))
+    dark = float(np.quantile(blocks.mean((1, 2)), _DARKEST)) / unit if len(blocks) else 1.0
+    scale = LogScale(linear, unit, max(dark / 4, _LEAST_FLOOR))
     logarithmic = scale.forward(scan.values)
     span = float(np.ptp(logarithmic)) or 1.0
-    speckle = measure_speckle(logarithmic, scan.valid, least=1e-3 * span)
+    speckle = measure_speckle(logarithmic, scan.valid, least=_LEAST_SPECKLE * span)
 
     deviation, (depth, lateral) = speckle.deviations[speckle.tissue], speckle.neighbor_correlation
+    kind = "linear" if linear else "log"
+    strength = f"{deviation:.0%}" if linear else f"σ {deviation * unit:.3g}"
     notes: tuple[str, ...] = (
-        f"{'linear' if linear else 'log'} scale{' recognised' * (domain == 'auto')}",
-        f"speckle {f'{deviation:.0%}' if linear else f'σ {deviation * unit:.3g}'}, "
-        f"correlation {depth:.2f} in depth and {lateral:.2f} sideways",
+        f"{kind} scale recognised" if domain == "auto" else f"{kind} scale",
+        f"speckle {strength}, correlation {depth:.2f} in depth and {lateral:.2f} sideways",
     )
     if not scan.valid.all():
-        notes += (f"{max(1 - scan.valid.mean(), 0.001):.1%} of the scan is margin or missing",)
+        notes += (f"{max(1 - scan.valid.mean(), _LEAST_TOLD):.1%} of the scan is margin or missing",)
     warnings = (NO_B_SCAN,) if lacks_layers(logarithmic, scan.valid, speckle) else ()
     return ScanModel(scale, speckle, span, notes, warnings)
 
@@ -100,7 +114,7 @@ def _looks_linear(blocks: np.ndarray) -> bool:
     if len(blocks) == 0 or min(blocks.shape[1:]) < 4:
         return False
     unsaturated = blocks.max((1, 2)) < blocks.max()
-    blocks = (blocks[unsaturated] if unsaturated.mean() > 0.2 else blocks).astype(np.float64)
+    blocks = (blocks[unsaturated] if unsaturated.mean() > _ENOUGH_UNSATURATED else blocks).astype(np.float64)
     means = blocks.mean((1, 2))
     speckle = blocks - blocks.mean(2, keepdims=True)
     deviations = speckle.std((1, 2))
@@ -109,7 +123,7 @@ def _looks_linear(blocks: np.ndarray) -> bool:
         return False
     means, deviations, speckle = means[usable], deviations[usable], speckle[usable]
     # Clipping at black gives the dark parts of a logarithmic scan a bright tail too, so judge the brighter parts.
-    dark, bright = means <= np.quantile(means, 0.3), means >= np.quantile(means, 0.8)
+    dark, bright = means <= np.quantile(means, _DARK), means >= np.quantile(means, _BRIGHT)
     skew = np.median(np.mean(speckle[bright] ** 3, axis=(1, 2)) / deviations[bright] ** 3)
     rise, growth = (np.log(np.median(values[bright]) / np.median(values[dark])) for values in (means, deviations))
     contrast = np.median(deviations[bright] / means[bright])

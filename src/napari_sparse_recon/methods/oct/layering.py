@@ -18,6 +18,8 @@ _MOST_ALIGNMENT = 0.35
 """0 if slopes face every way alike, and 1 if they all face one way."""
 _MOST_EMPTY = 0.25
 """A round cross-section, as of an artery, has no direction either, but much of it is in the darkest quarter."""
+_RANGE = (0.02, 0.98)
+"""The quantiles that stand for the darkest and the brightest."""
 
 
 def lacks_layers(scan: np.ndarray, valid: np.ndarray, speckle: Speckle) -> bool:
@@ -31,7 +33,7 @@ def lacks_layers(scan: np.ndarray, valid: np.ndarray, speckle: Speckle) -> bool:
     taps = gaussian_taps(_SCALE)
     plain, slope = np.pad(taps, 1)[None], np.convolve(taps, [0.5, 0, -0.5])[None]
     chance = np.hypot(speckle.response(slope, plain), speckle.response(plain, slope)).max()
-    dark, bright = np.quantile(soft[inside], (0.02, 0.98))
+    dark, bright = np.quantile(soft[inside], _RANGE)
     empty = np.mean(soft[inside] < dark + (bright - dark) / 4)
     is_aligned = np.hypot(deep - wide, 2 * oblique) > _MOST_ALIGNMENT * (deep + wide)
     return bool(deep + wide > _LEAST_STRUCTURE * chance**2 and empty < _MOST_EMPTY and not is_aligned)

@@ -18,21 +18,24 @@ from .settings import DepthAxis
 
 _PLANES = {"Y": "YX", "X": "XY", "Z": "ZX"}
 _MIRROR_REACH = 24
+"""Pixels into a hole."""
 
 
 def scan_axes(sizes: Mapping[str, int], depth_axis: DepthAxis) -> tuple[str, str]:
     """The axes of a B-scan with depth first, and those of the frame that holds it."""
     plane = _PLANES[depth_axis]
     require_axes(plane, "".join(sizes), f"A B-scan with depth_axis {depth_axis}")
-    return plane, plane + "S" * ("S" in sizes)
+    return plane, plane + "S" if "S" in sizes else plane
 
 
 def sample_scans(data: Any, axes: str, depth_axis: DepthAxis, most: int) -> list[np.ndarray]:
     """Up to `most` B-scans from all over an array, which may be lazy, as `read_scan` takes them."""
     sizes = dict(zip(axes, data.shape, strict=True))
     _, frame = scan_axes(sizes, depth_axis)
-    order = [[axis for axis in axes if axis in frame].index(axis) for axis in frame]
-    indices = list(product(*([slice(None)] if axis in frame else range(size) for axis, size in sizes.items())))
+    as_stored = [axis for axis in axes if axis in frame]
+    order = [as_stored.index(axis) for axis in frame]
+    choices = [[slice(None)] if axis in frame else range(size) for axis, size in sizes.items()]
+    indices = list(product(*choices))
     chosen = indices[:: math.ceil(len(indices) / most)]
     return map_parallel(lambda index: as_float32(np.asarray(data[index]).transpose(order)), chosen)
 

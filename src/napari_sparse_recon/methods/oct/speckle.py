@@ -17,6 +17,11 @@ _UNEVEN = 0.6
 _PRIOR = 0.1
 """Where fewer places than this share are even, the tabulated speckle stands."""
 _EXCESS_REACH, _LEAST_EXCESS, _TABLE_SIZE = 10.0, 0.9, 256
+"""The σ over which `Speckle.excess` is gathered, its least value, and the levels that `Speckle.index` tells apart."""
+_GRAIN_SIGMA, _LEVEL_SIGMA = 1.0, 3.0
+"""Pixels: the blur that leaves a bright grain standing, and that which gives the level around it."""
+_ANATOMY_SIGMA, _ANATOMY_REACH = 1.2, 2.0
+"""What lies between this blur and the level's counts as anatomy, and its power is gathered over this σ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +46,10 @@ class Speckle:
         Where black is clipped, bright parts are far noisier than dark ones. A grain that stands out of the dark is
         judged as the bright part that it would be.
         """
-        level = np.maximum(smooth(scan, 1.0), estimate)
+        level = np.maximum(smooth(scan, _GRAIN_SIGMA), estimate)
         variance = np.square(np.maximum(self.deviation(estimate), self.deviation(level)))
         variance += self._growth * np.maximum(level - np.float32(self.levels[-1]), 0)
-        return np.sqrt(np.maximum(variance, smooth(variance, 3.0)))
+        return np.sqrt(np.maximum(variance, smooth(variance, _LEVEL_SIGMA)))
 
     @property
     def _growth(self) -> np.float32:
@@ -100,10 +105,10 @@ class Speckle:
     def excess(self, scan: np.ndarray) -> np.ndarray:
         """For each pixel, the deviation around it over the tabulated one: equally bright parts may differ in noise."""
         mixed = mixed_difference(np.pad(scan, (0, 1), "reflect"))
-        level = smooth(scan, 3.0)
+        level = smooth(scan, _LEVEL_SIGMA)
         rough = np.square(mixed / self.lookup(self.roughness, level))
         # Cysts and wavy layers are rough too, and must not be erased for it. So the even places around them decide.
-        anatomy = smooth(np.square((smooth(scan, 1.2) - level) / self.deviation(level)), 2.0)
+        anatomy = smooth(np.square((smooth(scan, _ANATOMY_SIGMA) - level) / self.deviation(level)), _ANATOMY_REACH)
         even = 1 / (1 + np.square(np.square(anatomy / np.float32(_UNEVEN))))
         ratio = (smooth(even * rough, _EXCESS_REACH) + _PRIOR) / (smooth(even, _EXCESS_REACH) + _PRIOR)
         return np.sqrt(np.maximum(ratio, np.float32(_LEAST_EXCESS**2)))

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...numerics.groups import merge_small
 from .speckle import WHITE, Speckle, mixed_difference, white_speckle
 
 _BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS, _BANDS = 16, 1500, 12, 6
@@ -28,6 +29,19 @@ _ELONGATION = 3.0
 _LEAK = 0.1
 """The share of anatomy's variance that is as fine as speckle, and cannot be told from it."""
 _RAW_PURITY, _MOST_OVER_QUIETEST = 0.9, 2
+"""From this purity a scan is believed. Otherwise no band is taken to be more than so many times as noisy as the
+quietest."""
+_MEDIAN_STEP = 0.954
+"""The median size of a difference of two Gaussian values, in their deviations: 0.6745·√2."""
+_FINER = 0.9
+"""A grain is shortened by this factor at a time."""
+_RANGE, _BANDS_PER_NOISE = (0.01, 0.99), 1.5
+"""The quantiles of the blocks' means that the bands span, and how many bands go to one deviation of a step."""
+_BRIGHT = 0.8
+"""Pits are sought in the blocks above this quantile of brightness."""
+_COARSEST = 1.15
+"""Times the typical grain. The optics set its size, so where the brightest bands seem coarser, that is the tissue's own
+texture."""
 
 
 def measure_speckle(scan: np.ndarray, valid: np.ndarray, least: float) -> Speckle:
@@ -35,7 +49,7 @@ def measure_speckle(scan: np.ndarray, valid: np.ndarray, least: float) -> Speckl
     blocks = sample_blocks(scan, valid)
     if not len(blocks) or min(blocks.shape[1:]) < 4:
         differences = np.abs(np.diff(scan[valid]))
-        return white_speckle(max(float(np.median(differences)) / 0.954 if differences.size else 0.0, least))
+        return white_speckle(max(float(np.median(differences)) / _MEDIAN_STEP if differences.size else 0.0, least))
     bands = _bands(blocks)
     deviations, shapes = _fit_bands(blocks, bands)
     deviations = np.maximum(deviations, least)
@@ -64,7 +78,7 @@ def _discount_anatomy(speckle: Speckle, variances: np.ndarray) -> None:
         # Tissue adds to the coarse part, so the grain is made finer and the finest detail keeps its power.
         while deviations[band] > ceiling and shapes[band, :, 0].max() > WHITE[0]:
             before = _unshared(shapes[band], 1)
-            shapes[band, :, 0] *= 0.9
+            shapes[band, :, 0] *= _FINER
             deviations[band] *= math.sqrt(before / _unshared(shapes[band], 1))
     purity[:] = _purity(variances, deviations)
     for band in range(1, len(deviations)):
@@ -94,14 +108,11 @@ def _bands(blocks: np.ndarray) -> list[np.ndarray]:
     A band is wide enough that noise does not decide who is in it, and one with few blocks takes in the next.
     """
     means, noise = blocks.mean((1, 2)), np.median(np.diff(blocks).std((1, 2)))
-    low, high = np.quantile(means, (0.01, 0.99))
-    count = int(np.clip(1.5 * (high - low) / (noise or 1), 1, _BANDS))
+    low, high = np.quantile(means, _RANGE)
+    count = int(np.clip(_BANDS_PER_NOISE * (high - low) / (noise or 1), 1, _BANDS))
     order = np.argsort(means, kind="stable")
-    cuts = [0]
-    for cut in np.searchsorted(means[order], np.linspace(low, high, count + 1)[1:-1]):
-        if min(cut - cuts[-1], len(means) - cut) >= _FEWEST_BLOCKS:
-            cuts.append(cut)
-    return np.split(order, cuts[1:])
+    starts = np.searchsorted(means[order], np.linspace(low, high, count + 1)[1:-1])
+    return np.split(order, merge_small(starts, len(means), _FEWEST_BLOCKS)[1:])
 
 
 def _fit_bands(blocks: np.ndarray, bands: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -113,24 +124,23 @@ def _fit_bands(blocks: np.ndarray, bands: list[np.ndarray]) -> tuple[np.ndarray,
     # The logarithm of raw speckle has sharp pits, and a difference much shorter than a grain sees little else.
     # Longer ones let more structure through, so they are used only where the pits show, as heavy tails.
     means = blocks.mean((1, 2))
-    mixed = np.abs(mixed_difference(blocks[means >= np.quantile(means, 0.8)]))
+    mixed = np.abs(mixed_difference(blocks[means >= np.quantile(means, _BRIGHT)]))
     pitted = np.median(mixed.mean((1, 2)) / np.sqrt(np.square(mixed).mean((1, 2)) + 1e-30)) < _PITTED
-    longest, steps = min(4, min(blocks.shape[1:]) // 4) if pitted else 1, np.ones(2, int)
+    longest = min(4, min(blocks.shape[1:]) // 4) if pitted else 1
+    steps = np.ones(2, int)
     shapes = np.empty((len(bands), 2, 2))
     while True:
         down, across = _variogram(blocks, steps[1]), _variogram(blocks.transpose(0, 2, 1), steps[0])
         for shape, members in zip(shapes, bands, strict=True):
             shape[0] = _fit(down[members], np.inf)
-            shape[1] = _fit(
-                across[members], np.inf if _is_oversampled(across[members]) else _ELONGATION * max(shape[0, 0], 0.5)
-            )
+            widest = np.inf if _is_oversampled(across[members]) else _ELONGATION * max(shape[0, 0], 0.5)
+            shape[1] = _fit(across[members], widest)
         typical = np.median(shapes[..., 0], axis=0)
         longer = np.clip(np.round(2 * typical), steps, longest).astype(int)
         if (longer == steps).all():
             break
         steps = longer
-    # The optics set the size of a grain. Where the brightest bands seem coarser, that is the tissue's own texture.
-    shapes[..., 0] = np.minimum(shapes[..., 0], 1.15 * typical)
+    shapes[..., 0] = np.minimum(shapes[..., 0], _COARSEST * typical)
     return np.sqrt(_pooled(down[:, _LAGS.index(steps[0])], bands) / (4 * _unshared(shapes, steps))), shapes
 
 

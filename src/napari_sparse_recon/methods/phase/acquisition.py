@@ -20,8 +20,11 @@ _CONVINCING = 3 * CLEAR
 _NARROWER, _MOST_NARROWINGS = 0.87, 4
 """A strong specimen makes the source look wider than it is, so it is narrowed by this factor while that helps."""
 _ORDINARY_CONDENSER = 0.3
+"""Its NA."""
 _MOSTLY_ABSORBING = 0.6
+"""The share of the contrast that is worth a warning."""
 _MATERIAL = 0.2
+"""The share by which detail must change for two fits to differ."""
 _BETTER = 0.1
 """By this much a trial's misfit must be lower to overrule a simpler choice."""
 _DRIFT_GAIN = 0.2
@@ -119,7 +122,7 @@ def _race(spectra: Spectra, settings: PhaseSettings, plain: Fit, free: Fit | Non
     # A tie goes to the evidence, unless strong phase has misled that.
     if coherent.least < wide.least + (_BETTER if coherent.refinement_pays else -_BETTER):
         return plain, coherent, False
-    for _ in range(_MOST_NARROWINGS * wide.refinement_pays):
+    for _ in range(_MOST_NARROWINGS if wide.refinement_pays else 0):
         narrower = replace(free, microscope=replace(free.microscope, source=_NARROWER * free.microscope.source))
         if (misfits := trial.run(narrower)).least >= wide.least:
             break

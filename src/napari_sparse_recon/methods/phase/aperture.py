@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import linalg
 
+from ...numerics.binning import whole_blocks
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis, resample
-from .screening import block_means
 
 _DARK = 0.25
 """A surround is darker than this share of the lit field in every plane."""
@@ -18,6 +18,13 @@ _LEAST_LEAK = 1.0
 _SAMPLES = 160
 """Along the longer side: the boundary's effect is smooth."""
 _LEAST_CONDUCTANCE = 1e-3
+"""Of the lit field's intensity. It keeps the transport solvable in the dark."""
+_LIT = 90
+"""The percentile that stands for the lit field."""
+_CUT_MARGIN = 1.5
+"""Coarse pixels that are given up beside an edge that software cut."""
+_FEWEST_SAMPLES = 8
+"""Along the shorter side."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Surround:
 def find_surround(stack: np.ndarray, reach: float) -> Surround | None:
     """A dark border, whose fringes `reach` this many pixels."""
     brightest = np.nan_to_num(np.fmax.reduce(stack[:, ::_COARSE, ::_COARSE]))
-    lit_level = np.percentile(brightest, 90)
+    lit_level = np.percentile(brightest, _LIT)
     dark = brightest < _DARK * lit_level
     at_border = ndimage.grey_opening(dark, 3)  # a speck of dust is no aperture
     at_border[1:-1, 1:-1] = False
@@ -42,7 +49,7 @@ def find_surround(stack: np.ndarray, reach: float) -> Surround | None:
     rim = stack[:, (inwards < 2 * _COARSE) & (outwards < 2 * _COARSE)]
     spilt = np.count_nonzero((rim > np.fmin.reduce(rim, 1)[:, None]) & (rim < _DARK * lit_level), 1).max()
     if spilt / rim.shape[1] * 3 * _COARSE < _LEAST_LEAK:
-        return Surround(inwards > 1.5 * _COARSE, None)
+        return Surround(inwards > _CUT_MARGIN * _COARSE, None)
     # However long the fringes, keep most of the field.
     return Surround(inwards > min(reach + _COARSE, inwards.max() / 4), outwards < reach + 2 * _COARSE)
 
@@ -52,29 +59,29 @@ def _fine(distance: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return ndimage.uniform_filter(blocky, _COARSE)[: shape[0], : shape[1]]
 
 
-def binned(planes: np.ndarray) -> np.ndarray:
+def coarsened(planes: np.ndarray) -> np.ndarray:
     """On the grid on which the boundary condition is worked out. The few pixels left over are spread across it."""
-    return block_means(planes, max(1, min(max(planes.shape[-2:]) // _SAMPLES + 1, min(planes.shape[-2:]) // 8)))
+    side = min(max(planes.shape[-2:]) // _SAMPLES + 1, min(planes.shape[-2:]) // _FEWEST_SAMPLES)
+    return whole_blocks(planes, max(1, side))
 
 
 def missed_phase(whole: np.ndarray, contrast: np.ndarray, field: np.ndarray, travel: np.ndarray) -> np.ndarray:
-    """The smooth phase that the contrast inside the field leaves out, on the `binned` grid.
+    """The smooth phase that the contrast inside the field leaves out, on the `coarsened` grid.
 
-    `whole` holds the binned intensities, stop and all. By each plane, light has moved sideways by its `travel` times
-    the phase's gradient, in pixels. The transport of intensity, ∂I/∂travel = −∇·(I∇φ), is solved once with the stop's
-    edge and once for the contrast alone.
+    `whole` holds the intensities on that grid, stop and all. By each plane, light has moved sideways by its `travel`
+    times the phase's gradient, in pixels. The transport of intensity, ∂I/∂travel = −∇·(I∇φ), is solved once with the
+    stop's edge and once for the contrast alone.
     """
     side = round(contrast.shape[-1] // whole.shape[-1])
     # A line through the planes gives the image in focus and its rate of change.
     intercept, slope = np.linalg.pinv(np.vander(travel / side**2, 2, increasing=True))
     in_focus, rate = np.tensordot(intercept, whole, 1), np.tensordot(slope, whole, 1)
-    inside = binned(field.astype(np.float32)) > 0.5
+    inside = coarsened(field.astype(np.float32)) > 0.5
     level = np.median(in_focus[inside])
     with_edge = _solve_transport(np.maximum(in_focus / level, _LEAST_CONDUCTANCE), rate / level)
     basis = Basis(inside.shape, periodic=False)
-    laplacian = np.where(basis.laplacian() > 0, basis.laplacian(), np.inf)
-    without = basis.filter(np.tensordot(slope, binned(contrast), 1), 1 / laplacian)
-    trusted = ndimage.binary_dilation(inside) & (ndimage.minimum_filter(in_focus, 3) > 2 * _DARK * level) | inside
+    without = basis.inverse(basis.over_laplacian(basis.forward(np.tensordot(slope, coarsened(contrast), 1))))
+    trusted = inside | (ndimage.binary_dilation(inside) & (ndimage.minimum_filter(in_focus, 3) > 2 * _DARK * level))
     missed = fill_holes(np.where(trusted, with_edge - without, np.nan))
     for _ in range(3):
         missed = np.where(trusted, missed, ndimage.gaussian_filter(missed, 2))

@@ -3,10 +3,19 @@
 import numpy as np
 from scipy import ndimage
 
+from ...numerics.groups import commonest
+
 _SAMPLES = 128
 """Along the longer side: the background is smooth, and this runs for every iterate that is shown."""
 _LEAST_BACKGROUND, _BACKGROUND_SPREAD = 0.1, 4
 """Where the specimen covers most of the field, flat means at most this many times as rough as the smoothest share."""
+_FEWEST_SAMPLES = 8
+"""Along the shorter side."""
+_ROUGHNESS_WINDOW, _REWEIGHTINGS = 5, 12
+_DARKEST = 1e-3
+"""The least that the background is taken to transmit."""
+_RELIEF_PARTS = 6
+"""Pits and peaks are what a blur over one part in so many of the field removes."""
 
 
 def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> np.ndarray:
@@ -15,11 +24,13 @@ def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> 
     inside = ndimage.minimum_filter(inside, 3)
     if not inside.any():
         return np.zeros_like(phase)
-    roughness = ndimage.uniform_filter(np.abs(ndimage.laplace(coarse)), 5)
+    roughness = ndimage.uniform_filter(np.abs(ndimage.laplace(coarse)), _ROUGHNESS_WINDOW)
     smoothest, typical = np.quantile(roughness[inside], (_LEAST_BACKGROUND, 0.5))
     flatness = 1 / (1 + (roughness / (min(typical, _BACKGROUND_SPREAD * smoothest) + 1e-12)) ** 4)
     *tilt, offset = _plane(coarse, inside, flatness[inside], tilted=remove_tilt)
-    rows, columns = (np.arange(n, dtype=np.float32) * (t / stride) for n, t in zip(phase.shape, tilt, strict=True))
+    rows, columns = (
+        np.arange(size, dtype=np.float32) * (slope / stride) for size, slope in zip(phase.shape, tilt, strict=True)
+    )
     levelled = phase - (rows[:, None] + offset) - columns
     return levelled if field is None else levelled * field
 
@@ -29,19 +40,19 @@ def absorbed(transmitted: np.ndarray, field: np.ndarray | None) -> np.ndarray:
     coarse, inside, _ = _coarse(transmitted, field)
     if not inside.any():
         return np.zeros_like(transmitted)
-    lost = 1 - transmitted / np.float32(max(_mode(coarse[inside]), 1e-3))
+    lost = 1 - transmitted / np.float32(max(commonest(coarse[inside], parts=3), _DARKEST))
     return lost if field is None else lost * field
 
 
 def stands_below(phase: np.ndarray, field: np.ndarray | None) -> bool:
     """Whether the structures in `phase` are mostly pits rather than peaks."""
     coarse, inside, _ = _coarse(phase, field)
-    relief = (coarse - ndimage.gaussian_filter(coarse, max(coarse.shape) / 6))[inside].astype(float)
+    relief = (coarse - ndimage.gaussian_filter(coarse, max(coarse.shape) / _RELIEF_PARTS))[inside].astype(float)
     return bool(relief.size and np.mean((relief - relief.mean()) ** 3) < 0)
 
 
 def _coarse(phase: np.ndarray, field: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, int]:
-    stride = max(1, min(max(phase.shape) // _SAMPLES, min(phase.shape) // 8))
+    stride = max(1, min(max(phase.shape) // _SAMPLES, min(phase.shape) // _FEWEST_SAMPLES))
     coarse = phase[::stride, ::stride]
     return coarse, np.ones(coarse.shape, bool) if field is None else field[::stride, ::stride], stride
 
@@ -54,17 +65,10 @@ def _plane(coarse: np.ndarray, inside: np.ndarray, flatness: np.ndarray, *, tilt
     values, flat = coarse[inside], flatness >= 0.5
     design = np.column_stack([*(tilted * index for index in np.nonzero(inside)), np.ones(len(values))])
     slopes = tilted * np.median(np.array(np.gradient(coarse))[:, inside][:, flat], axis=1)
-    plane = np.append(slopes, _mode((values - design[:, :2] @ slopes)[flat]))
-    for _ in range(12):
+    plane = np.append(slopes, commonest((values - design[:, :2] @ slopes)[flat], parts=3))
+    for _ in range(_REWEIGHTINGS):
         residual = values - design @ plane
         closeness = 1 / (1 + (residual / (4 * np.median(np.abs(residual[flat])) + 1e-12)) ** 2)
         weighted = design.T * (flatness * closeness**2)
         plane += np.linalg.lstsq(weighted @ design, weighted @ residual)[0]
     return plane.tolist()
-
-
-def _mode(values: np.ndarray) -> float:
-    """The middle of the narrowest range that holds a third of the values."""
-    ordered, span = np.sort(values), len(values) // 3
-    first = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
-    return float(ordered[first + span // 2])

@@ -4,16 +4,23 @@ import math
 
 import numpy as np
 
+from ...core.settings import rounded
 from ...measuring.fine_noise import robust_deviation
 
 _FEWEST_PIXELS, _MOST_PIXELS = 1000, 2**20
 _SIGNIFICANT = 4
+"""Standard errors."""
 _ORDER = 4
 """Of the differences that remove the specimen. The second leaves enough of a strong one to pass for an offset."""
 _OVERLAP = 6
 """Neighbouring differences share pixels, and pairs share planes, so about one in this many is independent."""
 _LEAST_SHARE = 0.1
 """Of the background. Read noise and the sensor's own curve blur the estimate by about as much."""
+_THINNING, _DARKEST = 16, 1e-3
+"""One pixel in so many is enough for a quantile; and the offset is at most this one of the brightness."""
+_LOUDEST = 7
+"""Deviations. Brighter parts may be noisier, but not by this much."""
+_LEAST_CONTRAST = 1e-3
 
 
 def evident_offset(stack: np.ndarray) -> float:
@@ -25,13 +32,11 @@ def evident_offset(stack: np.ndarray) -> float:
     power, brightness = _noise_and_brightness(stack)
     if power.size < _FEWEST_PIXELS:
         return 0.0
-    background = float(np.median(brightness[::16]))
-    # Brighter parts may be noisier, but not by this much.
-    used = (power < (7 * robust_deviation(np.sqrt(power[::16]))) ** 2) & (
-        np.abs(brightness - background) < background / 2
-    )
+    background = float(np.median(brightness[::_THINNING]))
+    is_noise = power < (_LOUDEST * robust_deviation(np.sqrt(power[::_THINNING]))) ** 2
+    used = is_noise & (np.abs(brightness - background) < background / 2)
     power, contrast = power[used].astype(float), brightness[used].astype(float) / (background or 1) - 1
-    if power.size < _FEWEST_PIXELS or np.ptp(contrast) < 1e-3:
+    if power.size < _FEWEST_PIXELS or np.ptp(contrast) < _LEAST_CONTRAST:
         return 0.0
     design = np.stack([np.ones_like(contrast), contrast, contrast**2])
     inverse = np.linalg.pinv(design @ design.T)
@@ -44,8 +49,8 @@ def evident_offset(stack: np.ndarray) -> float:
     dark = power[contrast < -contrast.std()]
     if not dark.size or dark.mean() + _SIGNIFICANT / 2 * dark.std() * math.sqrt(_OVERLAP / dark.size) > at_background:
         return 0.0
-    offset = min(background * (1 - at_background / slope), float(np.quantile(brightness[::16], 1e-3)))
-    return float(f"{offset:.3g}") if offset > _LEAST_SHARE * background else 0.0
+    offset = min(background * (1 - at_background / slope), float(np.quantile(brightness[::_THINNING], _DARKEST)))
+    return rounded(offset) if offset > _LEAST_SHARE * background else 0.0
 
 
 def _noise_and_brightness(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,6 +63,6 @@ def _noise_and_brightness(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     detail = np.diff(np.diff((first - second) / scale, _ORDER, 1), _ORDER, 2)
     total = (first + second)[:, 1:-1, 1:-1]
     total = total[:, :-2] + total[:, 1:-1] + total[:, 2:]
-    brightness = (total[..., :-2] + total[..., 1:-1] + total[..., 2:]) / 18
+    brightness = (total[..., :-2] + total[..., 1:-1] + total[..., 2:]) / (2 * 3 * 3)  # planes, rows, columns
     noisy = np.abs(detail) > 0  # neither missing nor filled
     return detail[noisy] ** 2, brightness[noisy]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...numerics.diagonal_tv import steepness
 from .evidence import Evidence
-from .fitting import best_fit, cost_of
+from .fitting import best_fit, cost_of, usual_step
 from .optics import Microscope
 from .problem import Model, Spectra
 
@@ -26,6 +26,8 @@ _FAR_BETTER = 0.5
 _WIDE_OPEN = 0.88
 """Of the objective's NA. A condenser as wide as the objective gives broad phase no contrast at all."""
 _MOST_SATURATED = 0.002
+_BEST_BANDS, _STEEPEST = 0.25, 0.99
+"""Quantiles: of what the bands leave unexplained, and of the phase's slopes."""
 
 
 def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: bool) -> Iterator[str]:
@@ -43,10 +45,9 @@ def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: b
         return
     focus = float(planes.z[0] - model.defocus[0])
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
-    unexplained = float(np.quantile(evidence.unexplained(model.powers), 0.25))
-    if slip := _unit_slip(evidence, model.microscope, focus, unexplained) or _binning(
-        evidence, model.microscope, focus
-    ):
+    unexplained = float(np.quantile(evidence.unexplained(model.powers), _BEST_BANDS))
+    slip = _unit_slip(evidence, model.microscope, focus, unexplained) or _binning(evidence, model.microscope, focus)
+    if slip:
         yield (
             f"The planes fit far better if z is about {_times(slip)}, or the pixel size {_times(slip**-0.5)}: both "
             "must be in µm, and the pixel size is the camera's divided by the magnification."
@@ -59,7 +60,7 @@ def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: b
         )
         return
     steep = steepness(phase, spectra.basis.periodic)[::2, ::2]
-    if np.quantile(steep, 0.99) > model.microscope.radians_per_pixel:
+    if np.quantile(steep, _STEEPEST) > model.microscope.radians_per_pixel:
         yield (
             "The phase comes out too steep for its light to enter the objective: check that z is in µm, and that the "
             "pixel size is the camera's divided by the magnification."
@@ -79,7 +80,7 @@ def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: b
 
 def _check_reach(z: np.ndarray, focus: float, microscope: Microscope, *, listed: bool) -> Iterator[str]:
     """A known focus may lie outside the stack while the light is coherent, for then no detail is lost."""
-    gap, step = max(z.min() - focus, focus - z.max()), float(np.median(np.diff(np.unique(z))))
+    gap, step = max(z.min() - focus, focus - z.max()), usual_step(z)
     if gap > 0 and (microscope.blur_radius(gap) > 2 or (gap > step and not listed)):
         side, end = ("below", z.min()) if focus < z.min() else ("above", z.max())
         yield (
@@ -117,8 +118,9 @@ def _binning(evidence: Evidence, microscope: Microscope, focus: float) -> float 
 
 
 def _zone(z: np.ndarray, microscope: Microscope) -> float:
-    return microscope.fresnel_zone(float(np.median(np.diff(np.unique(z)))))
+    return microscope.fresnel_zone(usual_step(z))
 
 
 def _times(factor: float) -> str:
-    return f"{float(f'{max(factor, 1 / factor):.1g}'):,.0f} times {'larger' if factor > 1 else 'smaller'}"
+    one_digit = float(f"{max(factor, 1 / factor):.1g}")
+    return f"{one_digit:,.0f} times {'larger' if factor > 1 else 'smaller'}"

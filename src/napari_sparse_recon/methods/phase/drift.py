@@ -10,10 +10,12 @@ import numpy as np
 from scipy import fft
 
 from ...numerics.parallel import map_parallel
+from ...numerics.peaks import peak_offset
 from ...numerics.transforms import Basis
 from .optics import Rings, Transfer
 
 _FARTHEST_PAIR = 3
+"""Planes that lie up to so many apart are matched."""
 _FARTHEST_SHIFT = 0.2
 """Of the window."""
 _MARGIN = 8
@@ -21,6 +23,8 @@ _SIGNIFICANT = 6
 """Standard deviations by which a correlation peak must stand out."""
 _ABSORPTION_SHARE = 0.01
 """Of the power of the phase. It lets the in-focus plane, which shows only absorption, take part."""
+_SMOOTHNESS = 0.01
+"""The weight of keeping neighbours together, over that of the best match."""
 
 
 def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: Transfer) -> np.ndarray:
@@ -39,14 +43,15 @@ def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: Transfer)
         cross = spectra[j] * spectra[i].conj() * rings(expected) * rings.radius
         correlation = rings.basis.inverse(cross / np.sqrt(np.abs(cross) + 1e-20))
         # The window makes noise larger at small shifts, so a peak is compared with those alone.
-        if (correlation := correlation * near).max() > _SIGNIFICANT * correlation[near].std():
+        correlation *= near
+        if correlation.max() > _SIGNIFICANT * correlation[near].std():
             trust = float(correlation.max())
             equations.append(trust * (identity[j] - identity[i]))
             shifts.append(trust * _peak(correlation))
     if not equations:
         return np.zeros((len(defocus), 2))
     # A plane that matched none of the others is put between its neighbours.
-    smoothness = 0.01 * np.abs(equations).max() * np.diff(identity[order], axis=0)
+    smoothness = _SMOOTHNESS * np.abs(equations).max() * np.diff(identity[order], axis=0)
     drift = np.linalg.lstsq(np.vstack([equations, smoothness]), np.vstack([shifts, np.zeros((len(smoothness), 2))]))[0]
     return drift - drift[np.argmin(np.abs(defocus))]
 
@@ -72,7 +77,5 @@ def _peak(correlation: np.ndarray) -> np.ndarray:
     position = []
     for line, index in ((correlation[:, column], row), (correlation[row], column)):
         before, top, after = line.take([index - 1, index, index + 1], mode="wrap")
-        position.append(
-            fft.fftfreq(len(line), 1 / len(line))[index] + (after - before) / (4 * top - 2 * (before + after))
-        )
+        position.append(fft.fftfreq(len(line), 1 / len(line))[index] + peak_offset(before, top, after))
     return np.array(position)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...measuring.fine_noise import robust_deviation
+from ...numerics.binning import nearest_samples
 from ...numerics.transforms import Basis, resize_spectrum
 from .evidence import Powers
 from .linear import DataTerm
@@ -22,6 +23,7 @@ _SAMPLES, _SAMPLES_PER_PERIOD = (56, 200), 12
 """Of the grid on which the sources are fitted: along its longer side, and per period of the specimen's typical
 frequency. The lengths below are in its pixels."""
 _MOST_POINTS, _OUTLIER = 3000, 3
+"""Of the background that are fitted, and the deviations at which one's weight is halved."""
 _BACKGROUND = 0.2
 """At least this share of the field is taken to be background."""
 _NODE_SPACING = 4
@@ -38,6 +40,13 @@ _CLOUDS = 8
 """So many of the lowest frequencies along each axis are allowed their errors."""
 _CORRELATED = 50
 """About this many of the background's slopes make one independent measurement."""
+_WINDOW = 5
+"""Over which roughness is averaged, and structure is spread to the rim."""
+_NODE_WIDTH = 0.6
+"""A node's σ, in their spacing."""
+_FLAT_ENOUGH = 0.1
+"""Points that would count for less are left out."""
+_REWEIGHTINGS = 6
 
 
 def edge_phase(
@@ -52,21 +61,21 @@ def edge_phase(
     ratio = min(
         1.0, np.clip(_SAMPLES_PER_PERIOD * _typical_frequency(powers, gain, longer) * longer, *_SAMPLES) / longer
     )
-    basis = Basis(tuple(max(min(size, 8), round(size * ratio)) for size in fine.shape), periodic=False)
+    basis = Basis(tuple(max(min(size, _CLOUDS), round(size * ratio)) for size in fine.shape), periodic=False)
     blur = np.exp(-(_SMOOTHING**2) / 2 * basis.laplacian())
     density = np.divide(basis.shape, fine.shape)
     tables = Rings(basis, tuple(density))
     phase = basis.inverse(blur * tables(inverse) * resize_spectrum(target, fine, basis))
     inside = np.ones(fine.shape, bool) if field is None else field
-    coarse_inside = inside[_nearest(fine.shape, basis.shape)]
+    coarse_inside = nearest_samples(inside, basis.shape)
     rim, interior = _rim(coarse_inside), ndimage.binary_erosion(coarse_inside, iterations=2)
     if interior.sum() < _CORRELATED:
         return None
 
-    roughness = np.sqrt(np.maximum(ndimage.uniform_filter(ndimage.laplace(phase) ** 2 * interior, 5), 0))
+    roughness = np.sqrt(np.maximum(ndimage.uniform_filter(ndimage.laplace(phase) ** 2 * interior, _WINDOW), 0))
     typical = float(np.quantile(roughness[interior], _BACKGROUND)) + 1e-12
     nodes = _nodes(rim)
-    structure = ndimage.maximum_filter(np.maximum(roughness - _STRUCTURE * typical, 0), 5)
+    structure = ndimage.maximum_filter(np.maximum(roughness - _STRUCTURE * typical, 0), _WINDOW)
     expected = _SLOPE_LENGTH * (nodes[:, rim] * structure[rim]).max(1)
     if not expected.any():
         return None
@@ -92,10 +101,6 @@ def _typical_frequency(powers: Powers, gain: np.ndarray, size: int) -> float:
     return float(RADII[np.searchsorted(energy, energy[-1] / 2)])
 
 
-def _nearest(shape: tuple[int, ...], coarse: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    return np.ix_(*(((np.arange(m) + 0.5) * n / m).astype(int) for n, m in zip(shape, coarse, strict=True)))
-
-
 def _rim(region: np.ndarray) -> np.ndarray:
     padded = np.pad(region, 1)
     return region & ~(padded[2:, 1:-1] & padded[:-2, 1:-1] & padded[1:-1, 2:] & padded[1:-1, :-2])
@@ -106,7 +111,9 @@ def _nodes(rim: np.ndarray) -> np.ndarray:
     points = np.argwhere(rim)
     _, first = np.unique(points // _NODE_SPACING, axis=0, return_index=True)
     down, across = (
-        np.exp(-((np.arange(size) - centres[:, None]) ** 2) / (2 * (0.6 * _NODE_SPACING) ** 2), dtype=np.float32)
+        np.exp(
+            -((np.arange(size) - centres[:, None]) ** 2) / (2 * (_NODE_WIDTH * _NODE_SPACING) ** 2), dtype=np.float32
+        )
         for size, centres in zip(rim.shape, points[first].T, strict=True)
     )
     return down[:, :, None] * across[:, None]
@@ -115,14 +122,13 @@ def _nodes(rim: np.ndarray) -> np.ndarray:
 def _potential(sources: np.ndarray, inside: np.ndarray, basis: Basis) -> np.ndarray:
     """Its spectrum. Light that leaves by the edge was made up for all over the field, when the flicker was removed."""
     balanced = sources - inside * (sources.sum((-2, -1), keepdims=True) / np.float32(inside.sum()))
-    laplacian = basis.laplacian()
-    return basis.forward(balanced) / np.where(laplacian > 0, laplacian, np.inf)
+    return basis.over_laplacian(basis.forward(balanced))
 
 
 def _flattening(phase: np.ndarray, halos: np.ndarray, flatness: np.ndarray) -> np.ndarray:
     """How much of each halo leaves a plane where the phase is flat, if each amount has a prior variance of 1."""
-    stride = math.isqrt(np.count_nonzero(flatness > 0.1) // _MOST_POINTS) + 1
-    y, x = (stride * index for index in np.nonzero(flatness[::stride, ::stride] > 0.1))
+    stride = math.isqrt(np.count_nonzero(flatness > _FLAT_ENOUGH) // _MOST_POINTS) + 1
+    y, x = (stride * index for index in np.nonzero(flatness[::stride, ::stride] > _FLAT_ENOUGH))
     if len(y) < _CORRELATED:
         return np.zeros(len(halos))
 
@@ -135,7 +141,7 @@ def _flattening(phase: np.ndarray, halos: np.ndarray, flatness: np.ndarray) -> n
     design = np.vstack([slopes(halos), np.eye(2).repeat(len(y), 1)])  # and any tilt
     prior = np.diag(np.append(np.ones(len(halos)), (0, 0)))
     residual = target - np.median(target.reshape(2, -1), 1).repeat(len(y))
-    for _ in range(6):
+    for _ in range(_REWEIGHTINGS):
         variance = robust_deviation(residual) ** 2 + 1e-20
         root = np.sqrt(trust / (variance + (residual / _OUTLIER) ** 2))
         weighted = design * root

@@ -25,8 +25,13 @@ _FEWEST_FOR_DUST = 4
 _FAINTEST = 0.05
 """A pattern that the data do not show is given this share of the noise's power."""
 _LEAST_SIGNAL, _SIGNIFICANT = 1.2, 4
+"""An informative band has this many times the noise's power, and so many standard errors more."""
 _ABSORPTION_COST = 0.3
 """Nats. In coherent light any plane could be the focus of some absorbing specimen, so a transparent one is favoured."""
+_LEAST_GAIN = 0.1
+"""Of the largest at any lower frequency."""
+_LEAST_NOISE = 0.01
+"""Of the camera's noise as it was measured."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +93,7 @@ class Evidence:
     def unsteadiness(self) -> np.ndarray:
         """A table of the variance that is not smooth along z: what a parabola leaves of four planes in a row."""
         order, left = np.argsort(self.z), []
-        for chosen in sliding_window_view(order, 4):
+        for chosen in sliding_window_view(order, _FEWEST_FOR_DUST):
             z = self.z[chosen] - self.z[chosen].mean()
             across = np.linalg.svd(np.vander(z / (np.ptp(z) or 1), 3))[0][:, -1]
             left.append(self.rings.band_means(self.covariances[:, chosen][:, :, chosen] @ across @ across))
@@ -125,7 +130,7 @@ class Evidence:
         def variance(power: np.ndarray, pattern: np.ndarray) -> np.ndarray:
             gain = rings.band_means((pattern**2).sum(0))
             # Beyond the pupil nothing is transferred, which says nothing for a large variance.
-            gain = np.maximum(gain, np.maximum(0.1 * np.maximum.accumulate(gain), 1e-12))
+            gain = np.maximum(gain, np.maximum(_LEAST_GAIN * np.maximum.accumulate(gain), 1e-12))
             return rings.table(np.maximum(power - by_chance, _FAINTEST * noise) / gain)
 
         phase, absorption, dust = fitted[:, :3].T
@@ -152,7 +157,7 @@ class Evidence:
         pulled = (patterns.reshape(len(patterns), -1, len(self.z)) @ self.covariances).reshape(patterns.shape)
         totals = np.trace(self.covariances, axis1=1, axis2=2)
         # With spare planes the fit measures the noise itself, even where the specimen's detail passed for it.
-        least = self.white * (0.01 if self.has_spare_planes else 1)
+        least = self.white * (_LEAST_NOISE if self.has_spare_planes else 1)
         known = (totals, rings.counts.astype(float), rings.bands, least, self._most_dust(patterns))
         within_band = rings.radius / np.repeat(rings.band_means(rings.radius), np.diff(rings.bands))
         falls = _FALLS[:1] if self.has_spare_planes else _FALLS

@@ -19,6 +19,18 @@ _LEAST_BLUR, _MOST_BLUR = 0.5, 40
 """Pixels. A source that blurs the farthest plane less is coherent; one that blurs the nearest more leaves nothing."""
 CLEAR = 0.05
 """Nats per coefficient. No real specimen follows the model closely enough for a smaller difference to mean much."""
+_CLOSER_SOURCES, _CLOSER_FOCI = 3, 5
+"""The points of each finer grid between the neighbours of the best."""
+_LOWEST_PARTS = 10
+"""One ring in so many counts as linear in any case."""
+_AGAINST_ILLUMINATION = 5
+"""The power of the frequency by which rings are weighted, because the very lowest are the illumination."""
+_BETWEEN_PLANES = 21
+"""Places from one plane to the next at which the least contrast is sought."""
+_OUTSIDE_FOCI = np.array([0.1, 0.25, 0.45, 0.7, 1])
+"""Shares of `_BEYOND`."""
+_INSIDE_FOCI = 16
+"""A stack with fewer planes gets about so many foci within it."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +47,12 @@ def best_fit(
     evidence = _thinned(evidence)
     sources = _sources(evidence.z, microscope) if fit_source else np.array([microscope.source])
     foci = _foci(evidence.z) if focus is None else np.array([focus])
-    for _ in range(1 + zooms * (fit_source or focus is None)):
+    is_open = fit_source or focus is None
+    for _ in range(1 + zooms if is_open else 1):
         costs = np.array([_costs(evidence, replace(microscope, source=source), foci) for source in sources])
         row, column = np.unravel_index(np.argmin(costs), costs.shape)
         best = Fit(replace(microscope, source=float(sources[row])), float(foci[column]), float(costs[row, column]))
-        sources, foci = _around(sources, row, 3), _around(foci, column, 5)
+        sources, foci = _around(sources, row, _CLOSER_SOURCES), _around(foci, column, _CLOSER_FOCI)
     return best
 
 
@@ -58,17 +71,24 @@ def plausible_foci(evidence: Evidence, fit: Fit) -> np.ndarray:
 def flattest_focus(evidence: Evidence, microscope: Microscope) -> float:
     """The z of least contrast, between planes if need be: in coherent light, the focus of a transparent specimen."""
     z, rings = evidence.z, evidence.rings
-    # Contrast changes linearly from plane to plane only at low frequencies; the very lowest are the illumination.
-    linear = np.median(np.diff(np.unique(z))) * microscope.lag(rings.radius) < np.pi / 2
-    linear[: len(linear) // 10 + 1] = True
-    gram = np.tensordot(linear * rings.radius**5, evidence.covariances, 1)
-    order, t = np.argsort(z), np.linspace(0, 1, 21)
+    # Contrast changes linearly from plane to plane only at low frequencies.
+    linear = usual_step(z) * microscope.lag(rings.radius) < np.pi / 2
+    linear[: len(linear) // _LOWEST_PARTS + 1] = True
+    gram = np.tensordot(linear * rings.radius**_AGAINST_ILLUMINATION, evidence.covariances, 1)
+    order, share = np.argsort(z), np.linspace(0, 1, _BETWEEN_PLANES)
     # Mixing two planes always cancels some noise, so look only beside the flattest plane.
     flattest = int(np.argmin(np.diag(gram)[order]))
     pairs = list(pairwise(order[max(0, flattest - 1) : flattest + 2]))
-    positions = np.concatenate([z[i] + t * (z[j] - z[i]) for i, j in pairs])
-    energies = [(1 - t) ** 2 * gram[i, i] + 2 * t * (1 - t) * gram[i, j] + t**2 * gram[j, j] for i, j in pairs]
+    positions = np.concatenate([z[near] + share * (z[far] - z[near]) for near, far in pairs])
+    energies = [
+        (1 - share) ** 2 * gram[near, near] + 2 * share * (1 - share) * gram[near, far] + share**2 * gram[far, far]
+        for near, far in pairs
+    ]
     return float(positions[np.argmin(np.concatenate(energies))])
+
+
+def usual_step(z: np.ndarray) -> float:
+    return float(np.median(np.diff(np.unique(z))))
 
 
 def spread_over(z: np.ndarray, most: int) -> np.ndarray:
@@ -82,7 +102,7 @@ def _thinned(evidence: Evidence) -> Evidence:
 
 def _costs(evidence: Evidence, microscope: Microscope, foci: np.ndarray) -> np.ndarray:
     z = evidence.z
-    outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / np.median(np.diff(np.unique(z)))
+    outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / usual_step(z)
     return evidence.costs(microscope, foci) + _OUTSIDE_COST * np.minimum(outside, 1)
 
 
@@ -98,10 +118,9 @@ def _sources(z: np.ndarray, microscope: Microscope) -> np.ndarray:
 
 def _foci(z: np.ndarray) -> np.ndarray:
     """The planes themselves are among them, because the cost has a narrow dip where a plane shows no contrast."""
-    levels, beyond = np.unique(z), _BEYOND * np.ptp(z) * np.array([0.1, 0.25, 0.45, 0.7, 1])
-    between = np.interp(
-        np.linspace(0, len(levels) - 1, (len(levels) - 1) * max(1, 16 // len(levels)) + 1), range(len(levels)), levels
-    )
+    levels, beyond = np.unique(z), _BEYOND * np.ptp(z) * _OUTSIDE_FOCI
+    count = (len(levels) - 1) * max(1, _INSIDE_FOCI // len(levels)) + 1
+    between = np.interp(np.linspace(0, len(levels) - 1, count), range(len(levels)), levels)
     return np.concatenate([levels[0] - beyond[::-1], between, levels[-1] + beyond])
 
 

@@ -85,6 +85,5 @@ def pair_at(defocus: np.ndarray, distance: float) -> tuple[int, int]:
 
 def weigh_by_intensity(spectrum: np.ndarray, intensity: np.ndarray, basis: Basis) -> np.ndarray:
     """Turn ∇·(I∇φ) into ∇²φ, through Teague's auxiliary function ∇ψ = I∇φ (thesis equation 5.5)."""
-    laplacian = basis.laplacian()
-    auxiliary = basis.inverse(spectrum / np.where(laplacian > 0, laplacian, np.inf))
+    auxiliary = basis.inverse(basis.over_laplacian(spectrum))
     return basis.forward(gradient_adjoint(gradient(auxiliary, basis.periodic) / intensity))

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.axes import require_axes
 from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
-from ...core.settings import Presentation
+from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
 from .acquisition import follow_focus, na_of, survey_with_drift
 from .background import stands_below
@@ -26,6 +26,9 @@ from .solver import Solver
 from .tuning import pair_distance, tikhonov_weight, tv_weight
 
 _LEAST_SLOPE, _SMALLEST_SIDE = 1e-9, 8
+_LINEAR_COPIES, _REFINING_COPIES, _PER_BLURRED_PLANE, _PER_COHERENT_PLANE = 24, 64, 10, 6
+"""Of one plane at the peak: for the linear model, and what refinement adds, in all and for each plane."""
+_TOL, _TRANSPORT_TOL = 1e-3, 2e-4
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,9 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
 
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
         spacing, optics = calibration.spacing, calibration.optics
+        is_square = math.isclose(spacing.get("X", 0), spacing.get("Y", 0), rel_tol=0.01)
         known: dict[str, Any] = {
-            "pixel_size": spacing.get("X")
-            if math.isclose(spacing.get("X", 0), spacing.get("Y", 0), rel_tol=0.01)
-            else None,
+            "pixel_size": spacing.get("X") if is_square else None,
             "z_step": spacing.get("Z"),
             "wavelength": optics.wavelengths[0] if len(set(optics.wavelengths)) == 1 else None,
             "na": optics.na,
@@ -99,11 +101,13 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
     def memory(self, shape: tuple[int, ...], settings: PhaseSettings, plan: PhasePlan | None) -> int:
         planes, height, width = shape
         drifts = bool((plan.settings if plan else settings).correct_drift)
-        linear = 4 * height * width * (24 + planes * (3 + 2 * drifts + 2 * settings.residual))
+        linear = 4 * height * width * (_LINEAR_COPIES + planes * (3 + 2 * drifts + 2 * settings.residual))
         if plan is None or plan.settings.refine != "always":
             return linear
         margins = math.prod(size + 2 * WIDEST_MARGIN for size in (height, width))
-        return linear + 4 * margins * (64 + planes * (10 if settings.na_illumination else 6))
+        return linear + 4 * margins * (
+            _REFINING_COPIES + planes * (_PER_BLURRED_PLANE if settings.na_illumination else _PER_COHERENT_PLANE)
+        )
 
     def prepare(self, frame: Frame, settings: PhaseSettings) -> PhasePlan:
         asked, warnings = settings, []
@@ -117,8 +121,8 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         spectra, acquisition, drifts = survey_with_drift(Spectra(normalise(frame, settings), settings), settings)
         settings = settings.filled(
             correct_drift=drifts,
-            focus=round(acquisition.fit.focus, 9),
-            na_illumination=min(float(f"{na_of(acquisition.fit.microscope, settings):.3g}"), settings.medium_index),
+            focus=round(acquisition.fit.focus, ndigits=9),
+            na_illumination=min(rounded(na_of(acquisition.fit.microscope, settings)), settings.medium_index),
         )
         fit = Fit(Microscope.of(settings), settings.focus or 0.0)
         model, distance = spectra.model(fit), None
@@ -136,11 +140,11 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
             weight = tv_weight(model.term, model.powers, spectra.rings, slope, adaptive=wave_optics)
         below = bool(spectra.evidence.count) and stands_below(pilot, field)
         settings = settings.filled(
-            weight=float(f"{max(weight, 1e-20):.3g}"),
+            weight=rounded(max(weight, 1e-20)),
             sign="flip" if below and settings.z is None else "keep",
             refine="always" if wave_optics and acquisition.misfits.refinement_pays else "never",
             max_iter=250,
-            tol=1e-3 if wave_optics else 2e-4,
+            tol=_TOL if wave_optics else _TRANSPORT_TOL,
         )
         notes = _describe(asked, settings, model, spectra.planes)
         if asked.sign == "auto" and below:
@@ -151,10 +155,8 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
         settings, state = plan.settings, plan.state
-        spectra, fit = (
-            Spectra(normalise(frame, settings), settings),
-            Fit(Microscope.of(settings), settings.focus or 0.0),
-        )
+        spectra = Spectra(normalise(frame, settings), settings)
+        fit = Fit(Microscope.of(settings), settings.focus or 0.0)
         notes = _describe_repairs(spectra.planes)
         if settings.correct_drift:
             spectra, drift = registered(spectra, fit)

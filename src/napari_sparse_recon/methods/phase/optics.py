@@ -127,12 +127,11 @@ class Microscope:
             return self.response(RADII, defocus)
         reached = RADII[self.pupil + self.source >= RADII][::2]
         sparse = self.response(reached, defocus)
-        return Transfer(
-            *(
-                np.array([np.interp(RADII**2, reached**2, row, right=0) for row in table])
-                for table in (sparse.phase, sparse.absorption)
-            )
-        )
+
+        def at_every_radius(tables: np.ndarray) -> np.ndarray:
+            return np.array([np.interp(RADII**2, reached**2, table, right=0) for table in tables])
+
+        return Transfer(at_every_radius(sparse.phase), at_every_radius(sparse.absorption))
 
     def source_blur(self, defocus: np.ndarray) -> np.ndarray:
         """Tables of the spectrum of the disc of `blur_radius`."""

@@ -12,7 +12,7 @@ from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.saturation import find_ceiling
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import map_parallel
-from .aperture import Surround, binned, find_surround
+from .aperture import Surround, coarsened, find_surround
 from .optics import Microscope
 from .screening import find_strays, usable_planes
 from .settings import PhaseSettings
@@ -21,6 +21,8 @@ _FRINGES = 3
 """Fresnel zones: how far the edge of a stop disturbs the image."""
 _WIDEST_FILLED = 8
 """Pixels. A wider hole is masked instead."""
+_LIGHT_SAMPLES = 64
+"""Along the shorter side, to which the illumination is fitted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,7 @@ def _dark_level(frame: Frame, settings: PhaseSettings) -> np.ndarray:
 def _with_stop(stack: np.ndarray, surround: Surround | None) -> np.ndarray | None:
     if surround is None or surround.reached is None:
         return None
-    whole = np.array([binned(fill_holes(plane) * surround.reached) for plane in stack])
+    whole = np.array([coarsened(fill_holes(plane) * surround.reached) for plane in stack])
     totals = whole.mean((1, 2), keepdims=True)
     return whole / totals if (totals > 0).all() else None
 
@@ -157,22 +159,24 @@ def _mean(plane: np.ndarray, field: np.ndarray | None) -> float:
 
 def _illumination(stack: np.ndarray, field: np.ndarray | None) -> np.ndarray:
     """A Gaussian beam or vignette: a quadratic fitted to the logarithm of the mean image, without its outliers."""
-    stride = max(1, min(stack.shape[1:]) // 64)
+    stride = max(1, min(stack.shape[1:]) // _LIGHT_SAMPLES)
     y, x = (np.linspace(-1, 1, size, dtype=np.float32) for size in stack.shape[1:])
     mean = stack[:, ::stride, ::stride].mean(0)
     lit = (mean > 0) & (True if field is None else field[::stride, ::stride])
     if not lit.any():
         return np.ones_like(stack[0])
-    v, u = (grid[lit].astype(float) for grid in np.meshgrid(y[::stride], x[::stride], indexing="ij"))
-    design, target = np.stack([v**0, v, v * v, u, u * u, u * v], 1), np.log(mean[lit])
+    down, across = (grid[lit].astype(float) for grid in np.meshgrid(y[::stride], x[::stride], indexing="ij"))
+    design = np.stack([np.ones_like(down), down, down**2, across, across**2, down * across], 1)
+    target = np.log(mean[lit])
     weights = np.ones(len(target))
     for _ in range(4):
         weighted = design.T * weights
-        c = np.linalg.lstsq(weighted @ design, weighted @ target)[0].astype(np.float32)
-        residual = target - design @ c
+        factors = np.linalg.lstsq(weighted @ design, weighted @ target)[0].astype(np.float32)
+        residual = target - design @ factors
         weights = 1 / (1 + (residual / (3 * robust_deviation(residual) + 1e-9)) ** 2)
-    c[0] += residual.mean()  # so that the specimen's mean absorption is 0, as its prior has it
-    logarithm = (c[0] + y * (c[1] + c[2] * y))[:, None] + x * (c[3] + c[4] * x) + np.outer(c[5] * y, x)
+    factors[0] += residual.mean()  # so that the specimen's mean absorption is 0, as its prior has it
+    constant, of_y, of_yy, of_x, of_xx, of_xy = factors
+    logarithm = (constant + y * (of_y + of_yy * y))[:, None] + x * (of_x + of_xx * x) + np.outer(of_xy * y, x)
     return np.exp(np.clip(logarithm, -2, 2))
 
 

@@ -23,6 +23,11 @@ from .tuning import wiener_gain
 _NOISE_WINDOW = 160
 _ROUNDING = 1e-8
 """Even a simulation without noise has errors of this share of its power."""
+_CALMING, _DARKEST = 5, 0.2
+"""Where it divides, the image in focus is averaged over so many pixels, and counts as at least this share of the
+light."""
+_THINNING, _INWARDS = 8, 8
+"""The noise's window is sought on every so many pixels, after a blur of this σ that draws it away from any edge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,18 +130,17 @@ class Spectra:
         if self.settings.method == "transfer-tv":
             return self.rings.combine(model.term.filters, self.values)
         # The transport of intensity gives ∇·(I∇φ), with I the in-focus image, which has noise of its own.
-        in_focus = ndimage.uniform_filter(self.planes.contrast[np.argmin(np.abs(model.defocus))], 5)
+        in_focus = ndimage.uniform_filter(self.planes.contrast[np.argmin(np.abs(model.defocus))], _CALMING)
         gain = np.sqrt(model.term.curvature)
         divergence = self.rings.combine(model.term.filters / np.where(gain > 0, gain, np.inf), self.values)
-        return self.rings(gain) * weigh_by_intensity(divergence, np.maximum(1 + in_focus, 0.2), self.basis)
+        return self.rings(gain) * weigh_by_intensity(divergence, np.maximum(1 + in_focus, _DARKEST), self.basis)
 
 
 def _camera_noise(planes: Planes) -> float:
     """As the plane with the least detail shows it, at the coarser scales that carry the phase."""
     measured = np.ones(planes.light.shape, bool) if planes.measured is None else planes.measured
-    window = busiest(
-        ndimage.gaussian_filter(measured[::8, ::8].astype(np.float32), 8, mode="constant"), _NOISE_WINDOW, 8
-    )
+    thinned = measured[::_THINNING, ::_THINNING].astype(np.float32)
+    window = busiest(ndimage.gaussian_filter(thinned, _INWARDS, mode="constant"), _NOISE_WINDOW, _THINNING)
     parts = planes.contrast[(slice(None), *window)]
     flattest = parts[np.argmin(np.abs(np.diff(parts[:, ::4], 2)).mean((1, 2)))]
     noise = measure_noise(np.where(measured[window], flattest, np.nan))

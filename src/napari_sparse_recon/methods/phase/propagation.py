@@ -15,6 +15,10 @@ from ...numerics.transforms import Basis
 from .optics import Microscope, Rings
 
 WIDEST_MARGIN = 48
+_RUN_ON = 0.7
+"""The share of the margin over which the phase keeps its slope, in effect."""
+_LARGEST_LOGARITHM = 5
+"""Of the amplitude, so that a trial step does not overflow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +79,8 @@ class Propagation:
         for lines, (before, after) in zip((wide[0], wide[0].T), self._margins, strict=True):
             for side, margin in ((lines, before), (lines[::-1], after)):
                 slope = ndimage.gaussian_filter1d(side[margin] - side[margin + 2], 2) / 2
-                run = 0.7 * margin * np.tanh(np.arange(margin, 0, -1) / (0.7 * margin or 1))
+                longest = _RUN_ON * margin
+                run = longest * np.tanh(np.arange(margin, 0, -1) / (longest or 1))
                 side[:margin] += np.outer(run, slope)
         return wide
 
@@ -115,7 +120,7 @@ class Propagation:
         """The field, and each plane's wave and residual."""
         basis, logarithm = self.rings.basis, specimen[1] + self._light
         field = np.stack([np.cos(specimen[0]), np.sin(specimen[0])])
-        field *= np.exp(np.minimum(logarithm, 5))  # a trial step must not overflow
+        field *= np.exp(np.minimum(logarithm, _LARGEST_LOGARITHM))
         spectrum = basis.forward(field)
         linear = basis.forward(np.stack([specimen[0], logarithm])) if self._incoherence else None
 

@@ -27,8 +27,14 @@ _STIFFNESS = 20
 """The curvature of that parabola as the preconditioner sees it, in median weights per mean slope. Erring on the stiff
 side keeps the lowest frequencies from swinging while the fit is still poor."""
 _OVERSAMPLING = 1.1
+"""Of the finest informative band, on the reduced grid."""
 _PEAK = 16
 """A coefficient with this many times the power of its ring is no chance."""
+_SMALLEST_SIDE = 16
+_NEARLY_WHOLE = 0.9
+"""A coarse pixel counts as measured if this share of it was."""
+_DARKEST = 0.2
+"""Of the light. The linear model can give less than none, which has no logarithm."""
 
 
 class Reduced:
@@ -38,29 +44,24 @@ class Reduced:
         evidence, planes, fine = spectra.evidence, spectra.planes, spectra.basis
         last_band = np.flatnonzero(evidence.informative).max(initial=0)
         share = 2 * _OVERSAMPLING * evidence.rings.radius[evidence.rings.bands[last_band + 1] - 1]
-        shape = tuple(min(size, fft.next_fast_len(max(16, math.ceil(share * size)), real=True)) for size in fine.shape)
+        shape = tuple(
+            min(size, fft.next_fast_len(max(_SMALLEST_SIDE, math.ceil(share * size)), real=True)) for size in fine.shape
+        )
         basis, density = Basis(shape, fine.periodic), tuple(np.divide(shape, fine.shape).tolist())
         self.rings, self.spectra = Rings(basis, density), resize_spectrum(spectra.values, fine, basis)
         measured = np.ones(shape, np.float32)
         if planes.measured is not None:
-            measured *= self.shrunk(planes.measured.astype(np.float32)) > 0.9
+            measured *= self.shrunk(planes.measured.astype(np.float32)) > _NEARLY_WHOLE
         light = self.shrunk(planes.light)
         self.images = Images((basis.inverse(self.spectra) + 1) * light, light, measured, density, fine.periodic)
 
     def shrunk(self, planes: np.ndarray) -> np.ndarray:
         return resample(planes, self.rings.basis.shape, periodic=self.rings.basis.periodic)
 
-    def picked(self, plane: np.ndarray) -> np.ndarray:
-        """The nearest pixels, for values that must not ring."""
-        lines = (
-            ((np.arange(m) + 0.5) * n / m).astype(int) for n, m in zip(plane.shape, self.rings.basis.shape, strict=True)
-        )
-        return plane[np.ix_(*lines)]
-
 
 def specimen_of(phase: np.ndarray, absorption: np.ndarray) -> np.ndarray:
     """From the linear model's, in which the intensity is 1 + 2a."""
-    return np.stack([phase, 0.5 * np.log(np.maximum(1 + 2 * absorption, 0.2))])
+    return np.stack([phase, 0.5 * np.log(np.maximum(1 + 2 * absorption, _DARKEST))])
 
 
 def refine(

@@ -18,6 +18,7 @@ _LEAST_DRIFT = 0.4
 _MOST_LEFT = 0.75
 """Of the misfit. Moving the planes of a thick specimen removes a little of it even if they never drifted."""
 _WINDOW, _TRIAL_WINDOW, _TRIAL_PLANES = 512, 192, 11
+"""The sides of the parts on which drift is measured and tried, and the planes of that trial."""
 
 
 def suspected_drift(spectra: Spectra, fit: Fit) -> bool:

@@ -1,11 +1,10 @@
 """Finding what in a stack is no image of the specimen: a whole plane, or a flash or a speck in one."""
 
-from functools import reduce
-
 import numpy as np
 from scipy import ndimage
 
 from ...measuring.fine_noise import robust_deviation
+from ...numerics.binning import whole_blocks
 
 _DARK = 0.25
 """Of the typical plane's light."""
@@ -13,18 +12,16 @@ _FLICKER = 0.2
 """A lamp does not flicker by more than this, so such a plane must show the specimen to be kept."""
 _BLOCK = 4
 _STRAY_FACTOR, _STRAY_REACH, _STRAY_DEVIATIONS = 3, 7, 10
+"""A flash is this many times as strong as anything in the other planes within so many blocks, and so many deviations of
+the noise."""
 _GLINT, _STEADY = 1.75, 0.3
 """A glint is this many times as bright as the light, and its excess differs between planes by less than this share."""
 _ONE_SIDED = 0.7
 """Of the contrast around a stray spot, the share that does not cancel. Refraction only moves light, so its does."""
-
-
-def block_means(planes: np.ndarray, side: int) -> np.ndarray:
-    """Over the last two axes, without the rows and columns that are left over."""
-    rows, columns = (size // side for size in planes.shape[-2:])
-    cut = planes[..., : rows * side, : columns * side]
-    strips = cut.reshape(*cut.shape[:-2], rows, side, -1).sum(-2)
-    return reduce(np.add, (strips[..., shift::side] for shift in range(side))) / np.float32(side**2)
+_SAMPLES = 128
+"""Along the shorter side, by which a plane is judged."""
+_GLINT_RIM = 0.1
+"""A glint reaches as far as it adds this share of the light."""
 
 
 def busiest(activity: np.ndarray, side: int, stride: int = 1) -> tuple[slice, ...]:
@@ -37,7 +34,7 @@ def busiest(activity: np.ndarray, side: int, stride: int = 1) -> tuple[slice, ..
 
 def usable_planes(stack: np.ndarray) -> np.ndarray:
     """Which planes are images, rather than dark, blank or missing."""
-    stride = max(1, min(stack.shape[1:]) // 128)
+    stride = max(1, min(stack.shape[1:]) // _SAMPLES)
     sample = stack[:, ::stride, ::stride]
     present = np.isfinite(sample).mean((1, 2))
     usable = present > present.max() / 2
@@ -52,7 +49,7 @@ def usable_planes(stack: np.ndarray) -> np.ndarray:
     sample /= typical
     noise = np.diff(sample).std((1, 2)) / 2**0.5
     # Averaging leaves structure as it is, and divides noise by the block's side.
-    blank = block_means(sample, _BLOCK).std((1, 2)) <= 2 * noise / _BLOCK
+    blank = whole_blocks(sample, _BLOCK).std((1, 2)) <= 2 * noise / _BLOCK
     lit_otherwise = (np.abs(levels / typical - 1) > _FLICKER) | (noise == 0)
     usable[usable] = (levels > _DARK * typical) & ~(blank & lit_otherwise & ~blank.all())
     return usable
@@ -62,7 +59,7 @@ def find_strays(stack: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """Each plane with light that did not come through the specimen, and where. The planes' means must be 1."""
     if min(stack.shape[1:]) < 4 * _BLOCK:
         return []
-    blocks = block_means(stack, _BLOCK)
+    blocks = whole_blocks(stack, _BLOCK)
     ranked = np.sort(blocks, 0)
     marks = np.repeat(_glints(ranked[0], ranked[-1])[None], len(stack), 0)
     if len(stack) > 2:
@@ -82,7 +79,7 @@ def _glints(least: np.ndarray, most: np.ndarray) -> np.ndarray:
         return np.zeros(least.shape, bool)
     around = ndimage.grey_opening(least, 2 * _STRAY_REACH + 1)
     cores = steady & (least > _GLINT * np.maximum(around, 1))
-    return ndimage.binary_propagation(cores, mask=steady & (least > around + 0.1) | cores)
+    return ndimage.binary_propagation(cores, mask=steady & (least > around + _GLINT_RIM) | cores)
 
 
 def _flashes(blocks: np.ndarray) -> np.ndarray:

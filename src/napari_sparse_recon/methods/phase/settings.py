@@ -12,6 +12,9 @@ _TRANSFER = {"method": ("transfer-tv",)}
 _ELECTRONS = (3e-7, 1e-4)
 """Wavelengths in µm, from 3 MV down to 150 V."""
 _LONGEST_LIGHT_IN_METRES, _FINEST_LIGHT_PIXEL = 1.6e-6, 0.02
+_X_RAYS, _LARGE_PIXEL, _FRESNEL_ZONES = 0.1, 20, 10
+"""With wavelengths above the first, a pixel is doubted if it is larger than the second, in µm, and than so many
+zones."""
 
 
 class PhaseSettings(WeightedSettings):
@@ -109,7 +112,9 @@ class PhaseSettings(WeightedSettings):
         size, z = self.pixel_size, self.positions(count)
         if size < self.wavelength / 1e3:
             raise ValueError(f"pixel_size is in µm, and {size:g} is far below the wavelength: is it in metres?")
-        if self.wavelength > 0.1 and size > max(20, 10 * (self.wavelength * (max(z) - min(z))) ** 0.5):
+        if self.wavelength > _X_RAYS and size > max(
+            _LARGE_PIXEL, _FRESNEL_ZONES * (self.wavelength * (max(z) - min(z))) ** 0.5
+        ):
             raise ValueError(f"pixel_size is in µm, and {size:g} is too large for this defocus: is it in nanometres?")
 
     def positions(self, count: int) -> tuple[float, ...]:

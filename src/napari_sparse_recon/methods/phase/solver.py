@@ -9,6 +9,7 @@ from itertools import count
 import numpy as np
 
 from ...core.method import Step
+from ...numerics.binning import nearest_samples
 from ...numerics.diagonal_tv import diagonal_tv, steepness
 from ...numerics.reductions import dot, relative_change
 from ...numerics.transforms import resample
@@ -22,8 +23,10 @@ from .tuning import local_weights
 _PENALTY = 3
 """ADMM's, in weights per mean slope."""
 _STAGE_TOLERANCE, _STAGE_LENGTHS = 2e-3, (4, 30)
+"""A stage before the last ends at this change, within these fewest and most iterations."""
 _STALL, _STALL_ITERATIONS = 4e-3, 4
 """Refinement ends when this many iterations lower the objective by less than this fraction."""
+_NM_PER_MICRON = 1e3
 
 
 @dataclass(frozen=True)
@@ -92,10 +95,12 @@ class Solver:
         values: deque[float] = deque(maxlen=_STALL_ITERATIONS + 1)
         changes: deque[float] = deque(maxlen=3)  # one quasi-Newton step may be short by chance
         phase = first[0]
-        for specimen, value, last in refine(optics, self._model.powers, reduced.picked(weights), first):
+        weights = nearest_samples(weights, reduced.rings.basis.shape)
+        for specimen, value, last in refine(optics, self._model.powers, weights, first):
             previous, (phase, logarithm) = phase, np.ascontiguousarray(specimen[frame])
             changes.append(relative_change(phase, previous))
-            values.extend([value] * last)
+            if last:
+                values.append(value)
             settled = len(values) == values.maxlen
             stalled = settled and values[0] - value <= _STALL * value
             estimate = _Estimate(
@@ -130,7 +135,7 @@ class Solver:
         untilt = settings.remove_tilt and not self._basis.periodic
         built = {"data": self._sign * level(estimate.phase(), planes.field, remove_tilt=untilt)}
         if settings.optical_path:
-            built["optical_path"] = built["data"] * np.float32(1e3 * settings.wavelength / (2 * np.pi))
+            built["optical_path"] = built["data"] * np.float32(_NM_PER_MICRON * settings.wavelength / (2 * np.pi))
         if settings.absorption:
             built["absorption"] = absorbed(estimate.transmitted(), planes.field)
         if settings.residual:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...numerics.groups import merge_small
 from .optics import RADII, Rings
 
 _RINGS, _PER_RING, _FEWEST_PER_RING = 112, 48, 4
@@ -17,9 +18,8 @@ class ThinRings:
     def __init__(self, rings: Rings, highest: float) -> None:
         down, across = (np.abs(line.ravel()) for line in (rings.down, rings.across))
         spacing = float(across[1])
-        targets = (
-            np.linspace(np.sqrt(min(spacing, down[1])), np.sqrt(max(highest, 4 * spacing, 4 * down[1])), _RINGS) ** 2
-        )
+        first, last = min(spacing, down[1]), max(highest, 4 * spacing, 4 * down[1])
+        targets = np.linspace(np.sqrt(first), np.sqrt(last), _RINGS) ** 2
         # The axes are left out, except near the origin: they carry the frame's edges, and a camera's stripes.
         rows = np.arange(1, len(down))
         exact = np.sqrt(np.maximum(targets[:, None] ** 2 - down[rows] ** 2, 0))
@@ -32,11 +32,12 @@ class ThinRings:
         radius = rings.radius.ravel()[index]
         self.index, radius = index[np.argsort(radius, kind="stable")], np.sort(radius).astype(float)
         nearest = np.searchsorted((targets[1:] + targets[:-1]) / 2, radius)
-        self.starts = _merged(np.flatnonzero(np.diff(nearest, prepend=-1)), len(radius), _FEWEST_PER_RING)
+        self.starts = merge_small(np.flatnonzero(np.diff(nearest, prepend=-1)), len(radius), _FEWEST_PER_RING)
         self.counts = np.diff(self.starts, append=len(radius))
         self.radius = np.sqrt(np.add.reduceat(radius**2, self.starts) / self.counts)
         octaves = np.floor(np.log(self.radius[-1] / self.radius) / _BAND_WIDTH)
-        self.bands = np.append(_merged(np.flatnonzero(np.diff(octaves, prepend=-1)), len(octaves), 2), len(octaves))
+        first_rings = merge_small(np.flatnonzero(np.diff(octaves, prepend=-1)), len(octaves), 2)
+        self.bands = np.append(first_rings, len(octaves))
         self.band_counts = np.add.reduceat(self.counts, self.bands[:-1])
 
     def band_means(self, ring_values: np.ndarray) -> np.ndarray:
@@ -57,12 +58,3 @@ class ThinRings:
         values = spectra.reshape(len(spectra), -1)[:, self.index]
         values = values.astype(np.result_type(values, float))
         return np.array([(ring @ ring.conj().T).real / ring.shape[1] for ring in np.split(values, self.starts[1:], 1)])
-
-
-def _merged(starts: np.ndarray, length: int, fewest: int) -> np.ndarray:
-    """The `starts` of groups, without those that would leave one with too few members."""
-    kept = [0]
-    for start in starts:
-        if min(start - kept[-1], length - start) >= fewest:
-            kept.append(start)
-    return np.array(kept)

@@ -23,10 +23,14 @@ from .tuning import local_weights, tv_weight
 
 _MOST_PLANES, _WINDOW = 7, 64
 _ROUND, _MOST_ROUNDS = 4, 5
+"""Iterations in a round."""
 PAYS = 1.0
 """Refinement is worth its time if it lowers the misfit by this much, which leaves about a third of it."""
 _PROGRESS = 0.1
 """A round that lowers the misfit by less is the last."""
+_NEARLY_ALL = 0.75
+_HIGHEST = 0.45
+"""Cycles per sample, up to which the misfit is measured."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Misfits:
     @property
     def refinement_pays(self) -> bool:
         """Where little is left, it is enough to remove nearly all of that."""
-        return self.linear - self.refined > min(PAYS, max(0.75 * self.linear, 3 * _PROGRESS))
+        return self.linear - self.refined > min(PAYS, max(_NEARLY_ALL * self.linear, 3 * _PROGRESS))
 
 
 class Trial:
@@ -54,7 +58,7 @@ class Trial:
         self._window = busiest(images.values[self._planes].var(0) * images.measured, _WINDOW)
         self._images = images.part(self._planes, self._window)
         self._basis = Basis(self._images.light.shape, periodic=False)
-        self._bands = ThinRings(Rings(self._basis, density), 0.45 * min(density))
+        self._bands = ThinRings(Rings(self._basis, density), _HIGHEST * min(density))
         # The window's edges say little about either model.
         self._taper = np.outer(*(np.minimum(2 * np.hanning(size + 2)[1:-1], 1) for size in self._basis.shape))
         self._taper = (self._taper * self._images.measured).astype(np.float32)

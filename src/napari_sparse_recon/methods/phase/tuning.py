@@ -19,6 +19,8 @@ _FLATTEST = 0.05
 _NEIGHBOURHOOD = 9
 _WEIGHTS = np.logspace(-10, 4, 71)
 _MOST_PAIRS = 24
+_THINNING = 8
+"""The error is summed over one entry in so many of a table."""
 
 
 def wiener_gain(term: DataTerm, powers: Powers) -> np.ndarray:
@@ -68,7 +70,7 @@ def _expected_errors(
     term: DataTerm, phase_gain: np.ndarray, absorption_gain: np.ndarray, powers: Powers, shape: tuple[int, ...]
 ) -> np.ndarray:
     """Of Tikhonov's estimate with each of the weights, if the data term's sum responds with these gains."""
-    present = np.flatnonzero((0.5 / max(shape) <= RADII) & (RADII <= 0.5))[::8]
+    present = np.flatnonzero((0.5 / max(shape) <= RADII) & (RADII <= 0.5))[::_THINNING]
     restrained = term.curvature[present] + 2 * np.outer(_WEIGHTS, (2 * np.sin(np.pi * RADII[present])) ** 2)
     disturbance = (term.curvature * term.noise + absorption_gain**2 * powers.absorption)[present]
     error = ((restrained - phase_gain[present]) ** 2 * powers.phase[present] + disturbance) / restrained**2

@@ -28,7 +28,7 @@ def fit_variances(
     noise's variance is at `least` this, and that of the third pattern's amount at most `most_dust`.
     """
     rings, foci, _, planes = patterns.shape
-    fitted, gain = np.empty((foci, len(bands) - 1, 5)), np.empty(3)
+    fitted, gain = np.empty((foci, len(bands) - 1, COST + 1)), np.empty(3)
     gram, seen = np.empty((rings, 3, 3)), np.empty((rings, 3, 3))
     inverse, ratio, energy, determined = np.empty((3, 3)), np.empty(3), np.empty(3), np.empty(3)
     for focus in range(foci):

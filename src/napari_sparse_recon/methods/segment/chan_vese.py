@@ -12,12 +12,15 @@ from ...numerics.parallel import checkpoint, in_parallel
 from .levels import nearest_level
 
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+_START_SIGMA = 1.5
+"""Pixels."""
+PHASES = 4
 
 
 def blurred(image: np.ndarray) -> np.ndarray:
     """What the phases start from. Started from the pixels themselves, they would settle on the noise."""
     checkpoint()
-    return ndimage.gaussian_filter(fill_holes(image), 1.5)
+    return ndimage.gaussian_filter(fill_holes(image), _START_SIGMA)
 
 
 class ChanVese:
@@ -34,7 +37,8 @@ class ChanVese:
         self._image = np.where(self._known, image, _ZERO)
         start = nearest_level(blurred(image), centres)
         self._insides = np.stack([start > 2, (start == 2) | (start == 3)]).astype(np.float32)
-        self._gains = np.array([(n > 1) * min(spacing) / h for n, h in zip(image.shape, spacing, strict=True)], "f4")
+        gains = [min(spacing) / step if size > 1 else 0 for size, step in zip(image.shape, spacing, strict=True)]
+        self._gains = np.array(gains, np.float32)
 
     def solve(self, weight: float) -> Iterator[float]:
         """Improve the phases for ever, yielding the RMS change of the two functions."""
@@ -47,14 +51,16 @@ class ChanVese:
             in_parallel(_update_flux, rows, ahead, flux, gains)
             arrays = (self._image, self._known, self._insides, ahead, flux)
             totals = np.sum(in_parallel(_update_insides, rows, *arrays, gains, pull, self.means), 0)
-            np.divide(totals[:4], totals[4:8], out=self.means, where=totals[4:8] > 0, casting="unsafe")
-            yield math.sqrt(totals[8] / self._image.size)
+            sums, sizes, moved = totals[:PHASES], totals[PHASES:-1], totals[-1]
+            np.divide(sums, sizes, out=self.means, where=sizes > 0, casting="unsafe")
+            yield math.sqrt(moved / self._image.size)
 
     def labels(self) -> np.ndarray:
         """From 1 for the darkest phase."""
         first, second = self._insides > 0.5
         ranks = 1 + np.argsort(np.argsort(self.means, kind="stable")).astype(np.int32)
-        return ranks[2 * first.view(np.uint8) + (first ^ second)] * self._known
+        phases = 2 * first.view(np.uint8) + (first ^ second)  # undoes the Gray code
+        return ranks[phases] * self._known
 
 
 @kernel
@@ -96,7 +102,7 @@ def _update_insides(
 ) -> np.ndarray:
     """Returns each phase's sum, then its size, then the squared change."""
     _, height, width = image.shape
-    totals, gz, gy, gx = np.zeros(9), gains[0], gains[1], gains[2]
+    totals, gz, gy, gx = np.zeros(2 * PHASES + 1), gains[0], gains[1], gains[2]
     for row in range(start, stop):
         z, y = divmod(row, height)
         values, valid = image[z, y], known[z, y]
@@ -115,9 +121,9 @@ def _update_insides(
                 new = min(max(own[x] + spread - pull * cost * np.float32(valid[x]), _ZERO), _ONE)
                 moved += (new - own[x]) * (new - own[x])
                 out[x], own[x] = new + new - own[x], new
-            totals[8] += moved
+            totals[-1] += moved
         first, second = insides[0, z, y], insides[1, z, y]
-        for phase in range(4):
+        for phase in range(PHASES):
             total = size = _ZERO
             for x in range(width):
                 member = np.float32(
@@ -126,5 +132,5 @@ def _update_insides(
                 total += member * values[x]
                 size += member
             totals[phase] += total
-            totals[4 + phase] += size
+            totals[PHASES + phase] += size
     return totals

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...measuring.fine_noise import STEP_VARIANCE
 from ...numerics.jit import kernel
 
 _BALL = {2: 4 * math.pi, 3: 4 / 3 * math.pi * 5**1.5}
@@ -62,10 +63,10 @@ class Moments:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Pixels count as squares, whose own variance is a twelfth."""
+        """Pixels count as squares, which have a variance of their own."""
         centre = self.centre
         squares = self.sums[:, 1:, 1:] / np.maximum(self.size, 1)[:, None, None]
-        return squares - centre[:, None] * centre[:, :, None] + np.eye(centre.shape[1]) / 12
+        return squares - centre[:, None] * centre[:, :, None] + STEP_VARIANCE * np.eye(centre.shape[1])
 
     @property
     def misfit(self) -> np.ndarray:
@@ -93,5 +94,5 @@ def _add_up(labels: np.ndarray, sums: np.ndarray) -> None:
                     for i in range(4):
                         for j in range(4):
                             total[i, j] += length * middle[i] * middle[j]
-                    total[3, 3] += length * (length**2 - 1) / 12
+                    total[3, 3] += length * (length**2 - 1) / 12  # the run's own spread about its middle
                 start = stop

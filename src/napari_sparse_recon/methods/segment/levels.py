@@ -5,12 +5,13 @@ import numpy as np
 _BINS = 256
 _EXTREMES = 0.01
 """Per cent at each end that share the outermost bin, so that a hot pixel neither takes a class nor the resolution."""
+_MOST_SAMPLES = 2**21
 
 
 def best_centres(image: np.ndarray, classes: int) -> np.ndarray:
     """The rising centres with the least squared error; fewer than `classes` if there are fewer values."""
     values = image[~np.isnan(image)]
-    values = values[:: (1 + values.size // 2**21) | 1].astype(float)
+    values = values[:: (1 + values.size // _MOST_SAMPLES) | 1].astype(float)
     if not values.size or values.min() == values.max():
         return values[:1]
     low, high = np.percentile(values, (_EXTREMES, 100 - _EXTREMES), method="nearest")

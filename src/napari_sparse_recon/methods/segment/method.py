@@ -11,15 +11,15 @@ from ...core.axes import picture_axes
 from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.result import Result
-from ...core.settings import Presentation
+from ...core.settings import Presentation, rounded
 from .cells.planning import choose, find_cells
-from .chan_vese import ChanVese, blurred
+from .chan_vese import PHASES, ChanVese, blurred
 from .frames import check_spacing, map_steps, measuring_for, slow_axis, space_axes, steps_along
 from .levels import best_centres, nearest_level
 from .retina.boundaries import PROFILES, SLABS
 from .retina.finding import Acquisition, find_boundaries
 from .retina.sectors import grid_centre, sector_means
-from .settings import WATERSHED, SegmentSettings, rounded
+from .settings import WATERSHED, SegmentSettings
 from .table import measure_labels
 
 _BYTES_PER_PIXEL = {"watershed": 100, "kmeans": 48, "chan-vese": 96, "retina": 120}
@@ -27,6 +27,10 @@ _BORDER_COST = 3.0
 """Times the variance within the classes: a Potts prior of 1.5 nats for each pixel of border."""
 
 SegmentPlan = Plan[SegmentSettings, Any]
+_OVERHEAD = 2**22
+"""Bytes."""
+_LEAST_WEIGHT = 1e-3
+"""For an image without noise."""
 
 
 class Segmentation(Method[SegmentSettings, Any]):
@@ -49,7 +53,8 @@ class Segmentation(Method[SegmentSettings, Any]):
 
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
         known = calibration.spacing
-        if not set(calibration.sizes) & {"Y", "X"} <= set(known) or len(set(known) & set("ZYX")) < 2:
+        lateral = set(calibration.sizes) & set("YX")
+        if not lateral.issubset(known) or len(set(known) & set("ZYX")) < 2:
             return {}
         return {"spacing": tuple(known[axis] for axis in "ZYX" if axis in known)}
 
@@ -73,13 +78,15 @@ class Segmentation(Method[SegmentSettings, Any]):
         shape = tuple(sizes[axis] for axis in space)
         outputs = {"data": Output(space, shape, np.int32)}
         if settings.method == "retina":
-            outputs |= dict.fromkeys(PROFILES + (SLABS if slow else ()), Output(space[1], shape[1:]))
-            outputs |= {"flattened": Output(space, shape)} if slow else {}
+            profile = Output(space[1], shape[1:])
+            outputs |= dict.fromkeys(PROFILES, profile)
+            if slow:
+                outputs |= dict.fromkeys(SLABS, profile) | {"flattened": Output(space, shape)}
         frame = _channel_axis(sizes, settings) + space
         return Layout(frame, outputs, aligned={"seeds": space}, neighbors=(slow, 1) if slow else None)
 
     def memory(self, shape: tuple[int, ...], settings: SegmentSettings, plan: SegmentPlan | None) -> int:
-        return _BYTES_PER_PIXEL[settings.method] * math.prod(shape) + 2**22
+        return _BYTES_PER_PIXEL[settings.method] * math.prod(shape) + _OVERHEAD
 
     def is_local(self, settings: SegmentSettings) -> bool:
         return settings.method == "kmeans"
@@ -103,9 +110,10 @@ class Segmentation(Method[SegmentSettings, Any]):
             centres = best_centres(image, settings.classes)
             notes = (f"classes around {', '.join(f'{centre:.3g}' for centre in centres)}",)
             return Plan(settings, centres, notes, halo=dict.fromkeys(frame.axes, 0))
-        centres = best_centres(smooth := blurred(image), 4)
+        smooth = blurred(image)
+        centres = best_centres(smooth, PHASES)
         left = _spread(image - centres[nearest_level(smooth, centres) - 1]) / (_spread(image) or 1)
-        settings = settings.filled(weight=rounded(max(_BORDER_COST * left**2, 1e-3)))
+        settings = settings.filled(weight=rounded(max(_BORDER_COST * left**2, _LEAST_WEIGHT)))
         return Plan(settings, centres, (f"weight {settings.weight:g}",))
 
     def iterate(self, frame: Frame, plan: SegmentPlan) -> Iterator[Step]:
@@ -118,9 +126,10 @@ class Segmentation(Method[SegmentSettings, Any]):
             )
         elif settings.method == "retina":
             yield _trace(frame, settings, plan.state)
-        elif settings.method == "chan-vese" and len(centres := plan.state) > 1 and (spread := _spread(image)):
+        elif settings.method == "chan-vese" and len(plan.state) > 1 and (spread := _spread(image)):
+            centres = plan.state
             steps = settings.steps(image.ndim)
-            starts = np.pad(centres - centres[0], (0, 4 - len(centres)), "edge") / spread
+            starts = np.pad(centres - centres[0], (0, PHASES - len(centres)), "edge") / spread
             volume = ((image - np.float32(centres[0])) / np.float32(spread)).reshape(-1, *image.shape[-2:])
             solver = ChanVese(volume, starts, (*steps[:1], *steps[-2:]))
             for change in solver.solve(settings.effective_weight):

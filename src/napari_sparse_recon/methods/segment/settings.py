@@ -117,8 +117,3 @@ class SegmentSettings(WeightedSettings):
     def steps(self, ndim: int) -> tuple[float, ...]:
         """The spacing along the last `ndim` space axes."""
         return self.spacing[-ndim:] if isinstance(self.spacing, tuple) else (self.spacing or 1.0,) * ndim
-
-
-def rounded(value: float) -> float:
-    """An automatic choice, as short as one that is typed."""
-    return float(f"{value:.3g}")

@@ -6,6 +6,7 @@ from ...numerics.jit import kernel
 from .priors import Prior
 
 _FIRST_SIZE = 1.5
+"""Of every coefficient before the first round, in units of γ."""
 
 
 class Reweighting:

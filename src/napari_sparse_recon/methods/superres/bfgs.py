@@ -11,8 +11,15 @@ from ...numerics.jit import kernel
 from ...numerics.parallel import checkpoint
 
 NONCONVEX_GAMMA = 0.1
+"""Up to this γ, NNC-BFGS normalises a patch's directions."""
 _ITERATIONS, _TRIALS, _PATCHES_PER_CHECKPOINT = 300, 30, 4
 _DECREASE, _CURVATURE, _CAUTION, _FLAT = 1e-4, 0.9, 0.1, 1e-3
+"""Wolfe's two constants; the factor on the least curvature that is accepted; and the gradient, over λ, that counts as
+none."""
+_NEAREST, _FARTHEST = 0.05, 0.6
+"""Shares of the bracket, between which the next trial lies."""
+_STEEP_POWER, _FLAT_POWER = 0.01, 3.0
+"""Of the gradient's length, above and below 1, in the least curvature that cautious BFGS accepts."""
 
 
 def solve_by_bfgs(
@@ -73,7 +80,7 @@ def _minimise(
                 length *= 3
             else:  # where the slope would vanish if it were linear, kept well inside the bracket
                 guess = length * slope / (slope - new_slope) if new_slope > slope else 0.0
-                length = min(max(guess, short + 0.05 * (long - short)), short + 0.6 * (long - short))
+                length = min(max(guess, short + _NEAREST * (long - short)), short + _FARTHEST * (long - short))
         if not reached < value:
             return
         step, turn = steps[updates], turns[updates]
@@ -81,7 +88,11 @@ def _minimise(
             step[i], turn[i] = trial[i] - b[i], new_gradient[i] - gradient[i]
             b[i], gradient[i] = trial[i], new_gradient[i]
         value, curvatures[updates] = reached, _dot(step, turn)
-        least = _CAUTION * weight * size ** (0.01 if size > 1 else 3.0) * _dot(step, step) if cautious else 0.0
+        least = (
+            _CAUTION * weight * size ** (_STEEP_POWER if size > 1 else _FLAT_POWER) * _dot(step, step)
+            if cautious
+            else 0.0
+        )
         updates += int(curvatures[updates] > least)
 
 

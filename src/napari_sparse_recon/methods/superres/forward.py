@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from ...measuring.fine_noise import STEP_VARIANCE
 from ...numerics.smoothing import smooth
 from ..oct.speckle import Speckle
 from .patches import PatchGrid
 
 # A white share of the noise, which keeps whitening from amplifying what the speckle's model gets wrong.
 _WHITE_SHARE = 0.1
-_PIXEL_VARIANCE = 1 / 12
 _LEAST_DEPTH_BLUR = 0.2
 """Depth comes from the transform of a finite spectrum, so its PSF is wider than a pixel even where noise hides that."""
 _MOST_BLUR = 1.0
 """Beyond this a scan is oversampled, and what is finer is lost under its speckle."""
 _SINGLE_SKEW, _NO_SKEW = -0.65, -0.12
 """The skew is about −0.85 for single A-scans, −0.5 for means of two, and −0.25 for means of four."""
+_NO_BLUR = 1e-3
+"""A σ that leaves a line as it is. SciPy would divide by one of 0."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Sampling:
     def matrix(self, axis: int, size: int) -> np.ndarray:
         """The same along one axis of `size` fine pixels."""
         factor = self.factors[axis]
-        blurred = ndimage.gaussian_filter1d(np.eye(size), max(self.blur[axis] * factor, 1e-3), axis=0, truncate=3)
+        blurred = ndimage.gaussian_filter1d(np.eye(size), max(self.blur[axis] * factor, _NO_BLUR), axis=0, truncate=3)
         return self._weights(axis) @ blurred.reshape(-1, factor, size)
 
     def _blurred(self, fine: np.ndarray) -> np.ndarray:
@@ -72,8 +74,8 @@ def optical_blur(speckle: Speckle, factors: tuple[int, int], *, skipped: bool) -
     widths = [-1 / (4 * math.log(max(correlation, 1e-9))) for correlation in speckle.neighbor_correlation]
     # In a clean scan the grain is anatomy's, and says nothing of the optics.
     depth, lateral = np.minimum(widths, _MOST_BLUR**2) * speckle.purity[speckle.tissue]
-    depth = max(depth - _PIXEL_VARIANCE, _LEAST_DEPTH_BLUR**2 if factors[0] > 1 else 0)
-    lateral = max(lateral - (0 if skipped else _PIXEL_VARIANCE), 0)
+    depth = max(depth - STEP_VARIANCE, _LEAST_DEPTH_BLUR**2 if factors[0] > 1 else 0)
+    lateral = max(lateral - (0 if skipped else STEP_VARIANCE), 0)
     return round(math.sqrt(depth), 2), round(math.sqrt(lateral), 2)
 
 
@@ -115,7 +117,7 @@ def model_patches(atoms: np.ndarray, sampling: Sampling, speckle: Speckle) -> Pa
     constant = whiten.sum(axis=1)
     whiten -= np.outer(constant, constant @ whiten) / (constant @ constant)
     seen = whiten @ coarse
-    directions = np.linalg.eigh(seen @ seen.T)[1][:, :0:-1]
+    directions = np.linalg.eigh(seen @ seen.T)[1][:, :0:-1]  # the strongest first, and without that of the mean
     measure = directions.T @ whiten
     parts = (fine.reshape(len(atoms), -1).T - coarse.mean(axis=0), measure, measure @ coarse)
     synthesis, measure, operator = (np.ascontiguousarray(part, np.float32) for part in parts)

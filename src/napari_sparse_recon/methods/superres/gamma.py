@@ -18,6 +18,8 @@ _ROUNDS = 12
 _FINEST, _COARSEST = (1.5, 4.0), 10.0
 _SURE_DETAIL = 0.3
 """In deviations of the speckle."""
+_STEEPNESS, _MIDPOINT = 6, 0.3
+"""Of the paper's sigmoid."""
 
 
 def reach(factors: tuple[int, int]) -> tuple[int, int]:
@@ -39,7 +41,7 @@ def detail_unit(speckle: Speckle, factors: tuple[int, int]) -> float:
 
 def gamma_map(scales: np.ndarray, unit: float) -> np.ndarray:
     """The paper's sigmoid, which takes scales up to `unit` to values from about 0.03 to 1."""
-    return 0.5 + 0.5 * np.tanh(6 * (scales / np.float32(unit) - 0.3))
+    return 0.5 + 0.5 * np.tanh(_STEEPNESS * (scales / np.float32(unit) - _MIDPOINT))
 
 
 def cauchy_scale(values: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ LENGTH = 50.0
 _THINNEST, _THICKEST = 1.0, 4.0
 """The σ of the layers that are fitted. Interpolation serves for thicker ones."""
 _STRENGTH_WINDOW = (2.0, 8.0)
+"""The σ in depth and sideways over which a layer's strength is measured."""
 _UNLAYERED = 0.1
 """The share of the detail's variance that is taken not to continue at all."""
 _PASSES, _ROUNDS = 2, 4

@@ -20,12 +20,18 @@ STEPS = 1000
 MOST_SCANS = 64
 """More add nothing to the patches that are drawn."""
 _PATCHES, _DIRECTIONS, _POOL, _CHUNK = 12_000, 512, 32_768, 256
+"""Training patches; directions in a step, in the pool, and measured in one task."""
 _RATE, _MOMENTUM, _SQUARE_MOMENTUM = 0.03, 0.9, 0.99
+"""Adam's."""
 # Whitening amplifies no component by more than the inverse of this, relative to the strongest.
 _WHITENING_FLOOR = 0.02
 
 OnProgress = Callable[[float], object]
 """Is told the share of the work that is done."""
+_REUSES = 8
+"""How often each direction of the pool is drawn, at the least."""
+_CANDIDATES = 6
+"""Patches that are cut for each that is kept."""
 
 
 def learn_atoms(
@@ -61,7 +67,7 @@ def sparse_dt(
 ) -> np.ndarray:
     """Minimise the mean over directions of |log‖Dᵀu‖₁ − mean log|uᵀy||, by Adam. Samples and atoms are rows."""
     # Measuring a direction costs far more than fitting it, so steps draw on one pool. The two take about equally long.
-    directions = _directions(samples, min(_POOL, steps * _DIRECTIONS // 8), rng)
+    directions = _directions(samples, min(_POOL, steps * _DIRECTIONS // _REUSES), rng)
     measured = np.empty(len(directions), np.float32)
     for start in range(0, len(directions), 4 * _CHUNK):
         part = directions[start : start + 4 * _CHUNK]
@@ -116,7 +122,7 @@ def _training_patches(scans: Sequence[np.ndarray], side: int, rng: np.random.Gen
         windows = sliding_window_view(model.scale.forward(scan.values) / np.float32(model.span), (side, side))
         places = math.prod(windows.shape[:2])
         rows, columns = np.unravel_index(
-            rng.choice(places, min(places, 6 * _PATCHES // len(chosen)), replace=False), windows.shape[:2]
+            rng.choice(places, min(places, _CANDIDATES * _PATCHES // len(chosen)), replace=False), windows.shape[:2]
         )
         whole = sliding_window_view(scan.valid, (side, side))[rows, columns].all((1, 2))
         found.append(windows[rows[whole], columns[whole]])

@@ -25,6 +25,7 @@ from .priors import PRIORS
 from .settings import SPARSE, SuperresSettings
 
 _LEAST_RANK, _MOST_RANK, _VISIBLE = 16, 64, 0.01
+"""A patch keeps the measurements in which it shows with this share of the noise's power, within these bounds."""
 _SPLINE_REACH = 12
 # Many atoms are alike and share an edge at first. The change dips for a few rounds, until one of them takes over.
 _LULL = 4
@@ -32,6 +33,10 @@ _LULL = 4
 _PEAK_WIDTH = 0.4
 # However little is left to explain, the prior's variance is this share of the noise's, so that a rare spot can show.
 _LEAST_SIGNAL = 0.3
+_INPUT_BYTES, _COARSE_BYTES, _FINE_BYTES = 8, 160, 80
+"""At the peak, for each value of the frame, each pixel of the scan and each of the result."""
+_MEASUREMENT_COPIES, _BATCH_COPIES = 6, 12
+"""Of each patch's measurements, and of the coefficients of a batch that is being solved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,13 @@ class State:
     """The structure that the γ-map takes to 1."""
     scale: float
     """The size of a coefficient where γ is 1."""
+    typical: Pilot
+    """Of the scan that all this was measured on, which is often the only one."""
+
+    def pilot(self, logarithmic: np.ndarray, weight: float) -> Pilot:
+        if weight == 1 and np.array_equal(logarithmic, self.typical.noisy.values):
+            return self.typical
+        return Pilot.of(logarithmic, self.scan.speckle, self.grouping, weight)
 
 
 SuperresPlan = Plan[SuperresSettings, State | None]
@@ -78,13 +90,15 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         return Layout(frame, outputs)
 
     def memory(self, shape: tuple[int, ...], settings: SuperresSettings, plan: SuperresPlan | None) -> int:
-        planes = 8 * math.prod(shape) + shape[0] * shape[1] * (160 + 80 * math.prod(settings.factors))
+        planes = _INPUT_BYTES * math.prod(shape) + shape[0] * shape[1] * (
+            _COARSE_BYTES + _FINE_BYTES * math.prod(settings.factors)
+        )
         if plan is None or plan.state is None:
             return planes
         model = plan.state.patches
         (pixels, atoms), rank = model.atoms.shape, len(model.operator)
-        per_patch = atoms + pixels + 6 * rank + 2 * math.prod(model.grid.coarse)
-        workspace = rank * rank * (2 * atoms + BATCH * thread_count()) + 12 * atoms * BATCH * thread_count()
+        per_patch = atoms + pixels + _MEASUREMENT_COPIES * rank + 2 * math.prod(model.grid.coarse)
+        workspace = rank * rank * (2 * atoms + BATCH * thread_count()) + _BATCH_COPIES * atoms * BATCH * thread_count()
         coding = 4 * (per_patch * math.prod(model.grid.counts(shape[:2])) + workspace)
         return planes + max(coding, shape[0] * shape[1] * plan.state.grouping.bytes_per_pixel)
 
@@ -117,7 +131,7 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         seen = np.maximum(np.maximum(reach(factors), 2 * LENGTH / factors[1]), 3 * MEAN_REACH) + patches.grid.coarse
         return Plan(
             settings,
-            State(model, grouping, patches.reduced(rank), unit, scale),
+            State(model, grouping, patches.reduced(rank), unit, scale, pilot),
             notes,
             halo=dict(zip(plane, map(int, seen), strict=True)),
             warnings=model.warnings,
@@ -130,14 +144,14 @@ class SuperResolution(Method[SuperresSettings, State | None]):
             yield Step(0.0, lambda: _outputs(scan, interpolate(scan.values, factors, 3), settings), final=True)
             return
         scale = state.scan.scale
-        pilot = Pilot.of(scale.forward(scan.values), state.scan.speckle, state.grouping, settings.effective_weight)
+        pilot = state.pilot(scale.forward(scan.values), settings.effective_weight)
         if settings.gamma is None:
             gamma = gamma_map(structure(pilot.coarse, factors), state.detail_unit)
         else:
             gamma = np.full_like(pilot.coarse, settings.gamma)
         enlarged = pilot.enlarged(gamma, sampling)
         unexplained = pilot.unexplained(enlarged, sampling)
-        enlarged += interpolate(scale.correction(pilot.coarse, scan.values), factors, 1)
+        enlarged = enlarged + interpolate(scale.correction(pilot.coarse, scan.values), factors, 1)
         yield Step(1.0, lambda: _outputs(scan, scale.back(enlarged), settings, gamma), counts=False)
 
         prior = PRIORS[settings.method]
@@ -154,9 +168,11 @@ class SuperResolution(Method[SuperresSettings, State | None]):
             before = coding.fit.copy()
             if iteration == 0 or not by_bfgs:
                 coding.reweight(settings.tol or 0)
-            for first in range(0, len(coding.batches) if by_bfgs else 0, at_once):
-                yield Step(1.0, shown, counts=False)
-                coding.minimise(coding.batches[first : first + at_once], cautious=settings.solver == "cautious-bfgs")
+            if by_bfgs:
+                for first in range(0, len(coding.batches), at_once):
+                    yield Step(1.0, shown, counts=False)
+                    batches = coding.batches[first : first + at_once]
+                    coding.minimise(batches, cautious=settings.solver == "cautious-bfgs")
             may_stop = by_bfgs or iteration >= _LULL
             yield Step(
                 relative_change(detail + coding.fit, detail + before), shown, coding.objective, may_stop=may_stop

@@ -13,6 +13,8 @@ from .layers import follow_layers
 
 _RETURNED = 0.5
 """The share of what the groups removed that the dictionary looks at again. Most of it is speckle."""
+_TISSUE = (0.8, 0.97)
+"""The quantiles of brightness between which its speckle is taken."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Pilot:
 
     def tissue_speckle(self, valid: np.ndarray) -> np.ndarray:
         """In the bright parts, short of those that may be saturated."""
-        low, high = np.quantile(self.coarse[valid] if valid.any() else 0, (0.8, 0.97))
+        low, high = np.quantile(self.coarse[valid] if valid.any() else 0, _TISSUE)
         return (self.noisy.values - self.coarse)[valid & (self.coarse > low) & (self.coarse < high)]
 
     def enlarged(self, gamma: np.ndarray, sampling: Sampling) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
+from ...numerics.peaks import peak_offset
 from .detector import between_ends
 
 _CLEARLY = 4
@@ -133,6 +134,5 @@ def _mirror_axis(front: np.ndarray, back: np.ndarray) -> tuple[float, float]:
     likeness = 1 - (misfit + guard) / (variation + guard)
     allowed = np.flatnonzero(overlap >= max(2, _LEAST_OVERLAP * len(ones)))
     best = allowed[np.argmax(likeness[allowed])]
-    before, peak, after = likeness[best - 1 : best + 2]
-    bend = before - 2 * peak + after
-    return float(best + (np.clip((before - after) / (2 * bend), -0.5, 0.5) if bend < 0 else 0)) / 2, float(peak)
+    between = np.clip(peak_offset(*likeness[best - 1 : best + 2]), -0.5, 0.5)
+    return float(best + between) / 2, float(likeness[best])

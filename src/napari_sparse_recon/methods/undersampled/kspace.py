@@ -13,11 +13,13 @@ _SAME_VIEW = 0.9
 """Frames and neighbouring slices correlate at least this well. Coils, each seeing its own side, do not."""
 _MOST_COILS = 128
 _PATCH = 4
+"""Half the side of the patch of lowest frequencies."""
 _DECISIVE = math.log(1.5)
 """How much more one line must look like the image's edge than the other."""
 _PADDING = 1e-5
 """Of the RMS sample. Less is a zero that was added, or the rounding that a transform left in its place."""
 _LEAST_NOISE = 1e-4
+"""Of the RMS sample, for a simulation without noise."""
 _FAR_HALF = 0.25
 """Cycles per sample."""
 _NEAR_ORIGIN = 8

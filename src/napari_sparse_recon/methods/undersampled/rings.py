@@ -15,6 +15,7 @@ _FAULTY = 3
 _NEGLIGIBLE = 2e-3
 """Of the sinogram's range: the least that is taken to be usual, so that clean data have no faulty bins."""
 _AROUND = 15
+"""Bins with which one is compared."""
 _WIDEST_FAULT = 2
 _FEWEST_VIEWS, _MOSTLY = 8, 0.9
 """A fault shows in this share of at least so many projections in a row."""

@@ -12,6 +12,7 @@ from .phases import COHERENT, coherence, phasors
 _LARGEST_OFFSET = 0.15
 """Of the encoding limit. Eddy currents give a few hundredths."""
 _FEWEST, _PLENTY = 200, 20_000
+"""Still voxels to which a background is fitted."""
 _EVEN = 0.01
 """Of the encoding limit: how far still tissue may lie from its smooth offset, even where the noise is less."""
 _OUTLYING = 4.685

@@ -17,7 +17,9 @@ _CONTINUITY = 2.0
 _RELUCTANCE = 0.1
 """The cost of taking every voxel as wrapped. It decides where nothing else does."""
 _DECISIVE = 0.3
+"""The cost by which the best choice of turns must beat the next, or it is ambiguous."""
 _STILL = 0.25
+"""Tissue outside the mask that is faster is no wall."""
 _FEWEST = 20
 """Voxels in a vessel whose doubt is worth a warning, and jumps that are no accident."""
 _NEARLY_A_TURN = 1.5

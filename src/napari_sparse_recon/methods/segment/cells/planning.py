@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....core.settings import rounded
 from ....measuring.fine_noise import robust_deviation
 from ..geometry import Moments, cut_by_the_frame
-from ..settings import SegmentSettings, rounded
+from ..settings import SegmentSettings
 from ..table import doubtful_labels
 from .finding import Field
 from .regions import renumbered
@@ -27,6 +28,8 @@ _DARK_TAIL = 2.0
 _MANY_DOUBTFUL = 1 / 3
 _CONFLUENT = 0.7
 """The share of the image under cells from which the rest is no safe measure of the background."""
+_EXTREMES = (0.5, 99.5)
+"""Percentiles."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +44,16 @@ def choose(image: np.ndarray, settings: SegmentSettings) -> tuple[SegmentSetting
     picture, doublings = Picture.of(image, settings.steps(image.ndim)), 0
     diameter, relief, threshold = _outline(picture, settings)
     while threshold <= picture.noise_floor and doublings < _MOST_DOUBLINGS:
-        trial = _outline(softer := picture.softer(), settings)
-        if _contrast(softer, *trial[1:]) < _contrast(picture, relief, threshold):
+        softer = picture.softer()
+        its_diameter, its_relief, its_threshold = _outline(softer, settings)
+        if _contrast(softer, its_relief, its_threshold) < _contrast(picture, relief, threshold):
             break
-        picture, doublings, (diameter, relief, threshold) = softer, doublings + 1, trial
+        picture, doublings = softer, doublings + 1
+        diameter, relief, threshold = its_diameter, its_relief, its_threshold
     while diameter > _WIDEST * picture.blur:
         picture, doublings = picture.softer(), doublings + 1
-        threshold = picture.threshold(relief := picture.relief(diameter))
+        relief = picture.relief(diameter)
+        threshold = picture.threshold(relief)
     if settings.wavelength:  # the thin rim of a cell is part of its dry mass
         threshold, settings = _with_skirts(relief, threshold), settings.filled(edge=0.0)
     settings = settings.filled(diameter=diameter, threshold=rounded(threshold * picture.unit))
@@ -115,7 +121,7 @@ def _with_skirts(relief: np.ndarray, threshold: float) -> float:
 def _doubts(
     picture: Picture, field: Field, labels: np.ndarray, doubtful: np.ndarray, settings: SegmentSettings
 ) -> list[str]:
-    low, high = np.percentile(sampled(picture.values), (0.5, 99.5))
+    low, high = np.percentile(sampled(picture.values), _EXTREMES)
     rim = np.concatenate([picture.values[..., [0, -1], :].ravel(), picture.values[..., [0, -1]].ravel()])
     usual = min(np.median(rim), np.median(sampled(picture.values)))
     if usual - low > max(_DARK_TAIL * (high - usual), picture.noise_floor):

@@ -38,10 +38,8 @@ def _point_uphill(start: int, stop: int, land: np.ndarray, mask: np.ndarray, ste
             here, steepest, target = land[z, y, x], np.float32(0), line * width + x
             for i in range(max(y - 1, 0), min(y + 2, height)):
                 for j in range(max(x - 1, 0), min(x + 2, width)):
-                    slope, index = (
-                        (land[z, i, j] - here) * per_length[i - y + 1, j - x + 1],
-                        (z * height + i) * width + j,
-                    )
+                    slope = (land[z, i, j] - here) * per_length[i - y + 1, j - x + 1]
+                    index = (z * height + i) * width + j
                     if mask[z, i, j] and (slope > steepest or (slope == steepest and index > target)):
                         steepest, target = slope, index
             for k in (z - 1, z + 1):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -34,6 +35,10 @@ _BRIGHT_QUANTILE, _BRIGHTEST = 0.7, 2.0
 _DARKEST = 0.01
 """Of the cells' mean: the least that the background counts as, or Li's threshold would sink with the noise."""
 _MOST_SAMPLES = 2**16
+_LEAST_THRESHOLD = 1e-3
+"""Of the brightest relief, for images without noise."""
+_SETTLED = 1e-3
+"""Li's iteration ends at this relative change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +102,7 @@ class Picture:
     def threshold(self, relief: np.ndarray) -> float:
         """Li's minimum cross-entropy, which keeps the thin rim of a cell, but clear of the noise."""
         values = np.sort(np.maximum(sampled(relief), 0)).astype(float)
-        floor = max(self.noise_floor, 1e-3 * values[-1], 1e-6)  # the others are for images without noise
+        floor = max(self.noise_floor, _LEAST_THRESHOLD * values[-1], 1e-6)
         if values[-1] <= floor:
             return floor
         # With this weight, neither wide haze just above the noise nor a few brilliant pixels pass for the cells.
@@ -105,7 +110,7 @@ class Picture:
         cells = values[np.searchsorted(weights, _BRIGHT_QUANTILE * weights[-1])]
         totals = np.append(0, np.cumsum(np.minimum(values, _BRIGHTEST * cells)))
         level, before = max(floor, cells / 2), 0.0
-        while abs(level - before) > 1e-3 * level:  # each step goes the way of the last, so this ends
+        while abs(level - before) > _SETTLED * level:  # each step goes the way of the last, so this ends
             first = int(np.searchsorted(values, level))
             bright = (totals[-1] - totals[first]) / (len(values) - first)
             dark = max(totals[first] / max(first, 1), _DARKEST * bright)
@@ -133,9 +138,10 @@ def _noise(values: np.ndarray, unknown: np.ndarray, spacing: Sequence[float], bl
     rows, columns = (size - 2 * lag for size in values.shape[-2:])
     if min(rows, columns) < 1:
         return 0.0
-    terms = [(0, 1), (lag, -2), (2 * lag, 1)]
+    taps = {0: 1, lag: -2, 2 * lag: 1}
     detail = sum(
-        a * b * values[..., i : i + rows : stride, j : j + columns : stride] for i, a in terms for j, b in terms
+        taps[top] * taps[left] * values[..., top : top + rows : stride, left : left + columns : stride]
+        for top, left in product(taps, repeat=2)
     )
     detail = np.asarray(detail)[~unknown[..., lag : lag + rows : stride, lag : lag + columns : stride]]
     stencil = np.zeros(2 * lag + 1)

@@ -31,6 +31,7 @@ _LOBED = 0.04
 # splits overlapping cells, and also textured ones. The F1 on real nuclei is most sensitive to that of creases.
 _ENOUGH = 0.25
 _PER_CREASE = 6.0
+"""For a crease's curvature, relative to the brightness."""
 _PER_LOG_SIZE = 0.1
 """For each factor e by which the two together exceed `_USUAL_SIZE`, up to two, so that size alone splits nothing."""
 _PER_LOG_SLIVER = 0.2

@@ -21,6 +21,10 @@ _ROUND = 0.04
 """The misfit to an ellipse of a nucleus, a nucleolus, a vacuole or the inside of a stained envelope. The gaps
 between cells are concave, and have several times that."""
 _EDGE_SAMPLES = 2**16
+_GENTLEST = 1e-3
+"""Of the threshold: the least step that an outline counts as."""
+_LEVELS, _HALFWAY = 10, 5
+"""A cell's height is cut into so many levels, and the edge is sought up to this one."""
 
 
 class _Survey(NamedTuple):
@@ -34,10 +38,12 @@ class _Survey(NamedTuple):
 def typical_diameter(picture: Picture) -> float:
     """From the widest circles that fit in the bright parts, which do not grow where cells touch."""
     smallest = _SMALLEST * min(picture.spacing)
-    trial = max(size * step for size, step in zip(picture.values.shape, picture.spacing, strict=True))
-    found = _survey(picture, trial := trial / BACKGROUND_WIDTH)
+    widest = max(size * step for size, step in zip(picture.values.shape, picture.spacing, strict=True))
+    trial = widest / BACKGROUND_WIDTH
+    found = _survey(picture, trial)
     # A glow is bright too, but far softer than the cells that a narrower background leaves.
-    while found.fading > _SOFTER * picture.blur and (trial := trial / BACKGROUND_WIDTH) >= smallest:
+    while found.fading > _SOFTER * picture.blur and trial / BACKGROUND_WIDTH >= smallest:
+        trial /= BACKGROUND_WIDTH
         narrower = _survey(picture, trial)
         if _SOFTER * narrower.fading < found.fading and narrower.step > _STEEPER * found.step:
             found = narrower
@@ -65,7 +71,7 @@ def _survey(picture: Picture, trial: float) -> _Survey:
     inner, outer = faces(bright)
     steps = (relief.ravel()[inner] - relief.ravel()[outer])[radii[labels.ravel()[inner]] >= radius / 2]
     step = float(np.median(steps)) if steps.size else threshold
-    return _Survey(2 * radius, min(picture.spacing) * threshold / max(step, 1e-3 * threshold), step)
+    return _Survey(2 * radius, min(picture.spacing) * threshold / max(step, _GENTLEST * threshold), step)
 
 
 def fillable_holes(bright: np.ndarray, speck: float, largest: float) -> np.ndarray:
@@ -90,6 +96,7 @@ def steepest_edge(relief: np.ndarray, cells: np.ndarray, count: int, spacing: Se
         (values.take(inside + stride, mode="clip") - values.take(inside - stride, mode="clip")) / step
         for stride, step in zip((relief.shape[-1], 1), spacing[-2:], strict=True)
     )
-    tenths = np.rint(10 * values[inside] / heights).clip(0, 6).astype(int)
-    mean = np.bincount(tenths, np.hypot(*slopes) / heights, 7) / np.maximum(np.bincount(tenths, minlength=7), 1)
-    return int(np.argmax(mean[:6])) / 10
+    above = _HALFWAY + 1  # all that is higher shares one level
+    levels = np.rint(_LEVELS * values[inside] / heights).clip(0, above).astype(int)
+    totals, sizes = np.bincount(levels, np.hypot(*slopes) / heights, above), np.bincount(levels, minlength=above)
+    return int(np.argmax((totals / np.maximum(sizes, 1))[:above])) / _LEVELS

@@ -15,6 +15,10 @@ _EMPTY, _BRIGHTEST = 20, 99.5
 """Percentiles of the softened scan."""
 _SOFTENING = 2.0
 """Pixels."""
+_BLANK = 1e-5
+"""Of the largest value: a range that is only rounding."""
+_THINNING = 7
+"""One step in so many is enough for their median."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +37,9 @@ class Look:
         image = binned(np.sqrt(np.sqrt(np.maximum(values, 0))) if linear else values, blocks)
         valid = binned(scan.valid, blocks) > 0.5
         low, high = np.percentile(smooth(image, _SOFTENING)[valid], (_EMPTY, _BRIGHTEST)) if valid.any() else (0, 0)
-        is_blank = high - low < 1e-5
-        return cls(
-            0 * image if is_blank else (image - np.float32(low)) / np.float32(high - low) * valid, valid, blocks[1]
-        )
+        is_blank = high - low < _BLANK
+        image = np.zeros_like(image) if is_blank else (image - np.float32(low)) / np.float32(high - low) * valid
+        return cls(image, valid, blocks[1])
 
     def upside_down(self) -> "Look":
         return replace(self, image=np.ascontiguousarray(self.image[::-1]), valid=self.valid[::-1])
@@ -45,7 +48,7 @@ class Look:
         """The image with less speckle, and the deviation of what is left, which changes sideways as layers do not."""
         soft, lag = smooth(self.image, _SOFTENING), round(4 * _SOFTENING)
         steps = (soft[:, lag:] - soft[:, :-lag])[self.valid[:, lag:] & self.valid[:, :-lag]]
-        return soft, robust_deviation(steps[::7]) / 2**0.5 if steps.size else 0.0
+        return soft, robust_deviation(steps[::_THINNING]) / 2**0.5 if steps.size else 0.0
 
     def unbinned(self, profile: np.ndarray, width: int) -> np.ndarray:
         centres = (np.arange(len(profile)) + 0.5) * self.binning - 0.5

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .boundaries import Boundaries
+from .boundaries import LINES, Boundaries
+
+_RNFL, _ZONE = LINES.index("rnfl"), LINES.index("ellipsoid_zone")
 
 
 def redrawn(boundaries: Boundaries, line: int, stroke: np.ndarray, depth: int) -> Boundaries:
@@ -24,8 +26,8 @@ def redrawn(boundaries: Boundaries, line: int, stroke: np.ndarray, depth: int) -
     lines[:line] = np.where(passed, np.fmin(lines[:line], sign * drawn), lines[:line])
     lines[line:] = np.where(passed, np.fmax(lines[line:], sign * drawn), lines[line:])
     lines[line, passed] = sign * drawn[passed]
-    if line != 2:  # the ellipsoid zone bounds no thickness
-        confidence[int(line == 1), passed] = 1
+    if line != _ZONE:  # the ellipsoid zone bounds no thickness
+        confidence[1 if line == _RNFL else 0, passed] = 1
     return replace(boundaries, lines=sign * lines, confidence=confidence)
 
 
@@ -41,7 +43,8 @@ def repainted(boundaries: Boundaries, labels: np.ndarray) -> Boundaries:
     lines, confidence = boundaries.lines.copy(), boundaries.confidence.copy()
     # An edge that was left alone keeps its place between the pixels.
     lines[[0, 2, 3]] = np.where(changed & (new != old), read, lines[[0, 2, 3]])
-    lines[1] = sign * np.clip(sign * np.where(np.isnan(lines[1]), lines[0], lines[1]), sign * lines[0], sign * lines[2])
+    ilm, rnfl, zone, _ = sign * lines
+    lines[_RNFL] = sign * np.clip(np.where(np.isnan(rnfl), ilm, rnfl), ilm, zone)
     confidence[0, (new[[0, 2]] != old[[0, 2]]).any(0) & changed] = 1
     confidence[:, np.isnan(lines[0])] = 0
     return replace(boundaries, lines=lines, confidence=confidence)

@@ -69,24 +69,33 @@ def find_boundaries(
 ) -> Finding:
     """`step` is between rows in µm, if that is known."""
     depth, width = pixels.shape
-    if min(depth, width) >= _SMALLEST:
-        look = with_neighbors(acquisition.look(pixels), [acquisition.look(other) for other in neighbors])
-        tracing = Tracing(look.image)
-        faults = evidence(look, tracing)
-        if np.mean((whole := combined([*faults.values()])) >= DOUBTFUL) >= _LEAST_FOUND:
-            rnfl = np.clip(tracing.nerve_fibres(), tracing.ilm, tracing.ellipsoid_zone)
-            fibres = np.minimum(whole, combined([fibre_confidence(tracing, rnfl)]))
-            traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
-            lines = np.stack([look.unbinned(line, width) for line in traced]).clip(-0.5, depth - 0.5)
-            confidence = np.stack([look.unbinned(profile, width) for profile in (whole, fibres)])
-            boundaries = Boundaries(
-                depth - 1 - lines if acquisition.upside_down else lines, confidence, acquisition.upside_down
-            )
-            commonest = max(faults, key=lambda fault: np.sum(faults[fault] < DOUBTFUL))
-            return _with_remarks(boundaries, commonest, step)
+    if min(depth, width) < _SMALLEST:
+        return _no_retina(width, acquisition)
+    look = with_neighbors(acquisition.look(pixels), [acquisition.look(other) for other in neighbors])
+    tracing = Tracing(look.image)
+    faults = evidence(look, tracing)
+    whole = combined([*faults.values()])
+    if np.mean(whole >= DOUBTFUL) < _LEAST_FOUND:
+        return _no_retina(width, acquisition)
+    rnfl = np.clip(tracing.nerve_fibres(), tracing.ilm, tracing.ellipsoid_zone)
+    fibres = np.minimum(whole, combined([fibre_confidence(tracing, rnfl)]))
+    traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
+    lines = np.stack([look.unbinned(line, width) for line in traced]).clip(-0.5, depth - 0.5)
+    confidence = np.stack([look.unbinned(profile, width) for profile in (whole, fibres)])
+    rows = depth - 1 - lines if acquisition.upside_down else lines
+    commonest = max(faults, key=lambda fault: np.sum(faults[fault] < DOUBTFUL))
+    return _with_remarks(Boundaries(rows, confidence, acquisition.upside_down), commonest, step)
+
+
+def _no_retina(width: int, acquisition: Acquisition) -> Finding:
     nowhere = np.full((len(LINES), width), np.nan, np.float32)
     no_confidence = np.zeros((len(CONFIDENCES), width), np.float32)
     return Finding(Boundaries(nowhere, no_confidence, acquisition.upside_down), warnings=(NO_RETINA,))
+
+
+def _percent(share: float) -> str:
+    """A share that is worth telling is never rounded to nothing."""
+    return f"{max(round(100 * share), 1)}%"
 
 
 def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> Finding:
@@ -96,15 +105,15 @@ def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> Fin
     middle = slice(end, len(sound) - end)
     if not sound[middle].all():
         warnings.append(
-            f"The boundaries are doubtful in {max(share, 0.01):.0%} of the columns, mostly because {fault}. Their "
+            f"The boundaries are doubtful in {_percent(share)} of the columns, mostly because {fault}. Their "
             "thickness is left out: check the lines there, and redraw them."
         )
     elif share:
-        notes.append(f"no thickness for {max(share, 0.01):.0%} of the columns, at the ends")
+        notes.append(f"no thickness for {_percent(share)} of the columns, at the ends")
     if (sound & ~sound_fibres)[middle].any():
         fibre_share = np.mean(sound & ~sound_fibres)
         warnings.append(
-            f"The edge of the nerve fibres is doubtful in {max(fibre_share, 0.01):.0%} of the columns, where their "
+            f"The edge of the nerve fibres is doubtful in {_percent(fibre_share)} of the columns, where their "
             "own thickness is left out: check that line, and redraw it."
         )
     if step:

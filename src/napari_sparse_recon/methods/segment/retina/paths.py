@@ -9,6 +9,7 @@ BARRED = np.float32(-10)
 """The score of a pixel that a path must avoid. Others are of the order of 1."""
 _STEEPEST = 6
 """Rows per column."""
+_UNREACHABLE = -1e30
 
 
 def best_path(score: np.ndarray, stiffness: float) -> np.ndarray:
@@ -20,7 +21,7 @@ def best_path(score: np.ndarray, stiffness: float) -> np.ndarray:
 @kernel
 def _trace(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
     width, depth = score.shape
-    best = np.full((width, depth + 2 * _STEEPEST), np.float32(-1e30))
+    best = np.full((width, depth + 2 * _STEEPEST), np.float32(_UNREACHABLE))
     best[0, _STEEPEST:-_STEEPEST] = score[0]
     for column in range(1, width):
         here, gains = best[column, _STEEPEST:], score[column]

@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
+from ....numerics.peaks import peak_offset
+
 RADII = (500.0, 1500.0, 3000.0)
+"""Of the centre, the inner ring and the outer one."""
 SECTORS = ("centre", *(f"{ring} {side}" for ring in ("inner", "outer") for side in ("top", "right", "bottom", "left")))
 """As the map is shown, with the first scan on top. Which side is nasal depends on the eye."""
 _FINE = 10.0
@@ -23,10 +26,11 @@ def sector_means(thickness: np.ndarray, steps: tuple[float, float], centre: tupl
     across = np.arange(-RADII[-1] + _FINE / 2, RADII[-1], _FINE)
     y, x = np.meshgrid(across, across, indexing="ij")
     ring = np.searchsorted(RADII, np.hypot(y, x))
-    side = np.where(np.abs(y) == np.abs(x), y * x > 0, np.abs(y) > np.abs(x))  # each gets one of its two diagonals
-    side = np.where(side, np.where(y < 0, 0, 2), np.where(x > 0, 1, 3))
+    is_upright = np.where(np.abs(y) == np.abs(x), y * x > 0, np.abs(y) > np.abs(x))  # each gets one of its diagonals
+    top, right, bottom, left = range(4)
+    side = np.where(is_upright, np.where(y < 0, top, bottom), np.where(x > 0, right, left))
     inside = ring < len(RADII)
-    sector = np.where(ring == 0, 0, 4 * ring - 3 + side)[inside]
+    sector = np.where(ring == 0, 0, 1 + 4 * (ring - 1) + side)[inside]
     where = [centre[0] + y[inside] / steps[0], centre[1] + x[inside] / steps[1]]
     known, values = (
         np.bincount(sector, ndimage.map_coordinates(image, where, order=1, mode="grid-constant"))
@@ -63,5 +67,4 @@ def _vertex(values: np.ndarray, lowest: int) -> float:
     """How far beside the `lowest` of the values a parabola through its neighbours has its own lowest point."""
     if not 0 < lowest < len(values) - 1:
         return 0.0
-    before, at, after = values[lowest - 1 : lowest + 2]
-    return float((before - after) / (2 * (before + after - 2 * at) or 1))
+    return float(peak_offset(*-values[lowest - 1 : lowest + 2]))

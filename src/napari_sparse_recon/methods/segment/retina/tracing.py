@@ -37,13 +37,34 @@ _PLAIN_EDGE = 0.1
 _OUT_OF_PLACE = np.float32(-1)
 """Milder than `BARRED`, for layers that the fovea lacks."""
 
+# Each σ in depth below is a share of the scan's depth, of the extent of its tissue, of the retina's thickness or of the
+# inner retina's. A smaller one places an edge more exactly, and follows the speckle more.
+_TISSUE_SIGMA = 1 / 200
+"""Of the scan's depth."""
+_SHARP_SIGMA, _LASTING_SIGMA, _SURFACE_SIGMA, _BAND_SIGMA = 1 / 60, 1 / 20, 1 / 100, 1 / 30
+_SURFACE_REACH, _BAND_BELOW = 1 / 15, 1 / 8
+"""Of the extent: how far the surface may move when placed again, and the least from there to the outer band."""
+_ABOVE_BAND, _BELOW_BAND = 0.35, 0.3
+"""Of the thickness: where the outer band's edges are sought."""
+_LEVEL_SIGMA, _FALL_SIGMA, _RPE_SIGMA, _ZONE_SIGMA = 1 / 40, 1 / 25, 1 / 50, 1 / 45
+_INSIDE_EDGE, _THINNEST_OUTER = 1 / 20, 1 / 10
+"""Of the thickness: how far above its first place the epithelium is looked at, and the least from it to the zone."""
+_FIBRE_SIGMA, _PLEXIFORM_SIGMA = 1 / 33, 1 / 35
+_BLURRED_SURFACE, _SURFACE_FALL, _ZONE_RISE = 1 / 25, 1 / 30, 1 / 20
+"""Of the inner retina: what is left out beside the surface and the ellipsoid zone, whose own edges reach that far."""
+_UNDER_FIBRES, _LEAST_ROOM = 0.07, 1 / 10
+"""Of the inner retina: the least from the fibres to the inner plexiform layer's end, and the room they always have."""
+_THINNEST_NUCLEAR, _INNER_NUCLEAR, _BETWEEN_PLEXIFORM = 1 / 8, 1 / 12, (0.1, 0.3)
+"""Of the inner retina: the outer nuclear layer at the least, the inner one as usual, and the range from the end of one
+plexiform layer to that of the other."""
+
 
 class Tracing:
     """`suppleness` above 1 lets paths bend more, for a second opinion."""
 
     def __init__(self, image: np.ndarray, suppleness: float = 1.0) -> None:
         depth, width = image.shape
-        tissue = smooth(image, (max(1, depth / 200), 2 * _ACROSS))
+        tissue = smooth(image, (max(1, _TISSUE_SIGMA * depth), 2 * _ACROSS))
         # The signal fades towards the edges of many scans.
         gain = np.maximum(_sideways(tissue.max(0), 4 * _ACROSS), np.float32(_LEAST_GAIN))
         self.image, tissue = image / gain, tissue / gain
@@ -60,20 +81,23 @@ class Tracing:
 
     def _surface_score(self, tissue: np.ndarray, extent: float) -> np.ndarray:
         """For the first rise that is both sharp and lasting: an edge counts for less, the more lies above it."""
-        sharp, lasting = (np.maximum(_rise(self.image, extent / parts, _ACROSS), 0) for parts in (60, 20))
+        sharp, lasting = (
+            np.maximum(_rise(self.image, share * extent, _ACROSS), 0) for share in (_SHARP_SIGMA, _LASTING_SIGMA)
+        )
         above = np.cumsum(np.maximum(tissue - np.float32(_FAINT), 0), 0) / np.float32(_MEMBRANE * extent)
         return np.sqrt(sharp * lasting) / (1 + np.square(above**2))
 
     def _inner_limiting_membrane(self, score: np.ndarray, extent: float) -> np.ndarray:
         rough = _sideways(best_path(score, self._stiffness / 2), _ACROSS)
-        near = _span(-extent / 15, extent / 15)
-        fine = best_path(_rise(along(self.image, rough, near), extent / 100, _ACROSS), self._stiffness / 2)
+        near = _span(-_SURFACE_REACH * extent, _SURFACE_REACH * extent)
+        fine = best_path(_rise(along(self.image, rough, near), _SURFACE_SIGMA * extent, _ACROSS), self._stiffness / 2)
         return _sideways(rough + near[0] + fine, _ACROSS / 2)
 
     def _outer_band(self, extent: float) -> np.ndarray:
         """Nerve fibres can outshine the epithelium, but only it has the dark outer nuclear layer above it."""
         below = np.arange(len(self.image), dtype=np.float32)[:, None] - self.ilm
-        soft, inside = smooth(self.image, (max(1, extent / 30), 2 * _ACROSS)), below > extent / 8
+        soft = smooth(self.image, (max(1, _BAND_SIGMA * extent), 2 * _ACROSS))
+        inside = below > _BAND_BELOW * extent
         darkest = np.minimum.accumulate(np.where(inside, soft, np.float32(1)), 0)
         score = np.where(inside, 2 * soft - darkest, _OUT_OF_PLACE * (below < 0))
         return _sideways(best_path(score, 2 * self._stiffness), 3 * _ACROSS)
@@ -81,31 +105,33 @@ class Tracing:
     def _edges_of(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Flattened along the band, the outer layers can be averaged far sideways."""
         thickness, across = self.thickness, 2 * _ACROSS
-        offsets = _span(-0.35 * thickness, 0.3 * thickness)
+        offsets = _span(-_ABOVE_BAND * thickness, _BELOW_BAND * thickness)
         flat, rows = along(self.image, band, offsets), np.arange(len(offsets))
-        level = smooth(flat, (max(1, thickness / 40), across))
+        level = smooth(flat, (max(1, _LEVEL_SIGMA * thickness), across))
         # The choroid has edges too, but under dimmer layers.
-        fall = -_rise(flat, thickness / 25, across) + along(level, 0 * band, rows - thickness / 20) / 3
+        just_above = along(level, np.zeros_like(band), rows - _INSIDE_EDGE * thickness)
+        fall = just_above / 3 - _rise(flat, _FALL_SIGMA * thickness, across)
         outer = best_path(np.where(offsets[:, None] >= 0, fall, BARRED), self._stiffness)
         # That favours the far side of the edge, so it is placed again by its steepest part alone.
-        outer, near = _sideways(outer, across), _span(-thickness / 20, 0)
-        steepest = -along(_rise(flat, thickness / 50, across), outer, near)
+        outer, near = _sideways(outer, across), _span(-_INSIDE_EDGE * thickness, 0)
+        steepest = -along(_rise(flat, _RPE_SIGMA * thickness, across), outer, near)
         outer += near[0] + best_path(steepest, self._stiffness)
         passed = np.cumsum(np.maximum(level - _BRIGHT, 0), 0) / thickness
-        rise = _rise(flat, thickness / 45, across) * np.exp(-passed / _FIRST_BAND)
-        inner = best_path(np.where(rows[:, None] < outer - thickness / 10, rise, BARRED), 4 * self._stiffness)
+        rise = _rise(flat, _ZONE_SIGMA * thickness, across) * np.exp(-passed / _FIRST_BAND)
+        possible = rows[:, None] < outer - _THINNEST_OUTER * thickness
+        inner = best_path(np.where(possible, rise, BARRED), 4 * self._stiffness)
         return band + offsets[0] + _sideways(inner, across / 2), band + offsets[0] + _sideways(outer, across / 2)
 
     def nerve_fibres(self) -> np.ndarray:
         """Their outer edge is the strongest fall above the inner plexiform layer with bright tissue above it."""
         inner = max(_THINNEST, float(np.median(self.ellipsoid_zone - self.ilm)))
-        room = np.maximum(self._inner_plexiform(inner) - self.ilm - 0.07 * inner, inner / 10)
+        room = np.maximum(self._inner_plexiform(inner) - self.ilm - _UNDER_FIBRES * inner, _LEAST_ROOM * inner)
         rows, across = _span(0, float(room.max()))[:, None], 2 * _ACROSS
         flat = along(self.image, self.ilm, rows[:, 0])
         level = smooth(flat, (1, across))
-        dim = np.maximum(_BRIGHT - level, 0) * (rows > inner / 25)  # the surface itself is blurred
+        dim = np.maximum(_BRIGHT - level, 0) * (rows > _BLURRED_SURFACE * inner)
         enclosed = np.cumsum(_BRILLIANT_GAIN * np.maximum(level - _BRILLIANT, 0) - _DIM_COST * dim, 0) / inner
-        score = np.where(rows < room, enclosed - _rise(flat, inner / 33, across), _OUT_OF_PLACE)
+        score = np.where(rows < room, enclosed - _rise(flat, _FIBRE_SIGMA * inner, across), _OUT_OF_PLACE)
         return self.ilm + _sideways(best_path(score, self._stiffness / 2), _ACROSS)
 
     def _inner_plexiform(self, inner: float) -> np.ndarray:
@@ -114,19 +140,20 @@ class Tracing:
         offsets = _span(min(float((self.ilm - base).min()), -1), 0)
         flat, origin = along(self.image, base, offsets), base + offsets[0]
         rows, top, zone = np.arange(len(offsets))[:, None], self.ilm - origin, self.ellipsoid_zone - origin
-        fall = -_rise(flat, inner / 35, 2 * _ACROSS) * (rows > top + inner / 30)
+        fall = -_rise(flat, _PLEXIFORM_SIGMA * inner, 2 * _ACROSS) * (rows > top + _SURFACE_FALL * inner)
         fall = _PLAIN_EDGE * np.tanh(fall / _PLAIN_EDGE)
 
         # The outer plexiform layer ends where all is dark from there to the ellipsoid zone.
-        totals, end = np.cumsum(smooth(flat, (0, _ACROSS)), 0), zone - inner / 20
+        totals, end = np.cumsum(smooth(flat, (0, _ACROSS)), 0), zone - _ZONE_RISE * inner
         beneath = (along(totals, end, np.zeros(1)) - totals) / np.maximum(end - rows, 1)
-        possible = (rows > top) & (rows < zone - inner / 8)
+        possible = (rows > top) & (rows < zone - _THINNEST_NUCLEAR * inner)
         outer = best_path(np.where(possible, fall - beneath, _OUT_OF_PLACE), self._stiffness)
 
         # The inner one ends at the nearest fall above that, and the rise that follows is the outer one's beginning.
         height = (outer - rows) / inner
-        score = fall - along(fall, 0 * base, rows[:, 0] + inner / 12) / 2 - height / 3
-        return origin + best_path(np.where((height > 0.1) & (height < 0.3), score, _OUT_OF_PLACE), self._stiffness)
+        score = fall - along(fall, np.zeros_like(base), rows[:, 0] + _INNER_NUCLEAR * inner) / 2 - height / 3
+        possible = (height > _BETWEEN_PLEXIFORM[0]) & (height < _BETWEEN_PLEXIFORM[1])
+        return origin + best_path(np.where(possible, score, _OUT_OF_PLACE), self._stiffness)
 
     def brightness(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         """Between two lines, averaged over a few columns."""
