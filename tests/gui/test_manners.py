@@ -13,14 +13,21 @@ from qtpy.QtWidgets import QApplication, QComboBox, QPushButton
 from napari_sparse_recon.gui.compare.catalogue import METHOD_WIDGETS
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
 from napari_sparse_recon.gui.flow.widget import FlowWidget
+from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.gui.shell.help import HelpWindow, manual_folder
 from napari_sparse_recon.gui.shell.wording import with_labels
-from tests.gui.driving import ToyWidget, choose_from_menu, press, run_to_end, wait_until_done
+from tests.gui.driving import PATIENCE_MS, ToyWidget, choose_from_menu, press, run_to_end, wait_until_done
 
 IMAGE = np.random.default_rng(0).random((40, 50), np.float32) + 1
 WIDGETS = (*METHOD_WIDGETS, SegmentWidget)
+
+
+def lay_out():
+    """A change climbs one level of the layouts in each pass of the event loop, however long a pass takes."""
+    for _ in range(20):
+        QApplication.processEvents()
 
 
 def test_buttons_and_menus_share_one_dock_and_all_fit_a_small_screen_as_tabs(qtbot, viewer):
@@ -28,14 +35,14 @@ def test_buttons_and_menus_share_one_dock_and_all_fit_a_small_screen_as_tabs(qtb
     viewer.add_image(IMAGE)
     for title in (*titles, "Segment", "Batch"):
         choose_from_menu(viewer, "Plugins", "Sparse Recon", title)
-        qtbot.wait(20)
+        lay_out()
     from_menu = list(viewer.window.dock_widgets.values())
     assert [open_dock(viewer, title) for title in titles] == from_menu[:6]
     press(qtbot, from_menu[1].next.compare)
     choose_from_menu(viewer, "Plugins", "Sparse Recon", "Compare")
     assert len(viewer.window.dock_widgets) == 9
     compare, window = open_dock(viewer, "Compare"), from_menu[0].parent().parent()
-    qtbot.waitUntil(lambda: len(window.tabifiedDockWidgets(compare.parent())) == 8)
+    qtbot.waitUntil(lambda: len(window.tabifiedDockWidgets(compare.parent())) == 8, timeout=PATIENCE_MS)
     assert (window.width(), window.height()) == (1366, 768)
     for widget in (*from_menu, compare):
         assert widget.minimumSizeHint().width() <= 350
@@ -61,13 +68,14 @@ def test_every_method_has_a_plain_name_and_every_plan_names_real_settings(widget
 def test_the_source_shows_until_the_first_iterate_and_the_buttons_stay_put(qtbot, viewer, dock):
     viewer.add_image(IMAGE)
     widget = dock(ToyWidget)
-    qtbot.wait(200)
+    lay_out()
     before, place = viewer.screenshot(flash=False), widget.panel.run.mapTo(widget, QPoint(0, -widget.height()))
     widget.form.set_options({"delay": 0.01, "tol": 0, "max_iter": 10**6})
     widget.runner.run()
     np.testing.assert_array_equal(viewer.screenshot(flash=False), before)
-    qtbot.waitUntil(lambda: widget.live.display.shown.visible)
-    qtbot.waitUntil(lambda: [bar.desc for bar in progress._all_instances] == [widget.method.title], timeout=30_000)
+    qtbot.waitUntil(lambda: widget.live.display.shown.visible, timeout=PATIENCE_MS)
+    qtbot.waitUntil(lambda: [bar.desc for bar in progress._all_instances] == [widget.method.title], timeout=PATIENCE_MS)
+    lay_out()
     assert widget.panel.run.mapTo(widget, QPoint(0, -widget.height())) == place
 
     viewer.layers.remove(viewer.layers[0])
@@ -79,7 +87,7 @@ def test_the_source_shows_until_the_first_iterate_and_the_buttons_stay_put(qtbot
 def test_a_preview_is_outlined_and_keeps_its_picture_while_the_strength_changes(qtbot, viewer, dock):
     viewer.add_image(IMAGE)
     widget, shown = dock(ToyWidget), []
-    qtbot.wait(200)
+    lay_out()
     preview = run_to_end(qtbot, widget, "preview")
     assert preview.bounding_box.visible
     preview.events.data.connect(lambda event: shown.append(event.value))
@@ -135,3 +143,34 @@ def test_a_csv_of_points_opens_without_a_question_and_one_of_flow_from_the_widge
     assert (widget.input.layers, result.visible, speed.visible) == ([components], False, False)
     press(qtbot, widget.next.before_after)
     assert speed.visible
+
+
+def test_labels_say_what_a_number_means_now(viewer, dock, tmp_path):
+    viewer.add_image(IMAGE)
+    form = dock(DeconvolutionWidget).form
+    assert form.rows["fwhm"].label.text() == "PSF width (px)"
+    form.set_options({"pixel_size": 0.1})
+    assert form.rows["fwhm"].label.text() == "PSF width (µm)"
+
+    form = dock(PhaseWidget).form
+    assert form.rows["z_step"].field.placeholderText() == "needed"
+    form.set_options({"z": [0, 2.5]})
+    assert form.rows["z_step"].field.placeholderText() == "see Z positions"
+
+    rows = [f"{16 * x},{16 * y},1,{x}" for y in range(6) for x in range(5)]
+    (tmp_path / "flow.csv").write_text("\n".join(["x,y,u,v", *rows]))
+    widget = dock(FlowWidget)
+    widget.open_file(tmp_path / "flow.csv")
+    assert widget.form.rows["spacing"].label.text() == "Grid step"
+    widget.form.set_options({"velocity_unit": "m/s"})
+    assert widget.form.rows["spacing"].label.text() == "Grid step (µm)"
+
+
+def test_the_optical_path_is_named_in_the_unit_that_it_holds(qtbot, viewer, dock):
+    viewer.add_image(np.random.default_rng(0).poisson(1000, (3, 40, 50)), rgb=False)
+    widget = dock(PhaseWidget)
+    settings = {"wavelength": 0.55, "pixel_size": 0.2, "z_step": 2, "method": "tie-tikhonov", "optical_path": True}
+    widget.form.set_options(settings)
+    phase, path = run_to_end(qtbot, widget), widget.live.display.layers["optical_path"]
+    assert path.name.startswith("tie-tikhonov optical path (nm)")
+    np.testing.assert_allclose(path.data, phase.data * 550 / (2 * np.pi), rtol=1e-5)

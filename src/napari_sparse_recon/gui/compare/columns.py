@@ -13,9 +13,7 @@ class Column(NamedTuple):
 
 
 COLUMNS = {
-    "Misfit": Column(
-        "Misfit", LOWER, "Structure in the data that the result leaves unexplained. Down to 1, which noise alone gives:"
-    ),
+    "Misfit": Column("Misfit", LOWER, "Structure in the data that the result leaves unexplained. Noise alone gives 1."),
     "Sharpness": Column("Edges", HIGHER, "Sharpness: the mean slope across the edges."),
     "Grain": Column("Grain", LOWER, "The fine noise that is left in the background."),
     "CNR": Column("CNR", HIGHER, "Contrast to noise in even, bright tissue. Any smoothing raises it."),
@@ -29,7 +27,7 @@ COLUMNS = {
     ),
     "RMS divergence": Column("Diverg.", LOWER, "The RMS divergence, which an incompressible flow does not have."),
     "Vector error": Column("Error", LOWER, "The RMS length of the difference from the reference."),
-    "Residual RMS": Column("Residual", "", "The RMS of the data less what the result predicts."),
+    "Residual RMS": Column("Residual", "", "The RMS of the data minus what the result predicts."),
     "Residual whiteness": Column("Whiteness", HIGHER, "1 if neighbouring residuals are unrelated, as white noise is."),
     "Time (s)": Column("Time", "", "Seconds, with choosing the settings."),
     "Iterations": Column("Iterations", "", "On the frame that took the most."),

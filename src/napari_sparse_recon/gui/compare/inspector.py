@@ -8,8 +8,6 @@ from napari.layers import Shapes
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QVBoxLayout, QWidget
 
-from ...engine.batches.batch import explain
-from ...engine.execution.background import Background
 from ..controls.buttons import row_of
 from ..controls.plot import Plot
 from ..controls.status import WarningLabel
@@ -18,6 +16,7 @@ from ..layers.curtain import Curtain
 from ..layers.siblings import siblings_of
 from ..layers.source import channel_name
 from ..layers.stage import Stage
+from ..pending import Pending
 from .columns import COLUMNS, main_columns
 from .entry import Entry
 from .figures import Figures, measurement
@@ -25,6 +24,8 @@ from .table import FigureTable
 from .views import Profile, curve_colour, difference, drawing_layer
 
 GRID, CURTAIN, DIFFERENCE, PROFILE, REGIONS = "Side by side", "Curtain", "Difference", "Line profile", "Draw regions"
+_REST_MS = 150
+"""The figures are measured again once the sliders and the regions have been still for this long."""
 _BRIGHTER = 4
 """A widefield stack's result gathers the light of many planes, and at its contrast the input would be black."""
 
@@ -41,10 +42,9 @@ class Inspector(QWidget):
         """The `Curtain` or `Profile` in use."""
         self._extras: list[Any] = []
         """The layers that the view has added."""
-        self._pending: dict[str, tuple[Background[Any], Callable[[Any], None]]] = {}
+        self._measuring, self._subtracting = Pending(self, self.failed.emit), Pending(self, self.failed.emit)
         self._figures: dict[Entry, Figures] = {}
-        self._poll = QTimer(self, interval=30, timeout=self._collect)
-        self._rest = QTimer(self, interval=150, singleShot=True, timeout=self.measure)
+        self._rest = QTimer(self, interval=_REST_MS, singleShot=True, timeout=self.measure)
         self._build()
         viewer.dims.events.point.connect(self._moved)
         viewer.scene.camera.events.zoom.connect(self._zoomed)
@@ -53,7 +53,7 @@ class Inspector(QWidget):
 
     @property
     def busy(self) -> bool:
-        return bool(self._pending) or self._rest.isActive()
+        return self._measuring.busy or self._subtracting.busy or self._rest.isActive()
 
     @property
     def shown(self) -> list[Any]:
@@ -73,9 +73,7 @@ class Inspector(QWidget):
     def end(self) -> None:
         self.stage, self.entries = None, []
         self._rest.stop()
-        for background, _ in self._pending.values():
-            background.control.stop()
-        self._pending.clear()
+        self._measuring.cancel()
         self._drop_extra()
 
     def arrange(self) -> None:
@@ -109,7 +107,7 @@ class Inspector(QWidget):
             self.tool = Profile(self.viewer, [entry.shown for entry in self._profiled()] or [first], self.plot)
             self._extras = [self.tool.layer]
         elif view == DIFFERENCE:
-            self._submit("difference", difference(self.viewer, first, second), self._add_difference)
+            self._subtracting.start(difference(self.viewer, first, second), self._add_difference)
         elif view == REGIONS:
             if self.regions.layer is None:
                 self.regions.select(drawing_layer(self.viewer, first, "regions", edge_color="cyan"))
@@ -143,7 +141,7 @@ class Inspector(QWidget):
             truth = self.reference.layer
             if truth is not None and len(channels := siblings_of(self.viewer, truth)) == len(entries[0].data):
                 truth = channels[entries[0].channel]
-            self._submit("figures", measurement(self.viewer, entries, truth, self.regions.layer), deliver)
+            self._measuring.start(measurement(self.viewer, entries, truth, self.regions.layer), deliver)
         self._fill()
 
     def _build(self) -> None:
@@ -250,27 +248,10 @@ class Inspector(QWidget):
 
     def _drop_extra(self) -> None:
         extras, self._extras, self.tool = self._extras, [], None
-        self._pending.pop("difference", None)
+        self._subtracting.cancel()
         for extra in extras:
             if extra in self.viewer.layers:
                 self.viewer.layers.remove(extra)
-
-    def _submit(self, kind: str, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
-        if kind in self._pending:
-            self._pending[kind][0].control.stop()
-        self._pending[kind] = (Background(work), deliver)
-        self._poll.start()
-
-    def _collect(self) -> None:
-        for kind, (background, deliver) in list(self._pending.items()):
-            if background.done:
-                del self._pending[kind]
-                if background.error:
-                    self.failed.emit(explain(background.error))
-                else:
-                    deliver(background.value)
-        if not self._pending:
-            self._poll.stop()
 
 
 def _is_as_bright(entry: Entry, leader: Entry) -> bool:

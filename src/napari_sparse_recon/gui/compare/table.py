@@ -13,8 +13,9 @@ from ..controls.status import WARNING_COLOUR, WARNING_TEXT
 from .columns import COLUMNS, HIGHER, LOWER
 from .entry import Entry
 
-_KEY = Qt.ItemDataRole.UserRole
-_ROW_HEIGHT, _MOST_ROWS, _PADDING, _NARROWEST_NAME = 22, 8, 12, 90
+_KEY, _ENTRY = Qt.ItemDataRole.UserRole, Qt.ItemDataRole.UserRole + 1
+"""A cell holds the value that it sorts by, and the number of its entry."""
+_ROW_HEIGHT, _MOST_ROWS, _PADDING, _FRAME, _NARROWEST_NAME = 22, 8, 12, 6, 90
 
 
 class _Cell(QTableWidgetItem):
@@ -88,28 +89,35 @@ class FigureTable(QTableWidget):
             used += self.columnWidth(column)
         self.setColumnWidth(0, max(self.viewport().width() - used, _NARROWEST_NAME))
         scrolls = used + _NARROWEST_NAME > self.viewport().width()
-        chrome = self.horizontalHeader().sizeHint().height() + self.horizontalScrollBar().sizeHint().height() * scrolls
-        self.setFixedHeight(chrome + 6 + _ROW_HEIGHT * min(len(self._rows), _MOST_ROWS))
+        bar = self.horizontalScrollBar().sizeHint().height() if scrolls else 0
+        self.setFixedHeight(
+            self.horizontalHeader().sizeHint().height() + bar + _FRAME + _ROW_HEIGHT * min(len(self._rows), _MOST_ROWS)
+        )
 
     def selected(self) -> Entry | None:
         items: Sequence[QTableWidgetItem] = self.selectedItems()
-        return self._entries[items[0].data(_KEY + 1)] if items else None
+        return self._entries[items[0].data(_ENTRY)] if items else None
 
     def rows(self) -> list[dict[str, Any]]:
         """Unrounded, in the order shown."""
-        return [self._rows[self.item(row, 0).data(_KEY + 1)] for row in range(self.rowCount())]
+        return [self._rows[self.item(row, 0).data(_ENTRY)] for row in range(self.rowCount())]
 
 
 def _cell(value: str | float, row: int) -> _Cell:
     blank = not isinstance(value, str) and math.isnan(value)
-    cell = _Cell(
-        value if isinstance(value, str) else "" if blank else f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
-    )
+    cell = _Cell("" if blank else _as_text(value))
     cell.setData(_KEY, -math.inf if blank else value)
-    cell.setData(_KEY + 1, row)
+    cell.setData(_ENTRY, row)
     if not isinstance(value, str):
         cell.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
     return cell
+
+
+def _as_text(value: str | float) -> str:
+    """Three digits, or as many as it takes to avoid an exponent."""
+    if isinstance(value, str):
+        return value
+    return f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
 
 
 def _decorate(cell: QTableWidgetItem, entry: Entry, colour: str | None) -> None:

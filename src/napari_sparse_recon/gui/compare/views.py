@@ -12,6 +12,10 @@ from ..layers.record import ASIDE
 from ..layers.world import placed_on, to_index, to_world, world_matrix
 
 _PROFILE_POINTS = 600
+_PROFILE_ENDS = ((0.5, 0.1), (0.5, 0.9))
+"""Where the line starts out, in shares of the height and the width in view."""
+_LINE_WIDTH = 1 / 250
+"""Of the image's longer side."""
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="difference")
 
 
@@ -38,7 +42,7 @@ def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[]
 
 def drawing_layer(viewer: Any, over: Any, name: str, **style: Any) -> Any:
     """An empty Shapes layer on the pixels of `over`."""
-    width = max(over.extent.data[1, -2:] - over.extent.data[0, -2:]) / 250
+    width = max(over.extent.data[1, -2:] - over.extent.data[0, -2:]) * _LINE_WIDTH
     placed = placed_on(viewer, world_matrix(viewer, over))
     return viewer.add_shapes(ndim=over.ndim, name=name, edge_width=width, face_color="transparent", **style, **placed)
 
@@ -49,13 +53,10 @@ class Profile:
     def __init__(self, viewer: Any, layers: Sequence[Any], plot: pyqtgraph.PlotWidget) -> None:
         self._viewer, self._layers, self._plot = viewer, layers, plot
         self.layer = drawing_layer(viewer, layers[0], "profile", edge_color="yellow")
-        matrix, shown, (low, high) = (
-            world_matrix(viewer, layers[0]),
-            displayed_axes(viewer),
-            area_in_view(viewer, layers),
-        )
+        matrix, shown = world_matrix(viewer, layers[0]), displayed_axes(viewer)
+        low, high = area_in_view(viewer, layers)
         points = np.tile(viewer.dims.point, (2, 1))
-        points[:, shown] = low + (high - low) * [(0.5, 0.1), (0.5, 0.9)]
+        points[:, shown] = low + (high - low) * _PROFILE_ENDS
         self.layer.add_lines(np.round(to_index(matrix, points)))
         self.layer.mode, self.layer.selected_data = "direct", {0}
         self.layer.events.data.connect(self.draw)

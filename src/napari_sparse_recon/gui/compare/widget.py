@@ -8,7 +8,7 @@ from ...engine.recipes.recipe import parse_recipe
 from ...io.table import write_table
 from ..controls.buttons import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
-from ..layers.before_after import close_before_after, layers_before
+from ..layers.before_after import close_before_after, input_pictures
 from ..layers.stage import Stage
 from ..shell.activity import Activity
 from ..shell.dock_widget import DockWidget
@@ -118,7 +118,7 @@ class CompareWidget(DockWidget):
             self.viewer.reset_view()
         results = series.entries[0]
         channels = source.layers[: len(results.data)]
-        view = channels if results.view == results.data else layers_before(self.viewer, results.view)
+        view = channels if results.view == results.data else input_pictures(self.viewer, results.view)
         data = channels if same_kind_as_input(job) and len(channels) == len(source.layers) else ()
         original = [Entry(view, data, title="input")] if view or data else []
         self._activity.begin("Compare")

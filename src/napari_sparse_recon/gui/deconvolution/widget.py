@@ -18,7 +18,9 @@ from ...samples.deconvolution import cytoskeleton, nucleus, stained_cell
 from ..controls.buttons import button
 from ..controls.status import StatusLabel, WarningLabel, join_notes
 from ..forms.plan import SMOOTHING, SOLVER, FormPlan
-from ..layers.live import LiveLayers
+from ..layers.contrast import mend_thumbnail
+from ..layers.live import LiveLayers, Part
+from ..layers.placement import Overlay
 from ..layers.record import ASIDE, layer_arguments
 from ..layers.samples import sample_command
 from ..layers.source import Source, default_axes, recorded_axes, source_of
@@ -29,7 +31,7 @@ open_plane_sample = sample_command(cytoskeleton)
 open_volume_sample = sample_command(nucleus)
 open_channels_sample = sample_command(stained_cell)
 
-
+_WIDTHS = (("fwhm", "pixel_size", "px"), ("haze_radius", "pixel_size", "px"), ("fwhm_z", "z_step", "planes"))
 _PLAN = FormPlan(
     facts=(
         "microscope",
@@ -78,6 +80,12 @@ _PLAN = FormPlan(
 class DeconvolvedLayers(LiveLayers):
     nouns: ClassVar = {"data": "deconvolved"}
 
+    def show(self, part: Part, array: np.ndarray, where: Overlay) -> None:
+        is_new = part not in self.parts
+        super().show(part, array, where)
+        if is_new:
+            mend_thumbnail(self.viewer, self.parts[part])
+
 
 class DeconvolutionWidget(MethodWidget):
     method = Deconvolution()
@@ -101,6 +109,8 @@ class DeconvolutionWidget(MethodWidget):
             self.body.addWidget(label)
         self.sampling.hide()
         self.form.changed.connect(self._check_sampling)
+        self.form.changed.connect(self._show_units)
+        self._show_units()
         self.psf_button = button("Show PSF", "Add the PSF, as it would be used before any refinement, as a layer.")
         self.psf_button.clicked.connect(self.show_psf)
         self.body.addWidget(self.psf_button)
@@ -125,11 +135,16 @@ class DeconvolutionWidget(MethodWidget):
             source, job = self.job()
             self._making.start(lambda: _psfs(job), lambda psfs: self._add_psfs(psfs, job, source.channel_names))
 
+    def _show_units(self) -> None:
+        """A width is in pixels while they have no size."""
+        for name, step, count in _WIDTHS:
+            self.form.show_unit(name, count if self.form.editors[step].shows(None) else "µm")
+
     def _check_sampling(self) -> None:
         checks = []
         with suppress(ValueError):  # Run will say what is missing
             checks = _samplings(self.job()[1])
-        self.sampling.tell(join_notes(checks[0].note or "" if checks else ""))
+        self.sampling.tell(join_notes(checks[0].note) if checks and checks[0].note else "")
         self.sampling.setVisible(bool(self.sampling.text()))
         self.sampling_warning.warn(gather((({}, warning) for check in checks for warning in check.warnings), 1))
 
@@ -168,10 +183,8 @@ def _psfs(job: Job) -> list[Psf]:
 def _samplings(job: Job) -> list[Sampling]:
     """That of the shortest wavelength, which is the hardest to sample, comes first."""
     assert isinstance(job.settings, DeconvolutionSettings)
-    settings, is_stack = (
-        job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays)),
-        "Z" in job.layout.frame,
-    )
+    settings = job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays))
+    is_stack = "Z" in job.layout.frame
     channels = sorted(range(job.channel_count), key=lambda channel: settings.of_channel("wavelength", channel) or 0)
     return [check_sampling(settings, channel, None, is_stack=is_stack) for channel in channels]
 

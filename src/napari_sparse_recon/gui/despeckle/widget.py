@@ -21,6 +21,8 @@ open_scan_sample = sample_command(speckled_retina)
 open_volume_sample = sample_command(retina_volume)
 open_macula_sample = sample_command(macula)
 
+_HUGE = 1e30
+"""A contrast limit above this is the largest float32, by which some files mark missing data."""
 _PLAN = FormPlan(
     groups={
         SMOOTHING: ("flatten", "rank_threshold", "sparse_threshold", "nonconvexity", "radius"),
@@ -47,8 +49,7 @@ class ScanLayers(LiveLayers):
     def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "lost":
             return {"colormap": "red", "contrast_limits": (0, 1), "blending": "additive", "opacity": 0.5}
-        # A source that marks missing data by the largest float32 has useless limits.
-        if name == "data" and np.abs(source.contrast_limits).max() < 1e30:
+        if name == "data" and np.abs(source.contrast_limits).max() < _HUGE:
             return super().style(name, source) | {"contrast_limits": tuple(source.contrast_limits)}
         return super().style(name, source)
 
@@ -83,4 +84,4 @@ class DespeckleWidget(MethodWidget):
         old, new = region_figures(before, regions), region_figures(after, regions)
         lines = [f"{name}: {old[name]:.3g} → {new[name]:.3g}" for name in old if not math.isnan(old[name] + new[name])]
         where = ", ".join(f"{axis} {index}" for axis, index in position.items())
-        return "\n".join([f"At {where}:"] * bool(where and lines) + lines)
+        return "\n".join([f"At {where}:", *lines] if where and lines else lines)

@@ -5,10 +5,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ...core.checks import as_float32
 from ...engine.execution.run import Run
+from ...io.parts import materialize
 from ...methods.flow.components import parse_components
+from ...methods.flow.phase_contrast.phases import to_velocity
 from ...methods.flow.settings import FlowSettings
 from ...methods.flow.units import gradient_unit
+from ...metrics.flow import speed
+from ..layers.before_after import MAKE_BEFORE
 from ..layers.live import LiveLayers, Part, Role
 from ..layers.placement import Overlay, overlay
 from ..layers.source import Source
@@ -137,6 +142,23 @@ class FlowLayers(LiveLayers):
         where = replace(where, record=replace(where.record, made_from=before))
         self.show(Part("speed", None), speeds.transpose(order), where)
         self.shown.metadata[VIEW] = self._group
+        # Another reader's layer has no picture of its speed, and that of a cine is in the scanner's integers.
+        if not before or self.is_through_plane:
+            self.shown.metadata[MAKE_BEFORE] = lambda _control: where.arrange(self._speed_before().transpose(order))
+
+    def _speed_before(self) -> np.ndarray:
+        job, settings = self.run.job, next(iter(self.run.plans.values())).settings
+        part = tuple(slice(self.run.region[axis].start, self.run.region[axis].stop) for axis in job.axes)
+        values = np.moveaxis(as_float32(materialize(job.data[part])), job.axes.index("C"), 0)
+        field = self.in_array_order(np.moveaxis(as_velocity(values, settings), 0, job.axes.index("C")))
+        return field[0] if self.is_through_plane else speed(field)
+
+
+def as_velocity(values: np.ndarray, settings: FlowSettings) -> np.ndarray:
+    """The input, with its components first, in the units of the result. The `settings` are those of the plan."""
+    if not settings.phase_range:
+        return values
+    return to_velocity(values, settings.phase_range, np.broadcast_to(settings.venc or 1.0, len(values)))
 
 
 def without_components(where: Overlay, count: int) -> Overlay:

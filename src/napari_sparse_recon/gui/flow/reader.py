@@ -68,7 +68,7 @@ def flow_layers(flow: FlowField, name: str) -> list[LayerData]:
     components |= {"visible": False, "colormap": "twilight_shifted"}
     components["metadata"] |= {FIELD: field, VELOCITY_UNIT: flow.velocity_unit, MAGNITUDE: flow.magnitude}
     shown = flow.data * flow.mask if "mask" in options else flow.data
-    unit = f" ({flow.velocity_unit})" * bool(flow.velocity_unit)
+    unit = f" ({flow.velocity_unit})" if flow.velocity_unit else ""
     if len(shown) == 1:
         layers = [(flow.data, components, "image")]
         if flow.magnitude is not None:

@@ -10,16 +10,16 @@ from ...engine.execution.run import Run
 from ...io.flow.field import FlowField
 from ...io.parts import materialize
 from ...methods.flow.components import parse_components
-from ...methods.flow.phase_contrast.phases import to_velocity
 from ...methods.flow.streamlines import scattered_seeds, trace_streamlines
 from ...methods.flow.units import rate_unit
 from ...metrics.flow import cross_sections, flow_rate, rms_divergence
 from ..layers.placement import overlay
 from ..layers.record import ASIDE, KEY, SEPARATOR
 from ..layers.world import indices_in
-from .layers import FlowLayers, without_components
+from .layers import FlowLayers, as_velocity, without_components
 
 _SECTIONS, _FRAMES = 3, 5
+"""The most vessels whose flow rate is told, and the most frames whose divergence is measured."""
 
 
 def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -33,8 +33,7 @@ def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) 
     after = result[tuple(nearest[a] - run.region[a].start if a in nearest else slice(None) for a in job.axes)]
     before, after = before.transpose(order), after.transpose(order)
     settings = run.plans[0].settings
-    if settings.phase_range:
-        before = to_velocity(before, settings.phase_range, np.broadcast_to(settings.venc, len(before)))
+    before = as_velocity(before, settings)
     if venc := settings.venc:
         turn = 2 * np.reshape(venc, (-1, *(1,) * (after.ndim - 1))).astype(np.float32)
         before += turn * np.rint((after - before) / turn)
@@ -82,9 +81,8 @@ class FlowResult:
         number = self.space.index(axis)
         before, after = (np.take(field, [index], number + 1) for field in (before, after))
         before = np.where(np.isfinite(before), before, after)
-        is_calibrated = bool(self.length_unit or self.display.settings.velocity_unit) and bool(
-            self.display.settings.spacing
-        )
+        settings = self.display.settings
+        is_calibrated = bool(settings.spacing and (self.length_unit or settings.velocity_unit))
         unit, factor = rate_unit(self.velocity_unit, is_calibrated, len(self.space) == 3)
         parts = []
         for section in cross_sections(_fluid(after), number, 0)[:_SECTIONS]:
@@ -134,7 +132,7 @@ class FlowResult:
     def as_field(self) -> FlowField:
         """With every time point, at the position on screen along any other axis."""
         axes, position, layer = self.display.grid_axes, self._on_screen(), self.display.layers["data"]
-        kept = "T" * ("T" in axes) + self.space
+        kept = "T" + self.space if "T" in axes else self.space
         data = self.display.in_array_order(self.data)[
             :, *(slice(None) if a in kept else self._index(a, position) for a in axes)
         ]

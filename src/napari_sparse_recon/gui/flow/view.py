@@ -20,6 +20,12 @@ _THROUGH = Colormap(["#7fd4ff", "#1f5fd0", "#303030", "#d03a1f", "#ffe07f"], nam
 VELOCITY_UNIT, MAGNITUDE = "velocity_unit", "sparse_recon_magnitude"
 _ARROWS_PER_FRAME, _ARROWS = {2: 2_000, 3: 2_500}, 60_000
 _LAZY_SIZE = 2**24
+_SAMPLES, _GLANCE = 10**6, 32
+"""Values from which a contrast is set, and those along each axis from which the fluid's share is judged."""
+_USUAL_TOP, _BLOOD_TOP = 98, 95
+"""Percentiles of the speed and of the magnitude, below outliers and below the fat next to a coil."""
+_ARROW_LENGTH, _ARROW_WIDTHS = 1.5, {2: 0.3, 3: 0.15}
+"""In distances between arrows: the length at the usual top speed, and the width in a plane and in a volume."""
 
 
 def speed_image(field: np.ndarray) -> Any:
@@ -41,7 +47,7 @@ def speed_style(top: float) -> dict[str, Any]:
 
 def signed_style(values: np.ndarray) -> dict[str, Any]:
     """For the one component through a plane. A scanner's integers are still in the middle of their range."""
-    sample = values.ravel()[:: 1 + values.size // 10**6]
+    sample = values.ravel()[:: 1 + values.size // _SAMPLES]
     sample = sample[np.isfinite(sample) & (sample != 0)]
     low, high = np.percentile(sample, (0.1, 99.9)) if sample.size else (-1, 1)
     reach = max(-low, high)
@@ -55,8 +61,7 @@ def signed_style(values: np.ndarray) -> dict[str, Any]:
 
 
 def magnitude_style(magnitude: np.ndarray) -> dict[str, Any]:
-    """Fat next to a coil is several times brighter than blood."""
-    top = float(np.nanpercentile(magnitude.ravel()[:: 1 + magnitude.size // 10**6], 95))
+    top = float(np.nanpercentile(magnitude.ravel()[:: 1 + magnitude.size // _SAMPLES], _BLOOD_TOP))
     return {"rgb": False, "contrast_limits": (0, top)} if top > 0 else {"rgb": False}
 
 
@@ -73,33 +78,24 @@ def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dic
     so that every slice in every direction has some.
     """
     shape, ndim = field.shape[1:], len(spacing)
-    glance = field[:, *(slice(None, None, 1 + size // 32) for size in shape)]
+    glance = field[:, *(slice(None, None, 1 + size // _GLANCE) for size in shape)]
     fluid = math.prod(shape) * np.mean(speed(glance) > 0)
     allowed = min(_ARROWS_PER_FRAME[ndim] * math.prod(shape[:-ndim]), _ARROWS)
     stride = max(1, math.ceil(math.sqrt(fluid / allowed)))
     points = np.indices((*shape[:-2], *(math.ceil(size / stride) for size in shape[-2:]))).reshape(len(shape), -1)
-    points[-2:] = stride * points[-2:] + (
-        points[-3] * np.array([[1], [stride - 1]]) % stride if ndim == 3 else stride // 2
-    )
+    shift = points[-3] * np.array([[1], [-1]]) % stride if ndim == 3 else stride // 2
+    points[-2:] = stride * points[-2:] + shift
     points = points[:, (points[-2] < shape[-2]) & (points[-1] < shape[-1])]
     points = points[:, speed(field[:, *points]) > 0][:, :_ARROWS]
     vectors = field[:, *points]
     speeds = speed(vectors)
-    top = float(np.percentile(speeds, 98)) if speeds.size else 1.0
+    top = float(np.percentile(speeds, _USUAL_TOP)) if speeds.size else 1.0
     data = np.zeros((len(speeds), 2, len(shape)), np.float32)
     data[:, 0] = points.T
     # The layer's scale stretches directions too, so they are given in samples.
-    data[:, 1, -ndim:] = vectors[-ndim:].T * (1.5 * stride / top * spacing[-1] / np.array(spacing))
-    return (
-        data,
-        {
-            "vector_style": "triangle",
-            "edge_width": (0.3 if ndim == 2 else 0.15) * stride,
-            "edge_color": "white",
-            "opacity": 0.8,
-        },
-        top,
-    )
+    data[:, 1, -ndim:] = vectors[-ndim:].T * (_ARROW_LENGTH * stride / top * spacing[-1] / np.array(spacing))
+    style = {"vector_style": "triangle", "edge_width": _ARROW_WIDTHS[ndim] * stride, "edge_color": "white"}
+    return data, style | {"opacity": 0.8}, top
 
 
 def views_of(layers: Any, field: Any) -> list[Any]:

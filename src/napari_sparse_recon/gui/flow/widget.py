@@ -92,6 +92,11 @@ class FlowWidget(MethodWidget):
         self.body.addWidget(self.mask_button)
         self.mask_button.hide()
         self.input.changed.connect(self._follow_input)
+        self.form.changed.connect(self._show_step_unit)
+        self._add_tools()
+
+    def _add_tools(self) -> None:
+        """What can be done with a result."""
         self.plane_axis, self.plane_index, self.rates = QComboBox(), QSpinBox(), StatusLabel()
         self.rates.setWordWrap(False)
         for field in (self.plane_axis, self.plane_index):
@@ -104,10 +109,8 @@ class FlowWidget(MethodWidget):
         self.tools = QWidget()
         layout = QVBoxLayout(self.tools)
         layout.setContentsMargins(0, 0, 0, 0)
-        self.curves, self.save_curves = (
-            FlowCurves(),
-            button("Save curves…", "Save every vessel's flow in each frame as CSV."),
-        )
+        self.curves = FlowCurves()
+        self.save_curves = button("Save curves…", "Save every vessel's flow in each frame as CSV.")
         plane_label = QLabel("Plane across")
         layout.addLayout(row_of(plane_label, self.plane_axis, self.plane_index))
         layout.addWidget(self.rates)
@@ -131,7 +134,7 @@ class FlowWidget(MethodWidget):
         self.viewer.dims.events.point.connect(self._follow_viewer)
         self.viewer.layers.events.removed.connect(self._follow_viewer)
         self.trace.clicked.connect(self._trace)
-        self.split.clicked.connect(lambda: self.result and self.result.add_components())
+        self.split.clicked.connect(self._split)
         self.export.clicked.connect(self._export)
 
     def follow_input(self) -> None:
@@ -199,12 +202,20 @@ class FlowWidget(MethodWidget):
         options = record.options if layers and (record := record_of(layers[0])) else {}
         is_single = _is_through_plane(layers)
         is_mri = is_single or bool({"venc", "magnitude"} & set(options))
-        self.form.plan = _PLAN if is_single else replace(_PLAN, facts=("spacing", "venc")[: 1 + is_mri])
+        facts = ("spacing", "venc") if is_mri else ("spacing",)
+        self.form.plan = _PLAN if is_single else replace(_PLAN, facts=facts)
         for name, is_basic in (("remove_background", is_mri), ("magnitude", is_mri), ("components", not is_single)):
             self.form.rows[name].shown = replace(self.form.rows[name].shown, basic=is_basic)
         self.form.arrange()
 
+    def _show_step_unit(self) -> None:
+        """A file may give its grid without a unit, as in pixels. That counts as µm only beside a velocity unit."""
+        record = record_of(layers[0]) if (layers := self.input.layers) else None
+        is_bare = record and "spacing" in record.options and self.form.editors["velocity_unit"].shows(None)
+        self.form.show_unit("spacing", "" if is_bare else "µm")
+
     def _follow_input(self) -> None:
+        self._show_step_unit()
         self._show_rows_for(self.input.layers)
         mask, magnitude = self._mask_and_magnitude()
         # The magnitude of a through-plane scan is a layer already.
@@ -262,13 +273,17 @@ class FlowWidget(MethodWidget):
         if self.result and len(self.result.display.grid_axes) > len(self.result.space):
             self._measure()
 
+    def _split(self) -> None:
+        assert self.result
+        self.result.add_components()
+
     def _trace(self) -> None:
         assert self.result
         with self.telling_errors():
             count = self.result.add_streamlines(self.seeds.layer)
             self._show_only(self.result.display.layers["streamlines"])
-            flat = len(self.result.space) > self.viewer.dims.ndisplay
-            self.panel.status.tell(f"{count} streamline{'s' * (count > 1)}." + " See them whole in 3-D view." * flat)
+            hint = " See them whole in 3-D view." if len(self.result.space) > self.viewer.dims.ndisplay else ""
+            self.panel.status.tell(f"{count} streamline{'s' if count > 1 else ''}.{hint}")
 
     def _save_curves(self) -> None:
         if path := QFileDialog.getSaveFileName(self, "Save flow curves", "flow_curves.csv", "CSV (*.csv)")[0]:
@@ -283,7 +298,8 @@ class FlowWidget(MethodWidget):
         if not path:
             return
         named = Path(path).suffix.lower() in (".txt", ".vti", ".dat", ".vec", ".tsv")
-        path += "" if named else ".vti" if "vti" in kind else ".txt"
+        if not named:
+            path += ".vti" if "vti" in kind else ".txt"
         with self.telling_errors():
             # The dialog has asked about the name that it returned, but not about one with a suffix or a number added.
             flow = self.result.as_field()

@@ -56,9 +56,8 @@ class Editor:
             numbers = parse_quantities(text, self.unit, several=self._sequence)
         except ValueError:
             wanted = "numbers separated by spaces" if self._sequence else "a number"
-            raise ValueError(
-                f"{self._label} must be {wanted}{f' in {self.unit}' * bool(self.unit)}, not {text!r}."
-            ) from None
+            unit = f" in {self.unit}" if self.unit else ""
+            raise ValueError(f"{self._label} must be {wanted}{unit}, not {text!r}.") from None
         if not has_unit(text) and self._is_ambiguous(numbers):
             raise ValueError(f"{self._label} is in nm: type {1000 * numbers[0]:g}, or add a unit to {text}.")
         numbers = [convert(number, self.unit, self._own_unit) for number in numbers]
@@ -74,7 +73,8 @@ class Editor:
             text = as_text(
                 [float(f"{n:.{_DIGITS_SHOWN}g}") if isinstance(n, float) and self.unit else n for n in shown]
             )
-            text += f" {self.unit}" * self._is_ambiguous(shown)
+            if self._is_ambiguous(shown):
+                text += f" {self.unit}"
             self._rounded = text, values[0] if self._scalar and len(values) == 1 else values
         self.widget.value = text
         self.widget.native.setCursorPosition(0)

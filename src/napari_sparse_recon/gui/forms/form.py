@@ -67,6 +67,11 @@ class SettingsForm(QWidget):
         self.rows = {name: self.rows[name], **self.rows} if first else self.rows
         self.arrange()
 
+    def show_unit(self, name: str, unit: str) -> None:
+        """For a setting whose unit depends on the others."""
+        row = self.rows[name]
+        row.label.setText(_with_unit(row.shown.label, unit))
+
     def recall(self, options: Mapping[str, Any]) -> None:
         """Show what was used last time, as far as it still makes sense."""
         for name, value in options.items():
@@ -154,14 +159,21 @@ class SettingsForm(QWidget):
         groups: dict[Row, str | None] = {}
         edited = []
         for name, row in self.rows.items():
-            if any(self.applies(name, method=method) for method in self._also) if self._also else self.applies(name):
-                groups[row] = None if self._is_at_top(name) else self.plan.group(name)
-                edited += [row.shown.label] if groups[row] and self._is_edited(name) else []
-                if row.origin:
-                    row.origin.setText(self._origin(name))
+            if not self._is_shown(name):
+                continue
+            groups[row] = None if self._is_at_top(name) else self.plan.group(name)
+            if groups[row] and self._is_edited(name):
+                edited.append(row.shown.label)
+            if row.origin:
+                row.origin.setText(self._origin(name))
         self._layout.arrange(groups)
         # A value left over from other data, or from another day, must not act unseen.
         self.advanced.list_changes(edited)
+
+    def _is_shown(self, name: str) -> bool:
+        if self._also:
+            return any(self.applies(name, method=method) for method in self._also)
+        return self.applies(name)
 
     def _is_at_top(self, name: str) -> bool:
         row = self.rows[name]
@@ -191,7 +203,7 @@ class SettingsForm(QWidget):
 
     def _add(self, name: str, field: QWidget, help: str, shown: Presentation) -> None:
         shown = self._labelled(name, shown)
-        label = QLabel(f"{shown.label} ({shown.unit})" if shown.unit else shown.label)
+        label = QLabel(_with_unit(shown.label, shown.unit))
         origin = origin_label() if name in self.plan.facts else None
         self.rows[name] = Row(label, field, shown, origin, is_wide=name in ("input", "method"))
         for widget in (label, field):
@@ -207,3 +219,7 @@ class SettingsForm(QWidget):
 
     def _held_array(self, name: str) -> Any:
         return self._held.get(name) if self.pickers[name].entry == _HELD else None
+
+
+def _with_unit(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label

@@ -32,7 +32,8 @@ class InputRules:
             return None
         if not self.accepts(first):
             return self.stack_axis
-        axis = members[0].axis if members else self.stack_axis if self.stack_axis and first.ndim == 2 else "C"
+        unless_known = self.stack_axis if self.stack_axis and first.ndim == 2 else "C"
+        axis = members[0].axis if members else unless_known
         return axis if axis != "C" or self.joins_channels else None
 
 
@@ -108,9 +109,9 @@ class InputPicker(QWidget):
         layers = list(dict.fromkeys(meant for layer in usable for meant in self._rules.meant_by(layer)))
         if len(layers) > 1:
             image = self._image_with(layers)
-            return (
-                [layer for layer in image if layer in layers] if image else layers * bool(self._rules.axis_of(layers))
-            )
+            if image:
+                return [layer for layer in image if layer in layers]
+            return layers if self._rules.axis_of(layers) else []
         if layers and layers[0] in self._chosen:
             return self._chosen
         return self._image_with(layers) or []
@@ -141,11 +142,16 @@ class InputPicker(QWidget):
     def _show(self) -> None:
         image, several = self._image_with(self._chosen), self._rules.several
         self.images.clear()
-        self.images.addItems([*map(common_name, self._images), *[several] * bool(several and self._viewer.layers)])
+        self.images.addItems(map(common_name, self._images))
+        if several and self._viewer.layers:
+            self.images.addItem(several)
         self._by_hand |= bool(self._chosen) and image is None
         self.images.setCurrentIndex(len(self._images) if self._by_hand else self._images.index(image) if image else -1)
         if self._by_hand:
-            self.ticks.fill([*filter(is_image, self._viewer.layers)], self._chosen)
+            offered = [layer for layer in self._viewer.layers if is_image(layer) and ASIDE not in layer.metadata]
+            self.ticks.fill(
+                [layer for layer in self._viewer.layers if layer in (*offered, *self._chosen)], self._chosen
+            )
         else:
             self.ticks.fill(image or [], self._chosen, channel_name)
         self.ticks.setVisible(self.ticks.count() > 1)

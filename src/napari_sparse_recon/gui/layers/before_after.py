@@ -1,26 +1,43 @@
 """A result beside its source, on the two sides of a curtain. A viewer has at most one such view."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from napari.utils.notifications import show_info
+import numpy as np
+from napari.layers import Image
+from napari.utils.notifications import show_error, show_info
 from napari.viewer import Viewer
 from qtpy.QtCore import QTimer
 
-from .curtain import Curtain
+from ...engine.execution.control import Control
+from ..pending import Pending
+from .curtain import Curtain, add_copy
 from .lineage import sources_of
+from .raster import Raster, displayed_axes
 from .record import record_of
 from .siblings import siblings_of
 from .stage import Stage
 
+MAKE_BEFORE = "sparse_recon_before"
+"""In the metadata of a result whose input is no picture to show beside it: a `MakeBefore`."""
+MakeBefore = Callable[[Control], np.ndarray]
+"""Work for another thread, which gives such a picture in the shape of the result's layer."""
+_LEAST_IN_VIEW = 0.2
+"""Of the result's height and width, or of the canvas's if that is smaller. With less on screen, the view moves."""
 _OPEN: dict[int, "BeforeAfter"] = {}
 
 
+def input_pictures(viewer: Any, result: Sequence[Any]) -> list[Any]:
+    """For each layer of a `result`, the layer of its input that lies under it; or nothing if any has none."""
+    sources = [[each for each in sources_of(viewer.layers, layer) if isinstance(each, Image)] for layer in result]
+    lies_over = all(isinstance(layer, Image) and (record := record_of(layer)) and record.lies_over for layer in result)
+    return [planes[len(planes) // 2] for planes in sources] if lies_over and all(sources) else []
+
+
 def layers_before(viewer: Any, result: Sequence[Any]) -> list[Any]:
-    """What each layer of a `result` is shown beside, or nothing if there is no such thing."""
-    sources = [[each for each in sources_of(viewer.layers, layer) if hasattr(each, "gamma")] for layer in result]
-    is_picture = all(hasattr(layer, "gamma") and (record := record_of(layer)) and record.lies_over for layer in result)
-    return [planes[len(planes) // 2] for planes in sources] if is_picture and all(sources) else []
+    """What each layer of a `result` is shown beside: a layer, or a `MakeBefore` for one. There may be nothing."""
+    makers = [layer.metadata.get(MAKE_BEFORE) for layer in result]
+    return makers if all(makers) else input_pictures(viewer, result)
 
 
 class BeforeAfter:
@@ -30,6 +47,11 @@ class BeforeAfter:
         if not (before := layers_before(viewer, result)):
             raise ValueError("Select a result that lies over its input, while that input is open.")
         self._viewer, self._stage = viewer, Stage(viewer, restores_view=False)
+        self.making = Pending(None, show_error)
+        if not isinstance(before[0], Image):
+            before = self._make(before, result)
+        if _is_out_of_view(viewer, result[0]):
+            viewer.fit_to_view(layers=result)
         self.curtain = Curtain(viewer, result, "before  |  after")
         self._needed = [*before, *self.curtain.layers]
         for layer in self.curtain.layers:
@@ -46,10 +68,26 @@ class BeforeAfter:
         if self._detach():
             self._stage.restore()
 
+    def _make(self, makers: Sequence[MakeBefore], result: Sequence[Any]) -> list[Any]:
+        """Layers that look like the `result`, and are empty until their values have been made."""
+        layers, control = [], Control()
+        for like in result:
+            empty = np.broadcast_to(np.float32(np.nan), like.data.shape)
+            layers.append(add_copy(self._viewer, like, empty, name="before", blending=like.blending))
+            self._stage.own(layers[-1])
+
+        def fill(arrays: Sequence[np.ndarray]) -> None:
+            for layer, array in zip(layers, arrays, strict=True):
+                layer.data = array
+
+        self.making.start(lambda: [make(control) for make in makers], fill, control)
+        return layers
+
     def _detach(self) -> bool:
         if _OPEN.get(id(self._viewer)) is not self:
             return False
         del _OPEN[id(self._viewer)]
+        self.making.cancel()
         for event in self._events:
             event.disconnect(self._moved)
         self._viewer.layers.events.removed.disconnect(self._removed)
@@ -62,6 +100,17 @@ class BeforeAfter:
         if event.value in self._needed and self._detach():
             # The layer list must not change while it is telling of a change, and it may be on its way to closing.
             QTimer.singleShot(0, lambda: self._stage.restore() if self._viewer.layers else None)
+
+
+def _is_out_of_view(viewer: Any, layer: Any) -> bool:
+    """As a B-scan is while the view is on the fundus image below it."""
+    if viewer.dims.ndisplay == 3:
+        return False
+    camera, corners = viewer.scene.camera, Raster.of(viewer, layer).grid.corners()[:, displayed_axes(viewer)]
+    view = np.divide(viewer.canvas.size, camera.zoom)
+    low, high = camera.center[-2:] - view / 2, camera.center[-2:] + view / 2
+    shared = np.minimum(high, corners.max(0)) - np.maximum(low, corners.min(0))
+    return bool(np.any(shared < _LEAST_IN_VIEW * np.minimum(view, np.ptp(corners, axis=0))))
 
 
 def before_after_in(viewer: Any) -> BeforeAfter | None:

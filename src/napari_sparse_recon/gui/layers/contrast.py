@@ -1,14 +1,17 @@
 """Contrast that follows a result while it forms."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .record import member_of
+from .record import is_rgb, member_of
 from .world import to_index, world_matrix
 
 _SAMPLES = 50_000
+_SLIDER_MARGIN = 0.25
+"""Of the values' range: how far past them the contrast slider reaches."""
 _TOP, _TOP_OF_CHANNEL = 99.9, 99.99
 """Percentiles. Channels add up, and where several are near their top the composite is white."""
 
@@ -51,7 +54,8 @@ class FittedContrast:
             if self._is_signed:
                 high, most = max(-low, high), max(-least, most)
                 low, least = -high, -most
-            self._layer.contrast_limits_range = (least - (most - least) / 4, most + (most - least) / 4)
+            margin = _SLIDER_MARGIN * (most - least)
+            self._layer.contrast_limits_range = (least - margin, most + margin)
             self._layer.contrast_limits = (low, high)
             self._fitted = tuple(self._layer.contrast_limits)
 
@@ -70,6 +74,22 @@ class FittedContrast:
         if channel in self._set_by_user:
             layer.contrast_limits_range, layer.contrast_limits = self._set_by_user[channel]
         self.fit()
+
+
+def mend_thumbnail(viewer: Any, layer: Any) -> None:
+    """napari takes a float RGB image to run from 0 to 1 in its thumbnail, so one in grey levels comes out white."""
+    if not is_rgb(layer) or layer.dtype.kind != "f":
+        return
+
+    def redraw(_event: Any = None) -> None:
+        plane = layer.data[tuple(_slider_indices(viewer, layer)[: layer.ndim - 2])]
+        step, (low, high) = math.ceil(max(plane.shape[:2]) / len(layer.thumbnail)), layer.contrast_limits
+        colours = np.clip((np.nan_to_num(np.asarray(plane[::step, ::step, :3])) - low) / (high - low), 0, 1)
+        with layer.events.thumbnail.blocker(redraw):
+            layer.thumbnail = np.dstack([colours, np.ones(colours.shape[:2])])
+
+    layer.events.thumbnail.connect(redraw)
+    redraw()
 
 
 def _slider_indices(viewer: Any, layer: Any) -> list[int]:

@@ -4,10 +4,27 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from napari.utils.color import ColorValue
 
+from .contrast import mend_thumbnail
 from .raster import area_in_view, displayed_axes
 from .record import ASIDE, is_rgb
 from .world import placed_on, to_index, world_matrix
+
+_EDGE_WIDTH = 2
+"""Pixels of the screen."""
+
+
+def add_copy(viewer: Any, like: Any, data: Any, *, name: str, blending: str) -> Any:
+    """A layer in the place and the colours of another, but black where it has no values, so that it covers all."""
+    colormap = like.colormap.model_copy(
+        update={"name": f"{like.colormap.name} on black", "nan_color": ColorValue("black")}
+    )
+    look = {"colormap": colormap, "contrast_limits": like.contrast_limits, "gamma": like.gamma, "rgb": is_rgb(like)}
+    placed = placed_on(viewer, world_matrix(viewer, like))
+    layer = viewer.add_image(data, name=name, blending=blending, metadata={ASIDE: True}, **look, **placed)
+    mend_thumbnail(viewer, layer)
+    return layer
 
 
 class Curtain:
@@ -19,13 +36,13 @@ class Curtain:
         self._matrix, self._shape = world_matrix(viewer, first), self._arrays[0].shape
         self._down, self._axis = (first.ndim + axis for axis in displayed_axes(viewer))
         placed = placed_on(viewer, self._matrix) | {"metadata": {ASIDE: True}}
-        self.copies = []
-        for layer, data in zip(right, self._arrays, strict=True):
-            look = {name: getattr(layer, name) for name in ("colormap", "contrast_limits", "gamma")}
-            look |= {"name": title, "blending": "translucent_no_depth"} if layer is first else {"blending": "additive"}
-            self.copies.append(
-                viewer.add_image(data, rgb=is_rgb(layer), **{"name": f"curtain {layer.name}"} | look | placed)
-            )
+        self.copies = [
+            add_copy(viewer, first, self._arrays[0], name=title, blending="translucent_no_depth"),
+            *(
+                add_copy(viewer, layer, data, name=f"curtain {layer.name}", blending="additive")
+                for layer, data in zip(right[1:], self._arrays[1:], strict=True)
+            ),
+        ]
         line = {"vector_style": "line", "edge_color": "yellow", "opacity": 1, "blending": "translucent_no_depth"}
         self.edge = viewer.add_vectors(ndim=first.ndim, name="curtain edge", **line, **placed)
         for layer in self.layers:
@@ -48,11 +65,11 @@ class Curtain:
         self.draw()
 
     def draw(self) -> None:
-        """Mark the edge on the slice on screen, with a line two screen pixels wide."""
+        """Mark the edge on the slice on screen."""
         line = np.zeros((1, 2, self.edge.ndim))
         line[0, 0] = np.round(to_index(self._matrix, self._viewer.dims.point))
         line[0, 0, self._axis], line[0, :, self._down] = self.column - 0.5, (-0.5, self._shape[self._down])
-        self.edge.edge_width = 2 / (self._viewer.scene.camera.zoom * self.edge.scale[self._axis])
+        self.edge.edge_width = _EDGE_WIDTH / (self._viewer.scene.camera.zoom * self.edge.scale[self._axis])
         if not np.array_equal(line, self.edge.data):
             self.edge.data = line
 

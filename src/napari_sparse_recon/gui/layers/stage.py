@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+_GAP, _FILLED = 4.0, 0.97
+"""Pixels between views, and the share of a view that its image takes, which leaves room for them."""
+
 
 class Stage:
     """Every change goes through `set` or `own`, so that `restore` can undo all of them."""
@@ -20,9 +23,13 @@ class Stage:
         self._shape = viewer.canvas.grid.actual_shape(viewer.layers)
         self._count = math.prod(self._shape)
         self._selected = list(viewer.layers.selection)
-        view = ((viewer.dims, "point"), (viewer.scene.camera, "zoom"), (viewer.scene.camera, "center"))
-        for target, name in view * restores_view:
-            self.set(target, name, getattr(target, name))
+        if restores_view:
+            for target, name in (
+                (viewer.dims, "point"),
+                (viewer.scene.camera, "zoom"),
+                (viewer.scene.camera, "center"),
+            ):
+                self.set(target, name, getattr(target, name))
 
     def set(self, target: Any, name: str, value: Any) -> None:
         self._original.setdefault((id(target), name), (target, name, getattr(target, name)))
@@ -65,8 +72,8 @@ class Stage:
         shapes = [(math.ceil(count / columns), columns) for columns in range(1, count + 1)]
         if count != self._count:
             self._count, self._shape = count, max(shapes, key=lambda shape: min(canvas / shape / seen))
-            zoom = 0.97 * min(canvas / self._shape / seen)  # each view shows what was on screen
-        for name, value in {"stride": stride, "shape": self._shape, "spacing": 4.0, "enabled": count > 1}.items():
+            zoom = _FILLED * min(canvas / self._shape / seen)  # each view shows what was on screen
+        for name, value in {"stride": stride, "shape": self._shape, "spacing": _GAP, "enabled": count > 1}.items():
             self.set(grid, name, value)
         camera.center, camera.zoom = centre, zoom
 

@@ -58,6 +58,12 @@ class PhaseWidget(MethodWidget):
     def extend(self) -> None:
         # Positions take precedence over a step, so those left over from other data give way to a new one.
         self.form.editors["z_step"].widget.native.textEdited.connect(lambda _: self.form.set_options({"z": None}))
+        self.form.changed.connect(self._ask_for_step)
+        self._ask_for_step()
+
+    def _ask_for_step(self) -> None:
+        step, has_positions = self.form.editors["z_step"], not self.form.editors["z"].shows(None)
+        step.widget.native.setPlaceholderText("see Z positions" if has_positions else step.blank)
 
     def supplied(self, source: Source) -> dict[str, Any]:
         supplied = super().supplied(source)

@@ -1,6 +1,5 @@
 """The MRI and CT widget."""
 
-import math
 from pathlib import Path
 from typing import Any, ClassVar
 from uuid import uuid4
@@ -9,28 +8,29 @@ import numpy as np
 from qtpy.QtWidgets import QFileDialog, QTabWidget
 
 from ...core.calibration import CalibratedImage
-from ...engine.execution.run import Run
 from ...io.images import read_image
 from ...methods.undersampled.ct import SinogramReconstruction
 from ...methods.undersampled.mri import PARTS, FourierReconstruction
 from ...samples.undersampled import noisy_sinogram, radial_kspace
 from ..controls.buttons import button
 from ..forms.plan import SMOOTHING, FormPlan
-from ..layers.live import LiveLayers, Role
 from ..layers.reader import read_layers
 from ..layers.record import KEY, SEPARATOR, Member, layer_arguments
 from ..layers.samples import LayerData, add_layers, sample_command
-from ..layers.source import Source
 from ..shell.dock_widget import DockWidget
 from ..shell.widget import MethodWidget
+from .layers import FourierLayers, SliceLayers
 
 DOCK = "MRI and CT"
+_SCANS = "Scans (*.h5 *.hdf5 *.hdf *.tif *.tiff *.npy)"
+_SAMPLES, _BRIGHTEST = 10**5, 95
+"""The percentile of so many samples of k-space at which it is shown white."""
 
 
 def kspace_layers(parts: np.ndarray, axes: str, name: str) -> list[LayerData]:
     """A layer for the real part and one for the imaginary, with the contrast set for the faint outer samples."""
     measured = np.abs(parts[np.isfinite(parts) & (parts != 0)])
-    limit = float(np.percentile(measured[:: measured.size // 10**5 + 1], 95)) if measured.size else 1.0
+    limit = float(np.percentile(measured[:: measured.size // _SAMPLES + 1], _BRIGHTEST)) if measured.size else 1.0
     layers, group = [], uuid4().hex
     for index, (data, part) in enumerate(zip(parts, ("real", "imaginary"), strict=True)):
         arguments = layer_arguments(
@@ -47,23 +47,6 @@ def open_kspace_sample() -> list[LayerData]:
 
 
 open_sinogram_sample = sample_command(noisy_sinogram)
-
-
-class FourierLayers(LiveLayers):
-    nouns: ClassVar = {"data": "magnitude", "combined": "coils combined"}
-    units: ClassVar = {"phase": "rad"}
-
-    def __init__(self, viewer: Any, source: Source, run: Run, role: Role) -> None:
-        super().__init__(viewer, source, run, role)
-        self.headline = self.saved = "combined" if "combined" in run.outputs else "data"
-
-    def stacking(self, name: str) -> int:
-        return {"combined": 2, "data": 1}.get(name, 0)
-
-    def style(self, name: str, source: Any) -> dict[str, Any]:
-        if name == "phase":
-            return {"colormap": "twilight_shifted", "contrast_limits": (-math.pi, math.pi)}
-        return {"colormap": "gray"}
 
 
 class FourierWidget(MethodWidget):
@@ -110,10 +93,6 @@ class FourierWidget(MethodWidget):
             self.open_file(path)
 
 
-class SliceLayers(LiveLayers):
-    nouns: ClassVar = {"data": "CT slice"}
-
-
 class SinogramWidget(MethodWidget):
     method = SinogramReconstruction()
     plan = FormPlan(
@@ -151,9 +130,7 @@ class SinogramWidget(MethodWidget):
             add_layers(self.viewer, read_layers(str(path)))
 
     def _choose_file(self) -> None:
-        if path := QFileDialog.getOpenFileName(self, "Open scan", "", "Scans (*.h5 *.hdf5 *.hdf *.tif *.tiff *.npy)")[
-            0
-        ]:
+        if path := QFileDialog.getOpenFileName(self, "Open scan", "", _SCANS)[0]:
             self.open_file(path)
 
 

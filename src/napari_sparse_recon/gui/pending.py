@@ -1,0 +1,53 @@
+"""Work off the GUI thread, whose value is handed over on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QObject, QTimer
+
+from ..engine.batches.batch import explain
+from ..engine.execution.background import Background
+from ..engine.execution.control import Control
+
+_POLL_MS = 30
+
+
+class Pending(QObject):
+    """One piece of work at a time. If it or its delivery fails, `fail` is told why."""
+
+    def __init__(self, parent: QObject | None, fail: Callable[[str], None]) -> None:
+        super().__init__(parent)
+        self._fail = fail
+        self._work: tuple[Background[Any], Callable[[Any], None]] | None = None
+        self._timer = QTimer(self, interval=_POLL_MS, timeout=self._poll)
+
+    @property
+    def busy(self) -> bool:
+        return self._work is not None
+
+    def start(self, work: Callable[[], Any], deliver: Callable[[Any], None], control: Control | None = None) -> None:
+        """It takes the place of any that is still going."""
+        self.cancel()
+        self._work = Background(work, control), deliver
+        self._timer.start()
+
+    def cancel(self) -> None:
+        if self._work:
+            self._work[0].control.stop()
+        self._work = None
+        self._timer.stop()
+
+    def _poll(self) -> None:
+        assert self._work
+        background, deliver = self._work
+        if not background.done:
+            return
+        self._work = None
+        self._timer.stop()
+        try:
+            if background.error:
+                raise background.error
+            if not background.control.stopped:
+                deliver(background.value)
+        except Exception as error:
+            self._fail(explain(error))
