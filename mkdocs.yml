@@ -16,6 +16,7 @@ nav:
   - Home: index.md
   - Walkthroughs:
       - Deconvolve a multi-channel stack: walkthrough-composite.md
+      - Weigh cells from a bright-field stack: walkthrough-dry-mass.md
       - Map retinal thickness: walkthrough-thickness.md
   - Widgets:
       - napari.md

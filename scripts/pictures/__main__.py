@@ -5,7 +5,7 @@ xvfb-run -a -s "-screen 0 1600x1000x24" python -m scripts.pictures [NAME ...]
 
 import os
 import sys
-from contextlib import closing
+from contextlib import chdir, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,7 +19,7 @@ from .panels import PANELS
 from .walkthroughs import WALKTHROUGHS
 from .windows import WINDOWS
 
-FOLDER = Path(__file__).parents[2] / "docs" / "images"
+FOLDER = Path(__file__).resolve().parents[2] / "docs" / "images"
 
 
 def photograph(viewer, name):
@@ -33,14 +33,14 @@ def draw(name):
     if name in PANELS:
         PANELS[name](FOLDER / f"{name}.png")
         return
-    with TemporaryDirectory() as folder, closing(napari.Viewer()) as viewer:
+    with TemporaryDirectory() as folder, chdir(folder), closing(napari.Viewer()) as viewer:
         os.environ[remembered.VARIABLE] = folder
         viewer.window.resize(1366, 768)
         if name in WINDOWS:
             WINDOWS[name](viewer)
             photograph(viewer, name)
         else:
-            for step in WALKTHROUGHS[name](viewer, Path(folder)):
+            for step in WALKTHROUGHS[name](viewer, Path()):
                 photograph(viewer, step)
 
 

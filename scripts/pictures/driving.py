@@ -39,6 +39,7 @@ def press(widget, text, *, saving_as=None):
 
 def run(widget):
     press(widget, "Run")
+    assert widget.live, widget.panel.status.text()
     wait(lambda: widget.live.active)
     assert widget.live.result, widget.panel.status.text()
     return widget.live.result

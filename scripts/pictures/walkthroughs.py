@@ -29,6 +29,18 @@ def dry_mass(viewer, folder):
     yield "dry-mass-table"
     press(segment, "Table…", saving_as=folder / "labels.csv")
 
+    (stacks := folder / "stacks").mkdir()
+    viewer.layers.selection.active = viewer.layers["dish"]
+    for name in ("dish_1.ome.tif", "dish_2.ome.tif"):
+        viewer.layers.save(str(stacks / name), selected=True)
+    viewer.layers.selection.active = viewer.layers["phase (rad) · dish"]
+    press(segment, "Batch")
+    batch = widget_called(viewer, "Batch")
+    batch.source.line.setText(str(stacks))
+    press(batch, "Run")
+    wait(lambda: batch.running)
+    yield "dry-mass-batch"
+
 
 def thickness_map(viewer, folder):
     widget = open_widget(viewer, "Segment")

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from qtpy.QtTest import QTest
+
 from napari_sparse_recon.samples import retina
 
 from .driving import open_sample, open_widget, press, run, wait, widget_called
@@ -17,6 +19,7 @@ def show_result(viewer, title, sample, ndisplay=2):
 def show_comparison(viewer):
     open_sample(viewer, "Retina (")
     widget, source = open_widget(viewer, "OCT despeckling"), viewer.layers[0]
+    QTest.qWait(300)
     viewer.reset_view()
     truth = retina.speckled_retina().truth
     reference = viewer.add_image(truth, name="truth", scale=source.scale, units=source.units, visible=False)

@@ -3,8 +3,10 @@
 import re
 from typing import get_args
 
+import npe2
 import numpy as np
 import pytest
+from napari.components import ViewerModel
 from napari.utils import progress
 from qtpy.QtCore import QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QWheelEvent
@@ -50,6 +52,7 @@ def test_buttons_and_menus_share_one_dock_and_all_fit_a_small_screen_as_tabs(qtb
         help_button.click()
         assert len(widget.findChild(HelpWindow).toPlainText()) > 1000
 
+    assert from_menu[-1].findChild(HelpWindow).cursorForPosition(QPoint(20, 20)).block().text() == "Batch in napari"
     manual = from_menu[1].findChild(HelpWindow)
     manual.anchorClicked.emit(QUrl("settings.md#segment"))
     assert manual.cursorForPosition(QPoint(20, 20)).block().text() == "segment"
@@ -120,6 +123,13 @@ def test_the_wheel_changes_no_setting_and_messages_leave_with_their_input(qtbot,
     assert (widget.panel.status.is_error, widget.panel.plot.isHidden()) == (True, False)
     viewer.add_image(2 * IMAGE)
     assert (widget.panel.status.text(), widget.panel.plot.isHidden(), widget.panel.bar.text()) == ("", True, "")
+
+
+def test_every_sample_of_the_file_menu_opens():
+    viewer, plugin = ViewerModel(), npe2.PluginManager.instance().get_manifest("napari-sparse-recon")
+    for sample in plugin.contributions.sample_data:
+        assert any(layer.visible for layer in viewer.open_sample(plugin.name, sample.key)), sample.key
+        viewer.layers.clear()
 
 
 def test_errors_call_a_setting_by_its_label():

@@ -9,6 +9,7 @@ import pytest
 import napari_sparse_recon as sr
 from napari_sparse_recon.gui.layers.reader import read_layers
 from napari_sparse_recon.gui.shell.help import manual_folder
+from napari_sparse_recon.samples.cells import simulate_cells
 from napari_sparse_recon.samples.deconvolution import stained_cell
 from napari_sparse_recon.samples.retina import macula
 from scripts.pictures import walkthroughs
@@ -33,6 +34,17 @@ def test_a_multi_channel_stack_becomes_a_saved_composite(viewer, tmp_path):
     for (after, arguments, _), before, truth in zip(layers, sample.image.data, sample.truth, strict=True):
         assert arguments["scale"] == pytest.approx((0.3, 0.1, 0.1))
         assert np.linalg.norm(after - truth) < 0.7 * np.linalg.norm(before - truth)
+
+
+def test_bright_field_stacks_become_a_table_of_dry_mass(viewer, tmp_path):
+    follow(walkthroughs.dry_mass(viewer, tmp_path), "walkthrough-dry-mass.md")
+    truth = np.sort(simulate_cells(count=24).dry_mass)
+    alone, joint = (
+        sorted(float(row["dry mass (pg)"]) for row in rows_of(tmp_path / name))
+        for name in ("labels.csv", "stacks/results/table.csv")
+    )
+    assert alone == pytest.approx(truth, rel=0.05)
+    assert joint == pytest.approx(np.repeat(alone, 2), rel=1e-3)
 
 
 def test_an_oct_volume_becomes_a_thickness_map(viewer, tmp_path):

@@ -56,11 +56,16 @@ _FILES = "Flow fields (*.txt *.vec *.dat *.csv *.tsv *.raw *.h5 *.hdf5 *.nc *.ma
 
 
 def open_piv_sample() -> list[LayerData]:
-    return sample_flow_layers(piv_vortices())
+    return _as_tuples(sample_flow_layers(piv_vortices()))
 
 
 def open_mri_sample() -> list[LayerData]:
-    return sample_flow_layers(mri_arch())
+    return _as_tuples(sample_flow_layers(mri_arch()))
+
+
+def _as_tuples(layers: list[Any]) -> list[LayerData]:
+    """napari takes a ready-made layer from a reader, but not from a sample."""
+    return [layer if isinstance(layer, tuple) else layer.as_layer_data_tuple() for layer in layers]
 
 
 def _is_through_plane(layers: list[Any]) -> bool:

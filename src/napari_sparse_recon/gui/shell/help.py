@@ -1,18 +1,19 @@
 """The manual, from the copy that is installed with the plugin."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import Qt, QUrl
-from qtpy.QtGui import QColor, QDesktopServices, QImage, QTextCursor, QTextDocument
+from qtpy.QtGui import QColor, QDesktopServices, QImage, QTextBlock, QTextCursor, QTextDocument
 from qtpy.QtWidgets import QPushButton, QTextBrowser, QWidget
 
 from ..controls.buttons import button
 from ..controls.plot import CURVE
 
 _PACKAGE = Path(__file__).parents[2]
-_WIDTH, _HEIGHT, _PICTURE_WIDTH = 860, 680, 780
+_WIDTH, _HEIGHT, _PICTURE_WIDTH, _MARGIN = 860, 680, 780, 16
 
 
 def manual_folder() -> Path:
@@ -25,15 +26,16 @@ class HelpWindow(QTextBrowser):
         super().__init__(parent)
         self.setWindowFlag(Qt.WindowType.Window)
         self.setOpenLinks(False)
-        self.document().setDocumentMargin(16)
+        self.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOn)  # or lines move when it appears
+        self.document().setDocumentMargin(_MARGIN)
         self.resize(_WIDTH, _HEIGHT)
         self.anchorClicked.connect(self._follow)
         self.sourceChanged.connect(self._style)
 
     def open_page(self, page: str) -> None:
-        self._follow(QUrl.fromLocalFile(f"{manual_folder()}/").resolved(QUrl(page)))
-        self.show()
+        self.show()  # first, since a heading has no place until the window has its width
         self.raise_()
+        self._follow(QUrl.fromLocalFile(f"{manual_folder()}/").resolved(QUrl(page)))
 
     def loadResource(self, kind: int, name: QUrl) -> Any:
         if not name.path().endswith(".png"):
@@ -47,25 +49,30 @@ class HelpWindow(QTextBrowser):
             QDesktopServices.openUrl(target)
             return
         self.setSource(target, QTextDocument.ResourceType.MarkdownResource)
-        block = self.document().begin()
-        while block.isValid() and target.fragment():  # Qt gives Markdown's headings no anchors
+        for block in self._blocks():  # Qt gives Markdown's headings no anchors
             if block.blockFormat().headingLevel() and _anchor(block.text()) == target.fragment():
-                self.verticalScrollBar().setValue(
-                    round(self.document().documentLayout().blockBoundingRect(block).top())
-                )
+                top = self.document().documentLayout().blockBoundingRect(block).top()
+                self.verticalScrollBar().setValue(round(top))
                 break
-            block = block.next()
 
     def _style(self) -> None:
-        """Qt's own blue for links is illegible on the dark theme."""
+        """Qt leaves no room above a heading, and its blue for links is illegible on the dark theme."""
         self.setWindowTitle(self.document().begin().text())
-        cursor, block = QTextCursor(self.document()), self.document().begin()
-        while block.isValid():
+        cursor = QTextCursor(self.document())
+        for block in self._blocks():
+            if block.position() and (heading := block.blockFormat()).headingLevel():
+                heading.setTopMargin(_MARGIN)
+                QTextCursor(block).setBlockFormat(heading)
             for span in (span for span in block.textFormats() if span.format.isAnchor()):
                 span.format.setForeground(QColor(CURVE))
                 cursor.setPosition(block.position() + span.start)
                 cursor.setPosition(block.position() + span.start + span.length, QTextCursor.MoveMode.KeepAnchor)
                 cursor.setCharFormat(span.format)
+
+    def _blocks(self) -> Iterator[QTextBlock]:
+        block = self.document().begin()
+        while block.isValid():
+            yield block
             block = block.next()
 
 
