@@ -12,6 +12,7 @@ from pydicom.encaps import encapsulate
 
 from napari_sparse_recon import read_image
 from napari_sparse_recon.core.calibration import Optics
+from napari_sparse_recon.io.parts import read_part
 from napari_sparse_recon.io.readers import nikon, plain
 from napari_sparse_recon.io.readers.optics import objective_from_name
 from napari_sparse_recon.methods.deconvolution.method import METHODS
@@ -35,14 +36,37 @@ def test_a_czi_names_its_objective_and_keeps_unlike_scenes_apart(tmp_path):
     np.testing.assert_array_equal(read_image(path, series=1).data, scenes[1])
 
 
+def test_a_czis_scenes_lie_around_their_centres_and_a_gap_in_a_mosaic_is_zero(tmp_path):
+    scenes = "".join(f'<Scene Index="{n}"><CenterPosition>{100 * n},-5</CenterPosition></Scene>' for n in range(2))
+    steps = "".join(f'<Distance Id="{axis}"><Value>2e-6</Value></Distance>' for axis in "XY")
+    xml = f"""<D><Metadata><Information><Image><Dimensions><S><Scenes>{scenes}</Scenes></S></Dimensions></Image>
+    </Information><Scaling><Items>{steps}</Items></Scaling></Metadata></D>"""
+    data = counts(2, 2, 5, 11)
+    data[..., 4:7] = 0
+    blocks = [
+        (data[s, c, :, x : x + 4], {"X": 50 * s + x, "Y": 3, "C": c, "S": s, "M": x})
+        for s, c in np.ndindex(2, 2)
+        for x in (0, 7)
+    ]
+    write_czi(tmp_path / "a.czi", blocks, xml)
+    image = check(tmp_path / "a.czi", data, "PCYX", (1, 1, 2, 2))
+    assert image.positions == ({"X": -10, "Y": -9}, {"X": 90, "Y": -9})
+    for columns in (slice(4, 7), slice(2, 9)):
+        np.testing.assert_array_equal(read_part(image.data, (1, 1, slice(1, 3), columns)), data[1, 1, 1:3, columns])
+
+
 def test_leica(tmp_path):
     data = counts(3, 2, 8, 9)
     write_lif(
-        tmp_path / "a.lif", data, (1e-7, 2e-7, 5e-7), 'NumericalAperture="1.3" RefractionIndex="1.46" PinholeAiry="0.8"'
+        tmp_path / "a.lif",
+        data,
+        (1e-7, 2e-7, 5e-7),
+        'NumericalAperture="1.3" RefractionIndex="1.46" PinholeAiry="0.8" StagePosX="0.03"',
     )
     image = check(tmp_path / "a.lif", data, "ZCYX", (0.5, 1, 0.2, 0.1))
     assert image.optics == Optics(na=1.3, immersion_index=1.46, confocal=True, pinhole=0.8)
     assert [channel.colour for channel in image.channels] == ["#00ff00", "#ff00ff"]
+    assert image.positions == ({"X": 30000},)
 
 
 def test_deltavision(tmp_path):
@@ -52,9 +76,17 @@ def test_deltavision(tmp_path):
 
 
 def test_an_objective_is_read_from_its_name():
-    assert objective_from_name("EC Plan-Neofluar 40x/1.30 Oil DIC M27") == {"na": "1.30", "immersion": "oil"}
-    assert objective_from_name("C-Apochromat 63x/1,2 W Korr") == {"na": "1.2", "immersion": "water"}
-    assert objective_from_name("unknown") == {"na": None, "immersion": None}
+    assert objective_from_name("EC Plan-Neofluar 40x/1.30 Oil DIC M27") == {
+        "na": "1.30",
+        "immersion": "oil",
+        "magnification": "40",
+    }
+    assert objective_from_name("C-Apochromat 63x/1,2 W Korr") == {
+        "na": "1.2",
+        "immersion": "water",
+        "magnification": "63",
+    }
+    assert objective_from_name("unknown") == {"na": None, "immersion": None, "magnification": None}
 
 
 def test_the_text_of_an_nd2_tells_the_laser_and_the_disc():

@@ -140,6 +140,7 @@ def test_micromanager_positions_in_separate_files_and_an_acquisition_stopped_ear
         write_micromanager(tmp_path / f"scan_MMStack_Pos{position}.ome.tif", planes, summary, 0.11)
     image = check(tmp_path / "scan_MMStack_Pos0.ome.tif", data, "TPZYX", (1.5, 1, 0.5, 0.11, 0.11))
     assert "never acquired" in image.warnings[0]
+    assert image.positions == ({"X": 10}, {"X": 510})
 
 
 @pytest.mark.parametrize("storage", [{}, {"tile": (256, 256), "compression": "zlib"}])

@@ -4,8 +4,10 @@ import io
 import json
 import struct
 
+import h5py
 import imagecodecs
 import numpy as np
+import tifffile
 from PIL import Image
 
 
@@ -15,7 +17,7 @@ def write_micromanager(path, planes, summary, pixel_size):
     text += b" " * (len(text) % 2)
     start, body, index = 40 + len(text), b"", []
     for number, (where, plane) in enumerate(planes.items(), 1):
-        own = json.dumps({"PixelSizeUm": pixel_size}).ljust(39).encode() + b"\0"
+        own = json.dumps({"PixelSizeUm": pixel_size, "XPositionUm": 10 + 500 * where[3]}).ljust(59).encode() + b"\0"
         here, (height, width) = start + len(body), plane.shape
         pixels, after = here + 162, here + 162 + plane.nbytes
         tags = [(256, 4, 1, width), (257, 4, 1, height), (258, 3, 1, 16), (259, 3, 1, 1), (262, 3, 1, 1)]
@@ -161,3 +163,127 @@ def write_lif(path, planes, step_m, settings):
     head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     block = struct.pack("<IIBQBI", 0x70, 34, 0x2A, planes.nbytes, 0x2A, 10) + "MemBlock_1".encode("utf-16-le")
     path.write_bytes(head + block + planes.astype("<u2").tobytes())
+
+
+def write_ndtiff(folder, planes):
+    """Each plane is its axes, such as {"z": -1}, a uint16 image, and what is recorded of it."""
+    name, summary, body, index = b"a_NDTiffStack.tif", json.dumps({"z-step_um": 0}).ljust(20).encode(), b"", b""
+    start = 28 + len(summary)
+    for number, (axes, plane, recorded) in enumerate(planes, 1):
+        own, (height, width), key = json.dumps(recorded).ljust(200).encode(), plane.shape, json.dumps(axes).encode()
+        pixels = start + len(body) + 126
+        after = pixels + plane.nbytes
+        tags = [(256, 4, 1, width), (257, 4, 1, height), (258, 3, 1, 16), (259, 3, 1, 1), (262, 3, 1, 1)]
+        tags += [(273, 4, 1, pixels), (277, 3, 1, 1), (278, 3, 1, height), (279, 4, 1, plane.nbytes)]
+        body += struct.pack("<H", 10) + b"".join(struct.pack("<HHII", *tag) for tag in [*tags, (51123, 2, 200, after)])
+        body += struct.pack("<I", after + 200 if number < len(planes) else 0) + plane.tobytes() + own
+        index += struct.pack("<I", len(key)) + key + struct.pack("<I", len(name)) + name
+        index += struct.pack("<8I", pixels, width, height, 1, 0, after, 200, 0)
+    header = struct.pack("<2sH6I", b"II", 42, start, 483729, 3, 3, 2355492, len(summary))
+    (folder / name.decode()).write_bytes(header + summary + body)
+    (folder / "NDTiff.index").write_bytes(index)
+
+
+def write_ims(path, data, info, **storage):
+    """TCZYX, at two levels. `info` has the attributes of each group that describes it."""
+
+    def describe(group, attributes):
+        group.attrs.update({key: np.frombuffer(str(text).encode("latin-1"), "S1") for key, text in attributes.items()})
+
+    with h5py.File(path, "w") as file:
+        for level, t, c in np.ndindex(2, *data.shape[:2]):
+            volume = data[t, c, :, :: 1 + level, :: 1 + level]
+            group = file.create_group(f"DataSet/ResolutionLevel {level}/TimePoint {t}/Channel {c}")
+            padded = np.pad(volume, [(0, -size % 4) for size in volume.shape])
+            group.create_dataset("Data", data=padded, chunks=(4, 4, 4), **storage or {"compression": "gzip"})
+            describe(group, {f"ImageSize{axis}": size for axis, size in zip("ZYX", volume.shape, strict=True)})
+        for name, attributes in info.items():
+            describe(file.create_group(f"DataSetInfo/{name}"), attributes)
+
+
+def write_olympus(path, planes, main):
+    """An .oif or .oib. `planes` maps a name such as "s_C001Z002" to its pixels and its settings."""
+
+    def text(sections):
+        lines = [
+            line for name, own in sections.items() for line in (f"[{name}]", *map("{0[0]}={0[1]}".format, own.items()))
+        ]
+        return ("\ufeff" + "\r\n".join(lines) + "\r\n" * 1024).encode("utf-16-le")
+
+    files = {}
+    for name, (pixels, settings) in planes.items():
+        tifffile.imwrite(packed := io.BytesIO(), pixels, metadata=None)
+        files |= {f"{name}.tif": packed.getvalue().ljust(4096, b"\0"), f"{name}.pty": text(settings)}
+    if path.suffix == ".oif":
+        path.write_bytes(text(main))
+        (folder := path.with_name(f"{path.name}.files")).mkdir()
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+        return
+    files = {"a.oif": text(main)} | {f"Storage00001/{name}": content for name, content in files.items()}
+    names = {f"Stream{number:05}": name for number, name in enumerate(files)}
+    listing = text({"OibSaveInfo": {"MainFileName": "Stream00000", **names}})
+    path.write_bytes(compound_file({"OibInfo.txt": listing} | {key: files[name] for key, name in names.items()}))
+
+
+def compound_file(streams):
+    """Microsoft's container, for streams of 4096 bytes or more."""
+    end, free, table, body = 0xFFFFFFFE, 0xFFFFFFFF, [], b""
+
+    def stored(content):
+        nonlocal body
+        first, count = len(table), -(-len(content) // 512)
+        table.extend([*range(first + 1, first + count), end])
+        body += content.ljust(512 * count, b"\0")
+        return first
+
+    def entry(name, kind, sibling, child, first, size):
+        spelled = f"{name}\0".encode("utf-16-le")
+        return struct.pack("<64sHBB3I36xIQ", spelled, len(spelled), kind, 1, free, sibling, child, first, size)
+
+    entries = entry("Root Entry", 5, free, 1, end, 0)
+    for number, (name, content) in enumerate(streams.items(), 1):
+        entries += entry(name, 2, number + 1 if number < len(streams) else free, free, stored(content), len(content))
+    directory = stored(entries)
+    own = range(len(table), len(table) + len(table) // 127 + 1)
+    table += [0xFFFFFFFD] * len(own)
+    header = struct.pack(
+        "<8s16x5H10x8I",
+        bytes.fromhex("d0cf11e0a1b11ae1"),
+        62,
+        3,
+        0xFFFE,
+        9,
+        6,
+        len(own),
+        directory,
+        0,
+        4096,
+        end,
+        0,
+        end,
+        0,
+    )
+    return (
+        (header + np.array(own, "<u4").tobytes()).ljust(512, b"\xff")
+        + body
+        + np.array(table, "<u4").tobytes().ljust(512 * len(own), b"\xff")
+    )
+
+
+def write_oir(path, data, described):
+    """uint16 planes in the order depth, channel, 0.5 µm apart from 10 µm. The channels' ids are c0, c1 and so on."""
+    depth, channels, height, width = data.shape
+    frame = f"<?xml version='1.0'?><f><width>{width}</width><height>{height}</height><depth>2</depth></f>"
+    axis = "<axis enable='true'><axis>ZSTACK</axis><startPosition>10</startPosition><step>0.5</step></axis>"
+    image = f"<?xml version='1.0'?><lsmimage:i xmlns:lsmimage='l' xmlns='o'>{axis}{described}</lsmimage:i>"
+    blocks = [(1, frame.encode()), (0, image.encode())]
+    for z, c in np.ndindex(depth, channels):
+        name = f"z{z + 1:03}_0_1_c{c}_0".encode()
+        blocks += [(3, struct.pack("<3I", 0, 0, len(name)) + name), (4, data[z, c].tobytes())]
+    body, index = b"", b"\xff" * 4
+    for kind, content in blocks:
+        index += struct.pack("<Q", 96 + len(body))
+        body += struct.pack("<II", len(content), kind) + content
+    header = struct.pack("<32sQQ48x", b"OLYMPUSRAWFORMAT", 96 + len(body) + len(index), 96 + len(body))
+    path.write_bytes(header + body + index)

@@ -64,7 +64,8 @@ def _describe_image(image: StoredImage) -> Iterator[str]:
             yield f"angles: {len(value)}, from {min(value):.6g}° to {max(value):.6g}°"
         elif value not in (None, ()) and (value or name != "spinning_disc"):
             text = f"{', '.join(map(str, value))} µm" if isinstance(value, tuple) else value
-            yield f"{name.replace('_', ' ')}: {text}"
+            unit = {"pinhole": " Airy units", "pinhole_size": " µm"}.get(name, "")
+            yield f"{name.replace('_', ' ')}: {text}{unit}"
     if image.recipe:
         yield f"made by: {image.recipe.get('function')}"
     if image.extras:

@@ -23,6 +23,8 @@ class Optics:
     """Whether a `confocal` microscope is of that kind."""
     pinhole: float | None = None
     """Its diameter in Airy units, as a mean over the channels."""
+    pinhole_size: float | None = None
+    """Its diameter as built, where that is what the file gives."""
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,27 @@ _READERS = {
     ".czi": "zeiss.read_czi",
     ".lif": "leica.read_lif",
     **dict.fromkeys((".dv", ".r3d"), "deltavision.read_dv"),
+    **dict.fromkeys((".mrc", ".mrcs"), "mrc_files.read_mrc"),
+    **dict.fromkeys((".oib", ".oif"), "olympus.read_oif"),
+    ".oir": "olympus_oir.read_oir",
+    ".ims": "imaris.read_ims",
+    ".ics": "ics.read_ics",
     **dict.fromkeys((".dcm", ".dicom", ".ima"), "dicom.read_dicom"),
     **dict.fromkeys((".nii", ".nii.gz"), "nifti.read_nifti"),
     ".vol": "heidelberg.read_vol",
     ".e2e": "heidelberg.read_e2e",
     **dict.fromkeys((".fda", ".fds"), "topcon.read_topcon"),
 }
-SUFFIXES = tuple(_READERS)
+# A file with one of these endings may be something else, or the second half of an image.
+_SHARED_READERS = {
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".mat"), "arrays.read_arrays"),
+    **dict.fromkeys((".map", ".rec", ".st", ".ali"), "mrc_files.read_mrc"),
+    ".img": "cirrus.read_cirrus",
+    ".ids": "ics.read_ics",
+}
+SUFFIXES = (*_READERS, *_SHARED_READERS)
 HEIDELBERG = tuple(suffix for suffix, reader in _READERS.items() if reader.startswith("heidelberg."))
-_HDF5 = (".h5", ".hdf5", ".hdf")
-_EXTRA = ("czifile", "eyepy", "liffile", "mrc", "nd2", "nibabel", "pydicom")
+_EXTRA = ("czifile", "eyepy", "liffile", "mrc", "mrcfile", "nd2", "nibabel", "oiffile", "oirfile", "pydicom")
 
 
 def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> StoredImage:
@@ -37,9 +48,9 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
     Parameters
     ----------
     path
-        A TIFF (ImageJ, OME, Micro-Manager), an OME-Zarr, a PNG, JPEG or .npy, a Data Exchange scan, or a folder of
-        numbered images. With the ``formats`` extra also nd2, czi, lif, DeltaVision, DICOM, NIfTI, and Heidelberg and
-        Topcon OCT files.
+        A TIFF (ImageJ, OME, Micro-Manager), an OME-Zarr, a PNG, JPEG or .npy, an HDF5 or MATLAB file, an Imaris or ICS
+        image, a Topcon or Cirrus OCT scan, or a folder of numbered images. With the ``formats`` extra also nd2, czi,
+        lif, Olympus, DeltaVision, MRC, DICOM, NIfTI and Heidelberg files.
     series
         Which image to take from a file that holds several unlike ones, from 0.
 
@@ -48,9 +59,9 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
     StoredImage
         ``data`` is a dask array where the format can be read lazily, and otherwise a NumPy array. ``axes`` is a string
         such as "ZCYX". ``scale`` has a step for each axis, in µm or seconds, and is 1 where ``units`` is "". There
-        are also ``optics``, ``channels`` (each with a ``name`` and a ``colour``), ``axes_recorded``, ``notes``,
-        ``warnings``, and for one of our results ``recipe`` and ``extras``. The ``extras`` of a Heidelberg file are
-        its fundus image and the device's lines.
+        are also ``optics``, ``channels`` (each with a ``name`` and a ``colour``), ``positions`` (on the stage),
+        ``axes_recorded``, ``notes``, ``warnings``, and for one of our results ``recipe`` and ``extras``.
+        The ``extras`` of a Heidelberg file are its fundus image and the device's lines.
 
     Raises
     ------
@@ -67,9 +78,9 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
     with reading(path):
         if path.is_file() and not path.stat().st_size:
             raise ValueError("it is empty")
-        reader = _reader_of(path)
+        reader = _reader_of(path) or _SHARED_READERS.get(path.suffix.lower())
         if reader is None:
-            raise ValueError(f"it is of no known format; those are .zarr, Data Exchange .h5, {', '.join(SUFFIXES)}")
+            raise ValueError(f"it is of no known format; those are .zarr, {', '.join(SUFFIXES)}")
         module, function = reader.split(".")
         try:
             image: StoredImage = getattr(import_module(f".readers.{module}", __package__), function)(path, series)
@@ -92,14 +103,26 @@ def is_dicom(path: Path) -> bool:
 def _reader_of(path: Path) -> str | None:
     if path.is_dir():
         return "ome_zarr.read_zarr" if is_zarr(path) or path.suffix.lower() == ".zarr" else "folder.read_folder"
-    if path.suffix.lower() in _HDF5:  # a flow field may have such a name too
-        from .readers.data_exchange import is_data_exchange
-
-        return "data_exchange.read_data_exchange" if is_data_exchange(path) else None
     if reader := next((reader for suffix, reader in _READERS.items() if path.name.lower().endswith(suffix)), None):
         return reader
     try:
-        with path.open("rb") as file:  # scanners often write DICOM files with no suffix
-            return _READERS[".dcm"] if file.read(132)[128:] == b"DICM" and path.name != "DICOMDIR" else None
+        with path.open("rb") as file:
+            start = file.read(212)
     except OSError:
         return None
+    if start[128:132] == b"DICM":  # scanners often write DICOM files with no suffix, or with .img
+        return _READERS[".dcm"] if path.name != "DICOMDIR" else None
+    reader = _SHARED_READERS.get(path.suffix.lower())
+    return reader if reader and _is_for(reader, path, start) else None
+
+
+def _is_for(reader: str, path: Path, start: bytes) -> bool:
+    if reader == _SHARED_READERS[".h5"]:
+        from .readers.arrays import holds_image
+
+        return holds_image(path)
+    if reader == _SHARED_READERS[".img"]:
+        from .readers.cirrus import is_cirrus
+
+        return is_cirrus(path)
+    return reader == _SHARED_READERS[".map"] and start[208:211] == b"MAP"

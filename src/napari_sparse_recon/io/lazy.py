@@ -160,6 +160,13 @@ def read_raw(file: Unchanged, offset: int, shape: Sequence[int], dtype: Any, win
     return np.array(np.memmap(file.path, dtype, "r", offset, tuple(shape))[window])
 
 
+def read_raw_plane(
+    file: Unchanged, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
+) -> np.ndarray:
+    """Of planes that follow each other from `start`."""
+    return read_raw(file, start + number * math.prod(plane) * dtype.itemsize, plane, dtype, window)
+
+
 class Reopened:
     """A library's file object: opened on first use, lent to one thread at a time, and closed with its array."""
 

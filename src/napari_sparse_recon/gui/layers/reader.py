@@ -28,11 +28,9 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
     if not isinstance(path, str | Path) or "://" in str(path):
         return None
     found = Path(path)
-    if is_image(found) or (
-        found.is_dir() and any(entry.is_file() and is_image(entry) for entry in visible_entries(found))
-    ):
+    if found.is_dir() and any(entry.is_file() and is_image(entry) for entry in visible_entries(found)):
         return read_layers
-    return None
+    return read_layers if is_image(found) or found.suffix.lower() == ".ids" else None
 
 
 def read_layers(path: str) -> list[LayerData]:

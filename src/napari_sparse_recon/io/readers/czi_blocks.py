@@ -1,57 +1,75 @@
-"""A CZI's blocks of pixels, from czifile of 2019, the last for Python 3.11, or from its rewrite of 2026."""
+"""Scenes and mosaics from the blocks of pixels that czifile of 2019 gives, the last for Python 3.11."""
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-import czifile
 import imagecodecs
 import numpy as np
 
-_IS_REWRITE = hasattr(czifile.CziFile, "scenes")
+from ..lazy import Window
+from .czi_scenes import Scene
+
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
 
 
 @dataclass(frozen=True)
-class Block:
+class _Tile:
     number: int
     """In the file's directory."""
-    start: dict[str, int]
-    """Along each axis but the scene and the tile. Y and X are on the stage."""
-    shape: tuple[int, int, int]
-    """Rows, columns and samples."""
-    dtype: np.dtype
-    scene: int
-    tile: int
+    top: int
+    left: int
+    """Of its corner in the scene."""
+    rows: int
+    columns: int
 
 
-def open_czi(path: Path) -> Any:
-    options: dict[str, Any] = {} if _IS_REWRITE else {"multifile": False}
-    return czifile.CziFile(str(path), **options)
-
-
-def full_resolution_blocks(file: Any, file_size: int) -> list[Block]:
-    blocks = []
-    for number, entry in enumerate(file.subblock_directory):
+def assembled_scenes(file: Any) -> list[Scene]:
+    blocks = defaultdict(list)
+    for number, entry in sorted(enumerate(file.subblock_directory), key=lambda pair: pair[1].mosaic_index or 0):
         if entry.stored_shape != entry.shape:  # a level of a pyramid
             continue
-        if entry.file_position >= file_size:
-            raise ValueError("it is cut short")
         if any(size > 1 for size in entry.shape[:-3]):
             raise ValueError("its blocks are not planes")
-        start = dict(zip((entry.dims if _IS_REWRITE else entry.axes)[:-1], entry.start[:-1], strict=True))
-        scene = max(entry.scene_index, 0) if _IS_REWRITE else start.pop("S", 0)
-        blocks.append(
-            Block(number, start, entry.shape[-3:], np.dtype(entry.dtype).base, scene, entry.mosaic_index or 0)
-        )
-    if not blocks:
-        raise ValueError("it holds no full-resolution planes")
-    return blocks
+        start = dict(zip(entry.axes[:-1], entry.start[:-1], strict=True))
+        blocks[start.pop("S", 0)].append((number, start, entry))
+    return [_scene(number, blocks[number]) for number in sorted(blocks)]
 
 
-def read_block(file: Any, block: Block) -> np.ndarray:
-    entry = file.subblock_directory[block.number]
-    return np.reshape(entry.read_segment_data(file).data() if _IS_REWRITE else _decode(entry), block.shape)
+def _scene(scene: int, blocks: Sequence[tuple[int, dict[str, int], Any]]) -> Scene:
+    """Each block is its number, where it starts along each axis, and its entry."""
+    steps = {axis: sorted({start[axis] for _, start, _ in blocks}) for axis in blocks[0][1]}
+    top, left = steps.pop("Y")[0], steps.pop("X")[0]
+    tiles = defaultdict(list)
+    for number, start, entry in blocks:
+        tile = _Tile(number, start["Y"] - top, start["X"] - left, *entry.shape[-3:-1])
+        tiles[frozenset((axis, start[axis]) for axis in steps)].append(tile)
+    every = [tile for listed in tiles.values() for tile in listed]
+    rows, columns = max(tile.top + tile.rows for tile in every), max(tile.left + tile.columns for tile in every)
+    samples, dtype = blocks[0][2].shape[-1], np.result_type(*{np.dtype(entry.dtype).base for *_, entry in blocks})
+    return Scene(scene, steps, (rows, columns, samples), dtype, partial(_read, dict(tiles), samples, dtype))
+
+
+def _read(
+    tiles: Mapping[frozenset, Sequence[_Tile]],
+    samples: int,
+    dtype: np.dtype,
+    file: Any,
+    place: Mapping[str, int],
+    window: Window,
+) -> np.ndarray:
+    rows, columns = window
+    plane = np.zeros((rows.stop - rows.start, columns.stop - columns.start, samples), dtype)
+    for tile in tiles.get(frozenset(place.items()), ()):
+        y0, y1 = max(rows.start, tile.top), min(rows.stop, tile.top + tile.rows)
+        x0, x1 = max(columns.start, tile.left), min(columns.stop, tile.left + tile.columns)
+        if y0 < y1 and x0 < x1:
+            values = _decode(file.subblock_directory[tile.number]).reshape(tile.rows, tile.columns, -1)
+            own = values[y0 - tile.top : y1 - tile.top, x0 - tile.left : x1 - tile.left, :samples]
+            plane[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start] = own
+    return plane
 
 
 def _decode(block: Any) -> np.ndarray:

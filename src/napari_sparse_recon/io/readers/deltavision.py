@@ -12,13 +12,15 @@ from ..lazy import Reopened, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 from .optics import objective_from_name, optics_from
 
-_HEADER_BYTES = 1024
+_HEADER_BYTES, _FRAME_HEADER_BYTES = 1024, 88
 
 
 def read_dv(path: Path, series: int | None) -> StoredImage:
     choose_series(1, series)
     with mrc.DVFile(path) as file:
         header, dtype, voxel, lens = file.hdr, file.dtype, file.voxel_size, file.lens
+        is_usual = header.ext_hdr_len >= _FRAME_HEADER_BYTES and header.n_ints == 8
+        first = file.ext_hdr.frame(0) if file.ext_hdr and is_usual else None
         sizes = {axis: size for axis, size in file.sizes.items() if size > 1 or axis in "YX"}
     if _HEADER_BYTES + header.ext_hdr_len + math.prod(sizes.values()) * dtype.itemsize > path.stat().st_size:
         raise ValueError("it is cut short")
@@ -28,7 +30,8 @@ def read_dv(path: Path, series: int | None) -> StoredImage:
         sizes.get("C", 1), emission=[microns(wave, "nm") for wave in emission], **objective_from_name(lens)
     )
     spacing = {axis: round(step, 7) for axis, step in zip("XYZ", voxel, strict=True)}
-    return stored_image(data, "".join(sizes), spacing, optics=optics)
+    stage = dict(zip("XYZ", (first.stageXCoord, first.stageYCoord, first.stageZCoord), strict=True)) if first else {}
+    return stored_image(data, "".join(sizes), spacing, [{a: at or None for a, at in stage.items()}], optics=optics)
 
 
 def _read_plane(shared: Reopened, number: int, window: Window) -> np.ndarray:

@@ -45,7 +45,11 @@ def read_folder(path: Path, series: int | None) -> StoredImage:
     plane_ndim = min(first.data.ndim, 3 if first.axes.endswith("S") else 2)
     read = _Members(files, series, first.data, plane_ndim)
     data = lazy_planes(path, read, (*lead.values(), *first.data.shape), plane_ndim, first.data.dtype)
-    image = stored_image(data, "".join(lead) + first.axes, first.calibration.spacing, optics=first.optics)
+    positions = first.positions
+    if "P" in lead and positions:
+        starts = np.moveaxis(np.arange(len(files)).reshape(*lead.values()), [*lead].index("P"), 0)
+        positions = tuple(next(iter(read_image(files[n.flat[0]], series=series).positions), {}) for n in starts)
+    image = stored_image(data, "".join(lead) + first.axes, first.calibration.spacing, positions, optics=first.optics)
     recorded = bool(grid) and (first.axes_recorded or first.data.ndim == plane_ndim)
     channels = channels_from(lead["C"], names) if "C" in lead else first.channels
     return replace(

@@ -28,6 +28,7 @@ def read_lif(path: Path, series: int | None) -> StoredImage:
         if image.memory_block.offset + math.prod(sizes.values()) * dtype.itemsize > path.stat().st_size:
             raise ValueError("it is cut short")
         steps = {axis: even_step(list(values)) for axis, values in image.coords.items() if axis in "TZYX"}
+        positions = _positions(image.xml_element, sizes.get("M", 1))
         optics, channels = (
             _optics(image.xml_element, sizes.get("C", 1)),
             _channels(image.xml_element, sizes.get("C", 1)),
@@ -37,13 +38,22 @@ def read_lif(path: Path, series: int | None) -> StoredImage:
     data = lazy_planes(path, read, tuple(sizes.values()), plane_ndim, dtype)
     spacing = {axis: step if axis == "T" else microns(step, "m") for axis, step in steps.items()}
     axes = distinct_letters([_LETTERS.get(axis) for axis in sizes])
-    return stored_image(data, axes, spacing, optics=optics, channels=channels, notes=notes)
+    return stored_image(data, axes, spacing, positions, optics=optics, channels=channels, notes=notes)
 
 
 def _read_plane(shared: Reopened, index: int, lead: dict[str, int], number: int, window: Window) -> np.ndarray:
     place = dict(zip(lead, map(int, np.unravel_index(number, tuple(lead.values()))), strict=True)) if lead else {}
     with shared.borrow() as file:
         return np.asarray(file.images[index].frame(**place)[window])
+
+
+def _positions(described: Any, count: int) -> list[dict[str, float | None]]:
+    """Of each tile, or else of the stage."""
+    tiles = described.findall(".//Attachment[@Name='TileScanInfo']/Tile")
+    if len(tiles) == count:
+        return [{axis: microns(tile.get(f"Pos{axis}"), "m") or None for axis in "ZYX"} for tile in tiles]
+    stages = described.findall(".//*[@StagePosX]")[: count == 1]
+    return [{axis: microns(stage.get(f"StagePos{axis}"), "m") or None for axis in "YX"} for stage in stages]
 
 
 def _channels(described: Any, count: int) -> tuple[Channel, ...]:

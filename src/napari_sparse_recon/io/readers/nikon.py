@@ -14,6 +14,7 @@ from ..lazy import Reopened, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from, from_parts
 from .optics import optics_from
+from .pinholes import NIKON
 
 
 def read_nd2(path: Path, series: int | None) -> StoredImage:
@@ -22,6 +23,7 @@ def read_nd2(path: Path, series: int | None) -> StoredImage:
         sizes, dtype = dict(file.sizes), file.dtype
         channels = getattr(file.metadata, "channels", None) or []
         spacing = _spacing(file, channels)
+        positions = _positions(file)
         texts = _channel_texts(str(file.text_info.get("description", "")), len(channels))
     frame = tuple(size for axis, size in sizes.items() if axis in "CYXS")
     read = partial(_read_frame, Reopened(path, nd2.ND2File), frame)
@@ -34,10 +36,34 @@ def read_nd2(path: Path, series: int | None) -> StoredImage:
         na=scope and scope.objectiveNumericalAperture,
         index=scope and scope.immersionRefractiveIndex,
         modes=list(map(_mode, channels, texts)),
+        pinhole_sizes=[entry.microscope.pinholeDiameterUm for entry in channels],
+        magnification=scope and _magnification(scope, _mode(channels[0], texts[0])),
+        microscope=NIKON,
     )
     names, colours = [entry.channel.name for entry in channels], [from_parts(entry.channel.color) for entry in channels]
     axes = distinct_letters([axis if len(axis) == 1 else None for axis in sizes])
-    return stored_image(data, axes, spacing, optics=optics, channels=channels_from(sizes.get("C", 1), names, colours))
+    described = channels_from(sizes.get("C", 1), names, colours)
+    return stored_image(data, axes, spacing, positions, optics=optics, channels=described)
+
+
+def _magnification(scope: Any, mode: str) -> float | None:
+    """Up to the pinhole. A camera's zoom is a lens before the disc, and a scanner's is only a smaller sweep."""
+    zoom = scope.zoomMagnification if "spinning" in mode.lower() else None
+    return scope.objectiveMagnification and scope.objectiveMagnification * (zoom or 1)
+
+
+def _positions(file: Any) -> list[dict[str, float | None]]:
+    if file.is_legacy:
+        return []
+    frames = (file.frame_metadata(index * _stride(file, "P")) for index in range(file.sizes.get("P", 1)))
+    stages = [frame.channels[0].position.stagePositionUm for frame in frames]
+    return [{"Z": stage.z or None, "Y": stage.y or None, "X": stage.x or None} for stage in stages]
+
+
+def _stride(file: Any, axis: str) -> int:
+    """How many frames lie between the steps along an axis."""
+    loops = [name for name in file.sizes if name not in "CYXS"]
+    return math.prod(file.sizes[name] for name in loops[loops.index(axis) + 1 :]) if axis in loops else 0
 
 
 def _channel_texts(description: str, count: int) -> list[str]:
@@ -72,8 +98,7 @@ def _spacing(file: Any, channels: list[Any]) -> dict[str, float | None]:
         spacing = {axis: step for axis, step, calibrated in steps if calibrated}
     if file.sizes.get("T", 1) > 1 and not file.is_legacy:
         # The period that was asked for may be zero, or shorter than the microscope managed.
-        loops = [size for axis, size in file.sizes.items() if axis not in "CYXS"]
-        stride = math.prod(loops[list(file.sizes).index("T") + 1 :])
+        stride = _stride(file, "T")
         stamps = (file.frame_metadata(index * stride).channels[0].time for index in range(min(file.sizes["T"], 32)))
         spacing["T"] = seconds(even_step([stamp.relativeTimeMs for stamp in stamps]), "ms")
     return spacing

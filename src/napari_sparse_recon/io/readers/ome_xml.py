@@ -1,6 +1,7 @@
 """What OME-XML says about calibration and optics."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -10,6 +11,7 @@ from xml.etree.ElementTree import Element
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number, seconds
 from ..annotation import KEY
+from .bioformats_info import AIRY_KEYS
 from .channels import channels_from, from_integer
 from .optics import optics_from
 
@@ -76,6 +78,7 @@ class OmeXml:
         objectives = self.root.findall("{*}Instrument/{*}Objective")
         used = [entry for entry in objectives if entry.get("ID") == settings.get("ID")] or objectives
         objective, channels = used[0] if len(used) == 1 else Element(""), pixels.findall("{*}Channel")
+        microscope = next(self.root.iterfind("{*}Instrument/{*}Microscope"), Element(""))
         return optics_from(
             channel_count,
             emission=[_length(channel, "EmissionWavelength", "nm") for channel in channels],
@@ -85,7 +88,20 @@ class OmeXml:
             immersion=objective.get("Immersion"),
             modes=[channel.get("AcquisitionMode", "") for channel in channels],
             z_positions=_z_positions(pixels),
+            pinholes=self._original(AIRY_KEYS),
+            pinhole_sizes=[_length(channel, "PinholeSize", "µm") for channel in channels],
+            magnification=objective.get("NominalMagnification") or objective.get("CalibratedMagnification"),
+            microscope=" ".join(microscope.get(key, "") for key in ("Manufacturer", "Model")),
         )
+
+    def _original(self, key: str) -> list[str | None]:
+        """What Bio-Formats kept of the original file. With several images, it cannot be told which it belongs to."""
+        entries = self.root.iterfind(".//{*}OriginalMetadata") if self.image_count == 1 else ()
+        return [
+            entry.findtext("{*}Value")
+            for entry in entries
+            if re.fullmatch(rf"(?:{key})(?: #\d+)?", entry.findtext("{*}Key", ""))
+        ]
 
 
 def _child(parent: Element, name: str) -> Element:

@@ -73,7 +73,7 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
     entries = [{"name": axis} if isinstance(axis, str) else axis for axis in described.get("axes") or "tczyx"]
     if len(entries) != data.ndim:
         raise ValueError(f"its metadata names {len(entries)} axes for an array that has {data.ndim}")
-    axes = distinct_letters([_NAMES.get(entry.get("type", "")) or _letter(entry["name"]) for entry in entries])
+    axes = distinct_letters([_NAMES.get(entry.get("type", "")) or axis_letter(entry["name"]) for entry in entries])
     spacing, position, grids = {}, {}, {}
     for axis, entry, grid in zip(axes, entries, _grids(described, data.ndim), strict=True):
         convert = partial(seconds if axis == "T" else microns, unit=entry.get("unit"))
@@ -114,12 +114,12 @@ def _grids(described: Mapping[str, Any], ndim: int) -> list[PixelGrid]:
 
 def _plain(path: Path, array: Any) -> StoredImage:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    letters = [_letter(name) for name in names]
+    letters = [axis_letter(name) for name in names]
     named = len(letters) == array.ndim and {"Y", "X"} <= set(letters)
     return stored_image(_lazy(path, array), distinct_letters(letters) if named else None)
 
 
-def _letter(name: Any) -> str | None:
+def axis_letter(name: Any) -> str | None:
     name = str(name).lower()
     return _NAMES.get(name) or (name.upper() if len(name) == 1 and "a" <= name <= "z" else None)
 

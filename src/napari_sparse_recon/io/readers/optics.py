@@ -6,6 +6,7 @@ from typing import Any
 
 from ...core.calibration import Optics
 from ...core.units import number
+from .pinholes import airy_units, head_magnification
 
 _IMMERSION = {"air": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.518}
 _MEDIA = {"dry": "air", "w": "water", "glyc": "glycerol"} | {name: name for name in _IMMERSION}
@@ -22,16 +23,28 @@ def optics_from(
     modes: Sequence[str] = (),
     z_positions: Sequence[float] = (),
     pinholes: Sequence[Any] = (),
+    pinhole_sizes: Sequence[Any] = (),
+    magnification: Any = None,
+    microscope: str = "",
 ) -> Optics:
-    """Wavelengths are in µm, and pinholes in Airy units. `modes` are in the file's own words, for each channel."""
+    """Wavelengths are in µm. `modes` are in the file's own words, for each channel.
+
+    `pinholes` are in Airy units. Failing those, `pinhole_sizes` in µm are converted, if the objective's `magnification`
+    and the `microscope`'s name allow.
+    """
     aperture = _within(na, 0.001, 2)
     medium = _within(index, 1, 2.5) or _IMMERSION.get(str(immersion).lower())
     kinds = {_is_confocal(mode) for mode in modes}
-    diameters = [diameter for pinhole in pinholes if (diameter := _within(pinhole, 0.05, 20))]
+    emitted, excited = _per_channel(emission, channels), _per_channel(excitation, channels)
+    sizes = [_within(size, 1, 2000) for size in pinhole_sizes]
+    head, objective = head_magnification(" ".join([*modes, microscope])), _within(magnification, 0.5, 250)
+    if not any(map(number, pinholes)) and aperture and head and objective:
+        pinholes = airy_units(sizes, emitted or excited, aperture, head * objective)
     return Optics(
-        pinhole=round(sum(diameters) / len(diameters), 2) if diameters else None,
-        wavelengths=_per_channel(emission, channels),
-        excitation_wavelengths=_per_channel(excitation, channels),
+        pinhole=_mean_pinhole([_within(pinhole, 0.05, 20) for pinhole in pinholes], modes),
+        pinhole_size=_mean_pinhole(sizes, modes),
+        wavelengths=emitted,
+        excitation_wavelengths=excited,
         na=aperture,
         immersion_index=medium if medium and medium >= (aperture or 0) else None,
         confocal=kinds.pop() if len(kinds) == 1 else None,
@@ -43,9 +56,18 @@ def optics_from(
 def objective_from_name(name: str) -> dict[str, Any]:
     """Arguments of `optics_from`, from a name such as "Plan-Neofluar 40x/1.30 Oil"."""
     aperture = re.search(r"[0-9] ?x ?/ ?([0-9][.,][0-9]+)", name, re.IGNORECASE)
+    power = re.search(r"([0-9.]+) ?x", name, re.IGNORECASE)
     words = re.findall("[a-z]+", name.lower())
     medium = next((_MEDIA[word] for word in words if word in _MEDIA), None)
-    return {"na": aperture and aperture[1].replace(",", "."), "immersion": medium}
+    return {"na": aperture and aperture[1].replace(",", "."), "immersion": medium, "magnification": power and power[1]}
+
+
+def _mean_pinhole(values: Sequence[float | None], modes: Sequence[str]) -> float | None:
+    """A camera's channel may list one that it never used."""
+    if len(modes) == len(values):
+        values = [value for value, mode in zip(values, modes, strict=True) if _is_confocal(mode) is not False]
+    known = [value for value in values if value]
+    return round(sum(known) / len(known), 2) if known else None
 
 
 def _within(value: Any, least: float, most: float) -> float | None:

@@ -15,12 +15,12 @@ import numpy as np
 import tifffile
 
 from ..annotation import apply_annotation, has_positions, with_values
-from ..lazy import Reopened, Unchanged, Window, check_size, lazy_planes, read_raw
+from ..lazy import Reopened, Unchanged, Window, check_size, lazy_planes, read_raw_plane
 from ..stacking import stacked
 from ..stored import StoredImage, choose_series, stored_image
 from .ome_xml import OmeXml
 from .scanimage import with_scanimage_axes
-from .tiff_metadata import axes_of, calibration_of, channels_of, is_signed_imagej, positions_of
+from .tiff_metadata import axes_of, described, is_signed_imagej
 
 _CUT_SHORT = "it is cut short: its header describes more data than the file holds"
 _PADDING = 16
@@ -99,18 +99,24 @@ def _read_series(
     )
     axes, recorded = axes_of(file, series)
     sizes = dict(zip(axes, series.shape, strict=True))
-    spacing, optics = calibration_of(file, ome, index, sizes)
+    known = described(file, ome, index, sizes)
     warnings = (f"{absent} planes were never acquired, and are zero: leave them out.",) if absent else ()
     coarser = tuple(level[0] for level in levels)
-    positions = positions_of(file, ome, index, sizes)
     image = stored_image(
-        data, axes, spacing, positions, optics=optics, axes_recorded=recorded, files=files, warnings=warnings
+        data,
+        axes,
+        known.spacing,
+        known.positions,
+        optics=known.optics,
+        axes_recorded=recorded,
+        files=files,
+        warnings=warnings,
     )
     if file.pages.first.is_scanimage and not image.axes_recorded:
         return with_scanimage_axes(image, file)
     if not ome and is_signed_imagej(file) and data.dtype == np.uint16:
         image = replace(image, data=(data ^ np.uint16(2**15)).astype(np.int16))
-    return replace(image, coarser=coarser, channels=channels_of(file, ome, index, sizes.get("C", 1)))
+    return replace(image, coarser=coarser, channels=known.channels)
 
 
 def _pixels(
@@ -129,21 +135,18 @@ def _pixels(
         if start + series.nbytes > key.parent.filehandle.size:
             raise ValueError(_CUT_SHORT)
         own = Path(key.parent.filehandle.path)
-        read = partial(_read_contiguous, Unchanged(own), start, plane, stored_type)
+        read = partial(read_raw_plane, Unchanged(own), start, plane, stored_type)
         return planes(read, dtype=key.dtype, in_parts=True), (own,), 0
     pages = list(series)
     absent = count - sum(page is not None for page in pages)
-    if absent and series.kind != "mmstack":  # Micro-Manager skips planes by design, and when it is stopped early
+    if absent and series.kind not in (
+        "mmstack",
+        "ndtiff",
+    ):  # Micro-Manager skips planes by design, and when it is stopped early
         raise ValueError(f"it lacks {absent} of its {count} planes: a file of its set is missing or cut short")
     files = _check_pages([page for page in pages if page is not None])
     read = partial(_read_page, shared, which, plane)
     return planes(read, dtype=series.dtype, in_parts=len(files) == 1), files, absent
-
-
-def _read_contiguous(
-    file: Unchanged, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
-) -> np.ndarray:
-    return read_raw(file, start + number * math.prod(plane) * dtype.itemsize, plane, dtype, window)
 
 
 def _read_page(

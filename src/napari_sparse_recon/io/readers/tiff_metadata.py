@@ -1,16 +1,18 @@
 """The axes, voxel size and optics that each dialect of TIFF records."""
 
-import re
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from ...core.calibration import Channel, Optics
 from ...core.units import microns, number, seconds
 from ..imagej_header import IMITATED_VERSION
 from ..stored import distinct_letters, guessed_axes
-from .channels import channels_from, from_integer, from_parts
+from .bioformats_info import info_optics
+from .channels import channels_from, from_parts
+from .lsm import lsm_optics, lsm_positions
+from .micromanager import MicroManager
 from .ome_xml import OmeXml
-from .optics import objective_from_name, optics_from
 
 Spacing = dict[str, float | None]
 
@@ -46,50 +48,43 @@ def axes_of(file: Any, series: Any) -> tuple[str, bool]:
     return distinct_letters(letters), True
 
 
-def calibration_of(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int]) -> tuple[Spacing, Optics]:
+@dataclass
+class Description:
+    spacing: Spacing = field(default_factory=dict)
+    positions: list[Spacing] = field(default_factory=list)
+    optics: Optics = Optics()
+    channels: tuple[Channel, ...] = ()
+
+
+def described(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int]) -> Description:
     """Where dialects in one file disagree, the one that defines the series wins."""
-    kind, channels = file.series[index].kind, sizes.get("C", 1)
-    spacing: Spacing = {}
-    optics = Optics()
-    if file.is_imagej and not (ome and ome.annotation):
-        spacing = _imagej_spacing(file.imagej_metadata, file.pages.first)
-        optics = _imagej_optics(str(file.imagej_metadata.get("Info", "")), channels)
+    series, count, found = file.series[index], sizes.get("C", 1), Description()
+    if file.is_imagej and not (ome and ome.annotation):  # in our own files, it describes only the first image
+        found = _imagej(file.imagej_metadata, file.pages.first, count)
     elif not ome:
-        spacing = _plain_spacing(file.series[index].keyframe)
-    if ome and kind in ("ome", "mmstack"):
-        described = ome.image(file.series[index].name, index)
-        spacing, optics = spacing | _known(ome.spacing(described)), ome.optics(described, channels)
+        found.spacing = _plain_spacing(series.keyframe)
+    image = ome.image(series.name, index) if ome else None
+    if ome and image is not None and series.kind in ("ome", "mmstack"):
+        found.spacing |= _known(ome.spacing(image))
+        found.optics, found.positions = ome.optics(image, count), [ome.position(image)]
     if file.is_micromanager:
-        spacing |= _known(_micromanager_spacing(file))
+        recorded = MicroManager(file, series, sizes)
+        found.spacing |= _known(recorded.spacing())
+        found.positions, found.channels = recorded.positions(), recorded.channels()
     if file.is_lsm:
-        lsm = file.lsm_metadata
-        spacing = {axis: microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "XYZ"} | {"T": lsm.get("TimeIntervall")}
-        optics = _lsm_optics(lsm, channels)
+        lsm, colours = file.lsm_metadata, file.lsm_metadata.get("ChannelColors") or {}
+        found = Description(
+            {axis: microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "XYZ"} | {"T": lsm.get("TimeIntervall")},
+            lsm_positions(lsm),
+            lsm_optics(lsm, count),
+            channels_from(count, colours.get("ColorNames", ()), [*map(from_parts, colours.get("Colors", ()))]),
+        )
     if file.is_stk or file.is_metaseries:
-        spacing |= _known(_metamorph_spacing(file))
-    return spacing, optics
-
-
-def positions_of(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int]) -> list[Spacing]:
-    """Of the stage in µm, for each position of a series."""
-    if ome and file.series[index].kind == "ome":
-        return [ome.position(ome.image(file.series[index].name, index))]
-    return []
-
-
-def channels_of(file: Any, ome: OmeXml | None, index: int, count: int) -> tuple[Channel, ...]:
-    found = ome.channels(ome.image(file.series[index].name, index), count) if ome else ()
-    if found or (ome and ome.annotation):
-        return found
-    if file.is_micromanager:
-        summary = (file.micromanager_metadata or {}).get("Summary", {})
-        colours = [from_integer(colour) for colour in summary.get("ChColors") or ()]
-        return channels_from(count, summary.get("ChNames") or (), colours)
-    if file.is_lsm:
-        listed = file.lsm_metadata.get("ChannelColors") or {}
-        return channels_from(count, listed.get("ColorNames", ()), [*map(from_parts, listed.get("Colors", ()))])
-    tables = (file.imagej_metadata or {}).get("LUTs", ())
-    return channels_from(count, colours=[from_parts(table[:, -1]) for table in tables if table.ndim == 2])
+        found.spacing |= _known(_metamorph_spacing(file))
+        found.positions = [_metamorph_position(file)]
+    if ome and image is not None:
+        found.channels = ome.channels(image, count) or found.channels
+    return found
 
 
 def is_signed_imagej(file: Any) -> bool:
@@ -128,49 +123,14 @@ def _imagej_spacing(imagej: Mapping[str, Any], page: Any) -> Spacing:
     }
 
 
-def _imagej_optics(info: str, channels: int) -> Optics:
-    """From the Zeiss or Nikon metadata that Bio-Formats leaves in ImageJ's Info text."""
-
-    def values(key: str) -> list[str]:
-        return re.findall(rf"^(?:{key})(?: #\d+)? = (.*?)\s*$", info, re.MULTILINE)
-
-    def only(key: str) -> str | None:
-        return found[0] if len(set(found := values(key))) == 1 else None
-
-    def lengths(key: str) -> list[float | None]:
-        return [microns(value, "nm") for value in values(rf"Information\|Image\|Channel\|{key}")]
-
-    modes = values(r"Information\|Image\|Channel\|AcquisitionMode")
-    return optics_from(
-        channels,
-        emission=lengths("EmissionWavelength"),
-        excitation=lengths("ExcitationWavelength"),
-        na=only(r"Information\|Instrument\|Objective\|LensNA|dObjectiveNA|Numerical Aperture"),
-        index=only(r"Information\|Image\|RefractiveIndex|dRefractIndex1|Refractive Index"),
-        immersion=only(r"Information\|Instrument\|Objective\|Immersion"),
-        modes=modes if len(modes) == channels else (),
-    )
-
-
-def _micromanager_spacing(file: Any) -> Spacing:
-    summary = (file.micromanager_metadata or {}).get("Summary", {})
-    plane = file.pages.first.tags.valueof("MicroManagerMetadata")
-    pixel = number(plane.get("PixelSizeUm") if isinstance(plane, dict) else None) or number(summary.get("PixelSize_um"))
-    return {
-        "X": pixel,
-        "Y": pixel,
-        "Z": number(summary.get("z-step_um")),
-        "T": seconds(summary.get("Interval_ms"), "ms"),
-    }
-
-
-def _lsm_optics(lsm: Mapping[str, Any], channels: int) -> Optics:
-    objective = objective_from_name(str((lsm.get("ScanInformation") or {}).get("Objective", "")))
-    bands = lsm.get("ChannelWavelength")
-    emission = [] if bands is None else [microns((low + high) / 2, "m") for low, high in bands]
-    return optics_from(
-        channels, emission=emission if len(emission) == channels else (), modes=["confocal"], **objective
-    )
+def _imagej(imagej: Mapping[str, Any], page: Any, count: int) -> Description:
+    spacing = _imagej_spacing(imagej, page)
+    # Its origin is the pixel that lies at zero.
+    origin = {axis: number(imagej.get(f"{axis.lower()}origin")) for axis in "ZYX"}
+    position: Spacing = {a: -pixel * step for a, pixel in origin.items() if pixel and (step := spacing[a])}
+    colours = [from_parts(table[:, -1]) for table in imagej.get("LUTs", ()) if table.ndim == 2]
+    optics = info_optics(str(imagej.get("Info", "")), count)
+    return Description(spacing, [position], optics, channels_from(count, colours=colours))
 
 
 def _metamorph_spacing(file: Any) -> Spacing:
@@ -181,3 +141,11 @@ def _metamorph_spacing(file: Any) -> Spacing:
     stk = file.stk_metadata or {}
     unit = stk.get("CalibrationUnits") if stk.get("SpatialCalibration") else None
     return {axis: microns(stk.get(f"{axis}Calibration"), unit) for axis in "XY"}
+
+
+def _metamorph_position(file: Any) -> Spacing:
+    if file.is_metaseries:
+        plane = (file.metaseries_metadata or {}).get("PlaneInfo", {})
+        return {axis: number(plane.get(f"stage-position-{axis.lower()}")) or None for axis in "XY"}
+    first = next(iter((file.stk_metadata or {}).get("StagePosition", ())), ())
+    return {axis: number(value) or None for axis, value in zip("XY", first, strict=False)}

@@ -1,6 +1,5 @@
 """Zeiss .czi."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,75 +9,64 @@ import numpy as np
 
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number
-from ..lazy import Reopened, Window, check_size, lazy_planes
+from ..lazy import Reopened, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from, from_hex
-from .czi_blocks import Block, full_resolution_blocks, open_czi, read_block
+from .czi_blocks import assembled_scenes
+from .czi_scenes import IS_REWRITE, Scene, library_scenes, open_czi
 from .optics import optics_from
-
-Tiles = Sequence[tuple[Block, int, int]]
-"""The blocks of a plane, each with its top left corner."""
 
 _LETTERS = {"S": "P", "T": "T", "C": "C", "Z": "Z"}
 
 
 def read_czi(path: Path, series: int | None) -> StoredImage:
     with open_czi(path) as file:
-        blocks = full_resolution_blocks(file, path.stat().st_size)
+        if max((entry.file_position for entry in file.subblock_directory), default=0) >= path.stat().st_size:
+            raise ValueError("it is cut short")
+        scenes = library_scenes(file) if IS_REWRITE else assembled_scenes(file)
         metadata = ElementTree.fromstring(file.metadata() or "<none/>")
-    scenes = [[block for block in blocks if block.scene == scene] for scene in sorted({b.scene for b in blocks})]
     notes: tuple[str, ...] = ()
-    if series is not None or len({(_extent(scene), str(_steps(scene))) for scene in scenes}) > 1:
+    if series is not None or len({(scene.plane, str(scene.steps)) for scene in scenes}) != 1:
         index, notes = choose_series(len(scenes), series)
         scenes = [scenes[index]]
-    steps = {"S": list(range(len(scenes)))} | _steps(scenes[0])
-    lead = [axis for axis, values in steps.items() if len(values) > 1]
-    samples = scenes[0][0].shape[-1]
-    plane = (*_extent(scenes[0]), samples) if samples > 1 else _extent(scenes[0])
-    shape, dtype = (*(len(steps[axis]) for axis in lead), *plane), np.result_type(*{block.dtype for block in blocks})
-    check_size(shape, len(plane), dtype)
-    tiles = defaultdict(list)
-    for place, scene in enumerate(scenes):
-        top, left = _origin(scene)
-        for block in sorted(scene, key=lambda block: block.tile):
-            where = [steps[axis].index((block.start | {"S": place})[axis]) for axis in lead]
-            number = int(np.ravel_multi_index(where, shape[: len(lead)])) if lead else 0
-            tiles[number].append((block, block.start["Y"] - top, block.start["X"] - left))
-    read = partial(_read_plane, Reopened(path, open_czi), dict(tiles), dtype)
-    data = lazy_planes(path, read, shape, len(plane), dtype, in_parts=True)
+    first = scenes[0]
+    counts = {"S": len(scenes)} | {axis: len(values) for axis, values in first.steps.items()}
+    lead, plane = {axis: count for axis, count in counts.items() if count > 1}, first.plane[: 2 + (first.plane[2] > 1)]
+    read = partial(_read_plane, Reopened(path, open_czi), scenes, counts)
+    dtype = np.result_type(*{scene.dtype for scene in scenes})
+    data = lazy_planes(path, read, (*lead.values(), *plane), len(plane), dtype, in_parts=True)
     axes = distinct_letters([*map(_LETTERS.get, lead), *"YXS"[: len(plane)]])
-    count = len(steps.get("C", [0]))
+    spacing, count = _spacing(metadata), counts.get("C", 1)
+    positions = [_position(metadata, scene, spacing) for scene in scenes]
     optics, channels = _optics(metadata, count), _channels(metadata, count)
-    return stored_image(data, axes, _spacing(metadata), optics=optics, channels=channels, notes=notes)
-
-
-def _steps(scene: Sequence[Block]) -> dict[str, list[int]]:
-    return {axis: sorted({block.start[axis] for block in scene}) for axis in scene[0].start if axis not in "YX"}
-
-
-def _origin(scene: Sequence[Block]) -> tuple[int, int]:
-    return min(block.start["Y"] for block in scene), min(block.start["X"] for block in scene)
-
-
-def _extent(scene: Sequence[Block]) -> tuple[int, ...]:
-    ends = (max(block.start[axis] + block.shape[side] for block in scene) for side, axis in enumerate("YX"))
-    return tuple(end - first for end, first in zip(ends, _origin(scene), strict=True))
+    return stored_image(data, axes, spacing, positions, optics=optics, channels=channels, notes=notes)
 
 
 def _read_plane(
-    shared: Reopened, tiles: Mapping[int, Tiles], dtype: np.dtype, number: int, window: Window
+    shared: Reopened, scenes: Sequence[Scene], counts: Mapping[str, int], number: int, window: Window
 ) -> np.ndarray:
-    rows, columns, *samples = window
-    plane = np.zeros([span.stop - span.start for span in window], dtype)
+    at = dict(zip(counts, map(int, np.unravel_index(number, [*counts.values()])), strict=True))
+    scene = scenes[at["S"]]
     with shared.borrow() as file:
-        for block, top, left in tiles.get(number, ()):
-            y0, y1 = max(rows.start, top), min(rows.stop, top + block.shape[0])
-            x0, x1 = max(columns.start, left), min(columns.stop, left + block.shape[1])
-            if y0 < y1 and x0 < x1:
-                tile = read_block(file, block)[y0 - top : y1 - top, x0 - left : x1 - left]
-                target = plane[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start]
-                target[...] = tile[..., samples[0] if samples else 0]
-    return plane
+        plane = scene.read(file, {axis: values[at[axis]] for axis, values in scene.steps.items()}, window[:2])
+    return plane[..., window[2] if len(window) > 2 else 0]
+
+
+def _position(
+    metadata: ElementTree.Element, scene: Scene, spacing: Mapping[str, float | None]
+) -> dict[str, float | None]:
+    """The file gives a scene's centre."""
+    described = metadata.find(f".//Image/Dimensions/S/Scenes/Scene[@Index='{scene.number}']")
+    if described is None:
+        return {}
+    stage = described.find("Positions/Position")
+    place = {axis: number(stage.get(axis)) for axis in "ZYX"} if stage is not None else {}
+    if listed := described.findtext("CenterPosition"):
+        place |= dict(zip("XY", map(number, listed.split(",")), strict=False))
+    for axis, size in zip("YX", scene.plane, strict=False):
+        if (centre := place.get(axis)) is not None:
+            place[axis] = centre - (spacing.get(axis) or 0) * (size - 1) / 2
+    return place
 
 
 def _spacing(metadata: ElementTree.Element) -> dict[str, float | None]:

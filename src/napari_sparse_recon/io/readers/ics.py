@@ -1,0 +1,166 @@
+"""The Image Cytometry Standard: a header of text, with the pixels after it (version 2) or in an .ids beside it."""
+
+import gzip
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from ...core.calibration import Optics
+from ...core.units import microns, number, seconds
+from ..lazy import Unchanged, check_size, lazy_array
+from ..parts import Index
+from ..stored import StoredImage, choose_series, distinct_letters, stored_image
+from .optics import optics_from
+from .pinholes import airy_units
+
+_MOST_HEADER_BYTES = 2**24
+_CHUNK_SIDE = 4096
+_LETTERS = {
+    **{axis: axis.upper() for axis in "xyzt"},
+    **dict.fromkeys(("ch", "c", "p", "probe", "channel", "channels", "tensor"), "C"),
+    "time": "T",
+}
+_WIDEST_RADIUS = 20
+"""In µm. The standard's unit for a pinhole is that, but Huygens writes nm."""
+
+
+@dataclass(frozen=True)
+class _Header:
+    lines: list[list[str]]
+    length: int
+    """In bytes."""
+
+    def values(self, *key: str) -> list[str]:
+        """Of the first line that begins with these words."""
+        found = (line[len(key) :] for line in self.lines if [word.lower() for word in line[: len(key)]] == [*key])
+        return next(found, [])
+
+    def value(self, *key: str) -> str:
+        return next(iter(self.values(*key)), "")
+
+
+def read_ics(path: Path, series: int | None) -> StoredImage:
+    choose_series(1, series)
+    if path.suffix.lower() == ".ids":
+        path = _beside(path, ".ics")
+    header = _read_header(path)
+    names, counts = [name.lower() for name in header.values("layout", "order")], header.values("layout", "sizes")
+    if "bits" not in names or len(names) < 3 or len(names) != len(counts) or not all(map(str.isdecimal, counts)):
+        raise ValueError("its header does not give the order and the sizes of its axes")
+    # The first listed runs fastest.
+    kept = [n for n, name in enumerate(names) if name != "bits" and (int(counts[n]) != 1 or name in ("x", "y"))][::-1]
+    shape, axes = tuple(int(counts[n]) for n in kept), distinct_letters([_LETTERS.get(names[n]) for n in kept])
+    dtype = _pixel_type(header, int(counts[names.index("bits")]))
+    check_size(shape, min(2, len(shape)), dtype)
+    source, data = _pixels(path, header, shape, dtype, axes)
+
+    def measured(key: str) -> dict[str, float | None]:
+        listed = dict(
+            enumerate(zip(header.values("parameter", key), header.values("parameter", "units"), strict=False))
+        )
+        own = {axis: listed[n] for axis, n in zip(axes, kept, strict=True) if n in listed and axis in "TZYX"}
+        return {axis: (seconds if axis == "T" else microns)(*pair) for axis, pair in own.items()}
+
+    position = {axis: start or None for axis, start in measured("origin").items() if axis != "T"}
+    optics = _optics(header, dict(zip(axes, shape, strict=True)).get("C", 1))
+    return stored_image(data, axes, measured("scale"), [position], optics=optics, files=(*{path: 0, source: 0},))
+
+
+def _read_header(path: Path) -> _Header:
+    """Its first line is nothing but the separator of its fields."""
+    with path.open("rb") as file:
+        content = file.read(_MOST_HEADER_BYTES)
+    if not re.search(b"ics_version", content[:64], re.IGNORECASE):
+        raise ValueError("it does not begin as the header of an ICS image does, in plain 8-bit text")
+    first = content.removeprefix(b"\xef\xbb\xbf")[:1].decode("latin-1")
+    separator = first if first in ",;" else r"\s"
+    end = re.search(rb"[\r\n]end[ \t,;]*(\r\n|\r(?!\n)|\n)" if b"\r" in content[:8] else rb"\nend[ \t,;]*\n", content)
+    length = end.end() if end else len(content)
+    lines = (line.decode("latin-1") for line in content[:length].splitlines())
+    # A tab parts names that have spaces in them. Some programs part their numbers with spaces all the same.
+    return _Header([_fields(line, separator) for line in lines], length)
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    is_path = line.lower().startswith("source") and "\t" in line
+    return [field.strip() for field in re.split("\t" if is_path else separator, line) if field.strip()]
+
+
+def _pixel_type(header: _Header, bits: int) -> np.dtype:
+    kind = {"real": "f", "float": "f", "complex": "c", "integer": "i", "": "i"}.get(
+        header.value("representation", "format").lower()
+    )
+    if kind == "i" and header.value("representation", "sign").lower() != "signed":
+        kind = "u"
+    if f"{kind}{bits / 8:g}" not in ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f2", "f4", "f8", "c8", "c16"):
+        raise ValueError("its pixel type is not supported")
+    order = "<" if header.value("representation", "byte_order") in ("1", "") else ">"
+    return np.dtype(f"{order}{kind}{bits // 8}")
+
+
+def _pixels(path: Path, header: _Header, shape: tuple[int, ...], dtype: np.dtype, axes: str) -> tuple[Path, np.ndarray]:
+    compression, size = header.value("representation", "compression").lower(), math.prod(shape) * dtype.itemsize
+    if named := header.value("source", "file"):
+        source, offset = path.with_name(PureWindowsPath(named).name), int(header.value("source", "offset") or 0)
+        source = source if source.is_file() else _beside(path, ".ids")
+    elif header.value("ics_version").startswith("2") and header.length < path.stat().st_size:
+        source, offset = path, header.length
+    else:
+        source, offset = _beside(path, ".ids", ".ids.gz"), 0
+    if compression == "gzip" or source.suffix == ".gz":
+        with source.open("rb") as file:
+            file.seek(offset)
+            return source, np.frombuffer(gzip.GzipFile(fileobj=file).read(size), dtype).reshape(shape).astype(
+                dtype.type
+            )
+    if compression not in ("uncompressed", ""):
+        raise ValueError(f"its compression, {compression}, cannot be read: save it uncompressed or with gzip")
+    if offset + size > source.stat().st_size:
+        raise ValueError("it is cut short: its header describes more data than the file holds")
+    first = min(axes.find("Y") % len(axes), len(axes) - 2)
+    chunks = [1 if axis < first else min(length, _CHUNK_SIDE) for axis, length in enumerate(shape)]
+    return source, lazy_array(path, _Mapped(Unchanged(source), offset, shape, dtype), chunks)
+
+
+def _beside(path: Path, *suffixes: str) -> Path:
+    names = (path.with_suffix(spelled) for suffix in suffixes for spelled in (suffix, suffix.upper()))
+    if (found := next((name for name in names if name.is_file()), None)) is None:
+        raise ValueError(f"it is one of a pair, and {path.with_suffix(suffixes[0]).name} is missing")
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Mapped:
+    file: Unchanged
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return np.array(np.memmap(self.file.path, self.dtype, "r", self.offset, self.shape)[index])
+
+
+def _optics(header: _Header, count: int) -> Optics:
+    def listed(key: str) -> list[float | None]:
+        return [number(value) for value in header.values("sensor", "s_params", key)][:count]
+
+    emission = [microns(value, "nm") for value in listed("lambdaem")]
+    na = number(header.value("sensor", "s_params", "numaperture"))
+    # The radius is that of its image in the specimen.
+    diameters = [radius and 2 * radius / (1e3 if radius > _WIDEST_RADIUS else 1) for radius in listed("pinholeradius")]
+    kinds = header.values("sensor", "type")
+    return optics_from(
+        count,
+        emission=emission,
+        excitation=[microns(value, "nm") for value in listed("lambdaex")],
+        na=na,
+        index=header.value("sensor", "s_params", "refrinxlensmedium"),
+        modes=[
+            re.sub("(?i)nipkow", "spinning", kind).replace("IncohWF", "widefield").replace("Conf", "confocal")
+            for kind in kinds
+        ],
+        pinholes=airy_units(diameters, emission, na, 1) if na else (),
+    )

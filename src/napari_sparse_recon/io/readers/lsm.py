@@ -1,0 +1,46 @@
+"""What a Zeiss .lsm records of its optics and its stage."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...core.calibration import Optics
+from ...core.units import microns
+from .optics import objective_from_name, optics_from
+from .pinholes import ZEISS_510, ZEISS_710
+
+_LSM_700_LASERS = {555, 639}
+
+
+def lsm_optics(lsm: Mapping[str, Any], channels: int) -> Optics:
+    scan = lsm.get("ScanInformation") or {}
+    tracks = [track for track in scan.get("Tracks", ()) if track.get("Acquire")]
+    detectors = [each for track in tracks for each in track.get("DetectionChannels", ()) if each.get("Acquire")]
+    bands = lsm.get("ChannelWavelength")
+    emission = [] if bands is None else [microns((low + high) / 2, "m") for low, high in bands]
+    return optics_from(
+        channels,
+        emission=emission if len(emission) == channels else (),
+        modes=["confocal"],
+        pinhole_sizes=[detector.get("PinholeDiameter") for detector in detectors],
+        microscope=_model(tracks),
+        **objective_from_name(str(scan.get("Objective", ""))),
+    )
+
+
+def lsm_positions(lsm: Mapping[str, Any]) -> list[dict[str, float | None]]:
+    """Of each position, or else of each tile. Zeros mean that there was no motorised stage."""
+    listed = max(
+        (lsm.get(key) for key in ("Positions", "TilePositions")), key=lambda rows: 0 if rows is None else len(rows)
+    )
+    rows = [] if listed is None else listed
+    return [{axis: microns(value, "m") or None for axis, value in zip("XYZ", row, strict=True)} for row in rows]
+
+
+def _model(tracks: list[Mapping[str, Any]]) -> str:
+    """The file does not name it, but its main beam splitter has a name that changed after the 510."""
+    splitters = " ".join(str(each.get("Filter")) for track in tracks for each in track.get("BeamSplitters", ()))
+    lasers = {each.get("Wavelength") for track in tracks for each in track.get("IlluminationChannels", ())}
+    if "HFT" in splitters:
+        return ZEISS_510
+    is_700 = lasers & _LSM_700_LASERS or any(str(line) in splitters for line in _LSM_700_LASERS)
+    return ZEISS_710 if "MBS" in splitters and not is_700 else ""

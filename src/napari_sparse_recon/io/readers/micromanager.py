@@ -1,0 +1,71 @@
+"""What Micro-Manager records in its stacks and in NDTiff: a summary, and some JSON with each plane."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ...core.calibration import Channel
+from ...core.units import even_step, number, seconds
+from .channels import channels_from, from_integer
+
+_MOST_TIMES = 32
+"""That are read to find the interval."""
+
+
+class MicroManager:
+    def __init__(self, file: Any, series: Any, sizes: Mapping[str, int]) -> None:
+        self._series, self._sizes, self._folder = series, sizes, Path(file.filehandle.dirname)
+        self._summary = (file.micromanager_metadata or {}).get("Summary") or {}
+        self._first = _json_of(file.pages.first)
+        listed = tifffile.read_ndtiff_index(self._folder / "NDTiff.index") if series.kind == "ndtiff" else ()
+        self._index = {(entry[1], entry[2]): entry for entry in listed}
+        """NDTiff's entries, by the file and the offset of their pixels."""
+
+    def spacing(self) -> dict[str, float | None]:
+        pixel = number(self._first.get("PixelSizeUm")) or number(self._summary.get("PixelSize_um"))
+        stated = {"Z": number(self._summary.get("z-step_um")), "T": seconds(self._summary.get("Interval_ms"), "ms")}
+        if self._index:  # a script sets its own steps, which the summary knows nothing of
+            heights = [_stage(self._plane(Z=z))["Z"] for z in range(self._sizes.get("Z", 0))]
+            count = min(self._sizes.get("T", 0), _MOST_TIMES)
+            times = [seconds(self._plane(T=t).get("ElapsedTime-ms"), "ms") for t in range(count)]
+            stated = {"Z": even_step(heights) or stated["Z"], "T": even_step(times) or stated["T"]}
+        return {"X": pixel, "Y": pixel, **stated}
+
+    def positions(self) -> list[dict[str, float | None]]:
+        return [_stage(self._plane(P=position)) for position in range(self._sizes.get("P", 1))]
+
+    def channels(self) -> tuple[Channel, ...]:
+        indexed = dict.fromkeys(entry[0].get("channel") for entry in self._index.values())
+        names = [name for name in indexed if isinstance(name, str)] or self._summary.get("ChNames") or ()
+        colours = [from_integer(colour) for colour in self._summary.get("ChColors") or ()]
+        return channels_from(self._sizes.get("C", 1), names, colours)
+
+    def _plane(self, **place: int) -> Mapping[str, Any]:
+        """What is recorded of the first plane at this place, if it was acquired."""
+        lead = {axis: size for axis, size in self._sizes.items() if axis not in "YXS"}
+        page_number = np.ravel_multi_index([place.get(axis, 0) for axis in lead], [*lead.values()]) if lead else 0
+        with suppress(OSError, ValueError, IndexError, KeyError):  # the pixels are of use without it
+            if (page := self._series[int(page_number)]) is None:
+                return {}
+            handle = page.parent.filehandle
+            if self._index:
+                *_, offset, length, _ = self._index[handle.name, page.dataoffsets[0]]
+                return dict(json.loads(np.fromfile(handle.path, np.uint8, length, offset=offset).tobytes()))
+            with tifffile.TiffFile(handle.path) as own:
+                own.filehandle.seek(page.offset)
+                return _json_of(tifffile.TiffPage(own, 0))
+        return {}
+
+
+def _json_of(page: Any) -> Mapping[str, Any]:
+    found = page.tags.valueof("MicroManagerMetadata")
+    return found if isinstance(found, dict) else {}
+
+
+def _stage(plane: Mapping[str, Any]) -> dict[str, float | None]:
+    return {axis: number(plane.get(f"{axis}Position_um_Intended", plane.get(f"{axis}PositionUm"))) for axis in "ZYX"}

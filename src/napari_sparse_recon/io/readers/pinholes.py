@@ -1,0 +1,41 @@
+"""A pinhole in Airy units, from its size as built.
+
+Between the objective's image and the pinhole, each make of scan head magnifies by a factor that its files leave out.
+"""
+
+import re
+from collections.abc import Sequence
+
+ZEISS_710, ZEISS_510, NIKON, FLUOVIEW_1000 = "LSM 710", "LSM 510", "Nikon", "FV1000"
+
+# By a pattern for the microscope's name. The first that matches counts.
+_HEAD_MAGNIFICATIONS = {
+    r"spinning|\bcsu": 1.0,  # a disc lies in the objective's own image
+    r"lsm ?(710|780|880)": 1.74,  # from files that state both the size and the Airy units
+    r"leica|\btcs\b|stellaris": 3.0,  # likewise
+    r"nikon": 1.0,
+    r"lsm ?510": 3.33,
+    r"fv ?1[02]00": 3.82,
+}
+_AIRY_DIAMETER = 1.22
+"""In wavelengths over the NA."""
+_MIDDLE_WAVELENGTH = 0.55
+"""In µm. It is within a fifth of any visible light, which is closer than assuming a pinhole."""
+
+
+def head_magnification(microscope: str) -> float | None:
+    found = (factor for name, factor in _HEAD_MAGNIFICATIONS.items() if re.search(name, microscope, re.IGNORECASE))
+    return next(found, None)
+
+
+def airy_units(
+    diameters: Sequence[float | None], wavelengths: Sequence[float | None], na: float, magnification: float
+) -> list[float | None]:
+    """`diameters` are in µm, in an image that is magnified this much: one for each wavelength, or else for all."""
+    known = [wavelength for wavelength in wavelengths if wavelength]
+    mean = sum(known) / len(known) if known else _MIDDLE_WAVELENGTH
+    own = wavelengths if len(wavelengths) == len(diameters) else [None] * len(diameters)
+    return [
+        diameter and diameter / magnification / (_AIRY_DIAMETER * (wavelength or mean) / na)
+        for diameter, wavelength in zip(diameters, own, strict=True)
+    ]

@@ -1,0 +1,76 @@
+"""The sizes here are those of real files, whose Airy units the microscope's own software also stated."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from napari_sparse_recon.io.readers import nikon
+from napari_sparse_recon.io.readers.bioformats_info import info_optics
+from napari_sparse_recon.io.readers.lsm import lsm_optics
+from napari_sparse_recon.io.readers.ome_xml import OmeXml
+
+
+def ome_optics(microscope, power, na, channel, annotations=""):
+    ome = OmeXml.parse(
+        f'<OME xmlns="o"><Instrument><Microscope Model="{microscope}"/><Objective NominalMagnification="{power}" '
+        f'LensNA="{na}"/></Instrument><Image><Pixels><Channel {channel}/></Pixels></Image>{annotations}</OME>'
+    )
+    return ome.optics(ome.image("", 0), 1)
+
+
+@pytest.mark.parametrize(
+    ("microscope", "power", "na", "size", "emission", "airy"),
+    [
+        ("LSM 780", 40, 1.4, 26.904, 449.66, 0.99),
+        ("TCS SP8", 63, 1.3, 82.795, 580, 0.8),
+        ("other", 63, 1.3, 80, 580, None),
+    ],
+)
+def test_a_size_in_ome_xml_needs_the_make_of_the_microscope(microscope, power, na, size, emission, airy):
+    optics = ome_optics(microscope, power, na, f'PinholeSize="{size}" EmissionWavelength="{emission}"')
+    assert (optics.pinhole, optics.pinhole_size) == (airy, round(size, 2))
+
+
+def test_airy_units_from_the_original_file_win():
+    kept = (
+        "<OriginalMetadata><Key>Information|Image|Channel|PinholeSizeAiry #1</Key><Value>1.5</Value></OriginalMetadata>"
+    )
+    assert ome_optics("LSM 780", 40, 1.4, 'PinholeSize="27"', kept).pinhole == 1.5
+
+
+@pytest.mark.parametrize(("splitter", "airy"), [("MBS 488", 1.0), ("HFT 488", 0.52), ("MBS 405/488/555/639", None)])
+def test_an_lsm_tells_its_model_by_its_beam_splitter(splitter, airy):
+    detectors = [{"Acquire": 1, "PinholeDiameter": size} for size in (50.748, 0)] + [
+        {"Acquire": 0, "PinholeDiameter": 9}
+    ]
+    track = {"Acquire": 1, "DetectionChannels": detectors, "BeamSplitters": [{"Filter": splitter}]}
+    scan = {"Objective": "Plan-Apochromat 63x/1.40 Oil", "Tracks": [track]}
+    assert lsm_optics({"ScanInformation": scan, "ChannelWavelength": [(5.106e-7, 5.506e-7)]}, 1).pinhole == airy
+
+
+@pytest.mark.parametrize(
+    ("lines", "airy"),
+    [
+        (
+            [
+                f"Information|Image|Channel|{key} = {value}"
+                for key, value in {
+                    "AcquisitionMode #1": "LaserScanningConfocalMicroscopy",
+                    "AcquisitionMode #2": "WideField",
+                    "PinholeSizeAiry #1": 1.2397,
+                    "PinholeSizeAiry #2": 1,
+                }.items()
+            ],
+            1.24,
+        ),
+        (["Series001 Image|ATLConfocalSettingDefinition|PinholeAiry = 0.8048"], 0.8),
+        (["{Pinhole Size(um)} #1 = 55", "dObjectiveNA = 1.22", "wsObjectiveName = Plan Apo 100x"], 1),
+    ],
+)
+def test_the_info_text_of_bioformats(lines, airy):
+    assert info_optics("\r\n".join(lines), 1).pinhole == airy
+
+
+def test_only_a_cameras_zoom_lies_before_a_nikons_pinhole():
+    scope = SimpleNamespace(objectiveMagnification=60, zoomMagnification=1.5)
+    assert [nikon._magnification(scope, mode) for mode in ("spinningDiskConfocal", "laserScanConfocal")] == [90, 60]
