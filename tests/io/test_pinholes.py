@@ -1,11 +1,11 @@
-"""The sizes here are those of real files, whose Airy units the microscope's own software also stated."""
+"""The sizes for the LSM 780 and 880 and the SP8 are from real files, which also state their Airy units."""
 
 from types import SimpleNamespace
 
 import pytest
 
 from napari_sparse_recon.io.readers import nikon
-from napari_sparse_recon.io.readers.bioformats_info import info_optics
+from napari_sparse_recon.io.readers.bioformats_info import Original
 from napari_sparse_recon.io.readers.lsm import lsm_optics
 from napari_sparse_recon.io.readers.ome_xml import OmeXml
 
@@ -64,11 +64,20 @@ def test_an_lsm_tells_its_model_by_its_beam_splitter(splitter, airy):
             1.24,
         ),
         (["Series001 Image|ATLConfocalSettingDefinition|PinholeAiry = 0.8048"], 0.8),
+        (["a|PinholeAiry = 0.8", "b|PinholeAiry = 2"], None),
+        (
+            [
+                "zeiss BeamSplitter Filter #1 = MBS 488/561/633",
+                "zeiss DetectionChannel Pinhole Diameter = 38.4666",
+                "zeiss Recording Objective = EC Plan-Neofluar 40x/1.30 Oil DIC M27",
+            ],
+            1.07,
+        ),
         (["{Pinhole Size(um)} #1 = 55", "dObjectiveNA = 1.22", "wsObjectiveName = Plan Apo 100x"], 1),
     ],
 )
 def test_the_info_text_of_bioformats(lines, airy):
-    assert info_optics("\r\n".join(lines), 1).pinhole == airy
+    assert Original("\r\n".join(lines)).optics(1).pinhole == airy
 
 
 def test_only_a_cameras_zoom_lies_before_a_nikons_pinhole():

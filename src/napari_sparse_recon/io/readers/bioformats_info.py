@@ -1,45 +1,75 @@
-"""The optics in the text that Bio-Formats leaves in ImageJ's Info, which is in the words of the original format."""
+"""What Bio-Formats keeps of the original file, in that file's own words: as ImageJ's Info text, or in OME-XML."""
 
 import re
+from dataclasses import dataclass
+from typing import Any
 
 from ...core.calibration import Optics
-from ...core.units import microns, number
-from .optics import optics_from
+from ...core.units import microns
+from .lsm import lsm_model
+from .optics import objective_from_name, optics_from
 from .pinholes import FLUOVIEW_1000, NIKON
 
-AIRY_KEYS = r"Information\|Image\|Channel\|PinholeSizeAiry|.*\bPinholeAiry"
-"""Zeiss's and Leica's."""
+_CZI_CHANNEL = r"Information\|Image\|Channel\|"
+_ANY_SERIES = r"(?:.*[ |])?"
+"""A key may follow the name of its image or its section."""
 
 
-def info_optics(info: str, channels: int) -> Optics:
-    def values(key: str) -> list[str]:
-        return re.findall(rf"^[ \t]*(?:{key})(?: #\d+)? = (.*?)\s*$", info, re.MULTILINE)
+@dataclass(frozen=True)
+class Original:
+    text: str
+    """Lines such as "key #2 = value"."""
 
-    def only(key: str) -> str | None:
-        return found[0] if len(set(found := values(key))) == 1 else None
+    def optics(self, channels: int) -> Optics:
+        modes, pinhole = self._values(_CZI_CHANNEL + "AcquisitionMode"), self.pinhole()
+        if len(modes) != channels:
+            modes = [mode.replace("Widefield Fluorescence,", "") for mode in self._values("Modality")]
+            modes = [mode for mode in modes if "Confocal" in mode] or ["confocal"] * bool(pinhole.get("microscope"))
+        named = objective_from_name(self._only(_ANY_SERIES + "Recording Objective") or "")
+        apertures = (
+            r"Information\|Instrument\|Objective\|LensNA|dObjectiveNA|Numerical Aperture|objectiveLens naValue"
+            rf"|{_ANY_SERIES}ObjectiveLens NAValue"
+        )
+        indices = r"Information\|Image\|RefractiveIndex|dRefractIndex1|Refractive Index|objectiveLens refraction"
+        return optics_from(
+            channels,
+            emission=self._lengths(_CZI_CHANNEL + "EmissionWavelength"),
+            excitation=self._lengths(_CZI_CHANNEL + "ExcitationWavelength"),
+            na=self._only(apertures) or named["na"],
+            index=self._only(indices),
+            immersion=self._only(r"Information\|Instrument\|Objective\|Immersion") or named["immersion"],
+            modes=modes,
+            **pinhole,
+        )
 
-    def lengths(key: str) -> list[float | None]:
-        return [microns(value, "nm") for value in values(key)]
+    def pinhole(self) -> dict[str, Any]:
+        """Arguments of `optics_from`."""
+        if pinholes := self._values(_CZI_CHANNEL + "PinholeSizeAiry"):
+            modes = self._values(_CZI_CHANNEL + "AcquisitionMode")
+            if len(modes) == len(pinholes):  # a camera's channel has a pinhole of 1
+                pinholes = [size for size, mode in zip(pinholes, modes, strict=True) if "confocal" in mode.lower()]
+            return {"pinholes": pinholes}
+        if leica := self._only(_ANY_SERIES + "PinholeAiry"):
+            return {"pinholes": [leica]}
+        if sizes := self._values(r"\{?Pinhole Size ?\(um\)\}?"):
+            return self._as_built(sizes, NIKON, "wsObjectiveName|sObjective")
+        if sizes := self._values(_ANY_SERIES + "DetectionChannel Pinhole Diameter"):
+            model = lsm_model(self._values(_ANY_SERIES + "BeamSplitter Filter"))
+            return self._as_built(sizes, model, _ANY_SERIES + "Recording Objective")
+        if diameters := self._lengths(r"(?:\[.*\] )?PinholeDiameter"):
+            return self._as_built(diameters, FLUOVIEW_1000, _ANY_SERIES + "ObjectiveLens Name")
+        sizes = self._values("productData pinholeDiameter")
+        return {"pinhole_sizes": sizes} if sizes else {}
 
-    channel = r"Information\|Image\|Channel\|"
-    modes, pinholes = values(channel + "AcquisitionMode"), values(AIRY_KEYS)
-    if len(modes) == len(pinholes):  # a camera's channel has a pinhole of 1
-        pinholes = [pinhole for pinhole, mode in zip(pinholes, modes, strict=True) if "confocal" in mode.lower()]
-    nikon, olympus = values(r"\{?Pinhole Size ?\(um\)\}?"), lengths(r"(?:\[.*\] )?PinholeDiameter")
-    named = re.search(r"([0-9.]+)x", only("wsObjectiveName|sObjective") or "")
-    return optics_from(
-        channels,
-        emission=lengths(channel + "EmissionWavelength"),
-        excitation=lengths(channel + "ExcitationWavelength"),
-        na=only(
-            r"Information\|Instrument\|Objective\|LensNA|dObjectiveNA|Numerical Aperture"
-            r"|(?:\[.*\] )?ObjectiveLens NAValue|objectiveLens naValue"
-        ),
-        index=only(r"Information\|Image\|RefractiveIndex|dRefractIndex1|Refractive Index|objectiveLens refraction"),
-        immersion=only(r"Information\|Instrument\|Objective\|Immersion"),
-        modes=modes if len(modes) == channels else ["confocal"] * bool(nikon or olympus),
-        pinholes=pinholes,
-        pinhole_sizes=nikon or olympus or values("productData pinholeDiameter"),
-        magnification=named[1] if named else number(only(r"dObjectiveMag|(?:\[.*\] )?Magnification")),
-        microscope=NIKON if nikon else FLUOVIEW_1000 if olympus else "",
-    )
+    def _as_built(self, sizes: list[Any], microscope: str, objective: str) -> dict[str, Any]:
+        power = objective_from_name(self._only(objective) or "")["magnification"]
+        return {"pinhole_sizes": sizes, "microscope": microscope, "magnification": power}
+
+    def _values(self, key: str) -> list[str]:
+        return re.findall(rf"^[ \t]*(?:{key})(?: #\d+)? = (.*?)\s*$", self.text, re.MULTILINE)
+
+    def _only(self, key: str) -> str | None:
+        return found[0] if len(set(found := self._values(key))) == 1 else None
+
+    def _lengths(self, key: str) -> list[float | None]:
+        return [microns(value, "nm") for value in self._values(key)]

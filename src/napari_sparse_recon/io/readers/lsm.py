@@ -1,14 +1,12 @@
 """What a Zeiss .lsm records of its optics and its stage."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...core.calibration import Optics
 from ...core.units import microns
 from .optics import objective_from_name, optics_from
 from .pinholes import ZEISS_510, ZEISS_710
-
-_LSM_700_LASERS = {555, 639}
 
 
 def lsm_optics(lsm: Mapping[str, Any], channels: int) -> Optics:
@@ -22,7 +20,7 @@ def lsm_optics(lsm: Mapping[str, Any], channels: int) -> Optics:
         emission=emission if len(emission) == channels else (),
         modes=["confocal"],
         pinhole_sizes=[detector.get("PinholeDiameter") for detector in detectors],
-        microscope=_model(tracks),
+        microscope=lsm_model([str(each.get("Filter")) for track in tracks for each in track.get("BeamSplitters", ())]),
         **objective_from_name(str(scan.get("Objective", ""))),
     )
 
@@ -36,11 +34,9 @@ def lsm_positions(lsm: Mapping[str, Any]) -> list[dict[str, float | None]]:
     return [{axis: microns(value, "m") or None for axis, value in zip("XYZ", row, strict=True)} for row in rows]
 
 
-def _model(tracks: list[Mapping[str, Any]]) -> str:
-    """The file does not name it, but its main beam splitter has a name that changed after the 510."""
-    splitters = " ".join(str(each.get("Filter")) for track in tracks for each in track.get("BeamSplitters", ()))
-    lasers = {each.get("Wavelength") for track in tracks for each in track.get("IlluminationChannels", ())}
-    if "HFT" in splitters:
+def lsm_model(splitters: Sequence[str]) -> str:
+    """The file does not name it, but its main beam splitter's name changed after the 510, and tells a 700."""
+    names = " ".join(splitters)
+    if "HFT" in names:
         return ZEISS_510
-    is_700 = lasers & _LSM_700_LASERS or any(str(line) in splitters for line in _LSM_700_LASERS)
-    return ZEISS_710 if "MBS" in splitters and not is_700 else ""
+    return ZEISS_710 if "MBS" in names and "555/639" not in names else ""

@@ -1,7 +1,7 @@
 """What OME-XML says about calibration and optics."""
 
 import json
-import re
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number, seconds
 from ..annotation import KEY
-from .bioformats_info import AIRY_KEYS
+from .bioformats_info import Original
 from .channels import channels_from, from_integer
 from .optics import optics_from
 
@@ -41,7 +41,22 @@ class OmeXml:
 
     @property
     def image_count(self) -> int:
-        return len(self.root.findall("{*}Image"))
+        return len(self._images)
+
+    @cached_property
+    def _images(self) -> list[Element]:
+        return self.root.findall("{*}Image")
+
+    @cached_property
+    def _by_name(self) -> dict[str | None, list[Element]]:
+        named = defaultdict(list)
+        for image in self._images:
+            named[image.get("Name")].append(image)
+        return dict(named)
+
+    @cached_property
+    def _instruments(self) -> list[Element]:
+        return self.root.findall("{*}Instrument")
 
     def plane_counts(self) -> list[list[int]]:
         """The numbers of planes that it claims, along each axis of each image and in each block of data."""
@@ -50,9 +65,8 @@ class OmeXml:
 
     def image(self, name: str, index: int) -> Element:
         """The image behind a series. Images without data have no series, so its name is the better guide."""
-        images = self.root.findall("{*}Image")
-        named = [image for image in images if image.get("Name") == name]
-        return named[0] if len(named) == 1 else images[min(index, len(images) - 1)]
+        named = self._by_name.get(name, [])
+        return named[0] if len(named) == 1 else self._images[min(index, self.image_count - 1)]
 
     def spacing(self, image: Element) -> dict[str, float | None]:
         pixels = _child(image, "Pixels")
@@ -75,10 +89,16 @@ class OmeXml:
 
     def optics(self, image: Element, channel_count: int) -> Optics:
         pixels, settings = _child(image, "Pixels"), _child(image, "ObjectiveSettings")
-        objectives = self.root.findall("{*}Instrument/{*}Objective")
+        objectives = [entry for instrument in self._instruments for entry in instrument.findall("{*}Objective")]
         used = [entry for entry in objectives if entry.get("ID") == settings.get("ID")] or objectives
         objective, channels = used[0] if len(used) == 1 else Element(""), pixels.findall("{*}Channel")
-        microscope = next(self.root.iterfind("{*}Instrument/{*}Microscope"), Element(""))
+        microscope = _child(self._instruments[0], "Microscope") if len(self._instruments) == 1 else Element("")
+        modes = [channel.get("AcquisitionMode", "") for channel in channels]
+        pinhole: dict[str, Any] = {
+            "pinhole_sizes": [_length(channel, "PinholeSize", "µm") for channel in channels],
+            "magnification": objective.get("NominalMagnification") or objective.get("CalibratedMagnification"),
+            "microscope": " ".join(microscope.get(key, "") for key in ("Manufacturer", "Model")),
+        }
         return optics_from(
             channel_count,
             emission=[_length(channel, "EmissionWavelength", "nm") for channel in channels],
@@ -86,22 +106,17 @@ class OmeXml:
             na=objective.get("LensNA"),
             index=settings.get("RefractiveIndex"),
             immersion=objective.get("Immersion"),
-            modes=[channel.get("AcquisitionMode", "") for channel in channels],
+            modes=modes if any(modes) else ["confocal"] * bool(self._original.optics(channel_count).confocal),
             z_positions=_z_positions(pixels),
-            pinholes=self._original(AIRY_KEYS),
-            pinhole_sizes=[_length(channel, "PinholeSize", "µm") for channel in channels],
-            magnification=objective.get("NominalMagnification") or objective.get("CalibratedMagnification"),
-            microscope=" ".join(microscope.get(key, "") for key in ("Manufacturer", "Model")),
+            **pinhole | {name: value for name, value in self._original.pinhole().items() if value},
         )
 
-    def _original(self, key: str) -> list[str | None]:
-        """What Bio-Formats kept of the original file. With several images, it cannot be told which it belongs to."""
+    @cached_property
+    def _original(self) -> Original:
+        """With several images, it cannot be told which one an entry belongs to."""
         entries = self.root.iterfind(".//{*}OriginalMetadata") if self.image_count == 1 else ()
-        return [
-            entry.findtext("{*}Value")
-            for entry in entries
-            if re.fullmatch(rf"(?:{key})(?: #\d+)?", entry.findtext("{*}Key", ""))
-        ]
+        lines = (f"{entry.findtext('{*}Key')} = {entry.findtext('{*}Value')}" for entry in entries)
+        return Original("\n".join(sorted(lines)))
 
 
 def _child(parent: Element, name: str) -> Element:

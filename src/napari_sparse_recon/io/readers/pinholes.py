@@ -13,7 +13,7 @@ _HEAD_MAGNIFICATIONS = {
     r"spinning|\bcsu": 1.0,  # a disc lies in the objective's own image
     r"lsm ?(710|780|880)": 1.74,  # from files that state both the size and the Airy units
     r"leica|\btcs\b|stellaris": 3.0,  # likewise
-    r"nikon": 1.0,
+    r"nikon": 1.0,  # this and the rest are the figures in common use, and were not checked against a file
     r"lsm ?510": 3.33,
     r"fv ?1[02]00": 3.82,
 }

@@ -8,7 +8,7 @@ from ...core.calibration import Channel, Optics
 from ...core.units import microns, number, seconds
 from ..imagej_header import IMITATED_VERSION
 from ..stored import distinct_letters, guessed_axes
-from .bioformats_info import info_optics
+from .bioformats_info import Original
 from .channels import channels_from, from_parts
 from .lsm import lsm_optics, lsm_positions
 from .micromanager import MicroManager
@@ -129,7 +129,7 @@ def _imagej(imagej: Mapping[str, Any], page: Any, count: int) -> Description:
     origin = {axis: number(imagej.get(f"{axis.lower()}origin")) for axis in "ZYX"}
     position: Spacing = {a: -pixel * step for a, pixel in origin.items() if pixel and (step := spacing[a])}
     colours = [from_parts(table[:, -1]) for table in imagej.get("LUTs", ()) if table.ndim == 2]
-    optics = info_optics(str(imagej.get("Info", "")), count)
+    optics = Original(str(imagej.get("Info", ""))).optics(count)
     return Description(spacing, [position], optics, channels_from(count, colours=colours))
 
 
