@@ -3,11 +3,11 @@ import logging
 import distributed
 
 
-def local_cluster(workers, **more):
+def local_cluster(workers, threads_per_worker=1, **more):
     """Workers on loopback, with no dashboard and no fixed port."""
     return distributed.LocalCluster(
         n_workers=workers,
-        threads_per_worker=1,
+        threads_per_worker=threads_per_worker,
         protocol="tcp://",
         host="127.0.0.1",
         dashboard_address=None,
