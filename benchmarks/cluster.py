@@ -154,6 +154,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    from benchmarks.cluster import main  # so that workers find the method under this module's name  # noqa: F811
+    from benchmarks.cluster import main  # so that workers find the method under this module's name
 
     main()

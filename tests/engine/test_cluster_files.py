@@ -114,6 +114,13 @@ def test_workers_read_and_write_tiles_themselves_and_the_result_equals_a_local_o
     assert not list(tmp_path.glob(".*"))
 
 
+def test_workers_make_the_pyramid(tmp_path, toy_recipe, source, address):
+    run_recipe(toy_recipe(zoom=32), source, output=tmp_path / "out.zarr", scheduler=address)
+    finest, (_, coarsest) = (image := read_image(tmp_path / "out.zarr")).data, image.coarser
+    expected = np.asarray(finest)[:, :28].reshape(len(SERIES), 7, 4, -1, 4).mean((2, 4))
+    np.testing.assert_allclose(coarsest[:, :7], expected, atol=1e-4)
+
+
 def test_a_table_is_measured_on_the_workers_too(tmp_path, toy_recipe, source, address):
     recipe = toy_recipe(method="kmeans") | {"function": "segment"}
     run_recipe(recipe, source, output=tmp_path / "local.zarr")

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from napari_sparse_recon import read_image, run_recipe
 from napari_sparse_recon.engine.batches import file_run
 from napari_sparse_recon.io.stored import stored_image
-from napari_sparse_recon.io.write_zarr import ZarrPart
 from napari_sparse_recon.io.writers import write_image
+from napari_sparse_recon.io.zarr_part import ZarrPart
 from tests.engine.test_run import box_mean, noise
 
 NAMES = ["out.ome.zarr", "out.ome.tif"]
@@ -127,7 +127,8 @@ def test_a_work_folder_that_lost_its_description_starts_afresh(tmp_path, toy_rec
 def test_every_file_is_on_the_disk_before_the_result_gets_its_name(tmp_path, toy_recipe, source, name, monkeypatch):
     output, flushed = tmp_path / name, {False: set(), True: set()}
     monkeypatch.setattr(os, "fsync", lambda descriptor: flushed[output.exists()].add(os.fstat(descriptor).st_ino))
-    run_recipe(toy_recipe(), source, output=output, memory=TILED)
+    run_recipe(toy_recipe(zoom=30), source, output=output, memory=10 * TILED)
+    assert name.endswith("tif") or (output / "2" / "0").exists()
     assert {path.stat().st_ino for path in (output, *output.rglob("*"))} <= flushed[False]
     assert tmp_path.stat().st_ino in flushed[True]
 

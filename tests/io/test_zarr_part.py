@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from napari_sparse_recon import read_image
 from napari_sparse_recon.io.arrangement import Arrangement
 from napari_sparse_recon.io.stored import stored_image
-from napari_sparse_recon.io.write_zarr import ZarrPart, write_zarr
+from napari_sparse_recon.io.write_zarr import write_zarr
+from napari_sparse_recon.io.zarr_part import ZarrPart
 
 
 @settings(max_examples=40)

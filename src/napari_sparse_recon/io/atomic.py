@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -55,16 +55,27 @@ def publish(partial: Path, path: Path, *, overwrite: bool, is_flushed: bool = Fa
     _flush_folder(path.parent)
 
 
-def flush_to_disk(path: Path) -> None:
+def flush_to_disk(path: Path, skipping: Container[Path] = ()) -> None:
     """A file, or a folder with all that is in it."""
+    if path in skipping:
+        return
     if path.is_dir():
         for entry in path.iterdir():
             checkpoint()
-            flush_to_disk(entry)
+            flush_to_disk(entry, skipping)
         _flush_folder(path)
     else:
         with path.open("rb+") as file:
             os.fsync(file.fileno())
+
+
+def flush_new_files(files: Iterable[Path], top: Path) -> None:
+    """Those that exist, with the folders that lead to them from `top`."""
+    present = [file for file in files if file.exists()]
+    for file in present:
+        flush_to_disk(file)
+    for folder in {folder for file in present for folder in file.parents if folder.is_relative_to(top)}:
+        _flush_folder(folder)
 
 
 def _flush_folder(folder: Path) -> None:

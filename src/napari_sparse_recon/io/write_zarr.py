@@ -1,5 +1,6 @@
 """Writing OME-Zarr 0.4, the version that the most programs read."""
 
+import itertools
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,23 +12,20 @@ from .annotation import KEY, annotation_of, parts_of
 from .arrangement import Arrangement
 from .ngff import label_attributes, multiscale, rendering
 from .ome_description import ome_xml
-from .pyramid import level_count, write_levels
+from .pyramid import Level, create_levels, level_count
 from .stored import StoredImage
 from .zarr_part import ZarrPart
 
-__all__ = ["ZarrPart", "write_zarr"]
-
 
 def write_zarr(folder: Path, image: StoredImage, *, present: Sequence[str] = ()) -> None:
-    """Write the parts that are not `present` yet, their pyramids, and last what makes the folder an image."""
-    entries = parts_of(image)
-    parts = {
-        name: ZarrPart(folder, index, name, Arrangement(entry.axes, tuple(entry.data.shape)))
-        for index, (name, entry) in enumerate(entries.items())
-    }
-    for name, part in parts.items():
-        if name not in present:
-            part.fill(entries[name].data)
+    """Write the parts that are not `present` yet with their pyramids, and last what makes the folder an image."""
+    entries, parts = parts_of(image), _zarr_parts(folder, image)
+    missing = [name for name in parts if name not in present]
+    for name in missing:
+        parts[name].fill(entries[name].data)
+    for level in itertools.chain(*create_pyramids(folder, image, missing)):
+        for window in level.windows():
+            level.fill(window)
     for name, extra in image.extras.items():
         _describe(parts[name].group.parent, {})
         _finish(parts[name], name, extra)
@@ -40,15 +38,37 @@ def write_zarr(folder: Path, image: StoredImage, *, present: Sequence[str] = ())
     _finish(parts["data"], "data", image, {KEY: annotation_of(image)})
 
 
+def create_pyramids(folder: Path, image: StoredImage, names: Sequence[str]) -> list[list[Level]]:
+    """The empty levels of these parts, in stages. Each stage is made from the one before."""
+    entries, parts, pyramids = parts_of(image), _zarr_parts(folder, image), []
+    for name in names:
+        entry, part = entries[name], parts[name]
+        gap = 0 if entry.encoding and entry.encoding.has_gaps else None
+        for position in range(_arrangement(entry).image_count):
+            place, finest = part.image_folder(position), part.array(position)
+            pyramids.append(list(create_levels(place, finest, _level_count(entry), labels=entry.labels, gap=gap)))
+    return [[level for level in stage if level] for stage in itertools.zip_longest(*pyramids)]
+
+
+def _zarr_parts(folder: Path, image: StoredImage) -> dict[str, ZarrPart]:
+    entries = enumerate(parts_of(image).items())
+    return {name: ZarrPart(folder, index, name, _arrangement(entry)) for index, (name, entry) in entries}
+
+
+def _arrangement(image: StoredImage) -> Arrangement:
+    return Arrangement(image.axes, tuple(image.data.shape))
+
+
+def _level_count(image: StoredImage) -> int:
+    arrangement = _arrangement(image)
+    return level_count(*arrangement.five_sizes[-2:]) if arrangement.keeps("Y") and arrangement.keeps("X") else 1
+
+
 def _finish(part: ZarrPart, name: str, image: StoredImage, more: Mapping[str, Any] | None = None) -> None:
-    arrangement = Arrangement(image.axes, tuple(image.data.shape))
-    is_picture = arrangement.keeps("Y") and arrangement.keeps("X")
-    levels = level_count(*arrangement.five_sizes[-2:]) if is_picture else 1
-    gap = 0 if image.encoding and image.encoding.has_gaps else None
+    arrangement, levels = _arrangement(image), _level_count(image)
     shown, count = rendering(image, arrangement), arrangement.image_count
     for position in range(count):
         folder, finest = part.image_folder(position), part.array(position)
-        write_levels(folder, finest, levels, labels=image.labels, gap=gap)
         attributes: dict[str, Any] = {"multiscales": [multiscale(image, name, arrangement, position, levels)]}
         if image.labels:
             attributes["image-label"] = label_attributes(finest)

@@ -33,6 +33,10 @@ class ZarrPart:
         """Several positions are numbered groups, as bioformats2raw lays them out."""
         return self.group / str(position) if self._arrangement.image_count > 1 else self.group
 
+    def array_folders(self) -> list[Path]:
+        """Of each position, at full resolution."""
+        return [self.image_folder(position) / "0" for position in range(self._arrangement.image_count)]
+
     def create(self, dtype: Any, block: Sequence[int]) -> None:
         """`block` is the shape of the parts in which it will be written. No two of them share a chunk."""
         steps = dict(zip(self._arrangement.axes, block, strict=True))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...numerics.parallel import checkpoint
+from ..planning.grid import in_groups
 from ..storage.chunks import Chunks
 from ..storage.disk_store import DiskStore
 from .ledger import Ledger
@@ -19,8 +20,7 @@ def resume(work: Work, store: DiskStore, ledger: Ledger, route: Here) -> None:
     for index, checksum, _ in store.journal.entries():
         recorded[index] = checksum  # of a piece that was solved twice, the later line counts
     expected = [(index, int(recorded[index])) for index in np.flatnonzero(recorded != _UNRECORDED).tolist()]
-    groups = (expected[start : start + _PIECES_PER_TASK] for start in range(0, len(expected), _PIECES_PER_TASK))
-    for damaged in route.each(find_damaged, (work, store.chunks), groups):
+    for damaged in route.each(find_damaged, (work, store.chunks), in_groups(expected, _PIECES_PER_TASK)):
         recorded[damaged] = _UNRECORDED
     for index, checksum, outcome in store.journal.entries():
         if recorded[index] == checksum and not ledger.is_finished(index):

@@ -147,7 +147,7 @@ class Run:
         assert isinstance(store, DiskStore)
         self.progress.stage = "Writing the file…"
         with self.connected():
-            self._routed(lambda route: route.each(assemble, store.assembly(image), [None]))
+            self._routed(lambda route: assemble(store.assembly(image), route.each))
             store.publish()
         self.progress.version += 1
 

@@ -2,12 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from .job import Job
 from .pieces import Piece, Spans, output_spans, widen
+
+T = TypeVar("T")
 
 
 class Grid:
@@ -54,6 +57,12 @@ class Grid:
             borders = math.gcd(*(part.start - whole.start for part in parts))
             lengths.append(1 if axis in self._outer else borders or len(whole))
         return tuple(lengths)
+
+
+def in_groups(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """For work that is too small to be a task by itself."""
+    remaining = iter(items)
+    return iter(lambda: list(itertools.islice(remaining, size)), [])
 
 
 def _place_in(span: range, index: int) -> list[int] | range:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...io.atomic import flush_to_disk, remove, writing
-from ...io.write_zarr import ZarrPart
+from ...io.atomic import flush_new_files, remove, writing
+from ...io.zarr_part import ZarrPart
 from ..planning.pieces import Placement
 
 
@@ -19,14 +19,14 @@ class Chunks:
     output: Path
     parts: Mapping[str, ZarrPart]
 
-    def write(self, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], *, flush: bool) -> int:
+    def write(self, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement]) -> int:
         """Store a piece, and return its `checksum`."""
         with writing(self.output):
             for name, block in blocks.items():
-                self.parts[name].write(placements[name].target, block)
-            if flush:
-                for path in filter(Path.exists, self._files(placements)):
-                    flush_to_disk(path)
+                part, target = self.parts[name], placements[name].target
+                part.write(target, block)
+                # Now, because the process that ends the run cannot flush the cache of another machine.
+                flush_new_files(part.chunk_files(target), part.group)
             return self.checksum(placements)
 
     def checksum(self, placements: Mapping[str, Placement]) -> int:

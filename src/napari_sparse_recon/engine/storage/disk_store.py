@@ -21,8 +21,8 @@ from ...core.method import Output
 from ...io.arrangement import Arrangement
 from ...io.atomic import atomic_path, flush_to_disk, publish, remove, writing
 from ...io.stored import StoredImage
-from ...io.write_zarr import ZarrPart
 from ...io.writers import names_a_zarr
+from ...io.zarr_part import ZarrPart
 from ..planning.budget import output_bytes
 from ..planning.pieces import Placement
 from .assembly import Assembly
@@ -136,7 +136,7 @@ class DiskStore:
         self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None
     ) -> None:
         if outcome is not None:
-            self.record(index, self.chunks.write(blocks, placements, flush=False), outcome)
+            self.record(index, self.chunks.write(blocks, placements), outcome)
 
     def record(self, index: int, checksum: int, outcome: Outcome) -> None:
         """Enter a piece that is in its `chunks`."""
@@ -144,8 +144,9 @@ class DiskStore:
             self.journal.add(index, checksum, outcome)
 
     def assembly(self, image: StoredImage) -> Assembly:
-        present = tuple(self.chunks.parts) if self._assembled == self._image else ()
-        return Assembly(image, self.output, self._assembled, present, self._dtype)
+        present = self.chunks.parts if self._assembled == self._image else {}
+        arrays = tuple(folder for part in present.values() for folder in part.array_folders())
+        return Assembly(image, self.output, self._assembled, tuple(present), arrays, self._dtype)
 
     def publish(self) -> None:
         """Move what has been assembled into place."""

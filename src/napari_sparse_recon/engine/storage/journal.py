@@ -11,7 +11,7 @@ from .store import Outcome
 
 
 class Journal:
-    """It is never flushed. A line that a power cut loses, or whose chunks it loses, only costs a piece solved again."""
+    """It is never flushed: a line that a power cut loses only costs a piece solved again."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._lock = path, threading.Lock()

@@ -9,6 +9,7 @@ import numpy as np
 from ...io.parts import read_part
 from ...numerics.parallel import checkpoint
 from ..planning.frames import read_frame
+from ..planning.grid import in_groups
 from ..planning.job import Job
 from ..planning.pieces import Piece, Spans, place
 
@@ -23,8 +24,7 @@ def tabulate(job: Job, region: Spans, data: Any, each: Callable[..., list[np.nda
     `data` is the result over `region`, and `each` a route's way to share out the frames.
     """
     positions = itertools.product(*(region[axis] for axis in job.outer_axes))
-    groups = iter(lambda: list(itertools.islice(positions, _FRAMES_PER_TASK)), [])
-    return np.concatenate(each(measure_frames, (job, region, data), groups))
+    return np.concatenate(each(measure_frames, (job, region, data), in_groups(positions, _FRAMES_PER_TASK)))
 
 
 def measure_frames(subject: Subject, positions: Sequence[tuple[int, ...]]) -> np.ndarray:

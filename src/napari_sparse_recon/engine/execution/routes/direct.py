@@ -71,5 +71,4 @@ def _solve(brief: Brief[tuple[Work, Chunks]], index: int, worker: Worker) -> tup
     placements = work.placements(piece)
     blocks, outcome = solve(work.job.method, work.frame(piece), work.plan(piece), placements, reporter(worker))
     brief.check_standing()
-    # The caller cannot flush what another machine holds in its cache.
-    return chunks.write(blocks, placements, flush=True), outcome
+    return chunks.write(blocks, placements), outcome
