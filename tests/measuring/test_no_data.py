@@ -62,6 +62,13 @@ def test_flat_data_are_no_fill(image):
     assert not find_fills(image).any()
 
 
+@pytest.mark.parametrize("noise", [0.3, 0.4])
+def test_a_background_that_is_quieter_than_one_grey_level_is_no_fill(noise):
+    nuclei = ndimage.gaussian_filter(50.0 * (np.hypot(Y % 64 - 32, X % 64 - 32) < 18), 1)
+    image = np.rint(3 + nuclei + np.random.default_rng(0).normal(0, noise + nuclei / 15))
+    assert not find_fills(image).any()
+
+
 @pytest.mark.parametrize("scene", [RIDGES, CROWD, RIDGES / 1000], ids=["ridges", "crowd", "sparse photons"])
 def test_hot_pixels_are_found_alone_in_pairs_and_at_edges(scene):
     hot = np.zeros(scene.shape, bool)

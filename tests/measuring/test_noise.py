@@ -23,10 +23,10 @@ def test_gaussian_and_photon_noise_are_told_apart():
 
 
 @pytest.mark.parametrize("scene", [RIDGES, CROWD, RIDGES / 1000], ids=["ridges", "crowd", "sparse photons"])
-def test_white_noise_is_white_and_even_whatever_the_specimen(scene):
+def test_white_noise_is_white_whatever_the_specimen(scene):
     noise = measure_noise(counted(scene))
     assert noise.level == pytest.approx(np.sqrt(scene.mean()), rel=0.1)
-    assert (noise.correlation, noise.coarse_factor, noise.unevenness) == ((0, 0), 1, None)
+    assert (noise.correlation, noise.coarse_factor) == ((0, 0), 1)
 
 
 @pytest.mark.parametrize("scene", [RIDGES, CROWD], ids=["ridges", "crowd"])
@@ -61,14 +61,9 @@ def test_a_specimen_without_noise_is_not_taken_for_correlated_noise():
     assert measure_noise(RIDGES + 1e-3 * WHITE).level < 0.1
 
 
-def test_noise_that_varies_across_the_frame_is_mapped():
-    truth = 2 + X / 30
-    deviation = measure_noise(RIDGES + truth * WHITE).deviation(RIDGES)
-    assert np.median(np.abs(deviation / truth - 1)) < 0.1
-
-
-def test_the_deviation_follows_the_brightness():
-    np.testing.assert_allclose(measure_noise(counted(RIDGES)).deviation(RIDGES), np.sqrt(RIDGES), rtol=0.08)
+def test_the_variance_follows_the_brightness():
+    noise = measure_noise(counted(RIDGES))
+    np.testing.assert_allclose(noise.gain * (RIDGES - noise.zero), RIDGES, rtol=0.16)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,8 @@ _ALIKE = 10
 """A value looks like the fill if it is this many times nearer to it than the step."""
 _SMALLEST_GREY = (4 * _JPEG_BLOCK) ** 2
 """Pixels. A smaller patch is a fill only if it is brighter or darker than all the data beside it."""
+_CONSTANT = 0.95
+"""The share of a soft-edged fill, beyond the reach of compression, that has its value exactly."""
 
 
 def find_fills(image: np.ndarray) -> np.ndarray:
@@ -38,6 +40,17 @@ def find_fills(image: np.ndarray) -> np.ndarray:
         for value in values[np.argsort(-counts)[:_MOST_VALUES]]:
             _add_fills_of(value, plane, flat, found)
     return filled.reshape(image.shape)
+
+
+def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | None) -> np.ndarray:
+    """Fills without what is at the `ceiling`, in the planes where they reach no corner.
+
+    A white margin reaches one, and a sharply bounded saturated structure seldom.
+    """
+    if ceiling is None:
+        return filled
+    reaches_a_corner = filled[..., [0, 0, -1, -1], [0, -1, 0, -1]].any(-1)
+    return filled & ((image != ceiling) | reaches_a_corner[..., None, None])
 
 
 def _flat_squares(plane: np.ndarray) -> np.ndarray:
@@ -81,15 +94,26 @@ def _as_fill(region: np.ndarray, difference: np.ndarray, *, at_edge: bool) -> np
         return nothing
     # Interpolation softens the edge, and compression makes the fill ring beside it.
     grown = ndimage.binary_dilation(region, iterations=_WEDGE_TIP, mask=np.abs(difference) < step / 2)
-    if _meets_data_at_a_step(distance := _distance(grown), difference, first=2):
+    distance = _distance(grown)
+    if _meets_data_at_a_step(distance, difference, first=2) and _is_constant_inside(grown, region):
         return distance <= 1
     return nothing
+
+
+def _is_constant_inside(grown: np.ndarray, constant: np.ndarray) -> bool:
+    """A dark background with sharp bodies on it grows in the same way, but has noise far from their edges too."""
+    inside = ndimage.minimum_filter(grown, 2 * _JPEG_BLOCK + 1, mode="nearest")
+    if not inside.any():  # a thin wedge; or, if it covers most of what is around, a background full of photons
+        return bool(grown.mean() < 0.5)
+    return bool(constant[inside].mean() >= _CONSTANT)
 
 
 def _meets_data_at_a_step(distance: np.ndarray, difference: np.ndarray, first: int) -> bool:
     near, beyond = difference[distance == first], difference[(distance > first + 1) & (distance <= _JPEG_BLOCK)]
     step = _typical_size(beyond)
     if not step or beyond.size < 2 or _typical_size(near) < _ABRUPT * step:
+        return False
+    if step <= np.abs(beyond).min(where=np.abs(beyond) > 0, initial=np.inf):  # only the next grey level
         return False
     is_noisy = np.mean(beyond[1:] == beyond[:-1]) < 0.5
     if first == 1 and np.count_nonzero(distance == 0) >= _SMALLEST_GREY:

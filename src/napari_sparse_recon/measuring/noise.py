@@ -1,4 +1,4 @@
-"""The noise of an image: its level, its growth with brightness, its correlation and its variation across the frame.
+"""The noise of an image: its level, its growth with brightness and its correlation.
 
 Interpolation, oversampling and overlapping windows filter noise along each axis in turn. A high-order difference
 along one axis removes the specimen, and leaves the noise's correlation along the other as it was. Comparing filters
@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from .fills import find_fills
-from .fine_noise import SECOND_DIFFERENCE_VARIANCE, STEP_VARIANCE, FineNoise, measure_fine_noise
+from .fine_noise import SECOND_DIFFERENCE_VARIANCE, STEP_VARIANCE, measure_fine_noise
 from .hot_pixels import find_hot_pixels
 from .sparse_photons import find_sparse_photons
 
@@ -24,19 +23,13 @@ _ORDERS = (8, 4)
 numbers it leaves only the rounding."""
 _COARSE_TAPS = np.array([1, 2, 3, 2, 1]) / math.sqrt(19)
 _LEAST_CORRELATION = 0.05
-_UNEVEN = 1.4
-"""The deviation of even noise differs by less than this factor between cells."""
-_MAP_SIDE = 8
-"""The level is mapped on at most this many cells each way."""
 _MOST_MISSING = 0.03
 """Of a block's pixels. A hot pixel or two in every block must not leave none."""
 _EMPTIEST = 0.05
 """The share of the blocks that is taken to hold noise alone."""
-_DARK_VARIANCE = 0.01
-"""Of a typical pixel's. Some noise remains in the dark, if only because the brightness there is itself uncertain."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Noise:
     level: float
     """The standard deviation of a typical pixel."""
@@ -47,18 +40,8 @@ class Noise:
     """Between neighbours along each of the last two axes."""
     coarse_factor: float = 1.0
     """The deviation of a mean over a few pixels each way, over what it would be without the correlation."""
-    unevenness: np.ndarray | None = None
-    """On a coarse grid over the plane, the deviation over what the brightness leads one to expect; None if even."""
     baseline: float | None = None
     """What is read with no light, if photons are so sparse that it shows."""
-
-    def deviation(self, brightness: np.ndarray) -> np.ndarray:
-        """At each pixel of a smoothed copy of the image."""
-        expected = _variance_at(brightness, self.level, self.gain, self.zero) ** 0.5
-        if self.unevenness is None:
-            return expected
-        zoom = np.divide(brightness.shape[-2:], self.unevenness.shape)
-        return expected * ndimage.zoom(self.unevenness, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
 
 
 def measure_noise(image: np.ndarray) -> Noise:
@@ -86,7 +69,6 @@ def measure_noise(image: np.ndarray) -> Noise:
         fine.zero,
         (down.correlation, across.correlation),
         math.sqrt(down.coarse_over_whole * across.coarse_over_whole),
-        _unevenness(planes, fine),
     )
 
 
@@ -144,35 +126,3 @@ def _most_whole_over_fine(blocks: np.ndarray) -> float:
 def _power(blocks: np.ndarray) -> np.ndarray:
     """The mean square of each, without its NaN."""
     return np.nansum(blocks**2, (-2, -1)) / np.maximum(np.isfinite(blocks).sum((-2, -1)), 1)
-
-
-def _variance_at(brightness: np.ndarray, level: float, gain: float, zero: float) -> np.ndarray:
-    if not gain:
-        return np.full(brightness.shape, level**2, np.float32)
-    return np.maximum(gain * (brightness - zero), _DARK_VARIANCE * level**2).astype(np.float32)
-
-
-def _unevenness(planes: np.ndarray, fine: FineNoise) -> np.ndarray | None:
-    """None unless the cells differ by far more than their own noise."""
-    side = _BLOCK // 2
-    cells = [min(_MAP_SIDE, (size - 2) // (2 * side)) for size in planes.shape[1:]]
-    if min(cells) < 1:
-        return None
-    detail = np.diff(np.diff(planes, 2, axis=1), 2, axis=2) / SECOND_DIFFERENCE_VARIANCE
-    rows, columns = (size // side for size in detail.shape[1:])
-
-    def tiled(values: np.ndarray) -> np.ndarray:
-        return values[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side).swapaxes(2, 3)
-
-    brightness = tiled(planes[:, 1:-1, 1:-1]).mean((3, 4))
-    ratios = _power(tiled(detail)) / _variance_at(brightness, fine.level, fine.gain, fine.zero)
-    ratios[~(ratios > 0) | np.isnan(brightness)] = np.nan
-    if np.isnan(ratios).all():
-        return None
-    grid = np.full(cells, np.nanmedian(ratios))
-    for i, strip in enumerate(np.array_split(ratios, cells[0], axis=1)):
-        for j, cell in enumerate(np.array_split(strip, cells[1], axis=2)):
-            if np.isfinite(cell).sum() >= _FEWEST_BLOCKS:
-                grid[i, j] = np.nanmedian(cell)
-    grid = np.sqrt(ndimage.median_filter(grid, 3, mode="nearest"), dtype=np.float32)
-    return grid if grid.max() > _UNEVEN * grid.min() else None

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ...core.checks import check_noise_level
 from ...core.wording import counted
-from ...measuring.fills import find_fills
+from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.noise import Noise, measure_noise
@@ -108,8 +108,7 @@ def leave_out_blemishes(image: np.ndarray, settings: DeconvolutionSettings) -> B
     fills, hot_pixels = None, 0
     saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
     if settings.skip_fills and (filled := find_fills(image)).any():
-        if saturation is not None:
-            filled &= (image != saturation) | _reaches_a_corner(filled)
+        filled = without_saturation(filled, image, saturation)
         if filled.any():
             fills = filled, image[filled]
             image[filled] = np.nan
@@ -119,11 +118,6 @@ def leave_out_blemishes(image: np.ndarray, settings: DeconvolutionSettings) -> B
     if settings.saturation is None and (fills or hot_pixels):
         saturation = find_ceiling(image)
     return Blemishes(fills, hot_pixels, saturation)
-
-
-def _reaches_a_corner(filled: np.ndarray) -> np.ndarray:
-    """For each plane. A white margin does, and a sharply bounded saturated structure seldom."""
-    return np.expand_dims(filled[..., [0, 0, -1, -1], [0, -1, 0, -1]].any(-1), (-2, -1))
 
 
 def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resolved: bool) -> Camera:
