@@ -41,6 +41,12 @@ def test_back_projection_matches_scikit_image(circle, window):
     assert snr(expected, back_projected(sinogram, circle=circle, window=window)) > 25
 
 
+def test_the_inner_square_of_an_object_that_fills_the_disc_is_as_good_as_in_the_disc():
+    inner = np.s_[10:55, 10:55]
+    square, disc = (sr.reconstruct_sinogram(SINOGRAM, ANGLES, circle=circle).data for circle in (False, True))
+    assert snr(TRUTH[inner], square) > snr(TRUTH[inner], disc[inner]) - 0.5
+
+
 def test_angles_in_any_order_along_either_axis_and_stacks():
     expected, order = back_projected(SINOGRAM), np.random.default_rng(0).permutation(30)
     np.testing.assert_allclose(back_projected(SINOGRAM[:, order], ANGLES[order]), expected, atol=1e-4)

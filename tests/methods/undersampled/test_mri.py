@@ -16,6 +16,12 @@ def complex_image(result):
     return result.data * np.exp(1j * result.extras["phase"])
 
 
+@pytest.mark.parametrize("shift", ["both", "k-space", "none"])
+def test_an_image_that_is_undersampled_keeps_its_quadrants_whatever_the_shift(shift):
+    result = sr.reconstruct_fourier(IMAGE, domain="image", shift=shift, method="zero-filled")
+    np.testing.assert_allclose(result.data, np.abs(IMAGE), atol=1e-5)
+
+
 def test_the_sample_gains_six_decibels_over_zero_filling():
     sample = radial_kspace()
     tv, baseline = (sr.reconstruct_fourier(sample.image.data, method=name).data for name in ("tv", "zero-filled"))

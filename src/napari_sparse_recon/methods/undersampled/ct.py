@@ -43,6 +43,8 @@ _SLICE_COPIES, _SINOGRAM_COPIES, _SHEARED_LINES = 24, 20, 1100
 """Held at the peak. The last are the lines of a batch of angles in `Radon`, counted in widths of the slice."""
 _CALMING = 5
 """The side of the mean on which the densest rays are sought, so that noise does not choose them."""
+_SIGNIFICANT = 4
+"""Standard errors."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Slices:
     typical: float
     """The size of a typical derivative."""
     is_truncated: bool
+    fills_disc: bool = False
+    """Whether the object reaches beyond the square that is returned without `circle`."""
 
 
 SinogramPlan = Plan[SinogramSettings, Slices]
@@ -161,7 +165,8 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
         # Averaging over the angles lowers the noise that the prior has to hold back.
         settings = resolve(settings, level, typical, _PULL / math.sqrt(len(sinogram)))
         notes = (*scan.notes, f"noise of {level:.3g}", f"weight {settings.weight:.3g}")
-        return Plan(settings, Slices(typical, scan.is_truncated), notes, warnings=scan.warnings)
+        fills_disc = not settings.circle and _overflows_square(sinogram, size, level, settings)
+        return Plan(settings, Slices(typical, scan.is_truncated, fills_disc), notes, warnings=scan.warnings)
 
     def iterate(self, frame: Frame, plan: SinogramPlan) -> Iterator[Step]:
         settings, level = plan.settings, np.float32(plan.settings.noise_level or 1)
@@ -208,8 +213,21 @@ def _noise_level(sinogram: np.ndarray) -> float:
 
 
 def _margin(bins: int, plan: SinogramPlan | None) -> int:
-    """Around the slice, for the part of a truncated object that only some rays cross."""
-    return round(_BEYOND * bins) if plan and plan.state.is_truncated else 0
+    """Around the slice, for the part of the object that rays cross but the result does not show."""
+    if plan is None:
+        return 0
+    to_disc = math.ceil((bins - _size(bins, plan.settings)) / 2) if plan.state.fills_disc else 0
+    return to_disc + (round(_BEYOND * bins) if plan.state.is_truncated else 0)
+
+
+def _overflows_square(sinogram: np.ndarray, size: int, level: float, settings: SinogramSettings) -> bool:
+    """Whether the rays that miss a square of this `size` are attenuated, on average, by more than their noise."""
+    count, bins = sinogram.shape
+    angles = np.radians(degrees_of(count, settings))
+    # A ray is interpolated from the pixels on either side, so those just beside the square still touch it.
+    shadow = (size / 2 + 1) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
+    beside = sinogram[np.abs(np.arange(bins) - (settings.center or 0)) > shadow[:, None]]
+    return bool(beside.size and beside.mean() > _SIGNIFICANT * level / math.sqrt(beside.size))
 
 
 def _back_projected(
