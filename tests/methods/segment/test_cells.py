@@ -37,6 +37,44 @@ def test_touching_nuclei_in_an_anisotropic_stack():
     assert result.extras["table"]["volume (µm³)"].sum() == pytest.approx(volume, rel=0.08)
 
 
+def recorded(light):
+    return np.minimum(np.random.default_rng(0).poisson(ndimage.gaussian_filter(light, 1.5) + 30), 255).astype(float)
+
+
+def test_a_saturated_cell_at_the_edge_is_no_margin():
+    image = recorded(150 * discs((30, 20), (30, 55)) + 600 * discs((4, 85)))
+    assert sr.segment(image).extras["table"]["cut"].tolist().count(True) == 1
+
+
+@pytest.mark.parametrize("offset", [0, 500])
+def test_the_black_corners_of_a_rotated_image_are_not_its_background(offset):
+    cells = np.pad(discs((30, 20), (30, 55), (30, 90)), 45)
+    image, truth = (ndimage.rotate(a, 15, reshape=False, order=1) for a in (recorded(150 * cells) + offset, cells))
+    result = sr.segment(image)
+    assert (result.data.max(), result.warnings) == (3, ())
+    assert dice(result.data > 0, truth > 0.5) > 0.95
+
+
+def test_the_zeros_around_masked_cells_are_their_background():
+    cells = discs((30, 20), (30, 55), (30, 90))
+    assert dice(sr.segment(recorded(150 * cells) * cells).data > 0, cells > 0) > 0.93
+
+
+def test_a_stack_with_a_pixel_size_but_no_z_step_is_segmented_with_a_warning():
+    stack = nuclei().image.data
+    result, cubes = (sr.segment(stack, spacing=spacing) for spacing in ((0.4, 0.4), 0.4))
+    np.testing.assert_array_equal(result.extras["table"], cubes.extras["table"])
+    assert result.warnings[0].startswith("The z step is unknown")
+    assert result.warnings[1:] == cubes.warnings
+
+
+def test_seeds_in_a_colour_picture_are_rows_and_columns():
+    cell, points = discs((30, 40)), [(30, 34), (30, 46)]
+    result = sr.segment(np.stack([cell] * 3, -1), channel=1, seeds=points)
+    assert result.data.max() == 2
+    np.testing.assert_array_equal(result.data, sr.segment(cell, seeds=points).data)
+
+
 def test_seeds_split_their_own_clump_only():
     image = discs((30, 25), (30, 31), (30, 85))
     assert sr.segment(image).data.max() == 2

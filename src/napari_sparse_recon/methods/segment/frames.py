@@ -28,11 +28,16 @@ def check_spacing(space: str, has_z: bool, settings: SegmentSettings) -> None:
         raise ValueError(f"spacing must have one number for each of {space}, not {len(settings.spacing)}.")
 
 
+def lacks_z_step(space: str, settings: SegmentSettings) -> bool:
+    """As a stack does whose file gives only the pixel size."""
+    return space == "ZYX" and isinstance(settings.spacing, tuple) and len(settings.spacing) == 2
+
+
 def steps_along(frame: str, settings: SegmentSettings) -> dict[str, float]:
     """In the order of the space axes of `frame`, which `spacing` lists as Z, Y, X."""
     space, spacing = [axis for axis in frame if axis in "ZYX"], settings.spacing
-    if not isinstance(spacing, tuple):
-        return dict.fromkeys(space, spacing or 1.0)
+    if not isinstance(spacing, tuple) or len(space) == 3:
+        return dict(zip(space, settings.steps(len(space)), strict=True))
     listed = "ZYX" if len(spacing) == 3 else sorted(space, reverse=True)
     return {axis: spacing[listed.index(axis)] for axis in space}
 

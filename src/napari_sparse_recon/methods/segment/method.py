@@ -14,7 +14,7 @@ from ...core.result import Result
 from ...core.settings import Presentation, rounded
 from .cells.planning import choose, find_cells
 from .chan_vese import PHASES, ChanVese, blurred
-from .frames import check_spacing, map_steps, measuring_for, slow_axis, space_axes, steps_along
+from .frames import check_spacing, lacks_z_step, map_steps, measuring_for, slow_axis, space_axes, steps_along
 from .levels import best_centres, nearest_level
 from .retina.boundaries import PROFILES, SLABS
 from .retina.finding import Acquisition, find_boundaries
@@ -25,6 +25,11 @@ from .table import measure_labels
 _BYTES_PER_PIXEL = {"watershed": 100, "kmeans": 48, "chan-vese": 96, "retina": 120}
 _BORDER_COST = 3.0
 """Times the variance within the classes: a Potts prior of 1.5 nats for each pixel of border."""
+
+_NO_Z_STEP = (
+    "The z step is unknown, so it was taken to equal the pixel size, and volumes and heights may be wrong: enter "
+    "spacing with the z step first or, if the planes are a time series, call the Z axis T."
+)
 
 SegmentPlan = Plan[SegmentSettings, Any]
 _OVERHEAD = 2**22
@@ -67,7 +72,8 @@ class Segmentation(Method[SegmentSettings, Any]):
         self, sizes: Mapping[str, int], settings: SegmentSettings, arrays: Mapping[str, tuple[int, ...]]
     ) -> Layout:
         space, slow = space_axes(sizes, settings), slow_axis(sizes, settings)
-        check_spacing(space, "Z" in sizes, settings)
+        if not lacks_z_step(space, settings):
+            check_spacing(space, "Z" in sizes, settings)
         widest = max(sizes[axis] * step for axis, step in steps_along(space, settings).items())
         if settings.method == "watershed" and (settings.diameter or 0) > widest:
             raise ValueError("diameter is wider than the image: it is in µm, or in pixels if there is no spacing.")
@@ -92,6 +98,11 @@ class Segmentation(Method[SegmentSettings, Any]):
         return settings.method == "kmeans"
 
     def prepare(self, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
+        plan = self._plan(frame, settings)
+        is_guessed = settings.method != "retina" and lacks_z_step(frame.axes[-3:], settings)
+        return replace(plan, warnings=(_NO_Z_STEP,)) if is_guessed else plan
+
+    def _plan(self, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
         image, settings = _image(frame, settings), settings.filled(max_iter=400, tol=1e-3)
         if settings.method == "watershed":
             settings, doublings = choose(image, settings)

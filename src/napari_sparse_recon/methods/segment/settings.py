@@ -115,5 +115,7 @@ class SegmentSettings(WeightedSettings):
         return "µm" if self.spacing else "px"
 
     def steps(self, ndim: int) -> tuple[float, ...]:
-        """The spacing along the last `ndim` space axes."""
-        return self.spacing[-ndim:] if isinstance(self.spacing, tuple) else (self.spacing or 1.0,) * ndim
+        """The spacing along the last `ndim` space axes. A z step that is lacking counts as the step in y."""
+        if not isinstance(self.spacing, tuple):
+            return (self.spacing or 1.0,) * ndim
+        return (self.spacing[0], *self.spacing)[-ndim:]

@@ -8,13 +8,14 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
+from ....measuring.fills import find_fills, without_saturation
 from ....measuring.fine_noise import robust_deviation
 from ....measuring.hot_pixels import find_hot_pixels
+from ....measuring.saturation import find_ceiling
 from ....numerics.binning import binned, enlarged, smoothed
 from ....numerics.holes import fill_holes
 from ....numerics.parallel import checkpoint
 from ....numerics.smoothing import gaussian_taps
-from ..margins import flat_margin
 from .filters import blurred
 
 BACKGROUND_WIDTH = 4.0
@@ -39,6 +40,9 @@ _LEAST_THRESHOLD = 1e-3
 """Of the brightest relief, for images without noise."""
 _SETTLED = 1e-3
 """Li's iteration ends at this relative change."""
+_EXTREMES, _BRIGHT_TAIL = 2, 2.0
+"""What is no fill shows cells on a background if, but for so many per cent at each end, it reaches this many times
+further above its usual level than below it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +128,16 @@ def sampled(image: np.ndarray) -> np.ndarray:
 
 
 def _foreign_margin(image: np.ndarray) -> np.ndarray:
-    """A flat margin that is brighter than the gaps between cells is not their background."""
-    margin = flat_margin(image)
+    """The fills, unless they are the cells' own background, as in an image that was masked or clipped."""
+    margin = find_fills(image)
+    if margin.any():
+        margin = without_saturation(margin, image, find_ceiling(image))
     rest = sampled(image)[~sampled(margin)]
-    if not margin.any() or np.isnan(rest).all() or image[margin].max() <= np.nanpercentile(rest, 2):
-        margin[:] = False
-    return margin
+    if not margin.any() or np.isnan(rest).all():
+        return np.zeros_like(margin)
+    darkest, usual, brightest = np.nanpercentile(rest, (_EXTREMES, 50, 100 - _EXTREMES))
+    has_own_background = margin.mean() < 0.5 and brightest - usual > _BRIGHT_TAIL * (usual - darkest)
+    return margin if has_own_background or np.nanmedian(image[margin]) > darkest else np.zeros_like(margin)
 
 
 def _noise(values: np.ndarray, unknown: np.ndarray, spacing: Sequence[float], blur: float, lag: int) -> float:
