@@ -65,7 +65,13 @@ def test_an_enormous_weight_flattens_a_flow():
 
 @pytest.mark.parametrize(("wavelength", "z_step"), [(0.55, 5e3), (1e-4, 1e5)])
 def test_large_pixels_pass_where_they_are_real(wavelength, z_step):
-    sr.retrieve_phase([IMAGE, IMAGE], wavelength=wavelength, z_step=z_step, pixel_size=50, method="tie-tikhonov")
+    """By the transport of intensity, a wave of phase has this much contrast. It must come back at its true height."""
+    period = 16 * 50
+    phase = np.tile(0.2 * np.cos(2 * np.pi * 50 * np.arange(64) / period), (64, 1))
+    contrast = 2 * np.pi * wavelength * z_step / period**2 * phase
+    optics = {"wavelength": wavelength, "z": [-z_step, z_step], "pixel_size": 50, "boundary": "periodic"}
+    result = sr.retrieve_phase([1 - contrast, 1 + contrast], **optics, method="tie-tikhonov")
+    np.testing.assert_allclose(result.data - result.data.mean(), phase, atol=0.01)
 
 
 def test_a_flow_in_the_home_folder_runs_by_name_or_as_read(tmp_path, monkeypatch):
