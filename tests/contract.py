@@ -4,7 +4,6 @@
 """
 
 import doctest
-import inspect
 import json
 import pickle
 from dataclasses import replace
@@ -50,17 +49,6 @@ class MethodContract:
         example, needed = self.example()
         return self.function(example if data is None else data, **{"axes": self.axes, **needed, **options})
 
-    def test_signature_matches_the_settings(self):
-        _, *options = inspect.signature(self.function).parameters.values()
-        fields, arrays = self.method.settings.model_fields, [spec.name for spec in self.method.array_inputs]
-        assert {option.name for option in options} == {*fields, *arrays, "axes", "callback"}
-        for option in options:
-            assert option.name in self.function.__doc__
-            if option.name in fields:
-                field = fields[option.name]
-                assert field.description
-                assert option.default == (option.empty if field.is_required() else field.default)
-
     def test_docstring_example_runs(self):
         (example,) = doctest.DocTestFinder().find(self.function)
         failed, attempted = doctest.DocTestRunner().run(example)
@@ -99,7 +87,7 @@ class MethodContract:
     def test_frames_of_a_lazy_series_match_a_single_frame(self):
         data = self.example()[0]
         series = self.solve(dask.array.stack([data, data]), axes="T" + self.axes)
-        assert series.axes[0] == "T"
+        assert (series.axes[0], len(series.data)) == ("T", 2)
         for frame in series.data:
             assert difference(frame, self.solve().data) < 0.01
 

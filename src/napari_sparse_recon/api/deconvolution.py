@@ -85,8 +85,8 @@ def deconvolve(
     sample_index, depth
         The specimen's refractive index and its distance from the coverslip in µm, for spherical aberration.
     excitation_wavelength, pinhole, pinhole_spacing
-        For a confocal, spinning-disc or two-photon microscope. The pinhole's diameter is in Airy units, and the
-        spacing of a disc's pinholes in diameters.
+        For a confocal, spinning-disc or two-photon microscope. The laser's wavelength is in µm, the pinhole's diameter
+        in Airy units, and the spacing of a disc's pinholes in diameters.
     sheet_thickness
         For a light sheet: its full width at half maximum, in µm.
     fwhm, fwhm_z

@@ -53,7 +53,7 @@ def denoise_flow(
     mask, magnitude
         Where the fluid is (above 0.5); or the magnitude of an MRI scan, from which and the speed the vessels are found.
     spacing
-        The distance between vectors along each space axis.
+        The distance between vectors along each space axis. It is in µm wherever real units are derived from it.
     components
         Where each component points, such as "x -y": x, y and z run along the last axis and the two before it. The
         default is array-axis order. A warning tells if another reading has far less divergence.

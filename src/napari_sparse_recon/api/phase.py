@@ -60,7 +60,7 @@ def retrieve_phase(
         Numerical apertures of the objective and the condenser, and the index of the immersion medium. By default the
         condenser's is fitted to the images; 0 is coherent light.
     focus
-        The z that is in focus. By default it is fitted to the images, in each frame of a series.
+        The z that is in focus, in µm. By default it is fitted to the images, in each frame of a series.
     sign
         "flip" inverts the phase. "auto" trusts `z`, and with `z_step` alone puts the specimen above the background.
     offset, dark_frame

@@ -52,8 +52,8 @@ def segment(
     spacing
         The pixel size in µm: one number, or one for each space axis. Without it, lengths are in pixels.
     diameter, threshold
-        For "watershed", the width of a typical cell and how far above the background it begins. By default both come
-        from the data.
+        For "watershed", the width of a typical cell in µm, or in pixels without `spacing`, and how far above the
+        background it begins. By default both come from the data.
     edge
         For "watershed", the share of each cell's height at which its outline lies; by default the steepest.
     seeds
