@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from benchmarks.oct_scans import duke_sets
-from napari_sparse_recon.methods.despeckle.motion import register
 from napari_sparse_recon.methods.despeckle.settings import DespeckleMethod
+from napari_sparse_recon.methods.oct.motion import register
 from napari_sparse_recon.metrics.reference import psnr
 from napari_sparse_recon.samples.retina import retina_volume
 

@@ -49,8 +49,8 @@ def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | N
     """
     if ceiling is None:
         return filled
-    reaches_a_corner = filled[..., [0, 0, -1, -1], [0, -1, 0, -1]].any(-1)
-    return filled & ((image != ceiling) | reaches_a_corner[..., None, None])
+    corners = filled[..., [0, 0, -1, -1], [0, -1, 0, -1]]
+    return filled & ((image != ceiling) | np.expand_dims(corners.any(-1), (-2, -1)))
 
 
 def _flat_squares(plane: np.ndarray) -> np.ndarray:

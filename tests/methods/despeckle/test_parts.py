@@ -7,7 +7,7 @@ from scipy import ndimage
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.despeckle import filters
 from napari_sparse_recon.methods.despeckle.elrpsd import Decomposition, speckle_edge
-from napari_sparse_recon.methods.despeckle.motion import flattening_shifts, register
+from napari_sparse_recon.methods.oct.motion import flattening_shifts, register
 from napari_sparse_recon.methods.oct.variograms import measure_speckle
 from napari_sparse_recon.samples.retina import simulate_retina
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...numerics.smoothing import gaussian_taps, smooth
 from ..oct.domain import MEAN_REACH
+from ..oct.motion import register
 from ..oct.speckle import Speckle, mixed_difference
-from .motion import register
 
 _COMPARED = (2.0, 3.0)
 """The σ in depth and sideways of the blur after which two scans are compared."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...numerics.reductions import relative_change
 from ...numerics.smoothing import smooth
+from ..oct.motion import flattening_shifts, shift_columns
 from .elrpsd import Decomposition, without_streaks
 from .filters import bilateral, median
 from .grouped import Grouping, grouped_low_rank
 from .lesions import restore_lesions
 from .lines import restore_dense, restore_lines, restore_membranes
-from .motion import flattening_shifts, shift_columns
 from .removed import Noisy, Removed
 from .settings import DespeckleSettings
 

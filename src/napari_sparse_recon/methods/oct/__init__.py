@@ -1,1 +1,1 @@
-"""What despeckling and super-resolution both need to know about a B-scan."""
+"""What despeckling, super-resolution and the retina's tracing all need to know about a B-scan."""

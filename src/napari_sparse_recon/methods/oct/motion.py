@@ -49,6 +49,11 @@ def register(fixed: np.ndarray, moving: np.ndarray, valid: np.ndarray) -> tuple[
     return shift_columns(moving, shifts), inside
 
 
+def shifts_onto(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """How far down each column of `moving` must go to lie over `fixed`."""
+    return _depth_shifts(_layer_spectra(fixed), _layer_spectra(moving), fixed.shape[1])
+
+
 def flattening_shifts(scan: np.ndarray) -> np.ndarray:
     """The shift of each column that makes the layers level."""
     # The centre of brightness is a first guess, which matching against the mean column refines.
