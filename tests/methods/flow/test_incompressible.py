@@ -63,9 +63,9 @@ def test_the_mri_sample_is_unwrapped_and_keeps_its_flow_rate():
     result = sr.denoise_flow(sample.image.data, spacing=spacing, **sample.options)
     assert "unwrapped" in " ".join(result.notes)
     assert error(result.data, sample.truth, fluid) < 0.035
-    for leg in cross_sections(fluid, 1, 50):
-        # Poiseuille: half the peak speed times the area.
-        assert abs(flow_rate(result.data, 1, 50, spacing, leg)) == pytest.approx(0.55 * np.pi * 13e3**2, rel=0.02)
+    rates = [flow_rate(result.data, 1, 50, spacing, leg) for leg in cross_sections(fluid, 1, 50)]
+    # Poiseuille: half the peak speed times the area, up one leg and down the other.
+    assert sorted(rates) == pytest.approx(0.55 * np.pi * 13e3**2 * np.array([-1, 1]), rel=0.02)
 
 
 @pytest.mark.parametrize("method", ["incompressible", "vtv"])
