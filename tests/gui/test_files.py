@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 from napari.components import ViewerModel
+from scipy import io
 
 from napari_sparse_recon import read_image, run_recipe
 from napari_sparse_recon.core.calibration import Channel, Optics
@@ -131,3 +132,10 @@ def test_a_widgets_result_is_saved_with_the_voxel_size_that_was_typed():
     layer.metadata[KEY] = LayerRecord("YX", scale=(1, 1), recipe=recipe, made_from=(layer.unique_id,))
     image = writer.image_of([layer])
     assert (image.scale, image.units, image.positions) == ((0.25, 0.25), ("µm", "µm"), ({"Y": 1},))
+
+
+def test_a_matlab_file_goes_to_the_reader_for_what_it_holds(tmp_path):
+    io.savemat(tmp_path / "scan.mat", {"scan": DATA[0, 0]})
+    io.savemat(tmp_path / "piv.mat", {"u": DATA[0, 0], "v": DATA[0, 1]})
+    opened = [ViewerModel().open(tmp_path / name, plugin=PLUGIN)[0] for name in ("scan.mat", "piv.mat")]
+    assert [layer.data.shape for layer in opened] == [(8, 9), (2, 8, 9)]
