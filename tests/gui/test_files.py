@@ -139,3 +139,13 @@ def test_a_matlab_file_goes_to_the_reader_for_what_it_holds(tmp_path):
     io.savemat(tmp_path / "piv.mat", {"u": DATA[0, 0], "v": DATA[0, 1]})
     opened = [ViewerModel().open(tmp_path / name, plugin=PLUGIN)[0] for name in ("scan.mat", "piv.mat")]
     assert [layer.data.shape for layer in opened] == [(8, 9), (2, 8, 9)]
+
+
+@pytest.mark.parametrize("unit", ["", " [mm]"])
+def test_a_denoised_flow_opens_over_its_file(tmp_path, unit):
+    rows = [f"{16 + 8 * x},{40 + 8 * y},{DATA[0, 0, y, x]},{DATA[0, 1, y, x]}" for y, x in np.ndindex(8, 9)]
+    (tmp_path / "a.txt").write_text("\n".join([f"x{unit},y{unit},u,v", *rows]))
+    run_recipe(recipe_of("denoise_flow", max_iter=2), tmp_path / "a.txt", output=tmp_path / "b.ome.tif")
+    source, result = (ViewerModel().open(tmp_path / name, plugin=PLUGIN) for name in ("a.txt", "b.ome.tif"))
+    assert source[0].translate.any()
+    np.testing.assert_allclose(result[-1].extent.world, source[0].extent.world)

@@ -14,7 +14,8 @@ from ...io.flow.field import FlowField
 from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
 from ...io.parts import source_of
-from ...io.stored import StoredImage, stored_image
+from ...io.regridding import with_spacing
+from ...io.stored import PixelGrid, StoredImage, stored_image
 from ..planning.job import Job
 from .fingerprint import of_array, of_files
 from .recipe import Recipe
@@ -105,10 +106,12 @@ def flow_options(flow: FlowField) -> dict[str, Any]:
 
 
 def flow_input(flow: FlowField) -> Input:
-    steps = dict(zip(flow.axes[::-1], flow.spacing[::-1], strict=False)) if flow.length_unit else {}
+    grids = dict(zip(flow.axes[-len(flow.spacing) :], map(PixelGrid, flow.spacing, flow.origin), strict=True))
     image = stored_image(
-        flow.data, flow.axes, steps | {"T": flow.frame_interval}, notes=flow.notes, warnings=flow.warnings
+        flow.data, flow.axes, {"T": flow.frame_interval}, grids=grids, notes=flow.notes, warnings=flow.warnings
     )
+    if flow.length_unit:
+        image = with_spacing(image, {axis: grid.step for axis, grid in grids.items()})
     return Input(image, flow_options(flow), flow=flow)
 
 
