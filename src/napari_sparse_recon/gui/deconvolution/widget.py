@@ -156,7 +156,7 @@ class DeconvolutionWidget(MethodWidget):
             # Its peak goes on the slice that is on screen.
             middle = np.array(psf.values.shape) // 2 * arguments["scale"]
             corner = np.pad(self.viewer.dims.point, (3, 0))[-len(middle) :] - middle
-            self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, translate=corner, **arguments)
+            self.viewer.add_image(psf.values, colormap="inferno", gamma=0.4, **arguments | {"translate": corner})
         self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
 
     def _take_psf_voxels(self, *, if_known: bool = False) -> None:
