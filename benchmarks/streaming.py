@@ -52,7 +52,7 @@ def main(folder, frames, picture):
     viewer.window.resize(1366, 768)
     viewer.open(folder / "series.zarr", plugin="napari-sparse-recon")
     viewer.window.add_dock_widget(widget := DeconvolutionWidget(viewer))
-    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3.5})
+    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3.5, "max_iter": 10, "tol": 0})
     widget.runner.preview()  # compiles
     wait(lambda: not widget.live.active)
     widget.live.display.remove()

@@ -98,12 +98,22 @@ def test_positions_and_a_single_channels_name_pass_through_napari(tmp_path):
     image = stored_image(DATA[:, 0], "PYX", {"Y": 0.5, "X": 0.5}, places, channels=(Channel("GFP", "#00ff00"),))
     write_image(tmp_path / "a.ome.tif", image)
     (layer,) = ViewerModel().open(tmp_path / "a.ome.tif", plugin=PLUGIN)
-    assert tuple(layer.translate) == (0, 5, 0)
+    assert not layer.translate.any()  # or a mask from another program would lie elsewhere
     layer.save(str(tmp_path / "b.ome.zarr"))
     assert (read_image(tmp_path / "b.ome.zarr").positions, read_image(tmp_path / "b.ome.zarr").channels) == (
         places,
         image.channels,
     )
+
+
+def test_moving_a_layer_moves_it_on_the_stage_once_however_often_it_is_saved(tmp_path):
+    write_image(tmp_path / "0.ome.tif", stored_image(DATA[0, 0], "YX", {"Y": 0.5, "X": 0.5}, [{"Y": 900, "X": -70}]))
+    for number, shift in enumerate((2, 0)):
+        (layer,) = ViewerModel().open(tmp_path / f"{number}.ome.tif", plugin=PLUGIN)
+        layer.translate = layer.translate + shift
+        layer.save(str(tmp_path / f"{number + 1}.ome.tif"))
+    image = read_image(tmp_path / "2.ome.tif")
+    assert (image.positions, image.translation) == (({"Y": 902, "X": -68},), {"Y": 2, "X": 2})
 
 
 @pytest.mark.parametrize("spacing", [{}, {"Y": 3.0, "X": 11.0}])

@@ -1,8 +1,8 @@
 """What a file or a layer says about its pixels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Optics:
     """Its diameter in Airy units, as a mean over the channels."""
     pinhole_size: float | None = None
     """Its diameter as built, where that is what the file gives."""
+
+    def of_channel(self, index: int) -> Self:
+        own = slice(index, index + 1)
+        return replace(self, wavelengths=self.wavelengths[own], excitation_wavelengths=self.excitation_wavelengths[own])
 
 
 @dataclass(frozen=True)

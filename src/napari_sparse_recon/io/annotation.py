@@ -31,6 +31,7 @@ class _Entry(BaseModel):
     spacing: dict[str, float]
     labels: bool
     positions: list[dict[str, float]] = []
+    translation: dict[str, float] = {}
     grids: dict[str, PixelGrid] = {}
     encoding: Encoding | None = None
 
@@ -62,6 +63,7 @@ def annotation_of(image: StoredImage) -> dict[str, Any]:
             "spacing": dict(part.calibration.spacing),
             "labels": part.labels,
             "positions": [dict(position) for position in part.positions],
+            "translation": dict(part.translation),
             "grids": {axis: list(grid) for axis, grid in part.grids.items()},
             "encoding": part.encoding and asdict(part.encoding),
         }
@@ -144,6 +146,7 @@ def _restored(entry: _Entry, arrangement: Arrangement, plain: Sequence[StoredIma
         positions,
         optics=optics,
         labels=entry.labels,
+        translation=entry.translation,
         grids=entry.grids,
         coarser=tuple(coarser),
         channels=plain[0].channels if arrangement.five_axes["C"] != "S" else (),

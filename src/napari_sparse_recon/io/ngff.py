@@ -22,7 +22,7 @@ _GOLDEN_TURN = (5**0.5 - 1) / 2
 
 def multiscale(image: StoredImage, name: str, arrangement: Arrangement, position: int, levels: int) -> dict[str, Any]:
     units = dict(zip(image.axes, image.units, strict=True))
-    steps, starts = (dict(zip(image.axes, each, strict=True)) for each in image.placement_of(position))
+    steps, starts = (dict(zip(image.axes, each, strict=True)) for each in image.placement(position))
     own = {axis: axis if group == axis else "" for axis, group in arrangement.zarr_axes.items()}
     axes = [
         {"name": axis.lower(), "type": _TYPES.get(axis), "unit": _UNITS.get(units.get(ours, ""))}

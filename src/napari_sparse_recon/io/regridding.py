@@ -7,16 +7,18 @@ from typing import Any
 from .stored import PixelGrid, StoredImage, stored_image
 
 
+def shifted(place: Mapping[str, float], shifts: Mapping[str, float]) -> dict[str, float]:
+    return {**place, **{axis: place.get(axis, 0.0) + shift for axis, shift in shifts.items() if shift}}
+
+
 def with_spacing(image: StoredImage, steps: Mapping[str, float]) -> StoredImage:
     """`image` with these steps, in µm or seconds, in place of what it records."""
     shifts = {axis: grid.start / grid.step * steps[axis] for axis, grid in image.grids.items() if axis in steps}
-    positions = [
-        {**position, **{axis: position.get(axis, 0.0) + shift for axis, shift in shifts.items() if shift}}
-        for position in image.positions or ({},)
-    ]
+    positions = [shifted(position, shifts) for position in image.positions or ({},)]
     placed = stored_image(image.data, image.axes, {**image.calibration.spacing, **steps}, positions)
     grids = {axis: grid for axis, grid in image.grids.items() if axis not in steps}
-    return replace(image, scale=placed.scale, units=placed.units, positions=placed.positions, grids=grids)
+    moved = replace(image, positions=placed.positions, translation=shifted(image.translation, shifts))
+    return replace(moved, scale=placed.scale, units=placed.units, grids=grids)
 
 
 def lying_over(source: StoredImage, data: Any, axes: str, shared: str, **more: Any) -> StoredImage:
@@ -31,8 +33,10 @@ def lying_over(source: StoredImage, data: Any, axes: str, shared: str, **more: A
         elif axis in source.grids or shrink != 1:
             step, start = source.grids.get(axis, PixelGrid())
             grids[axis] = PixelGrid(step * shrink, start + step * (shrink - 1) / 2)
-    positions = []
-    for position in source.positions or ({},):
-        kept = {a: value for a, value in position.items() if a not in source.axes or (a in shared and a in axes)}
-        positions.append(kept | {axis: kept.get(axis, 0.0) + shift for axis, shift in shifts.items() if shift})
-    return stored_image(data, axes, spacing, positions if "P" in axes else positions[:1], grids=grids, **more)
+
+    def moved(place: Mapping[str, float]) -> dict[str, float]:
+        kept = {a: value for a, value in place.items() if a not in source.axes or (a in shared and a in axes)}
+        return shifted(kept, shifts)
+
+    positions = [moved(position) for position in source.positions or ({},)][: None if "P" in axes else 1]
+    return stored_image(data, axes, spacing, positions, translation=moved(source.translation), grids=grids, **more)

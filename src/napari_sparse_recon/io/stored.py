@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..core.axes import check_axes, usual_axes
 from ..core.calibration import CalibratedImage, Channel
 from .encoding import Encoding
+from .parts import sliced
 
 FUNDUS = "fundus"
 """The extra of an OCT file that shows the eye from the front."""
@@ -38,6 +39,9 @@ class StoredImage(CalibratedImage):
     positions
         Where its first voxel lies on the stage, in µm by axis: one mapping for each position along P, or for the
         whole if there is no P. Empty if the file does not say.
+    translation
+        Where a viewer puts its first voxel, in µm by axis. It is not the stage position, or an image would lie
+        millimetres from a mask that was drawn on it.
     """
 
     axes_recorded: bool = True
@@ -54,19 +58,35 @@ class StoredImage(CalibratedImage):
     channels: tuple[Channel, ...] = ()
     """One for each along C, if the file names or colours any."""
     positions: tuple[Mapping[str, float], ...] = ()
+    translation: Mapping[str, float] = field(default_factory=dict, repr=False)
     grids: Mapping[str, PixelGrid] = field(default_factory=dict, repr=False)
     """By axis, where they are not the plain count of pixels."""
     encoding: Encoding | None = field(default=None, repr=False)
     """What `data` stands for, if it is about to be written in 16 bits. Reading gives the values back."""
 
-    def placement_of(self, position: int = 0) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The step and the start along each axis, in its unit or in pixels, that lay one position in place."""
-        place = self.positions[position] if self.positions else {}
+    def placement(self, position: int | None = None) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The step and the start along each axis, in its unit or in pixels: in a viewer, or of a stage `position`."""
+        place = self.positions[position] if self.positions and position is not None else self.translation
         grids = [
             PixelGrid(step, place.get(axis, 0.0)) if unit else self.grids.get(axis, PixelGrid())
             for axis, step, unit in zip(self.axes, self.scale, self.units, strict=True)
         ]
         return tuple(grid.step for grid in grids), tuple(grid.start for grid in grids)
+
+    def channel(self, index: int) -> "StoredImage":
+        """One along C, without that axis. No pixels are read."""
+        place = self.axes.index("C")
+        data, *coarser = (sliced(level, place, index) for level in (self.data, *self.coarser))
+        return replace(
+            self,
+            data=data,
+            coarser=tuple(coarser),
+            axes=self.axes.replace("C", ""),
+            scale=self.scale[:place] + self.scale[place + 1 :],
+            units=self.units[:place] + self.units[place + 1 :],
+            optics=self.optics.of_channel(index),
+            channels=self.channels[index : index + 1],
+        )
 
     def with_axes(self, axes: str) -> "StoredImage":
         """The same pixels under other letters. A step stays known only if it stays a length, or a time."""
@@ -83,6 +103,7 @@ class StoredImage(CalibratedImage):
             scale=scale,
             units=units,
             positions=_one_for_each(positions if "P" in names else positions[:1], axes, self.data.shape),
+            translation={names[axis]: start for axis, start in self.translation.items() if axis in names},
             grids={names[axis]: grid for axis, grid in self.grids.items() if axis in names},
         )
 

@@ -12,6 +12,8 @@ class Progress:
     pieces: int = 0
     """How many there are; 0 until the automatic settings have been chosen."""
     finished: int = 0
+    resumed: float = 0.0
+    """The share that an earlier run had finished."""
     active: dict[int, float] = field(default_factory=dict)
     """The estimated share done of each piece that is being solved."""
     changes: Sequence[float] = ()

@@ -200,6 +200,7 @@ class Run:
         if is_resumed and isinstance(store, DiskStore):
             self.progress.stage = "Checking the pieces that were finished before…"
             self._routed(lambda route: resume(work, store, ledger, route))
+        self.progress.resumed = self.progress.finished / len(grid)
         self.progress.stage, self.progress.pieces = "", len(grid)
         solving = Solving(work, tiling, ledger, store, self.control, self._callback, self._live)
 

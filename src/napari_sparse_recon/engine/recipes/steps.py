@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...io.parts import sliced
 from ...io.stored import StoredImage
 from .inputs import Input, Remarks
 from .recipe import Recipe, Takes, history_of
@@ -69,27 +68,11 @@ def handed_on(result: StoredImage, takes: Takes, remarks: Remarks, *, untouched:
     if takes.array != "data":
         image = replace(result.extras[takes.array], optics=result.optics, files=result.files)
     if takes.channel is not None and "C" in image.axes:
-        image = _channel_of(image, takes.channel)
+        if takes.channel >= (count := image.calibration.sizes["C"]):
+            raise ValueError(f"The recipe takes channel {takes.channel}, counted from 0, but there are only {count}.")
+        image = image.channel(takes.channel)
     return Input(image, untouched=untouched, history=history_of(result.recipe, takes), remarks=remarks)
 
 
 def _functions(document: Mapping[str, Any]) -> list[Any]:
     return [step.get("function") for step in (*document.get("before", ()), document)]
-
-
-def _channel_of(image: StoredImage, channel: int) -> StoredImage:
-    place, own = image.axes.index("C"), slice(channel, channel + 1)
-    if channel >= (count := image.data.shape[place]):
-        raise ValueError(f"A step of the recipe takes channel {channel}, counted from 0, but there are only {count}.")
-    optics = image.optics
-    return replace(
-        image,
-        data=sliced(image.data, place, channel),
-        axes=image.axes.replace("C", ""),
-        scale=image.scale[:place] + image.scale[place + 1 :],
-        units=image.units[:place] + image.units[place + 1 :],
-        optics=replace(
-            optics, wavelengths=optics.wavelengths[own], excitation_wavelengths=optics.excitation_wavelengths[own]
-        ),
-        channels=image.channels[own],
-    )

@@ -15,7 +15,7 @@ from ...engine.storage.disk_store import DiskStore
 from .contrast import FittedContrast, values_on_screen
 from .lineage import channel_behind, function_of, take_the_place_of
 from .placement import Overlay, overlay
-from .record import KEY, SEPARATOR, Member, optics_of_channel, record_of
+from .record import KEY, SEPARATOR, Member, record_of
 from .source import Source, channel_name
 
 Role = Literal["run", "preview", "comparison"]
@@ -214,7 +214,7 @@ class LiveLayers:
         where = where.without_first_axis()
         for index, (layer, channel) in enumerate(zip(self.source.layers, array, strict=True)):
             member = Member(self._group + name, "C", index, self.layer_name(Part(name, None)), channel_name(layer))
-            optics = optics_of_channel(where.record.optics, index)
+            optics = where.record.optics.of_channel(index)
             record = replace(where.record, member=member, optics=optics, made_from=(layer.unique_id,))
             record.channel = channel_behind(layer)
             yield Part(name, index), channel, replace(where, record=record)

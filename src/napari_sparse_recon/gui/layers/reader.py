@@ -11,10 +11,10 @@ from napari.utils.notifications import show_info, show_warning
 
 from ...io.images import HEIDELBERG, is_image, read_image
 from ...io.listing import short_name, visible_entries
-from ...io.parts import materialize, middle_index, read_part, sliced
+from ...io.parts import materialize, middle_index, read_part
 from ...io.stored import FUNDUS, StoredImage
 from .channels import channel_looks
-from .record import KEY, SEPARATOR, Member, layer_arguments, optics_of_channel
+from .record import KEY, SEPARATOR, Member, layer_arguments
 from .samples import LayerData
 
 # Up to this many bytes an image is loaded, so that scrolling through it is instant.
@@ -58,7 +58,7 @@ def read_layers(path: str) -> list[LayerData]:
 
 def _beneath(picture: StoredImage, image: StoredImage, name: str) -> LayerData:
     """Another view, below the image. It takes the image's units, and its width if it has no size of its own."""
-    top, left = image.placement_of()[1][-2:]
+    top, left = image.placement()[1][-2:]
     data, arguments, kind = _layer(picture, name, translate=(top + image.data.shape[-2] * image.scale[-2], left))
     if picture.units != image.units[-2:]:
         step = image.data.shape[-1] * image.scale[-1] / picture.data.shape[-1]
@@ -75,27 +75,12 @@ def _layers(image: StoredImage, name: str, looks: Sequence[tuple[str, str]], **m
         return [_layer(image, name, **more)]
     layers, group = [], uuid4().hex
     for index, (channel, colormap) in enumerate(looks):
-        data, arguments, kind = _layer(_channel(image, index), channel + SEPARATOR + name, **more)
+        data, arguments, kind = _layer(image.channel(index), channel + SEPARATOR + name, **more)
         arguments["metadata"][KEY].member = Member(group, "C", index, name, channel)
         if kind == "image":
             arguments |= {"blending": "additive"} | ({} if arguments["rgb"] else {"colormap": colormap})
         layers.append((data, arguments, kind))
     return layers
-
-
-def _channel(image: StoredImage, index: int) -> StoredImage:
-    place = image.axes.index("C")
-    data, *coarser = (sliced(level, place, index) for level in (image.data, *image.coarser))
-    return replace(
-        image,
-        data=data,
-        coarser=tuple(coarser),
-        axes=image.axes.replace("C", ""),
-        scale=image.scale[:place] + image.scale[place + 1 :],
-        units=image.units[:place] + image.units[place + 1 :],
-        optics=optics_of_channel(image.optics, index),
-        channels=image.channels[index : index + 1],
-    )
 
 
 def _lies_over(extra: StoredImage, image: StoredImage) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 from uuid import UUID
 
 from ...core.calibration import CalibratedImage, Channel, Optics
+from ...io.regridding import shifted
 from ...io.stored import StoredImage
 
 KEY = "sparse_recon"
@@ -49,8 +50,8 @@ class LayerRecord:
     lies_over: bool = True
     """Whether it is a picture of the same place as those."""
     hides_source: bool = False
-    positions: tuple[Mapping[str, float], ...] = ()
-    """Of its file. The layer's own place counts; these add the other positions, and axes that it lacks."""
+    stage: tuple[Mapping[str, float], ...] = ()
+    """For each of its file's positions, where the viewer's zero lies on the stage."""
     channels: tuple[Channel, ...] = ()
     """Of its file, if the layer holds them all."""
     output: str = "data"
@@ -75,20 +76,19 @@ def members_of(layers: Sequence[Any]) -> list[Member]:
     return members if len(members) == len(layers) and len({member.group for member in members}) == 1 else []
 
 
-def optics_of_channel(optics: Optics, index: int) -> Optics:
-    own = slice(index, index + 1)
-    return replace(
-        optics, wavelengths=optics.wavelengths[own], excitation_wavelengths=optics.excitation_wavelengths[own]
-    )
-
-
 def handed_down(source: LayerRecord | None, result: LayerRecord) -> LayerRecord:
     """The record of a `result`, with the stage positions and the channels of its source."""
     if source is None:
         return result
     consumed = (set(source.axes) - set(result.axes)) | set(result.repeated)
-    positions = tuple({a: value for a, value in each.items() if a not in consumed} for each in source.positions)
-    return replace(result, positions=positions if result.lies_over else (), channels=source.channels)
+    positions = tuple({a: value for a, value in each.items() if a not in consumed} for each in source.stage)
+    return replace(result, stage=positions if result.lies_over else (), channels=source.channels)
+
+
+def stage_of(image: StoredImage) -> tuple[Mapping[str, float], ...]:
+    """`LayerRecord.stage`, for a layer at the image's translation."""
+    back = {axis: -start for axis, start in image.translation.items()}
+    return tuple(shifted(position, back) for position in image.positions)
 
 
 def is_rgb(layer: Any) -> bool:
@@ -99,12 +99,12 @@ def layer_arguments(image: CalibratedImage, name: str, options: Mapping[str, Any
     """The keyword arguments of an Image layer that shows `image` with its calibration."""
     rgb = image.axes.endswith("S") and image.data.shape[-1] in (3, 4)
     shown = slice(len(image.axes) - rgb)
-    steps, starts = image.placement_of() if isinstance(image, StoredImage) else (image.scale, (0.0,) * len(image.axes))
+    steps, starts = image.placement() if isinstance(image, StoredImage) else (image.scale, (0.0,) * len(image.axes))
     record = LayerRecord(
         image.axes, image.calibration.spacing, steps[shown], image.optics, recipe=image.recipe, options=options or {}
     )
     if isinstance(image, StoredImage):
-        record.warnings, record.positions, record.channels = image.warnings, image.positions, image.channels
+        record.warnings, record.stage, record.channels = image.warnings, stage_of(image), image.channels
     return {
         "name": name,
         "rgb": rgb,

@@ -10,7 +10,7 @@ from typing import Any
 from uuid import uuid4
 
 from ...io.images import read_image
-from .record import KEY, LayerRecord, Member, is_rgb, optics_of_channel
+from .record import KEY, LayerRecord, Member, is_rgb
 
 _PRIMARIES = ("red", "green", "blue")
 
@@ -54,7 +54,7 @@ def _part(whole: LayerRecord, place: int, member: Member) -> LayerRecord:
         axes=whole.axes[:place] + whole.axes[place + 1 :],
         scale=whole.scale[:place] + whole.scale[place + 1 :],
         repeated=whole.repeated.replace(whole.axes[place], ""),
-        optics=optics_of_channel(whole.optics, member.index) if member.axis == "C" else whole.optics,
+        optics=whole.optics.of_channel(member.index) if member.axis == "C" else whole.optics,
         member=member,
     )
 
@@ -72,5 +72,6 @@ def _header(path: Path, _modified: int) -> tuple[tuple[int, ...], LayerRecord] |
     with suppress(ValueError):
         image = read_image(path)
         if (spacing := image.calibration.spacing) or image.axes_recorded:
-            return tuple(image.data.shape), LayerRecord(image.axes, spacing, (), image.optics, recipe=image.recipe)
+            record = LayerRecord(image.axes, spacing, (), image.optics, recipe=image.recipe, stage=image.positions)
+            return tuple(image.data.shape), record
     return None

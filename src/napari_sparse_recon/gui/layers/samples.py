@@ -11,7 +11,7 @@ from ...core.calibration import CalibratedImage
 from ...io.stored import StoredImage
 from ...samples.sample import Sample
 from .channels import channel_looks
-from .record import KEY, SEPARATOR, Member, layer_arguments, optics_of_channel
+from .record import KEY, SEPARATOR, Member, layer_arguments
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -42,4 +42,4 @@ def sample_command(make: Callable[[], Sample]) -> Callable[[], list[LayerData]]:
 def _channel(image: CalibratedImage, index: int) -> CalibratedImage:
     """A sample has its channels first."""
     geometry = {name: getattr(image, name)[1:] for name in ("axes", "scale", "units")}
-    return replace(image, data=image.data[index], optics=optics_of_channel(image.optics, index), **geometry)
+    return replace(image, data=image.data[index], optics=image.optics.of_channel(index), **geometry)

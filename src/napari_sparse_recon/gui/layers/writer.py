@@ -11,7 +11,7 @@ from napari.layers import Labels, Layer
 from ...core.calibration import Channel, typed_spacing
 from ...io.quantize import as_uint16
 from ...io.readers.channels import from_parts
-from ...io.regridding import with_spacing
+from ...io.regridding import shifted, with_spacing
 from ...io.stored import PixelGrid, StoredImage, guessed_axes, stored_image
 from ...io.writers import names_an_image, write_image
 from .record import LayerRecord, is_rgb, members_of, record_of
@@ -100,12 +100,12 @@ def _placed(source: Source, record: LayerRecord) -> StoredImage:
             place[axis] = start * (known[axis] / step)
         elif axis in image.axes and (step, start) != PixelGrid():
             grids[axis] = PixelGrid(step, start)
-    listed = [dict(each) for each in record.positions] or [{}]
-    moved = {axis: start - listed[0].get(axis, 0.0) for axis, start in place.items() if start or axis in listed[0]}
-    positions = [each | {axis: each.get(axis, 0.0) + shift for axis, shift in moved.items()} for each in listed]
+    positions = [shifted(each, place) for each in record.stage or ({},)]
     if len(positions) != image.calibration.sizes.get("P", 1):
         positions = positions[:1]
-    return stored_image(image.data, image.axes, known, positions, optics=image.optics, grids=grids)
+    return stored_image(
+        image.data, image.axes, known, positions, optics=image.optics, translation=shifted({}, place), grids=grids
+    )
 
 
 def _typed(recipe: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 from qtpy.QtWidgets import QFileDialog, QGridLayout, QMenu, QWidget
 
 from ...engine.recipes.recipe import recipe_of
+from ...io.quantize import as_uint16
 from ..controls.buttons import button
 from ..controls.paths import folder_of
 from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
@@ -17,7 +18,12 @@ from .form_widget import FormWidget
 from .help import help_button
 from .runner import Runner
 
-_FORMATS = {"OME-TIFF (*.ome.tif)": ".ome.tif", "OME-Zarr (*.ome.zarr)": ".ome.zarr"}
+_FORMATS = {
+    "OME-TIFF (*.ome.tif)": ".ome.tif",
+    "OME-Zarr (*.ome.zarr)": ".ome.zarr",
+    "16-bit OME-TIFF (*.ome.tif)": ".ome.tif",
+    "16-bit OME-Zarr (*.ome.zarr)": ".ome.zarr",
+}
 
 
 class NextSteps(QWidget):
@@ -95,7 +101,9 @@ class NextSteps(QWidget):
                 if path == str(suggestion) and _FORMATS.get(kind) == ".ome.zarr":
                     path = path.removesuffix(".ome.tif")
                 self.saving.start(
-                    lambda: save(Path(path), _FORMATS.get(kind, ".ome.tif"), image),
+                    lambda: save(
+                        Path(path), _FORMATS.get(kind, ".ome.tif"), as_uint16(image) if "16" in kind else image
+                    ),
                     lambda written: self._status.tell(f"Saved {written}."),
                 )
                 self._status.tell("Saving…")

@@ -16,6 +16,9 @@ from ..controls.status import ProgressBar, StatusLabel, WarningLabel
 from .live_run import LiveRun
 from .wording import note_list, with_channel_names
 
+_TELLING_SHARE, _TELLING_SECONDS = 0.02, 20
+"""After either, the pace so far says something about the rest."""
+
 
 class ConvergencePlot(Plot):
     """The change per iteration, on a logarithmic axis."""
@@ -86,7 +89,7 @@ class RunPanel(QWidget):
         progress = live.run.progress
         fraction = max(progress.fraction, self.bar.value() / 1000)
         self.bar.setValue(round(1000 * fraction))
-        self.bar.setFormat("paused" if live.run.control.paused else time_left(live.seconds, fraction))
+        self.bar.setFormat("paused" if live.run.control.paused else time_left(live.seconds, fraction, progress.resumed))
         if is_compiling():
             self.status.tell("Compiling for this computer; only the first use waits for this…")
         else:
@@ -120,9 +123,12 @@ class RunPanel(QWidget):
         self.warnings.warn([with_channel_names(text, live.display.source.channel_names) for text in warnings])
 
 
-def time_left(seconds: float, fraction: float) -> str:
-    """The text of a progress bar."""
-    return f"%p%, about {duration(seconds * (1 - fraction) / fraction)} left" if fraction > 0.02 else "starting"
+def time_left(seconds: float, fraction: float, resumed: float = 0.0) -> str:
+    """The text of a progress bar. `resumed` is the fraction that was done before the clock began."""
+    gained = fraction - resumed
+    if gained < _TELLING_SHARE and not (gained > 0 and seconds > _TELLING_SECONDS):
+        return "starting"
+    return f"%p%, about {duration(seconds * (1 - fraction) / gained)} left"
 
 
 def duration(seconds: float) -> str:

@@ -96,6 +96,7 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
         coarser=tuple(coarser),
         labels="image-label" in _ome(group),
         channels=channels,
+        translation={axis: start for axis, start in position.items() if start},
         grids=grids,
     )
 
