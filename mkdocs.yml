@@ -33,6 +33,7 @@ nav:
       - conventions.md
       - files.md
       - scripting.md
+      - cluster.md
       - settings.md
       - figures.md
       - references.md

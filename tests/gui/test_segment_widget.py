@@ -10,6 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 from skimage.color import rgb2lab
 
+from napari_sparse_recon.gui.layers.writer import image_of
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.gui.segment.display import outline_colours
 from napari_sparse_recon.gui.segment.widget import SegmentWidget
@@ -206,7 +207,9 @@ def test_a_macular_volume_gives_sectors_maps_and_a_flattened_layer(qtbot, viewer
     np.testing.assert_array_equal(viewer.layers[-1].data, extras["flattened"])
     retina.add_map.click()
     np.testing.assert_array_equal(viewer.layers[-1].data, extras["slab_outer"])
-    assert tuple(viewer.layers[-1].scale) == (400, 50)
+    assert image_of([viewer.layers[-1]]).scale == pytest.approx((400, 50))
+    assert viewer.layers[-1].extent.world[0, 0] > widget.input.layers[0].extent.world[1, 1]
+    assert not widget.results.isHidden()
 
 
 def test_a_colour_picture_of_a_hole_is_one_scan_with_dashed_red_lines(qtbot, viewer, dock):
@@ -228,7 +231,7 @@ def test_a_heidelberg_file_opens_with_its_fundus_and_is_compared_with_its_lines(
     retina = simulate_retina((200, 160))
     scan = retina.intensity(np.random.default_rng(0))[None] / 1e4
     write_vol(tmp_path / "eye.vol", scan, (0.1, 0.005, 0.025), retina.boundaries[None, [0, 9, 1]])
-    fundus, source, lines = viewer.open(tmp_path / "eye.vol", plugin="napari-sparse-recon")
+    source, fundus, lines = viewer.open(tmp_path / "eye.vol", plugin="napari-sparse-recon")
     assert (fundus.name, lines.name) == ("fundus · eye", "device lines · eye")
     widget = dock(SegmentWidget)
     assert widget.input.layers == [source]

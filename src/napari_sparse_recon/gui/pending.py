@@ -5,9 +5,9 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 
-from ..engine.batches.batch import explain
 from ..engine.execution.background import Background
 from ..engine.execution.control import Control
+from ..engine.execution.failures import explain
 
 _POLL_MS = 30
 

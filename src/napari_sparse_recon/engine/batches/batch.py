@@ -9,6 +9,7 @@ from pathlib import Path
 from ...io.atomic import writing
 from ..execution.cluster import Cluster, connect
 from ..execution.control import Control
+from ..execution.failures import explain
 from ..planning.budget import memory_budget
 from ..recipes.inputs import Input
 from ..storage.disk_store import unfinished_record
@@ -17,7 +18,7 @@ from .file_run import FileRun
 from .items import Item
 from .joint_table import write_joint_table
 from .names import table_beside
-from .report import Report, explain, report_on
+from .report import Report, report_on
 from .request import Request
 from .side_by_side import SideBySide
 from .whole_files import solve_whole_files

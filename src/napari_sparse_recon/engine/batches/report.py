@@ -1,10 +1,9 @@
 """How one input of a batch went."""
 
-import logging
 from dataclasses import dataclass
 from typing import Literal
 
-from ..execution.solve import DivergedError
+from ..execution.failures import explain
 from .file_run import FileRun
 from .items import Item
 
@@ -31,13 +30,3 @@ def report_on(item: Item, running: FileRun) -> Report:
     limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
     state: State = "already done" if running.was_done else "done"
     return Report(item, state, "; ".join(result.notes + limit), result.warnings)
-
-
-def explain(error: Exception) -> str:
-    """An error as the user reads it. One that we did not foresee is also logged with its traceback."""
-    if isinstance(error, ValueError | OSError | DivergedError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The computer ran out of memory: crop the input or close other programs."
-    logging.getLogger("napari_sparse_recon").error("Unexpected failure", exc_info=error)
-    return f"Unexpected {type(error).__name__}: {error}"

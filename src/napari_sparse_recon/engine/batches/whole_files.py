@@ -8,13 +8,14 @@ from typing import Literal
 from ..execution.briefs import Brief, Stamps, UnreachableError, briefing, can_brief, check_stamps, loaded, stamps_of
 from ..execution.cluster import Cluster, Task
 from ..execution.control import Control
+from ..execution.failures import explain
 from ..execution.worker import Worker
 from ..planning.budget import asked_budget, least_pieces, memory_budget
 from ..recipes.inputs import Input
 from ..recipes.steps import linked, steps_left
 from .file_run import FileRun
 from .items import Item
-from .report import Report, explain, report_on
+from .report import Report, report_on
 from .request import Request
 
 Declined = Literal["too large", "a set of files", "out of reach"]

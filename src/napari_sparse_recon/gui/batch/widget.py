@@ -21,9 +21,10 @@ from qtpy.QtWidgets import (
 
 from ...engine.batches.batch import Batch
 from ...engine.batches.items import JOINT_TABLE, plan_batch
-from ...engine.batches.report import Report, explain
+from ...engine.batches.report import Report
 from ...engine.batches.request import Request
 from ...engine.execution.background import Background
+from ...engine.execution.failures import explain
 from ...engine.recipes.recipe import Recipe, parse_recipe
 from ...engine.recipes.recipe_file import read_recipe
 from ...engine.recipes.steps import linked

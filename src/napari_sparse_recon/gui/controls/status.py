@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy
 
-from ...engine.batches.batch import explain
+from ...engine.execution.failures import explain
 
 ERROR_COLOUR = "#e5533d"  # legible on the dark and the light theme
 WARNING_COLOUR, WARNING_TEXT = "#f5b73d", "#2b2000"

@@ -14,12 +14,14 @@ from ...io.listing import short_name, visible_entries
 from ...io.parts import materialize, middle_index, read_part
 from ...io.stored import FUNDUS, StoredImage
 from .channels import channel_looks
-from .record import KEY, SEPARATOR, Member, layer_arguments
+from .record import ASIDE, KEY, SEPARATOR, Member, layer_arguments
 from .samples import LayerData
 
 # Up to this many bytes an image is loaded, so that scrolling through it is instant.
 _LOADED_BYTES = 2**27
 _CONTRAST_SIDE = 1024
+_FOURTH_ROOT = 0.25
+"""The gamma at which a Spectralis shows its own scans."""
 _MOST_CHANNELS = 32
 """More are a spectrum, or planes that were saved as channels, and stay on a slider."""
 
@@ -52,14 +54,15 @@ def read_layers(path: str) -> list[LayerData]:
     if Path(path).suffix.lower() not in HEIDELBERG:
         return [*extras, *_layers(image, name, looks)]
     fundus = [_beneath(image.extras[FUNDUS], image, FUNDUS + SEPARATOR + name)] if FUNDUS in image.extras else []
-    # The device, too, shows the fourth root. Its lines must lie on top to be seen.
-    return [*fundus, *_layers(image, name, looks, gamma=0.25), *extras]
+    # napari fits its view to the first layer. The device's lines must lie on top to be seen.
+    return [*_layers(image, name, looks, gamma=_FOURTH_ROOT), *fundus, *extras]
 
 
 def _beneath(picture: StoredImage, image: StoredImage, name: str) -> LayerData:
     """Another view, below the image. It takes the image's units, and its width if it has no size of its own."""
     top, left = image.placement()[1][-2:]
     data, arguments, kind = _layer(picture, name, translate=(top + image.data.shape[-2] * image.scale[-2], left))
+    arguments["metadata"] = arguments.get("metadata", {}) | {ASIDE: True}
     if picture.units != image.units[-2:]:
         step = image.data.shape[-1] * image.scale[-1] / picture.data.shape[-1]
         arguments |= {"scale": (step, step), "units": tuple(unit or "pixel" for unit in image.units[-2:])}

@@ -14,7 +14,8 @@ from ...methods.segment.retina.sectors import SECTORS, grid_centre, sector_means
 from ..controls.buttons import button, row_of
 from ..controls.status import StatusLabel
 from ..forms.layer_picker import narrow
-from ..layers.record import SEPARATOR
+from ..layers.live import show_colour_bar
+from ..layers.record import ASIDE, KEY, SEPARATOR, LayerRecord
 from ..layers.source import Source
 from ..shell.errand import Errand
 from .lines import LineLayer, placement_of
@@ -204,15 +205,34 @@ class RetinaPanel(QWidget):
         assert self.scans
         name, steps = self.view.currentData(), self.scans.map_steps
         values = self.scans.profile(name, self.scans.volume_of(self.place))
-        placed = {"scale": steps, "units": "µm"} if steps else {}
+        # Below the scan, and as wide, so that its columns are the scan's.
+        scan = self._source.layer
+        (_, left), (bottom, right) = scan.extent.world[:, -2:]
+        step = float(right - left) / max(1, values.shape[1] - 1)
+        scale = (step * steps[0] / steps[1] if steps else step * values.shape[1] / len(values), step)
         title = _VIEWS[name].lower() + (f" ({self.scans.settings.unit})" if name in THICKNESSES else "")
-        colormap = "gray" if name in SLABS else "viridis"
-        self._viewer.add_image(values, name=title + SEPARATOR + self._source.name, colormap=colormap, **placed)
+        layer = self._viewer.add_image(
+            values,
+            name=title + SEPARATOR + self._source.name,
+            colormap="gray" if name in SLABS else "viridis",
+            scale=scale,
+            translate=(bottom + scale[0], left),
+            units=scan.units[-2:],
+            metadata={ASIDE: True, KEY: LayerRecord("YX", dict(zip("YX", steps or (), strict=False)), scale)},
+        )
+        if name in THICKNESSES:
+            show_colour_bar(layer)
+        self._viewer.reset_view()
 
     def _flatten(self) -> None:
         assert self.scans
         source, placed = self._source.layer, placement_of(self._labels)
-        looks = {"contrast_limits": source.contrast_limits, "gamma": source.gamma, "rgb": False}
+        looks = {
+            "contrast_limits": source.contrast_limits,
+            "gamma": source.gamma,
+            "rgb": False,
+            "metadata": {ASIDE: True},
+        }
         name = "flattened" + SEPARATOR + self._source.name
         with self._status.telling_errors():
             self.follow(everywhere=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ...engine.batches.batch import explain
 from ...engine.execution.background import Background
+from ...engine.execution.failures import explain
 from ...engine.tables.measurement import Measurement, Position
 from ..layers.source import full_data
 

@@ -7,9 +7,9 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...core.result import Result
-from ...engine.batches.batch import explain
 from ...engine.execution.background import Background
 from ...engine.execution.control import Control
+from ...engine.execution.failures import explain
 from ..layers.live import LiveLayers
 
 _POLL_MS = 25

@@ -9,8 +9,8 @@ from qtpy.QtCore import QObject, QTimer
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton, QVBoxLayout
 from skimage.util import montage
 
-from ...engine.batches.batch import explain
 from ...engine.execution.background import Background
+from ...engine.execution.failures import explain
 from ...io.atomic import atomic_path
 from ...methods.oct.scan import sample_scans
 from ...methods.superres.dictionary import as_atoms, dictionary_bytes, read_dictionary, shipped_atoms, stack_shape
