@@ -9,6 +9,7 @@ import distributed
 import numpy as np
 import psutil
 import pytest
+import tifffile
 
 from napari_sparse_recon import read_image, run_recipe
 from napari_sparse_recon.engine.batches.batch import Batch
@@ -16,12 +17,14 @@ from napari_sparse_recon.engine.batches.items import plan_batch
 from napari_sparse_recon.engine.batches.request import Request
 from napari_sparse_recon.engine.execution.background import Background
 from napari_sparse_recon.engine.recipes.recipe import parse_recipe
+from napari_sparse_recon.engine.storage.disk_store import DiskStore, Origin
 from napari_sparse_recon.io import lazy
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
 from napari_sparse_recon.methods import all_methods
 from tests.engine.test_cluster import busy_threads, wait_for
 from tests.engine.test_run import box_mean, noise
+from tests.io.test_tiff import ome_xml
 from tests.local_cluster import local_cluster
 from tests.toy import Toy
 
@@ -229,6 +232,35 @@ def test_the_files_of_a_batch_run_side_by_side(tmp_path, toy_recipe, address, me
             read_image(folder / "out" / f"{index}_toy.ome.tif").data, box_mean(frame, "YX"), atol=1e-4
         )
     assert len(list((folder / "out").iterdir())) == 6
+
+
+def test_a_worker_waits_for_a_file_that_an_earlier_attempt_still_holds(tmp_path, toy_recipe, cluster, address):
+    write_image(tmp_path / "a.tif", stored_image(SERIES[0], "YX"))
+    batch = batch_of(toy_recipe(), tmp_path, address)
+    with DiskStore(batch.items[0].output, overwrite=False).claimed({}, Origin("", "")):
+        work = Background(batch.execute)
+        wait_for(lambda: any(worker.executing for worker in cluster.scheduler.workers.values()))
+        assert not work.wait(1)
+    assert work.wait(120)
+    assert [report.state for report in work.value] == ["done"]
+
+
+def test_a_set_of_files_has_one_result_under_its_first_name(tmp_path, toy_recipe, address):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>' for z in range(3)
+    )
+    sizes = 'DimensionOrder="XYZCT" Type="float" SizeX="40" SizeY="30" SizeZ="3" SizeC="1" SizeT="1"'
+    for z in range(3):
+        described = ome_xml(
+            f'<Image ID="Image:0"><Pixels {sizes}>{planes}</Pixels></Image>', identity=f'UUID="urn:uuid:{z}"'
+        )
+        tifffile.imwrite(tmp_path / f"{z}.ome.tif", SERIES[z], description=described, metadata=None)
+    reports = batch_of(toy_recipe(), tmp_path, address).execute()
+    assert sorted((report.item.source.name[0], report.state) for report in reports) == [
+        ("0", "done"),
+        ("1", "part of a set"),
+        ("2", "part of a set"),
+    ]
 
 
 @pytest.mark.parametrize(("data", "axes"), [(SERIES, "TYX"), (noise(2, 60, 80)[:1], "TYX")])

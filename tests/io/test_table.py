@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from napari_sparse_recon.io.table import write_table
+from napari_sparse_recon.io.table import read_cells, write_table
 
 
 def read(path):
@@ -26,3 +26,17 @@ def test_an_existing_file_is_kept(tmp_path):
     with pytest.raises(FileExistsError):
         write_table(tmp_path / "table.csv", [{"a": 2}])
     assert read(tmp_path / "table.csv") == [["a"], ["1"]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'label,area\n1,"1,238.5"\n2,-0.25\n',
+        "sep=;\nCells of Monday;\n\nlabel;area;\n-;µm²;\n1;1.238,5;\n2;-0,25;\n;;\n",
+        "label\tarea\n1\t1 238,5\n2\t−0,25\n",
+    ],
+)
+def test_our_table_is_read_back_after_a_spreadsheet_saved_it(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text, "utf-8")
+    rows = [{"label": "1", "area": "1238.5"}, {"label": "2", "area": "-0.25"}]
+    assert read_cells(tmp_path / "a.csv") == (["label", "area"], rows)

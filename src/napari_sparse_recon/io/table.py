@@ -2,18 +2,18 @@
 
 import csv
 import math
-import re
 from collections import UserString
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .atomic import atomic_path
-from .text_table import text_lines
+from .text_table import decimal_mark, plain_number, split, text_lines
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)", re.IGNORECASE)
+_TITLE_LINES = 10
+"""The header is the first of the fullest lines among so many."""
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -34,21 +34,27 @@ def write_records(path: str | Path, records: np.ndarray, *, overwrite: bool = Fa
 
 def write_cells(path: Path, columns: list[str], rows: Iterable[Mapping[str, str]]) -> None:
     """Replace a table with rows such as `read_cells` gives, whose numbers are text."""
-    numbers = ({name: _Number(cell) if _NUMBER.fullmatch(cell) else cell for name, cell in row.items()} for row in rows)
+    numbers = (
+        {name: _Number(cell) if plain_number(cell, ".") == cell else cell for name, cell in row.items()} for row in rows
+    )
     _write(path, columns, numbers, overwrite=True)
 
 
-def read_cells(path: Path) -> tuple[list[str], Iterator[dict[str, str]]]:
-    """The columns and rows of a table of ours, which a spreadsheet may have saved again in its own way."""
-    lines = [line for line in text_lines(path.read_bytes()) if line.strip(" ,;\t") and not line.startswith("sep=")]
-    delimiter = max(",;\t", key="".join(lines[:1]).count)
-    table = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    columns = [name.strip() for name in next(table, [])]
+def read_cells(path: Path) -> tuple[list[str], list[dict[str, str]]]:
+    """The columns and rows of a table of ours, which a spreadsheet may have saved again in its own way.
 
-    def plain(cell: str) -> str:
-        return cell.replace(",", ".") if _NUMBER.fullmatch(cell.replace(",", ".")) else cell
-
-    rows = ({name: plain(cell.strip()) for name, cell in zip(columns, row, strict=False) if name} for row in table)
+    Titles above the header, and rows without a number, are left out.
+    """
+    lines = text_lines(path.read_bytes())
+    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in lines[:_TITLE_LINES]))
+    table = [[cell.strip() for cell in split(line, delimiter)] for line in lines]
+    columns = max(table[:_TITLE_LINES], key=lambda row: sum(map(bool, row)), default=[])
+    body = table[table.index(columns) + 1 :] if table else []
+    decimal, rows = decimal_mark(body), []
+    for row in body:
+        if any(numbers := [plain_number(cell, decimal) for cell in row]):
+            cells = zip(columns, numbers, row, strict=False)
+            rows.append({name: number or cell for name, number, cell in cells if name})
     return list(filter(None, columns)), rows
 
 

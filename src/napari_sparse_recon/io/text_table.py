@@ -53,14 +53,11 @@ class NumberTable:
     def _number(self, row: list[str], index: int, line: int) -> float:
         if index >= len(row):
             raise ValueError(f"line {line} has only {len(row)} values; the file may be cut short.")
-        text, grouping = row[index].strip().lower(), "[,' ]" if self.decimal == "." else "[.' ]"
+        text = row[index].strip().lower()
         if text in _MISSING or text in _TRUTH:
             return _TRUTH.get(text, np.nan)
-        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{self.decimal}]\d*)?", text):
-            text = re.sub(grouping, "", text)
-        with suppress(ValueError):
-            if not re.search(grouping, text):
-                return float(text.replace(",", "."))
+        if digits := plain_number(text, self.decimal):
+            return float(digits)
         raise ValueError(f"line {line} has {row[index].strip()!r} where a number such as 1{self.decimal}5 belongs.")
 
 
@@ -87,9 +84,26 @@ def read_number_table(lines: list[str]) -> NumberTable:
         raise ValueError(
             "it has no rows of numbers in four or more columns, and is no HDF5, netCDF, MATLAB or npz file."
         )
+    return NumberTable(header, delimiter, rows, numbers, decimal_mark(rows))
+
+
+def decimal_mark(rows: list[list[str]]) -> str:
+    """Whichever of the point and the comma comes last in more of the numbers."""
     cells = [cell for row in rows[:: 1 + len(rows) // 2000] for cell in row]
     last_marks = Counter(found[1] for cell in cells if (found := re.search(r"([.,])\d*(e[-+]?\d+)?\s*$", cell, re.I)))
-    return NumberTable(header, delimiter, rows, numbers, "," if last_marks[","] > last_marks["."] else ".")
+    return "," if last_marks[","] > last_marks["."] else "."
+
+
+def plain_number(text: str, decimal: str) -> str | None:
+    """With a point and no grouping of thousands; None if it is no number."""
+    grouping = "[,' ]" if decimal == "." else "[.' ]"
+    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{decimal}]\d*)?", text):
+        text = re.sub(grouping, "", text)
+    with suppress(ValueError):
+        if not re.search(grouping, text):
+            float(plain := text.replace(",", "."))
+            return plain
+    return None
 
 
 def split(line: str, delimiter: str) -> list[str]:

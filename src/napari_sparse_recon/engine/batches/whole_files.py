@@ -1,8 +1,10 @@
 """A batch's small files as one task each: a worker opens the file, chooses its settings, solves and writes it."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Literal
 
 from ..execution.briefs import Brief, Stamps, UnreachableError, briefing, can_brief, check_stamps, loaded, stamps_of
@@ -13,10 +15,14 @@ from ..execution.worker import Worker
 from ..planning.budget import asked_budget, least_pieces, memory_budget
 from ..recipes.inputs import Input
 from ..recipes.steps import linked, steps_left
+from ..storage.disk_store import is_being_written
 from .file_run import FileRun
 from .items import Item
+from .names import earlier_output
 from .report import Report, report_on
 from .request import Request
+
+_PATIENCE_SECONDS, _POLL_SECONDS = 60, 0.2
 
 Declined = Literal["too large", "a set of files", "out of reach"]
 """Why a worker leaves an input to the caller."""
@@ -69,9 +75,19 @@ def _solve(brief: Brief[Request], item: Item, stamps: Stamps, most_pieces: int, 
     budget = memory_budget(min(filter(None, (asked_budget(request.memory), worker.piece_memory)), default=None))
     if _pieces(request, source, budget) > most_pieces:
         return "too large"
+    _wait_for_earlier_attempt(request, item.output, worker)
     control = _Reporting(worker)
     control.running = FileRun(replace(request, memory=budget), source, item.output, control)
     return report_on(item, control.running)
+
+
+def _wait_for_earlier_attempt(request: Request, output: Path, worker: Worker) -> None:
+    """A worker that retires, or whose task was cancelled, holds the file for a moment after dask has given it up."""
+    outputs = [output, *(earlier_output(output, request.recipe, step) for step in range(len(request.recipe.steps) - 1))]
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while any(map(is_being_written, outputs)) and time.monotonic() < deadline:
+        worker.checkpoint()
+        time.sleep(_POLL_SECONDS)
 
 
 def _pieces(request: Request, source: Input, budget: int) -> int:

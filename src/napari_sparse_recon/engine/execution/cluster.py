@@ -24,10 +24,12 @@ Label = TypeVar("Label")
 _CONNECT_SECONDS, _POLL_SECONDS, _CENSUS_SECONDS = 5, 0.1, 0.5
 _REPORT_SECONDS, _REPORTS_PER_SECOND = 0.5, 50
 """How often a task tells its progress, unless the whole cluster would then exceed the second figure."""
-_BACKLOG = 256
-"""Tasks that wait at the scheduler. An adaptive cluster grows by the work that it sees there."""
+_TASKS_PER_SLOT = 2
+"""One at work and one ready, so that a worker need not wait while a result travels."""
+_BACKLOG, _SENT_AT_ONCE = 256, 64
+"""Further tasks that wait at the scheduler, which an adaptive cluster grows by. Sending many at once is far cheaper."""
 _SPARE = 4
-"""The same where waiting tasks cost something. They keep workers busy while results travel."""
+"""The backlog where waiting tasks cost something."""
 _submitting = threading.Lock()
 
 
@@ -92,11 +94,14 @@ class Cluster:
 
         With `most`, no more than that are out, and only a few more than the workers can take.
         """
-        group, out, ended = f"{name}-{uuid.uuid4().hex}", dict[int, Any](), queue.SimpleQueue[tuple[int, Done[Label]]]()
-        has_more, at_once = True, 1 if most else _BACKLOG // 4  # sending many at once is far cheaper
+        group, has_more = f"{name}-{uuid.uuid4().hex}", True
+        out: dict[int, Any] = {}
+        ended: queue.SimpleQueue[tuple[int, Done[Label]]] = queue.SimpleQueue()
+        at_once = 1 if most else _SENT_AT_ONCE
 
         def room() -> int:
-            window = min(most, 2 * self.slots + _SPARE) if most else 2 * self.slots + _BACKLOG
+            busy = _TASKS_PER_SLOT * self.slots
+            window = min(most, busy + _SPARE) if most else busy + _BACKLOG
             return window - len(out) if has_more else 0
 
         try:
@@ -123,8 +128,7 @@ class Cluster:
         self._check_connected()
         if time.monotonic() < self._next_census:
             return
-        started = time.monotonic()
-        self._next_census = started + _CENSUS_SECONDS
+        self._next_census = time.monotonic() + _CENSUS_SECONDS
         with _reporting_loss():
             slots = sum(self._client.nthreads().values())
             if slots != self.slots:

@@ -31,6 +31,10 @@ from .journal import Journal
 from .store import Outcome
 
 
+class BusyError(OSError):
+    """Another run holds the work folder."""
+
+
 class CannotResumeError(ValueError):
     """There is an unfinished result of this name, from something else."""
 
@@ -60,6 +64,16 @@ def unfinished_record(output: Path) -> dict[str, Any]:
     return {}
 
 
+def is_being_written(output: Path) -> bool:
+    if not _work_folder(output).is_dir():
+        return False
+    try:
+        _lock(output).release()
+    except BusyError:
+        return True
+    return False
+
+
 def discard_unfinished(output: Path) -> None:
     _lock(output).release()
     remove(_work_folder(output))
@@ -79,7 +93,7 @@ def _lock(output: Path) -> Any:
         try:
             lock.acquire()
         except locket.LockError:
-            raise OSError(f"{output} is being written by another run.") from None
+            raise BusyError(f"{output} is being written by another run.") from None
     return lock
 
 
@@ -170,11 +184,8 @@ class DiskStore:
     def _check_room(self, outputs: Mapping[str, Output]) -> None:
         # Labels compress to almost nothing, and a TIFF or a 16-bit file is assembled from a Zarr.
         floats = output_bytes({name: output for name, output in outputs.items() if np.dtype(output.dtype).kind == "f"})
-        needed, free = (
-            floats + (0 if self._assembled == self._image else output_bytes(outputs)),
-            shutil.disk_usage(self.folder).free,
-        )
-        if needed > free:
+        needed = floats if self._assembled == self._image else floats + output_bytes(outputs)
+        if needed > (free := shutil.disk_usage(self.folder).free):
             raise OSError(f"{self.output} needs {format_bytes(needed)} of disk, and {format_bytes(free)} is free.")
 
     def _clear(self) -> None:
