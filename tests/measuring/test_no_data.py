@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_sparse_recon.measuring.fills import find_fills
+from napari_sparse_recon.measuring.fills import find_fills, without_saturation
 from napari_sparse_recon.measuring.hot_pixels import find_hot_pixels
 from napari_sparse_recon.measuring.saturation import find_ceiling
 from tests.blemishes import through_jpeg, wedge
@@ -20,6 +20,14 @@ DISC = np.hypot(Y - 128, X - 128) < 30
 )
 def test_an_exact_fill_is_found_exactly(region, value):
     np.testing.assert_array_equal(find_fills(np.where(region, value, IMAGE)), region)
+
+
+def test_a_saturated_body_at_the_edge_is_no_fill_nor_is_its_rim_but_a_white_margin_is():
+    body = counted(10 + 900 * ndimage.gaussian_filter(1.0 * (np.hypot(Y - 128, X) < 30), 1)).clip(0, 255)
+    assert find_fills(body)[body < 255].any()
+    assert not without_saturation(find_fills(body), body, 255).any()
+    margin = np.where(X < 24, 255, IMAGE)
+    np.testing.assert_array_equal(without_saturation(find_fills(margin), margin, 255), X < 24)
 
 
 def test_a_slanted_fill_is_found_in_each_plane():

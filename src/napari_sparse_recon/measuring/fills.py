@@ -43,14 +43,15 @@ def find_fills(image: np.ndarray) -> np.ndarray:
 
 
 def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | None) -> np.ndarray:
-    """Fills without what is at the `ceiling`, in the planes where they reach no corner.
+    """Fills without those at the `ceiling` and their soft rims, in the planes where they reach no corner.
 
     A white margin reaches one, and a sharply bounded saturated structure seldom.
     """
     if ceiling is None:
         return filled
     corners = filled[..., [0, 0, -1, -1], [0, -1, 0, -1]]
-    return filled & ((image != ceiling) | np.expand_dims(corners.any(-1), (-2, -1)))
+    saturated = filled & (image == ceiling) & ~np.expand_dims(corners.any(-1), (-2, -1))
+    return filled & ~ndimage.binary_propagation(saturated, mask=filled) if saturated.any() else filled
 
 
 def _flat_squares(plane: np.ndarray) -> np.ndarray:

@@ -106,6 +106,15 @@ def test_flow_too_fast_to_follow_in_space_or_in_time_is_warned_of():
     assert "higher venc" in sr.denoise_flow(velocity, magnitude=magnitude, venc=40).warnings[0]
 
 
+@pytest.mark.parametrize("beat", [[1], [0, 0.7, 1, 0.3, 0, 0, 0, 0]], ids=["one frame", "series"])
+@pytest.mark.parametrize(("radius", "power"), [(8, 2), (5, 6), (8, 6), (12, 6)])
+def test_flow_at_three_times_the_limit_is_right_or_warned_of(beat, radius, power):
+    distance = np.hypot(Y - 28, X - 36) / radius
+    truth = 3 * np.array(beat)[:, None, None] * np.clip(1 - distance**power, 0, None)
+    result = sr.denoise_flow((noisy(truth, 0.03) + 1) % 2 - 1, mask=distance < 1, venc=1, axes="TYX")
+    assert "higher venc" in " ".join(result.warnings) or result.data.sum() == pytest.approx(truth.sum(), rel=0.05)
+
+
 def test_flow_that_was_unwrapped_before_stays_as_it_is():
     truth, _, radius = tube(1.8, 50)
     result = sr.denoise_flow(noisy(truth, 0.02), mask=radius < 0.9, venc=1)

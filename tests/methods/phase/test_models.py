@@ -79,10 +79,11 @@ def test_levelling_ignores_the_cell():
     assert np.ptp(level(tilted, None, remove_tilt=False)[0]) == pytest.approx(0.95, abs=1e-3)
 
 
-def test_the_background_is_found_between_lenses_that_cover_most_of_the_field():
+@pytest.mark.parametrize("noise", [1e-3, 0.05], ids=["clean", "as rough as the lenses are curved"])
+def test_the_background_is_found_between_lenses_that_cover_most_of_the_field(noise):
     lenses = 50 * np.maximum(1 - (np.hypot(*(np.mgrid[:240, :240] % 120 - 59.5)) / 57) ** 2, 0)
-    noisy = (lenses + 7 + np.random.default_rng(0).normal(0, 1e-3, lenses.shape)).astype(np.float32)
-    np.testing.assert_allclose(level(noisy, None, remove_tilt=True), lenses, atol=0.05)
+    noisy = (lenses + 7 + np.random.default_rng(0).normal(0, noise, lenses.shape)).astype(np.float32)
+    np.testing.assert_allclose(level(noisy, None, remove_tilt=True), noisy - 7, atol=0.05)
 
 
 @pytest.mark.parametrize("remove_tilt", [False, True])

@@ -16,6 +16,9 @@ _DARKEST = 1e-3
 """The least that the background is taken to transmit."""
 _RELIEF_PARTS = 6
 """Pits and peaks are what a blur over one part in so many of the field removes."""
+_FLAT_PARTS, _RESIDUAL_SPREAD = 5, 6
+"""Most of what is flat may be the smooth top of a specimen, such as a lens. So the background need only be one in so
+many parts of it, and its scatter counts as at most this many times that of the closest share. Noise has 5.4 times."""
 
 
 def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> np.ndarray:
@@ -65,10 +68,11 @@ def _plane(coarse: np.ndarray, inside: np.ndarray, flatness: np.ndarray, *, tilt
     values, flat = coarse[inside], flatness >= 0.5
     design = np.column_stack([*(tilted * index for index in np.nonzero(inside)), np.ones(len(values))])
     slopes = tilted * np.median(np.array(np.gradient(coarse))[:, inside][:, flat], axis=1)
-    plane = np.append(slopes, commonest((values - design[:, :2] @ slopes)[flat], parts=3))
+    plane = np.append(slopes, commonest((values - design[:, :2] @ slopes)[flat], parts=_FLAT_PARTS))
     for _ in range(_REWEIGHTINGS):
         residual = values - design @ plane
-        closeness = 1 / (1 + (residual / (4 * np.median(np.abs(residual[flat])) + 1e-12)) ** 2)
+        closest, typical = np.quantile(np.abs(residual[flat]), (_LEAST_BACKGROUND, 0.5))
+        closeness = 1 / (1 + (residual / (4 * min(typical, _RESIDUAL_SPREAD * closest) + 1e-12)) ** 2)
         weighted = design.T * (flatness * closeness**2)
         plane += np.linalg.lstsq(weighted @ design, weighted @ residual)[0]
     return plane.tolist()

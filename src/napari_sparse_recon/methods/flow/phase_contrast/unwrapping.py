@@ -23,10 +23,12 @@ _STILL = 0.25
 _FEWEST = 20
 """Voxels in a vessel whose doubt is worth a warning, and jumps that are no accident."""
 _NEARLY_A_TURN = 1.5
-_HALF_A_TURN, _MANY = 0.9, 0.2
-"""A step of about one limit may as well be one the other way. Some are noise; this share of a frame's are not."""
+_HALF_A_TURN, _MANY, _SEVERAL = 0.9, 0.1, 8
+"""A step of about one limit may as well be one the other way. Some are noise; this share of a vessel's voxels, and
+more than so many, are not. A smaller share would warn of more flows that came out right."""
 _FAST = 65
 """The percentile of the speeds that those at a wrap exceed."""
+_TIME, _SPACE = (0,), (1, 2, 3)
 
 
 class Wraps(NamedTuple):
@@ -56,7 +58,8 @@ def count_wraps(velocity: np.ndarray, inside: np.ndarray) -> Wraps:
         found = turns[where]
         if len(values) > 2:
             other = _continuous_in_time(values[where], vessel)
-            if _roughness(values[where] + 2 * other, vessel) < _roughness(values[where] + 2 * found, vessel):
+            by_space, by_time = (np.where(vessel, values[where] + 2 * each, np.nan) for each in (found, other))
+            if _roughness(by_time) < _roughness(by_space):
                 found[vessel] = other[vessel]
         added, margin = _anchor(values[where], found, vessel, np.where(vessel, walls[where], np.nan))
         found += vessel * added[:, None, None, None]
@@ -108,24 +111,30 @@ def _continuous_in_time(values: np.ndarray, vessel: np.ndarray) -> np.ndarray:
     return turns - turns[np.argmin(np.sum(np.abs(values) * vessel, (1, 2, 3)))]
 
 
-def _roughness(flow: np.ndarray, vessel: np.ndarray) -> float:
-    """A turn that a whole frame is off by is left to `_anchor`."""
-    gapped = np.where(vessel, flow, np.float32(np.nan))
-    steps = [np.diff(gapped, axis=axis) for axis in range(flow.ndim)]
+def _roughness(flow: np.ndarray) -> float:
+    """Of a vessel, NaN outside it. A turn that a whole frame is off by is left to `_anchor`."""
+    steps = [np.diff(flow, axis=axis) for axis in range(flow.ndim)]
     counts = np.maximum(np.count_nonzero(~np.isnan(steps[0]), axis=(1, 2, 3), keepdims=True), 1)
     steps[0] -= 2 * np.rint(np.nansum(steps[0], (1, 2, 3), keepdims=True) / counts / 2)
     return float(sum(np.nansum(step**2) for step in steps))
 
 
 def _outruns_sampling(flow: np.ndarray) -> bool:
-    """Whether some frame of a vessel, NaN outside it, changes too fast to be followed both in space and in time."""
-    steep = np.zeros(flow.shape, bool)
-    for axis in range(1, flow.ndim):
-        steps = np.abs(np.diff(flow, axis=axis, prepend=np.nan, append=np.nan)) > _HALF_A_TURN
-        steep |= np.delete(steps, 0, axis) | np.delete(steps, -1, axis)
-    sudden = np.abs(np.diff(flow, axis=0, prepend=np.nan)) > _HALF_A_TURN
-    enough = np.maximum(_FEWEST, _MANY * np.count_nonzero(~np.isnan(flow), axis=(1, 2, 3)))
-    return bool(np.any((steep.sum((1, 2, 3)) > enough) & (sudden.sum((1, 2, 3)) > enough)))
+    """Whether some frame of a vessel, NaN outside it, changes too fast to be followed both in space and in time.
+
+    Fewer than three frames cannot be followed in time at all.
+    """
+    is_sudden = _has_many_leaps(flow, _TIME) if len(flow) > 2 else True
+    return bool(np.any(_has_many_leaps(flow, _SPACE) & is_sudden))
+
+
+def _has_many_leaps(flow: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """For each frame of a vessel, NaN outside it: whether many voxels are half a turn from a neighbour."""
+    beside_one = np.zeros(flow.shape, bool)
+    for axis in axes:
+        leaps = np.abs(np.diff(flow, axis=axis, prepend=np.nan, append=np.nan)) > _HALF_A_TURN
+        beside_one |= np.delete(leaps, 0, axis) | np.delete(leaps, -1, axis)
+    return beside_one.sum(_SPACE) > np.maximum(_SEVERAL, _MANY * np.count_nonzero(~np.isnan(flow), axis=_SPACE))
 
 
 def _wall_velocities(flow: np.ndarray, wall: np.ndarray) -> np.ndarray:
