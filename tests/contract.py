@@ -131,9 +131,10 @@ class BlemishContract:
                 metafunc.parametrize(name, values, ids=str)
 
     @pytest.fixture(scope="class")
-    def clean(self):
-        data, options, _ = self.scene()
-        return self.function(data, **options)
+    @classmethod
+    def clean(cls):
+        data, options, _ = cls().scene()
+        return cls.function(data, **options)
 
     def is_as_good(self, result, clean, truth, clean_truth):
         far = far_from_blemishes(truth.shape)

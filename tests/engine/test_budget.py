@@ -5,7 +5,7 @@ import pytest
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Layout
 from napari_sparse_recon.engine.execution.run import Run
-from napari_sparse_recon.engine.planning.budget import memory_budget
+from napari_sparse_recon.engine.planning.budget import least_pieces, memory_budget
 from napari_sparse_recon.engine.planning.job import Job
 from tests.toy import Toy
 
@@ -17,6 +17,20 @@ def test_a_method_that_cannot_be_tiled_is_refused_with_the_estimate_before_anyth
     )
     with pytest.raises(ValueError, match=r"needs about [\d.]+ GiB .* budget of 1\.86 GiB, and it cannot be tiled"):
         sr.retrieve_phase(unreadable, z=[-1, 0, 1], wavelength=0.5, pixel_size=0.2)
+
+
+def test_a_series_larger_than_the_budget_streams_through_a_method_that_cannot_be_tiled(tmp_path):
+    stack = np.random.default_rng(0).poisson(1000, (3, 32, 32)).astype(np.float32)
+    options = {"z": [-1, 0, 1], "wavelength": 0.5, "pixel_size": 0.2, "method": "tie-tikhonov"}
+    alone, frames = sr.retrieve_phase(stack, **options), 200
+    series, budget = np.broadcast_to(stack, (frames, *stack.shape)), frames * alone.data.nbytes
+    result = sr.run_recipe(alone.recipe, series, axes="TZYX", output=tmp_path / "phase.ome.zarr", memory=budget)
+    np.testing.assert_allclose(result.data[-1], alone.data, atol=1e-6)
+
+
+def test_a_long_series_of_small_frames_has_one_piece_for_each():
+    job = Job.create(Toy(), dask.array.ones((5000, 64, 64)), {}, "TYX")
+    assert least_pieces(job, 10**6) == 5000
 
 
 @pytest.mark.parametrize("text", ["lots", "-1GB", "0", 0, "nan", "1,5GB", "8", "GB", 2.5])

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -27,7 +28,7 @@ class MemoryLimit:
 def usable_cores() -> int:
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     counts += filter(None, map(_variable, _CORE_VARIABLES))
-    for group in _control_groups("cpu"):
+    for group in _control_groups(_PROCESS, "cpu"):
         quota = _numbers(group / "cpu.max") or _numbers(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
         if len(quota) == 2 and quota[0] > 0:
             counts.append(-(-quota[0] // quota[1]))
@@ -44,7 +45,7 @@ def memory_limit() -> MemoryLimit | None:
 
 
 def _group_limits() -> Iterator[MemoryLimit]:
-    for group in _control_groups("memory"):
+    for group in _control_groups(_PROCESS, "memory"):
         for limit_file, use_file, prefix in _MEMORY_FILES:
             if len(figures := _numbers(group / limit_file, group / use_file)) == 2:
                 statistics = dict(line.split()[:2] for line in _text(group / "memory.stat").splitlines())
@@ -68,10 +69,12 @@ def _process_limits() -> Iterator[MemoryLimit]:
         yield MemoryLimit(max(used.rss, space - used.vms + used.rss), space - used.vms)
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
-    """The folder of this process's group and of each one above it, since a job's limit is set on its whole group."""
-    memberships = [line.split(":", 2) for line in _text(_PROCESS / "cgroup").splitlines()]
-    for line in _text(_PROCESS / "mountinfo").splitlines():
+@cache
+def _control_groups(process: Path, controller: str) -> tuple[Path, ...]:
+    """The folder of the process's group and of each one above it, since a job's limit is set on its whole group."""
+    memberships = [line.split(":", 2) for line in _text(process / "cgroup").splitlines()]
+    folders: list[Path] = []
+    for line in _text(process / "mountinfo").splitlines():
         fields = line.split()
         (root, mount), kind, options = fields[3:5], fields[-3], fields[-1].split(",")
         if kind == "cgroup2" or (kind == "cgroup" and controller in options):
@@ -79,7 +82,8 @@ def _control_groups(controller: str) -> Iterator[Path]:
             for group in (PurePosixPath(path) for _, names, path in memberships if wanted in names.split(",")):
                 # A container sees its own group at the mount, under the host's name for it.
                 inside = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
-                yield from (Path(mount, folder) for folder in (inside, *inside.parents))
+                folders += (Path(mount, folder) for folder in (inside, *inside.parents))
+    return tuple(folders)
 
 
 def _numbers(*files: Path) -> list[int]:

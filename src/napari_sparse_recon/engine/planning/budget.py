@@ -90,7 +90,7 @@ def piece_bytes(job: Job, window: Spans, plan: Plan | None) -> int:
 
 def _carried_bytes(job: Job, window: Spans) -> int:
     """The frame and the arrays that lie over it, as read and as float32, and a copy of its outputs."""
-    one_frame = {**dict.fromkeys(job.outer_axes, range(1)), **window}
+    one_frame = {**window, **dict.fromkeys(job.outer_axes, range(1))}
     outputs = sum(4 * math.prod(map(len, output_spans(job, name, one_frame).values())) for name in job.outputs)
     aligned = sum(
         math.prod(len(one_frame[axis]) for axis in axes) * (job.arrays[name].dtype.itemsize + 4)
