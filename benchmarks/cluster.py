@@ -84,7 +84,8 @@ def call(source: Path, small: Path, address: str, seconds: float) -> Cost:
         peak = max(peak, me.memory_info().rss)
     assert work.value, work.error
     for report in work.value:
-        assert report.state == "done" and "through this machine" not in report.message, report
+        assert report.state == "done", report
+        assert "through this machine" not in report.message
     moved = me.io_counters().read_chars + me.io_counters().write_chars - files.read_chars - files.write_chars
     return Cost(time.perf_counter() - started, time.process_time() - cpu, peak, moved)
 

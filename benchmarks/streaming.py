@@ -1,9 +1,9 @@
 """Scrolling through a series in a real window, while its result streams to the disk.
 
-    xvfb-run -a -s "-screen 0 1600x1000x24" python -m benchmarks.streaming [--frames 400] [--picture FILE]
+    xvfb-run -a -s "-screen 0 1600x1000x24" python -m benchmarks.streaming [--frames 160] [--picture FILE]
 
-The slider moves thirty times a second. A step's time runs from when it was due until it has been drawn, so it includes
-any wait for the plugin. The same is measured before the run, on the input alone.
+The slider moves in bursts, thirty times a second at the most. A step's time runs from when it was due until it has been
+drawn, so it includes any wait for the plugin. The same is measured before the run, on the input alone.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from pathlib import Path
 import napari
 import numpy as np
 import psutil
+from napari.utils import resize_dask_cache
 from qtpy.QtWidgets import QApplication
 
 from napari_sparse_recon import read_image
@@ -25,14 +26,15 @@ from napari_sparse_recon.gui.shell import remembered
 from .responsiveness import wait
 from .scale import write_series
 
-SIDE, BUDGET, STEP_SECONDS = 512, 200 * 10**6, 1 / 30
+SIDE, BUDGET = 512, 80 * 10**6
+BURST, STEP_SECONDS, REST_SECONDS = 20, 1 / 30, 3.0
 
 
 def scroll(viewer, until):
     """The time of each step, and the most memory that the process held."""
     times, peak = [], 0
     while not until(len(times)):
-        due = time.perf_counter() + STEP_SECONDS
+        due = time.perf_counter() + (STEP_SECONDS if len(times) % BURST else REST_SECONDS)
         wait(lambda: time.perf_counter() > due)
         viewer.dims.set_current_step(0, len(times) % viewer.dims.nsteps[0])
         QApplication.processEvents()
@@ -50,13 +52,14 @@ def main(folder, frames, picture):
     write_series(folder / "series.zarr", frames, (1, SIDE, SIDE))
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
+    resize_dask_cache(0)  # or napari keeps each slice of the input that it has shown
     viewer.open(folder / "series.zarr", plugin="napari-sparse-recon")
     viewer.window.add_dock_widget(widget := DeconvolutionWidget(viewer))
-    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3.5, "max_iter": 10, "tol": 0})
+    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3.5, "method": "richardson-lucy", "max_iter": 10})
     widget.runner.preview()  # compiles
     wait(lambda: not widget.live.active)
     widget.live.display.remove()
-    alone, _ = scroll(viewer, lambda steps: steps >= 200)
+    alone, _ = scroll(viewer, lambda steps: steps >= 5 * BURST)
 
     os.environ[VARIABLE] = str(BUDGET)
     widget.output.line.setText(str(folder / "result.ome.zarr"))
@@ -75,7 +78,7 @@ def main(folder, frames, picture):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--frames", type=int, default=400)
+    parser.add_argument("--frames", type=int, default=160)
     parser.add_argument("--picture", help="where to save a screenshot of the run")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

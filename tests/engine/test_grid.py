@@ -50,6 +50,15 @@ def test_the_pieces_at_the_focus_are_taken_first_and_each_only_once():
     assert list(iter(ledger.take, None)) == [9, 11, *range(9), 10]
 
 
+def test_only_pieces_at_the_focus_are_news_for_the_screen():
+    progress, seen = Progress(), []
+    ledger = Ledger(grid_of((3, 8, 8), (4, 4)), progress, lambda: {"T": 2, "X": 5})
+    for index in range(12):
+        ledger.note_an_iterate(index)
+        seen += [index] * (progress.version_in_focus == progress.version)
+    assert seen == [9, 11]
+
+
 def test_the_summary_is_the_same_in_whatever_order_pieces_end():
     outcomes = [
         Outcome((0.5,), True, ("focus 1",)),

@@ -9,8 +9,8 @@ import pytest
 from napari.components import ViewerModel
 from napari.utils import progress
 from qtpy.QtCore import QPoint, QPointF, Qt, QUrl
-from qtpy.QtGui import QWheelEvent
-from qtpy.QtWidgets import QApplication, QComboBox, QPushButton
+from qtpy.QtGui import QMovie, QWheelEvent
+from qtpy.QtWidgets import QApplication, QComboBox, QLabel, QPushButton
 
 from napari_sparse_recon.gui.compare.catalogue import METHOD_WIDGETS
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
@@ -80,6 +80,8 @@ def test_the_source_shows_until_the_first_iterate_and_the_buttons_stay_put(qtbot
     qtbot.waitUntil(lambda: [bar.desc for bar in progress._all_instances] == [widget.method.title], timeout=PATIENCE_MS)
     lay_out()
     assert widget.panel.run.mapTo(widget, QPoint(0, -widget.height())) == place
+    spinners = [label.movie() for label in widget.window().findChildren(QLabel) if label.movie()]
+    qtbot.waitUntil(lambda: QMovie.MovieState.Paused in [spinner.state() for spinner in spinners])
 
     viewer.layers.remove(viewer.layers[0])
     wait_until_done(qtbot, widget)

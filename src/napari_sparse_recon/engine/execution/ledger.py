@@ -61,9 +61,9 @@ class Ledger:
                 if index == next(iter(self._progress.active)):
                     self._progress.changes = changes
 
-    def note_an_iterate(self) -> None:
+    def note_an_iterate(self, index: int) -> None:
         with self._lock:
-            self._progress.version += 1
+            self._note_news(index)
 
     def finish(self, index: int, outcome: Outcome) -> None:
         self.report(index, 1.0, outcome.changes)
@@ -76,7 +76,12 @@ class Ledger:
             self.warnings.add(index, outcome.warnings)
             self._progress.active.pop(index, None)
             self._progress.finished += 1
-            self._progress.version += 1
+            self._note_news(index)
+
+    def _note_news(self, index: int) -> None:
+        self._progress.version += 1
+        if not (focus := self._focus()) or self._grid.holds(index, focus):
+            self._progress.version_in_focus = self._progress.version
 
 
 @dataclass

@@ -23,6 +23,8 @@ class Progress:
     """Those that are known before anything is solved."""
     version: int = 0
     """Goes up whenever the store holds something new."""
+    version_in_focus: int = 0
+    """The last that changed a piece at the run's focus."""
 
     @property
     def fraction(self) -> float:

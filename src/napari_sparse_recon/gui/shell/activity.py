@@ -5,10 +5,12 @@ from typing import Any
 
 from napari.utils import progress
 from qtpy.QtCore import QObject, QTimer
+from qtpy.QtGui import QMovie
+from qtpy.QtWidgets import QApplication, QLabel
 
 _INTERVAL_MS = 500
 _DELAY_MS = 3000
-"""napari's spinner repaints the whole window, which without a graphics card would double the time of a short run."""
+"""A shorter run is not worth the time that napari takes to make a bar."""
 
 
 class Activity(QObject):
@@ -39,6 +41,15 @@ class Activity(QObject):
             bars[0].update(max(round(100 * fraction) - bars[0].n, 0))
         else:
             timer.setInterval(_INTERVAL_MS)
+            turning = _turning_spinners()
             bars.append(progress(total=100, desc=self._title))
+            # Each turn of napari's repaints the whole window, which without a graphics card doubles a run's time.
+            for spinner in _turning_spinners() - turning:
+                spinner.setPaused(True)
             if not timer.isActive():  # it ended while napari was making the bar
                 bars.pop().close()
+
+
+def _turning_spinners() -> set[QMovie]:
+    movies = (label.movie() for label in QApplication.allWidgets() if isinstance(label, QLabel))
+    return {movie for movie in movies if movie and movie.state() == QMovie.MovieState.Running}

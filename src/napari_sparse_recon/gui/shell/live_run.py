@@ -1,7 +1,7 @@
 """A run on a worker thread, polled from the GUI thread. No signal crosses threads, so nothing can queue up."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -13,6 +13,8 @@ from ...engine.execution.failures import explain
 from ..layers.live import LiveLayers
 
 _POLL_MS = 25
+_UNSEEN_SECONDS = 3.0
+"""How long news of other slices than the one on screen may wait. Drawing takes time from the solver."""
 
 
 def stop_with(owner: QObject, control: Control) -> None:
@@ -45,6 +47,7 @@ class LiveRun(QObject):
         self.seconds = 0.0
         """Time spent running, without pauses."""
         self._shown, self._next_draw, self._last_tick = 0, 0.0, time.monotonic()
+        self._drawn_focus: Mapping[str, int] | None = None
         run = self.run  # the worker must not keep this QObject alive
 
         def work() -> tuple[Result, str]:
@@ -79,13 +82,14 @@ class LiveRun(QObject):
             self._end()
         else:
             self.run.focus = self.display.source.point(self.display.viewer)
-            if now >= self._next_draw and self._draw_newest():
+            is_seen = self.run.progress.version_in_focus > self._shown or self.run.focus != self._drawn_focus
+            if now >= self._next_draw + _UNSEEN_SECONDS * (not is_seen) and self._draw_newest():
                 # Drawing in 3-D view can be slow; leave most of the time to the user.
                 self._next_draw = now + 4 * (time.monotonic() - now)
             self.progressed.emit()
 
     def _draw_newest(self) -> bool:
-        version = self.run.progress.version
+        version, self._drawn_focus = self.run.progress.version, self.run.focus
         if self.display.was_deleted():
             return False
         if version == self._shown:

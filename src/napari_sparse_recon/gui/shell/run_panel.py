@@ -16,6 +16,8 @@ from ..controls.status import ProgressBar, StatusLabel, WarningLabel
 from .live_run import LiveRun
 from .wording import note_list, with_channel_names
 
+_QUICKEST_REFRESH, _SLOWEST_REFRESH, _REFRESH_SHARE = 0.2, 1.0, 0.05
+"""In seconds, and as a share of the time so far. Without a graphics card, each refresh repaints the whole window."""
 _TELLING_SHARE, _TELLING_SECONDS = 0.02, 20
 """After either, the pace so far says something about the rest."""
 
@@ -85,7 +87,8 @@ class RunPanel(QWidget):
     def show_progress(self, live: LiveRun) -> None:
         if time.monotonic() < self._next_refresh:
             return
-        self._next_refresh = time.monotonic() + 0.2
+        interval = min(max(_REFRESH_SHARE * live.seconds, _QUICKEST_REFRESH), _SLOWEST_REFRESH)
+        self._next_refresh = time.monotonic() + interval
         progress = live.run.progress
         fraction = max(progress.fraction, self.bar.value() / 1000)
         self.bar.setValue(round(1000 * fraction))

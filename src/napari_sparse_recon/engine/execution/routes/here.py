@@ -88,7 +88,7 @@ def _observer(solving: Solving, index: int, piece: Piece, placements: Mapping[st
             solving.callback(Iterate(len(changes), step.change, data, dict(piece.position), step.objective))
         if solving.live and (started := time.monotonic()) >= next_publication:
             solving.store.write(index, snapshot(step, placements, len(changes)), placements, None)
-            solving.ledger.note_an_iterate()
+            solving.ledger.note_an_iterate(index)
             next_publication = started + max(_PUBLISH_INTERVAL, (time.monotonic() - started) / _PUBLISHING_SHARE)
 
     return observe
