@@ -3,7 +3,7 @@
     xvfb-run -a -s "-screen 0 1600x1000x24" python -m benchmarks.streaming [--frames 160] [--picture FILE]
 
 The slider moves in bursts, thirty times a second at the most. A step's time runs from when it was due until it has been
-drawn, so it includes any wait for the plugin. The same is measured before the run, on the input alone.
+drawn, so it includes any wait for the plugin. The same is measured on the same layers once the run has ended.
 """
 
 import argparse
@@ -55,11 +55,10 @@ def main(folder, frames, picture):
     resize_dask_cache(0)  # or napari keeps each slice of the input that it has shown
     viewer.open(folder / "series.zarr", plugin="napari-sparse-recon")
     viewer.window.add_dock_widget(widget := DeconvolutionWidget(viewer))
-    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3.5, "method": "richardson-lucy", "max_iter": 10})
+    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3.5, "method": "richardson-lucy", "max_iter": 20})
     widget.runner.preview()  # compiles
     wait(lambda: not widget.live.active)
     widget.live.display.remove()
-    alone, _ = scroll(viewer, lambda steps: steps >= 5 * BURST)
 
     os.environ[VARIABLE] = str(BUDGET)
     widget.output.line.setText(str(folder / "result.ome.zarr"))
@@ -70,9 +69,10 @@ def main(folder, frames, picture):
         viewer.window._qt_window.grab().save(picture)
     during, peak = scroll(viewer, lambda _: not widget.live.active)
     assert widget.live.result, widget.panel.status.text()
+    after, _ = scroll(viewer, lambda steps: steps >= 3 * BURST)
     size = read_image(folder / "result.ome.zarr").data.nbytes
     print(f"A result of {size / BUDGET:.1f} times the budget; memory grew by {(peak - before) / size:.0%} of it")
-    print(f"A step on the input alone: {describe(alone)}\nDuring the run: {describe(during)}")
+    print(f"A step during the run: {describe(during)}\nAfter it: {describe(after)}")
     viewer.close()
 
 

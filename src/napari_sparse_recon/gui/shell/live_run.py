@@ -13,6 +13,8 @@ from ...engine.execution.failures import explain
 from ..layers.live import LiveLayers
 
 _POLL_MS = 25
+_SLIDER_REST_SECONDS = 0.4
+"""While a slider moves, napari draws each slice anyway."""
 _UNSEEN_SECONDS = 3.0
 """How long news of other slices than the one on screen may wait. Drawing takes time from the solver."""
 
@@ -81,7 +83,8 @@ class LiveRun(QObject):
                 self.result, self.report = self.background.value
             self._end()
         else:
-            self.run.focus = self.display.source.point(self.display.viewer)
+            if (focus := self.display.source.point(self.display.viewer)) != self.run.focus:
+                self.run.focus, self._next_draw = focus, max(self._next_draw, now + _SLIDER_REST_SECONDS)
             is_seen = self.run.progress.version_in_focus > self._shown or self.run.focus != self._drawn_focus
             if now >= self._next_draw + _UNSEEN_SECONDS * (not is_seen) and self._draw_newest():
                 # Drawing in 3-D view can be slow; leave most of the time to the user.
