@@ -34,6 +34,8 @@ from tests.local_cluster import local_cluster
 
 SIDE, ITERATIONS = 512, 50
 WORKERS, THREADS = 4, 16
+PIECE_SECONDS, FILE_SECONDS = 3.0, 10.0
+"""All the workers' reading and writing shares this machine. With pieces of 1 s, that fills two cores."""
 
 
 class WaitingSettings(Settings):
@@ -71,15 +73,15 @@ class Cost:
 
 def call(source: Path, small: Path, address: str, seconds: float) -> Cost:
     """Runs in the caller's own process. A first small run imports what is needed, here and on the workers."""
-    recipe, me = Recipe(Waiting(), None, {"seconds": seconds}, ()), psutil.Process()
+    me = psutil.Process()
 
-    def batch(inputs: Path) -> Batch:
-        output = Path(tempfile.mkdtemp(dir=source.parent))
+    def batch(inputs: Path, seconds: float) -> Batch:
+        recipe, output = Recipe(Waiting(), None, {"seconds": seconds}, ()), Path(tempfile.mkdtemp(dir=source.parent))
         return Batch(Request(recipe, scheduler=address), plan_batch(recipe, [inputs], output, file_format="ome.zarr"))
 
-    batch(small).execute()
+    batch(small, 0).execute()
     started, cpu, files, peak = time.perf_counter(), time.process_time(), me.io_counters(), 0
-    work = Background(batch(source).execute)
+    work = Background(batch(source, seconds).execute)
     while not work.wait(0.1):
         peak = max(peak, me.memory_info().rss)
     assert work.value, work.error
@@ -123,24 +125,32 @@ def traffic(folder: Path) -> None:
     print(f"{many.cpu_seconds / few.cpu_seconds / 10:.2f} times its CPU time a piece")
 
 
+def seconds_in_tasks(cluster) -> float:
+    return sum(prefix.all_durations["compute"] for prefix in cluster.scheduler.task_prefixes.values())
+
+
 def report_business(folder: Path, source: Path, pieces: int, seconds: float, what: str) -> None:
+    """A thread is busy while it runs a task, which also reads and writes."""
     with local_cluster(WORKERS, threads_per_worker=THREADS) as cluster:
+        measure(folder, folder / "small.zarr", cluster.scheduler_address, 0)
+        importing = seconds_in_tasks(cluster)
         cost = measure(folder, source, cluster.scheduler_address, seconds)
-    busy = pieces * seconds / (WORKERS * THREADS * cost.seconds)
-    print(f"{pieces} {what} that wait {seconds:g} s keep {WORKERS * THREADS} threads {busy:.1%} busy, start to end")
+        busy, offered = seconds_in_tasks(cluster) - importing, WORKERS * THREADS * cost.seconds
+    print(f"{pieces} {what} that wait {seconds:g} s keep {WORKERS * THREADS} threads {busy / offered:.1%} busy", end="")
+    print(f" from start to end, and {pieces * seconds / offered:.1%} in the wait itself")
 
 
 def waiting(folder: Path) -> None:
-    pieces = 50 * WORKERS * THREADS
-    report_business(folder, write_series(folder / "waiting.zarr", pieces, 8), pieces, 1.0, "pieces")
+    pieces = 25 * WORKERS * THREADS
+    report_business(folder, write_series(folder / "waiting.zarr", pieces, 8), pieces, PIECE_SECONDS, "pieces")
 
 
 def batch(folder: Path) -> None:
     (folder / "files").mkdir()
-    files = 16 * WORKERS * THREADS
+    files = 6 * WORKERS * THREADS
     for number in range(files):
         tifffile.imwrite(folder / "files" / f"{number}.tif", np.ones((8, 8), np.uint16))
-    report_business(folder, folder / "files", files, 5.0, "files")
+    report_business(folder, folder / "files", files, FILE_SECONDS, "files")
 
 
 def main() -> None:
