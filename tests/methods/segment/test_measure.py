@@ -33,6 +33,19 @@ def test_two_cells_under_one_label_are_doubtful():
     assert row["doubtful"]
 
 
+def test_sizes_are_judged_by_the_other_cells():
+    y, x = np.indices((60, 460))
+    labels = np.zeros(y.shape, int)
+    for label, centre in enumerate(range(20, 260, 40), 1):
+        labels[np.hypot(y - 30, x - centre) < 14] = label
+    labels[(np.hypot(y - 30, x - 280) < 14) | (np.hypot(y - 30, x - 303) < 14)] = 7  # two that overlap
+    labels[np.hypot((y - 30) / 14, (x - 360) / 24) < 1] = 8  # as large, but plain
+    labels[np.hypot(y - 30, x - 420) < 14] = 9
+    labels[(labels == 9) & (x > 423)] = 10  # one cell in two parts
+    labels[np.hypot(y - 30, x - 468) < 14] = 11  # a sliver
+    assert sr.measure(labels)["doubtful"].tolist() == [False] * 6 + [True, False, True, True, True]
+
+
 def test_a_volume_with_channels_agrees_with_scikit_image():
     rng, spacing = np.random.default_rng(0), (2, 0.5, 0.4)
     labels, image = rng.integers(0, 4, (3, 4, 5)).repeat(4, 0).repeat(8, 1).repeat(8, 2), rng.random((12, 2, 32, 40))

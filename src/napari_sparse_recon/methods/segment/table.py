@@ -12,6 +12,8 @@ _LOBED = 0.06
 """The misfit to an ellipse from which a label may be two cells. A sliver at the border has twice a half disc's."""
 _SMALL, _LARGE = 0.25, 2.5
 """Times the usual size of the whole cells: the median by area, which fragments hardly move."""
+_SMALLISH, _LARGISH = 0.5, 1.25
+"""Sizes that are doubtful together with half the evidence that is otherwise needed: crowding, or lobes."""
 _UNEVEN_LIGHT = 0.1
 """The share of the image from which a cut label may be a slope of the background."""
 _HEMMED_IN = 0.3
@@ -74,18 +76,31 @@ def measure_labels(
 
 def doubtful_labels(labels: np.ndarray, shapes: Moments, cut: np.ndarray) -> np.ndarray:
     """Whether each label from 0 may be several cells, or only part of one."""
-    sizes, (higher, lower) = shapes.size, labels.ravel()[faces(labels)]
-    whole = np.sort(sizes[(sizes > 0) & ~cut])
-    usual = whole[np.searchsorted(np.cumsum(whole), whole.sum() / 2)] if whole.size else np.nan
+    sizes, (higher, lower) = _relative_sizes(shapes, cut), labels.ravel()[faces(labels)]
     shared = np.bincount(np.append(higher[lower > 0], lower), minlength=len(sizes))
     outline = shared + np.bincount(higher[lower == 0], minlength=len(sizes))
-    return (
+    may_be_several = (
         (shapes.misfit > _LOBED + 2 * HALF_DISC * cut)
-        | (sizes > _LARGE * usual)
-        | ((sizes > _UNEVEN_LIGHT * labels.size) & cut)
-        | ((sizes < _SMALL * usual) & ~cut)
-        | ((shared > _HEMMED_IN * outline) & (shapes.misfit > _PLAIN))
+        | (sizes > _LARGE)
+        | ((sizes > _LARGISH) & (shapes.misfit > _LOBED / 2) & ~cut)
+        | ((shapes.size > _UNEVEN_LIGHT * labels.size) & cut)
     )
+    may_be_a_part = (
+        (sizes < _SMALL)
+        | ((shared > _HEMMED_IN * outline) & (shapes.misfit > _PLAIN))
+        | ((sizes < _SMALLISH) & (shared > _HEMMED_IN / 2 * outline) & ~cut)
+    )
+    return may_be_several | may_be_a_part
+
+
+def slivers(shapes: Moments, cut: np.ndarray) -> np.ndarray:
+    """Whether the border leaves too little of each label to tell what it is."""
+    return cut & (_relative_sizes(shapes, cut) < _SMALL)
+
+
+def _relative_sizes(shapes: Moments, cut: np.ndarray) -> np.ndarray:
+    whole = np.sort(shapes.size[(shapes.size > 0) & ~cut])
+    return shapes.size / (whole[np.searchsorted(np.cumsum(whole), whole.sum() / 2)] if whole.size else np.nan)
 
 
 def _compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from ....core.settings import rounded
 from ....measuring.fine_noise import robust_deviation
 from ..geometry import Moments, cut_by_the_frame
 from ..settings import SegmentSettings
-from ..table import doubtful_labels
+from ..table import doubtful_labels, slivers
 from .finding import Field
 from .regions import renumbered
 from .relief import Picture, sampled
@@ -25,7 +25,7 @@ _CLEAR_OF_CLOUDS = 4.0
 """Deviations of the background, which in a phase are slow and much larger than the noise."""
 _DARK_TAIL = 2.0
 """Cells are dark if the image reaches this many times further below its usual level than above it."""
-_MANY_DOUBTFUL = 1 / 3
+_MANY_DOUBTFUL = 0.4
 _CONFLUENT = 0.7
 """The share of the image under cells from which the rest is no safe measure of the background."""
 _EXTREMES = (0.5, 99.5)
@@ -71,7 +71,9 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
     labels = field.cells(settings.edge or 0, seeds)
     count = int(labels.max())
     shapes, cut = Moments.of(labels, count), cut_by_the_frame(labels, count)
-    warnings = _doubts(picture, field, labels, doubtful_labels(labels, shapes, cut)[1:], settings)
+    # Slivers are in every image, and say nothing about the rest of it.
+    doubtful = doubtful_labels(labels, shapes, cut)[1:][~slivers(shapes, cut)[1:]]
+    warnings = _doubts(picture, field, labels, doubtful, settings)
     if seeds is not None and not labels[seeds].all():
         warnings.append("Seeds that lie in no cell were ignored: move them, or lower the threshold.")
 
