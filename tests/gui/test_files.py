@@ -55,6 +55,15 @@ def test_colour_stays_colour_and_an_unfinished_result_carries_no_recipe(tmp_path
     assert (read_image(tmp_path / "b.ome.tif").axes, read_image(tmp_path / "b.ome.tif").recipe) == ("YXS", None)
 
 
+def test_a_hot_pixel_does_not_set_the_contrast_but_a_bead_does(tmp_path):
+    ground = np.random.default_rng(0).poisson(20, (64, 64)).astype(np.uint16)
+    squared = np.sum((np.indices(ground.shape) - 30) ** 2, 0)
+    for name, spot, top in (("hot", squared == 0, ground.max()), ("bead", np.exp(-squared / 3), 60_000)):
+        tifffile.imwrite(tmp_path / f"{name}.tif", ground + (60_000 * spot).astype(np.uint16))
+        (layer,) = ViewerModel().open(tmp_path / f"{name}.tif", plugin=PLUGIN)
+        assert layer.contrast_limits[1] == pytest.approx(top, rel=0.25)
+
+
 def test_a_large_image_stays_on_disk_with_a_fitting_contrast_and_extras_are_hidden(tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_LOADED_BYTES", 100)
     extras = {"gamma": stored_image(DATA[0, 0], "YX", {"X": 2}), "psf": stored_image(DATA[0, 0], "YX")}

@@ -60,6 +60,18 @@ def test_flow_rate_through_both_legs_of_the_mri_sample(qtbot, viewer, dock):
     np.testing.assert_allclose(rates, np.array([[-1, -1], [1, 1]]) * 0.55 * np.pi * 13**2, rtol=0.03)
 
 
+def test_flow_that_cancels_in_a_plane_gets_no_change_in_per_cent(qtbot, viewer, dock):
+    y, x = np.indices((21, 21)) - 10.0
+    viewer.add_image(np.array([x, 30 - y]) + np.random.default_rng(0).normal(0, 0.3, (2, 21, 21)))
+    widget, has_percentage = dock(FlowWidget), {}
+    run_to_end(qtbot, widget)
+    for index, axis in enumerate("YX"):
+        widget.plane_axis.setCurrentText(axis)
+        widget.plane_axis.activated.emit(index)
+        has_percentage[axis] = "%" in widget.rates.text()
+    assert has_percentage == {"Y": False, "X": True}
+
+
 def test_a_dropped_file_whose_y_runs_upward_is_drawn_the_right_way_up(qtbot, viewer, dock, tmp_path):
     """Only the top row moves, and it moves up and to the right."""
     rows = [f"{3 * x} {y} {2 * (y == 5)} {1 * (y == 5)}" for y in range(6) for x in range(5)]

@@ -80,6 +80,26 @@ def test_the_info_text_of_bioformats(lines, airy):
     assert Original("\r\n".join(lines)).optics(1).pinhole == airy
 
 
+@pytest.mark.parametrize(
+    ("lines", "confocal"),
+    [
+        ([f"Information|Image|Channel|AcquisitionMode #{n} = LaserScanningConfocalMicroscopy" for n in (1, 2)], True),
+        ([f"Information|Image|Channel|AcquisitionMode #{n} = WideField" for n in (1, 2)], False),
+        (
+            [
+                "Information|Image|Channel|AcquisitionMode #1 = LaserScanningConfocalMicroscopy",
+                "Information|Image|Channel|AcquisitionMode #2 = WideField",
+            ],
+            None,
+        ),
+        (["productData pinholeDiameter = 190.0"], True),
+        (["Series001 Image|ATLConfocalSettingDefinition|PinholeAiry = 0.8048"], True),
+    ],
+)
+def test_one_channel_that_was_split_off_keeps_the_kind_of_microscope(lines, confocal):
+    assert Original("\n".join(lines)).optics(1).confocal is confocal
+
+
 def test_only_a_cameras_zoom_lies_before_a_nikons_pinhole():
     scope = SimpleNamespace(objectiveMagnification=60, zoomMagnification=1.5)
     assert [nikon._magnification(scope, mode) for mode in ("spinningDiskConfocal", "laserScanConfocal")] == [90, 60]

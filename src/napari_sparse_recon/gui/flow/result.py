@@ -20,6 +20,8 @@ from .layers import FlowLayers, as_velocity, without_components
 
 _SECTIONS, _FRAMES = 3, 5
 """The most vessels whose flow rate is told, and the most frames whose divergence is measured."""
+_NET_SHARE = 0.2
+"""Of the flow in both directions. Where those nearly cancel, a change in per cent would say nothing."""
 
 
 def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +90,9 @@ class FlowResult:
         for section in cross_sections(_fluid(after), number, 0)[:_SECTIONS]:
             old, new = (factor * flow_rate(field, number, 0, self.spacing, section) for field in (before, after))
             rounded = (np.format_float_positional(rate, 4, fractional=False, trim="-") for rate in (old, new))
-            parts.append(" → ".join(rounded) + (f" ({new / old - 1:+.1%})" if old else ""))
+            both_ways = factor * flow_rate(np.abs(before), number, 0, self.spacing, section)
+            is_net_flow = abs(old) > _NET_SHARE * both_ways
+            parts.append(" → ".join(rounded) + (f" ({new / old - 1:+.1%})" if is_net_flow else ""))
         return "\n".join([f"Flow rate ({unit}), before → after:", *parts]) if parts else "No fluid in this plane."
 
     def add_streamlines(self, seed_layer: Any) -> int:

@@ -20,6 +20,8 @@ from .samples import LayerData
 # Up to this many bytes an image is loaded, so that scrolling through it is instant.
 _LOADED_BYTES = 2**27
 _CONTRAST_SIDE = 1024
+_FEW, _STRAY = 10, 8
+"""So few pixels, so many times brighter than all others, are taken for hot ones. A bead covers more."""
 _FOURTH_ROOT = 0.25
 """The gamma at which a Spectralis shows its own scans."""
 _MOST_CHANNELS = 32
@@ -103,16 +105,23 @@ def _layer(image: StoredImage, name: str, **more: Any) -> LayerData:
     shown = [data, *image.coarser] if image.coarser and not isinstance(data, np.ndarray) else data
     if image.labels and data.dtype.kind in "biu":
         return shown, {key: value for key, value in arguments.items() if key != "rgb"}, "labels"
-    if (not isinstance(data, np.ndarray) or arguments["rgb"] * (data.dtype.kind == "f")) and (
-        limits := _contrast(image)
-    ):
+    if limits := _contrast(image, is_rgb=arguments["rgb"]):
         arguments["contrast_limits"] = limits
     return shown, arguments, "image"
 
 
-def _contrast(image: StoredImage) -> tuple[float, float] | None:
-    """From the middle of the middle plane. napari would give a lazy float image the range 0 to 1."""
+def _contrast(image: StoredImage, *, is_rgb: bool) -> tuple[float, float] | None:
+    """From the middle of the middle plane, where napari's own choice would show nothing.
+
+    It gives lazy and coloured floats the range 0 to 1, and lets one hot pixel turn the rest black.
+    """
     data = (image.data, *image.coarser)[-1]
     values = read_part(data, middle_index(image.axes, data.shape, _CONTRAST_SIDE))
-    values = values[np.isfinite(values)]
-    return (float(values.min()), float(values.max())) if values.size and values.min() < values.max() else None
+    if not (values := values[np.isfinite(values)]).size:
+        return None
+    rank = max(0, values.size - _FEW)
+    least, top, most = float(values.min()), float(np.partition(values, rank)[rank]), float(values.max())
+    if not is_rgb and most - least > _STRAY * (top - least) > 0:
+        return least, top
+    is_needed = not isinstance(image.data, np.ndarray) or (is_rgb and data.dtype.kind == "f")
+    return (least, most) if is_needed and least < most else None

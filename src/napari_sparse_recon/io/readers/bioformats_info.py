@@ -22,9 +22,11 @@ class Original:
 
     def optics(self, channels: int) -> Optics:
         modes, pinhole = self._values(_CZI_CHANNEL + "AcquisitionMode"), self.pinhole()
-        if len(modes) != channels:
+        # After channels were split, the original's modes still tell if they all agree.
+        if len(modes) != channels and len(set(modes)) != 1:
             modes = [mode.replace("Widefield Fluorescence,", "") for mode in self._values("Modality")]
-            modes = [mode for mode in modes if "Confocal" in mode] or ["confocal"] * bool(pinhole.get("microscope"))
+            is_scanned = bool(pinhole.get("microscope") or pinhole.get("pinhole_sizes") or self._leica_pinhole())
+            modes = [mode for mode in modes if "Confocal" in mode] or ["confocal"] * is_scanned
         named = objective_from_name(self._only(_ANY_SERIES + "Recording Objective") or "")
         apertures = (
             r"Information\|Instrument\|Objective\|LensNA|dObjectiveNA|Numerical Aperture|objectiveLens naValue"
@@ -49,7 +51,7 @@ class Original:
             if len(modes) == len(pinholes):  # a camera's channel has a pinhole of 1
                 pinholes = [size for size, mode in zip(pinholes, modes, strict=True) if "confocal" in mode.lower()]
             return {"pinholes": pinholes}
-        if leica := self._only(_ANY_SERIES + "PinholeAiry"):
+        if leica := self._leica_pinhole():
             return {"pinholes": [leica]}
         if sizes := self._values(r"\{?Pinhole Size ?\(um\)\}?"):
             return self._as_built(sizes, NIKON, "wsObjectiveName|sObjective")
@@ -60,6 +62,9 @@ class Original:
             return self._as_built(diameters, FLUOVIEW_1000, _ANY_SERIES + "ObjectiveLens Name")
         sizes = self._values("productData pinholeDiameter")
         return {"pinhole_sizes": sizes} if sizes else {}
+
+    def _leica_pinhole(self) -> str | None:
+        return self._only(_ANY_SERIES + "PinholeAiry")
 
     def _as_built(self, sizes: list[Any], microscope: str, objective: str) -> dict[str, Any]:
         power = objective_from_name(self._only(objective) or "")["magnification"]
