@@ -227,6 +227,20 @@ def test_a_colour_picture_of_a_hole_is_one_scan_with_dashed_red_lines(qtbot, vie
     assert "doubtful" in widget.panel.warnings.text()
 
 
+@pytest.mark.parametrize("method", ["watershed", "kmeans", "chan-vese"])
+def test_a_colour_picture_gets_one_set_of_labels_from_its_stained_colour(qtbot, viewer, dock, method):
+    y, x = np.indices((60, 80))
+    disc = np.hypot(y - 30, x - 50) < 12
+    picture = np.random.default_rng(0).poisson(20 + 150 * disc[..., None] * np.array([0, 0, 1])).astype(np.uint8)
+    viewer.add_image(picture, rgb=True)
+    widget = dock(SegmentWidget)
+    widget.form.set_options({"method": method} | ({"classes": 2} if method == "kmeans" else {}))
+    labels = run_to_end(qtbot, widget).data
+    assert (viewer.dims.ndim, labels.shape) == (2, disc.shape)
+    assert np.mean((labels == labels[30, 50]) != disc) < 0.03
+    assert "in the blue" in widget.panel.status.text()
+
+
 def test_a_heidelberg_file_opens_with_its_fundus_and_is_compared_with_its_lines(qtbot, viewer, dock, tmp_path):
     retina = simulate_retina((200, 160))
     scan = retina.intensity(np.random.default_rng(0))[None] / 1e4

@@ -63,7 +63,7 @@ def segment(
         For "watershed", leave out cells of a smaller or larger area or volume, in µm² or µm³, and those that the
         image's border cuts.
     channel
-        For "watershed" and "retina", segment this channel or colour alone, and measure the labels in the others too.
+        Segment this channel or colour alone, and measure the labels in the others too.
         The result then has no such axis.
     depth_axis, domain
         For "retina", the axis along which the beam travels, and whether values are "log" or "linear".

@@ -46,6 +46,15 @@ def test_sizes_are_judged_by_the_other_cells():
     assert sr.measure(labels)["doubtful"].tolist() == [False] * 6 + [True, False, True, True, True]
 
 
+def test_grey_levels_of_one_channel_are_measured_in_the_other_also_in_tiles(monkeypatch):
+    ramp, steps = np.indices((400, 400), np.float32)
+    image = np.stack([ramp, steps // 200])
+    monkeypatch.setenv("SPARSE_RECON_MEMORY", "12MB")
+    result = sr.segment(image, axes="CYX", method="kmeans", classes=2, channel=1)
+    np.testing.assert_array_equal(result.data, 1 + steps // 200)
+    assert result.extras["table"]["mean C0"].tolist() == [199.5, 199.5]
+
+
 def test_a_volume_with_channels_agrees_with_scikit_image():
     rng, spacing = np.random.default_rng(0), (2, 0.5, 0.4)
     labels, image = rng.integers(0, 4, (3, 4, 5)).repeat(4, 0).repeat(8, 1).repeat(8, 2), rng.random((12, 2, 32, 40))

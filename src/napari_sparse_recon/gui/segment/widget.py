@@ -10,6 +10,7 @@ from ...api.segment import seed_image
 from ...core.result import Result
 from ...engine.execution.run import Run
 from ...engine.tables.measurement import Named, labels_over
+from ...io.parts import middle_index, read_part
 from ...methods.segment.frames import measuring_for, measuring_of_cells, space_axes
 from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings
@@ -29,7 +30,8 @@ from .subject import Subject
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
 
-_GREEN = 1
+_COLOURS, _GREEN = ("red", "green", "blue"), 1
+_GLANCE_SIDE = 1024
 
 
 class SegmentWidget(MethodWidget):
@@ -78,9 +80,9 @@ class SegmentWidget(MethodWidget):
         options, points = super().options(), self.form.pickers["seeds"].layer
         if "seeds" in options and isinstance(points, Points):
             options["seeds"] = _seeds_over(self.viewer, self.source(), points)
-        # An exported scan is one grey image, though it is stored in colour.
-        if options["method"] == "retina" and options["channel"] is None and any(map(is_rgb, self.input.layers)):
-            options["channel"] = _GREEN
+        # One Labels layer lies over a picture. An exported scan is grey, and its markings are seldom green.
+        if options["channel"] is None and any(map(is_rgb, self.input.layers)):
+            options["channel"] = _GREEN if options["method"] == "retina" else _liveliest_colour(self.source())
         return options
 
     @staticmethod
@@ -88,7 +90,9 @@ class SegmentWidget(MethodWidget):
         settings: Any = run.job.settings
         if "thickness" in result.extras:
             return describe_thickness(result.extras["thickness"], settings.unit)
-        return describe_cells(result.extras["table"])
+        is_of_a_colour = settings.channel in range(len(_COLOURS)) and run.job.layout.frame.startswith("S")
+        colour = f" Found in the {_COLOURS[settings.channel]}; Segmented channel chooses." if is_of_a_colour else ""
+        return describe_cells(result.extras["table"]) + colour
 
     def started(self) -> None:
         self.results.shut()
@@ -151,6 +155,14 @@ class SegmentWidget(MethodWidget):
         if self.results.subject and not self.results.subject.is_in(self.viewer):
             self.results.shut()
             self._show_results()
+
+
+def _liveliest_colour(source: Source) -> int:
+    """The one that varies most; of a grey picture, the green."""
+    image = source.image
+    pixels = read_part(image.data, middle_index(image.axes, image.data.shape, _GLANCE_SIDE))
+    spreads = np.nanstd(pixels[..., : len(_COLOURS)].reshape(-1, len(_COLOURS)), 0, dtype=float)
+    return int(np.argmax(spreads)) if spreads.max() > spreads[_GREEN] else _GREEN
 
 
 def _seeds_over(viewer: Any, source: Source, points: Points) -> np.ndarray | None:

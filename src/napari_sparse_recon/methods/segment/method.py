@@ -120,7 +120,7 @@ class Segmentation(Method[SegmentSettings, Any]):
         if settings.method == "kmeans":
             centres = best_centres(image, settings.classes)
             notes = (f"classes around {', '.join(f'{centre:.3g}' for centre in centres)}",)
-            return Plan(settings, centres, notes, halo=dict.fromkeys(frame.axes, 0))
+            return Plan(settings, centres, notes, halo=dict.fromkeys(frame.axes[-image.ndim :], 0))
         smooth = blurred(image)
         centres = best_centres(smooth, PHASES)
         left = _spread(image - centres[nearest_level(smooth, centres) - 1]) / (_spread(image) or 1)
@@ -181,8 +181,6 @@ def _channel_axis(sizes: Mapping[str, int], settings: SegmentSettings) -> str:
     """The one that a frame holds whole, because one channel is segmented for all."""
     if settings.channel is None:
         return ""
-    if settings.method not in ("watershed", "retina"):
-        raise ValueError(f"channel is for the methods watershed and retina, not {settings.method}.")
     axis = next((axis for axis in "CS" if axis in sizes), None)
     if axis is None:
         raise ValueError(f"channel is {settings.channel}, but the axes {''.join(sizes)} have no C: leave it out.")

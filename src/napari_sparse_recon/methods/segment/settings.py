@@ -71,7 +71,6 @@ class SegmentSettings(WeightedSettings):
         None,
         "Segment this channel or colour alone, counted from 0, and measure the labels in the others too.",
         label="Segmented channel",
-        when={"method": ("watershed", "retina")},
         blank="each by itself",
         ge=0,
     )

@@ -71,9 +71,8 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
     labels = field.cells(settings.edge or 0, seeds)
     count = int(labels.max())
     shapes, cut = Moments.of(labels, count), cut_by_the_frame(labels, count)
-    # Slivers are in every image, and say nothing about the rest of it.
-    doubtful = doubtful_labels(labels, shapes, cut)[1:][~slivers(shapes, cut)[1:]]
-    warnings = _doubts(picture, field, labels, doubtful, settings)
+    doubtful, is_sliver = doubtful_labels(labels, shapes, cut)[1:], slivers(shapes, cut)[1:]
+    warnings = _doubts(picture, field, labels, doubtful, is_sliver, settings)
     if seeds is not None and not labels[seeds].all():
         warnings.append("Seeds that lie in no cell were ignored: move them, or lower the threshold.")
 
@@ -121,7 +120,12 @@ def _with_skirts(relief: np.ndarray, threshold: float) -> float:
 
 
 def _doubts(
-    picture: Picture, field: Field, labels: np.ndarray, doubtful: np.ndarray, settings: SegmentSettings
+    picture: Picture,
+    field: Field,
+    labels: np.ndarray,
+    doubtful: np.ndarray,
+    is_sliver: np.ndarray,
+    settings: SegmentSettings,
 ) -> list[str]:
     low, high = np.percentile(sampled(picture.values), _EXTREMES)
     rim = np.concatenate([picture.values[..., [0, -1], :].ravel(), picture.values[..., [0, -1]].ravel()])
@@ -131,7 +135,7 @@ def _doubts(
     if not doubtful.size:
         return ["No cell stands out from the background: check the channel, or lower the threshold."]
     warnings = []
-    if doubtful.mean() > _MANY_DOUBTFUL:
+    if doubtful[~is_sliver].mean() > _MANY_DOUBTFUL:  # every image has slivers
         warnings.append(
             f"{doubtful.sum()} of {doubtful.size} outlines may not be single cells, by their shape, size or crowding: "
             "check those that the table marks as doubtful, and correct them or enter the diameter."
