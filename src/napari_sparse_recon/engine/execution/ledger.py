@@ -80,7 +80,7 @@ class Ledger:
 
     def _note_news(self, index: int) -> None:
         self._progress.version += 1
-        if not (focus := self._focus()) or self._grid.holds(index, focus):
+        if not (focus := self._focus()) or index in self._grid.at(focus):
             self._progress.version_in_focus = self._progress.version
 
 

@@ -49,12 +49,6 @@ class Grid:
             along.append([step for step, strip in enumerate(strips) if axis not in point or point[axis] in strip])
         return (int(np.ravel_multi_index(steps, self._shape)) for steps in itertools.product(*along))
 
-    def holds(self, index: int, point: Mapping[str, int]) -> bool:
-        """Whether a piece is among those `at` a point."""
-        piece = self[index]
-        spans = {axis: range(step, step + 1) for axis, step in piece.position.items()} | dict(piece.core)
-        return all(point[axis] in span for axis, span in spans.items() if axis in point)
-
     def block(self, output: str) -> tuple[int, ...]:
         """The largest shape of which every piece fills whole copies in an output, so that none share a chunk."""
         lengths = []

@@ -21,6 +21,7 @@ from ..layers.samples import sample_command
 from ..layers.source import Source, full_data
 from ..layers.world import indices_in
 from ..shell.widget import MethodWidget
+from ..shell.wording import COLOURS
 from .choice import MeasuringChoice
 from .display import SegmentLayers
 from .results import Results, describe_cells
@@ -30,7 +31,7 @@ from .subject import Subject
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
 
-_COLOURS, _GREEN = ("red", "green", "blue"), 1
+_PRIMARIES, _GREEN = COLOURS[:3], 1
 _GLANCE_SIDE = 1024
 
 
@@ -90,8 +91,8 @@ class SegmentWidget(MethodWidget):
         settings: Any = run.job.settings
         if "thickness" in result.extras:
             return describe_thickness(result.extras["thickness"], settings.unit)
-        is_of_a_colour = settings.channel in range(len(_COLOURS)) and run.job.layout.frame.startswith("S")
-        colour = f" Found in the {_COLOURS[settings.channel]}; Segmented channel chooses." if is_of_a_colour else ""
+        is_of_a_colour = settings.channel in range(len(_PRIMARIES)) and run.job.layout.frame.startswith("S")
+        colour = f" Found in the {_PRIMARIES[settings.channel]}; Segmented channel chooses." if is_of_a_colour else ""
         return describe_cells(result.extras["table"]) + colour
 
     def started(self) -> None:
@@ -161,7 +162,7 @@ def _liveliest_colour(source: Source) -> int:
     """The one that varies most; of a grey picture, the green."""
     image = source.image
     pixels = read_part(image.data, middle_index(image.axes, image.data.shape, _GLANCE_SIDE))
-    spreads = np.nanstd(pixels[..., : len(_COLOURS)].reshape(-1, len(_COLOURS)), 0, dtype=float)
+    spreads = np.nanstd(pixels[..., : len(_PRIMARIES)].reshape(-1, len(_PRIMARIES)), 0, dtype=float)
     return int(np.argmax(spreads)) if spreads.max() > spreads[_GREEN] else _GREEN
 
 

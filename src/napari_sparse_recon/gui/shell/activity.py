@@ -43,7 +43,7 @@ class Activity(QObject):
             timer.setInterval(_INTERVAL_MS)
             turning = _turning_spinners()
             bars.append(progress(total=100, desc=self._title))
-            # Each turn of napari's repaints the whole window, which without a graphics card doubles a run's time.
+            # napari's spinner repaints the whole window, which without a graphics card doubles a run's time.
             for spinner in _turning_spinners() - turning:
                 spinner.setPaused(True)
             if not timer.isActive():  # it ended while napari was making the bar

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from ...engine.execution.concerns import FIGURE
 from ..controls.status import capitalized
 
-_COLOURS = ("red", "green", "blue", "alpha")
+COLOURS = ("red", "green", "blue", "alpha")
 _CHANNEL_NOTE = re.compile(r"channel (\d+): (.*)", re.DOTALL)
 
 
@@ -22,10 +22,8 @@ def with_labels(text: str, labels: Mapping[str, str]) -> str:
 
 def with_channel_names(text: str, names: Sequence[str]) -> str:
     text = re.sub(r"\bC=(\d+)", lambda found: names[int(found[1])], text) if names else text
-    text = re.sub(r"\bS=([0-3])\b", lambda found: _COLOURS[int(found[1])], text)
-    return (
-        re.sub(r"^At ", "In ", text) if text.startswith(tuple(f"At {name}" for name in (*names, *_COLOURS))) else text
-    )
+    text = re.sub(r"\bS=([0-3])\b", lambda found: COLOURS[int(found[1])], text)
+    return re.sub(r"^At ", "In ", text) if text.startswith(tuple(f"At {name}" for name in (*names, *COLOURS))) else text
 
 
 def note_list(notes: Sequence[str], channel_names: Sequence[str] = ()) -> str:
