@@ -19,35 +19,54 @@ class Activity(QObject):
     def __init__(self, parent: QObject, fraction: Callable[[], float | None]) -> None:
         """The `fraction` done is None once the work has ended."""
         super().__init__(parent)
-        self._fraction, self._title = fraction, ""
-        self._bars: list[Any] = []
+        self._fraction, self._bar = fraction, _Bar("")
         self._timer = QTimer(self, timeout=self._update)
+        parent.destroyed.connect(self.end)
 
     def begin(self, title: str) -> None:
         self.end()
-        self._title = title
+        self._bar = _Bar(title)
         self._timer.start(_DELAY_MS)
 
     def end(self) -> None:
         self._timer.stop()
-        while self._bars:
-            self._bars.pop().close()
+        self._bar.close()
 
     def _update(self) -> None:
-        bars, timer, fraction = self._bars, self._timer, self._fraction()
-        if fraction is None:
+        if (fraction := self._fraction()) is None:
             self.end()
-        elif bars:
-            bars[0].update(max(round(100 * fraction) - bars[0].n, 0))
         else:
-            timer.setInterval(_INTERVAL_MS)
-            turning = _turning_spinners()
-            bars.append(progress(total=100, desc=self._title))
-            # napari's spinner repaints the whole window, which without a graphics card doubles a run's time.
-            for spinner in _turning_spinners() - turning:
-                spinner.setPaused(True)
-            if not timer.isActive():  # it ended while napari was making the bar
-                bars.pop().close()
+            self._timer.setInterval(_INTERVAL_MS)
+            self._bar.show(fraction)
+
+
+class _Bar:
+    """Made when it is first shown. napari handles events while making it, so it may be shown or closed meanwhile."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._made: Any = None
+        self._begun = self._closed = False
+
+    def show(self, fraction: float) -> None:
+        if not self._begun:
+            self._make()
+        elif self._made is not None:
+            self._made.update(max(round(100 * fraction) - self._made.n, 0))
+
+    def close(self) -> None:
+        made, self._made, self._closed = self._made, None, True
+        if made is not None:
+            made.close()
+
+    def _make(self) -> None:
+        self._begun, turning = True, _turning_spinners()
+        self._made = progress(total=100, desc=self._title)
+        # napari's spinner repaints the whole window, which without a graphics card doubles a run's time.
+        for spinner in _turning_spinners() - turning:
+            spinner.setPaused(True)
+        if self._closed:
+            self.close()
 
 
 def _turning_spinners() -> set[QMovie]:
