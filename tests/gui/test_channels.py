@@ -59,7 +59,7 @@ def test_from_a_file_to_a_saved_composite_in_at_most_eight_clicks(qtbot, viewer,
     clicks += (path := ["Layers", "Filter", "Deconvolution"])
     choose_from_menu(viewer, *path)
     (widget,) = viewer.window.dock_widgets.values()
-    qtbot.waitUntil(widget.isVisible)
+    qtbot.waitUntil(widget.isVisible, timeout=PATIENCE_MS)
     qtbot.keyClicks(widget.form.rows["na"].field, "1.2")
     qtbot.keyClicks(widget.form.rows["wavelength"].field, "460 520 600 nm")
     click(widget.panel.run)
@@ -96,7 +96,7 @@ def test_from_a_file_to_a_saved_composite_in_at_most_eight_clicks(qtbot, viewer,
     choose_from_menu(viewer, "Layers", "Visualize", "Before and after")
     assert widget.next.before_after.isChecked()
     viewer.layers.remove("curtain edge")
-    qtbot.waitUntil(lambda: len(viewer.layers) == 6)
+    qtbot.waitUntil(lambda: len(viewer.layers) == 6, timeout=PATIENCE_MS)
 
     widget.recipes.copy_as_python()
     exec(QApplication.clipboard().text(), namespace := {"viewer": viewer})

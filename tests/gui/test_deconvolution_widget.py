@@ -4,7 +4,7 @@ import pytest
 from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget, open_volume_sample
 from napari_sparse_recon.samples.deconvolution import cytoskeleton
-from tests.gui.driving import press, run_to_end
+from tests.gui.driving import PATIENCE_MS, press, run_to_end
 from tests.methods.deconvolution.scenes import error, gaussian, observe, specimen
 
 
@@ -16,7 +16,7 @@ def test_the_sample_runs_from_its_recorded_optics_and_shows_its_psf(qtbot, viewe
     assert tuple(result.scale) == tuple(source.scale)
     assert "Poisson noise" in widget.panel.status.text()
     press(qtbot, widget.psf_button)
-    qtbot.waitUntil(lambda: "PSF" in viewer.layers, timeout=60_000)
+    qtbot.waitUntil(lambda: "PSF" in viewer.layers, timeout=PATIENCE_MS)
     np.testing.assert_array_equal(viewer.layers["PSF"].data, widget.live.result.extras["psf"])
 
 

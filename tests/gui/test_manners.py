@@ -81,7 +81,7 @@ def test_the_source_shows_until_the_first_iterate_and_the_buttons_stay_put(qtbot
     lay_out()
     assert widget.panel.run.mapTo(widget, QPoint(0, -widget.height())) == place
     spinners = [label.movie() for label in widget.window().findChildren(QLabel) if label.movie()]
-    qtbot.waitUntil(lambda: QMovie.MovieState.Paused in [spinner.state() for spinner in spinners])
+    qtbot.waitUntil(lambda: QMovie.MovieState.Paused in [spinner.state() for spinner in spinners], timeout=PATIENCE_MS)
 
     viewer.layers.remove(viewer.layers[0])
     wait_until_done(qtbot, widget)
@@ -109,7 +109,7 @@ def test_a_preview_is_outlined_and_keeps_its_picture_while_the_strength_changes(
 def test_the_wheel_changes_no_setting_and_messages_leave_with_their_input(qtbot, viewer, dock):
     viewer.add_image(IMAGE)
     widget = dock(DeconvolutionWidget)
-    qtbot.waitUntil(widget.isVisible)
+    qtbot.waitUntil(widget.isVisible, timeout=PATIENCE_MS)
     widget.form.advanced.expand()
     before = widget.options()
     for control in (*widget.findChildren(QComboBox), widget.strength.slider):

@@ -1,4 +1,5 @@
 import re
+import threading
 from functools import partial
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from qtpy.QtWidgets import QFileDialog
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.engine.execution.control import Stopped
 from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.gui.superres import dictionary
@@ -81,7 +83,23 @@ def test_the_result_and_the_gamma_map_lie_over_the_source(qtbot, viewer, dock):
             np.testing.assert_allclose(*edges, atol=1e-6)
 
 
-def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, tmp_path, monkeypatch):
+@pytest.fixture
+def learning_stopped(monkeypatch):
+    """Set when the real learning has been broken off."""
+    stopped = threading.Event()
+
+    def learn(*arguments, **options):
+        try:
+            return learn_atoms(*arguments, **options)
+        except Stopped:
+            stopped.set()
+            raise
+
+    monkeypatch.setattr(dictionary, "learn_atoms", learn)
+    return stopped
+
+
+def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, tmp_path, monkeypatch, learning_stopped):
     layer = viewer.add_image(training_scans(count=1)[0])
     widget = dock(SuperresWidget)
     widget.dictionary_section.expand()
@@ -93,8 +111,7 @@ def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, t
     panel.layers.select([layer])
     press(qtbot, panel.learn)
     press(qtbot, panel.stop)
-    assert panel.learning.wait(30)
-    assert panel.learning.value is None
+    qtbot.waitUntil(learning_stopped.is_set, timeout=PATIENCE_MS)
     assert widget.options()["dictionary"] is None
 
     monkeypatch.setattr(dictionary, "learn_atoms", partial(learn_atoms, count=25, side=8, steps=10))
@@ -114,14 +131,13 @@ def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, t
     np.testing.assert_array_equal(widget.options()["dictionary"], learned)
 
 
-def test_closing_the_dock_stops_learning(qtbot, viewer, dock):
+def test_closing_the_dock_stops_learning(qtbot, viewer, dock, learning_stopped):
     layer = viewer.add_image(training_scans(count=1)[0])
     widget = dock(SuperresWidget)
     widget.dictionary.layers.select([layer])
     widget.dictionary.learn.click()
-    learning = widget.dictionary.learning
     viewer.window.remove_dock_widget(widget)
-    qtbot.waitUntil(lambda: learning.control.stopped, timeout=5000)
+    qtbot.waitUntil(learning_stopped.is_set, timeout=PATIENCE_MS)
 
 
 def test_super_resolution_takes_the_scan_that_was_despeckled_and_says_so(qtbot, viewer, dock):

@@ -8,7 +8,7 @@ from napari_sparse_recon.gui.demo import start_demo
 from napari_sparse_recon.gui.layers.source import full_data
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.samples.phase import defocused_cell
-from tests.gui.driving import press, run_to_end, wait_until_done
+from tests.gui.driving import PATIENCE_MS, press, run_to_end, wait_until_done
 from tests.methods.phase.simulation import OPTICS, bump, defocus
 
 STACK = np.random.default_rng(0).poisson(2e4 * defocus(np.exp(1j * bump()), [-2, 0, 2]))
@@ -26,7 +26,7 @@ def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
     widget = start_demo(viewer)
     seen = []
     viewer.layers.events.inserted.connect(lambda e: e.value.events.data.connect(lambda d: seen.append(d.value)))
-    qtbot.waitUntil(lambda: widget.live is not None)
+    qtbot.waitUntil(lambda: widget.live is not None, timeout=PATIENCE_MS)
     wait_until_done(qtbot, widget)
     assert len({iterate.tobytes() for iterate in seen[:-1]}) >= 3
     assert np.std(seen[-1] - defocused_cell().truth) < 0.04
@@ -36,7 +36,7 @@ def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
 
 def test_the_facts_are_in_view_with_where_they_came_from(qtbot, viewer, dock):
     widget = dock(PhaseWidget)
-    qtbot.waitUntil(widget.sample_buttons["cell through focus"].isVisible)
+    qtbot.waitUntil(widget.sample_buttons["cell through focus"].isVisible, timeout=PATIENCE_MS)
     viewer.add_image(STACK, scale=(2000, 200, 200), units="nm")
     assert origins(widget) == {
         "wavelength": "",

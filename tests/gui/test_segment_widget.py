@@ -17,7 +17,7 @@ from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.samples.cells import PIXEL, PLANES, WAVELENGTH, defocus_stack, simulate_cells
 from napari_sparse_recon.samples.retina import retina_volume, simulate_retina
-from tests.gui.driving import press, run_to_end
+from tests.gui.driving import PATIENCE_MS, press, run_to_end
 from tests.io.vendor_files import write_vol
 
 
@@ -104,11 +104,13 @@ def test_erasing_painting_merging_and_undo_reach_the_table_and_the_file(qtbot, v
     areas = {int(row["label"]): float(row["area (px²)"]) for row in export(widget.export_table)}
 
     layer.fill((30, 80), 0)
-    qtbot.waitUntil(lambda: widget.table.rows["label"].tolist() == layer.features["label"].tolist() == [large])
+    qtbot.waitUntil(
+        lambda: widget.table.rows["label"].tolist() == layer.features["label"].tolist() == [large], timeout=PATIENCE_MS
+    )
     assert widget.panel.status.text() == "1 cell."
     assert [int(row["label"]) for row in export(widget.export_table)] == [large]
     layer.undo()
-    qtbot.waitUntil(lambda: len(widget.table.rows) == 2)
+    qtbot.waitUntil(lambda: len(widget.table.rows) == 2, timeout=PATIENCE_MS)
 
     layer.fill((30, 80), large)
     layer.data[:3, :4] = 9  # as a script would, with no event
@@ -181,7 +183,7 @@ def test_a_redrawn_and_a_painted_boundary_reach_the_exported_thickness(qtbot, vi
     np.testing.assert_array_equal(exported("thickness (µm)"), before)
 
     layer.data_setitem((np.ones(200, int), np.arange(200), np.full(200, 70)), 0)
-    qtbot.waitUntil(lambda: bool(np.isnan(widget.plot.map.image[1, 70])))
+    qtbot.waitUntil(lambda: bool(np.isnan(widget.plot.map.image[1, 70])), timeout=PATIENCE_MS)
     assert np.argwhere(np.isnan(exported("thickness (µm)"))).tolist() == [[1, 70]]
     layer.undo()
     np.testing.assert_array_equal(exported("thickness (µm)"), before)
@@ -203,7 +205,7 @@ def test_a_macular_volume_gives_sectors_maps_and_a_flattened_layer(qtbot, viewer
 
     retina.view.setCurrentIndex(retina.view.findData("slab_outer"))
     press(qtbot, retina.flatten)
-    qtbot.waitUntil(lambda: viewer.layers[-1].name.startswith("flattened"))
+    qtbot.waitUntil(lambda: viewer.layers[-1].name.startswith("flattened"), timeout=PATIENCE_MS)
     np.testing.assert_array_equal(viewer.layers[-1].data, extras["flattened"])
     retina.add_map.click()
     np.testing.assert_array_equal(viewer.layers[-1].data, extras["slab_outer"])
@@ -251,7 +253,9 @@ def test_a_heidelberg_file_opens_with_its_fundus_and_is_compared_with_its_lines(
     assert widget.input.layers == [source]
     widget.form.set_options({"method": "retina"})
     run_to_end(qtbot, widget)
-    qtbot.waitUntil(lambda: widget.plot.device.yData is not None and len(widget.plot.device.yData) > 0)
+    qtbot.waitUntil(
+        lambda: widget.plot.device.yData is not None and len(widget.plot.device.yData) > 0, timeout=PATIENCE_MS
+    )
     np.testing.assert_allclose(widget.plot.device.yData, 5 * (retina.boundaries[9] - retina.boundaries[0]), rtol=1e-4)
 
 

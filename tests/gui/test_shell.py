@@ -19,7 +19,7 @@ from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.live_run import stop_with
 from napari_sparse_recon.gui.shell.wording import note_list
-from tests.gui.driving import ToyWidget, press, run_to_end, wait_until_done
+from tests.gui.driving import PATIENCE_MS, ToyWidget, press, run_to_end, wait_until_done
 
 IMAGE = np.random.default_rng(0).random((40, 50), np.float32)
 ENDLESS = {"delay": 0.01, "tol": 0, "max_iter": 10**6}
@@ -34,7 +34,7 @@ def widget(viewer, dock):
 def start_endless(qtbot, widget):
     widget.form.set_options(ENDLESS)
     press(qtbot, widget.panel.run)
-    qtbot.waitUntil(lambda: widget.live.display.shown.visible)
+    qtbot.waitUntil(lambda: widget.live.display.shown.visible, timeout=PATIENCE_MS)
     return widget.live.background
 
 
@@ -62,7 +62,7 @@ def test_pause_holds_and_stop_keeps_the_last_iterate(qtbot, widget):
     qtbot.wait(300)
     assert len(changes) <= held + 1
     press(qtbot, widget.panel.pause)
-    qtbot.waitUntil(lambda: len(changes) > held + 3)
+    qtbot.waitUntil(lambda: len(changes) > held + 3, timeout=PATIENCE_MS)
     press(qtbot, widget.panel.stop)
     layer = widget.live.display.layers["data"]
     assert layer.name == "unfinished result · in"
@@ -86,7 +86,7 @@ def test_every_ending_ends_the_worker(qtbot, viewer, widget, ending, paused):
     widget.panel.pause.setChecked(paused)
     ENDINGS[ending](viewer, widget)
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
-    qtbot.waitUntil(lambda: background.done, timeout=30_000)
+    qtbot.waitUntil(lambda: background.done, timeout=PATIENCE_MS)
     assert background.error is None
     assert not [thread for thread in threading.enumerate() if thread.name == "sparse-recon-run"]
 
@@ -124,7 +124,9 @@ def test_preview_solves_what_is_on_screen_and_strength_solves_it_again(qtbot, vi
     viewer.dims.set_current_step(0, 2)
     qtbot.wait(500)  # for the window to lay itself out
     viewer.scene.camera.zoom *= 6
-    qtbot.waitUntil(lambda: viewer.screenshot(flash=False) is not None and layer.corner_pixels[0, 1] > 0)
+    qtbot.waitUntil(
+        lambda: viewer.screenshot(flash=False) is not None and layer.corner_pixels[0, 1] > 0, timeout=PATIENCE_MS
+    )
     preview = run_to_end(qtbot, widget, "preview")
     index, top, left = np.round(layer.world_to_data(preview.data_to_world((0, 0, 0)))).astype(int)
     _, height, width = preview.data.shape
@@ -134,7 +136,7 @@ def test_preview_solves_what_is_on_screen_and_strength_solves_it_again(qtbot, vi
 
     first = widget.live
     widget.strength.slider.setValue(4)
-    qtbot.waitUntil(lambda: widget.live is not first)
+    qtbot.waitUntil(lambda: widget.live is not first, timeout=PATIENCE_MS)
     wait_until_done(qtbot, widget)
     assert len(viewer.layers) == 2
     np.testing.assert_allclose(viewer.layers[-1].data[0], 2 * expected, atol=1e-5)
@@ -176,7 +178,7 @@ def test_the_layer_list_follows_renames_and_removals(qtbot, viewer, widget):
     viewer.layers["in"].name = "renamed"
     assert widget.input.images.currentText() == "renamed"
     canvas = viewer.window._qt_viewer.canvas.native
-    qtbot.waitUntil(canvas.isValid)
+    qtbot.waitUntil(canvas.isValid, timeout=PATIENCE_MS)
     canvas.doneCurrent()
     viewer.layers.remove("renamed")
     assert QOpenGLContext.currentContext() is canvas.context()

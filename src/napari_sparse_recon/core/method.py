@@ -54,7 +54,7 @@ class Layout:
     notes: tuple[str, ...] = ()
     """What follows from the input's axes, for the notes."""
     has_table: bool = False
-    """Whether `Method.measure` makes the extra "table" of this input, for a method that does not always."""
+    """Whether `Method.measure` makes the extra "table" of this input."""
     unmatched: str = ""
     """Axes of a frame along which an aligned array may have any length, as repeated flat fields do."""
 
@@ -127,8 +127,6 @@ class Method(ABC, Generic[S, State]):
     settings: type[S]
     array_inputs: ClassVar[tuple[ArrayInput, ...]] = ()
     accepts_complex: ClassVar[bool] = False
-    has_table: ClassVar[bool] = False
-    """Whether `measure` makes the extra "table"."""
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         """The axes of an input that does not name them."""

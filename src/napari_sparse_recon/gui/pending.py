@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject, QTimer, Signal
 
 from ..engine.execution.background import Background
 from ..engine.execution.control import Control
@@ -14,6 +14,9 @@ _POLL_MS = 30
 
 class Pending(QObject):
     """One piece of work at a time. If it or its delivery fails, `fail` is told why."""
+
+    waited = Signal()
+    """Emitted again and again while the work goes on."""
 
     def __init__(self, parent: QObject | None, fail: Callable[[str], None]) -> None:
         super().__init__(parent)
@@ -31,6 +34,12 @@ class Pending(QObject):
         self._work = Background(work, control), deliver
         self._timer.start()
 
+    def finish(self) -> None:
+        """Wait for the work, and for any that its delivery starts."""
+        while self._work:
+            self._work[0].wait()
+            self._poll()
+
     def cancel(self) -> None:
         if self._work:
             self._work[0].control.stop()
@@ -41,6 +50,7 @@ class Pending(QObject):
         assert self._work
         background, deliver = self._work
         if not background.done:
+            self.waited.emit()
             return
         self._work = None
         self._timer.stop()

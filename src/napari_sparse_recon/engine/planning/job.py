@@ -69,7 +69,7 @@ class Job:
 
     @property
     def has_table(self) -> bool:
-        return self.method.has_table or self.layout.has_table
+        return self.layout.has_table
 
     @property
     def channel_count(self) -> int:

@@ -1,16 +1,16 @@
 """Keeping the table of a Labels layer true while the layer is edited."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ...engine.execution.background import Background
-from ...engine.execution.failures import explain
 from ...engine.tables.measurement import Measurement, Position
 from ..layers.source import full_data
+from ..pending import Pending
 
-_REST_MS, _POLL_MS = 100, 20
+_REST_MS = 100
 
 
 class LabelWatch(QObject):
@@ -27,9 +27,8 @@ class LabelWatch(QObject):
         super().__init__(parent)
         self.layer, self.measurement, self._point = layer, measurement, point
         self._waiting: set[Position] = set()
-        self._work: Background[bool] | None = None
+        self._work = Pending(self, self.failed.emit)
         self._rest = QTimer(self, singleShot=True, interval=_REST_MS, timeout=self._start)
-        self._poll = QTimer(self, interval=_POLL_MS, timeout=self._collect)
         # Undo sends no paint event, but it redraws.
         self._events = (layer.events.paint, layer.events.set_data)
         for event in self._events:
@@ -38,7 +37,7 @@ class LabelWatch(QObject):
 
     @property
     def busy(self) -> bool:
-        return bool(self._work or self._waiting)
+        return self._work.busy or bool(self._waiting)
 
     def check_all(self) -> None:
         """Look at every frame, for a script or an undo may have changed one that is not on screen."""
@@ -48,19 +47,15 @@ class LabelWatch(QObject):
     def catch_up(self) -> None:
         """The same, and wait for it. A frame that has not changed costs only a checksum."""
         self.check_all()
-        while self._work:
-            self._work.wait()
-            self._collect()
+        self._work.finish()
 
     def close(self) -> None:
         for event in self._events:
             event.disconnect(self._touched)
         self.layer.events.data.disconnect(self._replaced)
         self._rest.stop()
-        self._poll.stop()
-        if self._work:
-            self._work.control.stop()
-        self._work, self._waiting = None, set()
+        self._work.cancel()
+        self._waiting.clear()
         self.deleteLater()
 
     def _touched(self, _event: Any = None) -> None:
@@ -76,20 +71,12 @@ class LabelWatch(QObject):
             self.check_all()
 
     def _start(self) -> None:
-        if self._waiting and not self._work:
+        if self._waiting and not self._work.busy:
             self.edited.emit()
-            positions, update = sorted(self._waiting), self.measurement.update
-            self._waiting, self._work = set(), Background(lambda: update(positions))
-            self._poll.start()
+            self._work.start(partial(self.measurement.update, sorted(self._waiting)), self._deliver)
+            self._waiting.clear()
 
-    def _collect(self) -> None:
-        if not (self._work and self._work.done):
-            return
-        work, self._work = self._work, None
-        self._poll.stop()
-        if work.error:
-            self.failed.emit(explain(work.error))
-            return
-        if work.value:
+    def _deliver(self, has_changed: bool) -> None:
+        if has_changed:
             self.measured.emit()
         self._start()

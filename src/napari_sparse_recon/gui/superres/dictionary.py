@@ -5,12 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QFileDialog, QLabel, QPushButton, QVBoxLayout
 from skimage.util import montage
 
-from ...engine.execution.background import Background
-from ...engine.execution.failures import explain
+from ...engine.execution.control import Control
 from ...io.atomic import atomic_path
 from ...methods.oct.scan import sample_scans
 from ...methods.superres.dictionary import as_atoms, dictionary_bytes, read_dictionary, shipped_atoms, stack_shape
@@ -20,6 +19,7 @@ from ..controls.status import ProgressBar, StatusLabel
 from ..forms.layer_picker import LayerChecklist, is_image
 from ..layers.record import ASIDE
 from ..layers.source import default_axes, source_of
+from ..pending import Pending
 from ..shell.live_run import stop_with
 from ..shell.widget import MethodWidget
 
@@ -32,9 +32,9 @@ class DictionaryPanel(QObject):
     def __init__(self, widget: MethodWidget) -> None:
         super().__init__(widget)
         self._widget = widget
-        self.learning: Background[np.ndarray] | None = None
+        self._learning = Pending(self, self._failed)
+        self._learning.waited.connect(self._show_progress)
         self._shares = [0.0]
-        self._timer = QTimer(self, interval=100, timeout=self._poll)
         self.layers = LayerChecklist(widget.viewer, is_image)
         self.layers.setToolTip("<p>Averaged or despeckled scans, with the pixel size that results will have.</p>")
         self.bar, self.status = ProgressBar(visible=False), StatusLabel()
@@ -87,35 +87,35 @@ class DictionaryPanel(QObject):
             return learn_atoms(scans, progress=shares.append)
 
         shares[:] = [0.0]
-        self.learning = Background(work)
-        stop_with(self, self.learning.control)
+        control = Control()
+        stop_with(self, control)
+        self._learning.start(work, self._learned, control)
         self.status.tell("Learning…")
         self._set_busy(True)
 
     def _stop(self) -> None:
-        if self.learning:
-            self.learning.control.stop()
+        self._learning.cancel()
         self.status.tell("Stopped; the dictionary is unchanged.")
         self._set_busy(False)
 
-    def _poll(self) -> None:
-        assert self.learning
+    def _show_progress(self) -> None:
         self.bar.setValue(round(100 * self._shares[-1]))
         if not self._widget.window().isVisible():  # the dock or the viewer was closed
             self._stop()
-        elif self.learning.done:
-            self._set_busy(False)
-            if self.learning.error:
-                self.status.tell(explain(self.learning.error), error=True)
-            elif self.learning.value is not None:
-                self._use(self.learning.value, "just learned; save them to keep them")
+
+    def _learned(self, atoms: np.ndarray) -> None:
+        self._set_busy(False)
+        self._use(atoms, "just learned; save them to keep them")
+
+    def _failed(self, reason: str) -> None:
+        self._set_busy(False)
+        self.status.tell(reason, error=True)
 
     def _set_busy(self, busy: bool) -> None:
         self.learn.setEnabled(not busy)
         self.stop.setEnabled(busy)
         self.bar.setValue(0)
         self.bar.setVisible(busy)
-        (self._timer.start if busy else self._timer.stop)()
 
     def _view(self) -> None:
         atoms, viewer = self.atoms(), self._widget.viewer

@@ -44,7 +44,6 @@ class Segmentation(Method[SegmentSettings, Any]):
     name = "segment"
     title = "Segment"
     settings = SegmentSettings
-    has_table = True
     array_inputs = (
         ArrayInput(
             "seeds",
@@ -89,7 +88,7 @@ class Segmentation(Method[SegmentSettings, Any]):
             if slow:
                 outputs |= dict.fromkeys(SLABS, profile) | {"flattened": Output(space, shape)}
         frame = _channel_axis(sizes, settings) + space
-        return Layout(frame, outputs, aligned={"seeds": space}, neighbors=(slow, 1) if slow else None)
+        return Layout(frame, outputs, aligned={"seeds": space}, neighbors=(slow, 1) if slow else None, has_table=True)
 
     def memory(self, shape: tuple[int, ...], settings: SegmentSettings, plan: SegmentPlan | None) -> int:
         return _BYTES_PER_PIXEL[settings.method] * math.prod(shape) + _OVERHEAD
