@@ -23,6 +23,7 @@ def segment(
     diameter: float | None = None,
     threshold: float | None = None,
     edge: float | None = None,
+    dim_cells: bool | None = None,
     seeds: ArrayLike | None = None,
     min_size: float | None = None,
     max_size: float | None = None,
@@ -56,6 +57,9 @@ def segment(
         background it begins. By default both come from the data.
     edge
         For "watershed", the share of each cell's height at which its outline lies; by default the steepest.
+    dim_cells
+        For "watershed", also outline cells below the threshold that have a clear edge. By default it does, unless a
+        `threshold` or a `wavelength` is given.
     seeds
         For "watershed", points as rows of indices, or an image that is not zero at them. A clump with seeds is split
         into one cell for each.

@@ -225,3 +225,45 @@ def test_dark_cells_and_fibres_are_warned_of():
 def test_a_thin_bud_that_barely_passes_the_threshold_is_kept():
     phase = ndimage.gaussian_filter(discs((30, 40)) + 0.3 * discs((30, 60), radius=6), 1)
     assert sr.segment(phase + np.random.default_rng(0).normal(0, 0.005, phase.shape), threshold=0.25).data.max() == 2
+
+
+def unevenly_stained(shape, brightness, haze=0.0):
+    """Balls on a lattice, and their labels. Each is as bright as the next of the `brightness`."""
+    indices, truth = np.indices(shape), np.zeros(shape, int)
+    for label, (row, column) in enumerate(np.ndindex(shape[-2] // 32, shape[-1] // 32), 1):
+        centre = np.array([shape[0] / 2, 16 + 32 * row, 16 + 32 * column])[-len(shape) :]
+        truth[np.linalg.norm(indices.T - centre, axis=-1).T < 10] = label
+    light = np.append(0.0, np.resize(brightness, truth.max()))[truth]
+    light = ndimage.gaussian_filter(light, 1.2) + haze * ndimage.gaussian_filter(light, 10)
+    return np.random.default_rng(0).poisson(light + 30), truth
+
+
+@pytest.mark.parametrize(("shape", "haze"), [((160, 160), 0), ((160, 160), 0.3), ((28, 96, 96), 0)])
+def test_dim_cells_among_bright_ones_are_found(shape, haze):
+    image, truth = unevenly_stained(shape, (1000, 1200, 900, 140), haze)
+    result = sr.segment(image)
+    assert (result.data.max(), result.warnings) == (truth.max(), ())
+    for label in range(1, truth.max() + 1):
+        assert dice(truth == label, result.data == np.median(result.data[truth == label])) > 0.85
+    np.testing.assert_array_equal(sr.segment(image, **result.recipe["settings"]).data, result.data)
+    assert sr.segment(image, dim_cells=False).data.max() < truth.max()
+
+
+def test_a_threshold_that_was_entered_keeps_dim_cells_out():
+    image, _ = unevenly_stained((160, 160), (1000, 1200, 900, 140))
+    assert sr.segment(image, threshold=400).data.max() == 19
+    assert sr.segment(image, threshold=400, dim_cells=True).data.max() == 25
+
+
+def test_haze_and_a_soft_glow_are_no_dim_cells():
+    image, truth = unevenly_stained((160, 160), (1000, 1200, 900, 0), haze=1.5)
+    y, x = np.indices(image.shape)
+    found = sr.segment(image + 150 * np.exp(-((y - 48) ** 2 + (x - 80) ** 2) / (2 * 20**2))).data
+    assert found.max() == 19
+    assert not found[(truth > 0) & (truth % 4 == 0)].any()
+
+
+def test_what_is_too_narrow_for_a_cell_is_counted_as_debris():
+    light = 150 * discs((30, 20), (30, 55), (30, 90), radius=15) + 200 * discs((5, 38), (55, 72), radius=1.6)
+    result = sr.segment(np.random.default_rng(0).poisson(light + 30))
+    assert (result.data.max(), result.notes[-1]) == (3, "2 left out as debris")

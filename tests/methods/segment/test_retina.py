@@ -96,6 +96,37 @@ def test_upside_down_and_sideways_scans_give_the_same_boundaries(eye):
         assert result.extras["table"]["area (µm²)"].sum() == 45 * np.count_nonzero(plain.data)
 
 
+def with_deposit(retina, rows, columns):
+    zone = retina.boundaries[6]
+    retina.reflectivity[columns & (rows > zone - 16) & (rows < zone)] = 350
+
+
+def with_membrane(retina, rows, columns):
+    retina.reflectivity[columns & (np.abs(rows - (retina.boundaries[0] - 12 * np.sqrt(np.hanning(300)))) < 2.5)] = 2000
+
+
+@pytest.mark.parametrize(("spoil", "cause"), [(with_deposit, "a deposit"), (with_membrane, "a membrane")])
+def test_bright_matter_that_leads_a_line_astray_leaves_no_wrong_thickness(spoil, cause):
+    retina = simulate_retina((240, 300), offset=2000, lesions=False)
+    spoil(retina, np.arange(240)[:, None], np.abs(np.arange(300) - 150) < 50)
+    result = trace(retina.scan(np.random.default_rng(0)))
+    thickness = result.extras["thickness"]
+    assert cause in result.warnings[0]
+    assert np.isnan(thickness[120:180]).all()
+    assert np.isfinite(thickness[np.r_[:70, 230:300]]).all()
+    assert np.nanmax(np.abs(thickness - (retina.boundaries[9] - retina.boundaries[0]))) < 6
+
+
+def test_inner_layers_that_are_as_bright_as_the_fibres_leave_no_wrong_fibre_thickness():
+    retina = simulate_retina((240, 300), offset=2000, lesions=False)
+    columns = np.abs(np.arange(300) - 150) < 60
+    retina.reflectivity[columns & np.isin(retina.labels, (1, 2, 3))] = 140
+    retina.reflectivity[columns & np.isin(retina.labels, (4, 5))] = 45
+    found, true = trace(retina.scan(np.random.default_rng(0))).extras, retina.boundaries[1] - retina.boundaries[0]
+    assert np.abs(found["rnfl"] - found["ilm"] - true).max() > 10
+    assert np.nanmax(np.abs(found["rnfl_thickness"] - true)) < 5
+
+
 def test_a_hole_has_no_thickness_and_a_warning():
     retina = simulate_retina((200, 300), lesions=False)
     retina.reflectivity[:, 135:165][retina.labels[:, 135:165] < 7] = 0.1

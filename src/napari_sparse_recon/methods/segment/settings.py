@@ -48,6 +48,13 @@ class SegmentSettings(WeightedSettings):
         ge=0,
         le=0.9,
     )
+    dim_cells: bool | None = setting(
+        None,
+        "Also outline cells below the threshold that have a clear edge. auto does unless a threshold is entered, or "
+        "the image is a phase.",
+        label="Find dim cells",
+        when=WATERSHED,
+    )
     min_size: float | None = setting(
         None,
         "Leave out cells of a smaller area or volume, in µm² or µm³, or in pixels if the spacing is unknown.",

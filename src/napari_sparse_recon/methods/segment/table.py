@@ -8,7 +8,7 @@ import numpy as np
 
 from .geometry import HALF_DISC, Moments, cut_by_the_frame, faces
 
-_LOBED = 0.06
+LOBED = 0.06
 """The misfit to an ellipse from which a label may be two cells. A sliver at the border has twice a half disc's."""
 _SMALL, _LARGE = 0.25, 2.5
 """Times the usual size of the whole cells: the median by area, which fragments hardly move."""
@@ -80,9 +80,9 @@ def doubtful_labels(labels: np.ndarray, shapes: Moments, cut: np.ndarray) -> np.
     shared = np.bincount(np.append(higher[lower > 0], lower), minlength=len(sizes))
     outline = shared + np.bincount(higher[lower == 0], minlength=len(sizes))
     may_be_several = (
-        (shapes.misfit > _LOBED + 2 * HALF_DISC * cut)
+        (shapes.misfit > LOBED + 2 * HALF_DISC * cut)
         | (sizes > _LARGE)
-        | ((sizes > _LARGISH) & (shapes.misfit > _LOBED / 2) & ~cut)
+        | ((sizes > _LARGISH) & (shapes.misfit > LOBED / 2) & ~cut)
         | ((shapes.size > _UNEVEN_LIGHT * labels.size) & cut)
     )
     may_be_a_part = (

@@ -21,7 +21,7 @@ _HIGH_PASS = 0.85
 """Two peaks are one body if the pass between them is above this share of the lower."""
 _CLEARLY = 2.5
 """Deviations of the noise by which a cell's peak exceeds the threshold. A bud may be little higher."""
-_FAINTEST = 0.1
+FAINTEST = 0.1
 """Of a typical cell's height."""
 _DEBRIS = 0.2
 """In cell diameters: anything narrower is no cell."""
@@ -49,10 +49,13 @@ class Field:
         self._bodies, self._count = renumbered(labels, join_regions(summits, labels.ravel()[sides], passes, are_one))
         self.steepest_edge = steepest_edge(relief, self._bodies, self._count, spacing)
 
-    def cells(self, edge: float, seeds: np.ndarray | None) -> np.ndarray:
-        """Outlined at the share `edge` of their own heights. A clump with `seeds` has a cell for each."""
+    def cells(self, edge: float, seeds: np.ndarray | None) -> tuple[np.ndarray, int]:
+        """Outlined at the share `edge` of their own heights, and how many bodies were too narrow to be any.
+
+        A clump with `seeds` has a cell for each.
+        """
         if not self._count:
-            return self._bodies
+            return self._bodies, 0
         relief, spacing = self.relief, self.spacing
         heights = heights_of(self._bodies, self._count, relief)
         typical = float(np.median(heights[sampled(self._bodies[self._bodies > 0])]))
@@ -63,12 +66,12 @@ class Field:
         mask = (distance > 0) | (self._bodies > 0)
         labels, count, landscape = split_clumps(relief / np.float32(typical), mask, distance, spacing, self.diameter)
 
-        is_cell = peaks_of(labels, count, distance) >= _DEBRIS * self.diameter / 2
-        is_cell &= peaks_of(labels, count, relief) > max(self.threshold + _CLEARLY * self.noise, _FAINTEST * typical)
-        labels, count = renumbered(labels, np.arange(count + 1) * is_cell)
+        is_wide = peaks_of(labels, count, distance) >= _DEBRIS * self.diameter / 2
+        is_high = peaks_of(labels, count, relief) > max(self.threshold + _CLEARLY * self.noise, FAINTEST * typical)
+        labels, count = renumbered(labels, np.arange(count + 1) * (is_wide & is_high))
         if seeds is not None and (seeds & mask).any():
             labels, count = _seeded(labels, count, landscape, mask, seeds & mask)
-        return _trimmed(labels, count, relief, edge) if edge else labels
+        return _trimmed(labels, count, relief, edge) if edge else labels, int(np.sum(is_high & ~is_wide))
 
     def _depth_in(self, cores: np.ndarray) -> np.ndarray:
         """The distance to their outside, which a dark nucleolus is not, but a gap between cells is."""

@@ -9,6 +9,7 @@ from ....measuring.fine_noise import robust_deviation
 from ..geometry import Moments, cut_by_the_frame
 from ..settings import SegmentSettings
 from ..table import doubtful_labels, slivers
+from .dim import add_dim_cells
 from .finding import Field
 from .regions import renumbered
 from .relief import Picture, sampled
@@ -54,6 +55,7 @@ def choose(image: np.ndarray, settings: SegmentSettings) -> tuple[SegmentSetting
         picture, doublings = picture.softer(), doublings + 1
         relief = picture.relief(diameter)
         threshold = picture.threshold(relief)
+    settings = settings.filled(dim_cells=settings.threshold is None and not settings.wavelength)
     if settings.wavelength:  # the thin rim of a cell is part of its dry mass
         threshold, settings = _with_skirts(relief, threshold), settings.filled(edge=0.0)
     settings = settings.filled(diameter=diameter, threshold=rounded(threshold * picture.unit))
@@ -68,7 +70,9 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
     for _ in range(doublings):
         picture = picture.softer()
     field = _field(picture, picture.relief(settings.diameter), settings)
-    labels = field.cells(settings.edge or 0, seeds)
+    labels, debris = field.cells(settings.edge or 0, seeds)
+    if settings.dim_cells:
+        debris += add_dim_cells(field, labels, settings.edge or 0, picture.noise_floor)
     count = int(labels.max())
     shapes, cut = Moments.of(labels, count), cut_by_the_frame(labels, count)
     doubtful, is_sliver = doubtful_labels(labels, shapes, cut)[1:], slivers(shapes, cut)[1:]
@@ -85,6 +89,8 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
     notes = tuple(f"{which[1:].sum()} left out as {why}" for why, which in unwanted.items() if which[1:].any())
     if notes:
         labels, _ = renumbered(labels, np.arange(count + 1) * ~np.any([*unwanted.values()], axis=0))
+    if debris:
+        notes += (f"{debris} left out as debris",)
     return Found(labels, notes, tuple(warnings))
 
 

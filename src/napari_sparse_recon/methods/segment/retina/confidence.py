@@ -22,6 +22,11 @@ _SURFACE, _EPITHELIUM, _CHOROID, _BELOW_SURFACE, _ABOVE_ZONE = 1 / 8, 1 / 10, 1 
 """Of the retina's thickness: the depths of the bands that are compared, and what the inner retina's band leaves out."""
 _NUCLEAR_SIGMA, _NUCLEAR_ROWS = 1 / 20, 16
 """The dark layer above the ellipsoid zone is sought after a blur of this share of the thickness, on so many rows."""
+_INNER_SEGMENTS, _GAP, _BEHIND_GAP = (0.04, 0.16), (0.03, 0.2), 0.4
+"""Of the retina's thickness: the dark band above the ellipsoid zone; how far under a membrane a gap is sought; and how
+far the tissue behind it."""
+_CLOUDY, _DARKER = 0.5, 3
+"""A deposit extends as far as that band is this bright. A gap is this many times darker than tissue."""
 _SIGNAL_COLUMNS, _DISAGREEMENT_COLUMNS = 7, 5
 """Over which each is evened out."""
 
@@ -37,6 +42,9 @@ _OVER_CHOROID = 0.08, 0.2
 _OUTER_SHARE = 0.55, 0.35
 _DISAGREEMENT = 0.18, 0.08
 _FIBRE_BRIGHTNESS = 0.6, 0.76
+_FIBRE_BRIGHTNESS_AND_FALL = 0.84, 1.0
+_DEPOSIT = 0.72, 0.62
+_UNDER_A_GAP = 0.45, 0.15
 _SWELLING = 1.45, 1.15
 _THICKNESS_SHARE = THINNEST_SHARE, THINNEST_SHARE + 0.2
 
@@ -58,7 +66,7 @@ def evidence(look: Look, tracing: Tracing) -> dict[str, np.ndarray]:
     signal = ndimage.uniform_filter1d(mean_between(look.image, zone, rpe), _SIGNAL_COLUMNS) / max(noise, 1e-6)
 
     def bridged(values: np.ndarray) -> np.ndarray:
-        return ndimage.grey_closing(values, 2 * round(_VESSEL * width / 2) + 1, mode="nearest")
+        return ndimage.grey_closing(values, _vessel_columns(width), mode="nearest")
 
     in_view = mean_between(look.valid.astype(np.float32), ilm + 1, rpe + 1) * (ilm > 0.5) * (rpe < depth - 1 - 0.5)
     return {
@@ -77,20 +85,65 @@ def evidence(look: Look, tracing: Tracing) -> dict[str, np.ndarray]:
     }
 
 
+def lesions(tracing: Tracing) -> dict[str, np.ndarray]:
+    """As `evidence`, for faults that leave no doubt that this is a retina, however wide they are."""
+    return {
+        "a deposit lies among the outer layers": _free_of_deposits(tracing),
+        "a membrane stands off the surface": _free_of_membranes(tracing),
+    }
+
+
+def _free_of_deposits(tracing: Tracing) -> np.ndarray:
+    """A line may run along either side of bright matter, and so is doubtful from one end of it to the other."""
+    near, far = (tracing.ellipsoid_zone - share * tracing.thickness for share in _INNER_SEGMENTS)
+    band = ndimage.median_filter(tracing.brightness(far, near), _vessel_columns(len(near)))
+    band -= max(np.quantile(band, 0.25) - _CLOUDY, 0)  # or a scan that was brightened would be one deposit
+    stretches, count = ndimage.label(band > _CLOUDY)
+    peaks = np.asarray(ndimage.maximum(band, stretches, np.arange(1, count + 1)))
+    return np.append(1, _ramp(peaks, _DEPOSIT))[stretches]
+
+
+def _free_of_membranes(tracing: Tracing) -> np.ndarray:
+    """Under the true surface there is no gap as dark as the vitreous with inner layers behind it."""
+    thickness, ilm = tracing.thickness, tracing.ilm
+    depths = np.linspace(_GAP[0], _BEHIND_GAP, 2 * _NUCLEAR_ROWS) * thickness
+    under = np.maximum(along(smooth(tracing.image, (max(1, _GAP[0] * thickness / 2), 3)), ilm, depths), 0)
+    gap = np.minimum.accumulate(np.where(depths[:, None] < _GAP[1] * thickness, under, np.inf), 0)
+    is_inner = ilm + depths[:, None] < tracing.ellipsoid_zone - _INNER_SEGMENTS[1] * thickness
+    behind = (under - _DARKER * gap).max(0, where=is_inner, initial=0)
+    return _ramp(ndimage.median_filter(behind, _vessel_columns(len(ilm))), _UNDER_A_GAP)
+
+
+def _vessel_columns(width: int) -> int:
+    return 2 * round(_VESSEL * width / 2) + 1
+
+
 def combined(confidences: list[np.ndarray]) -> np.ndarray:
+    """A sound stretch between two doubtful ones counts only if it is wider than a vessel."""
     least = np.min(confidences, axis=0)
-    reach = 2 * round(_SPREAD * len(least)) + 1
-    return ndimage.minimum_filter1d(least, reach, mode="nearest")
+    spread = ndimage.minimum_filter1d(least, 2 * round(_SPREAD * len(least)) + 1, mode="nearest")
+    return ndimage.grey_opening(spread, _vessel_columns(len(least)), mode="nearest")
 
 
 def fibre_confidence(tracing: Tracing, rnfl: np.ndarray) -> np.ndarray:
-    """A thick layer of fibres is bright throughout, and lies on no oedema. A thin one cannot be far wrong."""
+    """A thin layer of fibres cannot be far wrong.
+
+    A thick one is bright throughout, ends the more sharply the dimmer it is, and lies on no oedema.
+    """
     ilm = tracing.ilm
     stretches, count = ndimage.label(rnfl - ilm > _THIN_FIBRES * tracing.thickness)
     each, beneath = np.arange(1, count + 1), tracing.rpe - rnfl
-    brightness = ndimage.mean(tracing.brightness((ilm + rnfl) / 2, rnfl), stretches, each)
+    brightness, under = (
+        ndimage.mean(tracing.brightness(top, bottom), stretches, each)
+        for top, bottom in (((ilm + rnfl) / 2, rnfl), (rnfl, rnfl + _BELOW_SURFACE * tracing.thickness))
+    )
     swelling = np.asarray(ndimage.maximum(beneath, stretches, each)) / max(np.median(beneath), 1)
-    return np.append(1, np.minimum(_ramp(brightness, _FIBRE_BRIGHTNESS), _ramp(swelling, _SWELLING)))[stretches]
+    signs = (
+        _ramp(brightness, _FIBRE_BRIGHTNESS),
+        _ramp(brightness + (brightness - under), _FIBRE_BRIGHTNESS_AND_FALL),
+        _ramp(swelling, _SWELLING),
+    )
+    return np.append(1, np.min(signs, axis=0))[stretches]
 
 
 def uprightness(tracing: Tracing) -> float:

@@ -10,7 +10,7 @@ from ...oct.scan import read_scan
 from ...oct.settings import Domain
 from .appearance import Look
 from .boundaries import CONFIDENCES, LINES, Boundaries
-from .confidence import DOUBTFUL, combined, evidence, fibre_confidence, uprightness
+from .confidence import DOUBTFUL, combined, evidence, fibre_confidence, lesions, uprightness
 from .neighbors import with_neighbors
 from .tracing import Tracing
 
@@ -74,9 +74,10 @@ def find_boundaries(
     look = with_neighbors(acquisition.look(pixels), [acquisition.look(other) for other in neighbors])
     tracing = Tracing(look.image)
     faults = evidence(look, tracing)
-    whole = combined([*faults.values()])
-    if np.mean(whole >= DOUBTFUL) < _LEAST_FOUND:
+    if np.mean(combined([*faults.values()]) >= DOUBTFUL) < _LEAST_FOUND:
         return _no_retina(width, acquisition)
+    faults |= lesions(tracing)
+    whole = combined([*faults.values()])
     rnfl = np.clip(tracing.nerve_fibres(), tracing.ilm, tracing.ellipsoid_zone)
     fibres = np.minimum(whole, combined([fibre_confidence(tracing, rnfl)]))
     traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
