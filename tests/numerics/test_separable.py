@@ -7,14 +7,20 @@ from scipy import ndimage
 from napari_sparse_recon.numerics.separable import Separable
 
 
-@pytest.mark.parametrize(("shape", "sides"), [((150, 470), (5, 9)), ((9, 80, 90), (3, 7, 13)), ((2, 3, 4), (7, 1, 11))])
+@pytest.mark.parametrize(
+    ("shape", "sides"), [((150, 470), (5, 9)), ((9, 80, 90), (3, 7, 13)), ((2, 3, 48), (7, 1, 11))]
+)
 def test_it_is_a_periodic_convolution_and_its_adjoint(shape, sides):
     rng = np.random.default_rng(0)
     image, taps = rng.random(shape, np.float32), reduce(np.multiply.outer, map(rng.random, sides))
     for adjoint, plain in ((False, ndimage.convolve), (True, ndimage.correlate)):
-        found = Separable.of(taps)(image[None], adjoint=adjoint)[0]
+        found = Separable.of(taps, shape[-1])(image[None], adjoint=adjoint)[0]
         np.testing.assert_allclose(found, plain(image, taps, mode="grid-wrap"), rtol=1e-5)
 
 
 def test_a_disc_is_not_separable():
-    assert Separable.of(1.0 * (np.hypot(*np.ogrid[-3:4, -3:4]) < 3.2)) is None
+    assert Separable.of(1.0 * (np.hypot(*np.ogrid[-3:4, -3:4]) < 3.2), 100) is None
+
+
+def test_a_narrow_image_is_left_to_the_transform():
+    assert Separable.of(np.ones((3, 3)), 47) is None

@@ -4,6 +4,8 @@ Being constant is not enough, because clipping, sparse photons and compression a
 noisy data at a step, whereas those fade into their surroundings.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import ndimage
 
@@ -56,18 +58,23 @@ def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | N
 
 def _flat_squares(plane: np.ndarray) -> np.ndarray:
     """The centres of constant squares, with the plane continued beyond its edges."""
-    padded = np.pad(plane, _SIDE // 2, "edge")
-    across, down = padded[:, 1:] == padded[:, :-1], padded[1:] == padded[:-1]
-    height, width = plane.shape
-    rows = np.logical_and.reduce([across[:, shift : shift + width] for shift in range(_SIDE - 1)])
-    flat = np.logical_and.reduce([rows[shift : shift + height] for shift in range(_SIDE)])
+    reach, (height, width) = _SIDE // 2, plane.shape
+    across = np.ones((height + 2 * reach, width + 2 * reach - 1), bool)
+    np.equal(plane[:, 1:], plane[:, :-1], out=across[reach:-reach, reach:-reach])
+    flat = _all_in_a_run(_all_in_a_run(across.T, _SIDE - 1).T, _SIDE)
     if flat.any():
-        flat &= np.logical_and.reduce([down[shift : shift + height, :width] for shift in range(_SIDE - 1)])
+        down = np.pad(plane[1:] == plane[:-1], ((reach, reach), (0, 0)), constant_values=True)
+        flat &= _all_in_a_run(down, _SIDE - 1)
     # A margin of one or two lines holds no square, but is constant from end to end.
     for lines, marks in ((plane, flat), (plane.T, flat.T)):
         for edge in (0, -1):
             marks[edge] |= len(marks[edge]) > 4 * _SIDE and bool((lines[edge] == lines[edge, 0]).all())
     return flat
+
+
+def _all_in_a_run(marks: np.ndarray, length: int) -> np.ndarray:
+    """For each run of so many rows."""
+    return reduce(np.logical_and, (marks[shift : len(marks) - length + 1 + shift] for shift in range(length)))
 
 
 def _add_fills_of(value: float, plane: np.ndarray, flat: np.ndarray, found: np.ndarray) -> None:

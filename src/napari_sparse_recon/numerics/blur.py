@@ -5,7 +5,9 @@ smooth, so only the lowest lateral frequencies wrap. Each of those is a column o
 z that does not wrap in place of its gains.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -57,14 +59,15 @@ class Columns:
 @dataclass(frozen=True, eq=False)
 class Blur:
     fourier: Fourier
-    transfer: np.ndarray
+    gains: np.ndarray | Callable[[], np.ndarray]
+    """The `transfer`, or what makes it, since a separable blur may never need it."""
     columns: Columns | None = None
     separable: Separable | None = None
     """A faster way to apply it to an image."""
 
     @classmethod
     def of(cls, fourier: Fourier, taps: np.ndarray) -> Self:
-        return cls(fourier, fourier.transfer(taps), separable=Separable.of(taps))
+        return cls(fourier, partial(fourier.transfer, taps), separable=Separable.of(taps, fourier.shape[-1]))
 
     @classmethod
     def deep(cls, fourier: Fourier, taps: np.ndarray, seen: range) -> Self:
@@ -88,6 +91,10 @@ class Blur:
             checkpoint()
             matrices[batch] = fft.ifft(fft.fft(lines[batch][:, offsets] * is_seen, axis=1), axis=2)
         return cls(fourier, fft.fft(near, axis=0, overwrite_x=True), Columns(places, matrices))
+
+    @cached_property
+    def transfer(self) -> np.ndarray:
+        return self.gains() if callable(self.gains) else self.gains
 
     def coarser(self, factor: int) -> Self:
         """For a volume that is binned along its last two axes, whose sides this `factor` divides."""

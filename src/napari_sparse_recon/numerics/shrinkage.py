@@ -191,7 +191,7 @@ def _steer_and_clip(fields: int) -> Any:
     def emit(t: Place, p: Place, threshold: Place, slope: Place, steering: Place, directions: ir.Value) -> None:
         code, highest = t.code, threshold.load()
         values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(fields)], highest * -1.0
-        sums = [Place(code, cgutils.alloca_once_value(code, ir.Constant(highest.value.type, None))) for _ in values]
+        sums = [Place.of_zeros(code) for _ in values]
         with cgutils.for_range(code, directions) as loop:
             row = [steering.at(loop.index, 2 * fields).at(entry).in_every_lane() for entry in range(2 * fields)]
             terms: list[Vector] = [value * factor for value, factor in zip(values, row, strict=False)]

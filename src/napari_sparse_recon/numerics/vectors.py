@@ -3,7 +3,7 @@
 LLVM fits these vectors to whatever registers the processor has. Every array is flat and, unless said otherwise,
 float32. Places are counted in elements, and nothing is checked against bounds.
 
-numba's cache watches only a kernel's own file: after a change here, touch `stockham.py` and `shrinkage.py`.
+numba's cache watches only a kernel's own file: after a change here, touch the files that use it.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 16
@@ -68,6 +69,11 @@ class Place:
 
     code: ir.IRBuilder
     pointer: ir.Value
+
+    @classmethod
+    def of_zeros(cls, code: ir.IRBuilder) -> "Place":
+        """One vector for a running sum, which the compiler keeps in registers."""
+        return cls(code, cgutils.alloca_once_value(code, _floats(0)))
 
     def at(self, offset: ir.Value | int, times: int = 1) -> "Place":
         step = ir.Constant(ir.IntType(64), offset) if isinstance(offset, int) else offset
