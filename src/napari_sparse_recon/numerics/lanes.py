@@ -1,6 +1,6 @@
-"""Steps of a Fourier transform on sixteen lines at once, for kernels to call.
+"""Steps of a Fourier transform on `LANES` lines at once, for kernels to call.
 
-A *cell* is one complex sample of each line: sixteen real parts, then sixteen imaginary ones.
+A *cell* is one complex sample of each line: all the real parts, then all the imaginary ones.
 
 numba's cache does not watch this file: after a change here, touch `stockham.py`.
 """
@@ -85,7 +85,7 @@ def butterfly(radix: int) -> Any:
 
 @instruction
 def transpose(source: Place, source_step: ir.Value, out: Place, out_step: ir.Value) -> None:
-    """A square of sixteen vectors."""
+    """A square of vectors."""
     rows = [source.at(source_step, row).load() for row in range(LANES)]
     for _ in range(LANES.bit_length() - 1):
         rows = [half for a, b in zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True) for half in a.zipped(b)]
@@ -95,7 +95,7 @@ def transpose(source: Place, source_step: ir.Value, out: Place, out_step: ir.Val
 
 @instruction
 def take_apart(source: Place, real: Place, imag: Place) -> None:
-    """Sixteen complex numbers as NumPy stores them. The next cell's memory is asked for meanwhile."""
+    """A cell of complex numbers as NumPy stores them. The next cell's memory is asked for meanwhile."""
     code, byte = source.code, ir.IntType(8).as_pointer()
     signature = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
     prefetch = code.module.declare_intrinsic("llvm.prefetch", [byte], signature)

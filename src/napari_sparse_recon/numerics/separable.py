@@ -15,7 +15,7 @@ from .vectors import LANES, Place, instruction
 _MOST_TAPS = 96
 """Along all axes together. The cost grows with them, and a Fourier transform's does not."""
 _TOLERANCE = 1e-5
-_STRETCH = 3 * LANES
+_STRETCH = 48
 """Of a row, whose sums stay in registers through all the taps."""
 
 

@@ -1,4 +1,4 @@
-"""Fast Fourier transforms along one axis of an array, sixteen lines at a time.
+"""Fast Fourier transforms along one axis of an array, a vector of lines at a time.
 
 Lines are gathered into a buffer that stays in the cache, where Stockham's passes alternate between its halves. An
 inverse transform is a forward one with the real and imaginary parts swapped before and after.
@@ -168,7 +168,7 @@ def _columns(
 def _exchange(
     rows: np.ndarray, line: int, width: int, work: np.ndarray, place: int, step: np.int64, store: np.bool_
 ) -> None:
-    """Turn sixteen `rows` from this `line` on into vectors that are `step` apart or, if `store`, the reverse."""
+    """Turn `LANES` `rows` from this `line` on into vectors that are `step` apart or, if `store`, the reverse."""
     first, lanes = line * width, min(LANES, rows.size // width - line)
     if lanes == LANES and width >= LANES:
         for square in range(0, width, LANES):
@@ -188,7 +188,7 @@ def _exchange(
 
 @kernel
 def _rows_forward(start: int, stop: int, image: np.ndarray, spectrum: np.ndarray, plan: _Plan) -> None:
-    """Sixteen real rows go into the real parts, and the next sixteen into the imaginary ones."""
+    """`LANES` real rows go into the real parts, and as many more into the imaginary ones."""
     length, half = plan.length, plan.length // 2 + 1
     work, one, other = _workspace(length)
     for line in range(start * CELL, stop * CELL, CELL):

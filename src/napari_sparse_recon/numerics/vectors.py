@@ -12,10 +12,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
-LANES = 16
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+"""Those for which numba compiles, and by which it tells cached kernels apart."""
+LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
+"""In narrower registers a square of sixteen does not fit, and rows take twice as long to transform."""
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _BITS, _SHORTS = ir.VectorType(_INDEX, LANES), ir.VectorType(ir.IntType(16), LANES)
 _FUSED = ("contract",)
