@@ -184,3 +184,27 @@ def test_the_memory_estimate_is_an_upper_bound_and_tiles_match_the_whole(method,
 def test_bad_settings_are_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         sr.despeckle(SMALL, **options)
+
+
+@pytest.mark.parametrize(
+    ("stops", "is_lost"),
+    [
+        ([(0, 0, 0), (190, 110, 20), (255, 240, 160)], False),
+        ([(0, 0, 0), (0, 0, 255), (0, 255, 0), (255, 255, 0), (255, 0, 0), (255, 255, 255)], True),
+        ([(0, 0, 0), (0, 255, 0)], True),
+    ],
+    ids=["sepia", "rainbow", "green"],
+)
+def test_false_colours_are_noted_and_warned_of_if_grey_loses_the_signal(stops, is_lost):
+    levels = np.linspace(0, 255, len(stops))
+    picture = np.stack([np.interp(SCAN, levels, line) for line in np.transpose(stops)], -1).astype(np.uint8)
+    result = sr.despeckle(picture, method="median")
+    assert "the colours were read as grey" in result.notes
+    assert any("export the scan in grey" in warning for warning in result.warnings) == is_lost
+
+
+def test_coloured_marks_on_a_grey_scan_are_no_false_colours():
+    picture = np.repeat(SCAN[..., None], 3, -1)
+    picture[100:102], picture[:, 200] = (255, 0, 0), (0, 0, 255)
+    result = sr.despeckle(picture, method="median")
+    assert not any("grey" in remark for remark in result.notes + result.warnings)

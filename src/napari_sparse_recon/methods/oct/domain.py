@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...numerics.smoothing import smooth
+from .colours import RAINBOW
 from .layering import NO_B_SCAN, lacks_layers
 from .scan import Scan
 from .settings import Domain
@@ -105,7 +106,9 @@ def model_scan(scan: Scan, domain: Domain) -> ScanModel:
     )
     if not scan.valid.all():
         notes += (f"{max(1 - scan.valid.mean(), _LEAST_TOLD):.1%} of the scan is margin or missing",)
-    warnings = (NO_B_SCAN,) if lacks_layers(logarithmic, scan.valid, speckle) else ()
+    if scan.palette != "grey":
+        notes += ("the colours were read as grey",)
+    warnings = (RAINBOW,) * (scan.palette == "rainbow") + (NO_B_SCAN,) * lacks_layers(logarithmic, scan.valid, speckle)
     return ScanModel(scale, speckle, span, notes, warnings)
 
 

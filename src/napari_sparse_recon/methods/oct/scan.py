@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -13,6 +13,7 @@ from ...core.axes import require_axes
 from ...core.checks import as_float32
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import map_parallel
+from .colours import Palette, as_grey, palette_of
 from .margins import find_margins
 from .settings import DepthAxis
 
@@ -49,13 +50,13 @@ class Scan:
     """Constant or missing borders, which are no part of the scan."""
     margin_values: np.ndarray
     """What a result shows in the margin: the input, or its darkest value where that is missing."""
+    palette: Palette = "grey"
 
 
 def read_scan(pixels: np.ndarray) -> Scan:
     """From a plane with NaN for missing data, and perhaps a last axis of colour samples."""
     if pixels.ndim == 3:
-        # The median leaves grey as it is, and ignores alpha and a line drawn in a pure colour.
-        pixels = np.median(pixels[..., :3], axis=-1) if pixels.shape[-1] > 2 else pixels[..., 0]
+        return replace(read_scan(as_grey(pixels)), palette=palette_of(pixels))
     missing = np.isnan(pixels)
     margin = find_margins(pixels)
     valid = ~(missing | margin)
