@@ -73,6 +73,7 @@ def cases():
     return [
         ("retrieve_phase", stack, grown(phase.defocused_cell().image.data[1:6], (5, 1024, 1024), (5, 3240, 3240))),
         ("deconvolve plane", plane, grown(deconvolution.cytoskeleton().image.data, (1024, 1024), (3240, 3240))),
+        # No microscope makes a stack that is mirrored along z, so the larger one is rightly warned of.
         ("deconvolve widefield", volume, grown(nucleus, (32, 192, 192), (64, 432, 432))),
         ("deconvolve gaussian", {"fwhm": 3.5, "fwhm_z": 4.7}, partial(blurred, deconvolution.nucleus().truth)),
         ("despeckle", {}, lambda times: scan((450, 900) if times == 1 else (1424, 2848))),
