@@ -13,7 +13,7 @@ from .settings import PhaseSettings
 
 # Total variation also shrinks the lowest frequencies, which the data hold only weakly, so the error is least somewhat
 # below the weight that the evidence suggests; more so where the weight cannot ease off over the specimen.
-_ADAPTIVE_SHARE, _UNIFORM_SHARE = 0.6, 0.3
+_ADAPTIVE_SHARE, _UNIFORM_SHARE = 0.45, 0.3
 _FLATTEST = 0.05
 """Of the mean slope. It bounds how much harder the background is held than the average pixel."""
 _NEIGHBOURHOOD = 9
