@@ -1,12 +1,12 @@
 from pathlib import Path
 
-import numpy as np
 from click.testing import CliRunner
 from PIL import Image
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.cli import main
 from napari_sparse_recon.samples.phase import defocused_cell
+from tests.methods.phase.simulation import error_beside_a_tilt
 
 
 def test_with_no_display_the_demo_writes_files_and_says_where(tmp_path, monkeypatch):
@@ -19,6 +19,6 @@ def test_with_no_display_the_demo_writes_files_and_says_where(tmp_path, monkeypa
     assert tiff.parent.name == "sparse-recon-demo-2"
     phase = sr.read_image(tiff)
     assert phase.scale == (0.107, 0.107)
-    assert np.std(phase.data - defocused_cell().truth) < 0.04
+    assert error_beside_a_tilt(phase.data, defocused_cell().truth) < 0.02
     with Image.open(picture) as opened:
         assert opened.width > 2 * 384

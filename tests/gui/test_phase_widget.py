@@ -9,7 +9,7 @@ from napari_sparse_recon.gui.layers.source import full_data
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.samples.phase import defocused_cell
 from tests.gui.driving import PATIENCE_MS, press, run_to_end, wait_until_done
-from tests.methods.phase.simulation import OPTICS, bump, defocus
+from tests.methods.phase.simulation import OPTICS, bump, defocus, error_beside_a_tilt
 
 STACK = np.random.default_rng(0).poisson(2e4 * defocus(np.exp(1j * bump()), [-2, 0, 2]))
 
@@ -29,7 +29,7 @@ def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
     qtbot.waitUntil(lambda: widget.live is not None, timeout=PATIENCE_MS)
     wait_until_done(qtbot, widget)
     assert len({iterate.tobytes() for iterate in seen[:-1]}) >= 3
-    assert np.std(seen[-1] - defocused_cell().truth) < 0.04
+    assert error_beside_a_tilt(seen[-1], defocused_cell().truth) < 0.02
     assert at_top(widget) == ["input", "method", "wavelength", "pixel_size", "z_step", "na", "na_illumination"]
     assert (widget.live.display.shown.name, widget.live.display.shown.colorbar.visible) == ("phase (rad) · cell", True)
 

@@ -46,3 +46,10 @@ def open_condenser_stack(condenser=0.3, focus=4.4):
         pupils = (sine <= 0.7) * np.exp(2j * np.pi / 0.55 * np.multiply.outer(z, np.sqrt(1 - sine.clip(0, 1) ** 2)))
         total += abs(np.fft.ifft2(spectrum * pupils)) ** 2
     return total / angles.size
+
+
+def error_beside_a_tilt(phase, truth):
+    """The default takes the tilt out of the background, and the truth may have one of its own."""
+    plane = np.c_[np.ones(truth.size), np.indices(truth.shape).reshape(2, -1).T]
+    error = np.ravel(phase - truth)
+    return np.std(error - plane @ np.linalg.lstsq(plane, error, rcond=None)[0])
