@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..numerics.jit import kernel
-from ..numerics.parallel import in_parallel
+from ..numerics.jit import lean_kernel
+from ..numerics.parallel import Scratch, in_parallel
 
 _SAMPLES = 2**14
 _TAIL, _TAIL_FACTOR = 0.95, 3.5
@@ -20,7 +20,7 @@ def find_hot_pixels(image: np.ndarray) -> np.ndarray:
     planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
     hot = np.zeros(planes.shape, bool)
     if min(planes.shape[1:]) >= 3 and (least := _least_excess(planes)):
-        in_parallel(_mark, len(planes) * planes.shape[1], planes, np.float32(least), hot)
+        in_parallel(_mark, len(planes) * planes.shape[1], planes, np.float32(least), hot, Scratch((8,)))
     return hot.reshape(image.shape)
 
 
@@ -33,10 +33,9 @@ def _least_excess(planes: np.ndarray) -> float:
     return max(_TAIL_FACTOR * float(np.quantile(steps, _TAIL)), _LEAST_QUANTA * float(steps[steps > 0].min()))
 
 
-@kernel
-def _mark(start: int, stop: int, planes: np.ndarray, least: np.float32, hot: np.ndarray) -> None:
-    height, width = planes.shape[1:]
-    ring = np.empty(8, np.float32)
+@lean_kernel
+def _mark(start: int, stop: int, planes: np.ndarray, least: np.float32, hot: np.ndarray, ring: np.ndarray) -> None:
+    _, height, width = planes.shape
     for line in range(start, stop):
         plane, i = planes[line // height], line % height
         # At an edge, the neighbours on the inner side stand for those that are missing.

@@ -8,7 +8,7 @@ import numpy as np
 from .blur import Columns
 from .conjugate_gradients import Operator, solve_linear
 from .fourier import Fourier
-from .jit import kernel
+from .jit import lean_kernel
 from .parallel import in_parallel
 from .priors import RELAXATION, Prior
 
@@ -138,12 +138,12 @@ class _InnerSolver:
         return fourier.inverse(self._inverse.of_sum(fourier.forward(residual), self._nothing))
 
 
-@kernel
+@lean_kernel
 def _clear(start: int, stop: int, out: np.ndarray) -> None:
     out[start:stop] = 0
 
 
-@kernel
+@lean_kernel
 def _divide(start: int, stop: int, spectrum: np.ndarray, target: np.ndarray, inverse: np.ndarray) -> None:
     spectrum, target, inverse = spectrum[2 * start : 2 * stop], target[2 * start : 2 * stop], inverse[start:stop]
     for i in range(inverse.size):
@@ -151,7 +151,7 @@ def _divide(start: int, stop: int, spectrum: np.ndarray, target: np.ndarray, inv
         spectrum[2 * i + 1] = (spectrum[2 * i + 1] + target[2 * i + 1]) * inverse[i]
 
 
-@kernel
+@lean_kernel
 def _reflect(
     start: int,
     stop: int,

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from .jit import kernel
-from .parallel import checkpoint, in_parallel
+from .jit import lean_kernel
+from .parallel import Scratch, checkpoint, in_parallel
 
 _WIDEST_GAUSSIAN = 3.0
 
@@ -15,7 +15,7 @@ def binned(image: np.ndarray, factors: Sequence[int], *, squared: bool = False) 
     """The mean of each block, or of its squares. Blocks at the far edges may be smaller."""
     volume, steps = _as_volume(image, factors)
     out = np.empty([-(-size // step) for size, step in zip(volume.shape, steps, strict=True)], np.float32)
-    in_parallel(_bin, out.shape[0] * out.shape[1], volume, steps, squared, out)
+    in_parallel(_bin, out.shape[0] * out.shape[1], volume, steps, squared, out, Scratch(volume.shape[2:]))
     return out.reshape(out.shape[-image.ndim :])
 
 
@@ -35,7 +35,8 @@ def enlarged(coarse: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -
     """Interpolated linearly between the middles of the blocks of an image of this `shape`."""
     volume, steps = _as_volume(coarse, factors)
     out = np.empty((1,) * (3 - len(shape)) + tuple(shape), np.float32)
-    in_parallel(_enlarge, out.shape[0] * out.shape[1], volume, steps, out)
+    befores, shares = zip(*map(_between, out.shape, steps, volume.shape), strict=True)
+    in_parallel(_enlarge, out.shape[0] * out.shape[1], volume, befores, shares, out, Scratch((volume.shape[2] + 1,)))
     return out.reshape(shape)
 
 
@@ -51,14 +52,22 @@ def smoothed(image: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
     return image
 
 
+def _between(size: int, step: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each pixel along an axis, the last block whose middle is not beyond it, and the share of the next one."""
+    places = np.clip((np.arange(size) + 0.5) / step - 0.5, 0, blocks - 1)
+    return places.astype(np.uint32), (places % 1).astype(np.float32)
+
+
 def _as_volume(image: np.ndarray, factors: Sequence[int]) -> tuple[np.ndarray, tuple[int, ...]]:
     missing = (1,) * (3 - image.ndim)
     return np.require(image, np.float32, ["C", "W"]).reshape(missing + image.shape), (*missing, *map(int, factors))
 
 
-@kernel
-def _bin(start: int, stop: int, image: np.ndarray, steps: tuple, squared: bool, out: np.ndarray) -> None:
-    (depth, height, width), sums = image.shape, np.empty(image.shape[2], np.float32)
+@lean_kernel
+def _bin(
+    start: int, stop: int, image: np.ndarray, steps: tuple, squared: bool, out: np.ndarray, sums: np.ndarray
+) -> None:
+    depth, height, width = image.shape
     for line in range(start, stop):
         i, j, rows = line // out.shape[1], line % out.shape[1], 0
         for x in range(width):
@@ -75,32 +84,20 @@ def _bin(start: int, stop: int, image: np.ndarray, steps: tuple, squared: bool, 
             out[i, j, k] = total / np.float32(rows * (last - first))
 
 
-@kernel
-def _between(index: int, step: int, size: int) -> tuple[int, int, np.float32]:
-    place = min(max((index + 0.5) / step - 0.5, 0.0), size - 1.0)
-    return int(place), min(int(place) + 1, size - 1), np.float32(place - int(place))
-
-
-@kernel
-def _enlarge(start: int, stop: int, coarse: np.ndarray, steps: tuple, out: np.ndarray) -> None:
-    width, row = out.shape[2], np.zeros(coarse.shape[2] + 1, np.float32)
-    lefts, shares = np.empty(width, np.uint32), np.empty(width, np.float32)
-    for x in range(width):
-        lefts[x], _, shares[x] = _between(x, steps[2], coarse.shape[2])
+@lean_kernel
+def _enlarge(
+    start: int, stop: int, coarse: np.ndarray, befores: tuple, shares: tuple, out: np.ndarray, row: np.ndarray
+) -> None:
+    (fronts, tops, lefts), (deeps, downs, acrosses) = befores, shares
     for line in range(start, stop):
         z, y = line // out.shape[1], line % out.shape[1]
-        front, back, deep = _between(z, steps[0], coarse.shape[0])
-        top, bottom, down = _between(y, steps[1], coarse.shape[1])
-        a, b, c, d, result = (
-            coarse[front, top],
-            coarse[front, bottom],
-            coarse[back, top],
-            coarse[back, bottom],
-            out[z, y],
-        )
+        front, top, deep, down = fronts[z], tops[y], deeps[z], downs[y]
+        back, bottom = front + (deep > 0), top + (down > 0)
+        a, b, c, d = coarse[front, top], coarse[front, bottom], coarse[back, top], coarse[back, bottom]
         for k in range(coarse.shape[2]):
             near, far = a[k] + down * (b[k] - a[k]), c[k] + down * (d[k] - c[k])
             row[k] = near + deep * (far - near)
-        for x in range(width):
+        result = out[z, y]
+        for x in range(result.size):
             left = row[lefts[x]]
-            result[x] = left + shares[x] * (row[lefts[x] + np.uint32(1)] - left)
+            result[x] = left + acrosses[x] * (row[lefts[x] + np.uint32(1)] - left)

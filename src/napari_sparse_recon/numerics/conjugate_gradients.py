@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .jit import kernel
+from .jit import lean_kernel
 from .parallel import in_parallel
 from .reductions import dot
 
@@ -77,14 +77,14 @@ def solve_linear(
     return next(estimate for count, estimate in estimates if estimate.error <= tol or count >= max_iter)
 
 
-@kernel
+@lean_kernel
 def _turn(start: int, stop: int, direction: np.ndarray, descent: np.ndarray, memory: float) -> None:
     old, new = direction[start:stop], descent[start:stop]
     for i in range(old.size):
         old[i] = new[i] + memory * old[i]
 
 
-@kernel
+@lean_kernel
 def _advance(
     start: int, stop: int, x: np.ndarray, residual: np.ndarray, direction: np.ndarray, image: np.ndarray, step: float
 ) -> tuple[float, float, float]:

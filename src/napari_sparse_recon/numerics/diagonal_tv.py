@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, lean_kernel
 from .parallel import in_parallel
 from .transforms import Basis
 
@@ -79,7 +79,7 @@ def _shrink(
             split_y[j], split_x[j] = y - clipped * y, z - clipped * z
 
 
-@kernel
+@lean_kernel
 def _pull(start: int, stop: int, split: np.ndarray, dual: np.ndarray, out: np.ndarray) -> None:
     for i in range(start, stop):
         row, split_x, dual_x = out[i], split[1, i], dual[1, i]

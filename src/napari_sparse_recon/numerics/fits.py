@@ -7,8 +7,8 @@ import numpy as np
 from .admm import Fit, Inverse
 from .blur import Blur
 from .fourier import Fourier
-from .jit import kernel
-from .parallel import in_parallel
+from .jit import lean_kernel
+from .parallel import Scratch, in_parallel
 from .priors import RELAXATION
 
 
@@ -71,7 +71,8 @@ class PixelFit(Fit):
         blurred = self.fourier.inverse(self._blur.multiply(spectrum, np.empty_like(spectrum)))
         arrays = (blurred[0], self._state, self._data, self._clipped, self._added)
         constants = np.array([self._counts, self._penalty, RELAXATION], np.float32)
-        in_parallel(_reflect, len(self._data), *(array.reshape(len(array), -1) for array in arrays), constants)
+        planes = (array.reshape(len(array), -1) for array in arrays)
+        in_parallel(_reflect, len(self._data), *planes, constants, Scratch((self._data[0].size,)))
         self.target = self.fourier.forward(blurred)
         self._blur.multiply(self.target, self.target, adjoint=True)
 
@@ -85,7 +86,7 @@ class PixelFit(Fit):
         return self._counts * float(np.sum(expected - light - light * np.log(expected / light)))
 
 
-@kernel
+@lean_kernel
 def _reflect(
     start: int,
     stop: int,
@@ -95,16 +96,19 @@ def _reflect(
     clipped: np.ndarray,
     added: np.ndarray,
     rule: np.ndarray,
+    known: np.ndarray,
 ) -> None:
     counts, penalty, relaxation = rule[0], rule[1], rule[2]
     zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
-    step, known = counts / penalty, np.empty(data.shape[1], np.float32)
+    step = counts / penalty
     for plane in range(start, stop):
         values, states, measured, at_least = blurred[plane], state[plane], data[plane], clipped[plane % len(clipped)]
         if added.shape[1] > 1:
             known = added[plane]
         else:
-            known[:] = added[plane, 0]
+            constant = added[plane, 0]
+            for i in range(known.size):
+                known[i] = constant
         for i in range(values.size):
             t, y = relaxation * (values[i] + known[i]) + states[i], measured[i]
             if counts > 0:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from . import stockham
-from .jit import kernel
+from .jit import lean_kernel
 from .parallel import in_parallel
 from .transforms import workers_for
 
@@ -117,7 +117,7 @@ def multiply(spectrum: np.ndarray, gain: np.ndarray, out: np.ndarray, *, conjuga
     return out
 
 
-@kernel
+@lean_kernel
 def _multiply(
     start: int, stop: int, left: np.ndarray, right: np.ndarray, out: np.ndarray, sign: np.float32, in_place: bool
 ) -> None:

@@ -4,6 +4,7 @@ numba's own threading layer aborts the process when napari colours labels at the
 ``start, stop`` range and `parallel.in_parallel` spreads them over the cores.
 """
 
+import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -12,16 +13,29 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Everything that lets loops vectorise, except the flags that assume away NaN and infinity.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Everything that lets loops vectorise, except the flags that assume away NaN and infinity.
+    "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
+_WITHOUT_MEMORY = _OPTIONS | {"_nrt": False}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the package nor the home folder is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _cached(function, _OPTIONS)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that makes no array, apart from views. With no references to count, it compiles a third faster."""
+    return _cached(function, _WITHOUT_MEMORY)
+
+
+def subroutine(function: Function) -> Function:
+    """A `lean_kernel` that only other kernels can call. Keep it in their file, as for `inline`."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_WITHOUT_MEMORY)(function))
 
 
 def inline(function: Function) -> Function:
@@ -29,14 +43,28 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the package nor the home folder is writable
+        return cast(Function, numba.njit(**options)(function))
+
+
 class _CompileWatcher(event.Listener):
-    depth = 0
+    """It also holds back the garbage collector, which would take a tenth of the time, searching the compiler's data."""
+
+    depth, was_collecting = 0, True
 
     def on_start(self, _: Any) -> None:
+        if not self.depth:
+            self.was_collecting = gc.isenabled()
+            gc.disable()
         self.depth += 1
 
     def on_end(self, _: Any) -> None:
         self.depth -= 1
+        if not self.depth and self.was_collecting:
+            gc.enable()
 
 
 _watcher = _CompileWatcher()

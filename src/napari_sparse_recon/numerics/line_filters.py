@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .jit import kernel
+from .jit import lean_kernel
 from .parallel import in_parallel
 from .smoothing import gaussian_taps
 
@@ -44,7 +44,7 @@ def line_filters(count: int, sigma: float) -> tuple[LineFilter, ...]:
     return tuple(LineFilter.at(math.pi * turn / count, sigma) for turn in range(count))
 
 
-@kernel
+@lean_kernel
 def _correlate(
     start: int, stop: int, padded: np.ndarray, offsets: np.ndarray, taps: np.ndarray, out: np.ndarray
 ) -> None:

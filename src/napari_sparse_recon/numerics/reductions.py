@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel
+from .jit import lean_kernel
 from .parallel import in_parallel
 
 # Blocks are summed in single precision, which vectorises, and their totals in double.
@@ -24,7 +24,7 @@ def relative_change(new: np.ndarray, old: np.ndarray) -> float:
     return math.sqrt(float(moved) / float(size)) if size != 0 else 1.0
 
 
-@kernel
+@lean_kernel
 def _dot(start: int, stop: int, a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for block in range(start, stop):
@@ -36,7 +36,7 @@ def _dot(start: int, stop: int, a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def _change(start: int, stop: int, new: np.ndarray, old: np.ndarray) -> tuple[float, float]:
     moved, size = 0.0, 0.0
     for block in range(start, stop):

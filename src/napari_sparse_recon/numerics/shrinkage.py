@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from .derivatives import AFTER, BEFORE, Derivatives
-from .jit import inline, kernel
-from .parallel import in_parallel
+from .jit import lean_kernel, subroutine
+from .parallel import Scratch, in_parallel
 from .vectors import LANES, Place, Vector, instruction
 
 _RUN = 256
@@ -39,6 +39,21 @@ class Rule(NamedTuple):
     """If not 0, t − p is instead the proximal point of threshold·ε·log(1 + u²/ε²) with this ε."""
     relaxation: float
     gain: float
+
+
+class _Sizes(NamedTuple):
+    parts: int
+    depth: int
+    height: int
+    width: int
+    lead: int
+    planes: int
+    plane: int
+    """A band's buffer has so many `planes` of this size for each part, and the first `lead` of them are margin."""
+    length: int
+    """Of the runs that cover one plane of a band."""
+    fields: int
+    directions: int
 
 
 class Shrinkage:
@@ -83,32 +98,24 @@ class Shrinkage:
         self._steering = self._steering.ravel() if is_fused else np.empty(0, np.float32)
         taps, frame = (np.kron(matrix, np.eye(parts)) for matrix in (taps, frame))
         fields, values = _RUN * np.arange(len(taps)), _RUN * np.arange(len(frame))
-        self._limits, self._counts = limits.astype(np.float32), (len(taps), len(frame))
-        self._tables = (
-            _table(taps, fields, places),
-            _table(frame, values, fields),
-            _table(frame.T, fields, values),
-            _table(taps.T, places, fields, accumulate=True),
-        )
+        self._counts = len(taps), len(frame)
+        self._tables = _table(taps, fields, places), _table(taps.T, places, fields, accumulate=True)
+        self._stages = _table(frame, values, fields), limits.astype(np.float32), _table(frame.T, fields, values)
         self._state = np.zeros(self._local.size * len(taps) * multipliers, np.uint16)
         self._scale = 0.0
 
     def __call__(self, x: np.ndarray, out: np.ndarray, rule: Rule) -> None:
-        sizes = (self._lead, self._planes, self._plane, *self._counts)
-        arrays = (
-            x.reshape(self._shape),
-            out.reshape(self._shape),
-            self._state,
-            self._local,
-            self._limits,
-            self._steering,
-        )
+        sizes = _Sizes._make((*self._shape, self._lead, self._planes, self._plane, self._local.shape[2], *self._counts))
+        arrays = (x.reshape(-1), out.reshape(-1), self._state, self._local.reshape(-1), self._steering)
+        # numba does not compile the branch for an argument that is None.
+        stages = None if self._steering.size and not rule.student else self._stages
+        work = Scratch((2, self._shape[0] * self._planes * self._plane)), Scratch((6, max(self._counts) * _RUN + LANES))
         self._scale = self._scale or _TYPICAL_MULTIPLIER / (rule.threshold or 1)
         constants = np.array([*rule, self._scale, 1 / self._scale], np.float32)
         # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
         for parity in range(min(2, len(self._local))):
             count = (len(self._local) + 1 - parity) // 2
-            in_parallel(_sweep, count, parity, self._edges, *arrays, self._tables, sizes, constants)
+            in_parallel(_sweep, count, parity, self._edges, *arrays, stages, self._tables, sizes, constants, *work)
 
 
 Table = tuple[np.ndarray, np.ndarray]
@@ -128,40 +135,47 @@ def _table(matrix: np.ndarray, targets: np.ndarray, sources: np.ndarray, accumul
     return np.array(places, np.uint64), np.array(factors, np.float32)
 
 
-@inline
+@subroutine
 def _at(base: Index, index: Index) -> np.uint64:
     # An unsigned index needs no test for wrapping around, which would keep the loop from vectorising.
     return np.uint64(base) + np.uint64(index)
 
 
-@kernel
+def _weighted_sum(terms: int) -> Any:
+    """One step of a `_table`, of whose six terms only so many are used."""
+
+    def emit(out: Place, source: Place, places: Place, factors: Place) -> None:
+        code = out.code
+        target, keep, *offsets = (code.load(places.at(entry).pointer) for entry in range(2 + terms))
+        weights, keeps = [factors.at(term).in_every_lane() for term in range(terms)], code.trunc(keep, ir.IntType(1))
+        with cgutils.for_range(code, target.type(_RUN // LANES)) as loop:
+            run, result = source.at(loop.index, LANES), out.at(target).at(loop.index, LANES)
+            products = [run.at(offset).load() * weight for offset, weight in zip(offsets, weights, strict=True)]
+            result.store(sum(products, result.load().or_zero(keeps)))
+
+    return instruction(emit)
+
+
+_sum_of_three, _sum_of_six = _weighted_sum(3), _weighted_sum(6)
+
+
+@subroutine
 def _mix(out: np.ndarray, out_base: Index, source: np.ndarray, source_base: Index, table: Table) -> None:
     places, factors = table
     for step in range(len(places)):
-        to, keep = _at(out_base, places[step, 0]), places[step, 1] != 0
-        a, i = factors[step, 0], _at(source_base, places[step, 2])
-        b, j = factors[step, 1], _at(source_base, places[step, 3])
-        c, k = factors[step, 2], _at(source_base, places[step, 4])
-        d, u = factors[step, 3], _at(source_base, places[step, 5])
-        e, v = factors[step, 4], _at(source_base, places[step, 6])
-        f, w = factors[step, 5], _at(source_base, places[step, 7])
-        if d != 0:
-            for n in range(np.uint64(_RUN)):
-                first = a * source[i + n] + b * source[j + n] + c * source[k + n]
-                second = d * source[u + n] + e * source[v + n] + f * source[w + n]
-                out[to + n] = first + second + (out[to + n] if keep else _ZERO)
-        elif keep:
-            for n in range(np.uint64(_RUN)):
-                out[to + n] += a * source[i + n] + b * source[j + n] + c * source[k + n]
+        arguments = (out, out_base, source, source_base, places, 8 * step, factors, 6 * step)
+        if factors[step, 3] != 0:
+            _sum_of_six(arguments)
         else:
-            for n in range(np.uint64(_RUN)):
-                out[to + n] = a * source[i + n] + b * source[j + n] + c * source[k + n]
+            _sum_of_three(arguments)
 
 
-@kernel
-def _remove(values: np.ndarray, limits: np.ndarray, threshold: np.ndarray, share: np.ndarray, rule: np.ndarray) -> None:
-    """Replace each group of runs by the part of it that shrinkage removes."""
-    members, slope, student = values.size // (_RUN * limits.size), rule[1], rule[2]
+@subroutine
+def _remove(
+    values: np.ndarray, members: int, limits: np.ndarray, threshold: np.ndarray, share: np.ndarray, rule: np.ndarray
+) -> None:
+    """Replace each group of so many runs by the part of it that shrinkage removes."""
+    slope, student = rule[1], rule[2]
     for group in range(limits.size):
         base, limit = group * members * _RUN, limits[group]
         if members == 1 and student == 0:
@@ -221,7 +235,7 @@ def _remember(t: Place, p: Place, state: Place, gain: Place, relaxation: Place, 
     t.store((whole - removed * 2.0) * gain.load())
 
 
-@inline
+@subroutine
 def _student_share(z: np.float32, pull: np.float32) -> np.float32:
     """1 − u/z for the root of u + pull·u/(1 + u²) = z, by Newton's method. It is the only one while pull < 8."""
     u = z / (_ONE + pull / (_ONE + z * z))
@@ -231,29 +245,30 @@ def _student_share(z: np.float32, pull: np.float32) -> np.float32:
     return pull / (_ONE + u * u + pull)
 
 
-@kernel
-def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes: tuple, store: np.bool_) -> None:
+@subroutine
+def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes: _Sizes, store: np.bool_) -> None:
     """Copy rows of `image` with their margins into `band` or, if `store`, add `band` to them."""
-    (parts, depth, height, width), (lead, planes, plane) = image.shape, sizes[:3]
-    flat = image.reshape(-1)
-    for part in range(parts):
-        for z in range(planes):
-            for row in range(bottom - top + _MARGIN):
-                line = ((part * depth + (z - lead) % depth) * height + (top + row - BEFORE) % height) * width
-                base = (part * planes + z) * plane + row * (width + _MARGIN) + BEFORE
+    depth, height, width, planes = sizes.depth, sizes.height, sizes.width, sizes.planes
+    for plane in range(sizes.parts * planes):
+        z = plane // planes * depth + (plane % planes - sizes.lead) % depth
+        for row in range(bottom - top + _MARGIN):
+            line = (z * height + (top + row - BEFORE) % height) * width
+            base = plane * sizes.plane + row * (width + _MARGIN) + BEFORE
+            if store:
+                for n in range(width):
+                    image[_at(line, n)] += band[_at(base, n)]
+            else:
+                for n in range(width):
+                    band[_at(base, n)] = image[_at(line, n)]
+            for beyond in range(-BEFORE, AFTER):
+                n = beyond if beyond < 0 else width + beyond
                 if store:
-                    for n in range(width):
-                        flat[_at(line, n)] += band[_at(base, n)]
-                    for n in (-1, width, width + 1):
-                        flat[line + n % width] += band[base + n]
+                    image[line + n % width] += band[base + n]
                 else:
-                    for n in range(width):
-                        band[_at(base, n)] = flat[_at(line, n)]
-                    for n in (-1, width, width + 1):
-                        band[base + n] = flat[line + n % width]
+                    band[base + n] = image[line + n % width]
 
 
-@kernel
+@lean_kernel
 def _sweep(
     start: int,
     stop: int,
@@ -263,19 +278,18 @@ def _sweep(
     out: np.ndarray,
     state: np.ndarray,
     local: np.ndarray,
-    limits: np.ndarray,
     steering: np.ndarray,
-    tables: tuple[Table, Table, Table, Table],
-    sizes: tuple[int, int, int, int, int],
+    stages: tuple[Table, np.ndarray, Table] | None,
+    tables: tuple[Table, Table],
+    sizes: _Sizes,
     rule: np.ndarray,
+    buffers: np.ndarray,
+    runs: np.ndarray,
 ) -> None:
-    differentiate, steer, unsteer, project = tables
-    _, planes, plane, fields, directions = sizes
-    depth, length, scales = local.shape[1], local.shape[2], local.reshape(-1)
-    source, sink = np.zeros(len(x) * planes * plane, np.float32), np.zeros(len(x) * planes * plane, np.float32)
-    t, p = np.zeros(fields * _RUN, np.float32), np.zeros(fields * _RUN, np.float32)
-    values, threshold = np.zeros(directions * _RUN, np.float32), np.zeros(_RUN, np.float32)
-    gain, share = np.zeros(_RUN, np.float32), np.zeros(_RUN, np.float32)
+    differentiate, project = tables
+    depth, plane, length, fields, directions = sizes.depth, sizes.plane, sizes.length, sizes.fields, sizes.directions
+    source, sink = buffers[0], buffers[1]
+    t, p, values, threshold, gain, share = runs[0], runs[1], runs[2], runs[3], runs[4], runs[5]
     level, strength = rule[0], rule[4]
     for band in range(2 * start + parity, 2 * stop + parity, 2):
         _exchange(x, source, edges[band], edges[band + 1], sizes, np.bool_(False))
@@ -285,24 +299,25 @@ def _sweep(
             for run in range(0, length, _RUN):
                 first = (band * depth + z) * length + run
                 for n in range(_RUN):
-                    scale = scales[_at(first, n)]
+                    scale = local[_at(first, n)]
                     threshold[n], gain[n] = level * max(scale, _ZERO), strength if scale >= 0 else _ZERO
                 _mix(t, np.int64(0), source, z * plane + run, differentiate)
                 if state.size:
-                    for n in range(0, t.size, LANES):
+                    for n in range(0, fields * _RUN, LANES):
                         _recall((t, n, state, first * fields + n, rule, 3, rule, 6))
-                if steering.size and rule[2] == 0:
+                if stages is None:
                     for n in range(0, _RUN, LANES):
                         if fields == 3:
                             _steer_three((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
                         else:
                             _steer_six((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
                 else:
+                    steer, limits, unsteer = stages
                     _mix(values, np.int64(0), t, np.int64(0), steer)
-                    _remove(values, limits, threshold, share, rule)
+                    _remove(values, directions // limits.size, limits, threshold, share, rule)
                     _mix(p, np.int64(0), values, np.int64(0), unsteer)
                 if state.size:
-                    for n in range(0, t.size, LANES):
+                    for n in range(0, fields * _RUN, LANES):
                         _remember((t, n, p, n, state, first * fields + n, gain, n % _RUN, rule, 3, rule, 5))
                 else:
                     for field in range(fields):

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import inline, kernel
+from .jit import inline, lean_kernel, subroutine
 from .lanes import CELL, LANES, butterfly, combine, multiply_and_swap, put_together, separate, take_apart, transpose
-from .parallel import in_parallel
+from .parallel import Scratch, in_parallel
 
 _RADICES = (8, 4, 2, 3, 5, 7)
 _BY_8, _BY_4, _BY_2, _BY_3, _BY_5, _BY_7 = map(butterfly, _RADICES)
 _FORWARD, _INVERSE, _FILTER = range(3)
-_ALIGNMENT = 64
 
 
 class _Plan(NamedTuple):
@@ -32,17 +31,15 @@ def has_plan(length: int) -> bool:
 
 def real_forward(image: np.ndarray) -> np.ndarray:
     """Along the last axis."""
-    length = image.shape[-1]
-    spectrum, lines = np.empty((*image.shape[:-1], length // 2 + 1), np.complex64), image.size // length
-    in_parallel(_rows_forward, -(-lines // CELL), _flat(image), _flat(spectrum), _plan(length))
+    spectrum = np.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), np.complex64)
+    _along_rows(image, spectrum, _FORWARD, 1)
     return spectrum
 
 
 def real_inverse(spectrum: np.ndarray, length: int, scale: float) -> np.ndarray:
     """Along the last axis, times `scale`."""
     image = np.empty((*spectrum.shape[:-1], length), np.float32)
-    factor = np.array([scale], np.float32)
-    in_parallel(_rows_inverse, -(-image.size // (length * CELL)), _flat(spectrum), _flat(image), _plan(length), factor)
+    _along_rows(image, spectrum, _INVERSE, scale)
     return image
 
 
@@ -57,11 +54,17 @@ def filter_along(spectrum: np.ndarray, axis: int, gain: np.ndarray, *, conjugate
     _along(spectrum, axis, _FILTER, gain, -1 if conjugate else 1)
 
 
+def _along_rows(image: np.ndarray, spectrum: np.ndarray, mode: int, scale: float) -> None:
+    plan, factor = _plan(image.shape[-1]), np.array([scale], np.float32)
+    bundles = -(-image.size // (plan.length * CELL))
+    in_parallel(_rows, bundles, _flat(image), _flat(spectrum), plan, mode, factor, _workspace(plan))
+
+
 def _along(spectrum: np.ndarray, axis: int, mode: int, gain: np.ndarray, sign: int) -> None:
     width = math.prod(spectrum.shape[axis + 1 :])
     bundles = math.prod(spectrum.shape[:axis]) * -(-width // LANES)
     plan, signs = _plan(spectrum.shape[axis]), np.array([sign], np.float32)
-    in_parallel(_columns, bundles, _flat(spectrum), width, plan, mode, _flat(gain), signs)
+    in_parallel(_columns, bundles, _flat(spectrum), width, plan, mode, _flat(gain), signs, _workspace(plan))
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
@@ -88,16 +91,17 @@ def _plan(length: int) -> _Plan:
     return _Plan(length, np.array(_radices(length), np.int64), _flat(np.concatenate(twiddles).astype(np.complex64)))
 
 
+def _workspace(plan: _Plan) -> Scratch:
+    """Each half has room for a set of cells, with some to spare."""
+    return Scratch((2 * (plan.length + 3) * CELL,))
+
+
 @inline
-def _workspace(length: int) -> tuple[np.ndarray, Any, Any]:
-    """Room for two sets of cells with some to spare, and where each begins. Vectors are faster on a cache line."""
-    size = (length + 3) * CELL
-    work = np.zeros(2 * size + _ALIGNMENT, np.float32)
-    first = (_ALIGNMENT - np.int64(work.ctypes.data % _ALIGNMENT)) // 4
-    return work, first, first + size
+def _halves(work: np.ndarray) -> tuple[Any, Any]:
+    return np.int64(0), work.size // 2
 
 
-@kernel
+@subroutine
 def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, int]:
     """Transform the cells at `source`. Returns where the result is, and where the free half is."""
     left, step, twiddle, twiddles = plan.length, CELL, 0, plan.twiddles
@@ -125,7 +129,7 @@ def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, 
     return source, out
 
 
-@kernel
+@subroutine
 def _gather(data: np.ndarray, first: int, pitch: int, lanes: int, work: np.ndarray, places: tuple) -> None:
     """Neighbouring columns into cells. The `places` are those of the first real and imaginary parts, and the length."""
     real, imag, length = places
@@ -138,12 +142,20 @@ def _gather(data: np.ndarray, first: int, pitch: int, lanes: int, work: np.ndarr
                 work[real + write + lane], work[imag + write + lane] = data[read + 2 * lane], data[read + 2 * lane + 1]
 
 
-@kernel
+@lean_kernel
 def _columns(
-    start: int, stop: int, data: np.ndarray, width: int, plan: _Plan, mode: int, gain: np.ndarray, sign: np.ndarray
+    start: int,
+    stop: int,
+    data: np.ndarray,
+    width: int,
+    plan: _Plan,
+    mode: int,
+    gain: np.ndarray,
+    sign: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     length, per_slab, pitch = plan.length, -(-width // LANES), 2 * width
-    work, one, other = _workspace(length)
+    one, other = _halves(work)
     swap_in, swap_out = LANES * (mode == _INVERSE), LANES * (mode != _FORWARD)
     for bundle in range(start, stop):
         column = bundle % per_slab * LANES
@@ -164,7 +176,7 @@ def _columns(
                     data[write + 2 * lane], data[write + 2 * lane + 1] = work[real + lane], work[imag + lane]
 
 
-@kernel
+@subroutine
 def _exchange(
     rows: np.ndarray, line: int, width: int, work: np.ndarray, place: int, step: np.int64, store: np.bool_
 ) -> None:
@@ -186,33 +198,35 @@ def _exchange(
                 rows[first + lane * width + column] = work[place + column * step + lane]
 
 
-@kernel
-def _rows_forward(start: int, stop: int, image: np.ndarray, spectrum: np.ndarray, plan: _Plan) -> None:
-    """`LANES` real rows go into the real parts, and as many more into the imaginary ones."""
-    length, half = plan.length, plan.length // 2 + 1
-    work, one, other = _workspace(length)
-    for line in range(start * CELL, stop * CELL, CELL):
-        for part in range(2):
-            _exchange(image, line + part * LANES, length, work, one + part * LANES, np.int64(CELL), np.bool_(False))
-        done, free = _passes(work, one, other, plan)
-        for k in range(half):
-            mirrored = done + (length - k if k else 0) * CELL
-            separate((work, done + k * CELL, work, mirrored, work, free + k * CELL, work, free + (half + k) * CELL))
-        for part in range(2):
-            place = free + part * half * CELL
-            _exchange(spectrum, line + part * LANES, 2 * half, work, place, np.int64(LANES), np.bool_(True))
-
-
-@kernel
-def _rows_inverse(
-    start: int, stop: int, spectrum: np.ndarray, image: np.ndarray, plan: _Plan, scale: np.ndarray
+@lean_kernel
+def _rows(
+    start: int,
+    stop: int,
+    image: np.ndarray,
+    spectrum: np.ndarray,
+    plan: _Plan,
+    mode: int,
+    scale: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    length, half = plan.length, plan.length // 2 + 1
-    work, one, other = _workspace(length)
+    """`LANES` real rows go into the real parts, and as many more into the imaginary ones."""
+    length, half, (one, other) = plan.length, plan.length // 2 + 1, _halves(work)
+    # Not literals, for each of which numba would compile `_exchange` again.
+    load, store, cells, vectors = np.bool_(False), np.bool_(True), np.int64(CELL), np.int64(LANES)
     for line in range(start * CELL, stop * CELL, CELL):
+        if mode == _FORWARD:
+            for part in range(2):
+                _exchange(image, line + part * LANES, length, work, one + part * LANES, cells, load)
+            done, free = _passes(work, one, other, plan)
+            for k in range(half):
+                mirrored = done + (length - k if k else 0) * CELL
+                separate((work, done + k * CELL, work, mirrored, work, free + k * CELL, work, free + (half + k) * CELL))
+            for part in range(2):
+                _exchange(spectrum, line + part * LANES, 2 * half, work, free + part * half * CELL, vectors, store)
+            continue
         for part in range(2):
             place = other + part * half * CELL
-            _exchange(spectrum, line + part * LANES, 2 * half, work, place, np.int64(LANES), np.bool_(False))
+            _exchange(spectrum, line + part * LANES, 2 * half, work, place, vectors, load)
             # A frequency that is its own opposite has no imaginary part; one that is given must not reach another row.
             for lane in range(LANES, CELL):
                 work[place + lane] = 0
@@ -223,5 +237,4 @@ def _rows_inverse(
             combine((work, first, work, second, work, one + k * CELL, work, one + (length - k) * CELL, scale, 0))
         done, _ = _passes(work, one, other, plan)
         for part in range(2):
-            place = done + (1 - part) * LANES
-            _exchange(image, line + part * LANES, length, work, place, np.int64(CELL), np.bool_(True))
+            _exchange(image, line + part * LANES, length, work, done + (1 - part) * LANES, cells, store)

@@ -54,6 +54,9 @@ class Vector:
         value = code.select(code.fcmp_ordered("<", self.value, highest.value), self.value, highest.value)
         return Vector(code, code.select(code.fcmp_ordered(">", value, lowest.value), value, lowest.value))
 
+    def or_zero(self, is_kept: ir.Value) -> "Vector":
+        return Vector(self.code, self.code.select(is_kept, self.value, _floats(0)))
+
     def picked(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
         """These lanes of the two vectors laid end to end."""
         order = ir.Constant(ir.VectorType(_INDEX, LANES), list(lanes))

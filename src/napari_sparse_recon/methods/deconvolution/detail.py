@@ -15,7 +15,7 @@ import numpy as np
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.derivatives import Derivatives, directional
 from ...numerics.fourier import multiply
-from ...numerics.jit import kernel
+from ...numerics.jit import lean_kernel
 from ...numerics.parallel import in_parallel
 from .camera import noise_variance
 from .grid import Grid
@@ -186,7 +186,7 @@ def _rungs(
     return usable or [min(rungs, key=lambda rung: abs(math.log(pull(rung) / _LEAST_PULL)))]
 
 
-@kernel
+@lean_kernel
 def _wiener(
     start: int,
     stop: int,
@@ -204,7 +204,7 @@ def _wiener(
         out[2 * i], out[2 * i + 1] = gain * spectrum[2 * i], gain * spectrum[2 * i + 1]
 
 
-@kernel
+@lean_kernel
 def _blend(start: int, stop: int, old: np.ndarray, new: np.ndarray, share: np.ndarray) -> None:
     old, new, share = old[start:stop], new[start:stop], share[start:stop]
     for i in range(old.size):

@@ -1,0 +1,36 @@
+import gc
+
+import numba
+import numpy as np
+import pytest
+
+from napari_sparse_recon.numerics import jit
+from napari_sparse_recon.numerics.parallel import Scratch, in_parallel, side_by_side, working
+
+
+def test_each_thread_has_its_own_scratch_of_zeros_on_a_cache_line():
+    with working(3, lambda: None):
+        arrays = in_parallel(lambda start, stop, scratch: scratch, 3, Scratch((2, 5), np.int64))
+    assert [(array.shape, array.dtype, array.any(), array.ctypes.data % 64) for array in arrays] == 3 * [
+        ((2, 5), np.int64, False, 0)
+    ]
+    assert len({array.ctypes.data for array in arrays}) == 3
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_side_by_side_keeps_the_order(threads):
+    with working(threads, lambda: None):
+        assert side_by_side(lambda: "first", lambda: 2) == ("first", 2)
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(collecting):
+    before = gc.isenabled()
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(numba.TypingError):
+            numba.njit(lambda x: x.nothing)(1)
+        assert gc.isenabled() == collecting
+        assert not jit.is_compiling()
+    finally:
+        (gc.enable if before else gc.disable)()
