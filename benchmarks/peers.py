@@ -105,12 +105,13 @@ def lucy(options):
         return np.sqrt(np.mean((x - truth)[14:-14, 14:-14, 14:-14] ** 2))
 
     solve = partial(sr.deconvolve, image, psf, method="richardson-lucy", tol=0, offset=0, clean_psf=False)
-    for name, job in (("scikit-image", "skimage_lucy"), ("RedLionfish", "redlionfish_lucy")):
-        runs = (ask_peer(options.python, job, image=image, psf=psf, iterations=count) for count in (5, 15, 50))
-        peer = min(runs, key=lambda run: error(run["result"]))
-        count = iterations_to_reach(solve, error, error(peer["result"]), 50)
-        remark = f"{count} iterations to an RMS error of {error(peer['result']):.3g}"
-        report("3-D Richardson-Lucy", name, peer["seconds"], timed(partial(solve, max_iter=count))[0], remark)
+    for name, job, turns in (("scikit-image", "skimage_lucy", 1), ("RedLionfish", "redlionfish_lucy", 9)):
+        ask = partial(ask_peer, options.python, job, image=image, psf=psf)
+        least, theirs = min((error(ask(iterations=count)["result"]), count) for count in (5, 15, 50))
+        ours = iterations_to_reach(solve, error, least, 50)
+        times = [(ask(iterations=theirs)["seconds"], timed(partial(solve, max_iter=ours), 2)[0]) for _ in range(turns)]
+        remark = f"{ours} iterations against {theirs} to an RMS error of {least:.3g}; the median of {turns} turn(s)"
+        report("3-D Richardson-Lucy", name, *np.median(times, axis=0), remark)
 
 
 def despeckle(options):

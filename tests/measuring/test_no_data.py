@@ -121,3 +121,12 @@ def test_the_hot_pixel_rule_matches_plain_numpy():
 )
 def test_the_ceiling(image, ceiling):
     assert find_ceiling(image) == ceiling
+
+
+@pytest.mark.parametrize("height", [30, 31, 32])
+def test_a_small_black_patch_is_found_in_every_row_of_one_plane_among_others(height):
+    noisy = np.random.default_rng(0).normal(100, 3, (3, height, 40)).astype(np.float32)
+    for top in range(height - 4):
+        image = noisy.copy()
+        image[1, top : top + 5, :9] = 0
+        np.testing.assert_array_equal(find_fills(image), image == 0)

@@ -40,9 +40,13 @@ def as_float32(block: np.ndarray) -> np.ndarray:
     """A fresh C-ordered float32 (or complex64) copy in which everything missing or infinite is NaN."""
     with np.errstate(over="ignore", invalid="ignore"):
         copy = np.array(block, np.complex64 if np.iscomplexobj(block) else np.float32, order="C")
-        if block.dtype.kind in "fc":
+        if block.dtype.kind == "c" or (block.dtype.kind == "f" and not _is_within_range(copy)):
             copy[~(np.abs(copy) < _NO_DATA)] = np.nan
     return copy
+
+
+def _is_within_range(values: np.ndarray) -> bool:
+    return bool(values.max(initial=0) < _NO_DATA and values.min(initial=0) > -_NO_DATA)
 
 
 def check_noise_level(noise_level: float | None, values: np.ndarray) -> None:

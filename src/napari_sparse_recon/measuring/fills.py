@@ -33,8 +33,9 @@ def find_fills(image: np.ndarray) -> np.ndarray:
     """Where each plane of `image` is a fill."""
     planes = image.reshape(-1, *image.shape[-2:])
     filled = np.zeros(planes.shape, bool)
-    for plane, found in zip(planes, filled, strict=True):
+    for index in np.flatnonzero(_may_be_flat_somewhere(planes)):
         checkpoint()
+        plane, found = planes[index], filled[index]
         flat = _flat_squares(plane)
         if not flat.any() or flat.all():
             continue
@@ -54,6 +55,19 @@ def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | N
     corners = filled[..., [0, 0, -1, -1], [0, -1, 0, -1]]
     saturated = filled & (image == ceiling) & ~np.expand_dims(corners.any(-1), (-2, -1))
     return filled & ~ndimage.binary_propagation(saturated, mask=filled) if saturated.any() else filled
+
+
+def _may_be_flat_somewhere(planes: np.ndarray) -> np.ndarray:
+    """A quick look at each plane, which misses nothing that `_flat_squares` would find."""
+    found = np.full(len(planes), min(planes.shape[1:]) < 3)
+    for edge in (planes[:, 0], planes[:, -1], planes[:, :, 0], planes[:, :, -1]):
+        found |= (edge == edge[:, :1]).all(1)
+    # A square reaches through one of the strips of three rows that cover the plane.
+    for rows in (planes, planes[:, -3:]):
+        above, middle, below = rows[:, :-2:3], rows[:, 1:-1:3], rows[:, 2::3]
+        down = (above == middle) & (middle == below)
+        found |= (down[..., :-1] & down[..., 1:] & (middle[..., :-1] == middle[..., 1:])).any((1, 2))
+    return found
 
 
 def _flat_squares(plane: np.ndarray) -> np.ndarray:

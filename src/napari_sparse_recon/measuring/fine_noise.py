@@ -41,7 +41,7 @@ def measure_fine_noise(image: np.ndarray) -> FineNoise:
     detail, brightness = _finest_detail(image)
     if detail.size < _FEWEST_DETAILS:  # flat, or too small to tell noise from signal
         return FineNoise(float(np.nanstd(image, dtype=np.float64)) if image.size < _TINY_IMAGE else 0.0)
-    order = np.argsort(brightness)
+    order = np.argsort(brightness.astype(np.float32))
     edges = np.unique((np.array(_QUANTILES) * order.size).astype(int))
     groups = [group for group in np.split(order, edges[1:-1]) if group.size >= _SMALLEST_GROUP]
     level = math.sqrt(_variance(detail))
@@ -87,7 +87,8 @@ def _finest_detail(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _variance(detail: np.ndarray) -> float:
     """Of values about zero, leaving out those that edges and hot pixels put beyond four deviations."""
     squares = detail**2
-    variance = float(np.median(squares)) / _MEDIAN_SQUARE or float(squares.mean())
+    middle = squares.size // 2  # several times faster than np.median, which looks for two values
+    variance = float(np.partition(squares, middle)[middle]) / _MEDIAN_SQUARE or float(squares.mean())
     for _ in range(3):
         variance = float(squares[squares <= _OUTLYING_SQUARE * variance].mean()) or variance
     return variance

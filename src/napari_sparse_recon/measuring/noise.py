@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..numerics.parallel import side_by_side
 from .fills import find_fills
 from .fine_noise import SECOND_DIFFERENCE_VARIANCE, STEP_VARIANCE, measure_fine_noise
 from .hot_pixels import find_hot_pixels
@@ -49,20 +50,19 @@ def measure_noise(image: np.ndarray) -> Noise:
     planes = image.reshape(-1, *image.shape[-2:])
     planes = planes[:: math.ceil(planes.size / _MOST_PIXELS)].astype(np.float32)
     planes[find_fills(planes) | find_hot_pixels(planes)] = np.nan
-    fine = measure_fine_noise(planes)
-    level, blocks = fine.level, _blocks(planes)
-    if photons := find_sparse_photons(planes):
+    fine, others = side_by_side(
+        lambda: measure_fine_noise(planes), lambda: (find_sparse_photons(planes), _colours(_blocks(planes)))
+    )
+    level, (photons, (down, across)) = fine.level, others
+    if photons:
         zero = photons.baseline - photons.read_noise**2 / photons.gain
         typical = max(float(np.nanmean(planes[:, ::3, ::3])) - zero, 0)
         return Noise(math.sqrt(photons.gain * typical), photons.gain, zero, baseline=photons.baseline)
     if fine.gain:  # where photons are sparse, the finest detail is measured only around them
         level = min(level, math.sqrt(fine.gain * max(float(np.nanmean(planes)) - fine.zero, 0))) or level
-    if not level or len(blocks) < _FEWEST_BLOCKS:
+    if not level:
         return Noise(level, fine.gain, fine.zero)
-    down, across = _along_columns(blocks), _along_columns(blocks.transpose(0, 2, 1))
     whole_over_fine = down.whole_over_fine * across.whole_over_fine
-    if whole_over_fine > 3 * _most_whole_over_fine(blocks):  # it was the specimen's detail that looked like noise
-        down, across, whole_over_fine = _Colour(), _Colour(), 1.0
     return Noise(
         level * math.sqrt(whole_over_fine),
         fine.gain * whole_over_fine,
@@ -94,8 +94,20 @@ def _blocks(planes: np.ndarray) -> np.ndarray:
     return blocks[np.nanmax(blocks, (1, 2)) > np.nanmin(blocks, (1, 2))] if len(blocks) else blocks
 
 
-def _along_columns(blocks: np.ndarray) -> _Colour:
-    rounding = STEP_VARIANCE if np.array_equal(blocks, blocks.round(), equal_nan=True) else 0.0
+def _colours(blocks: np.ndarray) -> tuple[_Colour, _Colour]:
+    """Down and across."""
+    if len(blocks) < _FEWEST_BLOCKS:
+        return _Colour(), _Colour()
+    rounding = 0.0 if (np.abs(blocks - blocks.round()) > 0).any() else STEP_VARIANCE
+    down, across = _along_columns(blocks, rounding), _along_columns(blocks.transpose(0, 2, 1), rounding)
+    if down == across == _Colour() or down.whole_over_fine * across.whole_over_fine > 3 * _most_whole_over_fine(blocks):
+        return _Colour(), _Colour()  # it was the specimen's detail that looked like noise
+    return down, across
+
+
+def _along_columns(blocks: np.ndarray, rounding: float) -> _Colour:
+    # With the blocks last in memory, NumPy's inner loops are long.
+    blocks = np.asfortranarray(blocks)
     for order in _ORDERS:
         noise = np.diff(blocks, order, axis=2) / math.sqrt(math.comb(2 * order, order))
         fine = _power(np.diff(noise, 2, axis=1)) / SECOND_DIFFERENCE_VARIANCE
@@ -125,4 +137,7 @@ def _most_whole_over_fine(blocks: np.ndarray) -> float:
 
 def _power(blocks: np.ndarray) -> np.ndarray:
     """The mean square of each, without its NaN."""
-    return np.nansum(blocks**2, (-2, -1)) / np.maximum(np.isfinite(blocks).sum((-2, -1)), 1)
+    power = np.einsum("nij,nij->n", blocks, blocks) / blocks[0].size
+    partial_blocks = blocks[has_gaps := np.isnan(power)]
+    power[has_gaps] = np.nansum(partial_blocks**2, (1, 2)) / np.maximum(np.isfinite(partial_blocks).sum((1, 2)), 1)
+    return power

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import fft
 
 from .fourier import Fourier, multiply
-from .jit import kernel
+from .jit import lean_kernel
 from .parallel import checkpoint, in_parallel, map_parallel
-from .separable import Separable
+from .separable import Box, Separable
 
 COLUMN_MEMORY = 0.75
 """The matrices take the memory of this many images."""
@@ -117,13 +117,20 @@ class Blur:
             self.columns.put_product(taken, out, adjoint=adjoint)
         return out
 
-    def __call__(self, image: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+    def __call__(
+        self, image: np.ndarray, *, adjoint: bool = False, box: Box = (), out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """If only a `box` of the result is wanted, the rest may be anything. For `out`, see `spare`."""
         if self.separable:
-            return self.separable(image, adjoint=adjoint)
+            return self.separable(image, adjoint=adjoint, box=box, out=out)
         if not self.columns:
             return self.fourier.filter(image, self.transfer, adjoint=adjoint)
         spectrum = self.fourier.forward(image)
         return self.fourier.inverse(self.multiply(spectrum, spectrum, adjoint=adjoint))
+
+    def spare(self) -> np.ndarray | None:
+        """An array for one result after another, if it can use one: fresh memory slows a direct blur by a third."""
+        return np.zeros((1, *self.fourier.shape), np.float32) if self.separable else None
 
     def predict(self, scene: np.ndarray, added: np.ndarray | None) -> np.ndarray:
         """The blurred `scene`, without its axis of parts, plus an image or a constant for each plane.
@@ -148,7 +155,7 @@ def _batches(matrices: np.ndarray) -> list[slice]:
     return [slice(start, start + size) for start in range(0, len(matrices), size)]
 
 
-@kernel
+@lean_kernel
 def _products(start: int, stop: int, matrices: np.ndarray, vectors: np.ndarray, out: np.ndarray, adjoint: bool) -> None:
     """Of complex arrays, seen as real ones."""
     for column in range(start, stop):

@@ -1,5 +1,6 @@
 """Periodic convolution with a small kernel that is a product of one line for each axis, as a Gaussian is."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Self
@@ -7,16 +8,21 @@ from typing import Self
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from scipy import ndimage
 
-from .jit import inline, kernel
-from .parallel import in_parallel
+from .jit import lean_kernel, subroutine
+from .parallel import Scratch, in_parallel
 from .vectors import LANES, Place, instruction
+
+Box = tuple[slice, ...]
 
 _MOST_TAPS = 96
 """Along all axes together. The cost grows with them, and a Fourier transform's does not."""
 _TOLERANCE = 1e-5
 _STRETCH = 48
 """Of a row, whose sums stay in registers through all the taps."""
+_BAND = 40
+"""Rows that go through the planes together, so that the planes within reach stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +42,28 @@ class Separable:
         is_product = np.abs(reduce(np.multiply.outer, lines) - volume).sum() <= _TOLERANCE * volume.sum()
         return cls(tuple(line.astype(np.float32) for line in lines)) if is_product else None
 
-    def __call__(self, image: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+    def __call__(
+        self, image: np.ndarray, *, adjoint: bool = False, box: Box = (), out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Outside a `box` of the last axes, the result may be anything."""
         volume = np.require(image, np.float32, ["C", "W"]).reshape((1, *image.shape)[-3:])
-        assert volume.shape[-1] >= max(_STRETCH, len(self.lines[-1]))
-        out, lines = np.empty_like(volume), (line.copy() if adjoint else line[::-1].copy() for line in self.lines)
-        in_parallel(_correlate, volume.shape[0] * volume.shape[1], volume, out, *lines)
+        width, (deep, down, across) = volume.shape[-1], (line[:: 1 if adjoint else -1].copy() for line in self.lines)
+        assert width >= max(_STRETCH, len(across))
+        spans = (slice(None),) * 3 + box
+        planes, rows = range(volume.shape[0])[spans[-3]], range(volume.shape[1])[spans[-2]]
+        out, bands = np.empty_like(volume) if out is None else out, -(-len(rows) // _BAND)
+        edges = rows.start + np.arange(bands + 1) * len(rows) // bands
+        work = Scratch((len(down) * width,)), Scratch((width + len(across),)), Scratch((3, _MOST_TAPS), np.int64)
+        arrays = volume.reshape(-1), out.reshape(-1), volume.shape, (deep, down, across)
+        in_parallel(_correlate, bands * len(planes), (planes.start, len(planes)), edges, *arrays, *work)
         return out.reshape(image.shape)
+
+    def adjoint_of_box(self, box: Box, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+        """The adjoint of a volume that is 1 in the `box` and 0 elsewhere is the product of these lines."""
+        for taps, span, size in zip(self.lines, box, shape, strict=True):
+            inside = np.zeros(size, np.float32)
+            inside[span] = 1
+            yield ndimage.correlate1d(inside, taps, mode="grid-wrap")
 
 
 @instruction
@@ -55,7 +77,7 @@ def _mix_stretch(out: Place, source: Place, starts: Place, weights: Place, taps:
     out.store(*(total.load() for total in sums))
 
 
-@inline
+@subroutine
 def _mix(out: np.ndarray, first: int, count: int, source: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> None:
     """So many values of `out` from the `first` ← the sum of the runs of `source` at these `starts`, weighted."""
     for x in range(0, count, _STRETCH):
@@ -63,33 +85,37 @@ def _mix(out: np.ndarray, first: int, count: int, source: np.ndarray, starts: np
         _mix_stretch((out, first + x, source, x, starts, 0, weights, 0, len(weights)))
 
 
-@kernel
+@lean_kernel
 def _correlate(
-    start: int, stop: int, image: np.ndarray, out: np.ndarray, deep: np.ndarray, down: np.ndarray, across: np.ndarray
+    start: int,
+    stop: int,
+    planes: tuple[int, int],
+    edges: np.ndarray,
+    image: np.ndarray,
+    out: np.ndarray,
+    shape: tuple[int, int, int],
+    lines: tuple[np.ndarray, np.ndarray, np.ndarray],
+    ring: np.ndarray,
+    row: np.ndarray,
+    starts: np.ndarray,
 ) -> None:
-    """Rows that have been mixed along Z wait in a ring, so the volume is written only once."""
-    (depth, height, width), flat, mixed, reach = image.shape, image.reshape(-1), out.reshape(-1), len(across) // 2
-    ring, row = np.empty(len(down) * width, np.float32), np.empty(width + 2 * reach, np.float32)
-    planes, slots, shifts = (
-        np.empty(len(deep), np.int64),
-        np.empty(len(down), np.int64),
-        np.empty(len(across), np.int64),
-    )
+    """Rows that have been mixed along Z wait in a `ring`, so the volume is written only once."""
+    (depth, height, width), (deep, down, across), (front, count) = shape, lines, planes
+    offsets, slots, shifts, reach = starts[0], starts[1], starts[2], len(across) // 2
     for tap in range(len(across)):
         shifts[tap] = tap
-    for line in range(start, stop):
-        z, y = line // height, line % height
-        is_first = line == start or y == 0
-        if is_first:
-            for tap in range(len(deep)):
-                planes[tap] = (z + tap - len(deep) // 2) % depth * height * width
-        for place in range(y if is_first else y + len(down) - 1, y + len(down)):
-            rows = flat[(place - len(down) // 2) % height * width :]
-            _mix(ring, place % len(down) * width, width, rows, planes, deep)
-        oldest = y % len(down)
-        for tap in range(len(down)):
-            slots[tap] = (oldest + tap - len(down) * (oldest + tap >= len(down))) * width
-        _mix(row, reach, width, ring, slots, down)
-        for x in range(reach):
-            row[x], row[reach + width + x] = row[width + x], row[reach + x]
-        _mix(mixed, line * width, width, row, shifts, across)
+    for part in range(start, stop):
+        z, top, bottom, slot = front + part % count, edges[part // count], edges[part // count + 1], 0
+        for tap in range(len(deep)):
+            offsets[tap] = (z + tap - len(deep) // 2) % depth * height * width
+        for y in range(top + 1 - len(down), bottom):
+            _mix(ring, slot * width, width, image[(y + len(down) // 2) % height * width :], offsets, deep)
+            slot = slot + 1 if slot + 1 < len(down) else 0
+            if y < top:
+                continue
+            for tap in range(len(down)):
+                slots[tap] = (slot + tap - len(down) * (slot + tap >= len(down))) * width
+            _mix(row, reach, width, ring, slots, down)
+            for x in range(reach):
+                row[x], row[reach + width + x] = row[width + x], row[reach + x]
+            _mix(out, (z * height + y) * width, width, row, shifts, across)

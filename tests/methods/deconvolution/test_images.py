@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -49,6 +50,19 @@ def test_richardson_lucy_starts_as_the_classic_and_stops_near_its_best():
     assert error(seen[1][22:-22, 22:-22], classic[22:-22, 22:-22]) < 1e-3
     stopped = sr.deconvolve(IMAGE, PSF, method="richardson-lucy").data
     assert error(stopped, TRUTH) < 1.1 * min(error(data, TRUTH) for data in seen)
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_richardson_lucy_with_a_gaussian_starts_as_the_textbook_up_to_the_edges_of_a_volume(missing):
+    psf = gaussian(1.3, 1.2, 1.2)
+    image = observe(specimen(22, 50, 60), psf)[1].astype(float)
+    image[5:7, 20:23, 30] = np.nan if missing else image[5:7, 20:23, 30]
+    data, blur = np.pad(image, 12, constant_values=np.nan), partial(ndimage.convolve, weights=psf)
+    x, seen = np.full(data.shape, np.nanmean(image)), np.maximum(blur(1.0 * ~np.isnan(data)), 0.02)
+    for _ in range(2):  # the momentum starts with the third
+        x = x * (1 + blur(np.nan_to_num(data / blur(x) - 1)) / seen)
+    found = sr.deconvolve(image, psf, method="richardson-lucy", max_iter=2, offset=0, clean_psf=False).data
+    np.testing.assert_allclose(found, x[12:-12, 12:-12, 12:-12], rtol=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"degree": 3}, {"method": "richardson-lucy"}])

@@ -14,6 +14,7 @@ from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.noise import Noise, measure_noise
 from ...measuring.saturation import find_ceiling
+from ...numerics.parallel import side_by_side
 from .settings import DeconvolutionSettings
 
 Value = TypeVar("Value", float, np.ndarray)
@@ -106,8 +107,11 @@ class Blemishes:
 def leave_out_blemishes(image: np.ndarray, settings: DeconvolutionSettings) -> Blemishes:
     """Put NaN in place of fills and hot pixels, and find the level at which the rest is saturated."""
     fills, hot_pixels = None, 0
-    saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
-    if settings.skip_fills and (filled := find_fills(image)).any():
+    saturation, filled = side_by_side(
+        lambda: find_ceiling(image) if settings.saturation is None else settings.saturation,
+        lambda: find_fills(image) if settings.skip_fills else None,
+    )
+    if filled is not None and filled.any():
         filled = without_saturation(filled, image, saturation)
         if filled.any():
             fills = filled, image[filled]
@@ -128,11 +132,12 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resol
     saturation = settings.saturation
     image = image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
     values = image.ravel()[:: max(1, image.size // _MOST_SAMPLES) | 1]
-    values = values[~np.isnan(values)].astype(np.float64)
+    values = np.sort(values[~np.isnan(values)]).astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
     check_noise_level(settings.noise_level, values)
-    mean, darkest, noise = float(values.mean()), float(np.quantile(values, _DARKEST)), measure_noise(image)
+    mean, noise = float(values.mean()), measure_noise(image)
+    darkest, *usual_range = np.interp((_DARKEST, *_USUAL_RANGE), np.linspace(0, 1, values.size), values).tolist()
     if not is_resolved and any(noise.correlation):
         fine = measure_fine_noise(image)
         noise = Noise(fine.level, fine.gain, fine.zero)
@@ -144,7 +149,7 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resol
         level = math.sqrt(noise.gain * max(mean - zero, 0)) or level
         zero = zero if zero < mean else None
     level *= noise.coarse_factor**_TO_PASSBAND
-    contrast = float(np.clip(values, *np.quantile(values, _USUAL_RANGE)).std() or values.std())
+    contrast = float(np.clip(values, *usual_range).std() or values.std())
     level = settings.noise_level or max(level, _LEAST_NOISE * contrast) or abs(mean) or 1.0
     # Read noise puts the zero of the variance below the offset, so this errs on the safe side.
     from_variance = zero if zero and zero > level else 0.0

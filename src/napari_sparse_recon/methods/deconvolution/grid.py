@@ -77,6 +77,13 @@ class Grid:
         """By 4 along both axes of its planes."""
         return all(side % ALIGNMENT == 0 and side >= _FEWEST_BINS * ALIGNMENT for side in self.shape[-2:])
 
+    @property
+    def box(self) -> tuple[slice, ...]:
+        """Within the margins."""
+        return tuple(
+            slice(before, size - after) for (before, after), size in zip(self.margins, self.shape, strict=True)
+        )
+
     @cached_property
     def fourier(self) -> Fourier:
         return Fourier(self.shape)
@@ -112,9 +119,7 @@ class Grid:
         return np.pad(np.repeat(coarse.crop(values), max(self.factors), np.argmax(self.factors)), self.margins, "edge")
 
     def crop(self, scene: np.ndarray) -> np.ndarray:
-        inside = [slice(before, size - after) for (before, after), size in zip(self.margins, self.shape, strict=True)]
-        leading = [slice(None)] * (scene.ndim - len(inside))
-        return scene[(*leading, *inside)]
+        return scene[(slice(None),) * (scene.ndim - len(self.shape)) + self.box]
 
     def cut_seams(self, weights: np.ndarray) -> np.ndarray:
         """Zero the `weights` of derivatives that would tie one edge to the opposite one."""

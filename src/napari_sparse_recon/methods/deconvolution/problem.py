@@ -141,7 +141,8 @@ class Problem:
             built["haze"] = self.image_grid.crop(self.haze) * np.float32(camera.level)
         scene = grid.crop(x) * np.float32(camera.level)
         scene += np.float32(camera.mean)
-        np.maximum(scene, np.float32(camera.offset if lowest == self.dark else -np.inf), out=scene)
+        if lowest == self.dark:
+            scene[scene < camera.offset] = camera.offset
         return built | {"data": self.blemishes.restore_fills(scene, grid.factors)}
 
     def check_fit(self, x: np.ndarray) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.method import Step
 from ...numerics.binning import binned, enlarged, smoothed
-from ...numerics.jit import kernel
+from ...numerics.jit import lean_kernel
 from ...numerics.parallel import in_parallel
 from .camera import noise_variance
 from .detail import Detail, sample_spectra
@@ -43,21 +43,26 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
     blur, camera, dark = problem.blur, problem.model.camera, np.float32(problem.dark)
     stops = _stops(problem)
     last, brightness = math.ceil(min(stops.max(), _NEVER)), max(-problem.dark, 1)
-    reach = blur((~np.isnan(problem.data)).astype(np.float32)[None], adjoint=True)[0]
-    np.reciprocal(np.maximum(reach, np.float32(_LEAST_SEEN), out=reach), out=reach)
+    reach, gains = _share_seen(problem)
     clipped = np.zeros((1, *reach.shape[1:]), bool) if problem.clipped is None else problem.clipped
     noiseless = camera.black if camera.zero is None else camera.zero
     lowest = min(camera.darkest, noiseless) if problem.grid.is_deep else camera.darkest
     levels = np.array([dark, max(problem.dark - camera.scaled(lowest), 0), _FAINT * brightness], np.float32)
-    x = _smooth_start(problem) if problem.settings.stop_early else np.full(reach.shape, brightness, np.float32)
-    ahead, count = x.copy(), 0
+    x = _smooth_start(problem) if problem.settings.stop_early else np.full(problem.grid.shape, brightness, np.float32)
+    ahead, count, forth, back = x.copy(), 0, blur.spare(), blur.spare()
+    # On a periodic grid, blurring leaves an even start as it is.
+    is_even = not (problem.settings.stop_early or problem.grid.is_deep)
     while True:
-        error = blur(ahead[None])
-        if problem.haze is not None:
+        if is_even and not count:
+            error = np.empty_like(ahead[None]) if forth is None else forth
+            error.fill(brightness)
+        else:
+            error = blur(ahead[None], box=problem.grid.box, out=forth)
+        if problem.haze is not None and problem.added is not None:
             error += problem.added
         in_parallel(_compare, len(x), *_planes(error[0], problem.data, clipped), levels)
-        error = blur(error, adjoint=True)
-        sums = in_parallel(_update, len(x), *_planes(x, ahead, error[0], reach, stops), np.float32(count))
+        error = blur(error, adjoint=True, out=back)
+        sums = in_parallel(_update, len(x), *_planes(x, ahead, error[0], reach, stops), gains, np.float32(count))
         (moved, size), count = np.sum(sums, axis=0), count + 1
         del error
         yield Step(
@@ -66,6 +71,16 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
             final=count >= last,
             notes=problem.notes,
         )
+
+
+def _share_seen(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Hᵀm, as a volume or as one plane for all, and a factor for each plane."""
+    grid, direct = problem.grid, problem.blur.separable
+    if direct and len(grid.shape) == 3 and not np.isnan(grid.crop(problem.data).min()):
+        deep, down, across = direct.adjoint_of_box(grid.box, grid.shape)
+        return np.outer(down, across)[None], deep
+    reach = problem.blur((~np.isnan(problem.data)).astype(np.float32)[None], adjoint=True)[0]
+    return reach, np.ones(len(reach), np.float32)
 
 
 def _planes(*arrays: np.ndarray) -> list[np.ndarray]:
@@ -112,7 +127,7 @@ def _stops(problem: Problem) -> np.ndarray:
     return np.full((1, *problem.data.shape[1:]), stop, np.float32)
 
 
-@kernel
+@lean_kernel
 def _compare(
     start: int, stop: int, blurred: np.ndarray, data: np.ndarray, clipped: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -124,7 +139,7 @@ def _compare(
             values[i] = zero if math.isnan(measured[i]) | (at_least[i] & (error < 0)) else error
 
 
-@kernel
+@lean_kernel
 def _update(
     start: int,
     stop: int,
@@ -133,16 +148,17 @@ def _update(
     errors: np.ndarray,
     reaches: np.ndarray,
     stops: np.ndarray,
+    gains: np.ndarray,
     count: np.float32,
 ) -> tuple[float, float]:
     momentum, zero, one = count / (count + np.float32(3)), np.float32(0), np.float32(1)
     moved = size = 0.0
     for plane in range(start, stop):
-        x, ahead, error, reach = estimate[plane], extrapolated[plane], errors[plane], reaches[plane]
-        last, moved_here, size_here = stops[plane % len(stops)], zero, zero
+        x, ahead, error, reach = estimate[plane], extrapolated[plane], errors[plane], reaches[plane % len(reaches)]
+        last, gain, moved_here, size_here = stops[plane % len(stops)], gains[plane], zero, zero
         for i in range(x.size):
             # A pixel at zero could never come back, and denormal numbers are slow.
-            new = max(ahead[i] * (one + error[i] * reach[i]), np.float32(1e-12))
+            new = max(ahead[i] * (one + error[i] / max(gain * reach[i], np.float32(_LEAST_SEEN))), np.float32(1e-12))
             share = min(max(last[i] - count, zero), one)
             step, new = share * (new - x[i]), share * new + (one - share) * x[i]
             x[i], ahead[i] = new, max(new + momentum * step, np.float32(0.5) * new)
