@@ -1,6 +1,8 @@
 """The time and the error of a default call, against those of an earlier revision, taking turns in one run.
 
-python -m benchmarks.against_revision REVISION [CASE ...]
+python -m benchmarks.against_revision REVISION [CASE ...] [--compiling]
+
+With --compiling, the time is what the first call ever takes beyond the second.
 """
 
 import argparse
@@ -52,7 +54,15 @@ def nuclei():
     return "segment", sample.image.data, {"spacing": sample.image.scale}, 1.0 * (sample.truth > 0)
 
 
-CASES = {"phase": phase, "ct": ct, "cells": cells, "nuclei": nuclei}
+def widefield():
+    from tests.methods.deconvolution import microscope as sim
+
+    truth, image = sim.record(sim.nucleus, (24, 64, 64), sim.widefield(1.4, 24), photons=1000)
+    optics = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
+    return "deconvolve", image, optics | {"max_iter": 3, "tol": 0}, truth
+
+
+CASES = {"phase": phase, "widefield": widefield, "ct": ct, "cells": cells, "nuclei": nuclei}
 
 
 def measure(path):
@@ -60,24 +70,30 @@ def measure(path):
     import napari_sparse_recon as sr
 
     function, data, options, truth = pickle.loads(Path(path).read_bytes())
-    seconds, result = timed(lambda: getattr(sr, function)(data, **options), 1)
+    (first, _), (seconds, result) = (
+        timed(lambda: getattr(sr, function)(data, **options), 1, warm=False) for _ in range(2)
+    )
     found = result.data > 0 if function == "segment" else result.data  # labels are compared as masks
-    print(json.dumps([seconds, float(np.std(found - truth))]))
+    print(json.dumps([seconds, first - seconds, float(np.std(found - truth))]))
 
 
-def compare(revision, names, turns):
+def ask(root, case, compiling):
+    """The time and the error."""
+    command = [sys.executable, "-c", f"from {__spec__.name} import measure; measure({str(case)!r})"]
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"PYTHONPATH": f"{root}/src"} | ({"NUMBA_CACHE_DIR": empty} if compiling else {})
+        seconds, more_at_first, error = json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
+    return more_at_first if compiling else seconds, error
+
+
+def compare(revision, names, turns, compiling):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", revision, "src"], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         print("| Case | Then (s) | Now (s) | Times faster | RMS error then | Now |\n|---|--:|--:|--:|--:|--:|")
         for name in names:
             (case := Path(folder) / "case").write_bytes(pickle.dumps(CASES[name]()))
-            command = [sys.executable, "-c", f"from {__spec__.name} import measure; measure({str(case)!r})"]
-            runs = [
-                json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": f"{root}/src"}))
-                for _ in range(turns)
-                for root in (folder, ROOT)
-            ]
+            runs = [ask(root, case, compiling) for _ in range(turns) for root in (folder, ROOT)]
             (then, error_then), (now, error_now) = min(runs[::2]), min(runs[1::2])
             print(f"| {name} | {then:.3g} | {now:.3g} | {then / now:.2g} | {error_then:.3g} | {error_now:.3g} |")
 
@@ -87,5 +103,6 @@ if __name__ == "__main__":
     parser.add_argument("revision")
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--compiling", action="store_true")
     arguments = parser.parse_args()
-    compare(arguments.revision, arguments.cases, arguments.turns)
+    compare(arguments.revision, arguments.cases, arguments.turns, arguments.compiling)

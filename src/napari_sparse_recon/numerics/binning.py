@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .jit import lean_kernel
-from .parallel import Scratch, checkpoint, in_parallel
+from .parallel import Scratch, in_parallel
 
 _WIDEST_GAUSSIAN = 3.0
 
@@ -43,13 +43,21 @@ def enlarged(coarse: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -
 def smoothed(image: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
     """By a Gaussian or, at a cost that does not grow with its width, by three boxes that come close to it."""
     for axis, sigma in enumerate(sigmas):
-        checkpoint()
-        if sigma > _WIDEST_GAUSSIAN:
-            for _ in range(3):
-                image = ndimage.uniform_filter1d(image, 2 * round(sigma - 0.5) + 1, axis)
-        elif sigma > 0:
-            image = ndimage.gaussian_filter1d(image, sigma, axis, truncate=3)
+        if sigma > 0:
+            out = np.empty_like(image)
+            lines, results = (np.atleast_2d(np.moveaxis(array, axis, -1)) for array in (image, out))
+            in_parallel(_smooth_lines, len(lines), lines, results, sigma)
+            image = out
     return image
+
+
+def _smooth_lines(start: int, stop: int, lines: np.ndarray, out: np.ndarray, sigma: float) -> None:
+    lines, out = lines[start:stop], out[start:stop]
+    if sigma > _WIDEST_GAUSSIAN:
+        for source in (lines, out, out):
+            ndimage.uniform_filter1d(source, 2 * round(sigma - 0.5) + 1, output=out)
+    else:
+        ndimage.gaussian_filter1d(lines, sigma, output=out, truncate=3)
 
 
 def _between(size: int, step: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,17 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+
+from .parallel import map_parallel
 
 # Differences of order 0 to 3 over the offsets −1, 0, 1, 2. Unlike B-spline filters, no set of them of one degree
 # vanishes at the checkerboard frequency.
 _STAGGERED = np.array([[0, 1, 0, 0], [0, -1, 1, 0], [1, -2, 1, 0], [-1, 3, -3, 1]], float)
 _CENTRED = np.array([[0, 1, 0, 0], [-0.5, 0, 0.5, 0], [1, -2, 1, 0]])
 BEFORE, AFTER = 1, 2
+_BATCH = 2**14
+"""Frequencies whose responses stay in the cache together."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,15 @@ class Derivatives:
         used = np.abs(self.stencils).max(0) > 1e-12
         return np.argwhere(used) - BEFORE, self.stencils[:, used].astype(np.float32)
 
+    def mirror_images(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
+        """Each set of rows of the `steering` that differ only in signs: their sizes, their weight, and the signs."""
+        assert self.steering is not None
+        assert self.weights is not None
+        sets = np.unique(np.abs(self.steering).round(9), axis=0, return_inverse=True)
+        for index, sizes in enumerate(sets[0]):
+            members = sets[1].ravel() == index
+            yield sizes, float(self.weights[members].mean()), np.sign(self.steering[members].round(9))
+
     def forward(self, x: np.ndarray) -> np.ndarray:
         offsets, coefficients = self.taps()
         field = np.zeros((len(coefficients), *x.shape), x.dtype)
@@ -56,14 +69,25 @@ class Derivatives:
 
     def spectrum(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
         """Eigenvalues of DᵀD on the grid of these frequencies, in cycles per sample along each axis."""
-        total = np.zeros([line.size for line in frequencies], np.float32)
-        for stencil in self.stencils:
-            response = stencil.astype(np.complex64)
-            for line in frequencies:
-                waves = np.exp(2j * np.pi * np.outer(np.arange(-BEFORE, AFTER + 1), line)).astype(np.complex64)
-                response = np.tensordot(response, waves, (0, 0))
-            total += response.real**2 + response.imag**2
-        return total
+        *waves, last = (
+            np.exp(2j * np.pi * np.outer(np.arange(-BEFORE, AFTER + 1), line)).astype(np.complex64)
+            for line in frequencies
+        )
+        # (lines along the last axis, components, offsets along it)
+        responses = np.moveaxis(self.stencils, (0, -1), (-2, -1)).astype(np.complex64)
+        for axis, wave in enumerate(waves):
+            responses = np.moveaxis(np.tensordot(wave, responses, (0, axis)), 0, axis)
+        responses = responses.reshape(-1, *responses.shape[-2:])
+        total, step = np.empty((len(responses), last.shape[1]), np.float32), max(1, _BATCH // last.shape[1])
+
+        def add_up(first: int) -> None:
+            lines = responses[first : first + step]
+            parts = (lines.reshape(-1, len(last)) @ last).view(np.float32).reshape(*lines.shape[:2], -1)
+            squares = np.einsum("lcx,lcx->lx", parts, parts)
+            total[first : first + step] = squares[:, ::2] + squares[:, 1::2]
+
+        map_parallel(add_up, range(0, len(total), step))
+        return total.reshape([line.size for line in frequencies])
 
 
 def gradient(spacing: Sequence[float]) -> Derivatives:

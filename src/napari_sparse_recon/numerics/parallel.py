@@ -75,14 +75,13 @@ def in_parallel(kernel: Callable[..., T], length: int, *arguments: Any) -> list[
     checkpoint()
     elements = max((getattr(argument, "size", 0) for argument in arguments), default=0)
     shares = max(1, min(thread_count(elements or None), length))
-    first, *others = pairwise(length * index // shares for index in range(shares + 1))
-
-    def share(start: int, stop: int) -> T:
-        return kernel(start, stop, *[each.make() if isinstance(each, Scratch) else each for each in arguments])
-
-    futures = [_pool.submit(share, start, stop) for start, stop in others]
+    first, *others = [
+        (start, stop, *[each.make() if isinstance(each, Scratch) else each for each in arguments])
+        for start, stop in pairwise(length * share // shares for share in range(shares + 1))
+    ]
+    futures = [_pool.submit(kernel, *share) for share in others]
     try:
-        own = share(*first)
+        own = kernel(*first)
     finally:
         wait(futures)
     return [own, *(future.result() for future in futures)]

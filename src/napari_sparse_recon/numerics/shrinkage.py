@@ -3,22 +3,27 @@
 The image is taken a band of rows at a time. A band is copied with its wrapped margins into a flat buffer, in which
 every stencil tap is a constant offset, and goes through all the stages in runs short enough to stay in the first
 cache. So no field is ever stored per direction, and every inner loop has one fixed length.
+
+numba's cache does not watch `derivatives.py`: after a change to its directions, touch this file.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from .derivatives import AFTER, BEFORE, Derivatives
+from .derivatives import AFTER, BEFORE, Derivatives, directional
 from .jit import lean_kernel, subroutine
 from .parallel import Scratch, in_parallel
 from .vectors import LANES, Place, Vector, instruction
 
 _RUN = 256
 _MARGIN = BEFORE + AFTER
-_BAND_SIZE = 4096
+_BAND_SIZE, _FEWEST_ROWS = 4096, 15
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-30)
 _TYPICAL_MULTIPLIER = 2.0**-5
 """Multipliers are kept as short floats, scaled so that the threshold is this. They may be millions of times that."""
@@ -67,7 +72,9 @@ class Shrinkage:
     ) -> None:
         self._shape = parts, depth, height, width = (shape[0], *(1,) * (4 - len(shape)), *shape[1:])
         pitch = width + _MARGIN
-        bands = max(1, height // max(16, _BAND_SIZE // pitch) // 2 * 2)
+        # Half of them are worked on at a time, and those should divide evenly between two cores.
+        bands = height // max(_FEWEST_ROWS, _BAND_SIZE // (pitch * min(depth, 8)))
+        bands = bands // 4 * 4 or bands // 2 * 2 or 1
         self._edges = np.arange(bands + 1) * height // bands
         rows = int(np.diff(self._edges).max())
         runs = -(-rows * pitch // _RUN)
@@ -98,24 +105,28 @@ class Shrinkage:
         self._steering = self._steering.ravel() if is_fused else np.empty(0, np.float32)
         taps, frame = (np.kron(matrix, np.eye(parts)) for matrix in (taps, frame))
         fields, values = _RUN * np.arange(len(taps)), _RUN * np.arange(len(frame))
-        self._counts = len(taps), len(frame)
-        self._tables = _table(taps, fields, places), _table(taps.T, places, fields, accumulate=True)
-        self._stages = _table(frame, values, fields), limits.astype(np.float32), _table(frame.T, fields, values)
+        self._limits, self._counts = limits.astype(np.float32), (len(taps), len(frame))
+        self._tables = (
+            _table(taps, fields, places),
+            _table(frame, values, fields),
+            _table(frame.T, fields, values),
+            _table(taps.T, places, fields, accumulate=True),
+        )
         self._state = np.zeros(self._local.size * len(taps) * multipliers, np.uint16)
         self._scale = 0.0
 
     def __call__(self, x: np.ndarray, out: np.ndarray, rule: Rule) -> None:
         sizes = _Sizes._make((*self._shape, self._lead, self._planes, self._plane, self._local.shape[2], *self._counts))
         arrays = (x.reshape(-1), out.reshape(-1), self._state, self._local.reshape(-1), self._steering)
-        # numba does not compile the branch for an argument that is None.
-        stages = None if self._steering.size and not rule.student else self._stages
         work = Scratch((2, self._shape[0] * self._planes * self._plane)), Scratch((6, max(self._counts) * _RUN + LANES))
         self._scale = self._scale or _TYPICAL_MULTIPLIER / (rule.threshold or 1)
         constants = np.array([*rule, self._scale, 1 / self._scale], np.float32)
         # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
         for parity in range(min(2, len(self._local))):
             count = (len(self._local) + 1 - parity) // 2
-            in_parallel(_sweep, count, parity, self._edges, *arrays, stages, self._tables, sizes, constants, *work)
+            in_parallel(
+                _sweep, count, parity, self._edges, *arrays, self._limits, self._tables, sizes, constants, *work
+            )
 
 
 Table = tuple[np.ndarray, np.ndarray]
@@ -199,26 +210,46 @@ def _remove(
                 values[_at(base + member * _RUN, n)] *= share[n]
 
 
-def _steer_and_clip(fields: int) -> Any:
+@instruction
+def _steer_three(t: Place, p: Place, threshold: Place, slope: Place, steering: Place, directions: ir.Value) -> None:
     """What shrinkage removes from one vector of each field. Each direction has a row to steer, and one to unsteer."""
-
-    def emit(t: Place, p: Place, threshold: Place, slope: Place, steering: Place, directions: ir.Value) -> None:
-        code, highest = t.code, threshold.load()
-        values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(fields)], highest * -1.0
-        sums = [Place.of_zeros(code) for _ in values]
-        with cgutils.for_range(code, directions) as loop:
-            row = [steering.at(loop.index, 2 * fields).at(entry).in_every_lane() for entry in range(2 * fields)]
-            terms: list[Vector] = [value * factor for value, factor in zip(values, row, strict=False)]
-            removed = sum(terms[1:], terms[0]).clipped(lowest, highest)
-            for total, factor in zip(sums, row[fields:], strict=True):
-                total.store(total.load() + removed * factor)
-        for field, total in enumerate(sums):
-            p.at(_RUN, field).store(total.load())
-
-    return instruction(emit)
+    code, highest = t.code, threshold.load()
+    values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(3)], highest * -1.0
+    sums = [Place.of_zeros(code) for _ in values]
+    with cgutils.for_range(code, directions) as loop:
+        row = [steering.at(loop.index, 6).at(entry).in_every_lane() for entry in range(6)]
+        removed = _total(value * factor for value, factor in zip(values, row, strict=False)).clipped(lowest, highest)
+        for total, factor in zip(sums, row[3:], strict=True):
+            total.store(total.load() + removed * factor)
+    for field, total in enumerate(sums):
+        p.at(_RUN, field).store(total.load())
 
 
-_steer_three, _steer_six = _steer_and_clip(3), _steer_and_clip(6)
+@instruction
+def _steer_six(t: Place, p: Place, threshold: Place, slope: Place) -> None:
+    """The same for the second derivatives of a volume, with their directions compiled in.
+
+    Mirror images differ only in the signs of their terms. Sharing the products leaves a third of the work.
+    """
+    highest, sums = threshold.load(), defaultdict(list)
+    values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(6)], highest * -1.0
+    for sizes, weight, mirrored in directional(2, (1, 1, 1)).mirror_images():
+        # Fields whose sign is the same in all come first, so that the compiler adds them only once.
+        fields = sorted(np.flatnonzero(sizes), key=lambda field: np.ptp(mirrored[:, field]))
+        terms = [values[field] * float(sizes[field]) for field in fields]
+        removed = [_signed_total(terms, signs[fields]).clipped(lowest, highest) for signs in mirrored]
+        for field in fields:
+            sums[field].append(_signed_total(removed, mirrored[:, field]) * float(weight * sizes[field]))
+    for field, terms in sums.items():
+        p.at(_RUN, int(field)).store(_total(terms))
+
+
+def _total(terms: Iterable[Vector]) -> Vector:
+    return reduce(Vector.__add__, terms)
+
+
+def _signed_total(terms: list[Vector], signs: np.ndarray) -> Vector:
+    return _total(term * float(sign) for term, sign in zip(terms, signs, strict=True))
 
 
 @instruction
@@ -279,14 +310,14 @@ def _sweep(
     state: np.ndarray,
     local: np.ndarray,
     steering: np.ndarray,
-    stages: tuple[Table, np.ndarray, Table] | None,
-    tables: tuple[Table, Table],
+    limits: np.ndarray,
+    tables: tuple[Table, Table, Table, Table],
     sizes: _Sizes,
     rule: np.ndarray,
     buffers: np.ndarray,
     runs: np.ndarray,
 ) -> None:
-    differentiate, project = tables
+    differentiate, steer, unsteer, project = tables
     depth, plane, length, fields, directions = sizes.depth, sizes.plane, sizes.length, sizes.fields, sizes.directions
     source, sink = buffers[0], buffers[1]
     t, p, values, threshold, gain, share = runs[0], runs[1], runs[2], runs[3], runs[4], runs[5]
@@ -305,14 +336,13 @@ def _sweep(
                 if state.size:
                     for n in range(0, fields * _RUN, LANES):
                         _recall((t, n, state, first * fields + n, rule, 3, rule, 6))
-                if stages is None:
+                if steering.size and rule[2] == 0:
                     for n in range(0, _RUN, LANES):
                         if fields == 3:
                             _steer_three((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
                         else:
-                            _steer_six((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
+                            _steer_six((t, n, p, n, threshold, n, rule, 1))
                 else:
-                    steer, limits, unsteer = stages
                     _mix(values, np.int64(0), t, np.int64(0), steer)
                     _remove(values, directions // limits.size, limits, threshold, share, rule)
                     _mix(p, np.int64(0), values, np.int64(0), unsteer)

@@ -14,8 +14,8 @@ from .jit import inline, lean_kernel, subroutine
 from .lanes import CELL, LANES, butterfly, combine, multiply_and_swap, put_together, separate, take_apart, transpose
 from .parallel import Scratch, in_parallel
 
-_RADICES = (8, 4, 2, 3, 5, 7)
-_BY_8, _BY_4, _BY_2, _BY_3, _BY_5, _BY_7 = map(butterfly, _RADICES)
+_RADICES = (8, 4, 6, 2, 3, 5, 7)
+_BY_8, _BY_4, _BY_6, _BY_2, _BY_3, _BY_5, _BY_7 = map(butterfly, _RADICES)
 _FORWARD, _INVERSE, _FILTER = range(3)
 
 
@@ -116,6 +116,8 @@ def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, 
                     _BY_8(places)
                 elif radix == 4:
                     _BY_4(places)
+                elif radix == 6:
+                    _BY_6(places)
                 elif radix == 3:
                     _BY_3(places)
                 elif radix == 5:
