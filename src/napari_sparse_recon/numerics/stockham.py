@@ -13,6 +13,7 @@ import numpy as np
 from .jit import inline, lean_kernel, subroutine
 from .lanes import CELL, LANES, butterfly, combine, multiply_and_swap, put_together, separate, take_apart, transpose
 from .parallel import Scratch, in_parallel
+from .vectors import keep_small
 
 _RADICES = (8, 4, 6, 2, 3, 5, 7)
 _BY_8, _BY_4, _BY_6, _BY_2, _BY_3, _BY_5, _BY_7 = map(butterfly, _RADICES)
@@ -104,6 +105,7 @@ def _halves(work: np.ndarray) -> tuple[Any, Any]:
 @subroutine
 def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, int]:
     """Transform the cells at `source`. Returns where the result is, and where the free half is."""
+    keep_small()
     left, step, twiddle, twiddles = plan.length, CELL, 0, plan.twiddles
     for stage in range(len(plan.radices)):
         radix = plan.radices[stage]
@@ -134,6 +136,7 @@ def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, 
 @subroutine
 def _gather(data: np.ndarray, first: int, pitch: int, lanes: int, work: np.ndarray, places: tuple) -> None:
     """Neighbouring columns into cells. The `places` are those of the first real and imaginary parts, and the length."""
+    keep_small()
     real, imag, length = places
     for row in range(length):
         read, write = first + row * pitch, row * CELL
@@ -156,6 +159,7 @@ def _columns(
     sign: np.ndarray,
     work: np.ndarray,
 ) -> None:
+    keep_small()
     length, per_slab, pitch = plan.length, -(-width // LANES), 2 * width
     one, other = _halves(work)
     swap_in, swap_out = LANES * (mode == _INVERSE), LANES * (mode != _FORWARD)
@@ -183,6 +187,7 @@ def _exchange(
     rows: np.ndarray, line: int, width: int, work: np.ndarray, place: int, step: np.int64, store: np.bool_
 ) -> None:
     """Turn `LANES` `rows` from this `line` on into vectors that are `step` apart or, if `store`, the reverse."""
+    keep_small()
     first, lanes = line * width, min(LANES, rows.size // width - line)
     if lanes == LANES and width >= LANES:
         for square in range(0, width, LANES):
@@ -212,6 +217,7 @@ def _rows(
     work: np.ndarray,
 ) -> None:
     """`LANES` real rows go into the real parts, and as many more into the imaginary ones."""
+    keep_small()
     length, half, (one, other) = plan.length, plan.length // 2 + 1, _halves(work)
     # Not literals, for each of which numba would compile `_exchange` again.
     load, store, cells, vectors = np.bool_(False), np.bool_(True), np.int64(CELL), np.int64(LANES)

@@ -136,3 +136,14 @@ def instruction(emit: Callable[..., None]) -> Any:
         return types.void(bundle), generate
 
     return intrinsic(typed)
+
+
+@intrinsic
+def keep_small(_: Any) -> Any:
+    """Called in a kernel whose hot loops are all instructions, it spares the compiler unrolling and copying it."""
+
+    def generate(_: Any, code: ir.IRBuilder, *__: Any) -> None:
+        code.function.attributes.add("optsize")
+        code.function.attributes.add("noinline")
+
+    return types.void(), generate
