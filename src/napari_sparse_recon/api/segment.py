@@ -90,9 +90,10 @@ def segment(
         Integer labels, with 0 for none. ``extras["table"]`` is a structured array with a row for each label of each
         frame. For each column, "retina" adds the rows of "ilm", "rnfl", "ellipsoid_zone" and "rpe"; the "thickness"
         from the first to the last, which is NaN where the "confidence" is below a half; and likewise
-        "rnfl_thickness" and "rnfl_confidence". A volume also gets "flattened", "slab_nerve_fibres", "slab_inner",
-        "slab_outer" and "slab_choroid" and, with three spacings, "central_thickness" and the nine ETDRS "sectors":
-        the centre, then the top, right, bottom and left of the inner and of the outer ring.
+        "rnfl_thickness" and "rnfl_confidence". The third line has its "ellipsoid_zone_confidence". A volume also gets
+        "flattened", "slab_nerve_fibres", "slab_inner", "slab_outer" and "slab_choroid" and, with three spacings,
+        "central_thickness" and the nine ETDRS "sectors": the centre, then the top, right, bottom and left of the inner
+        and of the outer ring.
 
     Examples
     --------

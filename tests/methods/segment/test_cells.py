@@ -249,6 +249,16 @@ def test_dim_cells_among_bright_ones_are_found(shape, haze):
     assert sr.segment(image, dim_cells=False).data.max() < truth.max()
 
 
+@pytest.mark.parametrize("dimmest", [300, 340, 380])
+def test_a_cell_that_barely_passes_the_threshold_is_outlined_at_its_own_edge(dimmest):
+    _, truth = unevenly_stained((160, 160), (1,))
+    light = np.append(0.0, np.resize((1000, 1200, 900, dimmest), truth.max()))[truth]
+    result = sr.segment(np.random.default_rng(0).poisson(ndimage.gaussian_filter(light, 2.5) + 30))
+    areas = result.extras["table"]["area (px²)"]
+    assert len(areas) == truth.max()
+    assert areas.min() > 0.9 * np.median(areas)
+
+
 def test_a_threshold_that_was_entered_keeps_dim_cells_out():
     image, _ = unevenly_stained((160, 160), (1000, 1200, 900, 140))
     assert sr.segment(image, threshold=400).data.max() == 19

@@ -7,6 +7,7 @@ from scipy.special import ellipe
 from skimage.measure import regionprops_table
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.segment.geometry import deepest_notches, faces
 
 
 def test_the_example_runs():
@@ -31,6 +32,22 @@ def test_two_cells_under_one_label_are_doubtful():
     (row,) = sr.measure((np.hypot(y - 25, x - 25) < 20) | (np.hypot(y - 25, x - 65) < 20))
     assert row["irregularity"] == pytest.approx(np.sqrt(5) / 2 - 1, abs=0.005)
     assert row["doubtful"]
+
+
+def test_notches_are_as_deep_as_the_geometry_of_two_discs_says():
+    y, x = np.indices((100, 240))
+    labels = np.zeros(y.shape, int)
+    labels[(np.hypot(y - 40, x - 40) < 30) | (np.hypot(y - 58, x - 64) < 30)] = 1
+    labels[np.hypot((y - 50) / 25, (x - 170) / 50) < 1] = 2
+    notches = deepest_notches(labels, faces(labels), np.ones(3, bool))
+    np.testing.assert_allclose(notches, [0, 30 - np.sqrt(30**2 - 15**2), 0], atol=1)
+
+
+def test_a_notch_makes_an_otherwise_plain_outline_doubtful():
+    y, x = np.indices((50, 200))
+    labels = (x // 50 + 1) * (np.hypot(y - 25, x % 50 - 25) < 20)
+    labels[(np.abs(y - 25) < x - 39) & (x < 50) & (np.abs(y - 25) < 3)] = 0
+    assert sr.measure(labels)["doubtful"].tolist() == [True, False, False, False]
 
 
 def test_sizes_are_judged_by_the_other_cells():

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -117,6 +118,74 @@ def test_bright_matter_that_leads_a_line_astray_leaves_no_wrong_thickness(spoil,
     assert np.nanmax(np.abs(thickness - (retina.boundaries[9] - retina.boundaries[0]))) < 6
 
 
+@pytest.mark.parametrize(
+    ("stops", "is_lost"),
+    [
+        ([(0, 0, 0), (190, 110, 20), (255, 240, 160)], False),
+        ([(0, 0, 0), (0, 0, 255), (0, 255, 0), (255, 0, 0)], True),
+    ],
+    ids=["sepia", "rainbow"],
+)
+def test_a_rainbow_scale_is_warned_of(eye, stops, is_lost):
+    levels = np.linspace(0, 255, len(stops))
+    picture = np.stack([np.interp(eye[1], levels, line) for line in np.transpose(stops)], -1).astype(np.uint8)
+    assert any("export the scan in grey" in warning for warning in trace(picture, channel=1).warnings) == is_lost
+
+
+MIDDLE = np.abs(np.arange(300) - 150) < 40
+
+
+def test_a_dim_ellipsoid_zone_is_followed_past_the_brighter_epithelium():
+    retina = simulate_retina((240, 300), offset=2000, lesions=False)
+    retina.reflectivity[MIDDLE & np.isin(retina.labels, (7, 8))] *= 0.1
+    found = trace(retina.truth()).extras
+    assert np.abs(found["ellipsoid_zone"] - retina.boundaries[6]).max() < 3
+    assert found["ellipsoid_zone_confidence"].min() >= 0.5
+
+
+def test_a_lost_ellipsoid_zone_is_doubtful_but_leaves_the_thickness():
+    retina = simulate_retina((240, 300), offset=2000, lesions=False)
+    retina.reflectivity[MIDDLE & np.isin(retina.labels, (7, 8))] = 6
+    result = trace(retina.scan(np.random.default_rng(0)))
+    doubtful = result.extras["ellipsoid_zone_confidence"] < 0.5
+    assert doubtful[120:180].all()
+    assert not doubtful[np.r_[:90, 210:300]].any()
+    assert "ellipsoid zone is doubtful" in result.notes[-1]
+    assert np.abs(result.extras["thickness"] - (retina.boundaries[9] - retina.boundaries[0])).max() < 4
+
+
+@pytest.mark.parametrize(("depth", "brightness", "least_kept"), [(13, 250, 1), (10, 400, 0.7), (13, 700, 0.7)])
+def test_a_bright_patch_of_choroid_leaves_no_wrong_thickness(depth, brightness, least_kept):
+    retina, rows = simulate_retina((240, 300), offset=2000, lesions=False), np.arange(240)[:, None]
+    under = rows - retina.boundaries[9]
+    retina.reflectivity[MIDDLE & (under > 0)] = 3
+    retina.reflectivity[MIDDLE & (under > 0) & (under < depth)] = brightness
+    errors = trace(retina.scan(np.random.default_rng(0))).extras["thickness"] - np.ptp(retina.boundaries, axis=0)
+    assert np.nanmax(np.abs(errors)) < 5  # half of the thinnest patch
+    assert np.isfinite(errors).mean() >= least_kept
+
+
+def over_a_large_druse(brightness):
+    retina, rows = simulate_retina((240, 300), offset=2000, lesions=False), np.arange(240)[:, None]
+    lift, floor = np.pad(26 * np.hanning(100), 100), retina.boundaries[9]
+    lifted = np.take_along_axis(retina.reflectivity, np.minimum(rows + lift, 239).astype(int), 0)
+    scene = np.where(rows > floor, retina.reflectivity, np.where(rows > floor - lift, brightness, lifted))
+    return trace(replace(retina, reflectivity=scene).scan(np.random.default_rng(0))), floor - lift
+
+
+def test_the_epithelium_is_followed_over_a_large_dim_druse_without_a_warning():
+    result, epithelium = over_a_large_druse(40)
+    assert np.abs(result.extras["rpe"] - epithelium).max() < 4
+    assert not result.warnings
+
+
+def test_a_large_bright_druse_leaves_no_thickness():
+    result, _ = over_a_large_druse(300)
+    assert np.isnan(result.extras["thickness"][135:165]).all()
+    assert np.isfinite(result.extras["thickness"][np.r_[:90, 210:300]]).all()
+    assert "doubtful" in result.warnings[0]
+
+
 def test_inner_layers_that_are_as_bright_as_the_fibres_leave_no_wrong_fibre_thickness():
     retina = simulate_retina((240, 300), offset=2000, lesions=False)
     columns = np.abs(np.arange(300) - 150) < 60
@@ -201,10 +270,11 @@ def test_corrections_keep_the_lines_in_order_and_make_their_columns_count(upside
         return 49 - np.array(values) if upside_down else np.array(values)
 
     lines = np.tile(rows(10.2, 14.0, 30.0, 40.3)[:, None], 8).astype(np.float32)
-    doubted = Boundaries(lines, np.zeros((2, 8), np.float32), upside_down)
+    doubted = Boundaries(lines, np.zeros((3, 8), np.float32), upside_down)
     drawn = redrawn(doubted, 0, np.column_stack([rows(20, 16), [4, 2]]), 50)
     np.testing.assert_allclose(drawn.lines[:, 3], rows(18, 18, 30, 40.3))
     np.testing.assert_allclose(drawn.profiles(2)["thickness"][1:6], [np.nan, 48.6, 44.6, 40.6, np.nan], rtol=1e-5)
+    assert redrawn(doubted, 2, np.column_stack([rows(28, 28), [1, 3]]), 50).confidence.sum(1).tolist() == [0, 0, 3]
 
     labels = doubted.labels(50)
     labels[rows(41, 42), 5] = 2

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...methods.segment.retina.boundaries import LINES, Boundaries
+from ...methods.segment.retina.boundaries import CONFIDENCE_OF_LINE, Boundaries
 from ...methods.segment.retina.confidence import DOUBTFUL
 from ..layers.record import ASIDE, record_of
 from ..layers.world import world_matrix
@@ -82,10 +82,10 @@ class LineLayer:
         columns = np.unique(np.linspace(0, width - 1, _SEGMENTS + 1).round().astype(int))
         is_gap = np.arange(len(columns) - 1) // _DASH % 2 == 1
         parts, colours = [np.stack([stroke[:-1], stroke[1:]], 1)], [np.tile(_STROKE, (len(stroke[1:]), 1))]
-        for name, line, colour in zip(LINES, boundaries.lines, _COLOURS, strict=True):
+        for index, line, colour in zip(CONFIDENCE_OF_LINE, boundaries.lines, _COLOURS, strict=True):
             points = np.column_stack([line[columns], columns])
             ends = np.stack([points[:-1], points[1:]], 1)
-            doubtful = boundaries.confidence[int(name == "rnfl"), columns[:-1]] < DOUBTFUL
+            doubtful = boundaries.confidence[index, columns[:-1]] < DOUBTFUL
             kept = np.isfinite(ends).all((1, 2)) & ~(doubtful & is_gap)
             parts.append(ends[kept])
             colours.append(np.where(doubtful[kept, None], _DOUBT, colour))

@@ -12,6 +12,7 @@ from ...core.calibration import Calibration
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.result import Result
 from ...core.settings import Presentation, rounded
+from ..oct.colours import RAINBOW, palette_of
 from .cells.planning import choose, find_cells
 from .chan_vese import PHASES, ChanVese, blurred
 from .frames import check_spacing, lacks_z_step, map_steps, measuring_for, slow_axis, space_axes, steps_along
@@ -115,7 +116,8 @@ class Segmentation(Method[SegmentSettings, Any]):
                 "adjacent scans help where they are alike": _has_neighbors(frame, settings),
             }
             settings = settings.filled(domain="linear" if acquisition.linear else "log")
-            return Plan(settings, acquisition, tuple(note for note, holds in facts.items() if holds))
+            notes = tuple(note for note, holds in facts.items() if holds)
+            return Plan(settings, acquisition, notes, warnings=(RAINBOW,) * _is_in_false_colours(frame, settings))
         if settings.method == "kmeans":
             centres = best_centres(image, settings.classes)
             notes = (f"classes around {', '.join(f'{centre:.3g}' for centre in centres)}",)
@@ -200,6 +202,13 @@ def _scans(frame: Frame, settings: SegmentSettings) -> np.ndarray:
 
 def _image(frame: Frame, settings: SegmentSettings) -> np.ndarray:
     return _scans(frame, settings)[frame.centre]
+
+
+def _is_in_false_colours(frame: Frame, settings: SegmentSettings) -> bool:
+    if "S" not in frame.axes:
+        return False
+    colours = frame.data[frame.centre] if _has_neighbors(frame, settings) else frame.data
+    return palette_of(np.moveaxis(colours, 0, -1)) == "rainbow"
 
 
 def _trace(frame: Frame, settings: SegmentSettings, acquisition: Acquisition) -> Step:

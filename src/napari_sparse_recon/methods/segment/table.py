@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .geometry import HALF_DISC, Moments, cut_by_the_frame, faces
+from .geometry import HALF_DISC, Moments, cut_by_the_frame, deepest_notches, faces
 
 LOBED = 0.06
 """The misfit to an ellipse from which a label may be two cells. A sliver at the border has twice a half disc's."""
@@ -14,6 +14,9 @@ _SMALL, _LARGE = 0.25, 2.5
 """Times the usual size of the whole cells: the median by area, which fragments hardly move."""
 _SMALLISH, _LARGISH = 0.5, 1.25
 """Sizes that are doubtful together with half the evidence that is otherwise needed: crowding, or lobes."""
+_NOTCHED, _STAIRS = 0.16, 0.5
+"""In radii, the notch from which a label of the usual size may be two cells that overlap; a larger one needs less. And
+in pixels, the notches that any slanting outline has."""
 _UNEVEN_LIGHT = 0.1
 """The share of the image from which a cut label may be a slope of the background."""
 _HEMMED_IN = 0.3
@@ -76,7 +79,8 @@ def measure_labels(
 
 def doubtful_labels(labels: np.ndarray, shapes: Moments, cut: np.ndarray) -> np.ndarray:
     """Whether each label from 0 may be several cells, or only part of one."""
-    sizes, (higher, lower) = _relative_sizes(shapes, cut), labels.ravel()[faces(labels)]
+    sizes, sides = _relative_sizes(shapes, cut), faces(labels)
+    higher, lower = labels.ravel()[sides]
     shared = np.bincount(np.append(higher[lower > 0], lower), minlength=len(sizes))
     outline = shared + np.bincount(higher[lower == 0], minlength=len(sizes))
     may_be_several = (
@@ -90,7 +94,11 @@ def doubtful_labels(labels: np.ndarray, shapes: Moments, cut: np.ndarray) -> np.
         | ((shared > _HEMMED_IN * outline) & (shapes.misfit > _PLAIN))
         | ((sizes < _SMALLISH) & (shared > _HEMMED_IN / 2 * outline) & ~cut)
     )
-    return may_be_several | may_be_a_part
+    doubtful = may_be_several | may_be_a_part
+    if labels.ndim == 2:
+        notches = deepest_notches(labels, sides, ~doubtful & (sizes > _SMALLISH)) - _STAIRS
+        doubtful |= notches * sizes > _NOTCHED * np.sqrt(shapes.size / np.pi)
+    return doubtful
 
 
 def slivers(shapes: Moments, cut: np.ndarray) -> np.ndarray:

@@ -38,28 +38,50 @@ class _Body:
     """Both within the `box`. The body's own height is 1."""
 
 
-def add_dim_cells(field: Field, labels: np.ndarray, edge: float, noise_floor: float) -> int:
-    """To the `labels`, in place. Returns how many other bodies were found, but are not like a cell."""
-    count, debris = int(labels.max()), 0
+def with_dim_cells(
+    field: Field, labels: np.ndarray, edge: float, noise_floor: float, seeds: np.ndarray | None
+) -> tuple[np.ndarray, int]:
+    """With how many other bodies were found, but are not like a cell.
+
+    Of a cell that barely passes the threshold only the top was outlined, so it is sought again, unless it has a seed.
+    """
+    count = int(labels.max())
     if not count:
-        return 0
-    floor = max(FAINTEST * float(np.median(heights_of(labels, count, field.relief)[1:])), noise_floor)
-    fine = _Search(field.relief, labels == 0, field.spacing, field.diameter, max(edge, _LOWEST_EDGE), floor)
-    blocks = np.array([max(1, int(_CORE * field.diameter / step / _BLOCKS_PER_CORE)) for step in field.spacing])
+        return labels, 0
+    heights, edge = heights_of(labels, count, field.relief), max(edge, _LOWEST_EDGE)
+    is_top = edge * heights < field.threshold
+    if seeds is not None:
+        is_top[labels[seeds]] = False
+    tops = labels * is_top[labels]
+    labels, floor = labels - tops, max(FAINTEST * float(np.median(heights[1:])), noise_floor)
+    fine = _Search(field.relief, labels == 0, field.spacing, field.diameter, edge, floor)
+    count, debris = _add_cells(fine, labels, count, tops > 0)
+    places = np.flatnonzero(tops)
+    owners, is_free = tops.flat[places], labels.flat[places] == 0
+    was_not_found = 2 * np.bincount(owners, is_free) > np.bincount(owners)
+    labels.flat[places[is_free]] = (owners * was_not_found[owners])[is_free]
+    return renumbered(labels, np.arange(count + 1) * (np.bincount(labels.ravel(), minlength=count + 1) > 0))[0], debris
+
+
+def _add_cells(fine: "_Search", labels: np.ndarray, count: int, known: np.ndarray) -> tuple[int, int]:
+    """In place. Returns the new `count`, and how many bodies are debris, apart from those that are `known`."""
+    debris = 0
+    blocks = np.array([max(1, int(_CORE * fine.diameter / step / _BLOCKS_PER_CORE)) for step in fine.spacing])
     coarse = fine.binned(blocks)  # on which most cores are quickly found to be haze
     for core in coarse.cores():
         checkpoint()
         middle = np.minimum(core * blocks + blocks // 2, np.array(labels.shape) - 1)
         if coarse.body_at(core) and (body := fine.body_at(middle)):
-            distance = inner_distance(body.mask, field.spacing)
-            cells, pieces, _ = split_clumps(body.relief, body.mask, distance, field.spacing, field.diameter)
-            is_cell = peaks_of(cells, pieces, distance) >= _NARROWEST * field.diameter / 2
+            distance = inner_distance(body.mask, fine.spacing)
+            cells, pieces, _ = split_clumps(body.relief, body.mask, distance, fine.spacing, fine.diameter)
+            is_cell = peaks_of(cells, pieces, distance) >= _NARROWEST * fine.diameter / 2
             is_cell &= Moments.of(cells, pieces).misfit < LOBED
+            is_new = peaks_of(cells, pieces, known[body.box]) == 0
             cells, pieces = renumbered(cells, np.arange(pieces + 1) * is_cell)
             labels[body.box] += (cells + count) * (cells > 0)
             fine.free[body.box] &= ~body.mask
-            count, debris = count + pieces, debris + int(np.count_nonzero(~is_cell[1:]))
-    return debris
+            count, debris = count + pieces, debris + int(np.count_nonzero((is_new & ~is_cell)[1:]))
+    return count, debris
 
 
 @dataclass(frozen=True, eq=False)

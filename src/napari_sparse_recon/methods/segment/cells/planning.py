@@ -9,7 +9,7 @@ from ....measuring.fine_noise import robust_deviation
 from ..geometry import Moments, cut_by_the_frame
 from ..settings import SegmentSettings
 from ..table import doubtful_labels, slivers
-from .dim import add_dim_cells
+from .dim import with_dim_cells
 from .finding import Field
 from .regions import renumbered
 from .relief import Picture, sampled
@@ -72,7 +72,8 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
     field = _field(picture, picture.relief(settings.diameter), settings)
     labels, debris = field.cells(settings.edge or 0, seeds)
     if settings.dim_cells:
-        debris += add_dim_cells(field, labels, settings.edge or 0, picture.noise_floor)
+        labels, dim_debris = with_dim_cells(field, labels, settings.edge or 0, picture.noise_floor, seeds)
+        debris += dim_debris
     count = int(labels.max())
     shapes, cut = Moments.of(labels, count), cut_by_the_frame(labels, count)
     doubtful, is_sliver = doubtful_labels(labels, shapes, cut)[1:], slivers(shapes, cut)[1:]

@@ -10,7 +10,9 @@ from .paths import along, mean_between
 
 LINES = ("ilm", "rnfl", "ellipsoid_zone", "rpe")
 """From the vitreous outwards."""
-CONFIDENCES = ("confidence", "rnfl_confidence")
+CONFIDENCES = ("confidence", "rnfl_confidence", "ellipsoid_zone_confidence")
+CONFIDENCE_OF_LINE = (0, 1, 2, 0)
+"""Indices into `CONFIDENCES`, for each of `LINES`."""
 THICKNESSES = ("thickness", "rnfl_thickness")
 PROFILES = ("ilm", "ellipsoid_zone", "rpe", "thickness", "rnfl", "rnfl_thickness", *CONFIDENCES)
 SLABS = ("slab_nerve_fibres", "slab_inner", "slab_outer", "slab_choroid")
@@ -43,7 +45,7 @@ class Boundaries:
     def profiles(self, step: float) -> dict[str, np.ndarray]:
         """All `PROFILES`, for rows that are `step` apart."""
         lengths = np.abs(self.lines[[-1, 1]] - self.lines[0]) * np.float32(step)
-        thicknesses = np.where(self.confidence >= DOUBTFUL, lengths, np.float32(np.nan))
+        thicknesses = np.where(self.confidence[:2] >= DOUBTFUL, lengths, np.float32(np.nan))
         return dict(zip(LINES + THICKNESSES + CONFIDENCES, [*self.lines, *thicknesses, *self.confidence], strict=True))
 
     def flattened(self, scan: np.ndarray, row: int) -> np.ndarray:

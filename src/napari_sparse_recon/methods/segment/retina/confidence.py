@@ -6,7 +6,7 @@ from scipy import ndimage
 from ....numerics.smoothing import smooth
 from .appearance import Look
 from .paths import along, mean_between
-from .tracing import THINNEST_SHARE, Tracing
+from .tracing import LEAST_OUTER, THICK_OUTER, THIN_OUTER, THINNEST_SHARE, Tracing
 
 DOUBTFUL = 0.5
 """The confidence below which a column's thickness is left out."""
@@ -27,6 +27,13 @@ _INNER_SEGMENTS, _GAP, _BEHIND_GAP = (0.04, 0.16), (0.03, 0.2), 0.4
 far the tissue behind it."""
 _CLOUDY, _DARKER = 0.5, 3
 """A deposit extends as far as that band is this bright. A gap is this many times darker than tissue."""
+_PIT = 0.85
+"""Of the retina's thickness: the most that is left of it at a fovea."""
+_WIDENED, _FOVEAL_WIDENING = 1.2, 1.15
+"""Times their usual width: as far as a swelling of the outer layers extends, and what they may add at a fovea."""
+_FLOOR_DEGREE, _FLOOR_FITS, _RAISED, _ROUGH = 4, 10, 0.08, 0.01
+"""The floor under the epithelium is a polynomial, fitted so many times to what lies on or below it. Of the thickness:
+as far as a lifted stretch extends, and how far the epithelium wavers about its floor."""
 _SIGNAL_COLUMNS, _DISAGREEMENT_COLUMNS = 7, 5
 """Over which each is evened out."""
 
@@ -45,6 +52,10 @@ _FIBRE_BRIGHTNESS = 0.6, 0.76
 _FIBRE_BRIGHTNESS_AND_FALL = 0.84, 1.0
 _DEPOSIT = 0.72, 0.62
 _UNDER_A_GAP = 0.45, 0.15
+_OUTER_WIDENING = 1.5, THICK_OUTER
+_LIFT = 0.28, 0.18
+_OVER_A_DRUSE = 0.12, 0.3
+_OUTER_THINNING = THIN_OUTER - 0.1, THIN_OUTER + 0.1
 _SWELLING = 1.45, 1.15
 _THICKNESS_SHARE = THINNEST_SHARE, THINNEST_SHARE + 0.2
 
@@ -55,8 +66,7 @@ def evidence(look: Look, tracing: Tracing) -> dict[str, np.ndarray]:
     depth, width = look.image.shape
     vitreous = tracing.brightness(ilm - _SURFACE * thickness, ilm - 1)
     surface = tracing.brightness(ilm, ilm + _SURFACE * thickness)
-    epithelium = tracing.brightness(rpe - _EPITHELIUM * thickness, rpe)
-    choroid = tracing.brightness(rpe, rpe + _CHOROID * thickness)
+    epithelium, choroid = _beside_the_last_line(tracing)
     inner = tracing.brightness(ilm + _BELOW_SURFACE * thickness, zone - _ABOVE_ZONE * thickness)
     soft = smooth(tracing.image, (max(1, _NUCLEAR_SIGMA * thickness), 3))
     above = along(soft, zone, -np.linspace(0, thickness / 2, _NUCLEAR_ROWS))
@@ -90,6 +100,8 @@ def lesions(tracing: Tracing) -> dict[str, np.ndarray]:
     return {
         "a deposit lies among the outer layers": _free_of_deposits(tracing),
         "a membrane stands off the surface": _free_of_membranes(tracing),
+        "the outer layers are unusually thick": _free_of_widening(tracing),
+        "bright matter lifts the epithelium": _free_of_detachment(tracing),
     }
 
 
@@ -98,9 +110,49 @@ def _free_of_deposits(tracing: Tracing) -> np.ndarray:
     near, far = (tracing.ellipsoid_zone - share * tracing.thickness for share in _INNER_SEGMENTS)
     band = ndimage.median_filter(tracing.brightness(far, near), _vessel_columns(len(near)))
     band -= max(np.quantile(band, 0.25) - _CLOUDY, 0)  # or a scan that was brightened would be one deposit
-    stretches, count = ndimage.label(band > _CLOUDY)
-    peaks = np.asarray(ndimage.maximum(band, stretches, np.arange(1, count + 1)))
-    return np.append(1, _ramp(peaks, _DEPOSIT))[stretches]
+    return _by_peaks(band, _CLOUDY, _DEPOSIT)
+
+
+def _free_of_widening(tracing: Tracing) -> np.ndarray:
+    """The last line has strayed into the choroid, or runs under a druse that outshines the epithelium."""
+    is_pit = tracing.rpe - tracing.ilm < _PIT * tracing.thickness
+    traced, widest = (
+        _outer_widths(tracing, line) / np.where(is_pit, _FOVEAL_WIDENING, 1)
+        for line in (tracing.rpe, np.maximum(tracing.rpe, tracing.strongest_fall))
+    )
+    # A line that is still wide after it was held back has found no edge of its own.
+    return _by_peaks(np.where(traced > _WIDENED, widest, traced), _WIDENED, _OUTER_WIDENING)
+
+
+def _free_of_detachment(tracing: Tracing) -> np.ndarray:
+    """What lifts the epithelium far may be nearly as bright as it, which leaves no sure edge between them."""
+    columns, floor = np.arange(len(tracing.rpe)), tracing.rpe
+    for _ in range(_FLOOR_FITS):
+        fitted = np.polynomial.Polynomial.fit(columns, floor, _FLOOR_DEGREE)(columns)
+        floor = np.maximum(tracing.rpe, fitted - _ROUGH * tracing.thickness)
+    lift, fall = (fitted - tracing.rpe) / tracing.thickness, np.subtract(*_beside_the_last_line(tracing))
+    stretches, count = ndimage.label(lift > _RAISED)
+    edges = _ramp(np.array([1, *(np.median(fall[stretches == each]) for each in range(1, count + 1))]), _OVER_A_DRUSE)
+    return np.maximum(_by_peaks(lift, _RAISED, _LIFT), edges[stretches])
+
+
+def _beside_the_last_line(tracing: Tracing) -> tuple[np.ndarray, np.ndarray]:
+    """The brightness of the epithelium, and of what lies under it."""
+    rpe, thickness = tracing.rpe, tracing.thickness
+    return tracing.brightness(rpe - _EPITHELIUM * thickness, rpe), tracing.brightness(rpe, rpe + _CHOROID * thickness)
+
+
+def _outer_widths(tracing: Tracing, line: np.ndarray) -> np.ndarray:
+    """From the ellipsoid zone to a `line`, over the usual distance through the epithelium."""
+    usual = max(float(np.median(tracing.rpe - tracing.ellipsoid_zone)), LEAST_OUTER * tracing.thickness)
+    return (line - tracing.ellipsoid_zone) / usual
+
+
+def _by_peaks(values: np.ndarray, extent: float, ends: tuple[float, float]) -> np.ndarray:
+    """Each stretch that exceeds `extent` is judged as a whole, by its peak."""
+    stretches, count = ndimage.label(values > extent)
+    peaks = np.asarray(ndimage.maximum(values, stretches, np.arange(1, count + 1)))
+    return np.append(1, _ramp(peaks, ends))[stretches]
 
 
 def _free_of_membranes(tracing: Tracing) -> np.ndarray:
@@ -144,6 +196,11 @@ def fibre_confidence(tracing: Tracing, rnfl: np.ndarray) -> np.ndarray:
         _ramp(swelling, _SWELLING),
     )
     return np.append(1, np.min(signs, axis=0))[stretches]
+
+
+def zone_confidence(tracing: Tracing) -> np.ndarray:
+    """Where the ellipsoid zone is faint or lost, its line falls onto the epithelium."""
+    return _ramp(_outer_widths(tracing, tracing.rpe), _OUTER_THINNING)
 
 
 def uprightness(tracing: Tracing) -> float:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .boundaries import LINES, Boundaries
+from .boundaries import CONFIDENCE_OF_LINE, LINES, Boundaries
 
 _RNFL, _ZONE = LINES.index("rnfl"), LINES.index("ellipsoid_zone")
 
@@ -12,7 +12,7 @@ _RNFL, _ZONE = LINES.index("rnfl"), LINES.index("ellipsoid_zone")
 def redrawn(boundaries: Boundaries, line: int, stroke: np.ndarray, depth: int) -> Boundaries:
     """With a `line` following a `stroke` of (row, column) points. It pushes the others ahead of it.
 
-    The columns that it passes count as checked, for that line's thickness. Where the stroke turns back, the later part
+    The columns that it passes count as checked, for that line. Where the stroke turns back, the later part
     holds.
     """
     width, sign = boundaries.lines.shape[1], boundaries.outwards
@@ -26,8 +26,7 @@ def redrawn(boundaries: Boundaries, line: int, stroke: np.ndarray, depth: int) -
     lines[:line] = np.where(passed, np.fmin(lines[:line], sign * drawn), lines[:line])
     lines[line:] = np.where(passed, np.fmax(lines[line:], sign * drawn), lines[line:])
     lines[line, passed] = sign * drawn[passed]
-    if line != _ZONE:  # the ellipsoid zone bounds no thickness
-        confidence[1 if line == _RNFL else 0, passed] = 1
+    confidence[CONFIDENCE_OF_LINE[line], passed] = 1
     return replace(boundaries, lines=sign * lines, confidence=confidence)
 
 
@@ -46,6 +45,7 @@ def repainted(boundaries: Boundaries, labels: np.ndarray) -> Boundaries:
     ilm, rnfl, zone, _ = sign * lines
     lines[_RNFL] = sign * np.clip(np.where(np.isnan(rnfl), ilm, rnfl), ilm, zone)
     confidence[0, (new[[0, 2]] != old[[0, 2]]).any(0) & changed] = 1
+    confidence[CONFIDENCE_OF_LINE[_ZONE], (new[1] != old[1]) & changed] = 1
     confidence[:, np.isnan(lines[0])] = 0
     return replace(boundaries, lines=lines, confidence=confidence)
 

@@ -10,7 +10,7 @@ from ...oct.scan import read_scan
 from ...oct.settings import Domain
 from .appearance import Look
 from .boundaries import CONFIDENCES, LINES, Boundaries
-from .confidence import DOUBTFUL, combined, evidence, fibre_confidence, lesions, uprightness
+from .confidence import DOUBTFUL, combined, evidence, fibre_confidence, lesions, uprightness, zone_confidence
 from .neighbors import with_neighbors
 from .tracing import Tracing
 
@@ -80,9 +80,10 @@ def find_boundaries(
     whole = combined([*faults.values()])
     rnfl = np.clip(tracing.nerve_fibres(), tracing.ilm, tracing.ellipsoid_zone)
     fibres = np.minimum(whole, combined([fibre_confidence(tracing, rnfl)]))
+    zone = np.minimum(whole, combined([zone_confidence(tracing)]))
     traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
     lines = np.stack([look.unbinned(line, width) for line in traced]).clip(-0.5, depth - 0.5)
-    confidence = np.stack([look.unbinned(profile, width) for profile in (whole, fibres)])
+    confidence = np.stack([look.unbinned(profile, width) for profile in (whole, fibres, zone)])
     rows = depth - 1 - lines if acquisition.upside_down else lines
     commonest = max(faults, key=lambda fault: np.sum(faults[fault] < DOUBTFUL))
     return _with_remarks(Boundaries(rows, confidence, acquisition.upside_down), commonest, step)
@@ -100,7 +101,7 @@ def _percent(share: float) -> str:
 
 
 def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> Finding:
-    sound, sound_fibres = boundaries.confidence >= DOUBTFUL
+    sound, sound_fibres, sound_zone = boundaries.confidence >= DOUBTFUL
     notes, warnings, share = [], [], 1 - sound.mean()
     end = int(_ENDS * len(sound))
     middle = slice(end, len(sound) - end)
@@ -117,6 +118,8 @@ def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> Fin
             f"The edge of the nerve fibres is doubtful in {_percent(fibre_share)} of the columns, where their "
             "own thickness is left out: check that line, and redraw it."
         )
+    if (sound & ~sound_zone).any():  # it bounds no thickness, so this is no warning
+        notes.append(f"the ellipsoid zone is doubtful in {_percent(np.mean(sound & ~sound_zone))} of the columns")
     if step:
         thickness = float(np.nanmedian(boundaries.profiles(step)["thickness"]))
         if not _USUAL_THICKNESS[0] < thickness < _USUAL_THICKNESS[1]:

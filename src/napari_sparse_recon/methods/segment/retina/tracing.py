@@ -19,6 +19,12 @@ _THINNEST = 8.0
 """Rows of retina."""
 THINNEST_SHARE = 0.35
 """Of a scan's usual thickness. A fovea has 0.6."""
+THIN_OUTER, THICK_OUTER = 0.7, 1.36
+"""Of the usual distance from the ellipsoid zone through the epithelium. A sound retina has 0.8 to 1.35."""
+LEAST_OUTER = 0.2
+"""Of the thickness: that distance in most eyes."""
+_UNLIKELY = np.float32(0.5)
+"""What is left of an edge's score beyond those limits."""
 _LEAST_GAIN = 0.3
 """Where the signal fades further, making up for it would only raise noise."""
 _TISSUE, _FAINT = 0.3, 0.14
@@ -77,7 +83,7 @@ class Tracing:
         # Where the inner layers are faint, the first rise that was found is the outer band's own.
         if ((lowest := band - THINNEST_SHARE * self.thickness) < self.ilm).any():
             self.ilm = self._inner_limiting_membrane(surface * (np.arange(depth)[:, None] < lowest), extent)
-        self.ellipsoid_zone, self.rpe = self._edges_of(band)
+        self.ellipsoid_zone, self.rpe, self.strongest_fall = self._edges_of(band)
 
     def _surface_score(self, tissue: np.ndarray, extent: float) -> np.ndarray:
         """For the first rise that is both sharp and lasting: an edge counts for less, the more lies above it."""
@@ -102,8 +108,11 @@ class Tracing:
         score = np.where(inside, 2 * soft - darkest, _OUT_OF_PLACE * (below < 0))
         return _sideways(best_path(score, 2 * self._stiffness), 3 * _ACROSS)
 
-    def _edges_of(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Flattened along the band, the outer layers can be averaged far sideways."""
+    def _edges_of(self, band: np.ndarray) -> list[np.ndarray]:
+        """Its first and last, and where the last would run if any width were as likely.
+
+        Flattened along the band, the outer layers can be averaged far sideways.
+        """
         thickness, across = self.thickness, 2 * _ACROSS
         offsets = _span(-_ABOVE_BAND * thickness, _BELOW_BAND * thickness)
         flat, rows = along(self.image, band, offsets), np.arange(len(offsets))
@@ -111,16 +120,29 @@ class Tracing:
         # The choroid has edges too, but under dimmer layers.
         just_above = along(level, np.zeros_like(band), rows - _INSIDE_EDGE * thickness)
         fall = just_above / 3 - _rise(flat, _FALL_SIGMA * thickness, across)
-        outer = best_path(np.where(offsets[:, None] >= 0, fall, BARRED), self._stiffness)
-        # That favours the far side of the edge, so it is placed again by its steepest part alone.
-        outer, near = _sideways(outer, across), _span(-_INSIDE_EDGE * thickness, 0)
-        steepest = -along(_rise(flat, _RPE_SIGMA * thickness, across), outer, near)
-        outer += near[0] + best_path(steepest, self._stiffness)
+        steepness = -_rise(flat, _RPE_SIGMA * thickness, across)
         passed = np.cumsum(np.maximum(level - _BRIGHT, 0), 0) / thickness
         rise = _rise(flat, _ZONE_SIGMA * thickness, across) * np.exp(-passed / _FIRST_BAND)
-        possible = rows[:, None] < outer - _THINNEST_OUTER * thickness
-        inner = best_path(np.where(possible, rise, BARRED), 4 * self._stiffness)
-        return band + offsets[0] + _sideways(inner, across / 2), band + offsets[0] + _sideways(outer, across / 2)
+
+        def epithelium(deepest: np.ndarray | float) -> np.ndarray:
+            score = np.where(rows[:, None] > deepest, _UNLIKELY * fall, fall)
+            far_side = _sideways(best_path(np.where(offsets[:, None] >= 0, score, BARRED), self._stiffness), across)
+            near = _span(-_INSIDE_EDGE * thickness, 0)  # it is placed again by its steepest part alone
+            return far_side + near[0] + best_path(along(steepness, far_side, near), self._stiffness)
+
+        def zone(outer: np.ndarray, least_width: float) -> np.ndarray:
+            score = np.where(rows[:, None] > outer - least_width, _UNLIKELY * rise, rise)
+            possible = rows[:, None] < outer - _THINNEST_OUTER * thickness
+            return best_path(np.where(possible, score, BARRED), 4 * self._stiffness)
+
+        # In places the choroid's edge is the stronger fall, or the epithelium's top the stronger rise. A second tracing
+        # prefers the width that the first mostly found.
+        strongest = epithelium(np.inf)
+        inner = zone(strongest, 0)
+        width = float(np.median(strongest - inner))
+        outer = epithelium(inner + THICK_OUTER * max(width, LEAST_OUTER * thickness))
+        inner = zone(outer, THIN_OUTER * width)
+        return [band + offsets[0] + _sideways(line, across / 2) for line in (inner, outer, strongest)]
 
     def nerve_fibres(self) -> np.ndarray:
         """Their outer edge is the strongest fall above the inner plexiform layer with bright tissue above it."""
