@@ -34,7 +34,7 @@ from napari_sparse_recon.methods.superres.priors import PRIORS
 from napari_sparse_recon.metrics.reference import psnr
 from napari_sparse_recon.samples.deconvolution import nucleus
 from napari_sparse_recon.samples.retina import simulate_retina
-from tests.methods.phase.simulation import defocus
+from tests.methods.phase.simulation import cell_on_a_textured_ground
 
 from .timing import timed
 
@@ -131,10 +131,7 @@ def despeckle(options):
 
 def phase(options):
     """A 1 rad cell in 7×192×192 planes with a condenser NA of 0.2. waveorder gets its best weight and sign."""
-    truth = data.cell()[280:472, 330:522] / 255 * np.outer(*[np.minimum(6 * np.hanning(192), 1)] * 2)
-    optics = {"z": np.array([-8.0, -4, -2, 0, 2, 4, 8]), "wavelength": 0.532, "pixel_size": 0.25}
-    optics |= {"na": 0.5, "na_illumination": 0.2}
-    stack = np.random.default_rng(0).poisson(1e4 * defocus(np.exp(1j * truth), **optics))
+    truth, stack, optics = cell_on_a_textured_ground()
     peer = ask_peer(options.python, "waveorder_phase", stack=stack, weights=np.logspace(-8, 0, 17), **optics)
     theirs = min(np.std(sign * image - truth) for image in peer["results"] for sign in (1, -1))
     seconds, result = timed(partial(sr.retrieve_phase, stack, **optics))

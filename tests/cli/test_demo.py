@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 from click.testing import CliRunner
 from PIL import Image
 
@@ -20,5 +21,6 @@ def test_with_no_display_the_demo_writes_files_and_says_where(tmp_path, monkeypa
     phase = sr.read_image(tiff)
     assert phase.scale == (0.107, 0.107)
     assert error_beside_a_tilt(phase.data, defocused_cell().truth) < 0.02
+    assert np.std(phase.data - defocused_cell().truth) < 0.045
     with Image.open(picture) as opened:
         assert opened.width > 2 * 384

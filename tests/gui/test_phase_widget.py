@@ -30,6 +30,7 @@ def test_the_demo_streams_iterates_and_ends_at_the_true_phase(qtbot, viewer):
     wait_until_done(qtbot, widget)
     assert len({iterate.tobytes() for iterate in seen[:-1]}) >= 3
     assert error_beside_a_tilt(seen[-1], defocused_cell().truth) < 0.02
+    assert np.std(seen[-1] - defocused_cell().truth) < 0.045
     assert at_top(widget) == ["input", "method", "wavelength", "pixel_size", "z_step", "na", "na_illumination"]
     assert (widget.live.display.shown.name, widget.live.display.shown.colorbar.visible) == ("phase (rad) · cell", True)
 

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from scipy import ndimage
+from skimage import data
 
 OPTICS = {"wavelength": 0.55, "pixel_size": 0.2}
 
@@ -46,6 +47,15 @@ def open_condenser_stack(condenser=0.3, focus=4.4):
         pupils = (sine <= 0.7) * np.exp(2j * np.pi / 0.55 * np.multiply.outer(z, np.sqrt(1 - sine.clip(0, 1) ** 2)))
         total += abs(np.fft.ifft2(spectrum * pupils)) ** 2
     return total / angles.size
+
+
+def cell_on_a_textured_ground():
+    """Its phase of 1 rad, its noisy stack under a condenser, and the optics."""
+    truth = data.cell()[280:472, 330:522] / 255 * np.outer(*[np.minimum(6 * np.hanning(192), 1)] * 2)
+    optics = {"z": np.array([-8.0, -4, -2, 0, 2, 4, 8]), "wavelength": 0.532, "pixel_size": 0.25}
+    optics |= {"na": 0.5, "na_illumination": 0.2}
+    stack = np.random.default_rng(0).poisson(1e4 * defocus(np.exp(1j * truth), **optics))
+    return truth, stack, optics
 
 
 def error_beside_a_tilt(phase, truth):

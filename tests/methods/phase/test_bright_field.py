@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from skimage import data
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.phase.camera import evident_offset
-from tests.methods.phase.simulation import OPTICS, bump, cells, defocus, open_condenser_stack
+from tests.methods.phase.simulation import OPTICS, bump, cell_on_a_textured_ground, cells, defocus, open_condenser_stack
 from tests.methods.phase.test_retrieval import TRUTH, Z, counts, error, stack_of
 
 RECORDED = {"z_step": 1, "na": 0.7, **OPTICS}
@@ -191,9 +190,6 @@ def test_fine_detail_of_a_strong_specimen_is_not_taken_for_a_camera_offset():
 
 
 def test_the_prior_keeps_the_height_of_a_cell_on_a_textured_ground():
-    truth = data.cell()[280:472, 330:522] / 255 * np.outer(*[np.minimum(6 * np.hanning(192), 1)] * 2)
-    optics = {"z": np.array([-8.0, -4, -2, 0, 2, 4, 8]), "wavelength": 0.532, "pixel_size": 0.25}
-    optics |= {"na": 0.5, "na_illumination": 0.2}
-    stack = np.random.default_rng(0).poisson(1e4 * defocus(np.exp(1j * truth), **optics))
+    truth, stack, optics = cell_on_a_textured_ground()
     height, _ = np.polyfit(truth.ravel(), sr.retrieve_phase(stack, **optics).data.ravel(), 1)
     assert height == pytest.approx(1, abs=0.03)
