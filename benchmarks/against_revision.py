@@ -86,7 +86,7 @@ def ask(root, case, compiling):
     return more_at_first if compiling else seconds, error
 
 
-def compare(revision, names, turns, compiling):
+def compare(revision, names, turns, compiling=False):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", revision, "src"], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)

@@ -17,6 +17,7 @@ import tifffile
 
 import napari_sparse_recon as sr
 from benchmarks.scale import run_command
+from benchmarks.timing import timed
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.planning.budget import Room, choose_tiling, memory_budget
 from napari_sparse_recon.engine.planning.grid import Grid
@@ -58,17 +59,26 @@ def tiles(_):
     print(f"32×640×640 in {run.progress.pieces} tiles differs from the whole by {difference:.2%}")
 
 
+def first_picture(image):
+    """With the seconds until it came."""
+    started, seen = time.perf_counter(), []
+    sr.deconvolve(image, callback=lambda it: seen or seen.extend((it.data, time.perf_counter() - started)), **OPTICS)
+    return seen
+
+
 def preview(_):
-    (truth, image), seen = stack(40, 256, 256), []
+    (truth, image), shares = stack(40, 256, 256), []
     sr.deconvolve(image[:, :64, :64], max_iter=2, tol=0, **OPTICS)
-    started = time.perf_counter()
-    sr.deconvolve(image, callback=lambda it: seen or seen.append((time.perf_counter() - started, it.data)), **OPTICS)
-    started = time.perf_counter()
-    result = sr.deconvolve(image, **OPTICS)
-    share = seen[0][0] / (time.perf_counter() - started)
-    scores = (f"{sim.regressed_snr(truth, a):.1f}" for a in (image, seen[0][1], result.data))
+    for _turn in range(5):
+        first, waited = first_picture(image)
+        seconds, result = timed(lambda: sr.deconvolve(image, **OPTICS), 1, warm=False)
+        shares.append(waited / seconds)
     print(
-        f"40×256×256: the first picture comes after {share:.0%} of the solve. SNR as recorded, then and last:", *scores
+        f"40×256×256: the first picture comes after {np.median(shares):.0%} of the solve, the median of",
+        *(f"{share:.0%}" for share in shares),
+    )
+    print(
+        "SNR as recorded, then and last:", *(f"{sim.regressed_snr(truth, a):.1f}" for a in (image, first, result.data))
     )
 
 

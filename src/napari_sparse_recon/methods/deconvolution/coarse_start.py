@@ -52,6 +52,10 @@ def with_detail(coarse: np.ndarray, fine: np.ndarray, dark: float) -> np.ndarray
 def rough_picture(coarse: np.ndarray, problem: Problem) -> np.ndarray:
     """The `coarse` scene, given the relative detail of the data."""
     dark = np.float32(problem.dark)
-    light = np.maximum(problem.data - dark, 0) + np.float32(1)
+    light = np.maximum(problem.data, dark)
+    light += 1 - dark
     gain = np.nan_to_num((coarse - dark) / binned(light, _BINS))
-    return np.nan_to_num(light, copy=False) * enlarged(gain, _BINS, light.shape) + dark
+    np.fmax(light, 0, out=light)  # none where nothing was measured
+    light *= enlarged(gain, _BINS, light.shape)
+    light += dark
+    return light
