@@ -259,6 +259,17 @@ def test_a_cell_that_barely_passes_the_threshold_is_outlined_at_its_own_edge(dim
     assert areas.min() > 0.9 * np.median(areas)
 
 
+@pytest.mark.parametrize("overlap", [False, True])
+def test_a_crowd_is_warned_of_if_its_cells_overlap(overlap):
+    rng, (y, x) = np.random.default_rng(0), np.indices((280, 280))
+    pairs = [(row, column + side) for row in range(20, 270, 30) for column in range(22, 240, 52) for side in (0, 19)]
+    centres = rng.uniform(15, 265, (len(pairs), 2)) if overlap else pairs
+    light = 500 * np.sum([np.hypot(y - row, x - column) < 10 for row, column in centres], 0)
+    result = sr.segment(rng.poisson(ndimage.gaussian_filter(light, 1.0) + 30))
+    assert (result.data.max() < len(centres)) == overlap
+    assert any("overlap may be counted as one" in warning for warning in result.warnings) == overlap
+
+
 def test_a_threshold_that_was_entered_keeps_dim_cells_out():
     image, _ = unevenly_stained((160, 160), (1000, 1200, 900, 140))
     assert sr.segment(image, threshold=400).data.max() == 19

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....core.settings import rounded
 from ....measuring.fine_noise import robust_deviation
-from ..geometry import Moments, cut_by_the_frame
+from ..geometry import Moments, cut_by_the_frame, faces
 from ..settings import SegmentSettings
 from ..table import doubtful_labels, slivers
 from .dim import with_dim_cells
@@ -27,6 +27,8 @@ _CLEAR_OF_CLOUDS = 4.0
 _DARK_TAIL = 2.0
 """Cells are dark if the image reaches this many times further below its usual level than above it."""
 _MANY_DOUBTFUL = 0.4
+_CROWD, _DOUBTFUL_IN_A_CROWD = 20, 0.2
+"""Where most cells touch, and at least so many, this share of odd outlines shows that they also overlap."""
 _CONFLUENT = 0.7
 """The share of the image under cells from which the rest is no safe measure of the background."""
 _EXTREMES = (0.5, 99.5)
@@ -142,7 +144,13 @@ def _doubts(
     if not doubtful.size:
         return ["No cell stands out from the background: check the channel, or lower the threshold."]
     warnings = []
-    if doubtful[~is_sliver].mean() > _MANY_DOUBTFUL:  # every image has slivers
+    share = doubtful[~is_sliver].mean()  # every image has slivers
+    if share > _DOUBTFUL_IN_A_CROWD and _touching(labels) > max(_CROWD, doubtful.size / 2):
+        warnings.append(
+            f"The cells are crowded, and two that overlap may be counted as one: {doubtful.sum()} of {doubtful.size} "
+            "outlines are marked as doubtful, but check the others in the clumps too."
+        )
+    elif share > _MANY_DOUBTFUL:
         warnings.append(
             f"{doubtful.sum()} of {doubtful.size} outlines may not be single cells, by their shape, size or crowding: "
             "check those that the table marks as doubtful, and correct them or enter the diameter."
@@ -152,3 +160,9 @@ def _doubts(
     if settings.wavelength and np.mean(labels > 0) > _CONFLUENT:
         warnings.append("Cells cover most of the image, so dry masses may be low: include some empty background.")
     return warnings
+
+
+def _touching(labels: np.ndarray) -> int:
+    """How many labels touch another."""
+    pairs = labels.ravel()[faces(labels)]
+    return len(np.unique(pairs[:, pairs[1] > 0]))
