@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.undersampled.rings import bin_offsets
 from napari_sparse_recon.metrics.reference import snr
 
 BINS, HALF_TURN = 96, np.arange(0, 180, 1.5)
@@ -90,6 +91,15 @@ def test_rings_of_uneven_dead_and_nonlinear_bins_go_without_being_asked():
     clean, kept, removed = classic(lines).data, classic(striped, remove_rings=False).data, classic(striped)
     assert "rings removed" in removed.notes
     assert np.std(removed.data - clean) < 0.05 * np.std(kept - clean)
+
+
+def test_stripes_are_not_taken_for_the_object_by_chance():
+    bins, turn = np.arange(160) - 80, np.radians(np.arange(0, 180, 3))[:, None]
+    lines, left = np.exp(-(((bins - 10 * np.cos(turn)) / 45) ** 2)), []
+    for seed in range(150):
+        stripes = np.random.default_rng(seed).normal(0, 0.02, len(bins))
+        left.append(np.std(bin_offsets(lines + stripes, 80) - stripes) / stripes.std())
+    assert max(left) < 0.55
 
 
 def test_a_tube_and_a_wire_on_the_axis_and_fine_details_are_no_rings():

@@ -25,6 +25,9 @@ _BY_CHANCE = 1.3
 """Two estimates of the stripes' size, from a few dozen bins, may differ by this factor."""
 _STIFFNESS = np.geomspace(1e-2, 1e5, 22)
 """Of the smooth profile. The last passes stripes up to some 20 bins wide; stiffer ones would take from the object."""
+_WARINESS = 1.4
+"""On the cost of a degree of freedom (Kim and Gu, J. R. Stat. Soc. B 66, 2004). Without it, stripes whose size is
+underestimated by chance are taken for the object."""
 _STEADY = 0.05
 """A bin that changes with the angle by less than this share of the most sees no object."""
 _OUTLYING = 2
@@ -110,7 +113,8 @@ def bin_offsets(lines: np.ndarray, centre: float) -> np.ndarray:
         level = max(level, robust_deviation(broad[in_air]) * np.sqrt(2) / _BY_CHANCE)
     strongest = _STRONGEST * level
     gains = np.outer(_STIFFNESS, (2 * np.sin(np.linspace(0, np.pi / 2, _FREQUENCIES))) ** (2 * _ORDER))
-    risks = np.mean(np.clip(leftovers, -strongest, strongest) ** 2, 1) - 2 * level**2 * np.mean(gains / (1 + gains), 1)
+    credit = _WARINESS * level**2 * np.mean(gains / (1 + gains), 1)
+    risks = np.mean(np.clip(leftovers, -strongest, strongest) ** 2, 1) - 2 * credit
     left = leftovers[np.argmin(risks)]
     is_strong = ndimage.maximum_filter(np.abs(left) > strongest, 3)
     is_round = ndimage.maximum_filter(is_strong & _mirrored(is_strong, centre), 3)
