@@ -82,6 +82,13 @@ def f1(truth, found):
     return 2 * matches.sum() / sum(matches.shape)
 
 
+def holds_several(truth, found):
+    """Whether each label that was found has most of two true ones."""
+    both = np.zeros((truth.max() + 1, found.max() + 1))
+    np.add.at(both, (truth, found), 1)
+    return (2 * both > both.sum(1, keepdims=True))[1:, 1:].sum(0) > 1
+
+
 def textbook(image):
     """Otsu's threshold, and a watershed from peaks of the distance that are a typical radius apart."""
     soft = filters.gaussian(image.astype(float))
@@ -98,17 +105,24 @@ def textbook(image):
 
 
 def real_nuclei(folder):
-    scores, is_right, is_doubted = [], [], []
+    scores, is_right, is_doubted, is_merged, is_warned = [], [], [], [], []
     for stored in map(np.load, sorted(folder.glob("nuclei/*.npz"))):
         result = sr.segment(stored["image"])
         scores.append([f1(stored["labels"], found) for found in (result.data, textbook(stored["image"]))])
         is_right += list((overlaps(stored["labels"], result.data) > 0.5).any(0))
         is_doubted += list(result.extras["table"]["doubtful"])
-    (ours, plain), is_right, is_doubted = np.transpose(scores), np.array(is_right), np.array(is_doubted)
+        is_merged += list(holds_several(stored["labels"], result.data))
+        is_warned += [bool(result.warnings)] * result.data.max()
+    ours, plain = np.transpose(scores)
+    is_right, is_doubted, is_merged, is_warned = np.array([is_right, is_doubted, is_merged, is_warned])
     print(
         f"{len(ours)} images of nuclei: F1 {ours.mean():.3f} against {plain.mean():.3f} for Otsu and a watershed, "
         f"{np.max(plain - ours):.2f} less at the worst; marked doubtful are {is_doubted[~is_right].mean():.0%} of the "
         f"wrong outlines and {is_doubted[is_right].mean():.0%} of the right ones"
+    )
+    print(
+        f"{is_merged.sum()} of {is_merged.size} outlines hold several nuclei; {np.sum(is_merged & is_doubted)} are "
+        f"marked, and {np.sum(is_merged & ~is_doubted & is_warned)} more are in an image that is warned of"
     )
     volume, truth = (np.asarray(sr.read_image(folder / name).data) for name in ("volume.tif", "volume_labels.tif"))
     ours, plain = f1(truth, sr.segment(volume).data), f1(truth, textbook(volume))
