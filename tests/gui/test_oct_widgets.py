@@ -1,6 +1,7 @@
 import re
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -84,11 +85,12 @@ def test_the_result_and_the_gamma_map_lie_over_the_source(qtbot, viewer, dock):
 
 
 @pytest.fixture
-def learning_stopped(monkeypatch):
-    """Set when the real learning has been broken off."""
-    stopped = threading.Event()
+def learning(monkeypatch):
+    """When the real learning has begun, and has been broken off. An earlier stop would never reach it."""
+    begun, stopped = threading.Event(), threading.Event()
 
     def learn(*arguments, **options):
+        begun.set()
         try:
             return learn_atoms(*arguments, **options)
         except Stopped:
@@ -96,10 +98,10 @@ def learning_stopped(monkeypatch):
             raise
 
     monkeypatch.setattr(dictionary, "learn_atoms", learn)
-    return stopped
+    return SimpleNamespace(has_begun=begun.is_set, was_stopped=stopped.is_set)
 
 
-def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, tmp_path, monkeypatch, learning_stopped):
+def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, tmp_path, monkeypatch, learning):
     layer = viewer.add_image(training_scans(count=1)[0])
     widget = dock(SuperresWidget)
     widget.dictionary_section.expand()
@@ -110,8 +112,9 @@ def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, t
 
     panel.layers.select([layer])
     press(qtbot, panel.learn)
+    qtbot.waitUntil(learning.has_begun, timeout=PATIENCE_MS)
     press(qtbot, panel.stop)
-    qtbot.waitUntil(learning_stopped.is_set, timeout=PATIENCE_MS)
+    qtbot.waitUntil(learning.was_stopped, timeout=PATIENCE_MS)
     assert widget.options()["dictionary"] is None
 
     monkeypatch.setattr(dictionary, "learn_atoms", partial(learn_atoms, count=25, side=8, steps=10))
@@ -131,13 +134,14 @@ def test_learning_viewing_saving_and_loading_a_dictionary(qtbot, viewer, dock, t
     np.testing.assert_array_equal(widget.options()["dictionary"], learned)
 
 
-def test_closing_the_dock_stops_learning(qtbot, viewer, dock, learning_stopped):
+def test_closing_the_dock_stops_learning(qtbot, viewer, dock, learning):
     layer = viewer.add_image(training_scans(count=1)[0])
     widget = dock(SuperresWidget)
     widget.dictionary.layers.select([layer])
     widget.dictionary.learn.click()
+    qtbot.waitUntil(learning.has_begun, timeout=PATIENCE_MS)
     viewer.window.remove_dock_widget(widget)
-    qtbot.waitUntil(learning_stopped.is_set, timeout=PATIENCE_MS)
+    qtbot.waitUntil(learning.was_stopped, timeout=PATIENCE_MS)
 
 
 def test_super_resolution_takes_the_scan_that_was_despeckled_and_says_so(qtbot, viewer, dock):
