@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.phase.camera import evident_offset
+from napari_sparse_recon.methods.phase.camera import find_offset
 from tests.methods.phase.simulation import OPTICS, bump, cell_on_a_textured_ground, cells, defocus, open_condenser_stack
 from tests.methods.phase.test_retrieval import TRUTH, Z, counts, error, stack_of
 
@@ -122,6 +122,27 @@ def test_a_large_offset_is_read_from_the_noise_but_a_fixed_pattern_is_not_taken_
     assert chosen(sr.retrieve_phase(counts(pattern * images), **RECORDED), "offset") == 0
 
 
+def test_a_dim_stack_too_small_to_show_its_offset_is_warned_of_until_one_is_entered():
+    stack = np.rint(0.3 * counts(open_condenser_stack()[::2, :80, :80], 500)) + 500
+    assert warns(sr.retrieve_phase(stack, **RECORDED | {"z_step": 2}), "most of them may be the camera's offset")
+    for offset in (500, 0):
+        assert not warns(sr.retrieve_phase(stack, offset=offset, **RECORDED | {"z_step": 2}), "offset")
+
+
+@pytest.mark.parametrize(
+    ("photons", "gain", "tiles"),
+    [(650, 1, 1), (3000, 0.22, 1), (6000, 0.03, 1), (30000, 0.1, 1), (8000, 0.08, 5)],
+    ids=["photon counts", "12 bits", "8 bits", "bright", "quiet, but large enough to tell"],
+)
+def test_cameras_without_an_offset_are_not_suspected_of_one(photons, gain, tiles):
+    stack = np.rint(gain * counts(np.tile(open_condenser_stack(), (1, tiles, tiles)), photons))
+    assert not find_offset(stack.astype(np.float32)).warnings
+
+
+def test_an_average_of_frames_is_not_suspected_of_an_offset():
+    assert not find_offset((counts(open_condenser_stack()[::2, :80, :80], 16 * 650) / 16).astype(np.float32)).warnings
+
+
 @pytest.mark.parametrize("method", ["tie-tikhonov", "tie-tv"])
 def test_the_transport_of_intensity_takes_farther_planes_when_the_noise_is_higher(method):
     z = np.linspace(-3, 3, 31)
@@ -185,8 +206,8 @@ def test_the_shading_of_a_mosaic_stays_out_of_the_phase():
 def test_fine_detail_of_a_strong_specimen_is_not_taken_for_a_camera_offset():
     stack = 5000 * defocus(np.exp(1.3j * np.tile(cells(128), (6, 6))), [-4, -2, 0, 2, 4])
     noisy = np.random.default_rng(0).poisson(stack).astype(np.float32)
-    assert evident_offset(noisy) == 0
-    assert evident_offset(noisy + 5000) == pytest.approx(5000, rel=0.2)
+    assert find_offset(noisy).counts == 0
+    assert find_offset(noisy + 5000).counts == pytest.approx(5000, rel=0.2)
 
 
 def test_the_prior_keeps_the_height_of_a_cell_on_a_textured_ground():

@@ -1,6 +1,7 @@
 """The camera's offset, which the noise gives away: photon noise vanishes at the offset, not at zero."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +13,8 @@ _SIGNIFICANT = 4
 """Standard errors."""
 _ORDER = 4
 """Of the differences that remove the specimen. The second leaves enough of a strong one to pass for an offset."""
+_NOISE_GAIN = 2 * math.comb(2 * _ORDER, _ORDER) ** 2
+"""Of those differences along both axes, and of that between two planes, for the variance of white noise."""
 _OVERLAP = 6
 """Neighbouring differences share pixels, and pairs share planes, so about one in this many is independent."""
 _LEAST_SHARE = 0.1
@@ -21,48 +24,113 @@ _THINNING, _DARKEST = 16, 1e-3
 _LOUDEST = 7
 """Deviations. Brighter parts may be noisier, but not by this much."""
 _LEAST_CONTRAST = 1e-3
+_MOST_PHOTONS_A_COUNT = 8
+"""Twelve bits of so many hold the 32,000 electrons of a large pixel."""
+_FEW_COUNTS = (255, 2000)
+"""More than a byte holds, whose steps are coarser, and at most twice a large offset."""
 
 
-def evident_offset(stack: np.ndarray) -> float:
-    """The offset, if it is beyond doubt and large; otherwise 0.
+@dataclass(frozen=True)
+class Offset:
+    counts: float = 0.0
+    """If it is beyond doubt and large; otherwise 0."""
+    warnings: tuple[str, ...] = ()
+
+
+def find_offset(stack: np.ndarray) -> Offset:
+    curve = _NoiseCurve.of(stack)
+    if curve and (counts := curve.evident_offset()):
+        warning = (
+            f"The noise points to a camera offset near {counts:g}, which was subtracted. The phase scales with it: "
+            "enter the true offset, or give a dark frame."
+        )
+        return Offset(counts, (warning,))
+    if curve and curve.may_hide_an_offset() and _are_counts(stack):
+        warning = (
+            f"The noise is too low for {curve.background:.0f} counts, so most of them may be the camera's offset, and "
+            "the phase several times too low: enter the offset, or 0 if there is none, or give a dark frame."
+        )
+        return Offset(0.0, (warning,))
+    return Offset()
+
+
+@dataclass(frozen=True)
+class _NoiseCurve:
+    """How the variance grows with the brightness.
 
     The difference of neighbouring planes has the noise without the sensor's fixed pattern. Detail of the specimen that
     passes for noise is found in dark and bright parts alike, so a square term takes it up.
     """
-    power, brightness = _noise_and_brightness(stack)
-    if power.size < _FEWEST_PIXELS:
-        return 0.0
-    background = float(np.median(brightness[::_THINNING]))
-    is_noise = power < (_LOUDEST * robust_deviation(np.sqrt(power[::_THINNING]))) ** 2
-    used = is_noise & (np.abs(brightness - background) < background / 2)
-    power, contrast = power[used].astype(float), brightness[used].astype(float) / (background or 1) - 1
-    if power.size < _FEWEST_PIXELS or np.ptp(contrast) < _LEAST_CONTRAST:
-        return 0.0
-    design = np.stack([np.ones_like(contrast), contrast, contrast**2])
-    inverse = np.linalg.pinv(design @ design.T)
-    at_background, slope, _ = inverse @ (design @ power)
-    error = power.std() * math.sqrt(_OVERLAP * inverse[1, 1])
-    # With no offset, the slope equals the variance at the background.
-    if at_background <= 0 or (slope - _SIGNIFICANT * error) * (1 - _LEAST_SHARE) <= at_background:
-        return 0.0
-    # Specimen detail can outweigh the noise, and mostly where it is bright. It never makes dark parts quieter.
-    dark = power[contrast < -contrast.std()]
-    if not dark.size or dark.mean() + _SIGNIFICANT / 2 * dark.std() * math.sqrt(_OVERLAP / dark.size) > at_background:
-        return 0.0
-    offset = min(background * (1 - at_background / slope), float(np.quantile(brightness[::_THINNING], _DARKEST)))
-    return rounded(offset) if offset > _LEAST_SHARE * background else 0.0
+
+    background: float
+    variance: float
+    """At the background."""
+    slope: float
+    """Times the background. With no offset it equals the variance, and with one of half the background, twice that."""
+    slope_error: float
+    is_quieter_in_the_dark: bool
+    """Specimen detail can outweigh the noise, and mostly where it is bright. It never makes dark parts quieter."""
+    darkest: float
+
+    @classmethod
+    def of(cls, stack: np.ndarray) -> "_NoiseCurve | None":
+        power, brightness, unit = _noise_and_brightness(stack)
+        if power.size < _FEWEST_PIXELS:
+            return None
+        background = float(np.median(brightness[::_THINNING]))
+        is_noise = power < (_LOUDEST * robust_deviation(np.sqrt(power[::_THINNING]))) ** 2
+        used = is_noise & (np.abs(brightness - background) < background / 2)
+        power = power[used].astype(float) * (unit**2 / _NOISE_GAIN)
+        contrast = brightness[used].astype(float) / (background or 1) - 1
+        if power.size < _FEWEST_PIXELS or np.ptp(contrast) < _LEAST_CONTRAST:
+            return None
+        design = np.stack([np.ones_like(contrast), contrast, contrast**2])
+        inverse = np.linalg.pinv(design @ design.T)
+        variance, slope, _ = inverse @ (design @ power)
+        if variance <= 0:
+            return None
+        slope_error = power.std() * math.sqrt(_OVERLAP * inverse[1, 1])
+        dark = power[contrast < -contrast.std()]
+        is_quieter = bool(dark.size) and dark.mean() + _SIGNIFICANT / 2 * _standard_error(dark) <= variance
+        darkest = float(np.quantile(brightness[::_THINNING], _DARKEST))
+        return cls(background, variance, slope, slope_error, is_quieter, darkest)
+
+    def evident_offset(self) -> float:
+        least_slope = self.slope - _SIGNIFICANT * self.slope_error
+        if least_slope * (1 - _LEAST_SHARE) <= self.variance or not self.is_quieter_in_the_dark:
+            return 0.0
+        offset = min(self.background * (1 - self.variance / self.slope), self.darkest)
+        return rounded(offset) if offset > _LEAST_SHARE * self.background else 0.0
+
+    def may_hide_an_offset(self) -> bool:
+        """With no offset the camera would be an unlikely one, and the slope allows one of half the background."""
+        return (
+            _FEW_COUNTS[0] < self.background < _FEW_COUNTS[1]
+            and self.background > _MOST_PHOTONS_A_COUNT * self.variance
+            and self.slope + _SIGNIFICANT / 2 * self.slope_error > 2 * self.variance
+        )
 
 
-def _noise_and_brightness(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _standard_error(values: np.ndarray) -> float:
+    return float(values.std()) * math.sqrt(_OVERLAP / values.size)
+
+
+def _are_counts(stack: np.ndarray) -> bool:
+    """An average, or a stack that was rescaled or corrected, has a noise that says nothing of the camera."""
+    return not np.any(stack[0, ::_THINNING] % 1 > 0)
+
+
+def _noise_and_brightness(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """With the unit of the noise, in which its square cannot overflow."""
     pairs = min(len(stack) - 1, math.ceil(_MOST_PIXELS / stack[0].size))
     firsts = np.linspace(0, len(stack) - 2, pairs).round().astype(int)
     side = math.isqrt(_MOST_PIXELS)
     middle = tuple(slice(max(0, (size - side) // 2), (size + side) // 2) for size in stack.shape[1:])
     first, second = (stack[(index, *middle)] for index in (firsts, firsts + 1))
-    scale = np.float32(max(np.fmax.reduce(np.abs(first[:, ::4, ::4]), axis=None), 1e-30))
-    detail = np.diff(np.diff((first - second) / scale, _ORDER, 1), _ORDER, 2)
+    unit = np.float32(max(np.fmax.reduce(np.abs(first[:, ::4, ::4]), axis=None), 1e-30))
+    detail = np.diff(np.diff((first - second) / unit, _ORDER, 1), _ORDER, 2)
     total = (first + second)[:, 1:-1, 1:-1]
     total = total[:, :-2] + total[:, 1:-1] + total[:, 2:]
     brightness = (total[..., :-2] + total[..., 1:-1] + total[..., 2:]) / (2 * 3 * 3)  # planes, rows, columns
     noisy = np.abs(detail) > 0  # neither missing nor filled
-    return detail[noisy] ** 2, brightness[noisy]
+    return detail[noisy] ** 2, brightness[noisy], float(unit)

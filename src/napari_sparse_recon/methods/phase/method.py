@@ -14,7 +14,7 @@ from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
 from .acquisition import follow_focus, na_of, survey_with_drift
 from .background import stands_below
-from .camera import evident_offset
+from .camera import Offset, find_offset
 from .fitting import Fit
 from .optics import Microscope
 from .planes import Planes, normalise
@@ -110,14 +110,10 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         )
 
     def prepare(self, frame: Frame, settings: PhaseSettings) -> PhasePlan:
-        asked, warnings = settings, []
+        asked, offset = settings, Offset()
         if settings.offset is None and "dark_frame" not in frame.arrays:
-            settings = settings.filled(offset=evident_offset(frame.data))
-            if settings.offset:
-                warnings.append(
-                    f"The noise points to a camera offset near {settings.offset:g}, which was subtracted. The phase "
-                    "scales with it: enter the true offset, or give a dark frame."
-                )
+            offset = find_offset(frame.data)
+            settings = settings.filled(offset=offset.counts)
         spectra, acquisition, drifts = survey_with_drift(Spectra(normalise(frame, settings), settings), settings)
         settings = settings.filled(
             correct_drift=drifts,
@@ -151,7 +147,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
             hint = "the specimen lies below the background: flip the sign if z runs against the light"
             notes.append("sign flipped to put the specimen above the background" if settings.z is None else hint)
         state = State(slope, distance, acquisition.reference_focus, _signature(spectra))
-        return Plan(settings, state, tuple(notes), warnings=(*warnings, *acquisition.warnings))
+        return Plan(settings, state, tuple(notes), warnings=(*offset.warnings, *acquisition.warnings))
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
         settings, state = plan.settings, plan.state
