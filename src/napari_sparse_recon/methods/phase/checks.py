@@ -109,12 +109,14 @@ def _binning(evidence: Evidence, microscope: Microscope, focus: float) -> float 
     """As `_unit_slip`, for a pixel size that is wrong by a factor of two. The fit then looks good, but is not best."""
     if not evidence.has_spare_planes:
         return None
-    costs = {
-        factor**-2: best_fit(evidence, microscope.with_pixels(factor), fit_source=True, focus=focus, zooms=3).cost
-        for factor in (1.0, 0.5, 2.0)
-    }
-    best = min(costs, key=costs.__getitem__)
-    return best if costs[best] < costs[1] - _FAR_BETTER else None
+
+    def least_cost(factor: float) -> float:
+        return best_fit(evidence, microscope.with_pixels(factor), fit_source=True, focus=focus, zooms=3).cost
+
+    cost, factor = min((least_cost(factor), factor) for factor in (0.5, 2.0))
+    # The optics in use usually settle it, without a search for the best condenser at their pixel size.
+    to_beat = cost + _FAR_BETTER
+    return factor**-2 if cost_of(evidence, microscope, focus) > to_beat and least_cost(1.0) > to_beat else None
 
 
 def _zone(z: np.ndarray, microscope: Microscope) -> float:

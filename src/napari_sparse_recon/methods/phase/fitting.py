@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -48,8 +49,13 @@ def best_fit(
     sources = _sources(evidence.z, microscope) if fit_source else np.array([microscope.source])
     foci = _foci(evidence.z) if focus is None else np.array([focus])
     is_open = fit_source or focus is None
+
+    @cache  # at a given focus, each finer grid shares three points with the last
+    def costs_at(source: float, *foci: float) -> np.ndarray:
+        return _costs(evidence, replace(microscope, source=source), np.array(foci))
+
     for _ in range(1 + zooms if is_open else 1):
-        costs = np.array([_costs(evidence, replace(microscope, source=source), foci) for source in sources])
+        costs = np.array([costs_at(source, *foci) for source in sources])
         row, column = np.unravel_index(np.argmin(costs), costs.shape)
         best = Fit(replace(microscope, source=float(sources[row])), float(foci[column]), float(costs[row, column]))
         sources, foci = _around(sources, row, _CLOSER_SOURCES), _around(foci, column, _CLOSER_FOCI)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from ...numerics.jit import kernel
+from ...numerics.jit import kernel, lean_kernel
 from ...numerics.parallel import in_parallel
 from ...numerics.transforms import Basis
 from .settings import PhaseSettings
@@ -114,9 +114,7 @@ class Microscope:
         first, step, shares = (values.astype(dtype) for values in self._spread_of_lags(frequencies))
         turn = _unit(z * step)
         total = np.zeros_like(turn)
-        for share in shares[::-1]:  # Horner's rule
-            total *= turn
-            total += share
+        _add_powers(shares, turn, total)
         # The sinc spreads each share evenly over its bin.
         total *= _unit(z * first) * (2 * np.sinc(z * step / (2 * np.pi)))
         return Transfer(total.imag * (frequencies > 0), total.real)
@@ -171,6 +169,15 @@ class Microscope:
             angle = np.arccos(np.clip((frequencies**2 + own**2 - other**2) / (2 * frequencies * own), -1, 1))
             area += own**2 * (angle - np.sin(2 * angle) / 2)
         return np.clip(area / (np.pi * self.source**2), 0, 1)
+
+
+@lean_kernel
+def _add_powers(factors: np.ndarray, base: np.ndarray, total: np.ndarray) -> None:
+    """`total`, which starts as zeros, becomes the sum of factors[n]·baseⁿ, by Horner's rule."""
+    for i in range(len(base)):
+        for n in range(len(factors) - 1, -1, -1):
+            for j in range(base.shape[1]):
+                total[i, j] = total[i, j] * base[i, j] + factors[n, j]
 
 
 def _unit(angle: np.ndarray) -> np.ndarray:
