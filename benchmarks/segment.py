@@ -69,11 +69,17 @@ def duke(folder):
     print(f"{len(gaps)} Duke eyes, mean gap between the single and the averaged scan in pixels: {', '.join(means)}")
 
 
-def overlaps(truth, found):
-    """Intersection over union, with a row for each true label and a column for each that was found."""
+def shared_pixels(truth, found):
+    """With a row for each true label and a column for each that was found, after those of the background."""
     truth, found = (np.unique(np.append(0, labels), return_inverse=True)[1][1:] for labels in (truth, found))
     both = np.zeros((truth.max() + 1, found.max() + 1))
     np.add.at(both, (truth, found), 1)
+    return both
+
+
+def overlaps(truth, found):
+    """Intersection over union, with a row for each true label and a column for each that was found."""
+    both = shared_pixels(truth, found)
     return (both / np.maximum(both.sum(1, keepdims=True) + both.sum(0) - both, 1))[1:, 1:]
 
 
@@ -84,8 +90,7 @@ def f1(truth, found):
 
 def holds_several(truth, found):
     """Whether each label that was found has most of two true ones."""
-    both = np.zeros((truth.max() + 1, found.max() + 1))
-    np.add.at(both, (truth, found), 1)
+    both = shared_pixels(truth, found)
     return (2 * both > both.sum(1, keepdims=True))[1:, 1:].sum(0) > 1
 
 

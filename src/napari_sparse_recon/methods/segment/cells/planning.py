@@ -6,12 +6,12 @@ import numpy as np
 
 from ....core.settings import rounded
 from ....measuring.fine_noise import robust_deviation
-from ..geometry import Moments, cut_by_the_frame, faces
+from ..geometry import Moments, cut_by_the_frame
 from ..settings import SegmentSettings
 from ..table import doubtful_labels, slivers
 from .dim import with_dim_cells
 from .finding import Field
-from .regions import renumbered
+from .regions import renumbered, shared_faces
 from .relief import Picture, sampled
 from .typical import typical_diameter
 
@@ -164,5 +164,4 @@ def _doubts(
 
 def _touching(labels: np.ndarray) -> int:
     """How many labels touch another."""
-    pairs = labels.ravel()[faces(labels)]
-    return len(np.unique(pairs[:, pairs[1] > 0]))
+    return len(np.unique(labels.ravel()[shared_faces(labels)]))
