@@ -7,7 +7,7 @@ from scipy.special import ellipe
 from skimage.measure import regionprops_table
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.segment.geometry import deepest_notches, faces
+from napari_sparse_recon.methods.segment.outlines import Outlines
 
 
 def test_the_example_runs():
@@ -39,7 +39,7 @@ def test_notches_are_as_deep_as_the_geometry_of_two_discs_says():
     labels = np.zeros(y.shape, int)
     labels[(np.hypot(y - 40, x - 40) < 30) | (np.hypot(y - 58, x - 64) < 30)] = 1
     labels[np.hypot((y - 50) / 25, (x - 170) / 50) < 1] = 2
-    notches = deepest_notches(labels, faces(labels), np.ones(3, bool))
+    notches, _ = Outlines.of(labels, np.zeros((3, 2))).dents()
     np.testing.assert_allclose(notches, [0, 30 - np.sqrt(30**2 - 15**2), 0], atol=1)
 
 

@@ -10,7 +10,6 @@ from ...numerics.jit import kernel
 
 _BALL = {2: 4 * math.pi, 3: 4 / 3 * math.pi * 5**1.5}
 """The size of an ellipse or ellipsoid, over the root of its covariance's determinant."""
-_HULL_SIDES = 96
 HALF_DISC = 0.06
 """Its `Moments.misfit`, which a round cell gains by being cut."""
 
@@ -30,24 +29,6 @@ def faces(labels: np.ndarray) -> np.ndarray:
         found.append(np.stack([before, before + stride]))
     sides = np.concatenate(found, axis=1)
     return np.where(flat[sides[0]] > flat[sides[1]], sides, sides[::-1])
-
-
-def deepest_notches(labels: np.ndarray, sides: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """In a plane, how many pixels the background reaches into the convex hull of each `wanted` label. See `faces`."""
-    owners, notches = labels.ravel()[sides].ravel(), np.zeros(len(wanted))
-    chosen = np.flatnonzero(wanted[owners] & (owners > 0))
-    if not chosen.size:
-        return notches
-    chosen = chosen[np.argsort(owners[chosen])]
-    pairs = sides[:, chosen % sides.shape[1]]
-    middles, is_open = np.mean(np.divmod(pairs, labels.shape[1]), axis=1), labels.ravel()[pairs[1]] == 0
-    names, starts, lengths = np.unique(owners[chosen], return_index=True, return_counts=True)
-    depths = np.full(chosen.size, np.inf)
-    for angle in np.arange(_HULL_SIDES) * 2 * np.pi / _HULL_SIDES:
-        along = math.sin(angle) * middles[0] + math.cos(angle) * middles[1]
-        np.minimum(depths, np.maximum.reduceat(along, starts).repeat(lengths) - along, out=depths)
-    notches[names] = np.maximum.reduceat(depths * is_open, starts)
-    return notches
 
 
 def cut_by_the_frame(labels: np.ndarray, count: int) -> np.ndarray:

@@ -6,23 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .geometry import HALF_DISC, Moments, cut_by_the_frame, deepest_notches, faces
-
-LOBED = 0.06
-"""The misfit to an ellipse from which a label may be two cells. A sliver at the border has twice a half disc's."""
-_SMALL, _LARGE = 0.25, 2.5
-"""Times the usual size of the whole cells: the median by area, which fragments hardly move."""
-_SMALLISH, _LARGISH = 0.5, 1.25
-"""Sizes that are doubtful together with half the evidence that is otherwise needed: crowding, or lobes."""
-_NOTCHED, _STAIRS = 0.16, 0.5
-"""In radii, the notch from which a label of the usual size may be two cells that overlap; a larger one needs less. And
-in pixels, the notches that any slanting outline has."""
-_UNEVEN_LIGHT = 0.1
-"""The share of the image from which a cut label may be a slope of the background."""
-_HEMMED_IN = 0.3
-"""The share of a label's outline on other labels from which it may be a piece of a cell, unless it is plain."""
-_PLAIN = 0.015
-"""The misfit of a round cell that its neighbours have flattened."""
+from .doubt import doubts_of
+from .geometry import Moments, cut_by_the_frame
 
 
 @dataclass(frozen=True)
@@ -69,46 +54,15 @@ def measure_labels(
         columns[f"centre {axis.lower()} ({unit})"] = step * (centre + (corner or {}).get(axis, 0))
     if measuring.are_cells:
         cut = cut_by_the_frame(labels, count)
-        columns |= {"cut": cut, "doubtful": doubtful_labels(labels, shapes, cut)}
+        doubts = doubts_of(labels, shapes, cut, images.get(""))
+        columns |= {"cut": cut, "doubtful": doubts > 0}
         columns |= _shape_columns(labels, shapes, steps, unit)
     for name, mean in means.items():
         columns |= {f"mean {name}".strip(): mean, f"sum {name}".strip(): mean * shapes.size}
+    if measuring.are_cells:
+        columns["doubt"] = doubts
     present = np.flatnonzero(shapes.size)
     return {name: column[present] for name, column in columns.items()}
-
-
-def doubtful_labels(labels: np.ndarray, shapes: Moments, cut: np.ndarray) -> np.ndarray:
-    """Whether each label from 0 may be several cells, or only part of one."""
-    sizes, sides = _relative_sizes(shapes, cut), faces(labels)
-    higher, lower = labels.ravel()[sides]
-    shared = np.bincount(np.append(higher[lower > 0], lower), minlength=len(sizes))
-    outline = shared + np.bincount(higher[lower == 0], minlength=len(sizes))
-    may_be_several = (
-        (shapes.misfit > LOBED + 2 * HALF_DISC * cut)
-        | (sizes > _LARGE)
-        | ((sizes > _LARGISH) & (shapes.misfit > LOBED / 2) & ~cut)
-        | ((shapes.size > _UNEVEN_LIGHT * labels.size) & cut)
-    )
-    may_be_a_part = (
-        (sizes < _SMALL)
-        | ((shared > _HEMMED_IN * outline) & (shapes.misfit > _PLAIN))
-        | ((sizes < _SMALLISH) & (shared > _HEMMED_IN / 2 * outline) & ~cut)
-    )
-    doubtful = may_be_several | may_be_a_part
-    if labels.ndim == 2:
-        notches = deepest_notches(labels, sides, ~doubtful & (sizes > _SMALLISH)) - _STAIRS
-        doubtful |= notches * sizes > _NOTCHED * np.sqrt(shapes.size / np.pi)
-    return doubtful
-
-
-def slivers(shapes: Moments, cut: np.ndarray) -> np.ndarray:
-    """Whether the border leaves too little of each label to tell what it is."""
-    return cut & (_relative_sizes(shapes, cut) < _SMALL)
-
-
-def _relative_sizes(shapes: Moments, cut: np.ndarray) -> np.ndarray:
-    whole = np.sort(shapes.size[(shapes.size > 0) & ~cut])
-    return shapes.size / (whole[np.searchsorted(np.cumsum(whole), whole.sum() / 2)] if whole.size else np.nan)
 
 
 def _compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from ....numerics.binning import binned
 from ....numerics.parallel import checkpoint
+from ..doubt import LOBED
 from ..geometry import Moments
-from ..table import LOBED
 from .filters import inner_distance
 from .finding import FAINTEST, Field
 from .regions import heights_of, peaks_of, renumbered

@@ -6,9 +6,9 @@ import numpy as np
 
 from ....core.settings import rounded
 from ....measuring.fine_noise import robust_deviation
+from ..doubt import doubts_of, slivers
 from ..geometry import Moments, cut_by_the_frame
 from ..settings import SegmentSettings
-from ..table import doubtful_labels, slivers
 from .dim import with_dim_cells
 from .finding import Field
 from .regions import renumbered, shared_faces
@@ -78,8 +78,10 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
         debris += dim_debris
     count = int(labels.max())
     shapes, cut = Moments.of(labels, count), cut_by_the_frame(labels, count)
-    doubtful, is_sliver = doubtful_labels(labels, shapes, cut)[1:], slivers(shapes, cut)[1:]
-    warnings = _doubts(picture, field, labels, doubtful, is_sliver, settings)
+    warnings = _unsuitable(picture, labels) or [
+        *_odd_outlines(labels, shapes, cut, image),
+        *_poor_ground(picture, field, labels, settings),
+    ]
     if seeds is not None and not labels[seeds].all():
         warnings.append("Seeds that lie in no cell were ignored: move them, or lower the threshold.")
 
@@ -128,33 +130,40 @@ def _with_skirts(relief: np.ndarray, threshold: float) -> float:
     return threshold
 
 
-def _doubts(
-    picture: Picture,
-    field: Field,
-    labels: np.ndarray,
-    doubtful: np.ndarray,
-    is_sliver: np.ndarray,
-    settings: SegmentSettings,
-) -> list[str]:
+def _unsuitable(picture: Picture, labels: np.ndarray) -> list[str]:
     low, high = np.percentile(sampled(picture.values), _EXTREMES)
     rim = np.concatenate([picture.values[..., [0, -1], :].ravel(), picture.values[..., [0, -1]].ravel()])
     usual = min(np.median(rim), np.median(sampled(picture.values)))
     if usual - low > max(_DARK_TAIL * (high - usual), picture.noise_floor):
         return ["The image is mostly bright, but cells are sought on a dark ground: if they are dark, invert it."]
-    if not doubtful.size:
+    if not labels.any():
         return ["No cell stands out from the background: check the channel, or lower the threshold."]
+    return []
+
+
+def _odd_outlines(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: np.ndarray) -> list[str]:
+    """Shapes and sizes alone tell a crowd, but the count is the table's, for which the image has a say."""
+    count = len(cut) - 1
+    share = np.mean(doubts_of(labels, shapes, cut)[1:][~slivers(shapes, cut)[1:]] > 0)  # every image has slivers
+    is_crowd = share > _DOUBTFUL_IN_A_CROWD and _touching(labels) > max(_CROWD, count / 2)
+    if not is_crowd and share <= _MANY_DOUBTFUL:
+        return []
+    marked = np.count_nonzero(doubts_of(labels, shapes, cut, image)[1:])
+    if is_crowd:
+        return [
+            f"The cells are crowded, and two that overlap may be counted as one: {marked} of {count} outlines are "
+            "marked as doubtful, but check the others in the clumps too."
+        ]
+    if marked <= _MANY_DOUBTFUL * count:
+        return []
+    return [
+        f"{marked} of {count} outlines may not be single cells, by their shape, size or crowding: check those that "
+        "the table marks as doubtful, and correct them or enter the diameter."
+    ]
+
+
+def _poor_ground(picture: Picture, field: Field, labels: np.ndarray, settings: SegmentSettings) -> list[str]:
     warnings = []
-    share = doubtful[~is_sliver].mean()  # every image has slivers
-    if share > _DOUBTFUL_IN_A_CROWD and _touching(labels) > max(_CROWD, doubtful.size / 2):
-        warnings.append(
-            f"The cells are crowded, and two that overlap may be counted as one: {doubtful.sum()} of {doubtful.size} "
-            "outlines are marked as doubtful, but check the others in the clumps too."
-        )
-    elif share > _MANY_DOUBTFUL:
-        warnings.append(
-            f"{doubtful.sum()} of {doubtful.size} outlines may not be single cells, by their shape, size or crowding: "
-            "check those that the table marks as doubtful, and correct them or enter the diameter."
-        )
     if np.median(sampled(field.relief[labels > 0])) < 2 * picture.noise_floor:
         warnings.append("The cells are barely above the noise, so dim ones may be missing: check the outlines.")
     if settings.wavelength and np.mean(labels > 0) > _CONFLUENT:
