@@ -11,6 +11,8 @@ from ...io.table import write_records
 from ..controls.buttons import button, row_of
 from ..controls.status import StatusLabel
 from ..layers.world import to_world, world_matrix
+from .leftovers import Leftovers
+from .marks import DoubtMarks
 from .retina import RetinaPanel
 from .subject import Subject
 from .table import LabelTable
@@ -23,6 +25,8 @@ class Results(QWidget):
         self._viewer, self._status = viewer, status
         self.watch: LabelWatch | None = None
         self.subject: Subject | None = None
+        self.marks: DoubtMarks | None = None
+        self._leftovers = Leftovers(viewer, self)
         self.table, self.retina = LabelTable(), RetinaPanel(viewer, status)
         self.export_table = button("Table…", "Save the table as CSV.")
         self.export_thickness = button("Thickness…", "Save the boundaries and the thickness of each column as CSV.")
@@ -42,15 +46,19 @@ class Results(QWidget):
         self.export_thickness.clicked.connect(lambda: self._export("thickness.csv", self._thickness_rows))
         self.export_sectors.clicked.connect(lambda: self._export("sectors.csv", self.retina.sector_rows))
         self.retina.corrected.connect(self._report)
-        viewer.dims.events.point.connect(self._slice_changed)
+        for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.dims.events.ndisplay):
+            event.connect(self._slice_changed)
 
     def open(self, subject: Subject, measurement: Measurement, rows: np.ndarray | None = None) -> None:
         """Follow a Labels layer. `rows` are what a run has found and reported, to show meanwhile."""
         self.shut()
+        self._leftovers.remove_now()
         viewer, scans = self._viewer, subject.scans
         if scans:
             self.retina.open(scans, subject.layer, subject.source)
+        self._rows = np.zeros(0, [("label", int)]) if rows is None else rows
         self.subject, self._has_report = subject, rows is not None
+        self.marks = DoubtMarks(viewer, subject)
         self.watch = LabelWatch(subject.layer, measurement, lambda: subject.point(viewer), self)
         self.watch.measured.connect(self._measured)
         self.watch.edited.connect(self.retina.follow)
@@ -58,13 +66,16 @@ class Results(QWidget):
         self.retina.setVisible(bool(scans))
         self.export_thickness.setVisible(bool(scans))
         self.export_sectors.setVisible(bool(scans and scans.map_steps))
-        self._show(np.zeros(0, [("label", int)]) if rows is None else rows)
+        self._show(self._rows)
         self.watch.check_all()
 
     def shut(self) -> None:
         watch, self.watch, self.subject = self.watch, None, None
         if watch:
             watch.close()
+        if self.marks:
+            self._leftovers.add(self.marks.layer)
+        self.marks = None
         self.retina.shut()
         self.hide()
 
@@ -90,23 +101,36 @@ class Results(QWidget):
         self._rows = rows
         self.table.fill(rows)
         self._update_features()
+        self._update_marks()
 
     def _slice_changed(self, _event: Any = None) -> None:
         # napari moves the sliders before it tells that a layer has gone.
-        if self.watch and self.watch.measurement.outer and self.subject and self.subject.is_in(self._viewer):
-            self._update_features()
-            self.retina.follow()
+        if self.watch and self.subject and self.subject.is_in(self._viewer):
+            self._update_marks()
+            if self.watch.measurement.outer:
+                self._update_features()
+                self.retina.follow()
 
     def _update_features(self) -> None:
         """Labels repeat from frame to frame, so the features are those of the frame on screen."""
         assert self.watch
+        rows, layer = self._rows_on_screen(), self.watch.layer
+        if not _has_own_features(layer) and len(names := rows.dtype.names or ()) > 1:
+            layer.features = {"index": rows["label"]} | {name: rows[name] for name in names}
+
+    def _update_marks(self) -> None:
+        if self.marks and self.subject and self.subject.is_in(self._viewer):
+            self.marks.show(self._rows_on_screen())
+
+    def _rows_on_screen(self) -> np.ndarray:
+        assert self.watch
         assert self.subject
         assert self._rows is not None
-        rows, point, layer = self._rows, self.subject.point(self._viewer), self.watch.layer
-        if not _has_own_features(layer) and len(names := rows.dtype.names or ()) > 1:
-            for axis, span in self.watch.measurement.outer.items():
+        rows, point = self._rows, self.subject.point(self._viewer)
+        for axis, span in self.watch.measurement.outer.items():
+            if axis in (rows.dtype.names or ()):
                 rows = rows[rows[axis] == point.get(axis, span.start)]
-            layer.features = {"index": rows["label"]} | {name: rows[name] for name in names}
+        return rows
 
     def _go_to(self, row: np.void) -> None:
         assert self.watch

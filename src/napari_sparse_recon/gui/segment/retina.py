@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QTimer, Signal
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QSizePolicy, QVBoxLayout, QWidget
 
 from ...engine.tables.table import as_records
@@ -18,6 +18,7 @@ from ..layers.live import show_colour_bar
 from ..layers.record import ASIDE, KEY, SEPARATOR, LayerRecord
 from ..layers.source import Source
 from ..shell.errand import Errand
+from .leftovers import Leftovers
 from .lines import LineLayer, placement_of
 from .plot import ThicknessPlot
 from .scans import Place, Scans
@@ -61,8 +62,7 @@ class RetinaPanel(QWidget):
         self._device: dict[str, np.ndarray] = {}
         self._plotted: list[Place] = []
         self._errand = Errand(status)
-        self._stale: list[Any] = []
-        self._tidy = QTimer(self, singleShot=True, timeout=self._remove_stale)
+        self._leftovers = Leftovers(viewer, self)
         self.view.activated.connect(lambda: self._draw())
         self.redraw.toggled.connect(lambda on: self.lines.set_drawing(on) if self.lines else None)
         self.undo.clicked.connect(self._undo)
@@ -72,7 +72,7 @@ class RetinaPanel(QWidget):
 
     def open(self, scans: Scans, labels: Any, source: Source) -> None:
         self.shut()
-        self._remove_stale()
+        self._leftovers.remove_now()
         self.scans, self._labels, self._source, self._centre, self._device = scans, labels, source, None, {}
         self.lines = LineLayer(self._viewer, labels, scans, self._stroke_drawn)
         self._viewer.layers.selection.active = labels
@@ -87,17 +87,10 @@ class RetinaPanel(QWidget):
             self._errand.start(lambda: read_image(path).extras, lambda extras: self._compare_with(scans, extras))
 
     def shut(self) -> None:
-        """The lines go, because nothing would keep them true. That waits, as napari may be removing layers itself."""
         self.redraw.setChecked(False)
         if self.lines:
-            self._stale.append(self.lines.layer)
-            self._tidy.start()
+            self._leftovers.add(self.lines.layer)
         self.scans = self.lines = None
-
-    def _remove_stale(self) -> None:
-        while self._stale:
-            if (layer := self._stale.pop()) in self._viewer.layers:
-                self._viewer.layers.remove(layer)
 
     @property
     def place(self) -> Place:

@@ -7,10 +7,20 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
+from ...methods.segment.doubt import Doubt
 from ..controls.status import WARNING_COLOUR, WARNING_TEXT
 
 _ROW_HEIGHT, _FEWEST_ROWS = 20, 4
 _MARKED = {Qt.ItemDataRole.BackgroundRole: WARNING_COLOUR, Qt.ItemDataRole.ForegroundRole: WARNING_TEXT}
+_ADVICE = {
+    Doubt.LARGE: "Far larger than the usual cell: perhaps a clump, or background.",
+    Doubt.SMALL: "Far smaller than the usual cell: perhaps a piece of one, or debris.",
+    Doubt.LOBED: "Unlike an ellipse: perhaps several cells.",
+    Doubt.NOTCHED: "Dented, as where two cells overlap.",
+    Doubt.WEAK_EDGE: "The image is still bright outside the outline, which may be too tight.",
+    Doubt.UNEVEN: "Much brighter in one part: perhaps two cells, one over the other.",
+    Doubt.UNCLEAR_BORDER: "Nothing dark parts it from a neighbour: the two may be one cell, or be split wrongly.",
+}
 
 
 def _text(value: Any) -> str:
@@ -33,11 +43,14 @@ class _Rows(QAbstractTableModel):
         return len(self._names)
 
     def data(self, index: QModelIndex, role: int = Qt.ItemDataRole.DisplayRole) -> Any:
+        row, name = self.rows[index.row()], self._names[index.column()]
+        doubt = Doubt(row["doubt"]) if "doubt" in self._names else Doubt.NONE
         if role == Qt.ItemDataRole.DisplayRole:
-            return _text(self.rows[index.row()][index.column()])
-        if role in _MARKED and self._names[index.column()] in ("label", "doubtful"):
-            is_doubtful = "doubtful" in self._names and self.rows["doubtful"][index.row()]
-            return QColor(_MARKED[role]) if is_doubtful else None
+            return doubt.name.lower().replace("_", " ") if doubt and name == "doubtful" else _text(row[name])
+        if role == Qt.ItemDataRole.ToolTipRole:
+            return _ADVICE.get(doubt)
+        if role in _MARKED and name in ("label", "doubtful"):
+            return QColor(_MARKED[role]) if doubt else None
         alignment = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
         return alignment if role == Qt.ItemDataRole.TextAlignmentRole else None
 
@@ -48,7 +61,8 @@ class _Rows(QAbstractTableModel):
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
         if column >= 0:
             self.beginResetModel()
-            rising = np.argsort(self.rows[self._names[column]], kind="stable")
+            name = self._names[column]
+            rising = np.argsort(self.rows["doubt" if name == "doubtful" else name], kind="stable")
             self.rows = self.rows[rising if order == Qt.SortOrder.AscendingOrder else rising[::-1]]
             self.endResetModel()
 
@@ -83,6 +97,8 @@ class LabelTable(QTableView):
         self.setModel(model)
         if earlier:
             earlier.deleteLater()
+        for column, name in enumerate(rows.dtype.names or ()):
+            self.setColumnHidden(column, name == "doubt")  # it is put in words under "doubtful"
         self.resizeColumnsToContents()
         self.verticalScrollBar().setValue(place if is_same else 0)
         chrome = header.sizeHint().height() + self.horizontalScrollBar().sizeHint().height() + 2 * self.frameWidth()

@@ -16,7 +16,7 @@ from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings
 from ...samples.cells import nuclei, phase_cells
 from ..forms.plan import FormPlan
-from ..layers.record import is_rgb
+from ..layers.record import ASIDE, is_rgb
 from ..layers.samples import sample_command
 from ..layers.source import Source, full_data
 from ..layers.world import indices_in
@@ -62,7 +62,7 @@ class SegmentWidget(MethodWidget):
     )
 
     def extend(self) -> None:
-        self.form.pickers["seeds"].set_accepts(lambda layer: isinstance(layer, Points | Labels))
+        self.form.pickers["seeds"].set_accepts(_can_hold_seeds)
         self.choice = MeasuringChoice(self.viewer, self.input)
         self.body.addWidget(self.choice)
         self.results = results = Results(self.viewer, self.panel.status)
@@ -156,6 +156,10 @@ class SegmentWidget(MethodWidget):
         if self.results.subject and not self.results.subject.is_in(self.viewer):
             self.results.shut()
             self._show_results()
+
+
+def _can_hold_seeds(layer: Any) -> bool:
+    return isinstance(layer, Points | Labels) and ASIDE not in layer.metadata
 
 
 def _liveliest_colour(source: Source) -> int:

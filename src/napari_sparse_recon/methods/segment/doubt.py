@@ -67,7 +67,7 @@ class _Limit:
 _WAIST = _Limit(0.05, 4.0)
 """In radii: dents that face each other."""
 _UNEVEN = _Limit(0.2, 1.5)
-"""The deviation around the core, as a share of the height, times the relative size. Cells that overlap add up."""
+"""The deviation around the core, as a share of the height; a large label needs less. Cells that overlap add up."""
 _WEAK_EDGE = _Limit(0.6, 2.0)
 """How far the image falls beyond the outline, as a share of how far it falls across it."""
 
@@ -90,10 +90,13 @@ def doubts_of(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: np.nd
         signs[Doubt.NOTCHED] = (outlines.dents()[0] - _STAIRS) * sizes > _NOTCHED * radii
     if stain is not None:
         signs[Doubt.WEAK_EDGE] = _WEAK_EDGE.is_passed_by(stain.fall_beyond)
-        # If a border is wrong, then so are both of its cells.
+        # If a border is wrong, then so are both of its cells. That to a small piece is short.
         is_odd = np.any([*signs.values()], axis=0)
-        signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear & is_odd[outlines.neighbours]) > _HEMMED_IN / 2
-        signs[Doubt.UNEVEN] = _UNEVEN.is_passed_by(stain.unevenness * sizes)
+        is_piece = (signs[Doubt.SMALL] | signs[Doubt.UNCLEAR_BORDER]) & ~cut
+        weights = (is_odd * (1 + is_piece))[outlines.neighbours]
+        signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear * weights) > _HEMMED_IN / 2
+        unevenness = stain.unevenness
+        signs[Doubt.UNEVEN] = _UNEVEN.is_passed_by(unevenness * sizes) | (_UNEVEN.is_passed_by(unevenness) & ~cut)
         if labels.ndim == 2:
             waists = outlines.fitted_to(stain.image).dents()[1] / np.where(shapes.size, radii, np.nan)
             signs[Doubt.NOTCHED] |= _WAIST.is_passed_by(waists) & (sizes > _SMALLISH)
