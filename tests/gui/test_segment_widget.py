@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from napari.layers import Points
 from napari.utils import interactions
 from napari.utils._proxies import ReadOnlyWrapper
 from napari.utils.colormaps import ensure_colormap
@@ -120,6 +121,48 @@ def test_erasing_painting_merging_and_undo_reach_the_table_and_the_file(qtbot, v
         (9, 12, "True"),
     ]
     assert widget.table.height() > 200
+
+
+def test_a_doubtful_cell_is_marked_on_the_image_with_its_reason_until_it_is_corrected(qtbot, viewer, dock, export):
+    y, x = np.indices((50, 200))
+    cells = 1.0 * (np.hypot(y - 25, x % 50 - 25) < 12) + (np.hypot(y - 25, x - 80) < 7)  # a fifth lies over the second
+    viewer.add_image(cells, scale=(2, 2), translate=(100, 30), units="µm")
+    widget = dock(SegmentWidget)
+    layer = run_to_end(qtbot, widget)
+    marks, model = widget.results.marks.layer, widget.table.model()
+    np.testing.assert_allclose([marks.data_to_world(point) for point in marks.data], [(150, 180)], atol=2)
+    assert viewer.layers.selection.active is layer
+    assert widget.form.pickers["seeds"].findText(marks.name) < 0
+    row = widget.table.rows["label"].tolist().index(layer.data[25, 75])
+    assert model.index(row, widget.table.rows.dtype.names.index("doubtful")).data() == "uneven"
+    assert "one over the other" in model.index(row, 0).data(Qt.ItemDataRole.ToolTipRole)
+    assert export(widget.export_table)[row]["doubt"] == "6"
+
+    layer.fill((25, 75), 0)
+    qtbot.waitUntil(lambda: not len(marks.data), timeout=PATIENCE_MS)
+    layer.undo()
+    qtbot.waitUntil(lambda: len(marks.data) == 1, timeout=PATIENCE_MS)
+    layer = run_to_end(qtbot, widget)
+    assert [each for each in viewer.layers if isinstance(each, Points)] == [widget.results.marks.layer]
+    viewer.layers.remove(layer)
+    qtbot.waitUntil(lambda: not any(isinstance(each, Points) for each in viewer.layers), timeout=PATIENCE_MS)
+
+
+def test_marks_follow_the_frame_and_the_slice_on_screen(qtbot, viewer, dock):
+    z, y, x = np.indices((40, 30, 160))
+    balls = (x // 32 + 1) * (np.sqrt((z - 12) ** 2 + (y - 15) ** 2 + (x % 32 - 16) ** 2) < 9)
+    image = np.stack([(balls > 0) * (1.0 + ((balls == odd) & (y > 16))) for odd in (2, 4)])
+    viewer.add_image(image, axis_labels=("t", "z", "y", "x"))
+    viewer.add_labels(np.stack([balls, balls]))
+    widget = dock(SegmentWidget)
+    press(qtbot, widget.choice.measure)
+    widget.results.watch.catch_up()
+    for (time, plane), expected in {(1, 12): [(1, 12, 15, 112)], (0, 17): [(0, 17, 15, 48)], (0, 30): []}.items():
+        viewer.dims.set_current_step((0, 1), (time, plane))
+        marks = widget.results.marks.layer
+        np.testing.assert_allclose(marks.data, np.reshape(expected, (-1, 4)), atol=0.01)
+    viewer.dims.ndisplay = 3
+    np.testing.assert_allclose(marks.data, [(0, 12, 15, 48)], atol=0.01)
 
 
 def test_labels_from_elsewhere_are_measured_in_every_frame_and_channel(qtbot, viewer, dock, export):

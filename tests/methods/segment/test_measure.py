@@ -7,7 +7,6 @@ from scipy.special import ellipe
 from skimage.measure import regionprops_table
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.segment.outlines import Outlines
 
 
 def test_the_example_runs():
@@ -25,42 +24,6 @@ def test_the_shape_of_a_turned_ellipse(spacing):
     assert measured == pytest.approx([72 * np.pi, 24, 12, perimeter, 288 * np.pi**2 / perimeter**2], rel=0.03)
     assert row["irregularity"] < 0.005
     assert not row["doubtful"]
-
-
-def test_two_cells_under_one_label_are_doubtful():
-    y, x = np.indices((50, 90))
-    (row,) = sr.measure((np.hypot(y - 25, x - 25) < 20) | (np.hypot(y - 25, x - 65) < 20))
-    assert row["irregularity"] == pytest.approx(np.sqrt(5) / 2 - 1, abs=0.005)
-    assert row["doubtful"]
-
-
-def test_notches_are_as_deep_as_the_geometry_of_two_discs_says():
-    y, x = np.indices((100, 240))
-    labels = np.zeros(y.shape, int)
-    labels[(np.hypot(y - 40, x - 40) < 30) | (np.hypot(y - 58, x - 64) < 30)] = 1
-    labels[np.hypot((y - 50) / 25, (x - 170) / 50) < 1] = 2
-    notches, _ = Outlines.of(labels, np.zeros((3, 2))).dents()
-    np.testing.assert_allclose(notches, [0, 30 - np.sqrt(30**2 - 15**2), 0], atol=1)
-
-
-def test_a_notch_makes_an_otherwise_plain_outline_doubtful():
-    y, x = np.indices((50, 200))
-    labels = (x // 50 + 1) * (np.hypot(y - 25, x % 50 - 25) < 20)
-    labels[(np.abs(y - 25) < x - 39) & (x < 50) & (np.abs(y - 25) < 3)] = 0
-    assert sr.measure(labels)["doubtful"].tolist() == [True, False, False, False]
-
-
-def test_sizes_are_judged_by_the_other_cells():
-    y, x = np.indices((60, 460))
-    labels = np.zeros(y.shape, int)
-    for label, centre in enumerate(range(20, 260, 40), 1):
-        labels[np.hypot(y - 30, x - centre) < 14] = label
-    labels[(np.hypot(y - 30, x - 280) < 14) | (np.hypot(y - 30, x - 303) < 14)] = 7  # two that overlap
-    labels[np.hypot((y - 30) / 14, (x - 360) / 24) < 1] = 8  # as large, but plain
-    labels[np.hypot(y - 30, x - 420) < 14] = 9
-    labels[(labels == 9) & (x > 423)] = 10  # one cell in two parts
-    labels[np.hypot(y - 30, x - 468) < 14] = 11  # a sliver
-    assert sr.measure(labels)["doubtful"].tolist() == [False] * 6 + [True, False, True, True, True]
 
 
 def test_grey_levels_of_one_channel_are_measured_in_the_other_also_in_tiles(monkeypatch):

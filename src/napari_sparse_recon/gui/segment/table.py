@@ -74,7 +74,7 @@ class LabelTable(QTableView):
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
         self.setToolTip(
-            "<p>Click a heading to sort, or a row to go to its label. Amber ones may not be single cells.</p>"
+            "<p>Click a heading to sort, or a row to go to its label. Point at an amber one to see its doubt.</p>"
         )
         self.verticalHeader().hide()
         self.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)

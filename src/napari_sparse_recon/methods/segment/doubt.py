@@ -51,6 +51,8 @@ _OTHER_STAIN = 0.35
 """If the usual core varies by this share of its height, the image is not what was outlined."""
 _NO_VALLEY = 0.8
 """A border is unclear where it is brighter than this share of the dimmer cell's height."""
+_HALVED = 0.25
+"""The share of its outline in such a border from which a label may be half an oval, if it is as far from plain."""
 _LEAST_OPEN = 0.2
 """The share of an outline that must have room beyond it, for its edge to be judged."""
 
@@ -90,9 +92,10 @@ def doubts_of(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: np.nd
         signs[Doubt.NOTCHED] = (outlines.dents()[0] - _STAIRS) * sizes > _NOTCHED * radii
     if stain is not None:
         signs[Doubt.WEAK_EDGE] = _WEAK_EDGE.is_passed_by(stain.fall_beyond)
+        signs[Doubt.UNCLEAR_BORDER] |= (unclear > _HALVED) & (misfit > LOBED / 2)
         # If a border is wrong, then so are both of its cells. That to a small piece is short.
         is_odd = np.any([*signs.values()], axis=0)
-        is_piece = (signs[Doubt.SMALL] | signs[Doubt.UNCLEAR_BORDER]) & ~cut
+        is_piece = (sizes < _SMALLISH) & ~cut
         weights = (is_odd * (1 + is_piece))[outlines.neighbours]
         signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear * weights) > _HEMMED_IN / 2
         unevenness = stain.unevenness
