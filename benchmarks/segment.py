@@ -1,6 +1,7 @@
 """The figures of segmentation: ``python -m benchmarks.segment [--data FOLDER] [--against REVISION]``."""
 
 import argparse
+import itertools
 import warnings
 from pathlib import Path
 
@@ -134,6 +135,39 @@ def real_nuclei(folder):
     print(f"packed nuclei in a volume: F1 {ours:.2f} against {plain:.2f}")
 
 
+def strewn_nuclei(seed, radius, noise, count=60):
+    """Textured ovals of unlike brightness, whose light adds up where they overlap, and their labels."""
+    rng, side, centres = np.random.default_rng(seed), 30 * radius, []
+    y, x = np.indices((side, side))
+    light, labels = np.zeros(y.shape), np.zeros(y.shape, int)
+    texture = ndimage.gaussian_filter(rng.normal(size=y.shape), radius / 6)
+    while len(centres) < count:
+        centre = complex(*rng.uniform(radius, side - radius, 2))
+        if all(abs(centre - other) > radius for other in centres):
+            centres.append(centre)
+            turned, stretch = (x + 1j * y - centre) * np.exp(7j * rng.random()), rng.uniform(1, 1.2)
+            inside = np.hypot(turned.real / stretch, turned.imag * stretch) < radius * rng.uniform(0.85, 1.15)
+            light, labels[inside] = light + inside * rng.lognormal(0, 0.3), len(centres)
+    light *= 1 + 0.12 * texture / texture.std()
+    return ndimage.gaussian_filter(light, radius / 9) + rng.normal(0, noise, y.shape), labels
+
+
+def overlapping_nuclei():
+    is_wrong, by_image, by_shape = [], [], []
+    for seed, (radius, noise) in enumerate(itertools.product((6, 10, 18), (0.02, 0.1, 0.3) * 2), 100):
+        image, truth = strewn_nuclei(seed, radius, noise)
+        result = sr.segment(image)
+        is_wrong += list(~(overlaps(truth, result.data) > 0.5).any(0) | holds_several(truth, result.data))
+        by_image += list(result.extras["table"]["doubtful"])
+        by_shape += list(sr.measure(result.data)["doubtful"])
+    is_wrong = np.array(is_wrong)
+    for name, marked in (("with the image", np.array(by_image)), ("by shape alone", np.array(by_shape))):
+        print(
+            f"simulated nuclei that overlap, {name}: {marked[is_wrong].mean():.0%} of {is_wrong.sum()} wrong outlines "
+            f"are marked, and {marked[~is_wrong].mean():.0%} of {np.sum(~is_wrong)} right ones"
+        )
+
+
 def yeast(folder):
     for path in sorted(folder.glob("yeast*.npz")):
         stored = np.load(path)
@@ -149,11 +183,23 @@ def device_lines(folder):
         found = sr.segment(stored["scan"], method="retina").extras
         errors = (f"{name} {np.nanmean(np.abs(found[name] - stored[name])):.1f}" for name in ("ilm", "rnfl", "rpe"))
         print(f"{path.stem}, mean distance from its own lines in pixels: {', '.join(errors)}")
+        is_kept = found["rnfl_confidence"] >= 0.5
+        kept = np.nanmean(np.abs(found["rnfl"] - stored["rnfl"])[is_kept])
+        print(f"{path.stem}: rnfl {kept:.1f} in the {is_kept.mean():.0%} of the columns where it is confident")
+
+
+def sound_scans(folder):
+    results = [sr.segment(sr.read_image(path).data, method="retina") for path in folder.glob("*.png")]
+    print(
+        f"{sum(bool(result.warnings) for result in results)} of {len(results)} Topcon scans, each alone, give a warning"
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with cells/, phase/yeast*.npz, oct/layers/ and oct/duke/")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with cells/, phase/yeast*.npz and oct/{layers,topcon,duke}/"
+    )
     parser.add_argument("--against", help="only compare the time for cells with that of this revision")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sr.ReconstructionWarning)
@@ -163,10 +209,12 @@ def main():
     for figures in (cells, tissue):
         for seed in range(3):
             figures(seed)
+    overlapping_nuclei()
     if data := arguments.data:
         real_nuclei(data / "cells")
         yeast(data / "phase")
         device_lines(data / "oct/layers")
+        sound_scans(data / "oct/topcon")
         duke(data / "oct/duke")
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.segment.retina.boundaries import Boundaries
 from napari_sparse_recon.methods.segment.retina.corrections import redrawn, repainted
-from napari_sparse_recon.methods.segment.retina.paths import best_path
+from napari_sparse_recon.methods.segment.retina.paths import best_path, detour_costs
 from napari_sparse_recon.methods.segment.retina.sectors import find_fovea, sector_means
 from napari_sparse_recon.samples.retina import retina_volume, simulate_retina
 from tests.blemishes import through_jpeg
@@ -56,6 +56,15 @@ def test_the_best_path_is_the_best_of_all():
         return score[path, range(6)].sum() - 0.2 * np.sum(np.diff(path) ** 2)
 
     assert tuple(best_path(score, 0.2)) == max(itertools.product(range(5), repeat=6), key=merit)
+
+
+def test_the_cost_of_a_detour_is_that_of_the_best_path_that_takes_it():
+    score = np.random.default_rng(0).random((5, 6))
+    paths = np.array([*itertools.product(range(5), repeat=6)])
+    merits = score[paths, range(6)].sum(1) - 0.2 * np.sum(np.diff(paths) ** 2, axis=1)
+    best = paths[merits.argmax()]
+    expected = [merits.max() - merits[is_away].max() for is_away in (np.abs(paths - best) > 1).T]
+    np.testing.assert_allclose(detour_costs(score, 0.2, best, 1), expected, atol=1e-5)
 
 
 def test_an_averaged_linear_scan_with_missing_rows(eye):
@@ -163,6 +172,73 @@ def test_a_bright_patch_of_choroid_leaves_no_wrong_thickness(depth, brightness, 
     errors = trace(retina.scan(np.random.default_rng(0))).extras["thickness"] - np.ptp(retina.boundaries, axis=0)
     assert np.nanmax(np.abs(errors)) < 5  # half of the thinnest patch
     assert np.isfinite(errors).mean() >= least_kept
+
+
+def scan_and_errors(seed, change):
+    """Of a sound retina after a `change` to it, which also gets how far each pixel is under the epithelium."""
+    retina = simulate_retina((240, 300), offset=2000, lesions=False, seed=seed)
+    change(retina, np.arange(240)[:, None] - retina.boundaries[9])
+    result = trace(retina.scan(np.random.default_rng(seed)))
+    return result, np.abs(result.extras["thickness"] - np.ptp(retina.boundaries, axis=0))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_regular_layers_over_a_bright_choroid_give_no_warning(seed):
+    def brighten(retina, under):
+        np.copyto(retina.reflectivity, np.where(MIDDLE, 300, 100), where=(under > 0) & (under < 25))
+
+    result, errors = scan_and_errors(seed, brighten)
+    assert errors.max() < 4
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("choroid", [100, 300])
+def test_a_bright_choroid_is_not_taken_for_outer_layers_that_are_lost(choroid):
+    def waste(retina, under):
+        retina.reflectivity[MIDDLE & np.isin(retina.labels, (7, 8, 9))] = 10
+        retina.reflectivity[MIDDLE & (under > 0) & (under < 35)] = choroid
+
+    result, errors = scan_and_errors(0, waste)
+    assert np.isnan(errors[MIDDLE]).all()
+    assert result.warnings
+
+
+@pytest.mark.parametrize("epithelium", [40, 150, 300])
+def test_a_dim_stretch_of_epithelium_leaves_no_wrong_thickness(epithelium):
+    def dim(retina, under):
+        narrow = np.abs(np.arange(300) - 150) < 12
+        retina.reflectivity[np.isin(retina.labels, (7, 8))] = 600
+        retina.reflectivity[narrow & (retina.labels == 9)] = epithelium
+        retina.reflectivity[narrow & (under > 0) & (under < 12)] = epithelium / 2
+
+    _, errors = scan_and_errors(1, dim)
+    assert np.nanmax(errors) < 4
+    assert np.isfinite(errors).mean() > 0.85
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_last_line_does_not_jump_to_a_brilliant_zone_where_the_choroid_is_bright(seed):
+    retina = simulate_retina((240, 300), offset=2000, lesions=False, seed=seed)
+    narrow, under = np.abs(np.arange(300) - 150) < 12, np.arange(240)[:, None] - retina.boundaries[9]
+    for layer, brightness in ((7, 1200), (8, np.where(narrow, 150, 300)), (9, 450)):
+        np.copyto(retina.reflectivity, brightness, where=retina.labels == layer)
+    retina.reflectivity[narrow & (under > 0) & (under < 15)] = 450
+    found = trace(retina.scan(np.random.default_rng(seed))).extras["rpe"]
+    assert np.abs(found - retina.boundaries[9])[narrow].max() < 5
+
+
+def test_a_faint_edge_of_thick_fibres_is_doubtful_where_it_has_a_rival():
+    retina = simulate_retina((240, 300), offset=2000, lesions=False, seed=2)
+    inner = retina.boundaries[6] - retina.boundaries[0]
+    depth = (np.arange(240)[:, None] - retina.boundaries[0]) / inner
+    retina.reflectivity[(depth > 0) & (depth < 0.5)] = 30
+    retina.reflectivity[(depth > 0) & (depth < 0.5) & MIDDLE] = 130
+    retina.reflectivity[(depth > 0) & (depth < 0.3)] = 300
+    result = trace(retina.scan(np.random.default_rng(2)))
+    errors = np.abs(result.extras["rnfl_thickness"] - 0.3 * inner)
+    assert np.nanmax(errors) < 4
+    assert np.isfinite(errors[np.r_[:80, 220:300]]).all()
+    assert "nerve fibres is doubtful" in result.warnings[0]
 
 
 def over_a_large_druse(brightness):

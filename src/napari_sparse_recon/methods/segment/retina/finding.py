@@ -10,8 +10,12 @@ from ...oct.scan import read_scan
 from ...oct.settings import Domain
 from .appearance import Look
 from .boundaries import CONFIDENCES, LINES, Boundaries
-from .confidence import DOUBTFUL, combined, evidence, fibre_confidence, lesions, uprightness, zone_confidence
+from .confidence import DOUBTFUL, combined
+from .evidence import evidence, uprightness
+from .fibres import fibre_confidence, free_of_rivals
+from .lesions import lesions
 from .neighbors import with_neighbors
+from .outer_layers import zone_confidence
 from .tracing import Tracing
 
 _SMALLEST = 8
@@ -78,8 +82,11 @@ def find_boundaries(
         return _no_retina(width, acquisition)
     faults |= lesions(tracing)
     whole = combined([*faults.values()])
-    rnfl = np.clip(tracing.nerve_fibres(), tracing.ilm, tracing.ellipsoid_zone)
-    fibres = np.minimum(whole, combined([fibre_confidence(tracing, rnfl)]))
+    rnfl, detours = tracing.nerve_fibres()
+    rnfl = np.clip(rnfl, tracing.ilm, tracing.ellipsoid_zone)
+    fibres = np.minimum(
+        whole, combined([fibre_confidence(tracing, rnfl), free_of_rivals(look, tracing, rnfl, detours)])
+    )
     zone = np.minimum(whole, combined([zone_confidence(tracing)]))
     traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
     lines = np.stack([look.unbinned(line, width) for line in traced]).clip(-0.5, depth - 0.5)

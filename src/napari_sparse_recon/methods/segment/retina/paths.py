@@ -15,11 +15,24 @@ _UNREACHABLE = -1e30
 def best_path(score: np.ndarray, stiffness: float) -> np.ndarray:
     """The row in each column with the most `score` in all, less `stiffness` for each squared step."""
     checkpoint()
-    return _trace(np.ascontiguousarray(score.T, np.float32), np.float32(stiffness))
+    return _trace(_totals(np.ascontiguousarray(score.T, np.float32), np.float32(stiffness)), np.float32(stiffness))
+
+
+def detour_costs(score: np.ndarray, stiffness: float, path: np.ndarray, rows: float) -> np.ndarray:
+    """For each column, what the best path loses if it must pass there more than so many `rows` away from `path`."""
+    checkpoint()
+    before, after = (
+        _totals(np.ascontiguousarray(way.T, np.float32), np.float32(stiffness))[:, _STEEPEST:-_STEEPEST].T
+        for way in (score, score[:, ::-1])
+    )
+    through = before + after[:, ::-1] - score
+    is_away = np.abs(np.arange(len(score))[:, None] - path) > rows
+    return through.max() - through.max(0, where=is_away, initial=-np.inf)
 
 
 @kernel
-def _trace(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
+def _totals(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
+    """Of the best path up to each pixel, with a margin of `_STEEPEST` rows."""
     width, depth = score.shape
     best = np.full((width, depth + 2 * _STEEPEST), np.float32(_UNREACHABLE))
     best[0, _STEEPEST:-_STEEPEST] = score[0]
@@ -29,6 +42,12 @@ def _trace(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
             before, cost = best[column - 1, step:], stiffness * np.float32((step - _STEEPEST) ** 2)
             for row in range(depth):
                 here[row] = max(here[row], before[row] - cost + gains[row])
+    return best
+
+
+@kernel
+def _trace(best: np.ndarray, stiffness: np.float32) -> np.ndarray:
+    width = len(best)
     path, row = np.empty(width, np.float32), int(np.argmax(best[-1])) - _STEEPEST
     costs = stiffness * np.arange(-_STEEPEST, _STEEPEST + 1) ** 2
     for column in range(width - 1, 0, -1):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from ....numerics.smoothing import smooth
-from .paths import BARRED, along, best_path, mean_between
+from .paths import BARRED, along, best_path, detour_costs, mean_between
 
 _ACROSS = 1.5
 """Columns over which the sharpest edges are averaged. Layers that were flattened first take twice that."""
@@ -40,6 +40,10 @@ _FIRST_BAND = 0.015
 """Brightness above `_BRIGHT` times share of the thickness: what lies above the second of the outer bands."""
 _PLAIN_EDGE = 0.1
 """An inner layer's edge. A stronger one counts for no more, or the nerve fibres' would be taken for each of them."""
+_DETOUR = 0.1
+"""Of the thickness: how far another course of the fibres' edge must lie, to be a rival."""
+WAVERING = 0.15
+"""Of the outer layers' width: as much as a sound line strays."""
 _OUT_OF_PLACE = np.float32(-1)
 """Milder than `BARRED`, for layers that the fovea lacks."""
 
@@ -124,8 +128,8 @@ class Tracing:
         passed = np.cumsum(np.maximum(level - _BRIGHT, 0), 0) / thickness
         rise = _rise(flat, _ZONE_SIGMA * thickness, across) * np.exp(-passed / _FIRST_BAND)
 
-        def epithelium(deepest: np.ndarray | float) -> np.ndarray:
-            score = np.where(rows[:, None] > deepest, _UNLIKELY * fall, fall)
+        def epithelium(highest: np.ndarray | float, deepest: np.ndarray | float) -> np.ndarray:
+            score = np.where((rows[:, None] < highest) | (rows[:, None] > deepest), _UNLIKELY * fall, fall)
             far_side = _sideways(best_path(np.where(offsets[:, None] >= 0, score, BARRED), self._stiffness), across)
             near = _span(-_INSIDE_EDGE * thickness, 0)  # it is placed again by its steepest part alone
             return far_side + near[0] + best_path(along(steepness, far_side, near), self._stiffness)
@@ -137,15 +141,19 @@ class Tracing:
 
         # In places the choroid's edge is the stronger fall, or the epithelium's top the stronger rise. A second tracing
         # prefers the width that the first mostly found.
-        strongest = epithelium(np.inf)
+        strongest = epithelium(0, np.inf)
         inner = zone(strongest, 0)
         width = float(np.median(strongest - inner))
-        outer = epithelium(inner + THICK_OUTER * max(width, LEAST_OUTER * thickness))
+        highest = (inner + THIN_OUTER * width) * is_dented_from_below(band + inner, band + strongest, width)
+        outer = epithelium(highest, inner + THICK_OUTER * max(width, LEAST_OUTER * thickness))
         inner = zone(outer, THIN_OUTER * width)
         return [band + offsets[0] + _sideways(line, across / 2) for line in (inner, outer, strongest)]
 
-    def nerve_fibres(self) -> np.ndarray:
-        """Their outer edge is the strongest fall above the inner plexiform layer with bright tissue above it."""
+    def nerve_fibres(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their outer edge, and the `detour_costs` along it.
+
+        It is the strongest fall above the inner plexiform layer with bright tissue above it.
+        """
         inner = max(_THINNEST, float(np.median(self.ellipsoid_zone - self.ilm)))
         room = np.maximum(self._inner_plexiform(inner) - self.ilm - _UNDER_FIBRES * inner, _LEAST_ROOM * inner)
         rows, across = _span(0, float(room.max()))[:, None], 2 * _ACROSS
@@ -154,7 +162,8 @@ class Tracing:
         dim = np.maximum(_BRIGHT - level, 0) * (rows > _BLURRED_SURFACE * inner)
         enclosed = np.cumsum(_BRILLIANT_GAIN * np.maximum(level - _BRILLIANT, 0) - _DIM_COST * dim, 0) / inner
         score = np.where(rows < room, enclosed - _rise(flat, _FIBRE_SIGMA * inner, across), _OUT_OF_PLACE)
-        return self.ilm + _sideways(best_path(score, self._stiffness / 2), _ACROSS)
+        edge = _sideways(best_path(score, self._stiffness / 2), _ACROSS)
+        return self.ilm + edge, detour_costs(score, self._stiffness / 2, edge, _DETOUR * self.thickness)
 
     def _inner_plexiform(self, inner: float) -> np.ndarray:
         """Its outer edge, found from below, where layers follow the epithelium however thick the fibres are."""
@@ -180,6 +189,17 @@ class Tracing:
     def brightness(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         """Between two lines, averaged over a few columns."""
         return _sideways(mean_between(self.image, top, bottom), 2 * _ACROSS)
+
+
+def is_dented_from_below(zone: np.ndarray, rpe: np.ndarray, width: float) -> np.ndarray:
+    """Where the two lines close in while the upper one runs straight on."""
+    stretches, count = ndimage.label(rpe - zone < (1 - WAVERING) * width)
+    if stretches.all():
+        return np.zeros(len(zone), bool)
+    columns = np.arange(len(zone))
+    sag = np.abs(zone - np.interp(columns, columns[stretches == 0], zone[stretches == 0]))
+    deepest = np.asarray(ndimage.maximum(sag, stretches, np.arange(1, count + 1)))
+    return np.append(False, deepest < WAVERING * width)[stretches]
 
 
 def _span(first: float, last: float) -> np.ndarray:
