@@ -29,7 +29,8 @@ def measure(
         Whole numbers, with 0 for none. They may lack the image's channels and its leading axes, and then hold for
         each of them.
     image
-        What the labels lie over, or several images of one shape by the names that their columns get.
+        What the labels lie over, or several images of one shape by the names that their columns get. A single
+        image also helps to tell which labels are doubtful.
     spacing
         The pixel size in µm: one number, or one for each space axis. Without it, lengths are in pixels.
     wavelength, refractive_increment
