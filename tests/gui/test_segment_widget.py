@@ -161,8 +161,9 @@ def test_marks_follow_the_frame_and_the_slice_on_screen(qtbot, viewer, dock):
         viewer.dims.set_current_step((0, 1), (time, plane))
         marks = widget.results.marks.layer
         np.testing.assert_allclose(marks.data, np.reshape(expected, (-1, 4)), atol=0.01)
-    viewer.dims.ndisplay = 3
-    np.testing.assert_allclose(marks.data, [(0, 12, 15, 48)], atol=0.01)
+    viewer.dims.set_current_step(2, 18)
+    viewer.dims.order = (0, 2, 1, 3)
+    np.testing.assert_allclose(marks.data, [(0, 12, 18, 48)], atol=0.01)
 
 
 def test_labels_from_elsewhere_are_measured_in_every_frame_and_channel(qtbot, viewer, dock, export):

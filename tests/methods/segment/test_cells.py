@@ -112,6 +112,15 @@ def test_the_table_of_a_series_agrees_with_scikit_image():
             np.testing.assert_allclose(table[table["T"] == time][ours], theirs, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("gain", "is_whole", "is_warned"), [(2, False, False), (40, False, False), (40, True, True), (900, False, True)]
+)
+def test_a_wavelength_for_an_image_of_grey_levels_is_warned_of(gain, is_whole, is_warned):
+    image = gain * (discs((30, 25), (30, 80)) + np.random.default_rng(0).normal(0, 0.01, (60, 110)))
+    warnings = sr.segment(image.round() if is_whole else image, spacing=0.5, wavelength=0.55).warnings
+    assert ["not a phase in radians" in warning for warning in warnings] == [True] * is_warned
+
+
 def test_dry_mass_of_a_slab():
     """2 µm of a solution of 0.1 pg/µm³, on a background that is not zero."""
     slab = discs((30, 50), radius=20)

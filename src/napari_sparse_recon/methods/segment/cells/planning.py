@@ -31,6 +31,8 @@ _CROWD, _DOUBTFUL_IN_A_CROWD = 20, 0.2
 """Where most cells touch, and at least so many, this share of odd outlines shows that they also overlap."""
 _CONFLUENT = 0.7
 """The share of the image under cells from which the rest is no safe measure of the background."""
+_MOST_RADIANS, _MOST_WHOLE_RADIANS = 500, 10
+"""The range of a phase: that of a millimetre of tissue, and of a drawing in whole numbers."""
 _EXTREMES = (0.5, 99.5)
 """Percentiles."""
 
@@ -81,6 +83,7 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
     warnings = _unsuitable(picture, labels) or [
         *_odd_outlines(labels, shapes, cut, image),
         *_poor_ground(picture, field, labels, settings),
+        *_not_a_phase(image, settings),
     ]
     if seeds is not None and not labels[seeds].all():
         warnings.append("Seeds that lie in no cell were ignored: move them, or lower the threshold.")
@@ -169,6 +172,21 @@ def _poor_ground(picture: Picture, field: Field, labels: np.ndarray, settings: S
     if settings.wavelength and np.mean(labels > 0) > _CONFLUENT:
         warnings.append("Cells cover most of the image, so dry masses may be low: include some empty background.")
     return warnings
+
+
+def _not_a_phase(image: np.ndarray, settings: SegmentSettings) -> list[str]:
+    """A wavelength may be left over from other work, or the phase have been saved as grey levels."""
+    if not settings.wavelength:
+        return []
+    values = sampled(image)
+    span = np.nanmax(values, initial=-np.inf) - np.nanmin(values, initial=np.inf)
+    are_counts = span > _MOST_WHOLE_RADIANS and np.array_equal(values, values.round(), equal_nan=True)
+    if not are_counts and span <= _MOST_RADIANS:
+        return []
+    return [
+        "The image looks like grey levels, not a phase in radians, so its dry masses mean nothing: clear the "
+        "wavelength, or scale the image to radians."
+    ]
 
 
 def _touching(labels: np.ndarray) -> int:
