@@ -63,7 +63,7 @@ class DoubtMarks:
         places, is_shown = np.zeros((len(rows), len(self._axes))), np.ones(len(rows), bool)
         for dimension, axis in enumerate(self._axes):
             if step := measuring.steps.get(axis):
-                along = rows[f"centre {axis.lower()} ({measuring.unit})"] / step
+                along = rows[measuring.centre_column(axis)] / step
                 if lead + dimension not in dims.displayed and axis in point:
                     is_shown &= np.abs(along - point[axis]) <= np.maximum(_widths(rows, measuring) / step, 1) / 2
                     along = point[axis]

@@ -56,7 +56,6 @@ class Results(QWidget):
         viewer, scans = self._viewer, subject.scans
         if scans:
             self.retina.open(scans, subject.layer, subject.source)
-        self._rows = np.zeros(0, [("label", int)]) if rows is None else rows
         self.subject, self._has_report = subject, rows is not None
         self.marks = DoubtMarks(viewer, subject)
         self.watch = LabelWatch(subject.layer, measurement, lambda: subject.point(viewer), self)
@@ -66,14 +65,14 @@ class Results(QWidget):
         self.retina.setVisible(bool(scans))
         self.export_thickness.setVisible(bool(scans))
         self.export_sectors.setVisible(bool(scans and scans.map_steps))
-        self._show(self._rows)
+        self._show(np.zeros(0, [("label", int)]) if rows is None else rows)
         self.watch.check_all()
 
     def shut(self) -> None:
         watch, self.watch, self.subject = self.watch, None, None
         if watch:
             watch.close()
-        if self.marks:
+        if self.marks and self.marks.layer is not None:
             self._leftovers.add(self.marks.layer)
         self.marks = None
         self.retina.shut()
@@ -138,7 +137,7 @@ class Results(QWidget):
         layer, measurement, dims = self.watch.layer, self.watch.measurement, self._viewer.dims
         place = {axis: row[axis] for axis in measurement.outer}
         for axis, step in measurement.measuring.steps.items():
-            place[axis] = row[f"centre {axis.lower()} ({measurement.measuring.unit})"] / step
+            place[axis] = row[measurement.measuring.centre_column(axis)] / step
         labels = measurement.labels
         # The image may have sliders that the labels lack, and the labels may lie elsewhere.
         for shown, axes, corner in (

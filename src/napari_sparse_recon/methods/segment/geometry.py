@@ -31,6 +31,14 @@ def faces(labels: np.ndarray) -> np.ndarray:
     return np.where(flat[sides[0]] > flat[sides[1]], sides, sides[::-1])
 
 
+def means_by_label(labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+    """For each label from 0, of its `values` that are not NaN. The background has none."""
+    counted = (labels > 0) & ~np.isnan(values)
+    inside = labels[counted]
+    sizes = np.bincount(inside, minlength=count + 1)
+    return np.bincount(inside, values[counted], count + 1) / np.where(sizes, sizes, np.nan)
+
+
 def cut_by_the_frame(labels: np.ndarray, count: int) -> np.ndarray:
     """Whether each label from 0 reaches the first or last pixel along some axis."""
     cut = np.zeros(count + 1, bool)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from .geometry import faces
+from .geometry import faces, means_by_label
 
 _MOST_ENTRIES = 400
 """Of one label. A longer outline is thinned evenly."""
@@ -50,9 +50,7 @@ class Outlines:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """For each label from 0, over the entries that are not NaN."""
-        known, rows = ~np.isnan(values), len(self.centres)
-        counts = np.bincount(self.owners[known], minlength=rows)
-        return np.bincount(self.owners[known], values[known], rows) / np.where(counts, counts, np.nan)
+        return means_by_label(self.owners, len(self.centres) - 1, values)
 
     def at(self, radii: float) -> np.ndarray:
         """The points of the same outlines at another size."""

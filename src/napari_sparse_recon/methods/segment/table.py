@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .doubt import doubts_of
-from .geometry import Moments, cut_by_the_frame
+from .geometry import Moments, cut_by_the_frame, means_by_label
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,9 @@ class Measuring:
     """Classes and layers have no shape to speak of, and no background between them."""
     wavelength: float | None = None
     refractive_increment: float = 0.19
+
+    def centre_column(self, axis: str) -> str:
+        return f"centre {axis.lower()} ({self.unit})"
 
 
 def measure_labels(
@@ -39,7 +42,7 @@ def measure_labels(
     count, unit, steps = len(names) - 1, measuring.unit, np.array([*measuring.steps.values()])
     shapes = Moments.of(labels, count)
     extent = shapes.size * steps.prod()
-    means = {name: _means(labels, count, image) for name, image in images.items()}
+    means = {name: means_by_label(labels, count, image) for name, image in images.items()}
 
     columns = {"label": names, f"area ({unit}²)" if labels.ndim == 2 else f"volume ({unit}³)": extent}
     if "" in images:
@@ -51,7 +54,7 @@ def measure_labels(
             per_radian = measuring.wavelength / (2 * np.pi * measuring.refractive_increment)
             columns["dry mass (pg)"] = (means[""] - background) * extent * per_radian
     for (axis, step), centre in zip(measuring.steps.items(), shapes.centre.T, strict=True):
-        columns[f"centre {axis.lower()} ({unit})"] = step * (centre + (corner or {}).get(axis, 0))
+        columns[measuring.centre_column(axis)] = step * (centre + (corner or {}).get(axis, 0))
     if measuring.are_cells:
         cut = cut_by_the_frame(labels, count)
         doubts = doubts_of(labels, shapes, cut, images.get(""))
@@ -71,13 +74,6 @@ def _compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(highest + 1), np.ascontiguousarray(labels, np.int32)
     names = np.union1d(np.zeros(1, labels.dtype), labels)
     return names.astype(np.int64), np.searchsorted(names, labels).astype(np.int32)
-
-
-def _means(labels: np.ndarray, count: int, image: np.ndarray) -> np.ndarray:
-    counted = (labels > 0) & ~np.isnan(image)
-    inside = labels[counted]
-    sizes = np.bincount(inside, minlength=count + 1)
-    return np.bincount(inside, image[counted], count + 1) / np.where(sizes, sizes, np.nan)
 
 
 def _shape_columns(labels: np.ndarray, shapes: Moments, steps: np.ndarray, unit: str) -> dict[str, np.ndarray]:

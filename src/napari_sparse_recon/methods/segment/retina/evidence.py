@@ -34,7 +34,7 @@ _DISAGREEMENT = 0.18, 0.08
 _THICKNESS_SHARE = THINNEST_SHARE, THINNEST_SHARE + 0.2
 
 
-def evidence(look: Look, tracing: Tracing) -> dict[str, np.ndarray]:
+def evidence(look: Look, tracing: Tracing, noise: float) -> dict[str, np.ndarray]:
     """By the fault that it rules out, the confidence of each column."""
     ilm, zone, rpe, thickness = tracing.ilm, tracing.ellipsoid_zone, tracing.rpe, tracing.thickness
     depth, width = look.image.shape
@@ -45,7 +45,6 @@ def evidence(look: Look, tracing: Tracing) -> dict[str, np.ndarray]:
     inner = tracing.brightness(ilm + _BELOW_SURFACE * thickness, zone - _ABOVE_ZONE * thickness)
     soft = smooth(tracing.image, (max(1, _NUCLEAR_SIGMA * thickness), 3))
     above = along(soft, zone, -np.linspace(0, thickness / 2, _NUCLEAR_ROWS))
-    _, noise = look.softened()
     second = Tracing(look.image, _SECOND_OPINION)
     disagreement = np.maximum(np.abs(second.ilm - ilm), np.abs(second.rpe - rpe)) / thickness
     signal = ndimage.uniform_filter1d(mean_between(look.image, zone, rpe), _SIGNAL_COLUMNS) / max(noise, 1e-6)

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import ndimage
 
-from .appearance import Look
 from .confidence import ramp, vessel_columns
 from .tracing import Tracing
 
@@ -41,11 +40,11 @@ def fibre_confidence(tracing: Tracing, rnfl: np.ndarray) -> np.ndarray:
     return np.append(1, np.minimum(np.maximum(bright, sharp), ramp(swelling, _SWELLING)))[stretches]
 
 
-def free_of_rivals(look: Look, tracing: Tracing, rnfl: np.ndarray, detours: np.ndarray) -> np.ndarray:
+def free_of_rivals(tracing: Tracing, rnfl: np.ndarray, detours: np.ndarray, noise: float) -> np.ndarray:
     """A faint edge of thick fibres is doubtful where another course is nearly as good, for longer than at a vessel."""
     reach = _BESIDE_EDGE * tracing.thickness
     fall = tracing.brightness(rnfl - reach, rnfl) - tracing.brightness(rnfl, rnfl + reach)
-    has_rival = (detours < _CLOSE_RIVAL * look.softened()[1]) & (rnfl - tracing.ilm > _THIN_FIBRES * tracing.thickness)
+    has_rival = (detours < _CLOSE_RIVAL * noise) & (rnfl - tracing.ilm > _THIN_FIBRES * tracing.thickness)
     vessel = vessel_columns(len(rnfl))
     stretches, count = ndimage.label(ndimage.grey_opening(has_rival, 2 * vessel + 1, mode="nearest"))
     return np.append(1, ramp(ndimage.mean(fall, stretches, np.arange(1, count + 1)), _FIBRE_FALL))[stretches]

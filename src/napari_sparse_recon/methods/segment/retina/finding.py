@@ -49,8 +49,8 @@ class Acquisition:
         linear = model_scan(read_scan(pixels), domain).scale.linear if domain == "auto" else domain == "linear"
         look, merits, levels = Look.of(pixels, linear), [], []
         for view in (look, look.upside_down()):
-            tracing = Tracing(view.image)
-            merits.append((combined([*evidence(view, tracing).values()]).mean(), uprightness(tracing)))
+            tracing, (_, noise) = Tracing(view.image), view.softened()
+            merits.append((combined([*evidence(view, tracing, noise).values()]).mean(), uprightness(tracing)))
             levels.append(round(float(np.median(tracing.rpe))))
         upright, turned = (confidence + choroid / 2 for confidence, choroid in merits)
         upside_down = bool(turned > upright + _CLEARLY_BETTER and merits[1][0] > DOUBTFUL)
@@ -76,8 +76,8 @@ def find_boundaries(
     if min(depth, width) < _SMALLEST:
         return _no_retina(width, acquisition)
     look = with_neighbors(acquisition.look(pixels), [acquisition.look(other) for other in neighbors])
-    tracing = Tracing(look.image)
-    faults = evidence(look, tracing)
+    tracing, (_, noise) = Tracing(look.image), look.softened()
+    faults = evidence(look, tracing, noise)
     if np.mean(combined([*faults.values()]) >= DOUBTFUL) < _LEAST_FOUND:
         return _no_retina(width, acquisition)
     faults |= lesions(tracing)
@@ -85,7 +85,7 @@ def find_boundaries(
     rnfl, detours = tracing.nerve_fibres()
     rnfl = np.clip(rnfl, tracing.ilm, tracing.ellipsoid_zone)
     fibres = np.minimum(
-        whole, combined([fibre_confidence(tracing, rnfl), free_of_rivals(look, tracing, rnfl, detours)])
+        whole, combined([fibre_confidence(tracing, rnfl), free_of_rivals(tracing, rnfl, detours, noise)])
     )
     zone = np.minimum(whole, combined([zone_confidence(tracing)]))
     traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
