@@ -14,8 +14,8 @@ def call(method: Method, arguments: Mapping[str, Any]) -> Result:
     """Run `method` with a public function's ``locals()``, of which the first is the input."""
     (_, data), *others = arguments.items()
     options = dict(others)
-    axes, callback = options.pop("axes"), options.pop("callback")
-    return announce(Run(Job.create(method, data, options, axes), callback=callback).execute(), depth=2)
+    axes, device, callback = options.pop("axes"), options.pop("device"), options.pop("callback")
+    return announce(Run(Job.create(method, data, options, axes), device=device, callback=callback).execute(), depth=2)
 
 
 def announce(result: Result, depth: int) -> Result:

@@ -66,6 +66,7 @@ def deconvolve(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Remove blur and noise from a 2-D or 3-D image. With no PSF, remove the noise only.
@@ -140,6 +141,8 @@ def deconvolve(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZCYX". Axes other than Z, Y and X are processed frame by frame.
+    device
+        Where to solve: "auto", "cpu", "cuda" (every NVIDIA or AMD GPU), "cuda:1", "mps" (Apple's) or "torch-cpu".
     callback
         Receives each `Iterate`.
 

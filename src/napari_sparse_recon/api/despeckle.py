@@ -31,6 +31,7 @@ def despeckle(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Remove speckle from OCT B-scans. This is a research tool, not a medical device.
@@ -65,6 +66,8 @@ def despeckle(
         When "elrpsd" stops; the other methods take one pass. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZYX". Neighbours are taken along the last axis that is neither a channel nor part of a B-scan.
+    device
+        As for `deconvolve`, but this method runs on the CPU whichever is named.
     callback
         Receives each `Iterate`.
 

@@ -38,6 +38,7 @@ def denoise_flow(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Denoise a velocity field from PIV or phase-contrast MRI.
@@ -84,6 +85,8 @@ def denoise_flow(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "CTZYX", where C holds the components. Other axes than C and space are processed frame by frame.
+    device
+        As for `deconvolve`, but this method runs on the CPU whichever is named.
     callback
         Receives each `Iterate`.
 

@@ -41,6 +41,7 @@ def retrieve_phase(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Recover the phase of a transparent specimen from bright-field images at several focus positions.
@@ -86,6 +87,8 @@ def retrieve_phase(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZYX". Axes other than Z, Y and X are processed frame by frame.
+    device
+        Where to solve: "auto", "cpu", "cuda" (every NVIDIA or AMD GPU), "cuda:1", "mps" (Apple's) or "torch-cpu".
     callback
         Receives each `Iterate`.
 

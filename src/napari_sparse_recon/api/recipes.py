@@ -30,6 +30,7 @@ def run_recipe(
     axes: str | None = None,
     memory: int | str | None = None,
     scheduler: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Apply a recipe to an array or a file, in memory or streaming to disk, here or on a cluster.
@@ -57,6 +58,8 @@ def run_recipe(
         A budget such as "8GB". By default ``SPARSE_RECON_MEMORY``, else most of what is free.
     scheduler
         The address of a dask cluster. An active ``distributed.Client`` is used without it.
+    device
+        Where to solve: "auto", "cpu", "cuda" (every NVIDIA or AMD GPU), "cuda:1", "mps" (Apple's) or "torch-cpu".
     callback
         Receives each `Iterate`; from a cluster, only the last of each piece.
 
@@ -85,7 +88,7 @@ def run_recipe(
         source = flow_input(data)
     else:
         source = Input(stored_image(as_array(data, "data", allow_complex=method.accepts_complex), None))
-    request = Request(parsed, axes, None, memory, scheduler, overwrite, dtype)
+    request = Request(parsed, axes, None, memory, scheduler, overwrite, dtype, device)
     if output is None:
         if dtype != "float32":
             raise ValueError("dtype is for a file: give an output too.")

@@ -39,6 +39,7 @@ def segment(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Label the cells, the classes of brightness or the retinal layers of an image, and measure them.
@@ -81,6 +82,8 @@ def segment(
         When "chan-vese" stops. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TYX". Axes other than Z, Y and X are processed frame by frame.
+    device
+        As for `deconvolve`, but this method runs on the CPU whichever is named.
     callback
         Receives each `Iterate`.
 

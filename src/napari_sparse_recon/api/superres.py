@@ -31,6 +31,7 @@ def super_resolve(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Reconstruct OCT B-scans on a finer grid, without their speckle. This is a research tool, not a medical device.
@@ -68,6 +69,8 @@ def super_resolve(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZYX". Axes that are no part of a B-scan are processed frame by frame.
+    device
+        As for `deconvolve`, but this method runs on the CPU whichever is named.
     callback
         Receives each `Iterate`.
 

@@ -37,6 +37,7 @@ def reconstruct_fourier(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Reconstruct a complex 2-D or 3-D image from part of its Cartesian k-space.
@@ -70,6 +71,8 @@ def reconstruct_fourier(
     axes
         Such as "TCYX", where C holds the coils. Axes other than R, C, Z, Y and X are processed frame by frame. By
         default, the values tell coils and frames from a third axis of k-space.
+    device
+        Where to solve: "auto", "cpu", "cuda" (every NVIDIA or AMD GPU), "cuda:1", "mps" (Apple's) or "torch-cpu".
     callback
         Receives each `Iterate`.
 
@@ -116,6 +119,7 @@ def reconstruct_sinogram(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
     """Reconstruct slices from parallel-beam projections.
@@ -159,6 +163,8 @@ def reconstruct_sinogram(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Axes other than Y and X are processed frame by frame. A stack of radiographs is "XZY".
+    device
+        Where to solve: "auto", "cpu", "cuda" (every NVIDIA or AMD GPU), "cuda:1", "mps" (Apple's) or "torch-cpu".
     callback
         Receives each `Iterate`.
 

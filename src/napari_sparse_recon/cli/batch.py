@@ -67,6 +67,13 @@ def batch_parameters() -> list[click.Parameter]:
         click.Option(["--series"], type=click.IntRange(0), metavar="N", help="Which of a file's images to read."),
         click.Option(["--overwrite"], is_flag=True, help="Replace results that came from another recipe or input."),
         click.Option(["--memory"], metavar="SIZE", help="A budget such as 8GB.  [default: most of what is free]"),
+        click.Option(
+            ["--device"],
+            default="auto",
+            show_default=True,
+            metavar="NAME",
+            help="Solve on cpu, cuda (every NVIDIA or AMD GPU), cuda:N, mps (Apple's GPU) or torch-cpu.",
+        ),
         click.Option(["--scheduler"], metavar="ADDRESS", help="Solve on the dask cluster at this address."),
         click.Option(
             ["--strict"], is_flag=True, help="Count a result with warnings as a failure. It is still written."
@@ -88,6 +95,7 @@ def run_batch(
     series: int | None,
     overwrite: bool,
     memory: str | None,
+    device: str,
     scheduler: str | None,
     strict: bool,
     quiet: bool,
@@ -96,7 +104,7 @@ def run_batch(
     was_asked = table is not None
     if table is None and recipe.earlier and items[0].output != output:
         table = output / JOINT_TABLE
-    batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite, dtype), items, table)
+    batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite, dtype, device), items, table)
     work = Background(batch.execute, batch.control)
     try:
         _follow(batch, work, strict=strict, quiet=quiet)

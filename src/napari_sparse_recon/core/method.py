@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from ..numerics.devices import CPU, Device
 from .axes import usual_axes
 from .calibration import Calibration
 from .result import Result
@@ -74,6 +75,8 @@ class Frame:
     source_dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float32))
     start: np.ndarray | None = None
     """An earlier result for this frame, to start from if that helps."""
+    device: Device = CPU
+    """Where `Method.iterate` is to put the arrays that it solves with. Its outputs are NumPy arrays all the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,8 @@ class Method(ABC, Generic[S, State]):
     settings: type[S]
     array_inputs: ClassVar[tuple[ArrayInput, ...]] = ()
     accepts_complex: ClassVar[bool] = False
+    has_gpu_path: ClassVar[bool] = False
+    """Whether `iterate` solves on `Frame.device`."""
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         """The axes of an input that does not name them."""

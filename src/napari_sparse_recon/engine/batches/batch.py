@@ -9,6 +9,7 @@ from pathlib import Path
 from ...io.atomic import writing
 from ..execution.cluster import Cluster, connect
 from ..execution.control import Control
+from ..execution.dispatch import asked_device, check_present
 from ..execution.failures import explain
 from ..planning.budget import memory_budget
 from ..recipes.inputs import Input
@@ -87,12 +88,13 @@ class Batch:
         return f"The table of all files is {self.table}.{lacking}"
 
     def execute(self) -> list[Report]:
-        """Raises only for what would fail every input: an unwritable folder, a changed recipe or a lost cluster."""
+        """Raises only for what would fail every input: a bad folder, a changed recipe, a missing device or cluster."""
         self._check_outputs()
         with connect(self.request.scheduler, or_active=True) as self._cluster:
             if self._cluster:
                 self._spread_over(self._cluster)
             else:
+                check_present(asked_device(self.request.device))
                 for item in self.items:
                     if source := self._open(item):
                         self._process(item, FileRun(self.request, source, item.output, self.control))

@@ -101,7 +101,14 @@ class FileRun:
         return remarks.added_to(result)
 
     def _start(self, request: Request, job: Job, store: DiskStore | None = None) -> Run:
-        run = Run(job, store=store, memory=request.memory, scheduler=request.scheduler, callback=self._callback)
+        run = Run(
+            job,
+            store=store,
+            memory=request.memory,
+            scheduler=request.scheduler,
+            device=request.device,
+            callback=self._callback,
+        )
         run.control.parent, self._running = self._control, (len(request.recipe.steps) - 1, run)
         return run
 

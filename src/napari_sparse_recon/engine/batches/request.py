@@ -8,6 +8,7 @@ from itertools import pairwise
 from ...core.result import Iterate, Result
 from ...io.stored import StoredImage
 from ..execution.cluster import Cluster
+from ..execution.dispatch import asked_device
 from ..execution.run import Run
 from ..planning.job import Job
 from ..recipes.fingerprint import of_options
@@ -31,8 +32,10 @@ class Request:
     overwrite: bool = False
     dtype: str = "float32"
     """Of the last step's file."""
+    device: str = "auto"
 
     def __post_init__(self) -> None:
+        asked_device(self.device)
         if self.dtype not in DTYPES:
             raise ValueError(f"dtype must be {' or '.join(map(repr, DTYPES))}, not {self.dtype!r}.")
 
@@ -78,7 +81,7 @@ class Request:
 def run_in_memory(request: Request, source: Input, callback: Callable[[Iterate], object] | None = None) -> Result:
     def solved(step: Request, given: Input) -> tuple[Job, Result]:
         job, remarks = step.job(given)
-        run = Run(job, memory=step.memory, scheduler=step.scheduler, callback=callback)
+        run = Run(job, memory=step.memory, scheduler=step.scheduler, device=step.device, callback=callback)
         return job, remarks.added_to(run.execute())
 
     def run_step(step: Request, given: Input) -> StoredImage:

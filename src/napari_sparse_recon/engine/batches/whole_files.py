@@ -10,6 +10,7 @@ from typing import Literal
 from ..execution.briefs import Brief, Stamps, UnreachableError, briefing, can_brief, check_stamps, loaded, stamps_of
 from ..execution.cluster import Cluster, Task
 from ..execution.control import Control
+from ..execution.dispatch import asked_device
 from ..execution.failures import explain
 from ..execution.worker import Worker
 from ..planning.budget import asked_budget, least_pieces, memory_budget
@@ -38,7 +39,8 @@ def solve_whole_files(
         return
     sets: set[Item] = set()
     steps = [replace(s, options={name: loaded(v) for name, v in s.options.items()}) for s in request.recipe.steps]
-    request = replace(request, recipe=linked(steps), scheduler=None, memory=asked_budget(request.memory))
+    memory, device = asked_budget(request.memory), asked_device(request.device)  # as this environment has them
+    request = replace(request, recipe=linked(steps), scheduler=None, memory=memory, device=device)
     # A name that the same batch uses again, so that a killed one leaves nothing behind for good.
     path = items[0].output.with_name(f".{items[0].output.name}.{len(items)}.partial")
     with briefing(path, request, ()) as brief:

@@ -26,6 +26,7 @@ from .briefs import UnreachableError, can_brief, loaded
 from .cluster import Cluster, connect
 from .concerns import gather
 from .control import Control
+from .dispatch import asked_device, check_present
 from .ledger import Ledger
 from .progress import Progress
 from .resuming import resume
@@ -51,6 +52,8 @@ class Run:
     scheduler
         A dask cluster or its address. Without one, an active `distributed.Client` is used, except for a `region`.
         On a cluster, the store and the callback get each piece's last iterate only, and Pause lets pieces finish.
+    device
+        The name of the device that solves the pieces, here or on each worker. Planning is done on the CPU.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Run:
         live: bool = False,
         after: "Run | None" = None,
         scheduler: str | Cluster | None = None,
+        device: str = "auto",
     ) -> None:
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function that takes an Iterate, not {callback!r}.")
@@ -82,6 +86,7 @@ class Run:
             after.store.arrays["data"] if after and after.progress.version and after._asked == region else None
         )
         self._callback, self._live, self._scheduler = callback, live, scheduler
+        self._device = asked_device(device)
         self._budget, self._has_own_budget = memory_budget(memory), asked_budget(memory) is not None
         self._route: Here | None = None
         self._route_notes: tuple[str, ...] = ()
@@ -107,6 +112,8 @@ class Run:
             working(thread_count(), self.control.checkpoint),
             connect(self._scheduler, or_active=self._asked is None) as cluster,
         ):
+            if not cluster:
+                check_present(self._device)
             try:
                 self._route = self._route_through(cluster) if cluster else Here()
                 yield
@@ -194,7 +201,8 @@ class Run:
         store, plans = self.store, list(self.plans.values())
         tiling = choose_tiling(self.job, self.region, plans, self._room(self._route), store.tile)
         grid = Grid(self.job, self.region, tiling.tile, tiling.halo)
-        work, ledger = Work(grid, self.plans, self._start), Ledger(grid, self.progress, lambda: self.focus)
+        work = Work(grid, self.plans, self._start, self._device)
+        ledger = Ledger(grid, self.progress, lambda: self.focus)
         is_resumed = store.tile is not None
         store.open(self.outputs, {name: grid.block(name) for name in self.job.outputs}, tiling.tile)
         if is_resumed and isinstance(store, DiskStore):

@@ -33,6 +33,8 @@ class Work:
     """By channel."""
     start: Any = None
     """An earlier result for the grid's region, in which NaN is unsolved."""
+    device: str = "cpu"
+    """The name that was asked for. Each process finds what it stands for there."""
 
     @property
     def job(self) -> Job:

@@ -30,6 +30,8 @@ from ...engine.recipes.recipe_file import read_recipe
 from ...engine.recipes.steps import linked
 from ...io.listing import is_zarr
 from ..controls.buttons import button, row_of
+from ..controls.device import HELP as DEVICE_HELP
+from ..controls.device import DeviceChoice
 from ..controls.paths import PathField
 from ..controls.section import Section
 from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
@@ -119,6 +121,7 @@ class BatchWidget(DockWidget):
         self.stack, self.overwrite = QCheckBox(), QCheckBox()
         self.axes = QLineEdit(placeholderText="from each file")
         self.memory = QLineEdit(placeholderText="most of what is free")
+        self.device = DeviceChoice()
         self.scheduler = QLineEdit(placeholderText="this computer")
         self.form = QWidget()
         basic = _rows(
@@ -136,6 +139,7 @@ class BatchWidget(DockWidget):
             ("One stack", self.stack, "The folder's numbered images are the planes of a single input."),
             ("Axes", self.axes, "Such as TZYX, in place of what the files record."),
             ("Memory", self.memory, "A budget such as 8GB. Larger inputs are cut into tiles."),
+            ("Device", self.device, DEVICE_HELP),
             ("Cluster", self.scheduler, "The address of a dask scheduler, such as tcp://host:8786."),
             ("Overwrite", self.overwrite, "Replace results that came from another recipe or input."),
         )
@@ -168,7 +172,7 @@ class BatchWidget(DockWidget):
         output, (file_format, dtype) = self.output.path or _default_output(source), _FORMATS[self.format.currentText()]
         items = plan_batch(recipe, [source], output, stack=self.stack.isChecked(), file_format=file_format)
         axes, memory, scheduler = (line.text().strip() or None for line in (self.axes, self.memory, self.scheduler))
-        request = Request(recipe, axes, None, memory, scheduler, self.overwrite.isChecked(), dtype)
+        request = Request(recipe, axes, None, memory, scheduler, self.overwrite.isChecked(), dtype, self.device.name)
         return Batch(request, items, None if items[0].output == output else output / JOINT_TABLE)
 
     def _list_steps(self, _event: Any = None) -> None:

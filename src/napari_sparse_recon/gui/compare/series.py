@@ -52,7 +52,7 @@ class Series(QObject):
         parent: QObject,
     ) -> None:
         super().__init__(parent)
-        runs = [(source, Run(job, region=region, live=True)) for source, job in jobs]
+        runs = [(source, Run(job, region=region, live=True, device=widget.device.name)) for source, job in jobs]
         self.displays = [widget.display(widget.viewer, source, run, "comparison") for source, run in runs]
         self.entries: list[Entry] = []
         self.live: LiveRun | None = None

@@ -10,7 +10,7 @@ _SHARED_GROUPS = {
     INPUT: ("axes",),
     SMOOTHING: ("weight", "degree", "operator", "form", "corner"),
     EXTRA_LAYERS: ("residual",),
-    SOLVER: ("max_iter", "tol", "boundary", "scheduler", "output"),
+    SOLVER: ("max_iter", "tol", "boundary", "device", "scheduler", "output"),
 }
 _SHARED_CHOICES: Mapping[str, Mapping[Any, str]] = {
     "method": {

@@ -13,6 +13,8 @@ from ...engine.planning.job import Job
 from ...io.stacking import stacked
 from ...samples.sample import Sample
 from ..controls.buttons import button
+from ..controls.device import HELP as DEVICE_HELP
+from ..controls.device import DeviceChoice
 from ..controls.paths import PathField, ask_for_zarr
 from ..controls.status import StatusLabel, WarningLabel
 from ..controls.strength import StrengthSlider
@@ -97,6 +99,7 @@ class FormWidget(DockWidget):
         self.input.select(other.input.layers)
         self.axes.setText(other.axes.text())
         self.form.copy_from(other.form)
+        self.device.name = other.device.name
 
     def job(self) -> tuple[Source, Job]:
         source = self.source()
@@ -116,7 +119,7 @@ class FormWidget(DockWidget):
     def reset(self) -> None:
         self.form.supply({})
         self.form.load({})
-        self.strength.value = 1.0
+        self.strength.value, self.device.name = 1.0, "auto"
         self._input_changed()
 
     def set_axes(self, axes: str) -> None:
@@ -146,6 +149,9 @@ class FormWidget(DockWidget):
             Presentation(basic=True),
             first=True,
         )
+        self.device = DeviceChoice()
+        if self.method.has_gpu_path:
+            self.form.add_row("device", self.device, DEVICE_HELP, Presentation("Device"))
         self.scheduler = QLineEdit(placeholderText="this computer")
         cluster_help = "Address of a dask scheduler, such as tcp://localhost:8786, that Run sends the job to."
         self.form.add_row("scheduler", self.scheduler, cluster_help, Presentation("Cluster"))

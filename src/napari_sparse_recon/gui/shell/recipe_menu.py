@@ -57,5 +57,5 @@ class RecipeMenu(QMenu):
             owners = {id(layer.data): layer for layer in widget.viewer.layers}
             layers = {name: [owners[id(array)]] for name, array in job.arrays.items() if id(array) in owners}
             layers |= {spec.name: own for spec in job.method.array_inputs if (own := widget.layers_for(spec))}
-            QApplication.clipboard().setText(as_python(job, source, layers))
+            QApplication.clipboard().setText(as_python(job, source, layers, widget.device.name))
             self._status.tell("Copied; paste it into napari's console.")

@@ -62,7 +62,7 @@ class Runner(QObject):
             source, job = self._widget.job()
             if self._widget.output.path is None:
                 try:
-                    self._start(source, Run(job, live=True, scheduler=self._scheduler), "run")
+                    self._start(source, Run(job, live=True, scheduler=self._scheduler, device=self._device), "run")
                     return
                 except ResultTooLargeError:
                     if not (can_be_watched(job) and self._ask_for_output(source, job)):
@@ -75,7 +75,7 @@ class Runner(QObject):
             source, job = self._widget.job()
             region = source.visible_region(self._widget.viewer)
             earlier = self._preview.run if warm and self._preview and self._reusable else None
-            run = Run(job, region=region, live=True, after=earlier)
+            run = Run(job, region=region, live=True, after=earlier, device=self._device)
             in_place = earlier is not None and region == self._region
             self._preview, self._reusable = self._start(source, run, "preview", in_place=in_place), True
             self._region = region
@@ -89,6 +89,10 @@ class Runner(QObject):
     def _scheduler(self) -> str | None:
         return self._widget.scheduler.text().strip() or None
 
+    @property
+    def _device(self) -> str:
+        return self._widget.device.name
+
     def _ask_for_output(self, source: Source, job: Job) -> bool:
         size = format_bytes(output_bytes(job.outputs))
         suggestion = folder_of(source.layer) / f"{self._display.name_for(source)}.ome.zarr"
@@ -101,7 +105,7 @@ class Runner(QObject):
         assert self._widget.output.path
         output = zarr_name(self._widget.output.path)
         after = self.live.background if self.live else None
-        run, work = streamed_run(source, job, output, self._scheduler, after=after, afresh=afresh)
+        run, work = streamed_run(source, job, output, self._scheduler, self._device, after=after, afresh=afresh)
         for unfinished in self.results:  # the new layers show the same pieces
             if unfinished.output == output:
                 unfinished.remove()

@@ -14,7 +14,7 @@ from ..layers.source import Source, recorded_axes
 from . import remembered
 
 
-def as_python(job: Job, source: Source, array_layers: Mapping[str, list[Any]]) -> str:
+def as_python(job: Job, source: Source, array_layers: Mapping[str, list[Any]], device: str) -> str:
     """The call that repeats `job`. `array_layers` holds the layers behind each array input that has any."""
     data = [_data_of(layer) for layer in source.layers]
     arguments = [data[0] if len(data) == 1 else f"[{', '.join(data)}]", f"axes={job.axes!r}"]
@@ -32,6 +32,8 @@ def as_python(job: Job, source: Source, array_layers: Mapping[str, list[Any]]) -
             arguments.append(f"{name}=list(np.moveaxis({_data_of(layers[0])}, {channels}, 0))")
         else:
             arguments.append(f"{name}={_data_of(layers[0])}")
+    if device != "auto":
+        arguments.append(f"device={device!r}")
     lines = "".join(f"    {argument},\n" for argument in arguments)
     imports = "import numpy as np\n" * ("np." in lines) + "import napari_sparse_recon as sr\n"
     return f"{imports}\nresult = sr.{job.method.name}(\n{lines})\n"

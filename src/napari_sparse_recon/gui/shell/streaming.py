@@ -37,7 +37,14 @@ def zarr_name(path: Path) -> Path:
 
 
 def streamed_run(
-    source: Source, job: Job, output: Path, scheduler: str | None, *, after: Background | None, afresh: bool
+    source: Source,
+    job: Job,
+    output: Path,
+    scheduler: str | None,
+    device: str,
+    *,
+    after: Background | None,
+    afresh: bool,
 ) -> tuple[Run, Callable[[], Result]]:
     """The run, and the work that executes it once the work `after` has let go of the same output."""
     files, image = _files_behind(source), _as_stored(source)
@@ -46,7 +53,8 @@ def streamed_run(
         raise FileExistsError(f"{output} already exists, and a finished result is never replaced: choose another name.")
     is_from_our_reader = all(source_of(full_data(layer)) is not None for layer in source.layers)
     store = WatchedStore(output, job.outputs)
-    run = Run(replace(job, files=files if is_from_our_reader else ()), store=store, live=True, scheduler=scheduler)
+    located = replace(job, files=files if is_from_our_reader else ())
+    run = Run(located, store=store, live=True, scheduler=scheduler, device=device)
 
     def work() -> Result:
         if after:

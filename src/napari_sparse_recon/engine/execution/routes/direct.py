@@ -14,7 +14,7 @@ from ...storage.disk_store import DiskStore
 from ...storage.store import Outcome
 from ..briefs import Brief, briefing
 from ..cluster import Cluster, Task
-from ..solve import solve
+from ..dispatch import solve_on
 from ..work import Work, plan_channel
 from ..worker import Worker
 from .here import Here, Solving, Subject, T
@@ -69,6 +69,7 @@ def _solve(brief: Brief[tuple[Work, Chunks]], index: int, worker: Worker) -> tup
     work, chunks = brief.open()
     piece = work.grid[index]
     placements = work.placements(piece)
-    blocks, outcome = solve(work.job.method, work.frame(piece), work.plan(piece), placements, reporter(worker))
+    read = partial(work.frame, piece)
+    blocks, outcome = solve_on(work.device, work.job.method, read, work.plan(piece), placements, reporter(worker))
     brief.check_standing()
     return chunks.write(blocks, placements), outcome

@@ -1,5 +1,6 @@
 """Everything on this machine."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,21 +9,25 @@ from typing import Any, TypeVar
 
 from ....core.method import Plan, Step
 from ....core.result import Iterate
+from ....numerics.devices import CPU
 from ....numerics.parallel import thread_count, working
 from ...planning.budget import Tiling
 from ...planning.job import Job
-from ...planning.pieces import Piece, Placement
+from ...planning.pieces import Piece, Placement, frame_shape
 from ...storage.store import Store
 from ..control import Control
+from ..dispatch import devices_for, solve_on
 from ..ledger import Ledger
 from ..progress import share_done
-from ..solve import Observer, snapshot, solve
+from ..solve import Observer, snapshot
 from ..work import Work, plan_channel
 from .threads import run_lanes
 
 Subject = TypeVar("Subject")
 T = TypeVar("T")
 
+_LANES_PER_GPU = 2
+"""While one piece is solved, another is read or written."""
 _PUBLISH_INTERVAL = 0.1
 _PUBLISHING_SHARE = 0.2
 """Where building an iterate is slow, fewer are shown, so that it takes at most this share of the time."""
@@ -54,7 +59,10 @@ class Here:
         return [function(subject, item) for item in items]
 
     def solve(self, solving: Solving) -> None:
-        lanes = max(1, min(solving.tiling.solved_at_once, thread_count(), solving.ledger.left))
+        work = solving.work
+        devices = devices_for(work.device, work.job.method, math.prod(frame_shape(work.job, work.grid[0].window)))
+        wanted = thread_count() if devices == [CPU] else _LANES_PER_GPU * len(devices)
+        lanes = max(1, min(solving.tiling.solved_at_once, wanted, solving.ledger.left))
         run_lanes(partial(_solve_pieces, solving, thread_count() // lanes), lanes, solving.control)
 
 
@@ -71,7 +79,8 @@ def _solve_piece(solving: Solving, index: int) -> None:
     piece = work.grid[index]
     placements = work.placements(piece)
     observe = _observer(solving, index, piece, placements)
-    blocks, outcome = solve(work.job.method, work.frame(piece), work.plan(piece), placements, observe)
+    read = partial(work.frame, piece)
+    blocks, outcome = solve_on(work.device, work.job.method, read, work.plan(piece), placements, observe)
     solving.store.write(index, blocks, placements, outcome)
     solving.ledger.finish(index, outcome)
 

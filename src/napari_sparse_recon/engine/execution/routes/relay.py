@@ -17,7 +17,8 @@ from ...planning.job import Job
 from ...planning.pieces import Placement
 from ...storage.store import Outcome
 from ..cluster import Cluster, Task
-from ..solve import Observer, solve
+from ..dispatch import solve_on
+from ..solve import Observer
 from ..work import plan_from
 from ..worker import Worker
 from .here import Here, Solving
@@ -62,7 +63,9 @@ def _tasks(solving: Solving) -> Iterator[Task[int]]:
     work = solving.work
     for index in iter(solving.ledger.take, None):
         piece = work.grid[index]
-        call = partial(_solve, work.job.method, work.frame(piece), work.plan(piece), work.placements(piece))
+        call = partial(
+            _solve, work.device, work.job.method, work.frame(piece), work.plan(piece), work.placements(piece)
+        )
         yield Task(index, call, partial(solving.report, index))
 
 
@@ -71,9 +74,9 @@ def _plan(method: Method, frame: Frame, settings: Settings, _: Worker) -> Plan:
 
 
 def _solve(
-    method: Method, frame: Frame, plan: Plan, placements: Mapping[str, Placement], worker: Worker
+    device: str, method: Method, frame: Frame, plan: Plan, placements: Mapping[str, Placement], worker: Worker
 ) -> tuple[dict[str, np.ndarray], Outcome]:
-    return solve(method, _copy(frame), plan, placements, reporter(worker))
+    return solve_on(device, method, partial(_copy, frame), plan, placements, reporter(worker))
 
 
 def _copy(frame: Frame) -> Frame:
