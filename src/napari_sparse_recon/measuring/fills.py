@@ -9,8 +9,11 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.parallel import checkpoint
+from ..numerics.arrays import Array, beside, namespace, size_of, to_numpy
+from ..numerics.parallel import checkpoint, map_parallel
 
+_AT_ONCE = 2**20
+"""Pixels in the planes that one thread looks through together."""
 _SIDE = 5
 """Of the smallest constant square. A thinner fill is found only along the frame's edge."""
 _MOST_VALUES, _MOST_REGIONS = 3, 12
@@ -29,20 +32,27 @@ _CONSTANT = 0.95
 """The share of a soft-edged fill, beyond the reach of compression, that has its value exactly."""
 
 
-def find_fills(image: np.ndarray) -> np.ndarray:
-    """Where each plane of `image` is a fill."""
-    planes = image.reshape(-1, *image.shape[-2:])
-    filled = np.zeros(planes.shape, bool)
-    for index in np.flatnonzero(_may_be_flat_somewhere(planes)):
-        checkpoint()
-        plane, found = planes[index], filled[index]
-        flat = _flat_squares(plane)
-        if not flat.any() or flat.all():
-            continue
+def find_fills(image: Array) -> Array:
+    """Return where each plane of `image` is a fill. Only a plane that may hold one is fetched from a GPU."""
+    xp, planes = namespace(image), image.reshape(-1, *image.shape[-2:])
+    filled, step = xp.zeros(planes.shape, dtype=xp.bool, device=image.device), max(1, _AT_ONCE // size_of(planes[0]))
+
+    def search(first: int) -> None:
+        for index in first + np.flatnonzero(to_numpy(_may_be_flat_somewhere(planes[first : first + step]))):
+            checkpoint()
+            filled[index] = beside(_fills_in(to_numpy(planes[index])), image)
+
+    map_parallel(search, range(0, len(planes), step))
+    return filled.reshape(image.shape)
+
+
+def _fills_in(plane: np.ndarray) -> np.ndarray:
+    found, flat = np.zeros(plane.shape, bool), _flat_squares(plane)
+    if flat.any() and not flat.all():
         values, counts = np.unique(plane[flat], return_counts=True)
         for value in values[np.argsort(-counts)[:_MOST_VALUES]]:
             _add_fills_of(value, plane, flat, found)
-    return filled.reshape(image.shape)
+    return found
 
 
 def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | None) -> np.ndarray:
@@ -57,16 +67,17 @@ def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | N
     return filled & ~ndimage.binary_propagation(saturated, mask=filled) if saturated.any() else filled
 
 
-def _may_be_flat_somewhere(planes: np.ndarray) -> np.ndarray:
+def _may_be_flat_somewhere(planes: Array) -> Array:
     """A quick look at each plane, which misses nothing that `_flat_squares` would find."""
-    found = np.full(len(planes), min(planes.shape[1:]) < 3)
+    xp = namespace(planes)
+    found = xp.full((len(planes),), min(planes.shape[1:]) < 3, device=planes.device)
     for edge in (planes[:, 0], planes[:, -1], planes[:, :, 0], planes[:, :, -1]):
         found |= (edge == edge[:, :1]).all(1)
     # A square reaches through one of the strips of three rows that cover the plane.
     for rows in (planes, planes[:, -3:]):
         above, middle, below = rows[:, :-2:3], rows[:, 1:-1:3], rows[:, 2::3]
         down = (above == middle) & (middle == below)
-        found |= (down[..., :-1] & down[..., 1:] & (middle[..., :-1] == middle[..., 1:])).any((1, 2))
+        found |= xp.any(down[..., :-1] & down[..., 1:] & (middle[..., :-1] == middle[..., 1:]), axis=(1, 2))
     return found
 
 

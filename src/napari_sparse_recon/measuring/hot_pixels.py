@@ -1,7 +1,12 @@
 """Single pixels that are far too bright or too dark for any optics to have made them."""
 
+import math
+from collections.abc import Iterable
+from itertools import product
+
 import numpy as np
 
+from ..numerics.arrays import Array, filled, namespace, portable, size_of, take, to_numpy
 from ..numerics.jit import lean_kernel
 from ..numerics.parallel import Scratch, in_parallel
 
@@ -15,22 +20,54 @@ _SPREAD_FACTOR = 6
 """It also stands out by this many times the spread of its neighbours, which even a spot one pixel wide does not."""
 
 
-def find_hot_pixels(image: np.ndarray) -> np.ndarray:
-    """Where a pixel, or a pair of them, is an outlier above or below all around it in its plane."""
-    planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
-    hot = np.zeros(planes.shape, bool)
+def find_hot_pixels(image: Array) -> Array:
+    """Return where a pixel, or a pair of them, is an outlier above or below all around it in its plane."""
+    xp = namespace(image)
+    planes = xp.astype(image, xp.float32, copy=False).reshape(-1, *image.shape[-2:])
     if min(planes.shape[1:]) >= 3 and (least := _least_excess(planes)):
-        in_parallel(_mark, len(planes) * planes.shape[1], planes, np.float32(least), hot, Scratch((8,)))
-    return hot.reshape(image.shape)
+        return _outliers(planes, least).reshape(image.shape)
+    return xp.zeros_like(image, dtype=xp.bool)
 
 
-def _least_excess(planes: np.ndarray) -> float:
+def _least_excess(planes: Array) -> float:
     rows = planes.reshape(-1, planes.shape[-1])
-    steps = np.abs(np.diff(rows[:: max(1, planes.size // _SAMPLES) | 1]))
+    steps = np.abs(np.diff(to_numpy(rows[:: max(1, size_of(planes) // _SAMPLES) | 1])))
     steps = steps[np.isfinite(steps)]
     if not steps.any():
         return 0.0
     return max(_TAIL_FACTOR * float(np.quantile(steps, _TAIL)), _LEAST_QUANTA * float(steps[steps > 0].min()))
+
+
+@portable
+def _outliers(planes: Array, least: float) -> Array:
+    """Return where a pixel is beyond all but one of its neighbours, which may be the other half of a pair."""
+    xp, (_, height, width), wide = namespace(planes), planes.shape, planes
+    for axis in (1, 2):  # at an edge, the neighbours on the inner side stand for those that are missing
+        wide = take(wide, np.pad(np.arange(planes.shape[axis]), 1, "reflect"), axis)
+    ring = {(i, j): wide[:, i : i + height, j : j + width] for i, j in product(range(3), repeat=2) if (i, j) != (1, 1)}
+    highest, second_highest = _two_highest(ring.values(), planes)
+    lowest, second_lowest = (-each for each in _two_highest((-value for value in ring.values()), planes))
+    too_high = planes - second_highest > (_SPREAD_FACTOR * (second_highest - lowest)).clip(least, None)
+    too_low = second_lowest - planes > (_SPREAD_FACTOR * (highest - second_lowest)).clip(least, None)
+    known = sum(xp.astype(~xp.isnan(value), xp.uint8) for value in ring.values())
+    is_suspect = (abs(planes - ring[0, 1]) > least) | (abs(planes - ring[2, 1]) > least)
+    return (too_high | too_low) & is_suspect & (known >= 5)
+
+
+def _two_highest(values: Iterable[Array], like: Array) -> tuple[Array, Array]:
+    xp = namespace(like)
+    first = second = filled((), -math.inf, like)
+    for value in values:
+        value = xp.where(xp.isnan(value), -math.inf, value)
+        first, second = xp.maximum(first, value), xp.maximum(second, xp.minimum(first, value))
+    return first, second
+
+
+@_outliers.on_cpu
+def _(planes: Array, least: float) -> Array:
+    hot, lines = np.zeros(planes.shape, bool), len(planes) * planes.shape[1]
+    in_parallel(_mark, lines, np.ascontiguousarray(planes), np.float32(least), hot, Scratch((8,)))
+    return hot
 
 
 @lean_kernel

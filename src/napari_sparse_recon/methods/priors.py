@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from ..core.settings import WeightedSettings, setting
 from ..numerics import derivatives
 from ..numerics.admm import Fit, Floor, admm
+from ..numerics.arrays import Array
 from ..numerics.derivatives import Derivatives
 from ..numerics.priors import AdditivePrior, MultiplicativePrior, Potential, Prior, SplitPrior
 from ..numerics.reductions import relative_change
@@ -81,7 +80,7 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    x: np.ndarray
+    x: Array
     change: float
     objective: Callable[[], float]
     settled: bool
@@ -96,7 +95,7 @@ class Regularizer:
     derivatives: Derivatives
     typical: float
     """The magnitude of a typical derivative, which sets the pace of the solver but not its result."""
-    local: Callable[[], np.ndarray] | None = None
+    local: Callable[[], Array] | None = None
     """Makes the factors on the weight at each pixel, so that they need not be held twice."""
     pace: float = 1.0
     """A factor on the penalty."""
@@ -107,7 +106,7 @@ class Regularizer:
         return weight if self.settings.method == "tikhonov" else self.pace * weight / self.typical
 
     def minimize(
-        self, fit: Fit, x: np.ndarray, floor: Floor | None, shown: Callable[[np.ndarray], np.ndarray] = np.asarray
+        self, fit: Fit, x: Array, floor: Floor | None, shown: Callable[[Array], Array] = lambda x: x
     ) -> Iterator[Progress]:
         """Iterate from x. The change is that of the part that is `shown`."""
         before = shown(x)

@@ -1,18 +1,40 @@
 """Smooth maps, kept on a grid that is coarser than the image's by whole factors."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
+from .arrays import Array, along, namespace, portable, take
 from .jit import lean_kernel
 from .parallel import Scratch, in_parallel
+from .smoothing import gaussian_taps
 
 _WIDEST_GAUSSIAN = 3.0
 
 
-def binned(image: np.ndarray, factors: Sequence[int], *, squared: bool = False) -> np.ndarray:
-    """The mean of each block, or of its squares. Blocks at the far edges may be smaller."""
+@portable
+def binned(image: Array, factors: Sequence[int], *, squared: bool = False) -> Array:
+    """Return the mean of each block, or of its squares. Blocks at the far edges may be smaller."""
+    xp = namespace(image)
+    image = xp.astype(image, xp.float32, copy=False)
+    image = image * image if squared else image
+    for axis, (size, factor) in enumerate(zip(image.shape, factors, strict=True)):
+        if factor == 1 and axis < image.ndim - 1:  # the last axis always makes a new array
+            continue
+        lead, whole = (slice(None),) * axis, size // factor * factor
+        blocks = image[(*lead, slice(whole))].reshape(
+            *image.shape[:axis], size // factor, factor, *image.shape[axis + 1 :]
+        )
+        means = [xp.mean(blocks, axis=axis + 1)] if whole else []
+        means += [xp.mean(image[(*lead, slice(whole, None))], axis=axis, keepdims=True)] if whole < size else []
+        image = xp.concat(means, axis=axis)
+    return image
+
+
+@binned.on_cpu
+def _(image: Array, factors: Sequence[int], *, squared: bool = False) -> Array:
     volume, steps = _as_volume(image, factors)
     out = np.empty([-(-size // step) for size, step in zip(volume.shape, steps, strict=True)], np.float32)
     in_parallel(_bin, out.shape[0] * out.shape[1], volume, steps, squared, out, Scratch(volume.shape[2:]))
@@ -25,14 +47,25 @@ def whole_blocks(planes: np.ndarray, side: int) -> np.ndarray:
     return binned(planes, (1, side, side)[-planes.ndim :])[..., :rows, :columns]
 
 
-def nearest_samples(plane: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+def nearest_samples(plane: Array, shape: Sequence[int]) -> Array:
     """The pixels at the middles of a grid of this `shape` over the same area, for values that must not mix."""
-    lines = ((np.arange(new) + 0.5) * old / new for old, new in zip(plane.shape, shape, strict=True))
-    return plane[np.ix_(*(line.astype(int) for line in lines))]
+    for axis, (old, new) in enumerate(zip(plane.shape, shape, strict=True)):
+        plane = take(plane, ((np.arange(new) + 0.5) * old / new).astype(int), axis)
+    return plane
 
 
-def enlarged(coarse: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    """Interpolated linearly between the middles of the blocks of an image of this `shape`."""
+@portable
+def enlarged(coarse: Array, factors: Sequence[int], shape: Sequence[int]) -> Array:
+    """Interpolate linearly between the middles of the blocks of an image of this `shape`."""
+    for axis, (size, factor) in enumerate(zip(shape, factors, strict=True)):
+        before, share = _between(size, factor, coarse.shape[axis])
+        near, far = take(coarse, before, axis), take(coarse, before + (share > 0), axis)
+        coarse = near + along(share, axis, near) * (far - near)
+    return coarse
+
+
+@enlarged.on_cpu
+def _(coarse: Array, factors: Sequence[int], shape: Sequence[int]) -> Array:
     volume, steps = _as_volume(coarse, factors)
     out = np.empty((1,) * (3 - len(shape)) + tuple(shape), np.float32)
     befores, shares = zip(*map(_between, out.shape, steps, volume.shape), strict=True)
@@ -40,8 +73,33 @@ def enlarged(coarse: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -
     return out.reshape(shape)
 
 
-def smoothed(image: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
-    """By a Gaussian or, at a cost that does not grow with its width, by three boxes that come close to it."""
+@portable
+def box_mean(image: Array, side: int, mode: Literal["reflect", "wrap"]) -> Array:
+    """Return the mean over a box of this odd side around each pixel."""
+    for axis in range(image.ndim):
+        image = _correlated(image, np.full(side, 1 / side), axis, mode)
+    return image
+
+
+@box_mean.on_cpu
+def _(image: Array, side: int, mode: Literal["reflect", "wrap"]) -> Array:
+    return ndimage.uniform_filter(image, side, mode=mode)
+
+
+@portable
+def smoothed(image: Array, sigmas: Sequence[float]) -> Array:
+    """Smooth by a Gaussian or, if that is wide, by three boxes that come close to it. The edges mirror."""
+    for axis, sigma in enumerate(sigmas):
+        if sigma > _WIDEST_GAUSSIAN:
+            for _ in range(3):
+                image = _correlated(image, np.full(_box_side(sigma), 1 / _box_side(sigma)), axis, "reflect")
+        elif sigma > 0:
+            image = _correlated(image, gaussian_taps(sigma), axis, "reflect")
+    return image
+
+
+@smoothed.on_cpu
+def _(image: Array, sigmas: Sequence[float]) -> Array:
     for axis, sigma in enumerate(sigmas):
         if sigma > 0:
             out = np.empty_like(image)
@@ -51,11 +109,22 @@ def smoothed(image: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
     return image
 
 
+def _box_side(sigma: float) -> int:
+    return 2 * round(sigma - 0.5) + 1
+
+
+def _correlated(image: Array, taps: np.ndarray, axis: int, mode: Literal["reflect", "wrap"]) -> Array:
+    """Correlate with an odd number of taps along one axis. The modes are those of `scipy.ndimage`."""
+    size, lead = image.shape[axis], (slice(None),) * axis
+    wide = take(image, np.pad(np.arange(size), len(taps) // 2, "wrap" if mode == "wrap" else "symmetric"), axis)
+    return sum(tap * wide[(*lead, slice(shift, shift + size))] for shift, tap in enumerate(taps.tolist()))
+
+
 def _smooth_lines(start: int, stop: int, lines: np.ndarray, out: np.ndarray, sigma: float) -> None:
     lines, out = lines[start:stop], out[start:stop]
     if sigma > _WIDEST_GAUSSIAN:
         for source in (lines, out, out):
-            ndimage.uniform_filter1d(source, 2 * round(sigma - 0.5) + 1, output=out)
+            ndimage.uniform_filter1d(source, _box_side(sigma), output=out)
     else:
         ndimage.gaussian_filter1d(lines, sigma, output=out, truncate=3)
 

@@ -13,10 +13,12 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
+from .arrays import Array, Constant, affine, beside, has_double_precision, is_numpy, namespace, portable, take, to_numpy
 from .fourier import Fourier, multiply
 from .jit import lean_kernel
-from .parallel import checkpoint, in_parallel, map_parallel
+from .parallel import in_parallel, map_parallel
 from .separable import Box, Separable
+from .transforms import fft_along
 
 COLUMN_MEMORY = 0.75
 """The matrices take the memory of this many images."""
@@ -28,29 +30,28 @@ _BATCH = 2**18
 class Columns:
     """A matrix for each of some columns of a volume's spectrum."""
 
-    places: np.ndarray
-    """Their flat indices in a plane."""
-    matrices: np.ndarray
+    places: Constant
+    """Their rows and their columns in a plane."""
+    matrices: Array
 
-    def take(self, spectrum: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(spectrum.reshape(len(spectrum), -1)[:, self.places].T)
+    def take(self, spectrum: Array) -> Array:
+        return spectrum[:, *self.places.beside(spectrum)].T
 
-    def put_product(self, taken: np.ndarray, spectrum: np.ndarray, *, adjoint: bool = False) -> None:
-        product = np.zeros_like(taken)
-        arrays = (array.view(np.float32) for array in (self.matrices, taken, product))
-        in_parallel(_products, len(taken), *arrays, adjoint)
-        spectrum.reshape(len(spectrum), -1)[:, self.places] = product.T
+    def put_product(self, taken: Array, spectrum: Array, *, adjoint: bool = False) -> None:
+        spectrum[:, *self.places.beside(spectrum)] = _products(self.matrices, taken, adjoint).T
 
-    def normal_inverse(self, scale: float, diagonal: np.ndarray) -> Self:
-        """Of scale·MᴴM + `diagonal`, which is given for the whole spectrum."""
-        added, inverses, depth = self.take(diagonal), np.empty_like(self.matrices), self.matrices.shape[1]
+    def normal_inverse(self, scale: float, diagonal: Array) -> Self:
+        """Return the inverses of scale·MᴴM + `diagonal`, which is given for the whole spectrum."""
+        # Single precision cannot apply the inverse of anything more nearly singular.
+        added = self.take(diagonal).clip(1e-7 * scale, None)
+        inverses = namespace(added).empty_like(self.matrices)
 
         def invert(batch: slice) -> None:
-            matrices = self.matrices[batch].astype(complex)
-            normal = scale * matrices.conj().swapaxes(1, 2) @ matrices
-            # Single precision cannot apply the inverse of anything more nearly singular.
-            normal[:, range(depth), range(depth)] += np.maximum(added[batch], 1e-7 * scale)
-            inverses[batch] = np.linalg.inv(normal)
+            if has_double_precision(added):
+                inverses[batch] = _normal_inverses(self.matrices[batch], scale, added[batch])
+            else:
+                found = _normal_inverses(to_numpy(self.matrices[batch]), scale, to_numpy(added[batch]))
+                inverses[batch] = beside(found, added)
 
         map_parallel(invert, _batches(self.matrices))
         return type(self)(self.places, inverses)
@@ -58,42 +59,52 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Blur:
+    """It acts on arrays on the device of the taps that it was made from."""
+
     fourier: Fourier
-    gains: np.ndarray | Callable[[], np.ndarray]
+    gains: Array | Callable[[], Array]
     """The `transfer`, or what makes it, since a separable blur may never need it."""
     columns: Columns | None = None
     separable: Separable | None = None
-    """A faster way to apply it to an image."""
+    """A faster way to apply it to a NumPy array."""
 
     @classmethod
-    def of(cls, fourier: Fourier, taps: np.ndarray) -> Self:
-        return cls(fourier, partial(fourier.transfer, taps), separable=Separable.of(taps, fourier.shape[-1]))
+    def of(cls, fourier: Fourier, taps: Array) -> Self:
+        separable = Separable.of(taps, fourier.shape[-1]) if is_numpy(taps) else None
+        return cls(fourier, partial(fourier.transfer, taps), separable=separable)
 
     @classmethod
-    def deep(cls, fourier: Fourier, taps: np.ndarray, seen: range) -> Self:
+    def deep(cls, fourier: Fourier, taps: Array, seen: range) -> Self:
         """With the origin of the `taps` in their middle. The result holds only for the planes that are `seen`."""
-        depth, middle, plane = fourier.shape[0], len(taps) // 2, Fourier(fourier.shape[1:])
-        radius = np.hypot(*np.ix_(*plane.frequencies())).ravel()
+        xp, depth, middle, plane = namespace(taps), fourier.shape[0], len(taps) // 2, Fourier(fourier.shape[1:])
+        radius = np.hypot(*np.ix_(*plane.frequencies()))
         count = max(1, int(COLUMN_MEMORY * radius.size / depth))
         # Whole rings, so that a frequency and its opposite are treated alike.
-        places = np.flatnonzero(radius <= np.partition(radius, count - 1)[count - 1] + 1e-9)
-        near = np.zeros((depth, *map(len, plane.frequencies())), np.complex64)
-        lines = np.zeros((len(places), 2 * depth - 1), np.complex64)
-        for offset in range(max(-middle, 1 - depth), min(len(taps) - middle, depth)):
-            checkpoint()
+        places = Constant(np.array(np.nonzero(radius <= np.partition(radius, count - 1, None)[count - 1] + 1e-9)))
+        count, complex_array = places.array.shape[1], partial(xp.zeros, dtype=xp.complex64, device=taps.device)
+        near, lines = complex_array((depth, *radius.shape)), complex_array((count, 2 * depth - 1))
+
+        def add_plane(offset: int) -> None:
             gains = plane.transfer(taps[middle + offset])
-            lines[:, offset] = gains.ravel()[places]
+            lines[:, offset] = gains[*places.beside(taps)]
             if -depth <= 2 * offset < depth:
                 near[offset] = gains
-        offsets, matrices = np.subtract.outer(range(depth), range(depth)), np.empty((len(places), depth, depth), "c8")
-        is_seen = np.isin(range(depth), seen)[:, None]
-        for batch in _batches(matrices):
-            checkpoint()
-            matrices[batch] = fft.ifft(fft.fft(lines[batch][:, offsets] * is_seen, axis=1), axis=2)
-        return cls(fourier, fft.fft(near, axis=0, overwrite_x=True), Columns(places, matrices))
+
+        map_parallel(add_plane, range(max(-middle, 1 - depth), min(len(taps) - middle, depth)))
+        offsets, matrices = (
+            beside(np.subtract.outer(range(depth), range(depth)), taps),
+            complex_array((count, depth, depth)),
+        )
+        is_seen = beside(np.isin(range(depth), seen)[:, None], taps)
+
+        def add_matrices(batch: slice) -> None:
+            matrices[batch] = fft_along(fft_along(lines[batch][:, offsets] * is_seen, 1), 2, inverse=True)
+
+        map_parallel(add_matrices, _batches(matrices))
+        return cls(fourier, fft_along(near, 0), Columns(places, matrices))
 
     @cached_property
-    def transfer(self) -> np.ndarray:
+    def transfer(self) -> Array:
         return self.gains() if callable(self.gains) else self.gains
 
     def coarser(self, factor: int) -> Self:
@@ -103,23 +114,21 @@ class Blur:
         rows, half = np.rint(fourier.frequencies()[1] * fourier.shape[1]).astype(int), fourier.shape[2] // 2 + 1
         columns = self.columns
         if columns:
-            row, column = np.divmod(columns.places, self.transfer.shape[2])
+            row, column = columns.places.array
             row = (row + height // 2) % height - height // 2
             kept = (2 * np.abs(row) < fourier.shape[1]) & (2 * column < fourier.shape[2])
-            places = row % fourier.shape[1] * half + column
-            columns = Columns(places[kept], columns.matrices if kept.all() else columns.matrices[kept])
-        return type(self)(fourier, np.ascontiguousarray(self.transfer[:, rows, :half]), columns)
+            matrices = columns.matrices if kept.all() else take(columns.matrices, np.flatnonzero(kept), 0)
+            columns = Columns(Constant(np.array([row % fourier.shape[1], column])[:, kept]), matrices)
+        return type(self)(fourier, take(self.transfer[..., :half], rows, 1), columns)
 
-    def multiply(self, spectrum: np.ndarray, out: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+    def multiply(self, spectrum: Array, out: Array, *, adjoint: bool = False) -> Array:
         taken = self.columns.take(spectrum) if self.columns else None
         multiply(spectrum, self.transfer, out, conjugate=adjoint)
         if self.columns and taken is not None:
             self.columns.put_product(taken, out, adjoint=adjoint)
         return out
 
-    def __call__(
-        self, image: np.ndarray, *, adjoint: bool = False, box: Box = (), out: np.ndarray | None = None
-    ) -> np.ndarray:
+    def __call__(self, image: Array, *, adjoint: bool = False, box: Box = (), out: Array | None = None) -> Array:
         """If only a `box` of the result is wanted, the rest may be anything. For `out`, see `spare`."""
         if self.separable:
             return self.separable(image, adjoint=adjoint, box=box, out=out)
@@ -128,35 +137,64 @@ class Blur:
         spectrum = self.fourier.forward(image)
         return self.fourier.inverse(self.multiply(spectrum, spectrum, adjoint=adjoint))
 
-    def spare(self) -> np.ndarray | None:
+    def spare(self) -> Array | None:
         """An array for one result after another, if it can use one: fresh memory slows a direct blur by a third."""
         return np.zeros((1, *self.fourier.shape), np.float32) if self.separable else None
 
-    def predict(self, scene: np.ndarray, added: np.ndarray | None) -> np.ndarray:
-        """The blurred `scene`, without its axis of parts, plus an image or a constant for each plane.
+    def predict(self, scene: Array, added: Array | None) -> Array:
+        """The blurred `scene`, without its axis of parts, plus what is `added`.
 
         It goes through the spectrum, as the iterations do, so that a direct blur is not compiled for a few calls.
         """
         spectrum = self.fourier.forward(scene)
         blurred = self.fourier.inverse(self.multiply(spectrum, spectrum))[0]
-        if added is not None:
-            blurred.reshape(len(blurred), -1)[...] += added.reshape(len(blurred), -1)
-        return blurred
+        return blurred if added is None else affine(blurred, 1, added, out=blurred)
 
     def plane_gains(self) -> np.ndarray:
         """What each plane shows of a scene that is 1 everywhere on the grid."""
         if not self.columns:
-            return np.full(self.fourier.shape[0], self.transfer.flat[0].real)
-        return fft.ifft(self.columns.matrices[0, :, 0], norm="forward").real
+            return np.full(self.fourier.shape[0], self.mean_gain)
+        return fft.ifft(to_numpy(self.columns.matrices[0, :, 0]), norm="forward").real
+
+    @property
+    def mean_gain(self) -> np.float32:
+        """The gain at the zero frequency."""
+        return np.float32(float(self.transfer[(0,) * self.transfer.ndim].real))
 
 
-def _batches(matrices: np.ndarray) -> list[slice]:
-    size = max(1, _BATCH // matrices[0].size)
+def _batches(matrices: Array) -> list[slice]:
+    size = max(1, _BATCH // matrices.shape[1] ** 2)
     return [slice(start, start + size) for start in range(0, len(matrices), size)]
 
 
+def _normal_inverses(matrices: Array, scale: float, diagonals: Array) -> Array:
+    xp = namespace(matrices)
+    matrices, diagonal = xp.astype(matrices, xp.complex128), xp.arange(matrices.shape[1], device=matrices.device)
+    normal = scale * matrices.conj().swapaxes(1, 2) @ matrices
+    normal[:, diagonal, diagonal] += diagonals
+    return xp.linalg.inv(normal)
+
+
+@portable
+def _products(matrices: Array, vectors: Array, adjoint: bool) -> Array:
+    """Return each matrix, or its adjoint, times its vector."""
+    if adjoint:  # Mᴴv = (vᴴM)ᴴ, which needs no copy of M
+        return (vectors.conj()[:, None] @ matrices)[:, 0].conj()
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+@_products.on_cpu
+def _(matrices: Array, vectors: Array, adjoint: bool) -> Array:
+    product = np.zeros(vectors.shape, np.complex64)
+    arrays = (array.view(np.float32) for array in (matrices, np.ascontiguousarray(vectors), product))
+    in_parallel(_products_kernel, len(vectors), *arrays, adjoint)
+    return product
+
+
 @lean_kernel
-def _products(start: int, stop: int, matrices: np.ndarray, vectors: np.ndarray, out: np.ndarray, adjoint: bool) -> None:
+def _products_kernel(
+    start: int, stop: int, matrices: np.ndarray, vectors: np.ndarray, out: np.ndarray, adjoint: bool
+) -> None:
     """Of complex arrays, seen as real ones."""
     for column in range(start, stop):
         vector, result = vectors[column], out[column]

@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from .arrays import HOST, Array, beside, namespace, portable
 from .parallel import map_parallel
 
 # Differences of order 0 to 3 over the offsets −1, 0, 1, 2. Unlike B-spline filters, no set of them of one degree
@@ -51,23 +52,24 @@ class Derivatives:
             members = sets[1].ravel() == index
             yield sizes, float(self.weights[members].mean()), np.sign(self.steering[members].round(9))
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        offsets, coefficients = self.taps()
-        field = np.zeros((len(coefficients), *x.shape), x.dtype)
+    def forward(self, x: Array) -> Array:
+        xp, (offsets, coefficients) = namespace(x), self.taps()
+        field = xp.zeros((len(coefficients), *x.shape), dtype=x.dtype, device=x.device)
         for offset, column in zip(offsets, coefficients.T, strict=True):
-            shifted = np.roll(x, tuple(-offset), self._axes)
+            shifted = xp.roll(x, tuple((-offset).tolist()), axis=self._axes)
             for component in np.flatnonzero(column):
                 field[component] += column[component] * shifted
         return field
 
-    def adjoint(self, field: np.ndarray) -> np.ndarray:
-        offsets, coefficients = self.taps()
-        x = np.zeros_like(field[0])
+    def adjoint(self, field: Array) -> Array:
+        xp, (offsets, coefficients) = namespace(field), self.taps()
+        x = xp.zeros_like(field[0])
         for offset, column in zip(offsets, coefficients.T, strict=True):
-            x += np.roll(sum(column[c] * field[c] for c in np.flatnonzero(column)), tuple(offset), self._axes)
+            weighted = sum(column[c] * field[c] for c in np.flatnonzero(column))
+            x += xp.roll(weighted, tuple(offset.tolist()), axis=self._axes)
         return x
 
-    def spectrum(self, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+    def spectrum(self, frequencies: Sequence[np.ndarray], like: Array = HOST) -> Array:
         """Eigenvalues of DᵀD on the grid of these frequencies, in cycles per sample along each axis."""
         *waves, last = (
             np.exp(2j * np.pi * np.outer(np.arange(-BEFORE, AFTER + 1), line)).astype(np.complex64)
@@ -78,16 +80,28 @@ class Derivatives:
         for axis, wave in enumerate(waves):
             responses = np.moveaxis(np.tensordot(wave, responses, (0, axis)), 0, axis)
         responses = responses.reshape(-1, *responses.shape[-2:])
-        total, step = np.empty((len(responses), last.shape[1]), np.float32), max(1, _BATCH // last.shape[1])
+        power = _summed_power(beside(responses, like), beside(last, like))
+        return power.reshape([line.size for line in frequencies])
 
-        def add_up(first: int) -> None:
-            lines = responses[first : first + step]
-            parts = (lines.reshape(-1, len(last)) @ last).view(np.float32).reshape(*lines.shape[:2], -1)
-            squares = np.einsum("lcx,lcx->lx", parts, parts)
-            total[first : first + step] = squares[:, ::2] + squares[:, 1::2]
 
-        map_parallel(add_up, range(0, len(total), step))
-        return total.reshape([line.size for line in frequencies])
+@portable
+def _summed_power(responses: Array, waves: Array) -> Array:
+    """Return Σ |responses @ waves|² over the components, which are the middle axis of the responses."""
+    return sum(abs(responses[:, component] @ waves) ** 2 for component in range(responses.shape[1]))
+
+
+@_summed_power.on_cpu
+def _(responses: Array, waves: Array) -> Array:
+    total, step = np.empty((len(responses), waves.shape[1]), np.float32), max(1, _BATCH // waves.shape[1])
+
+    def add_up(first: int) -> None:
+        lines = responses[first : first + step]
+        parts = (lines.reshape(-1, len(waves)) @ waves).view(np.float32).reshape(*lines.shape[:2], -1)
+        squares = np.einsum("lcx,lcx->lx", parts, parts)
+        total[first : first + step] = squares[:, ::2] + squares[:, 1::2]
+
+    map_parallel(add_up, range(0, len(total), step))
+    return total
 
 
 def gradient(spacing: Sequence[float]) -> Derivatives:

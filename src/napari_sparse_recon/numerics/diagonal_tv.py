@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .arrays import Array, copy_of, fill, filled, namespace, portable, reciprocal
 from .jit import kernel, lean_kernel
 from .parallel import in_parallel
 from .transforms import Basis
@@ -12,8 +13,8 @@ _OVER_RELAXATION = np.float32(1.7)
 
 
 def diagonal_tv(
-    basis: Basis, curvature: np.ndarray, target: np.ndarray, weight: np.ndarray, penalty: float, start: np.ndarray
-) -> Iterator[np.ndarray]:
+    basis: Basis, curvature: Array, target: Array, weight: Array, penalty: float, start: Array
+) -> Iterator[Array]:
     """Minimise ½ xᵀAx − bᵀx + Σ weight·‖Dx‖ by over-relaxed ADMM, yielding a new array for each iterate.
 
     `curvature` and `target` are A and b in the basis; x has zero mean if A is zero there. With μ the `penalty`::
@@ -22,39 +23,57 @@ def diagonal_tv(
 
     Bostan, EPFL thesis 6974 (2016), algorithm 6.
     """
-    denominator = curvature + np.float32(penalty) * basis.laplacian()
-    inverse = np.divide(1, denominator, out=np.zeros_like(denominator), where=denominator > 0)
+    xp = namespace(start)
+    inverse = reciprocal(curvature + np.float32(penalty) * basis.laplacian(like=start))
     fixed, gain = inverse * target, inverse * np.float32(penalty)
-    x = np.ascontiguousarray(start, np.float32)
-    split, dual = gradient(x, basis.periodic), np.zeros((2, *x.shape), np.float32)
-    pull, threshold = np.empty_like(x), np.full(x.shape, weight / penalty, np.float32)
+    x = copy_of(xp.astype(start, xp.float32, copy=False))
+    split, dual = gradient(x, basis.periodic), filled((2, *x.shape), 0, x)
+    threshold = fill(xp.empty_like(x), weight / penalty)
     while True:
-        in_parallel(_shrink, len(x), x, split, dual, threshold, basis.periodic)
-        in_parallel(_pull, len(x), split, dual, pull)
-        spectrum = basis.forward(pull)
+        spectrum = basis.forward(_split_step(x, split, dual, threshold, basis.periodic))
         spectrum *= gain
         spectrum += fixed
         x = basis.inverse(spectrum)
         yield x
 
 
-def gradient(x: np.ndarray, periodic: bool) -> np.ndarray:
+def gradient(x: Array, periodic: bool) -> Array:
     """Dx: forward differences along both axes, which wrap around or else are zero at the far edge."""
-    differences = np.stack([np.roll(x, -1, 0) - x, np.roll(x, -1, 1) - x])
+    xp = namespace(x)
+    differences = xp.stack([xp.roll(x, -1, axis=0) - x, xp.roll(x, -1, axis=1) - x])
     if not periodic:
         differences[0, -1] = differences[1, :, -1] = 0
     return differences
 
 
-def gradient_adjoint(field: np.ndarray) -> np.ndarray:
+def gradient_adjoint(field: Array) -> Array:
     """Dᵀ of a field that, unless it is periodic, is zero at the far edges."""
-    return np.roll(field[0], 1, 0) - field[0] + np.roll(field[1], 1, 1) - field[1]
+    xp = namespace(field)
+    return xp.roll(field[0], 1, axis=0) - field[0] + xp.roll(field[1], 1, axis=1) - field[1]
 
 
-def steepness(x: np.ndarray, periodic: bool) -> np.ndarray:
+def steepness(x: Array, periodic: bool) -> Array:
     """‖Dx‖ at each pixel."""
     down, across = gradient(x, periodic)
-    return np.sqrt(down * down + across * across)
+    return namespace(x).sqrt(down * down + across * across)
+
+
+@portable
+def _split_step(x: Array, split: Array, dual: Array, threshold: Array, periodic: bool) -> Array:
+    """Update u in `split` and d in `dual`, and return Dᵀ(u − d)."""
+    xp = namespace(x)
+    t = _OVER_RELAXATION * gradient(x, periodic) + (1 - _OVER_RELAXATION) * split + dual
+    dual[...] = t * (threshold / xp.maximum(xp.sqrt(t[0] ** 2 + t[1] ** 2), threshold))
+    split[...] = t - dual
+    return gradient_adjoint(split - dual)
+
+
+@_split_step.on_cpu
+def _(x: Array, split: Array, dual: Array, threshold: Array, periodic: bool) -> Array:
+    pull = np.empty(x.shape, np.float32)
+    in_parallel(_shrink, len(x), np.ascontiguousarray(x), split, dual, threshold, periodic)
+    in_parallel(_pull, len(x), split, dual, pull)
+    return pull
 
 
 @kernel

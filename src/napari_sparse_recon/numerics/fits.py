@@ -5,26 +5,28 @@ import math
 import numpy as np
 
 from .admm import Fit, Inverse
+from .arrays import Array, affine, filled, has_double_precision, namespace, pointwise, portable
 from .blur import Blur
 from .fourier import Fourier
 from .jit import lean_kernel
 from .parallel import Scratch, in_parallel
 from .priors import RELAXATION
+from .reductions import total
 
 
 class DiagonalFit(Fit):
     """½‖h∗x − y‖², given the `transfer` function of h and the spectrum of y. Fourier sampling is of this kind too."""
 
-    def __init__(self, fourier: Fourier, transfer: np.ndarray, measured: np.ndarray) -> None:
+    def __init__(self, fourier: Fourier, transfer: Array, measured: Array) -> None:
         self.fourier, self._transfer, self._measured = fourier, transfer, measured
-        self.target = np.conj(transfer) * measured
+        self.target = transfer.conj() * measured
 
-    def curvature(self) -> np.ndarray:
-        return np.abs(self._transfer) ** 2
+    def curvature(self) -> Array:
+        return _power(self._transfer)
 
-    def value(self, x: np.ndarray) -> float:
+    def value(self, x: Array) -> float:
         residual = self.fourier.inverse(self._transfer * self.fourier.forward(x) - self._measured)
-        return float(np.square(residual).sum(dtype=np.float64)) / 2
+        return total(residual**2) / 2
 
 
 class PixelFit(Fit):
@@ -38,52 +40,83 @@ class PixelFit(Fit):
     def __init__(
         self,
         blur: Blur,
-        data: np.ndarray,
+        data: Array,
         counts: float | None,
         penalty: float,
-        start: np.ndarray,
-        clipped: np.ndarray | None = None,
-        added: np.ndarray | None = None,
+        start: Array,
+        clipped: Array | None = None,
+        added: Array | None = None,
     ) -> None:
-        """An image, or a constant for each plane, may be `added` to v."""
+        """What is `added` to v is an image, or a constant for each plane that broadcasts against one."""
+        xp = namespace(data)
         self.fourier, self._blur, self._data = blur.fourier, blur, data
-        self._counts, self._penalty = counts or 0.0, penalty
-        self._clipped = np.zeros((1, *data.shape[1:]), bool) if clipped is None else clipped
-        self._added = np.zeros(len(data), np.float32) if added is None else added.astype(np.float32, copy=False)
+        self._counts, self._penalty = float(counts or 0), float(penalty)
+        self._clipped = xp.zeros_like(data[:1], dtype=xp.bool) if clipped is None else clipped
+        self._added = filled((len(data), *(1,) * (data.ndim - 1)), 0, data) if added is None else added
         self._state = blur.predict(start, self._added)
         self._state *= np.float32(1 - RELAXATION)
         self.observe(self.fourier.forward(start))
 
-    def curvature(self) -> np.ndarray:
-        return np.float32(self._penalty) * np.abs(self._blur.transfer) ** 2
+    def curvature(self) -> Array:
+        return _power(self._blur.transfer, self._penalty)
 
-    def inverse(self, added: np.ndarray) -> Inverse:
+    def inverse(self, added: Array) -> Inverse:
         columns = self._blur.columns
-        return Inverse(self.curvature() + added, columns and columns.normal_inverse(self._penalty, added))
+        return Inverse(affine(self.curvature(), 1, added), columns and columns.normal_inverse(self._penalty, added))
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: Array) -> Array:
         spectrum = self.fourier.forward(x)
         self._blur.multiply(self._blur.multiply(spectrum, spectrum), spectrum, adjoint=True)
         return self.fourier.inverse(spectrum) * np.float32(self._penalty)
 
-    def observe(self, spectrum: np.ndarray) -> None:
-        self.target = np.empty(0)  # frees the old one before two more arrays are made
-        blurred = self.fourier.inverse(self._blur.multiply(spectrum, np.empty_like(spectrum)))
-        arrays = (blurred[0], self._state, self._data, self._clipped, self._added)
-        constants = np.array([self._counts, self._penalty, RELAXATION], np.float32)
-        planes = (array.reshape(len(array), -1) for array in arrays)
-        in_parallel(_reflect, len(self._data), *planes, constants, Scratch((self._data[0].size,)))
+    def observe(self, spectrum: Array) -> None:
+        self.target = None  # frees the old one before two more arrays are made
+        blurred = self.fourier.inverse(self._blur.multiply(spectrum, namespace(spectrum).empty_like(spectrum)))
+        _fit_step(blurred[0], self._state, self._data, self._clipped, self._added, self._counts, self._penalty)
         self.target = self.fourier.forward(blurred)
         self._blur.multiply(self.target, self.target, adjoint=True)
 
-    def value(self, x: np.ndarray) -> float:
-        seen = ~np.isnan(self._data)
-        v, y = self._blur.predict(x, self._added)[seen].astype(float), self._data[seen].astype(float)
-        y = np.where(np.broadcast_to(self._clipped, seen.shape)[seen], np.maximum(y, v), y)
+    def value(self, x: Array) -> float:
+        xp = namespace(x)
+        precise, seen = xp.float64 if has_double_precision(x) else xp.float32, ~xp.isnan(self._data)
+        v, y = (xp.astype(image[seen], precise) for image in (self._blur.predict(x, self._added), self._data))
+        y = xp.where(xp.broadcast_to(self._clipped, seen.shape)[seen], xp.maximum(y, v), y)
         if not self._counts:
-            return float(np.square(v - y).sum()) / 2
-        light, expected = (np.maximum(values + self._counts, 1e-9 * self._counts) for values in (y, v))
-        return self._counts * float(np.sum(expected - light - light * np.log(expected / light)))
+            return total((v - y) ** 2) / 2
+        light, expected = ((values + self._counts).clip(1e-9 * self._counts, None) for values in (y, v))
+        return self._counts * total(expected - light - light * xp.log(expected / light))
+
+
+@portable
+def _fit_step(
+    blurred: Array, state: Array, data: Array, clipped: Array, added: Array, counts: float, penalty: float
+) -> None:
+    """Take the data term's prox of v plus its multipliers, update those in `state`, and leave its pull in `blurred`."""
+    xp = namespace(blurred)
+    t = RELAXATION * (blurred + added) + state
+    if counts:
+        # The smaller root p of p² − (t + c + step)·p + step·(t − y), in a form that does not cancel.
+        step = counts / penalty
+        middle, light = (t + (counts + step)) / 2, (data + counts).clip(0, None)
+        root = xp.sqrt((middle - step) ** 2 + step * light)
+        removed = xp.where(middle > 0, step * (t + counts - light) / (middle + root), middle - root)
+    else:
+        removed = (t - data) / (1 + penalty)
+    removed = xp.where(xp.isnan(data) | (clipped & (removed > 0)), 0, removed)
+    state[...] = t + RELAXATION * (removed - t)
+    blurred[...] = penalty * (t - 2 * removed - added)
+
+
+@_fit_step.on_cpu
+def _(blurred: Array, state: Array, data: Array, clipped: Array, added: Array, counts: float, penalty: float) -> None:
+    planes = (array.reshape(len(array), -1) for array in (blurred, state, data, clipped, added))
+    constants = np.array([counts, penalty, RELAXATION], np.float32)
+    in_parallel(_reflect, len(data), *planes, constants, Scratch((data[0].size,)))
+
+
+@pointwise
+def _power(transfer: Array, factor: float = 1.0) -> Array:
+    return factor * abs(transfer) ** 2
 
 
 @lean_kernel

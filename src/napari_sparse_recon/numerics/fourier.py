@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from . import stockham
+from .arrays import Array, filled, is_numpy, namespace, portable
 from .jit import lean_kernel
 from .parallel import in_parallel
 from .transforms import workers_for
@@ -27,66 +28,92 @@ def fast_length(least: int) -> int:
 
 @dataclass(frozen=True)
 class Fourier:
-    """Spectra are laid out as SciPy's. Real images of fast lengths take our own transform, and all else SciPy's."""
+    """Spectra are laid out as SciPy's. On the CPU, real images of fast lengths take our own transform."""
 
     shape: tuple[int, ...]
     is_complex: bool = False
 
     @cached_property
-    def _is_own(self) -> bool:
+    def has_own_kernels(self) -> bool:
         fills_lanes = math.prod(self.shape[:-1]) >= _FEWEST_LINES and self.shape[-1] >= _FEWEST_LINES
         return not self.is_complex and fills_lanes and all(map(stockham.has_plan, self.shape))
 
-    def forward(self, image: np.ndarray) -> np.ndarray:
-        if self._is_own:
-            return self._forward_from(0, image)
-        if self.is_complex:
-            return fft.fftn(join_parts(image), workers=workers_for(image), overwrite_x=True)
-        return fft.rfftn(image[0], workers=workers_for(image))
+    def forward(self, image: Array) -> Array:
+        return _forward(image, self)
 
-    def inverse(self, spectrum: np.ndarray) -> np.ndarray:
-        """The image of `spectrum`, which is destroyed."""
-        if self._is_own:
-            return self._inverse_from(0, np.ascontiguousarray(spectrum, np.complex64))
-        workers = workers_for(spectrum)
-        if self.is_complex:
-            return split_parts(fft.ifftn(spectrum, workers=workers, overwrite_x=True))
-        # irfftn would copy the whole spectrum first.
-        spectrum = fft.ifftn(spectrum, axes=range(spectrum.ndim - 1), workers=workers, overwrite_x=True)
-        return fft.irfft(spectrum, self.shape[-1], workers=workers)[None]
+    def inverse(self, spectrum: Array) -> Array:
+        """Return the image of a `spectrum`, which is destroyed."""
+        return _inverse(spectrum, self)
 
-    def filter(self, image: np.ndarray, gain: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
-        if self._is_own and gain.dtype == np.complex64:
-            spectrum = self._forward_from(1, image)
+    def filter(self, image: Array, gain: Array, *, adjoint: bool = False) -> Array:
+        if is_numpy(image) and self.has_own_kernels and gain.dtype == np.complex64:
+            spectrum = _own_forward(image, self.shape, first_axis=1)
             stockham.filter_along(spectrum, 0, gain, conjugate=adjoint)
-            return self._inverse_from(1, spectrum)
+            return _own_inverse(spectrum, self.shape, first_axis=1)
         spectrum = self.forward(image)
         return self.inverse(multiply(spectrum, gain, spectrum, conjugate=adjoint))
-
-    def _forward_from(self, first_axis: int, image: np.ndarray) -> np.ndarray:
-        assert image.shape[1:] == self.shape
-        spectrum = stockham.real_forward(np.require(image[0], np.float32, ["C", "W"]))
-        for axis in reversed(range(first_axis, spectrum.ndim - 1)):
-            stockham.transform(spectrum, axis)
-        return spectrum
-
-    def _inverse_from(self, first_axis: int, spectrum: np.ndarray) -> np.ndarray:
-        assert spectrum.shape == (*self.shape[:-1], self.shape[-1] // 2 + 1)
-        for axis in range(first_axis, spectrum.ndim - 1):
-            stockham.transform(spectrum, axis, inverse=True)
-        return stockham.real_inverse(spectrum, self.shape[-1], 1 / math.prod(self.shape))[None]
 
     def frequencies(self) -> list[np.ndarray]:
         """Cycles per sample along each axis of a spectrum."""
         return [*map(fft.fftfreq, self.shape[:-1]), (fft.fftfreq if self.is_complex else fft.rfftfreq)(self.shape[-1])]
 
-    def transfer(self, taps: np.ndarray) -> np.ndarray:
+    def transfer(self, taps: Array) -> Array:
         """The gain of convolving with `taps`, whose origin is at ``shape // 2``. Taps beyond the grid wrap around."""
-        spread = np.zeros(self.shape, np.float32)
+        spread = filled(self.shape, 0, taps)
         for pieces in product(*map(_wrapped_pieces, taps.shape, self.shape)):
             sources, targets = zip(*pieces, strict=True)
             spread[targets] += taps[sources]
         return self.forward(spread[None])
+
+
+@portable
+def _forward(image: Array, fourier: Fourier) -> Array:
+    xp = namespace(image)
+    return xp.fft.fftn(join_parts(image)) if fourier.is_complex else xp.fft.rfftn(image[0])
+
+
+@_forward.on_cpu
+def _(image: Array, fourier: Fourier) -> Array:
+    if fourier.has_own_kernels:
+        return _own_forward(image, fourier.shape)
+    if fourier.is_complex:
+        return fft.fftn(join_parts(image), workers=workers_for(image), overwrite_x=True)
+    return fft.rfftn(image[0], workers=workers_for(image))
+
+
+@portable
+def _inverse(spectrum: Array, fourier: Fourier) -> Array:
+    xp = namespace(spectrum)
+    if fourier.is_complex:
+        return split_parts(xp.fft.ifftn(spectrum))
+    return xp.fft.irfftn(spectrum, s=fourier.shape, axes=tuple(range(spectrum.ndim)))[None]
+
+
+@_inverse.on_cpu
+def _(spectrum: Array, fourier: Fourier) -> Array:
+    if fourier.has_own_kernels:
+        return _own_inverse(np.ascontiguousarray(spectrum, np.complex64), fourier.shape)
+    workers = workers_for(spectrum)
+    if fourier.is_complex:
+        return split_parts(fft.ifftn(spectrum, workers=workers, overwrite_x=True))
+    # irfftn would copy the whole spectrum first.
+    spectrum = fft.ifftn(spectrum, axes=range(spectrum.ndim - 1), workers=workers, overwrite_x=True)
+    return fft.irfft(spectrum, fourier.shape[-1], workers=workers)[None]
+
+
+def _own_forward(image: np.ndarray, shape: tuple[int, ...], first_axis: int = 0) -> np.ndarray:
+    assert image.shape[1:] == shape
+    spectrum = stockham.real_forward(np.require(image[0], np.float32, ["C", "W"]))
+    for axis in reversed(range(first_axis, spectrum.ndim - 1)):
+        stockham.transform(spectrum, axis)
+    return spectrum
+
+
+def _own_inverse(spectrum: np.ndarray, shape: tuple[int, ...], first_axis: int = 0) -> np.ndarray:
+    assert spectrum.shape == (*shape[:-1], shape[-1] // 2 + 1)
+    for axis in range(first_axis, spectrum.ndim - 1):
+        stockham.transform(spectrum, axis, inverse=True)
+    return stockham.real_inverse(spectrum, shape[-1], 1 / math.prod(shape))[None]
 
 
 def _wrapped_pieces(size: int, length: int) -> list[tuple[slice, slice]]:
@@ -98,18 +125,30 @@ def _wrapped_pieces(size: int, length: int) -> list[tuple[slice, slice]]:
     ]
 
 
-def split_parts(image: np.ndarray) -> np.ndarray:
-    return np.stack([image.real, image.imag])
+def split_parts(image: Array) -> Array:
+    return namespace(image).stack([image.real, image.imag])
 
 
-def join_parts(parts: np.ndarray) -> np.ndarray:
+@portable
+def join_parts(parts: Array) -> Array:
+    return parts[0] + 1j * parts[1]
+
+
+@join_parts.on_cpu
+def _(parts: Array) -> Array:
     image = np.empty(parts.shape[1:], np.complex64)
     image.real, image.imag = parts
     return image
 
 
-def multiply(spectrum: np.ndarray, gain: np.ndarray, out: np.ndarray, *, conjugate: bool = False) -> np.ndarray:
-    """`out` ← `spectrum` × `gain`, or × its conjugate, on all cores."""
+@portable
+def multiply(spectrum: Array, gain: Array, out: Array, *, conjugate: bool = False) -> Array:
+    """Set `out` to `spectrum` × `gain`, or × its conjugate."""
+    return namespace(spectrum).multiply(spectrum, gain.conj() if conjugate else gain, out=out)
+
+
+@multiply.on_cpu
+def _(spectrum: Array, gain: Array, out: Array, *, conjugate: bool = False) -> Array:
     if gain.dtype.kind != "c":
         return np.multiply(spectrum, gain, out=out)
     flat = (array.reshape(-1).view(np.float32) for array in (spectrum, gain, out))

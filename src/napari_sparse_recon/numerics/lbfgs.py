@@ -1,10 +1,10 @@
 """Limited-memory BFGS for large smooth problems, one step at a time."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
+from .arrays import Array
 from .reductions import dot
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -12,8 +12,8 @@ _TRIALS = 6
 
 
 def lbfgs(
-    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, memory: int = 6
-) -> Iterator[tuple[np.ndarray, float]]:
+    evaluate: Callable[[Array], tuple[float, Array]], start: Array, memory: int = 6
+) -> Iterator[tuple[Array, float]]:
     """Minimise a function given with its gradient, yielding each iterate and its value.
 
     The variables should be scaled so that the Hessian is near the identity. Once no step lowers the value any more,
@@ -21,18 +21,18 @@ def lbfgs(
     backtracking line search.
     """
     x, (value, slope) = start, evaluate(start)
-    pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
+    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
     while True:
         direction = _direction(slope, pairs)
         descent, length = dot(slope, direction), 1.0
         for _ in range(_TRIALS):
             step = length * direction
-            new_value, new_slope = evaluate(x + step)
+            new_value, new_slope = evaluate(moved := x + step)
             if new_value <= value + _SUFFICIENT_DECREASE * length * descent:
                 break
             # The minimum of the parabola through what is known, within safe bounds.
             excess = new_value - value - length * descent
-            length *= max(0.05, min(0.5, -0.5 * length * descent / excess)) if 0 < excess < np.inf else 0.05
+            length *= max(0.05, min(0.5, -0.5 * length * descent / excess)) if 0 < excess < math.inf else 0.05
         else:
             if not pairs:
                 break
@@ -41,13 +41,13 @@ def lbfgs(
         turn = new_slope - slope
         if (curvature := dot(step, turn)) > 0:
             pairs.append((step, turn, curvature))
-        x, value, slope = x + step, new_value, new_slope
+        x, value, slope = moved, new_value, new_slope
         yield x, value
     while True:
         yield x, value
 
 
-def _direction(slope: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray, float]]) -> np.ndarray:
+def _direction(slope: Array, pairs: deque[tuple[Array, Array, float]]) -> Array:
     direction, shares = -slope, []
     for step, turn, curvature in reversed(pairs):
         shares.append(dot(step, direction) / curvature)

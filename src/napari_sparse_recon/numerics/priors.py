@@ -7,12 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .arrays import Array, beside, filled, is_numpy, namespace, portable
 from .derivatives import Derivatives
+from .fused_shrinkage import FusedShrinkage
+from .reductions import total
 from .shrinkage import Rule, Shrinkage
 
 RELAXATION = 1.7
 _UNLIMITED = 1e30
-Local = Callable[[], np.ndarray] | None
+Local = Callable[[], Array] | None
 """Makes the factors on the weight at each pixel."""
 
 
@@ -36,13 +39,13 @@ class Potential:
         """At zero."""
         return (1 + self.student) * self.weight / self.corner if self.corner else math.inf
 
-    def __call__(self, magnitude: np.ndarray, local: np.ndarray | float = 1.0) -> np.ndarray:
+    def __call__(self, magnitude: Array, local: Array | float = 1.0) -> Array:
         """`local` scales the greatest slope, and leaves the curvature of Huber's function as it is."""
         if self.student:
-            return local * self.weight * self.corner * np.log1p((magnitude / self.corner) ** 2)
+            return local * self.weight * self.corner * namespace(magnitude).log1p((magnitude / self.corner) ** 2)
         if not self.corner:
             return local * self.weight * magnitude
-        inner = np.minimum(magnitude, local * self.corner)
+        inner = magnitude.clip(None, local * self.corner)
         return self.curvature * inner * (magnitude - inner / 2)
 
 
@@ -53,24 +56,30 @@ class Prior(ABC):
 
     def __init__(self, derivatives: Derivatives, potential: Potential, penalty: float, local: Local):
         self.derivatives, self.potential, self.penalty = derivatives, potential, penalty
-        self._local = local or (lambda: np.ones((), np.float32))
+        self._make_local = local
 
     @abstractmethod
-    def pull(self, x: np.ndarray, out: np.ndarray) -> None:
+    def pull(self, x: Array, out: Array) -> None:
         """Renew the stand-in at the iterate x, and add its b to `out`."""
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: Array) -> Array:
         """Ax."""
         return self.derivatives.adjoint(self.derivatives.forward(x)) * np.float32(self.penalty)
 
-    def value(self, x: np.ndarray) -> float:
-        field, local = self.derivatives.forward(x), self._local()
+    def value(self, x: Array) -> float:
+        xp, field, local = namespace(x), self.derivatives.forward(x), self._local(x)
         if self.derivatives.steering is None or self.derivatives.weights is None:
-            return float(self.potential(_length(field), local).sum(dtype=np.float64))
+            return total(self.potential(_length(field), local))
         return sum(
-            weight * float(self.potential(_length(np.tensordot(direction, field, 1)[None]), local).sum())
-            for direction, weight in zip(self.derivatives.steering, self.derivatives.weights, strict=True)
+            weight * total(self.potential(_length(xp.tensordot(direction, field, axes=1)[None]), local))
+            for direction, weight in zip(beside(self.derivatives.steering, x), self.derivatives.weights, strict=True)
         )
+
+    def _local(self, x: Array) -> Array:
+        return self._make_local() if self._make_local else filled((), 1, x)
+
+    def _shrinkage_for(self, x: Array, *, multipliers: bool) -> Shrinkage | FusedShrinkage:
+        return (FusedShrinkage if is_numpy(x) else Shrinkage)(x, self.derivatives, self._local(x), multipliers)
 
 
 class SplitPrior(Prior):
@@ -81,15 +90,15 @@ class SplitPrior(Prior):
     mean as the penalty grows. Student's potential needs a penalty of about half its curvature or more.
     """
 
-    _shrinkage: Shrinkage | None = None
+    _shrinkage: Shrinkage | FusedShrinkage | None = None
 
-    def pull(self, x: np.ndarray, out: np.ndarray) -> None:
+    def pull(self, x: Array, out: Array) -> None:
         potential, relaxation = self.potential, 1.0 if self.potential.student else RELAXATION
         slope = 1 / (1 + self.penalty / potential.curvature)
         student = potential.corner if potential.student else 0.0
         rule = Rule(potential.weight / self.penalty, slope, student, relaxation, self.penalty)
         if self._shrinkage is None:
-            self._shrinkage = Shrinkage(self.derivatives, x.shape, self._local(), multipliers=True)
+            self._shrinkage = self._shrinkage_for(x, multipliers=True)
             # With u = Dx and d = 0, the first t is Dx itself.
             x = x * np.float32(1 / relaxation)
         self._shrinkage(x, out, rule)
@@ -98,13 +107,13 @@ class SplitPrior(Prior):
 class AdditivePrior(Prior):
     """Geman and Yang's half-quadratic form of Huber's function: b = curvature·Dᵀshrink(Dx). It keeps no state."""
 
-    _shrinkage: Shrinkage | None = None
+    _shrinkage: Shrinkage | FusedShrinkage | None = None
 
     def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
-    def pull(self, x: np.ndarray, out: np.ndarray) -> None:
-        self._shrinkage = self._shrinkage or Shrinkage(self.derivatives, x.shape, self._local(), multipliers=False)
+    def pull(self, x: Array, out: Array) -> None:
+        self._shrinkage = self._shrinkage or self._shrinkage_for(x, multipliers=False)
         self._shrinkage(x, out, Rule(self.potential.corner, 1, 0, 1, self.penalty))
 
 
@@ -116,15 +125,21 @@ class MultiplicativePrior(Prior):
     def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
-    def pull(self, x: np.ndarray, out: np.ndarray) -> None:
-        corner = np.float32(self.potential.corner) * self._local()
-        length = np.maximum(_length(self.derivatives.forward(x)), np.maximum(corner, np.float32(1e-20)))
+    def pull(self, x: Array, out: Array) -> None:
+        corner = np.float32(self.potential.corner) * self._local(x)
+        length = _length(self.derivatives.forward(x)).clip(corner.clip(1e-20, None), None)
         self._stiffness = np.float32(self.penalty) * corner / length
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: Array) -> Array:
         return self.derivatives.adjoint(self._stiffness * self.derivatives.forward(x))
 
 
-def _length(field: np.ndarray) -> np.ndarray:
-    """Over components and parts."""
+@portable
+def _length(field: Array) -> Array:
+    """Return the length over the components and the parts."""
+    return namespace(field).sqrt((field * field).sum((0, 1)))
+
+
+@_length.on_cpu
+def _(field: Array) -> Array:
     return np.sqrt(np.einsum("cp...,cp...->...", field, field))

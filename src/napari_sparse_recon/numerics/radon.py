@@ -1,13 +1,14 @@
 """The parallel-beam Radon transform by Joseph's method, with its exact adjoint and filtered back-projection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft
 
+from .arrays import Array, Constant, beside, filled, namespace, padded, portable
 from .jit import inline, kernel
-from .parallel import in_parallel
-from .transforms import workers_for
+from .parallel import checkpoint, in_parallel
+from .transforms import filter_rows
 
 # Zeros around each line, so that an index clamped to its ends reads nothing.
 _PAD = 2
@@ -15,6 +16,8 @@ _PAD = 2
 _PHASES = 16
 # Angles in each call of a kernel, between which a run can stop.
 _BATCH = 32
+# Without the kernels, a batch has this many crossings of a ray and a row.
+_RAY_STEPS = 2**22
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
@@ -29,38 +32,34 @@ class Radon:
     the image where it crosses each row or each column, whichever it meets more squarely, interpolating linearly.
     Joseph, IEEE Trans. Med. Imaging 1 (1982).
 
-    At one angle, the rows differ only by a shear. Those whose shears have the same fraction of a pixel are first
-    summed at their whole offsets, which vectorises, and only those few sums are interpolated, which does not.
+    At one angle, the rows differ only by a shear. The kernels first sum those whose shears have the same fraction of
+    a pixel at their whole offsets, which vectorises, and interpolate only those few sums, which does not.
     """
 
     def __init__(self, size: int, bins: int, degrees: np.ndarray, centre: float) -> None:
-        self.size, self.bins, self.degrees, self._centre = size, bins, degrees, np.float32(centre)
+        self.size, self.bins, self.degrees, self.centre = size, bins, degrees, np.float32(centre)
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-        self._turned = np.abs(sin) > np.abs(cos)
+        self.turned = np.abs(sin) > np.abs(cos)
         """Whether the columns take the place of the rows."""
-        along, across = np.where(self._turned, -sin, cos), np.where(self._turned, cos, -sin)
-        self._along, self._shear = along.astype(np.float32), across / along
-        self._batches = [slice(start, start + _BATCH) for start in range(0, len(degrees), _BATCH)]
+        along, across = np.where(self.turned, -sin, cos), np.where(self.turned, cos, -sin)
+        self.along, self.shear = along.astype(np.float32), across / along
+        self.angles = Constant(np.array([self.turned, self.along, self.shear], np.float32)[..., None, None])
+        """All three, for the versions that run on any device."""
 
-    def forward(self, image: np.ndarray) -> np.ndarray:
-        rows, sinogram = np.stack([image, image.T]), np.zeros((len(self.degrees), self.bins), np.float32)
-        for batch in self._batches:
-            angles = (self._turned[batch], self._shear[batch], self._along[batch])
-            in_parallel(_project, len(angles[0]), rows, *angles, self._centre, sinogram[batch])
-        return sinogram
+    def forward(self, image: Array) -> Array:
+        return _forward(image, self)
 
-    def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        return self._smear(sinogram, np.abs(self._along))
+    def adjoint(self, sinogram: Array) -> Array:
+        return _smear(sinogram, self, is_adjoint=True)
 
-    def filtered_back_projection(self, sinogram: np.ndarray, window: str) -> np.ndarray:
+    def filtered_back_projection(self, sinogram: Array, window: str) -> Array:
         length = fft.next_fast_len(2 * self.bins + 2 * self.size, real=True)
         distance = np.minimum(np.arange(length), length - np.arange(length))
         # The ramp is sampled in space, so that it leaves no offset (Kak and Slaney, 1988, section 3.3).
         ramp = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.25 * (distance == 0))
         gain = (fft.rfft(ramp).real * _WINDOWS[window](fft.rfftfreq(length))).astype(np.float32)
-        workers = workers_for(sinogram)
-        filtered = fft.irfft(gain * fft.rfft(sinogram, length, workers=workers), length, workers=workers)
-        return self._smear(filtered[:, : self.bins] * self._shares()[:, None], np.ones_like(self._along))
+        filtered = filter_rows(sinogram, beside(gain, sinogram), length)[:, : self.bins]
+        return _smear(filtered * beside(self._shares(), sinogram)[:, None], self, is_adjoint=False)
 
     def _shares(self) -> np.ndarray:
         """The part of the half circle, in radians, that each angle stands for. None stands for a missing wedge."""
@@ -70,14 +69,78 @@ class Radon:
         gaps = np.minimum(gaps, max(3 * np.median(gaps[gaps > 1e-6]), np.sort(gaps)[max(-2, -len(gaps))]))
         return ((gaps + np.roll(gaps, 1)) / 2)[np.argsort(order)].astype(np.float32)
 
-    def _smear(self, sinogram: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        lines, rows = np.pad(sinogram, ((0, 0), (_PAD, _PAD))), np.zeros((2, self.size, self.size), np.float32)
-        sheared = np.empty((min(_BATCH, len(lines)), _PHASES, _sheared_length(self.size)), np.float32)
-        for batch in self._batches:
-            along = self._along[batch]
-            in_parallel(_resample, len(along), lines[batch], along, widths[batch], self._centre, sheared)
-            in_parallel(_back_project, self.size, sheared, self._turned[batch], self._shear[batch], rows)
-        return rows[0] + rows[1].T
+
+@portable
+def _forward(image: Array, radon: Radon) -> Array:
+    xp, size, middle = namespace(image), radon.size, radon.size // 2
+    rows, bins = (xp.arange(count, device=image.device) for count in (size, radon.bins))
+    lines, projections = padded(xp.stack([image, image.T]), [(0, 0), (0, 0), (_PAD, _PAD)]).reshape(-1), []
+    for batch in _batches(radon, max(1, _RAY_STEPS // (size * radon.bins))):
+        turned, along, shear = radon.angles.beside(image)[:, batch]
+        columns = middle + (_floats(bins) - radon.centre) / along - _floats(rows[:, None] - middle) * shear
+        starts = (xp.astype(turned, rows.dtype) * size + rows[:, None]) * (size + 2 * _PAD)
+        near, far, fraction = _neighbours(lines, starts, columns, size)
+        projections.append((near + fraction * (far - near)).sum(1) / abs(along[:, 0]))
+    return xp.concat(projections)
+
+
+@_forward.on_cpu
+def _(image: Array, radon: Radon) -> Array:
+    rows, sinogram = np.stack([image, image.T]), np.zeros((len(radon.degrees), radon.bins), np.float32)
+    for batch in _batches(radon, _BATCH):
+        angles = (radon.turned[batch], radon.shear[batch], radon.along[batch])
+        in_parallel(_project, len(angles[0]), rows, *angles, radon.centre, sinogram[batch])
+    return sinogram
+
+
+@portable
+def _smear(sinogram: Array, radon: Radon, *, is_adjoint: bool) -> Array:
+    """Add each projection along its rays, through a triangle of unit area: as wide as `_forward` has it, or one bin."""
+    xp, size = namespace(sinogram), radon.size
+    offsets, image = _floats(xp.arange(size, device=sinogram.device) - size // 2), filled((size, size), 0, sinogram)
+    lines = padded(sinogram, [(0, 0), (_PAD, _PAD)]).reshape(-1)
+    starts = xp.arange(len(sinogram), device=sinogram.device)[:, None, None] * (radon.bins + 2 * _PAD)
+    for batch in _batches(radon, max(1, _RAY_STEPS // size**2)):
+        turned, along, shear = radon.angles.beside(sinogram)[:, batch]
+        per_row, per_column = along * xp.where(turned > 0, 1, shear), along * xp.where(turned > 0, shear, 1)
+        bins = radon.centre + offsets[:, None] * per_row + offsets * per_column
+        near, far, fraction = _neighbours(lines, starts[batch], bins, radon.bins)
+        height = 1 / abs(along) if is_adjoint else 1
+        weights = (height * (1 - distance * height).clip(0, None) for distance in (fraction, 1 - fraction))
+        image += (near * next(weights) + far * next(weights)).sum(0)
+    return image
+
+
+@_smear.on_cpu
+def _(sinogram: Array, radon: Radon, *, is_adjoint: bool) -> Array:
+    size, widths = radon.size, np.abs(radon.along) if is_adjoint else np.ones_like(radon.along)
+    lines, rows = np.pad(sinogram, ((0, 0), (_PAD, _PAD))), np.zeros((2, size, size), np.float32)
+    sheared = np.empty((min(_BATCH, len(lines)), _PHASES, _sheared_length(size)), np.float32)
+    for batch in _batches(radon, _BATCH):
+        along = radon.along[batch]
+        in_parallel(_resample, len(along), lines[batch], along, widths[batch], radon.centre, sheared)
+        in_parallel(_back_project, size, sheared, radon.turned[batch], radon.shear[batch], rows)
+    return rows[0] + rows[1].T
+
+
+def _batches(radon: Radon, size: int) -> Iterator[slice]:
+    for start in range(0, len(radon.degrees), size):
+        checkpoint()
+        yield slice(start, start + size)
+
+
+def _floats(integers: Array) -> Array:
+    xp = namespace(integers)
+    return xp.astype(integers, xp.float32)
+
+
+def _neighbours(lines: Array, starts: Array, places: Array, length: int) -> tuple[Array, Array, Array]:
+    """Return the samples on either side of each place in padded lines, and how far it lies from the first."""
+    xp = namespace(lines)
+    places = (places + _PAD).clip(0, length + _PAD)
+    below = xp.floor(places)
+    index = starts + xp.astype(below, starts.dtype)
+    return lines[index], lines[index + 1], places - below
 
 
 @inline

@@ -14,7 +14,8 @@ from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.noise import Noise, measure_noise
 from ...measuring.saturation import find_ceiling
-from ...numerics.parallel import side_by_side
+from ...numerics.arrays import Array, at_least, beside, pointwise, size_of, to_numpy
+from ...numerics.reductions import count_true
 from .settings import DeconvolutionSettings
 
 Value = TypeVar("Value", float, np.ndarray)
@@ -62,11 +63,9 @@ class Camera:
     def scaled(self, value: Value) -> Value:
         return (value - self.mean) / self.level
 
-    def normalize(self, image: np.ndarray) -> np.ndarray:
-        """In place."""
-        image -= np.float32(self.mean)
-        image /= np.float32(self.level)
-        return image
+    def normalize(self, image: Array) -> Array:
+        """Bring an image into the solvers' units, in place."""
+        return pointwise(self.scaled)(image, out=image)
 
     def describe(self) -> str:
         kind = ("correlated " if self.correlation else "") + ("Gaussian" if self.zero is None else "Poisson")
@@ -74,21 +73,22 @@ class Camera:
         return f"{kind} noise of {self.level:.3g}{offset}"
 
 
-def noise_variance(scaled: np.ndarray | float, counts: float | None, least: float = 0.0) -> np.ndarray:
+def noise_variance(scaled: Array | float, counts: float | None, least: float = 0.0) -> Array:
     """At these values of an image, both in the solvers' units. See `Camera.counts`."""
-    return np.maximum(1 + scaled / (counts or math.inf), least)
+    variance = 1 + scaled / (counts or math.inf)
+    return np.maximum(variance, least) if np.isscalar(variance) else at_least(variance, least)
 
 
 @dataclass(frozen=True, eq=False)
 class Blemishes:
     """What `leave_out_blemishes` found in an image."""
 
-    fills: tuple[np.ndarray, np.ndarray] | None
+    fills: tuple[Array, Array] | None
     """Where they were, and their values."""
     hot_pixels: int
     saturation: float | None
 
-    def restore_fills(self, scene: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    def restore_fills(self, scene: Array, factors: tuple[int, ...]) -> Array:
         """In place, in a `scene` that is finer than the image by these `factors`."""
         if self.fills:
             for corner in np.ndindex(factors):
@@ -100,25 +100,25 @@ class Blemishes:
         if self.hot_pixels:
             notes.append(f"{counted(self.hot_pixels, 'hot pixel')} replaced")
         if self.fills:
-            notes.append(f"a constant fill over {self.fills[0].mean():.1%} of the frame left as it is")
+            share = len(self.fills[1]) / size_of(self.fills[0])
+            notes.append(f"a constant fill over {share:.1%} of the frame left as it is")
         return tuple(notes)
 
 
-def leave_out_blemishes(image: np.ndarray, settings: DeconvolutionSettings) -> Blemishes:
+def leave_out_blemishes(image: Array, settings: DeconvolutionSettings) -> Blemishes:
     """Put NaN in place of fills and hot pixels, and find the level at which the rest is saturated."""
     fills, hot_pixels = None, 0
-    saturation, filled = side_by_side(
-        lambda: find_ceiling(image) if settings.saturation is None else settings.saturation,
-        lambda: find_fills(image) if settings.skip_fills else None,
-    )
-    if filled is not None and filled.any():
-        filled = without_saturation(filled, image, saturation)
+    saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
+    if settings.skip_fills and (filled := find_fills(image)).any():
+        if saturation is not None:
+            filled = beside(without_saturation(to_numpy(filled), to_numpy(image), saturation), image)
         if filled.any():
             fills = filled, image[filled]
             image[filled] = np.nan
     if settings.skip_hot_pixels:
         hot = find_hot_pixels(image)
-        image[hot], hot_pixels = np.nan, int(np.count_nonzero(hot))
+        if hot_pixels := count_true(hot):
+            image[hot] = np.nan
     if settings.saturation is None and (fills or hot_pixels):
         saturation = find_ceiling(image)
     return Blemishes(fills, hot_pixels, saturation)

@@ -8,15 +8,15 @@ the first are dominated by coarse structure, and say little about detail.
 
 import math
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
+from ...numerics.arrays import Array, along, filled, namespace, pointwise, portable, size_of, take, to_numpy
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.derivatives import Derivatives, directional
 from ...numerics.fourier import multiply
-from ...numerics.jit import lean_kernel
-from ...numerics.parallel import in_parallel
+from ...numerics.jit import kernel, lean_kernel
+from ...numerics.parallel import Scratch, in_parallel
 from .camera import noise_variance
 from .grid import Grid
 
@@ -53,30 +53,30 @@ _MOST_FREQUENCIES = 2**15
 class Detail:
     """The maps are on a coarse grid over the `Grid`, and in the solvers' units."""
 
-    pilot: np.ndarray
+    pilot: Array
     """A linear estimate of the scene, on the whole grid."""
-    freedoms: np.ndarray
+    freedoms: Array
     """The share of a pixel's worth of information that the image holds at each place."""
-    pull: np.ndarray
+    pull: Array
     """The slope of that filter's quadratic prior at a typical derivative."""
-    derivative: np.ndarray
+    derivative: Array
     """The size of such a derivative."""
-    variance: np.ndarray
+    variance: Array
     """Of the noise."""
-    importance: np.ndarray
+    importance: Array
     """From 0 where nothing was measured, through little where the field is empty, to 1."""
-    transfer: np.ndarray
+    transfer: Array
     """Of the blur that the maps allow for."""
 
     @staticmethod
-    def enlarge(values: np.ndarray, grid: Grid) -> np.ndarray:
+    def enlarge(values: Array, grid: Grid) -> Array:
         return enlarged(values, (_BIN,) * values.ndim, grid.shape)
 
-    def typical(self, values: np.ndarray) -> float:
+    def typical(self, values: Array) -> float:
         """The geometric mean over the specimen, to which a small bright part adds no more than any other."""
         return math.exp(np.sum(self.importance * np.log(values), dtype=float) / self.importance.sum(dtype=float))
 
-    def scales(self, operator: Derivatives, grid: Grid) -> np.ndarray:
+    def scales(self, operator: Derivatives, grid: Grid) -> Array:
         """Roughly, the typical pull and derivative for this `operator`. Their ratios between operators are reliable."""
         bins, penalised = (_BIN,) * self.pilot.ndim, operator.spectrum(grid.fourier.frequencies())
         gains, sampled, share = sample_spectra(grid.shape, self.transfer, penalised)
@@ -92,29 +92,26 @@ class Detail:
 
 
 def map_detail(
-    image: np.ndarray,
-    seen: np.ndarray,
+    image: Array,
+    seen: Array,
     counts: float | None,
     grid: Grid,
-    transfer: np.ndarray,
+    transfer: Array,
     spacing: tuple[float, ...],
 ) -> Detail:
     """The `image` fills the grid without holes or seams, and was measured where `seen`. See `Camera.counts`."""
-    fourier, bins = grid.fourier, (_BIN,) * image.ndim
-    passed, penalised = transfer.real**2 + transfer.imag**2, directional(2, spacing).spectrum(fourier.frequencies())
+    xp, fourier, bins = namespace(image), grid.fourier, (_BIN,) * image.ndim
+    passed, penalised = _power(transfer), directional(2, spacing).spectrum(fourier.frequencies(), image)
     inverted = _trusted(passed, fourier.frequencies(), spacing)
     spectrum = fourier.forward(image[None])
     multiply(spectrum, transfer, spectrum, conjugate=True)
     brightness, sample = binned(image, bins), sample_spectra(grid.shape, passed, inverted, penalised)
     del passed, image
 
-    def filtered(damping: float, *, derivative: bool) -> np.ndarray:
-        out = np.empty_like(spectrum)
-        flat = (array.reshape(-1).view(np.float32) for array in (spectrum, inverted, penalised, out))
-        in_parallel(_wiener, spectrum.size, *flat, np.float32(damping), derivative)
-        return fourier.inverse(out)[0]
+    def filtered(damping: float, *, derivative: bool) -> Array:
+        return fourier.inverse(_wiener(spectrum, inverted, penalised, damping, derivative))[0]
 
-    maps: np.ndarray | None = None
+    logs: list[Array] = []
     for damping, freedoms in _rungs(*sample):
         width = max((_NEIGHBOURHOOD / freedoms) ** (1 / len(bins)) / math.sqrt(4 * math.pi), _NARROWEST)
         sigmas = [width / _BIN] * len(bins)
@@ -122,53 +119,96 @@ def map_detail(
         variance = (
             _variance(smoothed(brightness, sigmas), counts, freedoms / _NEIGHBOURHOOD)
             if counts
-            else np.ones_like(energy)
+            else filled(energy.shape, 1, energy)
         )
-        ratio = np.maximum(energy / variance * np.float32(damping / freedoms), np.float32(_CONVINCING[0] / 2))
-        derivative = np.sqrt(freedoms / damping * ratio)
-        here = np.log([np.full_like(ratio, freedoms), freedoms / derivative, derivative, variance])
-        if maps is None:
-            maps, pilot, found = here, filtered(damping, derivative=False), np.zeros_like(ratio)
-            share = np.ones_like(ratio)
+        ratio = _over_expected(energy, variance, damping / freedoms)
+        derivative = pointwise(lambda ratio: xp.sqrt(freedoms / damping * ratio))(ratio)
+        here = [filled(ratio.shape, freedoms, ratio), freedoms / derivative, derivative, variance]
+        if not logs:
+            logs, pilot = [pointwise(xp.log)(values) for values in here], filtered(damping, derivative=False)
+            found, share = filled(ratio.shape, 0, ratio), filled(ratio.shape, 1, ratio)
             continue
-        doubt = np.float32(_DOUBT) * (1 - share)
-        share = ((ratio - doubt - _CONVINCING[0]) / (_CONVINCING[1] - _CONVINCING[0])).clip(0, 1)
+        share = _conviction(ratio, share)
         if not share.any():
             continue
-        maps += share * (here - maps)
-        found += share * (1 - found)
-        finer = filtered(damping, derivative=False)
-        in_parallel(_blend, pilot.size, pilot.ravel(), finer.ravel(), enlarged(share, bins, grid.shape).ravel())
-    assert maps is not None
-    freedoms_map, pull, derivative, variance = np.exp(maps)
-    deviation = np.sqrt(variance)
+        for log, values in zip(logs, here, strict=True):
+            _towards(log, pointwise(xp.log)(values, out=values), share, out=log)
+        _towards(found, 1, share, out=found)
+        _blend(pilot, filtered(damping, derivative=False), enlarged(share, bins, grid.shape))
+    freedoms_map, pull, derivative, variance = (pointwise(xp.exp)(log, out=log) for log in logs)
+    deviation = xp.sqrt(variance)
     importance = binned(seen, bins) * (found + np.float32(_EMPTY_IMPORTANCE)) + np.float32(1e-9)
     return Detail(pilot, freedoms_map, pull / deviation, derivative * deviation, variance, importance, transfer)
 
 
-def _variance(brightness: np.ndarray, counts: float, rarest: float) -> np.ndarray:
+@pointwise
+def _power(transfer: Array) -> Array:
+    return transfer.real**2 + transfer.imag**2
+
+
+@pointwise
+def _over_expected(energy: Array, variance: Array, per_variance: float) -> Array:
+    """Return the derivatives' energy over that for which a filter is best."""
+    return (energy / variance * per_variance).clip(_CONVINCING[0] / 2, None)
+
+
+@pointwise
+def _conviction(ratio: Array, before: Array) -> Array:
+    """Return from 0 to 1 how far each place goes down to a rung, given how far it went down to the one `before`."""
+    return ((ratio - _DOUBT * (1 - before) - _CONVINCING[0]) / (_CONVINCING[1] - _CONVINCING[0])).clip(0, 1)
+
+
+@pointwise
+def _towards(old: Array, new: Array, share: Array) -> Array:
+    return old + share * (new - old)
+
+
+def _variance(brightness: Array, counts: float, rarest: float) -> Array:
     """Where no photon was seen, it is still that of the `rarest` that could have been, in photons per pixel."""
     return noise_variance(brightness, counts, min(rarest / counts**2, 1))
 
 
-def _trusted(passed: np.ndarray, frequencies: list[np.ndarray], spacing: tuple[float, ...]) -> np.ndarray:
+def _trusted(passed: Array, frequencies: list[np.ndarray], spacing: tuple[float, ...]) -> Array:
     """The power that the PSF is taken to pass when it is inverted."""
-    lines = np.ix_(*((line / side).astype(np.float32) ** 2 for line, side in zip(frequencies, spacing, strict=True)))
-    shell = (4 * np.log(reduce(np.add, lines) + np.float32(1e-12)) + _SHELLS - 1).clip(0, _SHELLS - 1).astype(np.uint8)
-    best = np.zeros(_SHELLS, np.float32)
-    np.maximum.at(best, shell.ravel(), passed.ravel())
-    return np.maximum(passed, (np.float32(_TRUSTED) * best)[shell] + np.float32(1e-15))
+    xp = namespace(passed)
+    *earlier, last = (
+        along((line / side).astype(np.float32) ** 2, axis, passed)
+        for axis, (line, side) in enumerate(zip(frequencies, spacing, strict=True))
+    )
+    shell = _shell(xp.broadcast_to(sum(earlier), passed.shape), last)
+    return _raised_to_share_of_best(passed, shell)
 
 
-def sample_spectra(shape: tuple[int, ...], *spectra: np.ndarray) -> list[np.ndarray]:
+@pointwise
+def _shell(squared: Array, last_squared: Array) -> Array:
+    """Return the shell of a frequency, from its square along the last axis and along the others."""
+    xp = namespace(squared)
+    return xp.astype((4 * xp.log(squared + last_squared + 1e-12) + _SHELLS - 1).clip(0, _SHELLS - 1), xp.uint8)
+
+
+@portable
+def _raised_to_share_of_best(passed: Array, shell: Array) -> Array:
+    xp = namespace(passed)
+    best = xp.stack([xp.where(shell == index, passed, 0).max() for index in range(_SHELLS)])
+    return xp.maximum(passed, (_TRUSTED * best + 1e-15)[xp.astype(shell, xp.int32)])
+
+
+@_raised_to_share_of_best.on_cpu
+def _(passed: Array, shell: Array) -> Array:
+    best = np.max(in_parallel(_largest_in_shells, passed.size, passed.ravel(), shell.ravel(), Scratch((_SHELLS,))), 0)
+    least = _TRUSTED * best + 1e-15
+    return pointwise(lambda passed, shell: np.maximum(passed, least.take(shell)))(passed, shell)
+
+
+def sample_spectra(shape: tuple[int, ...], *spectra: Array) -> list[np.ndarray]:
     """Their values at some thousands of the frequencies of an image, and the share of all that each stands for."""
-    size = spectra[0].size
+    size = size_of(spectra[0])
     index = (
         np.arange(size) if size < _MOST_FREQUENCIES else np.random.default_rng(0).integers(0, size, _MOST_FREQUENCIES)
     )
     column = index % spectra[0].shape[-1]
     share = np.where((column == 0) | (2 * column == shape[-1]), 1.0, 2.0)
-    return [*(values.ravel()[index] for values in spectra), share / share.sum()]
+    return [*(to_numpy(take(values.ravel(), index, 0)) for values in spectra), share / share.sum()]
 
 
 def _rungs(
@@ -186,8 +226,40 @@ def _rungs(
     return usable or [min(rungs, key=lambda rung: abs(math.log(pull(rung) / _LEAST_PULL)))]
 
 
+@portable
+def _wiener(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool) -> Array:
+    """From the spectrum of Hᵀy, return that of the Wiener estimate, or of the size of its `derivative`."""
+    return spectrum * ((namespace(spectrum).sqrt(penalised) if derivative else 1) / (inverted + damping * penalised))
+
+
+@_wiener.on_cpu
+def _(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool) -> Array:
+    out = np.empty_like(spectrum)
+    flat = (array.reshape(-1).view(np.float32) for array in (spectrum, inverted, penalised, out))
+    in_parallel(_wiener_kernel, spectrum.size, *flat, np.float32(damping), derivative)
+    return out
+
+
+@portable
+def _blend(old: Array, new: Array, share: Array) -> None:
+    old += share * (new - old)
+
+
+@_blend.on_cpu
+def _(old: Array, new: Array, share: Array) -> None:
+    in_parallel(_blend_kernel, old.size, old.ravel(), new.ravel(), share.ravel())
+
+
+@kernel
+def _largest_in_shells(start: int, stop: int, values: np.ndarray, shell: np.ndarray, best: np.ndarray) -> np.ndarray:
+    for i in range(start, stop):
+        if values[i] > best[shell[i]]:
+            best[shell[i]] = values[i]
+    return best
+
+
 @lean_kernel
-def _wiener(
+def _wiener_kernel(
     start: int,
     stop: int,
     spectrum: np.ndarray,
@@ -205,7 +277,7 @@ def _wiener(
 
 
 @lean_kernel
-def _blend(start: int, stop: int, old: np.ndarray, new: np.ndarray, share: np.ndarray) -> None:
+def _blend_kernel(start: int, stop: int, old: np.ndarray, new: np.ndarray, share: np.ndarray) -> None:
     old, new, share = old[start:stop], new[start:stop], share[start:stop]
     for i in range(old.size):
         old[i] += share[i] * (new[i] - old[i])

@@ -4,8 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from ...numerics.arrays import Array, namespace, portable, to_numpy
 from ...numerics.binning import binned
 from ...numerics.holes import fill_holes
+from ...numerics.parallel import map_parallel
 from .overview import Overview
 
 _FEWEST_PLANES = 8
@@ -17,14 +19,22 @@ _BRIGHTEST, _HOLDS_SPECIMEN = 0.995, 0.25
 """The quantile that stands for a plane's peak, and the share of the highest peak from which a plane is used."""
 
 
-def plane_levels(light: np.ndarray) -> np.ndarray:
+def plane_levels(light: Array) -> np.ndarray:
     """The logarithm of each plane's light over the first's. Neighbours are compared where neither is NaN."""
-    steps = [0.0]
-    for near, far in pairwise(light):
-        common = ~np.isnan(near + far)
-        before, after = (float(plane.sum(where=common, dtype=float)) for plane in (near, far))
-        steps.append(np.log(after / before) if min(before, after) > 0 else 0.0)
-    return np.cumsum(steps)
+    sums = map_parallel(lambda pair: _common_sums(*pair), pairwise(light))
+    return np.cumsum([0.0, *(np.log(after / before) if min(before, after) > 0 else 0.0 for before, after in sums)])
+
+
+@portable
+def _common_sums(near: Array, far: Array) -> list[float]:
+    xp = namespace(near)
+    return xp.stack([xp.where(xp.isnan(near + far), 0, plane).sum() for plane in (near, far)]).tolist()
+
+
+@_common_sums.on_cpu
+def _(near: Array, far: Array) -> list[float]:
+    common = ~np.isnan(near + far)
+    return [float(plane.sum(where=common, dtype=float)) for plane in (near, far)]
 
 
 def flicker(levels: np.ndarray) -> np.ndarray:
@@ -40,16 +50,17 @@ def flicker(levels: np.ndarray) -> np.ndarray:
     return (amplitudes / variances[misfit.argmin()]) @ modes
 
 
-def flicker_through(psf: np.ndarray, light: np.ndarray, glow: float, start: np.ndarray) -> np.ndarray:
+def flicker_through(psf: np.ndarray, light: Array, glow: float, start: np.ndarray) -> np.ndarray:
     """The same for a widefield stack, with the slow part too, to which its solution is most sensitive.
 
     The levels are fitted in turn with a scene, because the light that leaves the frame decides how they should run.
     """
     size = max(_LEAST_BIN, max(light.shape[1:]) // _MOST_BINS)
     light = fill_holes(binned(light, (1, size, size))).clip(0)
-    if not light.any((1, 2)).all():
+    if not namespace(light).any(light > 0, axis=(1, 2)).all():
         return start
-    slow = np.log(Overview.of(light, size, psf, glow, is_steady=False, iterations=_ITERATIONS).gains) - start
+    overview = Overview.of(light, size, psf, glow, is_steady=False, iterations=_ITERATIONS)
+    slow = np.log(to_numpy(overview.gains)) - start
     slow -= slow.mean()
     # Flicker is about as strong at every speed. More than that comes from an error in the model.
     return start + slow * start.var() / (start.var() + max(slow.var() - start.var(), 0) * _DISTRUST + 1e-12)

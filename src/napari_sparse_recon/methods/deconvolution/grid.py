@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from ...numerics.arrays import HOST, Array, beside, fill, namespace, padded
 from ...numerics.blur import Blur
 from ...numerics.derivatives import AFTER, BEFORE
 from ...numerics.fourier import Fourier, fast_length
@@ -52,7 +53,7 @@ class Grid:
 
     @classmethod
     def around(cls, shape: tuple[int, ...], psf: Psf, settings: DeconvolutionSettings) -> Self:
-        factors, margins, padded = upsampling(settings, "ZYX"[-len(shape) :]), [], []
+        factors, margins, totals = upsampling(settings, "ZYX"[-len(shape) :]), [], []
         deep = settings.boundary == "open" and is_deep(shape, psf)
         for axis, (size, radius, factor) in enumerate(zip(shape, psf.reach, factors, strict=True)):
             total = size * factor
@@ -69,8 +70,8 @@ class Grid:
             spare = total - size * factor
             before = spare // 2 if spare < 2 * ALIGNMENT else spare // (2 * ALIGNMENT) * ALIGNMENT
             margins.append((before, spare - before))
-            padded.append(total)
-        return cls(factors, tuple(margins), tuple(padded), deep)
+            totals.append(total)
+        return cls(factors, tuple(margins), tuple(totals), deep)
 
     @property
     def can_be_binned(self) -> bool:
@@ -88,8 +89,8 @@ class Grid:
     def fourier(self) -> Fourier:
         return Fourier(self.shape)
 
-    def blur(self, psf: np.ndarray) -> Blur:
-        """By the PSF, followed by the mean over each of the image's voxels."""
+    def blur(self, psf: np.ndarray, like: Array = HOST) -> Blur:
+        """Return the blur by the PSF and then by the mean over each of the image's voxels, on the device of `like`."""
         if max(self.factors) > 1:
             radii = [(size // 2 + 1) * factor - 1 for size, factor in zip(psf.shape, self.factors, strict=True)]
             axis, factor = int(np.argmax(self.factors)), max(self.factors)
@@ -99,31 +100,33 @@ class Grid:
             psf = np.pad(psf, [(factor, factor) if index == axis else (0, 0) for index in range(psf.ndim)])
             psf = ndimage.correlate1d(psf / psf.sum(), np.full(factor, 1 / factor), axis, mode="constant")
         if self.is_deep:
-            return Blur.deep(self.fourier, psf, range(self.margins[0][0], self.shape[0] - self.margins[0][1]))
-        return Blur.of(self.fourier, psf)
+            return Blur.deep(self.fourier, beside(psf, like), range(self.shape[0])[self.box[0]])
+        return Blur.of(self.fourier, beside(psf, like))
 
-    def measurements(self, image: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
+    def measurements(self, image: Array, elsewhere: float = np.nan) -> Array:
         """Each pixel where it was measured."""
-        data = np.full(self.shape, elsewhere, image.dtype)
-        self.sample(data)[...] = image
+        data = fill(namespace(image).empty(self.shape, dtype=image.dtype, device=image.device), elsewhere)
+        fill(self.sample(data), image)
         return data
 
-    def sample(self, scene: np.ndarray) -> np.ndarray:
+    def sample(self, scene: Array) -> Array:
         """A view of the places where the image was measured."""
         return self.crop(scene)[tuple(slice(factor // 2, None, factor) for factor in self.factors)]
 
-    def take_from(self, coarse: "Grid", values: np.ndarray) -> np.ndarray:
+    def take_from(self, coarse: "Grid", values: Array) -> Array:
         """The `values` of the same image's grid without upsampling, on this one."""
         if coarse == self:
             return values
-        return np.pad(np.repeat(coarse.crop(values), max(self.factors), np.argmax(self.factors)), self.margins, "edge")
+        finer = namespace(values).repeat(coarse.crop(values), max(self.factors), axis=int(np.argmax(self.factors)))
+        return padded(finer, self.margins, "edge")
 
-    def crop(self, scene: np.ndarray) -> np.ndarray:
+    def crop(self, scene: Array) -> Array:
         return scene[(slice(None),) * (scene.ndim - len(self.shape)) + self.box]
 
-    def cut_seams(self, weights: np.ndarray) -> np.ndarray:
+    def cut_seams(self, weights: Array) -> Array:
         """Zero the `weights` of derivatives that would tie one edge to the opposite one."""
         for axis, (margin, _) in enumerate(self.margins):
             if margin:
-                np.moveaxis(weights, axis, 0)[np.arange(-AFTER, BEFORE)] = 0
+                layers = namespace(weights).moveaxis(weights, axis, 0)
+                layers[-AFTER:] = layers[:BEFORE] = 0
         return weights

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy import ndimage, special
 
+from ...numerics.arrays import Array, at_least, beside, namespace
 from ...numerics.binning import binned, enlarged
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
@@ -51,18 +52,18 @@ def least_radius(image: np.ndarray, width: float) -> float:
     return bins * (radius if radius == nearest else 2 * radius)
 
 
-def find_haze(image: np.ndarray, radius: float, dark: float, counts: float | None) -> np.ndarray:
+def find_haze(image: Array, radius: float, dark: float, counts: float | None) -> Array:
     """Above `dark`, for an `image` in the solvers' units and discs from this `radius` up, in pixels."""
     bins = (max(1, int(radius / _PIXELS_PER_RADIUS)),) * 2
     data = fill_holes(binned(image, bins))
-    basis = Basis(data.shape, periodic=False)
+    basis = Basis(tuple(data.shape), periodic=False)
     turns = 2 * np.pi * np.hypot(*basis.frequencies()) * radius / bins[0]
     passed = np.mean((2 * special.j1(np.outer(_LAYERS, _TURNS)) / np.outer(_LAYERS, _TURNS)) ** 2, 0) / (1 + _TURNS**2)
     gain = np.interp(turns, _TURNS, passed / (passed + _FINEST)).astype(np.float32)
-    gain /= gain.flat[0]
+    xp, gain = namespace(image), beside(gain / gain.flat[0], image)
     haze = basis.filter(data, gain)
     variance = noise_variance(haze, counts, LEAST_VARIANCE) / math.prod(bins)
-    limit = _CLEARLY * np.sqrt(variance) + _ROUGHNESS * np.maximum(haze - np.float32(dark), 0)
+    limit = _CLEARLY * xp.sqrt(variance) + _ROUGHNESS * at_least(haze - np.float32(dark), 0)
     for _ in range(_ITERATIONS):
-        haze = basis.filter(np.minimum(data, haze + limit), gain)
-    return enlarged(np.maximum(haze - np.float32(dark), 0), bins, image.shape)
+        haze = basis.filter(xp.minimum(data, haze + limit), gain)
+    return enlarged(at_least(haze - np.float32(dark), 0), bins, image.shape)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from ...numerics.arrays import Array, at_least, is_missing, namespace, pointwise
 from ...numerics.binning import binned, enlarged, smoothed
 from .psf import Psf
 
@@ -28,15 +29,15 @@ class LightKeeper:
 
     def __init__(
         self,
-        data: np.ndarray,
-        clipped: np.ndarray | None,
+        data: Array,
+        clipped: Array | None,
         dark: float,
         psf: Psf,
         counts: float | None,
         *,
         is_deep: bool,
     ):
-        self._unknown = np.isnan(data) if clipped is None else np.isnan(data) | clipped
+        self._unknown = is_missing(data) if clipped is None else is_missing(data) | clipped
         self._bins, self._dark = (_BIN,) * data.ndim, dark
         voxels = max(_FEWEST_VOXELS, _FEWEST_PHOTONS / (counts or math.inf) ** 2)
         radius = voxels ** (1 / data.ndim) / math.sqrt(4 * math.pi)
@@ -44,27 +45,34 @@ class LightKeeper:
         if is_deep:  # what a voxel receives comes from the whole cone around it
             self._sigmas = [len(data) / _BIN, *(_DEEP_RADIUS / _BIN,) * 2]
         self._noise = 1 / math.sqrt(voxels)
-        self._known = smoothed(binned(~self._unknown, self._bins), self._sigmas) + np.float32(_NONE_KNOWN)
-        self._measured = self.sums(data.copy())
+        self._known = self._regional(~self._unknown) + np.float32(_NONE_KNOWN)
+        self._measured = self._regional(_light(data, self._unknown, dark))
 
-    def sums(self, image: np.ndarray) -> np.ndarray:
+    def sums(self, image: Array) -> Array:
         """The light in each region of an `image`, which is overwritten."""
-        image -= np.float32(self._dark)
-        image[self._unknown] = 0
+        return self._regional(_light(image, self._unknown, self._dark, out=image))
+
+    def _regional(self, image: Array) -> Array:
         return smoothed(binned(image, self._bins), self._sigmas)
 
-    def restore(self, x: np.ndarray, predicted: np.ndarray, lowest: float) -> np.ndarray:
+    def restore(self, x: Array, predicted: Array, lowest: float) -> Array:
         """A copy of the scene x, whose image has these `sums`, with what is missing shared out as its light is."""
         missing = self._measured - predicted
         if lowest == -math.inf:
             return x + enlarged(missing / self._known, self._bins, x.shape)
         # Where there is no light to scale, the noise of a region's mean stands in for it.
-        gain = 1 + missing / (np.maximum(predicted, 0) + self._noise * self._known)
+        gain = 1 + missing / (at_least(predicted, 0) + self._noise * self._known)
         # Spreading each region's factor as widely as its light was gathered makes the total come out right.
         gain = smoothed(gain.clip(0, _LARGEST_GAIN), self._sigmas)
-        base = np.float32(lowest - self._noise)
-        light = np.maximum(x, np.float32(lowest))
-        light -= base
-        light *= enlarged(gain, self._bins, x.shape)
-        light += base
-        return light
+        gain = enlarged(gain, self._bins, x.shape)
+        return _rescaled(x, gain, lowest, lowest - self._noise, out=gain)
+
+
+@pointwise
+def _light(image: Array, unknown: Array, dark: float) -> Array:
+    return namespace(image).where(unknown, 0, image - dark)
+
+
+@pointwise
+def _rescaled(x: Array, gain: Array, lowest: float, base: float) -> Array:
+    return (x.clip(lowest, None) - base) * gain + base

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from ...numerics.arrays import Array, beside, fill, namespace, size_of, to_numpy
 from ...numerics.binning import smoothed
 from ...numerics.holes import fill_holes
+from ...numerics.parallel import map_parallel
 from .grid import Grid
 from .psf import FWHM_OVER_SIGMA, Psf
 
@@ -20,31 +22,39 @@ _OVERSIZE = 8
 """The covariance comes from a periodic line this many times as long as the lags that are needed."""
 
 
-def bridged(image: np.ndarray, grid: Grid, psf: Psf) -> np.ndarray:
+def bridged(image: Array, grid: Grid, psf: Psf) -> Array:
     """For an `image` in units of its noise. A mirror image would have a kink, which passes for fine detail."""
-    image = inner = fill_holes(image)
+    if not any(map(sum, grid.margins)):
+        return fill_holes(image)
+    xp, inner = namespace(image), fill_holes(image)
+    whole = xp.empty(grid.shape, dtype=inner.dtype, device=image.device)
+    fill(grid.crop(whole), inner)
     for axis, (before, after) in enumerate(grid.margins):
         if before + after:
-            noise = _noise_over_step(np.moveaxis(inner, axis, -1), math.ceil(2 * psf.widths[axis]))
+            noise = _noise_over_step(xp.moveaxis(inner, axis, -1), math.ceil(2 * psf.widths[axis]))
             known, weights = _continuation(image.shape[axis], before + after, psf.widths[axis], noise)
-            margin = np.moveaxis(np.tensordot(weights, image.take(known, axis), (1, axis)), 0, axis)
-            _spread(np.moveaxis(margin, axis, 0))
-            end, beginning = np.split(margin, [after], axis)
-            image = np.concatenate([beginning, image, end], axis)
-    return image
+            # The margins of the earlier axes are carried on too.
+            layers = xp.moveaxis(whole[(slice(None),) * (axis + 1) + grid.box[axis + 1 :]], axis, 0)
+            margin = xp.tensordot(beside(weights, image), layers[beside(before + known, image)], axes=1)
+            _spread(margin)
+            layers[len(layers) - after :], layers[:before] = margin[:after], margin[after:]
+    return whole
 
 
-def _spread(margin: np.ndarray) -> None:
+def _spread(margin: Array) -> None:
     """Unless it is blurred, the noise of the edge is drawn out into streaks, which pass for fine detail."""
-    for index, layer in enumerate(margin):
+
+    def blur_layer(index: int) -> None:
         distance = min(index + 1, len(margin) - index)
-        layer[...] = smoothed(layer, [_SPREAD * distance] * layer.ndim)
+        margin[index] = smoothed(margin[index], [_SPREAD * distance] * (margin.ndim - 1))
+
+    map_parallel(blur_layer, range(len(margin)))
 
 
-def _noise_over_step(lines: np.ndarray, lag: int) -> float:
+def _noise_over_step(lines: Array, lag: int) -> float:
     """The variance of the noise, over that of a step of the random walk that the `lines` resemble."""
-    stride = math.ceil((lines.size / _SAMPLES) ** (1 / max(lines.ndim - 1, 1)))
-    lines = lines[(slice(None, None, stride),) * (lines.ndim - 1)]
+    stride = math.ceil((size_of(lines) / _SAMPLES) ** (1 / max(lines.ndim - 1, 1)))
+    lines = to_numpy(lines[(slice(None, None, stride),) * (lines.ndim - 1)])
     if lines.shape[-1] <= lag:
         return _NOISE_OVER_STEP[1]
     squares = (lines[..., lag:] - lines[..., :-lag]) ** 2

@@ -33,6 +33,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
     name = "deconvolve"
     title = "Deconvolution"
     settings = DeconvolutionSettings
+    has_gpu_path = True
     array_inputs = (
         ArrayInput(
             "psf",
@@ -110,7 +111,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
 
     def iterate(self, frame: Frame, plan: DeconvolutionPlan) -> Iterator[Step]:
         notes = (_resolution(frame.data, plan),) if plan.settings.resolution else ()
-        problem = Problem(frame.data, plan.settings, plan.state)
+        problem = Problem(frame.device.put(frame.data), plan.settings, plan.state)
         problem.notes += notes
         return _steps(problem, frame.start)
 

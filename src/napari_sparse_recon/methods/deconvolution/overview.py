@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from ...numerics.arrays import Array, along, at_least, beside, filled, namespace, pointwise, take
 from ...numerics.fourier import Fourier, fast_length
 
 _ITERATIONS = 40
@@ -23,18 +24,18 @@ the largest factor on a voxel in one iteration."""
 class Overview:
     size: int
     """Of a bin, in pixels."""
-    taps: np.ndarray
-    scene: np.ndarray
+    taps: Array
+    scene: Array
     """On a periodic grid, whose first voxel is the stack's."""
-    light: np.ndarray
-    predicted: np.ndarray
-    gains: np.ndarray
+    light: Array
+    predicted: Array
+    gains: Array
     """Of each plane."""
 
     @classmethod
     def of(
         cls,
-        light: np.ndarray,
+        light: Array,
         size: int,
         psf: np.ndarray,
         glow: float = 0.0,
@@ -43,30 +44,30 @@ class Overview:
         iterations: int = _ITERATIONS,
     ) -> Self:
         """By Richardson-Lucy with momentum, for the binned `light` of a scene and a `glow`. It is NaN where unknown."""
-        taps, seen = _binned_psf(psf, size), ~np.isnan(light)
+        xp = namespace(light)
+        taps, seen = beside(_binned_psf(psf, size), light), ~xp.isnan(light)
         fourier = Fourier(
             tuple(fast_length(n + side // 2 + 4) for n, side in zip(light.shape, taps.shape, strict=True))
         )
         transfer, frame = fourier.transfer(taps), np.s_[0, : len(light), : light.shape[1], : light.shape[2]]
-        light, padded = np.nan_to_num(light), np.zeros((1, *fourier.shape), np.float32)
-        mean = np.float32(max(np.abs(light).mean(), 1e-20))
+        light, padded = xp.nan_to_num(light), filled((1, *fourier.shape), 0, light)
+        mean = np.float32(max(float(abs(light).mean()), 1e-20))
 
-        def gathered(image: np.ndarray) -> np.ndarray:
+        def gathered(image: Array) -> Array:
             padded[frame] = image
             return fourier.filter(padded, transfer, adjoint=True)
 
-        weights = 1 / np.maximum(gathered(seen), _LEAST_SEEN)
-        x = ahead = np.full(padded.shape, mean, np.float32)
+        weights = 1 / at_least(gathered(seen), _LEAST_SEEN)
+        x = ahead = filled(padded.shape, float(mean), light)
         x[:, len(light) + _SPARE_PLANES : -_SPARE_PLANES] = 0
-        lowest, gains, levels = _FAINT**2 * x, np.ones((len(light), 1, 1), np.float32), _levels(light, mean)
+        lowest, gains, levels = _FAINT**2 * x, filled((len(light), 1, 1), 1, light), _levels(light, mean)
         for count in range(iterations):
-            predicted = np.maximum(fourier.filter(ahead, transfer)[frame] + np.float32(glow), 0) * seen
+            predicted = at_least(fourier.filter(ahead, transfer)[frame] + np.float32(glow), 0) * seen
             if not is_steady:
                 gains = levels / _levels(predicted, mean)
                 predicted *= gains / gains.mean()
-            factor = 1 + gathered((light - predicted) / (predicted + _FAINT * mean)) * weights
-            new = np.maximum(ahead * factor.clip(1 / _LARGEST_STEP, _LARGEST_STEP), lowest)
-            x, ahead = new, np.maximum(new + np.float32(count / (count + 3)) * (new - x), new / 2)
+            new = _updated(ahead, gathered((light - predicted) / (predicted + _FAINT * mean)), weights, lowest)
+            x, ahead = new, _extrapolated(new, x, count / (count + 3))
         return cls(size, taps, x[0], light, predicted, gains.ravel())
 
     @property
@@ -74,21 +75,31 @@ class Overview:
         """The share of the light that it leaves unexplained."""
         return float(np.linalg.norm(self.light - self.predicted) / (np.linalg.norm(self.light) + 1e-20))
 
-    def missed_by(self, shape: tuple[int, ...], margins: tuple[tuple[int, int], ...]) -> np.ndarray:
+    def missed_by(self, shape: tuple[int, ...], margins: tuple[tuple[int, int], ...]) -> Array:
         """The binned light that comes from beyond a grid with this `shape`, less that which wraps around on it."""
         radii, bins = [side // 2 for side in self.taps.shape[1:]], self.light.shape[1:]
         fourier = Fourier((len(self.scene), *(fast_length(n + 2 * r) for n, r in zip(bins, radii, strict=True))))
         true = wrapped = self.scene
         for axis, radius in enumerate(radii, 1):
             places, first = np.arange(fourier.shape[axis]) - radius, -margins[axis][0] / self.size - 0.5
-            true = true.take(places, axis, mode="wrap")
+            true = take(true, places % true.shape[axis], axis)
             wrapped = _interpolated(wrapped, (places - first) % (shape[axis] / self.size) + first, axis)
         light = fourier.filter((true - wrapped)[None], fourier.transfer(self.taps))[0]
         return light[: len(self.light), radii[0] : radii[0] + bins[0], radii[1] : radii[1] + bins[1]]
 
 
-def _levels(light: np.ndarray, mean: np.float32) -> np.ndarray:
-    return np.maximum(light.mean((1, 2), keepdims=True), _FAINT * mean)
+@pointwise
+def _updated(x: Array, error: Array, weights: Array, lowest: Array) -> Array:
+    return namespace(x).maximum(x * (1 + error * weights).clip(1 / _LARGEST_STEP, _LARGEST_STEP), lowest)
+
+
+@pointwise
+def _extrapolated(new: Array, old: Array, momentum: float) -> Array:
+    return namespace(new).maximum(new + momentum * (new - old), new / 2)
+
+
+def _levels(light: Array, mean: np.float32) -> Array:
+    return at_least(namespace(light).mean(light, axis=(1, 2), keepdims=True), _FAINT * mean)
 
 
 def _binned_psf(psf: np.ndarray, size: int) -> np.ndarray:
@@ -99,7 +110,7 @@ def _binned_psf(psf: np.ndarray, size: int) -> np.ndarray:
     return psf
 
 
-def _interpolated(periodic: np.ndarray, places: np.ndarray, axis: int) -> np.ndarray:
+def _interpolated(periodic: Array, places: np.ndarray, axis: int) -> Array:
     before, share = np.divmod(places, 1)
-    near, far = (periodic.take(before.astype(int) + step, axis, mode="wrap") for step in (0, 1))
-    return near + (far - near) * share.astype(np.float32).reshape(-1, *(1,) * (periodic.ndim - 1 - axis))
+    near, far = (take(periodic, (before.astype(int) + step) % periodic.shape[axis], axis) for step in (0, 1))
+    return near + (far - near) * along(share.astype(np.float32), axis, periodic)

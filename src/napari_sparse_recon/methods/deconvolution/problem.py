@@ -1,10 +1,13 @@
 """One frame as the solvers see it: on a grid, in units of its noise, and without its blemishes."""
 
+import math
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ...numerics.arrays import Array, affine, along, at_least, is_missing, namespace, padded, pointwise, to_numpy
 from ...numerics.binning import binned, enlarged
 from .camera import Camera, leave_out_blemishes
 from .detail import Detail, map_detail
@@ -50,16 +53,16 @@ class Model:
 class Problem:
     """Its `data` are a blurred scene plus what is `added`, and noise. They are NaN where nothing was measured."""
 
-    def __init__(self, image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> None:
-        """The `image` is overwritten."""
+    def __init__(self, image: Array, settings: DeconvolutionSettings, model: Model) -> None:
+        """The `image` is overwritten, and the problem is solved on its device."""
         self.settings, self.model, camera = settings, model, model.camera
         self.blemishes = leave_out_blemishes(image, settings)
         self.notes = self.blemishes.notes()
-        self.grid = Grid.around(image.shape, model.psf, settings)
-        self.blur = self.grid.blur(model.psf.values)
+        self.grid = Grid.around(tuple(image.shape), model.psf, settings)
+        self.blur = self.grid.blur(model.psf.values, image)
         self.dark = camera.scaled(camera.offset)
         """The value of a scene without light."""
-        self.clipped: np.ndarray | None = None
+        self.clipped: Array | None = None
         if (saturation := self.blemishes.saturation) is not None:
             clipped = image >= saturation
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
@@ -67,24 +70,25 @@ class Problem:
             self._even_out(image)
         camera.normalize(image)
         self.data = self.grid.measurements(image)
-        # Beyond the planes of a deep grid the scene is dark, and dark is not 0.
-        self.added = (self.dark * (1 - self.blur.plane_gains())).astype(np.float32) if self.grid.is_deep else None
-        self.haze: np.ndarray | None = None
+        self.added: Array | None = None
+        if self.grid.is_deep:  # beyond its planes the scene is dark, and dark is not 0
+            self.added = along((self.dark * (1 - self.blur.plane_gains())).astype(np.float32), 0, image)
+        self.haze: Array | None = None
         """On the `image_grid`."""
         if settings.remove_haze:
             radius = (settings.haze_radius or 1) / (settings.pixel_size or 1)
-            self.haze = np.pad(find_haze(image, radius, self.dark, camera.counts), self.image_grid.margins, "edge")
+            self.haze = padded(find_haze(image, radius, self.dark, camera.counts), self.image_grid.margins, "edge")
             self.added = self.grid.take_from(self.image_grid, self.haze)
 
-    def _even_out(self, stack: np.ndarray) -> None:
+    def _even_out(self, stack: Array) -> None:
         stack -= np.float32(self.model.camera.black)
         fallen = -self.model.bleaching * np.arange(len(stack))
-        stack *= np.exp(fallen.max() - fallen, dtype=np.float32)[:, None, None]
+        stack *= along(np.exp(fallen.max() - fallen, dtype=np.float32), 0, stack)
         if self.settings.correct_flicker:
             jumps, camera = flicker(plane_levels(stack)), self.model.camera
             if self.grid.is_deep:
                 jumps = flicker_through(self.model.psf.values, stack, camera.offset - camera.black, jumps)
-            stack *= np.exp(-jumps, dtype=np.float32)[:, None, None]
+            stack *= along(np.exp(-jumps, dtype=np.float32), 0, stack)
             self.notes += (f"flicker of {jumps.std():.1%} corrected",)
         stack += np.float32(self.model.camera.black)
 
@@ -95,13 +99,14 @@ class Problem:
         image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, _FAR_BIN, _FAR_BIN)
         light = binned(image, bins) - np.float32(self.dark)
         overview = Overview.of(light, _FAR_BIN, self.model.psf.values, iterations=_FAR_ITERATIONS)
-        image -= enlarged(overview.missed_by(grid.shape, grid.margins), bins, image.shape)
+        missed = enlarged(overview.missed_by(grid.shape, grid.margins), bins, image.shape)
+        pointwise(operator.sub)(image, missed, out=image)
 
     @cached_property
     def image_grid(self) -> Grid:
         """Without upsampling."""
         plain = self.settings.model_copy(update={"upsample": 1})
-        return Grid.around(self.grid.sample(self.data).shape, self.model.psf, plain)
+        return Grid.around(tuple(self.grid.sample(self.data).shape), self.model.psf, plain)
 
     @property
     def spacing(self) -> list[float]:
@@ -112,22 +117,22 @@ class Problem:
     def detail(self) -> Detail:
         """On the `image_grid`."""
         grid, image = self.image_grid, self.grid.sample(self.data)
-        transfer = (self.blur if grid == self.grid else grid.blur(self.model.psf.values)).transfer
-        spacing, seen = self.settings.spacing(image.ndim), grid.measurements(~np.isnan(image), False)
+        blur = self.blur if grid == self.grid else grid.blur(self.model.psf.values, image)
+        spacing, seen = self.settings.spacing(image.ndim), grid.measurements(~is_missing(image), False)
         detail = map_detail(
-            bridged(image, grid, self.model.psf), seen, self.model.camera.counts, grid, transfer, spacing
+            bridged(image, grid, self.model.psf), seen, self.model.camera.counts, grid, blur.transfer, spacing
         )
         if grid.is_deep:
-            detail.pilot[...] += np.float32(self.dark * (1 - 1 / transfer.flat[0].real))
+            affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
         if self.haze is not None:
             detail.pilot[...] -= self.haze
         return detail
 
-    def predict(self, x: np.ndarray, lowest: float) -> np.ndarray:
+    def predict(self, x: Array, lowest: float) -> Array:
         """What the scene x, raised to the `lowest` value, would have given without noise."""
-        return self.blur.predict(np.maximum(x, np.float32(lowest))[None], self.added)
+        return self.blur.predict(at_least(x, lowest)[None], self.added)
 
-    def outputs(self, x: np.ndarray, lowest: float, *, is_rough: bool = False) -> dict[str, np.ndarray]:
+    def outputs(self, x: Array, lowest: float, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """In the image's units, of a scene that is kept at or above the `lowest` value."""
         camera, grid, built = self.model.camera, self.grid, {}
         if self.settings.keep_light and not is_rough:
@@ -136,16 +141,14 @@ class Problem:
             residual = grid.sample(self.data) - grid.sample(self.predict(x, lowest))
             if self.clipped is not None:
                 residual[grid.sample(self.clipped) & (residual < 0)] = 0
-            built["residual"] = np.nan_to_num(residual, copy=False) * np.float32(camera.level)
+            built["residual"] = namespace(x).nan_to_num(residual) * np.float32(camera.level)
         if self.haze is not None:
             built["haze"] = self.image_grid.crop(self.haze) * np.float32(camera.level)
-        scene = grid.crop(x) * np.float32(camera.level)
-        scene += np.float32(camera.mean)
-        if lowest == self.dark:
-            scene[scene < camera.offset] = camera.offset
-        return built | {"data": self.blemishes.restore_fills(scene, grid.factors)}
+        scene = _as_recorded(grid.crop(x), camera, camera.offset if lowest == self.dark else -math.inf)
+        built["data"] = self.blemishes.restore_fills(scene, grid.factors)
+        return {name: to_numpy(image) for name, image in built.items()}
 
-    def check_fit(self, x: np.ndarray) -> tuple[str, ...]:
+    def check_fit(self, x: Array) -> tuple[str, ...]:
         """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
         if not self.grid.is_deep or not self.settings.nonnegative or self.settings.strength > _STRONGEST_CHECKED:
             return ()
@@ -153,13 +156,13 @@ class Problem:
         bins, predicted = (1, _BLOCK, _BLOCK), self.grid.sample(self.predict(x, self.dark))
         data = self.grid.sample(self.data)
         if self.clipped is not None:
-            np.minimum(predicted, data, out=predicted, where=self.grid.sample(self.clipped))
-        blocks = binned(data, bins)
-        light, residual = blocks - self.dark, blocks - binned(predicted, bins)
+            predicted = namespace(x).where(self.grid.sample(self.clipped), predicted.clip(None, data), predicted)
+        blocks = to_numpy(binned(data, bins))
+        light, residual = blocks - self.dark, blocks - to_numpy(binned(predicted, bins))
         misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
         return (_UNEXPLAINED.format(misfit),) if misfit > _WORST_MISFIT else ()
 
-    def _with_light_kept(self, x: np.ndarray, lowest: float) -> np.ndarray:
+    def _with_light_kept(self, x: Array, lowest: float) -> Array:
         return self._keeper.restore(x, self._keeper.sums(self.predict(x, lowest)), lowest)
 
     @cached_property
@@ -167,3 +170,8 @@ class Problem:
         return LightKeeper(
             self.data, self.clipped, self.dark, self.model.psf, self.model.camera.counts, is_deep=self.grid.is_deep
         )
+
+
+@pointwise
+def _as_recorded(x: Array, camera: Camera, lowest: float) -> Array:
+    return (x * camera.level + camera.mean).clip(lowest, None)

@@ -1,6 +1,7 @@
 """The methods that minimise a fit plus a prior."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from ...core.method import Step
 from ...numerics.admm import Fit, Floor
+from ...numerics.arrays import Array, beside, is_missing, namespace, pointwise
 from ...numerics.binning import binned, smoothed
 from ...numerics.fits import DiagonalFit, PixelFit
+from ...numerics.reductions import median
 from ..priors import Regularizer
 from .coarse_start import coarse_scenes, has_coarse_start, rough_picture, with_detail
 from .detail import Detail
@@ -62,7 +65,7 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
     x, local = _start_and_weights(problem)
     x = x if coarse is None else with_detail(coarse, x[0], lowest)[None]
     if earlier is not None and not problem.blemishes.fills:
-        grid.crop(x[0])[...] = model.camera.normalize(earlier)
+        grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
     floor = Floor(lowest, pacing.floor, x) if settings.nonnegative else None
     regularizer = replace(regularizer, local=local, pace=pacing.pace)
     steps = regularizer.minimize(_fit(problem, x, pacing), x, floor, _evenly_weighted(problem, x[0]))
@@ -81,25 +84,29 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
         )
 
 
-def _fit(problem: Problem, x: np.ndarray, pacing: Pacing) -> Fit:
+def _fit(problem: Problem, x: Array, pacing: Pacing) -> Fit:
     fourier, counts, data = problem.grid.fourier, problem.model.camera.counts, problem.data
-    if counts is None and problem.clipped is None and problem.added is None and not np.isnan(data).any():
+    if counts is None and problem.clipped is None and problem.added is None and not is_missing(data).any():
         return DiagonalFit(fourier, problem.blur.transfer, fourier.forward(data[None]))
     return PixelFit(problem.blur, data, counts, pacing.fit, x, problem.clipped, problem.added)
 
 
-def _start_and_weights(problem: Problem) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+def _start_and_weights(problem: Problem) -> tuple[Array, Callable[[], Array]]:
     settings, grid, plain, detail = problem.settings, problem.grid, problem.image_grid, problem.detail()
-    factors = detail.pull / np.float32(problem.model.pull) if settings.adaptive else np.ones_like(detail.pull)
+    factors = (
+        detail.pull / np.float32(problem.model.pull)
+        if settings.adaptive
+        else namespace(detail.pull).ones_like(detail.pull)
+    )
     factors = factors.clip(0, _STEEPEST_STUDENT) if settings.method == "student-t" else factors
     factors /= settings.upsample
     start = grid.take_from(plain, detail.pilot)[None]
     return start, lambda: grid.cut_seams(grid.take_from(plain, Detail.enlarge(factors, plain)))
 
 
-def _evenly_weighted(problem: Problem, start: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _evenly_weighted(problem: Problem, start: Array) -> Callable[[Array], Array]:
     """Every second voxel of an iterate, weighted so that a bright part does not hide the change in all the rest."""
     inside = problem.grid.crop(start)
     power = smoothed(binned(inside, (2,) * inside.ndim, squared=True), (2.0,) * inside.ndim)
-    weights = 1 / np.sqrt(power + np.float32(np.median(power) + 1e-6))
-    return lambda x: problem.grid.crop(x[0])[(slice(None, None, 2),) * weights.ndim] * weights
+    weights = 1 / namespace(power).sqrt(power + np.float32(median(power) + 1e-6))
+    return lambda x: pointwise(operator.mul)(problem.grid.crop(x[0])[(slice(None, None, 2),) * weights.ndim], weights)

@@ -6,9 +6,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...core.method import Step
+from ...numerics.arrays import (
+    Array,
+    along,
+    at_least,
+    copy_of,
+    fill,
+    filled,
+    interpolated,
+    is_missing,
+    namespace,
+    portable,
+    to_numpy,
+)
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.jit import lean_kernel
 from ...numerics.parallel import in_parallel
+from ...numerics.reductions import sums_of_squares
 from .camera import noise_variance
 from .detail import Detail, sample_spectra
 from .margins import bridged
@@ -24,6 +38,8 @@ _LEAST_SEEN = 0.02
 """A voxel of the margin counts as sending at least this share of its light into the image, which bounds its steps."""
 _FAINT = 1e-5
 """Of the mean light: the least that a prediction counts as."""
+_LEAST_LIGHT = 1e-12
+"""A pixel at zero could never come back, and denormal numbers are slow."""
 _NEVER = 1e9
 _TABULATED = 24
 """Counts between which the best is interpolated."""
@@ -40,30 +56,28 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
     not be clipped, and the noise of the glow under a widefield stack, which would grow into dots. The momentum ignores
     the data, so that tiles agree.
     """
-    blur, camera, dark = problem.blur, problem.model.camera, np.float32(problem.dark)
-    stops = _stops(problem)
-    last, brightness = math.ceil(min(stops.max(), _NEVER)), max(-problem.dark, 1)
+    blur, camera, dark, data = problem.blur, problem.model.camera, np.float32(problem.dark), problem.data
+    xp, stops = namespace(data), _stops(problem)
+    last, brightness = math.ceil(min(float(stops.max()), _NEVER)), max(-problem.dark, 1)
     reach, gains = _share_seen(problem)
-    clipped = np.zeros((1, *reach.shape[1:]), bool) if problem.clipped is None else problem.clipped
+    clipped = xp.zeros_like(data[:1], dtype=xp.bool) if problem.clipped is None else problem.clipped
     noiseless = camera.black if camera.zero is None else camera.zero
     lowest = min(camera.darkest, noiseless) if problem.grid.is_deep else camera.darkest
-    levels = np.array([dark, max(problem.dark - camera.scaled(lowest), 0), _FAINT * brightness], np.float32)
-    x = _smooth_start(problem) if problem.settings.stop_early else np.full(problem.grid.shape, brightness, np.float32)
-    ahead, count, forth, back = x.copy(), 0, blur.spare(), blur.spare()
+    levels = problem.dark, max(problem.dark - camera.scaled(lowest), 0), _FAINT * brightness
+    x = _smooth_start(problem) if problem.settings.stop_early else filled(data.shape, brightness, data)
+    ahead, count, forth, back = copy_of(x), 0, blur.spare(), blur.spare()
     # On a periodic grid, blurring leaves an even start as it is.
     is_even = not (problem.settings.stop_early or problem.grid.is_deep)
     while True:
         if is_even and not count:
-            error = np.empty_like(ahead[None]) if forth is None else forth
-            error.fill(brightness)
+            error = fill(xp.empty_like(ahead[None]) if forth is None else forth, brightness)
         else:
             error = blur(ahead[None], box=problem.grid.box, out=forth)
         if problem.haze is not None and problem.added is not None:
             error += problem.added
-        in_parallel(_compare, len(x), *_planes(error[0], problem.data, clipped), levels)
+        _relative_error(error[0], data, clipped, *levels)
         error = blur(error, adjoint=True, out=back)
-        sums = in_parallel(_update, len(x), *_planes(x, ahead, error[0], reach, stops), gains, np.float32(count))
-        (moved, size), count = np.sum(sums, axis=0), count + 1
+        (moved, size), count = _advance(x, ahead, error[0], reach, gains, stops, count), count + 1
         del error
         yield Step(
             math.sqrt(moved / size) if size else 0.0,
@@ -73,21 +87,18 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
         )
 
 
-def _share_seen(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _share_seen(problem: Problem) -> tuple[Array, Array]:
     """Hᵀm, as a volume or as one plane for all, and a factor for each plane."""
     grid, direct = problem.grid, problem.blur.separable
     if direct and len(grid.shape) == 3 and not np.isnan(grid.crop(problem.data).min()):
         deep, down, across = direct.adjoint_of_box(grid.box, grid.shape)
-        return np.outer(down, across)[None], deep
-    reach = problem.blur((~np.isnan(problem.data)).astype(np.float32)[None], adjoint=True)[0]
-    return reach, np.ones(len(reach), np.float32)
+        return np.outer(down, across)[None], deep[:, None, None]
+    xp = namespace(problem.data)
+    reach = problem.blur(xp.astype(~is_missing(problem.data), xp.float32)[None], adjoint=True)[0]
+    return reach, along(np.ones(len(reach), np.float32), 0, reach)
 
 
-def _planes(*arrays: np.ndarray) -> list[np.ndarray]:
-    return [array.reshape(len(array), -1) for array in arrays]
-
-
-def _smooth_start(problem: Problem) -> np.ndarray:
+def _smooth_start(problem: Problem) -> Array:
     """What is left where the image holds too little for even one iteration."""
     grid, bins = problem.image_grid, (_BIN,) * problem.data.ndim
     light = binned(bridged(problem.grid.sample(problem.data), grid, problem.model.psf), bins) - np.float32(problem.dark)
@@ -97,34 +108,68 @@ def _smooth_start(problem: Problem) -> np.ndarray:
     counts = problem.model.camera.counts
     noise_in_dark = math.sqrt(noise_variance(problem.dark, counts, counts**-2)) if counts else 1
     least = _DIM * min(max(-problem.dark, 1e-6), noise_in_dark, 1)
-    return problem.grid.take_from(grid, enlarged(np.maximum(light, np.float32(least)), bins, grid.shape))
+    return problem.grid.take_from(grid, enlarged(at_least(light, least), bins, grid.shape))
 
 
-def best_iterations(detail: Detail) -> np.ndarray:
+def best_iterations(detail: Detail) -> Array:
     """On the maps' grid, the count by which as much has been restored as the image holds there.
 
     On an even field, n iterations restore the share 1 − (1 − |H|²)ᵗ of a frequency, where momentum makes t ≈ n + n²/8.
     """
     gains, share = sample_spectra(detail.pilot.shape, detail.transfer)
-    left = np.log1p(-np.minimum(np.abs(gains / detail.transfer.flat[0]) ** 2, 1 - 1e-6))
+    left = np.log1p(-np.minimum(np.abs(gains / to_numpy(detail.transfer[(0,) * detail.transfer.ndim])) ** 2, 1 - 1e-6))
     counts = np.append(0, np.geomspace(1, MOST_ITERATIONS, _TABULATED))
     freedoms = [float(share @ -np.expm1((count + count**2 / _MOMENTUM_DIVISOR) * left)) for count in counts]
-    return np.interp(detail.freedoms, freedoms, counts).astype(np.float32)
+    return interpolated(detail.freedoms, np.array(freedoms), counts)
 
 
-def _stops(problem: Problem) -> np.ndarray:
+def _stops(problem: Problem) -> Array:
     """At each voxel; or for one plane, if all are alike."""
     settings, grid, factor = problem.settings, problem.image_grid, np.float32(problem.settings.strength**-0.5)
     if settings.stop_early and problem.model.stop is None:
         # Through a PSF of one pixel, less than an iteration would only blur.
         fewest = 1 if problem.model.psf.lateral_width < UNRESOLVED else 0
-        counts = np.maximum(best_iterations(problem.detail()) * factor, fewest)
+        counts = at_least(best_iterations(problem.detail()) * factor, fewest)
         stops = problem.grid.take_from(grid, Detail.enlarge(counts, grid))
         if problem.clipped is not None:  # they look featureless, but have no noise to grow
-            stops[problem.clipped] = max(stops.max(), _FEWEST_FOR_CLIPPED)
+            stops[problem.clipped] = max(float(stops.max()), _FEWEST_FOR_CLIPPED)
         return stops
     stop = (problem.model.stop or 0) * factor if settings.stop_early else np.inf
-    return np.full((1, *problem.data.shape[1:]), stop, np.float32)
+    return filled((1, *problem.data.shape[1:]), float(stop), problem.data)
+
+
+@portable
+def _relative_error(blurred: Array, data: Array, clipped: Array, dark: float, background: float, faint: float) -> None:
+    """Replace Hz by m·(y − Hz)/(Hz + b). A `clipped` reading says only that the light is no less."""
+    xp = namespace(blurred)
+    error = (data - dark + background).clip(0, None) / (blurred + background).clip(faint, None) - 1
+    blurred[...] = xp.where(xp.isnan(data) | (clipped & (error < 0)), 0, error)
+
+
+@_relative_error.on_cpu
+def _(blurred: Array, data: Array, clipped: Array, dark: float, background: float, faint: float) -> None:
+    levels = np.array([dark, background, faint], np.float32)
+    in_parallel(_compare, len(data), *_planes(blurred, data, clipped), levels)
+
+
+@portable
+def _advance(x: Array, z: Array, error: Array, reach: Array, gains: Array, stops: Array, count: int) -> list[float]:
+    """Update x and z by Hᵀ of the error, wherever they have not stopped. Return the squared sizes of the step and x."""
+    new = (z * (1 + error / (gains * reach).clip(_LEAST_SEEN, None))).clip(_LEAST_LIGHT, None)
+    share = (stops - count).clip(0, 1)
+    step, x[...] = share * (new - x), share * new + (1 - share) * x
+    z[...] = namespace(x).maximum(x + count / (count + 3) * step, x / 2)
+    return sums_of_squares(step, x)
+
+
+@_advance.on_cpu
+def _(x: Array, z: Array, error: Array, reach: Array, gains: Array, stops: Array, count: int) -> list[float]:
+    sums = in_parallel(_update, len(x), *_planes(x, z, error, reach, stops), gains.ravel(), np.float32(count))
+    return np.sum(sums, axis=0).tolist()
+
+
+def _planes(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [array.reshape(len(array), -1) for array in arrays]
 
 
 @lean_kernel
@@ -133,10 +178,10 @@ def _compare(
 ) -> None:
     dark, background, faint, zero = levels[0], levels[1], levels[2], np.float32(0)
     for plane in range(start, stop):
-        values, measured, at_least = blurred[plane], data[plane], clipped[plane % len(clipped)]
+        values, measured, is_clipped = blurred[plane], data[plane], clipped[plane % len(clipped)]
         for i in range(values.size):
             error = max(measured[i] - dark + background, zero) / max(values[i] + background, faint) - np.float32(1)
-            values[i] = zero if math.isnan(measured[i]) | (at_least[i] & (error < 0)) else error
+            values[i] = zero if math.isnan(measured[i]) | (is_clipped[i] & (error < 0)) else error
 
 
 @lean_kernel
@@ -157,8 +202,8 @@ def _update(
         x, ahead, error, reach = estimate[plane], extrapolated[plane], errors[plane], reaches[plane % len(reaches)]
         last, gain, moved_here, size_here = stops[plane % len(stops)], gains[plane], zero, zero
         for i in range(x.size):
-            # A pixel at zero could never come back, and denormal numbers are slow.
-            new = max(ahead[i] * (one + error[i] / max(gain * reach[i], np.float32(_LEAST_SEEN))), np.float32(1e-12))
+            seen = max(gain * reach[i], np.float32(_LEAST_SEEN))
+            new = max(ahead[i] * (one + error[i] / seen), np.float32(_LEAST_LIGHT))
             share = min(max(last[i] - count, zero), one)
             step, new = share * (new - x[i]), share * new + (one - share) * x[i]
             x[i], ahead[i] = new, max(new + momentum * step, np.float32(0.5) * new)

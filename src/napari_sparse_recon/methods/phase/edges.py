@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...measuring.fine_noise import robust_deviation
+from ...numerics.arrays import Array, beside, namespace, to_numpy
 from ...numerics.binning import nearest_samples
 from ...numerics.transforms import Basis, resize_spectrum
 from .evidence import Powers
@@ -49,9 +50,7 @@ _FLAT_ENOUGH = 0.1
 _REWEIGHTINGS = 6
 
 
-def edge_phase(
-    target: np.ndarray, term: DataTerm, powers: Powers, rings: Rings, field: np.ndarray | None
-) -> np.ndarray | None:
+def edge_phase(target: Array, term: DataTerm, powers: Powers, rings: Rings, field: np.ndarray | None) -> Array | None:
     """The spectrum of the phase that is missing from the data term's sum, the `target`; None if there is none."""
     inverse = wiener_gain(term, replace(powers, phase=_HARDLY_SHRUNK * powers.phase))
     gain = term.curvature * inverse
@@ -65,7 +64,7 @@ def edge_phase(
     blur = np.exp(-(_SMOOTHING**2) / 2 * basis.laplacian())
     density = np.divide(basis.shape, fine.shape)
     tables = Rings(basis, tuple(density))
-    phase = basis.inverse(blur * tables(inverse) * resize_spectrum(target, fine, basis))
+    phase = basis.inverse(blur * tables(inverse) * to_numpy(resize_spectrum(target, fine, basis)))
     inside = np.ones(fine.shape, bool) if field is None else field
     coarse_inside = nearest_samples(inside, basis.shape)
     rim, interior = _rim(coarse_inside), ndimage.binary_erosion(coarse_inside, iterations=2)
@@ -92,7 +91,7 @@ def edge_phase(
     sources, at = np.zeros(fine.shape, np.float32), np.nonzero(_rim(inside))
     where = [(index + 0.5) * share - 0.5 for index, share in zip(at, density, strict=True)]
     sources[at] = ndimage.map_coordinates(slopes, where, order=1, mode="nearest") * density.mean()
-    return _potential(sources, inside, fine)
+    return _potential(beside(sources, target), inside, fine)
 
 
 def _typical_frequency(powers: Powers, gain: np.ndarray, size: int) -> float:
@@ -119,9 +118,10 @@ def _nodes(rim: np.ndarray) -> np.ndarray:
     return down[:, :, None] * across[:, None]
 
 
-def _potential(sources: np.ndarray, inside: np.ndarray, basis: Basis) -> np.ndarray:
+def _potential(sources: Array, inside: np.ndarray, basis: Basis) -> Array:
     """Its spectrum. Light that leaves by the edge was made up for all over the field, when the flicker was removed."""
-    balanced = sources - inside * (sources.sum((-2, -1), keepdims=True) / np.float32(inside.sum()))
+    lost = namespace(sources).sum(sources, axis=(-2, -1), keepdims=True)
+    balanced = sources - beside(inside, sources) * (lost / np.float32(inside.sum()))
     return basis.over_laplacian(basis.forward(balanced))
 
 

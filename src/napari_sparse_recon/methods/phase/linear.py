@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...numerics.arrays import Array
 from ...numerics.diagonal_tv import gradient, gradient_adjoint
 from ...numerics.transforms import Basis
 from .evidence import Powers
@@ -83,7 +84,7 @@ def pair_at(defocus: np.ndarray, distance: float) -> tuple[int, int]:
     return (before, after) if defocus[before] < defocus[after] else (after, before)
 
 
-def weigh_by_intensity(spectrum: np.ndarray, intensity: np.ndarray, basis: Basis) -> np.ndarray:
+def weigh_by_intensity(spectrum: Array, intensity: Array, basis: Basis) -> Array:
     """Turn ∇·(I∇φ) into ∇²φ, through Teague's auxiliary function ∇ψ = I∇φ (thesis equation 5.5)."""
     auxiliary = basis.inverse(basis.over_laplacian(spectrum))
     return basis.forward(gradient_adjoint(gradient(auxiliary, basis.periodic) / intensity))

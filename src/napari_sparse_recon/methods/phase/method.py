@@ -50,6 +50,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
     name = "retrieve_phase"
     title = "Phase retrieval"
     settings = PhaseSettings
+    has_gpu_path = True
     array_inputs = (
         ArrayInput("dark_frame", "An image with no light, in place of the camera offset.", Presentation("Dark frame")),
         ArrayInput(
@@ -151,7 +152,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
         settings, state = plan.settings, plan.state
-        spectra = Spectra(normalise(frame, settings), settings)
+        spectra = Spectra(normalise(frame, settings), settings, frame.device)
         fit = Fit(Microscope.of(settings), settings.focus or 0.0)
         notes = _describe_repairs(spectra.planes)
         if settings.correct_drift:

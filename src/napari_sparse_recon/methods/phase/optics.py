@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from ...numerics.arrays import HOST, Array, beside, namespace, portable
 from ...numerics.jit import kernel, lean_kernel
 from ...numerics.parallel import in_parallel
 from ...numerics.transforms import Basis
@@ -26,24 +27,38 @@ _LAG_BINS = 32
 class Rings:
     """Looks tables up at each frequency of a basis, whose grid has this `density` of samples per pixel."""
 
-    def __init__(self, basis: Basis, density: tuple[float, ...] = (1.0, 1.0)) -> None:
+    def __init__(self, basis: Basis, density: tuple[float, ...] = (1.0, 1.0), like: Array = HOST) -> None:
+        """What is looked up is on the device of `like`."""
         self.basis, self.density = basis, density
         self.down, self.across = (f * np.float32(share) for f, share in zip(basis.frequencies(), density, strict=True))
         self.radius = np.sqrt(self.down**2 + self.across**2)
-        self._entry = np.sqrt(self.radius / np.float32(_HIGHEST)) * np.float32(_TABLE_SIZE - 1)
+        self._entry = namespace(like).sqrt(beside(self.radius, like) / np.float32(_HIGHEST)) * (_TABLE_SIZE - 1)
 
-    def __call__(self, table: np.ndarray) -> np.ndarray:
-        values = np.empty_like(self._entry)
-        in_parallel(_interpolate, len(values), self._entry, np.ascontiguousarray(table, np.float32), values)
-        return values
+    def __call__(self, table: np.ndarray) -> Array:
+        return _look_up(self._entry, beside(np.ascontiguousarray(table, np.float32), self._entry))
 
-    def combine(self, tables: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    def combine(self, tables: np.ndarray, spectra: Array) -> Array:
         """The sum over planes of each one's spectrum, filtered by its table."""
-        total = np.zeros_like(spectra[0])
+        total = namespace(spectra).zeros_like(spectra[0])
         for table, spectrum in zip(tables, spectra, strict=True):
             if table.any():
                 total += self(table) * spectrum
         return total
+
+
+@portable
+def _look_up(entry: Array, table: Array) -> Array:
+    """Interpolate a table linearly at these fractional entries."""
+    xp = namespace(entry)
+    below = xp.astype(entry, xp.int32)
+    return table[below] + entry % 1 * (table[below + 1] - table[below])
+
+
+@_look_up.on_cpu
+def _(entry: Array, table: Array) -> Array:
+    values = np.empty_like(entry)
+    in_parallel(_interpolate, len(values), entry, table, values)
+    return values
 
 
 @kernel

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...measuring.noise import measure_noise
+from ...numerics.arrays import Array, at_least, copy_of, namespace
+from ...numerics.binning import box_mean
+from ...numerics.devices import CPU, Device
 from ...numerics.transforms import Basis
 from .aperture import missed_phase
 from .edges import edge_phase
@@ -50,18 +53,18 @@ class Model:
         term = transport_term(self.defocus, distance, settings, self.powers)
         return Model(self.microscope, self.defocus, transport_transfer(self.defocus, settings), self.powers, term)
 
-    def pilot(self, target: np.ndarray, rings: Rings) -> np.ndarray:
+    def pilot(self, target: Array, rings: Rings) -> Array:
         """The spectrum of the Wiener estimate of the phase, from the data term's sum."""
         return target * rings(wiener_gain(self.term, self.powers))
 
-    def absorption(self, phase: np.ndarray, spectra: np.ndarray, rings: Rings) -> np.ndarray:
+    def absorption(self, phase: Array, spectra: Array, rings: Rings) -> Array:
         """The spectrum of the absorption that goes with the spectrum `phase`."""
         filters = absorption_filters(self.transfer, self.powers)
         return rings.combine(filters, spectra) - rings((filters * self.transfer.phase).sum(0)) * phase
 
-    def residuals(self, phase: np.ndarray, spectra: np.ndarray, rings: Rings) -> np.ndarray:
+    def residuals(self, phase: Array, spectra: Array, rings: Rings) -> Array:
         """The spectra less those of the linear model, for the spectrum `phase`."""
-        absorption, residuals = self.absorption(phase, spectra, rings), spectra.copy()
+        absorption, residuals = self.absorption(phase, spectra, rings), copy_of(spectra)
         for residual, of_phase, of_absorption in zip(
             residuals, self.transfer.phase, self.transfer.absorption, strict=True
         ):
@@ -70,12 +73,14 @@ class Model:
 
 
 class Spectra:
-    def __init__(self, planes: Planes, settings: PhaseSettings) -> None:
-        self.planes, self.settings = planes, settings
+    """The spectra of a stack's planes, and all that is derived from them, are on the `device`."""
+
+    def __init__(self, planes: Planes, settings: PhaseSettings, device: Device = CPU) -> None:
+        self.planes, self.settings, self.device = planes, settings, device
         self.basis = Basis(planes.contrast.shape[1:], settings.boundary == "periodic")
-        self.rings = Rings(self.basis)
-        self.values = self.basis.forward(planes.contrast)
-        self._stop_phases: dict[tuple[float, ...], np.ndarray] = {}
+        self.values = self.basis.forward(device.put(planes.contrast))
+        self.rings = Rings(self.basis, like=self.values)
+        self._stop_phases: dict[tuple[float, ...], Array] = {}
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -99,7 +104,7 @@ class Spectra:
             powers = replace(powers, phase=powers.phase + rings.table(rings.band_powers(hidden[None])))
         return replace(model, powers=powers)
 
-    def _behind_stop(self, model: Model) -> np.ndarray | None:
+    def _behind_stop(self, model: Model) -> Array | None:
         """The spectrum of the phase that only a field stop's edge shows."""
         planes, microscope = self.planes, model.microscope
         if self.basis.periodic or planes.with_stop is None or planes.field is None:
@@ -107,10 +112,10 @@ class Spectra:
         travel = tuple(model.defocus / (2 * np.pi * microscope.wavenumber * microscope.pixel_size))
         if travel not in self._stop_phases:
             missed = missed_phase(planes.with_stop, planes.contrast, planes.field, np.array(travel))
-            self._stop_phases[travel] = self.basis.forward(missed)
+            self._stop_phases[travel] = self.basis.forward(self.device.put(missed))
         return self._stop_phases[travel]
 
-    def target(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    def target(self, model: Model) -> tuple[Array, Array]:
         """The data term's sum over the planes, and the spectrum of the phase that the boundary hid from them.
 
         The sum has that phase put back.
@@ -119,21 +124,25 @@ class Spectra:
         hidden = self._behind_stop(model)
         if hidden is None and not self.basis.periodic:
             hidden = edge_phase(target, model.term, model.powers, self.rings, self.planes.field)
-        return (target, np.zeros_like(target)) if hidden is None else (target + curvature * hidden, hidden)
+        if hidden is None:
+            return target, namespace(target).zeros_like(target)
+        return target + curvature * hidden, hidden
 
-    def pilot(self, model: Model) -> np.ndarray:
+    def pilot(self, model: Model) -> Array:
         """A quick estimate of the phase, good enough for its slope and its sign."""
         target = self._measured_target(model) if self.planes.with_stop is None else self.target(model)[0]
         return self.basis.inverse(model.pilot(target, self.rings))
 
-    def _measured_target(self, model: Model) -> np.ndarray:
+    def _measured_target(self, model: Model) -> Array:
         if self.settings.method == "transfer-tv":
             return self.rings.combine(model.term.filters, self.values)
         # The transport of intensity gives ∇·(I∇φ), with I the in-focus image, which has noise of its own.
-        in_focus = ndimage.uniform_filter(self.planes.contrast[np.argmin(np.abs(model.defocus))], _CALMING)
+        in_focus = box_mean(
+            self.device.put(self.planes.contrast[np.argmin(np.abs(model.defocus))]), _CALMING, "reflect"
+        )
         gain = np.sqrt(model.term.curvature)
         divergence = self.rings.combine(model.term.filters / np.where(gain > 0, gain, np.inf), self.values)
-        return self.rings(gain) * weigh_by_intensity(divergence, np.maximum(1 + in_focus, _DARKEST), self.basis)
+        return self.rings(gain) * weigh_by_intensity(divergence, at_least(1 + in_focus, _DARKEST), self.basis)
 
 
 def _camera_noise(planes: Planes) -> float:

@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import reduce
+from operator import add
 from typing import Literal, Self
 
 import numpy as np
 from scipy import fft, ndimage
 
+from ...numerics.arrays import Array, beside, namespace, padded, portable, to_numpy
 from ...numerics.jit import kernel
 from ...numerics.parallel import map_parallel
 from ...numerics.reductions import dot
@@ -25,9 +27,9 @@ _LARGEST_LOGARITHM = 5
 class Images:
     """Intensities on a grid that may be coarser than the camera's."""
 
-    values: np.ndarray
-    light: np.ndarray
-    measured: np.ndarray
+    values: Array
+    light: Array
+    measured: Array
     """1 where there is an image, and 0 elsewhere."""
     density: tuple[float, ...] = (1.0, 1.0)
     """Samples per pixel of the camera."""
@@ -49,18 +51,21 @@ class Propagation:
     """
 
     def __init__(self, images: Images, defocus: np.ndarray, microscope: Microscope) -> None:
-        shape = images.light.shape
+        xp, shape = namespace(images.light), tuple(images.light.shape)
         self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, defocus, microscope)
         self.frame = tuple(slice(before, before + size) for (before, _), size in zip(self._margins, shape, strict=True))
-        self._images, self._light = self.padded(images.values, "constant"), 0.5 * np.log(self.padded(images.light))
+        self._images, self._light = self.padded(images.values, "constant"), 0.5 * xp.log(self.padded(images.light))
         self._measured = self.padded(images.measured, "constant")
         self.coverage = max(float(self._measured.mean()), 1e-6)
-        self.rings = rings = Rings(Basis(self._light.shape, images.periodic), images.density)
+        self.rings = rings = Rings(Basis(tuple(self._light.shape), images.periodic), images.density, self._light)
 
-        lag, passed = microscope.lag(rings.radius).astype(np.float32), rings.radius <= microscope.pupil
-        self._pupils = [(passed * np.cos(lag * float(z)), passed * np.sin(lag * -float(z))) for z in defocus]
+        lag, passed = (
+            beside(microscope.lag(rings.radius).astype(np.float32), self._light),
+            beside(rings.radius <= microscope.pupil, self._light),
+        )
+        self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
         self.transfer = microscope.transfer(defocus)
-        self._incoherence: list[list[np.ndarray]] = []
+        self._incoherence: list[list[Array]] = []
         if microscope.source:
             blur, coherent = microscope.source_blur(defocus), replace(microscope, source=0).transfer(defocus)
             tables = (
@@ -70,33 +75,33 @@ class Propagation:
             )
             self._incoherence = [[rings(table) for table in plane] for plane in zip(*tables, strict=True)]
 
-    def padded(self, planes: np.ndarray, mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
-        return np.pad(planes, [(0, 0)] * (planes.ndim - 2) + self._margins, mode)
+    def padded(self, planes: Array, mode: Literal["edge", "constant"] = "edge") -> Array:
+        return padded(planes, [(0, 0)] * (planes.ndim - 2) + self._margins, mode)
 
-    def continued(self, specimen: np.ndarray) -> np.ndarray:
+    def continued(self, specimen: Array) -> Array:
         """Into the margin, where the phase's slope dies away."""
         wide = self.padded(specimen)
         for lines, (before, after) in zip((wide[0], wide[0].T), self._margins, strict=True):
-            for side, margin in ((lines, before), (lines[::-1], after)):
-                slope = ndimage.gaussian_filter1d(side[margin] - side[margin + 2], 2) / 2
-                longest = _RUN_ON * margin
-                run = longest * np.tanh(np.arange(margin, 0, -1) / (longest or 1))
-                side[:margin] += np.outer(run, slope)
+            for margin, edge, inwards in ((before, before, 1), (after, len(lines) - 1 - after, -1)):
+                slope = ndimage.gaussian_filter1d(to_numpy(lines[edge] - lines[edge + 2 * inwards]), 2) / 2
+                longest, distance = _RUN_ON * margin, np.arange(1, margin + 1)
+                run = longest * np.tanh(distance / (longest or 1))
+                lines[beside(edge - inwards * distance, wide)] += beside(np.outer(run, slope), wide)
         return wide
 
-    def residuals(self, specimen: np.ndarray) -> np.ndarray:
+    def residuals(self, specimen: Array) -> Array:
         """Model less measurement in each plane, with zeros in the margin and wherever else nothing was measured."""
-        return np.array([residual for _, residual in self._forward(specimen)[1]])
+        return namespace(specimen).stack([residual for _, residual in self._forward(specimen)[1]])
 
-    def misfit(self, specimen: np.ndarray, weights: np.ndarray, dust: np.ndarray) -> tuple[float, np.ndarray]:
+    def misfit(self, specimen: Array, weights: Array, dust: Array) -> tuple[float, Array]:
         """Half the residuals' sum of squares, and its gradient.
 
         Each frequency has its `weights`, and the share `dust` of the planes' mean residual is forgiven.
         """
-        basis, (field, planes) = self.rings.basis, self._forward(specimen)
-        shared = dust * basis.forward(reduce(np.add, (residual for _, residual in planes)) / len(planes))
+        xp, basis, (field, planes) = namespace(specimen), self.rings.basis, self._forward(specimen)
+        shared = dust * basis.forward(reduce(add, (residual for _, residual in planes)) / len(planes))
 
-        def backward(j: int) -> tuple[float, np.ndarray, np.ndarray | int]:
+        def backward(j: int) -> tuple[float, Array, Array | int]:
             wave, residual = planes[j]
             pull = basis.inverse(weights * (basis.forward(residual) - shared))
             value, linear_pull = 0.5 * dot(pull, residual), 0
@@ -104,27 +109,27 @@ class Propagation:
             if self._incoherence:
                 blur, *gains = self._incoherence[j]
                 transformed = basis.forward(pull)
-                pull, linear_pull = basis.inverse(blur * transformed), np.array(gains) * transformed
+                pull, linear_pull = basis.inverse(blur * transformed), xp.stack(gains) * transformed
             wave *= pull
             cosine, sine = self._pupils[j]
             return value, _turned(basis.forward(wave), cosine, -sine), linear_pull
 
         values, backs, linear_pulls = zip(*map_parallel(backward, range(len(planes))), strict=True)
-        real, imaginary = 2 * basis.inverse(reduce(np.add, backs))
-        slope = np.stack([imaginary * field[0] - real * field[1], real * field[0] + imaginary * field[1]])
+        real, imaginary = 2 * basis.inverse(reduce(add, backs))
+        slope = xp.stack([imaginary * field[0] - real * field[1], real * field[0] + imaginary * field[1]])
         if self._incoherence:
-            slope += basis.inverse(reduce(np.add, linear_pulls))
+            slope += basis.inverse(reduce(add, linear_pulls))
         return sum(values), slope
 
-    def _forward(self, specimen: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    def _forward(self, specimen: Array) -> tuple[Array, list[tuple[Array, Array]]]:
         """The field, and each plane's wave and residual."""
-        basis, logarithm = self.rings.basis, specimen[1] + self._light
-        field = np.stack([np.cos(specimen[0]), np.sin(specimen[0])])
-        field *= np.exp(np.minimum(logarithm, _LARGEST_LOGARITHM))
+        xp, basis, logarithm = namespace(specimen), self.rings.basis, specimen[1] + self._light
+        field = xp.stack([xp.cos(specimen[0]), xp.sin(specimen[0])])
+        field *= xp.exp(logarithm.clip(None, _LARGEST_LOGARITHM))
         spectrum = basis.forward(field)
-        linear = basis.forward(np.stack([specimen[0], logarithm])) if self._incoherence else None
+        linear = basis.forward(xp.stack([specimen[0], logarithm])) if self._incoherence else None
 
-        def plane(j: int) -> tuple[np.ndarray, np.ndarray]:
+        def plane(j: int) -> tuple[Array, Array]:
             wave = basis.inverse(_turned(spectrum, *self._pupils[j]))
             image = wave[0] * wave[0] + wave[1] * wave[1]
             if linear is not None:
@@ -137,9 +142,22 @@ class Propagation:
         return field, map_parallel(plane, range(len(self._pupils)))
 
 
+@portable
+def _turned(pair: Array, cosine: Array, sine: Array) -> Array:
+    """Return (pair[0] + i·pair[1])·(cosine + i·sine)."""
+    return namespace(pair).stack([cosine * pair[0] - sine * pair[1], sine * pair[0] + cosine * pair[1]])
+
+
+@portable
+def _centre(values: Array, measured: Array) -> None:
+    """In place, take from the measured values their mean, which is the lamp's business, and put zeros elsewhere."""
+    values -= (values * measured).sum() / (measured.sum() + 1e-9)
+    values *= measured
+
+
+@_turned.on_cpu
 @kernel
-def _turned(pair: np.ndarray, cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
-    """(pair[0] + i·pair[1])·(cosine + i·sine)."""
+def _turned_kernel(pair: np.ndarray, cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
     out = np.empty_like(pair)
     for i in range(len(cosine)):
         first, second, c, s, real, imaginary = pair[0, i], pair[1, i], cosine[i], sine[i], out[0, i], out[1, i]
@@ -150,9 +168,9 @@ def _turned(pair: np.ndarray, cosine: np.ndarray, sine: np.ndarray) -> np.ndarra
     return out
 
 
+@_centre.on_cpu
 @kernel
-def _centre(values: np.ndarray, measured: np.ndarray) -> None:
-    """In place: the measured values less their mean, which is the lamp's business, and zeros elsewhere."""
+def _centre_kernel(values: np.ndarray, measured: np.ndarray) -> None:
     total, count = 0.0, 1e-9
     for i in range(len(values)):
         for j in range(values.shape[1]):

@@ -51,7 +51,7 @@ def registered(spectra: Spectra, fit: Fit) -> tuple[Spectra, float]:
     undo_drift(planes.contrast, drift)
     if (largest := float(np.hypot(*drift.T).max())) > _LEAST_DRIFT:
         planes = replace(planes, with_stop=None)  # an edge that has drifted says nothing of the phase
-    return Spectra(planes, spectra.settings), largest
+    return Spectra(planes, spectra.settings, spectra.device), largest
 
 
 def _busiest_part(contrast: np.ndarray, side: int) -> np.ndarray:

@@ -9,9 +9,10 @@ from itertools import count
 import numpy as np
 
 from ...core.method import Step
+from ...numerics.arrays import Array, copy_of, filled, namespace, to_numpy
 from ...numerics.binning import nearest_samples
 from ...numerics.diagonal_tv import diagonal_tv, steepness
-from ...numerics.reductions import dot, relative_change
+from ...numerics.reductions import dot, median, relative_change
 from ...numerics.transforms import resample
 from .background import absorbed, level
 from .checks import check_frame
@@ -33,9 +34,9 @@ _NM_PER_MICRON = 1e3
 class _Estimate:
     """On the camera's grid. Each is built only if someone looks."""
 
-    phase: Callable[[], np.ndarray]
-    transmitted: Callable[[], np.ndarray]
-    residuals: Callable[[], np.ndarray]
+    phase: Callable[[], Array]
+    transmitted: Callable[[], Array]
+    residuals: Callable[[], Array]
     is_refined: bool = False
 
 
@@ -51,15 +52,15 @@ class Solver:
     def steps(self, start: np.ndarray | None) -> Iterator[Step]:
         settings, weight = self._settings, np.float32(self._settings.effective_weight)
         if settings.method.endswith("tikhonov"):
-            restrained = self._curvature + 2 * weight * self._basis.laplacian()
-            phase = self._basis.inverse(self._target / np.where(restrained > 0, restrained, np.inf))
+            restrained = self._curvature + 2 * weight * self._basis.laplacian(like=self._target)
+            phase = self._basis.inverse(self._target / namespace(restrained).where(restrained > 0, restrained, np.inf))
             yield replace(self._step(self._linear(phase), 0.0), final=True)
             return
         pilot = self._basis.inverse(self._model.pilot(self._target, self._spectra.rings))
-        phase = pilot if start is None else self._sign * start
+        phase = pilot if start is None else self._spectra.device.put(self._sign * start)
         yield replace(self._step(self._linear(phase), 0.0), counts=False)
         if settings.method != "transfer-tv":
-            yield from self._total_variation(phase, np.full(phase.shape, weight), last=True)
+            yield from self._total_variation(phase, filled(phase.shape, float(weight), phase), last=True)
             return
         weights = weight * local_weights(pilot, self._slope, self._basis.periodic)
         phase = yield from self._total_variation(phase, weights, last=False)
@@ -67,11 +68,9 @@ class Solver:
         phase = yield from self._total_variation(phase, weights, last=settings.refine == "never")
         yield from self._refine(phase, weights)
 
-    def _total_variation(
-        self, phase: np.ndarray, weights: np.ndarray, *, last: bool
-    ) -> Generator[Step, None, np.ndarray]:
+    def _total_variation(self, phase: Array, weights: Array, *, last: bool) -> Generator[Step, None, Array]:
         """Iterate on the linear model: for ever if this is the `last` stage, and otherwise until it roughly settles."""
-        penalty = _PENALTY * float(np.median(weights[::4, ::4])) / self._slope
+        penalty = _PENALTY * float(median(weights[::4, ::4])) / self._slope
         iterates = diagonal_tv(self._basis, self._curvature, self._target, weights, penalty, phase)
         for iteration in count(1):
             previous, phase = phase, next(iterates)
@@ -82,14 +81,14 @@ class Solver:
                 break
         return phase
 
-    def _refine(self, start: np.ndarray, weights: np.ndarray) -> Iterator[Step]:
+    def _refine(self, start: Array, weights: Array) -> Iterator[Step]:
         """On a reduced grid. What is too fine for that stays as the linear model has it."""
         reduced, linear, periodic = Reduced(self._spectra), self._linear(start), self._basis.periodic
         optics = Propagation(reduced.images, self._model.defocus, self._model.microscope)
         frame, transmitted = (slice(None), *optics.frame), linear.transmitted()
         first = specimen_of(reduced.shrunk(start), (reduced.shrunk(transmitted) - 1) / 2)
 
-        def corrected(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+        def corrected(fine: Array, coarse: Array) -> Array:
             return fine + resample(coarse - reduced.shrunk(fine), start.shape, periodic=periodic)
 
         values: deque[float] = deque(maxlen=_STALL_ITERATIONS + 1)
@@ -97,7 +96,7 @@ class Solver:
         phase = first[0]
         weights = nearest_samples(weights, reduced.rings.basis.shape)
         for specimen, value, last in refine(optics, self._model.powers, weights, first):
-            previous, (phase, logarithm) = phase, np.ascontiguousarray(specimen[frame])
+            previous, (phase, logarithm) = phase, copy_of(specimen[frame])
             changes.append(relative_change(phase, previous))
             if last:
                 values.append(value)
@@ -105,17 +104,17 @@ class Solver:
             stalled = settled and values[0] - value <= _STALL * value
             estimate = _Estimate(
                 cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
-                lambda: corrected(transmitted, np.exp(2 * logarithm)),
+                lambda: corrected(transmitted, namespace(start).exp(2 * logarithm)),
                 lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
                 is_refined=True,
             )
             step = self._step(estimate, max(changes))
             yield replace(step, objective=lambda: value, may_stop=settled, final=stalled and bool(self._settings.tol))
 
-    def _linear(self, phase: np.ndarray) -> _Estimate:
+    def _linear(self, phase: Array) -> _Estimate:
         basis, model, data = self._basis, self._model, (self._spectra.values, self._spectra.rings)
 
-        def seen() -> np.ndarray:
+        def seen() -> Array:
             return basis.forward(phase) - self._hidden
 
         return _Estimate(
@@ -126,25 +125,27 @@ class Solver:
 
     def _step(self, estimate: _Estimate, change: float) -> Step:
         def warnings() -> Iterator[str]:
-            return check_frame(self._spectra, self._wave_optics, estimate.phase(), refined=estimate.is_refined)
+            return check_frame(
+                self._spectra, self._wave_optics, to_numpy(estimate.phase()), refined=estimate.is_refined
+            )
 
         return Step(change, lambda: self._outputs(estimate), warnings=warnings)
 
     def _outputs(self, estimate: _Estimate) -> dict[str, np.ndarray]:
         settings, planes = self._settings, self._spectra.planes
         untilt = settings.remove_tilt and not self._basis.periodic
-        built = {"data": self._sign * level(estimate.phase(), planes.field, remove_tilt=untilt)}
+        built = {"data": self._sign * level(to_numpy(estimate.phase()), planes.field, remove_tilt=untilt)}
         if settings.optical_path:
             built["optical_path"] = built["data"] * np.float32(_NM_PER_MICRON * settings.wavelength / (2 * np.pi))
         if settings.absorption:
-            built["absorption"] = absorbed(estimate.transmitted(), planes.field)
+            built["absorption"] = absorbed(to_numpy(estimate.transmitted()), planes.field)
         if settings.residual:
-            residuals = estimate.residuals() * (True if planes.measured is None else planes.measured)
+            residuals = to_numpy(estimate.residuals()) * (True if planes.measured is None else planes.measured)
             places = np.array(planes.left_out, int) - np.arange(len(planes.left_out))
             built["residual"] = np.insert(residuals, places, 0, axis=0)
         return built
 
-    def _linear_objective(self, phase: np.ndarray, weights: np.ndarray) -> float:
+    def _linear_objective(self, phase: Array, weights: Array) -> float:
         """Up to a constant."""
         pull = self._basis.inverse(0.5 * self._curvature * self._basis.forward(phase) - self._target)
         return dot(phase, pull) + dot(weights, steepness(phase, self._basis.periodic))

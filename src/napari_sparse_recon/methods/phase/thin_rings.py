@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...numerics.arrays import Array, beside, to_numpy
 from ...numerics.groups import merge_small
 from .optics import RADII, Rings
 
@@ -43,9 +44,9 @@ class ThinRings:
     def band_means(self, ring_values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(ring_values * self.counts, self.bands[:-1], -1) / self.band_counts
 
-    def band_powers(self, spectra: np.ndarray) -> np.ndarray:
+    def band_powers(self, spectra: Array) -> np.ndarray:
         """The mean square in each band, over all the planes."""
-        power = np.mean(np.abs(spectra.reshape(len(spectra), -1)[:, self.index]) ** 2, 0, float)
+        power = np.mean(np.abs(self._sampled(spectra)) ** 2, 0, float)
         return np.add.reduceat(power, self.starts[self.bands[:-1]]) / self.band_counts
 
     def table(self, band_values: np.ndarray) -> np.ndarray:
@@ -53,8 +54,11 @@ class ThinRings:
         centres, logs = self.band_means(np.log(self.radius)), np.log(np.maximum(band_values, 1e-30))
         return np.exp(np.interp(np.log(np.maximum(RADII, 1e-12)), centres, logs))
 
-    def covariances(self, spectra: np.ndarray) -> np.ndarray:
+    def covariances(self, spectra: Array) -> np.ndarray:
         """Between the planes, for each ring."""
-        values = spectra.reshape(len(spectra), -1)[:, self.index]
+        values = self._sampled(spectra)
         values = values.astype(np.result_type(values, float))
         return np.array([(ring @ ring.conj().T).real / ring.shape[1] for ring in np.split(values, self.starts[1:], 1)])
+
+    def _sampled(self, spectra: Array) -> np.ndarray:
+        return to_numpy(spectra.reshape(len(spectra), -1)[:, beside(self.index, spectra)])

@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
+from ...numerics.arrays import Array, at_least
+from ...numerics.binning import box_mean
 from ...numerics.diagonal_tv import steepness
 from .evidence import Powers
 from .linear import DataTerm, transport_term
@@ -37,10 +38,10 @@ def tv_weight(term: DataTerm, powers: Powers, rings: Rings, slope: float, *, ada
     return math.sqrt(_UNIFORM_SHARE * determined * 2 * tikhonov_weight(term, powers, rings.basis.shape))
 
 
-def local_weights(phase: np.ndarray, slope: float, periodic: bool) -> np.ndarray:
+def local_weights(phase: Array, slope: float, periodic: bool) -> Array:
     """The same rule around each pixel, as a factor: flat background is held flat, and cells keep their height."""
-    local = ndimage.uniform_filter(steepness(phase, periodic), _NEIGHBOURHOOD, mode="wrap" if periodic else "reflect")
-    return np.float32(1 + _FLATTEST) / (np.maximum(local, 0) / np.float32(slope) + np.float32(_FLATTEST))
+    local = box_mean(steepness(phase, periodic), _NEIGHBOURHOOD, "wrap" if periodic else "reflect")
+    return np.float32(1 + _FLATTEST) / (at_least(local, 0) / np.float32(slope) + np.float32(_FLATTEST))
 
 
 def tikhonov_weight(term: DataTerm, powers: Powers, shape: tuple[int, ...]) -> float:

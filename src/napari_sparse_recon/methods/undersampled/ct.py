@@ -15,10 +15,13 @@ from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...measuring.fine_noise import measure_fine_noise
 from ...numerics.admm import Fit, Floor
+from ...numerics.arrays import Array, at_least, beside, filled, namespace, padded, to_numpy
 from ...numerics.derivatives import AFTER, BEFORE
+from ...numerics.devices import CPU, Device
 from ...numerics.fourier import Fourier
 from ...numerics.holes import fill_holes
 from ...numerics.radon import Radon
+from ...numerics.reductions import total
 from ..priors import Regularizer
 from .detector import fill_along_bins
 from .geometry import find_angle_axis
@@ -62,28 +65,30 @@ SinogramPlan = Plan[SinogramSettings, Slices]
 class ProjectionFit(Fit):
     """The mean over angles of ½‖Rx − y‖², on the rays of y that are not NaN."""
 
-    def __init__(self, radon: Radon, sinogram: np.ndarray) -> None:
-        self.fourier, self._radon, self._sinogram = Fourier((radon.size,) * 2), radon, np.nan_to_num(sinogram)
-        self._weights = ~np.isnan(sinogram) / np.float32(len(sinogram))
+    def __init__(self, radon: Radon, sinogram: Array) -> None:
+        xp = namespace(sinogram)
+        self.fourier, self._radon, self._sinogram = Fourier((radon.size,) * 2), radon, xp.nan_to_num(sinogram)
+        self._weights = xp.astype(~xp.isnan(sinogram), xp.float32) / len(sinogram)
         self.target = self.fourier.forward(radon.adjoint(self._weights * self._sinogram)[None])
         self.normal = lambda x: radon.adjoint(self._weights * radon.forward(x[0]))[None]
 
-    def curvature(self) -> np.ndarray:
+    def curvature(self) -> Array:
         """From the response to a point, which a triangular window keeps positive."""
         size, radon = self._radon.size, self._radon
-        point = np.zeros((size, size), np.float32)
+        point = filled((size, size), 0, self._sinogram)
         point[size // 2, size // 2] = 1 / len(self._sinogram)
         window = (1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1)).astype(np.float32)
-        return np.abs(self.fourier.transfer(radon.adjoint(radon.forward(point)) * np.outer(window, window)))
+        return abs(self.fourier.transfer(radon.adjoint(radon.forward(point)) * beside(np.outer(window, window), point)))
 
-    def value(self, x: np.ndarray) -> float:
-        return float(np.sum(self._weights * (self._radon.forward(x[0]) - self._sinogram) ** 2, dtype=np.float64)) / 2
+    def value(self, x: Array) -> float:
+        return total(self._weights * (self._radon.forward(x[0]) - self._sinogram) ** 2) / 2
 
 
 class SinogramReconstruction(Method[SinogramSettings, Slices]):
     name = "reconstruct_sinogram"
     title = "CT"
     settings = SinogramSettings
+    has_gpu_path = True
     array_inputs = (
         ArrayInput(
             "flat",
@@ -175,28 +180,31 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
         size, margin = _size(bins, settings), _margin(bins, plan)
         radon = Radon(size + 2 * margin, bins, degrees_of(count, settings), settings.center or 0)
         offsets, inner = np.arange(size) - size // 2, (slice(margin, margin + size),) * 2
-        shown = np.hypot(offsets[:, None], offsets) <= (size // 2 if settings.circle else math.inf)
+        shown = frame.device.put(np.hypot(offsets[:, None], offsets) <= (size // 2 if settings.circle else math.inf))
         lowest = np.float32(0 if settings.nonnegative and not direct else -math.inf)
 
-        def outputs(x: np.ndarray) -> dict[str, np.ndarray]:
-            built = {"data": np.maximum(x[0][inner], lowest) * shown * level}
+        def outputs(x: Array) -> dict[str, np.ndarray]:
+            built = {"data": to_numpy(at_least(x[0][inner], lowest) * shown * level)}
             if settings.residual:
-                projected = radon.forward(x[0] if margin else x[0] * shown)
+                projected = to_numpy(radon.forward(x[0] if margin else x[0] * shown))
                 built["residual"] = by_angle(np.nan_to_num(sinogram - projected) * level, settings)
             return built
 
         if frame.start is None or direct or margin:
             window = settings.window if direct else "hann"
-            start = _back_projected(fill_along_bins(sinogram), radon.size, settings, window, plan.state.is_truncated)
+            start = _back_projected(
+                fill_along_bins(sinogram), radon.size, settings, window, plan.state.is_truncated, frame.device
+            )
             start = (start if margin else start * shown)[None]
         else:
-            start = frame.start[None] / level
+            start = frame.device.put(frame.start[None] / level)
         yield Step(0.0, lambda: outputs(start), counts=direct, final=direct)
         # No derivative ties one edge to the opposite one.
-        local = np.pad(np.ones((radon.size - BEFORE - AFTER,) * 2, np.float32), (BEFORE, AFTER))
+        local = padded(filled((radon.size - BEFORE - AFTER,) * 2, 1, start), [(BEFORE, AFTER)] * 2)
         regularizer = Regularizer(settings, settings.derivatives((1.0, 1.0)), plan.state.typical, lambda: local, _PACE)
         floor = Floor(0, regularizer.penalty, start) if settings.nonnegative else None
-        for step in regularizer.minimize(ProjectionFit(radon, sinogram), start, floor, lambda x: x[:, *inner]):
+        fit = ProjectionFit(radon, frame.device.put(sinogram))
+        for step in regularizer.minimize(fit, start, floor, lambda x: x[:, *inner]):
             yield Step(step.change, lambda: outputs(step.x), step.objective, may_stop=step.settled)
 
 
@@ -231,10 +239,10 @@ def _overflows_square(sinogram: np.ndarray, size: int, level: float, settings: S
 
 
 def _back_projected(
-    sinogram: np.ndarray, size: int, settings: SinogramSettings, window: str, is_truncated: bool
-) -> np.ndarray:
+    sinogram: np.ndarray, size: int, settings: SinogramSettings, window: str, is_truncated: bool, device: Device = CPU
+) -> Array:
     """A truncated projection is first faded out past the detector, or the filter would make a bright rim of its end."""
     count, bins = sinogram.shape
     added = round(2 * _BEYOND * bins) if is_truncated else 0
     radon = Radon(size, bins + 2 * added, degrees_of(count, settings), (settings.center or 0) + added)
-    return radon.filtered_back_projection(np.pad(sinogram, ((0, 0), (added, added)), "linear_ramp"), window)
+    return radon.filtered_back_projection(device.put(np.pad(sinogram, ((0, 0), (added, added)), "linear_ramp")), window)

@@ -12,6 +12,7 @@ from ...core.axes import require_axes, usual_axes
 from ...core.checks import check_noise_level
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
+from ...numerics.arrays import Array, beside, copy_of, namespace, to_numpy
 from ...numerics.fits import DiagonalFit
 from ...numerics.fourier import Fourier, join_parts, split_parts
 from ...numerics.holes import fill_holes
@@ -51,7 +52,7 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
     name = "reconstruct_fourier"
     title = "MRI"
     settings = FourierSettings
-    accepts_complex = True
+    accepts_complex = has_gpu_path = True
     array_inputs = (
         ArrayInput("mask", "Non-zero where k-space was sampled. Without it, zeros were not.", Presentation("Mask")),
     )
@@ -158,28 +159,29 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         space, has_coils = spectra.shape[1:], "C" in frame.axes
         levels = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
         spectra *= np.float32(math.sqrt(math.prod(space))) / levels
-        fourier = Fourier(space, is_complex=True)
+        fourier, spectra = Fourier(space, is_complex=True), frame.device.put(spectra)
+        xp, sampled = namespace(spectra), beside(sampled, spectra)
 
-        def outputs(images: list[np.ndarray]) -> dict[str, np.ndarray]:
+        def outputs(images: list[Array]) -> dict[str, np.ndarray]:
             built = {
-                "data": np.stack([np.hypot(*x) for x in images]) * levels,
-                "phase": np.stack([np.arctan2(x[1], x[0]) for x in images]),
+                "data": to_numpy(xp.stack([xp.hypot(*x) for x in images])) * levels,
+                "phase": to_numpy(xp.stack([xp.atan2(x[1], x[0]) for x in images])),
             }
             if settings.residual:
                 coils = zip(spectra, sampled, images, strict=True)
                 left = [fourier.inverse(spectrum - seen * fourier.forward(x))[0] for spectrum, seen, x in coils]
-                built["residual"] = np.stack(left) * levels
+                built["residual"] = to_numpy(xp.stack(left)) * levels
             if has_coils:
                 built["combined"] = np.hypot.reduce(built["data"])
             if settings.shift == "both" and settings.domain != "image":
                 built = {name: fft.fftshift(image, range(-len(space), 0)) for name, image in built.items()}
             return built if has_coils else {name: image[0] for name, image in built.items()}
 
-        starts, direct = [fourier.inverse(spectrum.copy()) for spectrum in spectra], settings.method == "zero-filled"
+        starts, direct = [fourier.inverse(copy_of(spectrum)) for spectrum in spectra], settings.method == "zero-filled"
         yield Step(0.0, lambda: outputs(starts), counts=direct, final=direct)
         regularizer = Regularizer(settings, settings.derivatives(_spacing(settings, len(space))), plan.state.typical)
         solvers = [
-            regularizer.minimize(DiagonalFit(fourier, seen.astype(np.float32), spectrum), start, None)
+            regularizer.minimize(DiagonalFit(fourier, xp.astype(seen, xp.float32), spectrum), start, None)
             for spectrum, seen, start in zip(spectra, sampled, starts, strict=True)
         ]
         for steps in zip(*solvers, strict=True):
