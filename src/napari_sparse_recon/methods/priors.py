@@ -26,7 +26,7 @@ _TV_START, _PER_PENALTY, _PER_CORNER = 30, 200, 10
 """Iterations: of the TV that Student's t starts from, and of each stage of the two continuations."""
 _NEAR_CORNER = 1.5
 """A corner within this factor of the final one gets no stage of its own."""
-_GRADIENT_COPIES = 10
+_GRADIENT_COPIES = 11
 """Of the image, which the conjugate gradients of the multiplicative form hold."""
 
 

@@ -121,12 +121,15 @@ class MultiplicativePrior(Prior):
     """Geman and Reynolds's half-quadratic form of Huber's function: A = Dᵀ diag(φ′(u)/u) D at u = |Dx|, and b = 0."""
 
     is_diagonal = False
+    _corner: Array | None = None
 
     def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
     def pull(self, x: Array, out: Array) -> None:
-        corner = np.float32(self.potential.corner) * self._local(x)
+        if self._corner is None:
+            self._corner = np.float32(self.potential.corner) * self._local(x)
+        corner = self._corner
         length = _length(self.derivatives.forward(x)).clip(corner.clip(1e-20, None), None)
         self._stiffness = np.float32(self.penalty) * corner / length
 

@@ -43,8 +43,10 @@ class Radon:
         """Whether the columns take the place of the rows."""
         along, across = np.where(self.turned, -sin, cos), np.where(self.turned, cos, -sin)
         self.along, self.shear = along.astype(np.float32), across / along
-        self.angles = Constant(np.array([self.turned, self.along, self.shear], np.float32)[..., None, None])
-        """All three, for the versions that run on any device."""
+        shifts = np.rint(np.outer(self.shear, np.arange(size) - size // 2) * _PHASES) / _PHASES
+        self.angles = Constant(np.array([self.turned, self.along], np.float32)[..., None, None])
+        self.shifts = Constant(shifts.astype(np.float32))
+        """Of each row at each angle, rounded as the kernels round them, so that all devices give the same slice."""
 
     def forward(self, image: Array) -> Array:
         return _forward(image, self)
@@ -76,8 +78,8 @@ def _forward(image: Array, radon: Radon) -> Array:
     rows, bins = (xp.arange(count, device=image.device) for count in (size, radon.bins))
     lines, projections = padded(xp.stack([image, image.T]), [(0, 0), (0, 0), (_PAD, _PAD)]).reshape(-1), []
     for batch in _batches(radon, max(1, _RAY_STEPS // (size * radon.bins))):
-        turned, along, shear = radon.angles.beside(image)[:, batch]
-        columns = middle + (_floats(bins) - radon.centre) / along - _floats(rows[:, None] - middle) * shear
+        (turned, along), shifts = radon.angles.beside(image)[:, batch], radon.shifts.beside(image)[batch]
+        columns = middle + (_floats(bins) - radon.centre) / along - shifts[..., None]
         starts = (xp.astype(turned, rows.dtype) * size + rows[:, None]) * (size + 2 * _PAD)
         near, far, fraction = _neighbours(lines, starts, columns, size)
         projections.append((near + fraction * (far - near)).sum(1) / abs(along[:, 0]))
@@ -101,13 +103,14 @@ def _smear(sinogram: Array, radon: Radon, *, is_adjoint: bool) -> Array:
     lines = padded(sinogram, [(0, 0), (_PAD, _PAD)]).reshape(-1)
     starts = xp.arange(len(sinogram), device=sinogram.device)[:, None, None] * (radon.bins + 2 * _PAD)
     for batch in _batches(radon, max(1, _RAY_STEPS // size**2)):
-        turned, along, shear = radon.angles.beside(sinogram)[:, batch]
-        per_row, per_column = along * xp.where(turned > 0, 1, shear), along * xp.where(turned > 0, shear, 1)
-        bins = radon.centre + offsets[:, None] * per_row + offsets * per_column
+        (turned, along), shifts = radon.angles.beside(sinogram)[:, batch], radon.shifts.beside(sinogram)[batch]
+        of_row, of_column = xp.where(turned[:, 0] > 0, offsets, shifts), xp.where(turned[:, 0] > 0, shifts, offsets)
+        bins = radon.centre + along * of_row[:, :, None] + along * of_column[:, None]
         near, far, fraction = _neighbours(lines, starts[batch], bins, radon.bins)
         height = 1 / abs(along) if is_adjoint else 1
-        weights = (height * (1 - distance * height).clip(0, None) for distance in (fraction, 1 - fraction))
-        image += (near * next(weights) + far * next(weights)).sum(0)
+        near *= (1 - fraction * height).clip(0, None)
+        far *= (1 - (1 - fraction) * height).clip(0, None)
+        image += (height * (near + far)).sum(0)
     return image
 
 
