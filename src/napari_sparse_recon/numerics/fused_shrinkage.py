@@ -19,15 +19,13 @@ from numba.core import cgutils
 from .derivatives import AFTER, BEFORE, Derivatives, directional
 from .jit import lean_kernel, subroutine
 from .parallel import Scratch, in_parallel
-from .shrinkage import Rule
+from .shrinkage import TYPICAL_MULTIPLIER, Rule
 from .vectors import LANES, Place, Vector, instruction
 
 _RUN = 256
 _MARGIN = BEFORE + AFTER
 _BAND_SIZE, _FEWEST_ROWS = 4096, 15
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-30)
-_TYPICAL_MULTIPLIER = 2.0**-5
-"""Multipliers are kept as short floats, scaled so that the threshold is this. They may be millions of times that."""
 
 
 class _Sizes(NamedTuple):
@@ -46,7 +44,7 @@ class _Sizes(NamedTuple):
 
 
 class FusedShrinkage:
-    """It does what `Shrinkage` does, but keeps the multipliers to three digits."""
+    """It does what `Shrinkage` does, for NumPy arrays."""
 
     def __init__(self, x: np.ndarray, derivatives: Derivatives, local: np.ndarray, multipliers: bool) -> None:
         shape = x.shape
@@ -99,7 +97,7 @@ class FusedShrinkage:
         sizes = _Sizes._make((*self._shape, self._lead, self._planes, self._plane, self._local.shape[2], *self._counts))
         arrays = (x.reshape(-1), out.reshape(-1), self._state, self._local.reshape(-1), self._steering)
         work = Scratch((2, self._shape[0] * self._planes * self._plane)), Scratch((6, max(self._counts) * _RUN + LANES))
-        self._scale = self._scale or _TYPICAL_MULTIPLIER / (rule.threshold or 1)
+        self._scale = self._scale or TYPICAL_MULTIPLIER / (rule.threshold or 1)
         constants = np.array([*rule, self._scale, 1 / self._scale], np.float32)
         # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
         for parity in range(min(2, len(self._local))):

@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, beside, filled, namespace
+from .arrays import Array, beside, namespace
 from .derivatives import AFTER, BEFORE, Derivatives
 from .parallel import checkpoint
 
+TYPICAL_MULTIPLIER = 2.0**-5
+"""Multipliers are kept as half floats, scaled so that the threshold is this. They may be millions of times that."""
+_LARGEST_HALF = float(np.finfo(np.float16).max)
 _MOST_SLABS, _SMALLEST_SLAB = 24, 2**17
 """A slab's taps and directions take some sixty times its own memory, so an image is taken in slabs of rows."""
 
@@ -40,30 +43,33 @@ class Shrinkage:
     """
 
     def __init__(self, x: Array, derivatives: Derivatives, local: Array, multipliers: bool) -> None:
-        offsets, taps = derivatives.taps()
+        xp, (offsets, taps) = namespace(x), derivatives.taps()
         self._offsets, self._taps = (offsets + BEFORE).tolist(), beside(taps, x)
         self._steering = self._unsteering = None
         if derivatives.steering is not None and derivatives.weights is not None:
             self._steering = beside(derivatives.steering.astype(np.float32), x)
             self._unsteering = beside((derivatives.steering.T * derivatives.weights).astype(np.float32), x)
-        self._local = namespace(x).broadcast_to(local, x.shape[1:])
+        self._local = xp.broadcast_to(local, x.shape[1:])
         height = x.shape[-2]
         step = -(-height // max(1, min(_MOST_SLABS, math.prod(x.shape) // _SMALLEST_SLAB)))
         self._slabs = [slice(top, min(top + step, height)) for top in range(0, height, step)]
-        self._multipliers = [filled((len(taps), *x[..., rows, :].shape), 0, x) for rows in self._slabs if multipliers]
+        shapes = [(len(taps), *x[..., rows, :].shape) for rows in self._slabs if multipliers]
+        self._multipliers, self._scale = [xp.zeros(shape, dtype=xp.float16, device=x.device) for shape in shapes], 0.0
 
     def __call__(self, x: Array, out: Array, rule: Rule) -> None:
         xp, source = namespace(x), _wrapped(x)
         sink = xp.zeros_like(source)
+        self._scale = self._scale or TYPICAL_MULTIPLIER / (rule.threshold or 1)
         for index, rows in enumerate(self._slabs):
             checkpoint()
             windows = [_window(x.shape, offset, rows) for offset in self._offsets]
             t = _mixed(self._taps, xp.stack([source[window] for window in windows]))
             if self._multipliers:
-                t = rule.relaxation * t + self._multipliers[index]
+                t = rule.relaxation * t + xp.astype(self._multipliers[index], xp.float32) / self._scale
             p = self._removed(t, rule.threshold * self._local[..., rows, :], rule)
             if self._multipliers:
-                self._multipliers[index] = t + rule.relaxation * (p - t)
+                s = (t + rule.relaxation * (p - t)) * self._scale
+                self._multipliers[index][...] = s.clip(-_LARGEST_HALF, _LARGEST_HALF)
                 t -= p
             for window, part in zip(windows, _mixed(self._taps.T, t - p), strict=True):
                 sink[window] += part

@@ -5,18 +5,20 @@ inverse transform is a forward one with the real and imaginary parts swapped bef
 """
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .jit import inline, lean_kernel, subroutine
-from .lanes import CELL, LANES, butterfly, combine, multiply_and_swap, put_together, separate, take_apart, transpose
+from .lanes import CELL, LANES, combine, multiply_and_swap, put_together, separate, stockham_pass, take_apart, transpose
 from .parallel import Scratch, in_parallel
 from .vectors import keep_small
 
-_RADICES = (8, 4, 6, 2, 3, 5, 7)
-_BY_8, _BY_4, _BY_6, _BY_2, _BY_3, _BY_5, _BY_7 = map(butterfly, _RADICES)
+_RADICES = (2, 3, 4, 5, 6, 7, 8)
+_BY_2, _BY_3, _BY_4, _BY_5, _BY_6, _BY_7, _BY_8 = map(stockham_pass, _RADICES)
+_LARGEST_RADIX = 8 if LANES == 16 else 7
+"""Without AVX-512 there are too few registers for eight cells."""
 _FORWARD, _INVERSE, _FILTER = range(3)
 
 
@@ -74,13 +76,11 @@ def _flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1).view(np.float32)
 
 
-def _radices(length: int) -> list[int]:
-    found = []
-    for radix in _RADICES:
-        while length % radix == 0:
-            found.append(radix)
-            length //= radix
-    return found
+@cache
+def _radices(length: int) -> tuple[int, ...]:
+    """Return the fewest and most even factors, since a pass costs its loads and stores whatever its radix."""
+    options = [(radix, *_radices(length // radix)) for radix in range(2, _LARGEST_RADIX + 1) if length % radix == 0]
+    return min(options, key=lambda radices: (len(radices), sum(radices)), default=())
 
 
 @lru_cache(maxsize=64)
@@ -106,30 +106,26 @@ def _halves(work: np.ndarray) -> tuple[Any, Any]:
 def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, int]:
     """Transform the cells at `source`. Returns where the result is, and where the free half is."""
     keep_small()
-    left, step, twiddle, twiddles = plan.length, CELL, 0, plan.twiddles
+    groups, run, twiddle = plan.length, 1, 0
     for stage in range(len(plan.radices)):
         radix = plan.radices[stage]
-        left //= radix
-        for group in range(left):
-            for offset in range(0, step, CELL):
-                read, write = source + step * group + offset, out + step * radix * group + offset
-                places = (work, read, step * left, work, write, step, twiddles, twiddle)
-                if radix == 8:
-                    _BY_8(places)
-                elif radix == 4:
-                    _BY_4(places)
-                elif radix == 6:
-                    _BY_6(places)
-                elif radix == 3:
-                    _BY_3(places)
-                elif radix == 5:
-                    _BY_5(places)
-                elif radix == 2:
-                    _BY_2(places)
-                else:
-                    _BY_7(places)
-            twiddle += 2 * (radix - 1)
-        source, out, step = out, source, step * radix
+        groups //= radix
+        places = (work, source, work, out, plan.twiddles, twiddle, groups, run)
+        if radix == 2:
+            _BY_2(places)
+        elif radix == 3:
+            _BY_3(places)
+        elif radix == 4:
+            _BY_4(places)
+        elif radix == 5:
+            _BY_5(places)
+        elif radix == 6:
+            _BY_6(places)
+        elif _LARGEST_RADIX == 8 and radix == 8:
+            _BY_8(places)
+        else:
+            _BY_7(places)
+        source, out, run, twiddle = out, source, run * radix, twiddle + 2 * (radix - 1) * groups
     return source, out
 
 
@@ -138,13 +134,13 @@ def _gather(data: np.ndarray, first: int, pitch: int, lanes: int, work: np.ndarr
     """Neighbouring columns into cells. The `places` are those of the first real and imaginary parts, and the length."""
     keep_small()
     real, imag, length = places
+    if lanes == LANES:
+        take_apart((data, first, pitch, work, real, work, imag, length))
+        return
     for row in range(length):
-        read, write = first + row * pitch, row * CELL
-        if read + CELL <= data.size:
-            take_apart((data, read, work, real + write, work, imag + write))
-        else:
-            for lane in range(lanes):
-                work[real + write + lane], work[imag + write + lane] = data[read + 2 * lane], data[read + 2 * lane + 1]
+        for lane in range(lanes):
+            read, write = first + row * pitch + 2 * lane, row * CELL + lane
+            work[real + write], work[imag + write] = data[read], data[read + 1]
 
 
 @lean_kernel
@@ -173,13 +169,14 @@ def _columns(
             for cell in range(0, length * CELL, CELL):
                 multiply_and_swap((work, done + cell, work, free + cell, sign, 0))
             done, free = _passes(work, done, free, plan)
+        real, imag = done + swap_out, done + LANES - swap_out
+        if lanes == LANES:
+            put_together((work, real, work, imag, data, first, pitch, length))
+            continue
         for row in range(length):
-            real, imag, write = done + row * CELL + swap_out, done + row * CELL + LANES - swap_out, first + row * pitch
-            if lanes == LANES:
-                put_together((work, real, work, imag, data, write))
-            else:
-                for lane in range(lanes):
-                    data[write + 2 * lane], data[write + 2 * lane + 1] = work[real + lane], work[imag + lane]
+            for lane in range(lanes):
+                read, write = row * CELL + lane, first + row * pitch + 2 * lane
+                data[write], data[write + 1] = work[real + read], work[imag + read]
 
 
 @subroutine

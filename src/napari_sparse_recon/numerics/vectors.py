@@ -20,6 +20,8 @@ _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.C
 """Those for which numba compiles, and by which it tells cached kernels apart."""
 LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 """In narrower registers a square of sixteen does not fit, and rows take twice as long to transform."""
+QUAD = 4
+"""Moving values within so many neighbouring lanes is far cheaper than moving them farther."""
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _BITS, _SHORTS = ir.VectorType(_INDEX, LANES), ir.VectorType(ir.IntType(16), LANES)
 _FUSED = ("contract",)
@@ -63,11 +65,19 @@ class Vector:
         return Vector(self.code, self.code.shuffle_vector(self.value, other.value, order))
 
     def zipped(self, other: "Vector") -> tuple["Vector", "Vector"]:
-        order = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
-        return self.picked(other, order[:LANES]), self.picked(other, order[LANES:])
+        """Interleave the first halves, and the second halves, of each `QUAD` of two vectors."""
+        order = [lane // QUAD * QUAD + lane % QUAD // 2 + lane % 2 * LANES for lane in range(LANES)]
+        return self.picked(other, order), self.picked(other, [lane + QUAD // 2 for lane in order])
 
     def unzipped(self, other: "Vector") -> tuple["Vector", "Vector"]:
-        return self.picked(other, range(0, 2 * LANES, 2)), self.picked(other, range(1, 2 * LANES, 2))
+        """Undo `zipped`."""
+        order = [lane // QUAD * QUAD + lane % 2 * 2 + lane % QUAD // 2 * LANES for lane in range(LANES)]
+        return self.picked(other, order), self.picked(other, [lane + 1 for lane in order])
+
+    def quads_zipped(self, other: "Vector") -> tuple["Vector", "Vector"]:
+        """Interleave the whole quads of the first halves, and of the second halves, of two vectors."""
+        order = [lane // (2 * QUAD) * QUAD + lane % QUAD + lane // QUAD % 2 * LANES for lane in range(LANES)]
+        return self.picked(other, order), self.picked(other, [lane + LANES // 2 for lane in order])
 
 
 @dataclass(frozen=True)
