@@ -53,8 +53,8 @@ class Fit(ABC):
         """Ax."""
         return self.normal(x) if self.normal else self.fourier.filter(x, self.curvature())
 
-    def observe(self, spectrum: Array) -> None:  # noqa: B027
-        """Renew the stand-in, given the spectrum of a new iterate."""
+    def observe(self, spectrum: Array, spare: Array) -> None:  # noqa: B027
+        """Renew the stand-in, given the spectrum of a new iterate and a `spare` image to work in."""
 
     @abstractmethod
     def value(self, x: Array) -> float: ...
@@ -93,17 +93,16 @@ def admm(fit: Fit, prior: Prior, x: Array, floor: Floor | None = None) -> Iterat
         if floor and np.float32(floor.penalty) != ridge:
             del inverse, solve
             inverse, solve = _solvers(fit, prior, ridge := np.float32(floor.penalty))
-        pull = namespace(x).empty_like(x)
+        pull = namespace(x).empty(x.shape, dtype=x.dtype, device=x.device)
         if floor:
             floor.pull(x, pull)
         else:
             fill(pull, 0)
         prior.pull(x, pull)
         spectrum = solve(pull, x) if solve else inverse.of_sum(fourier.forward(pull), fit.target)
-        del pull
-        fit.observe(spectrum)
-        x = fourier.inverse(spectrum)
-        del spectrum
+        fit.observe(spectrum, spare=pull)
+        x = fourier.inverse(spectrum, spare=pull)
+        del spectrum, pull
         yield x
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from .arrays import Array, along, namespace, portable, take
+from .arrays import Array, along, fill, namespace, portable, take
 from .jit import lean_kernel
 from .parallel import Scratch, in_parallel
 from .smoothing import gaussian_taps
@@ -137,7 +137,9 @@ def _between(size: int, step: int, blocks: int) -> tuple[np.ndarray, np.ndarray]
 
 def _as_volume(image: np.ndarray, factors: Sequence[int]) -> tuple[np.ndarray, tuple[int, ...]]:
     missing = (1,) * (3 - image.ndim)
-    return np.require(image, np.float32, ["C", "W"]).reshape(missing + image.shape), (*missing, *map(int, factors))
+    if not (image.dtype == np.float32 and image.flags.c_contiguous and image.flags.writeable):
+        image = fill(np.empty(image.shape, np.float32), image)
+    return image.reshape(missing + image.shape), (*missing, *map(int, factors))
 
 
 @lean_kernel

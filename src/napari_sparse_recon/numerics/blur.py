@@ -141,13 +141,13 @@ class Blur:
         """An array for one result after another, if it can use one: fresh memory slows a direct blur by a third."""
         return np.zeros((1, *self.fourier.shape), np.float32) if self.separable else None
 
-    def predict(self, scene: Array, added: Array | None) -> Array:
+    def predict(self, scene: Array, added: Array | None, spare: Array | None = None) -> Array:
         """The blurred `scene`, without its axis of parts, plus what is `added`.
 
         It goes through the spectrum, as the iterations do, so that a direct blur is not compiled for a few calls.
         """
         spectrum = self.fourier.forward(scene)
-        blurred = self.fourier.inverse(self.multiply(spectrum, spectrum))[0]
+        blurred = self.fourier.inverse(self.multiply(spectrum, spectrum), spare)[0]
         return blurred if added is None else affine(blurred, 1, added, out=blurred)
 
     def plane_gains(self) -> np.ndarray:

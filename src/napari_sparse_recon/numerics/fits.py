@@ -53,9 +53,10 @@ class PixelFit(Fit):
         self._counts, self._penalty = float(counts or 0), float(penalty)
         self._clipped = xp.zeros_like(data[:1], dtype=xp.bool) if clipped is None else clipped
         self._added = filled((len(data), *(1,) * (data.ndim - 1)), 0, data) if added is None else added
-        self._state = blur.predict(start, self._added)
-        self._state *= np.float32(1 - RELAXATION)
-        self.observe(self.fourier.forward(start))
+        self.target = self.fourier.forward(start)
+        blurred = self.fourier.inverse(blur.multiply(self.target, self.target))
+        self._state = pointwise(lambda v, added: (v + added) * (1 - RELAXATION))(blurred[0], self._added)
+        self._renew(blurred)
 
     def curvature(self) -> Array:
         return _power(self._blur.transfer, self._penalty)
@@ -69,11 +70,12 @@ class PixelFit(Fit):
         self._blur.multiply(self._blur.multiply(spectrum, spectrum), spectrum, adjoint=True)
         return self.fourier.inverse(spectrum) * np.float32(self._penalty)
 
-    def observe(self, spectrum: Array) -> None:
-        self.target = None  # frees the old one before two more arrays are made
-        blurred = self.fourier.inverse(self._blur.multiply(spectrum, namespace(spectrum).empty_like(spectrum)))
+    def observe(self, spectrum: Array, spare: Array) -> None:
+        self._renew(self.fourier.inverse(self._blur.multiply(spectrum, self.target), spare))
+
+    def _renew(self, blurred: Array) -> None:
         _fit_step(blurred[0], self._state, self._data, self._clipped, self._added, self._counts, self._penalty)
-        self.target = self.fourier.forward(blurred)
+        self.target = self.fourier.forward(blurred, spare=self.target)
         self._blur.multiply(self.target, self.target, adjoint=True)
 
     def value(self, x: Array) -> float:

@@ -28,7 +28,10 @@ def fast_length(least: int) -> int:
 
 @dataclass(frozen=True)
 class Fourier:
-    """Spectra are laid out as SciPy's. On the CPU, real images of fast lengths take our own transform."""
+    """Spectra are laid out as SciPy's. On the CPU, real images of fast lengths take our own transform.
+
+    That puts its result into a `spare` array if it is given one, because fresh memory costs a third as much again.
+    """
 
     shape: tuple[int, ...]
     is_complex: bool = False
@@ -38,12 +41,12 @@ class Fourier:
         fills_lanes = math.prod(self.shape[:-1]) >= _FEWEST_LINES and self.shape[-1] >= _FEWEST_LINES
         return not self.is_complex and fills_lanes and all(map(stockham.has_plan, self.shape))
 
-    def forward(self, image: Array) -> Array:
-        return _forward(image, self)
+    def forward(self, image: Array, spare: Array | None = None) -> Array:
+        return _forward(image, self, spare)
 
-    def inverse(self, spectrum: Array) -> Array:
+    def inverse(self, spectrum: Array, spare: Array | None = None) -> Array:
         """Return the image of a `spectrum`, which is destroyed."""
-        return _inverse(spectrum, self)
+        return _inverse(spectrum, self, spare)
 
     def filter(self, image: Array, gain: Array, *, adjoint: bool = False) -> Array:
         if is_numpy(image) and self.has_own_kernels and gain.dtype == np.complex64:
@@ -67,22 +70,22 @@ class Fourier:
 
 
 @portable
-def _forward(image: Array, fourier: Fourier) -> Array:
+def _forward(image: Array, fourier: Fourier, spare: Array | None) -> Array:
     xp = namespace(image)
     return xp.fft.fftn(join_parts(image)) if fourier.is_complex else xp.fft.rfftn(image[0])
 
 
 @_forward.on_cpu
-def _(image: Array, fourier: Fourier) -> Array:
+def _(image: Array, fourier: Fourier, spare: Array | None) -> Array:
     if fourier.has_own_kernels:
-        return _own_forward(image, fourier.shape)
+        return _own_forward(image, fourier.shape, spare)
     if fourier.is_complex:
         return fft.fftn(join_parts(image), workers=workers_for(image), overwrite_x=True)
     return fft.rfftn(image[0], workers=workers_for(image))
 
 
 @portable
-def _inverse(spectrum: Array, fourier: Fourier) -> Array:
+def _inverse(spectrum: Array, fourier: Fourier, spare: Array | None) -> Array:
     xp = namespace(spectrum)
     if fourier.is_complex:
         return split_parts(xp.fft.ifftn(spectrum))
@@ -90,9 +93,9 @@ def _inverse(spectrum: Array, fourier: Fourier) -> Array:
 
 
 @_inverse.on_cpu
-def _(spectrum: Array, fourier: Fourier) -> Array:
+def _(spectrum: Array, fourier: Fourier, spare: Array | None) -> Array:
     if fourier.has_own_kernels:
-        return _own_inverse(np.ascontiguousarray(spectrum, np.complex64), fourier.shape)
+        return _own_inverse(np.ascontiguousarray(spectrum, np.complex64), fourier.shape, spare)
     workers = workers_for(spectrum)
     if fourier.is_complex:
         return split_parts(fft.ifftn(spectrum, workers=workers, overwrite_x=True))
@@ -101,19 +104,23 @@ def _(spectrum: Array, fourier: Fourier) -> Array:
     return fft.irfft(spectrum, fourier.shape[-1], workers=workers)[None]
 
 
-def _own_forward(image: np.ndarray, shape: tuple[int, ...], first_axis: int = 0) -> np.ndarray:
+def _own_forward(
+    image: np.ndarray, shape: tuple[int, ...], spare: np.ndarray | None = None, first_axis: int = 0
+) -> np.ndarray:
     assert image.shape[1:] == shape
-    spectrum = stockham.real_forward(np.require(image[0], np.float32, ["C", "W"]))
+    spectrum = stockham.real_forward(np.require(image[0], np.float32, ["C", "W"]), spare)
     for axis in reversed(range(first_axis, spectrum.ndim - 1)):
         stockham.transform(spectrum, axis)
     return spectrum
 
 
-def _own_inverse(spectrum: np.ndarray, shape: tuple[int, ...], first_axis: int = 0) -> np.ndarray:
+def _own_inverse(
+    spectrum: np.ndarray, shape: tuple[int, ...], spare: np.ndarray | None = None, first_axis: int = 0
+) -> np.ndarray:
     assert spectrum.shape == (*shape[:-1], shape[-1] // 2 + 1)
     for axis in range(first_axis, spectrum.ndim - 1):
         stockham.transform(spectrum, axis, inverse=True)
-    return stockham.real_inverse(spectrum, shape[-1], 1 / math.prod(shape))[None]
+    return stockham.real_inverse(spectrum, shape[-1], 1 / math.prod(shape), spare).reshape(1, *shape)
 
 
 def _wrapped_pieces(size: int, length: int) -> list[tuple[slice, slice]]:

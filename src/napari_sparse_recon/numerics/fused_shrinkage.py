@@ -18,7 +18,7 @@ from numba.core import cgutils
 
 from .derivatives import AFTER, BEFORE, Derivatives, directional
 from .jit import lean_kernel, subroutine
-from .parallel import Scratch, in_parallel
+from .parallel import Scratch, in_parallel, map_parallel
 from .shrinkage import TYPICAL_MULTIPLIER, Rule
 from .vectors import LANES, Place, Vector, instruction
 
@@ -61,11 +61,17 @@ class FusedShrinkage:
         self._planes = depth + _MARGIN * (depth > 1)
 
         # Margins and the unused end of a band's last run are marked by −1.
-        self._local = np.full((bands, depth, runs * _RUN), -1, np.float32)
+        self._local = np.empty((bands, depth, runs * _RUN), np.float32)
         spread = np.broadcast_to(local, shape[1:]).reshape(depth, height, width)
-        for band, (top, bottom) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
-            for z in range(depth):
-                self._local[band, z, : (bottom - top) * pitch].reshape(-1, pitch)[:, :width] = spread[z, top:bottom]
+
+        def lay_out(band: int) -> None:
+            top, bottom = self._edges[band : band + 2]
+            self._local[band] = -1
+            self._local[band, :, : (bottom - top) * pitch].reshape(depth, -1, pitch)[..., :width] = spread[
+                :, top:bottom
+            ]
+
+        map_parallel(lay_out, range(bands))
 
         offsets, taps = derivatives.taps()
         offsets = np.pad(offsets, ((0, 0), (3 - offsets.shape[1], 0))) * (depth > 1, 1, 1)

@@ -32,16 +32,16 @@ def has_plan(length: int) -> bool:
     return math.prod(_radices(length)) == length
 
 
-def real_forward(image: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
-    spectrum = np.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), np.complex64)
+def real_forward(image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Transform along the last axis."""
+    spectrum = np.empty((*image.shape[:-1], image.shape[-1] // 2 + 1), np.complex64) if out is None else out
     _along_rows(image, spectrum, _FORWARD, 1)
     return spectrum
 
 
-def real_inverse(spectrum: np.ndarray, length: int, scale: float) -> np.ndarray:
-    """Along the last axis, times `scale`."""
-    image = np.empty((*spectrum.shape[:-1], length), np.float32)
+def real_inverse(spectrum: np.ndarray, length: int, scale: float, out: np.ndarray | None = None) -> np.ndarray:
+    """Transform back along the last axis, and multiply by the `scale`."""
+    image = np.empty((*spectrum.shape[:-1], length), np.float32) if out is None else out
     _along_rows(image, spectrum, _INVERSE, scale)
     return image
 

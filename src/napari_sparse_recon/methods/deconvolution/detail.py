@@ -99,23 +99,23 @@ def map_detail(
     transfer: Array,
     spacing: tuple[float, ...],
 ) -> Detail:
-    """The `image` fills the grid without holes or seams, and was measured where `seen`. See `Camera.counts`."""
+    """The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten."""
     xp, fourier, bins = namespace(image), grid.fourier, (_BIN,) * image.ndim
     passed, penalised = _power(transfer), directional(2, spacing).spectrum(fourier.frequencies(), image)
     inverted = _trusted(passed, fourier.frequencies(), spacing)
     spectrum = fourier.forward(image[None])
     multiply(spectrum, transfer, spectrum, conjugate=True)
     brightness, sample = binned(image, bins), sample_spectra(grid.shape, passed, inverted, penalised)
-    del passed, image
+    del passed
 
-    def filtered(damping: float, *, derivative: bool) -> Array:
-        return fourier.inverse(_wiener(spectrum, inverted, penalised, damping, derivative))[0]
+    def filtered(damping: float, spare: Array | None, *, derivative: bool) -> Array:
+        return fourier.inverse(_wiener(spectrum, inverted, penalised, damping, derivative), spare)[0]
 
     logs: list[Array] = []
     for damping, freedoms in _rungs(*sample):
         width = max((_NEIGHBOURHOOD / freedoms) ** (1 / len(bins)) / math.sqrt(4 * math.pi), _NARROWEST)
         sigmas = [width / _BIN] * len(bins)
-        energy = smoothed(binned(filtered(damping, derivative=True), bins, squared=True), sigmas)
+        energy = smoothed(binned(filtered(damping, image, derivative=True), bins, squared=True), sigmas)
         variance = (
             _variance(smoothed(brightness, sigmas), counts, freedoms / _NEIGHBOURHOOD)
             if counts
@@ -125,7 +125,7 @@ def map_detail(
         derivative = pointwise(lambda ratio: xp.sqrt(freedoms / damping * ratio))(ratio)
         here = [filled(ratio.shape, freedoms, ratio), freedoms / derivative, derivative, variance]
         if not logs:
-            logs, pilot = [pointwise(xp.log)(values) for values in here], filtered(damping, derivative=False)
+            logs, pilot = [pointwise(xp.log)(values) for values in here], filtered(damping, None, derivative=False)
             found, share = filled(ratio.shape, 0, ratio), filled(ratio.shape, 1, ratio)
             continue
         share = _conviction(ratio, share)
@@ -134,7 +134,7 @@ def map_detail(
         for log, values in zip(logs, here, strict=True):
             _towards(log, pointwise(xp.log)(values, out=values), share, out=log)
         _towards(found, 1, share, out=found)
-        _blend(pilot, filtered(damping, derivative=False), enlarged(share, bins, grid.shape))
+        _blend(pilot, filtered(damping, image, derivative=False), enlarged(share, bins, grid.shape))
     freedoms_map, pull, derivative, variance = (pointwise(xp.exp)(log, out=log) for log in logs)
     deviation = xp.sqrt(variance)
     importance = binned(seen, bins) * (found + np.float32(_EMPTY_IMPORTANCE)) + np.float32(1e-9)

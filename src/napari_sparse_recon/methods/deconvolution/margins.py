@@ -24,8 +24,6 @@ _OVERSIZE = 8
 
 def bridged(image: Array, grid: Grid, psf: Psf) -> Array:
     """For an `image` in units of its noise. A mirror image would have a kink, which passes for fine detail."""
-    if not any(map(sum, grid.margins)):
-        return fill_holes(image)
     xp, inner = namespace(image), fill_holes(image)
     whole = xp.empty(grid.shape, dtype=inner.dtype, device=image.device)
     fill(grid.crop(whole), inner)

@@ -128,48 +128,66 @@ class Problem:
             detail.pilot[...] -= self.haze
         return detail
 
-    def predict(self, x: Array, lowest: float) -> Array:
-        """What the scene x, raised to the `lowest` value, would have given without noise."""
-        return self.blur.predict(at_least(x, lowest)[None], self.added)
-
-    def outputs(self, x: Array, lowest: float, *, is_rough: bool = False) -> dict[str, np.ndarray]:
-        """In the image's units, of a scene that is kept at or above the `lowest` value."""
-        camera, grid, built = self.model.camera, self.grid, {}
-        if self.settings.keep_light and not is_rough:
-            x = self._with_light_kept(x, lowest)
-        if self.settings.residual:
-            residual = grid.sample(self.data) - grid.sample(self.predict(x, lowest))
-            if self.clipped is not None:
-                residual[grid.sample(self.clipped) & (residual < 0)] = 0
-            built["residual"] = namespace(x).nan_to_num(residual) * np.float32(camera.level)
-        if self.haze is not None:
-            built["haze"] = self.image_grid.crop(self.haze) * np.float32(camera.level)
-        scene = _as_recorded(grid.crop(x), camera, camera.offset if lowest == self.dark else -math.inf)
-        built["data"] = self.blemishes.restore_fills(scene, grid.factors)
-        return {name: to_numpy(image) for name, image in built.items()}
-
-    def check_fit(self, x: Array) -> tuple[str, ...]:
-        """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
-        if not self.grid.is_deep or not self.settings.nonnegative or self.settings.strength > _STRONGEST_CHECKED:
-            return ()
-        x = self._with_light_kept(x, self.dark)
-        bins, predicted = (1, _BLOCK, _BLOCK), self.grid.sample(self.predict(x, self.dark))
-        data = self.grid.sample(self.data)
-        if self.clipped is not None:
-            predicted = namespace(x).where(self.grid.sample(self.clipped), predicted.clip(None, data), predicted)
-        blocks = to_numpy(binned(data, bins))
-        light, residual = blocks - self.dark, blocks - to_numpy(binned(predicted, bins))
-        misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
-        return (_UNEXPLAINED.format(misfit),) if misfit > _WORST_MISFIT else ()
-
-    def _with_light_kept(self, x: Array, lowest: float) -> Array:
-        return self._keeper.restore(x, self._keeper.sums(self.predict(x, lowest)), lowest)
-
     @cached_property
-    def _keeper(self) -> LightKeeper:
+    def light_keeper(self) -> LightKeeper:
         return LightKeeper(
             self.data, self.clipped, self.dark, self.model.psf, self.model.camera.counts, is_deep=self.grid.is_deep
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A scene x on the grid of a problem, which counts as being at or above its `lowest` value."""
+
+    problem: Problem
+    x: Array
+    lowest: float
+
+    def outputs(self, *, is_rough: bool = False) -> dict[str, np.ndarray]:
+        """Return the method's outputs, in the image's units."""
+        problem, camera, grid, built = self.problem, self.problem.model.camera, self.problem.grid, {}
+        x = self._with_light_kept() if problem.settings.keep_light and not is_rough else self.x
+        if problem.settings.residual:
+            residual = grid.sample(problem.data) - grid.sample(self._predicted(x))
+            if problem.clipped is not None:
+                residual[grid.sample(problem.clipped) & (residual < 0)] = 0
+            built["residual"] = namespace(x).nan_to_num(residual) * np.float32(camera.level)
+        if problem.haze is not None:
+            built["haze"] = problem.image_grid.crop(problem.haze) * np.float32(camera.level)
+        scene = _as_recorded(grid.crop(x), camera, camera.offset if self.lowest == problem.dark else -math.inf)
+        built["data"] = problem.blemishes.restore_fills(scene, grid.factors)
+        return {name: to_numpy(image) for name, image in built.items()}
+
+    def check_fit(self) -> tuple[str, ...]:
+        """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
+        problem = self.problem
+        if (
+            not problem.grid.is_deep
+            or not problem.settings.nonnegative
+            or problem.settings.strength > _STRONGEST_CHECKED
+        ):
+            return ()
+        x = self._with_light_kept()
+        bins, predicted = (1, _BLOCK, _BLOCK), problem.grid.sample(self._predicted(x))
+        data = problem.grid.sample(problem.data)
+        if problem.clipped is not None:
+            predicted = namespace(x).where(problem.grid.sample(problem.clipped), predicted.clip(None, data), predicted)
+        blocks = to_numpy(binned(data, bins))
+        light, residual = blocks - problem.dark, blocks - to_numpy(binned(predicted, bins))
+        misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
+        return (_UNEXPLAINED.format(misfit),) if misfit > _WORST_MISFIT else ()
+
+    def _predicted(self, x: Array) -> Array:
+        """Return what a scene would have given without noise."""
+        scene = at_least(x, self.lowest)[None]
+        return self.problem.blur.predict(scene, self.problem.added, spare=scene)
+
+    def _with_light_kept(self) -> Array:
+        return self.problem.light_keeper.restore(self.x, self._regional_light, self.lowest)
+
+    @cached_property
+    def _regional_light(self) -> Array:
+        return self.problem.light_keeper.sums(self._predicted(self.x))
 
 
 @pointwise

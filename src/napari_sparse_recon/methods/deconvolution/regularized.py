@@ -17,7 +17,7 @@ from ..priors import Regularizer
 from .coarse_start import coarse_scenes, has_coarse_start, rough_picture, with_detail
 from .detail import Detail
 from .pacing import Pacing
-from .problem import Model, Problem
+from .problem import Estimate, Model, Problem
 from .settings import DeconvolutionSettings
 
 _PULL = {"hdtv": 1.85, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
@@ -58,7 +58,7 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
         for coarse in coarse_scenes(problem, model.pull * settings.strength / settings.upsample, pacing):
             yield Step(
                 0.0,
-                lambda: problem.outputs(rough_picture(coarse, problem), lowest, is_rough=True),
+                lambda: Estimate(problem, rough_picture(coarse, problem), lowest).outputs(is_rough=True),
                 lambda: math.inf,
                 counts=False,
             )
@@ -73,14 +73,15 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
     for count, step in enumerate(steps, 1):
         if floor and grid.is_deep and count == _LOOSE_ITERATIONS:
             floor.tighten(_TIGHTENING, step.x)
+        estimate = Estimate(problem, step.x[0], lowest)
         yield Step(
             step.change,
-            lambda: problem.outputs(step.x[0], lowest),
+            estimate.outputs,
             step.objective,
             may_stop=step.settled,
             final=bool(settings.stop_early) and grid.is_deep and step.settled and count >= _DEEP_ITERATIONS,
             notes=notes,
-            warnings=lambda: problem.check_fit(step.x[0]) if count >= _LOOSE_ITERATIONS else (),
+            warnings=lambda: estimate.check_fit() if count >= _LOOSE_ITERATIONS else (),
         )
 
 

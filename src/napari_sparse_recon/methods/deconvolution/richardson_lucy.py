@@ -8,6 +8,7 @@ import numpy as np
 from ...core.method import Step
 from ...numerics.arrays import (
     Array,
+    affine,
     along,
     at_least,
     copy_of,
@@ -26,7 +27,7 @@ from ...numerics.reductions import sums_of_squares
 from .camera import noise_variance
 from .detail import Detail, sample_spectra
 from .margins import bridged
-from .problem import Problem
+from .problem import Estimate, Problem
 from .sampling import UNRESOLVED
 
 MOST_ITERATIONS = 200
@@ -81,7 +82,7 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
         del error
         yield Step(
             math.sqrt(moved / size) if size else 0.0,
-            lambda: problem.outputs(x + dark, problem.dark),
+            lambda: Estimate(problem, affine(x, 1, dark), problem.dark).outputs(),
             final=count >= last,
             notes=problem.notes,
         )
