@@ -85,7 +85,7 @@ contributions:
   readers:
     - command: napari-sparse-recon.read_image
       accepts_directories: true
-      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.zarr", "*.nd2", "*.czi", "*.lif", "*.dv", "*.r3d", "*.dcm", "*.dicom", "*.ima", "*.nii", "*.nii.gz", "*.vol", "*.e2e", "*.fda", "*.fds", "*.img", "*.h5", "*.hdf5", "*.hdf", "*.mat", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.oib", "*.oif", "*.oir", "*.ims", "*.ics", "*.ids"]
+      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.zarr", "*.nd2", "*.czi", "*.lif", "*.dv", "*.r3d", "*.dcm", "*.dicom", "*.ima", "*.nii", "*.nii.gz", "*.vol", "*.e2e", "*.fda", "*.fds", "*.img", "*.h5", "*.hdf5", "*.hdf", "*.mat", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.oib", "*.oif", "*.oir", "*.ims", "*.ics", "*.ids", "*.ome", "*.nxs", "*.nx"]
     - command: napari-sparse-recon.read_flow
       accepts_directories: true
       # With .csv or .npz, napari would ask about every such file.

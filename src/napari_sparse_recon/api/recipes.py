@@ -81,7 +81,7 @@ def run_recipe(
     parsed = linked(list(map(_changed, parsed.steps, by_step(parsed, list((options or {}).items())))))
     method = parsed.steps[0].method
     if isinstance(data, str | os.PathLike):
-        source = open_input(method, Path(data).expanduser())
+        source = open_input(method, Path(data).expanduser(), memory=memory)
     elif isinstance(data, StoredImage):
         source = Input(data)
     elif isinstance(data, FlowField):

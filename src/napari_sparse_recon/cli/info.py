@@ -57,12 +57,14 @@ def _describe_image(image: StoredImage) -> Iterator[str]:
     if image.positions:
         place = ", ".join(f"{axis} {value:.8g}" for axis, value in image.positions[0].items() if axis != "T")
         yield f"position: {place or 0} µm" + f", the first of {len(image.positions)}" * (len(image.positions) > 1)
+    if image.position_names:
+        yield f"positions: {', '.join(image.position_names)}"
     if names := [channel.name for channel in image.channels if channel.name]:
         yield f"channels: {', '.join(names)}"
     for name, value in asdict(image.optics).items():
         if name == "angles" and value:
             yield f"angles: {len(value)}, from {min(value):.6g}° to {max(value):.6g}°"
-        elif value not in (None, ()) and (value or name != "spinning_disc"):
+        elif value not in (None, (), "") and (value or name != "spinning_disc"):
             text = f"{', '.join(map(str, value))} µm" if isinstance(value, tuple) else value
             unit = {"pinhole": " Airy units", "pinhole_size": " µm"}.get(name, "")
             yield f"{name.replace('_', ' ')}: {text}{unit}"

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+STOKES_RATIO = 0.92
+"""The excitation of a usual dye over its emission."""
+
 
 @dataclass(frozen=True)
 class Optics:
@@ -25,6 +28,25 @@ class Optics:
     """Its diameter in Airy units, as a mean over the channels."""
     pinhole_size: float | None = None
     """Its diameter as built, where that is what the file gives."""
+    other_kind: str = ""
+    """Where it is neither widefield nor confocal: "two-photon", "light-sheet", or else the file's own words."""
+
+    @property
+    def microscope(self) -> str | None:
+        """Its kind, as deconvolution names it: None if the file is silent, and "unknown" if there is no such model."""
+        if self.other_kind:
+            return self.other_kind if self.other_kind in ("two-photon", "light-sheet") else "unknown"
+        if self.confocal is None:
+            return None
+        return "spinning-disc" if self.spinning_disc else "confocal" if self.confocal else "widefield"
+
+    @property
+    def estimated_wavelengths(self) -> tuple[float | None, ...]:
+        """The `wavelengths`, with those that only some channels lack estimated from their lasers."""
+        if len(self.excitation_wavelengths) != len(self.wavelengths) or self.other_kind == "two-photon":
+            return self.wavelengths
+        pairs = zip(self.wavelengths, self.excitation_wavelengths, strict=True)
+        return tuple(emitted or (laser and round(laser / STOKES_RATIO, 3)) for emitted, laser in pairs)
 
     def of_channel(self, index: int) -> Self:
         own = slice(index, index + 1)

@@ -6,17 +6,48 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import constants
 
-_MICRONS = {
-    **{"pm": 1e-6, "picometer": 1e-6, "å": 1e-4, "angstrom": 1e-4, "nm": 1e-3, "nanometer": 1e-3},
-    **{"um": 1.0, "micron": 1.0, "micrometer": 1.0, "mm": 1e3, "millimeter": 1e3},
-    **{"cm": 1e4, "centimeter": 1e4, "in": 25400.0, "inch": 25400.0, "m": 1e6, "meter": 1e6},
+_PREFIXES = {
+    **{"y": "yocto", "z": "zepto", "a": "atto", "f": "femto", "p": "pico", "n": "nano", "u": "micro", "m": "milli"},
+    **{"c": "centi", "d": "deci", "da": "deka", "h": "hecto", "k": "kilo", "M": "mega", "G": "giga", "T": "tera"},
+    **{"P": "peta", "E": "exa", "Z": "zetta", "Y": "yotta"},
 }
-_SECONDS = {
-    **{"ns": 1e-9, "nanosecond": 1e-9, "us": 1e-6, "usec": 1e-6, "microsecond": 1e-6},
-    **{"ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "s": 1.0, "sec": 1.0, "second": 1.0},
-    **{"min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0},
-}
+
+
+def _spellings(symbol: str, word: str, others: Mapping[str, float]) -> dict[str, float]:
+    """Return the sizes of an SI unit with each prefix, and of `others`, by symbol, by name and by its plural."""
+    sizes = {symbol: 1.0, word: 1.0, **others}
+    for letter, prefix in _PREFIXES.items():
+        sizes[letter + symbol] = sizes[prefix + word] = getattr(constants, prefix)
+    return {f"{name}s": size for name, size in sizes.items() if len(name) > 2} | sizes
+
+
+# These are all the units of OME and NGFF. pint would take "px" for a length and "pt" for a pint, and is slow to load.
+_METRES = _spellings(
+    "m",
+    "meter",
+    {
+        **dict.fromkeys(("å", "angstrom", "ångström"), constants.angstrom),
+        **dict.fromkeys(("in", "inch", "inches"), constants.inch),
+        **dict.fromkeys(("ft", "foot", "feet"), constants.foot),
+        **dict.fromkeys(("yd", "yard"), constants.yard),
+        **dict.fromkeys(("mi", "mile"), constants.mile),
+        **dict.fromkeys(("pc", "parsec"), constants.parsec),
+        **{"micron": constants.micron, "thou": constants.mil, "li": constants.inch / 12, "pt": constants.point},
+        **{"ua": constants.au, "ly": constants.light_year},
+    },
+)
+_SECONDS = _spellings(
+    "s",
+    "second",
+    {
+        **{"sec": 1.0, "msec": constants.milli, "usec": constants.micro},
+        **dict.fromkeys(("min", "minute"), constants.minute),
+        **dict.fromkeys(("h", "hr", "hrs", "hour"), constants.hour),
+        **dict.fromkeys(("d", "day"), constants.day),
+    },
+)
 
 
 def number(value: Any) -> float | None:
@@ -30,7 +61,7 @@ def number(value: Any) -> float | None:
 
 def microns(value: Any, unit: Any) -> float | None:
     """None unless `value` is a number and `unit` a length."""
-    return _convert(value, unit, _MICRONS)
+    return _convert(value, unit, _METRES, constants.mega)
 
 
 def seconds(value: Any, unit: Any) -> float | None:
@@ -44,9 +75,9 @@ def even_step(values: Sequence[float | None]) -> float | None:
     return float(f"{steps.mean():.9g}") if even else None
 
 
-def _convert(value: Any, unit: Any, factors: Mapping[str, float]) -> float | None:
+def _convert(value: Any, unit: Any, sizes: Mapping[str, float], scale: float = 1.0) -> float | None:
     # ImageJ escapes what is not ASCII, and some programs write UTF-8 where Latin-1 is expected.
-    name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), str(unit)).strip().lower()
-    name = re.sub("â?[µμ]", "u", name).replace("metre", "meter")
-    factor, amount = factors.get(name) or factors.get(name.removesuffix("s")), number(value)
-    return None if factor is None or amount is None else float(f"{amount * factor:.15g}")
+    name = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), str(unit)).strip()
+    name = re.sub("(?i)metre", "meter", re.sub("Â?[µμ]", "u", name))
+    size, amount = sizes.get(name) or sizes.get(name.lower()), number(value)
+    return None if size is None or amount is None else float(f"{amount * size * scale:.15g}")

@@ -102,8 +102,7 @@ def apply_annotation(annotation: Any, count: int, read: Read) -> StoredImage:
             parts[entry.name] = _decoded(_restored(entry, arrangement, plain, known.optics), entry.encoding)
         elif entry is known.images[0]:
             first = with_values(first, annotation, 0)
-            others = (f"this is the first of {count} images in the file; series chooses another",) * (count > 1)
-            return replace(first, notes=(_CHANGED, *others, *first.notes))
+            return replace(first, notes=(_CHANGED, *first.notes), series_count=count)
     main = parts.pop(known.images[0].name)
     return replace(main, extras=parts, recipe=known.recipe, run=known.run, warnings=known.warnings, files=first.files)
 

@@ -1,13 +1,14 @@
 """Reading an image with its calibration."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
 from numbers import Integral
 from pathlib import Path
 
-from .lazy import UnreadableError, reading
-from .listing import is_zarr
+from .faults import FormatError, UnreadableError, reading
+from .listing import is_zarr, plane_folders
 from .stored import StoredImage
 
 # By the ending of a file's name: the module in `readers` and its function. They are imported when needed.
@@ -32,10 +33,11 @@ _READERS = {
 }
 # A file with one of these endings may be something else, or the second half of an image.
 _SHARED_READERS = {
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".mat"), "arrays.read_arrays"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".mat", ".nxs", ".nx"), "arrays.read_arrays"),
     **dict.fromkeys((".map", ".rec", ".st", ".ali"), "mrc_files.read_mrc"),
     ".img": "cirrus.read_cirrus",
     ".ids": "ics.read_ics",
+    ".ome": "tiff.read_companion",
 }
 SUFFIXES = (*_READERS, *_SHARED_READERS)
 HEIDELBERG = tuple(suffix for suffix, reader in _READERS.items() if reader.startswith("heidelberg."))
@@ -52,7 +54,7 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
         image, a Topcon or Cirrus OCT scan, or a folder of numbered images. With the ``formats`` extra also nd2, czi,
         lif, Olympus, DeltaVision, MRC, DICOM, NIfTI and Heidelberg files.
     series
-        Which image to take from a file that holds several unlike ones, from 0.
+        Which image to take from a file or a plate that holds several, from 0 to below its ``series_count``.
 
     Returns
     -------
@@ -60,8 +62,8 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
         ``data`` is a dask array where the format can be read lazily, and otherwise a NumPy array. ``axes`` is a string
         such as "ZCYX". ``scale`` has a step for each axis, in µm or seconds, and is 1 where ``units`` is "". There
         are also ``optics``, ``channels`` (each with a ``name`` and a ``colour``), ``positions`` (on the stage),
-        ``axes_recorded``, ``notes``, ``warnings``, and for one of our results ``recipe`` and ``extras``.
-        The ``extras`` of a Heidelberg file are its fundus image and the device's lines.
+        ``series_count``, ``axes_recorded``, ``notes``, ``warnings``, and for one of our results ``recipe`` and
+        ``extras``. The ``extras`` of a Heidelberg file are its fundus image and the device's lines.
 
     Raises
     ------
@@ -77,10 +79,10 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
         raise FileNotFoundError(f"{path} does not exist.")
     with reading(path):
         if path.is_file() and not path.stat().st_size:
-            raise ValueError("it is empty")
+            raise FormatError("it is empty")
         reader = _reader_of(path) or _SHARED_READERS.get(path.suffix.lower())
         if reader is None:
-            raise ValueError(f"it is of no known format; those are .zarr, {', '.join(SUFFIXES)}")
+            raise FormatError(f"it is of no known format; those are .zarr, {', '.join(SUFFIXES)}")
         module, function = reader.split(".")
         try:
             image: StoredImage = getattr(import_module(f".readers.{module}", __package__), function)(path, series)
@@ -88,12 +90,22 @@ def read_image(path: str | os.PathLike[str], *, series: int | None = None) -> St
             if (error.name or "").partition(".")[0] not in _EXTRA:
                 raise
             raise UnreadableError(f"{path.name} needs an extra: pip install 'napari-sparse-recon[formats]'.") from None
-    return replace(image, files=image.files or (path,))
+    return replace(image, files=image.files or (path,), notes=tuple(dict.fromkeys(_notes(image, series))))
+
+
+def _notes(image: StoredImage, series: int | None) -> Iterator[str]:
+    if series is None and image.series_count > 1:
+        yield f"this is the first of {image.series_count} images in the file; series chooses another"
+    yield from image.notes
+    if image.optics.estimated_wavelengths != image.optics.wavelengths:
+        yield "where it records no emission wavelength for a channel, one is estimated from the laser's"
 
 
 def is_image(path: Path) -> bool:
     """Whether `path` looks like one image, as opposed to a folder of them or something else."""
-    return is_zarr(path) or (path.is_file() and _reader_of(path) is not None)
+    if path.is_dir():
+        return is_zarr(path) or bool(plane_folders(path))
+    return path.is_file() and _reader_of(path) is not None
 
 
 def is_dicom(path: Path) -> bool:

@@ -12,58 +12,14 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from dask.utils import format_bytes
 
+from .faults import FormatError, check_size, reading
 from .parts import with_source
 
 Window = tuple[slice, ...]
 
-MOST_PLANES, MOST_PLANE_BYTES = 10**7, 2**40
 # A plane above this many bytes is read in parts, where the format allows.
 _LARGE_PLANE, _PART_SIDE = 2**26, 2048
-
-
-class UnreadableError(ValueError):
-    """A fault of a file, in a sentence that names it."""
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a parser raises into one sentence. Our own readers raise `ValueError` with a clause."""
-    try:
-        yield
-    except UnreadableError:
-        raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.strerror:
-            reason = error.strerror.lower()
-        elif isinstance(error, MemoryError):
-            reason = "its header claims more data than fits in memory"
-        elif isinstance(error, ImportError | NotImplementedError) or "missing dependencies" in str(error):
-            reason = f"a library lacks something that it needs, though the file may be sound ({_detail(error)})"
-        elif type(error) is ValueError and _is_ours(error):
-            reason = str(error)
-        else:
-            reason = f"it is damaged, cut short or of another format ({_detail(error)})"
-        raise UnreadableError(f"{path.name} cannot be read: {reason}.") from error
-
-
-def _detail(error: Exception) -> str:
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:120].rstrip(".")
-
-
-def _is_ours(error: Exception) -> bool:
-    return str(error).startswith(("it ", "its "))
-
-
-def check_size(shape: Sequence[int], plane_ndim: int, dtype: Any) -> None:
-    """Refuse a header's claim before anything is built from it."""
-    itemsize = np.dtype(dtype).itemsize
-    if not shape or min(shape) < 1:
-        raise ValueError("it holds no pixels")
-    if math.prod(shape[:-plane_ndim]) > MOST_PLANES or math.prod(shape[-plane_ndim:]) * itemsize > MOST_PLANE_BYTES:
-        claimed = " × ".join(map(str, shape))
-        raise ValueError(f"its header claims an absurd size, {claimed} ({format_bytes(math.prod(shape) * itemsize)})")
 
 
 def lazy_planes(
@@ -94,7 +50,7 @@ def lazy_planes(
 def lazy_array(path: Path, array: Any, chunks: Sequence[int]) -> Any:
     """A dask array over anything that can be sliced."""
     if array.dtype.kind not in "biufc":
-        raise ValueError(f"it holds {array.dtype}, not numbers")
+        raise FormatError(f"it holds {array.dtype}, not numbers")
     guarded = _Guarded(path, array)
     meta = np.empty((0,) * guarded.ndim, guarded.dtype)
     lazy = dask.array.from_array(guarded, tuple(chunks), name=f"read-{uuid.uuid4().hex}", fancy=False, meta=meta)
@@ -141,9 +97,12 @@ class Unchanged:
 
     @property
     def path(self) -> Path:
-        if _stamp(self._path) != self._stamp:
-            raise ValueError("it has changed since it was opened")
+        self.check()
         return self._path
+
+    def check(self) -> None:
+        if _stamp(self._path) != self._stamp:
+            raise FormatError("it has changed since it was opened")
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -1,7 +1,13 @@
 """The files of a folder, in the order in which a person would number them."""
 
 import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
+
+_PLANE_FOLDER = re.compile(r"Full resolution|(TimePoint|ZStep)_[0-9]+")
+"""NDTiff 2 keeps its planes in the first kind, and ImageXpress in the others."""
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:
@@ -25,3 +31,34 @@ def short_name(path: Path) -> str:
         return path.name
     inner = Path(path.stem)
     return inner.stem if inner.suffix.lower() in (".ome", ".nii") else path.stem
+
+
+def plane_folders(folder: Path) -> list[Path]:
+    """Return the folders within this one over which an instrument has spread the planes of one image."""
+    with suppress(OSError):
+        found = [entry for entry in folder.iterdir() if _PLANE_FOLDER.fullmatch(entry.name) and entry.is_dir()]
+        return sorted(found, key=lambda entry: natural_key(entry.name))
+    return []
+
+
+def counter_of(files: Sequence[Path]) -> list[int] | None:
+    """Return the number that counts the files, if their names differ by it alone, or by several that rise together."""
+    parts = [re.split("([0-9]+)", file.stem.lower()) for file in files]
+    if len({tuple(part[::2]) for part in parts}) > 1:
+        return None
+    columns = ([int(part[column]) for part in parts] for column in range(1, len(parts[0]), 2))
+    return next((numbers for numbers in columns if len(set(numbers)) == len(files)), None)
+
+
+def gaps_in(numbers: Iterable[int], things: str) -> tuple[str, ...]:
+    """Return a warning if `things` that are numbered in even steps skip some. Uneven numbers are no count."""
+    pairs = list(pairwise(sorted(set(numbers))))
+    step = min((after - before for before, after in pairs), default=1)
+    gaps = [(before, after) for before, after in pairs if after - before > step]
+    if not gaps or any((after - before) % step for before, after in gaps):
+        return ()
+    missing = sum((after - before) // step - 1 for before, after in gaps)
+    return (
+        f"The numbers of its {things} jump from {gaps[0][0]} to {gaps[0][1]}, so {missing} seem to be missing, and "
+        "those on either side of a gap were taken for neighbours: restore them, or work on each run by itself.",
+    )

@@ -105,9 +105,15 @@ def _nanometres(wavelengths: tuple[float | None, ...], index: int, count: int) -
 
 
 def _mode(optics: Optics) -> str | None:
-    if optics.confocal:
-        return "SpinningDiskConfocal" if optics.spinning_disc else "LaserScanningConfocalMicroscopy"
-    return None if optics.confocal is None else "WideField"
+    modes = {
+        "widefield": "WideField",
+        "confocal": "LaserScanningConfocalMicroscopy",
+        "spinning-disc": "SpinningDiskConfocal",
+        "two-photon": "MultiPhotonMicroscopy",
+        "light-sheet": "SPIM",
+        "unknown": "Other",
+    }
+    return modes.get(optics.microscope or "")
 
 
 def _list_pages(pixels: Element, arrangement: Arrangement, first: int) -> int:

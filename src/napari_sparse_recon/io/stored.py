@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..core.axes import check_axes, usual_axes
 from ..core.calibration import CalibratedImage, Channel
 from .encoding import Encoding
+from .faults import FormatError
 from .parts import sliced
 
 FUNDUS = "fundus"
@@ -42,6 +43,11 @@ class StoredImage(CalibratedImage):
     translation
         Where a viewer puts its first voxel, in µm by axis. It is not the stage position, or an image would lie
         millimetres from a mask that was drawn on it.
+    series_count
+        How many separate images the file holds, of which this is one. ``read_image(path, series=n)`` opens each.
+        It is 1 if this is the whole file, as when scenes that are alike lie along P.
+    position_names
+        What the file calls each position along P, or this image if there is no P, such as the field "B/3/0" of a well.
     """
 
     axes_recorded: bool = True
@@ -59,6 +65,8 @@ class StoredImage(CalibratedImage):
     """One for each along C, if the file names or colours any."""
     positions: tuple[Mapping[str, float], ...] = ()
     translation: Mapping[str, float] = field(default_factory=dict, repr=False)
+    series_count: int = 1
+    position_names: tuple[str, ...] = field(default=(), repr=False)
     grids: Mapping[str, PixelGrid] = field(default_factory=dict, repr=False)
     """By axis, where they are not the plain count of pixels."""
     encoding: Encoding | None = field(default=None, repr=False)
@@ -151,11 +159,10 @@ def distinct_letters(letters: list[str | None]) -> str:
     )
 
 
-def choose_series(count: int, series: int | None) -> tuple[int, tuple[str, ...]]:
-    """Which of a file's separate images to read, and a note if others are passed over unasked."""
+def choose_series(count: int, series: int | None) -> int:
+    """Return which of a file's `count` separate images to read."""
     if count == 0:
-        raise ValueError("it holds no image")
+        raise FormatError("it holds no image")
     if series is not None and not 0 <= series < count:
-        raise ValueError(f"it holds {count} image(s), numbered from 0, so there is no series {series}")
-    unasked = series is None and count > 1
-    return series or 0, (f"this is the first of {count} images in the file; series chooses another",) * unasked
+        raise FormatError(f"it holds {count} image(s), numbered from 0, so there is no series {series}")
+    return series or 0

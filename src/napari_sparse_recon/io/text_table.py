@@ -1,6 +1,5 @@
 """A table of numbers from a text file, however it was saved."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -9,13 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from .faults import FormatError
+from .text import as_text
+
 _DELIMITERS = ("\t", ";", "|", " ", ",")
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(?<!,)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
@@ -52,18 +47,18 @@ class NumberTable:
 
     def _number(self, row: list[str], index: int, line: int) -> float:
         if index >= len(row):
-            raise ValueError(f"line {line} has only {len(row)} values; the file may be cut short.")
+            raise FormatError(f"line {line} has only {len(row)} values; the file may be cut short.")
         text = row[index].strip().lower()
         if text in _MISSING or text in _TRUTH:
             return _TRUTH.get(text, np.nan)
         if digits := plain_number(text, self.decimal):
             return float(digits)
-        raise ValueError(f"line {line} has {row[index].strip()!r} where a number such as 1{self.decimal}5 belongs.")
+        raise FormatError(f"line {line} has {row[index].strip()!r} where a number such as 1{self.decimal}5 belongs.")
 
 
 def text_lines(content: bytes) -> list[str]:
-    """In whatever encoding it was saved."""
-    return _decode(content).translate(_PLAIN).splitlines()
+    """Return the lines of a text file, with plain minus signs and spaces."""
+    return as_text(content).translate(_PLAIN).splitlines()
 
 
 def read_number_table(lines: list[str]) -> NumberTable:
@@ -79,9 +74,9 @@ def read_number_table(lines: list[str]) -> NumberTable:
         elif not rows:
             header.append(line)
         elif _NUMBER.fullmatch("".join(cells[:1]).strip()):
-            raise ValueError(f"line {number} ({line.strip()[:40]!r}) is not a row like the others.")
+            raise FormatError(f"line {number} ({line.strip()[:40]!r}) is not a row like the others.")
     if not rows:
-        raise ValueError(
+        raise FormatError(
             "it has no rows of numbers in four or more columns, and is no HDF5, netCDF, MATLAB or npz file."
         )
     return NumberTable(header, delimiter, rows, numbers, decimal_mark(rows))
@@ -122,16 +117,3 @@ def _is_data(cells: list[str]) -> bool:
     filled = [text for cell in cells if (text := cell.strip()).lower() not in _MISSING]
     numbers = sum(bool(_NUMBER.fullmatch(text)) for text in filled)
     return numbers >= 2 and numbers > 0.6 * len(filled)
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:4096]
-    if encoding is None and start.count(0) > len(start) // 4:
-        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    if encoding:
-        return content.decode(encoding, "replace")
-    try:
-        return content.decode()
-    except UnicodeDecodeError:  # only titles and units can be affected
-        return content.decode("cp1252", "replace")

@@ -59,7 +59,7 @@ class Request:
         return replace(self, recipe=step, dtype="float32")
 
     def open(self, item: Item) -> Input:
-        return open_input(self.recipe.steps[0].method, item.source, self.series, item.later)
+        return open_input(self.recipe.steps[0].method, item.source, self.series, item.later, self.memory)
 
     def job(self, source: Input) -> tuple[Job, Remarks]:
         """Of the last step. The axes that were asked for are not those of an earlier step's result."""

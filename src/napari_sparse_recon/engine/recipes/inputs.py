@@ -16,6 +16,7 @@ from ...io.listing import is_zarr, visible_entries
 from ...io.parts import source_of
 from ...io.regridding import with_spacing
 from ...io.stored import PixelGrid, StoredImage, stored_image
+from ..planning.budget import memory_budget
 from ..planning.job import Job
 from .fingerprint import of_array, of_files
 from .recipe import Recipe
@@ -67,14 +68,16 @@ class Input:
         return of_files(self.image.files) if self.untouched else of_array(self.image.data)
 
 
-def open_input(method: Method, path: Path, series: int | None = None, later: Sequence[Path] = ()) -> Input:
+def open_input(
+    method: Method, path: Path, series: int | None = None, later: Sequence[Path] = (), memory: int | str | None = None
+) -> Input:
     """For flow, a folder of fields is a time series, and so is a file with `later` ones."""
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
         return Input(read_image(path, series=series), untouched=True)
     from ...io.flow.read import files_of, read_files
 
     files = [*files_of(path), *later]
-    source = flow_input(read_files(files))
+    source = flow_input(read_files(files, memory_budget(memory)))
     return replace(source, image=replace(source.image, files=tuple(file.absolute() for file in files)), untouched=True)
 
 

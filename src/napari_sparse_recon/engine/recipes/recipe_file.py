@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ...io.atomic import atomic_path
+from ...io.faults import FormatError, reading
 from ...io.images import is_image, read_image
-from ...io.lazy import reading
 from .recipe import Recipe, parse_recipe
 
 _LARGEST_FILE = 2**30
@@ -22,7 +22,7 @@ def read_recipe(path: str | Path) -> Recipe:
         return parse_recipe(document)
     with reading(path):
         if path.stat().st_size > _LARGEST_FILE:
-            raise ValueError("it is too large to be a recipe")
+            raise FormatError("it is too large to be a recipe")
         content = path.read_bytes()
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)

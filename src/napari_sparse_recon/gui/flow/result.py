@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.result import Result
 from ...engine.execution.run import Run
+from ...engine.storage.flow_export import filled_vectors
 from ...io.flow.field import FlowField
 from ...io.parts import materialize
 from ...methods.flow.components import parse_components
@@ -75,7 +76,7 @@ class FlowResult:
         known = display.source.image.calibration.spacing
         self.length_unit = "µm" if set(self.space) <= set(known) else ""
         self.velocity_unit = display.velocity_unit
-        self.table = result.extras.get("table")
+        self.table, self._result = result.extras.get("table"), result
 
     def flow_rates(self, axis: str, index: int) -> str:
         """Through each of the largest vessels that the plane cuts, in the frame on screen."""
@@ -137,9 +138,10 @@ class FlowResult:
         """With every time point, at the position on screen along any other axis."""
         axes, position, layer = self.display.grid_axes, self._on_screen(), self.display.layers["data"]
         kept = "T" + self.space if "T" in axes else self.space
-        data = self.display.in_array_order(self.data)[
-            :, *(slice(None) if a in kept else self._index(a, position) for a in axes)
-        ]
+        chosen = tuple(slice(None) if a in kept else self._index(a, position) for a in axes)
+        data = self.display.in_array_order(self.data)[:, *chosen]
+        own = self.run.job.axes.replace("C", "")
+        filled = filled_vectors(self.run.job, self._result, self.run.region).transpose([own.index(a) for a in axes])
         dimensions = [layer.metadata[KEY].axes.index(axis) for axis in self.space]
         origin = tuple(
             float(layer.translate[d] / layer.scale[d] * step) for d, step in zip(dimensions, self.spacing, strict=True)
@@ -153,6 +155,7 @@ class FlowResult:
             self.length_unit,
             self.velocity_unit,
             frame_interval=self.display.settings.frame_interval,
+            filled=filled[chosen],
         )
 
     @property

@@ -34,7 +34,7 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
     found = Path(path)
     if found.is_dir() and any(entry.is_file() and is_image(entry) for entry in visible_entries(found)):
         return read_layers
-    return read_layers if is_image(found) or found.suffix.lower() == ".ids" else None
+    return read_layers if is_image(found) or found.suffix.lower() in (".ids", ".ome") else None
 
 
 def read_layers(path: str) -> list[LayerData]:

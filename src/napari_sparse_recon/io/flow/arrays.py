@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.checks import as_array, as_float32
+from ...core.checks import as_float32
 from ...core.units import microns, seconds
+from ..faults import FormatError
+from ..hdf5_files import unwritten
 from .containers import Variable
-from .field import FlowField
+from .field import NO_THIRD_COMPONENT, FlowField
 from .grid import regular_axis
 from .names import find_roles
 from .netcdf import field_from_dimensions, letters_of
@@ -24,7 +26,24 @@ def has_components(arrays: Mapping[str, Variable]) -> bool:
 def field_from_arrays(arrays: Mapping[str, Variable]) -> FlowField:
     """u, v and w run along the space axes in turn, unless their names, their axes' names or positions say otherwise."""
     if not (names := _find_components(arrays)):
-        raise ValueError(f"it has no arrays called u and v, only {', '.join(list(arrays)[:8]) or 'nothing'}.")
+        raise FormatError(f"it has no arrays called u and v, only {', '.join(list(arrays)[:8]) or 'nothing'}.")
+    names, notes, warnings = _written(names, arrays)
+    flow = _field(names, arrays)
+    return replace(flow, notes=flow.notes + notes, warnings=flow.warnings + warnings)
+
+
+def _written(names: list[str], arrays: Mapping[str, Variable]) -> tuple[list[str], tuple[str, ...], tuple[str, ...]]:
+    """Return the components without a third one that has no values, and the notes and warnings on them."""
+    shares = {name: arrays[name].written_share() for name in names}
+    if empty := [name for name in names[:2] if not shares[name]]:
+        raise FormatError(f"its {empty[0]} was never written, and so holds no values.")
+    notes: tuple[str, ...] = ()
+    if len(names) == 3 and (not shares[names[2]] or np.isnan(arrays[names[2]].as_component()).all()):
+        names, notes = names[:2], (NO_THIRD_COMPONENT,)
+    return names, notes, unwritten(scarcest := min(names, key=shares.__getitem__), shares[scarcest])
+
+
+def _field(names: list[str], arrays: Mapping[str, Variable]) -> FlowField:
     group = names[0][: names[0].rfind("/") + 1]
     beside = {name.removeprefix(group): variable for name, variable in arrays.items()}
     lowered = {name.lower(): variable for name, variable in (dict(arrays) | beside).items()}
@@ -35,7 +54,7 @@ def field_from_arrays(arrays: Mapping[str, Variable]) -> FlowField:
     def find(*wanted: str) -> Variable | None:
         return next((lowered[name] for name in wanted if name in lowered), None)
 
-    parts = [as_float32(as_array(variable.values, name)) for name, variable in zip(names, components, strict=True)]
+    parts = [variable.as_component() for variable in components]
     is_by_axis = "x" in names[0].removeprefix(group).lower()
     flow = _through_plane(parts[0], find) if len(parts) == 1 else _vectors(parts, find, is_by_axis)
     length = find("x", "dx", "spacing")
@@ -70,13 +89,13 @@ def _values(find: Find, *names: str) -> np.ndarray | None:
 
 def _through_plane(velocity: np.ndarray, find: Find) -> FlowField:
     if velocity.ndim not in (2, 3):
-        raise ValueError(
+        raise FormatError(
             f"its phase or velocity must be a plane or a series of them, not of the shape {velocity.shape}."
         )
     mask, magnitude = _values(find, "mask"), _values(find, "magnitude", "mag")
     for name, array in (("mask", mask), ("magnitude", magnitude)):
         if array is not None and array.shape not in (velocity.shape, velocity.shape[-2:]):
-            raise ValueError(f"its {name} has the shape {array.shape}, but its velocity has {velocity.shape}.")
+            raise FormatError(f"its {name} has the shape {array.shape}, but its velocity has {velocity.shape}.")
     return FlowField(
         velocity[None],
         "C" + "TYX"[-velocity.ndim :],
@@ -93,12 +112,12 @@ def _vectors(parts: list[np.ndarray], find: Find, is_by_axis: bool) -> FlowField
     shape, letters = parts[0].shape, "uvw"[: len(parts)]
     ndim = min(len(parts), len(shape))
     if any(part.shape != shape for part in parts) or not 2 <= len(shape) <= len(parts) + 1:
-        raise ValueError(f"its components must be planes or volumes of one shape, not {[p.shape for p in parts]}.")
+        raise FormatError(f"its components must be planes or volumes of one shape, not {[p.shape for p in parts]}.")
     whole = shape[1:] if len(shape) > ndim and shape[0] == 1 else shape
 
     def over_field(array: np.ndarray, name: str) -> np.ndarray:
         if array.shape not in (shape, shape[-ndim:], (1, *shape[-ndim:])):
-            raise ValueError(f"its {name} has the shape {array.shape}, but its components have {shape}.")
+            raise FormatError(f"its {name} has the shape {array.shape}, but its components have {shape}.")
         return array.reshape(whole if array.shape == shape else shape[-ndim:])
 
     positions = [_values(find, letter) for letter in "xyz"[:ndim]]
@@ -140,7 +159,7 @@ def _stated_steps(find: Find, ndim: int) -> list[float]:
     else:
         steps = [1.0] * ndim
     if not all(np.isfinite(step) and step > 0 for step in steps):
-        raise ValueError(f"its spacing must be positive, not {steps}.")
+        raise FormatError(f"its spacing must be positive, not {steps}.")
     return steps
 
 
@@ -159,7 +178,7 @@ def _locate(
         # Where both fit, x is the last axis, as in an image.
         axes = list(range(len(shape)))[:: -1 if lengths[::-1] == shape else 1]
     if sorted(axes) != list(range(len(shape))) or any(p.size != shape[a] for p, a in zip(given, axes, strict=True)):
-        raise ValueError(f"its positions x and y do not fit components of the shape {shape}.")
+        raise FormatError(f"its positions x and y do not fit components of the shape {shape}.")
     lines = [position.ravel().astype(float) for position in given]
     steps = [
         regular_axis(line, name)[1] * (-1 if line[-1] < line[0] else 1)

@@ -12,7 +12,10 @@ from .field import FlowField
 
 
 def write_flow_text(path: str | Path, flow: FlowField, *, overwrite: bool = False) -> None:
-    """OpenPIV's columns, with z, w and the frame number t where the field has them. `read_flow` reads it back."""
+    """Write OpenPIV's columns, with z, w and the frame number t where the field has them.
+
+    As there, `flags` is 1 for a vector that was not measured. So `read_flow` reads those back as missing.
+    """
     axes, data = flow.axes[1:].lower(), _with_plane(flow.data)
     lead = len(axes) - len(flow.spacing)
     steps, starts = (flow.frame_interval or 1.0,) * lead + flow.spacing, (0.0,) * lead + flow.origin
@@ -21,7 +24,8 @@ def write_flow_text(path: str | Path, flow: FlowField, *, overwrite: bool = Fals
         zip("uvw", data[::-1], strict=False)
     )
     values["y"], values["v"] = 0 - values["y"], 0 - values["v"]
-    values |= {"flags": np.isnan(data).any(0), "mask": ~np.broadcast_to(flow.mask, data.shape[1:])}
+    flags = np.isnan(data).any(0) | (False if flow.filled is None else flow.filled)
+    values |= {"flags": flags, "mask": ~np.broadcast_to(flow.mask, data.shape[1:])}
     names = [name for name in (*"xyztuvw", "flags", "mask") if name in values]
     units = dict.fromkeys("xyz", flow.length_unit.replace("µ", "u")) | dict.fromkeys("uvw", flow.velocity_unit)
     units["t"] = "s" if flow.frame_interval else ""
@@ -51,6 +55,8 @@ def write_vti(
     for each in paths:
         check_vacant(each, overwrite=overwrite)
     arrays = {"mask": np.broadcast_to(flow.mask, flow.data.shape[1:]).astype("u1"), **(others or {})}
+    if flow.filled is not None:
+        arrays["replaced"] = flow.filled.astype("u1")
     for frame, each in enumerate(paths):
         index: Any = (frame,) * is_series
         _write_frame(

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+NO_THIRD_COMPONENT = "its third component has no values, and was left out"
+
 
 @dataclass(frozen=True, eq=False)
 class FlowField:
@@ -29,6 +31,8 @@ class FlowField:
         The magnitude image and each component's encoding limit, from phase-contrast MRI.
     frame_interval
         The seconds between frames, if the file gives them.
+    filled
+        True where a vector of a result was filled in or replaced, and so is no measurement.
     notes, warnings
         What was assumed in reading it, and what may have been misread.
     """
@@ -43,6 +47,7 @@ class FlowField:
     magnitude: np.ndarray | None = field(default=None, repr=False)
     venc: tuple[float, ...] | None = None
     frame_interval: float | None = None
+    filled: np.ndarray | None = field(default=None, repr=False, kw_only=True)
     notes: tuple[str, ...] = field(default=(), repr=False)
     warnings: tuple[str, ...] = field(default=(), repr=False)
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..faults import FormatError
+
 _SLACK = 0.2
 """Of a step: room for positions that were rounded when they were saved."""
 _EMPTIEST = 200
@@ -24,7 +26,7 @@ class Grid:
         spread = np.full(self.shape, absent, np.float32)
         spread[self.indices] = values
         if not np.array_equal(spread[self.indices], values.astype(np.float32), equal_nan=True):
-            raise ValueError("it lists different vectors at the same position.")
+            raise FormatError("it lists different vectors at the same position.")
         return spread
 
 
@@ -33,14 +35,14 @@ def find_grid(positions: Sequence[np.ndarray], names: Sequence[str]) -> Grid:
     indices, spacing = zip(*map(regular_axis, positions, names), strict=True)
     shape = tuple(int(index.max()) + 1 for index in indices)
     if math.prod(shape) > _EMPTIEST * len(indices[0]):
-        raise ValueError("its positions do not form a regular grid; interpolate the vectors onto one first.")
+        raise FormatError("its positions do not form a regular grid; interpolate the vectors onto one first.")
     return Grid(shape, spacing, tuple(float(position.min()) for position in positions), indices)
 
 
 def regular_axis(positions: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     """Each position's index along one axis, and the step."""
     if not np.isfinite(positions).all():
-        raise ValueError(f"a vector has no {name} position.")
+        raise FormatError(f"a vector has no {name} position.")
     levels = np.unique(positions).astype(float)
     if len(levels) == 1:
         return np.zeros(len(positions), int), 1.0
@@ -50,7 +52,7 @@ def regular_axis(positions: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     step = np.ptp(levels) / np.rint(gaps / usual).sum()
     places = (positions - levels[0]) / step
     if np.abs(places - np.rint(places)).max() > _SLACK:
-        raise ValueError(
+        raise FormatError(
             f"its {name} positions are not evenly spaced; interpolate the vectors onto a regular grid first."
         )
     return np.rint(places).astype(int), float(f"{step:.9g}")

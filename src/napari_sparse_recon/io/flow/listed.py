@@ -1,12 +1,15 @@
 """A flow field from vectors that are listed with their positions."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage
 
 from ...core.units import even_step, microns, seconds
-from .field import FlowField
+from ..faults import FormatError
+from .allowance import COPIES, Allowance
+from .field import NO_THIRD_COMPONENT, FlowField
 from .grid import find_grid
 from .marks import read_marks
 
@@ -14,6 +17,8 @@ _NO_VECTOR = 9.9e9
 """Insight's mark."""
 _MEASURED = 20
 """Among so many different values, a vector of exactly zero was not measured but set."""
+_ALONE = 1.5 / 9
+"""A marked vector with no marked neighbour makes up less than this share of the nine around it."""
 
 
 @dataclass(eq=False)
@@ -22,15 +27,24 @@ class Listing:
     """By role, as `names.find_roles` has them."""
     units: dict[str, str] = field(default_factory=dict)
     y_runs_down: bool = False
+    x_runs_left: bool = False
+    missing_are_walls: bool = False
+    """One mark serves for masked vectors and for rejected ones, which stand alone."""
     zeros_are_blank: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def field_from_listing(listing: Listing) -> FlowField:
+def field_from_listing(listing: Listing, allowance: Allowance) -> FlowField:
+    if "w" in listing.columns and np.isnan(listing.columns["w"]).all():
+        del listing.columns["w"]
+        listing.notes.append(NO_THIRD_COMPONENT)
     values, units = _facing_the_plane(listing), listing.units
     if not listing.y_runs_down:
         values["y"], values["v"] = 0 - values["y"], 0 - values["v"]
+    if listing.x_runs_left:
+        values["x"], values["u"] = 0 - values["x"], 0 - values["u"]
+        listing.notes.append("x is taken to run to the left")
     listing.notes.append(f"y is taken to run {'down the image' if listing.y_runs_down else 'upward'}")
     axes = "".join(axis for axis in "tz" if axis in values and np.ptp(values[axis]) != 0) + "yx"
     factors = [microns(1, units.get(axis)) for axis in axes if axis != "t"]
@@ -42,9 +56,10 @@ def field_from_listing(listing: Listing) -> FlowField:
         interval = seconds(even_step(times.tolist()), units.get("t"))
     grid = find_grid([values[axis] for axis in axes], axes)
     if min(grid.shape[-2:]) < 2:
-        raise ValueError("its x and y positions do not span a plane.")
+        raise FormatError("its x and y positions do not span a plane.")
 
     vectors = np.stack([values[component] for component in "wvu" if component in values])
+    allowance.spend(COPIES * 4 * len(vectors) * math.prod(grid.shape))
     unusable, zero = ~(np.abs(vectors) < _NO_VECTOR).all(0), ~vectors.any(0)
     marks = read_marks(values, unusable | zero)
     data = np.stack([grid.spread(np.where(unusable | marks.missing, np.nan, component)) for component in vectors])
@@ -55,6 +70,9 @@ def field_from_listing(listing: Listing) -> FlowField:
         present, space = ~np.isnan(data).any(0), range("t" in axes, len(axes))
         walls |= ~ndimage.binary_fill_holes(present, axes=tuple(space))
         listing.notes.append("zero vectors are taken for walls where they reach the edge, and elsewhere for gaps")
+    if listing.missing_are_walls:
+        marked = grid.spread(marks.missing, 0)
+        walls |= (marked > 0) & (ndimage.uniform_filter(marked, 3, mode="constant", axes=(-2, -1)) > _ALONE)
     data[:, walls] = 0
     in_space = slice("t" in axes, None)
     return FlowField(

@@ -4,8 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..faults import FormatError
+
 _UNIT = re.compile(
-    r"\s*[\[(](?![0-2ijkxyz][\])])([^\])]*)[\])]\s*$|[\s_]+([µμumcn]?m(?:/\w+)?|pixels?(?:/\w+)?|px(?:/\w+)?)\s*$",
+    r"[\[(](?![0-2ijkxyz][\])])([^\[\]()]*+)[\])]\s*+$|[\s_]((?:[µμumcn]?m|pixels?|px)(?:/[^\W_]++)?)\s*+$",
     re.IGNORECASE,
 )
 _ROLES = {
@@ -43,7 +45,7 @@ def find_roles(titles: Sequence[str]) -> dict[str, Named]:
                 if letter in _AXES:
                     families.setdefault(stem, {}).setdefault(_AXES[letter], named)
     if set("uv") <= set(plain) and (twice := next((role for role in "xyzuvw" if len(plain.get(role, ())) > 1), None)):
-        raise ValueError(f"it has several columns called {twice}: keep one of each.")
+        raise FormatError(f"it has several columns called {twice}: keep one of each.")
     roles = {role: found[0] for role, found in plain.items()}
     families = {stem: family for stem, family in families.items() if {0, 1} <= set(family)}
     for letters, patterns in (("xyz", (_POSITION,)), ("uvw", _VELOCITIES)):
@@ -53,6 +55,8 @@ def find_roles(titles: Sequence[str]) -> dict[str, Named]:
                 continue
             if len(stems) > 1:
                 listed = " and ".join(titles[families[stem][0].place].strip() for stem in stems)
-                raise ValueError(f"it is unclear which of {listed} is meant: call the right ones {', '.join(letters)}.")
+                raise FormatError(
+                    f"it is unclear which of {listed} is meant: call the right ones {', '.join(letters)}."
+                )
             roles |= {letters[axis]: named for axis, named in families[stems[0]].items()}
     return roles

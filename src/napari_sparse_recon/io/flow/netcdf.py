@@ -5,41 +5,52 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...core.checks import as_array, as_float32
 from ...core.units import even_step, microns, seconds
+from ..faults import FormatError
 from .containers import Variable
 from .field import FlowField
 from .grid import regular_axis
 
 _WORDS = {"t": "t|time|frames?", "z": "z|depth|height|lev|level", "y": "y|lat|latitude", "x": "x|lon|longitude"}
+_COORDINATE = r"((grid|pos|position|coords?|coordinates?)_)?[a-z]+(_(grid|pos|position|coords?|coordinates?))?"
 
 
 def letters_of(variable: Variable) -> str | None:
     """One of t, z, y and x for each axis, if their names tell."""
-
-    def letter(dimension: str) -> str:
-        return next(
-            (axis for axis, words in _WORDS.items() if re.search(f"(^n?|_)({words})(_|$)", dimension.lower())), "?"
-        )
-
-    letters = "".join(map(letter, variable.dimensions))
+    letters = "".join(map(_letter, variable.dimensions))
     return letters if {"x", "y"} <= set(letters) and "?" not in letters and len(set(letters)) == len(letters) else None
+
+
+def _letter(name: str) -> str:
+    return next((axis for axis, words in _WORDS.items() if re.search(f"(^n?|_)({words})(_|$)", name.lower())), "?")
+
+
+def _coordinates(dimension: str, others: Mapping[str, Variable]) -> Variable | None:
+    """Return the variable of the dimension's name, or else one along it that is named after its axis, as grid_x is."""
+    along = (
+        variable
+        for name, variable in others.items()
+        if variable.dimensions == (dimension,)
+        and re.fullmatch(_COORDINATE, name.lower())
+        and _letter(name) == _letter(dimension)
+    )
+    found = others.get(dimension) or next(along, None)
+    return found if found and found.written_share() and not np.isnan(found.values).all() else None
 
 
 def field_from_dimensions(components: list[Variable], others: Mapping[str, Variable]) -> FlowField:
     """`components` are u, v and perhaps w. Where y has coordinates it runs upward, as in text."""
     first, letters = components[0], letters_of(components[0]) or ""
     if any(component.dimensions != first.dimensions for component in components):
-        raise ValueError("its components lie on different grids: interpolate them onto the centres of the cells.")
+        raise FormatError("its components lie on different grids: interpolate them onto the centres of the cells.")
     sizes = dict(zip(letters, first.values.shape, strict=True))
     axes = "".join(axis for axis in "tzyx" if sizes.get(axis, 0) > (axis in "tz"))
-    lines = {axis: others[name] for axis, name in zip(letters, first.dimensions, strict=True) if name in others}
+    named = zip(letters, first.dimensions, strict=True)
+    lines = {axis: found for axis, dimension in named if (found := _coordinates(dimension, others))}
 
     def arranged(variable: Variable) -> np.ndarray:
         own = letters_of(variable) or ""
-        values = as_float32(as_array(variable.values, "Each component")).transpose(
-            [own.index(a) for a in "tzyx" if a in own]
-        )
+        values = variable.as_component().transpose([own.index(a) for a in "tzyx" if a in own])
         values = values.reshape([sizes[axis] if axis in own else 1 for axis in axes])
         return np.flip(values, tuple(axes.index(axis) for axis in reversed_axes))
 

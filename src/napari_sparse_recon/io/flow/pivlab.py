@@ -1,18 +1,46 @@
 """PIVlab's conventions, and its export to MATLAB."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..faults import FormatError
 from .containers import Variable
 from .listed import Listing
 
+_UV_FACTOR = r"conversion factor uv \([^()]*\): *(-?)"
 
-def y_runs_down(x: np.ndarray, y: np.ndarray) -> bool:
-    """It does unless the calibration turned it. Then y falls down each column of the image, as they are listed."""
-    steps = np.diff(y)[np.diff(x) == 0]
-    return not (steps.size > len(y) / 3 and (steps < 0).all())
+
+def orient(listing: Listing, header: Sequence[str] = ()) -> None:
+    """Set the directions of x and y, which PIVlab's calibration may have turned.
+
+    Its text lists the image's columns from the left, each from the top. Its Tecplot export is sorted by y afterwards,
+    which keeps the direction of x and loses that of y.
+    """
+    x, y = listing.columns["x"], listing.columns["y"]
+    down = _steps_within(y, x)
+    across = _steps_within(x, y) if down is None else np.diff(x[np.diff(x, prepend=np.nan) != 0])
+    factor = next(filter(None, (re.search(_UV_FACTOR, line) for line in header)), None)
+    listing.x_runs_left = bool(factor[1] if factor else across is not None and 2 * np.sum(across < 0) > across.size)
+    listing.y_runs_down = down is None or bool(down[0] > 0)
+    if down is None:
+        listing.warnings.append(
+            "Its rows are not in PIVlab's own order, so y was taken to run down the image. If it was calibrated "
+            "upward, the field is mirrored and its vorticity has the wrong sign: export it as text or .mat instead."
+        )
+
+
+def is_in_pivlab_order(x: np.ndarray, y: np.ndarray) -> bool:
+    """Return whether the grid is listed column by column with y rising, as PIVlab lists it unless y was turned."""
+    down = _steps_within(y, x)
+    return down is not None and bool(down[0] > 0)
+
+
+def _steps_within(running: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
+    """Return the steps of one coordinate, if the grid is listed in lines along it that all run the same way."""
+    steps = np.diff(running)[np.diff(fixed) == 0]
+    return steps if steps.size > len(running) / 3 and ((steps > 0).all() or (steps < 0).all()) else None
 
 
 def is_pivlab(arrays: Mapping[str, Variable]) -> bool:
@@ -40,10 +68,10 @@ def pivlab_listing(arrays: Mapping[str, Variable]) -> Listing:
                 )
                 break
     if not parts:
-        raise ValueError("none of its frames has been analysed.")
+        raise FormatError("none of its frames has been analysed.")
     roles = set.intersection(*map(set, parts))
     listing = Listing({role: np.concatenate([part[role] for part in parts]) for role in roles})
-    listing.y_runs_down = y_runs_down(parts[0]["x"], parts[0]["y"])
+    orient(listing)
     if (
         "units" in arrays
         and len(units := re.findall(r"\[(.*?)\]", "".join(np.ravel(arrays["units"].values).astype(str)))) == 2

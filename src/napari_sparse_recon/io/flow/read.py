@@ -2,13 +2,14 @@
 
 import os
 import warnings
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
 from ...core.result import ReconstructionWarning
+from ..faults import FormatError, UnreadableError, reason_for, shortfall
 from ..text_table import read_number_table, text_lines
 from . import tecplot
+from .allowance import BYTES_PER_CHARACTER, Allowance
 from .arrays import field_from_arrays, has_components
 from .containers import named_arrays
 from .field import FlowField
@@ -16,10 +17,12 @@ from .listed import field_from_listing
 from .names import find_roles
 from .pivlab import is_pivlab, pivlab_listing
 from .series import frames_in, joined
-from .text import listing_of, says_flow
+from .text import listing_of, says_flow, stated_size
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _GLANCE = 2**16
+_JOINED_COPIES = 3
+"""Of each frame while a series is joined: itself, its place in the series, and its mask and magnitude."""
 UNREADABLE = {
     **dict.fromkeys(
         (".vc7", ".vec7", ".set"), "it is in DaVis's own format: in DaVis, export it as Tecplot (.dat) or text (.txt)."
@@ -65,9 +68,13 @@ def files_of(path: Paths) -> list[Path]:
     raise ValueError(f"The folder {folder.name} holds no flow field.{next(advice, '')}")
 
 
-def read_files(files: list[Path]) -> FlowField:
-    frames = [_read_file(file) for file in files]
-    flow = frames[0] if len(files) == 1 else joined(frames, [file.name for file in files])
+def read_files(files: list[Path], budget: int | None = None) -> FlowField:
+    """Read the frames of one field, unless that would take more bytes than the `budget`, or than are free."""
+    allowance, frames, held = Allowance.of(budget), [], 0
+    for file in files:
+        frames.append(_read_file(file, allowance))
+        allowance.spent = held = held + _JOINED_COPIES * frames[-1].data.nbytes
+    flow = frames[0] if len(files) == 1 else joined(frames, files)
     if not flow.vector_count:
         raise ValueError(f"{files[0].name} cannot be read as a flow field: every vector in it is missing or masked.")
     return flow
@@ -75,8 +82,9 @@ def read_files(files: list[Path]) -> FlowField:
 
 def holds_flow(path: str | Path) -> bool:
     """Whether the start of a file looks like a flow field."""
+    allowance = Allowance.of(None)
     try:
-        with named_arrays(Path(path)) as arrays:
+        with named_arrays(Path(path), allowance) as arrays:
             if arrays is not None:
                 return is_pivlab(arrays) or has_components(arrays)
         with Path(path).open("rb") as file:
@@ -85,32 +93,35 @@ def holds_flow(path: str | Path) -> bool:
         if tecplot.is_tecplot(lines) and set("xyuv") <= set(find_roles(tecplot.variables_of(lines))):
             return True
         table = read_number_table(lines)
-        return says_flow(table) or bool(field_from_listing(listing_of(table)))
-    except (OSError, ValueError, zipfile.BadZipFile):
+        return says_flow(table) or bool(field_from_listing(listing_of(table), allowance))
+    except Exception:  # the parsers fail in many ways, which are told when the file is read
         return False
 
 
-def _read_file(path: Path) -> FlowField:
+def _read_file(path: Path, allowance: Allowance) -> FlowField:
     try:
-        with named_arrays(path) as arrays:
+        with named_arrays(path, allowance) as arrays:
             if arrays is None:
-                return _read_text(path)
-            return field_from_listing(pivlab_listing(arrays)) if is_pivlab(arrays) else field_from_arrays(arrays)
-    except (ValueError, zipfile.BadZipFile) as error:
-        reason = UNREADABLE.get(path.suffix.lower(), error)
-        raise ValueError(f"{path.name} cannot be read as a flow field: {reason}") from None
+                return _read_text(path, allowance)
+            if is_pivlab(arrays):
+                return field_from_listing(pivlab_listing(arrays), allowance)
+            return field_from_arrays(arrays)
+    except (FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        reason = UNREADABLE.get(path.suffix.lower()) or f"{reason_for(error)}."
+        raise UnreadableError(f"{path.name} cannot be read as a flow field: {reason}") from error
 
 
-def _read_text(path: Path) -> FlowField:
+def _read_text(path: Path, allowance: Allowance) -> FlowField:
+    allowance.spend(BYTES_PER_CHARACTER * path.stat().st_size)
     content = path.read_bytes()
     if content.startswith(b"#!TDV"):
-        raise ValueError(UNREADABLE[".szplt"])
+        raise FormatError(UNREADABLE[".szplt"])
     lines = text_lines(content)
     is_tecplot = tecplot.is_tecplot(lines)
-    table = (tecplot.zones_as_table(lines) if is_tecplot else None) or read_number_table(lines)
+    table = (tecplot.zones_as_table(lines, allowance) if is_tecplot else None) or read_number_table(lines)
     listing = listing_of(table)
-    if is_tecplot and len(table.rows) < (stated := tecplot.stated_size(lines) or 0):
-        listing.warnings.append(
-            f"It lists {len(table.rows)} of the {stated} vectors that its title states: it may be cut short."
-        )
-    return field_from_listing(listing)
+    stated = tecplot.stated_size(table.header) if is_tecplot else stated_size(table)
+    listing.warnings += shortfall(len(table.rows), stated, "vectors")
+    return field_from_listing(listing, allowance)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..listing import visible_entries
+from ..listing import counter_of, gaps_in, visible_entries
 from .field import FlowField
 
 _SAME_PLACE = 0.05
@@ -34,7 +34,8 @@ def frames_in(folder: Path, holds_flow: Callable[[Path], bool]) -> list[Path]:
     return max(kinds.values(), key=len, default=[])
 
 
-def joined(frames: Sequence[FlowField], names: Sequence[str]) -> FlowField:
+def joined(frames: Sequence[FlowField], files: Sequence[Path]) -> FlowField:
+    names = [file.name for file in files]
     first, space = frames[0], frames[0].data.shape[-len(frames[0].spacing) :]
     for frame, name in zip(frames, names, strict=True):
         if _grid(frame) != _grid(first) or not _lies_over(frame, first):
@@ -52,6 +53,7 @@ def joined(frames: Sequence[FlowField], names: Sequence[str]) -> FlowField:
         [frame.magnitude for frame in frames if frame.magnitude is not None],
     )
     warnings = [warning for frame in frames for warning in frame.warnings][:1]
+    warnings += gaps_in(counter_of(files) or (), "files")
     if empty := [name for frame, name in zip(frames, names, strict=True) if not frame.vector_count]:
         warnings.append(
             f"{len(empty)} of its files, such as {empty[0]}, have no valid vector, so those frames are empty."

@@ -1,14 +1,16 @@
 """Which column is which in tables from OpenPIV, PIVlab, TSI Insight, DaVis, OpenFOAM and the like."""
 
+import math
 import re
 
 import numpy as np
 
+from ..faults import FormatError
 from ..text_table import NumberTable, split
 from .listed import Listing
 from .marks import zero_is_bad
 from .names import Named, find_roles
-from .pivlab import y_runs_down
+from .pivlab import is_in_pivlab_order, orient
 
 Columns = dict[str, Named]
 _PIVLAB = r"^\W*PIVlab\b|\bu \[px/frame\]"
@@ -22,17 +24,33 @@ def says_flow(table: NumberTable) -> bool:
 
 
 def listing_of(table: NumberTable) -> Listing:
-    listing, davis = Listing({}), _title(table, _DAVIS)
-    columns = _named_columns(table) or (_davis_columns(table, davis) if davis else _unnamed_columns(table, listing))
-    listing.columns = {role: table.column(named.place) for role, named in columns.items()}
-    listing.units = {role: named.unit for role, named in columns.items()}
+    listing, davis, named = Listing({}), _title(table, _DAVIS), _named_columns(table)
+    columns = named or (_davis_columns(table, davis) if davis else _unnamed_columns(table, listing))
+    listing.columns = {role: table.column(column.place) for role, column in columns.items()}
+    listing.units = {role: column.unit for role, column in columns.items()}
     listing.zeros_are_blank = bool(davis) and "chc" not in columns
     if _title(table, _OPENFOAM):
         listing.units = dict.fromkeys("xyz", "m") | {"u": "m/s"}
         listing.notes.append("its units are taken to be OpenFOAM's usual m and m/s")
     if "type" in columns or _title(table, _PIVLAB):
-        listing.y_runs_down = y_runs_down(listing.columns["x"], listing.columns["y"])
+        orient(listing, table.header)
+        listing.missing_are_walls = "missing" in columns
+    elif not (named or davis) and len(columns) == 4 and is_in_pivlab_order(listing.columns["x"], listing.columns["y"]):
+        listing.warnings.append(
+            "It has no header, and was read with y upward, but it is listed as PIVlab does with y down the image. If "
+            "it is from PIVlab, the field is mirrored: add the line 'PIVlab' at its top, and otherwise 'x y u v'."
+        )
     return listing
+
+
+def stated_size(table: NumberTable) -> int | None:
+    """Return how many vectors the title of a DaVis or an OpenFOAM file says that it has."""
+    if davis := _title(table, _DAVIS):
+        # The first number is the step of the grid in pixels.
+        sizes = re.search(r"(?i)vector(?: field)?\W+\d+((?:[\s,;]+\d{1,9}\b){2,3})", davis)
+        return math.prod(map(int, re.findall(r"\d+", sizes[1]))) if sizes else None
+    count = re.search(r"_DATA\W+(\d{1,18})", _title(table, _OPENFOAM) or "")
+    return int(count[1]) if count else None
 
 
 def _title(table: NumberTable, pattern: str) -> str | None:
@@ -44,9 +62,11 @@ def _named_columns(table: NumberTable) -> Columns | None:
     listed = re.search(r"VARIABLES\s*=(.*?)(DATASETAUXDATA|ZONE|$)", "\n".join(table.header), re.IGNORECASE | re.DOTALL)
     candidates = [re.findall(r'[^\s",;][^",;\t\n]*', listed[1]), listed[1].split()] if listed else []
     for line in reversed(table.header):
-        line = re.sub(r"^\s*[#%]+ *|^\s*VARIABLES\s*=", "", line)
-        spaced = re.findall(r"(?:Vector type|[^\s,;\[(]+)(?:\s*[\[(][^\])]*[\])])?", line, re.IGNORECASE)
+        line = re.sub(r"\A\s*+([#%]+ *|VARIABLES\s*=)", "", line)
+        spaced = re.findall(r"(?:Vector type|[^\s,;\[(]+)(?:\s*+[\[(][^\[\]()]*+[\])])?", line, re.IGNORECASE)
         candidates += [spaced] if table.delimiter == " " and '"' not in line else [split(line, table.delimiter), spaced]
+    if davis := _title(table, _DAVIS):  # from version 10 on, its title lists the columns
+        candidates.append(_quoted(davis))
     fitting = (find_roles(titles) for titles in candidates if sum(map(bool, titles)) <= len(table.rows[0]) + 1)
     found = [columns for columns in fitting if set("xyuv") <= set(columns)]
     if not found:
@@ -56,8 +76,14 @@ def _named_columns(table: NumberTable) -> Columns | None:
     return {role: Named(named.place, units.get(role, "")) for role, named in found[0].items()}
 
 
+def _quoted(title: str) -> list[str]:
+    """Return the words that a title ends with in quotes, which a spreadsheet may have doubled or taken for cells."""
+    return [word for part in re.split('[",;\t]', title.partition(' "')[2]) if (word := part.strip())]
+
+
 def _davis_columns(table: NumberTable, title: str) -> Columns:
-    length, *_, velocity = re.findall(r'"+[^"]*"+\s+"+([^"]*)"', title) * 2 or ("", "")
+    """Before version 10, the title gives a quantity and its unit for x, for y, and for the vectors."""
+    length, *_, velocity = _quoted(title)[1::2] * 2 or ("", "")
     roles = "xyzuvw" if table.width >= 6 else "xyuvw" if table.width == 5 and "3D" in title else "xyuv"
     return {role: Named(place, length if role in "xyz" else velocity) for place, role in enumerate(roles)}
 
@@ -109,10 +135,10 @@ def _are_codes(values: np.ndarray) -> bool:
 
 def _refuse_other_titles(table: NumberTable) -> None:
     if table.width < 4:
-        raise ValueError(f"it needs the columns x, y, u and v, but has only {table.width}.")
+        raise FormatError(f"it needs the columns x, y, u and v, but has only {table.width}.")
     line = next((line for line in reversed(table.header) if re.search(r"\w", line)), "")
     if listed := re.search(r"VARIABLES\s*=(.*?)(DATASETAUXDATA|ZONE|$)", " ".join(table.header), re.IGNORECASE):
-        raise ValueError(f"its columns must include x, y, u and v, but are called {listed[1].strip()}.")
+        raise FormatError(f"its columns must include x, y, u and v, but are called {listed[1].strip()}.")
     titles = [title.strip() for title in split(line.lstrip("#% "), table.delimiter) if title.strip()]
     if len(titles) == table.width and (table.delimiter != " " or {"x", "y"} <= set(find_roles(titles))):
-        raise ValueError(f"its columns must include x, y, u and v, but are called {', '.join(titles)}.")
+        raise FormatError(f"its columns must include x, y, u and v, but are called {', '.join(titles)}.")

@@ -13,13 +13,14 @@ import h5py
 import numpy as np
 from scipy import io
 
+from ..faults import FormatError, check_size
 from ..flow.read import holds_flow
-from ..lazy import Reopened, check_size, lazy_array
+from ..hdf5_files import check_readable, open_hdf5, text_of, unwritten, written_share
+from ..lazy import Reopened, lazy_array
 from ..parts import Index, rearranged
 from ..stored import StoredImage, choose_series, distinct_letters, guessed_axes, stored_image
-from .data_exchange import is_data_exchange, read_data_exchange
-from .hdf5_files import check_codecs, open_hdf5, text_of
 from .ome_zarr import axis_letter
+from .tomography import is_tomography, read_tomography
 
 _LEAST_SIDE = 5
 """Narrower arrays are lists of coordinates, matrices or colour maps."""
@@ -31,21 +32,25 @@ _BIG_DATA_VIEWER = re.compile(r"/t\d+/s\d+/\d+/cells")
 def holds_image(path: Path) -> bool:
     """A flow field may have such a name too, and is left to its own reader."""
     try:
-        return is_data_exchange(path) or (not holds_flow(path) and bool(_listed(path)))
+        return is_tomography(path) or (not holds_flow(path) and bool(_listed(path)))
     except Exception:  # the parsers fail in many ways, which are told when the file is read
         return False
 
 
 def read_arrays(path: Path, series: int | None) -> StoredImage:
-    if is_data_exchange(path):
-        return read_data_exchange(path, series)
+    if is_tomography(path):
+        return read_tomography(path, series)
     if holds_flow(path) and series is None:
-        raise ValueError("it holds a flow field, which read_flow opens; series chooses one of its arrays")
+        raise FormatError("it holds a flow field, which read_flow opens; series chooses one of its arrays")
     names = _listed(path)
     if not names:
-        raise ValueError("it holds no array of numbers that could be an image")
-    name = names[choose_series(len(names), series)[0]]
-    image = _from_hdf5(path, name) if h5py.is_hdf5(path) else _as_meant(_from_matlab(path, name))
+        raise FormatError("it holds no array of numbers that could be an image")
+    name = names[choose_series(len(names), series)]
+    if h5py.is_hdf5(path):
+        with open_hdf5(path) as file:
+            image = replace(_from_hdf5(path, name), warnings=unwritten(name, written_share(file[name])))
+    else:
+        image = _as_meant(_from_matlab(path, name))
     others = ", ".join(f"{number} {other}" for number, other in enumerate(names[:8]) if other != name)
     chosen = (f"{name} was read, the largest of its {len(names)} arrays; series chooses another ({others})",)
     return replace(image, notes=(chosen if series is None and others else ()) + image.notes)
@@ -119,7 +124,7 @@ def _as_meant(data: Any) -> StoredImage:
 def _from_hdf5(path: Path, name: str) -> StoredImage:
     with open_hdf5(path) as file:
         dataset = file[name]
-        check_codecs(dataset)
+        check_readable(dataset)
         shape, is_matlab, axes = dataset.shape, "MATLAB_class" in dataset.attrs, _axes(dataset)
         dtype = dataset.dtype
         if _is_split_complex(dtype):

@@ -8,7 +8,7 @@ from ...core.calibration import Optics
 from ...core.units import microns
 from .lsm import lsm_model
 from .optics import objective_from_name, optics_from
-from .pinholes import FLUOVIEW_1000, NIKON
+from .pinholes import FLUOVIEW_1000, LEICA_WAVELENGTH, NIKON
 
 _CZI_CHANNEL = r"Information\|Image\|Channel\|"
 _ANY_SERIES = r"(?:.*[ |])?"
@@ -22,12 +22,11 @@ class Original:
 
     def optics(self, channels: int) -> Optics:
         modes, pinhole = self._values(_CZI_CHANNEL + "AcquisitionMode"), self.pinhole()
-        # After channels were split, the original's modes still tell if they all agree.
-        if len(modes) != channels and len(set(modes)) != 1:
-            modes = [mode.replace("Widefield Fluorescence,", "") for mode in self._values("Modality")]
+        if not modes:
+            named = [mode.replace("Widefield Fluorescence,", "") for mode in self._values("Modality")]
             is_scanned = bool(pinhole.get("microscope") or pinhole.get("pinhole_sizes") or self._leica_pinhole())
-            modes = [mode for mode in modes if "Confocal" in mode] or ["confocal"] * is_scanned
-        named = objective_from_name(self._only(_ANY_SERIES + "Recording Objective") or "")
+            modes = [mode for mode in named if "Confocal" in mode] or ["confocal"] * is_scanned
+        lens = objective_from_name(self._only(_ANY_SERIES + "Recording Objective") or "")
         apertures = (
             r"Information\|Instrument\|Objective\|LensNA|dObjectiveNA|Numerical Aperture|objectiveLens naValue"
             rf"|{_ANY_SERIES}ObjectiveLens NAValue"
@@ -37,9 +36,9 @@ class Original:
             channels,
             emission=self._lengths(_CZI_CHANNEL + "EmissionWavelength"),
             excitation=self._lengths(_CZI_CHANNEL + "ExcitationWavelength"),
-            na=self._only(apertures) or named["na"],
+            na=self._only(apertures) or lens["na"],
             index=self._only(indices),
-            immersion=self._only(r"Information\|Instrument\|Objective\|Immersion") or named["immersion"],
+            immersion=self._only(r"Information\|Instrument\|Objective\|Immersion") or lens["immersion"],
             modes=modes,
             **pinhole,
         )
@@ -52,7 +51,8 @@ class Original:
                 pinholes = [size for size, mode in zip(pinholes, modes, strict=True) if "confocal" in mode.lower()]
             return {"pinholes": pinholes}
         if leica := self._leica_pinhole():
-            return {"pinholes": [leica]}
+            stated_for = microns(self._only(_ANY_SERIES + "EmissionWavelengthForPinholeAiryCalculation"), "nm")
+            return {"pinholes": [leica], "pinhole_wavelength": stated_for or LEICA_WAVELENGTH}
         if sizes := self._values(r"\{?Pinhole Size ?\(um\)\}?"):
             return self._as_built(sizes, NIKON, "wsObjectiveName|sObjective")
         if sizes := self._values(_ANY_SERIES + "DetectionChannel Pinhole Diameter"):
@@ -71,7 +71,8 @@ class Original:
         return {"pinhole_sizes": sizes, "microscope": microscope, "magnification": power}
 
     def _values(self, key: str) -> list[str]:
-        return re.findall(rf"^[ \t]*(?:{key})(?: #\d+)? = (.*?)\s*$", self.text, re.MULTILINE)
+        found = re.findall(rf"^[ \t]*+(?:{key})(?: #\d+)? = (.*)", self.text, re.MULTILINE)
+        return [value.rstrip() for value in found]
 
     def _only(self, key: str) -> str | None:
         return found[0] if len(set(found := self._values(key))) == 1 else None

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..faults import FormatError
 from ..lazy import Unchanged, Window, lazy_planes, read_raw_plane
 from ..stored import StoredImage, choose_series, stored_image
 
@@ -28,7 +29,7 @@ def is_cirrus(path: Path) -> bool:
 def read_cirrus(path: Path, series: int | None) -> StoredImage:
     choose_series(1, series)
     if (shape := _cube(path)) is None:
-        raise ValueError(
+        raise FormatError(
             "it is no whole Cirrus cube: its size fits neither 512x128, nor 200x200, nor a size in its name"
         )
     count, depth, width = shape

@@ -9,6 +9,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
+from ..faults import FormatError
 from ..lazy import Window
 from .czi_scenes import Scene
 
@@ -32,7 +33,7 @@ def assembled_scenes(file: Any) -> list[Scene]:
         if entry.stored_shape != entry.shape:  # a level of a pyramid
             continue
         if any(size > 1 for size in entry.shape[:-3]):
-            raise ValueError("its blocks are not planes")
+            raise FormatError("its blocks are not planes")
         start = dict(zip(entry.axes[:-1], entry.start[:-1], strict=True))
         blocks[start.pop("S", 0)].append((number, start, entry))
     return [_scene(number, blocks[number]) for number in sorted(blocks)]

@@ -9,6 +9,7 @@ from typing import Any
 import czifile
 import numpy as np
 
+from ..faults import FormatError
 from ..lazy import Window
 
 IS_REWRITE = hasattr(czifile.CziFile, "scenes")
@@ -39,7 +40,7 @@ def library_scenes(file: Any) -> list[Scene]:
         for entry in entries:
             for axis, start, size in zip(entry.dims, entry.start, entry.shape, strict=True):
                 if axis in steps and size > 1:
-                    raise ValueError("its blocks are not planes")
+                    raise FormatError("its blocks are not planes")
                 steps.get(axis, set()).add(start)
         plane = (sizes["Y"], sizes["X"], sizes.get("S", 1))
         scenes.append(

@@ -8,6 +8,7 @@ import mrc
 import numpy as np
 
 from ...core.units import microns
+from ..faults import check_holds
 from ..lazy import Reopened, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 from .optics import objective_from_name, optics_from
@@ -22,8 +23,7 @@ def read_dv(path: Path, series: int | None) -> StoredImage:
         is_usual = header.ext_hdr_len >= _FRAME_HEADER_BYTES and header.n_ints == 8
         first = file.ext_hdr.frame(0) if file.ext_hdr and is_usual else None
         sizes = {axis: size for axis, size in file.sizes.items() if size > 1 or axis in "YX"}
-    if _HEADER_BYTES + header.ext_hdr_len + math.prod(sizes.values()) * dtype.itemsize > path.stat().st_size:
-        raise ValueError("it is cut short")
+    check_holds(path, _HEADER_BYTES + header.ext_hdr_len + math.prod(sizes.values()) * dtype.itemsize)
     data = lazy_planes(path, partial(_read_plane, Reopened(path, mrc.DVFile)), tuple(sizes.values()), 2, dtype)
     emission = (header.wave1, header.wave2, header.wave3, header.wave4, header.wave5)[: sizes.get("C", 1)]
     optics = optics_from(

@@ -1,8 +1,8 @@
 """DICOM: one file, with one frame or many, or a folder with a file for each slice."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,15 @@ import pydicom
 from pydicom.pixels.utils import pixel_dtype
 
 from ...core.units import even_step, microns, number, seconds
-from ..lazy import check_size, lazy_planes, reading
+from ..faults import reading
+from ..lazy import lazy_planes
+from ..listing import gaps_in
 from ..stored import StoredImage, choose_series, stored_image
-from .dicom_pixels import StoredFrame, frame_count, has_palette, read_frame
+from .dicom_mosaics import is_mosaic, slices_of
+from .dicom_pixels import PixelData, StoredFrame, frame_count, has_palette, read_frame
+
+Plane = tuple[PixelData, Any, int]
+"""A file's pixels, its header, and the number of a frame in it."""
 
 _CONTRASTS = (
     ("MREchoSequence", "EffectiveEchoTime"),
@@ -22,9 +28,11 @@ _CONTRASTS = (
     ("MRDiffusionSequence", "DiffusionBValue"),
     ("MRImageFrameTypeSequence", "ComplexImageComponent"),
     ("MRImageFrameTypeSequence", "FrameType"),
+    ("MRImageFrameTypeSequence", "ImageType"),
 )
 """Frames of one slice that differ in any of these are not times."""
-_TILES_OF_MOSAIC = (0x0019, 0x100A)
+_GE_CONTRASTS = ((0x0043, 0x102F), (0x0043, 0x1030))
+"""GE tells magnitude from phase in the first of these, and the direction of a flow or a diffusion in the second."""
 
 
 def read_dicom(path: Path, series: int | None) -> StoredImage:
@@ -34,59 +42,40 @@ def read_dicom(path: Path, series: int | None) -> StoredImage:
 def read_dicom_files(path: Path, files: Sequence[Path], series: int | None) -> StoredImage:
     by_series = defaultdict(list)
     for file in files:
-        with reading(file):
-            header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
+        with reading(file), file.open("rb") as stream:
+            header = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
             if "Rows" in header:
-                _check_length(file, header)
-                by_series[header.get("SeriesInstanceUID"), header.Rows, header.Columns].append((file, header))
-    index, notes = choose_series(len(by_series), series)
-    members = sorted(list(by_series.values())[index], key=lambda member: _instance(member[1]))
-    planes = [(file, header, frame) for file, header in members for frame in range(frame_count(header))]
-    lead, planes, z_step = _arrange(planes)
-    first = planes[0][1]
-    rescaled = any(_rescale(header, frame) != (1, 0) for _, header, frame in planes)
-    plane = (
-        (first.Rows, first.Columns, 3)
-        if first.get("SamplesPerPixel") == 3 or has_palette(first)
-        else (first.Rows, first.Columns)
-    )
-    read = partial(read_frame, [_stored_frame(*plane) for plane in planes])
-    data = lazy_planes(path, read, (*lead.values(), *plane), len(plane), np.float32 if rescaled else _dtype(first))
+                key = header.get("SeriesInstanceUID"), header.Rows, header.Columns
+                by_series[key].append((PixelData(file, header, stream), header))
+    members = list(by_series.values())[choose_series(len(by_series), series)]
+    members.sort(key=lambda member: _instance(member[1]))
+    stack = _arrange([(pixels, header, frame) for pixels, header in members for frame in range(frame_count(header))])
+    first = stack.planes[0][1]
+    frames = [StoredFrame(pixels, frame, *_rescale(header, frame)) for pixels, header, frame in stack.planes]
+    dtype = np.float32 if any((frame.slope, frame.intercept) != (1, 0) for frame in frames) else _dtype(first)
+    plane = (first.Rows, first.Columns, 3)[: 2 + (first.get("SamplesPerPixel") == 3 or has_palette(first))]
+    data = lazy_planes(path, partial(read_frame, frames), (*stack.sizes.values(), *plane), len(plane), dtype)
     pixel = _value(first, 0, "PixelMeasuresSequence", "PixelSpacing") or first.get("ImagerPixelSpacing") or (None, None)
     between = _value(first, 0, "PixelMeasuresSequence", "SpacingBetweenSlices")
     thickness = _value(first, 0, "PixelMeasuresSequence", "SliceThickness")
     spacing = {
         "Y": microns(pixel[0], "mm"),
         "X": microns(pixel[1], "mm"),
-        "Z": microns(z_step if z_step is not None else between or thickness, "mm"),
+        "Z": microns(between or thickness if stack.z_step is None or is_mosaic(first) else stack.z_step, "mm"),
         "T": seconds(first.get("FrameTime"), "ms"),
     }
-    axes = "".join(lead) + "YXS"[: len(plane)]
-    if "MOSAIC" in first.get("ImageType", ()):
-        data, axes = _tiles(data, first), "T" * bool(lead) + "ZYX"
-        spacing["Z"] = microns(between or thickness, "mm")
-    return stored_image(data, axes, spacing, files=tuple(file for file, _ in members), notes=notes)
-
-
-def _stored_frame(file: Path, header: Any, frame: int) -> StoredFrame:
-    syntax = str(header.file_meta.get("TransferSyntaxUID", ""))
-    return StoredFrame(file, frame, syntax, has_palette(header), *_rescale(header, frame))
-
-
-def _tiles(mosaics: Any, header: Any) -> Any:
-    """Siemens lays the slices of a volume out row by row in one square picture."""
-    stated = header[_TILES_OF_MOSAIC].value if _TILES_OF_MOSAIC in header else 0
-    count = int.from_bytes(stated, "little") if isinstance(stated, bytes) else int(stated)
-    side = math.ceil(math.sqrt(count))
-    if not count or header.Rows % side or header.Columns % side:
-        raise ValueError("it is a mosaic that does not say how many slices it holds; convert it to NIfTI")
-    height, width = header.Rows // side, header.Columns // side
-    corners = (divmod(index, side) for index in range(count))
-    slices = [
-        mosaics[..., row * height : (row + 1) * height, column * width : (column + 1) * width]
-        for row, column in corners
-    ]
-    return np.stack(slices, axis=-3)
+    axes = "".join(stack.sizes) + "YXS"[: len(plane)]
+    if is_mosaic(first):
+        data, axes = slices_of(data, first), "".join(stack.sizes).replace("Z", "R" if "T" in axes else "T") + "ZYX"
+    return stored_image(
+        data,
+        axes,
+        spacing,
+        files=tuple(pixels.path for pixels, _ in members),
+        series_count=len(by_series),
+        notes=("its kinds of image, such as magnitude and phase or several echoes, lie along Q",) * ("Q" in axes),
+        warnings=stack.warnings,
+    )
 
 
 def _dtype(header: Any) -> np.dtype:
@@ -98,14 +87,6 @@ def _dtype(header: Any) -> np.dtype:
 
 def _instance(header: Any) -> float:
     return number(header.get("InstanceNumber")) or 0
-
-
-def _check_length(file: Path, header: Any) -> None:
-    shape, syntax = (frame_count(header), header.Rows, header.Columns), header.file_meta.get("TransferSyntaxUID")
-    check_size(shape, 2, np.uint8)
-    packed = syntax is not None and (syntax.is_compressed or syntax.is_deflated)
-    if not packed and np.prod(shape, dtype=float) * header.BitsAllocated / 8 > file.stat().st_size:
-        raise ValueError("it is cut short: its header describes more data than the file holds")
 
 
 def _value(header: Any, frame: int, group: str, name: str) -> Any:
@@ -139,19 +120,50 @@ def _depth(header: Any, frame: int) -> float | None:
     return round(float(np.array(corner, float) @ normal), 4)
 
 
-def _arrange(planes: list[Any]) -> tuple[dict[str, int], list[Any], float | None]:
-    """The leading axes, the planes in their order, and the step along Z: 0 if there is none, None if untold."""
-    if len(planes) == 1:
-        return {}, planes, None
-    at_depth = defaultdict(list)
+def _contrast(header: Any, frame: int) -> str:
+    is_ge = str(header.get("Manufacturer", "")).upper().startswith("GE")
+    private = [header[tag].value for tag in _GE_CONTRASTS if is_ge and tag in header]
+    return str([_value(header, frame, *name) for name in _CONTRASTS] + private)
+
+
+@dataclass(frozen=True)
+class _Stack:
+    sizes: dict[str, int]
+    """Of the axes in front of the plane."""
+    planes: list[Plane]
+    z_step: float | None = None
+    """In mm: 0 if there is none, and None if the positions do not tell."""
+    warnings: tuple[str, ...] = ()
+
+
+def _arrange(planes: list[Plane]) -> _Stack:
+    """Sort the planes by their kind, then by time, and then by position."""
+    at_depth: dict[float | None, dict[str, list[Plane]]] = defaultdict(lambda: defaultdict(list))
     for plane in planes:
-        at_depth[_depth(*plane[1:])].append(plane)
+        at_depth[_depth(*plane[1:])][_contrast(*plane[1:])].append(plane)
+    as_they_come = {"T" if "FrameTime" in planes[0][1] else "Z": len(planes)} if len(planes) > 1 else {}
     facings = {str(np.round(np.array(_facing(*plane[1:]) or (), float), 2) + 0) for plane in planes}
-    if None in at_depth or len(facings) > 1 or len({len(repeats) for repeats in at_depth.values()}) > 1:
-        return {"T" if "FrameTime" in planes[0][1] else "Z": len(planes)}, planes, None if None in at_depth else 0.0
+    if len(planes) == 1 or None in at_depth or len(facings) > 1:
+        return _Stack(as_they_come, planes, 0.0 if len(facings) > 1 and None not in at_depth else None)
     depths = sorted(depth for depth in at_depth if depth is not None)
-    contrasts = {str([_value(header, frame, *name) for name in _CONTRASTS]) for _, header, frame in at_depth[depths[0]]}
-    repeats = len(planes) // len(depths)
-    sizes = {"T" if len(contrasts) == 1 else "Q": repeats, "Z": len(depths)}
-    ordered = [at_depth[depth][repeat] for repeat in range(repeats) for depth in depths]
-    return {axis: size for axis, size in sizes.items() if size > 1}, ordered, even_step(depths) or 0.0
+    kinds = {kind: rank for rank, kind in enumerate(at_depth[depths[0]])}
+    columns = [sorted(at_depth[depth].items(), key=lambda group: kinds.get(group[0], 0)) for depth in depths]
+    if len({sum(len(group) for _, group in column) for column in columns}) > 1:
+        warning = (
+            "Some of its slices have more images than others, as if files were missing, so all were stacked in the "
+            "order of their numbers: restore the missing files."
+        )
+        return _Stack(as_they_come, planes, 0.0, (warning,))
+    ordered = [[plane for _, group in column for plane in group] for column in columns]
+    repeats = len(ordered[0])
+    # Kinds that come in unequal numbers, as b-values do, all lie along Q.
+    times = repeats // len(kinds) if len({len(group) for _, group in columns[0]}) == 1 else 1
+    sizes = {"Q": repeats // times, "T": times, "Z": len(depths)}
+    z_step = even_step(depths)
+    warnings: tuple[str, ...] = ()
+    if z_step is None and len(depths) > 1:
+        warnings = ("Its slices are not evenly spaced, as if some were missing, so it has no z step: restore them.",)
+    elif len(depths) == 1:
+        warnings = gaps_in((int(_instance(header)) for _, header, _ in planes), "images")
+    in_order = [column[repeat] for repeat in range(repeats) for column in ordered]
+    return _Stack({axis: size for axis, size in sizes.items() if size > 1}, in_order, z_step or 0.0, warnings)

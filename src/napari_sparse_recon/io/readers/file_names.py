@@ -1,12 +1,16 @@
-"""The axes that the names of a folder's files spell out, such as cell_t03_z12.tif."""
+"""Which files of a folder make an image, and the axes that their names spell out, as in cell_t03_z12.tif."""
 
 import math
 import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..listing import natural_key
+from ..listing import gaps_in, natural_key
+
+Place = dict[str, str]
+"""Where a file lies along each axis, in the words of its name."""
 
 _COUNTERS = {
     "T": "t|tp|time|frame|cycle",
@@ -14,6 +18,7 @@ _COUNTERS = {
     "C": "c|ch|channel|w",
     "P": "p|s|xy|pos|position|site",
 }
+_GUID = "[0-9a-f]{8}-[0-9a-f-]{27}"
 # A group's name begins with its axis. Several groups may share one, as a well and a field share the position.
 _INSTRUMENTS = (
     r"img_(?P<T>[0-9]{9})_(?P<C>.+)_(?P<Z>[0-9]{3,})",  # Micro-Manager 1.4
@@ -22,8 +27,10 @@ _INSTRUMENTS = (
     r"(?P<P>r[0-9]+c[0-9]+f[0-9]+)p(?P<Z>[0-9]+)-ch(?P<C>[0-9]+)sk(?P<T>[0-9]+)fk[0-9]+fl[0-9]+",  # Opera
     r"t.*_cycle(?P<P>[0-9]+)_ch(?P<C>[0-9]+)_(?P<T>[0-9]+)(?:\.ome)?",  # Bruker, a TSeries
     r".*_cycle(?P<T>[0-9]+)_ch(?P<C>[0-9]+)_(?P<Z>[0-9]+)(?:\.ome)?",  # Bruker
-    r".*_(?P<P>[a-p][0-9]{2})(?:_s(?P<P2>[0-9]+))?_w(?P<C>[0-9])(?:[0-9a-f-]{36})?",  # ImageXpress
+    rf".*_(?P<P>[a-p][0-9]{{2}})(?:_s(?P<P2>[0-9]+))?(?:_w(?P<C>[0-9])(?:{_GUID})?|{_GUID})",  # ImageXpress
 )
+_FOLDERS = {"T": r"TimePoint_([0-9]+)", "Z": r"ZStep_0*([1-9][0-9]*)"}
+"""ImageXpress keeps its projections in ZStep_0, or beside the ZStep folders."""
 
 
 @dataclass(frozen=True)
@@ -33,46 +40,77 @@ class Grid:
     """In the order of those axes."""
     channels: list[str]
     """The parts of the names that tell the channels apart."""
+    warnings: tuple[str, ...]
 
 
-def grid_of(files: Sequence[Path], taken: str) -> Grid | None:
-    """If the names are understood, form a full grid, and need none of the `taken` axes."""
-    places = _instrument_places(files) or _counted_places(files)
-    if not places:
+def separate_images(found: Sequence[Path]) -> list[dict[Path, Place]]:
+    """Return the files of each image among those `found`, with their places where their names are understood.
+
+    Files that fit no pattern, such as thumbnails and correction images, are left out.
+    """
+    numbered = [file for file in found if re.search("[0-9]", file.stem)]
+    files = numbered if len(numbered) > 1 else found
+    suffix = Counter(file.suffix.lower() for file in files).most_common(1)[0][0]
+    files = [file for file in files if file.suffix.lower() == suffix]
+    families = Counter(map(_words, files))
+    places = max((_instrument_places(files, pattern) for pattern in _INSTRUMENTS), key=len)
+    strays = Counter(_words(file) for file in files if file not in places)
+    if len(places) >= max(strays.values(), default=0):
+        return _by_extent(places)
+    if 2 * len(regular := [file for file in files if families[_words(file)] > 1]) > len(files):
+        files = regular
+    return [dict(zip(files, _counted_places(files) or [{}] * len(files), strict=True))]
+
+
+def grid_of(places: dict[Path, Place], taken: str) -> Grid | None:
+    """Return the grid, if the names are understood, fill it, and need none of the `taken` axes."""
+    steps = {
+        axis: sorted({place[axis] for place in places.values()}, key=natural_key)
+        for axis in next(iter(places.values()))
+    }
+    ranks = {axis: {value: rank for rank, value in enumerate(each)} for axis, each in steps.items() if len(each) > 1}
+    sizes = {axis: len(each) for axis, each in ranks.items()}
+    files = {tuple(ranks[axis][place[axis]] for axis in ranks): file for file, place in places.items()}
+    if not sizes or set(sizes) & set(taken) or not len(files) == len(places) == math.prod(sizes.values()):
         return None
-    steps = {axis: sorted({place[axis] for place in places}, key=natural_key) for axis in places[0]}
-    sizes = {axis: len(values) for axis, values in steps.items() if len(values) > 1}
-    indices = [tuple(steps[axis].index(place[axis]) for axis in sizes) for place in places]
-    if not sizes or set(sizes) & set(taken) or not len(set(indices)) == len(files) == math.prod(sizes.values()):
-        return None
-    return Grid(sizes, [file for _, file in sorted(zip(indices, files, strict=True))], steps.get("C", []))
+    counted = {things: steps[axis] for axis, things in (("T", "times"), ("Z", "planes")) if axis in sizes}
+    warnings = (gap for things, each in counted.items() for gap in gaps_in(map(int, filter(None, each)), things))
+    return Grid(sizes, [files[index] for index in sorted(files)], steps.get("C", []), tuple(warnings))
 
 
-def is_one_series(files: Sequence[Path]) -> bool:
-    """Whether the names differ by one counter alone, or by counters that rise together."""
-    parts = [re.split("([0-9]+)", file.stem.lower()) for file in files]
-    if len({tuple(part[::2]) for part in parts}) > 1:
-        return False
-    counts = [len({part[column] for part in parts}) for column in range(1, len(parts[0]), 2)]
-    return len(files) in counts or len(files) == 1
+def _words(file: Path) -> tuple[str, ...]:
+    """Return what a name has besides its numbers."""
+    return tuple(re.split("[0-9]+", file.stem.lower()))
 
 
-def _instrument_places(files: Sequence[Path]) -> list[dict[str, str]]:
-    for pattern in _INSTRUMENTS:
-        matches = [found for file in files if (found := re.fullmatch(pattern, file.stem, re.IGNORECASE))]
-        if len(matches) == len(files):
-            return [_place(found.groupdict("")) for found in matches]
-    return []
+def _instrument_places(files: Sequence[Path], pattern: str) -> dict[Path, Place]:
+    places = {}
+    for file in files:
+        if found := re.fullmatch(pattern, file.stem, re.IGNORECASE):
+            groups = found.groupdict("").items()
+            place = {axis: " ".join(text for name, text in groups if name[0] == axis) for axis in "PTCZ"}
+            for axis, folder in _FOLDERS.items():
+                numbers = (named[1] for name in file.parts[-3:-1] if (named := re.fullmatch(folder, name)))
+                place[axis] = place[axis] or next(numbers, "")
+            places[file] = place
+    return places
 
 
-def _place(groups: dict[str, str]) -> dict[str, str]:
-    return {axis: " ".join(text for name, text in groups.items() if name[0] == axis) for axis in "PTCZ"}
+def _by_extent(places: dict[Path, Place]) -> list[dict[Path, Place]]:
+    """Part the stacks from the single planes and the projections that some channels have, the largest image first."""
+    channels: dict[tuple[str, bool], dict[Path, Place]] = defaultdict(dict)
+    for file, place in places.items():
+        channels[place["C"], bool(place["Z"])][file] = place
+    images: dict[tuple[bool, ...], dict[Path, Place]] = defaultdict(dict)
+    for (_, has_depth), own in channels.items():
+        images[has_depth, *(len({place[axis] for place in own.values()}) > 1 for axis in "TZ")] |= own
+    return sorted(images.values(), key=len, reverse=True)
 
 
-def _counted_places(files: Sequence[Path]) -> list[dict[str, str]]:
-    parts = [re.split("([0-9]+)", file.stem.lower()) for file in files]
-    if len({tuple(part[::2]) for part in parts}) > 1:
+def _counted_places(files: Sequence[Path]) -> list[Place]:
+    if len(set(map(_words, files))) > 1:
         return []
+    parts = [re.split("([0-9]+)", file.stem.lower()) for file in files]
     columns = {}
     for column in range(1, len(parts[0]), 2):
         if len({int(part[column]) for part in parts}) > 1:

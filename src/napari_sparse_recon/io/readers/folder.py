@@ -1,21 +1,21 @@
 """A folder of numbered images as one stack."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..faults import FormatError, UnreadableError
 from ..images import is_dicom, is_image, read_image
-from ..lazy import UnreadableError, Window, lazy_planes
-from ..listing import visible_entries
+from ..lazy import Window, lazy_planes
+from ..listing import counter_of, gaps_in, plane_folders, visible_entries
 from ..parts import read_part
-from ..stored import StoredImage, stored_image
+from ..stored import StoredImage, choose_series, stored_image
 from .channels import channels_from
-from .file_names import grid_of, is_one_series
+from .file_names import Place, grid_of, separate_images
 
 _MIXED = (
     "The files' names vary in a way that is not understood, or some files are missing, so all were stacked along {}. "
@@ -24,23 +24,42 @@ _MIXED = (
 
 
 def read_folder(path: Path, series: int | None) -> StoredImage:
-    found = [entry for entry in visible_entries(path) if entry.is_file() and is_image(entry)]
+    found = list(_images_in(path))
     if not found:
-        raise ValueError("it holds no images")
+        raise FormatError("it holds no images")
     if is_dicom(found[0]):
         from .dicom import read_dicom_files
 
         return read_dicom_files(path, [entry for entry in found if is_dicom(entry)], series)
-    files = _members(found)
+    images = separate_images(found)
+    if len(images) == 1:  # then a series is one of each file's own
+        image = _stack(path, images[0], series)
+    else:
+        image = replace(_stack(path, images[choose_series(len(images), series)], None), series_count=len(images))
+    used = set(image.files).union(*images)
+    if strays := [file.name for file in found if file not in used]:
+        note = f"{len(strays)} image(s) outside the numbered series, such as {strays[0]}, were left out"
+        return replace(image, notes=(*image.notes, note))
+    return image
+
+
+def _images_in(folder: Path) -> Iterator[Path]:
+    yield from (entry for entry in visible_entries(folder) if entry.is_file() and is_image(entry))
+    for inner in plane_folders(folder):
+        yield from _images_in(inner)
+
+
+def _stack(path: Path, places: dict[Path, Place], series: int | None) -> StoredImage:
+    files = list(places)
     first = read_image(files[0], series=series)
     if set(first.files) >= set(files):
         return first
-    notes = (f"{len(found) - len(files)} image(s) outside the numbered series were left out",) * (
-        len(files) < len(found)
-    )
-    grid, spare = grid_of(files, first.axes), next(axis for axis in "ZTPQRU" if axis not in first.axes)
-    lead, files = (grid.sizes, grid.files) if grid else ({spare: len(files)}, files)
-    warnings = () if grid or is_one_series(files) else (_MIXED.format(spare),)
+    grid, spare = grid_of(places, first.axes), next(axis for axis in "ZTPQRU" if axis not in first.axes)
+    if grid:
+        lead, files, warnings = grid.sizes, grid.files, grid.warnings
+    else:
+        lead, numbers = {spare: len(files)}, counter_of(files)
+        warnings = (_MIXED.format(spare),) if numbers is None else gaps_in(numbers, "files")
     names = grid.channels if grid and re.search("[A-Za-z]", "".join(grid.channels)) else ()
     plane_ndim = min(first.data.ndim, 3 if first.axes.endswith("S") else 2)
     read = _Members(files, series, first.data, plane_ndim)
@@ -49,25 +68,19 @@ def read_folder(path: Path, series: int | None) -> StoredImage:
     if "P" in lead and positions:
         starts = np.moveaxis(np.arange(len(files)).reshape(*lead.values()), [*lead].index("P"), 0)
         positions = tuple(next(iter(read_image(files[n.flat[0]], series=series).positions), {}) for n in starts)
-    image = stored_image(data, "".join(lead) + first.axes, first.calibration.spacing, positions, optics=first.optics)
-    recorded = bool(grid) and (first.axes_recorded or first.data.ndim == plane_ndim)
-    channels = channels_from(lead["C"], names) if "C" in lead else first.channels
-    return replace(
-        image,
-        channels=channels,
-        warnings=warnings,
-        axes_recorded=recorded,
+    return stored_image(
+        data,
+        "".join(lead) + first.axes,
+        first.calibration.spacing,
+        positions,
+        optics=first.optics,
+        channels=channels_from(lead["C"], names) if "C" in lead else first.channels,
+        axes_recorded=bool(grid) and (first.axes_recorded or first.data.ndim == plane_ndim),
         files=tuple(files),
-        notes=first.notes + notes,
+        series_count=first.series_count,
+        notes=first.notes,
+        warnings=first.warnings + warnings,
     )
-
-
-def _members(found: Sequence[Path]) -> list[Path]:
-    """The files of the commonest kind, without unnumbered ones such as "average.tif"."""
-    numbered = [entry for entry in found if re.search("[0-9]", entry.stem)]
-    candidates = numbered if len(numbered) > 1 else found
-    suffix = Counter(entry.suffix.lower() for entry in candidates).most_common(1)[0][0]
-    return [entry for entry in candidates if entry.suffix.lower() == suffix]
 
 
 class _Members:

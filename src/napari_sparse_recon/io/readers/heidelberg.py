@@ -6,48 +6,94 @@ The extras are the fundus image and the device's own lines, both as rows and dra
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from eyepy.io.he import HeE2eReader, HeVolReader
 from eyepy.io.he.e2e_format import TypesEnum
 
 from ...core.units import microns
+from ..faults import FormatError, check_holds
 from ..stored import FUNDUS, StoredImage, choose_series, stored_image
 
 # Above these, each format means that there is no data.
 _VOL_LIMIT, _E2E_LIMIT = 1e38, 1.99
 # By the device's number, from the vitreous outwards.
 _LINES = {0: "ilm", 2: "rnfl", 14: "ellipsoid_zone", 1: "bruchs_membrane"}
+_VERSION_BYTES = 12
+_NO_RASTERS = (2, 5)
+"""The numbers of the circular and the radial pattern."""
+_PARALLEL_DEGREES = 1.0
+_EYES = {
+    "OD": "it is a right eye, so the nasal side is on the right of the fundus",
+    "OS": "it is a left eye, so the nasal side is on the left of the fundus",
+}
 
 
 def read_vol(path: Path, series: int | None) -> StoredImage:
     choose_series(1, series)
+    width, count, depth = map(int, np.fromfile(path, "<u4", 3, offset=_VERSION_BYTES))
+    check_holds(path, 4 * width * count * depth)
     file = HeVolReader(path).parsed_file
-    spacing = {"Z": file.distance, "Y": file.scale_y, "X": file.scale_x}
-    image = _volume(np.stack([scan.data for scan in file.bscans]), _VOL_LIMIT, spacing, ())
+    pattern = _pattern(file.bscans, file.scan_pattern)
+    scans = [file.bscans[index] for index in pattern.order]
+    spacing = {"Z": file.distance * pattern.is_raster, "Y": file.scale_y, "X": file.scale_x}
+    notes = pattern.notes
+    if eye := _EYES.get(file.scan_position.strip()):
+        notes += (eye,)
+    image = _volume(np.stack([scan.data for scan in scans]), _VOL_LIMIT, spacing, notes)
     steps = {"Y": microns(file.scale_y_slo, "mm"), "X": microns(file.scale_x_slo, "mm")}
-    lines = [dict(enumerate(scan.layer_segmentations)) for scan in file.bscans]
+    lines = [dict(enumerate(scan.layer_segmentations)) for scan in scans]
     return _with_extras(image, lines, stored_image(np.array(file.localizer), "YX", steps))
 
 
 def read_e2e(path: Path, series: int | None) -> StoredImage:
     with HeE2eReader(path) as file:
         scanned = [entry for entry in file.series if entry.get_bscan_meta()]
-        index, notes = choose_series(len(scanned), series)
-        described = scanned[index].get_bscan_meta()
+        chosen = scanned[choose_series(len(scanned), series)]
+        described = chosen.get_bscan_meta()
         if len(described) < described[0]["n_bscans"]:
-            raise ValueError(f"it is cut short, with {len(described)} of its {described[0]['n_bscans']} B-scans")
+            raise FormatError(f"it is cut short, with {len(described)} of its {described[0]['n_bscans']} B-scans")
+        stored, pattern = [scan for _, scan in sorted(chosen.slices.items())], _pattern(described)
+        scans = [stored[index] for index in pattern.order]
         # The lateral steps are stored as angles, which give a length only for an assumed eye.
-        spacing = {"Y": described[0]["scale_y"]}
-        scans = [scan for _, scan in sorted(scanned[index].slices.items())]
-        image = _volume(np.stack([scan.get_bscan() for scan in scans], dtype=np.float32), _E2E_LIMIT, spacing, notes)
+        values, spacing = (
+            np.stack([scan.get_bscan() for scan in scans], dtype=np.float32),
+            {"Y": described[0]["scale_y"]},
+        )
+        image = replace(_volume(values, _E2E_LIMIT, spacing, pattern.notes), series_count=len(scanned))
         try:
             lines = [{line.id: line.data for line in _stored(scan, TypesEnum.layer_annotation)} for scan in scans]
-            pictures = [stored_image(np.array(each.data), "YX") for each in _stored(scanned[index], TypesEnum.image)]
+            pictures = [stored_image(np.array(each.data), "YX") for each in _stored(chosen, TypesEnum.image)]
         except Exception:  # the format is undocumented, and the scans are of use without these
-            return replace(image, notes=(*notes, "the device's lines and the fundus image could not be read"))
+            return replace(image, notes=(*image.notes, "the device's lines and the fundus image could not be read"))
         return _with_extras(image, lines, next(iter(pictures), None))
+
+
+class _Pattern(NamedTuple):
+    order: Sequence[int]
+    """Of the stored scans."""
+    is_raster: bool
+    """Whether they lie side by side, and so make a map."""
+    notes: tuple[str, ...] = ()
+
+
+def _pattern(scans: Sequence[Any], stated: int = 0) -> _Pattern:
+    """Order the scans so that a map of them is no mirror image of the fundus, on which y runs down."""
+    starts, ends = (
+        np.array([complex(scan[f"{end}_x"], scan[f"{end}_y"]) for scan in scans]) for end in ("start", "end")
+    )
+    if len(scans) == 1:
+        return _Pattern([0], is_raster=False)
+    heading = np.angle(ends[0] - starts[0])
+    turns = np.angle((ends - starts) * np.exp(-1j * heading), deg=True)
+    if stated in _NO_RASTERS or np.ptp(turns) > _PARALLEL_DEGREES:
+        return _Pattern(range(len(scans)), False, ("its scans are radial or circular, so they make no map or sectors",))
+    across = (starts * np.exp(-1j * heading)).imag
+    # Where the places do not tell, the first scan is the lowest.
+    order = len(scans) - 1 - np.argsort(across[::-1], kind="stable")
+    turned = f"its scans run at {np.degrees(heading):.0f}° clockwise on the fundus, and a map is turned by as much"
+    return _Pattern(order.tolist(), True, (turned,) * bool(abs(np.degrees(heading)) > _PARALLEL_DEGREES))
 
 
 def _stored(part: Any, kind: int) -> list[Any]:

@@ -10,9 +10,11 @@ import numpy as np
 
 from ...core.calibration import Optics
 from ...core.units import microns, number, seconds
-from ..lazy import Unchanged, check_size, lazy_array
+from ..faults import FormatError, check_holds, check_size
+from ..lazy import Unchanged, lazy_array
 from ..parts import Index
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
+from ..text import as_text
 from .optics import optics_from
 from .pinholes import airy_units
 
@@ -49,7 +51,7 @@ def read_ics(path: Path, series: int | None) -> StoredImage:
     header = _read_header(path)
     names, counts = [name.lower() for name in header.values("layout", "order")], header.values("layout", "sizes")
     if "bits" not in names or len(names) < 3 or len(names) != len(counts) or not all(map(str.isdecimal, counts)):
-        raise ValueError("its header does not give the order and the sizes of its axes")
+        raise FormatError("its header does not give the order and the sizes of its axes")
     # The first listed runs fastest.
     kept = [n for n, name in enumerate(names) if name != "bits" and (int(counts[n]) != 1 or name in ("x", "y"))][::-1]
     shape, axes = tuple(int(counts[n]) for n in kept), distinct_letters([_LETTERS.get(names[n]) for n in kept])
@@ -74,12 +76,11 @@ def _read_header(path: Path) -> _Header:
     with path.open("rb") as file:
         content = file.read(_MOST_HEADER_BYTES)
     if not re.search(b"ics_version", content[:64], re.IGNORECASE):
-        raise ValueError("it does not begin as the header of an ICS image does, in plain 8-bit text")
-    first = content.removeprefix(b"\xef\xbb\xbf")[:1].decode("latin-1")
-    separator = first if first in ",;" else r"\s"
+        raise FormatError("it does not begin as the header of an ICS image does, in plain 8-bit text")
     end = re.search(rb"[\r\n]end[ \t,;]*(\r\n|\r(?!\n)|\n)" if b"\r" in content[:8] else rb"\nend[ \t,;]*\n", content)
     length = end.end() if end else len(content)
-    lines = (line.decode("latin-1") for line in content[:length].splitlines())
+    text = as_text(content[:length], may_be_wide=False)
+    lines, separator = text.splitlines(), text[0] if text[0] in ",;" else r"\s"
     # A tab parts names that have spaces in them. Some programs part their numbers with spaces all the same.
     return _Header([_fields(line, separator) for line in lines], length)
 
@@ -96,7 +97,7 @@ def _pixel_type(header: _Header, bits: int) -> np.dtype:
     if kind == "i" and header.value("representation", "sign").lower() != "signed":
         kind = "u"
     if f"{kind}{bits / 8:g}" not in ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f2", "f4", "f8", "c8", "c16"):
-        raise ValueError("its pixel type is not supported")
+        raise FormatError("its pixel type is not supported")
     order = "<" if header.value("representation", "byte_order") in ("1", "") else ">"
     return np.dtype(f"{order}{kind}{bits // 8}")
 
@@ -111,15 +112,15 @@ def _pixels(path: Path, header: _Header, shape: tuple[int, ...], dtype: np.dtype
     else:
         source, offset = _beside(path, ".ids", ".ids.gz"), 0
     if compression == "gzip" or source.suffix == ".gz":
+        check_holds(source, size, is_deflated=True)
         with source.open("rb") as file:
             file.seek(offset)
             return source, np.frombuffer(gzip.GzipFile(fileobj=file).read(size), dtype).reshape(shape).astype(
                 dtype.type
             )
     if compression not in ("uncompressed", ""):
-        raise ValueError(f"its compression, {compression}, cannot be read: save it uncompressed or with gzip")
-    if offset + size > source.stat().st_size:
-        raise ValueError("it is cut short: its header describes more data than the file holds")
+        raise FormatError(f"its compression, {compression}, cannot be read: save it uncompressed or with gzip")
+    check_holds(source, offset + size)
     first = min(axes.find("Y") % len(axes), len(axes) - 2)
     chunks = [1 if axis < first else min(length, _CHUNK_SIDE) for axis, length in enumerate(shape)]
     return source, lazy_array(path, _Mapped(Unchanged(source), offset, shape, dtype), chunks)
@@ -128,7 +129,7 @@ def _pixels(path: Path, header: _Header, shape: tuple[int, ...], dtype: np.dtype
 def _beside(path: Path, *suffixes: str) -> Path:
     names = (path.with_suffix(spelled) for suffix in suffixes for spelled in (suffix, suffix.upper()))
     if (found := next((name for name in names if name.is_file()), None)) is None:
-        raise ValueError(f"it is one of a pair, and {path.with_suffix(suffixes[0]).name} is missing")
+        raise FormatError(f"it is one of a pair, and {path.with_suffix(suffixes[0]).name} is missing")
     return found
 
 
@@ -152,6 +153,8 @@ def _optics(header: _Header, count: int) -> Optics:
     # The radius is that of its image in the specimen.
     diameters = [radius and 2 * radius / (1e3 if radius > _WIDEST_RADIUS else 1) for radius in listed("pinholeradius")]
     kinds = header.values("sensor", "type")
+    if any((photons or 1) > 1 for photons in listed("exphotoncnt")):
+        kinds = ["multiphoton"]
     return optics_from(
         count,
         emission=emission,

@@ -13,11 +13,12 @@ import numpy as np
 
 from ...core.calibration import Optics
 from ...core.units import even_step, microns, number
-from ..lazy import Reopened, check_size, lazy_array
+from ..faults import CUT_SHORT, FormatError, check_size
+from ..hdf5_files import check_readable, open_hdf5, text_of
+from ..lazy import Reopened, lazy_array
 from ..parts import Index, rearranged
 from ..stored import StoredImage, choose_series, stored_image
 from .channels import channels_from, from_parts
-from .hdf5_files import check_codecs, open_hdf5, text_of
 from .optics import optics_from
 
 _UNNAMED = "(name not specified)"
@@ -27,10 +28,10 @@ _LEAST_CHUNK_SIDE = 1024
 def read_ims(path: Path, series: int | None) -> StoredImage:
     with path.open("rb") as start:
         if start.read(8) != b"\x89HDF\r\n\x1a\n":
-            raise ValueError("it is not of Imaris 5.5 or later: save it again in Imaris, or export it as TIFF")
+            raise FormatError("it is not of Imaris 5.5 or later: save it again in Imaris, or export it as TIFF")
     with open_hdf5(path) as file:
         suffixes = sorted((name[7:] for name in file if re.fullmatch(r"DataSet\d*", name)), key=lambda n: int(n or 0))
-        index, notes = choose_series(len(suffixes), series)
+        index = choose_series(len(suffixes), series)
         pyramid, shared = file[f"DataSet{suffixes[index]}"], Reopened(path, open_hdf5)
         info = {
             name: {key: text_of(value).strip() for key, value in group.attrs.items()}
@@ -63,7 +64,7 @@ def read_ims(path: Path, series: int | None) -> StoredImage:
         optics=_optics(described, listed),
         channels=channels_from(sizes["C"], names, [*map(_colour, listed)]),
         coarser=tuple(coarser),
-        notes=notes,
+        series_count=len(suffixes),
     )
 
 
@@ -81,13 +82,13 @@ class _Level:
     def of(cls, shared: Reopened, level: h5py.Group) -> "_Level":
         first = level["TimePoint 0/Channel 0"]
         stored = first["Data"]
-        check_codecs(stored)
+        check_readable(stored)
         volume = [
             int(text_of(first.attrs.get(f"ImageSize{axis}", padded)))
             for axis, padded in zip("ZYX", stored.shape, strict=True)
         ]
         if any(size > padded for size, padded in zip(volume, stored.shape, strict=True)):
-            raise ValueError("its header describes more data than the file holds")
+            raise FormatError(CUT_SHORT)
         shape = (_count(level, "TimePoint"), _count(level["TimePoint 0"], "Channel"), *volume)
         check_size(shape, 2, stored.dtype)
         sides = [side * max(1, _LEAST_CHUNK_SIDE // side) for side in (stored.chunks or stored.shape)[1:]]

@@ -10,35 +10,41 @@ import numpy as np
 from PIL import ImageColor
 
 from ...core.calibration import Channel, Optics
-from ...core.units import even_step, microns
+from ...core.units import even_step, microns, number
+from ..faults import check_holds
 from ..lazy import Reopened, Window, lazy_planes
-from ..stored import StoredImage, choose_series, distinct_letters, stored_image
+from ..scenes import read_scenes
+from ..stored import StoredImage, distinct_letters, stored_image
 from .channels import channels_from, from_parts
 from .optics import objective_from_name, optics_from
+from .pinholes import LEICA_WAVELENGTH
 
 _LETTERS = {"M": "P", **{axis: axis for axis in "TCZYXS"}}
 _LOOKUP_TABLES = {"green": "lime", "gray": "white"}
 
 
 def read_lif(path: Path, series: int | None) -> StoredImage:
+    shared = Reopened(path, liffile.LifFile)
     with liffile.LifFile(path) as file:
-        index, notes = choose_series(len(file.images), series)
-        image = file.images[index]
-        sizes, dtype = dict(image.sizes), image.dtype
-        if image.memory_block.offset + math.prod(sizes.values()) * dtype.itemsize > path.stat().st_size:
-            raise ValueError("it is cut short")
-        steps = {axis: even_step(list(values)) for axis, values in image.coords.items() if axis in "TZYX"}
-        positions = _positions(image.xml_element, sizes.get("M", 1))
-        optics, channels = (
-            _optics(image.xml_element, sizes.get("C", 1)),
-            _channels(image.xml_element, sizes.get("C", 1)),
-        )
+        return read_scenes(len(file.images), series, partial(_read_image, path, shared, list(file.images)))
+
+
+def _read_image(path: Path, shared: Reopened, images: list[Any], index: int) -> StoredImage:
+    image = images[index]
+    sizes, described = dict(image.sizes), image.xml_element
+    check_holds(path, image.memory_block.offset + math.prod(sizes.values()) * image.dtype.itemsize)
     plane_ndim = min(2 + ("S" in sizes), len(sizes))
-    read = partial(_read_plane, Reopened(path, liffile.LifFile), index, dict(list(sizes.items())[:-plane_ndim]))
-    data = lazy_planes(path, read, tuple(sizes.values()), plane_ndim, dtype)
-    spacing = {axis: step if axis == "T" else microns(step, "m") for axis, step in steps.items()}
-    axes = distinct_letters([_LETTERS.get(axis) for axis in sizes])
-    return stored_image(data, axes, spacing, positions, optics=optics, channels=channels, notes=notes)
+    read = partial(_read_plane, shared, index, dict(list(sizes.items())[:-plane_ndim]))
+    steps = {axis: even_step(list(values)) for axis, values in image.coords.items() if axis in "TZYX"}
+    return stored_image(
+        lazy_planes(path, read, tuple(sizes.values()), plane_ndim, image.dtype, one_of_many=len(images) > 1),
+        distinct_letters([_LETTERS.get(axis) for axis in sizes]),
+        {axis: step if axis == "T" else microns(step, "m") for axis, step in steps.items()},
+        _positions(described, sizes.get("M", 1)),
+        optics=_optics(described, sizes.get("C", 1)),
+        channels=_channels(described, sizes.get("C", 1)),
+        position_names=(str(image.name),) if len(images) > 1 and "M" not in sizes else (),
+    )
 
 
 def _read_plane(shared: Reopened, index: int, lead: dict[str, int], number: int, window: Window) -> np.ndarray:
@@ -68,12 +74,28 @@ def _optics(described: Any, count: int) -> Optics:
     settings = described.find(".//ATLCameraSettingDefinition") if confocal is None else confocal
     if settings is None:
         return Optics()
-    named = objective_from_name(settings.get("ObjectiveName", ""))
+    named, emission = objective_from_name(settings.get("ObjectiveName", "")), _emission(described, settings)
+    stated_for = microns(settings.get("EmissionWavelengthForPinholeAiryCalculation"), "nm")
     return optics_from(
         count,
         na=settings.get("NumericalAperture") or named["na"],
         index=settings.get("RefractionIndex"),
         immersion=named["immersion"],
         modes=["widefield" if confocal is None else "confocal"],
+        emission=emission if len(emission) == count else (),
         pinholes=[settings.get("PinholeAiry")],
+        pinhole_wavelength=stated_for or LEICA_WAVELENGTH,
     )
+
+
+def _emission(described: Any, settings: Any) -> list[float | None]:
+    """Return the middle of each active detector's band, in the order of the scans. Transmitted light has none."""
+    scans = described.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition") or [settings]
+    middles = []
+    for scan in scans:
+        bands = {band.get("Channel"): band for holder in (settings, scan) for band in holder.iter("MultiBand")}
+        for detector in scan.iterfind(".//Detector[@IsActive='1']"):
+            band = bands.get(detector.get("Channel"), {})
+            low, high = (number(band.get(side)) for side in ("LeftWorld", "RightWorld"))
+            middles.append(microns(round((low + high) / 2), "nm") if low and high else None)
+    return middles

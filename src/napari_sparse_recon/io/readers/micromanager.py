@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +29,17 @@ class MicroManager:
 
     def spacing(self) -> dict[str, float | None]:
         pixel = number(self._first.get("PixelSizeUm")) or number(self._summary.get("PixelSize_um"))
-        stated = {"Z": number(self._summary.get("z-step_um")), "T": seconds(self._summary.get("Interval_ms"), "ms")}
-        if self._index:  # a script sets its own steps, which the summary knows nothing of
-            heights = [_stage(self._plane(Z=z))["Z"] for z in range(self._sizes.get("Z", 0))]
-            count = min(self._sizes.get("T", 0), _MOST_TIMES)
-            times = [seconds(self._plane(T=t).get("ElapsedTime-ms"), "ms") for t in range(count)]
-            stated = {"Z": even_step(heights) or stated["Z"], "T": even_step(times) or stated["T"]}
-        return {"X": pixel, "Y": pixel, **stated}
+        # A script, which writes NDTiff, sets its own steps, and the summary knows nothing of them.
+        heights = [_stage(self._plane(Z=z))["Z"] for z in range(self._sizes.get("Z", 0))] if self._index else []
+        z_step = even_step(heights) or number(self._summary.get("z-step_um"))
+        return {"X": pixel, "Y": pixel, "Z": z_step, "T": self._interval()}
+
+    def _interval(self) -> float | None:
+        """Return the interval that was achieved. The summary has the one that was asked for, which may be shorter."""
+        count = min(self._sizes.get("T", 0), _MOST_TIMES)
+        times = [seconds(self._plane(T=t).get("ElapsedTime-ms"), "ms") for t in range(count)]
+        steps = [later - time for time, later in pairwise(times) if time is not None and later is not None]
+        return float(f"{np.median(steps):.9g}") if steps else seconds(self._summary.get("Interval_ms"), "ms")
 
     def positions(self) -> list[dict[str, float | None]]:
         return [_stage(self._plane(P=position)) for position in range(self._sizes.get("P", 1))]

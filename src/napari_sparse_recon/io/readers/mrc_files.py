@@ -1,4 +1,4 @@
-"""MRC2014 and its forerunners. Rows are as stored, so the first is the one that EM programs draw at the bottom."""
+"""MRC2014 and its forerunners. The first row that it stores is the bottom one, so the rows are reversed."""
 
 import math
 import struct
@@ -12,7 +12,8 @@ import numpy as np
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
 from ...core.units import microns
-from ..lazy import Unchanged, lazy_planes, read_raw_plane
+from ..faults import FormatError, check_holds
+from ..lazy import Unchanged, Window, lazy_planes, read_raw_plane
 from ..stored import StoredImage, choose_series, stored_image
 
 _HEADER_BYTES = 1024
@@ -33,10 +34,9 @@ def read_mrc(path: Path, series: int | None) -> StoredImage:
         header = file.header
     shape, dtype = tuple(map(int, data_shape_from_header(header))), _pixel_type(header, raw)
     offset = _HEADER_BYTES + int(header.nsymbt)
-    if offset + math.prod(shape) * dtype.itemsize > path.stat().st_size:
-        raise ValueError("it is cut short: its header describes more data than the file holds")
+    check_holds(path, offset + math.prod(shape) * dtype.itemsize)
     data = lazy_planes(
-        path, partial(read_raw_plane, Unchanged(path), offset, shape[-2:], dtype), shape, 2, dtype, in_parts=True
+        path, partial(_read_upright, Unchanged(path), offset, shape[-2:], dtype), shape, 2, dtype, in_parts=True
     )
     order = [int(header.maps), int(header.mapr), int(header.mapc)]
     space = "".join("XYZ"[axis - 1] for axis in order) if sorted(order) == [1, 2, 3] else "ZYX"
@@ -49,9 +49,18 @@ def read_mrc(path: Path, series: int | None) -> StoredImage:
         for axis, step in steps.items()
         if step
     }
+    if (step := steps[space[1]]) and any(position.values()):  # our first row is the last one, and ours run down
+        position[space[1]] = float(f"{-(position[space[1]] or 0) - step * (shape[-2] - 1):.9g}")
     # Space group 0 is a stack of pictures, which may be tilts, times or particles.
     is_named = len(shape) == 2 or int(header.ispg) != 0
     return stored_image(data, ("T" + space)[-len(shape) :], steps, [position], axes_recorded=is_named)
+
+
+def _read_upright(
+    file: Unchanged, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
+) -> np.ndarray:
+    rows = slice(plane[0] - window[0].stop, plane[0] - window[0].start)
+    return read_raw_plane(file, start, plane, dtype, number, (rows, window[1]))[::-1]
 
 
 def _pixel_type(header: Any, raw: bytes) -> np.dtype:
@@ -59,7 +68,7 @@ def _pixel_type(header: Any, raw: bytes) -> np.dtype:
     try:
         dtype: np.dtype = data_dtype_from_header(header)
     except ValueError:
-        raise ValueError(f"its mode, {int(header.mode)}, is not one that can be read") from None
+        raise FormatError(f"its mode, {int(header.mode)}, is not one that can be read") from None
     if dtype != np.int8:
         return dtype
     stamp, flags = struct.unpack_from(header.mode.dtype.str[0] + "2i", raw, 152)

@@ -8,7 +8,8 @@ import nibabel
 import numpy as np
 
 from ...core.units import microns, seconds
-from ..lazy import Window, check_size, lazy_planes
+from ..faults import FormatError, check_holds, check_size
+from ..lazy import Unchanged, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 
 
@@ -18,22 +19,23 @@ def read_nifti(path: Path, series: int | None) -> StoredImage:
     stored, header = file.dataobj, file.header
     check_size(stored.shape[::-1], min(2, stored.ndim), stored.dtype)
     if stored.dtype.kind not in "biufc" or stored.ndim < 2:
-        raise ValueError("its voxels are not an image of plain numbers")
-    # gzip cannot shrink anything by more than about a thousand times.
-    most = path.stat().st_size * (1032 if path.suffix.lower() == ".gz" else 1)
-    if stored.offset + np.prod(stored.shape, dtype=float) * stored.dtype.itemsize > most:
-        raise ValueError("it is cut short: its header describes more data than the file holds")
+        raise FormatError("its voxels are not an image of plain numbers")
+    claimed = stored.offset + np.prod(stored.shape, dtype=float) * stored.dtype.itemsize
+    check_holds(path, claimed, is_deflated=path.suffix.lower() == ".gz")
     axes = "XYZTCQR"[: stored.ndim]
     kept = [index for index, size in enumerate(stored.shape) if size > 1 or index < 2][::-1]
     scaled = (stored.slope, stored.inter) != (1, 0) and stored.dtype.kind != "c"
     shape = [stored.shape[index] for index in kept]
-    data = lazy_planes(path, partial(_read_plane, stored), shape, 2, np.float32 if scaled else stored.dtype)
+    data = lazy_planes(
+        path, partial(_read_plane, Unchanged(path), stored), shape, 2, np.float32 if scaled else stored.dtype
+    )
     length, time = header.get_xyzt_units()
     steps = dict(zip(axes, (float(str(step)) for step in header.get_zooms()), strict=True))
     spacing = {axis: microns(steps.get(axis), length) for axis in "XYZ"} | {"T": seconds(steps.get("T"), time)}
     return stored_image(data, "".join(axes[index] for index in kept), spacing)
 
 
-def _read_plane(stored: Any, number: int, window: Window) -> np.ndarray:
+def _read_plane(file: Unchanged, stored: Any, number: int, window: Window) -> np.ndarray:
+    file.check()
     where = np.unravel_index(number, stored.shape[2:], order="F") if stored.ndim > 2 else ()
     return np.asarray(stored[(slice(None), slice(None), *map(int, where))]).T[window]

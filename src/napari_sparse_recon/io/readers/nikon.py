@@ -16,6 +16,10 @@ from .channels import channels_from, from_parts
 from .optics import optics_from
 from .pinholes import NIKON
 
+_SOURCE_OR_LINE = r"MultiLaser\(([^()\r\n]*)\)|ExW: ?([0-9.]+);[^\r\n]{0,80}?\b(On|Off)\b"
+_LAMPS = r"(?i)led|lida|spectra|aura|sola|niji|x-?cite|\bpe-"
+"""Makes of LED, which the text calls lasers too."""
+
 
 def read_nd2(path: Path, series: int | None) -> StoredImage:
     choose_series(1, series)
@@ -75,19 +79,29 @@ def _channel_texts(description: str, count: int) -> list[str]:
 
 
 def _excitation(entry: Any, text: str) -> float | None:
-    """The library gives the first line of a multi-line laser. The text tells which were on."""
-    lines = re.findall(r"ExW: ?([0-9.]+);[^\r\n]*; ?(On|Off)", text)
-    if not lines:
+    """The library gives the first line of a multi-line laser. The text tells which were on, in each source of light.
+
+    Lines that are left on behind a closed shutter, or in a lamp beside a confocal's laser, did not make the image.
+    """
+    is_confocal = re.search("(?i)confocal|spinning", _mode(entry, text))
+    closed, lit, source = set(re.findall(r"Shutter\(([^()\r\n]*)\): ?Closed", text)), [], ""
+    for heading, wavelength, state in re.findall(_SOURCE_OR_LINE, text):
+        source = heading or source
+        if wavelength and source not in closed and not (is_confocal and re.search(_LAMPS, source)):
+            lit.append((wavelength, state))
+    if not lit:
         return microns(entry.channel.excitationLambdaNm, "nm")
-    lit = {wavelength for wavelength, state in lines if state == "On"}
-    return microns(lit.pop(), "nm") if len(lit) == 1 else None
+    lines = {wavelength for wavelength, state in lit if state == "On"}
+    return microns(lines.pop(), "nm") if len(lines) == 1 else None
 
 
 def _mode(entry: Any, text: str) -> str:
-    """Behind a spinning disc, the file's own flags still say camera."""
-    if re.search("CSU[^\r\n]*Observation Mode: Confocal", text):
+    """Behind a spinning disc, the file's own flags still say camera. Most other flags name a contrast or a detector."""
+    if re.search("CSU[^\r\n]{0,80}Observation Mode: Confocal", text):
         return "spinning disc"
-    return " ".join(entry.microscope.modalityFlags).replace("camera", "widefield")
+    flags = entry.microscope.modalityFlags
+    kinds = [flag for flag in flags if re.search("(?i)confocal|photon|sheet|sim|bright", flag)]
+    return " ".join(kinds) or ("widefield" if "camera" in flags else "")
 
 
 def _spacing(file: Any, channels: list[Any]) -> dict[str, float | None]:

@@ -12,7 +12,9 @@ import tifffile
 
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number, seconds
-from ..lazy import Reopened, Window, lazy_planes
+from ..faults import FormatError, shortfall
+from ..lazy import Reopened, Unchanged, Window, lazy_planes
+from ..listing import gaps_in
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from
 from .optics import optics_from
@@ -31,7 +33,7 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
     with shared.borrow() as file:
         places = {name: place for name in file.glob("*") if (place := _place_of(name))}
         if not places:
-            raise ValueError("it holds no planes")
+            raise FormatError("it holds no planes")
         letters = sorted({axis for place in places.values() for axis in place}, key=lambda axis: "TCZ".find(axis))
         steps = {axis: sorted({place.get(axis, 1) for place in places.values()}) for axis in letters}
         lead = {axis: values for axis, values in steps.items() if len(values) > 1}
@@ -61,6 +63,11 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
     }
     channels = [main.get(f"Channel {n} Parameters", {}) for n in steps.get("C", [1])]
     absent = int(np.prod(counts)) - len(names)
+    warnings = [f"{absent} planes were never acquired, and are zero: leave them out."] if absent else []
+    for axis, section, things in (("Z", 3, "planes"), ("T", 4, "times")):
+        if numbers := steps.get(axis):
+            stated = _figure(main.get(f"Axis {section} Parameters Common", {}).get("MaxSize"))
+            warnings += gaps_in(numbers, things) or shortfall(len(numbers), int(stated or 0), things)
     return stored_image(
         data,
         distinct_letters([*(axis if axis in "TCZ" else None for axis in lead), "Y", "X"]),
@@ -68,7 +75,7 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
         [{"Z": heights[0]}],
         optics=_optics(channels, [{**main.get(_COMMON, {}), **text.get(_COMMON, {})} for text in texts["C"]]),
         channels=_channels(channels),
-        warnings=(f"{absent} planes were never acquired, and are zero: leave them out.",) if absent else (),
+        warnings=tuple(warnings),
         files=(path, *(folder for folder in [_Folder.beside(path)] if folder.is_dir())),
     )
 
@@ -79,7 +86,8 @@ class _Folder:
     def __init__(self, path: Path) -> None:
         self._folder, self.mainfile = self.beside(path), oiffile.SettingsFile(path)
         if not self._folder.is_dir():
-            raise ValueError(f"its planes are in the folder {self._folder.name}, which is missing")
+            raise FormatError(f"its planes are in the folder {self._folder.name}, which is missing")
+        self._planes = {entry.name: Unchanged(entry) for entry in self._folder.iterdir()}
 
     @staticmethod
     def beside(path: Path) -> Path:
@@ -89,7 +97,7 @@ class _Folder:
         return (entry.name for entry in self._folder.glob(pattern))
 
     def open_file(self, name: str) -> IO[bytes]:
-        return (self._folder / name).open("rb")
+        return (self._planes[name].path if name in self._planes else self._folder / name).open("rb")
 
     def close(self) -> None:
         """Nothing stays open."""
@@ -155,7 +163,7 @@ def _optics(channels: list[Mapping[str, Any]], acquisitions: list[dict[str, Any]
         excitation=[microns(channel.get("ExcitationWavelength"), "nm") for channel in channels],
         na=_figure(first.get("ObjectiveLens NAValue")),
         immersion={"O": "oil", "W": "water"}[medium[1]] if medium else None,
-        modes=["confocal"] * is_confocal,
+        modes=["confocal" if is_confocal else "multiphoton"],
         pinhole_sizes=[microns(_figure(each.get("PinholeDiameter")), "nm") for each in acquisitions if is_confocal],
         magnification=_figure(first.get("Magnification")),
         microscope=FLUOVIEW_1000,

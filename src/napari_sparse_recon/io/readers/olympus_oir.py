@@ -11,7 +11,8 @@ import numpy as np
 
 from ...core.calibration import Optics
 from ...core.units import even_step, microns
-from ..lazy import Unchanged, UnreadableError, check_size, lazy_array
+from ..faults import FormatError, UnreadableError, check_size
+from ..lazy import Unchanged, lazy_array
 from ..parts import Index
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from
@@ -21,7 +22,7 @@ from .optics import optics_from
 def read_oir(path: Path, series: int | None) -> StoredImage:
     with path.open("rb") as start:
         if start.read(16) != b"OLYMPUSRAWFORMAT":
-            raise ValueError("it is not an Olympus file")
+            raise FormatError("it is not an Olympus file")
     if sys.version_info < (3, 12):
         raise UnreadableError(f"{path.name} needs Python 3.12 or later, for the library oirfile.")
     import oirfile

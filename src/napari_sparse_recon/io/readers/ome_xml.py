@@ -30,6 +30,11 @@ class OmeXml:
         pointer = self.root.find("{*}BinaryOnly")
         return None if pointer is None else pointer.get("MetadataFile")
 
+    @property
+    def pixel_files(self) -> list[str]:
+        """The names of the files that hold the planes, if they are in a set of files."""
+        return [name for entry in self.root.iterfind(".//{*}TiffData/{*}UUID") if (name := entry.get("FileName"))]
+
     @cached_property
     def annotation(self) -> Any:
         """Ours, if there is one."""
@@ -72,7 +77,8 @@ class OmeXml:
         pixels = _child(image, "Pixels")
         steps = {axis: _length(pixels, f"PhysicalSize{axis}", "µm") for axis in "XYZ"}
         times = [seconds(plane.get("DeltaT"), plane.get("DeltaTUnit", "s")) for plane in _planes_along(pixels, "T")]
-        interval = seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or even_step(times)
+        # The increment is the one that was asked for, which the microscope may not have managed.
+        interval = even_step(times) or seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
         return steps | {"Z": steps["Z"] or even_step(_z_positions(pixels)), "T": interval}
 
     def position(self, image: Element) -> dict[str, float | None]:
@@ -94,6 +100,7 @@ class OmeXml:
         objective, channels = used[0] if len(used) == 1 else Element(""), pixels.findall("{*}Channel")
         microscope = _child(self._instruments[0], "Microscope") if len(self._instruments) == 1 else Element("")
         modes = [channel.get("AcquisitionMode", "") for channel in channels]
+        original = self._original.optics(channel_count)
         pinhole: dict[str, Any] = {
             "pinhole_sizes": [_length(channel, "PinholeSize", "µm") for channel in channels],
             "magnification": objective.get("NominalMagnification") or objective.get("CalibratedMagnification"),
@@ -106,7 +113,7 @@ class OmeXml:
             na=objective.get("LensNA"),
             index=settings.get("RefractiveIndex"),
             immersion=objective.get("Immersion"),
-            modes=modes if any(modes) else ["confocal"] * bool(self._original.optics(channel_count).confocal),
+            modes=modes if any(modes) else [original.other_kind or original.microscope or ""],
             z_positions=_z_positions(pixels),
             **pinhole | {name: value for name, value in self._original.pinhole().items() if value},
         )

@@ -7,6 +7,8 @@ import re
 from collections.abc import Sequence
 
 ZEISS_710, ZEISS_510, NIKON, FLUOVIEW_1000 = "LSM 710", "LSM 510", "Nikon", "FV1000"
+LEICA_WAVELENGTH = 0.58
+"""In µm. Leica states a pinhole's Airy units for this light, unless the file names another."""
 
 # By a pattern for the microscope's name. The first that matches counts.
 _HEAD_MAGNIFICATIONS = {
@@ -38,4 +40,16 @@ def airy_units(
     return [
         diameter and diameter / magnification / (_AIRY_DIAMETER * (wavelength or mean) / na)
         for diameter, wavelength in zip(diameters, own, strict=True)
+    ]
+
+
+def at_emission(
+    pinholes: Sequence[float | None], stated_for: float, wavelengths: Sequence[float | None]
+) -> list[float | None]:
+    """Convert Airy units that are `stated_for` one wavelength, as Leica's are, to those of each channel's emission."""
+    known = wavelengths if any(wavelengths) else [_MIDDLE_WAVELENGTH]
+    each = pinholes if len(pinholes) == len(known) else [*pinholes[:1]] * len(known)
+    return [
+        pinhole and wavelength and pinhole * stated_for / wavelength
+        for pinhole, wavelength in zip(each, known, strict=False)
     ]

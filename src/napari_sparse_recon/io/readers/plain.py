@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ..lazy import Unchanged, check_size, lazy_array
+from ..faults import FormatError, check_size
+from ..lazy import Unchanged, lazy_array
 from ..stored import StoredImage, choose_series, guessed_axes, stored_image
 
 _PNG_16_BIT_COLOUR = (b"\x10\x02", b"\x10\x06")
@@ -18,7 +19,7 @@ def read_picture(path: Path, series: int | None) -> StoredImage:
         with Image.open(path) as picture:
             pixels = _pixels(path, picture)
     except Image.DecompressionBombError:
-        raise ValueError("its header claims an absurd size for a picture") from None
+        raise FormatError("its header claims an absurd size for a picture") from None
     return stored_image(pixels, guessed_axes(pixels.ndim, rgb=pixels.ndim == 3), axes_recorded=False)
 
 

@@ -1,33 +1,129 @@
-"""ScanImage's TIFFs, whose pages run through the channels, then the frames of a slice, the slices, and the volumes."""
+"""ScanImage's TIFFs. Their pages run through the channels, the frames of a slice, the slices, and then the volumes.
+
+A fast stack ends each volume with flyback frames, taken while the focus returns. Keys are given as the newest version
+names them, and then as older ones do.
+"""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from ...core.units import number
+import numpy as np
+
+from ...core.units import even_step, number
+from ..faults import shortfall
+from ..lazy import Window, lazy_planes
+from ..parts import read_part
 from ..stored import StoredImage, stored_image
+from .optics import optics_from
+
+
+class _Header:
+    def __init__(self, page: Any) -> None:
+        lines = (line.partition("=") for line in f"{page.description}\n{page.software}".splitlines())
+        entries = [(key.strip().split("."), value.strip()) for key, _, value in lines]
+        self._values = {".".join(key[-parts:]): value for key, value in reversed(entries) for parts in (1, 2)}
+
+    def text(self, *keys: str) -> str:
+        """Return the value of the first of these keys that it has."""
+        return next((self._values[key] for key in keys if key in self._values), "")
+
+    def number(self, *keys: str) -> float | None:
+        return number(self.text(*keys))
+
+    def count(self, *keys: str) -> int:
+        """Return a whole number, or 0 for one that is absent or infinite."""
+        return max(0, int(self.number(*keys) or 0))
+
+    def is_on(self, *keys: str) -> bool:
+        return self.text(*keys) in ("true", "1")
+
+
+@dataclass(frozen=True)
+class _Cycle:
+    """What is saved of one volume, in frames that have a page for each channel."""
+
+    slices: int = 1
+    repeats: int = 1
+    flyback: int = 0
+
+    @property
+    def kept(self) -> int:
+        return self.slices * self.repeats
+
+    @property
+    def length(self) -> int:
+        return self.kept + self.flyback
 
 
 def with_scanimage_axes(image: StoredImage, file: Any) -> StoredImage:
-    """From a stack of all the pages. It stays as it is if their number does not fit the header."""
-    header = "\n".join((file.pages.first.description, file.pages.first.software))
-
-    def text(*names: str) -> str:
-        found = re.search(rf"\.(?:{'|'.join(names)}) ?= ?([^\r\n]*)", header)
-        return found[1] if found else ""
-
-    saved = re.findall("[0-9]+", text("channelSave", "channelsSave"))
-    channels = int(number(text("numberOfChannelsSave")) or len(saved) or 1)
-    slices = int(number(text("numberOfZSlices", "actualNumSlices") or text("numSlices", "stackNumSlices")) or 1)
-    pages, *plane = image.data.shape
-    if len(plane) != 2 or pages % (channels * slices):
+    """Arrange a stack of all the pages. Volumes lie along T, and so do the frames of a slice if there is one volume."""
+    header, (pages, *plane) = _Header(file.pages.first), image.data.shape
+    if len(plane) != 2:
         return image
-    frames = pages // (channels * slices)
-    # A fast stack takes one frame at each depth in turn. A slow one takes them all before it moves on.
-    is_fast = text(r"hFastZ\.enable", "fastZEnable") in ("true", "1")
-    order = {"T": frames, "Z": slices} if is_fast else {"Z": slices, "T": frames}
-    lead = {axis: size for axis, size in (order | {"C": channels}).items() if size > 1}
-    rate = number(text("frameRate", "scanFrameRate")) if slices == 1 else None
-    spacing = {**image.calibration.spacing, "Z": number(text("zStepSize", "stackZStepSize")), "T": rate and 1 / rate}
-    shaped = stored_image(image.data.reshape(*lead.values(), *plane), "".join(lead) + "YX", spacing)
-    return replace(shaped, files=image.files, warnings=image.warnings)
+    saved = re.findall("[0-9]+", header.text("channelSave", "channelsSave"))
+    channels = header.count("numberOfChannelsSave") or len(saved) or 1
+    averaged = header.count("logAverageFactor", "loggingAverageFactor", "acqNumAveragedFrames", "numAvgFramesSave") or 1
+    is_fast, frames = header.is_on("hFastZ.enable", "fastZEnable"), pages // channels
+    cycle = _cycle(header, frames, averaged, is_fast)
+    # A long acquisition is split into files without regard to its volumes.
+    earlier = max(0, header.count("frameNumberAcquisition", "frameNumbers") - 1) // averaged
+    skipped = -earlier % cycle.length
+    volumes = (frames - skipped + cycle.flyback) // cycle.length
+    if volumes < 1:
+        return replace(image, warnings=shortfall(pages, channels * (skipped + cycle.kept), "pages of a volume"))
+    starts = (skipped + cycle.length * np.arange(volumes)) * channels
+    chosen = np.add.outer(starts, np.arange(cycle.kept * channels)).ravel()
+    sizes = {"T": volumes, "Z": cycle.slices, "Q": cycle.repeats, "C": channels}
+    interval = _frame_time(header) * (averaged * cycle.length if is_fast or cycle.length == 1 else np.nan)
+    if volumes == 1:
+        sizes, interval = {"Z": cycle.slices, "T": cycle.repeats, "C": channels}, _frame_time(header) * averaged
+    lead = {axis: size for axis, size in sizes.items() if size > 1}
+    warnings = image.warnings
+    if left_out := max(0, skipped - cycle.flyback) + max(0, frames - skipped - volumes * cycle.length):
+        warnings += (f"{left_out} frames of a volume that is not whole in this file were left out.",)
+    elif cycle.slices > 1 and not earlier and frames * averaged < (header.count("logFramesPerFile") or np.inf):
+        warnings += shortfall(volumes, header.count("actualNumVolumes"), "volumes")
+    data = lazy_planes(
+        image.files[0], partial(_read_page, image.data, chosen), (*lead.values(), *plane), 2, image.data.dtype
+    )
+    return stored_image(
+        data,
+        "".join(lead) + "YX",
+        {**image.calibration.spacing, "Z": _z_step(header, cycle), "T": interval},
+        optics=optics_from(channels, modes=["multiphoton"]),
+        files=image.files,
+        notes=("it was taken for two-photon, as is usual with ScanImage",),
+        warnings=warnings,
+    )
+
+
+def _cycle(header: _Header, frames: int, averaged: int, is_fast: bool) -> _Cycle:
+    slices = header.count("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices")
+    if slices < 2 or header.text("hStackManager.enable") == "false":
+        return _Cycle()
+    if kept := header.count("numFramesPerVolume") if header.text("numFramesPerVolumeWithFlyback") else 0:
+        flyback = max(0, header.count("numFramesPerVolumeWithFlyback") - kept)
+        return _Cycle(slices, max(1, kept // slices // averaged), flyback)
+    if is_fast:
+        discards = header.is_on("discardFlybackFrames", "fastZDiscardFlybackFrames")
+        return _Cycle(slices, 1, discards * header.count("numDiscardFlybackFrames", "fastZNumDiscardFrames"))
+    repeats = header.count("framesPerSlice", "acqNumFrames", "numberOfFrames") // averaged
+    return _Cycle(slices, max(1, repeats or frames // slices))
+
+
+def _frame_time(header: _Header) -> float:
+    return 1 / (header.number("scanFrameRate", "frameRate") or np.nan)
+
+
+def _z_step(header: _Header, cycle: _Cycle) -> float | None:
+    """Return the step between the heights that were visited. The one that was typed goes stale in a bounded stack."""
+    heights = list(dict.fromkeys(map(number, re.split("[ ;]+", header.text("hStackManager.zs").strip("[]")))))
+    if len(heights) == cycle.slices > 1:
+        return even_step(heights)
+    return header.number("actualStackZStepSize", "stackZStepSize", "zStepSize")
+
+
+def _read_page(pages: Any, chosen: np.ndarray, index: int, window: Window) -> np.ndarray:
+    return read_part(pages, (int(chosen[index]), *window))

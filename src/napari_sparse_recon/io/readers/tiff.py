@@ -15,14 +15,15 @@ import numpy as np
 import tifffile
 
 from ..annotation import apply_annotation, has_positions, with_values
-from ..lazy import Reopened, Unchanged, Window, check_size, lazy_planes, read_raw_plane
-from ..stacking import stacked
+from ..faults import CUT_SHORT, FormatError, check_size
+from ..lazy import Reopened, Unchanged, Window, lazy_planes, read_raw_plane
+from ..scenes import read_scenes
 from ..stored import StoredImage, choose_series, stored_image
+from ..text import as_text
 from .ome_xml import OmeXml
 from .scanimage import with_scanimage_axes
 from .tiff_metadata import axes_of, described, is_signed_imagej
 
-_CUT_SHORT = "it is cut short: its header describes more data than the file holds"
 _PADDING = 16
 
 
@@ -34,11 +35,24 @@ def read_tiff(path: Path, series: int | None) -> StoredImage:
     # One file of a set, whose description is in another.
     other = path.with_name(Path(ome.metadata_file).name)
     if not other.is_file():
-        raise ValueError(f"it is part of a set described in {other.name}, which is missing")
-    companion = None if other.suffix.lower() != ".ome" else other.read_text("utf-8-sig")
+        raise FormatError(f"it is part of a set described in {other.name}, which is missing")
+    companion = None if other.suffix.lower() != ".ome" else as_text(other.read_bytes())
     path = path if companion else other
     with _complaints() as complaints, _open(companion, path) as file:
         return _read(path, file, OmeXml.parse(file.ome_metadata), companion, series, complaints)
+
+
+def read_companion(path: Path, series: int | None) -> StoredImage:
+    """Open the set of OME-TIFF files that a .companion.ome describes."""
+    companion = as_text(path.read_bytes())
+    ome = OmeXml.parse(companion)
+    if not ome.pixel_files:
+        raise FormatError("it names no file of pixels")
+    first = path.with_name(Path(ome.pixel_files[0]).name)
+    if not first.is_file():
+        raise FormatError(f"it describes a set that begins with {first.name}, which is missing")
+    with _complaints() as complaints, _open(companion, first) as file:
+        return _read(first, file, ome, companion, series, complaints)
 
 
 def _open(companion: str | None, path: Path) -> tifffile.TiffFile:
@@ -51,7 +65,7 @@ def _read(
     path: Path, file: Any, ome: OmeXml | None, companion: str | None, series: int | None, complaints: Sequence[str]
 ) -> StoredImage:
     if not file.pages or any("TiffTag 270" in complaint for complaint in complaints):
-        raise ValueError(_CUT_SHORT)
+        raise FormatError(CUT_SHORT)
     _check_claims(file, ome)
     found = [index for index, entry in enumerate(file.series) if not entry.keyframe.is_reduced] or [0]
     _check_chain(file, ome)
@@ -64,30 +78,17 @@ def _read(
     if ours is not None and series is None:
         return apply_annotation(ours, len(found), partial(read, one_of_many=has_positions(ours)))
     alike = {(file.series[index].shape, file.series[index].axes, file.series[index].dtype) for index in found}
-    if series is None and len(found) > 1 and len(alike) == 1:
-        images = [read(index, one_of_many=True) for index in range(len(found))]
-        kinds = {(image.scale, image.optics.wavelengths, image.optics.excitation_wavelengths) for image in images}
-        if len(kinds) == 1 and "P" not in images[0].axes:
-            return _stack(images, positions=ome is not None)
-    index, notes = choose_series(len(found), series)
-    image = with_values(read(index), ours, index)
-    return replace(image, notes=notes + image.notes)
-
-
-def _stack(images: Sequence[StoredImage], *, positions: bool) -> StoredImage:
-    """OME keeps stage positions as separate images; elsewhere they are planes that were appended one by one."""
-    first = images[0]
-    lead = "P" if positions else next(axis for axis in "ZTP" if axis not in first.axes)
-    return stored_image(
-        stacked([image.data for image in images]),
-        lead + first.axes,
-        first.calibration.spacing,
-        [image.positions[0] if image.positions else {} for image in images] if positions else first.positions,
-        optics=first.optics,
-        channels=first.channels,
-        axes_recorded=positions,
-        files=tuple(dict.fromkeys(file for image in images for file in image.files)),
-    )
+    if series is not None or len(found) == 1 or len(alike) > 1:
+        index = choose_series(len(found), series)
+        return replace(with_values(read(index), ours, index), series_count=len(found))
+    image = read_scenes(len(found), None, partial(read, one_of_many=True))
+    if image.series_count > 1:
+        return image
+    if ome:
+        return replace(image, axes_recorded=True)
+    # Only OME keeps stage positions as separate images; elsewhere they are planes that were appended one by one.
+    lead = next(axis for axis in "ZTP" if axis not in image.axes[1:])
+    return replace(image.with_axes(lead + image.axes[1:]), axes_recorded=False)
 
 
 def _read_series(
@@ -125,7 +126,7 @@ def _pixels(
     """The lazy array of a series, its files, and how many of its planes are absent."""
     key, shape = series.keyframe, tuple(series.shape)
     if key.dtype is None:
-        raise ValueError("its pixel type is not supported")
+        raise FormatError("its pixel type is not supported")
     plane_ndim = next((n for n in range(1, len(shape) + 1) if math.prod(shape[-n:]) == key.size and n > 1), len(shape))
     check_size(shape, plane_ndim, key.dtype)
     plane, count = shape[-plane_ndim:], math.prod(shape[:-plane_ndim])
@@ -133,17 +134,15 @@ def _pixels(
     stored_type = np.dtype(key.dtype).newbyteorder(key.parent.byteorder)
     if not series.is_multifile and series.transform is None and (start := series.dataoffset) is not None:
         if start + series.nbytes > key.parent.filehandle.size:
-            raise ValueError(_CUT_SHORT)
+            raise FormatError(CUT_SHORT)
         own = Path(key.parent.filehandle.path)
         read = partial(read_raw_plane, Unchanged(own), start, plane, stored_type)
         return planes(read, dtype=key.dtype, in_parts=True), (own,), 0
     pages = list(series)
     absent = count - sum(page is not None for page in pages)
-    if absent and series.kind not in (
-        "mmstack",
-        "ndtiff",
-    ):  # Micro-Manager skips planes by design, and when it is stopped early
-        raise ValueError(f"it lacks {absent} of its {count} planes: a file of its set is missing or cut short")
+    # Micro-Manager skips planes by design, and when it is stopped early.
+    if absent and series.kind not in ("mmstack", "ndtiff"):
+        raise FormatError(f"it lacks {absent} of its {count} planes: a file of its set is missing or cut short")
     files = _check_pages([page for page in pages if page is not None])
     read = partial(_read_page, shared, which, plane)
     return planes(read, dtype=series.dtype, in_parts=len(files) == 1), files, absent
@@ -190,12 +189,12 @@ def _check_chain(file: Any, ome: OmeXml | None) -> None:
     handle.seek(file.pages.next_page_offset)
     pointer = handle.read(file.tiff.offsetsize)
     if len(pointer) < file.tiff.offsetsize or struct.unpack(file.tiff.offsetformat, pointer)[0] not in (0, handle.size):
-        raise ValueError(_CUT_SHORT)
+        raise FormatError(CUT_SHORT)
     # A large ImageJ stack has one header. An ImageJ description may also outlive its stack, on a plane taken from it.
     if file.is_imagej and not ome and series.kind != "imagej" and len(file.pages) == 1:
         first = file.pages.first
         if first.is_final and first.offset < first.dataoffsets[0] < handle.size - first.nbytes - _PADDING:
-            raise ValueError(_CUT_SHORT)
+            raise FormatError(CUT_SHORT)
 
 
 def _check_pages(pages: Sequence[Any]) -> tuple[Path, ...]:
@@ -205,9 +204,9 @@ def _check_pages(pages: Sequence[Any]) -> tuple[Path, ...]:
         key = page.keyframe
         too_few = key.compression == 1 and not key.is_tiled and 8 * sum(page.databytecounts) < key.size
         if not ends or max(ends) > page.parent.filehandle.size or too_few:
-            raise ValueError(_CUT_SHORT)
+            raise FormatError(CUT_SHORT)
         if len(ends) < math.prod(key.chunked):
-            raise ValueError(_CUT_SHORT)
+            raise FormatError(CUT_SHORT)
     return tuple(dict.fromkeys(Path(page.parent.filehandle.path) for page in pages))
 
 

@@ -14,7 +14,8 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image
 
-from ..lazy import Unchanged, Window, check_size, lazy_planes, read_raw
+from ..faults import CUT_SHORT, FormatError, check_size
+from ..lazy import Unchanged, Window, lazy_planes, read_raw
 from ..stored import StoredImage, choose_series, stored_image
 
 Chunks = Mapping[bytes, tuple[int, int]]
@@ -32,14 +33,14 @@ def read_topcon(path: Path, series: int | None) -> StoredImage:
         if raw := chunks.get(b"@IMG_SCAN_03") or (b"@IMG_JPEG" not in chunks and chunks.get(b"@IMG_MOT_COMP_03")):
             mode, width, height, _, count = _unpack(file, raw[0], "<B4I")
             if 22 + 2 * count * height * width > raw[1]:
-                raise ValueError("its header describes more data than the file holds")
+                raise FormatError(CUT_SHORT)
             read, dtype = partial(_read_uncompressed, Unchanged(path), raw[0] + 22, (height, width)), "u2"
         elif packed := chunks.get(b"@IMG_JPEG"):
             mode, _, _, width, height, count = _unpack(file, packed[0], "<B5I")
             check_size((count, height, width), 2, "u1")
             read, dtype = partial(_read_compressed, Unchanged(path), _scans(file, packed, count)), "u1"
         else:
-            raise ValueError("it holds no B-scans")
+            raise FormatError("it holds no B-scans")
         spacing = {}
         if name := next((name for name in _EXTENT_OFFSETS if name in chunks), None):
             across, along, depth = _unpack(file, chunks[name][0] + _EXTENT_OFFSETS[name], "<3d")
@@ -55,13 +56,13 @@ def _unpack(file: BinaryIO, offset: int, layout: str) -> tuple:
 
 def _chunks(file: BinaryIO, size: int) -> Chunks:
     if file.read(15)[:4] != b"FOCT":
-        raise ValueError("it is not a Topcon file")
+        raise FormatError("it is not a Topcon file")
     chunks: dict[bytes, tuple[int, int]] = {}
     while name := file.read(int.from_bytes(file.read(1))):
         (length,) = _unpack(file, file.tell(), "<I")
         chunks.setdefault(name, (file.tell(), length))
         if file.seek(length, io.SEEK_CUR) > size:
-            raise ValueError("it is cut short")
+            raise FormatError(CUT_SHORT)
     return chunks
 
 
@@ -73,7 +74,7 @@ def _scans(file: BinaryIO, chunk: tuple[int, int], count: int) -> list[tuple[int
         scans.append((position + 4, length))
         position += 4 + length
         if position > sum(chunk):
-            raise ValueError("its header describes more data than the file holds")
+            raise FormatError(CUT_SHORT)
     return scans
 
 

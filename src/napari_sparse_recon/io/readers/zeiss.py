@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number
+from ..faults import CUT_SHORT, FormatError
 from ..lazy import Reopened, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from, from_hex
@@ -22,13 +23,12 @@ _LETTERS = {"S": "P", "T": "T", "C": "C", "Z": "Z"}
 def read_czi(path: Path, series: int | None) -> StoredImage:
     with open_czi(path) as file:
         if max((entry.file_position for entry in file.subblock_directory), default=0) >= path.stat().st_size:
-            raise ValueError("it is cut short")
+            raise FormatError(CUT_SHORT)
         scenes = library_scenes(file) if IS_REWRITE else assembled_scenes(file)
         metadata = ElementTree.fromstring(file.metadata() or "<none/>")
-    notes: tuple[str, ...] = ()
+    series_count = 1
     if series is not None or len({(scene.plane, str(scene.steps)) for scene in scenes}) != 1:
-        index, notes = choose_series(len(scenes), series)
-        scenes = [scenes[index]]
+        scenes, series_count = [scenes[choose_series(len(scenes), series)]], len(scenes)
     first = scenes[0]
     counts = {"S": len(scenes)} | {axis: len(values) for axis, values in first.steps.items()}
     lead, plane = {axis: count for axis, count in counts.items() if count > 1}, first.plane[: 2 + (first.plane[2] > 1)]
@@ -39,7 +39,7 @@ def read_czi(path: Path, series: int | None) -> StoredImage:
     spacing, count = _spacing(metadata), counts.get("C", 1)
     positions = [_position(metadata, scene, spacing) for scene in scenes]
     optics, channels = _optics(metadata, count), _channels(metadata, count)
-    return stored_image(data, axes, spacing, positions, optics=optics, channels=channels, notes=notes)
+    return stored_image(data, axes, spacing, positions, optics=optics, channels=channels, series_count=series_count)
 
 
 def _read_plane(
@@ -74,7 +74,7 @@ def _spacing(metadata: ElementTree.Element) -> dict[str, float | None]:
     spacing = {entry.get("Id", ""): microns(entry.findtext("Value"), "m") for entry in distances}
     times = ".//Image/Dimensions/T/Positions/"
     offsets = [number(offset) for offset in metadata.findtext(times + "List/Offsets", "").split()]
-    return spacing | {"T": number(metadata.findtext(times + "Interval/Increment")) or even_step(offsets)}
+    return spacing | {"T": even_step(offsets) or number(metadata.findtext(times + "Interval/Increment"))}
 
 
 def _channels(metadata: ElementTree.Element, count: int) -> tuple[Channel, ...]:

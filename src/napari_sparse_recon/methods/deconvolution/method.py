@@ -54,16 +54,15 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
                 return values[0]
             return values if len(values) == channels and all(values) else None
 
-        kind = "spinning-disc" if optics.spinning_disc else "confocal" if optics.confocal else "widefield"
         known = {
             "pixel_size": calibration.spacing.get("X"),
             "z_step": calibration.spacing.get("Z"),
             "na": optics.na,
             "immersion_index": optics.immersion_index if (optics.immersion_index or 0) > (optics.na or 0) else None,
-            "wavelength": per_channel(optics.wavelengths),
+            "wavelength": per_channel(optics.estimated_wavelengths),
             "excitation_wavelength": per_channel(optics.excitation_wavelengths),
             "pinhole": optics.pinhole if optics.confocal else None,
-            "microscope": None if optics.confocal is None else kind,
+            "microscope": optics.microscope,
         }
         return {name: value for name, value in known.items() if value is not None}
 

@@ -87,6 +87,11 @@ def _needed(settings: DeconvolutionSettings, source: str, is_stack: bool) -> lis
     """The settings without which there is no PSF from this `source`."""
     if source != "optics":
         return ["fwhm"] if source == "gaussian" else []
+    if settings.microscope == "unknown":
+        raise ValueError(
+            "The file records a kind of microscope that has no model here, or several kinds: set microscope to the "
+            "nearest, or give a measured psf."
+        )
     is_set_by_laser = settings.microscope == "two-photon" and settings.excitation_wavelength
     names = ["na", "pixel_size"] if is_set_by_laser else ["na", "wavelength", "pixel_size"]
     if is_stack:

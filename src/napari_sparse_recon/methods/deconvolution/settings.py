@@ -10,7 +10,7 @@ from ..priors import PRIORS, PriorSettings
 
 DeconvolutionMethod = Literal["hdtv", "tv", "huber", "student-t", "tikhonov", "richardson-lucy"]
 PsfSource = Literal["auto", "optics", "gaussian", "image", "beads", "none"]
-MicroscopeKind = Literal["widefield", "confocal", "spinning-disc", "two-photon", "light-sheet"]
+MicroscopeKind = Literal["widefield", "confocal", "spinning-disc", "two-photon", "light-sheet", "unknown"]
 Noise = Literal["auto", "gaussian", "poisson"]
 PerChannel = float | tuple[float, ...] | None
 
@@ -40,7 +40,12 @@ class DeconvolutionSettings(PriorSettings):
         label="PSF from",
         basic=True,
     )
-    microscope: MicroscopeKind = setting("widefield", "The kind of microscope.", basic=True, when=_OPTICS)
+    microscope: MicroscopeKind = setting(
+        "widefield",
+        "The kind of microscope. A file of a kind that has no model here gives unknown, and then you must choose.",
+        basic=True,
+        when=_OPTICS,
+    )
     na: float | None = setting(
         None, "Numerical aperture of the objective.", label="NA", basic=True, when=_OPTICS, blank="needed", gt=0
     )
