@@ -61,7 +61,7 @@ def denoise_flow(
     venc
         The encoding limit at which velocities wrap around; they are unwrapped first.
     phase_range
-        The values that stand for −venc and +venc. By default a scanner's integers are recognised.
+        The values that stand for −venc and +venc. By default radians and a scanner's integers are recognised.
     remove_background
         Subtract the offset that eddy currents cause, as fitted to the still tissue.
     velocity_unit, frame_interval

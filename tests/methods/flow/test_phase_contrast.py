@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.flow.phase_contrast.spanning_tree import turns_along_tree
 from tests.methods.flow.fields import noisy
 
 Y, X = np.mgrid[:56, :72]
@@ -150,3 +151,71 @@ def test_a_series_of_volumes_has_one_mask_from_its_magnitude_and_speed(method):
 def test_what_needs_the_other_components_is_refused(options):
     with pytest.raises(ValueError, match="within the plane"):
         sr.denoise_flow(TRUTH[None], **options)
+
+
+def scanned(velocity, density, venc, noise=1.5):
+    signal = (
+        density * np.exp(1j * np.pi * velocity / venc) + noisy(0 * velocity, noise) + 1j * noisy(0 * velocity, noise, 1)
+    )
+    return np.angle(signal), np.abs(signal)
+
+
+@pytest.mark.parametrize(
+    ("speed", "centre", "radius", "around"),
+    [(22, 54, 9, 40), (8, 54, 9, 40), (22, 40, 9, 40), (15, 54, 3, 40), (22, 54, 12, 0), (22, 54, 5, 0)],
+    ids=["vein", "very slow", "touching", "thin", "larger, in air", "smaller, in air"],
+)
+def test_a_slow_vein_beside_an_artery_keeps_its_flow(speed, centre, radius, around):
+    artery = np.clip(1 - ((X - 22) ** 2 + (Y - 28) ** 2) / 81, 0, None)
+    vein = np.clip(1 - ((X - centre) ** 2 + (Y - 28) ** 2) / radius**2, 0, None)
+    truth = (0.3 + 0.7 * BEAT[:, None, None]) * 120 * artery - speed * vein
+    phase, magnitude = scanned(truth, np.where(artery + vein > 0, 100, around), 150)
+    result = sr.denoise_flow(phase / np.pi * 150, magnitude=magnitude, venc=150)
+    for vessel in (artery > 0, vein > 0):
+        assert result.data[:, vessel].sum() == pytest.approx(truth[:, vessel].sum(), rel=0.05)
+    assert np.mean(result.extras["mask"] != (artery + vein > 0)) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("store", "venc"),
+    [
+        (lambda phase: phase, 150),
+        (lambda phase: phase, 1.5),
+        (lambda phase: phase + np.pi, 150),
+        (lambda phase: integers(phase, np.pi), 3500),
+        (lambda phase: integers(phase, np.pi, -2048, 2048), 3500),
+        (lambda phase: integers(phase, np.pi, -4096, 4096), 3500),
+        (lambda phase: integers(phase, np.pi, -4096, 4096) + 0.5, 150),
+        (lambda phase: phase / np.pi * 3.1, 3.1),
+        (lambda phase: np.rint(phase / np.pi * 2020), 2020),
+    ],
+    ids=["radians", "m/s", "from 0", "12 bits, mm/s", "signed", "rescaled", "averaged", "near π", "near 2048"],
+)
+def test_the_scale_of_a_phase_does_not_depend_on_the_unit_of_the_limit(store, venc):
+    velocity, magnitude = chest(150)
+    result = sr.denoise_flow(store(velocity / 150 * np.pi), magnitude=magnitude, venc=venc)
+    assert_has_both_curves(result, venc / 150)
+    assert result.warnings == ()
+
+
+def test_without_air_integers_are_told_by_their_still_tissue_and_radians_are_asked_about():
+    phase, magnitude = scanned(TRUTH, 40 + 60 * ((ASCENDING < 1) | (DESCENDING < 1)), 150)
+    assert_has_both_curves(sr.denoise_flow(integers(phase, np.pi), magnitude=magnitude, venc=3500), 3500 / 150)
+    with pytest.raises(ValueError, match="radians or in another unit"):
+        sr.denoise_flow(phase, magnitude=magnitude, venc=150)
+    assert_has_both_curves(sr.denoise_flow(phase, magnitude=magnitude, venc=150, phase_range=(-3.1416, 3.1416)))
+
+
+def test_unwrapping_gives_the_same_turns_each_time():
+    grid = np.meshgrid(*[np.linspace(0, 4, size) for size in (8, 17, 23)], indexing="ij")
+    wrapped = (noisy(np.sin([grid[1], grid[2], grid[0]]), 0.1) + 0.7) % 1.4 - 0.7
+    assert len({sr.denoise_flow(wrapped, venc=0.7, weight=0.1).data.tobytes() for _ in range(3)}) == 1
+
+
+@pytest.mark.parametrize("shape", [(40,), (12, 15), (7, 9, 11)])
+def test_the_spanning_tree_recovers_a_ramp_on_both_sides_of_a_gap(shape):
+    ramp = 0.6 * np.indices(shape).sum(0, dtype=np.float32)
+    ramp[3] = np.nan
+    wrapped = (ramp + 1) % 2 - 1
+    offset = wrapped + 2 * turns_along_tree(wrapped) - ramp
+    assert max(np.ptp(offset[:3]), np.ptp(offset[4:])) < 1e-4

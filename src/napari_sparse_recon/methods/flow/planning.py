@@ -1,5 +1,6 @@
 """What is decided once for a field or a series: the scale of its values, its noise and its weights."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +23,8 @@ _LEAST_NOISE, _VISIBLE_NOISE, _NEARLY_ALL = 1e-4, 0.03, 0.8
 _TOL, _STIFF_WEIGHT = 1e-4, 20
 """The tolerance falls with the root of any larger weight, as the steps of conjugate gradients do, however far they have
 to go."""
+_LEAST_OF_LIMIT = 0.1
+"""No scan is made with an encoding limit that its fastest flow reaches less than this share of."""
 _IDLE_WEIGHT = 0.003
 """Below this, less than a tenth of the noise is removed."""
 _IDLE_DIVERGENCE = 0.1
@@ -97,11 +100,17 @@ def _wavelet_thresholds(flow: Measured, noise: Noise, settings: FlowSettings) ->
 
 
 def _with_scale(frame: Frame, settings: FlowSettings) -> tuple[FlowSettings, list[str], list[str]]:
-    """With the range of a scanner's integers, if the values are those; and the notes and warnings on that."""
+    """With the range of the phases, if the values are those; and the notes and warnings on that."""
     field, _, magnitude = with_all_axes(frame)
+    limit = float(np.max(settings.venc or 0))
     if not settings.phase_range and (settings.venc or magnitude is not None or len(field) == 1):
-        settings = settings.filled(phase_range=find_phase_range(field, float(np.max(settings.venc or 0))))
+        settings = settings.filled(phase_range=find_phase_range(field, limit))
     if not settings.phase_range:
+        if 0 < (fastest := float(np.nanmax(np.abs(field), initial=0))) <= min(math.pi, _LEAST_OF_LIMIT * limit):
+            raise ValueError(
+                f"The values reach only {fastest:.3g}, and venc is {limit:g}, so they are radians or in another unit. "
+                "For radians, give phase_range as -3.1416 and 3.1416; otherwise give venc in the field's own unit."
+            )
         return settings, [], []
     notes = ["{:g} to {:g} scaled to the encoding limit".format(*settings.phase_range)]
     if settings.venc:

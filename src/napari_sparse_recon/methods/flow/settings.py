@@ -44,7 +44,7 @@ class FlowSettings(WeightedSettings):
     phase_range: tuple[float, float] | None = setting(
         None,
         "The values that stand for minus and plus the encoding limit, such as 0 and 4096, or −3.1416 and 3.1416. auto "
-        "knows the integers of scanners, and takes anything else for velocities.",
+        "knows radians and the integers of scanners, and takes anything else for velocities.",
     )
     remove_background: bool = setting(
         False, "Subtract the false velocity that eddy currents cause in MRI, as fitted to the still tissue."

@@ -55,7 +55,10 @@ def fit_background(field: np.ndarray, limits: np.ndarray, candidates: np.ndarray
         steps = np.diff(offset)[still[..., 1:] & still[..., :-1]]
         if not steps.size or less > max(2 * robust_deviation(steps), _EVEN):
             return None  # it is slow flow, which no surface follows to within the noise
-        surfaces.append(np.float32(limit) * (curved if less < _CLEARLY_BETTER * left else tilted))
+        surface = curved if less < _CLEARLY_BETTER * left else tilted
+        if np.abs(surface[candidates]).max() > 2 * _LARGEST_OFFSET:
+            return None  # it is the profile of a slow vessel, which no eddy current continues across the field
+        surfaces.append(np.float32(limit) * surface)
     return np.stack(surfaces)[:, None]
 
 

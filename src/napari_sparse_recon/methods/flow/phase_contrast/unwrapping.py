@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from skimage.restoration import unwrap_phase
 
 from ....numerics.parallel import checkpoint
 from .phases import BEYOND_LIMIT, COHERENT, coherence
+from .spanning_tree import turns_along_tree
 
 _TURNS = np.arange(-2, 3)
 _FAR_FROM_STILL = 0.7
@@ -93,15 +93,13 @@ def apparent_limit(velocity: np.ndarray, known: np.ndarray) -> float | None:
 
 
 def _continuous(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """By Herráez's method, which joins the smoothest neighbours first. A plane's frames count as neighbours."""
+    """Return the turns that join the most alike neighbours first. A plane's frames count as neighbours."""
     turns, gapped = np.zeros(values.shape, np.int16), np.where(known, values, np.float32(np.nan))
     for block in [slice(None)] if 1 in values.shape else [slice(t, t + 1) for t in range(len(values))]:
         checkpoint()
         if not any((np.abs(np.diff(gapped[block], axis=axis)) > 1).any() for axis in range(values.ndim)):
             continue
-        folded = np.ma.array(np.pi * ((values[block] + 1) % 2 - 1), mask=~known[block]).squeeze()
-        unfolded = np.ma.filled(unwrap_phase(folded if folded.ndim > 1 else folded.data, rng=0), 0)
-        turns[block] = np.rint((unfolded.reshape(values[block].shape) / np.pi - values[block]) / 2) * known[block]
+        turns[block] = turns_along_tree(gapped[block].squeeze()).reshape(turns[block].shape)
     return turns
 
 

@@ -11,6 +11,11 @@ _SURELY_MOVING, _STILL = 0.25, 0.08
 """Shares of the strongest vessels' speed: above the first is a vessel, and below the second is none."""
 _ABOVE_NOISE = 2.0
 """A vessel's speed is at least this many times what noise gives five in six still voxels at its magnitude."""
+_ABOVE_DRIFT, _SLOWEST_DRIFT, _FASTEST_DRIFT = 3.0, 0.007, 0.08
+"""A slower vessel has this many times the speed of five in six still voxels. That speed comes from noise, breathing and
+eddy currents, and lies between these shares of the encoding limit."""
+_WALL_WINDOW = 5
+"""What moves within this window of a vessel is its wall."""
 _ALIKE, _MOVING_SHARE = 1.2, 0.3
 """An even region, within this factor in brightness, is all lumen if this share of it surely moves."""
 _SPECK = 0.01
@@ -42,9 +47,35 @@ def find_vessels(
     # Noise in the phase is inverse to the magnitude, so it is even in the angiogram, if enough of that is still.
     slow = tissue & (speed < _SURELY_MOVING * usual)
     noise = np.percentile(angiogram[slow], _FIVE_IN_SIX) if slow.sum() > strongest.sum() else 0.0
-    cores = _without_specks(tissue & coherent & (speed > _SURELY_MOVING * usual) & (angiogram > _ABOVE_NOISE * noise))
+    moving = tissue & coherent & (angiogram > _ABOVE_NOISE * noise)
+    cores = _without_specks(moving & (speed > _SURELY_MOVING * usual))
     if not cores.any():
         return strongest
+    vessels = _lumens(cores, usual, speed, brightness, tissue)
+    # The others are told from still tissue and not from the main vessels, so a vein is found beside any artery.
+    rest = slow & coherent & ~ndimage.maximum_filter(vessels, _WALL_WINDOW)
+    drift = np.percentile(speed[rest], _FIVE_IN_SIX) if rest.any() else 0.0
+    # Where the rest, by its signal, is too fast for tissue, there is none: the vessels lie in air.
+    if rest.any() and np.average(speed[rest], weights=brightness[rest] ** 2) > _FASTEST_DRIFT * limits.min():
+        moving, drift = tissue & coherent, _FASTEST_DRIFT * limits.min() / _ABOVE_DRIFT
+    moving &= speed > _ABOVE_DRIFT * max(drift, _SLOWEST_DRIFT * limits.min())
+    while (cores := _cores_among(moving & ~ndimage.maximum_filter(vessels, _WALL_WINDOW), speed)).any():
+        free = tissue & ~ndimage.maximum_filter(vessels, 3)
+        vessels |= _lumens(cores, np.percentile(speed[cores], _USUAL), speed, brightness, free)
+        moving &= ~cores
+    return vessels
+
+
+def _cores_among(moving: np.ndarray, speed: np.ndarray) -> np.ndarray:
+    """Return where the fastest of the regions that move, and those of a like speed, surely do."""
+    regions = _without_specks(moving, _SMALLEST)
+    return regions & (speed >= _SURELY_MOVING * np.percentile(speed[regions], _USUAL)) if regions.any() else regions
+
+
+def _lumens(
+    cores: np.ndarray, usual: float, speed: np.ndarray, brightness: np.ndarray, tissue: np.ndarray
+) -> np.ndarray:
+    """Grow the `cores` of vessels of a `usual` speed out to their walls."""
     # A wall is where the magnitude falls to half of that in the lumen.
     distance, nearest = ndimage.distance_transform_edt(~cores, return_indices=True)
     lumen = ndimage.maximum_filter(ndimage.uniform_filter(brightness * cores, 3), _LUMEN_WINDOW)[*nearest]
@@ -84,8 +115,8 @@ def _filled(mask: np.ndarray) -> np.ndarray:
     return mask | (np.bincount(labels.ravel()) < max(_SMALLEST, _SPECK * mask.sum()))[labels]
 
 
-def _without_specks(mask: np.ndarray) -> np.ndarray:
+def _without_specks(mask: np.ndarray, fewest: int = 1) -> np.ndarray:
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels.ravel())
     sizes[0] = 0
-    return (sizes >= max(min(_SMALLEST, sizes.max()), _SPECK * sizes.max(), 1))[labels]
+    return (sizes >= max(min(_SMALLEST, sizes.max()), _SPECK * sizes.max(), fewest))[labels]
