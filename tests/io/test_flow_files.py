@@ -163,3 +163,9 @@ def test_vti_has_the_positions_and_vectors_of_the_text_that_it_came_from(tmp_pat
     content = base64.b64decode(image.find(".//DataArray[@Name='velocity']").text)
     assert int.from_bytes(content[:8], "little") == len(content) - 8
     np.testing.assert_array_equal(np.frombuffer(content[8:], "<f4").reshape(-1, 3), [(u, v, 0) for *_, u, v in ROWS])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_microns_are_microns_in_any_encoding(tmp_path, encoding):
+    flow = read(tmp_path, ("x [µm]\ty [µm]\tu [µm/s]\tv [µm/s]\n" + table()).encode(encoding))
+    assert (flow.length_unit, flow.velocity_unit) == ("µm", "µm/s")

@@ -33,25 +33,34 @@ def assert_has_body(flow):
 @pytest.mark.parametrize("delimiter", [",", "\t", " "])
 @pytest.mark.parametrize("header", ["all", "columns", "none"])
 @pytest.mark.parametrize("way", [1, -1], ids=["y down", "y calibrated upward"])
-def test_pivlab_text(tmp_path, delimiter, header, way):
+@pytest.mark.parametrize("side", [1, -1], ids=["x to the right", "x to the left"])
+def test_pivlab_text(tmp_path, delimiter, header, way, side):
     titles = delimiter.join(["x [px]", "y [px]", "u [px/frame]", "v [px/frame]", "Vector type [-]"]) + "\n"
     above = {
         "all": "PIVlab, ASCII chart output - 01-Feb-2025\nFRAME: 1, filenames: a & b\n" + titles,
         "columns": titles,
     }
-    u, v = np.where(BODY, np.nan, [U, way * V])
+    u, v = np.where(BODY, np.nan, [side * U, way * V])
     assert_has_body(
-        read(tmp_path, above.get(header, "") + lines(COLUMN, way * ROW, u, v, ~BODY, order="F", delimiter=delimiter))
+        read(
+            tmp_path,
+            above.get(header, "") + lines(side * COLUMN, way * ROW, u, v, ~BODY, order="F", delimiter=delimiter),
+        )
     )
 
 
-def test_pivlab_tecplot(tmp_path):
+@pytest.mark.parametrize("way", [1, -1], ids=["x to the right", "x to the left"])
+def test_pivlab_tecplot(tmp_path, way):
     header = (
         '# PIVlab by W.Th. & E.J.S., TECPLOT output\n# x [m] y [m] u [m/s] v [m/s] isNaN?\nTITLE = "PIVlab frame: 1"\n'
     )
     header += 'VARIABLES = "x", "y", "u", "v", "isNaN"\nZONE I=6, J=5, K=1, F=POINT, T="1"\n'
-    flow = read(tmp_path, header + lines(COLUMN, ROW, U * ~BODY, V * ~BODY, BODY))
-    np.testing.assert_allclose(flow.data, np.where(BODY, np.nan, [V, U]), atol=1e-6)
+    rejected = (ROW == 32) & (COLUMN == 32)
+    blank = BODY | rejected
+    flow = read(tmp_path, header + lines(way * COLUMN, ROW, way * U * ~blank, V * ~blank, blank))
+    np.testing.assert_allclose(flow.data, np.where(rejected, np.nan, np.stack([V, U]) * ~BODY), atol=1e-6)
+    np.testing.assert_array_equal(flow.mask, ~BODY)
+    assert "calibrated upward" in flow.warnings[0]
     assert (flow.spacing, flow.velocity_unit) == ((8e6, 8e6), "m/s")
 
 

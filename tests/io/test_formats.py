@@ -191,10 +191,10 @@ def test_heidelberg_pixels_without_data_are_missing(tmp_path):
     exponents[1, 2, 3] = -1
     scans = 2.0 ** exponents.astype(np.float32)
     write_e2e(tmp_path / "a.E2E", exponents, 0.0039)
-    check(tmp_path / "a.E2E", scans, "ZYX", (1, 3.9, 1))
+    check(tmp_path / "a.E2E", scans[::-1], "ZYX", (1, 3.9, 1))
     scans[1, 2, 3] = np.finfo(np.float32).max
     write_vol(tmp_path / "a.vol", scans, (0.12, 0.0039, 0.011))
-    check(tmp_path / "a.vol", np.where(scans > 1, np.nan, scans), "ZYX", (120, 3.9, 11))
+    check(tmp_path / "a.vol", np.where(scans > 1, np.nan, scans)[::-1], "ZYX", (120, 3.9, 11))
 
 
 WRITERS = {

@@ -64,7 +64,7 @@ def test_leica(tmp_path):
         'NumericalAperture="1.3" RefractionIndex="1.46" PinholeAiry="0.8" StagePosX="0.03"',
     )
     image = check(tmp_path / "a.lif", data, "ZCYX", (0.5, 1, 0.2, 0.1))
-    assert image.optics == Optics(na=1.3, immersion_index=1.46, confocal=True, pinhole=0.8)
+    assert image.optics == Optics(na=1.3, immersion_index=1.46, confocal=True, pinhole=round(0.8 * 580 / 550, 2))
     assert [channel.colour for channel in image.channels] == ["#00ff00", "#ff00ff"]
     assert image.positions == ({"X": 30000},)
 

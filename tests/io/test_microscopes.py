@@ -13,6 +13,7 @@ import tifffile
 from napari_sparse_recon import read_image
 from napari_sparse_recon.core.calibration import Channel, Optics
 from napari_sparse_recon.io.images import is_image
+from napari_sparse_recon.io.parts import read_part
 from tests.io.test_tiff import check, counts
 from tests.io.vendor_files import write_dv, write_ims, write_ndtiff, write_oir, write_olympus
 
@@ -64,8 +65,9 @@ def write_mrc(path, data, mode, *, order="<", group=1, axes=(1, 2, 3), cell=None
 @pytest.mark.parametrize("order", "<>")
 def test_mrc(tmp_path, order):
     data = counts(3, 8, 9).astype(np.float32)
-    image = check(write_mrc(tmp_path / "a.map", data, 2, order=order), data, "ZYX", (0.003, 0.002, 0.001))
-    assert (image.positions, image.axes_recorded) == (({"X": 0.002},), True)
+    image = check(write_mrc(tmp_path / "a.map", data, 2, order=order), data[:, ::-1], "ZYX", (0.003, 0.002, 0.001))
+    assert (image.positions, image.axes_recorded) == (({"X": 0.002, "Y": -0.014},), True)
+    np.testing.assert_array_equal(read_part(image.data, (1, slice(1, 3))), data[1, 6:4:-1])
     assert read_image(write_mrc(tmp_path / "b.mrc", data, 2, axes=(3, 1, 2))).axes == "YXZ"
     stack = read_image(write_mrc(tmp_path / "c.st", data, 2, group=0, cell=(9, 8, 3)))
     assert (stack.axes_recorded, stack.units) == (False, ("", "", ""))
@@ -79,7 +81,7 @@ def test_mrc(tmp_path, order):
 )
 def test_whether_the_bytes_of_an_mrc_are_signed(tmp_path, marks, dtype):
     data = counts(3, 8, 9).astype(dtype)
-    np.testing.assert_array_equal(read_image(write_mrc(tmp_path / "a.mrc", data, 0, **marks)).data, data)
+    np.testing.assert_array_equal(read_image(write_mrc(tmp_path / "a.mrc", data, 0, **marks)).data, data[:, ::-1])
 
 
 def test_an_mrc_from_priism_has_channels_and_other_maps_are_no_images(tmp_path):
@@ -218,3 +220,10 @@ def test_another_img_is_not_taken_for_a_cube(tmp_path):
         assert not is_image(tmp_path / name)
         with pytest.raises(ValueError, match="no whole Cirrus cube"):
             read_image(tmp_path / name)
+
+
+def test_a_gzipped_ics_cannot_claim_more_than_gzip_could_hold(tmp_path):
+    (tmp_path / "a.ics").write_text(ICS.format(version="1.0", compression="gzip").replace("9\t8", "90000\t80000"))
+    (tmp_path / "a.ids").write_bytes(gzip.compress(bytes(99)))
+    with pytest.raises(ValueError, match="more data than the file holds"):
+        read_image(tmp_path / "a.ics")

@@ -63,7 +63,7 @@ def test_an_lsm_tells_its_model_by_its_beam_splitter(splitter, airy):
             ],
             1.24,
         ),
-        (["Series001 Image|ATLConfocalSettingDefinition|PinholeAiry = 0.8048"], 0.8),
+        (["Series001 Image|ATLConfocalSettingDefinition|PinholeAiry = 0.8048"], 0.85),  # for 580 nm, and not 550
         (["a|PinholeAiry = 0.8", "b|PinholeAiry = 2"], None),
         (
             [

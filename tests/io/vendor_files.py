@@ -11,13 +11,15 @@ import tifffile
 from PIL import Image
 
 
-def write_micromanager(path, planes, summary, pixel_size):
+def write_micromanager(path, planes, summary, pixel_size, achieved_ms=None):
     """`planes` maps (channel, slice, frame, position) to a uint16 image."""
     text = json.dumps({"MicroManagerVersion": "2.0.0", "Prefix": "scan", **summary}).encode()
     text += b" " * (len(text) % 2)
     start, body, index = 40 + len(text), b"", []
     for number, (where, plane) in enumerate(planes.items(), 1):
-        own = json.dumps({"PixelSizeUm": pixel_size, "XPositionUm": 10 + 500 * where[3]}).ljust(59).encode() + b"\0"
+        timed = {"ElapsedTime-ms": 70 + achieved_ms * where[2]} if achieved_ms else {}
+        own = json.dumps({"PixelSizeUm": pixel_size, "XPositionUm": 10 + 500 * where[3], **timed})
+        own = own.ljust(99).encode() + b"\0"
         here, (height, width) = start + len(body), plane.shape
         pixels, after = here + 162, here + 162 + plane.nbytes
         tags = [(256, 4, 1, width), (257, 4, 1, height), (258, 3, 1, 16), (259, 3, 1, 1), (262, 3, 1, 1)]
@@ -72,8 +74,11 @@ def write_topcon(path, scans, width_mm, breadth_mm, depth_step_um):
     path.write_bytes(b"FOCTFDA" + struct.pack("<II", 2, 1000) + body + b"\0")
 
 
-def write_vol(path, scans, steps_mm, lines=None):
-    """float32 scans, with the steps between scans, in depth and across, and the rows of some lines in each."""
+def write_vol(path, scans, steps_mm, lines=None, ends=None, pattern=3):
+    """float32 scans, with the steps between scans, in depth and across, and the rows of some lines in each.
+
+    `ends` are x and y of each scan's start and end on the fundus. By default the first scan is the lowest.
+    """
     (count, height, width), (between, depth, across) = scans.shape, steps_mm
     lines = np.full((count, 1, width), np.finfo("f4").max, "<f4") if lines is None else lines.astype("<f4")
     header = struct.pack(
@@ -93,11 +98,16 @@ def write_vol(path, scans, steps_mm, lines=None):
         0,
         b"OD",
         0,
-        3,
+        pattern,
         256 + lines[0].nbytes,
     )
-    about = struct.pack("<12sI4d2I", b"HSF-BS-103", 256 + lines[0].nbytes, 0, 0, 1, 0, len(lines[0]), 256)
-    body = (about.ljust(256, b"\0") + rows.tobytes() + scan.tobytes() for rows, scan in zip(lines, scans, strict=True))
+    ends = ends or [(0, y, 1, y) for y in between * np.arange(count)[::-1]]
+    body = (
+        struct.pack("<12sI4d2I200x", b"HSF-BS-103", 256 + rows.nbytes, *end, len(rows), 256)
+        + rows.tobytes()
+        + scan.tobytes()
+        for end, rows, scan in zip(ends, lines, scans, strict=True)
+    )
     path.write_bytes(header.ljust(2048, b"\0") + bytes([1, 2, 3, 4]) + b"".join(body))
 
 
@@ -137,8 +147,11 @@ def write_dv(path, planes, step, waves):
     path.write_bytes(header + planes.astype("<u2").tobytes())
 
 
-def write_lif(path, planes, step_m, settings):
-    """uint16 planes in the order depth, channel, and the attributes of the confocal's settings."""
+def write_lif(path, planes, step_m, settings, parts="", copies=1):
+    """uint16 planes in the order depth, channel, and the attributes and `parts` of the confocal's settings.
+
+    Each further one of the `copies` is brighter by 1.
+    """
     depth, channels, height, width = planes.shape
     plane = 2 * height * width
     described = "".join(
@@ -153,16 +166,22 @@ def write_lif(path, planes, step_m, settings):
             (1, 2, 3), (width, height, depth), step_m, (2, 2 * width, channels * plane), strict=True
         )
     )
+    images = "".join(
+        f'<Element Name="a{n}"><Data><Image><ImageDescription><Channels>{described}</Channels><Dimensions>{dimensions}'
+        f'</Dimensions></ImageDescription><Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition {settings}>'
+        f"{parts}</ATLConfocalSettingDefinition></Attachment></Image></Data>"
+        f'<Memory Size="{planes.nbytes}" MemoryBlockID="MemBlock_{n}"/></Element>'
+        for n in range(copies)
+    )
     xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="a"><Data><Image>'
-        f"<ImageDescription><Channels>{described}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
-        f'<Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition {settings}/></Attachment></Image></Data>'
-        f'<Memory Size="{planes.nbytes}" MemoryBlockID="MemBlock_1"/></Element></Children></Element>'
+        f'<LMSDataContainerHeader Version="2"><Element Name="project"><Children>{images}</Children></Element>'
         "</LMSDataContainerHeader>"
     )
-    head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
-    block = struct.pack("<IIBQBI", 0x70, 34, 0x2A, planes.nbytes, 0x2A, 10) + "MemBlock_1".encode("utf-16-le")
-    path.write_bytes(head + block + planes.astype("<u2").tobytes())
+    content = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
+    for n in range(copies):
+        content += struct.pack("<IIBQBI", 0x70, 34, 0x2A, planes.nbytes, 0x2A, 10) + f"MemBlock_{n}".encode("utf-16-le")
+        content += (planes + n).astype("<u2").tobytes()
+    path.write_bytes(content)
 
 
 def write_ndtiff(folder, planes):

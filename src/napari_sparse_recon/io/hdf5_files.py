@@ -54,5 +54,5 @@ def text_of(value: Any) -> str:
     """Return an attribute as text. It may be an array of single letters."""
     parts = np.ravel(value).tolist()
     if all(isinstance(part, bytes) for part in parts):
-        return as_text(b"".join(parts), may_be_wide=False)
+        return as_text(b"".join(parts))
     return "".join(map(str, parts))

@@ -1,14 +1,11 @@
 """Bytes as text."""
 
-import math
+import chardet
 
-from charset_normalizer import from_bytes
-
-_NARROW = ["utf_8", "cp1252", "latin_1"]
-_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# Only titles and units are not ASCII, and they are too short to tell one code page from another.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
-def as_text(content: bytes, *, may_be_wide: bool = True) -> str:
-    """Decode what a program or a spreadsheet saved. A field of a binary header is never in a wide encoding."""
-    # Tables of numbers are no prose, so no reading is rejected for looking unlike any.
-    return str(from_bytes(content, cp_isolation=_NARROW + _WIDE * may_be_wide, threshold=math.inf).best())
+def as_text(content: bytes) -> str:
+    """Decode what a program, an editor or a spreadsheet saved."""
+    return content.decode(chardet.detect(content, include_encodings=_ENCODINGS)["encoding"] or "utf-8", "replace")

@@ -15,7 +15,7 @@ from .pivlab import is_in_pivlab_order, orient
 Columns = dict[str, Named]
 _PIVLAB = r"^\W*PIVlab\b|\bu \[px/frame\]"
 _OPENFOAM = r"^\W*\w+\s+(FACE|POINT)_DATA\b"
-_DAVIS = r"^\W*DaVis\b.*vector"
+_DAVIS = r"(?:^\W*+|#)Da ?Vis\b.{0,40}vector"
 
 
 def says_flow(table: NumberTable) -> bool:
@@ -27,6 +27,9 @@ def listing_of(table: NumberTable) -> Listing:
     listing, davis, named = Listing({}), _title(table, _DAVIS), _named_columns(table)
     columns = named or (_davis_columns(table, davis) if davis else _unnamed_columns(table, listing))
     listing.columns = {role: table.column(column.place) for role, column in columns.items()}
+    for axis in (axis for axis in "xyzt" if axis in columns):
+        if not (is_placed := np.isfinite(listing.columns[axis])).all():
+            raise FormatError(f"line {table.lines[np.argmin(is_placed)]} has no {axis} position.")
     listing.units = {role: column.unit for role, column in columns.items()}
     listing.zeros_are_blank = bool(davis) and "chc" not in columns
     if _title(table, _OPENFOAM):
@@ -66,7 +69,7 @@ def _named_columns(table: NumberTable) -> Columns | None:
         spaced = re.findall(r"(?:Vector type|[^\s,;\[(]+)(?:\s*+[\[(][^\[\]()]*+[\])])?", line, re.IGNORECASE)
         candidates += [spaced] if table.delimiter == " " and '"' not in line else [split(line, table.delimiter), spaced]
     if davis := _title(table, _DAVIS):  # from version 10 on, its title lists the columns
-        candidates.append(_quoted(davis))
+        candidates.append(_words(re.sub(rf"(?i){_DAVIS}[\w ]*", "", davis)))
     fitting = (find_roles(titles) for titles in candidates if sum(map(bool, titles)) <= len(table.rows[0]) + 1)
     found = [columns for columns in fitting if set("xyuv") <= set(columns)]
     if not found:
@@ -76,14 +79,14 @@ def _named_columns(table: NumberTable) -> Columns | None:
     return {role: Named(named.place, units.get(role, "")) for role, named in found[0].items()}
 
 
-def _quoted(title: str) -> list[str]:
-    """Return the words that a title ends with in quotes, which a spreadsheet may have doubled or taken for cells."""
-    return [word for part in re.split('[",;\t]', title.partition(' "')[2]) if (word := part.strip())]
+def _words(quoted: str) -> list[str]:
+    """Return the words in quotes, which a spreadsheet may have doubled or taken for cells."""
+    return [word for part in re.split('[",;\t]', quoted) if (word := part.strip())]
 
 
 def _davis_columns(table: NumberTable, title: str) -> Columns:
     """Before version 10, the title gives a quantity and its unit for x, for y, and for the vectors."""
-    length, *_, velocity = _quoted(title)[1::2] * 2 or ("", "")
+    length, *_, velocity = _words(title.partition(' "')[2])[1::2] * 2 or ("", "")
     roles = "xyzuvw" if table.width >= 6 else "xyuvw" if table.width == 5 and "3D" in title else "xyuv"
     return {role: Named(place, length if role in "xyz" else velocity) for place, role in enumerate(roles)}
 

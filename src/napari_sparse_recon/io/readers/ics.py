@@ -79,7 +79,7 @@ def _read_header(path: Path) -> _Header:
         raise FormatError("it does not begin as the header of an ICS image does, in plain 8-bit text")
     end = re.search(rb"[\r\n]end[ \t,;]*(\r\n|\r(?!\n)|\n)" if b"\r" in content[:8] else rb"\nend[ \t,;]*\n", content)
     length = end.end() if end else len(content)
-    text = as_text(content[:length], may_be_wide=False)
+    text = as_text(content[:length])
     lines, separator = text.splitlines(), text[0] if text[0] in ",;" else r"\s"
     # A tab parts names that have spaces in them. Some programs part their numbers with spaces all the same.
     return _Header([_fields(line, separator) for line in lines], length)

@@ -75,6 +75,7 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
         [{"Z": heights[0]}],
         optics=_optics(channels, [{**main.get(_COMMON, {}), **text.get(_COMMON, {})} for text in texts["C"]]),
         channels=_channels(channels),
+        notes=() if spacing["X"] else ("its pixel size is absent, or in no known unit of length",),
         warnings=tuple(warnings),
         files=(path, *(folder for folder in [_Folder.beside(path)] if folder.is_dir())),
     )

@@ -35,8 +35,8 @@ def read_zarr(path: Path, series: int | None) -> StoredImage:
     found = found or [array for _, array in sorted(node.arrays(), key=_by_name)]
     if ours is not None:
         extras = node.get("extras")
-        if found == [node] and isinstance(extras, zarr.Group):
-            found += _images(extras, _DEEPEST)[0]
+        if isinstance(extras, zarr.Group):
+            found = [*{image.path: image for image in found + _images(extras, _DEEPEST)[0]}.values()]
         if series is None and found:
             return apply_annotation(ours, len(found), lambda index: _multiscale(path, found[index]))
     description = path / "OME" / "METADATA.ome.xml"  # left by bioformats2raw
