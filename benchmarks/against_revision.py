@@ -16,9 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .regression import ROOT, source_of
 from .timing import timed
-
-ROOT = Path(__file__).parent.parent
 
 
 def phase():
@@ -77,23 +76,21 @@ def measure(path):
     print(json.dumps([seconds, first - seconds, float(np.std(found - truth))]))
 
 
-def ask(root, case, compiling):
+def ask(source, case, compiling):
     """The time and the error."""
     command = [sys.executable, "-c", f"from {__spec__.name} import measure; measure({str(case)!r})"]
     with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"PYTHONPATH": f"{root}/src"} | ({"NUMBA_CACHE_DIR": empty} if compiling else {})
+        environment = os.environ | {"PYTHONPATH": str(source)} | ({"NUMBA_CACHE_DIR": empty} if compiling else {})
         seconds, more_at_first, error = json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
     return more_at_first if compiling else seconds, error
 
 
 def compare(revision, names, turns, compiling=False):
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", revision, "src"], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with tempfile.TemporaryDirectory() as folder, source_of(revision) as earlier:
         print("| Case | Then (s) | Now (s) | Times faster | RMS error then | Now |\n|---|--:|--:|--:|--:|--:|")
         for name in names:
             (case := Path(folder) / "case").write_bytes(pickle.dumps(CASES[name]()))
-            runs = [ask(root, case, compiling) for _ in range(turns) for root in (folder, ROOT)]
+            runs = [ask(source, case, compiling) for _ in range(turns) for source in (earlier, ROOT / "src")]
             (then, error_then), (now, error_now) = min(runs[::2]), min(runs[1::2])
             print(f"| {name} | {then:.3g} | {now:.3g} | {then / now:.2g} | {error_then:.3g} | {error_now:.3g} |")
 

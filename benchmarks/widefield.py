@@ -1,21 +1,26 @@
-"""Widefield stacks: time as they grow, tiles against the whole, the first picture, and memory within a budget.
+"""Widefield stacks: time as they grow, tiles against the whole, the first picture, memory, and the use of the cores.
 
-    python -m benchmarks.widefield [scaling|tiles|preview|budget] [--scratch FOLDER]
+    python -m benchmarks.widefield [scaling|tiles|preview|budget|cores] [--scratch FOLDER] [--against REVISION]
 
 Memory is the peak resident size of the command, so `budget` needs Linux or macOS, and 3 GB of disk.
 """
 
 import argparse
 import math
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 import napari_sparse_recon as sr
+from benchmarks.regression import ROOT, source_of
 from benchmarks.scale import run_command
 from benchmarks.timing import timed
 from napari_sparse_recon.engine.execution.run import Run
@@ -30,6 +35,11 @@ OPTICS = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_s
 
 def stack(*shape):
     return sim.record(sim.filaments, shape, sim.widefield(1.4, shape[0], radius=160), photons=1000)
+
+
+def large_stack(side=1024):
+    """Return 60 planes as a camera gives them, mirrored sideways from a field that the simulator can afford."""
+    return np.pad(stack(60, 256, 256)[1].astype(np.uint16), [(0, 0), (0, side - 256), (0, side - 256)], "symmetric")
 
 
 def cover(job, memory):
@@ -97,12 +107,37 @@ def budget(folder):
         )
 
 
+def time_call(path):
+    """Run in a process of its own, which imports one revision."""
+    image = np.load(path)
+    sr.deconvolve(image[:, :128, :128], **OPTICS)
+    started, spent = time.perf_counter(), time.process_time()
+    sr.deconvolve(image, **OPTICS)
+    seconds = time.perf_counter() - started
+    print(seconds, (time.process_time() - spent) / seconds)
+
+
+def cores(folder, revision=None):
+    np.save(path := folder / "stack.npy", large_stack())
+    program = f"from benchmarks.widefield import time_call; time_call({str(path)!r})"
+    with source_of(revision) as then, source_of(None) as now:
+        for _turn in range(2):
+            for source, label in {now: "The working tree", then: revision or "The working tree"}.items():
+                environment = os.environ | {"PYTHONPATH": str(source)}
+                words = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, env=environment).split()
+                print(
+                    "{}: 60×1024×1024 in {:.1f} s, with {:.2f} cores busy".format(label, *map(float, words)), flush=True
+                )
+
+
 def main():
-    jobs = {job.__name__: job for job in (scaling, tiles, preview, budget)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*")
     parser.add_argument("--scratch", type=Path)
+    parser.add_argument("--against", metavar="REVISION", help="for `cores`")
     arguments = parser.parse_args()
+    jobs = {job.__name__: job for job in (scaling, tiles, preview, budget)}
+    jobs["cores"] = partial(cores, revision=arguments.against)
     warnings.simplefilter("ignore", sr.ReconstructionWarning)
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as folder:
         for name in arguments.only or jobs:

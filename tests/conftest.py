@@ -9,3 +9,4 @@ settings.load_profile("seeded")
 def private_configuration(tmp_path, monkeypatch):
     monkeypatch.setenv("SPARSE_RECON_CONFIG", str(tmp_path / "configuration"))
     monkeypatch.delenv("SPARSE_RECON_MEMORY", raising=False)
+    monkeypatch.delenv("SPARSE_RECON_DEVICE", raising=False)

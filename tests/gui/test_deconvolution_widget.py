@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QApplication
 
+import napari_sparse_recon as sr
 from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget, open_volume_sample
 from napari_sparse_recon.samples.deconvolution import cytoskeleton
-from tests.gui.driving import PATIENCE_MS, press, run_to_end
+from tests.contract import difference
+from tests.gui.driving import PATIENCE_MS, press, run_to_end, wait_until_done
+from tests.methods.deconvolution import microscope as sim
 from tests.methods.deconvolution.scenes import error, gaussian, observe, specimen
 
 
@@ -67,3 +71,29 @@ def test_the_sampling_is_checked_before_run_and_the_haze_becomes_a_layer(qtbot, 
     run_to_end(qtbot, widget)
     (haze,) = (layer for layer in viewer.layers if "haze" in layer.name)
     np.testing.assert_array_equal(haze.data, widget.live.result.extras["haze"])
+
+
+def test_a_widefield_stack_streams_its_iterates_from_the_device_that_is_chosen(qtbot, viewer, dock):
+    pytest.importorskip("torch")
+    stack = sim.record(sim.nucleus, (16, 48, 48), sim.widefield(1.4, 16), photons=1000)[1]
+    optics = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
+    viewer.add_image(stack, axis_labels=tuple("zyx"))
+    widget = dock(DeconvolutionWidget)
+    widget.form.set_options(optics)
+    widget.device.setCurrentIndex(widget.device.findText("PyTorch on the CPU (torch-cpu)"))
+    result = run_to_end(qtbot, widget)
+    assert widget.live.run.progress.version > 2
+    assert "torch-cpu" in widget.panel.status.text()
+    assert difference(result.data, sr.deconvolve(stack, **optics).data) < 0.01
+    widget.recipes.copy_as_python()
+    assert "device='torch-cpu'" in QApplication.clipboard().text()
+
+
+def test_a_missing_device_is_told_in_the_widget(qtbot, viewer, dock):
+    viewer.add_image(specimen(40, 40))
+    widget = dock(DeconvolutionWidget)
+    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3})
+    widget.device.setEditText("cuda:99")
+    press(qtbot, widget.panel.run)
+    wait_until_done(qtbot, widget)
+    assert "The device cuda:99" in widget.panel.status.text()

@@ -3,6 +3,7 @@ import pytest
 
 from napari_sparse_recon.numerics import derivatives
 from napari_sparse_recon.numerics.fourier import Fourier
+from napari_sparse_recon.numerics.fused_shrinkage import FusedShrinkage
 from napari_sparse_recon.numerics.shrinkage import Rule, Shrinkage
 
 OPERATORS = {
@@ -41,8 +42,11 @@ def test_steering_gives_the_directional_derivatives_of_a_polynomial(degree):
 
 
 @every_operator
-@pytest.mark.parametrize("shape", [(1, 300, 70), (2, 9, 11), (1, 3, 37, 260), (2, 4, 5, 6), (1, 1, 9), (1, 9, 1)])
-def test_the_fused_pass_matches_numpy(name, shape):
+@pytest.mark.parametrize(
+    "shape", [(1, 300, 70), (1, 701, 400), (2, 9, 11), (1, 3, 37, 260), (2, 4, 5, 6), (1, 1, 9), (1, 9, 1)]
+)
+@pytest.mark.parametrize("step", [Shrinkage, FusedShrinkage])
+def test_the_priors_step_matches_its_formula(step, name, shape):
     operator, x, local = OPERATORS[name]((1.5, 1, 1)[1 - len(shape) :]), random(*shape), np.abs(random(*shape[1:]))
     rule = Rule(threshold=0.7, slope=0.8, student=0, relaxation=1.6, gain=0.3)
 
@@ -53,21 +57,22 @@ def test_the_fused_pass_matches_numpy(name, shape):
         steered *= np.minimum(0.8, 0.7 * local / np.sqrt((steered**2).sum(1, keepdims=True) + 1e-20))
         return np.tensordot(operator.steering.T * operator.weights, steered, 1)
 
-    fused, state = Shrinkage(operator, shape, local, multipliers=True), 0
+    fused, state = step(x, operator, local, multipliers=True), 0
     for _ in range(2):
         t, out = 1.6 * operator.forward(x) + state, np.ones_like(x)
         state = -0.6 * t + 1.6 * removed(t)
         fused(x, out, rule)
         np.testing.assert_allclose(out, 1 + 0.3 * operator.adjoint(t - 2 * removed(t)), atol=1e-3 * np.abs(out).max())
     t, out = operator.forward(x), np.zeros_like(x)
-    Shrinkage(operator, shape, local, multipliers=False)(x, out, rule)
+    step(x, operator, local, multipliers=False)(x, out, rule)
     np.testing.assert_allclose(out, 0.3 * operator.adjoint(t - removed(t)), atol=2e-3)
 
 
-def test_students_prox_against_brute_force():
+@pytest.mark.parametrize("step", [Shrinkage, FusedShrinkage])
+def test_students_prox_against_brute_force(step):
     x, threshold, corner = 2 * random(1, 1, 200), 0.4, 0.5
     operator, out = derivatives.gradient((1, 1)), np.zeros_like(x)
-    Shrinkage(operator, x.shape, None, multipliers=False)(x, out, Rule(threshold, 1, corner, 1, 1))
+    step(x, operator, np.ones((), np.float32), multipliers=False)(x, out, Rule(threshold, 1, corner, 1, 1))
     u, t = np.linspace(-12, 12, 24001)[:, None], operator.forward(x)
     t[0, 0, 0] = u[((u - t[0, 0, 0]) ** 2 / 2 + threshold * corner * np.log1p((u / corner) ** 2)).argmin(0), 0]
     np.testing.assert_allclose(out, operator.adjoint(t), atol=2e-3)

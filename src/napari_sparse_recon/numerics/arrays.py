@@ -6,7 +6,7 @@ any device and reads as the formula, and a tuned kernel takes its place for NumP
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import update_wrapper
 from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypeVar
 
@@ -17,6 +17,7 @@ from .parallel import checkpoint, map_parallel
 Array: TypeAlias = Any
 """A NumPy array or a PyTorch tensor."""
 Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 
 HOST = np.empty(0)
@@ -94,6 +95,11 @@ def blocks_of(shape: Sequence[int]) -> list[tuple[Any, ...]]:
     step = _BLOCK // math.prod(shape[axis + 1 :])
     starts = range(0, shape[axis], step)
     return [(*lead, slice(start, start + step)) for lead in np.ndindex(*shape[:axis]) for start in starts]
+
+
+def map_beside(like: Array, function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
+    """Map a function that works on the device of `like`: on all cores, or in turn on a GPU, which has one queue."""
+    return map_parallel(function, items) if is_numpy(like) else [function(item) for item in items]
 
 
 def is_numpy(array: Array) -> bool:

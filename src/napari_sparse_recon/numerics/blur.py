@@ -5,7 +5,9 @@ smooth, so only the lowest lateral frequencies wrap. Each of those is a column o
 z that does not wrap in place of its gains.
 """
 
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
@@ -13,10 +15,22 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
-from .arrays import Array, Constant, affine, beside, has_double_precision, is_numpy, namespace, portable, take, to_numpy
+from .arrays import (
+    Array,
+    Constant,
+    affine,
+    beside,
+    has_double_precision,
+    is_numpy,
+    map_beside,
+    namespace,
+    portable,
+    take,
+    to_numpy,
+)
 from .fourier import Fourier, multiply
 from .jit import lean_kernel
-from .parallel import in_parallel, map_parallel
+from .parallel import in_parallel
 from .separable import Box, Separable
 from .transforms import fft_along
 
@@ -24,6 +38,8 @@ COLUMN_MEMORY = 0.75
 """The matrices take the memory of this many images."""
 _BATCH = 2**18
 """Entries of matrices that are worked on at once in double precision."""
+_inverting = threading.Lock()
+"""PyTorch loads its GPU solvers on first use, which fails if two threads ask at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +69,7 @@ class Columns:
                 found = _normal_inverses(to_numpy(self.matrices[batch]), scale, to_numpy(added[batch]))
                 inverses[batch] = beside(found, added)
 
-        map_parallel(invert, _batches(self.matrices))
+        map_beside(added, invert, _batches(self.matrices))
         return type(self)(self.places, inverses)
 
 
@@ -90,7 +106,7 @@ class Blur:
             if -depth <= 2 * offset < depth:
                 near[offset] = gains
 
-        map_parallel(add_plane, range(max(-middle, 1 - depth), min(len(taps) - middle, depth)))
+        map_beside(taps, add_plane, range(max(-middle, 1 - depth), min(len(taps) - middle, depth)))
         offsets, matrices = (
             beside(np.subtract.outer(range(depth), range(depth)), taps),
             complex_array((count, depth, depth)),
@@ -100,7 +116,7 @@ class Blur:
         def add_matrices(batch: slice) -> None:
             matrices[batch] = fft_along(fft_along(lines[batch][:, offsets] * is_seen, 1), 2, inverse=True)
 
-        map_parallel(add_matrices, _batches(matrices))
+        map_beside(taps, add_matrices, _batches(matrices))
         return cls(fourier, fft_along(near, 0), Columns(places, matrices))
 
     @cached_property
@@ -172,7 +188,8 @@ def _normal_inverses(matrices: Array, scale: float, diagonals: Array) -> Array:
     matrices, diagonal = xp.astype(matrices, xp.complex128), xp.arange(matrices.shape[1], device=matrices.device)
     normal = scale * matrices.conj().swapaxes(1, 2) @ matrices
     normal[:, diagonal, diagonal] += diagonals
-    return xp.linalg.inv(normal)
+    with nullcontext() if is_numpy(normal) else _inverting:
+        return xp.linalg.inv(normal)
 
 
 @portable

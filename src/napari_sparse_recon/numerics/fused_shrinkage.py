@@ -47,7 +47,7 @@ class FusedShrinkage:
     """It does what `Shrinkage` does, for NumPy arrays."""
 
     def __init__(self, x: np.ndarray, derivatives: Derivatives, local: np.ndarray, multipliers: bool) -> None:
-        shape = x.shape
+        shape: tuple[int, ...] = x.shape
         self._shape = parts, depth, height, width = (shape[0], *(1,) * (4 - len(shape)), *shape[1:])
         pitch = width + _MARGIN
         # Half of them are worked on at a time, and those should divide evenly between two cores.

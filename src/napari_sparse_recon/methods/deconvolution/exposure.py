@@ -4,10 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...numerics.arrays import Array, namespace, portable, to_numpy
+from ...numerics.arrays import Array, map_beside, namespace, portable, to_numpy
 from ...numerics.binning import binned
 from ...numerics.holes import fill_holes
-from ...numerics.parallel import map_parallel
 from .overview import Overview
 
 _FEWEST_PLANES = 8
@@ -21,7 +20,7 @@ _BRIGHTEST, _HOLDS_SPECIMEN = 0.995, 0.25
 
 def plane_levels(light: Array) -> np.ndarray:
     """The logarithm of each plane's light over the first's. Neighbours are compared where neither is NaN."""
-    sums = map_parallel(lambda pair: _common_sums(*pair), pairwise(light))
+    sums = map_beside(light, lambda pair: _common_sums(*pair), pairwise(light))
     return np.cumsum([0.0, *(np.log(after / before) if min(before, after) > 0 else 0.0 for before, after in sums)])
 
 

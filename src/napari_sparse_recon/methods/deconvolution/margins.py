@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ...numerics.arrays import Array, beside, fill, namespace, size_of, to_numpy
+from ...numerics.arrays import Array, beside, fill, map_beside, namespace, size_of, to_numpy
 from ...numerics.binning import smoothed
 from ...numerics.holes import fill_holes
-from ...numerics.parallel import map_parallel
 from .grid import Grid
 from .psf import FWHM_OVER_SIGMA, Psf
 
@@ -46,7 +45,7 @@ def _spread(margin: Array) -> None:
         distance = min(index + 1, len(margin) - index)
         margin[index] = smoothed(margin[index], [_SPREAD * distance] * (margin.ndim - 1))
 
-    map_parallel(blur_layer, range(len(margin)))
+    map_beside(margin, blur_layer, range(len(margin)))
 
 
 def _noise_over_step(lines: Array, lag: int) -> float:

@@ -108,7 +108,7 @@ def _smooth_start(problem: Problem) -> Array:
     light = smoothed(light, [max(_SMOOTH * width, _BIN) / _BIN for width in problem.model.psf.widths])
     counts = problem.model.camera.counts
     noise_in_dark = math.sqrt(noise_variance(problem.dark, counts, counts**-2)) if counts else 1
-    least = _DIM * min(max(-problem.dark, 1e-6), noise_in_dark, 1)
+    least = _DIM * min(max(-problem.dark, 0), noise_in_dark, 1)
     return problem.grid.take_from(grid, enlarged(at_least(light, least), bins, grid.shape))
 
 

@@ -45,7 +45,7 @@ class DivergenceFreeFrame:
 
     def synthesise(self, coefficients: Iterator[np.ndarray]) -> np.ndarray:
         parts = (band * self._basis.forward(part) for band, part in zip(self.bands, coefficients, strict=True))
-        frame = self._basis.inverse(sum(parts))  # type: ignore[arg-type]
+        frame = self._basis.inverse(sum(parts))
         return self.project(self.lattice.pack(frame.reshape(len(frame), *self.lattice.shape) * self._inside))
 
     def denoise(self, field: np.ndarray, thresholds: Sequence[float]) -> np.ndarray:

@@ -9,9 +9,8 @@ from typing import Literal, Self
 import numpy as np
 from scipy import fft, ndimage
 
-from ...numerics.arrays import Array, beside, namespace, padded, portable, to_numpy
+from ...numerics.arrays import Array, beside, map_beside, namespace, padded, portable, to_numpy
 from ...numerics.jit import kernel
-from ...numerics.parallel import map_parallel
 from ...numerics.reductions import dot
 from ...numerics.transforms import Basis
 from .optics import Microscope, Rings
@@ -114,7 +113,7 @@ class Propagation:
             cosine, sine = self._pupils[j]
             return value, _turned(basis.forward(wave), cosine, -sine), linear_pull
 
-        values, backs, linear_pulls = zip(*map_parallel(backward, range(len(planes))), strict=True)
+        values, backs, linear_pulls = zip(*map_beside(specimen, backward, range(len(planes))), strict=True)
         real, imaginary = 2 * basis.inverse(reduce(add, backs))
         slope = xp.stack([imaginary * field[0] - real * field[1], real * field[0] + imaginary * field[1]])
         if self._incoherence:
@@ -139,7 +138,7 @@ class Propagation:
             _centre(image, self._measured)
             return wave, image
 
-        return field, map_parallel(plane, range(len(self._pupils)))
+        return field, map_beside(specimen, plane, range(len(self._pupils)))
 
 
 @portable
