@@ -34,6 +34,7 @@ nav:
       - files.md
       - scripting.md
       - cluster.md
+      - gpu.md
       - settings.md
       - figures.md
       - references.md

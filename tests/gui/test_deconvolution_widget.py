@@ -80,7 +80,7 @@ def test_a_widefield_stack_streams_its_iterates_from_the_device_that_is_chosen(q
     viewer.add_image(stack, axis_labels=tuple("zyx"))
     widget = dock(DeconvolutionWidget)
     widget.form.set_options(optics)
-    widget.device.setCurrentIndex(widget.device.findText("PyTorch on the CPU (torch-cpu)"))
+    widget.device.setCurrentIndex(widget.device.findText("PyTorch (torch-cpu)"))
     result = run_to_end(qtbot, widget)
     assert widget.live.run.progress.version > 2
     assert "torch-cpu" in widget.panel.status.text()

@@ -30,9 +30,9 @@ Solved = tuple[dict[str, np.ndarray], Outcome]
 
 VARIABLE = "SPARSE_RECON_DEVICE"
 _LEAST_FOR_A_GPU = 2**22
-"""Values in a frame. A smaller one is solved on the CPU in about the time that importing PyTorch takes."""
+"""Values in a frame. The CPU solves a smaller one in about the few seconds that starting PyTorch takes."""
 _GPU_OVER_CPU_MEMORY = 2.0
-"""Plain array code makes temporaries, and keeps ADMM's multipliers in single precision rather than half."""
+"""The temporaries of plain array code take up to half as much again, and the transforms need room to work."""
 _SHARE_OF_FREE = 0.9
 _SHRINKING = 0.6
 """After running out of memory, the next tiles take this share of what the last were thought to."""

@@ -6,9 +6,9 @@ HELP = "Where to solve. A GPU needs the gpu extra. For one of several GPUs, type
 _NAMES = {
     "automatic": "auto",
     "CPU (cpu)": "cpu",
-    "NVIDIA or AMD GPU (cuda)": "cuda",
+    "NVIDIA, AMD (cuda)": "cuda",
     "Apple GPU (mps)": "mps",
-    "PyTorch on the CPU (torch-cpu)": "torch-cpu",
+    "PyTorch (torch-cpu)": "torch-cpu",
 }
 
 
