@@ -3,6 +3,7 @@ import gc
 import numba
 import numpy as np
 import pytest
+from numba.extending import overload
 
 from napari_sparse_recon.numerics import jit
 from napari_sparse_recon.numerics.parallel import Scratch, in_parallel, side_by_side, working
@@ -23,14 +24,22 @@ def test_side_by_side_keeps_the_order(threads):
         assert side_by_side(lambda: "first", lambda: 2) == ("first", 2)
 
 
-@pytest.mark.parametrize("collecting", [True, False])
-def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(collecting):
-    before = gc.isenabled()
-    (gc.enable if collecting else gc.disable)()
-    try:
-        with pytest.raises(numba.TypingError):
-            numba.njit(lambda x: x.nothing)(1)
-        assert gc.isenabled() == collecting
-        assert not jit.is_compiling()
-    finally:
-        (gc.enable if before else gc.disable)()
+def test_the_garbage_collector_stays_on_while_anyone_compiles():
+    seen = []
+
+    def stub():
+        pass
+
+    @overload(stub)
+    def _():
+        seen.append((gc.isenabled(), jit.is_compiling()))
+        return lambda: None
+
+    numba.njit(lambda: stub())()
+    assert set(seen) == {(True, True)}
+
+
+def test_a_compilation_that_fails_is_over():
+    with pytest.raises(numba.TypingError):
+        numba.njit(lambda x: x.nothing)(1)
+    assert not jit.is_compiling()

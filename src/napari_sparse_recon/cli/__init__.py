@@ -1,6 +1,9 @@
 """The ``sparse-recon`` command. Subcommands are imported when they are used, so that help appears at once."""
 
+import io
+import sys
 from importlib import import_module
+from typing import Any
 
 import click
 
@@ -24,6 +27,12 @@ METHOD_COMMANDS = {
 
 
 class _LazyGroup(click.Group):
+    def main(self, *arguments: Any, **keywords: Any) -> Any:
+        # On Windows, redirected output is in a code page that lacks γ, → and the letters of many file names.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **keywords)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [*METHOD_COMMANDS, *_OWN]
 

@@ -4,7 +4,6 @@ numba's own threading layer aborts the process when napari colours labels at the
 ``start, stop`` range and `parallel.in_parallel` spreads them over the cores.
 """
 
-import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -51,20 +50,15 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
 
 
 class _CompileWatcher(event.Listener):
-    """It also holds back the garbage collector, which would take a tenth of the time, searching the compiler's data."""
+    """Counts the compilations that are under way."""
 
-    depth, was_collecting = 0, True
+    depth = 0
 
     def on_start(self, _: Any) -> None:
-        if not self.depth:
-            self.was_collecting = gc.isenabled()
-            gc.disable()
         self.depth += 1
 
     def on_end(self, _: Any) -> None:
         self.depth -= 1
-        if not self.depth and self.was_collecting:
-            gc.enable()
 
 
 _watcher = _CompileWatcher()

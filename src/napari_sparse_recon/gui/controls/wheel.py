@@ -8,8 +8,9 @@ class WheelGuard(QObject):
     """Passes the wheel on from controls that it would otherwise change, as the pointer goes by."""
 
     def guard(self, root: QWidget) -> None:
-        for control in root.findChildren((QComboBox, QAbstractSpinBox, QSlider, QTabBar)):
-            control.installEventFilter(self)
+        for kind in (QComboBox, QAbstractSpinBox, QSlider, QTabBar):  # PySide takes one type at a time
+            for control in root.findChildren(kind):
+                control.installEventFilter(self)
 
     def eventFilter(self, _control: QObject, event: QEvent) -> bool:
         if event.type() != QEvent.Type.Wheel:

@@ -1,0 +1,60 @@
+"""Each widget opens and runs. `scripts/test-pyside` repeats this under the other Qt binding."""
+
+import os
+
+import npe2
+import numpy as np
+import qtpy
+import tifffile
+
+from napari_sparse_recon.gui.shell.docks import open_dock
+from napari_sparse_recon.gui.shell.widget import MethodWidget
+from tests.engine.test_assumptions import discs
+from tests.gui.driving import PATIENCE_MS, press, run_to_end, settle
+
+QUICK = {
+    "retrieve_phase": {"method": "tie-tikhonov", "wavelength": 0.55, "pixel_size": 0.2, "z_step": 2},
+    "deconvolve": {"method": "richardson-lucy", "psf_from": "gaussian", "fwhm": 2, "max_iter": 2},
+    "despeckle": {"method": "median"},
+    "super_resolve": {"method": "bicubic"},
+    "denoise_flow": {"method": "leray"},
+    "reconstruct_fourier": {"method": "zero-filled"},
+    "reconstruct_sinogram": {"method": "back-projection"},
+    "segment": {},
+}
+PLANES = {"retrieve_phase": 3, "denoise_flow": 2}
+
+
+def test_every_widget_opens_and_runs(qtbot, viewer, tmp_path):
+    assert os.environ.get("QT_API", qtpy.API).lower() == qtpy.API_NAME.lower()
+    listed, ran = npe2.PluginManager.instance().get_manifest("napari-sparse-recon").contributions.widgets, {}
+    for entry in listed:
+        dock = open_dock(viewer, entry.display_name)
+        qtbot.waitUntil(dock.isVisible, timeout=PATIENCE_MS)
+        widgets = [dock] if isinstance(dock, MethodWidget) else dock.findChildren(MethodWidget)
+        for widget in widgets:
+            name = widget.method.name
+            viewer.layers.clear()
+            viewer.add_image(np.array([discs(seed) for seed in range(PLANES.get(name, 1))]).squeeze(), rgb=False)
+            widget.reveal()
+            widget.form.set_options(QUICK[name])
+            run_to_end(qtbot, widget)
+            for _ in range(2 * (widget.next.before_after.isVisible() and widget.next.before_after.isEnabled())):
+                press(qtbot, widget.next.before_after)
+            ran[name] = widget
+    assert ran.keys() == QUICK.keys()
+
+    viewer.layers.clear()
+    tifffile.imwrite(tmp_path / "a.tif", discs())
+    viewer.open(tmp_path / "a.tif", plugin="napari-sparse-recon")
+    press(qtbot, ran["despeckle"].next.compare)
+    compare = open_dock(viewer, "Compare")
+    compare.setup.task.ticks.tick(("median",))
+    press(qtbot, compare.start)
+    assert "median" in settle(qtbot, compare)
+    press(qtbot, compare.back)
+    press(qtbot, ran["despeckle"].next.batch)
+    batch = open_dock(viewer, "Batch")
+    press(qtbot, batch.run)
+    qtbot.waitUntil(lambda: not batch.running, timeout=PATIENCE_MS)
+    assert batch.batch.summary() == "1 done."
