@@ -6,6 +6,8 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.deconvolution.measured import widths
+from napari_sparse_recon.methods.deconvolution.sampling import check_sampling
+from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
 from tests.methods.deconvolution import microscope as sim
 
 PLANE = {"wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "immersion_index": sim.OIL}
@@ -59,6 +61,23 @@ def test_the_sampling_is_compared_with_the_nyquist_limit():
     assert "pixels within the Nyquist limit of 0.093 µm, z step 2.2 times the Nyquist limit of 0.28 µm" in notes
     assert not warnings
     assert "camera's pixel" in told(stack[0], na=1.4, wavelength=0.52, pixel_size=6.5)[1]
+
+
+def sampling_note(**optics):
+    settings = DeconvolutionSettings.parse({"psf_from": "optics", "na": 1.4, "immersion_index": 1.515} | optics)
+    return check_sampling(settings, 0, None, is_stack=False).note
+
+
+@pytest.mark.parametrize(("pixel", "said"), [(0.085, "within"), (0.087, "just over"), (0.094, "1.1 times")])
+def test_only_pixels_that_are_within_the_limit_are_said_to_be(pixel, said):
+    assert sampling_note(wavelength=0.476, pixel_size=pixel) == f"pixels {said} the Nyquist limit of 0.085 µm"
+
+
+# 1 / (4·NA·(1/λex + 1/λem)) when it is closed, and towards λex / (4·NA) as it opens.
+@pytest.mark.parametrize(("pinhole", "limit"), [(0, 0.045), (0.5, 0.045), (0.99, 0.059), (1, 0.059), (20, 0.085)])
+def test_the_limit_grows_steadily_with_the_pinhole(pinhole, limit):
+    optics = {"microscope": "confocal", "wavelength": 0.52, "excitation_wavelength": 0.488, "pixel_size": 0.01}
+    assert sampling_note(pinhole=pinhole, **optics).endswith(f"limit of {limit} µm")
 
 
 @pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])

@@ -117,13 +117,12 @@ class Microscope:
 
     def nyquist_steps(self) -> tuple[float, float]:
         """The longest steps across and along the axis that miss no frequency which it passes."""
-        objective, waves = self.objective, 1 / self.emission
-        if self.kind == "two-photon":
-            waves = 2 / self.excitation
-        elif self.kind in ("confocal", "spinning-disc"):
-            # A pinhole of an Airy unit or more passes next to nothing beyond the band of the excitation sideways.
+        objective, waves = self.objective, 2 / self.excitation if self.kind == "two-photon" else 1 / self.emission
+        sideways = waves
+        if self.kind in ("confocal", "spinning-disc"):
+            # The pinhole blurs the detection, whose band it ends at the first zero of its own spectrum.
+            sideways = 1 / self.excitation + waves / max(1, 2 * self.pinhole)
             waves += 1 / self.excitation
-        sideways = 1 / self.excitation if self.kind in ("confocal", "spinning-disc") and self.pinhole >= 1 else waves
         sag = objective.immersion_index - math.sqrt(objective.immersion_index**2 - objective.aperture**2)
         return 1 / (4 * objective.aperture * sideways), 1 / (2 * (sag * waves + _SINC_WIDTH / self.sheet_thickness))
 

@@ -10,8 +10,6 @@ UNRESOLVED, _WIDEST = 1.2, 25.0
 """Pixels across a PSF at half maximum."""
 _CAMERA_PIXELS = (2.0, 25.0)
 """µm on the sensor."""
-_TOLERATED = 1.15
-"""A step up to this many times the Nyquist limit is said to be within it."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +36,11 @@ def check_sampling(settings: DeconvolutionSettings, channel: int, width: float |
 
 
 def _against_nyquist(name: str, step: float, limit: float) -> str:
-    if step <= _TOLERATED * limit:
-        return f"{name} within the Nyquist limit of {limit:.2g} µm"
-    return f"{name} {step / limit:.1f} times the Nyquist limit of {limit:.2g} µm"
+    shown = float(f"{limit:.2g}")
+    if step <= shown:
+        return f"{name} within the Nyquist limit of {shown:g} µm"
+    ratio = f"{step / shown:.1f}"
+    return f"{name} {'just over' if ratio == '1.0' else f'{ratio} times'} the Nyquist limit of {shown:g} µm"
 
 
 def _too_narrow(settings: DeconvolutionSettings) -> str:
