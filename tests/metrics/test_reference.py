@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from skimage import data, metrics
 
-from napari_sparse_recon.metrics.reference import psnr, regressed_snr, snr, ssim, whiteness
+from napari_sparse_recon.metrics.reference import misfits, psnr, regressed_snr, snr, ssim, whiteness
 
 TRUTH = data.camera()[:128, 150:300].astype(np.float32)
 NOISE = np.random.default_rng(0).normal(0, 10, TRUTH.shape).astype(np.float32)
@@ -31,3 +31,13 @@ def test_regressed_snr_forgives_gain_and_offset():
 def test_whiteness_of_a_three_point_mean_is_a_third():
     assert whiteness(NOISE) == pytest.approx(1, abs=0.02)
     assert whiteness(ndimage.uniform_filter(NOISE, 3)) == pytest.approx(1 / 3, abs=0.03)
+
+
+@pytest.mark.parametrize("grain", [0, 1])
+def test_the_misfit_is_least_for_the_result_that_removes_just_the_noise(grain):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(200, 200)), grain)
+    lost = np.zeros(noise.shape)
+    lost[90:100] = 3 * noise.std()
+    right, timid, harsh = misfits([noise, noise / 2, noise + lost], is_noise_white=not grain)
+    assert (right, timid) == pytest.approx((1, 2), rel=0.1)
+    assert harsh > 1.5

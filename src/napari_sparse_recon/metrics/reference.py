@@ -1,6 +1,7 @@
 """Figures of an estimate against a reference of the same shape. Pixels that either lacks (NaN) are left out."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +11,8 @@ from ..numerics.holes import fill_holes
 
 _STRUCTURE_SCALE = 2.0
 _WINDOW = 7
+_MEDIAN_OF_NORMAL = 0.6745
+"""Of the magnitude of a normal variable, in deviations."""
 
 
 def snr(reference: np.ndarray, estimate: np.ndarray) -> float:
@@ -63,8 +66,23 @@ def _decibels(signal: float, error: float) -> float:
     return 10 * math.log10(signal / error) if error else math.inf
 
 
-def structure(residual: np.ndarray) -> float:
-    """The deviation of white noise that would leave as much after a blur. Grain hardly adds to it; anatomy does."""
+def misfits(residuals: Sequence[np.ndarray], *, is_noise_white: bool) -> list[float]:
+    """Return the factor by which each result's residual holds more, or less, than the noise does after a blur.
+
+    More is structure that was lost, and less is noise that was kept. All are held against one noise level, or a
+    result that removes more would be forgiven more. White noise has the residuals' median RMS. Coarser noise, such as
+    speckle, is what the most thorough result removes in most places, since lost structure lies in few.
+    """
+    blurred = [_blurred(residual) for residual in residuals]
+    if is_noise_white:
+        noise = float(np.median([np.sqrt(np.nanmean(np.square(each), dtype=np.float64)) for each in residuals]))
+    else:
+        noise = max(float(np.median(np.abs(each))) for each in blurred) / _MEDIAN_OF_NORMAL
+    sizes = [float(np.sqrt(np.mean(np.square(each), dtype=np.float64))) for each in blurred]
+    return [max(size / noise, noise / size) if size and noise else math.nan for size in sizes]
+
+
+def _blurred(residual: np.ndarray) -> np.ndarray:
+    """Return its known values after a blur, scaled so that white noise keeps its deviation."""
     blurred = ndimage.gaussian_filter(np.nan_to_num(residual), _STRUCTURE_SCALE, axes=(-2, -1))
-    size = np.sqrt(np.mean(np.square(blurred), dtype=np.float64) / np.mean(~np.isnan(residual)))
-    return float(size * 2 * math.sqrt(math.pi) * _STRUCTURE_SCALE)
+    return blurred[~np.isnan(residual)] * 2 * math.sqrt(math.pi) * _STRUCTURE_SCALE

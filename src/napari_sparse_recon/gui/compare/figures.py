@@ -57,7 +57,8 @@ def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) 
             residual if given is None else given.on(grid) - raster.on(grid)
             for residual, given, raster in zip(residuals, inputs, rasters, strict=True)
         ]
-        return [fit | row for row, fit in zip(rows, _fit_figures(left), strict=True)]
+        fits = _fit_figures(left, is_speckle=recipe.get("function") in ("despeckle", "super_resolve"))
+        return [fit | row for row, fit in zip(rows, fits, strict=True)]
 
     return measure
 
@@ -78,15 +79,13 @@ def _denoised_input(viewer: Any, entry: Entry) -> Raster | None:
     return Raster.of(viewer, sources[0]) if len(sources) == 1 else None
 
 
-def _fit_figures(residuals: Sequence[np.ndarray | None]) -> list[Figures]:
-    """All misfits are in units of one noise level, or a result that removes more would be forgiven more."""
+def _fit_figures(residuals: Sequence[np.ndarray | None], *, is_speckle: bool) -> list[Figures]:
     known = {place: each for place, each in enumerate(residuals) if each is not None and not np.isnan(each).all()}
-    sizes = {place: float(np.sqrt(np.nanmean(np.square(each), dtype=np.float64))) for place, each in known.items()}
-    noise = float(np.median(list(sizes.values()))) if known else 0.0
+    misfits = reference.misfits(list(known.values()), is_noise_white=not is_speckle) if known else []
     return [
         {
-            "Misfit": reference.structure(known[place]) / noise if noise else 0.0,
-            "Residual RMS": sizes[place],
+            "Misfit": misfits[list(known).index(place)],
+            "Residual RMS": float(np.sqrt(np.nanmean(np.square(known[place]), dtype=np.float64))),
             "Residual whiteness": reference.whiteness(known[place]),
         }
         if place in known
