@@ -37,4 +37,5 @@ nav:
       - settings.md
       - figures.md
       - references.md
+      - CHANGELOG.md
       - developing.md

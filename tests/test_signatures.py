@@ -48,7 +48,8 @@ def choices(name, setting):
 def test_the_signature_has_the_settings_and_arrays_and_nothing_else(name):
     method, (_, *options) = METHODS[name], parameters(name)
     arrays = [spec.name for spec in method.array_inputs]
-    assert set(options) == {*method.settings.model_fields, *arrays, "axes", "device", "callback"}
+    passing = ["channels"] * (name in ("deconvolve", "despeckle", "super_resolve"))
+    assert set(options) == {*method.settings.model_fields, *arrays, *passing, "axes", "device", "callback"}
     assert all(parameters(name)[array].default is None for array in arrays)
 
 

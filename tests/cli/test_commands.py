@@ -105,7 +105,8 @@ def test_one_bad_file_does_not_stop_a_batch_and_a_second_run_does_only_what_is_l
     assert command("run recipe.json in -o out").endswith("2 already done, 1 done.\n")
     assert command("run recipe.json in -o out --set strength=2 --overwrite -q") == ""
     assert_holds("out/2_retrieve_phase.ome.tif", phase_of(strength=2).data)
-    assert command("run recipe.json in -o out --set strength=2 --overwrite").endswith("3 already done.\n")
+    assert command("run recipe.json in -o out --set strength=2").endswith("3 already done.\n")
+    assert command("run recipe.json in -o out --set strength=2 --overwrite").endswith("\n3 done.\n")
 
 
 def test_a_setting_can_be_handed_back_to_the_files():

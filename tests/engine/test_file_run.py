@@ -138,8 +138,8 @@ def test_16_bit_output_is_within_half_a_step_and_is_another_result_than_floats(t
     expected, output = box_mean(SERIES, "TYX"), tmp_path / name
     result = run_recipe(toy_recipe(), source, output=output, dtype="uint16")
     stored = tifffile.imread(output) if name.endswith("tif") else zarr.open_array(output / "0", mode="r")[:]
-    assert (stored.dtype, stored.max(), result.data.dtype) == (np.uint16, 65535, np.float32)
-    np.testing.assert_allclose(result.data, expected, atol=expected.max() / 65535 / 2 + 1e-6, rtol=0)
+    assert (stored.dtype, stored.max() > 2**15, result.data.dtype) == (np.uint16, True, np.float32)
+    np.testing.assert_allclose(result.data, expected, atol=expected.max() / stored.max() / 2 + 1e-6, rtol=0)
     with pytest.raises(FileExistsError, match="from another recipe"):
         run_recipe(toy_recipe(), source, output=output)
     with pytest.raises(ValueError, match="give an output too"):

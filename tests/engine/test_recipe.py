@@ -76,7 +76,7 @@ def test_damaged_text_gives_a_recipe_or_a_value_error(tmp_path_factory, place, n
     ("change", "sentence"),
     [
         ({"version": 3, "novelty": 1}, "version 3: update"),
-        ({"before": []}, "key 'before' is unknown"),
+        ({"version": 1, "before": []}, "key 'before' is unknown"),
         ({"version": 2, "before": [{"function": "segment", "setings": {}}]}, "key 'setings' is unknown"),
         ({"colour": "red"}, "key 'colour' is unknown"),
         ({"settings": {"wieght": 1}}, "the key 'wieght'"),

@@ -71,7 +71,7 @@ def test_one_command_turns_unlike_stacks_into_labels_and_one_table(tmp_path):
     assert [row["file"] for row in rows] == ["'=a.tif"] * 2 + ["b.tif"] * 3
     assert masses(rows) == pytest.approx([mass for result in expected.values() for mass in masses_of(result)])
     np.testing.assert_array_equal(sr.read_image(out / "b_segment.ome.tif").data, expected["b.tif"].data)
-    assert sr.read_image(out / "b_retrieve_phase.ome.tif").recipe["version"] == 1
+    assert sr.read_image(out / "b_retrieve_phase.ome.tif").recipe["version"] == 2
     for source in (tmp_path / "in" / "b.tif", out / "b_retrieve_phase.ome.tif"):
         again = sr.run_recipe(out / "=a_segment.ome.tif", source)
         assert masses_of(again) == pytest.approx(masses_of(expected["b.tif"]))

@@ -12,7 +12,7 @@ from napari_sparse_recon.io.parts import materialize, read_part, rearranged
 
 def lazy(values):
     planes = values.reshape(-1, *values.shape[-2:])
-    return lazy_planes(Path("a"), lambda number, window: planes[number][window], values.shape, 2, values.dtype)
+    return lazy_planes(Path(__file__), lambda number, window: planes[number][window], values.shape, 2, values.dtype)
 
 
 @given(st.data(), st.lists(st.integers(1, 4), min_size=3, max_size=5), st.integers(0, 3))

@@ -24,10 +24,10 @@ def test_values_come_back_within_half_a_step_with_zeros_and_gaps(tmp_path, name,
     assert pickle.loads(pickle.dumps(image.data)).dtype == np.uint16
     write_image(tmp_path / name, image)
     validate(tmp_path / name)
-    back, half = read_image(tmp_path / name), 0.51 * (np.nanmax(data) - np.nanmin(data)) / 2**16
+    back, half = read_image(tmp_path / name), 0.5 * {0: 2**-9, -30.1: 2**-9, -200: 2**-8}[shift]
     np.testing.assert_allclose(back.data, data, rtol=0, atol=half)
     np.testing.assert_allclose(read_image(tmp_path / name, series=1).data, data[1], rtol=0, atol=half)
-    np.testing.assert_allclose(back.extras["rest"].data, extras["rest"].data, rtol=0, atol=half / 1000)
+    np.testing.assert_allclose(back.extras["rest"].data, extras["rest"].data, rtol=0, atol=half / 1024)
     np.testing.assert_array_equal(back.extras["profile"].data, extras["profile"].data)
     assert (back.data.dtype, float(back.data[0, 0, 0, 0])) == (np.float32, 0)
     assert "16 bits" in back.notes[0]
@@ -38,7 +38,7 @@ def test_other_programs_find_one_scale_for_all_frames(tmp_path):
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         stored, header = file.asarray(), file.imagej_metadata
         assert f"{header['c1']:.9g}" in file.ome_metadata
-    assert (stored.dtype, stored.max(), header["c0"]) == (np.uint16, 65535, 0)
+    assert (stored.dtype, stored.max(), header["c0"]) == (np.uint16, round(FADING[0].max() * 2**9), 0)
     np.testing.assert_allclose(header["c1"] * stored, FADING[0], atol=header["c1"])
 
 
@@ -54,6 +54,11 @@ def test_whole_numbers_and_labels_stay_exact(tmp_path, values, labels, stored):
 
 def test_infinities_are_clipped_and_complex_values_refused():
     image = as_uint16(stored_image(np.array([[-np.inf, 1, 2, np.inf]]), "YX"))
-    assert np.asarray(image.data).tolist() == [[0, 32768, 65535, 65535]]
+    assert np.asarray(image.data).tolist() == [[0, 16384, 32768, 65535]]
     with pytest.raises(ValueError, match="complex"):
         as_uint16(stored_image(FADING * 1j, "TZYX"))
+
+
+def test_counts_that_fit_are_stored_as_they_are():
+    for gain in (2, 600):
+        np.testing.assert_array_equal(as_uint16(stored_image(gain * FADING, "PTYX")).data, np.rint(gain * FADING))

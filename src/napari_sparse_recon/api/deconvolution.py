@@ -66,6 +66,7 @@ def deconvolve(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    channels: Sequence[int] | None = None,
     device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
@@ -141,6 +142,8 @@ def deconvolve(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZCYX". Axes other than Z, Y and X are processed frame by frame.
+    channels
+        Which channels along C to work on, counted from 0. The others are passed through unchanged.
     device
         Where to solve: "auto", "cpu", "cuda" (every NVIDIA or AMD GPU), "cuda:1", "mps" (Apple's) or "torch-cpu".
     callback

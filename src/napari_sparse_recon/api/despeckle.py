@@ -1,6 +1,6 @@
 """`despeckle`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -31,6 +31,7 @@ def despeckle(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    channels: Sequence[int] | None = None,
     device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
@@ -66,6 +67,8 @@ def despeckle(
         When "elrpsd" stops; the other methods take one pass. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZYX". Neighbours are taken along the last axis that is neither a channel nor part of a B-scan.
+    channels
+        Which channels along C to work on, counted from 0. The others are passed through unchanged.
     device
         As for `deconvolve`, but this method runs on the CPU whichever is named.
     callback

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.axes import check_axes, picture_axes, usual_axes
+from ..core.axes import check_axes, dimension_names, named_axes, picture_axes, usual_axes
 from ..core.checks import as_array
 from ..engine.tables.measurement import Named, labels_over, measurement_of
 from ..methods.segment.frames import measuring_of_cells
@@ -60,6 +60,7 @@ def measure(
         raise ValueError(f"The images must all have the same shape, not {' and '.join(map(str, sorted(shapes)))}.")
     (shape,) = shapes
     guess = usual_axes(len(shape)) if shape == tuple(marks.shape) else picture_axes(shape)
+    guess = named_axes(dimension_names(next(iter(images.values()), marks)), guess) or guess
     axes = check_axes(guess if axes is None else axes, shape)
     placed = labels_over(marks, axes, shape)
     measuring = measuring_of_cells(placed.axes, tuple(marks.shape), "Z" in axes, settings)

@@ -13,7 +13,7 @@ from ..engine.batches.request import Request, run_in_memory
 from ..engine.recipes.inputs import Input, array_options, flow_input, open_input
 from ..engine.recipes.recipe import Recipe, parse_recipe
 from ..engine.recipes.recipe_file import read_recipe
-from ..engine.recipes.steps import by_step, linked
+from ..engine.recipes.steps import by_step, linked, on_channels
 from ..io.flow.field import FlowField
 from ..io.stored import StoredImage, stored_image
 from .call import announce
@@ -28,6 +28,7 @@ def run_recipe(
     dtype: Literal["float32", "uint16"] = "float32",
     options: Mapping[str, Any] | None = None,
     axes: str | None = None,
+    channels: Sequence[int] | None = None,
     memory: int | str | None = None,
     scheduler: str | None = None,
     device: str = "auto",
@@ -46,7 +47,7 @@ def run_recipe(
         A name ending in .ome.zarr or .ome.tif. The result streams there, so it may be larger than memory. After an
         interruption, the same call goes on from the finished pieces. A flow field may also go to .vti or .txt.
     overwrite
-        Replace an `output`, finished or not, that came from another recipe or input.
+        Solve again and replace an `output` that exists. Without it, one that is already done is returned.
     dtype
         How `output` stores its values. "uint16" halves the file, with one recorded scale that reading undoes.
     options
@@ -54,6 +55,9 @@ def run_recipe(
         be a path. In a recipe of several steps, a name that two of them take is written "deconvolve.strength".
     axes
         Such as "TZYX". By default those that the file records, else the recipe's.
+    channels
+        Which channels along C to work on, counted from 0, in place of the recipe's choice. The others are passed
+        through unchanged if the result is the same kind of image, and otherwise left out.
     memory
         A budget such as "8GB". By default ``SPARSE_RECON_MEMORY``, else most of what is free.
     scheduler
@@ -79,7 +83,7 @@ def run_recipe(
     """
     parsed = read_recipe(Path(recipe)) if isinstance(recipe, str | os.PathLike) else parse_recipe(recipe)
     parsed = linked(list(map(_changed, parsed.steps, by_step(parsed, list((options or {}).items())))))
-    method = parsed.steps[0].method
+    parsed, method = on_channels(parsed, channels), parsed.steps[0].method
     if isinstance(data, str | os.PathLike):
         source = open_input(method, Path(data).expanduser())
     elif isinstance(data, StoredImage):
@@ -99,5 +103,6 @@ def run_recipe(
 def _changed(step: Recipe, changes: Sequence[tuple[str, Any]]) -> Recipe:
     given = dict(changes)
     paths = [spec.name for spec in step.method.array_inputs if isinstance(given.get(spec.name), str | os.PathLike)]
-    arrays = array_options(step.method, {name: [Path(given.pop(name))] for name in paths})
-    return replace(step, options={**step.options, **arrays, **given})
+    files = {name: Path(given.pop(name)).expanduser() for name in paths}
+    arrays = array_options(step.method, {name: [file] for name, file in files.items()})
+    return replace(step, options={**step.options, **arrays, **given}, files=(*step.files, *files.values()))

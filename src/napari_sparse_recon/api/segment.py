@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.axes import check_axes, picture_axes
+from ..core.axes import check_axes, dimension_names, named_axes, picture_axes
 from ..core.checks import as_array
 from ..core.result import Iterate, Result
 from ..methods.oct.settings import DepthAxis, Domain
@@ -106,13 +106,14 @@ def segment(
     >>> segment(touching, spacing=0.5).extras["table"]["label"].tolist()
     [1, 2]
     """
-    seeds = None if seeds is None else _seeds_over(seeds, as_array(image, "image").shape, axes)
+    seeds = None if seeds is None else _seeds_over(seeds, as_array(image, "image"), axes)
     return call(Segmentation(), locals())
 
 
-def _seeds_over(seeds: Any, shape: tuple[int, ...], axes: str | None) -> Any:
+def _seeds_over(seeds: Any, image: Any, axes: str | None) -> Any:
     """Points in a picture whose colours come last need not name a colour."""
-    named = check_axes(picture_axes(shape) if axes is None else axes, shape)
+    shape, guess = tuple(image.shape), picture_axes(tuple(image.shape))
+    named = check_axes((named_axes(dimension_names(image), guess) or guess) if axes is None else axes, shape)
     if named[-1] in "CS" and np.size(seeds) and as_array(seeds, "seeds").shape[-1] != len(shape):
         shape = shape[:-1]
     return seed_image(seeds, shape)

@@ -1,6 +1,6 @@
 """`super_resolve`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 
 from numpy.typing import ArrayLike
@@ -31,6 +31,7 @@ def super_resolve(
     max_iter: int | None = None,
     tol: float | None = None,
     axes: str | None = None,
+    channels: Sequence[int] | None = None,
     device: str = "auto",
     callback: Callable[[Iterate], object] | None = None,
 ) -> Result:
@@ -69,6 +70,8 @@ def super_resolve(
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZYX". Axes that are no part of a B-scan are processed frame by frame.
+    channels
+        Which channels along C to work on, counted from 0. The others are passed through unchanged.
     device
         As for `deconvolve`, but this method runs on the CPU whichever is named.
     callback

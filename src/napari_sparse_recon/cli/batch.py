@@ -13,7 +13,9 @@ from ..engine.batches.items import FORMATS, JOINT_TABLE, plan_batch
 from ..engine.batches.report import Report
 from ..engine.batches.request import DTYPES, Request
 from ..engine.execution.background import Background
+from ..engine.planning.channels import parse_channels
 from ..engine.recipes.recipe import Recipe
+from ..engine.recipes.steps import on_channels
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
 
@@ -51,7 +53,7 @@ def batch_parameters() -> list[click.Parameter]:
             type=click.Choice(DTYPES),
             default=DTYPES[0],
             show_default=True,
-            help="uint16 halves the files, with one recorded scale for all of a result's frames.",
+            help="uint16 halves the files, with one recorded scale for all of them.",
         ),
         click.Option(
             ["--table"],
@@ -64,8 +66,16 @@ def batch_parameters() -> list[click.Parameter]:
             ["--stack"], is_flag=True, help="Read each input folder as one stack, and flow files as one time series."
         ),
         click.Option(["--axes"], metavar="LETTERS", help="Such as TZYX, in place of what the files record."),
-        click.Option(["--series"], type=click.IntRange(0), metavar="N", help="Which of a file's images to read."),
-        click.Option(["--overwrite"], is_flag=True, help="Replace results that came from another recipe or input."),
+        click.Option(
+            ["--series"], type=click.IntRange(0), metavar="N", help="Only this one of a file's images.  [default: all]"
+        ),
+        click.Option(
+            ["--channels"],
+            metavar="N[,N...]",
+            help="Work on only these channels, counted from 0. The others are passed through if the result is the "
+            "same kind of image.",
+        ),
+        click.Option(["--overwrite"], is_flag=True, help="Solve again and replace the results that exist."),
         click.Option(["--memory"], metavar="SIZE", help="A budget such as 8GB.  [default: most of what is free]"),
         click.Option(
             ["--device"],
@@ -93,6 +103,7 @@ def run_batch(
     stack: bool,
     axes: str | None,
     series: int | None,
+    channels: str | None,
     overwrite: bool,
     memory: str | None,
     device: str,
@@ -100,6 +111,7 @@ def run_batch(
     strict: bool,
     quiet: bool,
 ) -> None:
+    recipe = on_channels(recipe, parse_channels(channels or ""))
     items = plan_batch(recipe, inputs, output, stack=stack, file_format=file_format)
     was_asked = table is not None
     if table is None and recipe.earlier and items[0].output != output:
@@ -111,13 +123,15 @@ def run_batch(
     except KeyboardInterrupt:
         batch.control.stop()
         work.wait()
-        click.echo(f"Interrupted: {batch.summary()} The same command goes on from the finished pieces.", err=True)
+        advice = "The same command goes on from the finished pieces"
+        advice += ", but with --overwrite it solves the finished files again." if overwrite else "."
+        click.echo(f"Interrupted: {batch.summary()} {advice}", err=True)
         raise SystemExit(_INTERRUPTED) from None
     if work.error:
         raise work.error
     failures = [report for report in batch.reports if _fails(report, strict)]
-    if len(items) > 1 and (failures or not quiet):
-        names = "".join(f"\n  {'warned' if r.warnings else 'failed'}: {r.item.source}" for r in failures)
+    if len(batch.items) > 1 and (failures or not quiet):
+        names = "".join(f"\n  {'warned' if r.warnings else 'failed'}: {_source_of(r)}" for r in failures)
         if doubts := batch.summary_of_warnings():
             click.echo(doubts, err=bool(names))
         click.echo(click.format_filename(batch.summary() + names), err=bool(names))
@@ -150,7 +164,7 @@ def _follow(batch: Batch, work: Background[list[Report]], *, strict: bool, quiet
             if done:
                 return
             if item := batch.current:
-                title = f"{told + 1}/{len(batch.items)} {click.format_filename(item.source.name)}"
+                title = f"{told + 1}/{len(batch.items)} {item.name}"
                 bar.update(task, completed=batch.fraction, description=f"{title} {batch.stage}")
 
 
@@ -158,8 +172,12 @@ def _warnings(report: Report) -> str:
     return "".join(click.style(f" Warning: {warning}", fg="yellow") for warning in report.warnings)
 
 
+def _source_of(report: Report) -> Path:
+    return report.item.source.parent / report.item.name
+
+
 def _line(report: Report) -> str:
-    source, output = report.item.source, report.item.output
+    source, output = _source_of(report), report.item.output
     if report.state == "failed":
         return f"Failed {source}: {report.message}"
     if report.state == "part of a set":

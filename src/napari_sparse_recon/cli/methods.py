@@ -1,5 +1,6 @@
 """A subcommand for each method, with options made from its settings model."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ def method_command(name: str, summary: str) -> click.Command:
         options = {name: parse_value(fields[name], v) if isinstance(v, str) else v for name, v in typed.items()}
         with telling_errors():
             files = {spec.name: given.pop(spec.name) for spec in method.array_inputs}
-            run_batch(Recipe(method, None, array_options(method, files) | options, ()), **given)
+            paths = tuple(chain(*files.values()))
+            run_batch(Recipe(method, None, array_options(method, files) | options, (), files=paths), **given)
 
     arrays = [
         click.Option(

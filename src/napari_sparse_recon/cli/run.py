@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -52,4 +53,5 @@ def _changed(step: Recipe, changes: Sequence[tuple[str, str]]) -> Recipe:
             files[name].append(Path(text))
         else:
             settings[name] = parse_value(fields[name], text)
-    return replace(step, options={**kept, **array_options(step.method, files), **settings})
+    options = {**kept, **array_options(step.method, files), **settings}
+    return replace(step, options=options, files=tuple(chain(step.files, *files.values())))

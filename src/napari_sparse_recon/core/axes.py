@@ -4,7 +4,20 @@ T is time, C channel, Z, Y and X space, and S the colour samples of an RGB image
 no meaning of its own, such as stage position.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 _UNNAMED = "PQRUVWABDEFGHIJKLMNO"
+_NAMES = {
+    "T": ("t", "time", "times", "timepoint", "frame", "frames"),
+    "C": ("c", "ch", "channel", "channels", "component"),
+    "Z": ("z", "depth", "plane", "planes", "slice", "slices"),
+    "Y": ("y", "row", "rows"),
+    "X": ("x", "col", "cols", "column", "columns"),
+    "S": ("s", "rgb", "rgba"),
+    "P": ("p", "position", "scene", "well"),
+}
+_LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 
 
 def trailing_axes(ndim: int, usual: str) -> str:
@@ -25,6 +38,32 @@ def picture_axes(shape: tuple[int, ...]) -> str:
     if len(shape) > 2 and shape[-1] in (3, 4):
         return usual_axes(len(shape) - 1) + "S"
     return usual_axes(len(shape))
+
+
+def letter_of(name: Any) -> str | None:
+    """Return the axis that a name such as "time" stands for, if it is a usual one."""
+    return _LETTERS.get(str(name).lower())
+
+
+def dimension_names(array: Any) -> Sequence[Any]:
+    """Return the names that an array gives its dimensions, as xarray's and Zarr's can."""
+    names = getattr(array, "dims", None) or getattr(getattr(array, "metadata", None), "dimension_names", None)
+    return names if isinstance(names, tuple) else ()
+
+
+def named_axes(names: Sequence[Any], guess: str) -> str | None:
+    """Return the axes that these names stand for, or None if they tell nothing.
+
+    A name that is not known keeps its letter in the `guess`, unless another has claimed that.
+    """
+    known = [letter_of(name) for name in names]
+    if not any(known) or len(known) != len(guess):
+        return None
+    axes = ""
+    for letter, guessed in zip(known, guess, strict=True):
+        free = (other for other in (guessed, *_UNNAMED) if other not in known and other not in axes)
+        axes += letter if letter and letter not in axes else next(free)
+    return axes
 
 
 def check_axes(axes: str, shape: tuple[int, ...]) -> str:

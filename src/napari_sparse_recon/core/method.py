@@ -141,6 +141,10 @@ class Method(ABC, Generic[S, State]):
         """`guess_axes`, for a method that can tell more from a few of the values."""
         return self.guess_axes(tuple(data.shape))
 
+    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[str, ...]:
+        """Return the warnings about `axes` that `find_axes` gave, where a wrong guess would change the figures."""
+        return ()
+
     def settle(self, data: Any, axes: str, settings: S) -> dict[str, Any]:
         """The automatic settings on which `layout` depends. It may read a plane of the input, and no more."""
         return {}

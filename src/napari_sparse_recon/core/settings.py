@@ -1,14 +1,22 @@
 """The base of every method's settings: the one source of its form, its options, its recipe and its reference table."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import UnionType
-from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 Boundary = Literal["open", "periodic"]
+Limits = Mapping[str, tuple[float, float]]
+
+SCALES = ("spacing", "frame_interval")
+"""The settings that turn pixels and frames into measurements. They never pass from one input to another unasked."""
+_LIMITS_BY_UNIT: Limits = {"µm": (1e-7, 1e9), "s": (1e-15, 1e9)}
+_ANY_NUMBER = (1e-30, 1e30)
+"""What single precision holds, with room for sums."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,11 @@ def setting(
     return field
 
 
+def without_scales(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of one input's settings that may stand in for another's."""
+    return {name: value for name, value in values.items() if name not in SCALES}
+
+
 def rounded(value: float) -> float:
     """An automatic choice, as short as one that is typed."""
     return float(f"{value:.3g}")
@@ -66,6 +79,13 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, protected_namespaces=())
 
+    limits: ClassVar[Limits] = {"max_iter": (1, 10**9), "tol": (0, 1e3)}
+    """By setting, the least and the greatest magnitude of a number other than 0. Those of base classes hold too."""
+    per_channel: ClassVar[tuple[str, ...]] = ()
+    """The settings that may list a value for each channel."""
+    in_units_of_spacing: ClassVar[tuple[str, ...]] = ()
+    """The settings that are in µm if there is a `spacing`, and otherwise in pixels."""
+
     method: str
     max_iter: int | None = setting(None, "Stop after this many iterations.", label="Max iterations", ge=1)
     tol: float | None = setting(
@@ -84,6 +104,22 @@ class Settings(BaseModel):
         if isinstance(value, bool) and bool not in kinds_of(field.annotation):
             raise ValueError(f"{info.field_name} cannot be {value}. {field.description}")
         return value
+
+    @field_validator("*")
+    @classmethod
+    def _within_limits(cls, value: Any, info: ValidationInfo) -> Any:
+        least, most = cls.limits_of(name := info.field_name or "")
+        for number in value if isinstance(value, tuple) else (value,):
+            if isinstance(number, int | float) and number and not least <= abs(number) <= most:
+                limit = f"at most {most:g}" if abs(number) > most else f"at least {least:g}"
+                unit = f" {unit}" if (unit := cls.presentation(name).unit) else ""
+                raise ValueError(f"{name} must be {limit}{unit} in magnitude, not {reprlib.repr(number)}.")
+        return value
+
+    @classmethod
+    def limits_of(cls, name: str) -> tuple[float, float]:
+        declared = (vars(base)["limits"][name] for base in cls.__mro__ if name in vars(base).get("limits", ()))
+        return next(declared, _LIMITS_BY_UNIT.get(cls.presentation(name).unit, _ANY_NUMBER))
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
@@ -117,6 +153,8 @@ class Settings(BaseModel):
 
 class WeightedSettings(Settings):
     """Settings of a method that trades fidelity against smoothness."""
+
+    limits: ClassVar[Limits] = {"weight": (1e-9, 1e9), "strength": (1e-6, 1e6)}
 
     weight: float | None = setting(
         None, "Regularisation weight. It has no unit, ignores the intensity scale, and larger is smoother.", gt=0

@@ -16,14 +16,6 @@ class Encoding:
     has_gaps: bool = False
     """If so, a stored 0 means that there is no value."""
 
-    @classmethod
-    def spanning(cls, low: float, high: float, *, has_gaps: bool) -> "Encoding":
-        """The finest that holds these values and gives zero a code, so that black stays black."""
-        low, high = min(low, 0.0), max(high, 0.0)
-        # Putting zero on a code shifts a range that straddles it by up to one step.
-        step = (high - low) / (MOST - has_gaps - (low < 0)) or 1.0
-        return cls(step, float(np.floor(low / step) - has_gaps) * step, has_gaps)
-
     def encode(self, values: np.ndarray) -> np.ndarray:
         codes = np.clip(np.rint((np.asarray(values, np.float64) - self.offset) / self.step), int(self.has_gaps), MOST)
         return np.nan_to_num(codes, nan=0).astype(np.uint16)

@@ -108,7 +108,9 @@ class _Guarded:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         with reading(self._path):
-            return np.asarray(self._array[index], self.dtype)
+            values = np.asarray(self._array[index], self.dtype)
+            self._path.stat()  # Zarr reads the chunks of a folder that has gone as blank ones
+            return values
 
 
 class _Planes:

@@ -8,6 +8,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,18 @@ def materialize(array: Any) -> np.ndarray:
 
 def read_part(array: Any, index: Index) -> np.ndarray:
     source = source_of(array)
-    if source is None:
-        return materialize(array[index])
-    return source[(*index, *[slice(None)] * (array.ndim - len(index)))]
+    if source is not None:
+        return source[(*index, *[slice(None)] * (array.ndim - len(index)))]
+    values = materialize(array[index])
+    if (folder := zarr_folder_of(array)) and not folder.exists():  # its chunks were then read as blank ones
+        raise FileNotFoundError(f"{folder} was moved or deleted while it was being read.")
+    return values
+
+
+def zarr_folder_of(array: Any) -> Path | None:
+    """Return the folder of an array that the caller opened with Zarr, and None for any other."""
+    root = getattr(getattr(array, "store", None), "root", None)
+    return root / array.path if isinstance(root, Path) else None
 
 
 def with_source(array: Any, source: Any) -> Any:

@@ -158,4 +158,16 @@ def choose_series(count: int, series: int | None) -> tuple[int, tuple[str, ...]]
     if series is not None and not 0 <= series < count:
         raise ValueError(f"it holds {count} image(s), numbered from 0, so there is no series {series}")
     unasked = series is None and count > 1
-    return series or 0, (f"this is the first of {count} images in the file; series chooses another",) * unasked
+    return series or 0, (PassedOver.of(count),) * unasked
+
+
+class PassedOver(str):
+    """The note that only the first of a file's images was read. It knows their number, so a batch can do them all."""
+
+    total: int
+
+    @classmethod
+    def of(cls, total: int) -> "PassedOver":
+        note = cls(f"this is the first of {total} images in the file; series chooses another")
+        note.total = total
+        return note

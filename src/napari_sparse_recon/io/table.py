@@ -64,7 +64,10 @@ class _Number(UserString):
 
 def _write(path: str | Path, columns: list[str], rows: Iterable[Mapping[str, Any]], overwrite: bool) -> None:
     # Without the byte-order mark, Excel garbles µ.
-    with atomic_path(path, overwrite=overwrite) as partial, partial.open("w", newline="", encoding="utf-8-sig") as file:
+    with (
+        atomic_path(path, overwrite=overwrite) as partial,
+        partial.open("w", newline="", encoding="utf-8-sig", errors="backslashreplace") as file,
+    ):
         writer = csv.writer(file)
         writer.writerow(map(_cell, columns))
         writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from ..core.settings import WeightedSettings, setting
+from ..core.settings import Limits, WeightedSettings, setting
 from ..numerics import derivatives
 from ..numerics.admm import Fit, Floor, admm
 from ..numerics.derivatives import Derivatives
@@ -32,6 +32,8 @@ _GRADIENT_COPIES = 10
 
 
 class PriorSettings(WeightedSettings):
+    limits: ClassVar[Limits] = {"corner": (1e-9, 1e9)}
+
     degree: int = setting(2, "Degree of the derivatives: 1, 2 or 3.", when={"method": ("hdtv",)}, ge=1, le=3)
     operator: SecondDegree = setting(
         "directional",

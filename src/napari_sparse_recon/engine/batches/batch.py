@@ -2,23 +2,26 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ...io.atomic import writing
+from ...numerics.parallel import thread_count, working
 from ..execution.cluster import Cluster, connect
 from ..execution.control import Control
 from ..execution.dispatch import asked_device, check_present
 from ..execution.failures import explain
 from ..planning.budget import memory_budget
-from ..recipes.inputs import Input
+from ..recipes.inputs import Input, images_in_file
 from ..storage.disk_store import unfinished_record
 from ..storage.result_file import finished_origin
+from ..storage.sixteen_bits import share_one_scale
 from .file_run import FileRun
 from .items import Item
 from .joint_table import write_joint_table
-from .names import table_beside
+from .names import series_output, table_beside
+from .protection import ProtectedPaths
 from .report import Report, report_on
 from .request import Request
 from .side_by_side import SideBySide
@@ -30,7 +33,9 @@ class Batch:
 
     def __init__(self, request: Request, items: Sequence[Item], table: Path | None = None) -> None:
         """The results' tables, if they have any, are joined in `table`."""
-        self.request, self.items, self.control = request, items, Control()
+        self.request, self.control = request, Control()
+        self.items = list(items)
+        """A file that turns out to hold several images is replaced by an item for each."""
         self.reports: list[Report] = []
         """In the order in which the inputs ended."""
         self.table: Path | None = None
@@ -42,19 +47,21 @@ class Batch:
         """How far each input has come that a worker solves by itself."""
         self._read: set[Path] = set()
         self._cluster: Cluster | None = None
+        self._is_rescaling = False
         memory_budget(request.memory)
         request.recipe.check_values()
-        if table and any(table.resolve() == table_beside(item.output).resolve() for item in items):
-            raise ValueError(f"{table} is the table of one result: give the joint table another name.")
+        self._check_table_name()
 
     @property
     def current(self) -> Item | None:
-        """The first input that has not ended."""
-        return next(iter(self._unfinished.copy()), None)
+        """The first input that is running, or else that has not ended."""
+        return next(iter(self._running.copy() or self._unfinished.copy()), None)
 
     @property
     def stage(self) -> str:
         """What is going on, if it is not solving."""
+        if self._is_rescaling:
+            return "Giving all the results one 16-bit scale…"
         if self._cluster and not self._cluster.slots:
             return self._cluster.WAITING
         return next((running.stage for running in self._running.copy().values()), "")
@@ -89,16 +96,25 @@ class Batch:
 
     def execute(self) -> list[Report]:
         """Raises only for what would fail every input: a bad folder, a changed recipe, a missing device or cluster."""
+        given = [*(path for item in self.items for path in item.paths), *self.request.recipe.paths]
+        self.request = replace(self.request, protected=ProtectedPaths(given))
         self._check_outputs()
         with connect(self.request.scheduler, or_active=True) as self._cluster:
             if self._cluster:
                 self._spread_over(self._cluster)
             else:
                 check_present(asked_device(self.request.device))
-                for item in self.items:
-                    if source := self._open(item):
+                for planned in self.items.copy():
+                    for item, source in self._open(planned):
                         self._process(item, FileRun(self.request, source, item.output, self.control))
+        if self.request.dtype == "uint16":
+            self._is_rescaling = True
+            with working(thread_count(), self.control.checkpoint):
+                share_one_scale([report.item.output for report in self._with_results()])
+            self._is_rescaling = False
         if self._table:
+            self._check_table_name()
+            ProtectedPaths(self._read).check_apart(self._table)  # only now are all the files of each set known
             self.table = write_joint_table(self._table, self._with_results(), overwrite=self.request.overwrite)
         return self.reports
 
@@ -106,16 +122,28 @@ class Batch:
         """Workers take whole files while there are enough of them. The rest are cut into pieces here."""
         request = replace(self.request, scheduler=cluster)
         with SideBySide(memory_budget(request.memory), self.control) as runs:
-            for item, ending in solve_whole_files(cluster, self.request, self.items, self._shares.__setitem__):
-                self._shares.pop(item, None)
+            for planned, ending in solve_whole_files(
+                cluster, self.request, self.items.copy(), self._shares.__setitem__
+            ):
+                self._shares.pop(planned, None)
                 if isinstance(ending, Report):
                     self._end(ending)
-                elif source := self._open(item):
+                    continue
+                for item, source in self._open(planned):
                     running = FileRun(request, source, item.output, runs.control)
                     is_relayed = ending == "out of reach" or not source.stays_on_disk
                     runs.start(self._process, (item, running), source.image.data.size if is_relayed else 0)
 
+    def _check_table_name(self) -> None:
+        own = (path for item in self.items for path in (table_beside(item.output), item.output))
+        if self._table and self._table.resolve() in map(Path.resolve, own):
+            raise ValueError(
+                f"{self._table} is the table of one result, or its image: give the joint table another name."
+            )
+
     def _check_outputs(self) -> None:
+        if self._table:
+            self.request.protected.check_apart(self._table)
         folders = {item.output.parent for item in self.items} | ({self._table.parent} if self._table else set())
         for folder in folders:
             with writing(folder):
@@ -134,19 +162,34 @@ class Batch:
                     "output, or overwrite it to start afresh."
                 )
 
-    def _open(self, item: Item) -> Input | None:
-        """None if that is the end of it."""
+    def _open(self, item: Item) -> Iterator[tuple[Item, Input]]:
+        """Yield each image of an input that is to be solved."""
         self.control.checkpoint()
-        if item.source.resolve() in self._read:
+        if item.series is None and item.source.resolve() in self._read:
             self._end(Report(item, "part of a set"))
-            return None
+            return
         try:
             source = self.request.open(item)
         except Exception as error:
             self._end(Report(item, "failed", explain(error)))
-            return None
+            return
         self._read |= {file.resolve() for file in source.image.files}
-        return source
+        if (count := images_in_file(source.image)) == 1:
+            yield item, source
+            return
+        for part in self._split(item, count):
+            yield from self._open(part)
+
+    def _split(self, item: Item, count: int) -> list[Item]:
+        """Put an item for each of a file's images in its place. The first keeps the file's own output."""
+        taken, recipe = {other.output.name.casefold() for other in self.items}, self.request.recipe
+        outputs = [item.output, *(series_output(item.output, recipe, series, taken) for series in range(1, count))]
+        parts = [replace(item, output=output, series=series) for series, output in enumerate(outputs)]
+        place = self.items.index(item)
+        self.items[place : place + 1] = parts
+        self._unfinished |= dict.fromkeys(parts)
+        del self._unfinished[item]
+        return parts
 
     def _process(self, item: Item, running: FileRun) -> None:
         self._running[item] = running

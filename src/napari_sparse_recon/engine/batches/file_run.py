@@ -1,6 +1,6 @@
 """A recipe applied to one input, with the result going to a file."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,10 +15,12 @@ from ..execution.control import Control
 from ..execution.run import Run
 from ..planning.job import Job
 from ..recipes.inputs import Input, Remarks, is_flow
+from ..storage.checksum import is_intact
 from ..storage.disk_store import DiskStore, Origin, tidy, unfinished_record
 from ..storage.flow_export import check_exportable, export_flow
 from ..storage.result_file import as_image, finished_origin, result_in
 from .names import earlier_output, table_beside
+from .protection import ProtectedPaths
 from .request import Request
 
 
@@ -37,9 +39,10 @@ class FileRun:
         callback: Callable[[Iterate], object] | None = None,
     ) -> None:
         self.was_done = False
-        """The output was already there, from the same recipe and input."""
+        """The output was already there, whole, from the same recipe, input and release."""
         self._request, self._source, self._output = request, source, output
         self._control, self._callback = control, callback
+        self._protected = ProtectedPaths([*source.paths, *request.recipe.paths])
         self._running: tuple[int, Run] | None = None
         """The number of steps that came before, and the run of this one."""
 
@@ -56,15 +59,13 @@ class FileRun:
     def execute(self) -> Result:
         """The result, with its arrays left in the file."""
         request, output = self._request, self._output
-        check_apart(output, self._source.image.files)
+        ProtectedPaths(self._source.paths).check_apart(output)
         if names_an_export(output) and is_flow(request.recipe.method):
             if request.dtype != "float32":
                 raise ValueError(f"{output.suffix} files hold no 16-bit values: name a .ome.tif or a .ome.zarr.")
             return self._export(request.last_input(self._source, self._run_earlier_step))
-        if not request.recipe.earlier:
-            self._write(request, self._source, output)
-        elif not self._is_done(request, output):  # if it is, nobody misses the earlier steps' files
-            check_vacant(output, overwrite=request.overwrite)
+        if not self._is_done(request, output):  # if it is, nobody misses the earlier steps' files
+            self._check_free(output)
             self._write(request, request.last_input(self._source, self._run_earlier_step), output)
         return result_in(output)
 
@@ -72,19 +73,27 @@ class FileRun:
     def _fingerprint(self) -> str:
         return self._source.fingerprint()
 
+    def _check_free(self, path: Path, *, is_ours: bool = False) -> None:
+        for protected in (self._protected, self._request.protected):
+            protected.check_apart(path)
+        check_vacant(path, overwrite=self._request.overwrite or is_ours)
+
     def _run_earlier_step(self, request: Request, source: Input) -> StoredImage:
         output = earlier_output(self._output, self._request.recipe, len(request.recipe.steps) - 1)
-        check_apart(output, self._source.image.files)
-        self._write(request, source, output)
+        if not self._is_done(request, output):
+            self._check_free(output)
+            self._write(request, source, output)
         return read_image(output)
 
     def _write(self, request: Request, source: Input, output: Path) -> None:
         job, remarks = request.job(source)
-        if self._is_done(request, output):
-            return
+        if job.has_table:
+            self._check_free(table_beside(output), is_ours=bool(unfinished_record(output)))
         origin = Origin(request.fingerprint, self._fingerprint)
-        store = DiskStore(output, overwrite=request.overwrite, dtype=request.dtype)
-        write_result(self._start(request, job, store), store, origin, source.image, remarks)
+        store = DiskStore(
+            output, overwrite=request.overwrite, dtype=request.dtype, in_place=not job.passes_other_channels
+        )
+        write_result(self._start(request, job, store), store, origin, source.image, remarks, self._source.fingerprint)
 
     def _export(self, source: Input) -> Result:
         """Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed."""
@@ -93,7 +102,7 @@ class FileRun:
         check_exportable(job)
         table = [table_beside(output)] if job.has_table else []
         for path in (*exported_paths(output, job.sizes.get("T")), *table):
-            check_vacant(path, overwrite=request.overwrite)
+            self._check_free(path)
         result = self._start(request, job).execute()
         export_flow(output, job, result, source, overwrite=request.overwrite)
         for path in table:
@@ -113,22 +122,25 @@ class FileRun:
         return run
 
     def _is_done(self, request: Request, output: Path) -> bool:
-        """Even a run that may overwrite keeps what it would only repeat, or it could never be resumed."""
-        if not (earlier := finished_origin(output)):
+        if request.overwrite or not (earlier := finished_origin(output)):
             return False
-        origin = Origin(request.fingerprint, self._fingerprint)
-        changed = origin.changes_from(earlier)
-        if changed and request.overwrite:
-            return False
-        if changed not in ([], ["release"]):
+        origin, image = Origin(request.fingerprint, self._fingerprint), read_image(output)
+        if changed := origin.changes_from(earlier) or ["release"] * ("checksum" not in image.run):
             raise FileExistsError(f"{output} already exists, from another {changed[0]}: overwrite it to start afresh.")
+        if not is_intact(image):  # it is not replaced unasked, since someone may have corrected its labels
+            raise FileExistsError(f"{output} was damaged or edited after it was written: overwrite it to start afresh.")
         tidy(output, origin)
         self.was_done = output == self._output
         return True
 
 
-def write_result(run: Run, store: DiskStore, origin: Origin, source: StoredImage, remarks: Remarks) -> Result:
-    """Execute a run whose store is `store`, and publish its file and its table."""
+def write_result(
+    run: Run, store: DiskStore, origin: Origin, source: StoredImage, remarks: Remarks, fingerprint: Callable[[], str]
+) -> Result:
+    """Execute a run whose store is `store`, and publish its file and its table.
+
+    `fingerprint` gives that of the input as it is now.
+    """
     job, output = run.job, store.output
     check_vacant(output, overwrite=store.overwrite)
     if job.has_table:
@@ -137,14 +149,12 @@ def write_result(run: Run, store: DiskStore, origin: Origin, source: StoredImage
     with store.claimed(run.outputs, origin), run.connected():
         result = remarks.added_to(run.execute())
         arrays = {name: array for name, array in result.extras.items() if name != "table"}
+        run.assemble(as_image(job, replace(result, extras=arrays), source, origin))
+        if fingerprint() != origin.input:
+            store.clear()  # any piece may have been read after the change
+            raise OSError(f"{output} was not written, because the input changed during the run: run it again.")
         if job.has_table:
             write_records(table_beside(output), result.extras["table"], overwrite=True)
-        run.publish(as_image(job, replace(result, extras=arrays), source.with_axes(job.axes), origin))
+        store.publish()
+        run.progress.version += 1
     return result
-
-
-def check_apart(output: Path, inputs: Iterable[Path]) -> None:
-    target = output.resolve()
-    for file in inputs:
-        if file.resolve().is_relative_to(target) or target.is_relative_to(file.resolve()):
-            raise ValueError(f"The output {output} would overwrite the input: choose another name.")

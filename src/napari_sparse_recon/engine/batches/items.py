@@ -11,7 +11,8 @@ from ...io.listing import is_zarr, natural_key, short_name, visible_entries
 from ...io.writers import names_an_image
 from ..recipes.inputs import holds_fields, is_field_file, is_flow, is_input
 from ..recipes.recipe import Recipe
-from .names import step_names
+from ..storage.result_file import finished_origin
+from .names import printable, step_names
 
 FORMATS = ("ome.tif", "ome.zarr")
 JOINT_TABLE = "table.csv"
@@ -23,10 +24,24 @@ class Item:
     output: Path
     later: tuple[Path, ...] = ()
     """The further frames of a series of flow files."""
+    series: int | None = None
+    """Which of the file's separate images, if it has turned out to hold several."""
+    passed_over: tuple[Path, ...] = ()
+    """Earlier results that were named among the inputs. They are neither solved nor replaced."""
+
+    @property
+    def name(self) -> str:
+        return printable(self.source.name) + ("" if self.series is None else f", series {self.series}")
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files and folders that were given for it."""
+        return [self.source, *self.later, *self.passed_over]
 
     def absolute(self) -> "Item":
         """For a process with another working directory."""
-        return Item(self.source.absolute(), self.output.absolute(), tuple(path.absolute() for path in self.later))
+        later = tuple(path.absolute() for path in self.later)
+        return Item(self.source.absolute(), self.output.absolute(), later, self.series)
 
 
 def plan_batch(
@@ -62,12 +77,17 @@ def plan_batch(
         raise ValueError(f"Results cannot be written as {output.suffix}: name a .ome.tif, a .ome.zarr or a folder.")
     # Results that an earlier run left among the inputs are not inputs.
     endings = tuple(f"_{name}.{ending}" for name in step_names(recipe) for ending in FORMATS)
-    fresh = [s for s in sources if not (s.name.endswith(endings) and s.parent.resolve() == output.resolve())]
-    sources = fresh or sources
-    return [
+    earlier = {
+        source
+        for source in sources
+        if source.name.endswith(endings) and source.parent.resolve() == output.resolve() and finished_origin(source)
+    }
+    sources = [source for source in sources if source not in earlier] or sources
+    leading, *others = (
         Item(source, output / f"{name}_{last.name}.{file_format or FORMATS[is_zarr(source)]}")
         for source, name in zip(sources, _distinct_names(sources), strict=True)
-    ]
+    )
+    return [replace(leading, passed_over=tuple(path for path in inputs if path in earlier)), *others]
 
 
 def _expand(method: Method, path: Path, stack: bool) -> list[Path]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...io.table import read_cells, write_cells
 from ...numerics.parallel import checkpoint
-from .names import table_beside
+from .names import printable, table_beside
 from .report import Report
 
 
@@ -18,7 +18,8 @@ def write_joint_table(path: Path, reports: Sequence[Report], *, overwrite: bool)
     if not (tabled := [report for report in reports if table_beside(report.item.output).is_file()]):
         return None
     own = (name for report in tabled for name in read_cells(table_beside(report.item.output))[0])
-    columns = ["file", *dict.fromkeys(own), "warnings"]
+    has_series = any(report.item.series is not None for report in tabled)
+    columns = ["file", *["series"] * has_series, *dict.fromkeys(own), "warnings"]
     numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
     for target in itertools.chain([path], numbered):
         if overwrite or not target.exists() or _is_covered(target, _rows(tabled)):
@@ -29,10 +30,14 @@ def write_joint_table(path: Path, reports: Sequence[Report], *, overwrite: bool)
 
 def _rows(reports: Sequence[Report]) -> Iterator[dict[str, str]]:
     names = [report.item.source.name for report in reports]
-    is_ambiguous = len(set(names)) < len(names)
+    is_ambiguous = len(set(names)) < len({report.item.source for report in reports})
     for report, name in zip(reports, names, strict=True):
         checkpoint()
-        about = {"file": str(report.item.source) if is_ambiguous else name, "warnings": " ".join(report.warnings)}
+        about = {
+            "file": printable(str(report.item.source) if is_ambiguous else name),
+            "series": "" if report.item.series is None else str(report.item.series),
+            "warnings": " ".join(report.warnings),
+        }
         yield from (row | about for row in read_cells(table_beside(report.item.output))[1])
 
 

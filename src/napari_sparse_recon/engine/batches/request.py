@@ -6,18 +6,21 @@ from functools import cached_property
 from itertools import pairwise
 
 from ...core.result import Iterate, Result
+from ...io.parts import materialize
 from ...io.stored import StoredImage
 from ..execution.cluster import Cluster
 from ..execution.dispatch import asked_device
 from ..execution.run import Run
 from ..planning.job import Job
 from ..recipes.fingerprint import of_options
-from ..recipes.inputs import Input, Remarks, job_for, open_input
+from ..recipes.inputs import Input, Remarks, open_input
+from ..recipes.joining import job_for
 from ..recipes.recipe import Recipe
 from ..recipes.steps import handed_on, steps_left
 from ..storage.disk_store import Origin
 from ..storage.result_file import as_image
 from .items import Item
+from .protection import ProtectedPaths
 
 DTYPES = ("float32", "uint16")
 
@@ -33,6 +36,8 @@ class Request:
     dtype: str = "float32"
     """Of the last step's file."""
     device: str = "auto"
+    protected: ProtectedPaths = ProtectedPaths(())
+    """All the inputs of its batch."""
 
     def __post_init__(self) -> None:
         asked_device(self.device)
@@ -50,6 +55,8 @@ class Request:
         }
         if recipe.earlier:
             facts |= {"before": self.up_to(recipe.earlier).fingerprint, "takes": recipe.takes.model_dump()}
+        if recipe.only_channels:
+            facts |= {"only_channels": recipe.only_channels}
         if self.dtype != "float32":
             facts |= {"dtype": self.dtype}
         return of_options(facts | {**recipe.fallbacks, **recipe.options})
@@ -59,7 +66,8 @@ class Request:
         return replace(self, recipe=step, dtype="float32")
 
     def open(self, item: Item) -> Input:
-        return open_input(self.recipe.steps[0].method, item.source, self.series, item.later)
+        series = self.series if item.series is None else item.series
+        return open_input(self.recipe.steps[0].method, item.source, series, item.later)
 
     def job(self, source: Input) -> tuple[Job, Remarks]:
         """Of the last step. The axes that were asked for are not those of an earlier step's result."""
@@ -87,9 +95,13 @@ def run_in_memory(request: Request, source: Input, callback: Callable[[Iterate],
     def run_step(step: Request, given: Input) -> StoredImage:
         job, result = solved(step, given)
         result.extras.pop("table", None)
-        return as_image(job, result, given.image.with_axes(job.axes), Origin("", ""))
+        return as_image(job, result, given.image, Origin("", ""))
 
-    return solved(request, request.last_input(source, run_step))[1]
+    last = request.last_input(source, run_step)
+    job, result = solved(request, last)
+    if not job.passes_other_channels:
+        return result
+    return replace(result, data=materialize(as_image(job, replace(result, extras={}), last.image, Origin("", "")).data))
 
 
 def _titled(remarks: tuple[str, ...], title: str, titled_already: tuple[str, ...]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from ..execution.dispatch import asked_device
 from ..execution.failures import explain
 from ..execution.worker import Worker
 from ..planning.budget import asked_budget, least_pieces, memory_budget
-from ..recipes.inputs import Input
+from ..recipes.inputs import Input, images_in_file
 from ..recipes.steps import linked, steps_left
 from ..storage.disk_store import is_being_written
 from .file_run import FileRun
@@ -25,7 +25,7 @@ from .request import Request
 
 _PATIENCE_SECONDS, _POLL_SECONDS = 60, 0.2
 
-Declined = Literal["too large", "a set of files", "out of reach"]
+Declined = Literal["too large", "several images", "a set of files", "out of reach"]
 """Why a worker leaves an input to the caller."""
 
 
@@ -74,6 +74,8 @@ def _solve(brief: Brief[Request], item: Item, stamps: Stamps, most_pieces: int, 
     source = request.open(item)
     if item.source.is_file() and not item.later and len(source.image.files) > 1:
         return "a set of files"
+    if images_in_file(source.image) > 1:
+        return "several images"
     budget = memory_budget(min(filter(None, (asked_budget(request.memory), worker.piece_memory)), default=None))
     if _pieces(request, source, budget) > most_pieces:
         return "too large"

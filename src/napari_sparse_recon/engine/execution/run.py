@@ -29,7 +29,7 @@ from .control import Control
 from .dispatch import asked_device, check_present
 from .ledger import Ledger
 from .progress import Progress
-from .resuming import resume
+from .resuming import check_complete, resume
 from .routes.direct import Direct
 from .routes.here import Here, Solving
 from .routes.relay import Relay
@@ -89,6 +89,7 @@ class Run:
         self._device = asked_device(device)
         self._budget, self._has_own_budget = memory_budget(memory), asked_budget(memory) is not None
         self._route: Here | None = None
+        self._work: Work | None = None
         self._route_notes: tuple[str, ...] = ()
         if self.store.in_memory:  # otherwise the room is perhaps a cluster's
             check_fits(job, self.region, self._room(Here()))
@@ -103,7 +104,7 @@ class Run:
 
     @contextmanager
     def connected(self) -> Iterator[None]:
-        """Hold the connection to any cluster, across `execute` and `publish`."""
+        """Hold the connection to any cluster, across `execute` and `assemble`."""
         if self._route:
             yield
             return
@@ -148,15 +149,16 @@ class Run:
         self.progress.notes, self.progress.warnings = _remarks_of(job, self.plans)
         return list(self.plans.values())
 
-    def publish(self, image: StoredImage) -> None:
-        """Make the store's output file of `image`, whose arrays are the store's and perhaps some more extras."""
-        store = self.store
+    def assemble(self, image: StoredImage) -> None:
+        """Make the file that the store is to publish, of an `image` with its arrays, and check that none was harmed."""
+        store, work = self.store, self._work
         assert isinstance(store, DiskStore)
+        assert work
         self.progress.stage = "Writing the file…"
+        assembly = store.assembly(image, holds_counts=self.job.gives_counts)
         with self.connected():
-            self._routed(lambda route: assemble(store.assembly(image), route.each))
-            store.publish()
-        self.progress.version += 1
+            self._routed(lambda route: assemble(assembly, route.each))
+            self._routed(lambda route: check_complete(work, store, route))
 
     def _route_through(self, cluster: Cluster) -> Here:
         self.progress.stage = cluster.WAITING
@@ -201,7 +203,7 @@ class Run:
         store, plans = self.store, list(self.plans.values())
         tiling = choose_tiling(self.job, self.region, plans, self._room(self._route), store.tile)
         grid = Grid(self.job, self.region, tiling.tile, tiling.halo)
-        work = Work(grid, self.plans, self._start, self._device)
+        self._work = work = Work(grid, self.plans, self._start, self._device)
         ledger = Ledger(grid, self.progress, lambda: self.focus)
         is_resumed = store.tile is not None
         store.open(self.outputs, {name: grid.block(name) for name in self.job.outputs}, tiling.tile)
@@ -247,4 +249,4 @@ def _remarks_of(job: Job, plans: Mapping[int, Plan]) -> tuple[tuple[str, ...], t
         for note in plan.notes
     )
     found = (({job.channel_axis or "C": channel}, text) for channel, plan in plans.items() for text in plan.warnings)
-    return job.layout.notes + notes, gather(found, job.channel_count)
+    return job.layout.notes + notes, job.warnings + gather(found, job.channel_count)

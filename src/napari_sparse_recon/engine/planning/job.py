@@ -6,7 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from ...core.axes import check_axes
+import numpy as np
+
+from ...core.axes import check_axes, dimension_names, named_axes
 from ...core.checks import as_array
 from ...core.method import Layout, Method, Output
 from ...core.settings import Settings
@@ -31,13 +33,18 @@ class Job:
     """If the input is itself a result, the keys by which a recipe tells the steps before this one."""
     files: tuple[Path, ...] = field(default=(), repr=False)
     """Those that `data` is read from, if that is known."""
+    only_channels: tuple[int, ...] = ()
+    """If `data` holds only some channels of the input, which they are."""
+    warnings: tuple[str, ...] = ()
+    """What is doubtful about its axes."""
 
     @classmethod
     def create(cls, method: Method, data: Any, options: Mapping[str, Any], axes: str | None = None) -> Self:
         """Check a request. `options` holds the settings and the array inputs by name."""
         data = as_array(data, "The input", allow_complex=method.accepts_complex)
         shape = tuple(data.shape)
-        axes = check_axes(method.find_axes(data, options) if axes is None else axes, shape)
+        found, warnings = axes_of(method, data, options) if axes is None else (axes, ())
+        axes = check_axes(found, shape)
         inputs = {spec.name: spec for spec in method.array_inputs}
         settings = method.settings.parse({name: value for name, value in options.items() if name not in inputs})
         arrays = {
@@ -50,7 +57,7 @@ class Job:
         }
         settled = settings.filled(**method.settle(data, axes, settings))
         layout = method.layout(dict(zip(axes, shape, strict=True)), settled, shapes)
-        job = cls(method, data, axes, settings, arrays, layout, settled)
+        job = cls(method, data, axes, settings, arrays, layout, settled, warnings=warnings)
         job._check_arrays()
         return job
 
@@ -70,6 +77,23 @@ class Job:
     @property
     def has_table(self) -> bool:
         return self.layout.has_table
+
+    @property
+    def improves_input(self) -> bool:
+        """Whether the result is the same kind of image as the input, in its units, if perhaps on a finer grid."""
+        output = self.outputs["data"]
+        has_same_axes = output.axes.removesuffix("S") == self.axes.removesuffix("S")
+        return has_same_axes and output.covers_input and output.dtype == np.float32
+
+    @property
+    def gives_counts(self) -> bool:
+        """Whether the result is in the units of an input of whole numbers. The components of a field are not."""
+        return self.improves_input and self.data.dtype.kind in "iu" and "C" not in self.layout.frame
+
+    @property
+    def passes_other_channels(self) -> bool:
+        """Whether the channels that were not chosen can stand unchanged beside the result."""
+        return bool(self.only_channels) and self.improves_input and self.outputs["data"].axes == self.axes
 
     @property
     def channel_count(self) -> int:
@@ -112,6 +136,15 @@ class Job:
                 raise ValueError(
                     f"{name} lists {len(value)} arrays, but the input has {self.channel_count} channel(s)."
                 )
+
+
+def axes_of(method: Method, data: Any, options: Mapping[str, Any]) -> tuple[str, tuple[str, ...]]:
+    """Return the axes of an array for which none were given, and any warning about that guess."""
+    guess = method.guess_axes(tuple(data.shape))
+    if named := named_axes(dimension_names(data), guess):
+        return named, ()
+    found = method.find_axes(data, options)
+    return found, method.doubt_axes(data, found, options)
 
 
 def _array_input(value: Any, name: str, per_channel: bool) -> Any:

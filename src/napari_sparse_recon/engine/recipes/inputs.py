@@ -1,4 +1,4 @@
-"""A recipe and a file, joined into a job."""
+"""The files that a recipe is applied to, with what they record."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +13,10 @@ from ...core.result import Result
 from ...io.flow.field import FlowField
 from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
-from ...io.parts import source_of
+from ...io.parts import source_of, zarr_folder_of
 from ...io.regridding import with_spacing
-from ...io.stored import PixelGrid, StoredImage, stored_image
-from ..planning.job import Job
+from ...io.stored import PassedOver, PixelGrid, StoredImage, stored_image
 from .fingerprint import of_array, of_files
-from .recipe import Recipe
 
 _FLOW_METHOD = "denoise_flow"
 
@@ -32,7 +30,13 @@ class Remarks:
 
     @classmethod
     def about(cls, image: StoredImage) -> Self:
-        return cls(image.notes, tuple(f"About the input: {warning}" for warning in image.warnings))
+        warnings = [f"About the input: {warning}" for warning in image.warnings]
+        if (count := images_in_file(image)) > 1:
+            warnings.append(
+                f"The file holds {count} images, and only the first was processed: use Batch or the command line, "
+                "which do them all, or choose one with read_image's series."
+            )
+        return cls(image.notes, tuple(warnings))
 
     def __add__(self, other: "Remarks") -> "Remarks":
         return Remarks(self.notes + other.notes, self.warnings + other.warnings)
@@ -60,11 +64,22 @@ class Input:
         return self.image.files if self.untouched or source_of(self.image.data) is not None else ()
 
     @property
+    def paths(self) -> list[Path]:
+        """The files and folders that it was opened from, which no result may replace."""
+        mapped = self.image.data.filename if isinstance(self.image.data, np.memmap) else None
+        return [*self.image.files, *(Path(path) for path in (zarr_folder_of(self.image.data), mapped) if path)]
+
+    @property
     def stays_on_disk(self) -> bool:
         return bool(self.files) and is_dask_collection(self.image.data)
 
     def fingerprint(self) -> str:
         return of_files(self.image.files) if self.untouched else of_array(self.image.data)
+
+
+def images_in_file(image: StoredImage) -> int:
+    """Return how many separate images its file holds, or 1 if this one was asked for."""
+    return next((note.total for note in image.notes if isinstance(note, PassedOver)), 1)
 
 
 def open_input(method: Method, path: Path, series: int | None = None, later: Sequence[Path] = ()) -> Input:
@@ -156,57 +171,3 @@ def _channels(image: StoredImage) -> list[Any]:
         return [image.data]
     before = (slice(None),) * image.axes.index("C")
     return [image.data[(*before, channel)] for channel in range(image.calibration.sizes["C"])]
-
-
-def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job, Remarks]:
-    """The job, and remarks on the file and on where it and the recipe disagree.
-
-    Axes come from `axes`, else the file, else the recipe. Settings come from what was typed, else the file, else the
-    recipe's first file.
-    """
-    method, image = recipe.method, source.image
-    if absent := [name for name in recipe.omitted if name not in recipe.options and name not in source.options]:
-        raise ValueError(f"The recipe's {absent[0]} was too large to include, so it must be given with the input.")
-    notes, warnings = [], []
-    if axes is None:
-        axes = _axes(recipe, image)
-        if image.axes_recorded and recipe.axes and len(recipe.axes) == len(axes) and set(recipe.axes) != set(axes):
-            notes.append(f"axes {axes} as the file records, not the recipe's {recipe.axes}")
-    calibration = image.with_axes(axes).calibration
-    inherited = method.inherit(image.recipe or {}, calibration)
-    if not source.history:  # a recipe of one step inherits only what it did when it was made
-        inherited = {name: value for name, value in inherited.items() if name in recipe.fallbacks}
-    recorded = method.calibrate(calibration) | inherited | dict(source.options)
-    supplied = {**recipe.fallbacks, **recorded}
-    job = Job.create(method, image.data, supplied | dict(recipe.options), axes)
-    job = replace(job, from_file=supplied.keys() - recipe.options.keys(), history=source.history, files=source.files)
-    if lacking := [name for name in recipe.fallbacks if name in job.from_file and name not in recorded]:
-        notes.append(f"the input does not record {', '.join(lacking)}, so the recipe's first file stands in")
-    for name, value in recorded.items():
-        if (asked := recipe.options.get(name)) is not None and _differ(asked, value):
-            figures = (
-                f" ({asked:g}, not {value:g})" if isinstance(value, float) and isinstance(asked, float | int) else ""
-            )
-            warnings.append(
-                f"The {name} that was asked for differs from the file's{figures}: leave it out, unless the file is "
-                "wrong."
-            )
-    return job, (source.remarks or Remarks.about(image)) + Remarks(tuple(notes), tuple(warnings))
-
-
-def _differ(asked: Any, recorded: Any) -> bool:
-    if isinstance(asked, str) or isinstance(recorded, str):
-        return bool(asked != recorded)
-    try:
-        return not np.allclose(asked, recorded, rtol=0.01, atol=0, equal_nan=True)
-    except ValueError:
-        return True
-
-
-def _axes(recipe: Recipe, image: StoredImage) -> str:
-    if image.axes_recorded:
-        return image.axes
-    rgb, shape = image.axes.endswith("S"), tuple(image.data.shape)
-    if recipe.axes and len(recipe.axes) == len(shape) and (not rgb or recipe.axes.endswith(("S", "C"))):
-        return recipe.axes
-    return recipe.method.guess_axes(shape[:-1]) + "S" if rgb else recipe.method.find_axes(image.data, recipe.options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
@@ -13,7 +14,7 @@ from ..planning.job import Job
 from .arrays import StoredArray, decode, encode
 
 FORMAT, VERSION = "napari-sparse-recon recipe", 2
-"""A recipe of one step is still written as version 1, which every release reads."""
+MOST_STEPS = 100
 
 
 class Takes(BaseModel):
@@ -45,6 +46,7 @@ class _Version1(_Step):
 
 class _LinkedStep(_Step):
     takes: Takes = Takes()
+    only_channels: list[NonNegativeInt] = []
 
 
 class _Version2(_LinkedStep):
@@ -69,6 +71,15 @@ class Recipe:
     """Settings that came from the first file, for an input that does not record its own."""
     earlier: "Recipe | None" = None
     takes: Takes = Takes()
+    only_channels: tuple[int, ...] = ()
+    """The channels that the step works on, if not all."""
+    files: tuple[Path, ...] = ()
+    """Those that the step and its array inputs were read from."""
+
+    @property
+    def paths(self) -> list[Path]:
+        """The `files` of all its steps."""
+        return [file for step in self.steps for file in step.files]
 
     @property
     def steps(self) -> tuple["Recipe", ...]:
@@ -105,10 +116,11 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
     from_file = {name: value for name, value in asked.items() if name in job.from_file and value is not None}
     return {
         "format": FORMAT,
-        "version": VERSION if job.history else 1,
+        "version": VERSION,
         **job.history,
         "function": job.method.name,
         "axes": job.axes,
+        **({"only_channels": list(job.only_channels)} if job.only_channels else {}),
         "settings": asked | {name: channels[0][name] for name in automatic},
         "automatic": automatic,
         **({"from_file": from_file} if from_file else {}),
@@ -135,6 +147,8 @@ def parse_recipe(recipe: Any) -> Recipe:
         raise ValueError(f'This is not a recipe: it lacks "format": "{FORMAT}".')
     if isinstance(recipe.get("version"), int) and recipe["version"] > VERSION:
         raise ValueError(f"This recipe has version {recipe['version']}: update napari-sparse-recon to read it.")
+    if isinstance(before := recipe.get("before"), list) and len(before) >= MOST_STEPS:
+        raise ValueError(f"This recipe has {len(before) + 1} steps, and the limit is {MOST_STEPS}.")
     try:
         model: type[_Version1 | _Version2] = _Version2 if recipe.get("version") == 2 else _Version1
         document = model.model_validate(recipe)
@@ -174,7 +188,8 @@ def _parse_step(document: _Step) -> Recipe:
         else:
             decoded = [decode(entry, name) for entry in entries]
             options[name] = decoded if isinstance(stored, list) else decoded[0]
-    return Recipe(method, document.axes, options, tuple(omitted), fallbacks)
+    only_channels = tuple(sorted(set(document.only_channels))) if isinstance(document, _LinkedStep) else ()
+    return Recipe(method, document.axes, options, tuple(omitted), fallbacks, only_channels=only_channels)
 
 
 def _automatic_value(method: Method, name: str) -> str | None:

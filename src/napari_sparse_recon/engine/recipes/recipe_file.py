@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,10 @@ _LARGEST_FILE = 2**30
 def read_recipe(path: str | Path) -> Recipe:
     """From a JSON file, or from inside one of our results."""
     path = Path(path).expanduser()
+    return replace(_recipe_in(path), files=(path,))
+
+
+def _recipe_in(path: Path) -> Recipe:
     if is_image(path):
         if (document := read_image(path).recipe) is None:
             raise ValueError(f"{path.name} is an image that carries no recipe.")

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from ...io.stored import StoredImage
+from ..planning.channels import checked_channels
 from .inputs import Input, Remarks
+from .joining import place_in
 from .recipe import Recipe, Takes, history_of
 
 
@@ -15,6 +17,12 @@ def linked(steps: Sequence[Recipe]) -> Recipe:
     for step in steps[1:]:
         recipe = replace(step, earlier=recipe)
     return recipe
+
+
+def on_channels(recipe: Recipe, channels: Any) -> Recipe:
+    """Return the recipe with each step working on these channels, or as it is if they are None."""
+    chosen = checked_channels(channels)
+    return linked([replace(step, only_channels=chosen) for step in recipe.steps]) if chosen else recipe
 
 
 def find_option(recipe: Recipe, key: str) -> tuple[int, str]:
@@ -68,9 +76,10 @@ def handed_on(result: StoredImage, takes: Takes, remarks: Remarks, *, untouched:
     if takes.array != "data":
         image = replace(result.extras[takes.array], optics=result.optics, files=result.files)
     if takes.channel is not None and "C" in image.axes:
-        if takes.channel >= (count := image.calibration.sizes["C"]):
+        count = image.calibration.sizes["C"]
+        if (place := place_in(count, result.recipe or {}, takes.channel)) >= count:
             raise ValueError(f"The recipe takes channel {takes.channel}, counted from 0, but there are only {count}.")
-        image = image.channel(takes.channel)
+        image = image.channel(place)
     return Input(image, untouched=untouched, history=history_of(result.recipe, takes), remarks=remarks)
 
 

@@ -24,6 +24,8 @@ class Chunks:
         with writing(self.output):
             for name, block in blocks.items():
                 part, target = self.parts[name], placements[name].target
+                if not part.group.is_dir():  # Zarr would make it anew
+                    raise FileNotFoundError(f"The folder of {self.output} was moved or deleted during the run.")
                 part.write(target, block)
                 # Now, because the process that ends the run cannot flush the cache of another machine.
                 flush_new_files(part.chunk_files(target), part.group)

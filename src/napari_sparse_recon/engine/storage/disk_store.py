@@ -100,7 +100,8 @@ def _lock(output: Path) -> Any:
 class DiskStore:
     in_memory = False
 
-    def __init__(self, output: Path, *, overwrite: bool, dtype: str = "float32") -> None:
+    def __init__(self, output: Path, *, overwrite: bool, dtype: str = "float32", in_place: bool = True) -> None:
+        """Without `in_place`, the file will hold more than the pieces, so even a Zarr has to be assembled."""
         self.output, self.overwrite, self._dtype = output, overwrite, dtype
         self._origin: dict[str, str] = {}
         self.arrays: dict[str, Any] = {}
@@ -108,7 +109,7 @@ class DiskStore:
         self.folder = _work_folder(output).absolute()
         self.journal, self.chunks = Journal(self.folder / "journal.jsonl"), Chunks(output, {})
         self._image = self.folder / "image"
-        is_kept_in_place = names_a_zarr(output) and dtype == "float32"
+        is_kept_in_place = names_a_zarr(output) and in_place and dtype == "float32"
         self._assembled = self._image if is_kept_in_place else self.folder / "assembling"
 
     @contextmanager
@@ -135,7 +136,7 @@ class DiskStore:
         parts = self._parts_in(self._image, outputs)
         with writing(self.output):
             if self.tile is None or not _reopen(parts):
-                self._clear()
+                self.clear()
                 for name, part in parts.items():
                     part.create(outputs[name].dtype, chunks[name])
                 flush_to_disk(self._image)
@@ -157,10 +158,10 @@ class DiskStore:
         with writing(self.output):
             self.journal.add(index, checksum, outcome)
 
-    def assembly(self, image: StoredImage) -> Assembly:
+    def assembly(self, image: StoredImage, *, holds_counts: bool) -> Assembly:
         present = self.chunks.parts if self._assembled == self._image else {}
         arrays = tuple(folder for part in present.values() for folder in part.array_folders())
-        return Assembly(image, self.output, self._assembled, tuple(present), arrays, self._dtype)
+        return Assembly(image, self.output, self._assembled, tuple(present), arrays, self._dtype, holds_counts)
 
     def publish(self) -> None:
         """Move what has been assembled into place."""
@@ -179,7 +180,7 @@ class DiskStore:
                 f"The {changed[0]} has changed since {self.output.name} was begun, so it cannot be resumed: "
                 "overwrite it to start afresh."
             )
-        self._clear()
+        self.clear()
 
     def _check_room(self, outputs: Mapping[str, Output]) -> None:
         # Labels compress to almost nothing, and a TIFF or a 16-bit file is assembled from a Zarr.
@@ -188,7 +189,8 @@ class DiskStore:
         if needed > (free := shutil.disk_usage(self.folder).free):
             raise OSError(f"{self.output} needs {format_bytes(needed)} of disk, and {format_bytes(free)} is free.")
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
+        """Give up the finished pieces."""
         for stale in (self.folder / "run.json", self.journal.path, self._image):
             remove(stale)
 

@@ -12,11 +12,28 @@ from ...core.result import Result
 from ...io.images import read_image
 from ...io.regridding import lying_over, with_spacing
 from ...io.stored import StoredImage, stored_image
+from ..planning.channels import chosen_channels, other_channels, with_other_channels
 from ..planning.job import Job
 from .disk_store import Origin
 
+UNFINISHED = (
+    "The run was stopped before its end, so this image is not final, and is empty where nothing was solved: run it "
+    "again to the end."
+)
+
 
 def as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
+    """Any channels that `source` has beyond the job's are passed through, if they can be."""
+    source = source.with_axes(job.axes)
+    if tuple(source.data.shape) == tuple(job.data.shape):
+        return _image_over(job, result, source, origin)
+    image = _image_over(job, result, chosen_channels(source, job.only_channels), origin)
+    if not job.passes_other_channels:
+        return image
+    return with_other_channels(image, job.only_channels, other_channels(source, job.only_channels))
+
+
+def _image_over(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
     typed = {name: value for name, value in job.settings if name not in job.from_file}
     source = with_spacing(source, typed_spacing(typed, source.axes, source.calibration.spacing))
 

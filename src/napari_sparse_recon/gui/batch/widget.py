@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,10 @@ from ...engine.batches.report import Report
 from ...engine.batches.request import Request
 from ...engine.execution.background import Background
 from ...engine.execution.failures import explain
+from ...engine.planning.channels import parse_channels
 from ...engine.recipes.recipe import Recipe, parse_recipe
 from ...engine.recipes.recipe_file import read_recipe
-from ...engine.recipes.steps import linked
+from ...engine.recipes.steps import linked, on_channels
 from ...io.listing import is_zarr
 from ..controls.buttons import button, row_of
 from ..controls.device import HELP as DEVICE_HELP
@@ -120,6 +122,7 @@ class BatchWidget(DockWidget):
         self.format.addItems(_FORMATS)
         self.stack, self.overwrite = QCheckBox(), QCheckBox()
         self.axes = QLineEdit(placeholderText="from each file")
+        self.channels = QLineEdit(placeholderText="as in the recipe")
         self.memory = QLineEdit(placeholderText="most of what is free")
         self.device = DeviceChoice()
         self.scheduler = QLineEdit(placeholderText="this computer")
@@ -138,10 +141,15 @@ class BatchWidget(DockWidget):
         more = _rows(
             ("One stack", self.stack, "The folder's numbered images are the planes of a single input."),
             ("Axes", self.axes, "Such as TZYX, in place of what the files record."),
+            (
+                "Channels",
+                self.channels,
+                "Work on only these, counted from 0, as in 0 2. The others are passed through.",
+            ),
             ("Memory", self.memory, "A budget such as 8GB. Larger inputs are cut into tiles."),
             ("Device", self.device, DEVICE_HELP),
             ("Cluster", self.scheduler, "The address of a dask scheduler, such as tcp://host:8786."),
-            ("Overwrite", self.overwrite, "Replace results that came from another recipe or input."),
+            ("Overwrite", self.overwrite, "Solve again and replace the results that exist."),
         )
         self.advanced = Section("Advanced", more)
         basic.addRow(self.advanced)
@@ -168,7 +176,8 @@ class BatchWidget(DockWidget):
         recipe, source = self._chosen_recipe(), self.source.path
         if source is None or not source.exists():
             raise ValueError("Choose an input folder." if source is None else f"{source} does not exist.")
-        recipe = linked(recipe.steps[self.steps.currentIndex() :])
+        recipe = replace(linked(recipe.steps[self.steps.currentIndex() :]), files=tuple(recipe.paths))
+        recipe = on_channels(recipe, parse_channels(self.channels.text()))
         output, (file_format, dtype) = self.output.path or _default_output(source), _FORMATS[self.format.currentText()]
         items = plan_batch(recipe, [source], output, stack=self.stack.isChecked(), file_format=file_format)
         axes, memory, scheduler = (line.text().strip() or None for line in (self.axes, self.memory, self.scheduler))
@@ -218,7 +227,7 @@ class BatchWidget(DockWidget):
             self._tell_ending(batch, self._work.error)
         elif item := batch.current:
             self.bar.setFormat(time_left(seconds, fraction))
-            self.status.tell(f"{batch.request.recipe.title} of {item.source.name}…\n{batch.stage}")
+            self.status.tell(f"{batch.request.recipe.title} of {item.name}…\n{batch.stage}")
 
     def _tell_ending(self, batch: Batch, error: Exception | None) -> None:
         if error:
@@ -260,7 +269,7 @@ def _rows(*rows: tuple[str, QWidget, str]) -> QFormLayout:
 
 
 def _entry(report: Report) -> QListWidgetItem:
-    name, failed = report.item.source.name, report.state == "failed"
+    name, failed = report.item.name, report.state == "failed"
     reason = report.message if report.message.startswith(name) else f"{name}: {report.message}"
     outcome = f"{name}: {report.state}" + (f". {' '.join(report.warnings)}" if report.warnings else "")
     entry = QListWidgetItem(reason if failed else outcome)

@@ -33,11 +33,6 @@ def variants(widget: MethodWidget, methods: Sequence[str], strengths: Sequence[f
     return made
 
 
-def same_kind_as_input(job: Job) -> bool:
-    """Whether the result is an improved input, so that the two can share contrast and figures."""
-    return job.outputs["data"].axes.removesuffix("S") == job.axes.removesuffix("S") and job.outputs["data"].covers_input
-
-
 class Series(QObject):
     drawn = Signal()
     """Layers may have been added."""

@@ -18,7 +18,7 @@ from .catalogue import open_method_widget
 from .entry import Entry, entries_of
 from .export import write_panel
 from .inspector import Inspector
-from .series import Series, same_kind_as_input, variants
+from .series import Series, variants
 from .setup import Setup, Task
 
 
@@ -119,7 +119,7 @@ class CompareWidget(DockWidget):
         results = series.entries[0]
         channels = source.layers[: len(results.data)]
         view = channels if results.view == results.data else input_pictures(self.viewer, results.view)
-        data = channels if same_kind_as_input(job) and len(channels) == len(source.layers) else ()
+        data = channels if job.improves_input and len(channels) == len(source.layers) else ()
         original = [Entry(view, data, title="input")] if view or data else []
         self._activity.begin("Compare")
         self.inspector.begin(self.stage, original + series.entries)

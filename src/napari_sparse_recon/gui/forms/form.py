@@ -80,6 +80,12 @@ class SettingsForm(QWidget):
         self._recalled = dict(options)
         self.arrange()
 
+    def forget(self, names: Sequence[str]) -> None:
+        """Drop what was typed for these settings, even if a supplied value has taken its place meanwhile."""
+        for name in self.editors.keys() & names:
+            self._displaced.pop(name, None)
+            self.editors[name].reset()
+
     def show_also(self, methods: Sequence[str]) -> None:
         """Show the rows of these methods too, for a comparison of them."""
         self._also = methods

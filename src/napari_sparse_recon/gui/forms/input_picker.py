@@ -112,7 +112,7 @@ class InputPicker(QWidget):
             if image:
                 return [layer for layer in image if layer in layers]
             return layers if self._rules.axis_of(layers) else []
-        if layers and layers[0] in self._chosen:
+        if layers and layers[0] in (self._image_with(self._chosen) or self._chosen):  # an unticked channel stays so
             return self._chosen
         return self._image_with(layers) or []
 

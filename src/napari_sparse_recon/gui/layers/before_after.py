@@ -11,6 +11,7 @@ from qtpy.QtCore import QTimer
 
 from ...engine.execution.control import Control
 from ..pending import Pending
+from .contrast import limits_for
 from .curtain import Curtain, add_copy
 from .lineage import sources_of
 from .raster import Raster, displayed_axes
@@ -48,7 +49,8 @@ class BeforeAfter:
             raise ValueError("Select a result that lies over its input, while that input is open.")
         self._viewer, self._stage = viewer, Stage(viewer, restores_view=False)
         self.making = Pending(None, show_error)
-        if not isinstance(before[0], Image):
+        is_made = not isinstance(before[0], Image)
+        if is_made:
             before = self._make(before, result)
         if _is_out_of_view(viewer, result[0]):
             viewer.fit_to_view(layers=result)
@@ -57,6 +59,12 @@ class BeforeAfter:
         for layer in self.curtain.layers:
             self._stage.own(layer)
         self._stage.show([self._needed], named=self.curtain.copies[:1])
+        if is_made or all((record := record_of(layer)) and record.improves_source for layer in result):
+            self._stage.link(list(zip(self.curtain.copies, before, strict=True)))
+        else:
+            for layer in before:
+                if limits := limits_for(viewer, layer):
+                    self._stage.set(layer, "contrast_limits", limits)
         self._events = (viewer.dims.events.point, viewer.scene.camera.events.zoom)
         for event in self._events:
             event.connect(self._moved)

@@ -29,6 +29,15 @@ def values_on_screen(viewer: Any, layer: Any, framed: Sequence[int]) -> np.ndarr
     return values[known.all(-1) if values.ndim > ndim else known]
 
 
+def limits_for(viewer: Any, layer: Any) -> tuple[float, float] | None:
+    """Return the contrast that a result would get, for the slice on screen of any image. None if it is flat."""
+    if layer.multiscale:
+        return None
+    values = values_on_screen(viewer, layer, range(layer.ndim - 2))
+    low, high = map(float, np.percentile(values.astype(float), (100 - _TOP, _TOP))) if values.size else (0.0, 0.0)
+    return (low, high) if high > low else None
+
+
 class FittedContrast:
     """Until the user sets their own. If the layer has a slider for channels, each has its own contrast."""
 

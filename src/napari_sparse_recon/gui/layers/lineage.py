@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ...engine.recipes.recipe import Takes, history_of
-from .record import record_of
+from .record import member_of, record_of
+from .siblings import images_among
 
 
 def sources_of(layers: Iterable[Any], result: Any) -> list[Any]:
@@ -34,6 +35,29 @@ def history_behind(layers: Sequence[Any]) -> dict[str, Any]:
     if first is None or any(other is None or other.recipe != first.recipe for other in others):
         return {}
     return history_of(first.recipe, Takes(array=first.output, channel=None if others else channel_behind(layers[0])))
+
+
+def split_channels(everything: Sequence[Any], layers: Sequence[Any]) -> tuple[tuple[int, ...], dict[int, Any]]:
+    """Return the numbers of the channels that `layers` show, and the layers of their image's others by number.
+
+    A channel that an earlier run left out is looked for in that run's input. Both are empty if none is left out.
+    """
+    groups = images_among(everything)
+    numbers: dict[Any, int] = {}
+    generation = list(layers)
+    while generation:
+        group = next((group for group in groups if all(layer in group for layer in generation)), [])
+        if any((member := member_of(layer)) and member.axis != "C" for layer in group):
+            break
+        for place, layer in enumerate(group):
+            if (number := channel_behind(layer)) is not None or len(group) > 1:
+                numbers[layer] = place if number is None else number
+        records = [record_of(layer) for layer in generation]
+        is_like = all(record and record.improves_source for record in records)
+        generation = [source for layer in generation for source in sources_of(everything, layer)] if is_like else []
+    chosen = tuple(numbers[layer] for layer in layers if layer in numbers)
+    others = {number: layer for layer, number in reversed(numbers.items()) if number not in chosen}
+    return (chosen, others) if others and len(chosen) == len(layers) else ((), {})
 
 
 def take_the_place_of(viewer: Any, result: Any, hidden: Iterable[Any]) -> None:

@@ -94,7 +94,8 @@ class LiveLayers:
 
     @property
     def file_name(self) -> str:
-        return self.name_for(self.source, self.variant)
+        is_cut_short = any((record := record_of(layer)) and not record.finished for layer in self.parts.values())
+        return self.name_for(self.source, self.variant) + "_unfinished" * is_cut_short
 
     @classmethod
     def name_for(cls, source: Source, variant: str = "") -> str:

@@ -79,6 +79,7 @@ def overlay(source: Source, run: Run, name: str) -> Overlay:
     axes = lead + kept + colours
     record = LayerRecord(axes.upper(), spacing, scale, source.image.optics, "".join(repeats).upper(), finished=False)
     record.function, record.lies_over = job.method.name, whole.covers_input
+    record.improves_source = name == "data" and job.improves_input
     record.made_from = tuple(each.unique_id for each in source.layers)
     record.output, record.channel = name, channel_behind(layer) if len(source.layers) == 1 else None
     return Overlay(axes, repeats, geometry, handed_down(record_of(layer), record))

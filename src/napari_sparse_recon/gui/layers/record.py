@@ -49,6 +49,8 @@ class LayerRecord:
     """For a result of this viewer: its method, and the `unique_id` of each layer of its input."""
     lies_over: bool = True
     """Whether it is a picture of the same place as those."""
+    improves_source: bool = False
+    """Whether it is also the same kind of picture, in their units."""
     hides_source: bool = False
     stage: tuple[Mapping[str, float], ...] = ()
     """For each of its file's positions, where the viewer's zero lies on the stage."""

@@ -3,23 +3,22 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...core.axes import check_axes
-from ...core.calibration import CalibratedImage, Optics
+from ...core.axes import check_axes, dimension_names, letter_of, named_axes
+from ...core.calibration import CalibratedImage
 from ...core.method import Method
 from ...core.units import even_step
+from ...engine.planning.channels import joined_optics
 from ...io.stacking import stacked
 from .record import LayerRecord, is_rgb, member_of, record_of
 from .recovery import recover
 from .world import to_index, world_matrix
-
-_AXIS_NAMES = {"time": "T", "channel": "C", "position": "P", "depth": "Z"} | {c.lower(): c for c in "TCZYXP"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,11 @@ class Source:
     @property
     def name(self) -> str:
         return common_name(self.layers)
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files and Zarr folders that its layers were opened from."""
+        return [Path(layer.source.path) for layer in self.layers if layer.source.path]
 
     @property
     def has_channel_layers(self) -> bool:
@@ -114,8 +118,11 @@ def recorded_axes(layer: Any) -> str | None:
     recover(layer)
     if record := record_of(layer):
         return "".join(axis for axis in record.axes if axis not in record.repeated)
-    letters = "".join(_AXIS_NAMES.get(str(label).lower(), "") for label in layer.axis_labels)
-    return letters + "S" * is_rgb(layer) if len(set(letters)) == layer.ndim else None
+    for names in (layer.axis_labels, dimension_names(full_data(layer))[: layer.ndim]):
+        letters = "".join(letter_of(name) or "" for name in names).replace("S", "")
+        if len(set(letters)) == layer.ndim:
+            return letters + "S" * is_rgb(layer)
+    return None
 
 
 def default_axes(layers: Sequence[Any], method: Method, stack_axis: str | None) -> str:
@@ -126,6 +133,7 @@ def default_axes(layers: Sequence[Any], method: Method, stack_axis: str | None) 
         return lead + recorded
     shape = tuple(full_data(layer).shape[: layer.ndim])
     guess = method.guess_axes((len(layers), *shape) if lead else shape)
+    guess = guess if lead else named_axes(dimension_names(full_data(layer)), guess) or guess
     if lead:
         guess = lead + guess.replace(lead, "")[-len(shape) :]
     return guess + "S" * is_rgb(layer)
@@ -146,20 +154,12 @@ def source_of(layers: Sequence[Any], axes: str) -> Source:
         places = [member.index for other in layers if (member := member_of(other))]
         if len(places) == len(layers) and (step := even_step(places)):
             spacing[axes[0]] = abs(step) * record.spacing[axes[0]]
-    optics = _joined_optics(layers) if len(layers) > 1 and axes[0] == "C" else record.optics
+    optics = record.optics
+    if len(layers) > 1 and axes[0] == "C":
+        optics = joined_optics([(record_of(each) or LayerRecord("")).optics for each in layers])
     units = tuple(("s" if axis == "T" else "µm") if axis in spacing else "" for axis in axes)
     image = CalibratedImage(data, axes, tuple(spacing.get(axis, 1.0) for axis in axes), units, optics, record.recipe)
     return Source(tuple(layers), image, layer_axes[: layer.ndim])
-
-
-def _joined_optics(channels: Sequence[Any]) -> Optics:
-    each = [record.optics if (record := record_of(layer)) else Optics() for layer in channels]
-
-    def listed(name: str) -> tuple[float | None, ...]:
-        values = tuple(next(iter(getattr(optics, name)), None) for optics in each)
-        return values if any(values) else ()
-
-    return replace(each[0], wavelengths=listed("wavelengths"), excitation_wavelengths=listed("excitation_wavelengths"))
 
 
 def _spacing(layer: Any, axes: str, record: LayerRecord) -> dict[str, float]:

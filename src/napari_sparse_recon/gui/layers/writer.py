@@ -9,6 +9,8 @@ import numpy as np
 from napari.layers import Labels, Layer
 
 from ...core.calibration import Channel, typed_spacing
+from ...engine.batches.protection import ProtectedPaths
+from ...engine.storage.result_file import UNFINISHED
 from ...io.quantize import as_uint16
 from ...io.readers.channels import from_parts
 from ...io.regridding import shifted, with_spacing
@@ -51,9 +53,10 @@ def write_channels_as_16_bit_ome_zarr(path: str, layers: Sequence[LayerData]) ->
     return [str(save(Path(path), ".ome.zarr", as_uint16(_image_from(layers))))]
 
 
-def save(path: Path, suffix: str, image: StoredImage) -> Path:
+def save(path: Path, suffix: str, image: StoredImage, inputs: Sequence[Path] = ()) -> Path:
     """To a `path` from a dialog, which has asked before replacing a file of this very name, but not a folder."""
     target = path if names_an_image(path) else path.with_name(path.name + suffix)
+    ProtectedPaths(inputs).check_apart(target)
     write_image(target, image, overwrite=target == path and path.is_file())
     return target
 
@@ -84,9 +87,13 @@ def image_of(layers: Sequence[Any]) -> StoredImage:
         stored,
         labels=isinstance(first, Labels),
         recipe=source.image.recipe if is_one_result else None,
-        warnings=tuple(dict.fromkeys(warning for record in records for warning in record.warnings)),
+        warnings=tuple(dict.fromkeys(warning for record in records for warning in _warnings_of(record))),
         channels=channels,
     )
+
+
+def _warnings_of(record: LayerRecord) -> tuple[str, ...]:
+    return record.warnings if record.finished else (UNFINISHED, *record.warnings)
 
 
 def _placed(source: Source, record: LayerRecord) -> StoredImage:

@@ -109,6 +109,17 @@ class Scans:
             flat.frame(self.where(place), self._window)[...] = scan
         return flat.data
 
+    def extras(self) -> dict[str, Named]:
+        """Return what a run gives besides its labels, as corrected since."""
+        axes, places = self.labels.axes.replace(self.depth, ""), list(self)
+        order = [[*self.outer, self.lateral].index(axis) for axis in axes]
+        shape = [*map(len, self.outer.values()), -1]
+        extras = {
+            name: Named(self.profile(name, places).astype(np.float32).reshape(shape).transpose(order), axes)
+            for name in (*PROFILES, *SLABS * bool(self.slow))
+        }
+        return extras | ({"flattened": Named(self.flattened(), self.labels.axes)} if self.slow else {})
+
     def rows(self) -> np.ndarray:
         """One for each column of each scan."""
         unit, places = self.settings.unit, list(self)

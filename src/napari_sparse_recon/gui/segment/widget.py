@@ -1,5 +1,6 @@
 """The Segment widget."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,8 +10,11 @@ from qtpy.QtCore import QTimer
 from ...api.segment import seed_image
 from ...core.result import Result
 from ...engine.execution.run import Run
+from ...engine.planning.job import Job
 from ...engine.tables.measurement import Named, labels_over
 from ...io.parts import middle_index, read_part
+from ...io.regridding import lying_over
+from ...io.stored import StoredImage
 from ...methods.segment.frames import measuring_for, measuring_of_cells, space_axes
 from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings
@@ -18,8 +22,9 @@ from ...samples.cells import nuclei, phase_cells
 from ..forms.plan import FormPlan
 from ..layers.record import ASIDE, is_rgb
 from ..layers.samples import sample_command
-from ..layers.source import Source, full_data
+from ..layers.source import Source, full_data, recorded_axes, source_of
 from ..layers.world import indices_in
+from ..layers.writer import image_of
 from ..shell.widget import MethodWidget
 from ..shell.wording import COLOURS
 from .choice import MeasuringChoice
@@ -73,6 +78,7 @@ class SegmentWidget(MethodWidget):
         self._in_view = QTimer(self, singleShot=True, interval=50, timeout=lambda: self.scroll_to(self.results))
         self._retinas: list[Subject] = []
         self.input.changed.connect(self._show_results)
+        self.form.editors["method"].widget.changed.connect(self._guess_again)
         self.viewer.layers.events.removed.connect(self._layer_removed)
         self.choice.measure.clicked.connect(self._measure_chosen)
         self.choice.others_changed.connect(self._others_ticked)
@@ -85,6 +91,26 @@ class SegmentWidget(MethodWidget):
         if options["channel"] is None and any(map(is_rgb, self.input.layers)):
             options["channel"] = _GREEN if options["method"] == "retina" else _liveliest_colour(self.source())
         return options
+
+    def guess_axes(self) -> str:
+        if not self._has_open_axes():
+            return super().guess_axes()
+        return self.method.find_axes(full_data(self.input.layers[0]), {"method": self.form.editors["method"].get()})
+
+    def job(self) -> tuple[Source, Job]:
+        source, job = super().job()
+        if self._has_open_axes() and job.axes == self.axes.placeholderText() and not self.axes.isModified():
+            job = replace(job, warnings=self.method.doubt_axes(job.data, job.axes, dict(job.settings)))
+        return source, job
+
+    def extras_of(self, layer: Any) -> dict[str, StoredImage]:
+        scans = next((subject.scans for subject in self._retinas if subject.layer is layer), None)
+        if scans is None:
+            return {}
+        for place in scans:
+            scans.read_labels(place)
+        labels = image_of([layer])
+        return {name: lying_over(labels, extra.data, extra.axes, extra.axes) for name, extra in scans.extras().items()}
 
     @staticmethod
     def report(run: Run, result: Result) -> str:
@@ -116,6 +142,19 @@ class SegmentWidget(MethodWidget):
     def shut_down(self) -> None:
         super().shut_down()
         self.results.shut()
+
+    def _has_open_axes(self) -> bool:
+        """Whether the input is a stack that could be a volume or a series."""
+        layers = self.input.layers
+        if len(layers) != 1 or recorded_axes(layers[0]) or super().guess_axes() != "ZYX":
+            return False
+        return "Z" not in source_of(layers, "ZYX").image.calibration.spacing
+
+    def _guess_again(self, _method: Any = None) -> None:
+        """B-scans that are alike are a volume all the same. Axes that the user has corrected stay."""
+        if self.input.layers and self.axes.text() == self.axes.placeholderText():
+            self.axes.setPlaceholderText(axes := self.guess_axes())
+            self.set_axes(axes)
 
     def _measure_chosen(self) -> None:
         with self.telling_errors():

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 from qtpy.QtWidgets import QLineEdit
 
 from ...core.method import ArrayInput, Method
-from ...core.settings import Presentation
+from ...core.settings import SCALES, Presentation, without_scales
 from ...engine.planning.job import Job
 from ...io.stacking import stacked
+from ...io.stored import StoredImage
 from ...samples.sample import Sample
 from ..controls.buttons import button
 from ..controls.device import HELP as DEVICE_HELP
@@ -22,7 +23,7 @@ from ..forms.form import SettingsForm
 from ..forms.input_picker import InputPicker, InputRules
 from ..forms.layer_picker import is_image, is_raster
 from ..forms.plan import FormPlan
-from ..layers.lineage import function_of, history_behind, sources_of
+from ..layers.lineage import function_of, history_behind, sources_of, split_channels
 from ..layers.record import record_of
 from ..layers.samples import LayerData, add_layers, sample_layers
 from ..layers.siblings import siblings_of
@@ -48,7 +49,9 @@ class FormWidget(DockWidget):
         super().__init__(napari_viewer)
         self.strength = StrengthSlider()
         self._build_form()
-        self.form.recall(remembered.recall(self.method.name))
+        self._measured: list[Any] = []
+        """The layers of the image that any typed voxel size is meant for."""
+        self.form.recall(without_scales(remembered.recall(self.method.name)))
 
     def meant_by(self, layer: Any) -> list[Any]:
         """The input that the user means by selecting a layer."""
@@ -104,7 +107,18 @@ class FormWidget(DockWidget):
     def job(self) -> tuple[Source, Job]:
         source = self.source()
         job = Job.create(self.method, source.image.data, self.options(), source.image.axes)
-        return source, replace(job, from_file=self.form.from_data(), history=history_behind(source.layers))
+        history = history_behind(source.layers)
+        # Of an earlier result, a single channel is what the step takes.
+        chosen = () if history and len(source.layers) == 1 else split_channels(self.viewer.layers, source.layers)[0]
+        return source, replace(job, from_file=self.form.from_data(), history=history, only_channels=chosen)
+
+    def guess_axes(self) -> str:
+        """Return the axes of the input, as recorded or else as guessed."""
+        return default_axes(self.input.layers, self.method, self.input.axis)
+
+    def extras_of(self, layer: Any) -> dict[str, StoredImage]:
+        """Return what belongs in the file of a result, and is in none of its layers."""
+        return {}
 
     def open_sample(self, title: str) -> None:
         add_layers(self.viewer, self.sample_layers(title))
@@ -177,7 +191,7 @@ class FormWidget(DockWidget):
         layers = self.input.layers
         for made in self.sample_buttons.values():
             made.setVisible(not layers)
-        axes = default_axes(layers, self.method, self.input.axis) if layers else ""
+        axes = self.guess_axes() if layers else ""
         self.axes.setPlaceholderText(axes)
         self.axes.setText(axes)
         self.form.rows["axes"].supplied = (
@@ -187,6 +201,10 @@ class FormWidget(DockWidget):
             layer.events.scale.connect(self._recalibrated)
             layer.events.units.connect(self._recalibrated)
         self.form.supplier = "file" if layers and layers[0].source.path else "layer"
+        if layers:
+            if self._measured and layers[0] not in self._measured:
+                self.form.forget(SCALES)
+            self._measured = siblings_of(self.viewer, layers[0])
         self._supply(same_data=False)
         self._remark_on_input()
 

@@ -1,17 +1,19 @@
 """The buttons that hand a result or the settings on."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QGridLayout, QMenu, QWidget
 
 from ...engine.recipes.recipe import recipe_of
-from ...io.quantize import as_uint16
+from ...io.quantize import as_uint16, ranges_of
 from ..controls.buttons import button
 from ..controls.paths import folder_of
 from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
 from ..layers.live import LiveLayers
-from ..layers.writer import image_of, save
+from ..layers.result_image import result_image
+from ..layers.writer import save
 from .docks import open_dock
 from .errand import Errand
 from .form_widget import FormWidget
@@ -94,16 +96,21 @@ class NextSteps(QWidget):
         result = self._result()
         assert result
         with self._status.telling_errors():
-            image = image_of(result.channels_of(result.saved))
+            image = result_image(result)
+            image = replace(image, extras={**image.extras, **self._widget.extras_of(result.shown)})
             suggestion = folder_of(result.source.layer) / f"{result.file_name}.ome.tif"
             path, kind = QFileDialog.getSaveFileName(self, "Save result", str(suggestion), ";;".join(_FORMATS))
             if path:
                 if path == str(suggestion) and _FORMATS.get(kind) == ".ome.zarr":
                     path = path.removesuffix(".ome.tif")
+                are_counts, inputs = result.run.job.gives_counts, result.source.paths
+
+                def write() -> Path:
+                    stored = as_uint16(image, ranges_of(image, holds_counts=are_counts)) if "16" in kind else image
+                    return save(Path(path), _FORMATS.get(kind, ".ome.tif"), stored, inputs)
+
                 self.saving.start(
-                    lambda: save(
-                        Path(path), _FORMATS.get(kind, ".ome.tif"), as_uint16(image) if "16" in kind else image
-                    ),
+                    write,
                     lambda written: self._status.tell(f"Saved {written}."),
                 )
                 self._status.tell("Saving…")

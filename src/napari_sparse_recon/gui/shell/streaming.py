@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ...core.result import Result
-from ...engine.batches.file_run import check_apart, write_result
+from ...engine.batches.file_run import write_result
+from ...engine.batches.protection import ProtectedPaths
 from ...engine.execution.background import Background
 from ...engine.execution.run import Run
 from ...engine.planning.job import Job
@@ -48,7 +49,7 @@ def streamed_run(
 ) -> tuple[Run, Callable[[], Result]]:
     """The run, and the work that executes it once the work `after` has let go of the same output."""
     files, image = _files_behind(source), _as_stored(source)
-    check_apart(output, [Path(layer.source.path) for layer in source.layers if layer.source.path])
+    ProtectedPaths(source.paths).check_apart(output)
     if output.exists():
         raise FileExistsError(f"{output} already exists, and a finished result is never replaced: choose another name.")
     is_from_our_reader = all(source_of(full_data(layer)) is not None for layer in source.layers)
@@ -63,7 +64,8 @@ def streamed_run(
             discard_unfinished(output)
         run.progress.stage = "Reading the input…"
         settings = {"function": job.method.name, "axes": job.axes, **job.settings.model_dump(), **job.arrays}
-        result = write_result(run, store, Origin(of_options(settings), _fingerprint(job, files)), image, Remarks())
+        origin = Origin(of_options(settings), _fingerprint(job, files))
+        result = write_result(run, store, origin, image, Remarks(), lambda: _fingerprint(job, files))
         arrays = store.shown()
         return replace(result, data=arrays.pop("data"), extras=result.extras | arrays)
 

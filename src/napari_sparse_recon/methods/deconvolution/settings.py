@@ -1,11 +1,11 @@
 """The settings of deconvolution."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import model_validator
 
 from ...core.checks import check_wavelength
-from ...core.settings import Boundary, setting
+from ...core.settings import Boundary, Limits, setting
 from ..priors import PRIORS, PriorSettings
 
 DeconvolutionMethod = Literal["hdtv", "tv", "huber", "student-t", "tikhonov", "richardson-lucy"]
@@ -20,10 +20,18 @@ _PINHOLE = {**_OPTICS, "microscope": ("confocal", "spinning-disc")}
 _LASER = {**_OPTICS, "microscope": ("confocal", "spinning-disc", "two-photon")}
 _GAUSSIAN = {"psf_from": ("auto", "gaussian")}
 _REGULARIZED = {"method": PRIORS}
-_PER_CHANNEL = ("wavelength", "excitation_wavelength", "fwhm", "fwhm_z")
+_LENGTHS = ("pixel_size", "z_step", "psf_pixel_size", "psf_z_step", "fwhm", "fwhm_z", "haze_radius")
 
 
 class DeconvolutionSettings(PriorSettings):
+    limits: ClassVar[Limits] = {
+        "na": (1e-3, 2),
+        "depth": (0, 1e5),
+        "sheet_thickness": (1e-2, 1e5),
+        **dict.fromkeys(_LENGTHS, (1e-5, 1e5)),
+    }
+    per_channel: ClassVar[tuple[str, ...]] = ("wavelength", "excitation_wavelength", "fwhm", "fwhm_z")
+
     method: DeconvolutionMethod = setting(
         "hdtv",
         "hdtv suits most specimens. tv and student-t suit flat regions with sharp edges, tikhonov diffuse ones, and "
@@ -211,7 +219,7 @@ class DeconvolutionSettings(PriorSettings):
 
     @model_validator(mode="after")
     def _check_optics(self) -> Self:
-        for name in _PER_CHANNEL:
+        for name in self.per_channel:
             value = getattr(self, name)
             values = value if isinstance(value, tuple) else () if value is None else (value,)
             if value == () or any(entry <= 0 for entry in values):
@@ -224,7 +232,7 @@ class DeconvolutionSettings(PriorSettings):
         return self
 
     def check_channels(self, count: int) -> None:
-        for name in _PER_CHANNEL:
+        for name in self.per_channel:
             if isinstance(values := getattr(self, name), tuple) and len(values) not in (1, count):
                 raise ValueError(f"{name} lists {len(values)} values, but the input has {count} channel(s).")
 

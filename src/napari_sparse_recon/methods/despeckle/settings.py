@@ -1,8 +1,8 @@
 """The settings of despeckling."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
-from ...core.settings import setting
+from ...core.settings import Limits, setting
 from ..oct.settings import ScanSettings
 
 DespeckleMethod = Literal["grouped-elrpsd", "elrpsd", "median", "bilateral"]
@@ -10,6 +10,13 @@ _WHOLE_SCAN = {"method": ("elrpsd",)}
 
 
 class DespeckleSettings(ScanSettings):
+    limits: ClassVar[Limits] = {
+        "neighbors": (1, 1000),
+        "rank_threshold": (1e-9, 1e9),
+        "sparse_threshold": (1e-9, 1e9),
+        "admm_penalty": (1, 1e6),
+    }
+
     method: DespeckleMethod = setting(
         "grouped-elrpsd",
         "grouped-elrpsd decomposes groups of similar patches and keeps small lesions. elrpsd decomposes the whole "

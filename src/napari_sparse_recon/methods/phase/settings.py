@@ -1,11 +1,11 @@
 """The settings of phase retrieval."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import model_validator
 
 from ...core.checks import check_wavelength
-from ...core.settings import Boundary, WeightedSettings, setting
+from ...core.settings import Boundary, Limits, WeightedSettings, setting
 
 PhaseMethod = Literal["transfer-tv", "composite-tv", "composite-tikhonov", "tie-tv", "tie-tikhonov"]
 _TRANSFER = {"method": ("transfer-tv",)}
@@ -18,6 +18,8 @@ zones."""
 
 
 class PhaseSettings(WeightedSettings):
+    limits: ClassVar[Limits] = {"z": (0, 1e9), "focus": (0, 1e9), "na": (1e-6, 4), "na_illumination": (0, 4)}
+
     method: PhaseMethod = setting(
         "transfer-tv",
         "transfer-tv fits all planes with wave optics. composite-* joins a near and a far pair of planes, and tie-* "

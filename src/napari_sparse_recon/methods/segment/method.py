@@ -20,6 +20,7 @@ from .levels import best_centres, nearest_level
 from .retina.boundaries import PROFILES, SLABS
 from .retina.finding import Acquisition, find_boundaries
 from .retina.sectors import grid_centre, sector_means
+from .series import Glance
 from .settings import WATERSHED, SegmentSettings
 from .table import measure_labels
 
@@ -55,6 +56,19 @@ class Segmentation(Method[SegmentSettings, Any]):
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         return picture_axes(shape)
+
+    def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
+        is_series = _may_be_series(tuple(data.shape), options) and Glance.at(data).is_series
+        return "TYX" if is_series else self.guess_axes(tuple(data.shape))
+
+    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[str, ...]:
+        if not (_may_be_series(tuple(data.shape), options) and Glance.at(data).is_steady):
+            return ()
+        taken = "a volume" if "Z" in axes else "time points, each by itself"
+        return (
+            f"The input does not name its axes, and its planes were taken for {taken}: name the axes, as TYX for a "
+            "series or ZYX for a volume.",
+        )
 
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
         known = calibration.spacing
@@ -176,6 +190,12 @@ class Segmentation(Method[SegmentSettings, Any]):
         return replace(
             result, notes=notes, extras=result.extras | {"sectors": sectors, "central_thickness": sectors[..., 0]}
         )
+
+
+def _may_be_series(shape: tuple[int, ...], options: Mapping[str, Any]) -> bool:
+    """A z step says that unnamed planes are a volume, and those of a retina always are."""
+    has_z_step = np.asarray(options.get("spacing"), object).size == 3
+    return picture_axes(shape) == "ZYX" and shape[0] > 1 and not has_z_step and options.get("method") != "retina"
 
 
 def _channel_axis(sizes: Mapping[str, int], settings: SegmentSettings) -> str:

@@ -1,11 +1,11 @@
 """The settings of segmentation."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import PositiveFloat, model_validator
 
 from ...core.checks import check_wavelength
-from ...core.settings import WeightedSettings, setting
+from ...core.settings import Limits, WeightedSettings, setting
 from ..oct.settings import DepthAxis, Domain
 
 SegmentMethod = Literal["watershed", "kmeans", "chan-vese", "retina"]
@@ -15,6 +15,9 @@ _CHAN_VESE = {"method": ("chan-vese",)}
 
 
 class SegmentSettings(WeightedSettings):
+    limits: ClassVar[Limits] = {"refractive_increment": (1e-3, 10)}
+    in_units_of_spacing: ClassVar[tuple[str, ...]] = ("diameter", "min_size", "max_size")
+
     method: SegmentMethod = setting(
         "watershed",
         "watershed outlines bright cells and splits those that touch. kmeans sorts pixels by brightness, and chan-vese "

@@ -1,11 +1,11 @@
 """The settings of super-resolution."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import field_validator
 
-from ...core.settings import setting
+from ...core.settings import Limits, setting
 from ..oct.settings import ScanSettings
 
 SuperresMethod = Literal["cauchy", "l1", "mcp", "bicubic"]
@@ -15,6 +15,8 @@ SPARSE = {"method": ("cauchy", "l1", "mcp")}
 
 
 class SuperresSettings(ScanSettings):
+    limits: ClassVar[Limits] = {"gamma": (1e-6, 1), "factor": (1, 4), "blur": (0, 4)}
+
     method: SuperresMethod = setting(
         "cauchy",
         "cauchy follows the layers between the samples, and adds detail from a dictionary under a space-variant "

@@ -1,8 +1,8 @@
 """The settings of MRI and CT."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
-from ...core.settings import setting
+from ...core.settings import Limits, setting
 from ..priors import PRIORS, PriorSettings
 
 FourierMethod = Literal["tv", "hdtv", "huber", "student-t", "tikhonov", "zero-filled"]
@@ -30,6 +30,8 @@ class UndersampledSettings(PriorSettings):
 
 
 class FourierSettings(UndersampledSettings):
+    limits: ClassVar[Limits] = {"fraction": (1e-6, 1), "aspect": (1e-3, 1e3)}
+
     method: FourierMethod = setting("tv", f"{_PRIORS_HELP} zero-filled is the baseline.", basic=True)
     pattern: Pattern = setting(
         "measured",
@@ -56,6 +58,8 @@ class FourierSettings(UndersampledSettings):
 
 
 class SinogramSettings(UndersampledSettings):
+    limits: ClassVar[Limits] = {"angles": (0, 1e6), "arc": (1e-3, 1e6), "center": (0, 1e6)}
+
     method: SinogramMethod = setting("tv", f"{_PRIORS_HELP} back-projection is the filtered baseline.", basic=True)
     angles: tuple[float, ...] | None = setting(
         None, "The angle of each projection.", unit="°", basic=True, blank="evenly spaced"
