@@ -2,8 +2,10 @@
 
 from typing import get_origin
 
+import numpy as np
 import pytest
 
+from napari_sparse_recon import deconvolve
 from napari_sparse_recon.core.settings import kinds_of
 from napari_sparse_recon.methods import all_methods
 
@@ -30,3 +32,9 @@ def test_the_refusal_states_the_limit():
         settings.parse({"pixel_size": 65e-9})
     with pytest.raises(ValueError, match=r"^strength must be at most 1e\+06"):
         settings.parse({"strength": 1e7})
+
+
+def test_a_methods_own_choice_is_not_limited_and_a_noise_level_is_limited_by_the_data():
+    assert all_methods()["deconvolve"].settings.parse({}).filled(weight=1e-20).weight == 1e-20
+    with pytest.raises(ValueError, match=r"noise_level is in the data's units, and 1e\+25 is too large"):
+        deconvolve(np.random.default_rng(0).poisson(100, (24, 24)), fwhm=2, noise_level=1e25)

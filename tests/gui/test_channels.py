@@ -214,7 +214,7 @@ def test_a_psf_file_with_channels_goes_with_the_channels_and_they_are_compared_a
     rows, table = settle(qtbot, compare), compare.inspector.table
     assert headings(table) == ["Name", "Misfit↓", "Edges↑", "Grain↓", "Time"]
     assert rows["hdtv"]["Sharpness"] > rows["input"]["Sharpness"]
-    assert rows["hdtv"]["Misfit"] < 1
+    assert rows["hdtv"]["Misfit"] == 1
     assert table.horizontalScrollBar().maximum() == 0
     press(qtbot, compare.back)
     assert list(viewer.layers) == order

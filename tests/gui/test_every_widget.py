@@ -18,7 +18,7 @@ QUICK = {
     "despeckle": {"method": "median"},
     "super_resolve": {"method": "bicubic"},
     "denoise_flow": {"method": "leray"},
-    "reconstruct_fourier": {"method": "zero-filled"},
+    "reconstruct_fourier": {"method": "zero-filled", "pattern": "radial"},
     "reconstruct_sinogram": {"method": "back-projection"},
     "segment": {},
 }

@@ -142,7 +142,7 @@ def test_only_the_16_bit_writers_round(tmp_path):
     state = ViewerModel().add_image(DATA[0, 0]).as_layer_data_tuple()[:2]
     writer.write_16_bit_ome_tiff(str(tmp_path / "a.ome.tif"), *state)
     assert tifffile.imread(tmp_path / "a.ome.tif").dtype == np.uint16
-    np.testing.assert_allclose(read_image(tmp_path / "a.ome.tif").data, DATA[0, 0], atol=1000 / 2**16)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.ome.tif").data, np.rint(DATA[0, 0]))
 
 
 def test_a_widgets_result_is_saved_with_the_voxel_size_that_was_typed():

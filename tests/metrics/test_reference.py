@@ -38,6 +38,7 @@ def test_the_misfit_is_least_for_the_result_that_removes_just_the_noise(grain):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(200, 200)), grain)
     lost = np.zeros(noise.shape)
     lost[90:100] = 3 * noise.std()
-    right, timid, harsh = misfits([noise, noise / 2, noise + lost], is_noise_white=not grain)
+    right, timid, harsh = misfits([noise, noise / 2, noise + lost], is_speckle=True)
     assert (right, timid) == pytest.approx((1, 2), rel=0.1)
     assert harsh > 1.5
+    assert misfits([noise, noise / 100, noise], is_speckle=False)[1] == 1

@@ -50,9 +50,11 @@ def _is_within_range(values: np.ndarray) -> bool:
 
 
 def check_noise_level(noise_level: float | None, values: np.ndarray) -> None:
-    """Refuse a level so far below the data that float32 cannot hold both."""
-    if noise_level is not None and noise_level < 1e-9 * (largest := float(np.abs(values).max())):
-        raise ValueError(f"noise_level is in the data's units, and {noise_level:g} is too small beside {largest:.3g}.")
+    """Refuse a level so far below or above the data that float32 cannot hold both."""
+    largest = float(np.abs(values).max()) if noise_level is not None else 0.0
+    if noise_level is not None and largest and (noise_level < 1e-9 * largest or noise_level > 1e6 * largest):
+        size = "small" if noise_level < largest else "large"
+        raise ValueError(f"noise_level is in the data's units, and {noise_level:g} is too {size} beside {largest:.3g}.")
 
 
 def check_wavelength(wavelength: float, name: str = "wavelength") -> None:

@@ -17,6 +17,8 @@ SCALES = ("spacing", "frame_interval")
 _LIMITS_BY_UNIT: Limits = {"µm": (1e-7, 1e9), "s": (1e-15, 1e9)}
 _ANY_NUMBER = (1e-30, 1e30)
 """What single precision holds, with room for sums."""
+_CHOSEN = "chosen"
+"""The context in which a method fills in its own choices. The limits are for what users give."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,8 @@ class Settings(BaseModel):
     @field_validator("*")
     @classmethod
     def _within_limits(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.context == _CHOSEN:
+            return value
         least, most = cls.limits_of(name := info.field_name or "")
         for number in value if isinstance(value, tuple) else (value,):
             if isinstance(number, int | float) and number and not least <= abs(number) <= most:
@@ -122,10 +126,10 @@ class Settings(BaseModel):
         return next(declared, _LIMITS_BY_UNIT.get(cls.presentation(name).unit, _ANY_NUMBER))
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
+    def parse(cls, values: Mapping[str, Any], context: str | None = None) -> Self:
         """Validate `values`; a fault is a `ValueError` of one sentence that names the setting."""
         try:
-            return cls.model_validate(dict(values))
+            return cls.model_validate(dict(values), context=context)
         except ValidationError as error:
             raise ValueError(cls.explain(error.errors()[0])) from None
 
@@ -148,7 +152,7 @@ class Settings(BaseModel):
     def filled(self, **chosen: Any) -> Self:
         """A copy in which each of the `chosen` settings that is still None or "auto" takes the given value."""
         open_ = {name: value for name, value in chosen.items() if getattr(self, name) in (None, "auto")}
-        return self.parse({**dict(self), **open_})
+        return self.parse({**dict(self), **open_}, _CHOSEN)
 
 
 class WeightedSettings(Settings):

@@ -10,9 +10,10 @@ from skimage.metrics import structural_similarity
 from ..numerics.holes import fill_holes
 
 _STRUCTURE_SCALE = 2.0
+_WHITE_GAIN = 2 * math.sqrt(math.pi) * _STRUCTURE_SCALE
 _WINDOW = 7
-_MEDIAN_OF_NORMAL = 0.6745
-"""Of the magnitude of a normal variable, in deviations."""
+_PATCH, _PLAINEST_BY_CHANCE = 32, 0.82
+"""A patch has about 40 independent blurred values, so by chance 5% have less than this share of the RMS."""
 
 
 def snr(reference: np.ndarray, estimate: np.ndarray) -> float:
@@ -66,23 +67,44 @@ def _decibels(signal: float, error: float) -> float:
     return 10 * math.log10(signal / error) if error else math.inf
 
 
-def misfits(residuals: Sequence[np.ndarray], *, is_noise_white: bool) -> list[float]:
-    """Return the factor by which each result's residual holds more, or less, than the noise does after a blur.
+def misfits(residuals: Sequence[np.ndarray], *, is_speckle: bool) -> list[float]:
+    """Return the factor by which each result's residual, after a blur, differs from what noise alone would leave.
 
-    More is structure that was lost, and less is noise that was kept. All are held against one noise level, or a
-    result that removes more would be forgiven more. White noise has the residuals' median RMS. Coarser noise, such as
-    speckle, is what the most thorough result removes in most places, since lost structure lies in few.
+    All are held against one noise level, or a result that removes more would be forgiven more. A residual that holds
+    more has taken structure. One that holds less has left speckle in the scan. For other methods less counts as 1,
+    since even the best fit to the data takes up their coarsest noise.
     """
-    blurred = [_blurred(residual) for residual in residuals]
-    if is_noise_white:
-        noise = float(np.median([np.sqrt(np.nanmean(np.square(each), dtype=np.float64)) for each in residuals]))
-    else:
-        noise = max(float(np.median(np.abs(each))) for each in blurred) / _MEDIAN_OF_NORMAL
-    sizes = [float(np.sqrt(np.mean(np.square(each), dtype=np.float64))) for each in blurred]
+    sizes = [_rms(_blurred(residual)) for residual in residuals]
+    if not is_speckle:
+        noise = float(np.median([_rms(residual) for residual in residuals]))
+        return [max(size / noise, 1.0) if noise else math.nan for size in sizes]
+    noise = max(map(_coarse_speckle, residuals))  # from the result that removes it most thoroughly
     return [max(size / noise, noise / size) if size and noise else math.nan for size in sizes]
 
 
+def _coarse_speckle(residual: np.ndarray) -> float:
+    """Return the RMS that a residual would have after the blur if it held speckle alone, whose grains have a size.
+
+    Lost structure hardly adds to the fine part, and only raises the ratio of coarse to fine. So that ratio is taken
+    from the plainest patches.
+    """
+    blurred = _blurred(residual)
+    rest = residual - blurred / _WHITE_GAIN
+    coarse, fine = (
+        ndimage.uniform_filter(np.nan_to_num(part).astype(float) ** 2, _PATCH, axes=(-2, -1))
+        for part in (blurred, rest)
+    )
+    if not (is_speckled := fine > 0.1 * fine.mean()).any():
+        return 0.0
+    ratios = np.sqrt(np.maximum(coarse[is_speckled], 0) / fine[is_speckled])
+    return float(np.quantile(ratios, 0.05)) / _PLAINEST_BY_CHANCE * _rms(rest)
+
+
 def _blurred(residual: np.ndarray) -> np.ndarray:
-    """Return its known values after a blur, scaled so that white noise keeps its deviation."""
+    """Return it after a blur, scaled so that white noise keeps its deviation."""
     blurred = ndimage.gaussian_filter(np.nan_to_num(residual), _STRUCTURE_SCALE, axes=(-2, -1))
-    return blurred[~np.isnan(residual)] * 2 * math.sqrt(math.pi) * _STRUCTURE_SCALE
+    return np.where(np.isnan(residual), np.nan, blurred * _WHITE_GAIN)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.square(values), dtype=np.float64)))

@@ -13,7 +13,9 @@ class Column(NamedTuple):
 
 
 COLUMNS = {
-    "Misfit": Column("Misfit", LOWER, "1 if just the noise was removed, and more if structure was lost or noise kept."),
+    "Misfit": Column(
+        "Misfit", LOWER, "1 if just the noise was removed, and more if structure was lost or speckle kept."
+    ),
     "Sharpness": Column("Edges", HIGHER, "Sharpness: the mean slope across the edges."),
     "Grain": Column("Grain", LOWER, "The fine noise that is left in the background."),
     "CNR": Column("CNR", HIGHER, "Contrast to noise in even, bright tissue. Any smoothing raises it."),

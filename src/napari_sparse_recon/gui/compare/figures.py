@@ -81,7 +81,7 @@ def _denoised_input(viewer: Any, entry: Entry) -> Raster | None:
 
 def _fit_figures(residuals: Sequence[np.ndarray | None], *, is_speckle: bool) -> list[Figures]:
     known = {place: each for place, each in enumerate(residuals) if each is not None and not np.isnan(each).all()}
-    misfits = reference.misfits(list(known.values()), is_noise_white=not is_speckle) if known else []
+    misfits = reference.misfits(list(known.values()), is_speckle=is_speckle) if known else []
     return [
         {
             "Misfit": misfits[list(known).index(place)],

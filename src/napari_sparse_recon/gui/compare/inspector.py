@@ -35,6 +35,7 @@ class Inspector(QWidget):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
+        self._after_removal = QTimer(self, singleShot=True, timeout=self._back_to_grid)
         self.viewer = viewer
         self.stage: Stage | None = None
         self.entries: list[Entry] = []
@@ -221,7 +222,7 @@ class Inspector(QWidget):
         kept = [entry for entry in self.entries if event.value not in (*entry.view, *entry.data)]
         if len(kept) < len(self.entries) or event.value in self._extras:
             self.entries, self.tool = kept, None
-            QTimer.singleShot(0, self._back_to_grid)  # the layer list must not change while it is telling of a change
+            self._after_removal.start()  # the layer list must not change while it is telling of a change
 
     def _back_to_grid(self) -> None:
         self.view.setCurrentText(GRID)

@@ -47,6 +47,8 @@ class InputPicker(QWidget):
         self._viewer, self._rules = viewer, rules
         self._chosen: list[Any] = []
         self._earlier: list[Any] = []
+        self._unticked: list[Any] = []
+        """Channels that were left out. Selecting one does not bring it back."""
         self._by_hand = False
         self._images: list[list[Any]] = []
         self.images, self.ticks = narrow(QComboBox()), Checklist()
@@ -80,12 +82,16 @@ class InputPicker(QWidget):
     def select(self, layers: Sequence[Any]) -> None:
         self._list_images()
         self._by_hand = len(layers) > 1 and self._image_with(layers) is None
+        self._note_unticked(layers)
         self._choose(layers)
 
     def give_up(self, layer: Any) -> None:
         """Go back to the input before, if this layer turns out to be something else, such as its PSF."""
         if layer in self._chosen and self._earlier and all(each in self._viewer.layers for each in self._earlier):
             self.select(self._earlier)
+
+    def _note_unticked(self, ticked: Sequence[Any]) -> None:
+        self._unticked = [layer for layer in self._image_with(ticked) or () if layer not in ticked]
 
     def _choose(self, layers: Sequence[Any]) -> None:
         before, self._chosen = self._chosen, list(layers)
@@ -112,7 +118,7 @@ class InputPicker(QWidget):
             if image:
                 return [layer for layer in image if layer in layers]
             return layers if self._rules.axis_of(layers) else []
-        if layers and layers[0] in (self._image_with(self._chosen) or self._chosen):  # an unticked channel stays so
+        if layers and layers[0] in (*self._chosen, *self._unticked):
             return self._chosen
         return self._image_with(layers) or []
 
@@ -157,7 +163,7 @@ class InputPicker(QWidget):
         self.ticks.setVisible(self.ticks.count() > 1)
 
     def _picked(self, index: int) -> None:
-        self._by_hand = index == len(self._images)
+        self._by_hand, self._unticked = index == len(self._images), []
         self._choose([] if self._by_hand else self._images[index])
         if self._chosen:
             self._viewer.layers.selection.active = self._chosen[-1]
@@ -165,6 +171,7 @@ class InputPicker(QWidget):
     def _ticked(self) -> None:
         if self.ticks.layers or self._by_hand:
             self._chosen = self.ticks.layers
+            self._note_unticked(self._chosen)
             self.changed.emit()
         else:
             self.ticks.tick(self._chosen)  # one has to stay

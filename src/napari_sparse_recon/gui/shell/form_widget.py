@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
+from uuid import UUID
 
 from qtpy.QtWidgets import QLineEdit
 
@@ -49,8 +50,8 @@ class FormWidget(DockWidget):
         super().__init__(napari_viewer)
         self.strength = StrengthSlider()
         self._build_form()
-        self._measured: list[Any] = []
-        """The layers of the image that any typed voxel size is meant for."""
+        self._measured: set[UUID] = set()
+        """The layers of the image that any typed voxel size was last used for."""
         self.form.recall(without_scales(remembered.recall(self.method.name)))
 
     def meant_by(self, layer: Any) -> list[Any]:
@@ -107,6 +108,7 @@ class FormWidget(DockWidget):
     def job(self) -> tuple[Source, Job]:
         source = self.source()
         job = Job.create(self.method, source.image.data, self.options(), source.image.axes)
+        self._measured = {layer.unique_id for layer in siblings_of(self.viewer, source.layer)}
         history = history_behind(source.layers)
         # Of an earlier result, a single channel is what the step takes.
         chosen = () if history and len(source.layers) == 1 else split_channels(self.viewer.layers, source.layers)[0]
@@ -201,10 +203,9 @@ class FormWidget(DockWidget):
             layer.events.scale.connect(self._recalibrated)
             layer.events.units.connect(self._recalibrated)
         self.form.supplier = "file" if layers and layers[0].source.path else "layer"
-        if layers:
-            if self._measured and layers[0] not in self._measured:
-                self.form.forget(SCALES)
-            self._measured = siblings_of(self.viewer, layers[0])
+        if layers and self._measured and layers[0].unique_id not in self._measured:
+            self._measured = set()
+            self.form.forget(SCALES)
         self._supply(same_data=False)
         self._remark_on_input()
 
