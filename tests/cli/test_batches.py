@@ -109,3 +109,14 @@ def test_help_can_be_redirected_under_a_code_page_without_greek():
     line = [sys.executable, "-c", "from napari_sparse_recon.cli import main; main()", "super-resolve", "--help"]
     ended = subprocess.run(line, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, check=True)
     assert rb"One \u03b3 for" in ended.stdout
+
+
+def test_a_cluster_passes_channels_through_as_well():
+    tifffile.imwrite(
+        "a.tif", image := np.stack([discs(seed) for seed in range(3)]), imagej=True, metadata={"axes": "CYX"}
+    )
+    with local_cluster(1, processes=False) as cluster:
+        command(f"{MEDIAN} a.tif --channels 0,2 -o out.ome.zarr --scheduler {cluster.scheduler_address}")
+    expected = sr.despeckle(image, axes="CYX", method="median").data
+    expected[1] = image[1]
+    np.testing.assert_array_equal(sr.read_image("out.ome.zarr").data, expected)

@@ -158,7 +158,7 @@ class Settings(BaseModel):
 class WeightedSettings(Settings):
     """Settings of a method that trades fidelity against smoothness."""
 
-    limits: ClassVar[Limits] = {"weight": (1e-9, 1e9), "strength": (1e-6, 1e6)}
+    limits: ClassVar[Limits] = {"weight": (1e-20, 1e24), "strength": (1e-6, 1e6)}
 
     weight: float | None = setting(
         None, "Regularisation weight. It has no unit, ignores the intensity scale, and larger is smoother.", gt=0

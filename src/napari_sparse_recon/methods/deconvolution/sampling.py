@@ -39,7 +39,7 @@ def _against_nyquist(name: str, step: float, limit: float) -> str:
     shown = float(f"{limit:.2g}")
     if step <= shown:
         return f"{name} within the Nyquist limit of {shown:g} µm"
-    ratio = f"{step / shown:.1f}"
+    ratio = f"{step / limit:.1f}"
     return f"{name} {'just over' if ratio == '1.0' else f'{ratio} times'} the Nyquist limit of {shown:g} µm"
 
 
