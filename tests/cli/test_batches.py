@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 import napari_sparse_recon as sr
 from tests.cli.test_commands import command, in_scratch_folder  # noqa: F401
@@ -120,3 +121,15 @@ def test_a_cluster_passes_channels_through_as_well():
     expected = sr.despeckle(image, axes="CYX", method="median").data
     expected[1] = image[1]
     np.testing.assert_array_equal(sr.read_image("out.ome.zarr").data, expected)
+
+
+def test_every_well_of_a_plate_is_done():
+    plate = zarr.open_group("plate.zarr", mode="w", zarr_format=2)
+    plate.attrs["plate"] = {"wells": [{"path": "A/1"}, {"path": "B/2"}]}
+    for well, image in (("A/1", discs()), ("B/2", discs(1)[:32])):
+        plate.require_group(well).attrs["well"] = {"images": [{"path": "0"}]}
+        field = plate.require_group(f"{well}/0")
+        field.attrs["multiscales"] = [{"axes": ["y", "x"], "datasets": [{"path": "0"}]}]
+        field.create_array("0", data=image)
+    command("segment plate.zarr -o out --table all.csv")
+    assert [row["series"] for row in rows_of("all.csv")] == list("000011")

@@ -13,7 +13,7 @@ from ..execution.control import Control
 from ..execution.dispatch import asked_device, check_present
 from ..execution.failures import explain
 from ..planning.budget import memory_budget
-from ..recipes.inputs import Input, images_in_file
+from ..recipes.inputs import Input
 from ..storage.disk_store import unfinished_record
 from ..storage.result_file import finished_origin
 from ..storage.sixteen_bits import share_one_scale
@@ -174,7 +174,7 @@ class Batch:
             self._end(Report(item, "failed", explain(error)))
             return
         self._read |= {file.resolve() for file in source.image.files}
-        if (count := images_in_file(source.image)) == 1:
+        if (count := source.images_in_file) == 1:
             yield item, source
             return
         for part in self._split(item, count):

@@ -67,7 +67,7 @@ class Request:
 
     def open(self, item: Item) -> Input:
         series = self.series if item.series is None else item.series
-        return open_input(self.recipe.steps[0].method, item.source, series, item.later)
+        return open_input(self.recipe.steps[0].method, item.source, series, item.later, self.memory)
 
     def job(self, source: Input) -> tuple[Job, Remarks]:
         """Of the last step. The axes that were asked for are not those of an earlier step's result."""

@@ -15,7 +15,8 @@ from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
 from ...io.parts import source_of, zarr_folder_of
 from ...io.regridding import with_spacing
-from ...io.stored import PassedOver, PixelGrid, StoredImage, stored_image
+from ...io.stored import PixelGrid, StoredImage, stored_image
+from ..planning.budget import memory_budget
 from .fingerprint import of_array, of_files
 
 _FLOW_METHOD = "denoise_flow"
@@ -30,13 +31,7 @@ class Remarks:
 
     @classmethod
     def about(cls, image: StoredImage) -> Self:
-        warnings = [f"About the input: {warning}" for warning in image.warnings]
-        if (count := images_in_file(image)) > 1:
-            warnings.append(
-                f"The file holds {count} images, and only the first was processed: use Batch or the command line, "
-                "which do them all, or choose one with read_image's series."
-            )
-        return cls(image.notes, tuple(warnings))
+        return cls(image.notes, tuple(f"About the input: {warning}" for warning in image.warnings))
 
     def __add__(self, other: "Remarks") -> "Remarks":
         return Remarks(self.notes + other.notes, self.warnings + other.warnings)
@@ -57,6 +52,8 @@ class Input:
     """`Job.history`, if it is the result of a recipe's earlier steps."""
     remarks: Remarks | None = None
     """Those of the earlier steps, which take the place of the image's own."""
+    images_in_file: int = 1
+    """How many separate images its file holds, if this one is the first only because none was chosen."""
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -77,20 +74,28 @@ class Input:
         return of_files(self.image.files) if self.untouched else of_array(self.image.data)
 
 
-def images_in_file(image: StoredImage) -> int:
-    """Return how many separate images its file holds, or 1 if this one was asked for."""
-    return next((note.total for note in image.notes if isinstance(note, PassedOver)), 1)
-
-
-def open_input(method: Method, path: Path, series: int | None = None, later: Sequence[Path] = ()) -> Input:
+def open_input(
+    method: Method, path: Path, series: int | None = None, later: Sequence[Path] = (), memory: int | str | None = None
+) -> Input:
     """For flow, a folder of fields is a time series, and so is a file with `later` ones."""
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
-        return Input(read_image(path, series=series), untouched=True)
+        return _image_input(read_image(path, series=series), is_chosen=series is not None)
     from ...io.flow.read import files_of, read_files
 
     files = [*files_of(path), *later]
-    source = flow_input(read_files(files))
+    source = flow_input(read_files(files, memory_budget(memory)))
     return replace(source, image=replace(source.image, files=tuple(file.absolute() for file in files)), untouched=True)
+
+
+def _image_input(image: StoredImage, *, is_chosen: bool) -> Input:
+    if is_chosen or image.series_count == 1:
+        return Input(image, untouched=True)
+    warning = (
+        f"The file holds {image.series_count} images, and only the first was processed: use Batch or the command "
+        "line, which do them all, or choose one with read_image's series."
+    )
+    remarks = Remarks.about(image) + Remarks(warnings=(warning,))
+    return Input(image, untouched=True, remarks=remarks, images_in_file=image.series_count)
 
 
 def is_flow(method: Method) -> bool:
