@@ -38,4 +38,5 @@ nav:
       - settings.md
       - figures.md
       - references.md
+      - CHANGELOG.md
       - developing.md

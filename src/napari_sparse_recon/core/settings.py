@@ -1,14 +1,24 @@
 """The base of every method's settings: the one source of its form, its options, its recipe and its reference table."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import UnionType
-from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 Boundary = Literal["open", "periodic"]
+Limits = Mapping[str, tuple[float, float]]
+
+SCALES = ("spacing", "frame_interval")
+"""The settings that turn pixels and frames into measurements. They never pass from one input to another unasked."""
+_LIMITS_BY_UNIT: Limits = {"µm": (1e-7, 1e9), "s": (1e-15, 1e9)}
+_ANY_NUMBER = (1e-30, 1e30)
+"""What single precision holds, with room for sums."""
+_CHOSEN = "chosen"
+"""The context in which a method fills in its own choices. The limits are for what users give."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,11 @@ def setting(
     return field
 
 
+def without_scales(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of one input's settings that may stand in for another's."""
+    return {name: value for name, value in values.items() if name not in SCALES}
+
+
 def rounded(value: float) -> float:
     """An automatic choice, as short as one that is typed."""
     return float(f"{value:.3g}")
@@ -65,6 +80,13 @@ class Settings(BaseModel):
     """A subclass declares ``method`` as a `Literal` of its algorithms, with the best one as the default."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, protected_namespaces=())
+
+    limits: ClassVar[Limits] = {"max_iter": (1, 10**9), "tol": (0, 1e3)}
+    """By setting, the least and the greatest magnitude of a number other than 0. Those of base classes hold too."""
+    per_channel: ClassVar[tuple[str, ...]] = ()
+    """The settings that may list a value for each channel."""
+    in_units_of_spacing: ClassVar[tuple[str, ...]] = ()
+    """The settings that are in µm if there is a `spacing`, and otherwise in pixels."""
 
     method: str
     max_iter: int | None = setting(None, "Stop after this many iterations.", label="Max iterations", ge=1)
@@ -85,11 +107,29 @@ class Settings(BaseModel):
             raise ValueError(f"{info.field_name} cannot be {value}. {field.description}")
         return value
 
+    @field_validator("*")
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
+    def _within_limits(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.context == _CHOSEN:
+            return value
+        least, most = cls.limits_of(name := info.field_name or "")
+        for number in value if isinstance(value, tuple) else (value,):
+            if isinstance(number, int | float) and number and not least <= abs(number) <= most:
+                limit = f"at most {most:g}" if abs(number) > most else f"at least {least:g}"
+                unit = f" {unit}" if (unit := cls.presentation(name).unit) else ""
+                raise ValueError(f"{name} must be {limit}{unit} in magnitude, not {reprlib.repr(number)}.")
+        return value
+
+    @classmethod
+    def limits_of(cls, name: str) -> tuple[float, float]:
+        declared = (vars(base)["limits"][name] for base in cls.__mro__ if name in vars(base).get("limits", ()))
+        return next(declared, _LIMITS_BY_UNIT.get(cls.presentation(name).unit, _ANY_NUMBER))
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], context: str | None = None) -> Self:
         """Validate `values`; a fault is a `ValueError` of one sentence that names the setting."""
         try:
-            return cls.model_validate(dict(values))
+            return cls.model_validate(dict(values), context=context)
         except ValidationError as error:
             raise ValueError(cls.explain(error.errors()[0])) from None
 
@@ -112,11 +152,13 @@ class Settings(BaseModel):
     def filled(self, **chosen: Any) -> Self:
         """A copy in which each of the `chosen` settings that is still None or "auto" takes the given value."""
         open_ = {name: value for name, value in chosen.items() if getattr(self, name) in (None, "auto")}
-        return self.parse({**dict(self), **open_})
+        return self.parse({**dict(self), **open_}, _CHOSEN)
 
 
 class WeightedSettings(Settings):
     """Settings of a method that trades fidelity against smoothness."""
+
+    limits: ClassVar[Limits] = {"weight": (1e-20, 1e24), "strength": (1e-6, 1e6)}
 
     weight: float | None = setting(
         None, "Regularisation weight. It has no unit, ignores the intensity scale, and larger is smoother.", gt=0

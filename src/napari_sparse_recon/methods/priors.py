@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
-from ..core.settings import WeightedSettings, setting
+from ..core.settings import Limits, WeightedSettings, setting
 from ..numerics import derivatives
 from ..numerics.admm import Fit, Floor, admm
 from ..numerics.arrays import Array
@@ -31,6 +31,8 @@ _GRADIENT_COPIES = 11
 
 
 class PriorSettings(WeightedSettings):
+    limits: ClassVar[Limits] = {"corner": (1e-9, 1e9)}
+
     degree: int = setting(2, "Degree of the derivatives: 1, 2 or 3.", when={"method": ("hdtv",)}, ge=1, le=3)
     operator: SecondDegree = setting(
         "directional",

@@ -1,4 +1,4 @@
-"""A recipe and a file, joined into a job."""
+"""The files that a recipe is applied to, with what they record."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,13 +13,11 @@ from ...core.result import Result
 from ...io.flow.field import FlowField
 from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
-from ...io.parts import source_of
+from ...io.parts import source_of, zarr_folder_of
 from ...io.regridding import with_spacing
 from ...io.stored import PixelGrid, StoredImage, stored_image
 from ..planning.budget import memory_budget
-from ..planning.job import Job
 from .fingerprint import of_array, of_files
-from .recipe import Recipe
 
 _FLOW_METHOD = "denoise_flow"
 
@@ -54,11 +52,19 @@ class Input:
     """`Job.history`, if it is the result of a recipe's earlier steps."""
     remarks: Remarks | None = None
     """Those of the earlier steps, which take the place of the image's own."""
+    images_in_file: int = 1
+    """How many separate images its file holds, if this one is the first only because none was chosen."""
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Those that its pixels come from, unless these may have been changed since."""
         return self.image.files if self.untouched or source_of(self.image.data) is not None else ()
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files and folders that it was opened from, which no result may replace."""
+        mapped = self.image.data.filename if isinstance(self.image.data, np.memmap) else None
+        return [*self.image.files, *(Path(path) for path in (zarr_folder_of(self.image.data), mapped) if path)]
 
     @property
     def stays_on_disk(self) -> bool:
@@ -73,12 +79,23 @@ def open_input(
 ) -> Input:
     """For flow, a folder of fields is a time series, and so is a file with `later` ones."""
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
-        return Input(read_image(path, series=series), untouched=True)
+        return _image_input(read_image(path, series=series), is_chosen=series is not None)
     from ...io.flow.read import files_of, read_files
 
     files = [*files_of(path), *later]
     source = flow_input(read_files(files, memory_budget(memory)))
     return replace(source, image=replace(source.image, files=tuple(file.absolute() for file in files)), untouched=True)
+
+
+def _image_input(image: StoredImage, *, is_chosen: bool) -> Input:
+    if is_chosen or image.series_count == 1:
+        return Input(image, untouched=True)
+    warning = (
+        f"The file holds {image.series_count} images, and only the first was processed: use Batch or the command "
+        "line, which do them all, or choose one with read_image's series."
+    )
+    remarks = Remarks.about(image) + Remarks(warnings=(warning,))
+    return Input(image, untouched=True, remarks=remarks, images_in_file=image.series_count)
 
 
 def is_flow(method: Method) -> bool:
@@ -159,57 +176,3 @@ def _channels(image: StoredImage) -> list[Any]:
         return [image.data]
     before = (slice(None),) * image.axes.index("C")
     return [image.data[(*before, channel)] for channel in range(image.calibration.sizes["C"])]
-
-
-def job_for(recipe: Recipe, source: Input, axes: str | None = None) -> tuple[Job, Remarks]:
-    """The job, and remarks on the file and on where it and the recipe disagree.
-
-    Axes come from `axes`, else the file, else the recipe. Settings come from what was typed, else the file, else the
-    recipe's first file.
-    """
-    method, image = recipe.method, source.image
-    if absent := [name for name in recipe.omitted if name not in recipe.options and name not in source.options]:
-        raise ValueError(f"The recipe's {absent[0]} was too large to include, so it must be given with the input.")
-    notes, warnings = [], []
-    if axes is None:
-        axes = _axes(recipe, image)
-        if image.axes_recorded and recipe.axes and len(recipe.axes) == len(axes) and set(recipe.axes) != set(axes):
-            notes.append(f"axes {axes} as the file records, not the recipe's {recipe.axes}")
-    calibration = image.with_axes(axes).calibration
-    inherited = method.inherit(image.recipe or {}, calibration)
-    if not source.history:  # a recipe of one step inherits only what it did when it was made
-        inherited = {name: value for name, value in inherited.items() if name in recipe.fallbacks}
-    recorded = method.calibrate(calibration) | inherited | dict(source.options)
-    supplied = {**recipe.fallbacks, **recorded}
-    job = Job.create(method, image.data, supplied | dict(recipe.options), axes)
-    job = replace(job, from_file=supplied.keys() - recipe.options.keys(), history=source.history, files=source.files)
-    if lacking := [name for name in recipe.fallbacks if name in job.from_file and name not in recorded]:
-        notes.append(f"the input does not record {', '.join(lacking)}, so the recipe's first file stands in")
-    for name, value in recorded.items():
-        if (asked := recipe.options.get(name)) is not None and _differ(asked, value):
-            figures = (
-                f" ({asked:g}, not {value:g})" if isinstance(value, float) and isinstance(asked, float | int) else ""
-            )
-            warnings.append(
-                f"The {name} that was asked for differs from the file's{figures}: leave it out, unless the file is "
-                "wrong."
-            )
-    return job, (source.remarks or Remarks.about(image)) + Remarks(tuple(notes), tuple(warnings))
-
-
-def _differ(asked: Any, recorded: Any) -> bool:
-    if isinstance(asked, str) or isinstance(recorded, str):
-        return bool(asked != recorded)
-    try:
-        return not np.allclose(asked, recorded, rtol=0.01, atol=0, equal_nan=True)
-    except ValueError:
-        return True
-
-
-def _axes(recipe: Recipe, image: StoredImage) -> str:
-    if image.axes_recorded:
-        return image.axes
-    rgb, shape = image.axes.endswith("S"), tuple(image.data.shape)
-    if recipe.axes and len(recipe.axes) == len(shape) and (not rgb or recipe.axes.endswith(("S", "C"))):
-        return recipe.axes
-    return recipe.method.guess_axes(shape[:-1]) + "S" if rgb else recipe.method.find_axes(image.data, recipe.options)
