@@ -1,4 +1,5 @@
 import gc
+import threading
 
 import numba
 import numpy as np
@@ -10,12 +11,22 @@ from napari_sparse_recon.numerics.parallel import Scratch, in_parallel, side_by_
 
 
 def test_each_thread_has_its_own_scratch_of_zeros_on_a_cache_line():
+    together = threading.Barrier(3, timeout=60)
     with working(3, lambda: None):
-        arrays = in_parallel(lambda start, stop, scratch: scratch, 3, Scratch((2, 5), np.int64))
+        arrays = in_parallel(lambda start, stop, scratch: (together.wait(), scratch)[1], 3, Scratch((2, 5), np.int64))
     assert [(array.shape, array.dtype, array.any(), array.ctypes.data % 64) for array in arrays] == 3 * [
         ((2, 5), np.int64, False, 0)
     ]
     assert len({array.ctypes.data for array in arrays}) == 3
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 1000, 10**7])
+def test_the_shares_of_a_large_job_cover_it_in_order_and_shrink(length):
+    with working(3, lambda: None):
+        shares = in_parallel(lambda start, stop, _: (start, stop), length, np.broadcast_to(0, 10**8))
+    starts, stops = zip(*shares, strict=True)
+    assert (*starts, length) == (0, *stops)
+    assert stops[-1] - starts[-1] <= 1 + length / 100
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..numerics.arrays import fill
 from .calibration import CalibratedImage
 
 # Some OCT devices mark pixels without data by the largest float32.
@@ -39,7 +40,10 @@ def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
 def as_float32(block: np.ndarray) -> np.ndarray:
     """A fresh C-ordered float32 (or complex64) copy in which everything missing or infinite is NaN."""
     with np.errstate(over="ignore", invalid="ignore"):
-        copy = np.array(block, np.complex64 if np.iscomplexobj(block) else np.float32, order="C")
+        copy = np.empty(block.shape, np.complex64 if np.iscomplexobj(block) else np.float32)
+        if block.dtype.kind in "iu":  # as from a camera; no value can overflow, so other threads raise no warning
+            return fill(copy, block)
+        copy[...] = block
         if block.dtype.kind == "c" or (block.dtype.kind == "f" and not _is_within_range(copy)):
             copy[~(np.abs(copy) < _NO_DATA)] = np.nan
     return copy

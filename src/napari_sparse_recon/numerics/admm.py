@@ -89,6 +89,7 @@ def admm(fit: Fit, prior: Prior, x: Array, floor: Floor | None = None) -> Iterat
     """
     fourier, ridge = fit.fourier, np.float32(floor.penalty if floor else 0)
     inverse, solve = _solvers(fit, prior, ridge)
+    spectrum = None
     while True:
         if floor and np.float32(floor.penalty) != ridge:
             del inverse, solve
@@ -99,10 +100,10 @@ def admm(fit: Fit, prior: Prior, x: Array, floor: Floor | None = None) -> Iterat
         else:
             fill(pull, 0)
         prior.pull(x, pull)
-        spectrum = solve(pull, x) if solve else inverse.of_sum(fourier.forward(pull), fit.target)
+        spectrum = solve(pull, x) if solve else inverse.of_sum(fourier.forward(pull, spare=spectrum), fit.target)
         fit.observe(spectrum, spare=pull)
         x = fourier.inverse(spectrum, spare=pull)
-        del spectrum, pull
+        del pull
         yield x
 
 

@@ -35,6 +35,8 @@ def binned(image: Array, factors: Sequence[int], *, squared: bool = False) -> Ar
 
 @binned.on_cpu
 def _(image: Array, factors: Sequence[int], *, squared: bool = False) -> Array:
+    if image.ndim > 3:
+        return binned.plain(image, factors, squared=squared)
     volume, steps = _as_volume(image, factors)
     out = np.empty([-(-size // step) for size, step in zip(volume.shape, steps, strict=True)], np.float32)
     in_parallel(_bin, out.shape[0] * out.shape[1], volume, steps, squared, out, Scratch(volume.shape[2:]))

@@ -30,7 +30,7 @@ from .arrays import (
 )
 from .fourier import Fourier, multiply
 from .jit import lean_kernel
-from .parallel import in_parallel
+from .parallel import Scratch, in_parallel
 from .separable import Box, Separable
 from .transforms import fft_along
 
@@ -51,10 +51,10 @@ class Columns:
     matrices: Array
 
     def take(self, spectrum: Array) -> Array:
-        return spectrum[:, *self.places.beside(spectrum)].T
+        return _take_columns(spectrum, self.places.beside(spectrum))
 
     def put_product(self, taken: Array, spectrum: Array, *, adjoint: bool = False) -> None:
-        spectrum[:, *self.places.beside(spectrum)] = _products(self.matrices, taken, adjoint).T
+        _put_products(spectrum, self.places.beside(spectrum), self.matrices, taken, adjoint)
 
     def normal_inverse(self, scale: float, diagonal: Array) -> Self:
         """Return the inverses of scale·MᴴM + `diagonal`, which is given for the whole spectrum."""
@@ -134,7 +134,7 @@ class Blur:
             row = (row + height // 2) % height - height // 2
             kept = (2 * np.abs(row) < fourier.shape[1]) & (2 * column < fourier.shape[2])
             matrices = columns.matrices if kept.all() else take(columns.matrices, np.flatnonzero(kept), 0)
-            columns = Columns(Constant(np.array([row % fourier.shape[1], column])[:, kept]), matrices)
+            columns = Columns(Constant(np.array([row[kept] % fourier.shape[1], column[kept]])), matrices)
         return type(self)(fourier, take(self.transfer[..., :half], rows, 1), columns)
 
     def multiply(self, spectrum: Array, out: Array, *, adjoint: bool = False) -> Array:
@@ -193,37 +193,65 @@ def _normal_inverses(matrices: Array, scale: float, diagonals: Array) -> Array:
 
 
 @portable
-def _products(matrices: Array, vectors: Array, adjoint: bool) -> Array:
-    """Return each matrix, or its adjoint, times its vector."""
-    if adjoint:  # Mᴴv = (vᴴM)ᴴ, which needs no copy of M
-        return (vectors.conj()[:, None] @ matrices)[:, 0].conj()
-    return (matrices @ vectors[..., None])[..., 0]
+def _take_columns(spectrum: Array, places: Array) -> Array:
+    return spectrum[:, places[0], places[1]].T
 
 
-@_products.on_cpu
-def _(matrices: Array, vectors: Array, adjoint: bool) -> Array:
-    product = np.zeros(vectors.shape, np.complex64)
-    arrays = (array.view(np.float32) for array in (matrices, np.ascontiguousarray(vectors), product))
-    in_parallel(_products_kernel, len(vectors), *arrays, adjoint)
-    return product
+@_take_columns.on_cpu
+def _(spectrum: Array, places: Array) -> Array:
+    taken = np.empty((places.shape[1], len(spectrum)), spectrum.dtype)
+    in_parallel(_gather, len(taken), spectrum, places, taken, evenly=True)
+    return taken
+
+
+@portable
+def _put_products(spectrum: Array, places: Array, matrices: Array, vectors: Array, adjoint: bool) -> None:
+    """Set each of these columns of a spectrum to its matrix, or the adjoint of that, times its vector."""
+    # Mᴴv = (vᴴM)ᴴ, which needs no copy of M.
+    products = (vectors.conj()[:, None] @ matrices)[:, 0].conj() if adjoint else (matrices @ vectors[..., None])[..., 0]
+    spectrum[:, places[0], places[1]] = products.T
+
+
+@_put_products.on_cpu
+def _(spectrum: Array, places: Array, matrices: Array, vectors: Array, adjoint: bool) -> None:
+    arrays = (array.view(np.float32) for array in (spectrum, matrices, vectors))
+    in_parallel(_products, len(vectors), places, *arrays, adjoint, Scratch((2 * len(spectrum),)))
 
 
 @lean_kernel
-def _products_kernel(
-    start: int, stop: int, matrices: np.ndarray, vectors: np.ndarray, out: np.ndarray, adjoint: bool
+def _gather(start: int, stop: int, spectrum: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    for z in range(len(spectrum)):
+        for column in range(start, stop):
+            out[column, z] = spectrum[z, places[0, column], places[1, column]]
+
+
+@lean_kernel
+def _products(
+    start: int,
+    stop: int,
+    places: np.ndarray,
+    spectrum: np.ndarray,
+    matrices: np.ndarray,
+    vectors: np.ndarray,
+    adjoint: bool,
+    result: np.ndarray,
 ) -> None:
-    """Of complex arrays, seen as real ones."""
+    """The arrays are complex ones, seen as real."""
+    depth = matrices.shape[1]
     for column in range(start, stop):
-        vector, result = vectors[column], out[column]
-        for i in range(matrices.shape[1]):
+        vector, y, x = vectors[column], places[0, column], 2 * places[1, column]
+        result[:] = 0
+        for i in range(depth):
             row, real, imag = matrices[column, i], np.float32(0), np.float32(0)
             if adjoint:
                 real, imag = vector[2 * i], vector[2 * i + 1]
-                for j in range(matrices.shape[1]):
+                for j in range(depth):
                     result[2 * j] += row[2 * j] * real + row[2 * j + 1] * imag
                     result[2 * j + 1] += row[2 * j] * imag - row[2 * j + 1] * real
             else:
-                for j in range(matrices.shape[1]):
+                for j in range(depth):
                     real += row[2 * j] * vector[2 * j] - row[2 * j + 1] * vector[2 * j + 1]
                     imag += row[2 * j] * vector[2 * j + 1] + row[2 * j + 1] * vector[2 * j]
                 result[2 * i], result[2 * i + 1] = real, imag
+        for z in range(depth):
+            spectrum[z, y, x], spectrum[z, y, x + 1] = result[2 * z], result[2 * z + 1]

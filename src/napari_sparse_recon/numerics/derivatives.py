@@ -16,7 +16,7 @@ from .parallel import map_parallel
 _STAGGERED = np.array([[0, 1, 0, 0], [0, -1, 1, 0], [1, -2, 1, 0], [-1, 3, -3, 1]], float)
 _CENTRED = np.array([[0, 1, 0, 0], [-0.5, 0, 0.5, 0], [1, -2, 1, 0]])
 BEFORE, AFTER = 1, 2
-_BATCH = 2**14
+_BATCH = 2**16
 """Frequencies whose responses stay in the cache together."""
 
 

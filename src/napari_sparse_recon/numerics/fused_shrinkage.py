@@ -1,8 +1,9 @@
 """The step of `shrinkage` as one pass over a NumPy array, for any `Derivatives`.
 
-The image is taken a band of rows at a time. A band is copied with its wrapped margins into a flat buffer, in which
-every stencil tap is a constant offset, and goes through all the stages in runs short enough to stay in the first
-cache. So no field is ever stored per direction, and every inner loop has one fixed length.
+The image is taken a band of rows at a time. The planes of a band that a stencil spans are copied with their wrapped
+margins into a ring of flat buffers, in which every tap is a constant offset, and go through all the stages in runs
+short enough to stay in the first cache. So no field is ever stored per direction, and every inner loop has one fixed
+length.
 
 numba's cache does not watch `derivatives.py`: after a change to its directions, touch this file.
 """
@@ -36,7 +37,7 @@ class _Sizes(NamedTuple):
     lead: int
     planes: int
     plane: int
-    """A band's buffer has so many `planes` of this size for each part, and the first `lead` of them are margin."""
+    """The ring has so many `planes` of this size for each part. A stencil reaches back by `lead` of them."""
     length: int
     """Of the runs that cover one plane of a band."""
     fields: int
@@ -58,7 +59,7 @@ class FusedShrinkage:
         runs = -(-rows * pitch // _RUN)
         self._plane = runs * _RUN + _MARGIN * (pitch + 1)
         self._lead = BEFORE if depth > 1 else 0
-        self._planes = depth + _MARGIN * (depth > 1)
+        self._planes = 1 + _MARGIN * (depth > 1)
 
         # Margins and the unused end of a band's last run are marked by −1.
         self._local = np.empty((bands, depth, runs * _RUN), np.float32)
@@ -75,8 +76,10 @@ class FusedShrinkage:
 
         offsets, taps = derivatives.taps()
         offsets = np.pad(offsets, ((0, 0), (3 - offsets.shape[1], 0))) * (depth > 1, 1, 1)
-        places = (offsets + np.array([self._lead, BEFORE, BEFORE])) @ (self._plane, pitch, 1)
-        places = np.add.outer(places, np.arange(parts) * self._planes * self._plane).ravel()
+        # For each turn of the ring.
+        slots = (np.arange(self._planes)[:, None] + self._lead + offsets[:, 0]) % self._planes
+        places = slots * self._plane + (offsets[:, 1:] + BEFORE) @ (pitch, 1)
+        places = np.add.outer(places, np.arange(parts) * self._planes * self._plane).reshape(self._planes, -1)
         frame: np.ndarray
         if derivatives.steering is None or derivatives.weights is None:
             frame, limits = np.eye(len(taps)), np.ones(1)
@@ -91,10 +94,10 @@ class FusedShrinkage:
         fields, values = _RUN * np.arange(len(taps)), _RUN * np.arange(len(frame))
         self._limits, self._counts = limits.astype(np.float32), (len(taps), len(frame))
         self._tables = (
-            _table(taps, fields, places),
+            _turns([_table(taps, fields, turn) for turn in places]),
             _table(frame, values, fields),
             _table(frame.T, fields, values),
-            _table(taps.T, places, fields, accumulate=True),
+            _turns([_table(taps.T, turn, fields, accumulate=True) for turn in places]),
         )
         self._state = np.zeros(self._local.size * len(taps) * multipliers, np.uint16)
         self._scale = 0.0
@@ -130,6 +133,11 @@ def _table(matrix: np.ndarray, targets: np.ndarray, sources: np.ndarray, accumul
     return np.array(places, np.uint64), np.array(factors, np.float32)
 
 
+def _turns(tables: list[Table]) -> Table:
+    """Stack tables that differ only in their places."""
+    return np.stack([places for places, _ in tables]), tables[0][1]
+
+
 @subroutine
 def _at(base: Index, index: Index) -> np.uint64:
     # An unsigned index needs no test for wrapping around, which would keep the loop from vectorising.
@@ -151,7 +159,7 @@ def _weighted_sum(terms: int) -> Any:
     return instruction(emit)
 
 
-_sum_of_three, _sum_of_six = _weighted_sum(3), _weighted_sum(6)
+_sum_of_one, _sum_of_three, _sum_of_four, _sum_of_six = map(_weighted_sum, (1, 3, 4, 6))
 
 
 @subroutine
@@ -159,10 +167,14 @@ def _mix(out: np.ndarray, out_base: Index, source: np.ndarray, source_base: Inde
     places, factors = table
     for step in range(len(places)):
         arguments = (out, out_base, source, source_base, places, 8 * step, factors, 6 * step)
-        if factors[step, 3] != 0:
+        if factors[step, 4] != 0:
             _sum_of_six(arguments)
-        else:
+        elif factors[step, 3] != 0:
+            _sum_of_four(arguments)
+        elif factors[step, 1] != 0:
             _sum_of_three(arguments)
+        else:
+            _sum_of_one(arguments)
 
 
 @subroutine
@@ -261,14 +273,19 @@ def _student_share(z: np.float32, pull: np.float32) -> np.float32:
 
 
 @subroutine
-def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes: _Sizes, store: np.bool_) -> None:
-    """Copy rows of `image` with their margins into `band` or, if `store`, add `band` to them."""
+def _exchange(
+    image: np.ndarray, band: np.ndarray, index: int, top: int, bottom: int, sizes: _Sizes, store: np.bool_
+) -> None:
+    """Copy rows of a plane with their margins into the ring or, if `store`, add its slot to them and clear it.
+
+    The plane's `index` counts from the first that the stencils reach.
+    """
     depth, height, width, planes = sizes.depth, sizes.height, sizes.width, sizes.planes
-    for plane in range(sizes.parts * planes):
-        z = plane // planes * depth + (plane % planes - sizes.lead) % depth
+    for part in range(sizes.parts):
+        z, slot = part * depth + (index - sizes.lead) % depth, (part * planes + index % planes) * sizes.plane
         for row in range(bottom - top + _MARGIN):
             line = (z * height + (top + row - BEFORE) % height) * width
-            base = plane * sizes.plane + row * (width + _MARGIN) + BEFORE
+            base = slot + row * (width + _MARGIN) + BEFORE
             if store:
                 for n in range(width):
                     image[_at(line, n)] += band[_at(base, n)]
@@ -281,6 +298,9 @@ def _exchange(image: np.ndarray, band: np.ndarray, top: int, bottom: int, sizes:
                     image[line + n % width] += band[base + n]
                 else:
                     band[base + n] = image[line + n % width]
+        if store:
+            for n in range(sizes.plane):
+                band[_at(slot, n)] = 0
 
 
 @lean_kernel
@@ -302,21 +322,23 @@ def _sweep(
     runs: np.ndarray,
 ) -> None:
     differentiate, steer, unsteer, project = tables
-    depth, plane, length, fields, directions = sizes.depth, sizes.plane, sizes.length, sizes.fields, sizes.directions
+    depth, length, fields, directions = sizes.depth, sizes.length, sizes.fields, sizes.directions
     source, sink = buffers[0], buffers[1]
     t, p, values, threshold, gain, share = runs[0], runs[1], runs[2], runs[3], runs[4], runs[5]
-    level, strength = rule[0], rule[4]
+    level, strength, load, store = rule[0], rule[4], np.bool_(False), np.bool_(True)
     for band in range(2 * start + parity, 2 * stop + parity, 2):
-        _exchange(x, source, edges[band], edges[band + 1], sizes, np.bool_(False))
-        for n in range(sink.size):
-            sink[n] = 0
+        top, bottom = edges[band], edges[band + 1]
+        for ahead in range(sizes.planes - 1):
+            _exchange(x, source, ahead, top, bottom, sizes, load)
         for z in range(depth):
+            _exchange(x, source, z + sizes.planes - 1, top, bottom, sizes, load)
+            turn = z % sizes.planes
             for run in range(0, length, _RUN):
                 first = (band * depth + z) * length + run
                 for n in range(_RUN):
                     scale = local[_at(first, n)]
                     threshold[n], gain[n] = level * max(scale, _ZERO), strength if scale >= 0 else _ZERO
-                _mix(t, np.int64(0), source, z * plane + run, differentiate)
+                _mix(t, np.int64(0), source, run, (differentiate[0][turn], differentiate[1]))
                 if state.size:
                     for n in range(0, fields * _RUN, LANES):
                         _recall((t, n, state, first * fields + n, rule, 3, rule, 6))
@@ -337,5 +359,7 @@ def _sweep(
                     for field in range(fields):
                         for n in range(_RUN):
                             t[_at(field * _RUN, n)] = gain[n] * (t[_at(field * _RUN, n)] - p[_at(field * _RUN, n)])
-                _mix(sink, z * plane + run, t, np.int64(0), project)
-        _exchange(out, sink, edges[band], edges[band + 1], sizes, np.bool_(True))
+                _mix(sink, run, t, np.int64(0), (project[0][turn], project[1]))
+            _exchange(out, sink, z, top, bottom, sizes, store)
+        for behind in range(depth, depth + sizes.planes - 1):
+            _exchange(out, sink, behind, top, bottom, sizes, store)

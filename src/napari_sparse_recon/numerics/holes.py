@@ -1,9 +1,8 @@
 """Plausible values for missing samples, so that a transform or a filter can pass over them."""
 
 import numpy as np
-from skimage.measure import block_reduce
 
-from .arrays import Array, is_missing, namespace, portable, take
+from .arrays import Array, is_missing, namespace, pointwise, take
 from .binning import binned
 
 
@@ -17,25 +16,15 @@ def fill_holes(image: Array) -> Array:
         return image
     if missing.all():
         return namespace(image).zeros_like(image)
-    return _from_blocks(image, missing)
-
-
-@portable
-def _from_blocks(image: Array, missing: Array) -> Array:
-    """Fill the holes from blocks of two samples each way, whose own holes are filled in turn."""
     xp, twos = namespace(image), (2,) * image.ndim
     known = binned(~missing, twos)
-    coarse = fill_holes(binned(xp.where(missing, 0, image), twos) / xp.where(known > 0, known, np.nan))
-    for axis, size in enumerate(image.shape):
+    coarse = fill_holes(binned(_where_missing(image, 0), twos) / xp.where(known > 0, known, np.nan))
+    for axis, size in reversed(list(enumerate(image.shape))):
         coarse = take(coarse, np.arange(size) // 2, axis)
-    return xp.where(missing, coarse, image)
+    return _where_missing(image, coarse)
 
 
-@_from_blocks.on_cpu
-def _(image: Array, missing: Array) -> Array:
-    sums = block_reduce(np.where(missing, 0, image), 2, np.sum)
-    counts = block_reduce(~missing, 2, np.sum)
-    coarse = fill_holes(np.where(counts > 0, sums / np.maximum(counts, 1), np.nan).astype(image.dtype))
-    filled = image.copy()
-    filled[missing] = coarse[tuple(index // 2 for index in np.nonzero(missing))]
-    return filled
+@pointwise
+def _where_missing(image: Array, other: Array) -> Array:
+    xp = namespace(image)
+    return xp.where(xp.isnan(image), other, image)

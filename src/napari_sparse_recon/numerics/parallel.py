@@ -5,6 +5,7 @@ pass a `checkpoint`; a long stretch that calls neither should call `checkpoint` 
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ U = TypeVar("U")
 CORES = usable_cores()
 # Below this many elements, handing work to another thread costs more than it saves.
 _ELEMENTS_PER_THREAD = 30_000
+_LARGE_PER_THREAD, _FINEST_SHARES = 2**20, 64
 _CACHE_LINE = 64
 
 _threads: ContextVar[int] = ContextVar("threads", default=CORES)
@@ -34,7 +36,10 @@ _pool = ThreadPoolExecutor(8 * CORES, thread_name_prefix="sparse-recon-kernel")
 
 @dataclass(frozen=True)
 class Scratch:
-    """As an argument of `in_parallel`, it gives each thread its own array of zeros, which starts on a cache line."""
+    """As an argument of `in_parallel`, it gives each thread an array of its own, which starts on a cache line.
+
+    It begins as zeros, and then holds whatever that thread's last share left in it.
+    """
 
     shape: tuple[int, ...]
     dtype: type[np.generic] = np.float32
@@ -67,31 +72,65 @@ def thread_count(elements: int | None = None) -> int:
     return allowed if elements is None else max(1, min(allowed, elements // _ELEMENTS_PER_THREAD))
 
 
-def in_parallel(kernel: Callable[..., T], length: int, *arguments: Any) -> list[T]:
-    """Call ``kernel(start, stop, *arguments)`` on consecutive shares of ``range(length)``, a thread each.
+def in_parallel(kernel: Callable[..., T], length: int, *arguments: Any, evenly: bool = False) -> list[T]:
+    """Call ``kernel(start, stop, *arguments)`` on consecutive shares of ``range(length)``, on all allowed threads.
 
-    Returns the shares' results in order, so that ``sum(in_parallel(...))`` is a reduction.
+    Returns the shares' results in order, so that ``sum(in_parallel(...))`` is a reduction. A small job, or one that is
+    shared `evenly`, has one share for each thread. A large one has ever smaller shares, which go to whichever thread is
+    free, since cores are seldom equally fast.
     """
-    checkpoint()
     elements = max((getattr(argument, "size", 0) for argument in arguments), default=0)
-    shares = max(1, min(thread_count(elements or None), length))
-    first, *others = [
-        (start, stop, *[each.make() if isinstance(each, Scratch) else each for each in arguments])
-        for start, stop in pairwise(length * share // shares for share in range(shares + 1))
-    ]
-    futures = [_pool.submit(kernel, *share) for share in others]
-    try:
-        own = kernel(*first)
-    finally:
-        wait(futures)
-    return [own, *(future.result() for future in futures)]
+    threads = max(1, min(thread_count(elements or None), length))
+    if evenly or threads == 1 or elements < threads * _LARGE_PER_THREAD:
+        edges = [length * share // threads for share in range(threads + 1)]
+    else:
+        edges = _shrinking_shares(length, threads)
+    return _run_shares(kernel, edges, threads, arguments)
 
 
 def map_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """``[function(item) for item in items]`` with one core per item, for functions that release the GIL."""
     items = list(items)
-    shares = in_parallel(partial(_map_share, function, items, _checkpoint.get()), len(items))
-    return [result for share in shares for result in share]
+    threads = max(1, min(thread_count(), len(items)))
+    kernel = partial(_map_share, function, items, _checkpoint.get())
+    return [
+        result for share in _run_shares(kernel, _shrinking_shares(len(items), threads), threads, ()) for result in share
+    ]
+
+
+def _shrinking_shares(length: int, threads: int) -> list[int]:
+    """Return the edges of shares that each hold half of one thread's part of what is left."""
+    edges, least = [0], -(-length // (_FINEST_SHARES * threads))
+    while edges[-1] < length:
+        edges.append(min(length, edges[-1] + max(least, (length - edges[-1]) // (2 * threads))))
+    return edges
+
+
+def _run_shares(kernel: Callable[..., T], edges: list[int], threads: int, arguments: tuple[Any, ...]) -> list[T]:
+    checkpoint()
+    waiting, results = deque(enumerate(pairwise(edges))), {}
+
+    def take_shares() -> None:
+        own = [each.make() if isinstance(each, Scratch) else each for each in arguments]
+        while True:
+            try:
+                index, share = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[index] = kernel(*share, *own)
+            except BaseException:
+                waiting.clear()
+                raise
+
+    futures = [_pool.submit(take_shares) for _ in range(threads - 1)]
+    try:
+        take_shares()
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()
+    return [results[index] for index in range(len(edges) - 1)]
 
 
 def side_by_side(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:

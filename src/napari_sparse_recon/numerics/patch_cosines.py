@@ -38,7 +38,9 @@ class PatchCosines:
         padded = [length + size - 1 for length, size in zip(shape, self.patch, strict=True)]
 
         def total(terms: np.ndarray, *factors: np.ndarray) -> np.ndarray:
-            summed = np.sum(in_parallel(_synthesise, len(terms), terms, *factors, *self.stride, *padded), axis=0)
+            summed = np.sum(
+                in_parallel(_synthesise, len(terms), terms, *factors, *self.stride, *padded, evenly=True), axis=0
+            )
             return summed[self.patch[0] // 2 :, self.patch[1] // 2 :][: shape[0], : shape[1]]
 
         weights, factors = np.ascontiguousarray(weights[..., None], np.float32), self._factors()

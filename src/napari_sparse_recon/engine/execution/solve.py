@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ...core.method import Frame, Method, Plan, Step
+from ...numerics.arrays import fill, pointwise
 from ...numerics.parallel import checkpoint
 from ..planning.pieces import Placement
 from ..storage.store import Outcome
@@ -59,7 +60,8 @@ def solve(
 def snapshot(step: Step, placements: Mapping[str, Placement], iteration: int) -> dict[str, np.ndarray]:
     """Copies of a step's outputs, without their overlap and in the job's axis order."""
     built = step.outputs()
-    outputs = {name: np.array(placement.take(built[name]), order="C") for name, placement in placements.items()}
-    if not np.isfinite(outputs["data"]).all():
+    parts = {name: placement.take(built[name]) for name, placement in placements.items()}
+    outputs = {name: fill(np.empty(part.shape, part.dtype), part) for name, part in parts.items()}
+    if not pointwise(np.isfinite)(outputs["data"]).all():
         raise DivergedError(iteration)
     return outputs

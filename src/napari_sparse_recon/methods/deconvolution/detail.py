@@ -107,9 +107,10 @@ def map_detail(
     multiply(spectrum, transfer, spectrum, conjugate=True)
     brightness, sample = binned(image, bins), sample_spectra(grid.shape, passed, inverted, penalised)
     del passed
+    work = xp.empty_like(spectrum)
 
     def filtered(damping: float, spare: Array | None, *, derivative: bool) -> Array:
-        return fourier.inverse(_wiener(spectrum, inverted, penalised, damping, derivative), spare)[0]
+        return fourier.inverse(_wiener(spectrum, inverted, penalised, damping, derivative, work), spare)[0]
 
     logs: list[Array] = []
     for damping, freedoms in _rungs(*sample):
@@ -123,7 +124,12 @@ def map_detail(
         )
         ratio = _over_expected(energy, variance, damping / freedoms)
         derivative = pointwise(lambda ratio: xp.sqrt(freedoms / damping * ratio))(ratio)
-        here = [filled(ratio.shape, freedoms, ratio), freedoms / derivative, derivative, variance]
+        here = [
+            filled(ratio.shape, freedoms, ratio),
+            pointwise(lambda size: freedoms / size)(derivative),
+            derivative,
+            variance,
+        ]
         if not logs:
             logs, pilot = [pointwise(xp.log)(values) for values in here], filtered(damping, None, derivative=False)
             found, share = filled(ratio.shape, 0, ratio), filled(ratio.shape, 1, ratio)
@@ -136,9 +142,10 @@ def map_detail(
         _towards(found, 1, share, out=found)
         _blend(pilot, filtered(damping, image, derivative=False), enlarged(share, bins, grid.shape))
     freedoms_map, pull, derivative, variance = (pointwise(xp.exp)(log, out=log) for log in logs)
-    deviation = xp.sqrt(variance)
-    importance = binned(seen, bins) * (found + np.float32(_EMPTY_IMPORTANCE)) + np.float32(1e-9)
-    return Detail(pilot, freedoms_map, pull / deviation, derivative * deviation, variance, importance, transfer)
+    pull = pointwise(lambda pull, variance: pull / xp.sqrt(variance))(pull, variance)
+    derivative = pointwise(lambda derivative, variance: derivative * xp.sqrt(variance))(derivative, variance)
+    importance = pointwise(lambda seen, found: seen * (found + _EMPTY_IMPORTANCE) + 1e-9)(binned(seen, bins), found)
+    return Detail(pilot, freedoms_map, pull, derivative, variance, importance, transfer)
 
 
 @pointwise
@@ -227,14 +234,14 @@ def _rungs(
 
 
 @portable
-def _wiener(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool) -> Array:
-    """From the spectrum of Hᵀy, return that of the Wiener estimate, or of the size of its `derivative`."""
-    return spectrum * ((namespace(spectrum).sqrt(penalised) if derivative else 1) / (inverted + damping * penalised))
+def _wiener(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool, out: Array) -> Array:
+    """From the spectrum of Hᵀy, put into `out` that of the Wiener estimate, or of the size of its `derivative`."""
+    gain = (namespace(spectrum).sqrt(penalised) if derivative else 1) / (inverted + damping * penalised)
+    return multiply(spectrum, gain, out)
 
 
 @_wiener.on_cpu
-def _(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool) -> Array:
-    out = np.empty_like(spectrum)
+def _(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool, out: Array) -> Array:
     flat = (array.reshape(-1).view(np.float32) for array in (spectrum, inverted, penalised, out))
     in_parallel(_wiener_kernel, spectrum.size, *flat, np.float32(damping), derivative)
     return out

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.method import Step
 from ...numerics.admm import Fit, Floor
-from ...numerics.arrays import Array, beside, is_missing, namespace, pointwise
+from ...numerics.arrays import Array, beside, is_missing, namespace, pointwise, size_of
 from ...numerics.binning import binned, smoothed
 from ...numerics.fits import DiagonalFit, PixelFit
 from ...numerics.reductions import median
@@ -31,6 +31,7 @@ _LOOSE_ITERATIONS, _TIGHTENING = 16, 16.0
 """Light crosses a missing cone fastest over a loose floor. But through an inexact PSF it would stay far below that."""
 _DEEP_ITERATIONS = 24
 """A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles agree."""
+_MOST_SAMPLES = 2**19
 _TOL, _SLOW_TOL = 1.5e-3, 3e-4
 
 
@@ -109,5 +110,6 @@ def _evenly_weighted(problem: Problem, start: Array) -> Callable[[Array], Array]
     """Every second voxel of an iterate, weighted so that a bright part does not hide the change in all the rest."""
     inside = problem.grid.crop(start)
     power = smoothed(binned(inside, (2,) * inside.ndim, squared=True), (2.0,) * inside.ndim)
-    weights = 1 / namespace(power).sqrt(power + np.float32(median(power) + 1e-6))
+    typical = np.float32(median(power.ravel()[:: size_of(power) // _MOST_SAMPLES | 1]) + 1e-6)
+    weights = pointwise(lambda power: 1 / namespace(power).sqrt(power + typical))(power)
     return lambda x: pointwise(operator.mul)(problem.grid.crop(x[0])[(slice(None, None, 2),) * weights.ndim], weights)
