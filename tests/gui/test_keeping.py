@@ -70,6 +70,21 @@ def test_unticked_channels_pass_through_save_and_batch_and_stay_unticked(qtbot, 
     np.testing.assert_array_equal(sr.read_image(batch.batch.items[0].output).data, expected)
 
 
+@pytest.mark.parametrize("unticked", [(0,), (0, 1)])
+def test_unticked_channels_pass_through_to_a_streamed_result(qtbot, viewer, dock, file, tmp_path, unticked):  # noqa: F811
+    viewer.open(file, plugin="napari-sparse-recon")
+    widget = dock(DespeckleWidget)
+    widget.form.set_options({"method": "median"})
+    for index in unticked:
+        widget.input.ticks.item(index).setCheckState(Qt.CheckState.Unchecked)
+    widget.output.line.setText(str(tmp_path / "out.ome.zarr"))
+    run_to_end(qtbot, widget)
+    expected = [each if i in unticked else sr.despeckle(each, method="median").data for i, each in enumerate(CHANNELS)]
+    np.testing.assert_array_equal(sr.read_image(tmp_path / "out.ome.zarr").data, expected)
+    shown = [np.asarray(layer.data) for layer in widget.live.display.channels_of("data")]
+    np.testing.assert_array_equal(shown, expected[len(unticked) :])
+
+
 def test_a_stopped_result_is_saved_as_unfinished(qtbot, viewer, dock, saved):
     viewer.add_image(np.ones((12, 20, 20), np.float32), name="a")
     widget = dock(ToyWidget)

@@ -135,11 +135,17 @@ class FileRun:
 
 
 def write_result(
-    run: Run, store: DiskStore, origin: Origin, source: StoredImage, remarks: Remarks, fingerprint: Callable[[], str]
+    run: Run,
+    store: DiskStore,
+    origin: Origin,
+    source: StoredImage,
+    remarks: Remarks,
+    fingerprint: Callable[[], str],
+    completed: Callable[[StoredImage], StoredImage] = lambda image: image,
 ) -> Result:
     """Execute a run whose store is `store`, and publish its file and its table.
 
-    `fingerprint` gives that of the input as it is now.
+    `fingerprint` gives that of the input as it is now. `completed` adds to the image what the run did not make.
     """
     job, output = run.job, store.output
     check_vacant(output, overwrite=store.overwrite)
@@ -149,7 +155,7 @@ def write_result(
     with store.claimed(run.outputs, origin), run.connected():
         result = remarks.added_to(run.execute())
         arrays = {name: array for name, array in result.extras.items() if name != "table"}
-        run.assemble(as_image(job, replace(result, extras=arrays), source, origin))
+        run.assemble(completed(as_image(job, replace(result, extras=arrays), source, origin)))
         if fingerprint() != origin.input:
             store.clear()  # any piece may have been read after the change
             raise OSError(f"{output} was not written, because the input changed during the run: run it again.")

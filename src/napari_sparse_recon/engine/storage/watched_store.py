@@ -13,6 +13,7 @@ import numpy as np
 from ...core.method import Output
 from ...io.images import read_image
 from ...io.parts import read_part
+from ..planning.channels import chosen_channels
 from ..planning.pieces import Placement
 from .disk_store import DiskStore
 from .lazy_view import LazyView
@@ -22,9 +23,10 @@ from .store import Outcome
 class WatchedStore(DiskStore):
     """Its views show the finished pieces from the disk, the others' iterates from memory, and NaN for the rest."""
 
-    def __init__(self, output: Path, outputs: Mapping[str, Output]) -> None:
-        super().__init__(output, overwrite=False)
-        self._outputs = outputs
+    def __init__(self, output: Path, outputs: Mapping[str, Output], channels: Sequence[int] = ()) -> None:
+        """If the finished file has channels that were only passed through, the outputs are these `channels` of it."""
+        super().__init__(output, overwrite=False, in_place=not channels)
+        self._outputs, self._channels = outputs, channels
         self._iterates: dict[int, tuple[Mapping[str, np.ndarray], Mapping[str, Placement]]] = {}
         self._moving, self._is_published = threading.Lock(), False
 
@@ -43,7 +45,9 @@ class WatchedStore(DiskStore):
         with self._moving:
             super().publish()
             image = read_image(self.output)
-            self.arrays = {name: (image if name == "data" else image.extras[name]).data for name in self._outputs}
+            solved = chosen_channels(image, self._channels) if self._channels else image
+            solved = solved.channel(0) if self._channels and "C" not in self._outputs["data"].axes else solved
+            self.arrays = {name: (solved if name == "data" else image.extras[name]).data for name in self._outputs}
             self._is_published = True
 
     def _read(self, name: str, spans: Sequence[range]) -> np.ndarray:

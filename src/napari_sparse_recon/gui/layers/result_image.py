@@ -1,11 +1,14 @@
 """A widget's result as the one image that Save writes."""
 
 from dataclasses import replace
+from typing import Any
 
 from ...engine.planning.channels import with_other_channels
+from ...engine.planning.job import Job
 from ...io.stored import StoredImage
 from .lineage import split_channels
 from .live import LiveLayers
+from .source import Source
 from .writer import image_of
 
 
@@ -18,10 +21,13 @@ def result_image(result: LiveLayers) -> StoredImage:
         if name not in (result.saved, "data") and (layers := result.channels_of(name))
     }
     image = replace(image, extras=extras)
-    if result.role == "preview" or not result.run.job.improves_input:
+    chosen, others = unticked_channels(result.viewer, source, result.run.job)
+    if result.role == "preview" or not others or len(result.channels_of(result.saved)) != len(chosen):
         return image
-    chosen, unticked = split_channels(result.viewer.layers, source.layers)
-    if not unticked or len(result.channels_of(result.saved)) != len(chosen):
-        return image
-    others = {number: image_of([layer]) for number, layer in unticked.items()}
-    return with_other_channels(image, sorted(chosen), others)
+    return with_other_channels(image, chosen, others)
+
+
+def unticked_channels(viewer: Any, source: Source, job: Job) -> tuple[list[int], dict[int, StoredImage]]:
+    """Return the numbers of a job's channels, and by number the others that can stand beside its result."""
+    chosen, unticked = split_channels(viewer.layers, source.layers) if job.improves_input else ((), {})
+    return sorted(chosen), {number: image_of([layer]) for number, layer in unticked.items()}

@@ -105,7 +105,9 @@ class Runner(QObject):
         assert self._widget.output.path
         output = zarr_name(self._widget.output.path)
         after = self.live.background if self.live else None
-        run, work = streamed_run(source, job, output, self._scheduler, self._device, after=after, afresh=afresh)
+        run, work = streamed_run(
+            self._widget.viewer, source, job, output, self._scheduler, self._device, after=after, afresh=afresh
+        )
         for unfinished in self.results:  # the new layers show the same pieces
             if unfinished.output == output:
                 unfinished.remove()

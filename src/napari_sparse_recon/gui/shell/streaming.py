@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ...engine.batches.file_run import write_result
 from ...engine.batches.protection import ProtectedPaths
 from ...engine.execution.background import Background
 from ...engine.execution.run import Run
+from ...engine.planning.channels import with_other_channels
 from ...engine.planning.job import Job
 from ...engine.recipes.fingerprint import of_array, of_files, of_options
 from ...engine.recipes.inputs import Remarks
@@ -19,6 +22,7 @@ from ...engine.storage.disk_store import Origin, discard_unfinished
 from ...engine.storage.watched_store import WatchedStore
 from ...io.parts import middle_index, read_part, source_of
 from ...io.stored import StoredImage, stored_image
+from ..layers.result_image import unticked_channels
 from ..layers.source import Source, full_data
 from ..layers.writer import image_of
 
@@ -38,6 +42,7 @@ def zarr_name(path: Path) -> Path:
 
 
 def streamed_run(
+    viewer: Any,
     source: Source,
     job: Job,
     output: Path,
@@ -53,7 +58,9 @@ def streamed_run(
     if output.exists():
         raise FileExistsError(f"{output} already exists, and a finished result is never replaced: choose another name.")
     is_from_our_reader = all(source_of(full_data(layer)) is not None for layer in source.layers)
-    store = WatchedStore(output, job.outputs)
+    chosen, others = unticked_channels(viewer, source, job)
+    completed = partial(with_other_channels, chosen=chosen, others=others) if others else lambda image: image
+    store = WatchedStore(output, job.outputs, chosen if others else ())
     located = replace(job, files=files if is_from_our_reader else ())
     run = Run(located, store=store, live=True, scheduler=scheduler, device=device)
 
@@ -65,7 +72,7 @@ def streamed_run(
         run.progress.stage = "Reading the input…"
         settings = {"function": job.method.name, "axes": job.axes, **job.settings.model_dump(), **job.arrays}
         origin = Origin(of_options(settings), _fingerprint(job, files))
-        result = write_result(run, store, origin, image, Remarks(), lambda: _fingerprint(job, files))
+        result = write_result(run, store, origin, image, Remarks(), lambda: _fingerprint(job, files), completed)
         arrays = store.shown()
         return replace(result, data=arrays.pop("data"), extras=result.extras | arrays)
 

@@ -68,7 +68,10 @@ def read_ics(path: Path, series: int | None) -> StoredImage:
 
     position = {axis: start or None for axis, start in measured("origin").items() if axis != "T"}
     optics = _optics(header, dict(zip(axes, shape, strict=True)).get("C", 1))
-    return stored_image(data, axes, measured("scale"), [position], optics=optics, files=(*{path: 0, source: 0},))
+    spacing, files = measured("scale"), (*{path: 0, source: 0},)
+    is_lost = bool(header.values("parameter", "scale")) and not spacing.get("X")
+    notes = ("its pixel size is in no known unit of length",) if is_lost else ()
+    return stored_image(data, axes, spacing, [position], optics=optics, notes=notes, files=files)
 
 
 def _read_header(path: Path) -> _Header:

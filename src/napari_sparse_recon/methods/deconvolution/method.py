@@ -27,6 +27,8 @@ _RESOLUTION_VOXELS = 2**19
 _LUCY_COPIES, _COPIES, _PER_PRIOR_COPY = 10, 10.5, 1.15
 """Of the grid, at the peak. Besides the problem's own arrays, mapping its detail takes more than Richardson-Lucy
 itself."""
+_PLANE_COPIES = 12.5
+"""The least for a plane, whose maps of detail are a quarter of its size, where those of a volume are an eighth."""
 
 
 class Deconvolution(Method[DeconvolutionSettings, Model]):
@@ -98,6 +100,8 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
             if settings.method == "richardson-lucy"
             else _COPIES + _PER_PRIOR_COPY * settings.copies(len(shape))
         )
+        if len(shape) == 2:
+            copies = max(copies, _PLANE_COPIES)
         if grid.is_deep:
             copies += 2 * COLUMN_MEMORY
         return int(4 * copies * math.prod(grid.shape)) + (plan.state.psf.values.nbytes if plan else 0)
