@@ -1,56 +1,62 @@
-"""docs/warnings.md has a row for each warning in the source, and no other.
+"""The catalogue of messages, and the page that is written from it."""
 
-A row quotes its warning, with … for what varies. A warning is any whole sentence in the source that is not raised.
-"""
-
-import ast
 import re
 from pathlib import Path
+from string import Formatter
 
-ROOT = Path(__file__).parent.parent
-SOURCE = ROOT / "src" / "napari_sparse_recon"
-NOT_WARNINGS = (
-    "warnings.",
-    "whose own tables are gone",
-    "The computer ran out of memory",
-    "The connection to the cluster was lost",
-    "Every worker that took one piece died",
-    "over the memory budget of",
-    "The method grouped-elrpsd keeps more",
-    "Lower Strength",
-)
-"""Errors that are raised elsewhere, summaries, and advice that ends another warning."""
+import pytest
 
+import napari_sparse_recon as sr
+from napari_sparse_recon.core.method import Plan
+from napari_sparse_recon.methods import all_methods
+from scripts.warnings_reference import PAGE, SECTIONS, messages_of, reference
 
-def texts_in(node):
-    """Its strings, but for docstrings, errors and the help of settings."""
-    match node:
-        case ast.Raise() | ast.Expr(value=ast.Constant()) | ast.Call(func=ast.Name(id="setting" | "ArrayInput")):
-            pass
-        case ast.ClassDef(bases=[ast.Name(id=base)]) if base.endswith(("Error", "Exception")):
-            pass
-        case ast.Constant(value=str(text)):
-            yield text
-        case ast.JoinedStr(values=parts):
-            yield "".join(part.value if isinstance(part, ast.Constant) else "…" for part in parts)
-        case _:
-            for child in ast.iter_child_nodes(node):
-                yield from texts_in(child)
+SOURCE = Path(sr.__file__).parent
+MESSAGES = [message for package in SECTIONS for message in messages_of(package)]
+FUNCTIONS = {
+    "phase": "retrieve_phase",
+    "deconvolution": "deconvolve",
+    "oct": "despeckle",
+    "segment": "segment",
+    "flow": "denoise_flow",
+    "mri": "reconstruct_fourier",
+    "ct": "reconstruct_sinogram",
+    "run": "deconvolve",
+}
 
 
-FILES = [path for package in ("methods", "engine", "io") for path in (SOURCE / package).rglob("*.py")]
-TEXTS = [text for path in FILES if path.name != "settings.py" for text in texts_in(ast.parse(path.read_text("utf-8")))]
-ROWS = re.findall(r"^\| (?!The warning \|)(.*?) \|", (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.MULTILINE)
-QUOTES = [[part.strip() for part in row.split("…") if part.strip()] for row in ROWS]
+def test_the_page_is_current():
+    assert PAGE.read_text("utf-8") == reference(), "run: python -m scripts.warnings_reference"
 
 
-def test_each_warning_has_a_row():
-    sentences = [text for text in TEXTS if re.match(r"[A-Z…]\S* .*\.(?: [A-Z…].*)?$", text)]
-    known = [*NOT_WARNINGS, *(quote[-1] for quote in QUOTES)]
-    missing = [sentence for sentence in sentences if not any(part in sentence for part in known)]
-    assert not missing, "Add a row to docs/warnings.md or, if it is no warning, a phrase to NOT_WARNINGS."
-    assert len(sentences) >= len(QUOTES) > 50
+def test_every_message_is_declared_where_the_page_finds_it():
+    declaring = {path for path in SOURCE.rglob("*.py") if "= Message(" in path.read_text("utf-8")}
+    assert declaring == {SOURCE.joinpath(*package.split("."), "messages.py") for package in SECTIONS}
 
 
-def test_each_row_quotes_a_warning():
-    assert not [part for quote in QUOTES for part in quote if not any(part in text for text in TEXTS)]
+def test_codes_are_dotted_and_unique():
+    codes = [message.code for message in MESSAGES]
+    assert len(set(codes)) == len(codes)
+    assert all(re.fullmatch(r"[a-z]+\.[a-z_]+", code) for code in codes)
+
+
+@pytest.mark.parametrize("message", MESSAGES, ids=lambda message: message.code)
+def test_a_message_can_be_written_and_merged_and_names_only_real_settings(message):
+    names = {name for _, name, _, _ in Formatter().parse(message.template) if name}
+    if settings := {name[1:] for name in names if name.startswith("@")}:
+        method = all_methods()[FUNCTIONS[message.code.partition(".")[0]]]
+        assert settings <= {*method.settings.model_fields, *(spec.name for spec in method.array_inputs)}
+    low, high = (message(**dict.fromkeys({*names, "share", "gap"}, value)) for value in (1, 2))
+    assert low.merged_with(high) == high.merged_with(low)
+    assert bool(message.cause) == bool(message.remedy) == message.template.endswith((".", ". {advice}"))
+
+
+def test_a_plain_string_as_a_warning_fails_any_test_that_meets_it():
+    with pytest.raises(AssertionError, match="Declare it"):
+        Plan(None, None, warnings=("It is bent.",))
+
+
+def test_mypy_is_told_that_no_warning_is_a_plain_string():
+    plain = re.compile(r"\bwarnings(: |\(\) -> )[^=\n]*?\[str\b")
+    found = {path.name for path in SOURCE.rglob("*.py") if plain.search(path.read_text("utf-8"))}
+    assert found == {"annotation.py"}  # it parses the texts that a file stores

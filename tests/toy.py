@@ -8,8 +8,11 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
+from napari_sparse_recon.core.messages import Message, smallest
 from napari_sparse_recon.core.method import ArrayInput, Layout, Method, Output, Plan, Step
 from napari_sparse_recon.core.settings import WeightedSettings, setting
+
+DARK = Message("toy.dark", "The frame goes down to {level:g}: add an offset.", "Dark.", "Add.", smallest("level"))
 
 
 class ToySettings(WeightedSettings):
@@ -61,4 +64,4 @@ class Toy(Method):
 
 
 def _check(plane):
-    return [f"The frame goes down to {plane.min():g}: add an offset."] if plane.min() <= -100 else []
+    return [DARK(level=plane.min())] if plane.min() <= -100 else []

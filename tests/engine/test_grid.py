@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from napari_sparse_recon.core.messages import note
 from napari_sparse_recon.core.method import Layout, Output
 from napari_sparse_recon.engine.execution.ledger import Ledger
 from napari_sparse_recon.engine.execution.progress import Progress
@@ -12,7 +13,7 @@ from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.engine.planning.pieces import place, whole_region
 from napari_sparse_recon.engine.storage.lazy_view import LazyView
 from napari_sparse_recon.engine.storage.store import Outcome
-from tests.toy import Toy
+from tests.toy import DARK, Toy
 
 
 class WithCoarseMap(Toy):
@@ -61,17 +62,17 @@ def test_only_pieces_at_the_focus_are_news_for_the_screen():
 
 def test_the_summary_is_the_same_in_whatever_order_pieces_end():
     outcomes = [
-        Outcome((0.5,), True, ("focus 1",)),
-        Outcome((0.4, 0.1), True, ("focus 2",), ("Dark by 7.",)),
-        Outcome((0.3, 0.2), False, ("drift", "focus 3"), ("Dark by 9.",)),
+        Outcome((0.5,), True, (note("focus {z}", z=1),)),
+        Outcome((0.4, 0.1), True, (note("focus {z}", z=2),), (DARK(level=-7),)),
+        Outcome((0.3, 0.2), False, ("drift", note("focus {z}", z=3)), (DARK(level=-9),)),
     ]
     for order in itertools.permutations(range(3)):
         ledger = Ledger(grid_of((3, 8, 8), (8, 8)), Progress(), dict)
         for index in order:
             ledger.finish(index, outcomes[index])
         assert (ledger.changes, ledger.converged) == ((0.4, 0.1), False)
-        assert ledger.notes.gathered() == ("focus 1", "At T=2: drift")
-        assert ledger.warnings.gathered() == ("At T=1, T=2: Dark by 7.",)
+        assert ledger.notes.gathered() == ("focus 1 to 3", "At T=2: drift")
+        assert ledger.warnings.gathered() == ("At T=1, T=2: The frame goes down to -9: add an offset.",)
 
 
 @given(st.data())

@@ -13,6 +13,7 @@ from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image
 
 DARK = "The frame goes down to -200: add an offset."
+DARKER = "The frame goes down to -300: add an offset."
 
 
 def series(*levels):
@@ -23,12 +24,12 @@ def series(*levels):
     ("levels", "expected"),
     [
         ((1, 2), ()),
-        ((-200, -300), (DARK,)),
-        ((1, -200, 1, -300), (f"At T=1, T=3: {DARK}",)),
+        ((-200, -300), (DARKER,)),
+        ((1, -200, 1, -300), (f"At T=1, T=3: {DARKER}",)),
         ((-200,) * 5 + (1,), (f"At T=0, T=1, T=2 and 2 more: {DARK}",)),
     ],
 )
-def test_frames_share_one_sentence_that_says_where(toy_recipe, levels, expected):
+def test_frames_share_one_sentence_that_says_where_and_gives_the_worst(toy_recipe, levels, expected):
     assert sr.run_recipe(toy_recipe(), series(*levels), axes="TYX").warnings == expected
 
 
@@ -50,6 +51,7 @@ def test_python_warnings_point_at_the_callers_line(toy_recipe, tmp_path):
         sr.run_recipe(toy_recipe(), series(-200)[0], output=tmp_path / "a.ome.tif")
         sr.despeckle(series(np.nan)[0])
     assert [warning.filename for warning in caught] == [__file__] * 3
+    assert [warning.message.args[0].code for warning in caught] == ["toy.dark", "toy.dark", "run.no_data"]
     assert issubclass(sr.ReconstructionWarning, UserWarning)
 
 
@@ -59,14 +61,17 @@ def test_warnings_outlast_an_interruption_are_stored_and_pass_to_the_next_step(t
         if iterate.position["T"] == 5:
             raise KeyboardInterrupt
 
-    data, output = series(-200, 1, 1, 1, 1, 1), tmp_path / name
+    data, output = series(-300, 1, 1, 1, 1, -200), tmp_path / name
     with pytest.raises(KeyboardInterrupt):
         sr.run_recipe(toy_recipe(), data, axes="TYX", output=output, callback=interrupt)
     solved = []
     result = sr.run_recipe(toy_recipe(), data, axes="TYX", output=output, callback=solved.append)
     assert 0 not in {iterate.position["T"] for iterate in solved}
-    assert result.warnings == sr.read_image(output).warnings == (f"At T=0: {DARK}",)
-    assert sr.run_recipe(toy_recipe(), output).warnings[0] == f"About the input: At T=0: {DARK}"
+    assert result.warnings == sr.read_image(output).warnings == (f"At T=0, T=5: {DARKER}",)
+    passed_on = sr.run_recipe(toy_recipe(), output).warnings[0]
+    assert passed_on == f"About the input: At T=0, T=5: {DARKER}"
+    for warning in (result.warnings[0], sr.read_image(output).warnings[0], passed_on):
+        assert (warning.code, warning.figures, warning.places) == ("toy.dark", {"level": -300}, ({"T": 0}, {"T": 5}))
 
 
 def test_the_command_line_shows_warnings_on_the_files_line_and_strict_fails(toy_recipe, tmp_path, monkeypatch):

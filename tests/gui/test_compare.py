@@ -10,6 +10,7 @@ from scipy import ndimage
 from skimage import metrics
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.core.messages import as_remark
 from napari_sparse_recon.gui.compare.widget import CompareWidget
 from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
 from napari_sparse_recon.gui.layers.record import record_of
@@ -202,7 +203,7 @@ def test_a_result_that_moves_the_anatomy_has_the_worst_misfit_and_warnings_are_s
     despeckle = dock(DespeckleWidget)
     honest, bent = (run_to_end(qtbot, despeckle) for _ in range(2))
     bent.data = ndimage.gaussian_filter(np.roll(bent.data, 3, axis=0), 1)
-    record_of(bent).warnings = ("It is bent.",)
+    record_of(bent).warnings = (as_remark("It is bent."),)
     compare = compare_existing(qtbot, dock, [scan, honest, bent])
     rows, table = settle(qtbot, compare), compare.inspector.table
     assert headings(table) == ["Name", "Misfit↓", "CNR↑", "Edges↑"]

@@ -13,13 +13,13 @@ from qtpy.QtGui import QMovie, QWheelEvent
 from qtpy.QtWidgets import QApplication, QComboBox, QLabel, QPushButton
 
 from napari_sparse_recon.gui.compare.catalogue import METHOD_WIDGETS
+from napari_sparse_recon.gui.controls.status import with_labels
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
 from napari_sparse_recon.gui.flow.widget import FlowWidget
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.gui.shell.help import HelpWindow, manual_folder
-from napari_sparse_recon.gui.shell.wording import with_labels
 from tests.gui.driving import PATIENCE_MS, ToyWidget, choose_from_menu, press, run_to_end, wait_until_done
 
 IMAGE = np.random.default_rng(0).random((40, 50), np.float32) + 1

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QApplication, QPushButton
 from scipy import ndimage
 
 from napari_sparse_recon import read_image
+from napari_sparse_recon.core.messages import joined, note
 from napari_sparse_recon.engine.execution.control import Control
 from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell import remembered
@@ -205,8 +206,17 @@ def test_work_ends_when_the_garbage_collector_destroys_its_owner(qapp):
 
 
 def test_the_notes_of_channels_share_a_line_if_only_their_figures_differ():
-    notes = ("channel 0: width 1.5 of 2", "channel 1: width 1.75 of 2", "channel 1: hot", "At C=0: dim")
-    assert note_list(notes, ["DAPI", "GFP"]) == "• Width 1.5 / 1.75 of 2\n• GFP: hot\n• In DAPI: dim"
+    def widths(width, channel):
+        return joined([note("width {width} of {most}", width=width, most=2), "plane 1"]).changed(channel=channel)
+
+    dim = note("dim: raise {@max_iter}").changed(places=[{"C": 0}])
+    notes = (widths(1.5, 0), widths(1.75, 1), note("hot").changed(channel=1), dim, "C=0 {is} text")
+    assert note_list(notes, ["DAPI", "GFP"], {"max_iter": "Max iterations"}).splitlines() == [
+        "• Width 1.5 / 1.75 of 2, plane 1",
+        "• GFP: hot",
+        "• In DAPI: dim: raise Max iterations",
+        "• C=0 {is} text",
+    ]
 
 
 def test_remembered_settings_of_version_1_open_and_a_newer_file_is_left_alone(tmp_path):

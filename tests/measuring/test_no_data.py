@@ -130,3 +130,23 @@ def test_a_small_black_patch_is_found_in_every_row_of_one_plane_among_others(hei
         image = noisy.copy()
         image[1, top : top + 5, :9] = 0
         np.testing.assert_array_equal(find_fills(image), image == 0)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize("gain", [1, 0.37, 40])
+def test_a_ceiling_is_found_however_much_is_saturated(share, gain):
+    image = gain * np.random.default_rng(0).poisson(1000 + 300 * np.sin(X / 9) * np.cos(Y / 13)).astype(np.float32)
+    ceiling = np.quantile(image, 1 - share, method="lower")
+    assert find_ceiling(np.minimum(image, ceiling)) == ceiling
+
+
+@pytest.mark.parametrize("width", [4, 12, 25])
+def test_the_flat_ground_of_a_picture_without_noise_is_no_ceiling(width):
+    image = (1 - 0.5 * np.exp(-((Y - 128) ** 2 + (X - 128) ** 2) / (2 * width**2))).astype(np.float32)
+    assert np.mean(image == 1) > 0.05
+    assert find_ceiling(image) is None
+
+
+def test_a_black_margin_does_not_make_a_saturated_body_a_fill():
+    image = np.where(X < 24, 0, np.where(DISC, 4095, IMAGE))
+    np.testing.assert_array_equal(without_saturation(find_fills(image), image, 4095), X < 24)

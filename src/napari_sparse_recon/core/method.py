@@ -10,6 +10,7 @@ import numpy as np
 from ..numerics.devices import CPU, Device
 from .axes import usual_axes
 from .calibration import Calibration
+from .messages import Remark
 from .result import Result
 from .settings import Presentation, Settings
 
@@ -93,8 +94,8 @@ class Plan(Generic[S, State]):
     """Extras that do not belong to a frame, such as the PSF that was used."""
     halo: Mapping[str, int] | None = None
     """For a local method, the overlap that a tile needs along each axis that may be cut."""
-    warnings: tuple[str, ...] = ()
-    """Sentences that say why the channel's result may be wrong, and what to do."""
+    warnings: tuple[Remark, ...] = ()
+    """Why the channel's result may be wrong, and what to do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +114,8 @@ class Step:
     final: bool = False
     """True if the method's own rule ends the solve here, as it does for a direct method's only step."""
     notes: tuple[str, ...] = ()
-    """What was found in this frame. Those of the last step are reported."""
-    warnings: Callable[[], Iterable[str]] = tuple
+    """What was found in this frame. Those of the last step are reported. One with figures comes from a `Message`."""
+    warnings: Callable[[], Iterable[Remark]] = tuple
     """Checks this frame's result, and says why it may be wrong and what to do. Only the last step is asked."""
 
     def ends(self, tolerance: float) -> bool:
@@ -141,7 +142,7 @@ class Method(ABC, Generic[S, State]):
         """`guess_axes`, for a method that can tell more from a few of the values."""
         return self.guess_axes(tuple(data.shape))
 
-    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[str, ...]:
+    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[Remark, ...]:
         """Return the warnings about `axes` that `find_axes` gave, where a wrong guess would change the figures."""
         return ()
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .messages import Remark
+
 
 class ReconstructionWarning(UserWarning):
     """The class of the Python warning that each of `Result.warnings` also raises."""
@@ -59,7 +61,8 @@ class Result:
     notes
         What was estimated or assumed, in words.
     warnings
-        Sentences that say why the result may be wrong, and what to do. Good data give none.
+        Sentences that say why the result may be wrong, and what to do. Good data give none. Each is a string that
+        also has a stable ``code``, its ``figures``, and the ``places`` where it holds.
     """
 
     data: Any = field(repr=False)
@@ -70,4 +73,4 @@ class Result:
     history: list[dict[str, float]] = field(repr=False)
     recipe: dict[str, Any] = field(repr=False)
     notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()

@@ -14,6 +14,7 @@ from .encoding import Encoding
 from .parts import mapped
 from .stacking import stacked
 from .stored import PixelGrid, StoredImage, stored_image
+from .stored_remarks import record_of, with_records
 
 KEY, VERSION = "napari-sparse-recon", 2
 
@@ -44,6 +45,8 @@ class _Annotation(BaseModel):
     recipe: dict[str, Any] | None
     run: dict[str, Any]
     warnings: tuple[str, ...] = ()
+    warning_records: Any = ()
+    """The code and figures of each warning. Earlier releases wrote none."""
 
     def spans(self) -> list[tuple[_Entry, Arrangement, range]]:
         """Each entry with the numbers of the file's images that hold it."""
@@ -75,7 +78,8 @@ def annotation_of(image: StoredImage) -> dict[str, Any]:
         "optics": asdict(image.optics),
         "recipe": image.recipe,
         "run": dict(image.run),
-        "warnings": list(image.warnings),
+        "warnings": [str(warning) for warning in image.warnings],
+        "warning_records": [record_of(warning) for warning in image.warnings],
     }
 
 
@@ -104,7 +108,8 @@ def apply_annotation(annotation: Any, count: int, read: Read) -> StoredImage:
             first = with_values(first, annotation, 0)
             return replace(first, notes=(_CHANGED, *first.notes), series_count=count)
     main = parts.pop(known.images[0].name)
-    return replace(main, extras=parts, recipe=known.recipe, run=known.run, warnings=known.warnings, files=first.files)
+    warnings = with_records(known.warnings, known.warning_records)
+    return replace(main, extras=parts, recipe=known.recipe, run=known.run, warnings=warnings, files=first.files)
 
 
 def with_values(image: StoredImage, annotation: Any, number: int) -> StoredImage:

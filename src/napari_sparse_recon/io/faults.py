@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
+from ..core.messages import Remark
+from . import messages
+
 MOST_PLANES, MOST_PLANE_BYTES = 10**7, 2**40
 MOST_DEFLATED = 1032
 """The largest factor by which gzip and zlib can shrink anything."""
@@ -64,8 +67,8 @@ def check_holds(path: Path, claimed: float, *, is_deflated: bool = False) -> Non
         raise FormatError(CUT_SHORT)
 
 
-def shortfall(found: int, stated: int | None, things: str) -> tuple[str, ...]:
+def shortfall(found: int, stated: int | None, things: str) -> tuple[Remark, ...]:
     """Return a warning if a file that can be read holds fewer `things` than its header has `stated`."""
     if stated is None or found >= stated:
         return ()
-    return (f"It holds {found} of the {stated} {things} that its header states: it was stopped early or cut short.",)
+    return (messages.INCOMPLETE(found=found, stated=stated, things=things),)

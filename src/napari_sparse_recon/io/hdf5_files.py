@@ -8,6 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..core.messages import Remark
+from . import messages
 from .faults import FormatError
 from .text import as_text
 
@@ -43,11 +45,11 @@ def written_share(dataset: h5py.Dataset) -> float:
     return float(dataset.id.get_num_chunks() / chunks)
 
 
-def unwritten(name: str, share: float) -> tuple[str, ...]:
+def unwritten(name: str, share: float) -> tuple[Remark, ...]:
     """Return a warning if only a `share` of a dataset was written."""
     if share >= 1:
         return ()
-    return (f"Only {math.floor(100 * share)}% of its {name} was ever written, and the rest reads as a fill value.",)
+    return (messages.UNWRITTEN(percent=math.floor(100 * share), name=name),)
 
 
 def text_of(value: Any) -> str:

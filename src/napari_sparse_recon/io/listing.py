@@ -6,6 +6,9 @@ from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
+from ..core.messages import Remark
+from . import messages
+
 _PLANE_FOLDER = re.compile(r"Full resolution|(TimePoint|ZStep)_[0-9]+")
 """NDTiff 2 keeps its planes in the first kind, and ImageXpress in the others."""
 
@@ -50,7 +53,7 @@ def counter_of(files: Sequence[Path]) -> list[int] | None:
     return next((numbers for numbers in columns if len(set(numbers)) == len(files)), None)
 
 
-def gaps_in(numbers: Iterable[int], things: str) -> tuple[str, ...]:
+def gaps_in(numbers: Iterable[int], things: str) -> tuple[Remark, ...]:
     """Return a warning if `things` that are numbered in even steps skip some. Uneven numbers are no count."""
     pairs = list(pairwise(sorted(set(numbers))))
     step = min((after - before for before, after in pairs), default=1)
@@ -58,7 +61,4 @@ def gaps_in(numbers: Iterable[int], things: str) -> tuple[str, ...]:
     if not gaps or any((after - before) % step for before, after in gaps):
         return ()
     missing = sum((after - before) // step - 1 for before, after in gaps)
-    return (
-        f"The numbers of its {things} jump from {gaps[0][0]} to {gaps[0][1]}, so {missing} seem to be missing, and "
-        "those on either side of a gap were taken for neighbours: restore them, or work on each run by itself.",
-    )
+    return (messages.GAP(things=things, before=gaps[0][0], after=gaps[0][1], missing=missing),)

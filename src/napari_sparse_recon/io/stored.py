@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..core.axes import check_axes, usual_axes
 from ..core.calibration import CalibratedImage, Channel
+from ..core.messages import Remark
 from .encoding import Encoding
 from .faults import FormatError
 from .parts import sliced
@@ -53,7 +54,7 @@ class StoredImage(CalibratedImage):
     axes_recorded: bool = True
     extras: Mapping[str, "StoredImage"] = field(default_factory=dict, repr=False)
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     files: tuple[Path, ...] = field(default=(), repr=False)
     """Every file or Zarr folder that the pixels come from."""
     coarser: tuple[Any, ...] = field(default=(), repr=False)

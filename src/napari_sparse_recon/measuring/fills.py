@@ -56,14 +56,15 @@ def _fills_in(plane: np.ndarray) -> np.ndarray:
 
 
 def without_saturation(filled: np.ndarray, image: np.ndarray, ceiling: float | None) -> np.ndarray:
-    """Fills without those at the `ceiling` and their soft rims, in the planes where they reach no corner.
+    """Fills without those at the `ceiling` and their soft rims, in the planes where no corner is a white fill.
 
     A white margin reaches one, and a sharply bounded saturated structure seldom.
     """
     if ceiling is None:
         return filled
-    corners = filled[..., [0, 0, -1, -1], [0, -1, 0, -1]]
-    saturated = filled & (image == ceiling) & ~np.expand_dims(corners.any(-1), (-2, -1))
+    corners = (..., [0, 0, -1, -1], [0, -1, 0, -1])
+    white_corners = filled[corners] & (image[corners] > (ceiling + np.nanmin(image)) / 2)
+    saturated = filled & (image == ceiling) & ~np.expand_dims(white_corners.any(-1), (-2, -1))
     return filled & ~ndimage.binary_propagation(saturated, mask=filled) if saturated.any() else filled
 
 

@@ -75,3 +75,15 @@ def test_richardson_lucy_follows_strength_and_max_iter():
 def test_a_kernel_that_sums_to_zero_is_refused():
     with pytest.raises(ValueError, match="cancel out"):
         sr.deconvolve(specimen(30, 30), np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]]))
+
+
+@pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])
+def test_a_half_saturated_frame_is_known_as_such_and_warns_but_a_few_peaks_do_not(method):
+    rng = np.random.default_rng(0)
+    light = np.exp(5 * ndimage.gaussian_filter(rng.normal(size=(96, 96)), 4))
+    series = np.array([rng.poisson(1000 * light / np.quantile(light, 1 - share)) for share in (0.5, 0.005, 0.1)])
+    result = sr.deconvolve(series.clip(0, 1000), PSF, axes="TYX", method=method)
+    (warning,) = result.warnings
+    assert warning.startswith("At T=0, T=2: Up to 50% of a frame or tile is saturated")
+    assert warning.figures["share"] == pytest.approx(np.mean(series[0] >= 1000))
+    assert sr.deconvolve(series[0].clip(0, 1000), PSF, method=method).recipe["settings"]["saturation"] == 1000

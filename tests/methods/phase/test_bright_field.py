@@ -214,3 +214,25 @@ def test_the_prior_keeps_the_height_of_a_cell_on_a_textured_ground():
     truth, stack, optics = cell_on_a_textured_ground()
     height, _ = np.polyfit(truth.ravel(), sr.retrieve_phase(stack, **optics).data.ravel(), 1)
     assert height == pytest.approx(1, abs=0.03)
+
+
+def saturated_share(result):
+    return next((warning.figures["share"] for warning in result.warnings if warning.code == "phase.saturated"), 0)
+
+
+@pytest.mark.parametrize("shares", [(0.003, 0.6), (0.6, 0.003), (0.5,)])
+def test_a_series_tells_its_most_saturated_plane(shares):
+    stack = counts(open_condenser_stack(0.3, 4.4))
+    series = np.array([np.minimum(stack, np.quantile(stack, 1 - share, method="lower")) for share in shares])
+    worst = max(np.mean(plane == frame.max()) for frame in series for plane in frame)
+    assert saturated_share(sr.retrieve_phase(series, axes="TZYX", **RECORDED)) == pytest.approx(worst, abs=0.01)
+
+
+def test_a_sharp_saturated_patch_warns_unless_it_is_masked_and_a_white_margin_does_not():
+    stack = counts(open_condenser_stack(0.3, 4.4))
+    patch, margin = np.zeros((2, *stack.shape[1:]), bool)
+    patch[14:-14, 14:-14], margin[:, :20] = True, True
+    spoilt, framed = (np.where(region, 2 * stack.max(), stack) for region in (patch, margin))
+    assert saturated_share(sr.retrieve_phase(spoilt, **RECORDED)) == pytest.approx(patch.mean())
+    assert not saturated_share(sr.retrieve_phase(spoilt, mask=~patch, **RECORDED))
+    assert not saturated_share(sr.retrieve_phase(framed, **RECORDED))

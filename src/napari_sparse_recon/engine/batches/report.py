@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from ...core.messages import Remark
 from ..execution.failures import explain
 from .file_run import FileRun
 from .items import Item
@@ -16,7 +17,7 @@ class Report:
     state: State
     message: str = ""
     """Why it failed, or what was estimated and assumed."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
 
 def report_on(item: Item, running: FileRun) -> Report:

@@ -1,10 +1,11 @@
 """What is asked of every input, and the way through a recipe's steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
+from ...core.messages import Remark, as_remark
 from ...core.result import Iterate, Result
 from ...io.parts import materialize
 from ...io.stored import StoredImage
@@ -104,5 +105,5 @@ def run_in_memory(request: Request, source: Input, callback: Callable[[Iterate],
     return replace(result, data=materialize(as_image(job, replace(result, extras={}), last.image, Origin("", "")).data))
 
 
-def _titled(remarks: tuple[str, ...], title: str, titled_already: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(remark if remark in titled_already else f"{title}: {remark}" for remark in remarks)
+def _titled(remarks: Sequence[str], title: str, titled_already: Sequence[str]) -> tuple[Remark, ...]:
+    return tuple(remark if remark in titled_already else remark.under(title) for remark in map(as_remark, remarks))

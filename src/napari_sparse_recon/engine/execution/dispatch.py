@@ -187,7 +187,7 @@ def _solve_in_tiles(
             whole[name][places[name].target] = block
         outcomes.append(outcome)
     blocks = {name: np.ascontiguousarray(placement.take(whole[name])) for name, placement in placements.items()}
-    return blocks, Outcome(
+    return blocks, Outcome(  # the ledger merges the remarks of these tiles, as it does those of pieces
         max((outcome.changes for outcome in outcomes), key=len),
         all(outcome.converged for outcome in outcomes),
         (*(note for outcome in outcomes for note in outcome.notes), "cut into tiles that fit the device's memory"),

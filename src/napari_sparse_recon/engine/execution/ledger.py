@@ -1,14 +1,14 @@
 """Which of a run's pieces are waiting, out or finished, and how the finished ones went, in a byte or two for each."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.messages import Remark, as_remark
 from ..planning.grid import Grid
 from ..storage.store import Outcome
-from .concerns import gather, kind_of
 from .progress import Progress
 
 _WAITING, _OUT, _FINISHED = range(3)
@@ -88,7 +88,8 @@ class Ledger:
 class _Kind:
     rank: tuple[int, int]
     """The first piece that made such a remark, and its place among that piece's."""
-    sentence: str
+    remark: Remark
+    """With the figures of all those pieces merged."""
     frames: np.ndarray
     """Whether it holds for each."""
 
@@ -98,19 +99,22 @@ class _Remarks:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._kinds: dict[str, _Kind] = {}
+        self._kinds: dict[Hashable, _Kind] = {}
 
-    def add(self, index: int, sentences: Sequence[str]) -> None:
-        for place, sentence in enumerate(sentences):
-            if (kind := self._kinds.get(key := kind_of(sentence))) is None:
-                kind = self._kinds[key] = _Kind((index, place), sentence, np.zeros(self._grid.frames, bool))
-            if (index, place) < kind.rank:
-                kind.rank, kind.sentence = (index, place), sentence
+    def add(self, index: int, remarks: Sequence[str]) -> None:
+        for order, remark in enumerate(map(as_remark, remarks)):
+            if kind := self._kinds.get(remark.kind):
+                kind.rank, kind.remark = min(kind.rank, (index, order)), kind.remark.merged_with(remark)
+            else:
+                kind = self._kinds[remark.kind] = _Kind((index, order), remark, np.zeros(self._grid.frames, bool))
             kind.frames[index // self._grid.tiles] = True
 
-    def gathered(self) -> tuple[str, ...]:
-        return gather(self._found(), self._grid.frames)
+    def gathered(self) -> tuple[Remark, ...]:
+        """Return one remark for each kind, with its frames unless it holds for all."""
+        return tuple(
+            kind.remark.changed(places=() if kind.frames.all() else self._places(kind.frames))
+            for kind in sorted(self._kinds.values(), key=lambda kind: kind.rank)
+        )
 
-    def _found(self) -> Iterator[tuple[Mapping[str, int], str]]:
-        for kind in sorted(self._kinds.values(), key=lambda kind: kind.rank):
-            yield from ((self._grid.position(frame), kind.sentence) for frame in np.flatnonzero(kind.frames).tolist())
+    def _places(self, frames: np.ndarray) -> Iterator[Mapping[str, int]]:
+        return map(self._grid.position, np.flatnonzero(frames).tolist())

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ...core.messages import Remark
+
 
 @dataclass
 class Progress:
@@ -19,7 +21,7 @@ class Progress:
     changes: Sequence[float] = ()
     """The convergence curve of one piece."""
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     """Those that are known before anything is solved."""
     version: int = 0
     """Goes up whenever the store holds something new."""

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from dask.base import is_dask_collection
 
+from ...core.messages import Remark, as_remark, gather
 from ...core.method import Output, Plan
 from ...core.result import Iterate, Result
 from ...io.stored import StoredImage
@@ -24,7 +25,6 @@ from ..tables.table import tabulate
 from .blas import single_threaded_blas
 from .briefs import UnreachableError, can_brief, loaded
 from .cluster import Cluster, connect
-from .concerns import gather
 from .control import Control
 from .dispatch import asked_device, check_present
 from .ledger import Ledger
@@ -241,12 +241,12 @@ class Run:
         )
 
 
-def _remarks_of(job: Job, plans: Mapping[int, Plan]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _remarks_of(job: Job, plans: Mapping[int, Plan]) -> tuple[tuple[str, ...], tuple[Remark, ...]]:
     """The notes and the warnings that are known before anything is solved."""
     notes = tuple(
-        f"channel {channel}: {note}" if job.channel_count > 1 else note
+        as_remark(note).changed(channel=channel) if job.channel_count > 1 else note
         for channel, plan in plans.items()
         for note in plan.notes
     )
-    found = (({job.channel_axis or "C": channel}, text) for channel, plan in plans.items() for text in plan.warnings)
+    found = (({job.channel_axis or "C": channel}, each) for channel, plan in plans.items() for each in plan.warnings)
     return job.layout.notes + notes, job.warnings + gather(found, job.channel_count)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.method import Frame, Method, Plan, Step
 from ...numerics.parallel import checkpoint
+from .. import messages
 from ..planning.pieces import Placement
 from ..storage.store import Outcome
 
@@ -52,7 +53,7 @@ def solve(
     outputs, warnings = snapshot(step, placements, len(changes)), tuple(step.warnings())
     # A tolerance of 0 asks for exactly this many iterations.
     if not converged and tolerance and (step.change > _FAR * tolerance or not step.may_stop):
-        warnings += (f"The solver stopped at its limit of {limit} iterations, far from converging: raise max_iter.",)
+        warnings += (messages.NOT_CONVERGED(limit=limit),)
     return outputs, Outcome(tuple(changes), converged, step.notes, warnings)
 
 

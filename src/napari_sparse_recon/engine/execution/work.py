@@ -8,12 +8,11 @@ import numpy as np
 
 from ...core.method import Frame, Method, Plan
 from ...core.settings import Settings
+from .. import messages
 from ..planning.frames import read_frame, typical_frame
 from ..planning.grid import Grid
 from ..planning.job import Job
 from ..planning.pieces import Piece, Placement, place
-
-_NO_DATA = "No data were found, because every value is missing: check that the input was read correctly."
 
 
 def plan_channel(job: Job, channel: int) -> Plan:
@@ -23,7 +22,7 @@ def plan_channel(job: Job, channel: int) -> Plan:
 def plan_from(method: Method, frame: Frame, settings: Settings) -> Plan:
     is_missing = bool(np.isnan(frame.data).all())
     plan = method.prepare(frame, settings)
-    return replace(plan, warnings=(_NO_DATA,)) if is_missing else plan
+    return replace(plan, warnings=(messages.NO_DATA(),)) if is_missing else plan
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.axes import check_axes, dimension_names, named_axes
 from ...core.checks import as_array
+from ...core.messages import Remark
 from ...core.method import Layout, Method, Output
 from ...core.settings import Settings
 
@@ -35,7 +36,7 @@ class Job:
     """Those that `data` is read from, if that is known."""
     only_channels: tuple[int, ...] = ()
     """If `data` holds only some channels of the input, which they are."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     """What is doubtful about its axes."""
 
     @classmethod
@@ -138,7 +139,7 @@ class Job:
                 )
 
 
-def axes_of(method: Method, data: Any, options: Mapping[str, Any]) -> tuple[str, tuple[str, ...]]:
+def axes_of(method: Method, data: Any, options: Mapping[str, Any]) -> tuple[str, tuple[Remark, ...]]:
     """Return the axes of an array for which none were given, and any warning about that guess."""
     guess = method.guess_axes(tuple(data.shape))
     if named := named_axes(dimension_names(data), guess):

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from dask.base import is_dask_collection
 
+from ...core.messages import Remark
 from ...core.method import Method
 from ...core.result import Result
 from ...io.flow.field import FlowField
@@ -16,6 +17,7 @@ from ...io.listing import is_zarr, visible_entries
 from ...io.parts import source_of, zarr_folder_of
 from ...io.regridding import with_spacing
 from ...io.stored import PixelGrid, StoredImage, stored_image
+from .. import messages
 from ..planning.budget import memory_budget
 from .fingerprint import of_array, of_files
 
@@ -27,11 +29,11 @@ class Remarks:
     """What is known of a result from its input, its recipe and the steps before it."""
 
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
     @classmethod
     def about(cls, image: StoredImage) -> Self:
-        return cls(image.notes, tuple(f"About the input: {warning}" for warning in image.warnings))
+        return cls(image.notes, tuple(warning.under("About the input") for warning in image.warnings))
 
     def __add__(self, other: "Remarks") -> "Remarks":
         return Remarks(self.notes + other.notes, self.warnings + other.warnings)
@@ -90,10 +92,7 @@ def open_input(
 def _image_input(image: StoredImage, *, is_chosen: bool) -> Input:
     if is_chosen or image.series_count == 1:
         return Input(image, untouched=True)
-    warning = (
-        f"The file holds {image.series_count} images, and only the first was processed: use Batch or the command "
-        "line, which do them all, or choose one with read_image's series."
-    )
+    warning = messages.FIRST_IMAGE_ONLY(count=image.series_count)
     remarks = Remarks.about(image) + Remarks(warnings=(warning,))
     return Input(image, untouched=True, remarks=remarks, images_in_file=image.series_count)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...core.axes import dimension_names, named_axes
 from ...core.settings import without_scales
 from ...io.stored import StoredImage
+from .. import messages
 from ..planning.channels import chosen_channels, options_for
 from ..planning.job import Job, axes_of
 from .inputs import Input, Remarks
@@ -79,10 +80,7 @@ def _borrowed(recipe: Recipe, recorded: Mapping[str, Any]) -> tuple[dict[str, An
     if "spacing" in lacking and in_microns:
         raise ValueError(f"The recipe's {in_microns[0]} is in µm, but the input has no pixel size: give its spacing.")
     notes = tuple(f"the input does not record its {name}, so none is used" for name in lacking if name not in lent)
-    warning = (
-        f"The input does not record {', '.join(lent)}, so the recipe's first file stands in: if this one was taken "
-        "otherwise, give its own values."
-    )
+    warning = messages.BORROWED_SETTINGS(settings=", ".join(lent))
     return lent, Remarks(notes, (warning,) * bool(lent))
 
 
@@ -93,10 +91,7 @@ def _disagreements(options: Mapping[str, Any], recorded: Mapping[str, Any]) -> R
             figures = (
                 f" ({asked:g}, not {value:g})" if isinstance(value, float) and isinstance(asked, float | int) else ""
             )
-            warnings.append(
-                f"The {name} that was asked for differs from the file's{figures}: leave it out, unless the file is "
-                "wrong."
-            )
+            warnings.append(messages.DIFFERS_FROM_FILE(setting=name, values=figures))
     return Remarks(warnings=tuple(warnings))
 
 

@@ -4,9 +4,9 @@ import json
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import astuple
 from pathlib import Path
 
+from ...io.stored_remarks import record_of, remark_from
 from .store import Outcome
 
 
@@ -21,8 +21,9 @@ class Journal:
         return self.path.is_file() and self.path.stat().st_size > 0
 
     def add(self, index: int, checksum: int, outcome: Outcome) -> None:
+        notes, warnings = ([*map(record_of, remarks)] for remarks in (outcome.notes, outcome.warnings))
         with self._lock, self.path.open("a", encoding="ascii") as file:
-            file.write(json.dumps([index, checksum, *astuple(outcome)]) + "\n")
+            file.write(json.dumps([index, checksum, outcome.changes, outcome.converged, notes, warnings]) + "\n")
 
     def entries(self) -> Iterator[tuple[int, int, Outcome]]:
         """Reading them all cuts off a line that was being written when the run ended, and any after it."""
@@ -41,6 +42,7 @@ class Journal:
 def _parse(line: bytes) -> tuple[int, int, Outcome] | None:
     if line.endswith(b"\n"):
         with suppress(ValueError, TypeError):
-            index, checksum, changes, converged, notes, warnings = json.loads(line)
-            return index, checksum, Outcome(tuple(changes), converged, tuple(notes), tuple(warnings))
+            index, checksum, changes, converged, *records = json.loads(line)
+            notes, warnings = (tuple(map(remark_from, each)) for each in records)
+            return index, checksum, Outcome(tuple(changes), converged, notes, warnings)
     return None

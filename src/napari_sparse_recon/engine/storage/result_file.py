@@ -16,11 +16,6 @@ from ..planning.channels import chosen_channels, other_channels, with_other_chan
 from ..planning.job import Job
 from .disk_store import Origin
 
-UNFINISHED = (
-    "The run was stopped before its end, so this image is not final, and is empty where nothing was solved: run it "
-    "again to the end."
-)
-
 
 def as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
     """Any channels that `source` has beyond the job's are passed through, if they can be."""
@@ -56,7 +51,7 @@ def _image_over(job: Job, result: Result, source: StoredImage, origin: Origin) -
         "origin": asdict(origin),
         "changes": [entry["change"] for entry in result.history],
         "converged": result.converged,
-        "notes": list(result.notes),
+        "notes": [str(note) for note in result.notes],
     }
     extras = {name: part(name, data) for name, data in result.extras.items()}
     return part(

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ...core.messages import Remark
 from ...core.method import Output
 from ..planning.pieces import Placement
 
@@ -17,7 +18,7 @@ class Outcome:
     changes: tuple[float, ...] = field(repr=False)
     converged: bool
     notes: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
 
 class Store(Protocol):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.messages import Remark
 from ..layers.record import record_of
 from ..layers.siblings import images_among
 from ..layers.source import common_name
@@ -25,7 +26,7 @@ class Entry:
     """Time and iterations."""
     residuals: Sequence[np.ndarray] = ()
     """Of each channel."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     ready: bool = True
     title: str = ""
     channel: int = 0

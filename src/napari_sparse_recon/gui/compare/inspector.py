@@ -8,6 +8,7 @@ from napari.layers import Shapes
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QVBoxLayout, QWidget
 
+from ...core.messages import Remark
 from ..controls.buttons import row_of
 from ..controls.plot import Plot
 from ..controls.status import WarningLabel
@@ -237,11 +238,11 @@ class Inspector(QWidget):
         self.table.fill(
             rows, known if self.all_figures.isChecked() else few, colours if self.view.currentText() == PROFILE else {}
         )
-        warned: dict[str, list[str]] = {}
+        warned: dict[Remark, list[str]] = {}
         for entry in self.entries:
             for warning in entry.warnings:
                 warned.setdefault(warning, []).append(entry.name)
-        self.warnings.warn([f"{', '.join(names)}: {warning}" for warning, names in warned.items()])
+        self.warnings.warn([warning.under(", ".join(names)) for warning, names in warned.items()])
 
     def _add_difference(self, add: Callable[[], Any]) -> None:
         self._extras = [add()]

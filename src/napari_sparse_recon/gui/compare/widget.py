@@ -72,7 +72,7 @@ class CompareWidget(DockWidget):
         task = self.setup.task
         assert task
         task.widget.copy_from(widget)
-        self.status.reword = self.inspector.warnings.reword = task.widget.panel.status.reword
+        self.status.labels = self.inspector.warnings.labels = task.widget.panel.status.labels
         task.sweep.setText(f"{widget.strength.value:g}" if widget.strength.value != 1 else "")
         task.ticks.tick((widget.form.editors["method"].get(), *task.ticks.ticked()))
 

@@ -1,16 +1,19 @@
 """The status line and the progress bar."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy
 
+from ...core.messages import Remark
 from ...engine.execution.failures import explain
 
 ERROR_COLOUR = "#e5533d"  # legible on the dark and the light theme
 WARNING_COLOUR, WARNING_TEXT = "#f5b73d", "#2b2000"
 """Amber text is too faint on the light theme, so warnings are dark text on amber."""
+COLOURS = ("red", "green", "blue", "alpha")
 
 
 class StatusLabel(QLabel):
@@ -25,14 +28,14 @@ class StatusLabel(QLabel):
         policy.setHorizontalPolicy(QSizePolicy.Policy.Ignored)
         self.setSizePolicy(policy)
         self.is_error = False
-        self.reword: Callable[[str], str] = str
-        """Applied to errors and warnings."""
+        self.labels: Mapping[str, str] = {}
+        """What errors and warnings call each setting."""
 
     def tell(self, text: str, *, error: bool = False) -> None:
         if error != self.is_error:
             self.is_error = error
             self.setStyleSheet(f"color: {ERROR_COLOUR};" if error else "")
-        self.setText(self.reword(text) if error else text)
+        self.setText(with_labels(text, self.labels) if error else text)
 
     @contextmanager
     def telling_errors(self) -> Iterator[None]:
@@ -50,8 +53,8 @@ class WarningLabel(StatusLabel):
         self.setStyleSheet(f"background: {WARNING_COLOUR}; color: {WARNING_TEXT}; border-radius: 3px; padding: 4px;")
         self.hide()
 
-    def warn(self, warnings: Sequence[str]) -> None:
-        self.setText("\n\n".join(map(self.reword, warnings)))
+    def warn(self, warnings: Sequence[Remark], channel_names: Sequence[str] = ()) -> None:
+        self.setText("\n\n".join(warning.worded(self.labels, axis_names(channel_names)) for warning in warnings))
         self.setVisible(bool(warnings))
 
 
@@ -61,6 +64,24 @@ class ProgressBar(QProgressBar):
         self.setUpdatesEnabled(False)
         super().setValue(value)
         self.setUpdatesEnabled(True)
+
+
+def axis_names(channel_names: Sequence[str]) -> dict[str, Sequence[str]]:
+    """Return what a widget calls the channels and the colours in which a remark holds."""
+    return {"C": channel_names, "S": COLOURS}
+
+
+def with_labels(error: str, labels: Mapping[str, str]) -> str:
+    """Call the settings in an error by their `labels`. A name that is also a word counts only at the start.
+
+    Unlike a remark, an error is only text: it may come from a library, or from another machine.
+    """
+
+    def label(found: re.Match[str]) -> str:
+        is_name = "_" in found[0] or found[0] in ("na", "psf", "fwhm", "venc", "tol") or not found.start()
+        return labels.get(found[0], found[0]) if is_name else found[0]
+
+    return re.sub(r"(?<![\w/\\'\"-])[a-z][a-z_]*(?![\w/\\'\"-]|\.\w)", label, error)
 
 
 def join_notes(*notes: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.calibration import CalibratedImage
 from ...core.checks import as_float32
-from ...engine.execution.concerns import gather
+from ...core.messages import gather
 from ...engine.planning.job import Job
 from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution

@@ -6,6 +6,7 @@ from typing import Any
 from uuid import UUID
 
 from ...core.calibration import CalibratedImage, Channel, Optics
+from ...core.messages import Remark
 from ...io.regridding import shifted
 from ...io.stored import StoredImage
 
@@ -40,7 +41,7 @@ class LayerRecord:
     """Axes along which the layer only repeats its data, so that it shows on every slice of its source."""
     recipe: dict[str, Any] | None = field(default=None, repr=False)
     finished: bool = True
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """Settings that belong to this data, as a sample's do."""
     member: Member | None = None

@@ -9,8 +9,9 @@ import numpy as np
 from napari.layers import Labels, Layer
 
 from ...core.calibration import Channel, typed_spacing
+from ...core.messages import Remark
 from ...engine.batches.protection import ProtectedPaths
-from ...engine.storage.result_file import UNFINISHED
+from ...engine.messages import UNFINISHED
 from ...io.quantize import as_uint16
 from ...io.readers.channels import from_parts
 from ...io.regridding import shifted, with_spacing
@@ -92,8 +93,8 @@ def image_of(layers: Sequence[Any]) -> StoredImage:
     )
 
 
-def _warnings_of(record: LayerRecord) -> tuple[str, ...]:
-    return record.warnings if record.finished else (UNFINISHED, *record.warnings)
+def _warnings_of(record: LayerRecord) -> tuple[Remark, ...]:
+    return record.warnings if record.finished else (UNFINISHED(), *record.warnings)
 
 
 def _placed(source: Source, record: LayerRecord) -> StoredImage:

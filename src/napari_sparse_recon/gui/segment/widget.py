@@ -19,6 +19,7 @@ from ...methods.segment.frames import measuring_for, measuring_of_cells, space_a
 from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings
 from ...samples.cells import nuclei, phase_cells
+from ..controls.status import COLOURS
 from ..forms.plan import FormPlan
 from ..layers.record import ASIDE, is_rgb
 from ..layers.samples import sample_command
@@ -26,7 +27,6 @@ from ..layers.source import Source, full_data, recorded_axes, source_of
 from ..layers.world import indices_in
 from ..layers.writer import image_of
 from ..shell.widget import MethodWidget
-from ..shell.wording import COLOURS
 from .choice import MeasuringChoice
 from .display import SegmentLayers
 from .results import Results, describe_cells

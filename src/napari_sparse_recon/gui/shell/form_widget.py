@@ -8,6 +8,7 @@ from uuid import UUID
 
 from qtpy.QtWidgets import QLineEdit
 
+from ...core.messages import as_remark
 from ...core.method import ArrayInput, Method
 from ...core.settings import SCALES, Presentation, without_scales
 from ...engine.planning.job import Job
@@ -212,7 +213,7 @@ class FormWidget(DockWidget):
     def _remark_on_input(self, _event: Any = None) -> None:
         layers = self.input.layers
         reason = self.unsuitable.get(function_of(layers[0])) if layers else None
-        self.input_warning.warn([f"{reason} Choose the image as it was recorded."] if reason else [])
+        self.input_warning.warn([as_remark(f"{reason} Choose the image as it was recorded.")] if reason else [])
         others = self.unsuitable.keys() - {self.method.name}
         results = (layer for layer in self.viewer.layers if layers and function_of(layer) in others)
         passed_over = {function_of(layer) for layer in results if sources_of(self.viewer.layers, layer) == layers}

@@ -8,13 +8,14 @@ import numpy as np
 import pyqtgraph
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
+from ...core.messages import Remark
 from ...numerics.jit import is_compiling
 from ..controls.buttons import button, row_of
 from ..controls.messages import MessageArea
 from ..controls.plot import CURVE, Plot
 from ..controls.status import ProgressBar, StatusLabel, WarningLabel
 from .live_run import LiveRun
-from .wording import note_list, with_channel_names
+from .wording import note_list
 
 _QUICKEST_REFRESH, _SLOWEST_REFRESH, _REFRESH_SHARE = 0.2, 1.0, 0.05
 """In seconds, and as a share of the time so far. Without a graphics card, each refresh repaints the whole window."""
@@ -120,10 +121,10 @@ class RunPanel(QWidget):
             self.status.tell(live.error or stopped, error=bool(live.error))
 
     def _listed(self, notes: Sequence[str], live: LiveRun) -> str:
-        return self.status.reword(note_list(notes, live.display.source.channel_names))
+        return note_list(notes, live.display.source.channel_names, self.status.labels)
 
-    def _warn(self, warnings: Sequence[str], live: LiveRun) -> None:
-        self.warnings.warn([with_channel_names(text, live.display.source.channel_names) for text in warnings])
+    def _warn(self, warnings: Sequence[Remark], live: LiveRun) -> None:
+        self.warnings.warn(warnings, live.display.source.channel_names)
 
 
 def time_left(seconds: float, fraction: float, resumed: float = 0.0) -> str:

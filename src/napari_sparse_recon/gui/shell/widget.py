@@ -1,7 +1,6 @@
 """The widget that every method shares. A method's own widget subclasses it and fills in a few class attributes."""
 
 from contextlib import AbstractContextManager
-from functools import partial
 from typing import Any, ClassVar
 
 from qtpy.QtWidgets import QSizePolicy
@@ -17,7 +16,6 @@ from .next_steps import NextSteps
 from .recipe_menu import RecipeMenu
 from .run_panel import RunPanel
 from .runner import Runner
-from .wording import with_labels
 
 
 class MethodWidget(FormWidget):
@@ -40,7 +38,7 @@ class MethodWidget(FormWidget):
         self.runner.ended.connect(self.ended)
         self.extend()
         for label in self.findChildren(StatusLabel):
-            label.reword = partial(with_labels, labels=self.form.labels)
+            label.labels = self.form.labels | {"strength": "Strength"}
         self.follow_input()
 
     @property

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.checks import as_float32
+from ...core.messages import Remark
 from ...core.units import microns, seconds
 from ..faults import FormatError
 from ..hdf5_files import unwritten
@@ -32,7 +33,7 @@ def field_from_arrays(arrays: Mapping[str, Variable]) -> FlowField:
     return replace(flow, notes=flow.notes + notes, warnings=flow.warnings + warnings)
 
 
-def _written(names: list[str], arrays: Mapping[str, Variable]) -> tuple[list[str], tuple[str, ...], tuple[str, ...]]:
+def _written(names: list[str], arrays: Mapping[str, Variable]) -> tuple[list[str], tuple[str, ...], tuple[Remark, ...]]:
     """Return the components without a third one that has no values, and the notes and warnings on them."""
     shares = {name: arrays[name].written_share() for name in names}
     if empty := [name for name in names[:2] if not shares[name]]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...core.messages import Remark
+
 NO_THIRD_COMPONENT = "its third component has no values, and was left out"
 
 
@@ -49,7 +51,7 @@ class FlowField:
     frame_interval: float | None = None
     filled: np.ndarray | None = field(default=None, repr=False, kw_only=True)
     notes: tuple[str, ...] = field(default=(), repr=False)
-    warnings: tuple[str, ...] = field(default=(), repr=False)
+    warnings: tuple[Remark, ...] = field(default=(), repr=False)
 
     @property
     def vector_count(self) -> int:

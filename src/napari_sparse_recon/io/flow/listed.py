@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
+from ...core.messages import Remark
 from ...core.units import even_step, microns, seconds
 from ..faults import FormatError
 from .allowance import COPIES, Allowance
@@ -32,7 +33,7 @@ class Listing:
     """One mark serves for masked vectors and for rejected ones, which stand alone."""
     zeros_are_blank: bool = False
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)
 
 
 def field_from_listing(listing: Listing, allowance: Allowance) -> FlowField:

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...core.messages import Remark
+from .. import messages
+
 _LARGEST_CODE = 9
 """A column with larger numbers is a field of bits, whose meaning differs from program to program."""
 
@@ -16,7 +19,7 @@ class Marks:
     are_stated: bool = False
     """Whether a column says which vectors count."""
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)
 
 
 def read_marks(columns: Mapping[str, np.ndarray], blank: np.ndarray) -> Marks:
@@ -42,10 +45,7 @@ def read_marks(columns: Mapping[str, np.ndarray], blank: np.ndarray) -> Marks:
             marks.notes.append(f"in its {role}, 0 is taken for no vector")
             is_wall, marked = role == "mask", ~marked
         elif marked.mean() > 0.5 and not blank[marked].all():
-            marks.warnings.append(
-                f"Its {role} mark {marked.mean():.0%} of the vectors as bad, if 0 means good as in OpenPIV: if it is "
-                "the other way round, call that column valid."
-            )
+            marks.warnings.append(messages.MOSTLY_FLAGGED(column=role, share=marked.mean()))
         (marks.walls if is_wall else marks.missing)[marked] = True
         marks.are_stated = True
     return marks

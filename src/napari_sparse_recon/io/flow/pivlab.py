@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .. import messages
 from ..faults import FormatError
 from .containers import Variable
 from .listed import Listing
@@ -25,10 +26,7 @@ def orient(listing: Listing, header: Sequence[str] = ()) -> None:
     listing.x_runs_left = bool(factor[1] if factor else across is not None and 2 * np.sum(across < 0) > across.size)
     listing.y_runs_down = down is None or bool(down[0] > 0)
     if down is None:
-        listing.warnings.append(
-            "Its rows are not in PIVlab's own order, so y was taken to run down the image. If it was calibrated "
-            "upward, the field is mirrored and its vorticity has the wrong sign: export it as text or .mat instead."
-        )
+        listing.warnings.append(messages.PIVLAB_ORDER())
 
 
 def is_in_pivlab_order(x: np.ndarray, y: np.ndarray) -> bool:
@@ -78,5 +76,5 @@ def pivlab_listing(arrays: Mapping[str, Variable]) -> Listing:
     ):
         listing.units = {"x": units[0], "y": units[0], "u": units[1]}
     if skipped := len(frames("x")) - len(parts):
-        listing.warnings.append(f"{skipped} of its frames had not been analysed, and were left out of the series.")
+        listing.warnings.append(messages.FRAMES_NOT_ANALYSED(count=skipped))
     return listing

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import messages
 from ..listing import counter_of, gaps_in, visible_entries
 from .field import FlowField
 
@@ -55,9 +56,7 @@ def joined(frames: Sequence[FlowField], files: Sequence[Path]) -> FlowField:
     warnings = [warning for frame in frames for warning in frame.warnings][:1]
     warnings += gaps_in(counter_of(files) or (), "files")
     if empty := [name for frame, name in zip(frames, names, strict=True) if not frame.vector_count]:
-        warnings.append(
-            f"{len(empty)} of its files, such as {empty[0]}, have no valid vector, so those frames are empty."
-        )
+        warnings.append(messages.EMPTY_FRAMES(count=len(empty), example=empty[0]))
     return replace(
         first,
         data=np.concatenate(data, 1),

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from .. import messages
 from ..faults import FormatError
 from ..text_table import NumberTable, split
 from .listed import Listing
@@ -39,10 +40,7 @@ def listing_of(table: NumberTable) -> Listing:
         orient(listing, table.header)
         listing.missing_are_walls = "missing" in columns
     elif not (named or davis) and len(columns) == 4 and is_in_pivlab_order(listing.columns["x"], listing.columns["y"]):
-        listing.warnings.append(
-            "It has no header, and was read with y upward, but it is listed as PIVlab does with y down the image. If "
-            "it is from PIVlab, the field is mirrored: add the line 'PIVlab' at its top, and otherwise 'x y u v'."
-        )
+        listing.warnings.append(messages.NO_HEADER())
     return listing
 
 
@@ -115,10 +113,7 @@ def _unnamed_columns(table: NumberTable, listing: Listing) -> Columns:
         if not are_codes[place]:
             # Ratios of signal to noise, and correlations, are positive.
             if place == 4 and (values < 0).any():
-                listing.warnings.append(
-                    "Its fifth column has no title, and was left out: if it is a third component, add the line "
-                    "'x y u v w' above the numbers."
-                )
+                listing.warnings.append(messages.UNTITLED_COLUMN())
         elif not free:
             break
         elif (values < 0).any():

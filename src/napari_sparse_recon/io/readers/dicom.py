@@ -11,7 +11,9 @@ import numpy as np
 import pydicom
 from pydicom.pixels.utils import pixel_dtype
 
+from ...core.messages import Remark
 from ...core.units import even_step, microns, number, seconds
+from .. import messages
 from ..faults import reading
 from ..lazy import lazy_planes
 from ..listing import gaps_in
@@ -133,7 +135,7 @@ class _Stack:
     planes: list[Plane]
     z_step: float | None = None
     """In mm: 0 if there is none, and None if the positions do not tell."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
 
 def _arrange(planes: list[Plane]) -> _Stack:
@@ -149,10 +151,7 @@ def _arrange(planes: list[Plane]) -> _Stack:
     kinds = {kind: rank for rank, kind in enumerate(at_depth[depths[0]])}
     columns = [sorted(at_depth[depth].items(), key=lambda group: kinds.get(group[0], 0)) for depth in depths]
     if len({sum(len(group) for _, group in column) for column in columns}) > 1:
-        warning = (
-            "Some of its slices have more images than others, as if files were missing, so all were stacked in the "
-            "order of their numbers: restore the missing files."
-        )
+        warning = messages.UNEQUAL_SLICES()
         return _Stack(as_they_come, planes, 0.0, (warning,))
     ordered = [[plane for _, group in column for plane in group] for column in columns]
     repeats = len(ordered[0])
@@ -160,9 +159,9 @@ def _arrange(planes: list[Plane]) -> _Stack:
     times = repeats // len(kinds) if len({len(group) for _, group in columns[0]}) == 1 else 1
     sizes = {"Q": repeats // times, "T": times, "Z": len(depths)}
     z_step = even_step(depths)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     if z_step is None and len(depths) > 1:
-        warnings = ("Its slices are not evenly spaced, as if some were missing, so it has no z step: restore them.",)
+        warnings = (messages.UNEVEN_SLICES(),)
     elif len(depths) == 1:
         warnings = gaps_in((int(_instance(header)) for _, header, _ in planes), "images")
     in_order = [column[repeat] for repeat in range(repeats) for column in ordered]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...core.messages import Remark
 from ..listing import gaps_in, natural_key
 
 Place = dict[str, str]
@@ -40,7 +41,7 @@ class Grid:
     """In the order of those axes."""
     channels: list[str]
     """The parts of the names that tell the channels apart."""
-    warnings: tuple[str, ...]
+    warnings: tuple[Remark, ...]
 
 
 def separate_images(found: Sequence[Path]) -> list[dict[Path, Place]]:

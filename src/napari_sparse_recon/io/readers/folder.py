@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import messages
 from ..faults import FormatError, UnreadableError
 from ..images import is_dicom, is_image, read_image
 from ..lazy import Window, lazy_planes
@@ -16,11 +17,6 @@ from ..parts import read_part
 from ..stored import StoredImage, choose_series, stored_image
 from .channels import channels_from
 from .file_names import Place, grid_of, separate_images
-
-_MIXED = (
-    "The files' names vary in a way that is not understood, or some files are missing, so all were stacked along {}. "
-    "If they are different channels or positions, put each in a folder of its own."
-)
 
 
 def read_folder(path: Path, series: int | None) -> StoredImage:
@@ -59,7 +55,7 @@ def _stack(path: Path, places: dict[Path, Place], series: int | None) -> StoredI
         lead, files, warnings = grid.sizes, grid.files, grid.warnings
     else:
         lead, numbers = {spare: len(files)}, counter_of(files)
-        warnings = (_MIXED.format(spare),) if numbers is None else gaps_in(numbers, "files")
+        warnings = (messages.NAMES_NOT_UNDERSTOOD(axis=spare),) if numbers is None else gaps_in(numbers, "files")
     names = grid.channels if grid and re.search("[A-Za-z]", "".join(grid.channels)) else ()
     plane_ndim = min(first.data.ndim, 3 if first.axes.endswith("S") else 2)
     read = _Members(files, series, first.data, plane_ndim)

@@ -12,6 +12,7 @@ import tifffile
 
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number, seconds
+from .. import messages
 from ..faults import FormatError, shortfall
 from ..lazy import Reopened, Unchanged, Window, lazy_planes
 from ..listing import gaps_in
@@ -63,7 +64,7 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
     }
     channels = [main.get(f"Channel {n} Parameters", {}) for n in steps.get("C", [1])]
     absent = int(np.prod(counts)) - len(names)
-    warnings = [f"{absent} planes were never acquired, and are zero: leave them out."] if absent else []
+    warnings = [messages.PLANES_NOT_ACQUIRED(count=absent)] if absent else []
     for axis, section, things in (("Z", 3, "planes"), ("T", 4, "times")):
         if numbers := steps.get(axis):
             stated = _figure(main.get(f"Axis {section} Parameters Common", {}).get("MaxSize"))

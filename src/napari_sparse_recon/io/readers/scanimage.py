@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...core.units import even_step, number
+from .. import messages
 from ..faults import shortfall
 from ..lazy import Window, lazy_planes
 from ..parts import read_part
@@ -82,7 +83,7 @@ def with_scanimage_axes(image: StoredImage, file: Any) -> StoredImage:
     lead = {axis: size for axis, size in sizes.items() if size > 1}
     warnings = image.warnings
     if left_out := max(0, skipped - cycle.flyback) + max(0, frames - skipped - volumes * cycle.length):
-        warnings += (f"{left_out} frames of a volume that is not whole in this file were left out.",)
+        warnings += (messages.PARTIAL_VOLUME(count=left_out),)
     elif cycle.slices > 1 and not earlier and frames * averaged < (header.count("logFramesPerFile") or np.inf):
         warnings += shortfall(volumes, header.count("actualNumVolumes"), "volumes")
     data = lazy_planes(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from .. import messages
 from ..annotation import apply_annotation, has_positions, with_values
 from ..faults import CUT_SHORT, FormatError, check_size
 from ..lazy import Reopened, Unchanged, Window, lazy_planes, read_raw_plane
@@ -101,7 +102,7 @@ def _read_series(
     axes, recorded = axes_of(file, series)
     sizes = dict(zip(axes, series.shape, strict=True))
     known = described(file, ome, index, sizes)
-    warnings = (f"{absent} planes were never acquired, and are zero: leave them out.",) if absent else ()
+    warnings = (messages.PLANES_NOT_ACQUIRED(count=absent),) if absent else ()
     coarser = tuple(level[0] for level in levels)
     image = stored_image(
         data,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.checks import check_noise_level
-from ...core.wording import counted
+from ...core.messages import joined, note
 from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
@@ -16,6 +16,7 @@ from ...measuring.noise import Noise, measure_noise
 from ...measuring.saturation import find_ceiling
 from ...numerics.arrays import Array, at_least, beside, pointwise, size_of, to_numpy
 from ...numerics.reductions import count_true
+from . import messages
 from .settings import DeconvolutionSettings
 
 Value = TypeVar("Value", float, np.ndarray)
@@ -69,8 +70,8 @@ class Camera:
 
     def describe(self) -> str:
         kind = ("correlated " if self.correlation else "") + ("Gaussian" if self.zero is None else "Poisson")
-        offset = f", offset {self.offset:.4g}" if self.offset else ""
-        return f"{kind} noise of {self.level:.3g}{offset}"
+        noise = note("{kind} noise of {level:.3g}", kind=kind, level=self.level)
+        return joined([noise, note("offset {offset:.4g}", offset=self.offset)]) if self.offset else noise
 
 
 def noise_variance(scaled: Array | float, counts: float | None, least: float = 0.0) -> Array:
@@ -96,12 +97,12 @@ class Blemishes:
         return scene
 
     def notes(self) -> tuple[str, ...]:
-        notes = [] if self.saturation is None else [f"saturated at {self.saturation:g}"]
+        notes = [] if self.saturation is None else [messages.CEILING(level=self.saturation)]
         if self.hot_pixels:
-            notes.append(f"{counted(self.hot_pixels, 'hot pixel')} replaced")
+            notes.append(messages.HOT_PIXELS(count=self.hot_pixels))
         if self.fills:
             share = len(self.fills[1]) / size_of(self.fills[0])
-            notes.append(f"a constant fill over {share:.1%} of the frame left as it is")
+            notes.append(messages.FILL(share=share))
         return tuple(notes)
 
 

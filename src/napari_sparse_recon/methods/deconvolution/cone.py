@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from ...core.messages import joined, note
 from ...numerics.binning import binned
 from ...numerics.parallel import map_parallel
 from ...numerics.peaks import peak_offset
@@ -55,4 +56,5 @@ def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: Deconvolutio
         return psf
     steps = best + float(peak_offset(*(-(misfit(best + offset) ** 2) for offset in (-1, 0, 1))))
     found = narrowed(steps)
-    return Psf(found.values, f"{found.note}, for the NA of {given * _STEP**steps:.3g} that the stack's cone shows")
+    reason = note("for the NA of {na:.3g} that the stack's cone shows", na=given * _STEP**steps)
+    return Psf(found.values, joined([found.note, reason]))

@@ -8,8 +8,10 @@ from itertools import islice
 
 import numpy as np
 
+from ...core.messages import Remark, note
 from ...core.method import Frame, Plan
 from ...numerics.derivatives import directional
+from . import messages
 from .background import find_background
 from .camera import LEAST_VARIANCE, Camera, characterize, leave_out_blemishes, noise_variance
 from .cone import fit_cone
@@ -41,10 +43,6 @@ _DEEP_HALO = 96
 """Pixels by which tiles of a widefield stack overlap."""
 _WEAKEST = 0.01
 """Down to this strength, Richardson-Lucy's automatic limit leaves room for its own stop."""
-_FINER_DETAIL = (
-    "The image has finer detail than this PSF can pass, so the result will ring: check the PSF and the pixel size in "
-    "µm, or turn on refine_psf."
-)
 _MAP_REACH, _HAZE_REACH = 24, 6
 """What tiles overlap by beyond twice the PSF's reach: in pixels, and in radii of the haze."""
 
@@ -79,11 +77,15 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
 
 def _notes(settings: DeconvolutionSettings, model: Model, *, is_deep: bool) -> Iterator[str]:
     if model.bleaching:
-        yield f"bleaching of {-np.expm1(-abs(model.bleaching)):.2%} a plane corrected"
+        yield note("bleaching of {share:.2%} a plane corrected", share=-np.expm1(-abs(model.bleaching)))
     if settings.remove_haze:
-        yield f"haze from a radius of {settings.haze_radius:.3g} {'µm' if settings.pixel_size else 'px'}"
+        yield note(
+            "haze from a radius of {radius:.3g} {unit}",
+            radius=settings.haze_radius,
+            unit="µm" if settings.pixel_size else "px",
+        )
     if is_deep:
-        yield f"light summed over {len(model.psf.values)} planes of the PSF"
+        yield note("light summed over {planes} planes of the PSF", planes=len(model.psf.values))
 
 
 def _fitted_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> Refinement:
@@ -152,7 +154,7 @@ def _for_a_prior(
         own /= detail.scales(directional(2, spacing), problem.grid)
     model = replace(model, pull=pull, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1]))
     settings = automatic_settings(settings, model, image.ndim)
-    return settings, model, [f"weight {settings.weight:.3g}"]
+    return settings, model, [note("weight {weight:.3g}", weight=settings.weight)]
 
 
 def _excerpt(image: np.ndarray, settings: DeconvolutionSettings, model: Model, voxels: int) -> Problem:
@@ -178,12 +180,12 @@ def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Cam
     return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 
-def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> tuple[str, ...]:
+def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> tuple[Remark, ...]:
     if settings.psf_from == "none":
         return ()
     part = _unsaturated_part(image, settings, model.camera, _FEW_VOXELS)
     rings = Rings.of(part, model.camera.counts, model.psf.lateral_width, through_z=False)
-    return (_FINER_DETAIL,) if rings and has_finer_detail(rings, model.psf.values) else ()
+    return (messages.FINER_THAN_PSF(),) if rings and has_finer_detail(rings, model.psf.values) else ()
 
 
 def _halo(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_deep: bool) -> dict[str, int] | None:

@@ -7,8 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.arrays import Array, affine, along, at_least, is_missing, namespace, padded, pointwise, to_numpy
+from ...core.messages import Remark
+from ...numerics.arrays import (
+    Array,
+    affine,
+    along,
+    at_least,
+    is_missing,
+    namespace,
+    padded,
+    pointwise,
+    size_of,
+    to_numpy,
+)
 from ...numerics.binning import binned, enlarged
+from ...numerics.reductions import count_true
+from . import messages
 from .camera import Camera, leave_out_blemishes
 from .detail import Detail, map_detail
 from .exposure import flicker, flicker_through, plane_levels
@@ -20,15 +34,13 @@ from .overview import Overview
 from .psf import Psf
 from .settings import DeconvolutionSettings
 
+_MOST_SATURATED = 0.05
+"""The share of a frame that is worth a warning. A few bright peaks, which are filled in well, take less."""
 _BLOCK, _WORST_MISFIT, _STRONGEST_CHECKED = 8, 0.12, 4
 """The fit is checked on blocks of this side, warned of above this share of the light, and not checked above this
 strength."""
 _FAR_BIN, _FAR_ITERATIONS = 16, 20
 """Light that has crossed the margin is smooth over so many pixels, and hardly depends on the scene's detail."""
-_UNEXPLAINED = (
-    "This PSF leaves {:.1%} of the stack's light unexplained, so the result may have holes and false layers: check the "
-    "kind of microscope, the NA and the z step in µm, or turn on refine_psf."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +75,11 @@ class Problem:
         self.dark = camera.scaled(camera.offset)
         """The value of a scene without light."""
         self.clipped: Array | None = None
+        self.warnings: tuple[Remark, ...] = ()
         if (saturation := self.blemishes.saturation) is not None:
             clipped = image >= saturation
+            if (share := count_true(clipped) / size_of(clipped)) > _MOST_SATURATED:
+                self.warnings = (messages.SATURATED(share=share),)
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
         if image.ndim == 3 and (settings.correct_flicker or model.bleaching):
             self._even_out(image)
@@ -89,7 +104,7 @@ class Problem:
             if self.grid.is_deep:
                 jumps = flicker_through(self.model.psf.values, stack, camera.offset - camera.black, jumps)
             stack *= along(np.exp(-jumps, dtype=np.float32), 0, stack)
-            self.notes += (f"flicker of {jumps.std():.1%} corrected",)
+            self.notes += (messages.FLICKER_CORRECTED(share=jumps.std()),)
         stack += np.float32(self.model.camera.black)
 
     def unwrap(self) -> None:
@@ -158,7 +173,7 @@ class Estimate:
         built["data"] = problem.blemishes.restore_fills(scene, grid.factors)
         return {name: to_numpy(image) for name, image in built.items()}
 
-    def check_fit(self) -> tuple[str, ...]:
+    def check_fit(self) -> tuple[Remark, ...]:
         """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
         problem = self.problem
         if (
@@ -175,7 +190,7 @@ class Estimate:
         blocks = to_numpy(binned(data, bins))
         light, residual = blocks - problem.dark, blocks - to_numpy(binned(predicted, bins))
         misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
-        return (_UNEXPLAINED.format(misfit),) if misfit > _WORST_MISFIT else ()
+        return (messages.POOR_FIT(share=misfit),) if misfit > _WORST_MISFIT else ()
 
     def _predicted(self, x: Array) -> Array:
         """Return what a scene would have given without noise."""

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from ...core.messages import joined, note
 from ...numerics.holes import fill_holes
 from .measured import crop_to_light, distil_beads, find_centre, reach, remove_background, resample, widths
 from .optics import Microscope, Objective, optical_psf, usual_immersion
@@ -121,7 +122,7 @@ def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: 
     elif source == "gaussian":
         # In pixels, which shows up a width that was meant as pixels but counts as µm.
         pixels = (settings.of_channel("fwhm", channel) or 0) / (settings.pixel_size or 1)
-        values, notes = _gaussian(settings, channel, shape), ["Gaussian PSF", f"FWHM {pixels:.3g} px"]
+        values, notes = _gaussian(settings, channel, shape), ["Gaussian PSF", note("FWHM {width:.3g} px", width=pixels)]
     else:
         assert measured is not None
         values, notes = _measured(measured, settings, source, shape)
@@ -134,7 +135,7 @@ def described(values: np.ndarray, notes: list[str], settings: DeconvolutionSetti
 
 
 def _normalized(values: np.ndarray, notes: list[str]) -> Psf:
-    return Psf(np.ascontiguousarray(values / np.float32(values.sum(dtype=np.float64)), np.float32), ", ".join(notes))
+    return Psf(np.ascontiguousarray(values / np.float32(values.sum(dtype=np.float64)), np.float32), joined(notes))
 
 
 def microscope_of(settings: DeconvolutionSettings, channel: int) -> Microscope:
@@ -163,9 +164,9 @@ def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int
     z_step, planes = (settings.z_step, shape[0]) if len(shape) == 3 else (None, 1)
     values = optical_psf(microscope, settings.pixel_size, z_step, planes)
     if not settings.immersion_index:
-        notes.append(f"immersion index taken as {microscope.objective.immersion_index:.4g}")
+        notes.append(note("immersion index taken as {immersion:.4g}", immersion=microscope.objective.immersion_index))
     if settings.microscope == "two-photon" and not settings.excitation_wavelength:
-        notes.append(f"excitation taken as {microscope.excitation:.2g} µm")
+        notes.append(note("excitation taken as {excitation:.2g} µm", excitation=microscope.excitation))
     return crop_to_light(values, [size - 1 for size in shape]), notes
 
 
@@ -194,14 +195,14 @@ def _measured(
     if source == "beads":
         values, used, found = distil_beads(values)
         values = values[len(values) // 2] if values.ndim > len(shape) else values
-        notes = [f"PSF from {used} of {found} beads"]
+        notes = [note("PSF from {used} of {found} beads", used=used, found=found)]
     if values.ndim != len(shape):
         raise ValueError("The psf of every channel must have the same number of axes.")
     centre = middle = np.array(values.shape) // 2.0
     if settings.clean_psf or source == "beads":
         values, level = remove_background(values)
         if level and source != "beads":
-            notes.append(f"background of {level:.3g} removed")
+            notes.append(note("background of {background:.3g} removed", background=level))
         centre = _origin(values)
         if (centre != middle).any():
             notes.append(f"recentred by {' × '.join(f'{shift:z.1f}' for shift in middle - centre)} px")
@@ -240,7 +241,8 @@ def _origin(psf: np.ndarray) -> np.ndarray:
 def _describe_widths(psf: np.ndarray, settings: DeconvolutionSettings) -> str:
     *axial, tall, wide = widths(psf)
     lateral = (tall + wide) / 2
-    text = f"FWHM {lateral * settings.pixel_size:.3g} µm" if settings.pixel_size else f"FWHM {lateral:.3g} px"
-    if axial:
-        text += f" by {axial[0] * settings.z_step:.3g} µm in z" if settings.z_step else f" by {axial[0]:.3g} planes"
-    return text
+    width, unit = (lateral * settings.pixel_size, "µm") if settings.pixel_size else (lateral, "px")
+    if not axial:
+        return note("FWHM {width:.3g} {unit}", width=width, unit=unit)
+    height, along = (axial[0] * settings.z_step, "µm in z") if settings.z_step else (axial[0], "planes")
+    return note("FWHM {width:.3g} {unit} by {height:.3g} {along}", width=width, unit=unit, height=height, along=along)

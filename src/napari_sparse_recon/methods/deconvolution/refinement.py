@@ -14,6 +14,8 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
+from ...core.messages import Remark, note
+from . import messages
 from .camera import Camera
 from .measured import crop_to_light, resample
 from .optics import WATER, optical_psf
@@ -36,10 +38,6 @@ _MOST_COUNT = 100
 """No model is exact, so a ring counts as no more than so many values."""
 _CONVINCING = 15.0
 """The rise in the misfit, in units of its scatter, that rules a PSF out."""
-_UNDECIDED = (
-    "The image cannot tell the width of its PSF, so the PSF was left as given. Refining it takes points, lines or "
-    "sharp edges well above the noise, and a first guess that is within a factor of 1.7."
-)
 _LOG_POWER, _LOG_NOISE = (-30.0, 30.0), (-3.0, 1.0)
 """Bounds on the logarithms of the specimen's power and of the noise's, which should be 1."""
 _LARGEST_STRUCTURE, _MOST_CORRELATED = 300.0, 30.0
@@ -61,7 +59,7 @@ _CLEARLY_OTHER, _AT_THE_END = 1.25, 1.03
 @dataclass(frozen=True)
 class Refinement:
     psf: Psf
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +138,7 @@ def refine(psf: Psf, trial: Trial, settings: DeconvolutionSettings) -> Refinemen
     image, camera = trial.part, trial.camera
     rings = Rings.of(image, camera.counts, psf.lateral_width, through_z=True)
     if rings is None:
-        return Refinement(psf, (_UNDECIDED,))
+        return Refinement(psf, (messages.PSF_NOT_REFINED(),))
     spacing = settings.spacing(image.ndim)
     if settings.psf_from != "optics":
         found = _refine_widths(_Misfit(rings, spacing, camera, has_size=False), psf, settings)
@@ -148,7 +146,7 @@ def refine(psf: Psf, trial: Trial, settings: DeconvolutionSettings) -> Refinemen
         # The edge of the passband tells an aperture from the size of the structures, unless it is lost in the noise.
         misfits = (_Misfit(rings, spacing, camera, has_size=has_size) for has_size in (True, False))
         found = next(filter(None, (_refine_optics(each, trial, settings) for each in misfits)), None)
-    return Refinement(found) if found else Refinement(psf, (_UNDECIDED,))
+    return Refinement(found) if found else Refinement(psf, (messages.PSF_NOT_REFINED(),))
 
 
 def _refine_widths(misfit: _Misfit, psf: Psf, settings: DeconvolutionSettings) -> Psf | None:
@@ -189,9 +187,9 @@ def _refine_optics(misfit: _Misfit, trial: Trial, settings: DeconvolutionSetting
 
     def made(na: float, depth: float) -> Psf:
         chosen = {"na": na, "depth": depth, "sample_index": medium if depth else None, "immersion_index": immersion}
-        notes = [f"{settings.microscope} PSF refined to NA {na:.3g}"]
+        notes: list[str] = [note("{microscope} PSF refined to NA {na:.3g}", microscope=settings.microscope, na=na)]
         if depth:
-            notes.append(f"depth {depth:.2g} µm in index {medium:.4g}")
+            notes.append(note("depth {depth:.2g} µm in index {index:.4g}", depth=depth, index=medium))
         psf = make_psf(settings.model_copy(update=chosen), trial.shape, None, trial.channel)
         return described(psf.values, notes, settings)
 

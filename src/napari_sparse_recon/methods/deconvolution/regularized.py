@@ -81,7 +81,7 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
             may_stop=step.settled,
             final=bool(settings.stop_early) and grid.is_deep and step.settled and count >= _DEEP_ITERATIONS,
             notes=notes,
-            warnings=lambda: estimate.check_fit() if count >= _LOOSE_ITERATIONS else (),
+            warnings=lambda: problem.warnings + (estimate.check_fit() if count >= _LOOSE_ITERATIONS else ()),
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ...numerics.holes import fill_holes
+from . import messages
 from .camera import Camera, noise_variance
 from .spectrum import taper
 
@@ -25,13 +26,10 @@ def describe_resolution(
         return "too small to measure the resolution"
     halves = _halves(fill_holes(image), camera)
     before, after = (_finest_period(*pair) for pair in (halves, [solve(half.copy()) for half in halves]))
-
-    def length(pixels: float) -> str:
-        return f"{pixels * pixel_size:.3g} µm" if pixel_size else f"{pixels:.3g} px"
-
+    step, unit = (pixel_size, "µm") if pixel_size else (1, "px")
     # White noise as harmful as correlated noise is stronger at fine scales, so the halves then correlate too little.
     limit = ", the limit of these pixels" if after <= 2 else ", or finer" if camera.correlation else ""
-    return f"resolution {length(before)} before and {length(after)} after{limit}"
+    return messages.RESOLUTION(before=before * step, after=after * step, unit=unit, limit=limit)
 
 
 def _halves(image: np.ndarray, camera: Camera) -> list[np.ndarray]:

@@ -85,6 +85,7 @@ def richardson_lucy(problem: Problem) -> Iterator[Step]:
             lambda: Estimate(problem, affine(x, 1, dark), problem.dark).outputs(),
             final=count >= last,
             notes=problem.notes,
+            warnings=lambda: problem.warnings,
         )
 
 

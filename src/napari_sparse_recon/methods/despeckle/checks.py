@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ...core.messages import Remark
 from ...numerics.line_filters import line_filters
 from ...numerics.smoothing import smooth
+from ..oct.messages import STRUCTURE_REMOVED
 from .removed import Removed
 
 _LENGTH, _DIRECTIONS, _BLOB = 4.0, 6, 2.0
@@ -26,10 +28,10 @@ def lost_structure(removed: Removed, valid: np.ndarray) -> np.ndarray:
     return lost[: len(valid), : valid.shape[1]] & valid
 
 
-def loss_warnings(lost: np.ndarray, advice: str) -> list[str]:
+def loss_warnings(lost: np.ndarray, advice: str) -> list[Remark]:
     if lost.sum() < max(_LEAST_SHARE * lost.size, _FEWEST_PIXELS):
         return []
-    return [f"Structure was removed along with the speckle. Tick Mark lost structure to see where. {advice}"]
+    return [STRUCTURE_REMOVED(advice=advice)]
 
 
 def _gathered(power: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...core.axes import picture_axes
+from ...core.messages import Remark, note
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
 from ..oct.domain import ScanModel, model_scan
 from ..oct.scan import Scan, read_scan, scan_axes
@@ -93,7 +94,9 @@ class Despeckling(Method[DespeckleSettings, State]):
                 sparse_threshold=2 * float(speckle.deviations.max()) / model.span,
                 nonconvexity=_PUBLISHED_NONCONVEXITY,
             )
-            notes += (f"λ {settings.rank_threshold:.3g}, τ {settings.sparse_threshold:.3g}",)
+            notes += (
+                note("λ {rank:.3g}, τ {sparse:.3g}", rank=settings.rank_threshold, sparse=settings.sparse_threshold),
+            )
         else:
             grain = speckle.shapes[speckle.tissue, :, 0].mean()
             settings = settings.filled(
@@ -121,7 +124,7 @@ class Despeckling(Method[DespeckleSettings, State]):
                     made["lost"] = lost().astype(np.float32)
                 return made
 
-            def warnings() -> list[str]:
+            def warnings() -> list[Remark]:
                 return loss_warnings(lost(), _advice(settings))
 
             return Step(estimate.change, outputs, estimate.objective, counts, final=estimate.final, warnings=warnings)
@@ -143,7 +146,9 @@ class Despeckling(Method[DespeckleSettings, State]):
 def _advice(settings: DespeckleSettings) -> str:
     if settings.method != "grouped-elrpsd":
         return "The method grouped-elrpsd keeps more."
-    return "Lower Strength, or use fewer neighbours." if settings.neighbors else "Lower Strength to keep it."
+    return note(
+        "Lower {@strength}, or use fewer neighbours." if settings.neighbors else "Lower {@strength} to keep it."
+    )
 
 
 def split_frame(frame: Frame) -> tuple[Scan, list[np.ndarray]]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ...core.messages import Remark
 from ...core.method import Frame
-from ...core.wording import counted
+from . import messages
 from .components import Components, parse_components
 from .lattice import Lattice
 from .outliers import find_outliers
@@ -37,7 +38,7 @@ class Measured:
     whole: tuple[int, ...]
     """The uncropped (T, Z, Y, X)."""
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Remark, ...]
 
     def fastest(self) -> "Measured":
         """Without the slow frames. A weight that suits those would erase the flow in the others."""
@@ -72,19 +73,16 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
     known = inside & ~np.isnan(field).any(0)
     field[:, ~known] = 0
     if missing := int((inside & ~known).sum()):
-        scan.notes.append(f"{counted(missing, 'missing vector')} filled")
+        scan.notes.append(messages.FILLED(count=missing))
     components = parse_components(settings.components, len(field))
     field = components.to_array_order(field)
     if replaces_outliers(settings, len(field), whole[1]):
         outliers = np.stack([find_outliers(field[:, t], known[t]) for t in range(len(known))])
         known = known & ~outliers
         if outliers.any():
-            scan.notes.append(f"{counted(int(outliers.sum()), 'outlier')} replaced")
+            scan.notes.append(messages.OUTLIERS_REPLACED(count=outliers.sum()))
     if (filled := (inside & ~known).sum() / max(1, inside.sum())) > _MUCH_FILLED:
-        scan.warnings.append(
-            f"{filled:.0%} of the vectors were missing or outliers, and where they lie together the result is only an "
-            "interpolation: mask what is no fluid, and check the rest against the replaced vectors."
-        )
+        scan.warnings.append(messages.MOSTLY_FILLED(share=filled))
 
     vectors = field[:, known] if known.any() else np.zeros((len(field), 1), np.float32)
     mean = vectors.mean(1, dtype=float).astype(np.float32).reshape(-1, 1, 1, 1, 1)

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ...core.messages import Remark
 from ...core.method import Frame, Plan
 from ...core.settings import rounded
+from . import messages
 from .components import likelier_components
 from .filling import fill_gaps
 from .measured import Measured, measure, with_all_axes
@@ -76,19 +78,13 @@ def make_plan(frame: Frame, settings: FlowSettings) -> FlowPlan:
     return Plan(settings.filled(max_iter=500, tol=_TOL), levels, tuple(notes), warnings=tuple(warnings))
 
 
-def _doubts(flow: Measured, noise: Noise) -> list[str]:
+def _doubts(flow: Measured, noise: Noise) -> list[Remark]:
     warnings = []
     if len(noise.shares) > 1 and noise.level > _NEARLY_ALL and np.abs(flow.mean).max() < flow.spread:
-        warnings.append(
-            "Nearly all of the field's variation is as fine as the noise of overlapping windows, and is smoothed "
-            "away: if it is flow, measure on a finer grid or enter a small weight."
-        )
+        warnings.append(messages.AS_FINE_AS_NOISE())
     if likelier := likelier_components(flow.field, flow.known, flow.spacing, flow.components):
         other, ratio = likelier
-        warnings.append(
-            f"Check the components: as '{other}' they have {ratio:.0%} of the divergence of '{flow.components}'. "
-            f"Unless the flow is compressible, check the components' order and signs, or enter '{other}'."
-        )
+        warnings.append(messages.COMPONENTS(other=str(other), ratio=ratio, given=str(flow.components)))
     return warnings
 
 
@@ -99,7 +95,7 @@ def _wavelet_thresholds(flow: Measured, noise: Noise, settings: FlowSettings) ->
     return tuple(flow.spread * value for value in chosen)
 
 
-def _with_scale(frame: Frame, settings: FlowSettings) -> tuple[FlowSettings, list[str], list[str]]:
+def _with_scale(frame: Frame, settings: FlowSettings) -> tuple[FlowSettings, list[str], list[Remark]]:
     """With the range of the phases, if the values are those; and the notes and warnings on that."""
     field, _, magnitude = with_all_axes(frame)
     limit = float(np.max(settings.venc or 0))
@@ -118,7 +114,7 @@ def _with_scale(frame: Frame, settings: FlowSettings) -> tuple[FlowSettings, lis
     return (
         settings.filled(venc=1.0),
         notes,
-        ["The values are phases, so the velocities are fractions of the encoding limit: enter venc."],
+        [messages.NO_ENCODING_LIMIT()],
     )
 
 

@@ -6,10 +6,6 @@ import numpy as np
 
 Palette = Literal["grey", "tinted", "rainbow"]
 
-RAINBOW = (
-    "Unlike colours in this picture have the same brightness, as in a rainbow scale or an overlay, so its grey values "
-    "are not the signal: export the scan in grey."
-)
 _SAMPLES, _GREYS = 2**13, 16
 _TINT, _UNLIKE = 0.1, 0.25
 """Shares of the picture's range: between the samples of a colour, and between those of two unlike colours."""

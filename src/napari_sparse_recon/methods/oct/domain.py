@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.messages import Remark, joined, note
 from ...numerics.smoothing import smooth
-from .colours import RAINBOW
-from .layering import NO_B_SCAN, lacks_layers
+from . import messages
+from .layering import lacks_layers
 from .scan import Scan
 from .settings import Domain
 from .speckle import Speckle
@@ -79,7 +80,7 @@ class ScanModel:
     span: float
     """The range of the scan's logarithmic values."""
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Remark, ...]
 
     @property
     def domain(self) -> Domain:
@@ -99,17 +100,24 @@ def model_scan(scan: Scan, domain: Domain) -> ScanModel:
 
     deviation, (depth, lateral) = speckle.deviations[speckle.tissue], speckle.neighbor_correlation
     kind = "linear" if linear else "log"
-    strength = f"{deviation:.0%}" if linear else f"σ {deviation * unit:.3g}"
+    strength = (
+        note("speckle {share:.0%}", share=deviation)
+        if linear
+        else note("speckle σ {sigma:.3g}", sigma=deviation * unit)
+    )
+    grain = note("correlation {depth:.2f} in depth and {lateral:.2f} sideways", depth=depth, lateral=lateral)
     notes: tuple[str, ...] = (
         f"{kind} scale recognised" if domain == "auto" else f"{kind} scale",
-        f"speckle {strength}, correlation {depth:.2f} in depth and {lateral:.2f} sideways",
+        joined([strength, grain]),
     )
     if not scan.valid.all():
-        notes += (f"{max(1 - scan.valid.mean(), _LEAST_TOLD):.1%} of the scan is margin or missing",)
+        notes += (note("{share:.1%} of the scan is margin or missing", share=max(1 - scan.valid.mean(), _LEAST_TOLD)),)
     if scan.palette != "grey":
         notes += ("the colours were read as grey",)
-    warnings = (RAINBOW,) * (scan.palette == "rainbow") + (NO_B_SCAN,) * lacks_layers(logarithmic, scan.valid, speckle)
-    return ScanModel(scale, speckle, span, notes, warnings)
+    warnings = [messages.FALSE_COLOURS()] if scan.palette == "rainbow" else []
+    if lacks_layers(logarithmic, scan.valid, speckle):
+        warnings.append(messages.NO_LAYERS())
+    return ScanModel(scale, speckle, span, notes, tuple(warnings))
 
 
 def _looks_linear(blocks: np.ndarray) -> bool:

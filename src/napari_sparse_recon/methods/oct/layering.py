@@ -5,10 +5,6 @@ import numpy as np
 from ...numerics.smoothing import gaussian_taps, smooth
 from .speckle import Speckle
 
-NO_B_SCAN = (
-    "This has no layers, so it may be an en-face picture or an angiogram, whose fine vessels are taken for speckle and "
-    "erased. Use the B-scans instead, or lower Strength."
-)
 _SCALE = 5.0
 """Pixels. Layers survive this blur, and speckle does not."""
 _LEAST_SIDE = 96

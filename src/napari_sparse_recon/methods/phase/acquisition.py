@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...core.messages import Remark
+from . import messages
 from .evidence import Evidence
 from .fitting import CLEAR, Fit, best_fit, cost_of, flattest_focus, plausible_foci
 from .optics import Microscope
@@ -37,7 +39,7 @@ class Acquisition:
     reference_focus: float | None
     """Where the linear model by itself puts the focus; None if the focus is known, and so not to be followed."""
     misfits: Misfits
-    warnings: tuple[str, ...]
+    warnings: tuple[Remark, ...]
 
 
 def survey(spectra: Spectra, settings: PhaseSettings) -> Acquisition:
@@ -57,14 +59,10 @@ def survey(spectra: Spectra, settings: PhaseSettings) -> Acquisition:
     warnings, reference = [], None
     if settings.na_illumination is None:
         if not convincing and misfits.refined > misfits.linear - _BETTER and _may_be_open(evidence, fit, settings):
-            warnings.append(
-                f"These {len(evidence.z)} planes cannot tell the condenser's NA, so the light was taken to be "
-                "coherent: enter the condenser NA (0 if it is), or record five planes or more."
-            )
+            warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
     elif free_wins and _differ(evidence, fit, free):
         warnings.append(
-            f"The planes fit a condenser NA of {na_of(free.microscope, settings):.2g} far better than the "
-            f"{settings.na_illumination:g} that was entered: leave it blank to have it fitted."
+            messages.CONDENSER_DIFFERS(fitted=na_of(free.microscope, settings), entered=settings.na_illumination)
         )
     if focus is None:
         reference = (plain if fit.microscope == plain.microscope else free).focus
@@ -84,7 +82,7 @@ def survey_with_drift(spectra: Spectra, settings: PhaseSettings) -> tuple[Spectr
     if not settings.correct_drift and again.misfits.least > acquisition.misfits.least - _DRIFT_GAIN:
         return spectra, acquisition, False
     if settings.correct_drift is False:
-        warning = f"The planes drift sideways by up to {drift:.1f} pixels: turn on the drift correction."
+        warning = messages.DRIFT(pixels=drift)
         return spectra, replace(acquisition, warnings=(warning, *acquisition.warnings)), False
     return aligned, again, True
 
@@ -138,17 +136,11 @@ def _may_be_open(evidence: Evidence, coherent: Fit, settings: PhaseSettings) -> 
     return excess < CLEAR and excess * evidence.count < _SIGNIFICANT and _differ(evidence, coherent, ordinary)
 
 
-def _doubts_about_focus(evidence: Evidence, fit: Fit) -> Iterator[str]:
+def _doubts_about_focus(evidence: Evidence, fit: Fit) -> Iterator[Remark]:
     if len(evidence.z) == 2 and np.ptp(plausible_foci(evidence, fit)) > np.ptp(evidence.z) / 3:
-        yield (
-            f"Two planes cannot tell where the focus is; it was taken to be at z = {fit.focus:.4g} µm: enter the "
-            "focus, or the planes' z positions from it."
-        )
+        yield messages.FOCUS_UNKNOWN(focus=fit.focus)
     elif evidence.absorbed_share(fit.microscope, fit.focus) > _MOSTLY_ABSORBING:
-        yield (
-            f"The specimen mostly absorbs, so its phase depends on the focus, which was fitted at "
-            f"z = {fit.focus:.4g} µm: enter the z at which it is sharpest."
-        )
+        yield messages.MOSTLY_ABSORBING(focus=fit.focus)
 
 
 def _listed_focus(evidence: Evidence, settings: PhaseSettings) -> float | None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.messages import Remark
 from ...core.settings import rounded
 from ...measuring.fine_noise import robust_deviation
+from . import messages
 
 _FEWEST_PIXELS, _MOST_PIXELS = 1000, 2**20
 _SIGNIFICANT = 4
@@ -34,22 +36,16 @@ _FEW_COUNTS = (255, 2000)
 class Offset:
     counts: float = 0.0
     """If it is beyond doubt and large; otherwise 0."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
 
 def find_offset(stack: np.ndarray) -> Offset:
     curve = _NoiseCurve.of(stack)
     if curve and (counts := curve.evident_offset()):
-        warning = (
-            f"The noise points to a camera offset near {counts:g}, which was subtracted. The phase scales with it: "
-            "enter the true offset, or give a dark frame."
-        )
+        warning = messages.OFFSET_ESTIMATED(counts=counts)
         return Offset(counts, (warning,))
     if curve and curve.may_hide_an_offset() and _are_counts(stack):
-        warning = (
-            f"The noise is too low for {curve.background:.0f} counts, so most of them may be the camera's offset, and "
-            "the phase several times too low: enter the offset, or 0 if there is none, or give a dark frame."
-        )
+        warning = messages.OFFSET_SUSPECTED(counts=curve.background)
         return Offset(0.0, (warning,))
     return Offset()
 

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.messages import Remark
 from ...numerics.diagonal_tv import steepness
+from . import messages
 from .evidence import Evidence
 from .fitting import best_fit, cost_of, usual_step
 from .optics import Microscope
@@ -30,63 +32,44 @@ _BEST_BANDS, _STEEPEST = 0.25, 0.99
 """Quantiles: of what the bands leave unexplained, and of the phase's slopes."""
 
 
-def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: bool) -> Iterator[str]:
+def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: bool) -> Iterator[Remark]:
     evidence, planes = spectra.evidence, spectra.planes
     if planes.saturated > _MOST_SATURATED:
-        yield (
-            f"{planes.saturated:.1%} of a plane is saturated, so the phase there and around is wrong: shorten the "
-            "exposure, or mask that part."
-        )
+        yield messages.SATURATED(share=planes.saturated)
     if planes.too_few:
-        yield "Fewer than two planes show an image, because the others are dark or blank: record the stack again."
+        yield messages.TOO_FEW_PLANES()
         return
     if not evidence.count:
-        yield "The planes differ by no more than noise, so they show no specimen: check the input, or defocus further."
+        yield messages.NO_SPECIMEN()
         return
     focus = float(planes.z[0] - model.defocus[0])
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
     unexplained = float(np.quantile(evidence.unexplained(model.powers), _BEST_BANDS))
     slip = _unit_slip(evidence, model.microscope, focus, unexplained) or _binning(evidence, model.microscope, focus)
     if slip:
-        yield (
-            f"The planes fit far better if z is about {_times(slip)}, or the pixel size {_times(slip**-0.5)}: both "
-            "must be in µm, and the pixel size is the camera's divided by the magnification."
+        yield messages.WRONG_UNITS(
+            z_times=_times(slip), pixel_times=_times(slip**-0.5), z_way=_way(slip), pixel_way=_way(1 / slip)
         )
         return
     if (zone := _zone(planes.z, model.microscope)) > _WIDEST_ZONE:
-        yield (
-            f"From one plane to the next, light would spread over {zone:.0f} pixels: check that z and the pixel size "
-            "are in µm."
-        )
+        yield messages.PLANES_FAR_APART(pixels=zone)
         return
     steep = steepness(phase, spectra.basis.periodic)[::2, ::2]
     if np.quantile(steep, _STEEPEST) > model.microscope.radians_per_pixel:
-        yield (
-            "The phase comes out too steep for its light to enter the objective: check that z is in µm, and that the "
-            "pixel size is the camera's divided by the magnification."
-        )
+        yield messages.TOO_STEEP()
     elif unexplained > _POOR_FIT and not refined:
-        yield (
-            f"The model leaves {unexplained:.0%} of the contrast unexplained: check the order of the planes, z and the "
-            "optics, and that the specimen kept still."
-        )
+        yield messages.POOR_FIT(share=unexplained)
     yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
     if model.microscope.source > _WIDE_OPEN * model.microscope.pupil:
-        yield (
-            "The condenser is as wide as the objective, which leaves broad phase almost no contrast: close its "
-            "aperture to half, and check the objective's NA."
-        )
+        yield messages.CONDENSER_WIDE_OPEN()
 
 
-def _check_reach(z: np.ndarray, focus: float, microscope: Microscope, *, listed: bool) -> Iterator[str]:
+def _check_reach(z: np.ndarray, focus: float, microscope: Microscope, *, listed: bool) -> Iterator[Remark]:
     """A known focus may lie outside the stack while the light is coherent, for then no detail is lost."""
     gap, step = max(z.min() - focus, focus - z.max()), usual_step(z)
     if gap > 0 and (microscope.blur_radius(gap) > 2 or (gap > step and not listed)):
         side, end = ("below", z.min()) if focus < z.min() else ("above", z.max())
-        yield (
-            f"The stack does not reach the focus, which is near z = {focus:.3g} µm: add planes {side} "
-            f"z = {end:.4g} µm, or enter the focus."
-        )
+        yield messages.FOCUS_NOT_REACHED(focus=focus, side=side, end=end, gap=gap)
 
 
 def _unit_slip(evidence: Evidence, microscope: Microscope, focus: float, unexplained: float) -> float | None:
@@ -123,6 +106,10 @@ def _zone(z: np.ndarray, microscope: Microscope) -> float:
     return microscope.fresnel_zone(usual_step(z))
 
 
-def _times(factor: float) -> str:
-    one_digit = float(f"{max(factor, 1 / factor):.1g}")
-    return f"{one_digit:,.0f} times {'larger' if factor > 1 else 'smaller'}"
+def _times(factor: float) -> float:
+    """Return how many times larger or smaller a factor makes something, to one digit."""
+    return float(f"{max(factor, 1 / factor):.1g}")
+
+
+def _way(factor: float) -> str:
+    return "larger" if factor > 1 else "smaller"

@@ -9,9 +9,11 @@ import numpy as np
 
 from ...core.axes import require_axes
 from ...core.calibration import Calibration
+from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
+from . import messages
 from .acquisition import follow_focus, na_of, survey_with_drift
 from .background import stands_below
 from .camera import Offset, find_offset
@@ -157,7 +159,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         notes = _describe_repairs(spectra.planes)
         if settings.correct_drift:
             spectra, drift = registered(spectra, fit)
-            notes.append(f"drift of up to {drift:.1f} pixels undone")
+            notes.append(messages.DRIFT_UNDONE(pixels=drift))
         if state.reference_focus is not None and _signature(spectra) != state.signature:
             fit = replace(fit, focus=follow_focus(spectra.evidence, fit.microscope, fit.focus, state.reference_focus))
             if fit.focus != settings.focus:
@@ -171,17 +173,22 @@ def _signature(spectra: Spectra) -> float:
 
 
 def _describe(asked: PhaseSettings, settings: PhaseSettings, model: Model, planes: Planes) -> list[str]:
-    notes = [f"focus at z = {settings.focus:.4g} µm"]
+    notes: list[str] = [note("focus at z = {focus:.4g} µm", focus=settings.focus)]
     if asked.na_illumination is None:
-        notes.append(f"condenser NA {settings.na_illumination:.2g}" if settings.na_illumination else "coherent light")
-    notes += [f"noise {100 * math.sqrt(model.powers.white):.2g}%", f"weight {settings.weight:.2g}"]
+        notes.append(
+            note("condenser NA {na:.2g}", na=settings.na_illumination) if settings.na_illumination else "coherent light"
+        )
+    notes += [
+        note("noise {percent:.2g}%", percent=100 * math.sqrt(model.powers.white)),
+        note("weight {weight:.2g}", weight=settings.weight),
+    ]
     if settings.method != "transfer-tv":
         used = ", ".join(f"{z:.4g}" for z in np.sort(planes.z[model.term.filters.any(1)]))
         notes.append(f"from the planes at z = {used} µm")
     if asked.offset is None and settings.offset == 0:
         notes.append("no camera offset subtracted")
     if planes.coverage < 1:
-        notes.append(f"{1 - planes.coverage:.0%} of the frame is masked")
+        notes.append(note("{share:.0%} of the frame is masked", share=1 - planes.coverage))
     if planes.with_stop is not None:
         notes.append("boundary from the field stop's edge")
     if settings.method == "transfer-tv" and settings.refine == "always":
@@ -192,7 +199,7 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: Model, plane
 def _describe_repairs(planes: Planes) -> list[str]:
     notes = [f"plane {index} is dark or blank, and was left out" for index in planes.left_out]
     if planes.strays:
-        notes.append(f"stray spots were painted out of {planes.strays} of the planes")
+        notes.append(messages.STRAYS_PAINTED_OUT(count=planes.strays))
     return notes
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.method import Frame
-from ...measuring.fills import find_fills
+from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import robust_deviation
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.saturation import find_ceiling
@@ -56,8 +56,9 @@ def normalise(frame: Frame, settings: PhaseSettings) -> Planes:
     """Overwrites the frame's data."""
     stack, z = frame.data, np.array(settings.positions(len(frame.data)), float)
     ceiling, dark = find_ceiling(stack), _dark_level(frame, settings)
-    clipped = None if ceiling is None else stack == ceiling
     fills = np.array(map_parallel(find_fills, stack))  # before a dark frame makes them uneven
+    # A saturated patch may be as flat and sharp as a fill. It is left out like one, but it hides part of the specimen.
+    clipped = None if ceiling is None else (stack == ceiling) & ~without_saturation(fills, stack, ceiling)
     stack -= dark
     usable = usable_planes(stack)
     if too_few := len(set(z[usable])) < 2:
@@ -69,8 +70,9 @@ def normalise(frame: Frame, settings: PhaseSettings) -> Planes:
     if surround and surround.reached is not None:
         fills &= surround.field  # the darkness around a real stop is data
     stack[fills] = np.nan
-    stack[find_hot_pixels(stack)] = np.nan
+    stack[hot := find_hot_pixels(stack)] = np.nan
     field, with_stop = _field(frame, surround), _with_stop(stack, surround)
+    saturated = 0.0 if clipped is None else max(_mean(plane, field) for plane in clipped[usable] & ~hot)
     if "empty_field" in frame.arrays:
         empty = frame.arrays["empty_field"] - dark
         if not (empty > 0).any():
@@ -89,7 +91,6 @@ def normalise(frame: Frame, settings: PhaseSettings) -> Planes:
         plane -= _mean(plane, field)
         if field is not None:
             plane *= field
-    saturated = 0.0 if clipped is None else max(_mean(plane, measured) for plane in clipped[usable])
     left_out = tuple(np.flatnonzero(~usable).tolist())
     return Planes(stack, z, light, field, measured, with_stop, left_out, strays, saturated, too_few)
 

@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from ...core.messages import Remark
 from ...core.method import Step
 from ...numerics.arrays import Array, copy_of, filled, namespace, to_numpy
 from ...numerics.binning import nearest_samples
@@ -124,7 +125,7 @@ class Solver:
         )
 
     def _step(self, estimate: _Estimate, change: float) -> Step:
-        def warnings() -> Iterator[str]:
+        def warnings() -> Iterator[Remark]:
             return check_frame(
                 self._spectra, self._wave_optics, to_numpy(estimate.phase()), refined=estimate.is_refined
             )

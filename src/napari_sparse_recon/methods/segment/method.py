@@ -9,10 +9,13 @@ import numpy as np
 
 from ...core.axes import picture_axes
 from ...core.calibration import Calibration
+from ...core.messages import Remark, note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.result import Result
 from ...core.settings import Presentation, rounded
-from ..oct.colours import RAINBOW, palette_of
+from ..oct.colours import palette_of
+from ..oct.messages import FALSE_COLOURS
+from . import messages
 from .cells.planning import choose, find_cells
 from .chan_vese import PHASES, ChanVese, blurred
 from .frames import check_spacing, lacks_z_step, map_steps, measuring_for, slow_axis, space_axes, steps_along
@@ -28,10 +31,6 @@ _BYTES_PER_PIXEL = {"watershed": 100, "kmeans": 48, "chan-vese": 96, "retina": 1
 _BORDER_COST = 3.0
 """Times the variance within the classes: a Potts prior of 1.5 nats for each pixel of border."""
 
-_NO_Z_STEP = (
-    "The z step is unknown, so it was taken to equal the pixel size, and volumes and heights may be wrong: enter "
-    "spacing with the z step first or, if the planes are a time series, call the Z axis T."
-)
 
 SegmentPlan = Plan[SegmentSettings, Any]
 _OVERHEAD = 2**22
@@ -61,14 +60,11 @@ class Segmentation(Method[SegmentSettings, Any]):
         is_series = _may_be_series(tuple(data.shape), options) and Glance.at(data).is_series
         return "TYX" if is_series else self.guess_axes(tuple(data.shape))
 
-    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[str, ...]:
+    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[Remark, ...]:
         if not (_may_be_series(tuple(data.shape), options) and Glance.at(data).is_steady):
             return ()
         taken = "a volume" if "Z" in axes else "time points, each by itself"
-        return (
-            f"The input does not name its axes, and its planes were taken for {taken}: name the axes, as TYX for a "
-            "series or ZYX for a volume.",
-        )
+        return (messages.AXES_GUESSED(taken=taken),)
 
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
         known = calibration.spacing
@@ -114,14 +110,14 @@ class Segmentation(Method[SegmentSettings, Any]):
     def prepare(self, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
         plan = self._plan(frame, settings)
         is_guessed = settings.method != "retina" and lacks_z_step(frame.axes[-3:], settings)
-        return replace(plan, warnings=(_NO_Z_STEP,)) if is_guessed else plan
+        return replace(plan, warnings=(messages.NO_Z_STEP(),)) if is_guessed else plan
 
     def _plan(self, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
         image, settings = _image(frame, settings), settings.filled(max_iter=400, tol=1e-3)
         if settings.method == "watershed":
             settings, doublings = choose(image, settings)
-            width = f"cells about {settings.diameter:g} {settings.unit} wide"
-            return Plan(settings, doublings, (width, f"threshold {settings.threshold:g}"))
+            width = note("cells about {diameter:g} {unit} wide", diameter=settings.diameter, unit=settings.unit)
+            return Plan(settings, doublings, (width, note("threshold {threshold:g}", threshold=settings.threshold)))
         if settings.method == "retina":
             acquisition = Acquisition.of(image, settings.domain)
             facts = {
@@ -131,7 +127,9 @@ class Segmentation(Method[SegmentSettings, Any]):
             }
             settings = settings.filled(domain="linear" if acquisition.linear else "log")
             notes = tuple(note for note, holds in facts.items() if holds)
-            return Plan(settings, acquisition, notes, warnings=(RAINBOW,) * _is_in_false_colours(frame, settings))
+            return Plan(
+                settings, acquisition, notes, warnings=(FALSE_COLOURS(),) * _is_in_false_colours(frame, settings)
+            )
         if settings.method == "kmeans":
             centres = best_centres(image, settings.classes)
             notes = (f"classes around {', '.join(f'{centre:.3g}' for centre in centres)}",)
@@ -140,7 +138,7 @@ class Segmentation(Method[SegmentSettings, Any]):
         centres = best_centres(smooth, PHASES)
         left = _spread(image - centres[nearest_level(smooth, centres) - 1]) / (_spread(image) or 1)
         settings = settings.filled(weight=rounded(max(_BORDER_COST * left**2, _LEAST_WEIGHT)))
-        return Plan(settings, centres, (f"weight {settings.weight:g}",))
+        return Plan(settings, centres, (note("weight {weight:g}", weight=settings.weight),))
 
     def iterate(self, frame: Frame, plan: SegmentPlan) -> Iterator[Step]:
         image, settings = _image(frame, plan.settings), plan.settings

@@ -8,6 +8,7 @@ from itertools import count
 import numpy as np
 
 from ...core.axes import picture_axes
+from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.parallel import thread_count
@@ -125,7 +126,10 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         gamma = gamma_map(structure(pilot.coarse, factors), unit)
         unexplained = pilot.unexplained(interpolate(pilot.coarse, factors, 3), _sampling(settings))
         scale, rank = _fit_scale(unexplained, pilot.deviation(), gamma, patches)
-        notes = (*model.notes, "blur σ {:.2g} and {:.2g} pixels".format(*settings.blurs))
+        blur_note = note(
+            "blur σ {depth:.2g} and {lateral:.2g} pixels", depth=settings.blurs[0], lateral=settings.blurs[1]
+        )
+        notes = (*model.notes, blur_note)
         if factors[1] > 1:
             notes += (f"A-scans taken as {settings.a_scans}",)
         seen = np.maximum(np.maximum(reach(factors), 2 * LENGTH / factors[1]), 3 * MEAN_REACH) + patches.grid.coarse

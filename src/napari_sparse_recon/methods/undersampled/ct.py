@@ -11,6 +11,7 @@ from scipy import ndimage
 from ...core.axes import require_axes
 from ...core.calibration import Calibration
 from ...core.checks import as_float32, check_noise_level
+from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...measuring.fine_noise import measure_fine_noise
@@ -169,7 +170,11 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
         typical = typical_derivative(baseline[None], settings.derivatives((1.0, 1.0)))
         # Averaging over the angles lowers the noise that the prior has to hold back.
         settings = resolve(settings, level, typical, _PULL / math.sqrt(len(sinogram)))
-        notes = (*scan.notes, f"noise of {level:.3g}", f"weight {settings.weight:.3g}")
+        notes = (
+            *scan.notes,
+            note("noise of {level:.3g}", level=level),
+            note("weight {weight:.3g}", weight=settings.weight),
+        )
         fills_disc = not settings.circle and _overflows_square(sinogram, size, level, settings)
         return Plan(settings, Slices(typical, scan.is_truncated, fills_disc), notes, warnings=scan.warnings)
 

@@ -10,6 +10,7 @@ from scipy import fft
 
 from ...core.axes import require_axes, usual_axes
 from ...core.checks import check_noise_level
+from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.arrays import Array, beside, copy_of, namespace, to_numpy
@@ -17,7 +18,7 @@ from ...numerics.fits import DiagonalFit
 from ...numerics.fourier import Fourier, join_parts, split_parts
 from ...numerics.holes import fill_holes
 from ..priors import Regularizer
-from . import kspace
+from . import kspace, messages
 from .patterns import radial_lines, variable_density
 from .settings import FourierSettings
 from .weights import resolve, typical_derivative
@@ -120,22 +121,17 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
             settings = settings.filled(shift="k-space")
             notes.append("simulated from the image")
         elif "Z" in frame.axes and not kspace.is_frequency_axis(_values(frame), 1):
-            warnings.append(
-                "Z does not look like an axis of k-space: name it C in the axes if it holds coils, or turn on slices."
-            )
+            warnings.append(messages.Z_NOT_K_SPACE())
         if settings.shift == "auto":
             origins = kspace.find_origins(_values(frame))
             settings = settings.filled(shift=origins.shift)
             notes.append(_ORIGINS[origins.shift])
             if not origins.is_clear:
-                warnings.append("It is unclear where the image's edges are: if its quadrants are swapped, set shift.")
+                warnings.append(messages.ORIGIN_UNCLEAR())
         spectra, sampled = _samples(frame, settings)
-        notes.insert(0, f"{sampled.mean():.1%} of k-space")
+        notes.insert(0, note("{share:.1%} of k-space", share=sampled.mean()))
         if kspace.skips_lines_evenly(sampled[0]):
-            warnings.append(
-                "Lines of k-space are skipped evenly, as for parallel imaging, so the image is folded onto itself: "
-                "fill them in with GRAPPA or SENSE first."
-            )
+            warnings.append(messages.FOLDED())
         if settings.method == "zero-filled":
             state = Coils((1.0,) * len(spectra))
             return Plan(settings.filled(max_iter=1, tol=0), state, tuple(notes), warnings=tuple(warnings))
@@ -150,7 +146,10 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         ]
         state = Coils(tuple(levels), float(np.mean(typicals)))
         settings = resolve(settings, level, state.typical, _PULL)
-        notes += [f"noise of at most {level:.3g}", f"weight {settings.weight:.3g}"]
+        notes += [
+            note("noise of at most {level:.3g}", level=level),
+            note("weight {weight:.3g}", weight=settings.weight),
+        ]
         return Plan(settings, state, tuple(notes), warnings=tuple(warnings))
 
     def iterate(self, frame: Frame, plan: FourierPlan) -> Iterator[Step]:

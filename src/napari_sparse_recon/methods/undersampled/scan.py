@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.messages import Remark, note
 from ...core.method import Frame
 from ...measuring.fine_noise import robust_deviation
 from ...numerics.holes import fill_holes
-from . import detector, geometry, rings
+from . import detector, geometry, messages, rings
 from .settings import SinogramSettings
 
 _SAME_CENTRE = 0.25
@@ -23,7 +24,7 @@ _NEARER_A_WHOLE_TURN = 270
 class Survey:
     settings: SinogramSettings
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Remark, ...]
     is_truncated: bool
 
 
@@ -71,33 +72,28 @@ def survey(frame: Frame, settings: SinogramSettings) -> Survey:
     if settings.values == "counts":
         notes.append("counts, over " + ("the air beside the object" if lacks_flat else "the flat field"))
     notes.append(f"{len(degrees)} angles from {degrees.min():.4g}° to {degrees.max():.4g}°")
-    notes.append(f"axis {'found ' if is_sought and found is not None else ''}on bin {centre:g}")
+    was_found = is_sought and found is not None
+    notes.append(note("axis found on bin {centre:g}" if was_found else "axis on bin {centre:g}", centre=centre))
     if settings.remove_rings:
         notes.append("rings removed")
 
     # Each of these faults spoils the evidence for those after it, so only the first is told.
     angle_axis, warning = geometry.find_angle_axis(fill_holes(frame.data)), None
     if angle_axis not in (None, settings.angle_axis):
-        warning = "The angles seem to run along the sinogram's other axis: check angle_axis and the angles."
+        warning = messages.AXES_SWAPPED()
     elif are_counts and settings.values != "counts":
-        warning = "The sinogram is brightest beside the object, as raw counts are: set values to counts."
+        warning = messages.RAW_COUNTS()
     elif arc and arc >= 360 and abs(settings.arc or 0) < _NEARER_A_WHOLE_TURN:
-        warning = "The second half of the sinogram mirrors the first, as in a whole turn: set arc to 360."
+        warning = messages.WHOLE_TURN()
     elif is_sought and found is None and np.ptp(lines):
-        warning = "The axis of rotation could not be found, so the middle bin was taken: enter center."
+        warning = messages.AXIS_NOT_FOUND()
     elif found is not None and abs(found - centre) > _BLURRING:
-        warning = (
-            f"The projections put the axis of rotation on bin {found:.1f}, not {centre:g}: if the slice is blurred or "
-            "doubled, enter that as center."
-        )
+        warning = messages.AXIS_DIFFERS(found=found, used=centre)
     elif lacks_flat and settings.remove_rings and _is_uneven(lines, centre):
-        warning = "The detector or the beam is uneven, which leaves broad rings: give flat, the counts with no object."
+        warning = messages.UNEVEN_DETECTOR()
     warnings = [warning] if warning else []
     if is_truncated and angle_axis in (None, settings.angle_axis) and are_counts == (settings.values == "counts"):
-        warnings.append(
-            "The object is truncated: it reaches past the detector, or the air is not at zero. The slice's values are "
-            "offset, most of all at its rim. Check the notes on the geometry, and use a wider view for measurements."
-        )
+        warnings.append(messages.TRUNCATED())
     return Survey(settings, tuple(notes), tuple(warnings), is_truncated)
 
 

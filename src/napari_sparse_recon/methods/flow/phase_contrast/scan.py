@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from ....core.wording import counted
+from ....core.messages import Remark
+from .. import messages
 from ..settings import FlowSettings
 from .phases import to_velocity
 from .tissue import faintest_tissue, find_coherent, fit_background
@@ -27,7 +28,7 @@ class Scan:
     velocity: np.ndarray
     inside: np.ndarray
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)
 
 
 def read_scan(
@@ -47,10 +48,7 @@ def read_scan(
     else:
         known = scan.inside & ~np.isnan(values).any(0)
         if limit := next(filter(None, (apparent_limit(component, known) for component in values)), None):
-            scan.warnings.append(
-                f"The velocities jump between −{limit:.3g} and {limit:.3g}, as where phase-contrast MRI wraps around, "
-                "so fast flow is reversed: enter venc."
-            )
+            scan.warnings.append(messages.WRAPPED(limit=limit))
     return scan
 
 
@@ -79,28 +77,23 @@ def _use_tissue(
                 _check_background(scan, rough, np.max(vessels, 0))
         scan.inside = scan.inside & vessels
     elif not has_mask and np.mean(~tissue) > _MUCH_AIR:
-        scan.warnings.append(f"{np.mean(~tissue):.0%} of the field is noise, as in air: give a magnitude or a mask.")
+        scan.warnings.append(messages.AIR(share=np.mean(~tissue)))
     if not settings.remove_background:
         return
     fluid = ndimage.maximum_filter(scan.inside.any(0), 3)
     background = fit_background(scan.velocity, limits, tissue if fluid.all() else tissue & ~fluid)
     if background is None:
-        scan.warnings.append(
-            "The background was not removed, for want of still tissue: include some around the vessels."
-        )
+        scan.warnings.append(messages.NO_STILL_TISSUE())
         return
     scan.velocity = scan.velocity - background
-    scan.notes.append(f"background of up to {np.abs(background[:, 0, scan.inside.any(0)]).max(initial=0):.2g} removed")
+    scan.notes.append(messages.BACKGROUND_REMOVED(velocity=np.abs(background[:, 0, scan.inside.any(0)]).max(initial=0)))
 
 
 def _check_background(scan: Scan, background: np.ndarray, vessels: np.ndarray) -> None:
     """An offset adds up over the whole beat, and the flow only over systole."""
     offset, net = np.abs(background[0, 0, vessels]), np.abs(np.nan_to_num(scan.velocity[0][:, vessels]).mean(0))
     if offset.sum() > _MUCH_BACKGROUND * net.sum():
-        scan.warnings.append(
-            f"Still tissue seems to move at {offset.mean():.2g}, which shifts the net flow by about "
-            f"{offset.sum() / net.sum():.0%}: turn on remove_background."
-        )
+        scan.warnings.append(messages.BACKGROUND(velocity=offset.mean(), share=offset.sum() / net.sum()))
 
 
 def _unwrap(scan: Scan, limits: np.ndarray) -> None:
@@ -113,9 +106,6 @@ def _unwrap(scan: Scan, limits: np.ndarray) -> None:
         component += wraps.turns * 2 * limit
         changed, is_ambiguous = changed + int(np.count_nonzero(wraps.turns)), is_ambiguous or wraps.is_ambiguous
     if changed:
-        scan.notes.append(f"{counted(changed, 'wrapped value')} unwrapped")
+        scan.notes.append(messages.UNWRAPPED(count=changed))
     if is_ambiguous:
-        scan.warnings.append(
-            "Neither its wall nor the other frames show which part of a vessel is wrapped, so its flow may be off by "
-            "twice the limit: extend the mask to the wall, give the whole series, or scan at a higher venc."
-        )
+        scan.warnings.append(messages.AMBIGUOUS_WRAPS())

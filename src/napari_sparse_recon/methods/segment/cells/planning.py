@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....core.messages import Remark
 from ....core.settings import rounded
 from ....measuring.fine_noise import robust_deviation
+from .. import messages
 from ..doubt import doubts_of, slivers
 from ..geometry import Moments, cut_by_the_frame
 from ..settings import SegmentSettings
@@ -41,7 +43,7 @@ _EXTREMES = (0.5, 99.5)
 class Found:
     labels: np.ndarray
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Remark, ...]
 
 
 def choose(image: np.ndarray, settings: SegmentSettings) -> tuple[SegmentSettings, int]:
@@ -86,7 +88,7 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
         *_not_a_phase(image, settings),
     ]
     if seeds is not None and not labels[seeds].all():
-        warnings.append("Seeds that lie in no cell were ignored: move them, or lower the threshold.")
+        warnings.append(messages.SEEDS_IGNORED())
 
     sizes = shapes.size * np.prod(picture.spacing)
     unwanted = {
@@ -94,11 +96,13 @@ def find_cells(image: np.ndarray, settings: SegmentSettings, doublings: int, see
         "too large": sizes > (settings.max_size or np.inf),
         "cut by the border": cut & settings.exclude_border,
     }
-    notes = tuple(f"{which[1:].sum()} left out as {why}" for why, which in unwanted.items() if which[1:].any())
+    notes = tuple(
+        messages.LEFT_OUT(count=which[1:].sum(), why=why) for why, which in unwanted.items() if which[1:].any()
+    )
     if notes:
         labels, _ = renumbered(labels, np.arange(count + 1) * ~np.any([*unwanted.values()], axis=0))
     if debris:
-        notes += (f"{debris} left out as debris",)
+        notes += (messages.LEFT_OUT(count=debris, why="debris"),)
     return Found(labels, notes, tuple(warnings))
 
 
@@ -133,18 +137,18 @@ def _with_skirts(relief: np.ndarray, threshold: float) -> float:
     return threshold
 
 
-def _unsuitable(picture: Picture, labels: np.ndarray) -> list[str]:
+def _unsuitable(picture: Picture, labels: np.ndarray) -> list[Remark]:
     low, high = np.percentile(sampled(picture.values), _EXTREMES)
     rim = np.concatenate([picture.values[..., [0, -1], :].ravel(), picture.values[..., [0, -1]].ravel()])
     usual = min(np.median(rim), np.median(sampled(picture.values)))
     if usual - low > max(_DARK_TAIL * (high - usual), picture.noise_floor):
-        return ["The image is mostly bright, but cells are sought on a dark ground: if they are dark, invert it."]
+        return [messages.BRIGHT_GROUND()]
     if not labels.any():
-        return ["No cell stands out from the background: check the channel, or lower the threshold."]
+        return [messages.NO_CELLS()]
     return []
 
 
-def _odd_outlines(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: np.ndarray) -> list[str]:
+def _odd_outlines(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: np.ndarray) -> list[Remark]:
     """Shapes and sizes alone tell a crowd, but the count is the table's, for which the image has a say."""
     count = len(cut) - 1
     share = np.mean(doubts_of(labels, shapes, cut)[1:][~slivers(shapes, cut)[1:]] > 0)  # every image has slivers
@@ -153,28 +157,22 @@ def _odd_outlines(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: n
         return []
     marked = np.count_nonzero(doubts_of(labels, shapes, cut, image)[1:])
     if is_crowd:
-        return [
-            f"The cells are crowded, and two that overlap may be counted as one: {marked} of {count} outlines are "
-            "marked as doubtful, but check the others in the clumps too."
-        ]
+        return [messages.CROWDED(marked=marked, count=count, share=marked / count)]
     if marked <= _MANY_DOUBTFUL * count:
         return []
-    return [
-        f"{marked} of {count} outlines may not be single cells, by their shape, size or crowding: check those that "
-        "the table marks as doubtful, and correct them or enter the diameter."
-    ]
+    return [messages.DOUBTFUL_CELLS(marked=marked, count=count, share=marked / count)]
 
 
-def _poor_ground(picture: Picture, field: Field, labels: np.ndarray, settings: SegmentSettings) -> list[str]:
+def _poor_ground(picture: Picture, field: Field, labels: np.ndarray, settings: SegmentSettings) -> list[Remark]:
     warnings = []
     if np.median(sampled(field.relief[labels > 0])) < 2 * picture.noise_floor:
-        warnings.append("The cells are barely above the noise, so dim ones may be missing: check the outlines.")
+        warnings.append(messages.DIM_CELLS())
     if settings.wavelength and np.mean(labels > 0) > _CONFLUENT:
-        warnings.append("Cells cover most of the image, so dry masses may be low: include some empty background.")
+        warnings.append(messages.CONFLUENT())
     return warnings
 
 
-def _not_a_phase(image: np.ndarray, settings: SegmentSettings) -> list[str]:
+def _not_a_phase(image: np.ndarray, settings: SegmentSettings) -> list[Remark]:
     """A wavelength may be left over from other work, or the phase have been saved as grey levels."""
     if not settings.wavelength:
         return []
@@ -183,10 +181,7 @@ def _not_a_phase(image: np.ndarray, settings: SegmentSettings) -> list[str]:
     are_counts = span > _MOST_WHOLE_RADIANS and np.array_equal(values, values.round(), equal_nan=True)
     if not are_counts and span <= _MOST_RADIANS:
         return []
-    return [
-        "The image looks like grey levels, not a phase in radians, so its dry masses mean nothing: clear the "
-        "wavelength, or scale the image to radians."
-    ]
+    return [messages.NOT_A_PHASE()]
 
 
 def _touching(labels: np.ndarray) -> int:

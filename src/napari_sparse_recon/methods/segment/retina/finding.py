@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....core.messages import Remark
 from ...oct.domain import model_scan
 from ...oct.scan import read_scan
 from ...oct.settings import Domain
+from .. import messages
 from .appearance import Look
 from .boundaries import CONFIDENCES, LINES, Boundaries
 from .confidence import DOUBTFUL, combined
@@ -28,9 +30,6 @@ _ENDS = 0.1
 """Of the width, at each end, where the signal often fades. Doubt that stays within them is only noted."""
 _USUAL_THICKNESS = (80, 1000)
 """µm, from an atrophic mouse's retina to a swollen human one."""
-NO_RETINA = (
-    "No retina was found, so there is no thickness: check that this is a retinal B-scan with depth along depth_axis."
-)
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Acquisition:
 class Finding:
     boundaries: Boundaries
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Remark, ...] = ()
 
 
 def find_boundaries(
@@ -99,12 +98,12 @@ def find_boundaries(
 def _no_retina(width: int, acquisition: Acquisition) -> Finding:
     nowhere = np.full((len(LINES), width), np.nan, np.float32)
     no_confidence = np.zeros((len(CONFIDENCES), width), np.float32)
-    return Finding(Boundaries(nowhere, no_confidence, acquisition.upside_down), warnings=(NO_RETINA,))
+    return Finding(Boundaries(nowhere, no_confidence, acquisition.upside_down), warnings=(messages.NO_RETINA(),))
 
 
-def _percent(share: float) -> str:
+def _visible(share: float) -> float:
     """A share that is worth telling is never rounded to nothing."""
-    return f"{max(round(100 * share), 1)}%"
+    return max(share, 0.01)
 
 
 def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> Finding:
@@ -113,22 +112,16 @@ def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> Fin
     end = int(_ENDS * len(sound))
     middle = slice(end, len(sound) - end)
     if not sound[middle].all():
-        warnings.append(
-            f"The boundaries are doubtful in {_percent(share)} of the columns, mostly because {fault}. Their "
-            "thickness is left out: check the lines there, and redraw them."
-        )
+        warnings.append(messages.DOUBTFUL_BOUNDARIES(share=_visible(share), fault=fault))
     elif share:
-        notes.append(f"no thickness for {_percent(share)} of the columns, at the ends")
+        notes.append(messages.DOUBTFUL_ENDS(share=_visible(share)))
     if (sound & ~sound_fibres)[middle].any():
         fibre_share = np.mean(sound & ~sound_fibres)
-        warnings.append(
-            f"The edge of the nerve fibres is doubtful in {_percent(fibre_share)} of the columns, where their "
-            "own thickness is left out: check that line, and redraw it."
-        )
+        warnings.append(messages.DOUBTFUL_FIBRES(share=_visible(fibre_share)))
     if (sound & ~sound_zone).any():  # it bounds no thickness, so this is no warning
-        notes.append(f"the ellipsoid zone is doubtful in {_percent(np.mean(sound & ~sound_zone))} of the columns")
+        notes.append(messages.DOUBTFUL_ZONE(share=_visible(np.mean(sound & ~sound_zone))))
     if step:
         thickness = float(np.nanmedian(boundaries.profiles(step)["thickness"]))
         if not _USUAL_THICKNESS[0] < thickness < _USUAL_THICKNESS[1]:
-            warnings.append(f"No retina is {thickness:.3g} µm thick: check that the spacing is in µm, in axis order.")
+            warnings.append(messages.IMPLAUSIBLE_THICKNESS(thickness=thickness))
     return Finding(boundaries, tuple(notes), tuple(warnings))

@@ -1,0 +1,69 @@
+"""The warnings of deconvolution, and its notes on each frame."""
+
+from ...core.messages import Message, largest
+
+PIXEL_OF_CAMERA = Message(
+    "deconvolution.pixel_of_camera",
+    "The PSF is about one pixel wide or less, so the image is hardly sharpened: if {pixel:g} µm is the camera's "
+    "pixel, divide it by the magnification.",
+    cause="The pixel size looks like that of the sensor, not of the specimen.",
+    remedy="Divide the **Pixel size** by the magnification.",
+)
+PSF_TOO_NARROW = Message(
+    "deconvolution.psf_too_narrow",
+    "The PSF is about one pixel wide or less, so the image is hardly sharpened: check the PSF and the pixel size in "
+    "µm, or record with smaller pixels.",
+    cause="The pixels are as large as the blur, so the image is only denoised.",
+    remedy="Check the optics and the **Pixel size**. If they are right, accept that or record with smaller pixels.",
+)
+PSF_TOO_WIDE = Message(
+    "deconvolution.psf_too_wide",
+    "The PSF is {width:.0f} pixels wide, far more than usual: check it and the pixel size in µm, or bin the image.",
+    cause="It is over 25 pixels wide, so a value is probably in another unit.",
+    remedy="Check the optics and the **Pixel size**. If they are right, bin the image.",
+    merge=largest("width"),
+)
+FINER_THAN_PSF = Message(
+    "deconvolution.finer_than_psf",
+    "The image has finer detail than this PSF can pass, so the result will ring: check the PSF and the pixel size in "
+    "µm, or turn on {@refine_psf}.",
+    cause="The PSF is about twice too wide or more, and the result will have rings.",
+    remedy="Check the **NA**, the **Emission** and the **Pixel size**, or tick **Refine PSF**.",
+)
+POOR_FIT = Message(
+    "deconvolution.poor_fit",
+    "This PSF leaves {share:up to .1%} of the stack's light unexplained, so the result may have holes and false "
+    "layers: check the kind of microscope, the NA and the z step in µm, or turn on {@refine_psf}.",
+    cause="No specimen would give this widefield stack to within 12%. `richardson-lucy` does not make this check.",
+    remedy="Check the **Microscope**, the **NA** and the **Z step**, or tick **Refine PSF**.",
+    merge=largest("share"),
+)
+PSF_NOT_REFINED = Message(
+    "deconvolution.psf_not_refined",
+    "The image cannot tell the width of its PSF, so the PSF was left as given. Refining it takes points, lines or "
+    "sharp edges well above the noise, and a first guess that is within a factor of 1.7.",
+    cause="**Refine PSF** found no points, lines or sharp edges, or the PSF is off by more than a factor of 1.7. It "
+    "was left as given.",
+    remedy="Check the optics, or measure the PSF with beads.",
+)
+SATURATED = Message(
+    "deconvolution.saturated",
+    "{share:up to .0%} of a frame or tile is saturated, so the result is too low there, and its detail is a guess: "
+    "shorten the exposure.",
+    cause="Over 5% of the pixels are at the camera's ceiling. They are filled in from around them, which fails in a "
+    "wide patch.",
+    remedy="Shorten the exposure, or lower the gain. If nothing was clipped, enter a **Saturation** above the "
+    "brightest value.",
+    merge=largest("share"),
+)
+
+FLICKER_CORRECTED = Message("deconvolution.flicker_corrected", "flicker of {share:.1%} corrected")
+CEILING = Message("deconvolution.ceiling", "saturated at {level:g}")
+# Tiles overlap, so a sum would count some twice.
+HOT_PIXELS = Message("deconvolution.hot_pixels", "{count:up to d} hot pixel{count:s} replaced", merge=largest("count"))
+FILL = Message(
+    "deconvolution.fill", "a constant fill over {share:up to .1%} of the frame left as it is", merge=largest("share")
+)
+RESOLUTION = Message(
+    "deconvolution.resolution", "resolution {before:.3g} {unit} before and {after:.3g} {unit} after{limit}"
+)
