@@ -57,6 +57,6 @@ def test_a_plain_string_as_a_warning_fails_any_test_that_meets_it():
 
 
 def test_mypy_is_told_that_no_warning_is_a_plain_string():
-    plain = re.compile(r"\bwarnings(: |\(\) -> )[^=\n]*?\[str\b")
+    plain = re.compile(r"\bwarnings(: |\(\) -> )[^=,\n]*?(\[\], \w+)?\[str\b")
     found = {path.name for path in SOURCE.rglob("*.py") if plain.search(path.read_text("utf-8"))}
     assert found == {"annotation.py"}  # it parses the texts that a file stores

@@ -70,7 +70,7 @@ def test_tiles_on_a_cluster_equal_a_local_run_and_workers_load_no_qt(cluster, cl
 def test_an_active_client_is_used_except_for_a_preview(cluster, client):
     workers = {str(pid) for pid in client.run(os.getpid).values()}
     with distributed.Client(cluster):
-        assert run(method=SigningToy).execute().notes[-1] in workers
+        assert run(method=SigningToy).execute().notes[-1].split()[-1] in workers
         assert run(method=SigningToy, region={"Z": range(1)}).execute().notes[-1] == str(os.getpid())
     assert run(method=SigningToy).execute().notes[-1] == str(os.getpid())
 

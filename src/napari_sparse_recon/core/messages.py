@@ -136,7 +136,8 @@ class Remark(str):
     def kind(self) -> Hashable:
         """Remarks of one kind differ only in their numbers, and can be merged."""
         words = (value for value in self.figures.values() if isinstance(value, str))
-        return self.code, self.template, *(word.kind if isinstance(word, Remark) else word for word in words)
+        kinds = (word.kind if isinstance(word, Remark) and word.figures else word for word in words)
+        return self.code, self.template, *kinds
 
     def changed(self, **data: Any) -> "Remark":
         return Remark(**vars(self) | data)

@@ -229,10 +229,10 @@ def test_a_series_tells_its_most_saturated_plane(shares):
 
 
 def test_a_sharp_saturated_patch_warns_unless_it_is_masked_and_a_white_margin_does_not():
-    stack = counts(open_condenser_stack(0.3, 4.4))
+    stack = np.random.default_rng(0).poisson(2000 * open_condenser_stack(0.3, 4.4))
     patch, margin = np.zeros((2, *stack.shape[1:]), bool)
     patch[14:-14, 14:-14], margin[:, :20] = True, True
-    spoilt, framed = (np.where(region, 2 * stack.max(), stack) for region in (patch, margin))
+    spoilt, framed = (np.where(region, 4095, stack) for region in (patch, margin))
     assert saturated_share(sr.retrieve_phase(spoilt, **RECORDED)) == pytest.approx(patch.mean())
     assert not saturated_share(sr.retrieve_phase(spoilt, mask=~patch, **RECORDED))
     assert not saturated_share(sr.retrieve_phase(framed, **RECORDED))

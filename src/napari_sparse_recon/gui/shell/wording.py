@@ -40,7 +40,7 @@ def note_list(notes: Sequence[str], channel_names: Sequence[str], labels: Mappin
 
 def _side_by_side(alike: Sequence[Remark]) -> Remark:
     def figure(values: Sequence[Any]) -> Any:
-        if isinstance(values[0], Remark):
+        if all(isinstance(value, Remark) for value in values):
             return _side_by_side(values)
         return values[0] if len(set(values)) == 1 else _ByChannel(tuple(values))
 

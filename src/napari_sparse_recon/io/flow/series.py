@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.messages import gather
 from .. import messages
 from ..listing import counter_of, gaps_in, visible_entries
 from .field import FlowField
@@ -53,7 +54,7 @@ def joined(frames: Sequence[FlowField], files: Sequence[Path]) -> FlowField:
         along_time([frame.mask for frame in frames]),
         [frame.magnitude for frame in frames if frame.magnitude is not None],
     )
-    warnings = [warning for frame in frames for warning in frame.warnings][:1]
+    warnings = [*gather((({}, warning) for frame in frames for warning in frame.warnings), 1)]
     warnings += gaps_in(counter_of(files) or (), "files")
     if empty := [name for frame, name in zip(frames, names, strict=True) if not frame.vector_count]:
         warnings.append(messages.EMPTY_FRAMES(count=len(empty), example=empty[0]))

@@ -8,18 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.messages import Remark
-from ...numerics.arrays import (
-    Array,
-    affine,
-    along,
-    at_least,
-    is_missing,
-    namespace,
-    padded,
-    pointwise,
-    size_of,
-    to_numpy,
-)
+from ...numerics.arrays import Array, affine, along, at_least, is_missing, namespace, padded, pointwise, to_numpy
 from ...numerics.binning import binned, enlarged
 from ...numerics.reductions import count_true
 from . import messages
@@ -78,7 +67,7 @@ class Problem:
         self.warnings: tuple[Remark, ...] = ()
         if (saturation := self.blemishes.saturation) is not None:
             clipped = image >= saturation
-            if (share := count_true(clipped) / size_of(clipped)) > _MOST_SATURATED:
+            if (share := count_true(clipped) / math.prod(clipped.shape)) > _MOST_SATURATED:
                 self.warnings = (messages.SATURATED(share=share),)
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
         if image.ndim == 3 and (settings.correct_flicker or model.bleaching):

@@ -36,8 +36,8 @@ DIM_CELLS = Message(
 )
 DOUBTFUL_CELLS = Message(
     "segment.doubtful_cells",
-    "{marked} of {count} outlines may not be single cells, by their shape, size or crowding: check those that the "
-    "table marks as doubtful, and correct them or enter the diameter.",
+    "{marked:up to d} of {count} outlines may not be single cells, by their shape, size or crowding: check those that "
+    "the table marks as doubtful, and correct them or enter the diameter.",
     cause="Over a third have an odd shape or size, or are crowded.",
     remedy="Check the [marked cells](segment.md#doubtful-cells) and [correct](segment.md#correcting) them, or enter "
     "the **Cell diameter**.",
@@ -45,8 +45,8 @@ DOUBTFUL_CELLS = Message(
 )
 CROWDED = Message(
     "segment.crowded",
-    "The cells are crowded, and two that overlap may be counted as one: {marked} of {count} outlines are marked as "
-    "doubtful, but check the others in the clumps too.",
+    "The cells are crowded, and two that overlap may be counted as one: {marked:up to d} of {count} outlines are "
+    "marked as doubtful, but check the others in the clumps too.",
     cause="Most cells touch, and over a fifth of the outlines have an odd shape or size. Two cells that overlap into "
     "a plain, evenly bright oval are not marked, so the count is likely low.",
     remedy="Check all outlines in the clumps, and [correct](segment.md#correcting) them.",
