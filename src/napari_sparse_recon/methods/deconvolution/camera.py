@@ -97,7 +97,7 @@ class Blemishes:
         return scene
 
     def notes(self) -> tuple[str, ...]:
-        notes = [] if self.saturation is None else [messages.CEILING(level=self.saturation)]
+        notes = []
         if self.hot_pixels:
             notes.append(messages.HOT_PIXELS(count=self.hot_pixels))
         if self.fills:

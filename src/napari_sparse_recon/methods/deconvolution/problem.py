@@ -67,7 +67,9 @@ class Problem:
         self.warnings: tuple[Remark, ...] = ()
         if (saturation := self.blemishes.saturation) is not None:
             clipped = image >= saturation
-            if (share := count_true(clipped) / math.prod(clipped.shape)) > _MOST_SATURATED:
+            if share := count_true(clipped) / math.prod(clipped.shape):
+                self.notes = (messages.CEILING(level=saturation), *self.notes)
+            if share > _MOST_SATURATED:
                 self.warnings = (messages.SATURATED(share=share),)
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
         if image.ndim == 3 and (settings.correct_flicker or model.bleaching):
