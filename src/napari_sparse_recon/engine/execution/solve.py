@@ -8,6 +8,7 @@ import numpy as np
 from ...core.method import Frame, Method, Plan, Step
 from ...numerics.arrays import fill, pointwise
 from ...numerics.parallel import checkpoint
+from .. import messages
 from ..planning.pieces import Placement
 from ..storage.store import Outcome
 
@@ -53,7 +54,7 @@ def solve(
     outputs, warnings = snapshot(step, placements, len(changes)), tuple(step.warnings())
     # A tolerance of 0 asks for exactly this many iterations.
     if not converged and tolerance and (step.change > _FAR * tolerance or not step.may_stop):
-        warnings += (f"The solver stopped at its limit of {limit} iterations, far from converging: raise max_iter.",)
+        warnings += (messages.NOT_CONVERGED(limit=limit),)
     return outputs, Outcome(tuple(changes), converged, step.notes, warnings)
 
 
