@@ -34,13 +34,10 @@ class Toy(Method):
     def layout(self, sizes, settings, arrays):
         output = Output("YX", (sizes["Y"], sizes["X"] * settings.zoom))
         neighbors = ("Z", settings.neighbors) if settings.neighbors else None
-        return Layout("YX", {"data": output}, {"mask": "YX"}, neighbors)
+        return Layout("YX", {"data": output}, {"mask": "YX"}, neighbors, is_local=True)
 
     def memory(self, shape, settings, plan):
         return 40 * math.prod(shape)
-
-    def is_local(self, settings):
-        return True
 
     def prepare(self, frame, settings):
         resolved = settings.filled(weight=1 + abs(float(np.nanmean(frame.data))), max_iter=100, tol=1e-7)

@@ -9,10 +9,10 @@ from napari_sparse_recon.measuring.fills import find_fills
 from napari_sparse_recon.measuring.hot_pixels import find_hot_pixels
 from napari_sparse_recon.measuring.saturation import find_ceiling
 from napari_sparse_recon.numerics import arrays, binning, derivatives, reductions
-from napari_sparse_recon.numerics.admm import Floor, admm
+from napari_sparse_recon.numerics.admm import LowerBound, admm
 from napari_sparse_recon.numerics.arrays import to_numpy
 from napari_sparse_recon.numerics.blur import Blur
-from napari_sparse_recon.numerics.fits import PixelFit
+from napari_sparse_recon.numerics.fidelities import PixelFidelity
 from napari_sparse_recon.numerics.fourier import Fourier
 from napari_sparse_recon.numerics.holes import fill_holes
 from napari_sparse_recon.numerics.priors import Potential, SplitPrior
@@ -98,7 +98,7 @@ def test_the_cosine_transform_is_scipys(shape, device):
 def test_widefield_admm_runs_on_the_meta_device_which_holds_no_values_and_takes_no_host_array():
     shape = (12, 32, 32)
     x, taps = torch.empty((1, *shape), device="meta"), torch.empty((23, 15, 15), device="meta")
-    fit = PixelFit(Blur.deep(Fourier(shape), taps, range(2, 10)), x[0], 5.0, 0.1, x)
+    fit = PixelFidelity(Blur.deep(Fourier(shape), taps, range(2, 10)), x[0], 5.0, 0.1, x)
     prior = SplitPrior(derivatives.directional(2, (2, 1, 1)), Potential(1.0, 0.1), 0.5, None)
-    iterates = admm(fit, prior, x, Floor(0.0, 0.1, x))
+    iterates = admm(fit, prior, x, LowerBound(0.0, 0.1, x))
     assert all((last := next(iterates)).is_meta and last.shape == x.shape for _ in range(3))

@@ -45,11 +45,9 @@ def test_budgets_as_people_write_them():
 
 def test_a_method_may_choose_the_frame_to_tune_on_and_its_layout_may_speak():
     class Choosy(Toy):
-        def signal(self, frame):
-            return float(frame.data.max())
-
         def layout(self, sizes, settings, arrays):
-            return Layout("YX", super().layout(sizes, settings, arrays).outputs, notes=("first",))
+            outputs = super().layout(sizes, settings, arrays).outputs
+            return Layout("YX", outputs, notes=("first",), signal=lambda frame: float(frame.data.max()))
 
     data = np.array([1, 9, 2, 3, 4])[:, None, None] * np.ones((4, 4))
     result = Run(Job.create(Choosy(), data, {})).execute()

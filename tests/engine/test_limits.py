@@ -7,8 +7,8 @@ import sys
 import psutil
 import pytest
 
+from napari_sparse_recon import machine as limits
 from napari_sparse_recon.engine.planning.budget import memory_budget
-from napari_sparse_recon.numerics import limits
 
 MB = 10**6
 

@@ -5,7 +5,7 @@ from skimage.transform import downscale_local_mean
 
 from napari_sparse_recon.numerics.binning import binned, enlarged, smoothed
 from napari_sparse_recon.numerics.blur import Blur
-from napari_sparse_recon.numerics.fits import PixelFit
+from napari_sparse_recon.numerics.fidelities import PixelFidelity
 from napari_sparse_recon.numerics.fourier import Fourier
 
 SHAPE, SEEN = (12, 64, 64), range(2, 10)
@@ -31,10 +31,10 @@ def test_a_deep_blur_wraps_sideways_but_not_along_z():
 def test_its_adjoint_and_the_inverse_of_its_normal_operator():
     blur, other = Blur.deep(Fourier(SHAPE), cone(), SEEN), SCENE[:, ::-1].copy()
     assert np.vdot(blur(SCENE), other) == pytest.approx(np.vdot(SCENE, blur(other, adjoint=True)), rel=1e-4)
-    fit = PixelFit(blur, SCENE[0], None, 2.0, SCENE)
+    fit = PixelFidelity(blur, SCENE[0], None, 2.0, SCENE)
     spectrum = blur.fourier.forward(fit.apply(SCENE) + 0.01 * SCENE)
     inverse = fit.inverse(np.full(spectrum.shape, 0.01, np.float32))
-    np.testing.assert_allclose(blur.fourier.inverse(inverse.of_sum(spectrum, 0 * spectrum)), SCENE, atol=2e-3)
+    np.testing.assert_allclose(blur.fourier.inverse(inverse.solve(spectrum, 0 * spectrum)), SCENE, atol=2e-3)
 
 
 def test_a_coarser_blur_acts_alike_on_a_smooth_scene():

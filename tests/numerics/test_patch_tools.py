@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
-from napari_sparse_recon.numerics.kmeans import kmeans
-from napari_sparse_recon.numerics.line_filters import LineFilter
+from napari_sparse_recon.numerics.clustering import kmeans
 from napari_sparse_recon.numerics.low_rank import firm, firm_penalty, shrink_singular_values
 from napari_sparse_recon.numerics.patch_cosines import PatchCosines
-from napari_sparse_recon.numerics.smoothing import smooth
+from napari_sparse_recon.numerics.smoothing import LineFilter, smooth
 
 
 def noise(*shape):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_sparse_recon.numerics.binning import nearest_samples, whole_blocks
-from napari_sparse_recon.numerics.groups import commonest, merge_small
+from napari_sparse_recon.numerics.clustering import commonest, merge_small
 from napari_sparse_recon.numerics.peaks import peak_offset
 
 

@@ -59,6 +59,10 @@ class Layout:
     """Whether `Method.measure` makes the extra "table" of this input."""
     unmatched: str = ""
     """Axes of a frame along which an aligned array may have any length, as repeated flat fields do."""
+    is_local: bool = False
+    """Whether `Method.prepare` gives a `Plan.halo`. If so, it may be shown only part of a very large frame."""
+    signal: Callable[["Frame"], float] | None = None
+    """If it is given, the frame where it is largest is the typical one, rather than the middle frame."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,14 +169,6 @@ class Method(ABC, Generic[S, State]):
     @abstractmethod
     def memory(self, shape: tuple[int, ...], settings: S, plan: Plan[S, State] | None) -> int:
         """Peak bytes to solve a frame of this shape. Without a `plan`, the least that it could be."""
-
-    def is_local(self, settings: S) -> bool:
-        """Whether `prepare` gives a `Plan.halo`. If so, it may be shown only part of a very large frame."""
-        return False
-
-    def signal(self, frame: Frame) -> float | None:
-        """Unless it is None, the frame where this is largest is the typical one, rather than the middle frame."""
-        return None
 
     @abstractmethod
     def prepare(self, frame: Frame, settings: S) -> Plan[S, State]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.groups import commonest
+from ..numerics.clustering import commonest
 from .fine_noise import SECOND_DIFFERENCE_VARIANCE
 
 _BLOCK, _FEWEST_BLOCKS, _MOST_PIXELS = 12, 12, 2**19

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 from ..core.settings import Limits, WeightedSettings, setting
 from ..numerics import derivatives
-from ..numerics.admm import Fit, Floor, admm
+from ..numerics.admm import DataFidelity, LowerBound, admm
 from ..numerics.arrays import Array
 from ..numerics.derivatives import Derivatives
 from ..numerics.priors import AdditivePrior, MultiplicativePrior, Potential, Prior, SplitPrior
@@ -74,14 +74,14 @@ class PriorSettings(WeightedSettings):
         return 1 + (fields / 2 if self.is_split(ndim) else 0)
 
 
-class Stage(NamedTuple):
+class ContinuationStage(NamedTuple):
     prior: Prior
     iterations: int | None = None
     may_stop: bool = True
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
+class RegularizedIterate:
     x: Array
     change: float
     objective: Callable[[], float]
@@ -99,49 +99,53 @@ class Regularizer:
     """The magnitude of a typical derivative, which sets the pace of the solver but not its result."""
     local: Callable[[], Array] | None = None
     """Makes the factors on the weight at each pixel, so that they need not be held twice."""
-    pace: float = 1.0
+    penalty_scale: float = 1.0
     """A factor on the penalty."""
 
     @property
     def penalty(self) -> float:
         weight = self.settings.effective_weight
-        return weight if self.settings.method == "tikhonov" else self.pace * weight / self.typical
+        return weight if self.settings.method == "tikhonov" else self.penalty_scale * weight / self.typical
 
     def minimize(
-        self, fit: Fit, x: Array, floor: Floor | None, shown: Callable[[Array], Array] = lambda x: x
-    ) -> Iterator[Progress]:
+        self, fidelity: DataFidelity, x: Array, bound: LowerBound | None, shown: Callable[[Array], Array] = lambda x: x
+    ) -> Iterator[RegularizedIterate]:
         """Iterate from x. The change is that of the part that is `shown`."""
         before = shown(x)
         for prior, iterations, may_stop in self._stages():
-            for count, new in enumerate(islice(admm(fit, prior, x, floor), iterations), 1):
+            for count, new in enumerate(islice(admm(fidelity, prior, x, bound), iterations), 1):
                 x, now = new, shown(new)
                 change, before = relative_change(now, before), now
                 settled = may_stop and count >= _SETTLING_ITERATIONS
-                yield Progress(x, change, lambda: fit.value(x) + prior.value(x), settled)
+                yield RegularizedIterate(x, change, lambda: fidelity.value(x) + prior.value(x), settled)
 
-    def _stages(self) -> Iterator[Stage]:
+    def _stages(self) -> Iterator[ContinuationStage]:
         settings, operator, local = self.settings, self.derivatives, self.local
         weight, corner, penalty = settings.effective_weight, settings.corner or 0.0, self.penalty
         if settings.method == "tikhonov":
-            yield Stage(AdditivePrior(operator, Potential.quadratic(weight), local))
+            yield ContinuationStage(AdditivePrior(operator, Potential.quadratic(weight), local))
         elif settings.method == "tv":
-            yield Stage(SplitPrior(operator, Potential(weight), penalty, local))
+            yield ContinuationStage(SplitPrior(operator, Potential(weight), penalty, local))
         elif settings.method == "student-t":
             # It is not convex, so it starts from the TV solution.
-            yield Stage(SplitPrior(operator, Potential(weight), penalty, local), _TV_START, may_stop=False)
-            yield Stage(SplitPrior(operator, Potential(weight, corner, student=True), 2 * weight / corner, local))
+            yield ContinuationStage(SplitPrior(operator, Potential(weight), penalty, local), _TV_START, may_stop=False)
+            yield ContinuationStage(
+                SplitPrior(operator, Potential(weight, corner, student=True), 2 * weight / corner, local)
+            )
         elif settings.method == "huber":
             form = AdditivePrior if settings.form == "additive" else MultiplicativePrior
-            yield Stage(form(operator, Potential(weight, corner), local))
+            yield ContinuationStage(form(operator, Potential(weight, corner), local))
         elif settings.is_split(operator.stencils.ndim - 1):
             # Averaging the directions' shrinkages leaves a small bias, which a long run removes by continuation.
             for _ in range(0 if operator.steering is None else 3):
-                yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local), _PER_PENALTY)
-                penalty *= 3 / self.pace ** (1 / 3)
-            yield Stage(SplitPrior(operator, Potential(weight, corner), penalty, local))
+                yield ContinuationStage(SplitPrior(operator, Potential(weight, corner), penalty, local), _PER_PENALTY)
+                penalty *= 3 / self.penalty_scale ** (1 / 3)
+            yield ContinuationStage(SplitPrior(operator, Potential(weight, corner), penalty, local))
         else:
             rounder = self.typical
             while rounder > _NEAR_CORNER * corner:
-                yield Stage(AdditivePrior(operator, Potential(weight, rounder), local), _PER_CORNER, may_stop=False)
+                yield ContinuationStage(
+                    AdditivePrior(operator, Potential(weight, rounder), local), _PER_CORNER, may_stop=False
+                )
                 rounder /= 2
-            yield Stage(AdditivePrior(operator, Potential(weight, corner), local))
+            yield ContinuationStage(AdditivePrior(operator, Potential(weight, corner), local))

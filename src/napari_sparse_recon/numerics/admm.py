@@ -1,4 +1,4 @@
-"""One solver for every pairing of a data term with a prior."""
+"""ADMM for any pairing of a data fidelity with a prior, under an optional lower bound."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -13,18 +13,15 @@ from .jit import lean_kernel
 from .parallel import in_parallel
 from .priors import RELAXATION, Prior
 
-_INNER_ITERATIONS = 2
-_REWEIGHTED_ITERATIONS = 5
 
-
-class Inverse:
-    """Of an operator with these `eigenvalues` at each frequency, apart from some `columns` whose inverses are given."""
+class FourierInverse:
+    """The inverse of a convolution with these `eigenvalues`, apart from some `columns` whose inverses are given."""
 
     def __init__(self, eigenvalues: Array, columns: Columns | None = None) -> None:
         self._gain, self._columns = reciprocal(eigenvalues, 1e-10 * eigenvalues.max()), columns
 
-    def of_sum(self, spectrum: Array, other: Array) -> Array:
-        """Applied to the sum of two spectra, in the place of the first."""
+    def solve(self, spectrum: Array, other: Array) -> Array:
+        """Apply it to the sum of two spectra, and put the result in the place of the first."""
         taken = self._columns.take(spectrum) + self._columns.take(other) if self._columns else None
         _scale_sum(spectrum, other, self._gain)
         if self._columns and taken is not None:
@@ -32,36 +29,37 @@ class Inverse:
         return spectrum
 
 
-class Fit(ABC):
-    """A data term, or the quadratic ½ xᵀAx − bᵀx that stands in for it during one iteration."""
+class DataFidelity(ABC):
+    """A data term f(x), with the quadratic ½ xᵀAx − bᵀx that is its surrogate during one iteration."""
 
     fourier: Fourier
     normal: Operator | None = None
-    """Computes Ax, if A is not diagonal in the Fourier domain."""
-    target: Array
-    """The spectrum of b."""
+    """It computes Ax, if A is not diagonal in the Fourier domain."""
+    rhs_spectrum: Array
+    """The spectrum of the right-hand side b."""
 
     @abstractmethod
     def curvature(self) -> Array:
-        """The eigenvalues of A, or of a convolution close to it."""
+        """Return the eigenvalues of A, or of a convolution close to it."""
 
-    def inverse(self, added: Array) -> Inverse:
-        """Of A plus a convolution with these eigenvalues. If there is a `normal`, it need only be close."""
-        return Inverse(self.curvature() + added)
+    def inverse(self, added: Array) -> FourierInverse:
+        """Invert A plus a convolution with these eigenvalues. If there is a `normal`, that need only be close."""
+        return FourierInverse(self.curvature() + added)
 
     def apply(self, x: Array) -> Array:
-        """Ax."""
+        """Return Ax."""
         return self.normal(x) if self.normal else self.fourier.filter(x, self.curvature())
 
-    def observe(self, spectrum: Array, spare: Array) -> None:  # noqa: B027
-        """Renew the stand-in, given the spectrum of a new iterate and a `spare` image to work in."""
+    def update(self, spectrum: Array, spare: Array) -> None:  # noqa: B027
+        """Renew the surrogate, given the spectrum of a new iterate and a `spare` image to work in."""
 
     @abstractmethod
-    def value(self, x: Array) -> float: ...
+    def value(self, x: Array) -> float:
+        """Return f(x)."""
 
 
-class Floor:
-    """The constraint x ≥ level, split off with multipliers of its own."""
+class LowerBound:
+    """The constraint x ≥ level, split off as w = x with the `penalty` ν and scaled multipliers d."""
 
     def __init__(self, level: float, penalty: float, start: Array) -> None:
         self.level, self.penalty, self._state = level, penalty, np.float32(1 - RELAXATION) * start
@@ -71,69 +69,74 @@ class Floor:
         self.penalty *= factor
         _tightened(self._state, x, self.level, factor, out=self._state)
 
-    def pull(self, x: Array, out: Array) -> None:
-        _floor_step(x, self._state, out, self.level, self.penalty)
+    def update(self, x: Array, out: Array) -> Array:
+        """Set w ← max(x + d, level) and d ← d + x − w, and return ν(w − d) in `out`."""
+        _project(x, self._state, out, self.level, self.penalty)
+        return out
 
 
-def admm(fit: Fit, prior: Prior, x: Array, floor: Floor | None = None) -> Iterator[Array]:
-    """Minimise fit(x) + prior(x) over x ≥ floor, yielding a new array (parts, *space) for each iterate.
+def admm(fidelity: DataFidelity, prior: Prior, x: Array, bound: LowerBound | None = None) -> Iterator[Array]:
+    """Minimise f(x) + λφ(Dx) over x ≥ level, yielding a new array (parts, *space) for each iterate.
 
-    Each term updates its own split variable and multipliers, and so offers a quadratic. Their sum is minimised::
+    The prior splits off u = Dx with the penalty ρ, and the bound w = x with the penalty ν. Each takes its prox and
+    updates its own multipliers d, the fidelity offers its surrogate ½ xᵀAx − bᵀx, and their sum is minimised::
 
-        x ← (A_fit + A_prior + νI)⁻¹ (b_fit + b_prior + b_floor)
+        x ← (A + ρDᵀD + νI)⁻¹ (b + ρDᵀ(u − d) + ν(w − d))
 
-    by one division in the Fourier domain or, where a term is not diagonal there, by a few conjugate-gradient steps
-    which that division preconditions. The iterates meet the floor only in the limit.
+    The iterates meet the bound only in the limit.
 
     Bostan, EPFL thesis 6974 (2016), algorithm 5; Almeida and Figueiredo, IEEE Trans. Image Process. 22 (2013).
     """
-    fourier, ridge = fit.fourier, np.float32(floor.penalty if floor else 0)
-    inverse, solve = _solvers(fit, prior, ridge)
-    spectrum = None
+    xp, x_step = namespace(x), None
     while True:
-        if floor and np.float32(floor.penalty) != ridge:
-            del inverse, solve
-            inverse, solve = _solvers(fit, prior, ridge := np.float32(floor.penalty))
-        pull = namespace(x).empty(x.shape, dtype=x.dtype, device=x.device)
-        if floor:
-            floor.pull(x, pull)
-        else:
-            fill(pull, 0)
-        prior.pull(x, pull)
-        spectrum = solve(pull, x) if solve else inverse.of_sum(fourier.forward(pull, spare=spectrum), fit.target)
-        fit.observe(spectrum, spare=pull)
-        x = fourier.inverse(spectrum, spare=pull)
-        del pull
+        nu = np.float32(bound.penalty if bound else 0)
+        if x_step is None or x_step.nu != nu:
+            del x_step  # before the next one takes as much memory
+            x_step = _XStep(fidelity, prior, nu)
+        rhs = xp.empty(x.shape, dtype=x.dtype, device=x.device)
+        rhs = bound.update(x, out=rhs) if bound else fill(rhs, 0)  # ν(w − d)
+        prior.update(x, add_to=rhs)  # + ρDᵀ(u − d)
+        x_hat = x_step.solve(rhs, x)
+        fidelity.update(x_hat, spare=rhs)
+        x = fidelity.fourier.inverse(x_hat, spare=rhs)
+        del rhs, x_hat
         yield x
 
 
-def _solvers(fit: Fit, prior: Prior, ridge: np.float32) -> tuple[Inverse, "_InnerSolver | None"]:
-    added = prior.derivatives.spectrum(fit.fourier.frequencies(), fit.target)
-    inverse = fit.inverse(affine(added, np.float32(prior.penalty), ridge, out=added))
-    return inverse, None if fit.normal is None and prior.is_diagonal else _InnerSolver(fit, prior, ridge, inverse)
+class _XStep:
+    """It solves (A + ρDᵀD + νI)x = b + rhs.
 
+    That is one division in the Fourier domain or, where a term is not diagonal there, a few conjugate-gradient steps
+    which that division preconditions.
+    """
 
-class _InnerSolver:
-    def __init__(self, fit: Fit, prior: Prior, ridge: np.float32, inverse: Inverse) -> None:
-        self._fit, self._prior, self._ridge, self._inverse = fit, prior, ridge, inverse
-        self._nothing = namespace(fit.target).zeros_like(fit.target)
+    def __init__(self, fidelity: DataFidelity, prior: Prior, nu: np.float32) -> None:
+        self._fidelity, self._prior, self._fourier, self.nu = fidelity, prior, fidelity.fourier, nu
+        added = prior.derivatives.spectrum(self._fourier.frequencies(), fidelity.rhs_spectrum)
+        self._inverse = fidelity.inverse(affine(added, np.float32(prior.penalty), nu, out=added))
+        self._is_diagonal = fidelity.normal is None and prior.is_diagonal
+        self._zero = None if self._is_diagonal else namespace(added).zeros_like(fidelity.rhs_spectrum)
+        self._spectrum: Array | None = None
         self._applied: Array | None = None
+        """The operator times the last solution, while the operator stays the same."""
 
-    def __call__(self, pull: Array, x: Array) -> Array:
-        """The spectrum of the next iterate."""
-        fourier, constant = self._fit.fourier, self._prior.is_diagonal
-        pull += fourier.inverse(copy_of(self._fit.target))
-        steps = _INNER_ITERATIONS if constant else _REWEIGHTED_ITERATIONS
-        estimate = solve_linear(self._apply, pull, x, self._precondition, tol=0, max_iter=steps, applied=self._applied)
-        self._applied = pull - estimate.residual if constant else None
-        return fourier.forward(estimate.x)
+    def solve(self, rhs: Array, start: Array) -> Array:
+        """Return the spectrum of x, which the next call may overwrite. So may this one the `rhs`."""
+        fourier, is_constant = self._fourier, self._prior.is_diagonal
+        if self._is_diagonal:
+            self._spectrum = fourier.forward(rhs, spare=self._spectrum)
+            return self._inverse.solve(self._spectrum, self._fidelity.rhs_spectrum)
+        rhs += fourier.inverse(copy_of(self._fidelity.rhs_spectrum))
+        steps = 2 if is_constant else 5  # reweighting changes the operator, so the last solution is a poorer start
+        found = solve_linear(self._apply, rhs, start, self._precondition, tol=0, max_iter=steps, applied=self._applied)
+        self._applied = rhs - found.residual if is_constant else None
+        return fourier.forward(found.x)
 
     def _apply(self, x: Array) -> Array:
-        return self._fit.apply(x) + self._prior.apply(x) + self._ridge * x
+        return self._fidelity.apply(x) + self._prior.apply(x) + self.nu * x
 
     def _precondition(self, residual: Array) -> Array:
-        fourier = self._fit.fourier
-        return fourier.inverse(self._inverse.of_sum(fourier.forward(residual), self._nothing))
+        return self._fourier.inverse(self._inverse.solve(self._fourier.forward(residual), self._zero))
 
 
 @pointwise
@@ -150,25 +153,29 @@ def _scale_sum(spectrum: Array, other: Array, gain: Array) -> None:
 
 @_scale_sum.on_cpu
 def _(spectrum: Array, other: Array, gain: Array) -> None:
-    in_parallel(_divide, spectrum.size, *(array.reshape(-1).view(np.float32) for array in (spectrum, other, gain)))
+    in_parallel(
+        _scale_sum_kernel, spectrum.size, *(array.reshape(-1).view(np.float32) for array in (spectrum, other, gain))
+    )
 
 
 @portable
-def _floor_step(x: Array, state: Array, out: Array, level: float, penalty: float) -> None:
-    """Project x plus its multipliers onto the floor, update those in `state`, and set `out` to the floor's b."""
+def _project(x: Array, state: Array, out: Array, level: float, penalty: float) -> None:
+    """Take the over-relaxed step of `LowerBound.update`. The `state` is d + (1 − relaxation)·w."""
     t = RELAXATION * x + state
     removed = (t - level).clip(None, 0)
     state[...] = t + RELAXATION * (removed - t)
     out[...] = penalty * (t - 2 * removed)
 
 
-@_floor_step.on_cpu
+@_project.on_cpu
 def _(x: Array, state: Array, out: Array, level: float, penalty: float) -> None:
-    in_parallel(_reflect, x.size, x.ravel(), state.ravel(), out.ravel(), *map(np.float32, (level, penalty, RELAXATION)))
+    in_parallel(
+        _project_kernel, x.size, x.ravel(), state.ravel(), out.ravel(), *map(np.float32, (level, penalty, RELAXATION))
+    )
 
 
 @lean_kernel
-def _divide(start: int, stop: int, spectrum: np.ndarray, target: np.ndarray, inverse: np.ndarray) -> None:
+def _scale_sum_kernel(start: int, stop: int, spectrum: np.ndarray, target: np.ndarray, inverse: np.ndarray) -> None:
     spectrum, target, inverse = spectrum[2 * start : 2 * stop], target[2 * start : 2 * stop], inverse[start:stop]
     for i in range(inverse.size):
         spectrum[2 * i] = (spectrum[2 * i] + target[2 * i]) * inverse[i]
@@ -176,7 +183,7 @@ def _divide(start: int, stop: int, spectrum: np.ndarray, target: np.ndarray, inv
 
 
 @lean_kernel
-def _reflect(
+def _project_kernel(
     start: int,
     stop: int,
     x: np.ndarray,

@@ -15,7 +15,7 @@ Operator = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LinearIterate:
     """The state after one iteration. Its arrays are overwritten by the next."""
 
     x: Array
@@ -34,7 +34,7 @@ def conjugate_gradients(
     precondition: Operator | None = None,
     *,
     applied: Array | None = None,
-) -> Iterator[Estimate]:
+) -> Iterator[LinearIterate]:
     """Solve Ax = b for a symmetric, positive semi-definite A, yielding for ever.
 
     `apply` computes Ax and `precondition` approximates A⁻¹r; either may return a buffer that it reuses. `applied` is
@@ -57,9 +57,9 @@ def conjugate_gradients(
             break
         moved, reach, left = _advance(x, residual, direction, image, slope / curvature)
         previous = slope
-        yield Estimate(x, residual, math.sqrt(left / (size or 1)), math.sqrt(moved / (reach or 1)))
+        yield LinearIterate(x, residual, math.sqrt(left / (size or 1)), math.sqrt(moved / (reach or 1)))
     while True:
-        yield Estimate(x, residual, math.sqrt(left / (size or 1)), 0.0)
+        yield LinearIterate(x, residual, math.sqrt(left / (size or 1)), 0.0)
 
 
 def solve_linear(
@@ -71,7 +71,7 @@ def solve_linear(
     tol: float,
     max_iter: int,
     applied: Array | None = None,
-) -> Estimate:
+) -> LinearIterate:
     """`conjugate_gradients` until the relative residual is at most `tol`, or for `max_iter` iterations."""
     estimates = enumerate(conjugate_gradients(apply, target, start, precondition, applied=applied), 1)
     return next(estimate for count, estimate in estimates if estimate.error <= tol or count >= max_iter)

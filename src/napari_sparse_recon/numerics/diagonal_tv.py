@@ -70,10 +70,10 @@ def _split_step(x: Array, split: Array, dual: Array, threshold: Array, periodic:
 
 @_split_step.on_cpu
 def _(x: Array, split: Array, dual: Array, threshold: Array, periodic: bool) -> Array:
-    pull = np.empty(x.shape, np.float32)
+    rhs = np.empty(x.shape, np.float32)
     in_parallel(_shrink, len(x), np.ascontiguousarray(x), split, dual, threshold, periodic)
-    in_parallel(_pull, len(x), split, dual, pull)
-    return pull
+    in_parallel(_divergence, len(x), split, dual, rhs)
+    return rhs
 
 
 @kernel
@@ -99,7 +99,7 @@ def _shrink(
 
 
 @lean_kernel
-def _pull(start: int, stop: int, split: np.ndarray, dual: np.ndarray, out: np.ndarray) -> None:
+def _divergence(start: int, stop: int, split: np.ndarray, dual: np.ndarray, out: np.ndarray) -> None:
     for i in range(start, stop):
         row, split_x, dual_x = out[i], split[1, i], dual[1, i]
         split_above, dual_above, split_y, dual_y = split[0, i - 1], dual[0, i - 1], split[0, i], dual[0, i]

@@ -263,13 +263,13 @@ def _remember(t: Place, p: Place, state: Place, gain: Place, relaxation: Place, 
 
 
 @subroutine
-def _student_share(z: np.float32, pull: np.float32) -> np.float32:
-    """1 − u/z for the root of u + pull·u/(1 + u²) = z, by Newton's method. It is the only one while pull < 8."""
-    u = z / (_ONE + pull / (_ONE + z * z))
+def _student_share(z: np.float32, a: np.float32) -> np.float32:
+    """1 − u/z for the root of u + a·u/(1 + u²) = z, by Newton's method. It is the only one while a < 8."""
+    u = z / (_ONE + a / (_ONE + z * z))
     for _ in range(4):
         inverse = _ONE / (_ONE + u * u)
-        u -= (u + pull * u * inverse - z) / (_ONE + pull * (_ONE - u * u) * inverse * inverse)
-    return pull / (_ONE + u * u + pull)
+        u -= (u + a * u * inverse - z) / (_ONE + a * (_ONE - u * u) * inverse * inverse)
+    return a / (_ONE + u * u + a)
 
 
 @subroutine

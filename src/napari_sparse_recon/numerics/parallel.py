@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .limits import usable_cores
+from ..machine import usable_cores
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -1,4 +1,4 @@
-"""Priors weight·Σ φ(|Dx|), and the three ways in which `admm` can stand a quadratic in for one."""
+"""Priors weight·Σ φ(|Dx|), and the three quadratic surrogates by which `admm` can take one."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from .shrinkage import Rule, Shrinkage
 RELAXATION = 1.7
 _UNLIMITED = 1e30
 Local = Callable[[], Array] | None
-"""Makes the factors on the weight at each pixel."""
+"""It makes the factors on the weight at each pixel."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Potential:
 
     @property
     def curvature(self) -> float:
-        """At zero."""
+        """The second derivative at zero."""
         return (1 + self.student) * self.weight / self.corner if self.corner else math.inf
 
     def __call__(self, magnitude: Array, local: Array | float = 1.0) -> Array:
-        """`local` scales the greatest slope, and leaves the curvature of Huber's function as it is."""
+        """Return its value. `local` scales the greatest slope, but not the curvature of Huber's function."""
         if self.student:
             return local * self.weight * self.corner * namespace(magnitude).log1p((magnitude / self.corner) ** 2)
         if not self.corner:
@@ -50,7 +50,7 @@ class Potential:
 
 
 class Prior(ABC):
-    """Its stand-in is ½ xᵀAx − bᵀx, where A is `penalty`·DᵀD if it `is_diagonal`, and otherwise close to that."""
+    """A prior's surrogate is ½ xᵀAx − bᵀx, where A is `penalty`·DᵀD if it `is_diagonal`, and else close to that."""
 
     is_diagonal = True
 
@@ -59,11 +59,11 @@ class Prior(ABC):
         self._make_local = local
 
     @abstractmethod
-    def pull(self, x: Array, out: Array) -> None:
-        """Renew the stand-in at the iterate x, and add its b to `out`."""
+    def update(self, x: Array, add_to: Array) -> None:
+        """Renew the surrogate at the iterate x, and add its right-hand side b."""
 
     def apply(self, x: Array) -> Array:
-        """Ax."""
+        """Return Ax."""
         return self.derivatives.adjoint(self.derivatives.forward(x)) * np.float32(self.penalty)
 
     def value(self, x: Array) -> float:
@@ -92,7 +92,7 @@ class SplitPrior(Prior):
 
     _shrinkage: Shrinkage | FusedShrinkage | None = None
 
-    def pull(self, x: Array, out: Array) -> None:
+    def update(self, x: Array, add_to: Array) -> None:
         potential, relaxation = self.potential, 1.0 if self.potential.student else RELAXATION
         slope = 1 / (1 + self.penalty / potential.curvature)
         student = potential.corner if potential.student else 0.0
@@ -101,7 +101,7 @@ class SplitPrior(Prior):
             self._shrinkage = self._shrinkage_for(x, multipliers=True)
             # With u = Dx and d = 0, the first t is Dx itself.
             x = x * np.float32(1 / relaxation)
-        self._shrinkage(x, out, rule)
+        self._shrinkage(x, add_to, rule)
 
 
 class AdditivePrior(Prior):
@@ -112,9 +112,9 @@ class AdditivePrior(Prior):
     def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
-    def pull(self, x: Array, out: Array) -> None:
+    def update(self, x: Array, add_to: Array) -> None:
         self._shrinkage = self._shrinkage or self._shrinkage_for(x, multipliers=False)
-        self._shrinkage(x, out, Rule(self.potential.corner, 1, 0, 1, self.penalty))
+        self._shrinkage(x, add_to, Rule(self.potential.corner, 1, 0, 1, self.penalty))
 
 
 class MultiplicativePrior(Prior):
@@ -126,7 +126,7 @@ class MultiplicativePrior(Prior):
     def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)
 
-    def pull(self, x: Array, out: Array) -> None:
+    def update(self, x: Array, add_to: Array) -> None:
         if self._corner is None:
             self._corner = np.float32(self.potential.corner) * self._local(x)
         corner = self._corner

@@ -79,7 +79,7 @@ class Run:
         self.recipe: dict[str, Any] | None = None
         """With the automatic settings, once they are chosen."""
         self.region = {**whole_region(job), **(region or {})}
-        if not job.method.is_local(job.settings):
+        if not job.layout.is_local:
             self.region |= {axis: range(job.sizes[axis]) for axis in job.layout.frame}
         self._asked: Spans | None = region
         self._start = (

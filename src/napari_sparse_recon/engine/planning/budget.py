@@ -11,7 +11,7 @@ import psutil
 from dask.utils import format_bytes, parse_bytes
 
 from ...core.method import Output, Plan
-from ...numerics.limits import memory_limit
+from ...machine import memory_limit
 from .frames import sample_windows
 from .job import Job
 from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window, whole_region
@@ -113,7 +113,7 @@ def least_pieces(job: Job, budget: int) -> int:
 
 def check_fits(job: Job, region: Spans, room: Room) -> None:
     """Refuse, before anything is read, a job that no cutting can fit."""
-    needed = 0 if job.method.is_local(job.settings) else piece_bytes(job, region, None)
+    needed = 0 if job.layout.is_local else piece_bytes(job, region, None)
     if needed > _for_arrays(room.budget):
         raise _too_large(job, needed + room.held, room.budget)
     if needed >= room.free:
@@ -150,7 +150,7 @@ def choose_tiling(
 
 def _too_large(job: Job, needed: int, budget: int) -> ValueError:
     needed += budget - _for_arrays(budget)
-    reason = "even its smallest tiles do not fit" if job.method.is_local(job.settings) else "it cannot be tiled"
+    reason = "even its smallest tiles do not fit" if job.layout.is_local else "it cannot be tiled"
     return ValueError(
         f"{job.method.title} needs about {format_bytes(needed)} for this input, over the memory budget of "
         f"{format_bytes(budget)}, and {reason}: crop the input or raise the budget."

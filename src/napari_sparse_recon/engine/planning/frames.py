@@ -51,14 +51,15 @@ def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) ->
 def typical_frame(job: Job, channel: int) -> Frame:
     """The frame from which a channel's automatic settings are chosen.
 
-    It is the middle one, unless that is blank or the method has a `signal` to go by. It depends on neither the memory
+    It is the middle one, unless that is blank or the layout has a `signal` to go by. It depends on neither the memory
     budget nor the previewed region, so that previews, tiles and whole runs agree.
     """
+    if signal := job.layout.signal:
+        return max(
+            (_sample(job, where) for where in _positions(job, channel, np.linspace(0, 1, _CANDIDATES))), key=signal
+        )
     for position in _positions(job, channel, (0.5, 0.0, 1.0, 0.25, 0.75)):
         frame = _sample(job, position)
-        if job.method.signal(frame) is not None:
-            frames = (_sample(job, where) for where in _positions(job, channel, np.linspace(0, 1, _CANDIDATES)))
-            return max(frames, key=lambda candidate: job.method.signal(candidate) or 0.0)
         if _spread(frame) > 0:
             break
     return frame
@@ -83,7 +84,7 @@ def _sample(job: Job, position: Mapping[str, int]) -> Frame:
 def sample_windows(job: Job) -> list[dict[str, range]]:
     """The whole frame or, if it is very large, three parts along its diagonal."""
     sizes = {axis: job.sizes[axis] for axis in job.layout.frame}
-    if math.prod(sizes.values()) <= _SAMPLE_SIZE or not job.method.is_local(job.settings):
+    if math.prod(sizes.values()) <= _SAMPLE_SIZE or not job.layout.is_local:
         return [{axis: range(size) for axis, size in sizes.items()}]
     kept = dict(sizes)
     while math.prod(kept.values()) > _SAMPLE_SIZE:

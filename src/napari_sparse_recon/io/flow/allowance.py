@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import psutil
 from dask.utils import format_bytes
 
-from ...numerics.limits import memory_limit
+from ...machine import memory_limit
 from ..faults import FormatError
 
 COPIES = 4

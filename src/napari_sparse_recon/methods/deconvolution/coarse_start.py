@@ -8,11 +8,11 @@ from itertools import islice
 
 import numpy as np
 
-from ...numerics.admm import Floor, admm
+from ...numerics.admm import LowerBound, admm
 from ...numerics.arrays import Array, at_least, filled, namespace, pointwise
 from ...numerics.binning import binned, enlarged
 from ...numerics.derivatives import hessian
-from ...numerics.fits import PixelFit
+from ...numerics.fidelities import PixelFidelity
 from ...numerics.holes import fill_holes
 from ...numerics.priors import Potential, SplitPrior
 from .pacing import Pacing
@@ -35,11 +35,11 @@ def coarse_scenes(problem: Problem, weight: float, pacing: Pacing) -> Iterator[A
     start = fill_holes(data)[None]
     clipped = None if problem.clipped is None else binned(problem.clipped, _BINS) > 0
     blur, counts = problem.blur.coarser(_BINS[1]), problem.model.camera.counts
-    fit = PixelFit(blur, data, counts, pacing.fit, start, clipped, problem.added)
+    fit = PixelFidelity(blur, data, counts, pacing.fit, start, clipped, problem.added)
     operator = hessian([side * factor for side, factor in zip(problem.spacing, _BINS, strict=True)])
     seams = grid.cut_seams(filled(data.shape, 1, data))
     prior = SplitPrior(operator, Potential(_TO_HESSIAN * weight), _TO_HESSIAN**2 * pacing.prior, lambda: seams)
-    iterates = admm(fit, prior, start, Floor(problem.dark, pacing.floor, start))
+    iterates = admm(fit, prior, start, LowerBound(problem.dark, pacing.floor, start))
     for x in islice(iterates, (_ITERATIONS - 1) % _SHOWN, _ITERATIONS, _SHOWN):
         yield at_least(x[0], dark)
 

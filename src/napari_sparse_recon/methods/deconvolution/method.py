@@ -91,7 +91,7 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
             outputs["residual"] = as_input
         if settings.remove_haze:
             outputs["haze"] = as_input
-        return Layout(axes, outputs, notes=notes)
+        return Layout(axes, outputs, notes=notes, is_local=settings.boundary == "open")
 
     def memory(self, shape: tuple[int, ...], settings: DeconvolutionSettings, plan: DeconvolutionPlan | None) -> int:
         grid = Grid.around(shape, plan.state.psf if plan else Psf(np.ones((1,) * len(shape)), ""), settings)
@@ -105,9 +105,6 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
         if grid.is_deep:
             copies += 2 * COLUMN_MEMORY
         return int(4 * copies * math.prod(grid.shape)) + (plan.state.psf.values.nbytes if plan else 0)
-
-    def is_local(self, settings: DeconvolutionSettings) -> bool:
-        return settings.boundary == "open"
 
     def prepare(self, frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPlan:
         return make_plan(frame, settings)

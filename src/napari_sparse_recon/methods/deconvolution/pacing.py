@@ -18,7 +18,7 @@ _FLOOR_BY_PRIOR, _FLOOR_BY_FIT = 0.2, 0.5
 class Pacing:
     fit: float
     pace: float
-    """See `Regularizer.pace`."""
+    """See `Regularizer.penalty_scale`."""
     prior: float
     floor: float
 

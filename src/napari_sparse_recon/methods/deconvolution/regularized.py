@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.method import Step
-from ...numerics.admm import Fit, Floor
+from ...numerics.admm import DataFidelity, LowerBound
 from ...numerics.arrays import Array, beside, is_missing, namespace, pointwise, size_of
 from ...numerics.binning import binned, smoothed
-from ...numerics.fits import DiagonalFit, PixelFit
+from ...numerics.fidelities import DiagonalFidelity, PixelFidelity
 from ...numerics.reductions import median
 from ..priors import Regularizer
 from .coarse_start import coarse_scenes, has_coarse_start, rough_picture, with_detail
@@ -67,8 +67,8 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
     x = x if coarse is None else with_detail(coarse, x[0], lowest)[None]
     if earlier is not None and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
-    floor = Floor(lowest, pacing.floor, x) if settings.nonnegative else None
-    regularizer = replace(regularizer, local=local, pace=pacing.pace)
+    floor = LowerBound(lowest, pacing.floor, x) if settings.nonnegative else None
+    regularizer = replace(regularizer, local=local, penalty_scale=pacing.pace)
     steps = regularizer.minimize(_fit(problem, x, pacing), x, floor, _evenly_weighted(problem, x[0]))
     del x
     for count, step in enumerate(steps, 1):
@@ -86,11 +86,11 @@ def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
         )
 
 
-def _fit(problem: Problem, x: Array, pacing: Pacing) -> Fit:
+def _fit(problem: Problem, x: Array, pacing: Pacing) -> DataFidelity:
     fourier, counts, data = problem.grid.fourier, problem.model.camera.counts, problem.data
     if counts is None and problem.clipped is None and problem.added is None and not is_missing(data).any():
-        return DiagonalFit(fourier, problem.blur.transfer, fourier.forward(data[None]))
-    return PixelFit(problem.blur, data, counts, pacing.fit, x, problem.clipped, problem.added)
+        return DiagonalFidelity(fourier, problem.blur.transfer, fourier.forward(data[None]))
+    return PixelFidelity(problem.blur, data, counts, pacing.fit, x, problem.clipped, problem.added)
 
 
 def _start_and_weights(problem: Problem) -> tuple[Array, Callable[[], Array]]:

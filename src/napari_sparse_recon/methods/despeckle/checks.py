@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...core.messages import Remark
-from ...numerics.line_filters import line_filters
-from ...numerics.smoothing import smooth
+from ...numerics.smoothing import line_filters, smooth
 from ..oct.messages import STRUCTURE_REMOVED
 from .removed import Removed
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...numerics.kmeans import kmeans
+from ...numerics.clustering import kmeans
 from ...numerics.low_rank import shrink_singular_values
 from ...numerics.parallel import map_parallel
 from ...numerics.patch_cosines import PatchCosines, cosines

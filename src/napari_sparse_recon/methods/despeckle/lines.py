@@ -7,9 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...numerics.line_filters import LineFilter, line_filters
 from ...numerics.slope_fields import AlongSlopes, local_slopes
-from ...numerics.smoothing import smooth
+from ...numerics.smoothing import LineFilter, line_filters, smooth
 from .removed import Removed
 
 _LENGTH, _DIRECTIONS = 5.0, 16

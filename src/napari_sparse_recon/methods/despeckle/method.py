@@ -61,7 +61,7 @@ class Despeckling(Method[DespeckleSettings, State]):
             outputs["lost"] = output
         series = [axis for axis, size in sizes.items() if axis not in frame + "C" and size > 1]
         if not settings.neighbors:
-            return Layout(frame, outputs)
+            return Layout(frame, outputs, is_local=_is_local(settings))
         if not series:
             return Layout(frame, outputs, notes=("there is only one B-scan, so it has no neighbours",))
         notes = (f"neighbours along {series[-1]}",)
@@ -75,15 +75,12 @@ class Despeckling(Method[DespeckleSettings, State]):
             per_pixel += plan.state.grouping.bytes_per_pixel
         return _INPUT_BYTES * math.prod(shape) + per_pixel * pixels + _OVERHEAD
 
-    def is_local(self, settings: DespeckleSettings) -> bool:
-        return settings.method != "elrpsd" and not settings.neighbors
-
     def prepare(self, frame: Frame, settings: DespeckleSettings) -> DespecklePlan:
         scan, _ = split_frame(frame)
         model = model_scan(scan, settings.domain)
         settings = settings.filled(domain=model.domain, weight=1.0, max_iter=100, tol=1e-3)
         notes, speckle, grouping = model.notes, model.speckle, None
-        halo = dict.fromkeys(frame.axes[:2], _HALO) if self.is_local(settings) else None
+        halo = dict.fromkeys(frame.axes[:2], _HALO) if _is_local(settings) else None
         if settings.method == "grouped-elrpsd":
             halo = halo if scan.values.size > _LARGEST_UNTILED else None
             grouping = choose_grouping(model.scale.forward(scan.values), scan.valid, speckle)
@@ -157,6 +154,10 @@ def split_frame(frame: Frame) -> tuple[Scan, list[np.ndarray]]:
         return read_scan(frame.data), []
     others = list(frame.data)
     return read_scan(others.pop(frame.centre)), others
+
+
+def _is_local(settings: DespeckleSettings) -> bool:
+    return settings.method != "elrpsd" and not settings.neighbors
 
 
 METHODS = (Despeckling(),)

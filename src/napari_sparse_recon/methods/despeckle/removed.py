@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.line_filters import LineFilter
-from ...numerics.smoothing import gaussian_taps, smooth
+from ...numerics.smoothing import LineFilter, gaussian_taps, smooth
 from ..oct.speckle import Speckle
 
 

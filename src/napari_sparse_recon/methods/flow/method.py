@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -59,7 +60,7 @@ class FlowDenoising(Method[FlowSettings, Levels]):
         return spacing | ({"frame_interval": known["T"]} if "T" in known else {})
 
     def layout(self, sizes: Mapping[str, int], settings: FlowSettings, arrays: Mapping[str, tuple[int, ...]]) -> Layout:
-        return layout_of(sizes, settings, arrays)
+        return replace(layout_of(sizes, settings, arrays), signal=_signal)
 
     def memory(self, shape: tuple[int, ...], settings: FlowSettings, plan: FlowPlan | None) -> int:
         if shape[0] > 3 or len(shape) < 3:
@@ -67,12 +68,6 @@ class FlowDenoising(Method[FlowSettings, Levels]):
         components, first, *others = shape
         padded = max(2, components) * (first + 2 * _PADDING) * math.prod(size + _PADDING for size in others)
         return 4 * padded * (_COPIES + _COPIES_PER_AXIS * (len(shape) - 1)) + _OVERHEAD
-
-    def signal(self, frame: Frame) -> float:
-        """A weight that suits the fastest frame leaves the slow ones a little noisy; the reverse erases the flow."""
-        field, mask, _ = with_all_axes(frame)
-        vectors = field[:, ~np.isnan(field).any(0) & (True if mask is None else mask)]
-        return float(vectors.var(1, dtype=float).sum()) if vectors.size else -1.0
 
     def prepare(self, frame: Frame, settings: FlowSettings) -> FlowPlan:
         return make_plan(frame, settings)
@@ -121,6 +116,13 @@ def _project(flow: Measured, plan: FlowPlan) -> np.ndarray:
         return lattice.view(Leray(lattice)(data))
     thresholds = [plan.settings.effective_weight * t / (flow.spread or 1) for t in plan.state.thresholds]
     return lattice.view(DivergenceFreeFrame(lattice).denoise(data, thresholds))
+
+
+def _signal(frame: Frame) -> float:
+    """A weight that suits the fastest frame leaves the slow ones a little noisy; the reverse erases the flow."""
+    field, mask, _ = with_all_axes(frame)
+    vectors = field[:, ~np.isnan(field).any(0) & (True if mask is None else mask)]
+    return float(vectors.var(1, dtype=float).sum()) if vectors.size else -1.0
 
 
 METHODS = (FlowDenoising(),)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...numerics.groups import merge_small
+from ...numerics.clustering import merge_small
 from .speckle import WHITE, Speckle, mixed_difference, white_speckle
 
 _BLOCK, _MOST_BLOCKS, _FEWEST_BLOCKS, _BANDS = 16, 1500, 12, 6

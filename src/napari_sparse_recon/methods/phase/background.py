@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.groups import commonest
+from ...numerics.clustering import commonest
 
 _SAMPLES = 128
 """Along the longer side: the background is smooth, and this runs for every iterate that is shown."""

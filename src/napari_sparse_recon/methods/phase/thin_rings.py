@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...numerics.arrays import Array, beside, to_numpy
-from ...numerics.groups import merge_small
+from ...numerics.clustering import merge_small
 from .optics import RADII, Rings
 
 _RINGS, _PER_RING, _FEWEST_PER_RING = 112, 48, 4

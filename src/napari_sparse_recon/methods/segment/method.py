@@ -99,13 +99,11 @@ class Segmentation(Method[SegmentSettings, Any]):
             if slow:
                 outputs |= dict.fromkeys(SLABS, profile) | {"flattened": Output(space, shape)}
         frame = _channel_axis(sizes, settings) + space
-        return Layout(frame, outputs, aligned={"seeds": space}, neighbors=(slow, 1) if slow else None, has_table=True)
+        neighbors, is_local = (slow, 1) if slow else None, settings.method == "kmeans"
+        return Layout(frame, outputs, {"seeds": space}, neighbors, has_table=True, is_local=is_local)
 
     def memory(self, shape: tuple[int, ...], settings: SegmentSettings, plan: SegmentPlan | None) -> int:
         return _BYTES_PER_PIXEL[settings.method] * math.prod(shape) + _OVERHEAD
-
-    def is_local(self, settings: SegmentSettings) -> bool:
-        return settings.method == "kmeans"
 
     def prepare(self, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
         plan = self._plan(frame, settings)

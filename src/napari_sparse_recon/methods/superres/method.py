@@ -88,7 +88,7 @@ class SuperResolution(Method[SuperresSettings, State | None]):
             outputs["gamma"] = coarse
         if settings.residual:
             outputs["residual"] = coarse
-        return Layout(frame, outputs)
+        return Layout(frame, outputs, is_local=True)
 
     def memory(self, shape: tuple[int, ...], settings: SuperresSettings, plan: SuperresPlan | None) -> int:
         planes = _INPUT_BYTES * math.prod(shape) + shape[0] * shape[1] * (
@@ -102,9 +102,6 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         workspace = rank * rank * (2 * atoms + BATCH * thread_count()) + _BATCH_COPIES * atoms * BATCH * thread_count()
         coding = 4 * (per_patch * math.prod(model.grid.counts(shape[:2])) + workspace)
         return planes + max(coding, shape[0] * shape[1] * plan.state.grouping.bytes_per_pixel)
-
-    def is_local(self, settings: SuperresSettings) -> bool:
-        return True
 
     def prepare(self, frame: Frame, settings: SuperresSettings) -> SuperresPlan:
         settings, plane = settings.filled(weight=1.0, max_iter=30, tol=0.015), frame.axes[:2]

@@ -15,7 +15,7 @@ from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...measuring.fine_noise import measure_fine_noise
-from ...numerics.admm import Fit, Floor
+from ...numerics.admm import DataFidelity, LowerBound
 from ...numerics.arrays import Array, at_least, beside, filled, namespace, padded, to_numpy
 from ...numerics.derivatives import AFTER, BEFORE
 from ...numerics.devices import CPU, Device
@@ -63,14 +63,14 @@ class Slices:
 SinogramPlan = Plan[SinogramSettings, Slices]
 
 
-class ProjectionFit(Fit):
+class ProjectionFidelity(DataFidelity):
     """The mean over angles of ½‖Rx − y‖², on the rays of y that are not NaN."""
 
     def __init__(self, radon: Radon, sinogram: Array) -> None:
         xp = namespace(sinogram)
         self.fourier, self._radon, self._sinogram = Fourier((radon.size,) * 2), radon, xp.nan_to_num(sinogram)
         self._weights = xp.astype(~xp.isnan(sinogram), xp.float32) / len(sinogram)
-        self.target = self.fourier.forward(radon.adjoint(self._weights * self._sinogram)[None])
+        self.rhs_spectrum = self.fourier.forward(radon.adjoint(self._weights * self._sinogram)[None])
         self.normal = lambda x: radon.adjoint(self._weights * radon.forward(x[0]))[None]
 
     def curvature(self) -> Array:
@@ -137,7 +137,7 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
             outputs["residual"] = Output("YX", shape)
         along_bins = "YX".replace(settings.angle_axis, "")
         aligned = {name: "YX" if len(own) == len(sizes) else along_bins for name, own in arrays.items()}
-        return Layout("YX", outputs, aligned, unmatched=settings.angle_axis)
+        return Layout("YX", outputs, aligned, unmatched=settings.angle_axis, signal=_signal)
 
     def memory(self, shape: tuple[int, ...], settings: SinogramSettings, plan: SinogramPlan | None) -> int:
         bins = shape[0] if settings.angle_axis == "X" else shape[1]
@@ -150,10 +150,6 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
                 + _SHEARED_LINES * size
             )
         )
-
-    def signal(self, frame: Frame) -> float:
-        """The first and last rows of a detector, or its middle one, may see only air."""
-        return float(fill_holes(frame.data).std(dtype=np.float64))
 
     def prepare(self, frame: Frame, settings: SinogramSettings) -> SinogramPlan:
         scan = survey(frame, settings)
@@ -207,8 +203,8 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
         # No derivative ties one edge to the opposite one.
         local = padded(filled((radon.size - BEFORE - AFTER,) * 2, 1, start), [(BEFORE, AFTER)] * 2)
         regularizer = Regularizer(settings, settings.derivatives((1.0, 1.0)), plan.state.typical, lambda: local, _PACE)
-        floor = Floor(0, regularizer.penalty, start) if settings.nonnegative else None
-        fit = ProjectionFit(radon, frame.device.put(sinogram))
+        floor = LowerBound(0, regularizer.penalty, start) if settings.nonnegative else None
+        fit = ProjectionFidelity(radon, frame.device.put(sinogram))
         for step in regularizer.minimize(fit, start, floor, lambda x: x[:, *inner]):
             yield Step(step.change, lambda: outputs(step.x), step.objective, may_stop=step.settled)
 
@@ -251,3 +247,8 @@ def _back_projected(
     added = round(2 * _BEYOND * bins) if is_truncated else 0
     radon = Radon(size, bins + 2 * added, degrees_of(count, settings), (settings.center or 0) + added)
     return radon.filtered_back_projection(device.put(np.pad(sinogram, ((0, 0), (added, added)), "linear_ramp")), window)
+
+
+def _signal(frame: Frame) -> float:
+    """The first and last rows of a detector, or its middle one, may see only air."""
+    return float(fill_holes(frame.data).std(dtype=np.float64))

@@ -14,7 +14,7 @@ from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.arrays import Array, beside, copy_of, namespace, to_numpy
-from ...numerics.fits import DiagonalFit
+from ...numerics.fidelities import DiagonalFidelity
 from ...numerics.fourier import Fourier, join_parts, split_parts
 from ...numerics.holes import fill_holes
 from ..priors import Regularizer
@@ -180,7 +180,7 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         yield Step(0.0, lambda: outputs(starts), counts=direct, final=direct)
         regularizer = Regularizer(settings, settings.derivatives(_spacing(settings, len(space))), plan.state.typical)
         solvers = [
-            regularizer.minimize(DiagonalFit(fourier, xp.astype(seen, xp.float32), spectrum), start, None)
+            regularizer.minimize(DiagonalFidelity(fourier, xp.astype(seen, xp.float32), spectrum), start, None)
             for spectrum, seen, start in zip(spectra, sampled, starts, strict=True)
         ]
         for steps in zip(*solvers, strict=True):

@@ -1,10 +1,26 @@
-"""Seeded k-means, fitted on a sample of the points."""
+"""Groups of like values: runs of sorted ones, and seeded k-means."""
 
 import numpy as np
 
 from .parallel import checkpoint
 
 _POINTS_PER_CENTRE, _ROUNDS, _CHUNK = 60, 5, 4096
+
+
+def commonest(values: np.ndarray, parts: int) -> float:
+    """The middle of the narrowest range that holds one in so many `parts` of the values."""
+    ordered, span = np.sort(values), len(values) // parts
+    first = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
+    return float(ordered[first + span // 2])
+
+
+def merge_small(starts: np.ndarray, length: int, fewest: int) -> np.ndarray:
+    """The `starts` of groups, from 0 and without those that would leave one with too few members."""
+    kept = [0]
+    for start in starts:
+        if min(start - kept[-1], length - start) >= fewest:
+            kept.append(start)
+    return np.array(kept)
 
 
 def kmeans(points: np.ndarray, count: int) -> np.ndarray:

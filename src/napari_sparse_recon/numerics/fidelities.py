@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .admm import Fit, Inverse
+from .admm import DataFidelity, FourierInverse
 from .arrays import Array, affine, filled, has_double_precision, namespace, pointwise, portable
 from .blur import Blur
 from .fourier import Fourier
@@ -14,12 +14,12 @@ from .priors import RELAXATION
 from .reductions import total
 
 
-class DiagonalFit(Fit):
+class DiagonalFidelity(DataFidelity):
     """½‖h∗x − y‖², given the `transfer` function of h and the spectrum of y. Fourier sampling is of this kind too."""
 
     def __init__(self, fourier: Fourier, transfer: Array, measured: Array) -> None:
         self.fourier, self._transfer, self._measured = fourier, transfer, measured
-        self.target = transfer.conj() * measured
+        self.rhs_spectrum = transfer.conj() * measured
 
     def curvature(self) -> Array:
         return _power(self._transfer)
@@ -29,19 +29,19 @@ class DiagonalFit(Fit):
         return total(residual**2) / 2
 
 
-class PixelFit(Fit):
+class PixelFidelity(DataFidelity):
     """Σ f(v, y) over the pixels of y that are not NaN, where v = h∗x is split off with this `penalty`.
 
-    f is ½(v − y)² or, with `counts` c, the Poisson deviance c·(v − y − (y + c)·log((v + c)/(y + c))): that of light
-    which is zero at −c, scaled to the same curvature at y = 0. Pixels left out are what makes an edge open. Where y
-    is `clipped`, it says only that v is no less.
+    f is ½(v − y)² or, for photon noise whose `snr` is c at y = 0, the Poisson deviance
+    c·(v − y − (y + c)·log((v + c)/(y + c))). That is of light which is zero at −c, scaled to the same curvature at
+    y = 0. Pixels left out are what makes an edge open. Where y is `clipped`, it says only that v is no less.
     """
 
     def __init__(
         self,
         blur: Blur,
         data: Array,
-        counts: float | None,
+        snr: float | None,
         penalty: float,
         start: Array,
         clipped: Array | None = None,
@@ -50,58 +50,60 @@ class PixelFit(Fit):
         """What is `added` to v is an image, or a constant for each plane that broadcasts against one."""
         xp = namespace(data)
         self.fourier, self._blur, self._data = blur.fourier, blur, data
-        self._counts, self._penalty = float(counts or 0), float(penalty)
+        self._snr, self._penalty = float(snr or 0), float(penalty)
         self._clipped = xp.zeros_like(data[:1], dtype=xp.bool) if clipped is None else clipped
         self._added = filled((len(data), *(1,) * (data.ndim - 1)), 0, data) if added is None else added
-        self.target = self.fourier.forward(start)
-        blurred = self.fourier.inverse(blur.multiply(self.target, self.target))
+        self.rhs_spectrum = self.fourier.forward(start)
+        blurred = self.fourier.inverse(blur.multiply(self.rhs_spectrum, self.rhs_spectrum))
         self._state = pointwise(lambda v, added: (v + added) * (1 - RELAXATION))(blurred[0], self._added)
         self._renew(blurred)
 
     def curvature(self) -> Array:
         return _power(self._blur.transfer, self._penalty)
 
-    def inverse(self, added: Array) -> Inverse:
+    def inverse(self, added: Array) -> FourierInverse:
         columns = self._blur.columns
-        return Inverse(affine(self.curvature(), 1, added), columns and columns.normal_inverse(self._penalty, added))
+        return FourierInverse(
+            affine(self.curvature(), 1, added), columns and columns.normal_inverse(self._penalty, added)
+        )
 
     def apply(self, x: Array) -> Array:
         spectrum = self.fourier.forward(x)
         self._blur.multiply(self._blur.multiply(spectrum, spectrum), spectrum, adjoint=True)
         return self.fourier.inverse(spectrum) * np.float32(self._penalty)
 
-    def observe(self, spectrum: Array, spare: Array) -> None:
-        self._renew(self.fourier.inverse(self._blur.multiply(spectrum, self.target), spare))
+    def update(self, spectrum: Array, spare: Array) -> None:
+        self._renew(self.fourier.inverse(self._blur.multiply(spectrum, self.rhs_spectrum), spare))
 
     def _renew(self, blurred: Array) -> None:
-        _fit_step(blurred[0], self._state, self._data, self._clipped, self._added, self._counts, self._penalty)
-        self.target = self.fourier.forward(blurred, spare=self.target)
-        self._blur.multiply(self.target, self.target, adjoint=True)
+        _prox_step(blurred[0], self._state, self._data, self._clipped, self._added, self._snr, self._penalty)
+        self.rhs_spectrum = self.fourier.forward(blurred, spare=self.rhs_spectrum)
+        self._blur.multiply(self.rhs_spectrum, self.rhs_spectrum, adjoint=True)
 
     def value(self, x: Array) -> float:
         xp = namespace(x)
         precise, seen = xp.float64 if has_double_precision(x) else xp.float32, ~xp.isnan(self._data)
         v, y = (xp.astype(image[seen], precise) for image in (self._blur.predict(x, self._added), self._data))
         y = xp.where(xp.broadcast_to(self._clipped, seen.shape)[seen], xp.maximum(y, v), y)
-        if not self._counts:
+        if not self._snr:
             return total((v - y) ** 2) / 2
-        light, expected = ((values + self._counts).clip(1e-9 * self._counts, None) for values in (y, v))
-        return self._counts * total(expected - light - light * xp.log(expected / light))
+        light, expected = ((values + self._snr).clip(1e-9 * self._snr, None) for values in (y, v))
+        return self._snr * total(expected - light - light * xp.log(expected / light))
 
 
 @portable
-def _fit_step(
-    blurred: Array, state: Array, data: Array, clipped: Array, added: Array, counts: float, penalty: float
+def _prox_step(
+    blurred: Array, state: Array, data: Array, clipped: Array, added: Array, snr: float, penalty: float
 ) -> None:
-    """Take the data term's prox of v plus its multipliers, update those in `state`, and leave its pull in `blurred`."""
+    """Take the data term's prox of v plus its multipliers, update those in `state`, and leave ρ(v − d) in `blurred`."""
     xp = namespace(blurred)
     t = RELAXATION * (blurred + added) + state
-    if counts:
+    if snr:
         # The smaller root p of p² − (t + c + step)·p + step·(t − y), in a form that does not cancel.
-        step = counts / penalty
-        middle, light = (t + (counts + step)) / 2, (data + counts).clip(0, None)
+        step = snr / penalty
+        middle, light = (t + (snr + step)) / 2, (data + snr).clip(0, None)
         root = xp.sqrt((middle - step) ** 2 + step * light)
-        removed = xp.where(middle > 0, step * (t + counts - light) / (middle + root), middle - root)
+        removed = xp.where(middle > 0, step * (t + snr - light) / (middle + root), middle - root)
     else:
         removed = (t - data) / (1 + penalty)
     removed = xp.where(xp.isnan(data) | (clipped & (removed > 0)), 0, removed)
@@ -109,11 +111,11 @@ def _fit_step(
     blurred[...] = penalty * (t - 2 * removed - added)
 
 
-@_fit_step.on_cpu
-def _(blurred: Array, state: Array, data: Array, clipped: Array, added: Array, counts: float, penalty: float) -> None:
+@_prox_step.on_cpu
+def _(blurred: Array, state: Array, data: Array, clipped: Array, added: Array, snr: float, penalty: float) -> None:
     planes = (array.reshape(len(array), -1) for array in (blurred, state, data, clipped, added))
-    constants = np.array([counts, penalty, RELAXATION], np.float32)
-    in_parallel(_reflect, len(data), *planes, constants, Scratch((data[0].size,)))
+    constants = np.array([snr, penalty, RELAXATION], np.float32)
+    in_parallel(_prox_kernel, len(data), *planes, constants, Scratch((data[0].size,)))
 
 
 @pointwise
@@ -122,7 +124,7 @@ def _power(transfer: Array, factor: float = 1.0) -> Array:
 
 
 @lean_kernel
-def _reflect(
+def _prox_kernel(
     start: int,
     stop: int,
     blurred: np.ndarray,
@@ -133,9 +135,9 @@ def _reflect(
     rule: np.ndarray,
     known: np.ndarray,
 ) -> None:
-    counts, penalty, relaxation = rule[0], rule[1], rule[2]
+    snr, penalty, relaxation = rule[0], rule[1], rule[2]
     zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
-    step = counts / penalty
+    step = snr / penalty
     for plane in range(start, stop):
         values, states, measured, at_least = blurred[plane], state[plane], data[plane], clipped[plane % len(clipped)]
         if added.shape[1] > 1:
@@ -146,11 +148,11 @@ def _reflect(
                 known[i] = constant
         for i in range(values.size):
             t, y = relaxation * (values[i] + known[i]) + states[i], measured[i]
-            if counts > 0:
+            if snr > 0:
                 # The smaller root p of p² − (t + c + step)·p + step·(t − y), in a form that does not cancel.
-                middle, light = half * (t + counts + step), max(y + counts, zero)
+                middle, light = half * (t + snr + step), max(y + snr, zero)
                 root = np.sqrt((middle - step) ** 2 + step * light)
-                removed = step * (t + counts - light) / (middle + root) if middle > 0 else middle - root
+                removed = step * (t + snr - light) / (middle + root) if middle > 0 else middle - root
             else:
                 removed = (t - y) / (one + penalty)
             removed = zero if math.isnan(y) | (at_least[i] & (removed > 0)) else removed
