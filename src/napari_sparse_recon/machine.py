@@ -10,7 +10,7 @@ import psutil
 
 _PROCESS = Path("/proc/self")
 _CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
-"""Of SLURM, Grid Engine, PBS and LSF."""
+"""SLURM, Grid Engine, PBS and LSF give a job's cores in these."""
 _MEMORY_FILES = (
     ("memory.max", "memory.current", ""),
     ("memory.high", "memory.current", ""),
@@ -36,7 +36,7 @@ def usable_cores() -> int:
 
 
 def memory_limit() -> MemoryLimit | None:
-    """The tightest of the limits that are below the machine's own memory."""
+    """Return the tightest of the limits that are below the machine's own memory."""
     machine = psutil.virtual_memory().total
     limits = [limit for limit in (*_group_limits(), *_process_limits()) if limit.total < machine]
     if not limits:
@@ -55,7 +55,7 @@ def _group_limits() -> Iterator[MemoryLimit]:
 
 
 def _process_limits() -> Iterator[MemoryLimit]:
-    """SLURM may enforce its limit by watching the job, and Grid Engine limits the address space."""
+    """Yield the limits of SLURM, which may watch the job, and of Grid Engine, which limits the address space."""
     process = psutil.Process()
     used = process.memory_info()
     per_core, cores = (
@@ -71,7 +71,7 @@ def _process_limits() -> Iterator[MemoryLimit]:
 
 @cache
 def _control_groups(process: Path, controller: str) -> tuple[Path, ...]:
-    """The folder of the process's group and of each one above it, since a job's limit is set on its whole group."""
+    """Return the folders of the process's group and of those above it, since a job's limit is on its whole group."""
     memberships = [line.split(":", 2) for line in _text(process / "cgroup").splitlines()]
     folders: list[Path] = []
     for line in _text(process / "mountinfo").splitlines():
@@ -87,7 +87,7 @@ def _control_groups(process: Path, controller: str) -> tuple[Path, ...]:
 
 
 def _numbers(*files: Path) -> list[int]:
-    """None if any word in the files is no number, as "max" is."""
+    """Return the numbers in some files, or none if any word in them is no number, as "max" is."""
     words = [word for file in files for word in _text(file).split()]
     return list(map(int, words)) if all(word.lstrip("-").isdecimal() for word in words) else []
 

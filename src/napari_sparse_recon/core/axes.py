@@ -21,7 +21,7 @@ _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names}
 
 
 def trailing_axes(ndim: int, usual: str) -> str:
-    """The last `ndim` letters of `usual`, led by meaningless ones if it has too few."""
+    """Return the last `ndim` letters of `usual`, led by meaningless ones if it has too few."""
     if ndim > len(usual) + len(_UNNAMED):
         raise ValueError(f"The input has {ndim} axes, which is too many to name.")
     spare = "".join(letter for letter in _UNNAMED if letter not in usual)
@@ -29,12 +29,12 @@ def trailing_axes(ndim: int, usual: str) -> str:
 
 
 def usual_axes(ndim: int) -> str:
-    """What an image with no other information is taken to be."""
+    """Return what an image with no other information is taken to be."""
     return trailing_axes(ndim, "TCZYX" if ndim > 4 else "TZYX")
 
 
 def picture_axes(shape: tuple[int, ...]) -> str:
-    """As usual, except that a last axis of 3 or 4 holds the colour samples of a picture."""
+    """Return the usual axes, except that a last axis of 3 or 4 holds the colour samples of a picture."""
     if len(shape) > 2 and shape[-1] in (3, 4):
         return usual_axes(len(shape) - 1) + "S"
     return usual_axes(len(shape))
@@ -67,7 +67,7 @@ def named_axes(names: Sequence[Any], guess: str) -> str | None:
 
 
 def check_axes(axes: str, shape: tuple[int, ...]) -> str:
-    """`axes` in capitals, if it names each axis of `shape` once."""
+    """Return `axes` in capitals, if it names each axis of `shape` once."""
     if not (isinstance(axes, str) and axes.isascii() and axes.isalpha() and len(set(axes.upper())) == len(axes)):
         raise ValueError(f"axes must be distinct letters such as 'TZYX', not {axes!r}.")
     if len(axes) != len(shape):

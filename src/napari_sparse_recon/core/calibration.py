@@ -21,7 +21,7 @@ class Optics:
     z_positions: tuple[float, ...] = ()
     """Stage position of each plane, where the file lists them."""
     angles: tuple[float, ...] = ()
-    """Of each projection of a tomographic scan, in degrees."""
+    """A tomographic scan has one angle, in degrees, for each projection."""
     spinning_disc: bool = False
     """Whether a `confocal` microscope is of that kind."""
     pinhole: float | None = None
@@ -105,7 +105,7 @@ class CalibratedImage:
 
 
 def typed_spacing(typed: Mapping[str, Any], axes: str, known: Mapping[str, float]) -> dict[str, float]:
-    """The steps that a method's `typed` settings give these `axes`, where they are not the `known` ones."""
+    """Return the steps that a method's `typed` settings give these `axes`, where they are not the `known` ones."""
     space, spacing = "".join(axis for axis in "ZYX" if axis in axes), typed.get("spacing")
     if isinstance(spacing, list | tuple):
         steps = dict(zip(space[::-1], spacing[::-1], strict=False))

@@ -13,7 +13,7 @@ _NO_DATA = np.float32(0.999) * np.finfo(np.float32).max
 
 
 def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
-    """`value` as something with a shape that can be sliced. Lazy arrays stay lazy."""
+    """Return `value` as something with a shape that can be sliced. Lazy arrays stay lazy."""
     if isinstance(value, str | os.PathLike):
         raise ValueError(f"{name} must be an array, not a path: read the file with read_image or read_flow.")
     if isinstance(value, CalibratedImage):
@@ -38,7 +38,7 @@ def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
 
 
 def as_float32(block: np.ndarray) -> np.ndarray:
-    """A fresh C-ordered float32 (or complex64) copy in which everything missing or infinite is NaN."""
+    """Return a fresh C-ordered float32 (or complex64) copy in which everything missing or infinite is NaN."""
     with np.errstate(over="ignore", invalid="ignore"):
         copy = np.empty(block.shape, np.complex64 if np.iscomplexobj(block) else np.float32)
         if block.dtype.kind in "iu":  # as from a camera; no value can overflow, so other threads raise no warning

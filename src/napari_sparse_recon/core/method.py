@@ -139,11 +139,11 @@ class Method(ABC, Generic[S, State]):
     """Whether `iterate` solves on `Frame.device`."""
 
     def guess_axes(self, shape: tuple[int, ...]) -> str:
-        """The axes of an input that does not name them."""
+        """Return the axes of an input that does not name them."""
         return usual_axes(len(shape))
 
     def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
-        """`guess_axes`, for a method that can tell more from a few of the values."""
+        """Return what `guess_axes` does, unless a few of the values tell more."""
         return self.guess_axes(tuple(data.shape))
 
     def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[Remark, ...]:
@@ -151,24 +151,24 @@ class Method(ABC, Generic[S, State]):
         return ()
 
     def settle(self, data: Any, axes: str, settings: S) -> dict[str, Any]:
-        """The automatic settings on which `layout` depends. It may read a plane of the input, and no more."""
+        """Return the automatic settings on which `layout` depends. It may read a plane of the input, and no more."""
         return {}
 
     def calibrate(self, calibration: Calibration) -> dict[str, Any]:
-        """The settings that follow from what a file or a layer records."""
+        """Return the settings that follow from what a file or a layer records."""
         return {}
 
     def inherit(self, recipe: Mapping[str, Any], calibration: Calibration) -> dict[str, Any]:
-        """The settings that follow from the recipe that made the input, which is empty if it is no result."""
+        """Return the settings that follow from the recipe that made the input, which is empty if it is no result."""
         return {}
 
     @abstractmethod
     def layout(self, sizes: Mapping[str, int], settings: S, arrays: Mapping[str, tuple[int, ...]]) -> Layout:
-        """From the input's axes and the array inputs' shapes alone: the layout, or a `ValueError`."""
+        """Return the layout from the input's axes and the array inputs' shapes alone, or raise a `ValueError`."""
 
     @abstractmethod
     def memory(self, shape: tuple[int, ...], settings: S, plan: Plan[S, State] | None) -> int:
-        """Peak bytes to solve a frame of this shape. Without a `plan`, the least that it could be."""
+        """Return the peak bytes to solve a frame of this shape or, without a `plan`, the least that they could be."""
 
     @abstractmethod
     def prepare(self, frame: Frame, settings: S) -> Plan[S, State]:
@@ -177,7 +177,7 @@ class Method(ABC, Generic[S, State]):
     def measure(
         self, frame: Frame, result: np.ndarray, corner: Mapping[str, int], settings: S
     ) -> dict[str, np.ndarray]:
-        """Columns of figures for a whole solved frame, whose first pixel is at `corner` of the input."""
+        """Return columns of figures for a whole solved frame, whose first pixel is at `corner` of the input."""
         return {}
 
     def conclude(self, result: Result, sizes: Mapping[str, int], settings: S) -> Result:

@@ -63,12 +63,12 @@ def without_scales(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def rounded(value: float) -> float:
-    """An automatic choice, as short as one that is typed."""
+    """Return an automatic choice, as short as one that is typed."""
     return float(f"{value:.3g}")
 
 
 def kinds_of(annotation: Any) -> list[Any]:
-    """The types that a setting's annotation allows."""
+    """Return the types that a setting's annotation allows."""
     if get_origin(annotation) is Annotated:
         return kinds_of(get_args(annotation)[0])
     if get_origin(annotation) in (Union, UnionType):
@@ -150,7 +150,7 @@ class Settings(BaseModel):
         return next(found, Presentation())
 
     def filled(self, **chosen: Any) -> Self:
-        """A copy in which each of the `chosen` settings that is still None or "auto" takes the given value."""
+        """Return a copy in which each of the `chosen` settings that is still None or "auto" takes the given value."""
         open_ = {name: value for name, value in chosen.items() if getattr(self, name) in (None, "auto")}
         return self.parse({**dict(self), **open_}, _CHOSEN)
 

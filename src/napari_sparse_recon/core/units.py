@@ -51,7 +51,7 @@ _SECONDS = _spellings(
 
 
 def number(value: Any) -> float | None:
-    """`value` if it is, or spells, a finite number."""
+    """Return `value` if it is, or spells, a finite number."""
     try:
         parsed = float(value.replace(",", ".") if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
@@ -60,7 +60,7 @@ def number(value: Any) -> float | None:
 
 
 def microns(value: Any, unit: Any) -> float | None:
-    """None unless `value` is a number and `unit` a length."""
+    """Return a length in µm, or None unless `value` is a number and `unit` a length."""
     return _convert(value, unit, _METRES, constants.mega)
 
 
@@ -69,7 +69,7 @@ def seconds(value: Any, unit: Any) -> float | None:
 
 
 def even_step(values: Sequence[float | None]) -> float | None:
-    """The step of values that are evenly spaced, give or take jitter."""
+    """Return the step of values that are evenly spaced, give or take jitter."""
     steps = np.diff([value for value in values if value is not None])
     even = steps.size and np.ptp(steps) <= 0.2 * abs(np.median(steps))
     return float(f"{steps.mean():.9g}") if even else None

@@ -44,13 +44,13 @@ def _(image: Array, factors: Sequence[int], *, squared: bool = False) -> Array:
 
 
 def whole_blocks(planes: np.ndarray, side: int) -> np.ndarray:
-    """`binned` by squares over the last two axes, without the rows and columns that are left over."""
+    """Bin by squares over the last two axes, and drop the rows and columns that are left over."""
     rows, columns = (size // side for size in planes.shape[-2:])
     return binned(planes, (1, side, side)[-planes.ndim :])[..., :rows, :columns]
 
 
 def nearest_samples(plane: Array, shape: Sequence[int]) -> Array:
-    """The pixels at the middles of a grid of this `shape` over the same area, for values that must not mix."""
+    """Return the pixels at the middles of a grid of this `shape` over the same area, for values that must not mix."""
     for axis, (old, new) in enumerate(zip(plane.shape, shape, strict=True)):
         plane = take(plane, ((np.arange(new) + 0.5) * old / new).astype(int), axis)
     return plane
@@ -132,7 +132,7 @@ def _smooth_lines(start: int, stop: int, lines: np.ndarray, out: np.ndarray, sig
 
 
 def _between(size: int, step: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel along an axis, the last block whose middle is not beyond it, and the share of the next one."""
+    """Return for each pixel of a line the last block whose middle is not beyond it, and the share of the next one."""
     places = np.clip((np.arange(size) + 0.5) / step - 0.5, 0, blocks - 1)
     return places.astype(np.uint32), (places % 1).astype(np.float32)
 

@@ -91,7 +91,7 @@ class Blur:
 
     @classmethod
     def deep(cls, fourier: Fourier, taps: Array, seen: range) -> Self:
-        """With the origin of the `taps` in their middle. The result holds only for the planes that are `seen`."""
+        """Return the blur by a deep kernel, centred in its `taps`. It holds only for the planes that are `seen`."""
         xp, depth, middle, plane = namespace(taps), fourier.shape[0], len(taps) // 2, Fourier(fourier.shape[1:])
         radius = np.hypot(*np.ix_(*plane.frequencies()))
         count = max(1, int(COLUMN_MEMORY * radius.size / depth))
@@ -124,7 +124,7 @@ class Blur:
         return self.gains() if callable(self.gains) else self.gains
 
     def coarser(self, factor: int) -> Self:
-        """For a volume that is binned along its last two axes, whose sides this `factor` divides."""
+        """Return the blur for a volume that is binned along its last two axes, whose sides this `factor` divides."""
         depth, height, width = self.fourier.shape
         fourier = Fourier((depth, height // factor, width // factor))
         rows, half = np.rint(fourier.frequencies()[1] * fourier.shape[1]).astype(int), fourier.shape[2] // 2 + 1
@@ -145,7 +145,7 @@ class Blur:
         return out
 
     def __call__(self, image: Array, *, adjoint: bool = False, box: Box = (), out: Array | None = None) -> Array:
-        """If only a `box` of the result is wanted, the rest may be anything. For `out`, see `spare`."""
+        """Blur an image. If only a `box` of it is wanted, the rest may be anything. For `out`, see `spare`."""
         if self.separable:
             return self.separable(image, adjoint=adjoint, box=box, out=out)
         if not self.columns:
@@ -154,11 +154,11 @@ class Blur:
         return self.fourier.inverse(self.multiply(spectrum, spectrum, adjoint=adjoint))
 
     def spare(self) -> Array | None:
-        """An array for one result after another, if it can use one: fresh memory slows a direct blur by a third."""
+        """Return an array for one result after another, if that helps: fresh memory slows a direct blur by a third."""
         return np.zeros((1, *self.fourier.shape), np.float32) if self.separable else None
 
     def predict(self, scene: Array, added: Array | None, spare: Array | None = None) -> Array:
-        """The blurred `scene`, without its axis of parts, plus what is `added`.
+        """Return the blurred `scene`, without its axis of parts, plus what is `added`.
 
         It goes through the spectrum, as the iterations do, so that a direct blur is not compiled for a few calls.
         """
@@ -167,7 +167,7 @@ class Blur:
         return blurred if added is None else affine(blurred, 1, added, out=blurred)
 
     def plane_gains(self) -> np.ndarray:
-        """What each plane shows of a scene that is 1 everywhere on the grid."""
+        """Return what each plane shows of a scene that is 1 everywhere on the grid."""
         if not self.columns:
             return np.full(self.fourier.shape[0], self.mean_gain)
         return fft.ifft(to_numpy(self.columns.matrices[0, :, 0]), norm="forward").real
@@ -236,7 +236,7 @@ def _products(
     adjoint: bool,
     result: np.ndarray,
 ) -> None:
-    """The arrays are complex ones, seen as real."""
+    """Do what `_put_products` does, on complex arrays that are seen as real ones."""
     depth = matrices.shape[1]
     for column in range(start, stop):
         vector, y, x = vectors[column], places[0, column], 2 * places[1, column]

@@ -8,14 +8,14 @@ _POINTS_PER_CENTRE, _ROUNDS, _CHUNK = 60, 5, 4096
 
 
 def commonest(values: np.ndarray, parts: int) -> float:
-    """The middle of the narrowest range that holds one in so many `parts` of the values."""
+    """Return the middle of the narrowest range that holds one in so many `parts` of the values."""
     ordered, span = np.sort(values), len(values) // parts
     first = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
     return float(ordered[first + span // 2])
 
 
 def merge_small(starts: np.ndarray, length: int, fewest: int) -> np.ndarray:
-    """The `starts` of groups, from 0 and without those that would leave one with too few members."""
+    """Return the `starts` of groups, from 0 and without those that would leave one with too few members."""
     kept = [0]
     for start in starts:
         if min(start - kept[-1], length - start) >= fewest:
@@ -24,7 +24,7 @@ def merge_small(starts: np.ndarray, length: int, fewest: int) -> np.ndarray:
 
 
 def kmeans(points: np.ndarray, count: int) -> np.ndarray:
-    """A label below `count` for each row. Equal input gives equal labels."""
+    """Return a label below `count` for each row. Equal input gives equal labels."""
     rng = np.random.default_rng(0)
     sample = points[rng.choice(len(points), min(len(points), _POINTS_PER_CENTRE * count), replace=False)]
     centres = _spread_out(sample, count, rng)
@@ -36,7 +36,7 @@ def kmeans(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """k-means++: each new centre is drawn in proportion to its squared distance from the others."""
+    """Seed by k-means++, which draws each new centre in proportion to its squared distance from the others."""
     chosen, distances = [0], np.full(len(points), np.inf)
     for _ in range(count - 1):
         offsets = points - points[chosen[-1]]

@@ -72,7 +72,7 @@ def solve_linear(
     max_iter: int,
     applied: Array | None = None,
 ) -> LinearIterate:
-    """`conjugate_gradients` until the relative residual is at most `tol`, or for `max_iter` iterations."""
+    """Run `conjugate_gradients` until the relative residual is at most `tol`, or for `max_iter` iterations."""
     estimates = enumerate(conjugate_gradients(apply, target, start, precondition, applied=applied), 1)
     return next(estimate for count, estimate in estimates if estimate.error <= tol or count >= max_iter)
 

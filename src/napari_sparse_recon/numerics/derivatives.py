@@ -39,12 +39,12 @@ class Derivatives:
         return tuple(range(1 - self.stencils.ndim, 0))
 
     def taps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets that are used, and each component's coefficient at each of them."""
+        """Return the offsets that are used, and each component's coefficient at each of them."""
         used = np.abs(self.stencils).max(0) > 1e-12
         return np.argwhere(used) - BEFORE, self.stencils[:, used].astype(np.float32)
 
     def mirror_images(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
-        """Each set of rows of the `steering` that differ only in signs: their sizes, their weight, and the signs."""
+        """Yield the sizes, the weight and the signs of each set of rows of `steering` that differ only in signs."""
         assert self.steering is not None
         assert self.weights is not None
         sets = np.unique(np.abs(self.steering).round(9), axis=0, return_inverse=True)
@@ -70,7 +70,7 @@ class Derivatives:
         return x
 
     def spectrum(self, frequencies: Sequence[np.ndarray], like: Array = HOST) -> Array:
-        """Eigenvalues of DᵀD on the grid of these frequencies, in cycles per sample along each axis."""
+        """Return the eigenvalues of DᵀD on the grid of these frequencies, in cycles per sample along each axis."""
         *waves, last = (
             np.exp(2j * np.pi * np.outer(np.arange(-BEFORE, AFTER + 1), line)).astype(np.complex64)
             for line in frequencies
@@ -105,12 +105,12 @@ def _(responses: Array, waves: Array) -> Array:
 
 
 def gradient(spacing: Sequence[float]) -> Derivatives:
-    """Forward differences."""
+    """Return the forward differences."""
     return Derivatives(_partials(1, spacing)[1])
 
 
 def hessian(spacing: Sequence[float]) -> Derivatives:
-    """Second differences whose length is the Frobenius norm of the Hessian."""
+    """Return the second differences whose length is the Frobenius norm of the Hessian."""
     orders, stencils = _partials(2, spacing)
     return Derivatives(np.einsum("c,c...->c...", np.sqrt(_multiplicity(orders)), stencils))
 
@@ -121,7 +121,7 @@ def laplacian(spacing: Sequence[float]) -> Derivatives:
 
 
 def directional(degree: int, spacing: Sequence[float]) -> Derivatives:
-    """Derivatives of this degree along every direction, steered from the partial ones.
+    """Return the derivatives of this degree along every direction, steered from the partial ones.
 
     Hu, Ongie, Ramani and Jacob, IEEE Trans. Image Process. 23 (2014), section IV. The partials are mixed so that the
     paper's matrix Q is the identity.
@@ -134,7 +134,7 @@ def directional(degree: int, spacing: Sequence[float]) -> Derivatives:
 
 
 def _partials(degree: int, spacing: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-    """The order along each axis, and the stencil, of every partial derivative of a degree."""
+    """Return the order along each axis, and the stencil, of every partial derivative of a degree."""
     differences = _CENTRED if degree == 2 else _STAGGERED
     orders = [order for order in itertools.product(range(degree + 1), repeat=len(spacing)) if sum(order) == degree]
     stencils = [
@@ -149,7 +149,7 @@ def _multiplicity(orders: np.ndarray) -> np.ndarray:
 
 
 def _half_sphere(ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    """One of each pair of opposite directions, of 16 in a plane or of Lebedev's 50, with weights that sum to 1."""
+    """Return one of each opposite pair of 16 directions in a plane, or of Lebedev's 50, and weights that sum to 1."""
     if ndim == 2:
         angles = np.pi * np.arange(8) / 8
         return np.stack([np.sin(angles), np.cos(angles)], 1), np.full(8, 1 / 8)

@@ -38,7 +38,7 @@ def diagonal_tv(
 
 
 def gradient(x: Array, periodic: bool) -> Array:
-    """Dx: forward differences along both axes, which wrap around or else are zero at the far edge."""
+    """Return Dx, the forward differences along both axes, which wrap around or else are zero at the far edge."""
     xp = namespace(x)
     differences = xp.stack([xp.roll(x, -1, axis=0) - x, xp.roll(x, -1, axis=1) - x])
     if not periodic:
@@ -47,13 +47,13 @@ def gradient(x: Array, periodic: bool) -> Array:
 
 
 def gradient_adjoint(field: Array) -> Array:
-    """Dᵀ of a field that, unless it is periodic, is zero at the far edges."""
+    """Return Dᵀ of a field that, unless it is periodic, is zero at the far edges."""
     xp = namespace(field)
     return xp.roll(field[0], 1, axis=0) - field[0] + xp.roll(field[1], 1, axis=1) - field[1]
 
 
 def steepness(x: Array, periodic: bool) -> Array:
-    """‖Dx‖ at each pixel."""
+    """Return ‖Dx‖ at each pixel."""
     down, across = gradient(x, periodic)
     return namespace(x).sqrt(down * down + across * across)
 

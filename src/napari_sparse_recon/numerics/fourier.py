@@ -21,7 +21,7 @@ _FEWEST_LINES = 32
 
 
 def fast_length(least: int) -> int:
-    """The first length from `least` on that has no prime factor above 7, and is a multiple of 4 unless it is tiny."""
+    """Return the first length from `least` on with no prime factor above 7 that, unless it is tiny, 4 divides."""
     step = 4 if least > 16 else 1
     return next(length for length in count(-(-least // step) * step, step) if stockham.has_plan(length))
 
@@ -57,11 +57,11 @@ class Fourier:
         return self.inverse(multiply(spectrum, gain, spectrum, conjugate=adjoint))
 
     def frequencies(self) -> list[np.ndarray]:
-        """Cycles per sample along each axis of a spectrum."""
+        """Return the cycles per sample along each axis of a spectrum."""
         return [*map(fft.fftfreq, self.shape[:-1]), (fft.fftfreq if self.is_complex else fft.rfftfreq)(self.shape[-1])]
 
     def transfer(self, taps: Array) -> Array:
-        """The gain of convolving with `taps`, whose origin is at ``shape // 2``. Taps beyond the grid wrap around."""
+        """Return the gain of convolving with `taps`, whose origin is at ``shape // 2``. Any beyond the grid wrap."""
         spread = filled(self.shape, 0, taps)
         for pieces in product(*map(_wrapped_pieces, taps.shape, self.shape)):
             sources, targets = zip(*pieces, strict=True)
@@ -124,7 +124,7 @@ def _own_inverse(
 
 
 def _wrapped_pieces(size: int, length: int) -> list[tuple[slice, slice]]:
-    """The runs of so many centred taps that do not wrap around a grid of this `length`, and where each falls."""
+    """Return the runs of so many centred taps that do not wrap around a grid of this `length`, and where each falls."""
     cuts = sorted({0, size, *range(size // 2 % length, size, length)})
     return [
         (slice(first, last), slice(place := (first - size // 2) % length, place + last - first))

@@ -39,7 +39,7 @@ class _Sizes(NamedTuple):
     plane: int
     """The ring has so many `planes` of this size for each part. A stencil reaches back by `lead` of them."""
     length: int
-    """Of the runs that cover one plane of a band."""
+    """The runs that cover one plane of a band hold so many values."""
     fields: int
     directions: int
 
@@ -122,7 +122,7 @@ Index = int | np.int64
 
 
 def _table(matrix: np.ndarray, targets: np.ndarray, sources: np.ndarray, accumulate: bool = False) -> Table:
-    """A sparse matrix as steps of six terms: (target, whether to add to it, six sources), and their factors."""
+    """Return a sparse matrix as steps of six terms: (target, whether to add to it, six sources), and their factors."""
     places, factors = [], []
     for target, row in zip(targets, matrix, strict=True):
         used = np.flatnonzero(np.abs(row) > 1e-9)
@@ -145,7 +145,7 @@ def _at(base: Index, index: Index) -> np.uint64:
 
 
 def _weighted_sum(terms: int) -> Any:
-    """One step of a `_table`, of whose six terms only so many are used."""
+    """Emit one step of a `_table`, of whose six terms only so many are used."""
 
     def emit(out: Place, source: Place, places: Place, factors: Place) -> None:
         code = out.code
@@ -208,7 +208,7 @@ def _remove(
 
 @instruction
 def _steer_three(t: Place, p: Place, threshold: Place, slope: Place, steering: Place, directions: ir.Value) -> None:
-    """What shrinkage removes from one vector of each field. Each direction has a row to steer, and one to unsteer."""
+    """Emit what shrinkage removes from one vector of each field. A direction has a row to steer, and one back."""
     code, highest = t.code, threshold.load()
     values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(3)], highest * -1.0
     sums = [Place.of_zeros(code) for _ in values]
@@ -223,7 +223,7 @@ def _steer_three(t: Place, p: Place, threshold: Place, slope: Place, steering: P
 
 @instruction
 def _steer_six(t: Place, p: Place, threshold: Place, slope: Place) -> None:
-    """The same for the second derivatives of a volume, with their directions compiled in.
+    """Emit the same for the second derivatives of a volume, with their directions compiled in.
 
     Mirror images differ only in the signs of their terms. Sharing the products leaves a third of the work.
     """
@@ -250,13 +250,13 @@ def _signed_total(terms: list[Vector], signs: np.ndarray) -> Vector:
 
 @instruction
 def _recall(t: Place, state: Place, relaxation: Place, scale: Place) -> None:
-    """t ← relaxation·t + s."""
+    """Emit t ← relaxation·t + s."""
     t.store(t.load() * relaxation.in_every_lane() + state.load_short() * scale.in_every_lane())
 
 
 @instruction
 def _remember(t: Place, p: Place, state: Place, gain: Place, relaxation: Place, scale: Place) -> None:
-    """s ← t + relaxation·(p − t), and t ← gain·(t − 2p)."""
+    """Emit s ← t + relaxation·(p − t), and t ← gain·(t − 2p)."""
     whole, removed = t.load(), p.load()
     state.store_short((whole + (removed - whole) * relaxation.in_every_lane()) * scale.in_every_lane())
     t.store((whole - removed * 2.0) * gain.load())
@@ -264,7 +264,7 @@ def _remember(t: Place, p: Place, state: Place, gain: Place, relaxation: Place, 
 
 @subroutine
 def _student_share(z: np.float32, a: np.float32) -> np.float32:
-    """1 − u/z for the root of u + a·u/(1 + u²) = z, by Newton's method. It is the only one while a < 8."""
+    """Return 1 − u/z for the root of u + a·u/(1 + u²) = z, by Newton's method. It is the only one while a < 8."""
     u = z / (_ONE + a / (_ONE + z * z))
     for _ in range(4):
         inverse = _ONE / (_ONE + u * u)

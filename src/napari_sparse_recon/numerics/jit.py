@@ -28,12 +28,12 @@ def kernel(function: Function) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A `kernel` that makes no array, apart from views. With no references to count, it compiles a third faster."""
+    """Compile a `kernel` that makes no array but views. With no references to count, that is a third faster."""
     return _cached(function, _WITHOUT_MEMORY)
 
 
 def subroutine(function: Function) -> Function:
-    """A `lean_kernel` that only other kernels can call. Keep it in their file, as for `inline`."""
+    """Compile a `lean_kernel` that only other kernels can call. Keep it in their file, as for `inline`."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_WITHOUT_MEMORY)(function))
 
 
@@ -66,5 +66,5 @@ event.register("numba:compile", _watcher)
 
 
 def is_compiling() -> bool:
-    """Whether some thread is compiling a kernel, as opposed to loading it from the cache."""
+    """Return whether some thread is compiling a kernel, as opposed to loading it from the cache."""
     return _watcher.depth > 0

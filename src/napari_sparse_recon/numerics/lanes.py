@@ -109,7 +109,7 @@ def stockham_pass(radix: int) -> Any:
 
 @instruction
 def transpose(source: Place, source_step: ir.Value, out: Place, out_step: ir.Value) -> None:
-    """A square of vectors."""
+    """Transpose a square of vectors."""
     rows = [source.at(source_step, row).load() for row in range(LANES)]
     squares = [_transposed(rows[first : first + QUAD], Vector.zipped) for first in range(0, LANES, QUAD)]
     for within, quads in enumerate(zip(*squares, strict=True)):
@@ -151,7 +151,7 @@ def put_together(real: Place, imag: Place, out: Place, pitch: ir.Value, count: i
 
 @instruction
 def separate(cell: Place, mirrored: Place, first: Place, second: Place) -> None:
-    """The spectra of two real lines at one frequency, from that of first + i·second there and at its opposite."""
+    """Find the spectra of two real lines at a frequency, from that of first + i·second there and at its opposite."""
     here, there = _cell(cell) * 0.5, _cell(mirrored) * 0.5
     first.store(here.real + there.real, here.imag - there.imag)
     second.store(here.imag + there.imag, there.real - here.real)
@@ -159,7 +159,7 @@ def separate(cell: Place, mirrored: Place, first: Place, second: Place) -> None:
 
 @instruction
 def combine(first: Place, second: Place, cell: Place, mirrored: Place, scale: Place) -> None:
-    """The reverse of `separate`, scaled, and with the parts swapped as an inverse transform needs them."""
+    """Undo `separate`, scale the result, and swap its parts as an inverse transform needs them."""
     factor = scale.in_every_lane()
     a, b = (_Complex(value.real * factor, value.imag * factor) for value in (_cell(first), _cell(second)))
     less, plus = a.less_and_plus_i_times(b)
@@ -169,7 +169,7 @@ def combine(first: Place, second: Place, cell: Place, mirrored: Place, scale: Pl
 
 @instruction
 def multiply_and_swap(cell: Place, gain: Place, sign: Place) -> None:
-    """By the `gain`, or by its conjugate if the `sign` is −1."""
+    """Multiply a cell by the `gain`, or by its conjugate if the `sign` is −1, and swap its parts."""
     factor = _cell(gain)
     product = _cell(cell) * _Complex(factor.real, factor.imag * sign.in_every_lane())
     cell.store(product.imag, product.real)

@@ -15,13 +15,13 @@ def firm(values: np.ndarray, threshold: float, nonconvexity: float) -> np.ndarra
 
 
 def firm_penalty(values: np.ndarray, threshold: float, nonconvexity: float) -> float:
-    """λ·Σφ(values)."""
+    """Return λ·Σφ(values)."""
     size = np.minimum(np.abs(values), threshold / nonconvexity if nonconvexity else np.inf)
     return float(np.sum(threshold * size - nonconvexity * size**2 / 2))
 
 
 def shrink_singular_values(matrix: np.ndarray, threshold: float, nonconvexity: float) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix with its singular values firmly thresholded, and those that remain.
+    """Return the matrix with its singular values firmly thresholded, and those that remain.
 
     The eigenvectors of the smaller Gram matrix stand in for an SVD. That squares the condition number, so float32
     serves only where the threshold is above a thousandth of the largest singular value.

@@ -67,7 +67,7 @@ def checkpoint() -> None:
 
 
 def thread_count(elements: int | None = None) -> int:
-    """How many threads to put on a job that touches `elements` values."""
+    """Return how many threads to put on a job that touches `elements` values."""
     allowed = _threads.get()
     return allowed if elements is None else max(1, min(allowed, elements // _ELEMENTS_PER_THREAD))
 
@@ -89,7 +89,7 @@ def in_parallel(kernel: Callable[..., T], length: int, *arguments: Any, evenly: 
 
 
 def map_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    """``[function(item) for item in items]`` with one core per item, for functions that release the GIL."""
+    """Return ``[function(item) for item in items]``, with one core per item. The function should release the GIL."""
     items = list(items)
     threads = max(1, min(thread_count(), len(items)))
     kernel = partial(_map_share, function, items, _checkpoint.get())
@@ -134,7 +134,7 @@ def _run_shares(kernel: Callable[..., T], edges: list[int], threads: int, argume
 
 
 def side_by_side(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
-    """The results of two functions that release the GIL, on a core each."""
+    """Return the results of two functions that release the GIL, on a core each."""
     jobs: list[Callable[[], Any]] = [first, second]
     one, other = map_parallel(lambda job: job(), jobs)
     return one, other

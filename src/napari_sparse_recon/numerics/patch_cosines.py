@@ -10,7 +10,7 @@ from .parallel import in_parallel
 
 
 def cosines(size: int) -> np.ndarray:
-    """The orthonormal cosine transform as a matrix, with one frequency in each row."""
+    """Return the orthonormal cosine transform as a matrix, with one frequency in each row."""
     return np.asarray(fft.dct(np.eye(size), axis=0, norm="ortho"), np.float32)
 
 
@@ -24,14 +24,14 @@ class PatchCosines:
     """Flat indices into a patch's two-dimensional transform."""
 
     def analyse(self, image: np.ndarray) -> np.ndarray:
-        """Shape (rows of patches, columns of patches, terms)."""
+        """Return the coefficients, with the shape (rows of patches, columns of patches, terms)."""
         padded = np.pad(image, [(size // 2, size - size // 2 - 1) for size in self.patch], "symmetric")
         out = np.empty((*image[:: self.stride[0], :: self.stride[1]].shape, len(self.terms)), np.float32)
         in_parallel(_analyse, len(out), np.ascontiguousarray(padded), *self._factors(), *self.stride, out)
         return out
 
     def synthesise(self, coefficients: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The average of the patches, by their `weights` and by a sine window that hides their edges."""
+        """Return the average of the patches, by their `weights` and by a sine window that hides their edges."""
         down, across = (
             np.sin(np.pi * (np.arange(size, dtype=np.float32)[:, None] + 0.5) / size) for size in self.patch
         )
@@ -47,7 +47,7 @@ class PatchCosines:
         return total(coefficients * weights, factors[0] * down, factors[1] * across) / total(weights, down, across)
 
     def _factors(self) -> list[np.ndarray]:
-        """Each term's cosine down and across a patch, in columns."""
+        """Return each term's cosine down and across a patch, in columns."""
         frequencies = np.unravel_index(self.terms, self.patch)
         return [np.ascontiguousarray(cosines(size)[f].T) for size, f in zip(self.patch, frequencies, strict=True)]
 

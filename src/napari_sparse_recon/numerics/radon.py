@@ -46,7 +46,7 @@ class Radon:
         shifts = np.rint(np.outer(self.shear, np.arange(size) - size // 2) * _PHASES) / _PHASES
         self.angles = Constant(np.array([self.turned, self.along], np.float32)[..., None, None])
         self.shifts = Constant(shifts.astype(np.float32))
-        """Of each row at each angle, rounded as the kernels round them, so that all devices give the same slice."""
+        """Each row's shift at each angle is rounded as the kernels round it, so all devices give the same slice."""
 
     def forward(self, image: Array) -> Array:
         return _forward(image, self)
@@ -64,7 +64,7 @@ class Radon:
         return _smear(filtered * beside(self._shares(), sinogram)[:, None], self, is_adjoint=False)
 
     def _shares(self) -> np.ndarray:
-        """The part of the half circle, in radians, that each angle stands for. None stands for a missing wedge."""
+        """Return the radians of the half circle that each angle stands for. No angle stands for a missing wedge."""
         folded = np.radians(self.degrees % 180)
         order = np.argsort(folded)
         gaps = np.diff(folded[order], append=folded[order[0]] + np.pi)
@@ -148,13 +148,13 @@ def _neighbours(lines: Array, starts: Array, places: Array, length: int) -> tupl
 
 @inline
 def _sheared_length(size: int) -> int:
-    """Of a line that holds a row at any shear, with the axis on its middle element."""
+    """Return the length of a line that holds a row at any shear, with the axis on its middle element."""
     return 2 * (size + _PAD + 1) + 1
 
 
 @inline
 def _offset(row: int, size: int, shear: float) -> tuple[int, int]:
-    """Where a row starts in such a line, and its fraction of a pixel in `_PHASES`."""
+    """Return where a row starts in such a line, and its fraction of a pixel in `_PHASES`."""
     fine = round((row - size // 2) * shear * _PHASES)
     return _sheared_length(size) // 2 - size // 2 + fine // _PHASES, fine % _PHASES
 
@@ -206,7 +206,7 @@ def _project(
 def _resample(
     start: int, stop: int, lines: np.ndarray, along: np.ndarray, widths: np.ndarray, centre: np.float32, out: np.ndarray
 ) -> None:
-    """What each projection adds to a pixel, for every place in the sheared lines."""
+    """Work out what each projection adds to a pixel, for every place in the sheared lines."""
     length, zero, one = out.shape[2], np.float32(0), np.float32(1)
     last = np.float32(lines.shape[1] - 2)
     index, near, far = np.zeros(length, np.uint32), np.zeros(length, np.float32), np.zeros(length, np.float32)

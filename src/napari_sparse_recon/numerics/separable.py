@@ -20,7 +20,7 @@ _MOST_TAPS = 96
 """Along all axes together. The cost grows with them, and a Fourier transform's does not."""
 _TOLERANCE = 1e-5
 _STRETCH = 48
-"""Of a row, whose sums stay in registers through all the taps."""
+"""The sums for so many values of a row stay in registers through all the taps."""
 _BAND = 40
 """Rows that go through the planes together, so that the planes within reach stay in the cache."""
 
@@ -28,11 +28,11 @@ _BAND = 40
 @dataclass(frozen=True, eq=False)
 class Separable:
     lines: tuple[np.ndarray, ...]
-    """For Z, Y and X."""
+    """There is one line of taps for each of Z, Y and X."""
 
     @classmethod
     def of(cls, taps: np.ndarray, width: int) -> Self | None:
-        """For images of this `width`, with the origin of the `taps` at ``shape // 2``."""
+        """Return the filter for images of this `width`, with the origin at ``shape // 2``, or None if there is none."""
         if width < max(_STRETCH, taps.shape[-1]):
             return None
         if sum(taps.shape) > _MOST_TAPS or not all(side % 2 for side in taps.shape) or not taps.sum() > 0:
@@ -45,7 +45,7 @@ class Separable:
     def __call__(
         self, image: np.ndarray, *, adjoint: bool = False, box: Box = (), out: np.ndarray | None = None
     ) -> np.ndarray:
-        """Outside a `box` of the last axes, the result may be anything."""
+        """Filter an image. Outside a `box` of the last axes, the result may be anything."""
         volume = np.require(image, np.float32, ["C", "W"]).reshape((1, *image.shape)[-3:])
         width, (deep, down, across) = volume.shape[-1], (line[:: 1 if adjoint else -1].copy() for line in self.lines)
         assert width >= max(_STRETCH, len(across))
@@ -79,7 +79,7 @@ def _mix_stretch(out: Place, source: Place, starts: Place, weights: Place, taps:
 
 @subroutine
 def _mix(out: np.ndarray, first: int, count: int, source: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> None:
-    """So many values of `out` from the `first` ← the sum of the runs of `source` at these `starts`, weighted."""
+    """Set so many values of `out`, from the `first`, to the weighted sum of `source`'s runs at these `starts`."""
     for x in range(0, count, _STRETCH):
         x = min(x, count - _STRETCH)  # the last stretch overlaps the one before
         _mix_stretch((out, first + x, source, x, starts, 0, weights, 0, len(weights)))
@@ -99,7 +99,7 @@ def _correlate(
     row: np.ndarray,
     starts: np.ndarray,
 ) -> None:
-    """Rows that have been mixed along Z wait in a `ring`, so the volume is written only once."""
+    """Correlate along all three axes. Rows that were mixed along Z wait in a `ring`, so each is written once."""
     (depth, height, width), (deep, down, across), (front, count) = shape, lines, planes
     offsets, slots, shifts, reach = starts[0], starts[1], starts[2], len(across) // 2
     for tap in range(len(across)):

@@ -12,7 +12,7 @@ _SLOPE_SCALE, _SLOPE_WINDOW, _STEEPEST = 2.5, (6.0, 12.0), 1.5
 
 
 def local_slopes(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From the structure tensor: rows per column, and from 0 to 1 how well the surroundings agree on that."""
+    """Return the structure tensor's slope in rows per column, and from 0 to 1 how well the surroundings agree."""
     padded = np.pad(smooth(plane, _SLOPE_SCALE), 1, "edge")
     down, across = padded[2:, 1:-1] - padded[:-2, 1:-1], padded[1:-1, 2:] - padded[1:-1, :-2]
     deep, wide, oblique = (smooth(product, _SLOPE_WINDOW) for product in (down**2, across**2, down * across))
@@ -40,7 +40,7 @@ class AlongSlopes:
 
 @kernel
 def _there_and_back(columns: np.ndarray, slopes: np.ndarray, memory: np.float32) -> None:
-    """In place: the transpose of the recursion that draws such a field from left to right, and then that recursion."""
+    """Apply in place the transpose of the recursion that draws such a field from the left, and then the recursion."""
     count, depth = columns.shape
     fresh = np.float32(1) - memory * memory
     for j in range(count - 1, 0, -1):
@@ -59,7 +59,7 @@ def _there_and_back(columns: np.ndarray, slopes: np.ndarray, memory: np.float32)
 
 @inline
 def _cubic(position: np.float32) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of the four samples around a position, and their Catmull-Rom weights."""
+    """Return the first of the four samples around a position, and their Catmull-Rom weights."""
     below = math.floor(position)
     t = float(position - below)
     s = 1 - t

@@ -11,14 +11,14 @@ from .parallel import in_parallel
 
 
 def gaussian_taps(sigma: float) -> np.ndarray:
-    """A Gaussian of unit sum, cut at three standard deviations."""
+    """Return a Gaussian of unit sum, cut at three standard deviations."""
     reach = int(3 * sigma + 0.5)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 1e-3)) ** 2)
     return (taps / taps.sum()).astype(np.float32)
 
 
 def smooth(image: np.ndarray, sigma: float | tuple[float, float]) -> np.ndarray:
-    """A float32 plane convolved with a Gaussian, with mirrored edges."""
+    """Return a float32 plane convolved with a Gaussian, with mirrored edges."""
     down, across = map(gaussian_taps, sigma if isinstance(sigma, tuple) else (sigma, sigma))
     rows, columns = (
         np.pad(np.arange(size), len(taps) // 2, "symmetric")
@@ -70,7 +70,7 @@ class LineFilter:
 
     @classmethod
     def at(cls, angle: float, sigma: float) -> "LineFilter":
-        """`angle` is in radians from the rows. Where the line passes between two pixels, they share its weight."""
+        """Return the filter at an `angle` in radians from the rows. Pixels either side of the line share its weight."""
         direction = np.array([math.sin(angle), math.cos(angle)])
         longer = np.abs(direction).max()
         weights = gaussian_taps(sigma * longer)
@@ -81,7 +81,7 @@ class LineFilter:
         return cls(offsets[taps > 0], taps[taps > 0])
 
     def __call__(self, plane: np.ndarray) -> np.ndarray:
-        """Beyond its edges the plane counts as zero."""
+        """Filter a plane, which counts as zero beyond its edges."""
         out, reach = np.empty(plane.shape, np.float32), int(np.abs(self.offsets).max())
         spare = -len(self.taps) % 4
         offsets, taps = np.pad(self.offsets, ((0, spare), (0, 0))) + reach, np.pad(self.taps, (0, spare))
@@ -91,7 +91,7 @@ class LineFilter:
 
 @cache
 def line_filters(count: int, sigma: float) -> tuple[LineFilter, ...]:
-    """In evenly spaced directions."""
+    """Return so many filters, in evenly spaced directions."""
     return tuple(LineFilter.at(math.pi * turn / count, sigma) for turn in range(count))
 
 
@@ -99,7 +99,7 @@ def line_filters(count: int, sigma: float) -> tuple[LineFilter, ...]:
 def _correlate(
     start: int, stop: int, padded: np.ndarray, offsets: np.ndarray, taps: np.ndarray, out: np.ndarray
 ) -> None:
-    """Four taps at a time, because storing the sum costs more than adding to it."""
+    """Correlate with four taps at a time, because storing the sum costs more than adding to it."""
     rows, columns = offsets[:, 0], offsets[:, 1]
     for i in range(start, stop):
         target = out[i]

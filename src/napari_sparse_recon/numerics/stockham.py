@@ -47,12 +47,12 @@ def real_inverse(spectrum: np.ndarray, length: int, scale: float, out: np.ndarra
 
 
 def transform(spectrum: np.ndarray, axis: int, *, inverse: bool = False) -> None:
-    """In place and unscaled, along any axis but the last."""
+    """Transform in place and unscaled, along any axis but the last."""
     _along(spectrum, axis, _INVERSE if inverse else _FORWARD, spectrum, 1)
 
 
 def filter_along(spectrum: np.ndarray, axis: int, gain: np.ndarray, *, conjugate: bool) -> None:
-    """`transform`, multiply by a complex `gain` and transform back, while the lines are in the cache."""
+    """Transform, multiply by a complex `gain` and transform back, while the lines are in the cache."""
     assert gain.shape == spectrum.shape
     _along(spectrum, axis, _FILTER, gain, -1 if conjugate else 1)
 
@@ -93,7 +93,7 @@ def _plan(length: int) -> _Plan:
 
 
 def _workspace(plan: _Plan) -> Scratch:
-    """Each half has room for a set of cells, with some to spare."""
+    """Return two halves, each with room for a set of cells and some to spare."""
     return Scratch((2 * (plan.length + 3) * CELL,))
 
 
@@ -131,7 +131,7 @@ def _passes(work: np.ndarray, source: int, out: int, plan: _Plan) -> tuple[int, 
 
 @subroutine
 def _gather(data: np.ndarray, first: int, pitch: int, lanes: int, work: np.ndarray, places: tuple) -> None:
-    """Neighbouring columns into cells. The `places` are those of the first real and imaginary parts, and the length."""
+    """Make cells of neighbouring columns. The `places` are of the first real and imaginary parts, and the length."""
     keep_small()
     real, imag, length = places
     if lanes == LANES:
@@ -213,7 +213,7 @@ def _rows(
     scale: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """`LANES` real rows go into the real parts, and as many more into the imaginary ones."""
+    """Transform real rows, with `LANES` of them in the real parts and as many more in the imaginary ones."""
     keep_small()
     length, half, (one, other) = plan.length, plan.length // 2 + 1, _halves(work)
     # Not literals, for each of which numba would compile `_exchange` again.

@@ -14,7 +14,7 @@ from .parallel import checkpoint, thread_count
 
 
 def workers_for(array: np.ndarray) -> int:
-    """The ``workers=`` to give `scipy.fft` for this array. Also a checkpoint."""
+    """Return the ``workers=`` to give `scipy.fft` for this array. This is also a checkpoint."""
     checkpoint()
     return thread_count(array.size)
 
@@ -68,7 +68,7 @@ class Basis:
         return self.inverse(gain * self.forward(image))
 
     def frequencies(self) -> list[np.ndarray]:
-        """Cycles per sample along each axis, shaped to broadcast against a spectrum."""
+        """Return the cycles per sample along each axis, shaped to broadcast against a spectrum."""
         if self.periodic:
             lines = [*map(fft.fftfreq, self.shape[:-1]), fft.rfftfreq(self.shape[-1])]
         else:
@@ -76,14 +76,14 @@ class Basis:
         return list(np.meshgrid(*(line.astype(np.float32) for line in lines), indexing="ij", sparse=True))
 
     def laplacian(self, spacing: Sequence[float] | None = None, like: Array = HOST) -> Array:
-        """Eigenvalues of DᵀD, where D takes forward differences along each axis."""
+        """Return the eigenvalues of DᵀD, where D takes forward differences along each axis."""
         steps = spacing or (1.0,) * len(self.shape)
         terms = [(2 / step * np.sin(np.pi * f)) ** 2 for f, step in zip(self.frequencies(), steps, strict=True)]
         xp = namespace(like)
         return xp.astype(sum(beside(term, like) for term in terms), xp.float32, copy=False)
 
     def over_laplacian(self, spectrum: Array) -> Array:
-        """The spectrum of the solution of DᵀDx = b that has no mean, from that of b."""
+        """Return the spectrum of the solution of DᵀDx = b that has no mean, from that of b."""
         laplacian = self.laplacian(like=spectrum)
         return spectrum / namespace(spectrum).where(laplacian > 0, laplacian, np.inf)
 
@@ -150,7 +150,7 @@ def _cosine_tables(length: int) -> tuple[Constant, Constant, Constant]:
 
 
 def resize_spectrum(spectrum: Array, old: Basis, new: Basis) -> Array:
-    """The spectrum of the same planes on another grid over the same area: cut off, or padded with zeros."""
+    """Return the spectrum of the same planes on another grid over the same area: cut off, or padded with zeros."""
     if old.shape == new.shape:
         return spectrum
     rows, columns = map(min, old.shape, new.shape)
@@ -165,6 +165,6 @@ def resize_spectrum(spectrum: Array, old: Basis, new: Basis) -> Array:
 
 
 def resample(planes: Array, shape: tuple[int, ...], *, periodic: bool) -> Array:
-    """Band-limited interpolation of the last two axes to `shape`."""
+    """Interpolate the last two axes to `shape`, within their band of frequencies."""
     old, new = Basis(tuple(planes.shape[-2:]), periodic), Basis(tuple(shape), periodic)
     return planes if old == new else new.inverse(resize_spectrum(old.forward(planes), old, new))

@@ -60,7 +60,7 @@ class Vector:
         return Vector(self.code, self.code.select(is_kept, self.value, _floats(0)))
 
     def picked(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
-        """These lanes of the two vectors laid end to end."""
+        """Return these lanes of the two vectors laid end to end."""
         order = ir.Constant(ir.VectorType(_INDEX, LANES), list(lanes))
         return Vector(self.code, self.code.shuffle_vector(self.value, other.value, order))
 
@@ -89,7 +89,7 @@ class Place:
 
     @classmethod
     def of_zeros(cls, code: ir.IRBuilder) -> "Place":
-        """One vector for a running sum, which the compiler keeps in registers."""
+        """Return one vector for a running sum, which the compiler keeps in registers."""
         return cls(code, cgutils.alloca_once_value(code, _floats(0)))
 
     def at(self, offset: ir.Value | int, times: int = 1) -> "Place":
@@ -104,7 +104,7 @@ class Place:
             self.code.store(vector.value, self.code.bitcast(self.at(LANES, index).pointer, _VECTOR.as_pointer()), 4)
 
     def load_short(self) -> Vector:
-        """From an array of uint16 that `store_short` wrote, or of zeros."""
+        """Load from an array of uint16 that `store_short` wrote, or of zeros."""
         code = self.code
         bits = code.zext(code.load(code.bitcast(self.pointer, _SHORTS.as_pointer()), align=2), _BITS)
         size = code.add(code.shl(code.and_(bits, _bits(0x7FFF)), _bits(13)), _bits(_EXPONENT))
@@ -113,7 +113,7 @@ class Place:
         return Vector(code, code.bitcast(code.or_(size, sign), _VECTOR))
 
     def store_short(self, vector: Vector) -> None:
-        """Three digits of each value from 2⁻¹⁴ to 2¹⁷, in 16 bits. Not every processor converts half floats itself."""
+        """Store three digits of each value from 2⁻¹⁴ to 2¹⁷ in 16 bits. Not every processor has half floats."""
         code = self.code
         bits = code.bitcast(vector.value, _BITS)
         size = code.fadd(code.bitcast(code.and_(bits, _bits(0x7FFFFFFF)), _VECTOR), _floats(_SMALLEST))
@@ -128,7 +128,7 @@ class Place:
 
 
 def instruction(emit: Callable[..., None]) -> Any:
-    """A function for kernels, which takes one tuple. In it, each array and the place after it become a `Place`."""
+    """Make a function for kernels, which takes one tuple. In it, each array and the place after it are a `Place`."""
 
     def typed(_: Any, bundle: Any) -> Any:
         def generate(context: Any, code: ir.IRBuilder, _: Any, packed: Any) -> None:
