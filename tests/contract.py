@@ -32,6 +32,9 @@ class MethodContract:
     scale_power: ClassVar[int] = 1
     """The power of the input's intensity scale in the output."""
 
+    direct: ClassVar = ()
+    """The algorithms that take one step. All others must go on when they are told to."""
+
     def example(self):
         """A small, odd-sized float32 input, and the options that it needs."""
         raise NotImplementedError
@@ -94,8 +97,7 @@ class MethodContract:
     def test_zero_tolerance_runs_every_iteration_of_an_iterative_algorithm(self, algorithm):
         seen = []
         result = self.solve(method=algorithm, max_iter=3, tol=0, callback=seen.append)
-        direct = self.solve(method=algorithm).iterations == 1
-        assert result.iterations == 3 or (direct and result.iterations == 1)
+        assert result.iterations == (1 if algorithm in self.direct else 3)
         assert seen[-1].iteration == result.iterations
         np.testing.assert_array_equal(seen[-1].data, result.data)
 
@@ -111,8 +113,8 @@ class BlemishContract:
     scale_power: ClassVar[int] = 1
     blemishes: ClassVar = tuple(BLEMISHES)
     """Those that the method's inputs can have."""
-    may_warn: ClassVar = ()
-    """Those that cannot be mended. The others must be."""
+    warned_of: ClassVar = {}
+    """The code of the warning that each gives that cannot be mended. The others must be, and give none."""
     unit_slips: ClassVar = ()
     """Options in the wrong unit."""
     allowed: ClassVar = 1.3
@@ -148,7 +150,9 @@ class BlemishContract:
         spoilt = BLEMISHES[blemish](data.copy())
         result = self.function(spoilt.data, **options)
         result = replace(result, data=result.data / spoilt.scale**self.scale_power)
-        if not (blemish in self.may_warn and result.warnings):
+        expected = [self.warned_of[blemish]] if blemish in self.warned_of else []
+        assert [warning.code for warning in result.warnings] == expected
+        if not expected:
             assert self.is_as_good(result, clean, spoilt.moved(truth), truth)
 
     def test_a_unit_slip_is_refused_or_warned_of(self, slip):

@@ -156,7 +156,7 @@ def test_thin_and_tiny_images_keep_their_shape_and_level(shape, method):
 def test_tiles_match_the_whole(method):
     job = Job.create(Deconvolution(), observe(specimen(200, 220), PSF)[1], {"psf": PSF, "method": method})
     tiled = Run(job, memory="1.6MB")
-    assert error(tiled.execute().data, Run(job).execute().data) < (0.02 if method == "tv" else 0.01)
+    assert error(tiled.execute().data, Run(job).execute().data) < 0.01
     assert tiled.progress.pieces > 1
 
 

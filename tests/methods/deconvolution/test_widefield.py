@@ -34,12 +34,16 @@ def lit(gains):
     return (stack()[1] - sim.OFFSET) * gains[:, None, None] + sim.OFFSET
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "tv"}, {"method": "richardson-lucy"}, {"upsample": 2}])
-def test_a_stack_is_restored_to_scale_without_a_warning(options):
+@pytest.mark.parametrize(
+    ("options", "gain"),
+    [({}, 3.1), ({"method": "tv"}, 4.1), ({"method": "richardson-lucy"}, 5.7), ({"upsample": 2}, 2.6)],
+)
+def test_a_stack_is_restored_to_scale_without_a_warning(options, gain):
+    """Filaments are one voxel thin, so a prior that asks for smoothness gains fewer dB than Richardson-Lucy does."""
     (truth, image), result = stack(), sr.deconvolve(stack()[1], **OPTICS, **options)
     found = result.data.reshape(20, -1, 112, 112).mean(1) - result.recipe["settings"]["offset"]
     assert (result.converged, result.warnings) == (True, ())
-    assert sim.regressed_snr(truth, found) > sim.regressed_snr(truth, image) + 2.5
+    assert sim.regressed_snr(truth, found) > sim.regressed_snr(truth, image) + gain
     assert found.sum() == pytest.approx(truth.sum(), rel=0.15)
 
 
@@ -47,7 +51,7 @@ def test_a_stack_is_restored_to_scale_without_a_warning(options):
 def test_an_even_glow_leaves_neither_false_layers_nor_a_moat(method):
     image = stack()[1] + np.random.default_rng(1).poisson(400, stack()[1].shape)
     empty = sr.deconvolve(image, method=method, **OPTICS).data[:, np.hypot(*np.ogrid[-56:56, -56:56]) > 32]
-    assert np.quantile(empty, (0.001, 0.999)) == pytest.approx(sim.OFFSET + 405, abs=90)
+    assert np.quantile(empty, (0.001, 0.999)) == pytest.approx(sim.OFFSET + 405, abs=65)
 
 
 def test_the_first_picture_comes_before_any_iteration_and_is_better_than_the_stack():
@@ -109,7 +113,10 @@ def test_haze_is_removed_from_a_single_plane(specimen):
     truth, image, optics = sim.thick_specimen(specimen, 1.4, 2000, size=160)
     result = sr.deconvolve(image, remove_haze=True, **optics)
     assert error(result.data - sim.OFFSET, truth) < 0.5 * error(image - sim.OFFSET, truth)
-    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.05)
+    # Where the haze is overestimated, a scene that may not be negative cannot make up for it.
+    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.035)
+    free = sr.deconvolve(image, remove_haze=True, nonnegative=False, **optics)
+    assert (free.data + free.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.02)
     with pytest.raises(ValueError, match="single planes"):
         sr.deconvolve(stack()[1], remove_haze=True, **OPTICS)
 

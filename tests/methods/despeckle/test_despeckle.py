@@ -30,6 +30,7 @@ def error(estimate, truth=TRUTH):
 class TestContract(MethodContract):
     function = staticmethod(sr.despeckle)
     axes = "YX"
+    direct = ("grouped-elrpsd", "median", "bilateral")
 
     def example(self):
         return SMALL.astype(np.float32), {}

@@ -8,6 +8,7 @@ from tests.methods.flow.fields import noisy, vortex
 class TestFlow(MethodContract):
     function = staticmethod(sr.denoise_flow)
     axes = "CYX"
+    direct = ("divfree-wavelet", "leray")
 
     def example(self):
         return noisy(vortex((27, 23)), 0.05).astype(np.float32), {}

@@ -113,7 +113,10 @@ def test_flow_at_three_times_the_limit_is_right_or_warned_of(beat, radius, power
     distance = np.hypot(Y - 28, X - 36) / radius
     truth = 3 * np.array(beat)[:, None, None] * np.clip(1 - distance**power, 0, None)
     result = sr.denoise_flow((noisy(truth, 0.03) + 1) % 2 - 1, mask=distance < 1, venc=1, axes="TYX")
-    assert "higher venc" in " ".join(result.warnings) or result.data.sum() == pytest.approx(truth.sum(), rel=0.05)
+    if len(beat) == 1 and (radius, power) in ((8, 2), (12, 6)):  # these rise gently enough to be followed
+        assert (result.data.sum(), result.warnings) == (pytest.approx(truth.sum(), rel=0.05), ())
+    else:
+        assert [warning.code for warning in result.warnings] == ["flow.ambiguous_wraps"]
 
 
 def test_flow_that_was_unwrapped_before_stays_as_it_is():

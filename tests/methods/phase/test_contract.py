@@ -11,6 +11,7 @@ class TestPhase(MethodContract):
     function = staticmethod(sr.retrieve_phase)
     axes = "ZYX"
     scale_power = 0
+    direct = ("composite-tikhonov", "tie-tikhonov")
 
     def example(self):
         z = [-4, -1, 0, 1, 4]
@@ -21,7 +22,7 @@ class TestPhase(MethodContract):
 class TestCoherentBlemishes(BlemishContract):
     function = staticmethod(sr.retrieve_phase)
     scale_power = 0
-    may_warn = ("overexposure", "camera offset")
+    warned_of: ClassVar = {"overexposure": "phase.saturated", "camera offset": "phase.offset_estimated"}
     unit_slips: ClassVar = [{"pixel_size": 6.5}, {"z_step": 1000}, {"z_step": 0.001}, {"wavelength": 550}]
 
     def images(self):

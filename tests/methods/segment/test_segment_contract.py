@@ -10,6 +10,7 @@ class TestSegment(MethodContract):
     function = staticmethod(sr.segment)
     axes = "YX"
     scale_power = 0
+    direct = ("watershed", "kmeans", "retina")
     algorithms = ("watershed", "kmeans", "chan-vese")
 
     def pytest_generate_tests(self, metafunc):

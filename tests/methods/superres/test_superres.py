@@ -37,6 +37,7 @@ def solved(factor=4, **options):
 class TestContract(MethodContract):
     function = staticmethod(sr.super_resolve)
     axes = "YX"
+    direct = ("bicubic",)
 
     def example(self):
         return SMALL, {"factor": 4, "max_iter": 4}

@@ -9,6 +9,7 @@ from tests.contract import MethodContract
 class TestFourier(MethodContract):
     function = staticmethod(sr.reconstruct_fourier)
     axes = "RYX"
+    direct = ("zero-filled",)
 
     def example(self):
         spectrum = np.fft.fftshift(np.fft.fft2(phantom(45)[:, 2:-2], norm="ortho"))
@@ -18,6 +19,7 @@ class TestFourier(MethodContract):
 class TestSinogram(MethodContract):
     function = staticmethod(sr.reconstruct_sinogram)
     axes = "YX"
+    direct = ("back-projection",)
 
     def example(self):
         sinogram = transform.radon(phantom(31), np.arange(0, 180, 7.2))
