@@ -66,8 +66,9 @@ def source_of(revision):
 
 def solve_with(revision, paths, into, device=""):
     program = "import sys; from benchmarks.regression import solve_cases; solve_cases(*sys.argv[1:])"
-    with source_of(revision) as source:
-        environment = os.environ | {"PYTHONPATH": str(source)}
+    # A kernel from numba's cache may round otherwise than one that has just been compiled.
+    with source_of(revision) as source, tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": cache}
         subprocess.run([sys.executable, "-c", program, device, into, *paths], cwd=ROOT, env=environment, check=True)
 
 
