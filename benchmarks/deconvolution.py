@@ -13,8 +13,8 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.deconvolution.grid import Grid
-from napari_sparse_recon.methods.deconvolution.measured import widths
+from napari_sparse_recon.methods.deconvolution.grid import SceneGrid
+from napari_sparse_recon.methods.deconvolution.measured_psf import widths
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from napari_sparse_recon.methods.deconvolution.psf import Psf
 from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
@@ -46,7 +46,7 @@ def memory():
         psf = sr.deconvolve(image, **options).extras["psf"]
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        padded = Grid.around(image.shape, Psf(psf, ""), DeconvolutionSettings()).shape
+        padded = SceneGrid.around(image.shape, Psf(psf, ""), DeconvolutionSettings()).shape
         print(f"3-D hdtv of degree {degree}: a peak of {peak / 4 / np.prod(padded):.1f} float32 copies of {padded}")
 
 

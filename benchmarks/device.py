@@ -23,7 +23,7 @@ import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Frame
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.planning.job import Job
-from napari_sparse_recon.methods.deconvolution.grid import Grid
+from napari_sparse_recon.methods.deconvolution.grid import SceneGrid
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from napari_sparse_recon.numerics.devices import find_devices
 from napari_sparse_recon.numerics.parallel import CORES
@@ -41,7 +41,7 @@ def per_iteration(stack, name, method):
     (plan,) = Run(job).prepare()
     frame = Frame(stack.astype(np.float32), "ZYX", device=find_devices(name)[0])
     ends = [time.perf_counter() for _ in islice((s for s in job.method.iterate(frame, plan) if s.counts), ITERATIONS)]
-    return float(np.median(np.diff(ends))), Grid.around(stack.shape, plan.state.psf, plan.settings).shape
+    return float(np.median(np.diff(ends))), SceneGrid.around(stack.shape, plan.state.psf, plan.settings).shape
 
 
 def fft_pair(shape, address):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..core.result import Iterate, Result
 from ..core.settings import Boundary
 from ..methods.deconvolution.method import Deconvolution
-from ..methods.deconvolution.settings import DeconvolutionMethod, MicroscopeKind, Noise, PsfSource
+from ..methods.deconvolution.settings import DeconvolutionMethod, MicroscopeKind, NoiseKind, PsfSource
 from ..methods.priors import HuberForm, SecondDegree
 from .call import call
 
@@ -42,7 +42,7 @@ def deconvolve(
     haze_radius: float | None = None,
     correct_flicker: bool | None = None,
     correct_bleaching: bool = False,
-    noise: Noise = "auto",
+    noise: NoiseKind = "auto",
     noise_level: float | None = None,
     offset: float | None = None,
     nonnegative: bool | None = None,

@@ -1,7 +1,11 @@
-"""The priors that deconvolution, MRI and CT share: their settings, and how each is handed to the solver."""
+"""The priors λ·Σ φ(Dx) that deconvolution, MRI and CT share: their settings, and how each is handed to ADMM.
+
+D is the gradient, or for hdtv the derivatives of a higher degree. The potential φ is the magnitude for tv, the square
+for tikhonov, and for the others quadratic below a corner and linear or logarithmic above it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import ClassVar, Literal, NamedTuple
 
@@ -14,23 +18,41 @@ from ..numerics.priors import AdditivePrior, MultiplicativePrior, Potential, Pri
 from ..numerics.reductions import relative_change
 
 PRIORS = ("hdtv", "tv", "huber", "student-t", "tikhonov")
+
+
+@dataclass(frozen=True)
+class PriorParameters:
+    """These shape the potentials, and the continuation by which some are reached. All are empirical."""
+
+    corner_over_typical_derivative: dict[str, float] = field(
+        default_factory=lambda: {"hdtv": 0.1, "huber": 0.5, "student-t": 1.0}
+    )
+    """This gives each potential's automatic corner. Lower keeps fainter edges sharp, and makes smooth slopes blocky."""
+    max_split_derivatives: int = 6
+    """More partial derivatives, as of degree 3 in a volume, get no multipliers. Those converge faster, but take
+    memory."""
+    settling_iterations: int = 5
+    """A stage may not stop sooner, because its first steps are small while the multipliers build up."""
+    student_tv_iterations: int = 30
+    """Student's t starts from so many iterations of TV. Fewer are faster, and may end in a poorer local minimum."""
+    iterations_per_penalty: int = 200
+    """Split hdtv raises its penalty after so many. Sooner removes its small bias earlier, and slows convergence."""
+    iterations_per_corner: int = 10
+    """Without multipliers, hdtv halves its corner after so many. Fewer leave each stage less converged."""
+    min_stage_corner_ratio: float = 1.5
+    """A corner within this factor of the final one gets no stage of its own."""
+
+
+PRIOR_PARAMETERS = PriorParameters()
+
+
 SecondDegree = Literal["directional", "hessian", "laplacian"]
 HuberForm = Literal["additive", "multiplicative"]
 
-# The automatic corner of each potential, as a share of the typical derivative.
-_CORNERS = {"hdtv": 0.1, "huber": 0.5, "student-t": 1.0}
-# More partial derivatives than this (degree 3 in a volume) get no multipliers, which would take too much memory.
-_MOST_MULTIPLIERS = 6
-_SETTLING_ITERATIONS = 5
-_TV_START, _PER_PENALTY, _PER_CORNER = 30, 200, 10
-"""Iterations: of the TV that Student's t starts from, and of each stage of the two continuations."""
-_NEAR_CORNER = 1.5
-"""A corner within this factor of the final one gets no stage of its own."""
-_GRADIENT_COPIES = 11
-"""Of the image, which the conjugate gradients of the multiplicative form hold."""
-
 
 class PriorSettings(WeightedSettings):
+    """These are the settings of every method that offers the shared priors."""
+
     limits: ClassVar[Limits] = {"corner": (1e-9, 1e9)}
 
     degree: int = setting(2, "Degree of the derivatives: 1, 2 or 3.", when={"method": ("hdtv",)}, ge=1, le=3)
@@ -47,11 +69,12 @@ class PriorSettings(WeightedSettings):
     corner: float | None = setting(
         None,
         "Derivatives below this many noise levels are smoothed quadratically, and larger ones are kept as edges.",
-        when={"method": tuple(_CORNERS)},
+        when={"method": tuple(PRIOR_PARAMETERS.corner_over_typical_derivative)},
         gt=0,
     )
 
     def derivatives(self, spacing: Sequence[float]) -> Derivatives:
+        """Return the operator D, for voxels with these sides."""
         if self.method != "hdtv":
             return derivatives.gradient(spacing)
         if self.degree != 2 or self.operator == "directional":
@@ -59,22 +82,30 @@ class PriorSettings(WeightedSettings):
         return derivatives.hessian(spacing) if self.operator == "hessian" else derivatives.laplacian(spacing)
 
     def automatic_corner(self, typical: float) -> float | None:
-        return _CORNERS[self.method] * typical if self.method in _CORNERS else None
+        """Return the corner for derivatives of this `typical` size, or None if the potential has none."""
+        return (
+            PRIOR_PARAMETERS.corner_over_typical_derivative[self.method] * typical
+            if self.method in PRIOR_PARAMETERS.corner_over_typical_derivative
+            else None
+        )
 
     def is_split(self, ndim: int) -> bool:
-        """Whether the prior has multipliers of its own."""
+        """Tell whether ADMM splits the prior off with its own multipliers. If not, it takes a half-quadratic form."""
         fields = len(self.derivatives((1.0,) * ndim).stencils)
-        return self.method in ("hdtv", "tv", "student-t") and fields <= _MOST_MULTIPLIERS
+        return self.method in ("hdtv", "tv", "student-t") and fields <= PRIOR_PARAMETERS.max_split_derivatives
 
     def copies(self, ndim: int) -> float:
-        """How many copies of the image the prior holds at its peak."""
+        """Return how many copies of the image the prior holds at its peak."""
         fields = len(self.derivatives((1.0,) * ndim).stencils)
         if self.method == "huber" and self.form == "multiplicative":
-            return 2 * fields + _GRADIENT_COPIES
+            # Its conjugate gradients hold 11 copies.
+            return 2 * fields + 11
         return 1 + (fields / 2 if self.is_split(ndim) else 0)
 
 
 class ContinuationStage(NamedTuple):
+    """It is one prior of a sequence that ends in the wanted one, and runs for so many `iterations` or to the end."""
+
     prior: Prior
     iterations: int | None = None
     may_stop: bool = True
@@ -82,44 +113,48 @@ class ContinuationStage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegularizedIterate:
+    """It holds an iterate x, its relative change, and a function that computes its objective."""
+
     x: Array
     change: float
     objective: Callable[[], float]
     settled: bool
-    """Whether a small change now means convergence."""
+    """It tells whether a small change now means convergence."""
 
 
 @dataclass(frozen=True, eq=False)
 class Regularizer:
-    """A prior with everything decided, for an image in units of the noise level."""
+    """It is a prior with everything decided, for an image in units of the noise level."""
 
     settings: PriorSettings
     derivatives: Derivatives
     typical: float
-    """The magnitude of a typical derivative, which sets the pace of the solver but not its result."""
+    """This is the magnitude of a typical derivative, which sets the speed of the solver but not its result."""
     local: Callable[[], Array] | None = None
-    """Makes the factors on the weight at each pixel, so that they need not be held twice."""
+    """It makes the factors on the weight at each pixel, so that they need not be held twice."""
     penalty_scale: float = 1.0
-    """A factor on the penalty."""
+    """The penalty is multiplied by this."""
 
     @property
     def penalty(self) -> float:
+        """Return ADMM's penalty ρ on the split u = Dx."""
         weight = self.settings.effective_weight
         return weight if self.settings.method == "tikhonov" else self.penalty_scale * weight / self.typical
 
     def minimize(
         self, fidelity: DataFidelity, x: Array, bound: LowerBound | None, shown: Callable[[Array], Array] = lambda x: x
     ) -> Iterator[RegularizedIterate]:
-        """Iterate from x. The change is that of the part that is `shown`."""
+        """Yield the iterates of ADMM from x, through every stage. The change is that of the part that is `shown`."""
         before = shown(x)
         for prior, iterations, may_stop in self._stages():
             for count, new in enumerate(islice(admm(fidelity, prior, x, bound), iterations), 1):
                 x, now = new, shown(new)
                 change, before = relative_change(now, before), now
-                settled = may_stop and count >= _SETTLING_ITERATIONS
+                settled = may_stop and count >= PRIOR_PARAMETERS.settling_iterations
                 yield RegularizedIterate(x, change, lambda: fidelity.value(x) + prior.value(x), settled)
 
     def _stages(self) -> Iterator[ContinuationStage]:
+        """Yield the priors that are minimised in turn, each from the result of the last."""
         settings, operator, local = self.settings, self.derivatives, self.local
         weight, corner, penalty = settings.effective_weight, settings.corner or 0.0, self.penalty
         if settings.method == "tikhonov":
@@ -128,7 +163,11 @@ class Regularizer:
             yield ContinuationStage(SplitPrior(operator, Potential(weight), penalty, local))
         elif settings.method == "student-t":
             # It is not convex, so it starts from the TV solution.
-            yield ContinuationStage(SplitPrior(operator, Potential(weight), penalty, local), _TV_START, may_stop=False)
+            yield ContinuationStage(
+                SplitPrior(operator, Potential(weight), penalty, local),
+                PRIOR_PARAMETERS.student_tv_iterations,
+                may_stop=False,
+            )
             yield ContinuationStage(
                 SplitPrior(operator, Potential(weight, corner, student=True), 2 * weight / corner, local)
             )
@@ -138,14 +177,19 @@ class Regularizer:
         elif settings.is_split(operator.stencils.ndim - 1):
             # Averaging the directions' shrinkages leaves a small bias, which a long run removes by continuation.
             for _ in range(0 if operator.steering is None else 3):
-                yield ContinuationStage(SplitPrior(operator, Potential(weight, corner), penalty, local), _PER_PENALTY)
+                yield ContinuationStage(
+                    SplitPrior(operator, Potential(weight, corner), penalty, local),
+                    PRIOR_PARAMETERS.iterations_per_penalty,
+                )
                 penalty *= 3 / self.penalty_scale ** (1 / 3)
             yield ContinuationStage(SplitPrior(operator, Potential(weight, corner), penalty, local))
         else:
             rounder = self.typical
-            while rounder > _NEAR_CORNER * corner:
+            while rounder > PRIOR_PARAMETERS.min_stage_corner_ratio * corner:
                 yield ContinuationStage(
-                    AdditivePrior(operator, Potential(weight, rounder), local), _PER_CORNER, may_stop=False
+                    AdditivePrior(operator, Potential(weight, rounder), local),
+                    PRIOR_PARAMETERS.iterations_per_corner,
+                    may_stop=False,
                 )
                 rounder /= 2
             yield ContinuationStage(AdditivePrior(operator, Potential(weight, corner), local))

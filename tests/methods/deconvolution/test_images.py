@@ -9,7 +9,7 @@ from skimage import restoration
 import napari_sparse_recon as sr
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.planning.job import Job
-from napari_sparse_recon.methods.deconvolution.grid import Grid
+from napari_sparse_recon.methods.deconvolution.grid import SceneGrid
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from napari_sparse_recon.samples.deconvolution import cytoskeleton
 from tests.methods.deconvolution.scenes import error, gaussian, observe, specimen
@@ -171,7 +171,7 @@ def test_a_volume_needs_at_most_twenty_copies(degree):
     run.execute()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak <= 20 * 4 * np.prod(Grid.around(image.shape, plan.state.psf, plan.settings).shape)
+    assert peak <= 20 * 4 * np.prod(SceneGrid.around(image.shape, plan.state.psf, plan.settings).shape)
     assert peak <= Deconvolution().memory(image.shape, plan.settings, plan) + 3 * image.nbytes
 
 

@@ -4,8 +4,8 @@ from scipy import ndimage, signal, special
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.calibration import Optics
-from napari_sparse_recon.methods.deconvolution.measured import widths
-from napari_sparse_recon.methods.deconvolution.optics import Microscope, Objective, optical_psf
+from napari_sparse_recon.methods.deconvolution.measured_psf import widths
+from napari_sparse_recon.methods.deconvolution.optics import FluorescenceMicroscope, Objective, optical_psf
 from napari_sparse_recon.methods.deconvolution.psf import make_psf
 from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
 from napari_sparse_recon.samples.deconvolution import widefield_psf
@@ -22,7 +22,7 @@ def prepared(array, shape=(40, 64, 64), **options):
 
 
 def widefield(objective):
-    return Microscope("widefield", objective, 0.5, 0.5)
+    return FluorescenceMicroscope("widefield", objective, 0.5, 0.5)
 
 
 def spot(shape, centre, sigmas):
@@ -52,7 +52,9 @@ def test_a_stack_matches_plane_wave_propagation():
 
 def test_a_closed_pinhole_squares_the_psf_and_an_open_one_does_not_narrow_it():
     wide = optical_psf(widefield(OIL), 0.03, 0.05, 15)
-    closed, opened = (optical_psf(Microscope("confocal", OIL, 0.5, 0.5, pinhole), 0.03, 0.05, 15) for pinhole in (0, 5))
+    closed, opened = (
+        optical_psf(FluorescenceMicroscope("confocal", OIL, 0.5, 0.5, pinhole), 0.03, 0.05, 15) for pinhole in (0, 5)
+    )
     np.testing.assert_allclose(widths(closed), widths(wide**2), rtol=0.02)
     np.testing.assert_allclose(widths(opened), widths(wide), rtol=0.04)
 

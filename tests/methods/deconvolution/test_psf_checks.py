@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.deconvolution.measured import widths
-from napari_sparse_recon.methods.deconvolution.sampling import check_sampling
+from napari_sparse_recon.methods.deconvolution.measured_psf import widths
+from napari_sparse_recon.methods.deconvolution.psf import check_sampling
 from napari_sparse_recon.methods.deconvolution.settings import DeconvolutionSettings
 from tests.methods.deconvolution import microscope as sim
 

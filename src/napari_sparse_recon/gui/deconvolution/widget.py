@@ -11,8 +11,7 @@ from ...core.messages import gather
 from ...engine.planning.job import Job
 from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution
-from ...methods.deconvolution.psf import Psf, make_psf, psf_source
-from ...methods.deconvolution.sampling import Sampling, check_sampling
+from ...methods.deconvolution.psf import NyquistCheck, Psf, check_sampling, make_psf, psf_source
 from ...methods.deconvolution.settings import DeconvolutionSettings
 from ...samples.deconvolution import cytoskeleton, nucleus, stained_cell
 from ..controls.buttons import button
@@ -180,7 +179,7 @@ def _psfs(job: Job) -> list[Psf]:
     return made
 
 
-def _samplings(job: Job) -> list[Sampling]:
+def _samplings(job: Job) -> list[NyquistCheck]:
     """That of the shortest wavelength, which is the hardest to sample, comes first."""
     assert isinstance(job.settings, DeconvolutionSettings)
     settings = job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays))

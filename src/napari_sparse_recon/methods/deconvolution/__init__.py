@@ -1,1 +1,13 @@
-"""Deconvolution and denoising of 2-D and 3-D microscopy."""
+"""Deconvolution and denoising of 2-D and 3-D microscopy.
+
+`method` is the way in. For each channel, `planning` decides the model from one frame. For each frame, `problem` sets up
+y = Hx + added + noise, and `regularized` or `richardson_lucy` solves it. They draw on:
+
+- `psf` for H, with `optics`, `measured_psf`, `psf_fitting` and `spectra`;
+- `camera` for the noise and the pixels that are no data;
+- `grid` for the margins, and `excerpt` for a crop to estimate from;
+- `detail` for how hard each place is smoothed;
+- `intensity` for flicker, bleaching, haze and flux, and `widefield` for the cone and the background.
+
+The parameters that decide a result are the fields of frozen classes at the top of the module that uses them.
+"""

@@ -1,4 +1,7 @@
-"""What the camera and later software did to the light: noise, offset, saturation, hot pixels and fills."""
+"""The camera's model: its noise, offset and saturation, and the hot pixels and constant fills that are no data.
+
+The solvers work in noise units, (image − mean) / level, in which the noise has a variance of 1 at the mean.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,60 +15,80 @@ from ...core.messages import joined, note
 from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
-from ...measuring.noise import Noise, measure_noise
+from ...measuring.noise import ImageNoise, measure_noise
 from ...measuring.saturation import find_ceiling
 from ...numerics.arrays import Array, at_least, beside, pointwise, size_of, to_numpy
 from ...numerics.reductions import count_true
 from . import messages
 from .settings import DeconvolutionSettings
 
-Value = TypeVar("Value", float, np.ndarray)
-
-_LEAST_NOISE = 1e-3
-"""Cleaner data than this, as a share of the contrast, is limited by the PSF's errors rather than by noise."""
-_TO_PASSBAND = 1.2
-"""Correlated noise goes on growing towards the frequencies that a PSF passes: this power of `Noise.coarse_factor`."""
 _MEAN_EXCESS = math.sqrt(2 / math.pi)
-"""Deviations by which a reading exceeds the ceiling on average, if it was clipped and its light is near the ceiling."""
-_MOST_SAMPLES = 2**18
-_DARKEST, _USUAL_RANGE = 1e-4, (0.01, 0.99)
-"""Quantiles: of the darkest reading that counts, and of the range within which the contrast is measured."""
-_PATCH, _CLEARLY_BELOW, _FEW_PATCHES = 5, 1.5, 1e-3
-"""The image is below its offset if the means of patches this wide lie so many noise levels under it, in more than this
-share of the places."""
-LEAST_VARIANCE = 0.01
-"""Of that at the mean: a floor for `noise_variance` where the result divides, or sets a limit."""
+"""If the light is near the ceiling, a clipped reading would have exceeded it by so many deviations on average."""
+
+
+@dataclass(frozen=True)
+class CameraEstimation:
+    """These decide the noise level, the offset and whether light may be negative. All are empirical."""
+
+    min_noise_over_contrast: float = 1e-3
+    """Cleaner data are limited by the PSF's errors, not by noise. Lower sharpens them more, and amplifies those
+    errors."""
+    correlation_exponent: float = 1.2
+    """The noise level grows by this power of `ImageNoise.coarse_factor`, because correlated noise goes on growing
+    towards the frequencies that a PSF passes. Higher smooths such images more; lower leaves blotches."""
+    darkest_quantile: float = 1e-4
+    """This gives the darkest reading that counts. Lower follows single outliers; higher ignores real dark pixels."""
+    contrast_quantiles: tuple[float, float] = (0.01, 0.99)
+    """The contrast is measured between these. Wider lets bright spots set it; narrower misses a sparse specimen."""
+    dark_patch_px: int = 5
+    """Patches of this side are compared with the offset. Larger is surer against noise, but misses small dips."""
+    dark_patch_sigmas: float = 1.5
+    """A patch is dark if its mean is so many noise levels under the offset. Lower drops non-negativity more readily."""
+    max_dark_patch_fraction: float = 1e-3
+    """With more dark patches the result may go below the offset. Higher keeps the bound, and may clip real signal."""
+    min_relative_variance: float = 0.01
+    """Where `noise_variance` divides or sets a limit, it is at least this fraction of that at the mean. Lower is truer
+    to photon noise, but lets a few dark pixels decide."""
+
+
+CAMERA_ESTIMATION = CameraEstimation()
+
+
+Value = TypeVar("Value", float, np.ndarray)
 
 
 @dataclass(frozen=True)
 class Camera:
+    """It holds the noise and the levels of one channel, in the image's units."""
+
     mean: float
     level: float
-    """The deviation of white noise that is as harmful, at the `mean`. Solvers work on (image − mean) / level."""
+    """This is the deviation of white noise that would be as harmful, at the `mean`."""
     zero: float | None
-    """For photon noise, the value at which its variance would vanish."""
+    """The variance of photon noise would vanish at this value. It is None for Gaussian noise."""
     offset: float
     nonnegative: bool
     darkest: float
     black: float
-    """What it reads without light. In a widefield stack, the `offset` also holds an even glow."""
+    """The camera reads this without light. In a widefield stack, the `offset` also holds an even glow."""
     correlation: float = 0.0
 
     @property
-    def counts(self) -> float | None:
-        """For photon noise: how far the mean is above the `zero`, in noise levels. Its square is in photons."""
+    def snr(self) -> float | None:
+        """Return the signal-to-noise ratio at the mean, whose square is in photons, or None for Gaussian noise."""
         return None if self.zero is None else (self.mean - self.zero) / self.level
 
     def light_at(self, saturation: float) -> float:
-        """The least light in a saturated pixel, as the camera would have read it."""
-        variance = float(noise_variance(self.scaled(saturation), self.counts))
+        """Return the least light in a saturated pixel, as the camera would have read it."""
+        variance = float(noise_variance(self.scaled(saturation), self.snr))
         return saturation + _MEAN_EXCESS * self.level * math.sqrt(variance)
 
     def scaled(self, value: Value) -> Value:
+        """Return a value of the image in noise units."""
         return (value - self.mean) / self.level
 
     def normalize(self, image: Array) -> Array:
-        """Bring an image into the solvers' units, in place."""
+        """Bring an image into noise units, in place."""
         return pointwise(self.scaled)(image, out=image)
 
     def describe(self) -> str:
@@ -74,23 +97,23 @@ class Camera:
         return joined([noise, note("offset {offset:.4g}", offset=self.offset)]) if self.offset else noise
 
 
-def noise_variance(scaled: Array | float, counts: float | None, least: float = 0.0) -> Array:
-    """At these values of an image, both in the solvers' units. See `Camera.counts`."""
-    variance = 1 + scaled / (counts or math.inf)
+def noise_variance(scaled: Array | float, snr: float | None, least: float = 0.0) -> Array:
+    """Return the variance 1 + value / snr at these values, all in noise units, but not below `least`."""
+    variance = 1 + scaled / (snr or math.inf)
     return np.maximum(variance, least) if np.isscalar(variance) else at_least(variance, least)
 
 
 @dataclass(frozen=True, eq=False)
 class Blemishes:
-    """What `leave_out_blemishes` found in an image."""
+    """It records what `leave_out_blemishes` found in an image."""
 
     fills: tuple[Array, Array] | None
-    """Where they were, and their values."""
+    """These are the mask of the constant fills, and their values."""
     hot_pixels: int
     saturation: float | None
 
     def restore_fills(self, scene: Array, factors: tuple[int, ...]) -> Array:
-        """In place, in a `scene` that is finer than the image by these `factors`."""
+        """Put the fills back, in place, into a `scene` that is finer than the image by these `factors`."""
         if self.fills:
             for corner in np.ndindex(factors):
                 scene[tuple(map(slice, corner, scene.shape, factors))][self.fills[0]] = self.fills[1]
@@ -125,23 +148,27 @@ def leave_out_blemishes(image: Array, settings: DeconvolutionSettings) -> Blemis
     return Blemishes(fills, hot_pixels, saturation)
 
 
-def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resolved: bool) -> Camera:
+def characterize_camera(image: np.ndarray, settings: DeconvolutionSettings, *, is_resolved: bool) -> Camera:
     """Fill in what the `settings` leave open, from an `image` without its blemishes.
 
     Unless the PSF `is_resolved` by the pixels, the specimen's finest detail would pass for correlated noise.
     """
     saturation = settings.saturation
     image = image if saturation is None else np.where(image >= saturation, np.float32(np.nan), image)
-    values = image.ravel()[:: max(1, image.size // _MOST_SAMPLES) | 1]
+    values = image.ravel()[:: max(1, image.size // 2**18) | 1]
     values = np.sort(values[~np.isnan(values)]).astype(np.float64)
     if values.size == 0:
         raise ValueError("The image holds no data: every pixel is missing, or above the saturation level.")
     check_noise_level(settings.noise_level, values)
     mean, noise = float(values.mean()), measure_noise(image)
-    darkest, *usual_range = np.interp((_DARKEST, *_USUAL_RANGE), np.linspace(0, 1, values.size), values).tolist()
+    darkest, *usual_range = np.interp(
+        (CAMERA_ESTIMATION.darkest_quantile, *CAMERA_ESTIMATION.contrast_quantiles),
+        np.linspace(0, 1, values.size),
+        values,
+    ).tolist()
     if not is_resolved and any(noise.correlation):
         fine = measure_fine_noise(image)
-        noise = Noise(fine.level, fine.gain, fine.zero)
+        noise = ImageNoise(fine.level, fine.gain, fine.zero)
 
     zero, level = None, noise.level
     if settings.noise == "poisson" or (settings.noise == "auto" and noise.gain):
@@ -149,9 +176,9 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resol
         zero = zero if noise.baseline is not None else min(zero, darkest)
         level = math.sqrt(noise.gain * max(mean - zero, 0)) or level
         zero = zero if zero < mean else None
-    level *= noise.coarse_factor**_TO_PASSBAND
+    level *= noise.coarse_factor**CAMERA_ESTIMATION.correlation_exponent
     contrast = float(np.clip(values, *usual_range).std() or values.std())
-    level = settings.noise_level or max(level, _LEAST_NOISE * contrast) or abs(mean) or 1.0
+    level = settings.noise_level or max(level, CAMERA_ESTIMATION.min_noise_over_contrast * contrast) or abs(mean) or 1.0
     # Read noise puts the zero of the variance below the offset, so this errs on the safe side.
     from_variance = zero if zero and zero > level else 0.0
     found = from_variance if noise.baseline is None else noise.baseline
@@ -159,12 +186,16 @@ def characterize(image: np.ndarray, settings: DeconvolutionSettings, *, is_resol
     offset = found if settings.offset is None else settings.offset
     nonnegative = settings.nonnegative
     if nonnegative is None:
-        nonnegative = darkest >= offset or not _has_dark_patches(image, offset - _CLEARLY_BELOW * level)
+        nonnegative = darkest >= offset or not _has_dark_patches(
+            image, offset - CAMERA_ESTIMATION.dark_patch_sigmas * level
+        )
     return Camera(mean, level, zero, offset, nonnegative, darkest, offset, max(noise.correlation))
 
 
 def _has_dark_patches(image: np.ndarray, level: float) -> bool:
+    """Tell whether the image's local mean is below this `level` in more than a few places."""
     smooth = ndimage.uniform_filter(
-        np.nan_to_num(image - np.float32(level)), (1,) * (image.ndim - 2) + (_PATCH, _PATCH)
+        np.nan_to_num(image - np.float32(level)),
+        (1,) * (image.ndim - 2) + (CAMERA_ESTIMATION.dark_patch_px, CAMERA_ESTIMATION.dark_patch_px),
     )
-    return bool((smooth < 0).mean() > _FEW_PATCHES)
+    return bool((smooth < 0).mean() > CAMERA_ESTIMATION.max_dark_patch_fraction)

@@ -1,9 +1,11 @@
-"""How much detail each part of an image holds above its noise, which decides how hard it is smoothed there.
+"""Maps of how much detail each part of an image holds above its noise, which decides how hard it is smoothed there.
 
-A Wiener filter with the damping γ·DᵀD is best for a specimen whose derivatives have the variance 1/γ, in units of the
-noise. A ladder of such filters is run from coarse to fine, and each part of the field goes down it for as long as the
-derivatives there are as large as that. So nothing that is far away has a say. D takes second derivatives, because
-the first are dominated by coarse structure, and say little about detail.
+The Wiener filter (HᵀH + γ·DᵀD)⁻¹Hᵀ with the damping γ is best for a specimen whose derivatives Dx have the variance
+1/γ, in noise units. A sequence of such filters is run from coarse to fine, and each part of the field accepts them for
+as long as the derivatives there are as large as that. So nothing that is far away has a say. D takes second
+derivatives, because the first are dominated by coarse structure, and say little about detail.
+
+A filter's degrees of freedom per pixel, `dof`, are the mean over all frequencies of |H|² / (|H|² + γ·|D|²).
 """
 
 import math
@@ -18,75 +20,101 @@ from ...numerics.fourier import multiply
 from ...numerics.jit import kernel, lean_kernel
 from ...numerics.parallel import Scratch, in_parallel
 from .camera import noise_variance
-from .grid import Grid
+from .grid import SceneGrid
 
-_RUNG = 5.0
-"""The ratio of one damping to the next."""
-_DAMPINGS = _RUNG ** np.arange(9, -10, -1)
-_FEWEST_FREEDOMS = 0.003
-"""Per pixel, of the coarsest filter."""
-_LEAST_PULL = 0.003
-"""However clean the data, no real PSF is known well enough for a prior to pull less."""
-_TRUSTED = 0.1
-"""Where the PSF passes less than this share of what it does in the best direction, as in a missing cone, the image's
-power comes from its edges and from errors in the PSF."""
+_MAP_BIN = 2
+"""The maps are binned by so many voxels along each axis."""
 _SHELLS = 64
-"""Of frequency, in each of which the best direction is found."""
-_NEIGHBOURHOOD = 8.0
-"""The number of a filter's degrees of freedom over which its derivatives are averaged."""
-_NARROWEST, _WIDEST = 1.5, 8.0
-"""The σ in pixels over which derivatives are averaged: the least on any rung, and that for another operator."""
-_CONVINCING = (0.5, 1.0)
-"""The derivatives' energy over what is expected, from where it begins to count to where it counts in full."""
-_DOUBT = 0.3
-"""How much more it takes where the rung before found nothing. Noise alone passes a rung here and there."""
-_BIN = 2
-_TABULATED = np.geomspace(1e6, 1e-7, 40)
-"""The dampings between which one with given degrees of freedom is interpolated."""
-_LEAST_ENERGY = 100
-"""Another operator's derivatives count as having at least one part in so many of the typical energy."""
-_EMPTY_IMPORTANCE = 0.05
-_MOST_FREQUENCIES = 2**15
+"""Frequencies are grouped in so many shells, in each of which the best direction is found."""
+
+
+@dataclass(frozen=True)
+class DetailEstimation:
+    """These decide how much detail is found, and so the automatic weight and stop. All are empirical."""
+
+    damping_ratio: float = 5.0
+    """Each filter's damping is so many times less than the last one's. Smaller is finer, and takes more transforms."""
+    min_dof_per_pixel: float = 0.003
+    """The coarsest filter keeps this much. Lower smooths an empty field harder, and blurs what is faint in it."""
+    min_prior_slope: float = 0.003
+    """However clean the data, no real PSF is known well enough for a weaker prior. Lower is sharper, and rings."""
+    min_power_over_best_direction: float = 0.1
+    """Where the PSF passes less than this fraction of what it does in the best direction, as in a missing cone, the
+    image's power comes from its edges and from errors in the PSF. Lower takes those for detail."""
+    window_dof: float = 8.0
+    """Derivatives are averaged over so many of a filter's degrees of freedom. Fewer adapt more locally, and to
+    noise."""
+    min_window_sigma_px: float = 1.5
+    """That window is at least so wide, for the finest filters."""
+    operator_window_sigma_px: float = 8.0
+    """It is so wide for the derivatives of another operator, of which only a typical value is needed."""
+    min_energy_ratio: float = 0.5
+    """A filter begins to count where the derivatives have this times the energy that it expects. Lower keeps more faint
+    detail, and more noise."""
+    full_energy_ratio: float = 1.0
+    """From here it counts in full. Nearer to the last, the smoothing changes more abruptly from place to place."""
+    extra_ratio_after_rejection: float = 0.3
+    """It takes so much more where the last filter was rejected, because noise alone passes one here and there. Higher
+    also loses fine patterns that have no coarse structure."""
+    typical_over_min_energy: int = 100
+    """Another operator's derivatives count as having at least one part in so many of the typical energy, so that flat
+    parts do not drag their geometric mean down."""
+    empty_field_importance: float = 0.05
+    """An empty part counts so much in typical values. Higher lets the background set the weight, and smooths more."""
+
+
+DETAIL = DetailEstimation()
 
 
 @dataclass(frozen=True, eq=False)
-class Detail:
-    """The maps are on a coarse grid over the `Grid`, and in the solvers' units."""
+class DetailMaps:
+    """It describes the Wiener filter that suits each place, by binned maps over the `SceneGrid`, in noise units."""
 
     pilot: Array
-    """A linear estimate of the scene, on the whole grid."""
-    freedoms: Array
-    """The share of a pixel's worth of information that the image holds at each place."""
-    pull: Array
-    """The slope of that filter's quadratic prior at a typical derivative."""
+    """This is a linear estimate of the scene, on the whole grid without binning."""
+    dof: Array
+    """These are the degrees of freedom per pixel: the fraction of a pixel's worth of information that the image
+    holds."""
+    prior_slope: Array
+    """This is γ·|Dx|, the slope of the filter's quadratic prior at a typical derivative. An ℓ₁ prior of this weight
+    shrinks such a derivative as much."""
     derivative: Array
-    """The size of such a derivative."""
+    """This is the size |Dx| of such a derivative."""
     variance: Array
-    """Of the noise."""
+    """This is the variance of the noise."""
     importance: Array
-    """From 0 where nothing was measured, through little where the field is empty, to 1."""
+    """It runs from 0 where nothing was measured, through little where the field is empty, to 1."""
     transfer: Array
-    """Of the blur that the maps allow for."""
+    """This is the transfer function H of the blur that the maps allow for."""
 
     @staticmethod
-    def enlarge(values: Array, grid: Grid) -> Array:
-        return enlarged(values, (_BIN,) * values.ndim, grid.shape)
+    def enlarge(values: Array, grid: SceneGrid) -> Array:
+        """Return a map on the whole grid."""
+        return enlarged(values, (_MAP_BIN,) * values.ndim, grid.shape)
 
     def typical(self, values: Array) -> float:
-        """The geometric mean over the specimen, to which a small bright part adds no more than any other."""
+        """Return a map's geometric mean over the specimen, to which a small bright part adds no more than any other."""
         return math.exp(np.sum(self.importance * np.log(values), dtype=float) / self.importance.sum(dtype=float))
 
-    def scales(self, operator: Derivatives, grid: Grid) -> Array:
-        """Roughly, the typical pull and derivative for this `operator`. Their ratios between operators are reliable."""
-        bins, penalised = (_BIN,) * self.pilot.ndim, operator.spectrum(grid.fourier.frequencies())
+    def scales(self, operator: Derivatives, grid: SceneGrid) -> Array:
+        """Return roughly the typical prior slope and derivative for this `operator`.
+
+        Their ratios between operators are reliable.
+        """
+        bins, penalised = (_MAP_BIN,) * self.pilot.ndim, operator.spectrum(grid.fourier.frequencies())
         gains, sampled, share = sample_spectra(grid.shape, self.transfer, penalised)
-        passed, dampings = np.abs(gains) ** 2, _TABULATED
-        freedoms = [share @ (passed / (passed + damping * sampled + 1e-15)) for damping in dampings]
-        damping = math.exp(np.interp(self.typical(self.freedoms), freedoms, np.log(dampings)))
+        # The damping that gives the typical degrees of freedom is interpolated from a table.
+        passed, dampings = np.abs(gains) ** 2, np.geomspace(1e6, 1e-7, 40)
+        dof = [share @ (passed / (passed + damping * sampled + 1e-15)) for damping in dampings]
+        damping = math.exp(np.interp(self.typical(self.dof), dof, np.log(dampings)))
         derivatives = grid.fourier.filter(self.pilot[None], np.sqrt(penalised))[0]
-        energy = smoothed(binned(derivatives, bins, squared=True), [_WIDEST / _BIN] * len(bins))
+        energy = smoothed(
+            binned(derivatives, bins, squared=True), [DETAIL.operator_window_sigma_px / _MAP_BIN] * len(bins)
+        )
         derivative = math.sqrt(
-            self.typical(np.maximum(energy, np.float32(self.typical(self.derivative) ** 2 / _LEAST_ENERGY)))
+            self.typical(
+                np.maximum(energy, np.float32(self.typical(self.derivative) ** 2 / DETAIL.typical_over_min_energy))
+            )
         )
         return np.array([damping * derivative, derivative])
 
@@ -94,15 +122,18 @@ class Detail:
 def map_detail(
     image: Array,
     seen: Array,
-    counts: float | None,
-    grid: Grid,
+    snr: float | None,
+    grid: SceneGrid,
     transfer: Array,
     spacing: tuple[float, ...],
-) -> Detail:
-    """The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten."""
-    xp, fourier, bins = namespace(image), grid.fourier, (_BIN,) * image.ndim
+) -> DetailMaps:
+    """Run the Wiener filters from coarse to fine, and blend each into the maps as far as it is accepted.
+
+    The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten.
+    """
+    xp, fourier, bins = namespace(image), grid.fourier, (_MAP_BIN,) * image.ndim
     passed, penalised = _power(transfer), directional(2, spacing).spectrum(fourier.frequencies(), image)
-    inverted = _trusted(passed, fourier.frequencies(), spacing)
+    inverted = _inverted_power(passed, fourier.frequencies(), spacing)
     spectrum = fourier.forward(image[None])
     multiply(spectrum, transfer, spectrum, conjugate=True)
     brightness, sample = binned(image, bins), sample_spectra(grid.shape, passed, inverted, penalised)
@@ -113,20 +144,20 @@ def map_detail(
         return fourier.inverse(_wiener(spectrum, inverted, penalised, damping, derivative, work), spare)[0]
 
     logs: list[Array] = []
-    for damping, freedoms in _rungs(*sample):
-        width = max((_NEIGHBOURHOOD / freedoms) ** (1 / len(bins)) / math.sqrt(4 * math.pi), _NARROWEST)
-        sigmas = [width / _BIN] * len(bins)
+    for damping, dof in _wiener_filters(*sample):
+        width = max((DETAIL.window_dof / dof) ** (1 / len(bins)) / math.sqrt(4 * math.pi), DETAIL.min_window_sigma_px)
+        sigmas = [width / _MAP_BIN] * len(bins)
         energy = smoothed(binned(filtered(damping, image, derivative=True), bins, squared=True), sigmas)
         variance = (
-            _variance(smoothed(brightness, sigmas), counts, freedoms / _NEIGHBOURHOOD)
-            if counts
+            _variance(smoothed(brightness, sigmas), snr, dof / DETAIL.window_dof)
+            if snr
             else filled(energy.shape, 1, energy)
         )
-        ratio = _over_expected(energy, variance, damping / freedoms)
-        derivative = pointwise(lambda ratio: xp.sqrt(freedoms / damping * ratio))(ratio)
+        ratio = _energy_over_expected(energy, variance, damping / dof)
+        derivative = pointwise(lambda ratio: xp.sqrt(dof / damping * ratio))(ratio)
         here = [
-            filled(ratio.shape, freedoms, ratio),
-            pointwise(lambda size: freedoms / size)(derivative),
+            filled(ratio.shape, dof, ratio),
+            pointwise(lambda size: dof / size)(derivative),
             derivative,
             variance,
         ]
@@ -134,18 +165,20 @@ def map_detail(
             logs, pilot = [pointwise(xp.log)(values) for values in here], filtered(damping, None, derivative=False)
             found, share = filled(ratio.shape, 0, ratio), filled(ratio.shape, 1, ratio)
             continue
-        share = _conviction(ratio, share)
+        share = _acceptance(ratio, share)
         if not share.any():
             continue
         for log, values in zip(logs, here, strict=True):
-            _towards(log, pointwise(xp.log)(values, out=values), share, out=log)
-        _towards(found, 1, share, out=found)
+            _mixed(log, pointwise(xp.log)(values, out=values), share, out=log)
+        _mixed(found, 1, share, out=found)
         _blend(pilot, filtered(damping, image, derivative=False), enlarged(share, bins, grid.shape))
-    freedoms_map, pull, derivative, variance = (pointwise(xp.exp)(log, out=log) for log in logs)
-    pull = pointwise(lambda pull, variance: pull / xp.sqrt(variance))(pull, variance)
+    dof_map, prior_slope, derivative, variance = (pointwise(xp.exp)(log, out=log) for log in logs)
+    prior_slope = pointwise(lambda prior_slope, variance: prior_slope / xp.sqrt(variance))(prior_slope, variance)
     derivative = pointwise(lambda derivative, variance: derivative * xp.sqrt(variance))(derivative, variance)
-    importance = pointwise(lambda seen, found: seen * (found + _EMPTY_IMPORTANCE) + 1e-9)(binned(seen, bins), found)
-    return Detail(pilot, freedoms_map, pull, derivative, variance, importance, transfer)
+    importance = pointwise(lambda seen, found: seen * (found + DETAIL.empty_field_importance) + 1e-9)(
+        binned(seen, bins), found
+    )
+    return DetailMaps(pilot, dof_map, prior_slope, derivative, variance, importance, transfer)
 
 
 @pointwise
@@ -154,29 +187,32 @@ def _power(transfer: Array) -> Array:
 
 
 @pointwise
-def _over_expected(energy: Array, variance: Array, per_variance: float) -> Array:
+def _energy_over_expected(energy: Array, variance: Array, per_variance: float) -> Array:
     """Return the derivatives' energy over that for which a filter is best."""
-    return (energy / variance * per_variance).clip(_CONVINCING[0] / 2, None)
+    return (energy / variance * per_variance).clip(DETAIL.min_energy_ratio / 2, None)
 
 
 @pointwise
-def _conviction(ratio: Array, before: Array) -> Array:
-    """Return from 0 to 1 how far each place goes down to a rung, given how far it went down to the one `before`."""
-    return ((ratio - _DOUBT * (1 - before) - _CONVINCING[0]) / (_CONVINCING[1] - _CONVINCING[0])).clip(0, 1)
+def _acceptance(ratio: Array, before: Array) -> Array:
+    """Return from 0 to 1 how far each place accepts a filter, given how far it accepted the one `before`."""
+    return (
+        (ratio - DETAIL.extra_ratio_after_rejection * (1 - before) - DETAIL.min_energy_ratio)
+        / (DETAIL.full_energy_ratio - DETAIL.min_energy_ratio)
+    ).clip(0, 1)
 
 
 @pointwise
-def _towards(old: Array, new: Array, share: Array) -> Array:
+def _mixed(old: Array, new: Array, share: Array) -> Array:
     return old + share * (new - old)
 
 
-def _variance(brightness: Array, counts: float, rarest: float) -> Array:
-    """Where no photon was seen, it is still that of the `rarest` that could have been, in photons per pixel."""
-    return noise_variance(brightness, counts, min(rarest / counts**2, 1))
+def _variance(brightness: Array, snr: float, rarest: float) -> Array:
+    """Return the noise's variance. Where no photon was seen, it is that of the `rarest` rate, in photons per pixel."""
+    return noise_variance(brightness, snr, min(rarest / snr**2, 1))
 
 
-def _trusted(passed: Array, frequencies: list[np.ndarray], spacing: tuple[float, ...]) -> Array:
-    """The power that the PSF is taken to pass when it is inverted."""
+def _inverted_power(passed: Array, frequencies: list[np.ndarray], spacing: tuple[float, ...]) -> Array:
+    """Return the power that the PSF is taken to pass when it is inverted."""
     xp = namespace(passed)
     *earlier, last = (
         along((line / side).astype(np.float32) ** 2, axis, passed)
@@ -195,47 +231,56 @@ def _shell(squared: Array, last_squared: Array) -> Array:
 
 @portable
 def _raised_to_share_of_best(passed: Array, shell: Array) -> Array:
+    """Return the power, raised to at least a fraction of the largest in its shell."""
     xp = namespace(passed)
     best = xp.stack([xp.where(shell == index, passed, 0).max() for index in range(_SHELLS)])
-    return xp.maximum(passed, (_TRUSTED * best + 1e-15)[xp.astype(shell, xp.int32)])
+    return xp.maximum(passed, (DETAIL.min_power_over_best_direction * best + 1e-15)[xp.astype(shell, xp.int32)])
 
 
 @_raised_to_share_of_best.on_cpu
 def _(passed: Array, shell: Array) -> Array:
     best = np.max(in_parallel(_largest_in_shells, passed.size, passed.ravel(), shell.ravel(), Scratch((_SHELLS,))), 0)
-    least = _TRUSTED * best + 1e-15
+    least = DETAIL.min_power_over_best_direction * best + 1e-15
     return pointwise(lambda passed, shell: np.maximum(passed, least.take(shell)))(passed, shell)
 
 
 def sample_spectra(shape: tuple[int, ...], *spectra: Array) -> list[np.ndarray]:
-    """Their values at some thousands of the frequencies of an image, and the share of all that each stands for."""
+    """Return their values at some thousands of an image's frequencies, and the share of all that each stands for."""
     size = size_of(spectra[0])
-    index = (
-        np.arange(size) if size < _MOST_FREQUENCIES else np.random.default_rng(0).integers(0, size, _MOST_FREQUENCIES)
-    )
+    most = 2**15
+    index = np.arange(size) if size < most else np.random.default_rng(0).integers(0, size, most)
     column = index % spectra[0].shape[-1]
     share = np.where((column == 0) | (2 * column == shape[-1]), 1.0, 2.0)
     return [*(to_numpy(take(values.ravel(), index, 0)) for values in spectra), share / share.sum()]
 
 
-def _rungs(
+def _wiener_filters(
     passed: np.ndarray, inverted: np.ndarray, penalised: np.ndarray, share: np.ndarray
 ) -> list[tuple[float, float]]:
-    """Each damping, with its filter's degrees of freedom per pixel."""
+    """Return the damping and the degrees of freedom per pixel of each usable filter, from coarse to fine."""
     share = share * (penalised > 1e-12)  # the mean is no detail
-    rungs = [(float(damping), float(share @ (passed / (inverted + damping * penalised))) or 1) for damping in _DAMPINGS]
+    dampings = DETAIL.damping_ratio ** np.arange(9, -10, -1)
+    filters = [
+        (float(damping), float(share @ (passed / (inverted + damping * penalised))) or 1) for damping in dampings
+    ]
 
-    def pull(rung: tuple[float, float]) -> float:
-        damping, freedoms = rung
-        return math.sqrt(damping * freedoms)
+    def prior_slope(candidate: tuple[float, float]) -> float:
+        damping, dof = candidate
+        return math.sqrt(damping * dof)
 
-    usable = [rung for rung in rungs if rung[1] >= _FEWEST_FREEDOMS and pull(rung) >= _LEAST_PULL]
-    return usable or [min(rungs, key=lambda rung: abs(math.log(pull(rung) / _LEAST_PULL)))]
+    usable = [
+        candidate
+        for candidate in filters
+        if candidate[1] >= DETAIL.min_dof_per_pixel and prior_slope(candidate) >= DETAIL.min_prior_slope
+    ]
+    return usable or [
+        min(filters, key=lambda candidate: abs(math.log(prior_slope(candidate) / DETAIL.min_prior_slope)))
+    ]
 
 
 @portable
 def _wiener(spectrum: Array, inverted: Array, penalised: Array, damping: float, derivative: bool, out: Array) -> Array:
-    """From the spectrum of Hᵀy, put into `out` that of the Wiener estimate, or of the size of its `derivative`."""
+    """Put into `out` the spectrum of the Wiener estimate, or of the size of its `derivative`, given that of Hᵀy."""
     gain = (namespace(spectrum).sqrt(penalised) if derivative else 1) / (inverted + damping * penalised)
     return multiply(spectrum, gain, out)
 
@@ -249,6 +294,7 @@ def _(spectrum: Array, inverted: Array, penalised: Array, damping: float, deriva
 
 @portable
 def _blend(old: Array, new: Array, share: Array) -> None:
+    """Move `old` towards `new` by this `share`, in place."""
     old += share * (new - old)
 
 

@@ -1,4 +1,8 @@
-"""The grid on which the scene is reconstructed: the image's, with a margin and perhaps finer along one axis."""
+"""The grid on which the scene is reconstructed, and the extrapolation of an image into that grid's margins.
+
+The FFT's convolution is periodic. So the grid is the image's with a margin of unknown scene around it, and perhaps
+finer along one axis.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,79 +12,117 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.arrays import HOST, Array, beside, fill, namespace, padded
+from ...numerics.arrays import HOST, Array, beside, fill, map_beside, namespace, padded, size_of, to_numpy
+from ...numerics.binning import smoothed
 from ...numerics.blur import Blur
 from ...numerics.derivatives import AFTER, BEFORE
 from ...numerics.fourier import Fourier, fast_length
-from .measured import resample
-from .psf import Psf
+from ...numerics.holes import fill_holes
+from .measured_psf import resample
+from .psf import FWHM_OVER_SIGMA, Psf
 from .settings import DeconvolutionSettings
 
-_DEEP_ROOM = ((8, 3), (48, 16), (48, 16))
-"""With a deep PSF, the least room around the image along each axis: in voxels, and in widths of the PSF."""
 ALIGNMENT = 4
 """Coarse maps fall on the same pixels in a tile as in the whole, if margins and overlaps are multiples of this."""
-_LEAST_ROOM = 28
-_DEEP_SHARE = 0.2
-"""And along z, as a share of the stack."""
-_THROUGH_STACK, _MANY_PLANES = 0.8, 8
-"""A deep PSF reaches through this share of a thin stack, or over so many planes."""
-_AMPLE_ROOM = 24
-"""Voxels. Room for two radii of the PSF is cut down to one radius or half the image, but not below this."""
-_RINGING_RADII = 6
-"""How far a bright edge rings, in radii of the PSF."""
-_FEWEST_BINS = 8
 
 
-def is_deep(shape: tuple[int, ...], psf: Psf) -> bool:
-    """Whether the PSF's light goes far beyond its core along z, as the cone of a widefield microscope does."""
+@dataclass(frozen=True)
+class GridMargins:
+    """These size the margins and fill them. All are empirical.
+
+    A wider margin lets less light wrap around from the opposite edge, and costs time and memory. Each size is that of
+    the margins at both ends of an axis together.
+    """
+
+    uncut_voxels: int = 24
+    """Room for two radii of the PSF is cut down to one radius or half the image, but not below this."""
+    ringing_psf_radii: int = 6
+    """A bright edge rings so far, and the lateral margin holds that."""
+    max_ringing_px: int = 28
+    """Ringing is given no more room than this."""
+    widefield_voxels: tuple[int, int, int] = (8, 48, 48)
+    """A widefield cone is too large for any margin, so that is cut down, but not below so many voxels in z, y and x."""
+    widefield_psf_widths: tuple[int, int, int] = (3, 16, 16)
+    """Nor is it cut below so many widths of the PSF. A PSF that reaches less far along z does not count as
+    widefield."""
+    widefield_stack_fraction: float = 0.2
+    """Along z, it is also at least this fraction of the stack."""
+    widefield_reach_over_stack: float = 0.8
+    """A widefield PSF reaches through this fraction of a thin stack. Lower treats more PSFs as widefield."""
+    widefield_reach_planes: int = 8
+    """In a thicker stack, it reaches over so many planes."""
+    noise_over_step_range: tuple[float, float] = (0.2, 10.0)
+    """This bounds `_noise_over_step`. With more noise, the extrapolation rests on more samples and follows the edge
+    less closely."""
+    step_cap_quantile: float = 0.98
+    """Steps are capped here, so that a few edges do not decide. Lower takes the image to be smoother."""
+    blur_px_per_px: float = 0.3
+    """The margin is blurred along the edge by so much for each pixel away from it. Less leaves streaks of noise; more
+    breaks off the structures that cross the edge."""
+
+
+MARGINS = GridMargins()
+
+
+def is_widefield(shape: tuple[int, ...], psf: Psf) -> bool:
+    """Tell whether the PSF's light goes far beyond its core along z, as the cone of a widefield microscope does.
+
+    This judges the PSF and not the microscope's name, so it may also hold for a spinning disc or a measured cone.
+    """
     return len(shape) == 3 and psf.reach[0] > max(
-        _DEEP_ROOM[0][1] * psf.widths[0], min(_THROUGH_STACK * shape[0], _MANY_PLANES)
+        MARGINS.widefield_psf_widths[0] * psf.widths[0],
+        min(MARGINS.widefield_reach_over_stack * shape[0], MARGINS.widefield_reach_planes),
     )
 
 
 def upsampling(settings: DeconvolutionSettings, axes: str) -> tuple[int, ...]:
+    """Return for each of the `axes` how many times finer the scene is than the image."""
     return tuple(settings.upsample if axis == settings.upsample_axis else 1 for axis in axes)
 
 
 @dataclass(frozen=True)
-class Grid:
+class SceneGrid:
+    """It is the periodic grid of the scene: the image's voxels, upsampled by `factors`, with `margins` around them."""
+
     factors: tuple[int, ...]
     margins: tuple[tuple[int, int], ...]
     shape: tuple[int, ...]
-    is_deep: bool
-    """If so, the margin along z is too thin for the PSF, and `blur` keeps it from wrapping around."""
+    is_widefield: bool
+    """If it is, the margin along z is too thin for the PSF, and `blur` keeps it from wrapping around."""
 
     @classmethod
     def around(cls, shape: tuple[int, ...], psf: Psf, settings: DeconvolutionSettings) -> Self:
+        """Return the grid for an image of this `shape`, with sides that the FFT is fast for if the boundary is open."""
         factors, margins, totals = upsampling(settings, "ZYX"[-len(shape) :]), [], []
-        deep = settings.boundary == "open" and is_deep(shape, psf)
+        widefield = settings.boundary == "open" and is_widefield(shape, psf)
         for axis, (size, radius, factor) in enumerate(zip(shape, psf.reach, factors, strict=True)):
             total = size * factor
             if settings.boundary == "open":
                 # Long tails are faint enough for both edges to share one margin.
-                room = min(2 * radius, max(radius, size // 2, _AMPLE_ROOM)) * factor + 2 * AFTER
+                room = min(2 * radius, max(radius, size // 2, MARGINS.uncut_voxels)) * factor + 2 * AFTER
                 if axis >= len(shape) - 2:  # so that what is bright at one edge does not ring at the other
-                    room = max(room, min(_LEAST_ROOM, _RINGING_RADII * radius) * factor)
-                if deep:
-                    voxels, widths = _DEEP_ROOM[axis]
-                    least = max(voxels, widths * psf.widths[axis], 0 if axis else _DEEP_SHARE * size)
+                    room = max(room, min(MARGINS.max_ringing_px, MARGINS.ringing_psf_radii * radius) * factor)
+                if widefield:
+                    voxels, widths = MARGINS.widefield_voxels[axis], MARGINS.widefield_psf_widths[axis]
+                    least = max(
+                        voxels, widths * psf.widths[axis], 0 if axis else MARGINS.widefield_stack_fraction * size
+                    )
                     room = min(room, math.ceil(least) * factor)
                 total = fast_length(total + room)
             spare = total - size * factor
             before = spare // 2 if spare < 2 * ALIGNMENT else spare // (2 * ALIGNMENT) * ALIGNMENT
             margins.append((before, spare - before))
             totals.append(total)
-        return cls(factors, tuple(margins), tuple(totals), deep)
+        return cls(factors, tuple(margins), tuple(totals), widefield)
 
     @property
     def can_be_binned(self) -> bool:
-        """By 4 along both axes of its planes."""
-        return all(side % ALIGNMENT == 0 and side >= _FEWEST_BINS * ALIGNMENT for side in self.shape[-2:])
+        """Tell whether its planes can be binned by 4 along both axes, and leave at least 8 bins."""
+        return all(side % ALIGNMENT == 0 and side >= 8 * ALIGNMENT for side in self.shape[-2:])
 
     @property
     def box(self) -> tuple[slice, ...]:
-        """Within the margins."""
+        """Return the slices of what lies within the margins."""
         return tuple(
             slice(before, size - after) for (before, after), size in zip(self.margins, self.shape, strict=True)
         )
@@ -99,28 +141,29 @@ class Grid:
                 psf = resample(psf, middle, steps, radii).clip(0)
             psf = np.pad(psf, [(factor, factor) if index == axis else (0, 0) for index in range(psf.ndim)])
             psf = ndimage.correlate1d(psf / psf.sum(), np.full(factor, 1 / factor), axis, mode="constant")
-        if self.is_deep:
+        if self.is_widefield:
             return Blur.deep(self.fourier, beside(psf, like), range(self.shape[0])[self.box[0]])
         return Blur.of(self.fourier, beside(psf, like))
 
     def measurements(self, image: Array, elsewhere: float = np.nan) -> Array:
-        """Each pixel where it was measured."""
+        """Return an array on the grid with each pixel of the `image` where it was measured."""
         data = fill(namespace(image).empty(self.shape, dtype=image.dtype, device=image.device), elsewhere)
         fill(self.sample(data), image)
         return data
 
     def sample(self, scene: Array) -> Array:
-        """A view of the places where the image was measured."""
+        """Return a view of the places where the image was measured."""
         return self.crop(scene)[tuple(slice(factor // 2, None, factor) for factor in self.factors)]
 
-    def take_from(self, coarse: "Grid", values: Array) -> Array:
-        """The `values` of the same image's grid without upsampling, on this one."""
+    def take_from(self, coarse: "SceneGrid", values: Array) -> Array:
+        """Return on this grid the `values` of a `coarse` one, which is the same image's without upsampling."""
         if coarse == self:
             return values
         finer = namespace(values).repeat(coarse.crop(values), max(self.factors), axis=int(np.argmax(self.factors)))
         return padded(finer, self.margins, "edge")
 
     def crop(self, scene: Array) -> Array:
+        """Return a view of the `scene` without its margins."""
         return scene[(slice(None),) * (scene.ndim - len(self.shape)) + self.box]
 
     def cut_seams(self, weights: Array) -> Array:
@@ -130,3 +173,65 @@ class Grid:
                 layers = namespace(weights).moveaxis(weights, axis, 0)
                 layers[-AFTER:] = layers[:BEFORE] = 0
         return weights
+
+
+def extrapolate_margins(image: Array, grid: SceneGrid, psf: Psf) -> Array:
+    """Return an `image` in noise units carried on through the margins, so that a linear filter finds no seam.
+
+    A mirror image would have a kink, which passes for fine detail.
+    """
+    xp, inner = namespace(image), fill_holes(image)
+    whole = xp.empty(grid.shape, dtype=inner.dtype, device=image.device)
+    fill(grid.crop(whole), inner)
+    for axis, (before, after) in enumerate(grid.margins):
+        if before + after:
+            noise = _noise_over_step(xp.moveaxis(inner, axis, -1), math.ceil(2 * psf.widths[axis]))
+            known, weights = _prediction_weights(image.shape[axis], before + after, psf.widths[axis], noise)
+            # The margins of the earlier axes are carried on too.
+            layers = xp.moveaxis(whole[(slice(None),) * (axis + 1) + grid.box[axis + 1 :]], axis, 0)
+            margin = xp.tensordot(beside(weights, image), layers[beside(before + known, image)], axes=1)
+            _blur_along_edge(margin)
+            layers[len(layers) - after :], layers[:before] = margin[:after], margin[after:]
+    return whole
+
+
+def _blur_along_edge(margin: Array) -> None:
+    """Blur a margin in place, or the edge's noise is drawn out into streaks, which pass for fine detail."""
+
+    def blur_layer(index: int) -> None:
+        distance = min(index + 1, len(margin) - index)
+        margin[index] = smoothed(margin[index], [MARGINS.blur_px_per_px * distance] * (margin.ndim - 1))
+
+    map_beside(margin, blur_layer, range(len(margin)))
+
+
+def _noise_over_step(lines: Array, lag: int) -> float:
+    """Return the variance of the noise, over that of a step of the random walk that the `lines` resemble."""
+    stride = math.ceil((size_of(lines) / 2**15) ** (1 / max(lines.ndim - 1, 1)))
+    lines = to_numpy(lines[(slice(None, None, stride),) * (lines.ndim - 1)])
+    if lines.shape[-1] <= lag:
+        return MARGINS.noise_over_step_range[1]
+    squares = (lines[..., lag:] - lines[..., :-lag]) ** 2
+    step = (float(np.minimum(squares, np.quantile(squares, MARGINS.step_cap_quantile)).mean()) - 2) / lag
+    return float(np.clip(1 / max(step, 1e-9), *MARGINS.noise_over_step_range))
+
+
+def _prediction_weights(size: int, gap: int, width: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices near both ends of a line, and the weights on them that fill a `gap` from end to start.
+
+    Each end is predicted onwards as a random walk that was blurred to this `width` at half maximum, plus `noise`. The
+    two meet only in the middle of the gap, so that a bright edge does not reach the opposite one.
+    """
+    remembered = math.ceil(4 * width + 4)
+    # The covariance comes from a periodic line that is many times as long as the lags that are needed.
+    count, length = min(size, remembered), 8 * (gap + remembered)
+    frequencies = np.fft.rfftfreq(length)
+    passed = np.exp(-((2 * np.pi * frequencies * width / FWHM_OVER_SIGMA) ** 2))
+    covariance = np.fft.irfft(passed / (4 * np.sin(np.pi * frequencies) ** 2 + 1e-6) + noise, length)
+    among, across = (
+        covariance[np.subtract.outer(rows, np.arange(count))] for rows in (np.arange(count), count + np.arange(gap))
+    )
+    onwards = np.linalg.solve(among, across.T).T
+    kept = np.cos(np.pi / 2 * (2 * (np.arange(gap) + 0.5) / gap - 0.5).clip(0, 1)) ** 2
+    onwards *= kept[:, None] / onwards.sum(1, keepdims=True)
+    return np.r_[size - count : size, :count], np.hstack([onwards, onwards[::-1, ::-1]]).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Deconvolution as the engine sees it."""
+"""Deconvolution as the engine sees it: the layout of its outputs, its memory, its plan and its iterates."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,24 +14,19 @@ from ...core.settings import Presentation
 from ...numerics.blur import COLUMN_MEMORY
 from .camera import leave_out_blemishes
 from .excerpt import busiest_part
-from .grid import Grid, upsampling
+from .grid import SceneGrid, upsampling
 from .planning import DeconvolutionPlan, make_plan
-from .problem import Model, Problem
+from .problem import DeconvolutionModel, DeconvolutionProblem
 from .psf import Psf, psf_ndim
 from .regularized import regularized
-from .resolution import describe_resolution
 from .richardson_lucy import richardson_lucy
 from .settings import MEASURED, DeconvolutionSettings
-
-_RESOLUTION_VOXELS = 2**19
-_LUCY_COPIES, _COPIES, _PER_PRIOR_COPY = 10, 10.5, 1.15
-"""Of the grid, at the peak. Besides the problem's own arrays, mapping its detail takes more than Richardson-Lucy
-itself."""
-_PLANE_COPIES = 12.5
-"""The least for a plane, whose maps of detail are a quarter of its size, where those of a volume are an eighth."""
+from .spectra import describe_resolution
 
 
-class Deconvolution(Method[DeconvolutionSettings, Model]):
+class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
+    """It deconvolves or denoises each plane or stack, by ADMM with a prior or by Richardson-Lucy."""
+
     name = "deconvolve"
     title = "Deconvolution"
     settings = DeconvolutionSettings
@@ -94,15 +89,14 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
         return Layout(axes, outputs, notes=notes, is_local=settings.boundary == "open")
 
     def memory(self, shape: tuple[int, ...], settings: DeconvolutionSettings, plan: DeconvolutionPlan | None) -> int:
-        grid = Grid.around(shape, plan.state.psf if plan else Psf(np.ones((1,) * len(shape)), ""), settings)
-        copies = (
-            _LUCY_COPIES
-            if settings.method == "richardson-lucy"
-            else _COPIES + _PER_PRIOR_COPY * settings.copies(len(shape))
-        )
+        grid = SceneGrid.around(shape, plan.state.psf if plan else Psf(np.ones((1,) * len(shape)), ""), settings)
+        # These are copies of the grid at the peak. Besides the problem's own arrays, mapping its detail takes more than
+        # Richardson-Lucy itself.
+        copies = 10 if settings.method == "richardson-lucy" else 10.5 + 1.15 * settings.copies(len(shape))
         if len(shape) == 2:
-            copies = max(copies, _PLANE_COPIES)
-        if grid.is_deep:
+            # A plane's maps of detail are a quarter of its size, where those of a volume are an eighth.
+            copies = max(copies, 12.5)
+        if grid.is_widefield:
             copies += 2 * COLUMN_MEMORY
         return int(4 * copies * math.prod(grid.shape)) + (plan.state.psf.values.nbytes if plan else 0)
 
@@ -111,25 +105,27 @@ class Deconvolution(Method[DeconvolutionSettings, Model]):
 
     def iterate(self, frame: Frame, plan: DeconvolutionPlan) -> Iterator[Step]:
         notes = (_resolution(frame.data, plan),) if plan.settings.resolution else ()
-        problem = Problem(frame.device.put(frame.data), plan.settings, plan.state)
+        problem = DeconvolutionProblem(frame.device.put(frame.data), plan.settings, plan.state)
         problem.notes += notes
         return _steps(problem, frame.start)
 
 
-def _steps(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
-    problem.unwrap()
+def _steps(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> Iterator[Step]:
+    """Return the iterates of the solver that the settings name."""
+    problem.correct_wraparound()
     return richardson_lucy(problem) if problem.settings.method == "richardson-lucy" else regularized(problem, earlier)
 
 
 def _resolution(image: np.ndarray, plan: DeconvolutionPlan) -> str:
+    """Return a note of the resolution before and after, from two more solves of a crop of the image."""
     settings, camera = plan.settings.model_copy(update={"upsample": 1, "residual": False}), plan.state.camera
-    part = busiest_part(image, _RESOLUTION_VOXELS)
+    part = busiest_part(image, 2**19)
     leave_out_blemishes(part, settings)
     halved = replace(plan.state, camera=replace(camera, level=camera.level * math.sqrt(2)))
     settings = settings.model_copy(update={"skip_fills": False, "skip_hot_pixels": False})
 
     def solve(half: np.ndarray) -> np.ndarray:
-        steps = (step for step in _steps(Problem(half, settings, halved), None) if step.counts)
+        steps = (step for step in _steps(DeconvolutionProblem(half, settings, halved), None) if step.counts)
         for count, step in enumerate(steps, 1):
             if step.ends(settings.tol or 0) or count >= (settings.max_iter or 1):
                 break

@@ -1,8 +1,8 @@
-"""The choices that are made once for a channel, from one typical frame."""
+"""The choices that are made once for a channel, from one typical frame. `make_plan` lists them in order."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 
@@ -12,70 +12,100 @@ from ...core.messages import Remark, note
 from ...core.method import Frame, Plan
 from ...numerics.derivatives import directional
 from . import messages
-from .background import find_background
-from .camera import LEAST_VARIANCE, Camera, characterize, leave_out_blemishes, noise_variance
-from .cone import fit_cone
+from .camera import CAMERA_ESTIMATION, Camera, characterize_camera, leave_out_blemishes, noise_variance
 from .excerpt import busiest_part
-from .exposure import bleaching_rate, flicker, plane_levels
-from .grid import ALIGNMENT, Grid
-from .haze import least_radius
-from .problem import Model, Problem
-from .psf import Psf, make_psf, psf_source
-from .refinement import Refinement, Trial, refine
+from .grid import ALIGNMENT, SceneGrid
+from .intensity import bleaching_rate, flicker, haze_radius_of, plane_levels
+from .problem import DeconvolutionModel, DeconvolutionProblem
+from .psf import PSF_LIMITS, Psf, check_sampling, make_psf, psf_source
+from .psf_fitting import PsfTrial, RefinedPsf, refine
 from .regularized import automatic_settings
-from .richardson_lucy import MOST_ITERATIONS, best_iterations, richardson_lucy
-from .sampling import UNRESOLVED, check_sampling
+from .richardson_lucy import RICHARDSON_LUCY, best_iterations, richardson_lucy
 from .settings import DeconvolutionSettings
-from .spectrum import Rings, has_finer_detail
+from .spectra import ImageRingSpectrum, exceeds_passband
+from .widefield import find_background, fit_cone
 
-DeconvolutionPlan = Plan[DeconvolutionSettings, Model]
 
-_NARROWEST_PSF = 1.5
-"""Pixels. Through a narrower PSF, a point of the specimen looks like a hot pixel."""
-_USUAL_WIDTH = 2.5
-"""Pixels, if there is no PSF."""
-_LEAST_FLICKER = 0.005
-"""The deviation of the planes' light, as a share, from which it is corrected."""
-_FEW_VOXELS, _MANY_VOXELS = 2**18, 2**22
-"""How much of a frame gives the typical weight: little if that only sets the solver's pace."""
-_TRIAL_ITERATIONS = 40
-_DEEP_HALO = 96
-"""Pixels by which tiles of a widefield stack overlap."""
-_WEAKEST = 0.01
-"""Down to this strength, Richardson-Lucy's automatic limit leaves room for its own stop."""
-_MAP_REACH, _HAZE_REACH = 24, 6
-"""What tiles overlap by beyond twice the PSF's reach: in pixels, and in radii of the haze."""
+@dataclass(frozen=True)
+class PlanningParameters:
+    """These decide which corrections are made, on what crop, and how far tiles overlap. All are empirical."""
+
+    min_fwhm_for_hot_pixels_px: float = 1.5
+    """Through a narrower PSF a point of the specimen looks like a hot pixel, so none are removed. Lower risks real
+    spots. The haze's radius also takes a PSF to be at least so wide."""
+    assumed_fwhm_px: float = 2.5
+    """Without a PSF, the haze's radius assumes this width. Lower takes more for haze."""
+    min_relative_flicker: float = 0.005
+    """Flicker is corrected if the planes' light deviates by more. Lower also flattens changes that are the
+    specimen's."""
+    small_crop_voxels: int = 2**18
+    """So much of a frame gives the typical weight if that only sets the solver's speed, and serves quick checks."""
+    large_crop_voxels: int = 2**22
+    """So much is used if the weight or the PSF depends on it. More is more representative, and slower."""
+    psf_trial_iterations: int = 40
+    """A candidate PSF is tried for so many iterations. Fewer are faster, and favour sharp PSFs."""
+    min_strength: float = 0.01
+    """Down to this strength, Richardson-Lucy's automatic limit on the iterations leaves room for its own stop."""
+    extra_overlap_px: int = 24
+    """Tiles overlap by twice the PSF's reach, plus this for the maps of detail. More hides seams, and repeats work."""
+    extra_overlap_haze_radii: int = 6
+    """With haze, they overlap by so much more."""
+    widefield_overlap_px: int = 96
+    """Tiles of a widefield stack overlap by this much instead, since no overlap could hold its cone."""
+
+
+PLANNING = PlanningParameters()
+
+
+DeconvolutionPlan = Plan[DeconvolutionSettings, DeconvolutionModel]
 
 
 def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPlan:
+    """Choose the PSF, the camera's model, the corrections, the weight or the stop, and the overlap of tiles."""
     image = frame.data
     psf = make_psf(settings, image.shape, frame.arrays.get("psf"), frame.channel)
     settings = settings.filled(psf_from=psf_source(settings, "psf" in frame.arrays))
-    settings = settings.filled(skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= _NARROWEST_PSF)
+    settings = settings.filled(
+        skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= PLANNING.min_fwhm_for_hot_pixels_px
+    )
     settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
-    is_resolved = settings.psf_from == "none" or psf.lateral_width >= UNRESOLVED
-    plain_camera = characterize(image, settings, is_resolved=is_resolved)
-    camera = _with_glow(plain_camera, image, settings, psf)
+    is_resolved = settings.psf_from == "none" or psf.lateral_width >= PSF_LIMITS.min_resolved_fwhm_px
+    plain_camera = characterize_camera(image, settings, is_resolved=is_resolved)
+    camera = _with_background(plain_camera, image, settings, psf)
     refinement = _fitted_psf(frame, settings.filled(offset=camera.offset), psf, camera)
     if refinement.psf is not psf:  # how much of the background is haze depends on the cone
-        psf, camera = refinement.psf, _with_glow(plain_camera, image, settings, refinement.psf)
+        psf, camera = refinement.psf, _with_background(plain_camera, image, settings, refinement.psf)
     settings, warnings = settings.filled(offset=camera.offset), refinement.warnings
-    is_deep = Grid.around(image.shape, psf, settings).is_deep
+    is_widefield = SceneGrid.around(image.shape, psf, settings).is_widefield
     if settings.remove_haze and settings.haze_radius is None:
-        width = _USUAL_WIDTH if settings.psf_from == "none" else max(psf.lateral_width, _NARROWEST_PSF)
-        settings = settings.filled(haze_radius=least_radius(camera.scaled(image), width) * (settings.pixel_size or 1))
-    settings, bleaching = _exposure(image, settings, camera, is_deep=is_deep)
-    choose = _for_richardson_lucy if settings.method == "richardson-lucy" else _for_a_prior
-    settings, model, chosen = choose(image, settings, Model(psf, camera, bleaching=bleaching), is_deep=is_deep)
+        width = (
+            PLANNING.assumed_fwhm_px
+            if settings.psf_from == "none"
+            else max(psf.lateral_width, PLANNING.min_fwhm_for_hot_pixels_px)
+        )
+        settings = settings.filled(haze_radius=haze_radius_of(camera.scaled(image), width) * settings.pixel_length)
+    settings, bleaching = _plan_exposure(image, settings, camera, is_widefield=is_widefield)
+    choose = _plan_richardson_lucy if settings.method == "richardson-lucy" else _plan_regularized
+    settings, model, chosen = choose(
+        image, settings, DeconvolutionModel(psf, camera, bleaching=bleaching), is_widefield=is_widefield
+    )
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
     notes = [psf.note, sampling.note] if sampling.note else [psf.note]
-    notes += [camera.describe(), *chosen, *_notes(settings, model, is_deep=is_deep)]
+    notes += [camera.describe(), *chosen, *_notes(settings, model, is_widefield=is_widefield)]
     warnings += sampling.warnings or _check_psf(image, settings, model)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
-    return Plan(settings, model, tuple(notes), extras, _halo(frame.axes, psf, settings, is_deep=is_deep), warnings)
+    return Plan(
+        settings,
+        model,
+        tuple(notes),
+        extras,
+        _tile_overlap(frame.axes, psf, settings, is_widefield=is_widefield),
+        warnings,
+    )
 
 
-def _notes(settings: DeconvolutionSettings, model: Model, *, is_deep: bool) -> Iterator[str]:
+def _notes(settings: DeconvolutionSettings, model: DeconvolutionModel, *, is_widefield: bool) -> Iterator[str]:
+    """Yield the plan's notes on bleaching, haze and the widefield PSF."""
     if model.bleaching:
         yield note("bleaching of {share:.2%} a plane corrected", share=-np.expm1(-abs(model.bleaching)))
     if settings.remove_haze:
@@ -84,88 +114,105 @@ def _notes(settings: DeconvolutionSettings, model: Model, *, is_deep: bool) -> I
             radius=settings.haze_radius,
             unit="µm" if settings.pixel_size else "px",
         )
-    if is_deep:
+    if is_widefield:
         yield note("light summed over {planes} planes of the PSF", planes=len(model.psf.values))
 
 
-def _fitted_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> Refinement:
+def _fitted_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> RefinedPsf:
+    """Return the PSF refined or with its cone narrowed, if the settings ask for either."""
     image = frame.data
     if settings.refine_psf and settings.psf_from != "none":
-        part = _unsaturated_part(image, settings, camera, _MANY_VOXELS)
-        trial = Trial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
+        part = _unsaturated_part(image, settings, camera, PLANNING.large_crop_voxels)
+        trial = PsfTrial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
         return refine(psf, trial, settings)
     is_modelled = (settings.psf_from, settings.microscope) == ("optics", "widefield")
-    if settings.fit_cone and is_modelled and Grid.around(image.shape, psf, settings).is_deep:
-        return Refinement(fit_cone(image, psf, camera, settings, frame.channel))
-    return Refinement(psf)
+    if settings.fit_cone and is_modelled and SceneGrid.around(image.shape, psf, settings).is_widefield:
+        return RefinedPsf(fit_cone(image, psf, camera, settings, frame.channel))
+    return RefinedPsf(psf)
 
 
-def _with_glow(camera: Camera, image: np.ndarray, settings: DeconvolutionSettings, psf: Psf) -> Camera:
-    """Under a widefield stack, an even glow becomes part of the offset."""
-    if not Grid.around(image.shape, psf, settings).is_deep:
+def _with_background(camera: Camera, image: np.ndarray, settings: DeconvolutionSettings, psf: Psf) -> Camera:
+    """Return the camera with the even glow under a widefield stack as part of its offset."""
+    if not SceneGrid.around(image.shape, psf, settings).is_widefield:
         return camera
     offset = find_background(image, camera, psf) if settings.offset is None else settings.offset
-    # Without the floor, nothing would fill the missing cone.
+    # Without the lower bound, nothing would fill the missing cone.
     return replace(camera, offset=offset, nonnegative=settings.nonnegative is not False)
 
 
-def _exposure(
-    image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, *, is_deep: bool
+def _plan_exposure(
+    image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, *, is_widefield: bool
 ) -> tuple[DeconvolutionSettings, float]:
-    """With the rate of bleaching."""
-    if image.ndim == 3 and (settings.correct_bleaching or (is_deep and settings.correct_flicker is None)):
+    """Return the settings with `correct_flicker` decided, and the rate of bleaching."""
+    if image.ndim == 3 and (settings.correct_bleaching or (is_widefield and settings.correct_flicker is None)):
         light = image - np.float32(camera.black)
         noise = camera.level / max(camera.mean - camera.black, 1e-30) / np.sqrt(light[0].size)
         settings = settings.filled(
-            correct_flicker=is_deep and bool(flicker(plane_levels(light)).std() > max(_LEAST_FLICKER, 4 * noise))
+            correct_flicker=is_widefield
+            and bool(flicker(plane_levels(light)).std() > max(PLANNING.min_relative_flicker, 4 * noise))
         )
-        return settings, bleaching_rate(light, is_deep=is_deep) if settings.correct_bleaching else 0.0
+        return settings, bleaching_rate(light, is_widefield=is_widefield) if settings.correct_bleaching else 0.0
     return settings.filled(correct_flicker=False), 0.0
 
 
-def _for_richardson_lucy(
-    image: np.ndarray, settings: DeconvolutionSettings, model: Model, *, is_deep: bool
-) -> tuple[DeconvolutionSettings, Model, list[str]]:
+def _plan_richardson_lucy(
+    image: np.ndarray, settings: DeconvolutionSettings, model: DeconvolutionModel, *, is_widefield: bool
+) -> tuple[DeconvolutionSettings, DeconvolutionModel, list[str]]:
+    """Return the settings and the model with Richardson-Lucy's stop decided, and no notes."""
     is_counted = settings.tol == 0 or (settings.max_iter is not None and settings.tol is None)
     settings = settings.filled(stop_early=not is_counted)
-    limit = round(MOST_ITERATIONS / _WEAKEST**0.5) if settings.stop_early else MOST_ITERATIONS
+    limit = (
+        round(RICHARDSON_LUCY.max_iterations / PLANNING.min_strength**0.5)
+        if settings.stop_early
+        else RICHARDSON_LUCY.max_iterations
+    )
     settings = settings.filled(keep_light=settings.stop_early, max_iter=limit, tol=0 if is_counted else 1e-6)
-    if is_deep and settings.stop_early:  # every voxel's cone covers many others, so none can stop by itself
-        detail = _excerpt(image, settings, model, _FEW_VOXELS).detail()
+    if is_widefield and settings.stop_early:  # every voxel's cone covers many others, so none can stop by itself
+        detail = _excerpt_problem(image, settings, model, PLANNING.small_crop_voxels).detail()
         model = replace(model, stop=detail.typical(np.maximum(best_iterations(detail), 1)))
     return settings, model, []
 
 
-def _for_a_prior(
-    image: np.ndarray, settings: DeconvolutionSettings, model: Model, *, is_deep: bool
-) -> tuple[DeconvolutionSettings, Model, list[str]]:
+def _plan_regularized(
+    image: np.ndarray, settings: DeconvolutionSettings, model: DeconvolutionModel, *, is_widefield: bool
+) -> tuple[DeconvolutionSettings, DeconvolutionModel, list[str]]:
+    """Return the settings and the model with the weight chosen from the image's detail, and a note of it."""
     is_given, is_fast = settings.weight is not None, settings.is_split(image.ndim)
     settings = settings.filled(
         adaptive=settings.method == "hdtv" or not (is_given or settings.method == "tikhonov"),
-        stop_early=is_deep and is_fast and settings.max_iter is None and settings.tol is None,
+        stop_early=is_widefield and is_fast and settings.max_iter is None and settings.tol is None,
     )
     settings = settings.filled(keep_light=settings.adaptive or not is_given)
-    problem = _excerpt(image, settings, model, _FEW_VOXELS if settings.adaptive and not is_given else _MANY_VOXELS)
+    problem = _excerpt_problem(
+        image,
+        settings,
+        model,
+        PLANNING.small_crop_voxels if settings.adaptive and not is_given else PLANNING.large_crop_voxels,
+    )
     detail, spacing = problem.detail(), settings.spacing(image.ndim)
-    pull, derivative, variance = map(detail.typical, (detail.pull, detail.derivative, detail.variance))
-    own = np.array([pull, derivative])
+    prior_slope, derivative, variance = map(detail.typical, (detail.prior_slope, detail.derivative, detail.variance))
+    own = np.array([prior_slope, derivative])
     if (settings.method, settings.degree, settings.operator) != ("hdtv", 2, "directional"):
         own *= detail.scales(settings.derivatives(spacing), problem.grid)
         own /= detail.scales(directional(2, spacing), problem.grid)
-    model = replace(model, pull=pull, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1]))
+    model = replace(
+        model, prior_slope=prior_slope, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1])
+    )
     settings = automatic_settings(settings, model, image.ndim)
     return settings, model, [note("weight {weight:.3g}", weight=settings.weight)]
 
 
-def _excerpt(image: np.ndarray, settings: DeconvolutionSettings, model: Model, voxels: int) -> Problem:
-    """Of an `image` whose blemishes have been left out."""
+def _excerpt_problem(
+    image: np.ndarray, settings: DeconvolutionSettings, model: DeconvolutionModel, voxels: int
+) -> DeconvolutionProblem:
+    """Return the problem of a representative crop of an `image` whose blemishes have been left out."""
     skipped = dict.fromkeys(("skip_fills", "skip_hot_pixels", "remove_haze"), False)
     plain = settings.model_copy(update={"upsample": 1, **skipped})
-    return Problem(busiest_part(image, voxels), plain, model)
+    return DeconvolutionProblem(busiest_part(image, voxels), plain, model)
 
 
 def _unsaturated_part(image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, voxels: int) -> np.ndarray:
-    """In the solvers' units."""
+    """Return a representative crop in noise units, with NaN where it is saturated."""
     part = busiest_part(image, voxels)
     if settings.saturation is not None:
         part[part >= settings.saturation] = np.nan
@@ -173,29 +220,34 @@ def _unsaturated_part(image: np.ndarray, settings: DeconvolutionSettings, camera
 
 
 def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Camera, psf: Psf) -> float:
+    """Return the χ² that a short Richardson-Lucy with this PSF leaves in a crop of the image."""
     plain = {"stop_early": False, "keep_light": False, "residual": True, "correct_flicker": False}
-    problem = _excerpt(image, settings.model_copy(update=plain), Model(psf, camera), 2 * _FEW_VOXELS)
-    step = next(islice(richardson_lucy(problem), _TRIAL_ITERATIONS, None))
-    variance = noise_variance(problem.grid.sample(problem.data), camera.counts, LEAST_VARIANCE)
+    problem = _excerpt_problem(
+        image, settings.model_copy(update=plain), DeconvolutionModel(psf, camera), 2 * PLANNING.small_crop_voxels
+    )
+    step = next(islice(richardson_lucy(problem), PLANNING.psf_trial_iterations, None))
+    variance = noise_variance(problem.grid.sample(problem.data), camera.snr, CAMERA_ESTIMATION.min_relative_variance)
     return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 
-def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: Model) -> tuple[Remark, ...]:
+def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, model: DeconvolutionModel) -> tuple[Remark, ...]:
+    """Return a warning if the image has finer detail than the PSF can pass."""
     if settings.psf_from == "none":
         return ()
-    part = _unsaturated_part(image, settings, model.camera, _FEW_VOXELS)
-    rings = Rings.of(part, model.camera.counts, model.psf.lateral_width, through_z=False)
-    return (messages.FINER_THAN_PSF(),) if rings and has_finer_detail(rings, model.psf.values) else ()
+    part = _unsaturated_part(image, settings, model.camera, PLANNING.small_crop_voxels)
+    rings = ImageRingSpectrum.measure(part, model.camera.snr, model.psf.lateral_width, through_z=False)
+    return (messages.FINER_THAN_PSF(),) if rings and exceeds_passband(rings, model.psf.values) else ()
 
 
-def _halo(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_deep: bool) -> dict[str, int] | None:
+def _tile_overlap(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_widefield: bool) -> dict[str, int] | None:
+    """Return the pixels by which tiles overlap along each axis that may be cut, or None if none may."""
     if settings.boundary != "open":
         return None
-    if is_deep:
-        return dict.fromkeys("YX", _DEEP_HALO)
-    beyond = _MAP_REACH
+    if is_widefield:
+        return dict.fromkeys("YX", PLANNING.widefield_overlap_px)
+    beyond = PLANNING.extra_overlap_px
     if settings.remove_haze:
-        beyond += round(_HAZE_REACH * (settings.haze_radius or 0) / (settings.pixel_size or 1))
+        beyond += round(PLANNING.extra_overlap_haze_radii * (settings.haze_radius or 0) / settings.pixel_length)
     reaches = dict(zip(axes, psf.reach, strict=True))
     if settings.correct_flicker or settings.correct_bleaching:  # those need all planes
         reaches.pop("Z", None)

@@ -1,4 +1,8 @@
-"""One frame as the solvers see it: on a grid, in units of its noise, and without its blemishes."""
+"""One frame as the solvers see it, and the way back from a solver's iterate to the method's outputs.
+
+The forward model is y = Hx + added + noise, on a `SceneGrid` and in noise units. H is the blur, and what is added is
+haze, or the dark level from beyond the planes of a widefield stack.
+"""
 
 import math
 import operator
@@ -13,146 +17,175 @@ from ...numerics.binning import binned, enlarged
 from ...numerics.reductions import count_true
 from . import messages
 from .camera import Camera, leave_out_blemishes
-from .detail import Detail, map_detail
-from .exposure import flicker, flicker_through, plane_levels
-from .grid import Grid
-from .haze import find_haze
-from .light import LightKeeper
-from .margins import bridged
-from .overview import Overview
+from .detail import DetailMaps, map_detail
+from .grid import SceneGrid, extrapolate_margins
+from .intensity import FluxCorrection, find_haze, flicker, plane_levels, widefield_flicker
 from .psf import Psf
 from .settings import DeconvolutionSettings
+from .widefield import BinnedSolution
 
-_MOST_SATURATED = 0.05
-"""The share of a frame that is worth a warning. A few bright peaks, which are filled in well, take less."""
-_BLOCK, _WORST_MISFIT, _STRONGEST_CHECKED = 8, 0.12, 4
-"""The fit is checked on blocks of this side, warned of above this share of the light, and not checked above this
-strength."""
-_FAR_BIN, _FAR_ITERATIONS = 16, 20
-"""Light that has crossed the margin is smooth over so many pixels, and hardly depends on the scene's detail."""
+
+@dataclass(frozen=True)
+class FrameChecks:
+    """These decide when a frame is warned of. All are empirical.
+
+    Lower limits catch more faults, and warn of good data.
+    """
+
+    max_saturated_fraction: float = 0.05
+    """More saturation is warned of. A few bright peaks, which are filled in well, take less."""
+    max_widefield_misfit: float = 0.12
+    """A widefield stack is warned of if a larger fraction of its light is left unexplained."""
+    misfit_block_px: int = 8
+    """That is measured on blocks of this side. Larger ones ignore more of the noise, and of the PSF's errors."""
+    max_checked_strength: float = 4
+    """Above this strength the prior itself spoils the fit, so it is not checked."""
+
+
+@dataclass(frozen=True)
+class WraparoundCorrection:
+    """These size the rough solution that gives the light from beyond a widefield grid. Both are empirical."""
+
+    bin_px: int = 16
+    """Light that has crossed the margin is smooth over so many pixels. Smaller bins are slower, and gain little."""
+    iterations: int = 20
+    """Few are enough, because that light hardly depends on the scene's detail."""
+
+
+FRAME_CHECKS = FrameChecks()
+WRAPAROUND = WraparoundCorrection()
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """What is decided once for a channel."""
+class DeconvolutionModel:
+    """It holds what is decided once for a channel, and is the same for all of its frames and tiles."""
 
     psf: Psf
     camera: Camera
-    pull: float = 1.0
+    prior_slope: float = 1.0
     variance: float = 1.0
-    """Both are typical values of the maps in `Detail`."""
+    """This and the `prior_slope` are the typical values of the `DetailMaps`."""
     damping: float = 1.0
-    """The best weight on the squares of the prior's derivatives."""
+    """This is the best weight on the squares of the prior's derivatives."""
     derivative: float = 1.0
-    """The size of a typical one."""
+    """This is the size of a typical one of those derivatives."""
     bleaching: float = 0.0
-    """The fall in the logarithm of the light with each plane."""
+    """The logarithm of the light falls by this much with each plane."""
     stop: float | None = None
-    """Richardson-Lucy's iterations, if they are the same all over the field."""
+    """Richardson-Lucy takes so many iterations, if they are the same all over the field."""
 
 
-class Problem:
-    """Its `data` are a blurred scene plus what is `added`, and noise. They are NaN where nothing was measured."""
+class DeconvolutionProblem:
+    """It holds the `data` y, the `blur` H and what is `added`. The data are NaN where nothing was measured."""
 
-    def __init__(self, image: Array, settings: DeconvolutionSettings, model: Model) -> None:
+    def __init__(self, image: Array, settings: DeconvolutionSettings, model: DeconvolutionModel) -> None:
         """The `image` is overwritten, and the problem is solved on its device."""
         self.settings, self.model, camera = settings, model, model.camera
         self.blemishes = leave_out_blemishes(image, settings)
         self.notes = self.blemishes.notes()
-        self.grid = Grid.around(tuple(image.shape), model.psf, settings)
+        self.grid = SceneGrid.around(tuple(image.shape), model.psf, settings)
         self.blur = self.grid.blur(model.psf.values, image)
         self.dark = camera.scaled(camera.offset)
-        """The value of a scene without light."""
+        """A scene without light has this value."""
         self.clipped: Array | None = None
         self.warnings: tuple[Remark, ...] = ()
         if (saturation := self.blemishes.saturation) is not None:
             clipped = image >= saturation
             if share := count_true(clipped) / math.prod(clipped.shape):
                 self.notes = (messages.CEILING(level=saturation), *self.notes)
-            if share > _MOST_SATURATED:
+            if share > FRAME_CHECKS.max_saturated_fraction:
                 self.warnings = (messages.SATURATED(share=share),)
             image[clipped], self.clipped = camera.light_at(saturation), self.grid.measurements(clipped, False)
         if image.ndim == 3 and (settings.correct_flicker or model.bleaching):
-            self._even_out(image)
+            self._correct_exposure(image)
         camera.normalize(image)
         self.data = self.grid.measurements(image)
         self.added: Array | None = None
-        if self.grid.is_deep:  # beyond its planes the scene is dark, and dark is not 0
+        if self.grid.is_widefield:  # beyond its planes the scene is dark, and dark is not 0
             self.added = along((self.dark * (1 - self.blur.plane_gains())).astype(np.float32), 0, image)
         self.haze: Array | None = None
-        """On the `image_grid`."""
+        """It is on the `image_grid`."""
         if settings.remove_haze:
-            radius = (settings.haze_radius or 1) / (settings.pixel_size or 1)
-            self.haze = padded(find_haze(image, radius, self.dark, camera.counts), self.image_grid.margins, "edge")
+            assert settings.haze_radius  # the plan has chosen one
+            radius = settings.haze_radius / settings.pixel_length
+            self.haze = padded(find_haze(image, radius, self.dark, camera.snr), self.image_grid.margins, "edge")
             self.added = self.grid.take_from(self.image_grid, self.haze)
 
-    def _even_out(self, stack: Array) -> None:
+    def _correct_exposure(self, stack: Array) -> None:
+        """Undo bleaching and flicker, in place."""
         stack -= np.float32(self.model.camera.black)
         fallen = -self.model.bleaching * np.arange(len(stack))
         stack *= along(np.exp(fallen.max() - fallen, dtype=np.float32), 0, stack)
         if self.settings.correct_flicker:
             jumps, camera = flicker(plane_levels(stack)), self.model.camera
-            if self.grid.is_deep:
-                jumps = flicker_through(self.model.psf.values, stack, camera.offset - camera.black, jumps)
+            if self.grid.is_widefield:
+                jumps = widefield_flicker(self.model.psf.values, stack, camera.offset - camera.black, jumps)
             stack *= along(np.exp(-jumps, dtype=np.float32), 0, stack)
             self.notes += (messages.FLICKER_CORRECTED(share=jumps.std()),)
         stack += np.float32(self.model.camera.black)
 
-    def unwrap(self) -> None:
+    def correct_wraparound(self) -> None:
         """Make a widefield stack what its scene would give on this grid, around whose sides the cone wraps."""
-        if not self.grid.is_deep:
+        if not self.grid.is_widefield:
             return
-        image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, _FAR_BIN, _FAR_BIN)
+        image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, WRAPAROUND.bin_px, WRAPAROUND.bin_px)
         light = binned(image, bins) - np.float32(self.dark)
-        overview = Overview.of(light, _FAR_BIN, self.model.psf.values, iterations=_FAR_ITERATIONS)
-        missed = enlarged(overview.missed_by(grid.shape, grid.margins), bins, image.shape)
+        solution = BinnedSolution.solve(
+            light, WRAPAROUND.bin_px, self.model.psf.values, iterations=WRAPAROUND.iterations
+        )
+        missed = enlarged(solution.wraparound_error(grid.shape, grid.margins), bins, image.shape)
         pointwise(operator.sub)(image, missed, out=image)
 
     @cached_property
-    def image_grid(self) -> Grid:
-        """Without upsampling."""
+    def image_grid(self) -> SceneGrid:
+        """Return the grid without upsampling."""
         plain = self.settings.model_copy(update={"upsample": 1})
-        return Grid.around(tuple(self.grid.sample(self.data).shape), self.model.psf, plain)
+        return SceneGrid.around(tuple(self.grid.sample(self.data).shape), self.model.psf, plain)
 
     @property
     def spacing(self) -> list[float]:
-        """The sides of the grid's voxels, in units of the image's shortest."""
+        """Return the sides of the grid's voxels, in units of the image's shortest."""
         sides = self.settings.spacing(self.data.ndim)
         return [side / factor for side, factor in zip(sides, self.grid.factors, strict=True)]
 
-    def detail(self) -> Detail:
-        """On the `image_grid`."""
+    def detail(self) -> DetailMaps:
+        """Return the maps of the image's detail, on the `image_grid`."""
         grid, image = self.image_grid, self.grid.sample(self.data)
         blur = self.blur if grid == self.grid else grid.blur(self.model.psf.values, image)
         spacing, seen = self.settings.spacing(image.ndim), grid.measurements(~is_missing(image), False)
         detail = map_detail(
-            bridged(image, grid, self.model.psf), seen, self.model.camera.counts, grid, blur.transfer, spacing
+            extrapolate_margins(image, grid, self.model.psf), seen, self.model.camera.snr, grid, blur.transfer, spacing
         )
-        if grid.is_deep:
+        if grid.is_widefield:
             affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
         if self.haze is not None:
             detail.pilot[...] -= self.haze
         return detail
 
     @cached_property
-    def light_keeper(self) -> LightKeeper:
-        return LightKeeper(
-            self.data, self.clipped, self.dark, self.model.psf, self.model.camera.counts, is_deep=self.grid.is_deep
+    def flux_correction(self) -> FluxCorrection:
+        return FluxCorrection(
+            self.data,
+            self.clipped,
+            self.dark,
+            self.model.psf,
+            self.model.camera.snr,
+            is_widefield=self.grid.is_widefield,
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """A scene x on the grid of a problem, which counts as being at or above its `lowest` value."""
+class SceneEstimate:
+    """It is a scene x on the grid of a problem, which counts as being at or above its `lowest` value."""
 
-    problem: Problem
+    problem: DeconvolutionProblem
     x: Array
     lowest: float
 
     def outputs(self, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """Return the method's outputs, in the image's units."""
         problem, camera, grid, built = self.problem, self.problem.model.camera, self.problem.grid, {}
-        x = self._with_light_kept() if problem.settings.keep_light and not is_rough else self.x
+        x = self._with_flux_restored() if problem.settings.keep_light and not is_rough else self.x
         if problem.settings.residual:
             residual = grid.sample(problem.data) - grid.sample(self._predicted(x))
             if problem.clipped is not None:
@@ -165,37 +198,46 @@ class Estimate:
         return {name: to_numpy(image) for name, image in built.items()}
 
     def check_fit(self) -> tuple[Remark, ...]:
-        """Through a wrong cone, no scene without negative light gives the coarse part of a widefield stack."""
+        """Return a warning if the scene does not explain the coarse part of a widefield stack.
+
+        Through a wrong cone, no scene without negative light does.
+        """
         problem = self.problem
         if (
-            not problem.grid.is_deep
+            not problem.grid.is_widefield
             or not problem.settings.nonnegative
-            or problem.settings.strength > _STRONGEST_CHECKED
+            or problem.settings.strength > FRAME_CHECKS.max_checked_strength
         ):
             return ()
-        x = self._with_light_kept()
-        bins, predicted = (1, _BLOCK, _BLOCK), problem.grid.sample(self._predicted(x))
+        x = self._with_flux_restored()
+        bins, predicted = (
+            (1, FRAME_CHECKS.misfit_block_px, FRAME_CHECKS.misfit_block_px),
+            problem.grid.sample(self._predicted(x)),
+        )
         data = problem.grid.sample(problem.data)
         if problem.clipped is not None:
             predicted = namespace(x).where(problem.grid.sample(problem.clipped), predicted.clip(None, data), predicted)
         blocks = to_numpy(binned(data, bins))
         light, residual = blocks - problem.dark, blocks - to_numpy(binned(predicted, bins))
-        misfit = np.sqrt(max(np.nansum(residual**2 - 2 / _BLOCK**2), 0) / (np.nansum(light**2) + 1e-9))
-        return (messages.POOR_FIT(share=misfit),) if misfit > _WORST_MISFIT else ()
+        misfit = np.sqrt(
+            max(np.nansum(residual**2 - 2 / FRAME_CHECKS.misfit_block_px**2), 0) / (np.nansum(light**2) + 1e-9)
+        )
+        return (messages.POOR_FIT(share=misfit),) if misfit > FRAME_CHECKS.max_widefield_misfit else ()
 
     def _predicted(self, x: Array) -> Array:
         """Return what a scene would have given without noise."""
         scene = at_least(x, self.lowest)[None]
         return self.problem.blur.predict(scene, self.problem.added, spare=scene)
 
-    def _with_light_kept(self) -> Array:
-        return self.problem.light_keeper.restore(self.x, self._regional_light, self.lowest)
+    def _with_flux_restored(self) -> Array:
+        return self.problem.flux_correction.restore(self.x, self._regional_light, self.lowest)
 
     @cached_property
     def _regional_light(self) -> Array:
-        return self.problem.light_keeper.sums(self._predicted(self.x))
+        return self.problem.flux_correction.sums(self._predicted(self.x))
 
 
 @pointwise
 def _as_recorded(x: Array, camera: Camera, lowest: float) -> Array:
+    """Return a scene in the image's units."""
     return (x * camera.level + camera.mean).clip(lowest, None)

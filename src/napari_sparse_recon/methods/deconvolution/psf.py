@@ -1,4 +1,7 @@
-"""From the settings to the PSF on the image's voxels."""
+"""The PSF on the image's voxels, from whichever source the settings name, and whether those voxels sample it well.
+
+`optics` computes a PSF from theory, `measured_psf` cleans a measured one, and `psf_fitting` refines either.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,44 +9,75 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ...core.messages import joined, note
+from ...core.messages import Remark, joined, note
 from ...numerics.holes import fill_holes
-from .measured import crop_to_light, distil_beads, find_centre, reach, remove_background, resample, widths
-from .optics import Microscope, Objective, optical_psf, usual_immersion
+from . import messages
+from .measured_psf import crop_to_light, distil_beads, find_centre, reach, remove_background, resample, widths
+from .optics import FluorescenceMicroscope, Objective, optical_psf, usual_immersion
 from .settings import DeconvolutionSettings
 
 FWHM_OVER_SIGMA = math.sqrt(8 * math.log(2))
-_STOKES_RATIO, _TWO_PHOTON_RATIO = 0.92, 1.75
-"""The excitation's wavelength over the emission's, unless it is given."""
-_TAIL = 0.005
-"""The share of the light that lies beyond the `Psf.reach`."""
-_MOST_NEGATIVE = 0.9
-"""A kernel whose negative values weigh this share of its positive ones is a filter, and no PSF."""
-_COARSEST_PIXEL, _COARSEST_Z_STEP = 30, 100
-"""In λ/NA and λ/NA². A voxel that is larger still was given in another unit."""
-_ALWAYS_ALLOWED = 8
-"""The σ of a Gaussian, in voxels, that is taken however small the image."""
-_SMALL_KERNEL = 400
-"""With fewer values, it is no image of a bead."""
-_NEARLY_WHOLE, _NARROW = 0.2, 2.5
-"""Pixels."""
+
+
+@dataclass(frozen=True)
+class PsfPreparation:
+    """These fill in what the settings leave open about a PSF. All are empirical."""
+
+    excitation_over_emission: float = 0.92
+    """This is the Stokes shift of a usual dye. Lower makes a confocal PSF narrower."""
+    two_photon_excitation_over_emission: float = 1.75
+    """A two-photon PSF is wider in proportion to this."""
+    light_fraction_beyond_reach: float = 0.005
+    """`Psf.reach` sets the margins and the overlap of tiles. Less makes them wider: fewer seams, and more work."""
+    snap_to_pixel_px: float = 0.2
+    """A measured centre this close to a whole pixel is moved there. More spares an interpolation, and shifts the
+    result."""
+    min_interpolated_fwhm_px: float = 2.5
+    """A narrower peak is always centred on a whole pixel, because interpolation would widen it."""
+
+
+@dataclass(frozen=True)
+class PsfLimits:
+    """Beyond these a PSF is refused or warned of. All are empirical.
+
+    Tighter limits catch more slips of units, and trouble more users whose values are right.
+    """
+
+    max_pixel_in_wavelengths_over_na: int = 30
+    """A larger pixel was given in another unit."""
+    max_z_step_in_wavelengths_over_na_squared: int = 100
+    """So was a longer z step."""
+    max_negative_over_positive: float = 0.9
+    """A kernel whose negative values weigh more is a filter, and no PSF."""
+    min_resolved_fwhm_px: float = 1.2
+    """The pixels do not resolve a narrower PSF, so the image is hardly sharpened."""
+    max_fwhm_px: float = 25.0
+    """A wider PSF probably comes from a value in another unit."""
+    sensor_pixel_range_um: tuple[float, float] = (2.0, 25.0)
+    """With an unresolved PSF, a pixel size in this range is taken for that of the sensor."""
+
+
+PSF_PREPARATION = PsfPreparation()
+PSF_LIMITS = PsfLimits()
 
 
 @dataclass(frozen=True, eq=False)
 class Psf:
+    """It holds a point spread function on the image's voxels."""
+
     values: np.ndarray
-    """Odd-sized, with its origin in the middle and a sum of 1."""
+    """They have odd sides, their origin in the middle, and a sum of 1."""
     note: str
-    """Where it came from, and what was done to it."""
+    """It tells the user where the PSF came from, and what was done to it."""
 
     @cached_property
     def reach(self) -> tuple[int, ...]:
-        """Along each axis, the distance within which nearly all of its light falls."""
-        return reach(self.values, _TAIL)
+        """Return for each axis the distance within which nearly all of its light falls."""
+        return reach(self.values, PSF_PREPARATION.light_fraction_beyond_reach)
 
     @cached_property
     def widths(self) -> list[float]:
-        """At half maximum, in voxels."""
+        """Return its full width at half maximum (FWHM) along each axis, in voxels."""
         return widths(self.values)
 
     @property
@@ -52,13 +86,17 @@ class Psf:
 
 
 def psf_source(settings: DeconvolutionSettings, has_array: bool) -> str:
+    """Return `psf_from`, with "auto" resolved."""
     if settings.psf_from != "auto":
         return settings.psf_from
     return "image" if has_array else "gaussian" if settings.fwhm else "optics" if settings.na else "none"
 
 
 def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_stack: bool) -> int:
-    """Whether the PSF acts on planes or on volumes, given the `shape` of the measured one; or a `ValueError`."""
+    """Return 2 if the PSF acts on planes and 3 if on volumes, or raise a `ValueError` if there can be none.
+
+    The `shape` is that of the measured PSF.
+    """
     source = psf_source(settings, shape is not None)
     for name in _needed(settings, source, is_stack):
         if getattr(settings, name) is None:
@@ -85,7 +123,7 @@ def psf_ndim(settings: DeconvolutionSettings, shape: tuple[int, ...] | None, is_
 
 
 def _needed(settings: DeconvolutionSettings, source: str, is_stack: bool) -> list[str]:
-    """The settings without which there is no PSF from this `source`."""
+    """Return the names of the settings without which there is no PSF from this `source`."""
     if source != "optics":
         return ["fwhm"] if source == "gaussian" else []
     if settings.microscope == "unknown":
@@ -103,17 +141,19 @@ def _needed(settings: DeconvolutionSettings, source: str, is_stack: bool) -> lis
 
 
 def _check_voxel(settings: DeconvolutionSettings) -> None:
-    na, wavelength = settings.na or 1, microscope_of(settings, 0).emission
+    """Refuse a voxel so large that it must have been given in nanometres."""
+    assert settings.na
+    na, wavelength = settings.na, microscope_of(settings, 0).emission
     for name, largest in (
-        ("pixel_size", _COARSEST_PIXEL * wavelength / na),
-        ("z_step", _COARSEST_Z_STEP * wavelength / na**2),
+        ("pixel_size", PSF_LIMITS.max_pixel_in_wavelengths_over_na * wavelength / na),
+        ("z_step", PSF_LIMITS.max_z_step_in_wavelengths_over_na_squared * wavelength / na**2),
     ):
         if (value := getattr(settings, name) or 0) > largest:
             raise ValueError(f"{name} is in µm, and {value:g} is far larger than this PSF: is it in nanometres?")
 
 
 def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: np.ndarray | None, channel: int) -> Psf:
-    """The PSF for frames of this `shape`."""
+    """Return the PSF of one channel, for frames of this `shape`."""
     source = psf_source(settings, measured is not None)
     if source == "none":
         return Psf(np.ones((1,) * len(shape), np.float32), "no PSF, so only denoised")
@@ -121,16 +161,16 @@ def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: 
         values, notes = _from_optics(settings, channel, shape)
     elif source == "gaussian":
         # In pixels, which shows up a width that was meant as pixels but counts as µm.
-        pixels = (settings.of_channel("fwhm", channel) or 0) / (settings.pixel_size or 1)
+        pixels = (settings.of_channel("fwhm", channel) or 0) / settings.pixel_length
         values, notes = _gaussian(settings, channel, shape), ["Gaussian PSF", note("FWHM {width:.3g} px", width=pixels)]
     else:
         assert measured is not None
         values, notes = _measured(measured, settings, source, shape)
-    return _normalized(values, notes) if source == "gaussian" else described(values, notes, settings)
+    return _normalized(values, notes) if source == "gaussian" else psf_with_widths(values, notes, settings)
 
 
-def described(values: np.ndarray, notes: list[str], settings: DeconvolutionSettings) -> Psf:
-    """With its widths after the `notes`."""
+def psf_with_widths(values: np.ndarray, notes: list[str], settings: DeconvolutionSettings) -> Psf:
+    """Return the normalised PSF, whose note gives its widths after the `notes`."""
     return _normalized(values, [*notes, _describe_widths(values, settings)])
 
 
@@ -138,16 +178,20 @@ def _normalized(values: np.ndarray, notes: list[str]) -> Psf:
     return Psf(np.ascontiguousarray(values / np.float32(values.sum(dtype=np.float64)), np.float32), joined(notes))
 
 
-def microscope_of(settings: DeconvolutionSettings, channel: int) -> Microscope:
-    """For settings that `psf_ndim` has passed."""
+def microscope_of(settings: DeconvolutionSettings, channel: int) -> FluorescenceMicroscope:
+    """Return the microscope of one channel, for settings that `psf_ndim` has passed."""
     emission, excitation = (settings.of_channel(name, channel) for name in ("wavelength", "excitation_wavelength"))
     assert settings.na
     immersion = settings.immersion_index or usual_immersion(settings.na)
     objective = Objective(settings.na, immersion, settings.sample_index or immersion, settings.depth)
     emission = emission or excitation or math.nan
-    excitation = excitation or emission * (_TWO_PHOTON_RATIO if settings.microscope == "two-photon" else _STOKES_RATIO)
+    excitation = excitation or emission * (
+        PSF_PREPARATION.two_photon_excitation_over_emission
+        if settings.microscope == "two-photon"
+        else PSF_PREPARATION.excitation_over_emission
+    )
     sheet = settings.sheet_thickness if settings.microscope == "light-sheet" else None
-    return Microscope(
+    return FluorescenceMicroscope(
         settings.microscope,
         objective,
         emission,
@@ -159,6 +203,7 @@ def microscope_of(settings: DeconvolutionSettings, channel: int) -> Microscope:
 
 
 def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
+    """Return the PSF that theory gives, and notes on what was assumed for it."""
     assert settings.pixel_size
     microscope, notes = microscope_of(settings, channel), [f"{settings.microscope} PSF"]
     z_step, planes = (settings.z_step, shape[0]) if len(shape) == 3 else (None, 1)
@@ -171,12 +216,14 @@ def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int
 
 
 def _gaussian(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a Gaussian of the given FWHM, out to 4σ."""
     lateral = ("fwhm", settings.pixel_size)
     sides = [("fwhm_z", settings.z_step), lateral, lateral][-len(shape) :]
     lines = []
     for (name, step), size in zip(sides, shape, strict=True):
         sigma = (settings.of_channel(name, channel) or 0) / (step or 1) / FWHM_OVER_SIGMA
-        if sigma > max(size, _ALWAYS_ALLOWED):
+        # A σ of a few voxels is taken however small the image.
+        if sigma > max(size, 8):
             raise ValueError(f"{name} is wider than the image: it is in µm, or in pixels if they have no size.")
         radius = math.ceil(4 * sigma)
         lines.append(np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2))
@@ -186,6 +233,7 @@ def _gaussian(settings: DeconvolutionSettings, channel: int, shape: tuple[int, .
 def _measured(
     array: np.ndarray, settings: DeconvolutionSettings, source: str, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, list[str]]:
+    """Return a measured PSF, cleaned, centred and resampled to the image's voxels, and notes on what was done."""
     values = fill_holes(array.reshape(array.shape[-3:] if math.prod(array.shape[:-2]) > 1 else array.shape[-2:]))
     if not values.max() > 0:
         raise ValueError("psf must hold some light, but it has no positive value.")
@@ -223,18 +271,25 @@ def _measured(
 
 
 def _cancels_out(psf: np.ndarray) -> bool:
-    """A bead from which a background was subtracted may sum to nothing too, but its peak towers over its noise."""
-    return -psf[psf < 0].sum() > _MOST_NEGATIVE * psf[psf > 0].sum() and (
-        psf.size < _SMALL_KERNEL or psf.max() < -2 * psf.min()
+    """Tell whether a kernel sums to about nothing, as an edge filter does.
+
+    So may a bead from which a background was subtracted, but its peak towers over its noise.
+    """
+    return -psf[psf < 0].sum() > PSF_LIMITS.max_negative_over_positive * psf[psf > 0].sum() and (
+        # A kernel with few values is no image of a bead.
+        psf.size < 400 or psf.max() < -2 * psf.min()
     )
 
 
 def _origin(psf: np.ndarray) -> np.ndarray:
-    """The centre, or a whole pixel where it is close to one or where interpolating would widen a narrow peak."""
+    """Return the centre, or a whole pixel if it is close to one or if interpolating would widen a narrow peak."""
     centre, peak = find_centre(psf), np.array(np.unravel_index(psf.argmax(), psf.shape))
     whole = np.where(np.abs(peak - centre) < 1, peak, centre.round())
     return np.where(
-        (np.abs(centre - whole) < _NEARLY_WHOLE) | (np.array(widths(psf)) < _NARROW), whole, centre.round(2)
+        (np.abs(centre - whole) < PSF_PREPARATION.snap_to_pixel_px)
+        | (np.array(widths(psf)) < PSF_PREPARATION.min_interpolated_fwhm_px),
+        whole,
+        centre.round(2),
     )
 
 
@@ -246,3 +301,58 @@ def _describe_widths(psf: np.ndarray, settings: DeconvolutionSettings) -> str:
         return note("FWHM {width:.3g} {unit}", width=width, unit=unit)
     height, along = (axial[0] * settings.z_step, "µm in z") if settings.z_step else (axial[0], "planes")
     return note("FWHM {width:.3g} {unit} by {height:.3g} {along}", width=width, unit=unit, height=height, along=along)
+
+
+@dataclass(frozen=True)
+class NyquistCheck:
+    """It says how the voxels compare with the Nyquist limit, and warns if they do not suit the PSF."""
+
+    note: str | None = None
+    warnings: tuple[Remark, ...] = ()
+
+
+def check_sampling(
+    settings: DeconvolutionSettings, channel: int, width: float | None, *, is_stack: bool
+) -> NyquistCheck:
+    """Check whether the voxels suit the PSF. This needs no pixels, so it can be said before a run.
+
+    The settings' `psf_from` must be resolved. The PSF's `width` in pixels is needed unless they describe it.
+    """
+    nyquist, pixel = None, settings.pixel_size
+    if settings.psf_from == "optics" and pixel:
+        microscope = microscope_of(settings, channel)
+        width = width or microscope.lateral_width / pixel
+        across, along = microscope.nyquist_steps()
+        nyquist = _against_nyquist("pixels", pixel, across)
+        if is_stack:
+            nyquist = joined([nyquist, _against_nyquist("z step", settings.z_step or 0, along)])
+    elif settings.psf_from == "gaussian":
+        width = (settings.of_channel("fwhm", channel) or 0) / (pixel or 1)
+    if (
+        settings.psf_from == "none"
+        or width is None
+        or PSF_LIMITS.min_resolved_fwhm_px <= width <= PSF_LIMITS.max_fwhm_px
+    ):
+        return NyquistCheck(nyquist)
+    return NyquistCheck(
+        nyquist, (messages.PSF_TOO_WIDE(width=width) if width > PSF_LIMITS.max_fwhm_px else _too_narrow(settings),)
+    )
+
+
+def _against_nyquist(name: str, step: float, limit: float) -> Remark:
+    shown, ratio = float(f"{limit:.2g}"), round(step / limit, 1)
+    if step <= shown or ratio == 1:
+        relation = "within" if step <= shown else "just over"
+        return note("{name} {relation} the Nyquist limit of {limit:g} µm", name=name, relation=relation, limit=shown)
+    return note("{name} {ratio:.1f} times the Nyquist limit of {limit:g} µm", name=name, ratio=ratio, limit=shown)
+
+
+def _too_narrow(settings: DeconvolutionSettings) -> Remark:
+    """Return the warning of an unresolved PSF, which names the sensor's pixel if that is the likely cause."""
+    pixel = settings.pixel_size or math.nan
+    if (
+        settings.psf_from == "optics"
+        and PSF_LIMITS.sensor_pixel_range_um[0] <= pixel <= PSF_LIMITS.sensor_pixel_range_um[1]
+    ):
+        return messages.PIXEL_OF_CAMERA(pixel=pixel)
+    return messages.PSF_TOO_NARROW()

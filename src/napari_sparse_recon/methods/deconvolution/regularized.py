@@ -1,115 +1,286 @@
-"""The methods that minimise a fit plus a prior."""
+"""The methods that minimise a data fidelity plus a prior, by ADMM.
+
+In noise units, they solve::
+
+    minimise f(Hx + added; y) + λ·Σ w·φ(Dx)  over x ≥ dark
+
+where f is the Gaussian or Poisson fidelity, λ the weight, w its local factors from the `DetailMaps`, D the derivatives
+and φ the potential. `methods.priors` chooses D and φ, and `numerics.admm` iterates.
+"""
 
 import math
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Self
 
 import numpy as np
 
 from ...core.method import Step
-from ...numerics.admm import DataFidelity, LowerBound
-from ...numerics.arrays import Array, beside, is_missing, namespace, pointwise, size_of
-from ...numerics.binning import binned, smoothed
+from ...numerics.admm import DataFidelity, LowerBound, admm
+from ...numerics.arrays import Array, at_least, beside, filled, is_missing, namespace, pointwise, size_of
+from ...numerics.binning import binned, enlarged, smoothed
+from ...numerics.derivatives import hessian
 from ...numerics.fidelities import DiagonalFidelity, PixelFidelity
+from ...numerics.holes import fill_holes
+from ...numerics.priors import Potential, SplitPrior
 from ...numerics.reductions import median
 from ..priors import Regularizer
-from .coarse_start import coarse_scenes, has_coarse_start, rough_picture, with_detail
-from .detail import Detail
-from .pacing import Pacing
-from .problem import Estimate, Model, Problem
+from .detail import DetailMaps
+from .problem import DeconvolutionModel, DeconvolutionProblem, SceneEstimate
 from .settings import DeconvolutionSettings
 
-_PULL = {"hdtv": 1.85, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
-"""How hard each should pull on a typical derivative, over the quadratic prior that is best there. Tikhonov's one
-weight must also suit the parts that hold most detail."""
-_SHARP_CORNER = 0.2
-"""Of the usual corner, for hdtv with multipliers. Faint structure lies below a rounder one, and is blurred."""
-_STEEPEST_STUDENT = 4.0
-"""With a larger factor on its weight, Student's potential has no unique prox."""
-_LOOSE_ITERATIONS, _TIGHTENING = 16, 16.0
-"""Light crosses a missing cone fastest over a loose floor. But through an inexact PSF it would stay far below that."""
-_DEEP_ITERATIONS = 24
-"""A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles agree."""
-_MOST_SAMPLES = 2**19
-_TOL, _SLOW_TOL = 1.5e-3, 3e-4
+
+@dataclass(frozen=True)
+class AutomaticWeights:
+    """These turn the measured detail into a prior. All are empirical."""
+
+    slope_over_wiener: dict[str, float] = field(
+        default_factory=lambda: {"hdtv": 1.85, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
+    )
+    """Each prior has this slope at a typical derivative, over that of the quadratic prior that is best there. Higher
+    leaves less noise and less detail. Tikhonov's one weight must also suit the parts that hold most detail."""
+    split_hdtv_corner_factor: float = 0.2
+    """With multipliers, hdtv takes this fraction of the usual corner. Faint structure lies below a rounder one, and is
+    blurred."""
+    max_student_local_factor: float = 4.0
+    """With a larger factor on its weight, Student's potential has no unique prox. Lower leaves noise in empty parts."""
 
 
-def automatic_settings(settings: DeconvolutionSettings, model: Model, ndim: int) -> DeconvolutionSettings:
+@dataclass(frozen=True)
+class AdmmSchedule:
+    """These decide how ADMM starts and stops. More iterations come closer to the minimum. All are empirical."""
+
+    tol: float = 1.5e-3
+    """It stops at this relative change in an iteration."""
+    slow_tol: float = 3e-4
+    """This takes its place with saturation or haze, where the iterates go on improving by small steps."""
+    widefield_iterations: int = 24
+    """A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles
+    agree."""
+    loose_bound_iterations: int = 16
+    """Light crosses a missing cone fastest while the lower bound has a low penalty, which it has for so long."""
+    bound_tightening_factor: float = 16.0
+    """Then the penalty is raised by this, because through an inexact PSF the scene would stay far below the bound."""
+    coarse_start_bins: tuple[int, int, int] = (1, 4, 4)
+    """A widefield stack is first solved on such bins in z, y and x, which `SceneGrid.can_be_binned` must allow."""
+    coarse_start_iterations: int = 40
+    """More of these cheap iterations fill more of the missing cone before the real ones begin."""
+    directional_over_hessian: float = 0.45
+    """A directional second derivative is about this fraction of the Hessian's norm, which the coarse start penalises
+    instead. Higher makes that start smoother."""
+
+
+@dataclass(frozen=True)
+class PenaltyScales:
+    """These scale ADMM's penalties, which set how fast it converges but not where to. All are empirical.
+
+    A higher penalty enforces its constraint sooner, and moves the iterates less in each step.
+    """
+
+    fidelity: float = 0.12
+    """This is the fidelity's penalty, times the typical variance."""
+    widefield_fidelity: float = 0.04
+    """A widefield stack takes this instead."""
+    prior: float = 0.4
+    """This is the prior's `Regularizer.penalty_scale`."""
+    widefield_prior: float = 0.05
+    """A widefield stack takes this instead."""
+    bound_over_prior: float = 0.2
+    """The lower bound's penalty is this fraction of the prior's."""
+    widefield_bound_over_curvature: float = 0.5
+    """In a widefield stack, this fraction of the fidelity's mean curvature is added to it."""
+
+
+WEIGHTS = AutomaticWeights()
+SCHEDULE = AdmmSchedule()
+PENALTY_SCALES = PenaltyScales()
+
+
+@dataclass(frozen=True)
+class AdmmPenalties:
+    """It holds the penalties of ADMM's three splits: the fidelity's, the prior's ρ and the lower bound's ν."""
+
+    fidelity: float
+    prior_scale: float
+    """This is the `Regularizer.penalty_scale` that gives ρ."""
+    prior: float
+    bound: float
+
+    @classmethod
+    def of(cls, model: DeconvolutionModel, unscaled_penalty: float, *, is_widefield: bool) -> Self:
+        """Return the penalties for a prior whose own is the `unscaled_penalty` at a scale of 1."""
+        fidelity, prior_scale = (
+            (PENALTY_SCALES.widefield_fidelity, PENALTY_SCALES.widefield_prior)
+            if is_widefield
+            else (PENALTY_SCALES.fidelity, PENALTY_SCALES.prior)
+        )
+        # In a missing cone the bound is all that holds the solution, which swings about if its penalty is too low.
+        passed = float(np.vdot(model.psf.values, model.psf.values)) if is_widefield else 0.0
+        bound = (
+            PENALTY_SCALES.bound_over_prior * prior_scale * unscaled_penalty
+            + PENALTY_SCALES.widefield_bound_over_curvature * passed / model.variance
+        )
+        return cls(fidelity / model.variance, prior_scale, prior_scale * unscaled_penalty, bound)
+
+
+def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int) -> DeconvolutionSettings:
+    """Return the settings with the weight, corner, noise and limits that were left open filled in from the `model`."""
     is_sharp = settings.method == "hdtv" and settings.is_split(ndim)
+    factor = WEIGHTS.slope_over_wiener[settings.method]
     return settings.filled(
-        weight=_PULL[settings.method] * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
-        corner=settings.automatic_corner(model.derivative * (_SHARP_CORNER if is_sharp else 1)),
+        weight=factor * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
+        corner=settings.automatic_corner(model.derivative * (WEIGHTS.split_hdtv_corner_factor if is_sharp else 1)),
         noise="gaussian" if model.camera.zero is None else "poisson",
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
         max_iter=200,
-        # Saturated patches fill in slowly, and a background without its haze is slow to settle on the floor.
-        tol=_TOL if settings.saturation is None and not settings.remove_haze else _SLOW_TOL,
+        # Saturated patches fill in slowly, and a background without its haze is slow to settle on the bound.
+        tol=SCHEDULE.tol if settings.saturation is None and not settings.remove_haze else SCHEDULE.slow_tol,
     )
 
 
-def regularized(problem: Problem, earlier: np.ndarray | None) -> Iterator[Step]:
-    """An `earlier` result is a better start than a linear estimate."""
+def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> Iterator[Step]:
+    """Yield the iterates of ADMM. They start from an `earlier` result, or else from a linear estimate."""
     settings, model, grid = problem.settings, problem.model, problem.grid
     lowest, notes = problem.dark if settings.nonnegative else -math.inf, problem.notes
     regularizer = Regularizer(settings, settings.derivatives(problem.spacing), model.derivative)
-    pacing, coarse = Pacing.of(model, regularizer.penalty, is_deep=grid.is_deep), None
+    penalties, coarse = AdmmPenalties.of(model, regularizer.penalty, is_widefield=grid.is_widefield), None
     if has_coarse_start(problem):
-        for coarse in coarse_scenes(problem, model.pull * settings.strength / settings.upsample, pacing):
+        for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / settings.upsample, penalties):
             yield Step(
                 0.0,
-                lambda: Estimate(problem, rough_picture(coarse, problem), lowest).outputs(is_rough=True),
+                lambda: SceneEstimate(problem, rough_picture(coarse, problem), lowest).outputs(is_rough=True),
                 lambda: math.inf,
                 counts=False,
             )
     x, local = _start_and_weights(problem)
-    x = x if coarse is None else with_detail(coarse, x[0], lowest)[None]
+    x = x if coarse is None else with_coarse_part(coarse, x[0], lowest)[None]
     if earlier is not None and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
-    floor = LowerBound(lowest, pacing.floor, x) if settings.nonnegative else None
-    regularizer = replace(regularizer, local=local, penalty_scale=pacing.pace)
-    steps = regularizer.minimize(_fit(problem, x, pacing), x, floor, _evenly_weighted(problem, x[0]))
+    bound = LowerBound(lowest, penalties.bound, x) if settings.nonnegative else None
+    regularizer = replace(regularizer, local=local, penalty_scale=penalties.prior_scale)
+    steps = regularizer.minimize(_fidelity(problem, x, penalties), x, bound, _evenly_weighted(problem, x[0]))
     del x
     for count, step in enumerate(steps, 1):
-        if floor and grid.is_deep and count == _LOOSE_ITERATIONS:
-            floor.tighten(_TIGHTENING, step.x)
-        estimate = Estimate(problem, step.x[0], lowest)
+        if bound and grid.is_widefield and count == SCHEDULE.loose_bound_iterations:
+            bound.tighten(SCHEDULE.bound_tightening_factor, step.x)
+        estimate = SceneEstimate(problem, step.x[0], lowest)
         yield Step(
             step.change,
             estimate.outputs,
             step.objective,
             may_stop=step.settled,
-            final=bool(settings.stop_early) and grid.is_deep and step.settled and count >= _DEEP_ITERATIONS,
+            final=bool(settings.stop_early)
+            and grid.is_widefield
+            and step.settled
+            and count >= SCHEDULE.widefield_iterations,
             notes=notes,
-            warnings=lambda: problem.warnings + (estimate.check_fit() if count >= _LOOSE_ITERATIONS else ()),
+            warnings=lambda: (
+                problem.warnings + (estimate.check_fit() if count >= SCHEDULE.loose_bound_iterations else ())
+            ),
         )
 
 
-def _fit(problem: Problem, x: Array, pacing: Pacing) -> DataFidelity:
-    fourier, counts, data = problem.grid.fourier, problem.model.camera.counts, problem.data
-    if counts is None and problem.clipped is None and problem.added is None and not is_missing(data).any():
+def _fidelity(problem: DeconvolutionProblem, x: Array, penalties: AdmmPenalties) -> DataFidelity:
+    """Return the data term, which is diagonal in the Fourier domain if the noise is even and nothing is missing."""
+    fourier, snr, data = problem.grid.fourier, problem.model.camera.snr, problem.data
+    if snr is None and problem.clipped is None and problem.added is None and not is_missing(data).any():
         return DiagonalFidelity(fourier, problem.blur.transfer, fourier.forward(data[None]))
-    return PixelFidelity(problem.blur, data, counts, pacing.fit, x, problem.clipped, problem.added)
+    return PixelFidelity(problem.blur, data, snr, penalties.fidelity, x, problem.clipped, problem.added)
 
 
-def _start_and_weights(problem: Problem) -> tuple[Array, Callable[[], Array]]:
+def _start_and_weights(problem: DeconvolutionProblem) -> tuple[Array, Callable[[], Array]]:
+    """Return the first iterate, and a function that makes the local factors w on the weight."""
     settings, grid, plain, detail = problem.settings, problem.grid, problem.image_grid, problem.detail()
     factors = (
-        detail.pull / np.float32(problem.model.pull)
+        detail.prior_slope / np.float32(problem.model.prior_slope)
         if settings.adaptive
-        else namespace(detail.pull).ones_like(detail.pull)
+        else namespace(detail.prior_slope).ones_like(detail.prior_slope)
     )
-    factors = factors.clip(0, _STEEPEST_STUDENT) if settings.method == "student-t" else factors
+    factors = factors.clip(0, WEIGHTS.max_student_local_factor) if settings.method == "student-t" else factors
     factors /= settings.upsample
     start = grid.take_from(plain, detail.pilot)[None]
-    return start, lambda: grid.cut_seams(grid.take_from(plain, Detail.enlarge(factors, plain)))
+    return start, lambda: grid.cut_seams(grid.take_from(plain, DetailMaps.enlarge(factors, plain)))
 
 
-def _evenly_weighted(problem: Problem, start: Array) -> Callable[[Array], Array]:
-    """Every second voxel of an iterate, weighted so that a bright part does not hide the change in all the rest."""
+def _evenly_weighted(problem: DeconvolutionProblem, start: Array) -> Callable[[Array], Array]:
+    """Return the function that gives the part of an iterate whose change is measured.
+
+    That is every second voxel, weighted so that a bright part does not hide the change in all the rest.
+    """
     inside = problem.grid.crop(start)
     power = smoothed(binned(inside, (2,) * inside.ndim, squared=True), (2.0,) * inside.ndim)
-    typical = np.float32(median(power.ravel()[:: size_of(power) // _MOST_SAMPLES | 1]) + 1e-6)
+    typical = np.float32(median(power.ravel()[:: size_of(power) // 2**19 | 1]) + 1e-6)
     weights = pointwise(lambda power: 1 / namespace(power).sqrt(power + typical))(power)
     return lambda x: pointwise(operator.mul)(problem.grid.crop(x[0])[(slice(None, None, 2),) * weights.ndim], weights)
+
+
+def has_coarse_start(problem: DeconvolutionProblem) -> bool:
+    """Tell whether the problem is a widefield stack that is first solved on binned planes."""
+    return problem.grid.is_widefield and problem.grid.can_be_binned and bool(problem.settings.nonnegative)
+
+
+def coarse_scenes(problem: DeconvolutionProblem, weight: float, penalties: AdmmPenalties) -> Iterator[Array]:
+    """Yield some iterates of the same problem on binned planes, of which the last is the solution.
+
+    What the missing cone hides is coarse. Only the lower bound brings it back, which takes many iterations, and here
+    they are cheap. The `weight` is on directional second derivatives.
+    """
+    grid, dark = problem.grid, np.float32(problem.dark)
+    data = binned(problem.data, SCHEDULE.coarse_start_bins)
+    start = fill_holes(data)[None]
+    clipped = None if problem.clipped is None else binned(problem.clipped, SCHEDULE.coarse_start_bins) > 0
+    blur, snr = problem.blur.coarser(SCHEDULE.coarse_start_bins[1]), problem.model.camera.snr
+    fidelity = PixelFidelity(blur, data, snr, penalties.fidelity, start, clipped, problem.added)
+    operator = hessian(
+        [side * factor for side, factor in zip(problem.spacing, SCHEDULE.coarse_start_bins, strict=True)]
+    )
+    seams = grid.cut_seams(filled(data.shape, 1, data))
+    prior = SplitPrior(
+        operator,
+        Potential(SCHEDULE.directional_over_hessian * weight),
+        SCHEDULE.directional_over_hessian**2 * penalties.prior,
+        lambda: seams,
+    )
+    iterates = admm(fidelity, prior, start, LowerBound(problem.dark, penalties.bound, start))
+    # One iterate in 11 is shown.
+    for x in islice(iterates, (SCHEDULE.coarse_start_iterations - 1) % 11, SCHEDULE.coarse_start_iterations, 11):
+        yield at_least(x[0], dark)
+
+
+def with_coarse_part(coarse: Array, fine: Array, dark: float) -> Array:
+    """Replace the coarse part of a `fine` scene, in place, and return it."""
+    return _corrected(
+        fine,
+        enlarged(coarse - binned(fine, SCHEDULE.coarse_start_bins), SCHEDULE.coarse_start_bins, fine.shape),
+        dark,
+        out=fine,
+    )
+
+
+def rough_picture(coarse: Array, problem: DeconvolutionProblem) -> Array:
+    """Return the `coarse` scene with the relative detail of the data, to be shown meanwhile."""
+    dark = np.float32(problem.dark)
+    light = _light(problem.data, dark)
+    gain = namespace(coarse).nan_to_num((coarse - dark) / binned(light, SCHEDULE.coarse_start_bins))
+    return _scene(light, enlarged(gain, SCHEDULE.coarse_start_bins, light.shape), dark, out=light)
+
+
+@pointwise
+def _corrected(scene: Array, correction: Array, dark: float) -> Array:
+    return (scene + correction).clip(dark, None)
+
+
+@pointwise
+def _light(data: Array, dark: float) -> Array:
+    """Return the data above the dark, plus one noise level, which keeps their ratios finite."""
+    return data.clip(dark, None) + (1 - dark)
+
+
+@pointwise
+def _scene(light: Array, gain: Array, dark: float) -> Array:
+    """Return the `light` times a gain, above the dark level, and dark where it is unknown."""
+    xp = namespace(light)
+    return xp.where(xp.isnan(light), 0, light) * gain + dark

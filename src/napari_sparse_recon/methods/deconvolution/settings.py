@@ -11,7 +11,7 @@ from ..priors import PRIORS, PriorSettings
 DeconvolutionMethod = Literal["hdtv", "tv", "huber", "student-t", "tikhonov", "richardson-lucy"]
 PsfSource = Literal["auto", "optics", "gaussian", "image", "beads", "none"]
 MicroscopeKind = Literal["widefield", "confocal", "spinning-disc", "two-photon", "light-sheet", "unknown"]
-Noise = Literal["auto", "gaussian", "poisson"]
+NoiseKind = Literal["auto", "gaussian", "poisson"]
 PerChannel = float | tuple[float, ...] | None
 
 MEASURED = {"psf_from": ("auto", "image", "beads")}
@@ -24,6 +24,8 @@ _LENGTHS = ("pixel_size", "z_step", "psf_pixel_size", "psf_z_step", "fwhm", "fwh
 
 
 class DeconvolutionSettings(PriorSettings):
+    """These are the choices that a user makes. The plan fills in those that are left automatic."""
+
     limits: ClassVar[Limits] = {
         "na": (1e-3, 2),
         "depth": (0, 1e5),
@@ -173,7 +175,7 @@ class DeconvolutionSettings(PriorSettings):
         None, "Even out jumps in brightness between planes. auto does so in a widefield stack that has them."
     )
     correct_bleaching: bool = setting(False, "Undo a steady fall in brightness along z.")
-    noise: Noise = setting("auto", "poisson grows with the brightness, and gaussian does not.", when=_REGULARIZED)
+    noise: NoiseKind = setting("auto", "poisson grows with the brightness, and gaussian does not.", when=_REGULARIZED)
     noise_level: float | None = setting(
         None, "Standard deviation of the noise at the mean brightness, in the image's units.", when=_REGULARIZED, gt=0
     )
@@ -236,16 +238,23 @@ class DeconvolutionSettings(PriorSettings):
             raise ValueError(f"na {self.na:g} must be below {index}: lower it, or give the immersion's true index.")
         return self
 
+    @property
+    def pixel_length(self) -> float:
+        """Return a pixel's side in the unit of the other lengths, which are in pixels if it has no size."""
+        return self.pixel_size or 1
+
     def check_channels(self, count: int) -> None:
+        """Refuse a list of values that has neither one entry nor one for each channel."""
         for name in self.per_channel:
             if isinstance(values := getattr(self, name), tuple) and len(values) not in (1, count):
                 raise ValueError(f"{name} lists {len(values)} values, but the input has {count} channel(s).")
 
     def of_channel(self, name: str, channel: int) -> float | None:
+        """Return one channel's value of a setting that may list several."""
         value = getattr(self, name)
         return value[channel % len(value)] if isinstance(value, tuple) else value
 
     def spacing(self, ndim: int) -> tuple[float, ...]:
-        """The voxel's sides, in units of the shortest."""
+        """Return the voxel's sides, in units of the shortest."""
         ratio = self.z_step / self.pixel_size if self.z_step and self.pixel_size and ndim == 3 else 1.0
         return tuple(side / min(ratio, 1) for side in (ratio, 1.0, 1.0)[-ndim:])

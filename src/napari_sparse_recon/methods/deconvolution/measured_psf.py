@@ -1,7 +1,8 @@
-"""Making a PSF out of a measurement: one bead, many beads, or a kernel from elsewhere."""
+"""The making of a PSF from a measurement: one bead, many beads, or a kernel from elsewhere."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -9,57 +10,94 @@ from scipy import ndimage
 from ...measuring.fine_noise import robust_deviation
 from ...numerics.parallel import checkpoint
 
-_SMALLEST_WITH_RIM = 7
-"""Pixels across. A smaller PSF is all core."""
-_SKIPPED_PARTS = 32
-"""A camera's outermost pixels often read differently from the rest, so one part in so many of the side is skipped."""
-_LEVEL_DRIFT, _NEAR_PEAK = 1e-3, 0.9
-"""A background changes by at most this share from one rim to the next, beyond its noise, and is below this of the
-peak."""
-_OFTEN_NEGATIVE = 0.1
-"""With this share of its rim below zero, a PSF has noise to remove even if it has no offset."""
-_LONG_RIM = 100
-"""From so many pixels in its rim, each plane gets a level of its own."""
-_SKIRT_SIGMA, _ABOVE_RIM = 1.5, 2.5
-"""After this blur, the PSF is the region around its peak that stands so many deviations above the rim."""
-_CROPPED = 1e-5
-"""The share of the light that cropping may lose."""
-_ABOVE_NOISE, _FAINTEST = 8, 0.1
-"""A bead stands so many deviations high, and reaches this share of the brightest."""
-_BRIGHTEST, _DIMMEST = 1.5, 0.5
-"""Times the median bead. A brighter one may be two."""
-_LEAST_RADIUS, _MOST_RADIUS = 1.5, 12
-"""Of the window, in widths of a bead."""
-_CROWDED = 0.2
-"""This share of the beads is given up, for a window as wide as the others allow."""
+
+@dataclass(frozen=True)
+class PsfCleaning:
+    """These decide what is background in a measured PSF, judging by its rim. All are empirical.
+
+    Background that stays acts as a wide blur which is not there. Removing too much cuts off the PSF's faint skirt.
+    """
+
+    min_side_px: int = 7
+    """A smaller PSF is all core, and has no rim to measure."""
+    side_over_skipped_border: int = 32
+    """A camera's outermost pixels often read differently, so they are skipped. Lower measures nearer to the skirt."""
+    max_relative_drift: float = 1e-3
+    """A background changes by at most this from one rim to the next, beyond its noise. Higher may take a tail for
+    it."""
+    max_level_over_peak: float = 0.9
+    """A higher rim belongs to a flat kernel, such as a box, and is no background."""
+    min_negative_rim_fraction: float = 0.1
+    """With so much of its rim below zero, a PSF has noise to remove even if it has no offset."""
+    min_rim_px_for_plane_levels: int = 100
+    """From so long a rim each plane gets a level of its own, which follows flicker but is noisier."""
+    skirt_blur_sigma_px: float = 1.5
+    """The skirt is found after this blur. More finds a fainter skirt, and smears its rings."""
+    skirt_min_sigmas: float = 2.5
+    """The PSF is the region around its peak that stands so high above the rim. Lower keeps more skirt and more
+    noise."""
+    max_cropped_light_fraction: float = 1e-5
+    """Cropping may lose this much. More makes the kernel smaller and faster, and less exact."""
+
+
+@dataclass(frozen=True)
+class BeadSelection:
+    """These choose the beads that are averaged. All are empirical.
+
+    More beads give less noise, but one that is double or has a neighbour widens the PSF.
+    """
+
+    min_height_sigmas: int = 8
+    """A bead stands so high above the noise."""
+    min_height_over_brightest: float = 0.1
+    """It also reaches this fraction of the brightest, which leaves out rings and dirt."""
+    max_height_over_median: float = 1.5
+    """A brighter bead may be two."""
+    min_height_over_median: float = 0.5
+    """A dimmer bead is not like the others."""
+    min_window_widths: float = 1.5
+    """A bead needs a free window of this radius, in widths of a bead."""
+    max_window_widths: int = 12
+    """A wider window would add more noise than skirt."""
+    dropped_crowded_fraction: float = 0.2
+    """So many of the beads are given up, for a window as wide as the others allow."""
+
+
+PSF_CLEANING = PsfCleaning()
+BEAD_SELECTION = BeadSelection()
 
 
 def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
-    """The PSF without the level that its edges settle at, or the noise around that level; and the level.
+    """Return the PSF without the level at which its edges settle or the noise around that level, and the level.
 
     Only the sides count as edges, since the cone of a widefield PSF passes through the top and the bottom.
     """
-    if min(psf.shape[-2:]) < _SMALLEST_WITH_RIM:
+    if min(psf.shape[-2:]) < PSF_CLEANING.min_side_px:
         return psf.clip(0), 0.0
-    skipped = min(psf.shape[-2:]) // _SKIPPED_PARTS
+    skipped = min(psf.shape[-2:]) // PSF_CLEANING.side_over_skipped_border
     outer, inner = _rim(psf, skipped), _rim(psf, skipped + 1)
     level = float(np.median(outer))
     noise = robust_deviation(outer - level)
-    settled = abs(np.median(inner) - level) <= noise / 2 + _LEVEL_DRIFT * abs(level) and level < _NEAR_PEAK * psf.max()
+    settled = (
+        abs(np.median(inner) - level) <= noise / 2 + PSF_CLEANING.max_relative_drift * abs(level)
+        and level < PSF_CLEANING.max_level_over_peak * psf.max()
+    )
     # The tail of a clean PSF falls all along an edge, where an offset stands well above its own spread.
-    if not (settled and (abs(level) > 3 * noise or (outer < 0).mean() > _OFTEN_NEGATIVE)):
+    if not (settled and (abs(level) > 3 * noise or (outer < 0).mean() > PSF_CLEANING.min_negative_rim_fraction)):
         return psf.clip(0), 0.0
-    levels = np.median(outer, axis=-1) if outer.shape[-1] >= _LONG_RIM else np.float32(level)
+    levels = (
+        np.median(outer, axis=-1) if outer.shape[-1] >= PSF_CLEANING.min_rim_px_for_plane_levels else np.float32(level)
+    )
     psf = psf - np.asarray(levels)[..., None, None]
-    smooth = ndimage.gaussian_filter(psf, _SKIRT_SIGMA)
-    regions, _ = ndimage.label(smooth > _ABOVE_RIM * robust_deviation(_rim(smooth, skipped + 2)))
+    smooth = ndimage.gaussian_filter(psf, PSF_CLEANING.skirt_blur_sigma_px)
+    regions, _ = ndimage.label(smooth > PSF_CLEANING.skirt_min_sigmas * robust_deviation(_rim(smooth, skipped + 2)))
     # Clipping noise at zero would add light, so faint parts are taken from the smoothed copy.
     kept = np.where(smooth > 2 * noise, psf, smooth).clip(0)
     return kept * (regions == regions.flat[smooth.argmax()]), level
 
 
 def find_centre(psf: np.ndarray) -> np.ndarray:
-    """The centroid of what is above half the maximum, around the peak. A lone hot pixel is not the peak."""
+    """Return the centroid of what is above half the maximum around the peak. A lone hot pixel is not the peak."""
     peak = np.unravel_index(ndimage.gaussian_filter(psf, 1, mode="constant").argmax(), psf.shape)
     top = psf[tuple(slice(max(0, index - 1), index + 2) for index in peak)].max()
     regions, _ = ndimage.label(psf >= top / 2, np.ones((3,) * psf.ndim))
@@ -68,7 +106,7 @@ def find_centre(psf: np.ndarray) -> np.ndarray:
 
 
 def resample(psf: np.ndarray, centre: Sequence[float], steps: Sequence[float], radii: Sequence[int]) -> np.ndarray:
-    """The light in each cell of a grid around `centre` whose cells are `steps` samples long."""
+    """Return the light in each cell of a grid around `centre`, whose cells are `steps` samples long."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     for axis, (middle, step, radius) in enumerate(zip(centre, steps, radii, strict=True)):
@@ -80,13 +118,13 @@ def resample(psf: np.ndarray, centre: Sequence[float], steps: Sequence[float], r
 
 
 def crop_to_light(psf: np.ndarray, largest: Sequence[int]) -> np.ndarray:
-    """A centred, odd-sized PSF without its dark surround, and with at most the `largest` radii."""
-    radii = np.minimum(reach(psf, _CROPPED), largest)
+    """Return a centred, odd-sized PSF without its dark surround, and with at most the `largest` radii."""
+    radii = np.minimum(reach(psf, PSF_CLEANING.max_cropped_light_fraction), largest)
     return psf[tuple(slice(n // 2 - radius, n // 2 + radius + 1) for n, radius in zip(psf.shape, radii, strict=True))]
 
 
 def reach(psf: np.ndarray, share: float) -> tuple[int, ...]:
-    """Along each axis, the distance from the middle beyond which lies at most this `share` of the light."""
+    """Return for each axis the distance from the middle beyond which lies at most this `share` of the light."""
     radii = []
     for axis, size in enumerate(psf.shape):
         profile = np.moveaxis(psf, axis, 0).reshape(size, -1).sum(1, dtype=np.float64)
@@ -96,7 +134,7 @@ def reach(psf: np.ndarray, share: float) -> tuple[int, ...]:
 
 
 def widths(psf: np.ndarray, peak: tuple[int, ...] | None = None) -> list[float]:
-    """The full width at half maximum along each axis through the peak, in samples."""
+    """Return the full width at half maximum (FWHM) along each axis through the peak, in samples."""
     peak = peak or tuple(map(int, np.unravel_index(psf.argmax(), psf.shape)))
     found = []
     for axis, index in enumerate(peak):
@@ -110,12 +148,15 @@ def widths(psf: np.ndarray, peak: tuple[int, ...] | None = None) -> list[float]:
 
 
 def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """The mean of the single, isolated beads in `image`, aligned within a pixel; how many, and of how many."""
+    """Return the mean of the single, isolated beads in `image`, how many those are, and how many were found.
+
+    They are aligned to a fraction of a pixel.
+    """
     image = image - np.median(image)
     smooth = ndimage.gaussian_filter(image, 1)
     noise = robust_deviation(smooth - np.median(smooth))
     flat = smooth.max(0) if image.ndim == 3 else smooth
-    bright = flat > max(_ABOVE_NOISE * noise, _FAINTEST * flat.max())
+    bright = flat > max(BEAD_SELECTION.min_height_sigmas * noise, BEAD_SELECTION.min_height_over_brightest * flat.max())
     if not bright.any():
         raise ValueError("No bead stands out from the noise in psf: choose an image of beads.")
     brightest = tuple(map(int, np.unravel_index(smooth.argmax(), smooth.shape)))
@@ -132,13 +173,18 @@ def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
     )
     room = np.minimum(gaps // 2, np.minimum(spots, np.array(flat.shape) - 1 - spots).min(1))
     single = (
-        (heights < _BRIGHTEST * np.median(heights))
-        & (heights > _DIMMEST * np.median(heights))
-        & (room >= _LEAST_RADIUS * width)
+        (heights < BEAD_SELECTION.max_height_over_median * np.median(heights))
+        & (heights > BEAD_SELECTION.min_height_over_median * np.median(heights))
+        & (room >= BEAD_SELECTION.min_window_widths * width)
     )
     if not single.any():
         raise ValueError("The beads in psf are too close to each other or to the edge: choose a sparser field.")
-    radius = int(min(np.quantile(room[single], _CROWDED, method="lower"), _MOST_RADIUS * width))
+    radius = int(
+        min(
+            np.quantile(room[single], BEAD_SELECTION.dropped_crowded_fraction, method="lower"),
+            BEAD_SELECTION.max_window_widths * width,
+        )
+    )
     chosen = spots[single & (room >= radius)]
     radii = [len(image) // 2] * (image.ndim - 2) + [radius, radius]
     total, cover = np.zeros((2, *(2 * r + 1 for r in radii)), np.float32)
@@ -152,6 +198,6 @@ def distil_beads(image: np.ndarray) -> tuple[np.ndarray, int, int]:
 
 
 def _rim(psf: np.ndarray, inset: int) -> np.ndarray:
-    """For each plane, the pixels at this distance from its edge."""
+    """Return for each plane the pixels at this distance from its edge."""
     planes = psf[..., inset : psf.shape[-2] - inset, inset : psf.shape[-1] - inset]
     return np.concatenate([planes[..., 0, :], planes[..., -1, :], planes[..., 1:-1, 0], planes[..., 1:-1, -1]], -1)

@@ -1,0 +1,312 @@
+"""What only a widefield stack needs: a rough solution on binned planes, the fit of the cone, and the background.
+
+Its PSF is a double cone that carries light into every plane, and its OTF has a missing cone around the axis.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from ...core.messages import joined, note
+from ...numerics.arrays import Array, along, at_least, beside, filled, namespace, pointwise, take
+from ...numerics.binning import binned
+from ...numerics.fourier import Fourier, fast_length
+from ...numerics.holes import fill_holes
+from ...numerics.parallel import map_parallel
+from ...numerics.peaks import peak_offset
+from ...numerics.transforms import Basis
+from .camera import Camera, noise_variance
+from .excerpt import busiest_box
+from .optics import usual_immersion
+from .psf import Psf, make_psf
+from .settings import DeconvolutionSettings
+
+
+@dataclass(frozen=True)
+class BinnedSolver:
+    """These steer the Richardson-Lucy iterations of `BinnedSolution`. All are empirical."""
+
+    iterations: int = 40
+    """More fit the stack more closely, and take longer. `ConeFitting.good_misfit` assumes this count."""
+    spare_planes: int = 2
+    """The scene may have light so far above and below the stack. More explains light from outside, and hides a wrong
+    cone."""
+    faint_over_mean_light: float = 0.01
+    """This much is added to keep divisions finite. More is steadier, and fits dark parts more slowly."""
+    min_sensitivity: float = 0.02
+    """A voxel counts as sending at least this fraction of its light into the stack. Lower lets unseen voxels swing."""
+    max_update_factor: int = 4
+    """One iteration changes a voxel by at most this factor. Higher is faster, and may overshoot."""
+
+
+@dataclass(frozen=True)
+class ConeFitting:
+    """These decide when `fit_cone` lowers the NA. All are empirical."""
+
+    min_bin_px: int = 8
+    """Bins are at least so wide. Wider ones are faster and less noisy, but blur the cone."""
+    bins_across: int = 14
+    """They are widened until about so many span the crop that is fitted."""
+    min_bins_across: int = 6
+    """A narrower stack shows too little of the cone, and keeps its PSF."""
+    max_plane_pixels: int = 256**2
+    """The crop has planes of this area. A larger one shows more of the cone, and takes longer."""
+    na_step_factor: float = 0.92
+    """Each trial lowers the NA by this factor. Nearer to 1 is finer, and takes more trials."""
+    max_steps: int = 4
+    """A cone that is narrower still comes from a wrong voxel size or kind of microscope, which is warned of instead."""
+    good_misfit: float = 0.035
+    """The true PSF leaves about this fraction of the light unexplained, so below it nothing is tried. Higher misses
+    small errors of the NA."""
+    max_misfit_ratio: float = 0.75
+    """A narrower cone must cut the misfit to this fraction. Higher changes the NA on weaker evidence."""
+
+
+@dataclass(frozen=True)
+class BackgroundEstimation:
+    """These decide which columns of a stack are empty, and what level they show. All are empirical.
+
+    Too high a background cuts off faint light, and too low a one leaves false sheets.
+    """
+
+    bin_px: int = 2
+    """Detail is measured on bins of this side. Larger ones have less noise, and miss fine structure."""
+    column_bins: int = 4
+    """It is judged in columns so many bins wide. Wider ones are surer, but fewer of them are empty."""
+    max_detail_over_noise: float = 2.0
+    """A column is empty if its detail is within this factor of the noise's. Higher takes faint specimen for empty."""
+    max_detail_over_specimen: float = 0.01
+    """It is also empty with this fraction of the specimen's detail, which matters where there is little noise."""
+    specimen_detail_quantile: float = 0.9
+    """This stands for the specimen's detail. Higher suits a sparser specimen."""
+    min_empty_fraction: float = 0.03
+    """With fewer empty columns the camera's offset is kept. Lower trusts gaps within the specimen."""
+    darkest_quantile: float = 0.005
+    """The background is no higher than this quantile of the levels. Lower is safer, and follows the noise."""
+    averaged_planes: int = 5
+    """The empty columns are averaged over so many planes, so that noise does not set their darkest level."""
+    least_hazy_fraction: float = 0.2
+    """The level comes from the darkest of the empty columns. More of them have less noise, and more haze."""
+    min_inverted_gain: float = 0.05
+    """No lower gain of the blur is inverted. Lower removes more haze, and amplifies errors of the PSF."""
+
+
+BINNED_SOLVER = BinnedSolver()
+CONE_FITTING = ConeFitting()
+BACKGROUND = BackgroundEstimation()
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedSolution:
+    """It is a rough deconvolution of a widefield stack on binned planes, with room all around for the cone.
+
+    It costs little, and answers what the thin grid of the real solution cannot: how well the cone fits, how bright the
+    lamp was for each plane, and how much light comes from far beyond the frame.
+    """
+
+    size: int
+    """A bin is so many pixels wide."""
+    binned_psf: Array
+    scene: Array
+    """It is on a periodic grid, whose first voxel is the stack's."""
+    light: Array
+    predicted: Array
+    gains: Array
+    """They are the lamp's brightness for each plane."""
+
+    @classmethod
+    def solve(
+        cls,
+        light: Array,
+        size: int,
+        psf: np.ndarray,
+        glow: float = 0.0,
+        *,
+        is_steady: bool = True,
+        iterations: int = BINNED_SOLVER.iterations,
+    ) -> Self:
+        """Solve by Richardson-Lucy with momentum, for the binned `light` of a scene and an even `glow`.
+
+        The light is NaN where it is unknown. Unless the lamp `is_steady`, each plane's gain is fitted too.
+        """
+        xp = namespace(light)
+        binned_psf, seen = beside(_bin_psf(psf, size), light), ~xp.isnan(light)
+        fourier = Fourier(
+            tuple(fast_length(n + side // 2 + 4) for n, side in zip(light.shape, binned_psf.shape, strict=True))
+        )
+        transfer, frame = fourier.transfer(binned_psf), np.s_[0, : len(light), : light.shape[1], : light.shape[2]]
+        light, padded = xp.nan_to_num(light), filled((1, *fourier.shape), 0, light)
+        mean = np.float32(max(float(abs(light).mean()), 1e-20))
+
+        def back_projected(image: Array) -> Array:
+            padded[frame] = image
+            return fourier.filter(padded, transfer, adjoint=True)
+
+        weights = 1 / at_least(back_projected(seen), np.float32(BINNED_SOLVER.min_sensitivity))
+        x = z = filled(padded.shape, float(mean), light)
+        x[:, len(light) + BINNED_SOLVER.spare_planes : -BINNED_SOLVER.spare_planes] = 0
+        lowest, gains, levels = (
+            np.float32(BINNED_SOLVER.faint_over_mean_light) ** 2 * x,
+            filled((len(light), 1, 1), 1, light),
+            _levels(light, mean),
+        )
+        for count in range(iterations):
+            predicted = at_least(fourier.filter(z, transfer)[frame] + np.float32(glow), 0) * seen
+            if not is_steady:
+                gains = levels / _levels(predicted, mean)
+                predicted *= gains / gains.mean()
+            new = _updated(
+                z,
+                back_projected(
+                    (light - predicted) / (predicted + np.float32(BINNED_SOLVER.faint_over_mean_light) * mean)
+                ),
+                weights,
+                lowest,
+            )
+            x, z = new, _extrapolated(new, x, count / (count + 3))
+        return cls(size, binned_psf, x[0], light, predicted, gains.ravel())
+
+    @property
+    def misfit(self) -> float:
+        """Return the fraction of the light that it leaves unexplained."""
+        return float(np.linalg.norm(self.light - self.predicted) / (np.linalg.norm(self.light) + 1e-20))
+
+    def wraparound_error(self, shape: tuple[int, ...], margins: tuple[tuple[int, int], ...]) -> Array:
+        """Return the binned light that comes from beyond a grid of this `shape`, less that which wraps around on it."""
+        radii, bins = [side // 2 for side in self.binned_psf.shape[1:]], self.light.shape[1:]
+        fourier = Fourier((len(self.scene), *(fast_length(n + 2 * r) for n, r in zip(bins, radii, strict=True))))
+        true = wrapped = self.scene
+        for axis, radius in enumerate(radii, 1):
+            places, first = np.arange(fourier.shape[axis]) - radius, -margins[axis][0] / self.size - 0.5
+            true = take(true, places % true.shape[axis], axis)
+            wrapped = _interpolated(wrapped, (places - first) % (shape[axis] / self.size) + first, axis)
+        light = fourier.filter((true - wrapped)[None], fourier.transfer(self.binned_psf))[0]
+        return light[: len(self.light), radii[0] : radii[0] + bins[0], radii[1] : radii[1] + bins[1]]
+
+
+@pointwise
+def _updated(x: Array, error: Array, weights: Array, lowest: Array) -> Array:
+    """Return x after one multiplicative Richardson-Lucy step of bounded size."""
+    return namespace(x).maximum(
+        x * (1 + error * weights).clip(1 / BINNED_SOLVER.max_update_factor, BINNED_SOLVER.max_update_factor), lowest
+    )
+
+
+@pointwise
+def _extrapolated(new: Array, old: Array, momentum: float) -> Array:
+    """Return the iterate moved on by momentum, to no less than half of its light."""
+    return namespace(new).maximum(new + momentum * (new - old), new / 2)
+
+
+def _levels(light: Array, mean: np.float32) -> Array:
+    """Return the mean light of each plane, kept above 0."""
+    return at_least(
+        namespace(light).mean(light, axis=(1, 2), keepdims=True), np.float32(BINNED_SOLVER.faint_over_mean_light) * mean
+    )
+
+
+def _bin_psf(psf: np.ndarray, size: int) -> np.ndarray:
+    """Return the PSF summed over bins of this `size`, of which one is centred on it."""
+    for _ in range(2):  # rows, and then columns in their place
+        offsets, radius = np.arange(psf.shape[1]) - psf.shape[1] // 2, -(-(psf.shape[1] // 2) // size)
+        shares = (size / 2 + 0.5 - np.abs(offsets - size * np.arange(-radius, radius + 1)[:, None])).clip(0, 1)
+        psf = (shares.astype(np.float32) @ psf).swapaxes(1, 2)
+    return psf
+
+
+def _interpolated(periodic: Array, places: np.ndarray, axis: int) -> Array:
+    """Return a `periodic` array at fractional `places` along one axis, by linear interpolation."""
+    before, share = np.divmod(places, 1)
+    near, far = (take(periodic, (before.astype(int) + step) % periodic.shape[axis], axis) for step in (0, 1))
+    return near + (far - near) * along(share.astype(np.float32), axis, periodic)
+
+
+def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: DeconvolutionSettings, channel: int) -> Psf:
+    """Return the `psf` itself, unless one of a lower NA explains the stack far better.
+
+    The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip. Through a
+    cone that is too wide, the light above and below the specimen can only come from false layers there.
+    """
+    assert settings.na
+    part = stack[
+        (
+            slice(None),
+            *busiest_box(np.nan_to_num(stack[len(stack) // 2], nan=camera.offset), CONE_FITTING.max_plane_pixels),
+        )
+    ]
+    if min(part.shape[1:]) < CONE_FITTING.min_bins_across * CONE_FITTING.min_bin_px:
+        return psf
+    part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
+    size = max(CONE_FITTING.min_bin_px, min(part.shape[1:]) // CONE_FITTING.bins_across)
+    light = binned(part, (1, size, size)) - np.float32(camera.offset)
+    given, immersion = settings.na, settings.immersion_index or usual_immersion(settings.na)
+
+    def narrowed(steps: float) -> Psf:
+        chosen = {"na": given * CONE_FITTING.na_step_factor**steps, "immersion_index": immersion}
+        return make_psf(settings.model_copy(update=chosen), stack.shape, None, channel)
+
+    @cache
+    def misfit(steps: int) -> float:
+        return BinnedSolution.solve(light, size, (narrowed(steps) if steps else psf).values, is_steady=False).misfit
+
+    as_given, _ = map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
+    if as_given < CONE_FITTING.good_misfit:
+        return psf
+    best = next((steps for steps in range(CONE_FITTING.max_steps + 1) if misfit(steps + 1) >= misfit(steps)), None)
+    if not best or misfit(best) > CONE_FITTING.max_misfit_ratio * misfit(0):
+        return psf
+    steps = best + float(peak_offset(*(-(misfit(best + offset) ** 2) for offset in (-1, 0, 1))))
+    found = narrowed(steps)
+    reason = note("for the NA of {na:.3g} that the stack's cone shows", na=given * CONE_FITTING.na_step_factor**steps)
+    return Psf(found.values, joined([found.note, reason]))
+
+
+def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
+    """Return the level of the columns that are empty at every depth, less their haze, or else the camera's offset.
+
+    This even glow comes from the medium, the glass or stray light. It is the same in every plane, so nothing says at
+    what depth it lies. Left in, it would gather in false sheets and lines, and leave a dark moat around the specimen.
+    """
+    coarse = fill_holes(binned(stack, (1, BACKGROUND.bin_px, BACKGROUND.bin_px)))
+    levels = binned(coarse, (1, BACKGROUND.column_bins, BACKGROUND.column_bins))
+    if not camera.nonnegative:  # someone has subtracted too much
+        return float(np.quantile(levels, BACKGROUND.darkest_quantile))
+    if min(levels.shape[1:]) < 3:
+        return camera.offset
+    ridges = coarse - ndimage.uniform_filter(coarse, (1, 3, 3))
+    detail = (
+        binned(ridges, (len(stack), BACKGROUND.column_bins, BACKGROUND.column_bins), squared=True)[0] / camera.level**2
+    )
+    noise = noise_variance(camera.scaled(levels.mean(0)), camera.snr) / BACKGROUND.bin_px**2
+    detail = ndimage.uniform_filter(detail - noise, 3)
+    is_empty = detail < np.maximum(
+        (BACKGROUND.max_detail_over_noise - 1) * noise,
+        BACKGROUND.max_detail_over_specimen * np.quantile(detail, BACKGROUND.specimen_detail_quantile),
+    )
+    if is_empty.mean() < BACKGROUND.min_empty_fraction:
+        return camera.offset
+    smooth = ndimage.uniform_filter1d(levels[:, is_empty], BACKGROUND.averaged_planes, axis=0)
+    # An error in the PSF matters least where there is least haze.
+    mean = levels.mean(0)
+    is_farthest = is_empty & (mean <= np.quantile(mean[is_empty], BACKGROUND.least_hazy_fraction))
+    clear = float(np.median(_without_haze(mean, psf, len(stack))[is_farthest]))
+    return max(camera.offset, min(clear, float(np.quantile(smooth, BACKGROUND.darkest_quantile))))
+
+
+def _without_haze(mean: np.ndarray, psf: Psf, planes: int) -> np.ndarray:
+    """Return the `mean` of the binned planes divided by the blur of a middle layer. It has no missing cone."""
+    beyond = max(len(psf.values) - planes, 0) // 2
+    kernel, basis = psf.values[beyond : len(psf.values) - beyond].sum(0), Basis(mean.shape, periodic=False)
+    for size, line in zip(kernel.shape, basis.frequencies(), strict=True):
+        waves = np.cos(
+            2
+            * np.pi
+            * np.outer(np.arange(size) - size // 2, line.ravel() / (BACKGROUND.bin_px * BACKGROUND.column_bins))
+        )
+        kernel = np.tensordot(kernel, waves, (0, 0))
+    return basis.filter(
+        mean, (1 / np.maximum(kernel / kernel.flat[0], BACKGROUND.min_inverted_gain)).astype(np.float32)
+    )
