@@ -3,10 +3,10 @@ import pytest
 from scipy import ndimage, optimize
 
 from napari_sparse_recon.methods.phase.background import level
-from napari_sparse_recon.methods.phase.optics import RADII, Microscope
-from napari_sparse_recon.methods.phase.propagation import Images, Propagation
+from napari_sparse_recon.methods.phase.likelihood import fit_variances
+from napari_sparse_recon.methods.phase.optics import RADII, PhaseMicroscope
+from napari_sparse_recon.methods.phase.propagation import AngularSpectrumModel, MeasuredIntensities
 from napari_sparse_recon.methods.phase.settings import PhaseSettings
-from napari_sparse_recon.methods.phase.variances import fit_variances
 from tests.methods.phase.simulation import OPTICS, bump, defocus
 
 Z = np.array([-3.0, 0.0, 1.5])
@@ -16,7 +16,7 @@ Z = np.array([-3.0, 0.0, 1.5])
 @pytest.mark.parametrize("cycles", [3, 12, 20])
 def test_transfer_matches_the_contrast_of_a_weak_grating(condenser, cycles):
     optics = {"na": 0.6, "na_illumination": condenser, **OPTICS}
-    transfer = Microscope.of(PhaseSettings(z=Z, **optics)).transfer(Z)
+    transfer = PhaseMicroscope.of(PhaseSettings(z=Z, **optics)).transfer(Z)
     grating = np.tile(np.cos(2 * np.pi * cycles * np.arange(96) / 96), (96, 1))
     for table, unit in ((transfer.phase, 1j), (transfer.absorption, 1)):
         contrast = 2 * np.mean(defocus(np.exp(1e-4 * unit * grating), Z, **optics) * grating, (1, 2)) / 1e-4
@@ -30,7 +30,7 @@ def test_the_closed_form_matches_a_sum_over_the_source(pupil, source, wavenumber
     scattered, z = abs(points + frequencies[:, None]), Z * wavenumber
     lags = 2 * np.pi * (np.sqrt(wavenumber**2 - abs(points) ** 2) - np.sqrt((wavenumber**2 - scattered**2).clip(0)))
     expected = 2 * np.mean(np.exp(10j * np.multiply.outer(z, lags)) * (scattered <= pupil), -1)
-    response = Microscope(0.1, wavenumber, pupil, source).response(frequencies, z)
+    response = PhaseMicroscope(0.1, wavenumber, pupil, source).response(frequencies, z)
     np.testing.assert_allclose(response.absorption + 1j * response.phase, expected, atol=0.02)
     np.testing.assert_allclose(response.phase[:, 0], expected[:, 0].imag, rtol=0.03)
 
@@ -53,8 +53,8 @@ def test_the_cost_is_the_gaussian_likelihood_at_the_best_variances():
 
 def propagation(images, boundary="open", **options):
     ones = np.ones(images.shape[1:], np.float32)
-    given = Images(images.astype(np.float32), ones, ones, periodic=boundary == "periodic")
-    return Propagation(given, Z, Microscope.of(PhaseSettings(z=Z, **OPTICS, **options)))
+    given = MeasuredIntensities(images.astype(np.float32), ones, ones, periodic=boundary == "periodic")
+    return AngularSpectrumModel(given, Z, PhaseMicroscope.of(PhaseSettings(z=Z, **OPTICS, **options)))
 
 
 def test_propagation_matches_brute_force():
@@ -67,8 +67,8 @@ def test_propagation_matches_brute_force():
 def test_the_misfit_gradient_matches_finite_differences(options):
     rng = np.random.default_rng(0)
     model = propagation(1 + 0.1 * rng.normal(size=(3, 21, 26)), **options)
-    weights = 1 / (1 + model.rings.radius), model.rings.radius
-    specimen, direction = 0.3 * rng.normal(size=(2, 2, *model.rings.basis.shape)).astype(np.float32)
+    weights = 1 / (1 + model.lookup.radius), model.lookup.radius
+    specimen, direction = 0.3 * rng.normal(size=(2, 2, *model.lookup.basis.shape)).astype(np.float32)
     ahead, behind = (model.misfit(specimen + step * direction, *weights)[0] for step in (0.01, -0.01))
     assert np.sum(model.misfit(specimen, *weights)[1] * direction) == pytest.approx((ahead - behind) / 0.02, rel=5e-3)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.undersampled.rings import bin_offsets
+from napari_sparse_recon.methods.undersampled.detector import bin_offsets
 from napari_sparse_recon.metrics.reference import snr
 
 BINS, HALF_TURN = 96, np.arange(0, 180, 1.5)

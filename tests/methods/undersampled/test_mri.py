@@ -3,7 +3,7 @@ import pytest
 from numpy import fft
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.undersampled.patterns import radial_lines, variable_density
+from napari_sparse_recon.methods.undersampled.kspace import radial_lines, variable_density
 from napari_sparse_recon.metrics.reference import snr
 from napari_sparse_recon.samples.undersampled import phantom, radial_kspace
 from tests.numerics import reference_solver as reference

@@ -1,85 +1,229 @@
-"""What belongs to the acquisition, and so is decided once for a series: the condenser, the focus and the model."""
+"""The condenser, the focus, drift correction and refinement are decided once for a series.
 
+The likelihood of the linear model proposes the optics. A trial, which is a short refinement of one small part, then
+shows what the full one would gain, and settles what the linear model cannot: a steep specimen bends coherent light into
+many directions, and so looks like a weak one under a wider condenser. Only full propagation tells the two apart.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from ...core.messages import Remark
+from ...numerics.diagonal_tv import steepness
+from ...numerics.transforms import Basis
 from . import messages
-from .evidence import Evidence
-from .fitting import CLEAR, Fit, best_fit, cost_of, flattest_focus, plausible_foci
-from .optics import Microscope
-from .problem import Spectra
-from .registration import registered, suspected_drift
+from .drift import registered, suspected_drift
+from .fitting import OPTICS_SEARCH, OpticsFit, best_fit, cost_of, evenly_spread_planes, flattest_focus, plausible_foci
+from .likelihood import RingSample, StackEvidence
+from .linear import local_weights, tv_weight
+from .optics import PhaseMicroscope, RadialLookup
+from .preprocessing import busiest_window
+from .problem import PhaseModel, StackSpectra
+from .propagation import AngularSpectrumModel
+from .refinement import ReducedStack, refine, specimen_of
 from .settings import PhaseSettings
-from .trial import PAYS, Misfits, Trial
-
-_SIGNIFICANT = 25
-"""Nats in all, where spare planes test the model."""
-_CONVINCING = 3 * CLEAR
-"""Nats per coefficient, where only the fringes in the spectrum do. The specimen's own spectrum has such too."""
-_NARROWER, _MOST_NARROWINGS = 0.87, 4
-"""A strong specimen makes the source look wider than it is, so it is narrowed by this factor while that helps."""
-_ORDINARY_CONDENSER = 0.3
-"""Its NA."""
-_MOSTLY_ABSORBING = 0.6
-"""The share of the contrast that is worth a warning."""
-_MATERIAL = 0.2
-"""The share by which detail must change for two fits to differ."""
-_BETTER = 0.1
-"""By this much a trial's misfit must be lower to overrule a simpler choice."""
-_DRIFT_GAIN = 0.2
-"""And by this much to move the planes. The moving edge of a strong specimen looks like drift to the linear model."""
 
 
 @dataclass(frozen=True)
-class Acquisition:
-    fit: Fit
+class AcquisitionChoice:
+    """Chooses between fits of the optics, and says when to doubt them. All values are empirical.
+
+    A misfit is a logarithm, as in `TrialMisfits`.
+    """
+
+    min_total_nats: float = 25
+    """A fitted condenser must gain this much in all over the plain one. Lower finds it in fainter stacks, and invents
+    one more often."""
+    min_nats_without_spare_planes: float = 3 * OPTICS_SEARCH.clear_nats
+    """Where only the fringes in the spectrum test the model, it must also gain this much per coefficient. The
+    specimen's own spectrum has fringes too, so lower mistakes them for a condenser."""
+    min_misfit_gain: float = 0.1
+    """A trial's misfit must be lower by this much to overrule a simpler choice. Lower follows chance differences, and
+    higher keeps wrong optics."""
+    source_narrowing: float = 0.87
+    """A strong specimen makes the source look wider than it is, so it is narrowed by this factor while that helps.
+    Nearer to 1 is more precise, and reaches less far."""
+    max_narrowings: int = 4
+    """It is narrowed at most this many times, each of which costs a trial."""
+    min_drift_misfit_gain: float = 0.2
+    """Registration must lower the misfit by this much. Lower corrects slighter drift, but the moving edge of a strong
+    specimen looks like drift to the linear model."""
+    ordinary_condenser_na: float = 0.3
+    """The user is warned if this NA fits as well as coherent light does, but gives another phase. A wider one differs
+    more, and is ruled out more easily."""
+    min_detail_change: float = 0.2
+    """Two fits differ if detail changes by this share between them. Lower warns of errors that matter less."""
+    max_absorbed_share: float = 0.6
+    """The user is warned if more of the contrast than this is absorption. Lower warns of more specimens whose fitted
+    focus is sound."""
+
+
+CHOICE = AcquisitionChoice()
+
+
+@dataclass(frozen=True)
+class PhaseTrialParameters:
+    """Sets the size of a trial refinement, and what it must gain. All values are empirical.
+
+    A larger or longer trial predicts the full refinement better, and delays the first result.
+    """
+
+    max_planes: int = 7
+    """A trial uses at most this many planes."""
+    window_px: int = 64
+    """It uses a square of this side on the reduced grid."""
+    iterations_per_round: int = 4
+    """It measures the misfit after this many iterations."""
+    max_rounds: int = 5
+    """It takes at most this many rounds."""
+    min_gain_per_round: float = 0.1
+    """A round that lowers the misfit by less is the last."""
+    min_refinement_gain: float = 1.0
+    """Refinement is worth its time if it lowers the misfit by this much, which leaves about a third of the residual.
+    Lower refines more stacks, for less benefit."""
+    min_share_removed: float = 0.75
+    """Where the misfit is small already, it is enough to remove this share of it, with the same trade-off."""
+    max_cycles_per_sample: float = 0.45
+    """The misfit is measured up to this frequency. Higher counts more detail, and more of the reduced grid's
+    aliasing."""
+
+
+TRIAL = PhaseTrialParameters()
+
+
+@dataclass(frozen=True)
+class TrialMisfits:
+    """Holds log(residual power / camera noise), averaged over the informative bands, before and after refinement."""
+
+    linear: float
+    refined: float
+
+    @property
+    def least(self) -> float:
+        return min(self.linear, self.refined)
+
+    @property
+    def favours_refinement(self) -> bool:
+        """Return whether refinement gains enough. Where little is left, it need only remove nearly all of that."""
+        return self.linear - self.refined > min(
+            TRIAL.min_refinement_gain, max(TRIAL.min_share_removed * self.linear, 3 * TRIAL.min_gain_per_round)
+        )
+
+
+class PhaseTrial:
+    """Refines the busiest small part of a stack for a few iterations, with any optics that are proposed."""
+
+    def __init__(self, spectra: StackSpectra) -> None:
+        self._reduced, self._planes = ReducedStack(spectra), evenly_spread_planes(spectra.planes.z, TRIAL.max_planes)
+        self._evidence, self._fine = spectra.evidence.of_planes(self._planes), spectra.lookup
+        images, density = self._reduced.images, self._reduced.lookup.density
+        self._window = busiest_window(images.values[self._planes].var(0) * images.measured, TRIAL.window_px)
+        self._images = images.part(self._planes, self._window)
+        self._basis = Basis(self._images.light.shape, periodic=False)
+        self._bands = RingSample(RadialLookup(self._basis, density), TRIAL.max_cycles_per_sample * min(density))
+        # The window's edges say little about either model.
+        self._taper = np.outer(*(np.minimum(2 * np.hanning(size + 2)[1:-1], 1) for size in self._basis.shape))
+        self._taper = (self._taper * self._images.measured).astype(np.float32)
+
+    def run(self, fit: OpticsFit, max_linear_misfit: float = math.inf) -> TrialMisfits:
+        """Return the misfits of these optics. They are not refined if the linear one is above `max_linear_misfit`."""
+        lookup, spectra, model = (
+            self._reduced.lookup,
+            self._reduced.spectra[self._planes],
+            PhaseModel.of(self._evidence, fit),
+        )
+        basis, part = lookup.basis, (slice(None), *self._window)
+        pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
+        linear = self._misfit(basis.inverse(model.residuals(pilot, spectra, lookup))[part])
+        if not TRIAL.min_gain_per_round < linear <= max_linear_misfit:
+            return TrialMisfits(linear, linear)
+        specimen = specimen_of(basis.inverse(pilot), basis.inverse(model.absorption(pilot, spectra, lookup)))
+
+        slope = max(float(steepness(specimen[0], basis.periodic).mean()), 1e-9)
+        weight = tv_weight(model.term, model.powers, self._fine, slope * min(lookup.density), adaptive=True)
+        weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, basis.periodic)[self._window]
+        optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
+        iterates, misfits = (
+            refine(optics, model.powers, weights, specimen[part], (TRIAL.iterations_per_round,) * TRIAL.max_rounds),
+            [math.inf],
+        )
+        for refined, _, _ in islice(iterates, TRIAL.iterations_per_round - 1, None, TRIAL.iterations_per_round):
+            misfits.append(self._misfit(optics.residuals(refined)[(slice(None), *optics.frame)]))
+            if misfits[-1] > misfits[-2] - TRIAL.min_gain_per_round or misfits[-1] < TRIAL.min_gain_per_round:
+                break
+        return TrialMisfits(linear, min(misfits))
+
+    def _misfit(self, residuals: np.ndarray) -> float:
+        """Return the mean logarithm of the residuals' power over the noise's, without what all planes share."""
+        changing = (residuals - residuals.mean(0)) * self._taper
+        white = self._evidence.white * math.prod(self._images.density) * max(float(np.mean(self._taper**2)), 1e-6)
+        excess = np.maximum(self._bands.band_powers(self._basis.forward(changing)) / white, 1)
+        return float(np.average(np.log(excess), weights=np.sqrt(self._bands.band_counts)))
+
+
+@dataclass(frozen=True)
+class PhaseAcquisition:
+    """Holds the chosen optics, the misfits of their trial, and the doubts about them."""
+
+    fit: OpticsFit
     reference_focus: float | None
-    """Where the linear model by itself puts the focus; None if the focus is known, and so not to be followed."""
-    misfits: Misfits
+    """The linear model by itself puts the focus here. It is None if the focus is known, and so not to be followed."""
+    misfits: TrialMisfits
     warnings: tuple[Remark, ...]
 
 
-def survey(spectra: Spectra, settings: PhaseSettings) -> Acquisition:
-    """The condenser and the focus, as far as the `settings` leave them open; and doubts about those that they give."""
-    evidence, given = spectra.evidence, Microscope.of(settings)
+def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
+    """Choose the condenser and the focus as far as the `settings` leave them open, and check those that they give."""
+    evidence, given = spectra.evidence, PhaseMicroscope.of(settings)
     focus = settings.focus if settings.focus is not None or len(evidence.z) > 2 else _listed_focus(evidence, settings)
     if not evidence.count:
         guess = next(z for z in (focus, _listed_focus(evidence, settings), np.median(evidence.z)) if z is not None)
-        return Acquisition(Fit(given, float(guess)), float(guess) if focus is None else None, Misfits(0, 0), ())
+        return PhaseAcquisition(
+            OpticsFit(given, float(guess)), float(guess) if focus is None else None, TrialMisfits(0, 0), ()
+        )
 
-    free = best_fit(evidence, given, fit_source=True, focus=focus)
+    fitted = best_fit(evidence, given, fit_source=True, focus=focus)
     plain = best_fit(evidence, given, fit_source=False, focus=focus)
-    gain = plain.cost - free.cost
-    convincing = gain * evidence.count > _SIGNIFICANT and (evidence.has_spare_planes or gain > _CONVINCING)
-    fit, misfits, free_wins = _race(spectra, settings, plain, free if convincing else None)
+    gain = plain.cost - fitted.cost
+    convincing = gain * evidence.count > CHOICE.min_total_nats and (
+        evidence.has_spare_planes or gain > CHOICE.min_nats_without_spare_planes
+    )
+    fit, misfits, fitted_is_better = _choose_by_trial(spectra, settings, plain, fitted if convincing else None)
 
     warnings, reference = [], None
     if settings.na_illumination is None:
-        if not convincing and misfits.refined > misfits.linear - _BETTER and _may_be_open(evidence, fit, settings):
+        if (
+            not convincing
+            and misfits.refined > misfits.linear - CHOICE.min_misfit_gain
+            and _may_be_open(evidence, fit, settings)
+        ):
             warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
-    elif free_wins and _differ(evidence, fit, free):
+    elif fitted_is_better and _differ(evidence, fit, fitted):
         warnings.append(
-            messages.CONDENSER_DIFFERS(fitted=na_of(free.microscope, settings), entered=settings.na_illumination)
+            messages.CONDENSER_DIFFERS(
+                fitted=condenser_na(fitted.microscope, settings), entered=settings.na_illumination
+            )
         )
     if focus is None:
-        reference = (plain if fit.microscope == plain.microscope else free).focus
+        reference = (plain if fit.microscope == plain.microscope else fitted).focus
         fit = _with_simplest_focus(evidence, fit, settings)
         warnings += _doubts_about_focus(evidence, fit)
-    return Acquisition(fit, reference, misfits, tuple(warnings))
+    return PhaseAcquisition(fit, reference, misfits, tuple(warnings))
 
 
-def survey_with_drift(spectra: Spectra, settings: PhaseSettings) -> tuple[Spectra, Acquisition, bool]:
-    """As `survey`, on the registered stack if that is asked for or fits better. Also returns whether it is."""
+def survey_with_drift(spectra: StackSpectra, settings: PhaseSettings) -> tuple[StackSpectra, PhaseAcquisition, bool]:
+    """Return the stack, registered if that is asked for or fits better, its `survey`, and whether it is registered."""
     acquisition = survey(spectra, settings)
-    suspect = acquisition.misfits.least > _DRIFT_GAIN and suspected_drift(spectra, acquisition.fit)
+    suspect = acquisition.misfits.least > CHOICE.min_drift_misfit_gain and suspected_drift(spectra, acquisition.fit)
     if not (settings.correct_drift or suspect):
         return spectra, acquisition, False
     aligned, drift = registered(spectra, acquisition.fit)
     again = survey(aligned, settings)
-    if not settings.correct_drift and again.misfits.least > acquisition.misfits.least - _DRIFT_GAIN:
+    if not settings.correct_drift and again.misfits.least > acquisition.misfits.least - CHOICE.min_drift_misfit_gain:
         return spectra, acquisition, False
     if settings.correct_drift is False:
         warning = messages.DRIFT(pixels=drift)
@@ -87,80 +231,102 @@ def survey_with_drift(spectra: Spectra, settings: PhaseSettings) -> tuple[Spectr
     return aligned, again, True
 
 
-def follow_focus(evidence: Evidence, microscope: Microscope, focus: float, reference: float) -> float:
-    """The focus of another frame of the series, if the typical one has it at `focus` and fits best at `reference`."""
+def follow_focus(evidence: StackEvidence, microscope: PhaseMicroscope, focus: float, reference: float) -> float:
+    """Return the focus of another frame, if the typical one has it at `focus` and fits best at `reference`."""
     if not evidence.count:
         return focus
     best = best_fit(evidence, microscope, fit_source=False, focus=None)
-    return focus + best.focus - reference if cost_of(evidence, microscope, reference) > best.cost + CLEAR / 2 else focus
+    return (
+        focus + best.focus - reference
+        if cost_of(evidence, microscope, reference) > best.cost + OPTICS_SEARCH.clear_nats / 2
+        else focus
+    )
 
 
-def na_of(microscope: Microscope, settings: PhaseSettings) -> float:
+def condenser_na(microscope: PhaseMicroscope, settings: PhaseSettings) -> float:
+    """Return the numerical aperture of the microscope's source."""
     return microscope.source * settings.wavelength / settings.pixel_size
 
 
-def _race(spectra: Spectra, settings: PhaseSettings, plain: Fit, free: Fit | None) -> tuple[Fit, Misfits, bool]:
-    """The fit that a trial refinement favours, its misfits, and whether `free` clearly beats `plain`."""
+def _choose_by_trial(
+    spectra: StackSpectra, settings: PhaseSettings, plain: OpticsFit, fitted: OpticsFit | None
+) -> tuple[OpticsFit, TrialMisfits, bool]:
+    """Return the fit that a trial refinement favours, its misfits, and whether `fitted` clearly beats `plain`.
+
+    `plain` has the condenser that was entered, or else coherent light. `fitted` has the most likely condenser, and is
+    None if the evidence for that is weak.
+    """
     evidence, entered = spectra.evidence, settings.na_illumination is not None
     if len(evidence.z) == 2:
         # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
-        return plain if entered or free is None else free, Misfits(0, 0), free is not None
-    trial = Trial(spectra)
-    if free is None:
+        return plain if entered or fitted is None else fitted, TrialMisfits(0, 0), fitted is not None
+    trial = PhaseTrial(spectra)
+    if fitted is None:
         return plain, trial.run(plain), False
-    wide = trial.run(free)
+    wide = trial.run(fitted)
     if entered:
         misfits = trial.run(plain)
-        return plain, misfits, wide.least < misfits.least - PAYS / 2
+        return plain, misfits, wide.least < misfits.least - TRIAL.min_refinement_gain / 2
     if settings.focus is None:
         flattest = flattest_focus(evidence, plain.microscope)
-        if cost_of(evidence, plain.microscope, flattest) < plain.cost + CLEAR:
+        if cost_of(evidence, plain.microscope, flattest) < plain.cost + OPTICS_SEARCH.clear_nats:
             plain = replace(plain, focus=flattest)
-    coherent = trial.run(plain, hopeless=wide.linear + PAYS)
+    coherent = trial.run(plain, max_linear_misfit=wide.linear + TRIAL.min_refinement_gain)
     # A tie goes to the evidence, unless strong phase has misled that.
-    if coherent.least < wide.least + (_BETTER if coherent.refinement_pays else -_BETTER):
+    if coherent.least < wide.least + (
+        CHOICE.min_misfit_gain if coherent.favours_refinement else -CHOICE.min_misfit_gain
+    ):
         return plain, coherent, False
-    for _ in range(_MOST_NARROWINGS if wide.refinement_pays else 0):
-        narrower = replace(free, microscope=replace(free.microscope, source=_NARROWER * free.microscope.source))
+    for _ in range(CHOICE.max_narrowings if wide.favours_refinement else 0):
+        narrower = replace(
+            fitted, microscope=replace(fitted.microscope, source=CHOICE.source_narrowing * fitted.microscope.source)
+        )
         if (misfits := trial.run(narrower)).least >= wide.least:
             break
-        free, wide = narrower, misfits
-    return free, wide, True
+        fitted, wide = narrower, misfits
+    return fitted, wide, True
 
 
-def _may_be_open(evidence: Evidence, coherent: Fit, settings: PhaseSettings) -> bool:
-    """Whether an ordinary condenser would explain the planes as well, and would give another phase."""
-    source = min(_ORDINARY_CONDENSER * settings.pixel_size / settings.wavelength, coherent.microscope.pupil / 2)
+def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSettings) -> bool:
+    """Return whether an ordinary condenser would explain the planes as well, and would give another phase."""
+    source = min(
+        CHOICE.ordinary_condenser_na * settings.pixel_size / settings.wavelength, coherent.microscope.pupil / 2
+    )
     ordinary = replace(coherent, microscope=replace(coherent.microscope, source=source))
     excess = cost_of(evidence, ordinary.microscope, ordinary.focus) - coherent.cost
-    return excess < CLEAR and excess * evidence.count < _SIGNIFICANT and _differ(evidence, coherent, ordinary)
+    return (
+        excess < OPTICS_SEARCH.clear_nats
+        and excess * evidence.count < CHOICE.min_total_nats
+        and _differ(evidence, coherent, ordinary)
+    )
 
 
-def _doubts_about_focus(evidence: Evidence, fit: Fit) -> Iterator[Remark]:
+def _doubts_about_focus(evidence: StackEvidence, fit: OpticsFit) -> Iterator[Remark]:
+    """Warn if two planes allow a wide range of foci, or if the specimen mostly absorbs."""
     if len(evidence.z) == 2 and np.ptp(plausible_foci(evidence, fit)) > np.ptp(evidence.z) / 3:
         yield messages.FOCUS_UNKNOWN(focus=fit.focus)
-    elif evidence.absorbed_share(fit.microscope, fit.focus) > _MOSTLY_ABSORBING:
+    elif evidence.absorbed_share(fit.microscope, fit.focus) > CHOICE.max_absorbed_share:
         yield messages.MOSTLY_ABSORBING(focus=fit.focus)
 
 
-def _listed_focus(evidence: Evidence, settings: PhaseSettings) -> float | None:
-    """Listed positions are measured from the focus, unless they are so far from 0 as to be those of the stage."""
+def _listed_focus(evidence: StackEvidence, settings: PhaseSettings) -> float | None:
+    """Return 0 if positions are listed from the focus, and None if none are or they lie so far off as a stage's."""
     z = evidence.z
     return 0.0 if settings.z is not None and abs(np.clip(0, z.min(), z.max())) <= np.ptp(z) else None
 
 
-def _with_simplest_focus(evidence: Evidence, fit: Fit, settings: PhaseSettings) -> Fit:
-    """Listed positions stand unless the images clearly disagree."""
+def _with_simplest_focus(evidence: StackEvidence, fit: OpticsFit, settings: PhaseSettings) -> OpticsFit:
+    """Return the fit with the focus of the listed positions, unless the images clearly disagree."""
     if _listed_focus(evidence, settings) is not None:
-        at_zero, fitted = (cost_of(evidence, fit.microscope, focus) for focus in (0.0, fit.focus))
-        if at_zero < fitted + CLEAR or abs(fit.focus) < np.diff(np.unique(evidence.z)).min() / 4:
+        at_zero, at_fit = (cost_of(evidence, fit.microscope, focus) for focus in (0.0, fit.focus))
+        if at_zero < at_fit + OPTICS_SEARCH.clear_nats or abs(fit.focus) < np.diff(np.unique(evidence.z)).min() / 4:
             return replace(fit, focus=0.0)
     return fit
 
 
-def _differ(evidence: Evidence, used: Fit, other: Fit) -> bool:
-    """Whether detail would come out more than a fifth too weak or too strong, if the `other` fit were the true one."""
+def _differ(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> bool:
+    """Return whether detail would come out materially too weak or too strong, if the `other` fit were true."""
     rings = evidence.rings
     assumed, true = (fit.microscope.response(rings.radius, evidence.z - fit.focus).phase for fit in (used, other))
     gain = rings.band_means((assumed * true).sum(0)) / np.maximum(rings.band_means((assumed**2).sum(0)), 1e-12)
-    return bool(np.abs(gain - 1).clip(0, 1) @ evidence.shares > _MATERIAL)
+    return bool(np.abs(gain - 1).clip(0, 1) @ evidence.shares > CHOICE.min_detail_change)

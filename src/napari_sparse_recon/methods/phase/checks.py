@@ -1,40 +1,60 @@
-"""Why the phase of one frame may be wrong."""
+"""These checks warn of what may make the phase of one frame wrong. They never change it."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.messages import Remark
 from ...numerics.diagonal_tv import steepness
 from . import messages
-from .evidence import Evidence
-from .fitting import best_fit, cost_of, usual_step
-from .optics import Microscope
-from .problem import Model, Spectra
-
-_POOR_FIT, _DOUBTFUL_FIT = 0.45, 0.2
-"""Shares of the contrast left unexplained where the model does best. Thick cells leave a tenth, and a laser's
-speckle up to a third."""
-_USUAL_ZONES = (0.5, 25)
-"""Pixels. Outside this range of the Fresnel zone between planes, the units are checked even if the fit is good."""
-_WIDEST_ZONE = 50
-"""Pixels. No one spaces planes so far apart that each blurs an edge by more."""
-_SLIPS = (1e-6, 1e-3, 1 / 30, 30, 1e3)
-"""Factors on the defocus, or on the inverse square of the pixel size, that a wrong unit or magnification makes."""
-_FAR_BETTER = 0.5
-"""Nats per coefficient."""
-_WIDE_OPEN = 0.88
-"""Of the objective's NA. A condenser as wide as the objective gives broad phase no contrast at all."""
-_MOST_SATURATED = 0.002
-_BEST_BANDS, _STEEPEST = 0.25, 0.99
-"""Quantiles: of what the bands leave unexplained, and of the phase's slopes."""
+from .fitting import best_fit, cost_of, median_step
+from .likelihood import StackEvidence
+from .optics import PhaseMicroscope
+from .problem import PhaseModel, StackSpectra
 
 
-def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: bool) -> Iterator[Remark]:
+@dataclass(frozen=True)
+class PhaseWarningLimits:
+    """Sets when a frame is warned of. All values are empirical.
+
+    A tighter limit catches more wrong results, and warns of more sound ones.
+    """
+
+    max_saturated_share: float = 0.002
+    """Up to this share of a plane may be saturated."""
+    max_unexplained_share: float = 0.45
+    """The model may leave this share of the contrast unexplained where it does best. Thick cells leave a tenth, and a
+    laser's speckle up to a third."""
+    best_bands_quantile: float = 0.25
+    """This quantile of the bands stands for where the model does best. Higher blames the optics for a thick specimen's
+    detail."""
+    unit_check_unexplained_share: float = 0.2
+    """From this unexplained share on, other units are tried, which takes time."""
+    usual_fresnel_zone_px: tuple[float, float] = (0.5, 25)
+    """Outside this range of the Fresnel zone between planes, other units are tried even if the fit is good."""
+    unit_error_factors: tuple[float, ...] = (1e-6, 1e-3, 1 / 30, 30, 1e3)
+    """A wrong unit or magnification puts such a factor on the defocus, or on the inverse square of the pixel size. Each
+    costs a search."""
+    min_unit_gain_nats: float = 0.5
+    """Other units must fit better by this much per coefficient."""
+    max_fresnel_zone_px: float = 50
+    """No one spaces planes so far apart that each blurs an edge by more than this."""
+    steepest_quantile: float = 0.99
+    """This quantile of the phase's slopes must let light into the objective."""
+    max_coherence_ratio: float = 0.88
+    """The condenser's NA may be this share of the objective's. One as wide as the objective gives broad phase no
+    contrast at all."""
+
+
+LIMITS = PhaseWarningLimits()
+
+
+def check_frame(spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, *, refined: bool) -> Iterator[Remark]:
+    """Yield the warnings about a frame and its `phase`. A fault that explains the later ones ends the list."""
     evidence, planes = spectra.evidence, spectra.planes
-    if planes.saturated > _MOST_SATURATED:
+    if planes.saturated > LIMITS.max_saturated_share:
         yield messages.SATURATED(share=planes.saturated)
     if planes.too_few:
         yield messages.TOO_FEW_PLANES()
@@ -44,52 +64,59 @@ def check_frame(spectra: Spectra, model: Model, phase: np.ndarray, *, refined: b
         return
     focus = float(planes.z[0] - model.defocus[0])
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
-    unexplained = float(np.quantile(evidence.unexplained(model.powers), _BEST_BANDS))
-    slip = _unit_slip(evidence, model.microscope, focus, unexplained) or _binning(evidence, model.microscope, focus)
+    unexplained = float(np.quantile(evidence.unexplained(model.powers), LIMITS.best_bands_quantile))
+    slip = _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
+        evidence, model.microscope, focus
+    )
     if slip:
         yield messages.WRONG_UNITS(
             z_times=_times(slip), pixel_times=_times(slip**-0.5), z_way=_way(slip), pixel_way=_way(1 / slip)
         )
         return
-    if (zone := _zone(planes.z, model.microscope)) > _WIDEST_ZONE:
+    if (zone := _zone(planes.z, model.microscope)) > LIMITS.max_fresnel_zone_px:
         yield messages.PLANES_FAR_APART(pixels=zone)
         return
     steep = steepness(phase, spectra.basis.periodic)[::2, ::2]
-    if np.quantile(steep, _STEEPEST) > model.microscope.radians_per_pixel:
+    if np.quantile(steep, LIMITS.steepest_quantile) > model.microscope.radians_per_pixel:
         yield messages.TOO_STEEP()
-    elif unexplained > _POOR_FIT and not refined:
+    elif unexplained > LIMITS.max_unexplained_share and not refined:
         yield messages.POOR_FIT(share=unexplained)
     yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
-    if model.microscope.source > _WIDE_OPEN * model.microscope.pupil:
+    if model.microscope.source > LIMITS.max_coherence_ratio * model.microscope.pupil:
         yield messages.CONDENSER_WIDE_OPEN()
 
 
-def _check_reach(z: np.ndarray, focus: float, microscope: Microscope, *, listed: bool) -> Iterator[Remark]:
-    """A known focus may lie outside the stack while the light is coherent, for then no detail is lost."""
-    gap, step = max(z.min() - focus, focus - z.max()), usual_step(z)
+def _check_reach(z: np.ndarray, focus: float, microscope: PhaseMicroscope, *, listed: bool) -> Iterator[Remark]:
+    """Warn if the focus lies outside the stack. A known one may, in coherent light, for then no detail is lost."""
+    gap, step = max(z.min() - focus, focus - z.max()), median_step(z)
     if gap > 0 and (microscope.blur_radius(gap) > 2 or (gap > step and not listed)):
         side, end = ("below", z.min()) if focus < z.min() else ("above", z.max())
         yield messages.FOCUS_NOT_REACHED(focus=focus, side=side, end=end, gap=gap)
 
 
-def _unit_slip(evidence: Evidence, microscope: Microscope, focus: float, unexplained: float) -> float | None:
-    """The factor on the defocus that the planes call for, if it is far from 1."""
+def _unit_error(evidence: StackEvidence, microscope: PhaseMicroscope, focus: float, unexplained: float) -> float | None:
+    """Return the factor on the defocus that the planes call for, if it is far from 1."""
     zone = _zone(evidence.z, microscope)
-    if unexplained < _DOUBTFUL_FIT and _USUAL_ZONES[0] < zone < _USUAL_ZONES[1]:
+    if (
+        unexplained < LIMITS.unit_check_unexplained_share
+        and LIMITS.usual_fresnel_zone_px[0] < zone < LIMITS.usual_fresnel_zone_px[1]
+    ):
         return None
     costs = {
         slip: best_fit(replace(evidence, z=slip * evidence.z), microscope, fit_source=True, focus=None, zooms=2).cost
-        for slip in _SLIPS
-        if _USUAL_ZONES[0] < zone * math.sqrt(slip) < _WIDEST_ZONE
+        for slip in LIMITS.unit_error_factors
+        if LIMITS.usual_fresnel_zone_px[0] < zone * math.sqrt(slip) < LIMITS.max_fresnel_zone_px
     }
     own = min(
         cost_of(evidence, microscope, focus), best_fit(evidence, microscope, fit_source=True, focus=None, zooms=2).cost
     )
-    return min(costs, key=costs.__getitem__) if costs and min(costs.values()) < own - _FAR_BETTER else None
+    return (
+        min(costs, key=costs.__getitem__) if costs and min(costs.values()) < own - LIMITS.min_unit_gain_nats else None
+    )
 
 
-def _binning(evidence: Evidence, microscope: Microscope, focus: float) -> float | None:
-    """As `_unit_slip`, for a pixel size that is wrong by a factor of two. The fit then looks good, but is not best."""
+def _binning_error(evidence: StackEvidence, microscope: PhaseMicroscope, focus: float) -> float | None:
+    """Return that factor for a pixel size that is wrong by two. The fit then looks good, but is not the best."""
     if not evidence.has_spare_planes:
         return None
 
@@ -98,12 +125,13 @@ def _binning(evidence: Evidence, microscope: Microscope, focus: float) -> float 
 
     cost, factor = min((least_cost(factor), factor) for factor in (0.5, 2.0))
     # The optics in use usually settle it, without a search for the best condenser at their pixel size.
-    to_beat = cost + _FAR_BETTER
+    to_beat = cost + LIMITS.min_unit_gain_nats
     return factor**-2 if cost_of(evidence, microscope, focus) > to_beat and least_cost(1.0) > to_beat else None
 
 
-def _zone(z: np.ndarray, microscope: Microscope) -> float:
-    return microscope.fresnel_zone(usual_step(z))
+def _zone(z: np.ndarray, microscope: PhaseMicroscope) -> float:
+    """Return the width in pixels of the Fresnel zone from one plane to the next."""
+    return microscope.fresnel_zone(median_step(z))
 
 
 def _times(factor: float) -> float:

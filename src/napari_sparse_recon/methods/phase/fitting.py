@@ -1,4 +1,4 @@
-"""The focus and the condenser with which the linear model best explains a stack."""
+"""A grid search finds the focus and the condenser that have the greatest likelihood under the linear model."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,43 +7,70 @@ from itertools import pairwise
 
 import numpy as np
 
-from .evidence import Evidence
-from .optics import Microscope
+from .likelihood import StackEvidence
+from .optics import PhaseMicroscope
+from .settings import PhaseSettings
 
-_MOST_PLANES = 24
-_BEYOND = 0.8
-"""How far outside the stack a focus is sought, in lengths of the stack."""
-_OUTSIDE_COST = 0.1
-"""Nats. People put the focus within their stack, so one outside needs clear evidence."""
-_SOURCE_STEP, _MOST_SOURCES = 1.6, 12
-_LEAST_BLUR, _MOST_BLUR = 0.5, 40
-"""Pixels. A source that blurs the farthest plane less is coherent; one that blurs the nearest more leaves nothing."""
-CLEAR = 0.05
-"""Nats per coefficient. No real specimen follows the model closely enough for a smaller difference to mean much."""
-_CLOSER_SOURCES, _CLOSER_FOCI = 3, 5
-"""The points of each finer grid between the neighbours of the best."""
-_LOWEST_PARTS = 10
-"""One ring in so many counts as linear in any case."""
-_AGAINST_ILLUMINATION = 5
-"""The power of the frequency by which rings are weighted, because the very lowest are the illumination."""
-_BETWEEN_PLANES = 21
-"""Places from one plane to the next at which the least contrast is sought."""
 _OUTSIDE_FOCI = np.array([0.1, 0.25, 0.45, 0.7, 1])
-"""Shares of `_BEYOND`."""
-_INSIDE_FOCI = 16
-"""A stack with fewer planes gets about so many foci within it."""
+"""Outside the stack, foci are tried at these shares of the search's reach."""
 
 
 @dataclass(frozen=True)
-class Fit:
-    microscope: Microscope
+class OpticsSearch:
+    """Sets where the focus and the source are sought. All values are empirical.
+
+    A wider or denser grid is less likely to miss the best fit, and takes longer.
+    """
+
+    clear_nats: float = 0.05
+    """A difference in cost per coefficient counts from this size, since no real specimen follows the model closely
+    enough for a smaller one to mean much. Lower follows the fit more readily, and higher keeps the simpler choice."""
+    max_planes: int = 24
+    """A longer stack is thinned to this many planes, which saves time and loses some evidence."""
+    foci_inside: int = 16
+    """A stack with fewer planes gets about this many foci within it."""
+    reach_in_stack_lengths: float = 0.8
+    """A focus is sought this far outside the stack."""
+    outside_cost_nats: float = 0.1
+    """People put the focus within their stack, so one outside costs this much more. Higher hides a stack that misses
+    it."""
+    source_ratio: float = 1.6
+    """The source's radii on the first grid differ by this factor."""
+    max_sources: int = 12
+    """The first grid has at most this many radii, besides 0."""
+    min_source_blur_px: float = 0.5
+    """A source that blurs the farthest plane by less counts as coherent, and is not tried."""
+    max_source_blur_px: float = 40
+    """A source that blurs the nearest plane by more leaves nothing, and is not tried."""
+    sources_per_zoom: int = 3
+    """Each finer grid has this many radii between the neighbours of the best."""
+    foci_per_zoom: int = 5
+    """Each finer grid has this many foci between the neighbours of the best."""
+    contrast_frequency_exponent: int = 5
+    """To find the least contrast, rings are weighted by this power of the frequency, because the very lowest are the
+    illumination. Higher leans on noisier rings."""
+
+
+OPTICS_SEARCH = OpticsSearch()
+
+
+@dataclass(frozen=True)
+class OpticsFit:
+    """Holds a condenser and a focus in µm, with their cost in nats per coefficient."""
+
+    microscope: PhaseMicroscope
     focus: float
     cost: float = 0.0
 
+    @classmethod
+    def of(cls, settings: PhaseSettings) -> "OpticsFit":
+        """Return the optics that resolved settings state."""
+        return cls(PhaseMicroscope.of(settings), settings.focus or 0.0)
+
 
 def best_fit(
-    evidence: Evidence, microscope: Microscope, *, fit_source: bool, focus: float | None, zooms: int = 5
-) -> Fit:
+    evidence: StackEvidence, microscope: PhaseMicroscope, *, fit_source: bool, focus: float | None, zooms: int = 5
+) -> OpticsFit:
     """Search a grid, and then ever closer around its best point. A `focus` that is given stays."""
     evidence = _thinned(evidence)
     sources = _sources(evidence.z, microscope) if fit_source else np.array([microscope.source])
@@ -57,31 +84,36 @@ def best_fit(
     for _ in range(1 + zooms if is_open else 1):
         costs = np.array([costs_at(source, *foci) for source in sources])
         row, column = np.unravel_index(np.argmin(costs), costs.shape)
-        best = Fit(replace(microscope, source=float(sources[row])), float(foci[column]), float(costs[row, column]))
-        sources, foci = _around(sources, row, _CLOSER_SOURCES), _around(foci, column, _CLOSER_FOCI)
+        best = OpticsFit(
+            replace(microscope, source=float(sources[row])), float(foci[column]), float(costs[row, column])
+        )
+        sources, foci = (
+            _around(sources, row, OPTICS_SEARCH.sources_per_zoom),
+            _around(foci, column, OPTICS_SEARCH.foci_per_zoom),
+        )
     return best
 
 
-def cost_of(evidence: Evidence, microscope: Microscope, focus: float) -> float:
-    """Comparable with `Fit.cost`."""
+def cost_of(evidence: StackEvidence, microscope: PhaseMicroscope, focus: float) -> float:
+    """Return the cost of these optics, comparable with `OpticsFit.cost`."""
     return float(_costs(_thinned(evidence), microscope, np.array([focus]))[0])
 
 
-def plausible_foci(evidence: Evidence, fit: Fit) -> np.ndarray:
-    """Those that explain the stack nearly as well."""
+def plausible_foci(evidence: StackEvidence, fit: OpticsFit) -> np.ndarray:
+    """Return the foci that explain the stack nearly as well as the `fit` does."""
     foci = np.append(_foci(evidence.z), fit.focus)
     costs = _costs(_thinned(evidence), fit.microscope, foci)
-    return foci[costs <= costs[-1] + CLEAR]
+    return foci[costs <= costs[-1] + OPTICS_SEARCH.clear_nats]
 
 
-def flattest_focus(evidence: Evidence, microscope: Microscope) -> float:
-    """The z of least contrast, between planes if need be: in coherent light, the focus of a transparent specimen."""
+def flattest_focus(evidence: StackEvidence, microscope: PhaseMicroscope) -> float:
+    """Return the z of least contrast, even between planes: in coherent light, the focus of a transparent specimen."""
     z, rings = evidence.z, evidence.rings
     # Contrast changes linearly from plane to plane only at low frequencies.
-    linear = usual_step(z) * microscope.lag(rings.radius) < np.pi / 2
-    linear[: len(linear) // _LOWEST_PARTS + 1] = True
-    gram = np.tensordot(linear * rings.radius**_AGAINST_ILLUMINATION, evidence.covariances, 1)
-    order, share = np.argsort(z), np.linspace(0, 1, _BETWEEN_PLANES)
+    linear = median_step(z) * microscope.lag(rings.radius) < np.pi / 2
+    linear[: len(linear) // 10 + 1] = True  # the lowest tenth counts as linear in any case
+    gram = np.tensordot(linear * rings.radius**OPTICS_SEARCH.contrast_frequency_exponent, evidence.covariances, 1)
+    order, share = np.argsort(z), np.linspace(0, 1, 21)
     # Mixing two planes always cancels some noise, so look only beside the flattest plane.
     flattest = int(np.argmin(np.diag(gram)[order]))
     pairs = list(pairwise(order[max(0, flattest - 1) : flattest + 2]))
@@ -93,45 +125,52 @@ def flattest_focus(evidence: Evidence, microscope: Microscope) -> float:
     return float(positions[np.argmin(np.concatenate(energies))])
 
 
-def usual_step(z: np.ndarray) -> float:
+def median_step(z: np.ndarray) -> float:
+    """Return the median distance between neighbouring planes."""
     return float(np.median(np.diff(np.unique(z))))
 
 
-def spread_over(z: np.ndarray, most: int) -> np.ndarray:
-    """The indices of at most this many planes, evenly from first to last."""
+def evenly_spread_planes(z: np.ndarray, most: int) -> np.ndarray:
+    """Return the indices of at most this many planes, evenly from first to last."""
     return np.argsort(z, kind="stable")[np.linspace(0, len(z) - 1, min(len(z), most)).round().astype(int)]
 
 
-def _thinned(evidence: Evidence) -> Evidence:
-    return evidence.of_planes(spread_over(evidence.z, _MOST_PLANES)) if len(evidence.z) > _MOST_PLANES else evidence
+def _thinned(evidence: StackEvidence) -> StackEvidence:
+    return (
+        evidence.of_planes(evenly_spread_planes(evidence.z, OPTICS_SEARCH.max_planes))
+        if len(evidence.z) > OPTICS_SEARCH.max_planes
+        else evidence
+    )
 
 
-def _costs(evidence: Evidence, microscope: Microscope, foci: np.ndarray) -> np.ndarray:
+def _costs(evidence: StackEvidence, microscope: PhaseMicroscope, foci: np.ndarray) -> np.ndarray:
+    """Return the likelihood's cost for each focus, plus that of lying outside the stack."""
     z = evidence.z
-    outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / usual_step(z)
-    return evidence.costs(microscope, foci) + _OUTSIDE_COST * np.minimum(outside, 1)
+    outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / median_step(z)
+    return evidence.costs(microscope, foci) + OPTICS_SEARCH.outside_cost_nats * np.minimum(outside, 1)
 
 
-def _sources(z: np.ndarray, microscope: Microscope) -> np.ndarray:
+def _sources(z: np.ndarray, microscope: PhaseMicroscope) -> np.ndarray:
+    """Return the source's radii for the first grid: 0, and a geometric series over those that the stack can show."""
     blur_per_source = replace(microscope, source=1.0).blur_radius(
         np.array([np.ptp(z), np.diff(np.unique(z)).min() / 2])
     )
-    most = min(microscope.pupil, _MOST_BLUR / blur_per_source[1])
-    least = min(_LEAST_BLUR / blur_per_source[0], most / _SOURCE_STEP**2)
-    count = min(1 + math.ceil(math.log(most / least, _SOURCE_STEP)), _MOST_SOURCES)
+    most = min(microscope.pupil, OPTICS_SEARCH.max_source_blur_px / blur_per_source[1])
+    least = min(OPTICS_SEARCH.min_source_blur_px / blur_per_source[0], most / OPTICS_SEARCH.source_ratio**2)
+    count = min(1 + math.ceil(math.log(most / least, OPTICS_SEARCH.source_ratio)), OPTICS_SEARCH.max_sources)
     return np.append(0, np.geomspace(least, most, count))
 
 
 def _foci(z: np.ndarray) -> np.ndarray:
-    """The planes themselves are among them, because the cost has a narrow dip where a plane shows no contrast."""
-    levels, beyond = np.unique(z), _BEYOND * np.ptp(z) * _OUTSIDE_FOCI
-    count = (len(levels) - 1) * max(1, _INSIDE_FOCI // len(levels)) + 1
+    """Return the first grid's foci. It has the planes, for the cost dips narrowly where a plane shows no contrast."""
+    levels, beyond = np.unique(z), OPTICS_SEARCH.reach_in_stack_lengths * np.ptp(z) * _OUTSIDE_FOCI
+    count = (len(levels) - 1) * max(1, OPTICS_SEARCH.foci_inside // len(levels)) + 1
     between = np.interp(np.linspace(0, len(levels) - 1, count), range(len(levels)), levels)
     return np.concatenate([levels[0] - beyond[::-1], between, levels[-1] + beyond])
 
 
 def _around(grid: np.ndarray, index: np.intp, count: int) -> np.ndarray:
-    """A finer grid about one of its points, which stays in it."""
+    """Return a finer grid about one of its points, which stays in it."""
     before, best, after = grid.take([index - 1, index, index + 1], mode="clip")
     shares = np.arange(1, count // 2 + 1) / (count // 2 + 1)
     return np.unique([before, after, best, *(best + shares * (before - best)), *(best + shares * (after - best))])

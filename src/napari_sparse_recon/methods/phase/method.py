@@ -1,4 +1,17 @@
-"""Phase retrieval as the engine sees it."""
+"""Phase retrieval is presented to the engine here: `prepare` makes the choices, and `iterate` solves a frame.
+
+A stack goes through the package in this order:
+
+    camera, preprocessing   counts become contrast
+    likelihood, fitting     the linear model proposes a focus and a condenser
+    acquisition, drift      trials choose among them, and whether to register the planes
+    linear, boundary        the data term, its weight and the boundary condition are built
+    problem, solver         the linear problem is solved
+    refinement              a strong specimen is fitted to the nonlinear model
+    background, checks      the result is levelled, and warned of
+
+The physics is in `optics` for a weak specimen, and in `propagation` for a strong one.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,41 +27,54 @@ from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
 from . import messages
-from .acquisition import follow_focus, na_of, survey_with_drift
+from .acquisition import condenser_na, follow_focus, survey_with_drift
 from .background import stands_below
-from .camera import Offset, find_offset
-from .fitting import Fit
-from .optics import Microscope
-from .planes import Planes, normalise
-from .problem import Model, Spectra
+from .camera import OffsetEstimate, find_offset
+from .drift import registered
+from .fitting import OpticsFit
+from .linear import pair_distance, tikhonov_weight, tv_weight
+from .preprocessing import ContrastPlanes, normalise
+from .problem import PhaseModel, StackSpectra
 from .propagation import WIDEST_MARGIN
-from .registration import registered
 from .settings import PhaseSettings
-from .solver import Solver
-from .tuning import pair_distance, tikhonov_weight, tv_weight
+from .solver import PhaseSolver
 
-_LEAST_SLOPE, _SMALLEST_SIDE = 1e-9, 8
-_LINEAR_COPIES, _REFINING_COPIES, _PER_BLURRED_PLANE, _PER_COHERENT_PLANE = 24, 64, 10, 6
-"""Of one plane at the peak: for the linear model, and what refinement adds, in all and for each plane."""
-_TOL, _TRANSPORT_TOL = 1e-3, 2e-4
+_SMALLEST_SIDE = 8
+"""A plane must have at least this many pixels each way."""
+_LINEAR_COPIES = 24
+"""The linear model holds this many copies of one plane at its peak, besides those for each plane."""
+_REFINING_COPIES = 64
+"""Refinement adds this many copies of a plane with its margin."""
+_PER_BLURRED_PLANE = 10
+"""It adds this many more for each plane under an open condenser."""
+_PER_COHERENT_PLANE = 6
+"""It adds this many more for each plane in coherent light."""
+_TOL = 1e-3
+"""By default transfer-tv stops at this relative change. Lower takes longer, and ends nearer the minimum. Empirical."""
+_TRANSPORT_TOL = 2e-4
+"""The transport-of-intensity methods stop at this one. Empirical."""
 
 
 @dataclass(frozen=True)
-class State:
+class PhaseState:
+    """Holds what the typical frame decided for the whole series, besides the settings."""
+
     slope: float
-    """The specimen's mean slope, in radians per pixel."""
+    """This is the specimen's mean slope, in radians per pixel."""
     pair_distance: float | None
-    """For the transport of intensity, how far its two planes are from the focus."""
+    """The transport of intensity takes its two planes this many µm from the focus."""
     reference_focus: float | None
-    """Where the linear model puts the typical frame's focus; None if the focus is not to be followed."""
+    """The linear model puts the typical frame's focus here. It is None if the focus is not to be followed."""
     signature: float
-    """Of the typical frame, whose focus need not be sought again."""
+    """This identifies the typical frame, whose focus need not be sought again."""
 
 
-PhasePlan = Plan[PhaseSettings, State]
+PhasePlan = Plan[PhaseSettings, PhaseState]
 
 
-class PhaseRetrieval(Method[PhaseSettings, State]):
+class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
+    """Retrieves the phase of a specimen from a stack of defocused bright-field images."""
+
     name = "retrieve_phase"
     title = "Phase retrieval"
     settings = PhaseSettings
@@ -113,17 +139,17 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         )
 
     def prepare(self, frame: Frame, settings: PhaseSettings) -> PhasePlan:
-        asked, offset = settings, Offset()
+        asked, offset = settings, OffsetEstimate()
         if settings.offset is None and "dark_frame" not in frame.arrays:
             offset = find_offset(frame.data)
             settings = settings.filled(offset=offset.counts)
-        spectra, acquisition, drifts = survey_with_drift(Spectra(normalise(frame, settings), settings), settings)
+        spectra, acquisition, drifts = survey_with_drift(StackSpectra(normalise(frame, settings), settings), settings)
         settings = settings.filled(
             correct_drift=drifts,
             focus=round(acquisition.fit.focus, ndigits=9),
-            na_illumination=min(rounded(na_of(acquisition.fit.microscope, settings)), settings.medium_index),
+            na_illumination=min(rounded(condenser_na(acquisition.fit.microscope, settings)), settings.medium_index),
         )
-        fit = Fit(Microscope.of(settings), settings.focus or 0.0)
+        fit = OpticsFit.of(settings)
         model, distance = spectra.model(fit), None
         wave_optics = settings.method == "transfer-tv"
         if not wave_optics:
@@ -132,7 +158,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
 
         pilot, field = spectra.pilot(model), spectra.planes.field
         slopes = steepness(pilot, spectra.basis.periodic)
-        slope = max(float((slopes if field is None or not field.any() else slopes[field]).mean()), _LEAST_SLOPE)
+        slope = max(float((slopes if field is None or not field.any() else slopes[field]).mean()), 1e-9)
         if settings.method.endswith("tikhonov"):
             weight = tikhonov_weight(model.term, model.powers, pilot.shape)
         else:
@@ -141,7 +167,7 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         settings = settings.filled(
             weight=rounded(max(weight, 1e-20)),
             sign="flip" if below and settings.z is None else "keep",
-            refine="always" if wave_optics and acquisition.misfits.refinement_pays else "never",
+            refine="always" if wave_optics and acquisition.misfits.favours_refinement else "never",
             max_iter=250,
             tol=_TOL if wave_optics else _TRANSPORT_TOL,
         )
@@ -149,13 +175,13 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
         if asked.sign == "auto" and below:
             hint = "the specimen lies below the background: flip the sign if z runs against the light"
             notes.append("sign flipped to put the specimen above the background" if settings.z is None else hint)
-        state = State(slope, distance, acquisition.reference_focus, _signature(spectra))
+        state = PhaseState(slope, distance, acquisition.reference_focus, _signature(spectra))
         return Plan(settings, state, tuple(notes), warnings=(*offset.warnings, *acquisition.warnings))
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
         settings, state = plan.settings, plan.state
-        spectra = Spectra(normalise(frame, settings), settings, frame.device)
-        fit = Fit(Microscope.of(settings), settings.focus or 0.0)
+        spectra = StackSpectra(normalise(frame, settings), settings, frame.device)
+        fit = OpticsFit.of(settings)
         notes = _describe_repairs(spectra.planes)
         if settings.correct_drift:
             spectra, drift = registered(spectra, fit)
@@ -164,15 +190,17 @@ class PhaseRetrieval(Method[PhaseSettings, State]):
             fit = replace(fit, focus=follow_focus(spectra.evidence, fit.microscope, fit.focus, state.reference_focus))
             if fit.focus != settings.focus:
                 notes.append("the focus moves from frame to frame, and was followed")
-        for step in Solver(spectra, spectra.model(fit), state.slope, state.pair_distance).steps(frame.start):
+        for step in PhaseSolver(spectra, spectra.model(fit), state.slope, state.pair_distance).steps(frame.start):
             yield replace(step, notes=tuple(notes))
 
 
-def _signature(spectra: Spectra) -> float:
+def _signature(spectra: StackSpectra) -> float:
+    """Return a number by which a frame can be recognised."""
     return float(spectra.evidence.covariances.sum())
 
 
-def _describe(asked: PhaseSettings, settings: PhaseSettings, model: Model, planes: Planes) -> list[str]:
+def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, planes: ContrastPlanes) -> list[str]:
+    """Return the notes that tell the user what was chosen."""
     notes: list[str] = [note("focus at z = {focus:.4g} µm", focus=settings.focus)]
     if asked.na_illumination is None:
         notes.append(
@@ -196,7 +224,8 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: Model, plane
     return notes
 
 
-def _describe_repairs(planes: Planes) -> list[str]:
+def _describe_repairs(planes: ContrastPlanes) -> list[str]:
+    """Return the notes on planes that were left out or painted over."""
     notes = [f"plane {index} is dark or blank, and was left out" for index in planes.left_out]
     if planes.strays:
         notes.append(messages.STRAYS_PAINTED_OUT(count=planes.strays))

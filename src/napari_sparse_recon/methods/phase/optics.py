@@ -1,6 +1,7 @@
-"""How a weak specimen's phase and absorption turn into contrast in each plane.
+"""The weak-object transfer functions say how phase and absorption turn into contrast in each plane.
 
-Everything here depends only on the length of a spatial frequency, so it is tabulated once along that radius.
+Everything here depends only on the length of a spatial frequency, so it is tabulated once along that radius. Throughout
+the package, a "table" is an array with one value for each of `RADII`.
 """
 
 import math
@@ -17,28 +18,34 @@ from ...numerics.transforms import Basis
 from .settings import PhaseSettings
 
 _TABLE_SIZE = 4096
-_HIGHEST = 0.7072
-"""Cycles per pixel in the corner of a spectrum."""
-RADII = _HIGHEST * np.linspace(0, 1, _TABLE_SIZE) ** 2
-"""The frequencies of a table's entries. They crowd at the low end, where the transfer of phase falls as f²."""
+"""A table has this many entries."""
+_CORNER_FREQUENCY = 0.7072
+"""The corner of a spectrum lies at this many cycles per pixel."""
 _LAG_BINS = 32
+"""The integral over the source is taken in this many bins of phase lag."""
 
 
-class Rings:
-    """Looks tables up at each frequency of a basis, whose grid has this `density` of samples per pixel."""
+RADII = _CORNER_FREQUENCY * np.linspace(0, 1, _TABLE_SIZE) ** 2
+"""A table's entries lie at these frequencies. They crowd at the low end, where the transfer of phase falls as f²."""
+
+
+class RadialLookup:
+    """Spreads a radial table over the frequencies of a basis, whose grid has `density` samples per camera pixel."""
 
     def __init__(self, basis: Basis, density: tuple[float, ...] = (1.0, 1.0), like: Array = HOST) -> None:
-        """What is looked up is on the device of `like`."""
+        """Prepare to return values on the device of `like`."""
         self.basis, self.density = basis, density
         self.down, self.across = (f * np.float32(share) for f, share in zip(basis.frequencies(), density, strict=True))
         self.radius = np.sqrt(self.down**2 + self.across**2)
-        self._entry = namespace(like).sqrt(beside(self.radius, like) / np.float32(_HIGHEST)) * (_TABLE_SIZE - 1)
+        self._entry = namespace(like).sqrt(beside(self.radius, like) / np.float32(_CORNER_FREQUENCY)) * (
+            _TABLE_SIZE - 1
+        )
 
     def __call__(self, table: np.ndarray) -> Array:
         return _look_up(self._entry, beside(np.ascontiguousarray(table, np.float32), self._entry))
 
     def combine(self, tables: np.ndarray, spectra: Array) -> Array:
-        """The sum over planes of each one's spectrum, filtered by its table."""
+        """Return the sum over planes of each one's spectrum, filtered by its table."""
         total = namespace(spectra).zeros_like(spectra[0])
         for table, spectrum in zip(tables, spectra, strict=True):
             if table.any():
@@ -70,23 +77,24 @@ def _interpolate(start: int, stop: int, entry: np.ndarray, table: np.ndarray, ou
 
 
 @dataclass(frozen=True, eq=False)
-class Transfer:
-    """Contrast = phase·φ + absorption·a for a field exp(a + iφ). Each is a table per plane."""
+class WeakObjectTransfer:
+    """Holds a table per plane of Hφ and Ha, where contrast = Hφ·φ + Ha·a for a field exp(a + iφ)."""
 
     phase: np.ndarray
     absorption: np.ndarray
 
 
 @dataclass(frozen=True)
-class Microscope:
-    """Frequencies are in cycles per pixel."""
+class PhaseMicroscope:
+    """Describes a bright-field microscope with a disc source. Frequencies are in cycles per pixel."""
 
     pixel_size: float
     wavenumber: float
-    """The light's own frequency in the medium."""
+    """This is the light's own spatial frequency in the medium, n/λ."""
     pupil: float
+    """The objective passes frequencies up to this radius, NA/λ."""
     source: float = 0.0
-    """The radius of the disc of directions that light the specimen. What lies beyond the pupil misses the objective."""
+    """The specimen is lit from a disc of directions of this radius. What lies beyond the pupil misses the objective."""
 
     @classmethod
     def of(cls, settings: PhaseSettings) -> Self:
@@ -96,46 +104,48 @@ class Microscope:
         return cls(settings.pixel_size, per_na * settings.medium_index, pupil, source)
 
     def with_pixels(self, factor: float) -> Self:
-        """The same optics, with pixels this many times as large."""
+        """Return the same optics, with pixels this many times as large."""
         return type(self)(*(factor * value for value in astuple(self)))
 
     @property
     def radians_per_pixel(self) -> float:
-        """The steepest phase that does not bend all its light past the objective."""
+        """Return the steepest slope of the phase that does not bend all its light past the objective."""
         return 2 * np.pi * (self.pupil + self.source)
 
     def lag(self, frequency: Any) -> Any:
-        """Radians per µm of defocus by which a plane wave falls behind the axial one."""
+        """Return the radians per µm of defocus by which a plane wave falls behind the axial one."""
         return 2 * np.pi / self.pixel_size * self._sag(frequency)
 
     def blur_radius(self, defocus: Any) -> Any:
-        """In pixels: each point of the source shifts a defocused image sideways, by up to this."""
+        """Return the most pixels by which a point of the source shifts a defocused image sideways."""
         return np.abs(defocus) / self.pixel_size * self.source / self.wavenumber
 
     def fresnel_zone(self, defocus: float) -> float:
-        """In pixels: the width of the first fringe beside an edge."""
+        """Return √(λz), the width in pixels of the first fringe beside an edge."""
         return math.sqrt(abs(defocus) / self.pixel_size / self.wavenumber)
 
-    def response(self, frequencies: np.ndarray, defocus: np.ndarray, dtype: type[np.floating] = np.float64) -> Transfer:
-        """The weak-object transfer at each defocus (the first axis) and frequency.
+    def response(
+        self, frequencies: np.ndarray, defocus: np.ndarray, dtype: type[np.floating] = np.float64
+    ) -> WeakObjectTransfer:
+        """Return the weak-object transfer at each defocus (the first axis) and frequency.
 
-        A plane wave of the source interferes with the one that the specimen scatters from it. The contrast is twice
-        the sine (for phase) or cosine (for absorption) of the lag between the two, averaged over the source.
+        A plane wave of the source interferes with the one that the specimen scatters from it. The contrast is twice the
+        sine (for phase) or cosine (for absorption) of the lag between the two, averaged over the source.
         """
         z = np.asarray(defocus, dtype)[:, None]
         if self.source < 1e-6 * self.pupil:
             angle, passed = z * self.lag(frequencies).astype(dtype), frequencies <= self.pupil
-            return Transfer(2 * np.sin(angle) * passed, 2 * np.cos(angle) * passed)
+            return WeakObjectTransfer(2 * np.sin(angle) * passed, 2 * np.cos(angle) * passed)
         first, step, shares = (values.astype(dtype) for values in self._spread_of_lags(frequencies))
-        turn = _unit(z * step)
+        turn = _phasor(z * step)
         total = np.zeros_like(turn)
         _add_powers(shares, turn, total)
         # The sinc spreads each share evenly over its bin.
-        total *= _unit(z * first) * (2 * np.sinc(z * step / (2 * np.pi)))
-        return Transfer(total.imag * (frequencies > 0), total.real)
+        total *= _phasor(z * first) * (2 * np.sinc(z * step / (2 * np.pi)))
+        return WeakObjectTransfer(total.imag * (frequencies > 0), total.real)
 
-    def transfer(self, defocus: np.ndarray) -> Transfer:
-        """`response` as tables."""
+    def transfer(self, defocus: np.ndarray) -> WeakObjectTransfer:
+        """Return the `response` as tables."""
         if not self.source:
             return self.response(RADII, defocus)
         reached = RADII[self.pupil + self.source >= RADII][::2]
@@ -144,22 +154,22 @@ class Microscope:
         def at_every_radius(tables: np.ndarray) -> np.ndarray:
             return np.array([np.interp(RADII**2, reached**2, table, right=0) for table in tables])
 
-        return Transfer(at_every_radius(sparse.phase), at_every_radius(sparse.absorption))
+        return WeakObjectTransfer(at_every_radius(sparse.phase), at_every_radius(sparse.absorption))
 
     def source_blur(self, defocus: np.ndarray) -> np.ndarray:
-        """Tables of the spectrum of the disc of `blur_radius`."""
+        """Return, for each defocus, a table of the spectrum of the disc of `blur_radius`."""
         argument = np.maximum(2 * np.pi * np.outer(self.blur_radius(defocus), RADII), 1e-9)
         return 2 * special.j1(argument) / argument
 
     def _sag(self, frequency: Any) -> Any:
-        """k − √(k² − f²), written so that it does not cancel at low frequencies."""
+        """Return k − √(k² − f²), written so that it does not cancel at low frequencies."""
         return frequency**2 / (self.wavenumber + np.sqrt(np.maximum(self.wavenumber**2 - frequency**2, 0)))
 
     def _spread_of_lags(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each frequency, the first of some evenly spaced lags, their step, and each one's share of the source.
+        """Return, for each frequency, the first of some even lags, their step, and each one's share of the source.
 
-        The pairs of waves with one lag lie on the circle in which two Ewald spheres cut each other. Its arc within
-        both apertures, projected on the pupil, has a closed form.
+        The pairs of waves with one lag lie on the circle in which two Ewald spheres cut each other. Its arc within both
+        apertures, projected on the pupil, has a closed form.
         """
         k, f = self.wavenumber, np.maximum(frequencies, 1e-9)
         source_sag, pupil_sag = self._sag(self.source), self._sag(self.pupil)
@@ -178,7 +188,7 @@ class Microscope:
         return 2 * np.pi / self.pixel_size * axial[0], 2 * np.pi / self.pixel_size * step, shares
 
     def _share_passed(self, frequencies: np.ndarray) -> np.ndarray:
-        """The share of the source's disc that stays within the pupil when it is moved by each frequency."""
+        """Return the share of the source's disc that stays within the pupil when it is moved by each frequency."""
         area = 0.0
         for own, other in ((self.source, self.pupil), (self.pupil, self.source)):
             angle = np.arccos(np.clip((frequencies**2 + own**2 - other**2) / (2 * frequencies * own), -1, 1))
@@ -188,15 +198,15 @@ class Microscope:
 
 @lean_kernel
 def _add_powers(factors: np.ndarray, base: np.ndarray, total: np.ndarray) -> None:
-    """`total`, which starts as zeros, becomes the sum of factors[n]·baseⁿ, by Horner's rule."""
+    """Turn `total`, which starts as zeros, into the sum of factors[n]·baseⁿ, by Horner's rule."""
     for i in range(len(base)):
         for n in range(len(factors) - 1, -1, -1):
             for j in range(base.shape[1]):
                 total[i, j] = total[i, j] * base[i, j] + factors[n, j]
 
 
-def _unit(angle: np.ndarray) -> np.ndarray:
-    """exp(i·angle), several times faster."""
+def _phasor(angle: np.ndarray) -> np.ndarray:
+    """Return exp(i·angle), several times faster than `np.exp`."""
     values = np.empty(angle.shape, np.result_type(angle, np.complex64))
     values.real, values.imag = np.cos(angle), np.sin(angle)
     return values

@@ -1,4 +1,4 @@
-"""One stack, ready to be solved: its spectra, and its method's data term at each frequency."""
+"""The linear inverse problem of one stack is made of its spectra, its model, and the right-hand side they give."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,101 +11,117 @@ from ...numerics.arrays import Array, at_least, copy_of, namespace
 from ...numerics.binning import box_mean
 from ...numerics.devices import CPU, Device
 from ...numerics.transforms import Basis
-from .aperture import missed_phase
-from .edges import edge_phase
-from .evidence import Evidence, Powers
-from .fitting import Fit
-from .linear import DataTerm, absorption_filters, transfer_term, transport_term, transport_transfer, weigh_by_intensity
-from .optics import Microscope, Rings, Transfer
-from .planes import Planes
-from .screening import busiest
+from .boundary import edge_phase, missed_phase
+from .fitting import OpticsFit
+from .likelihood import RingSample, StackEvidence, StackVariances
+from .linear import (
+    PhaseDataTerm,
+    absorption_filters,
+    transfer_term,
+    transport_term,
+    transport_transfer,
+    weigh_by_intensity,
+    wiener_gain,
+)
+from .optics import PhaseMicroscope, RadialLookup, WeakObjectTransfer
+from .preprocessing import ContrastPlanes, busiest_window
 from .settings import PhaseSettings
-from .thin_rings import ThinRings
-from .tuning import wiener_gain
 
-_NOISE_WINDOW = 160
-_ROUNDING = 1e-8
-"""Even a simulation without noise has errors of this share of its power."""
-_CALMING, _DARKEST = 5, 0.2
-"""Where it divides, the image in focus is averaged over so many pixels, and counts as at least this share of the
-light."""
-_THINNING, _INWARDS = 8, 8
-"""The noise's window is sought on every so many pixels, after a blur of this σ that draws it away from any edge."""
+
+@dataclass(frozen=True)
+class StackAveraging:
+    """Sets how the noise and the in-focus intensity are taken from the planes. All values are empirical."""
+
+    noise_window_px: int = 160
+    """The camera's noise is measured in a square of this side. A larger one is steadier, and slower."""
+    in_focus_window_px: int = 5
+    """Where it divides, the image in focus is averaged over this side. Wider passes on less of its noise, and blurs
+    absorbing edges."""
+    min_in_focus_intensity: float = 0.2
+    """That image counts as at least this share of the light. Lower is truer in dark parts, and amplifies their
+    noise."""
+
+
+STACK_AVERAGING = StackAveraging()
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    microscope: Microscope
+class PhaseModel:
+    """Holds a linear forward model of a stack, with its variances and the data term that follows from them."""
+
+    microscope: PhaseMicroscope
     defocus: np.ndarray
-    transfer: Transfer
-    powers: Powers
-    term: DataTerm
+    transfer: WeakObjectTransfer
+    powers: StackVariances
+    term: PhaseDataTerm
 
     @classmethod
-    def of(cls, evidence: Evidence, fit: Fit) -> "Model":
-        """By wave optics."""
+    def of(cls, evidence: StackEvidence, fit: OpticsFit) -> "PhaseModel":
+        """Return the model of wave optics, with the weak-object transfer functions."""
         defocus = evidence.z - fit.focus
         transfer, powers = fit.microscope.transfer(defocus), evidence.powers(fit.microscope, fit.focus)
         return cls(fit.microscope, defocus, transfer, powers, transfer_term(transfer, powers))
 
-    def by_transport(self, distance: float, settings: PhaseSettings) -> "Model":
-        """By the transport of intensity between the planes at this `distance` from the focus."""
+    def by_transport(self, distance: float, settings: PhaseSettings) -> "PhaseModel":
+        """Return the model of the transport of intensity between the planes at this `distance` from the focus."""
         term = transport_term(self.defocus, distance, settings, self.powers)
-        return Model(self.microscope, self.defocus, transport_transfer(self.defocus, settings), self.powers, term)
+        return PhaseModel(self.microscope, self.defocus, transport_transfer(self.defocus, settings), self.powers, term)
 
-    def pilot(self, target: Array, rings: Rings) -> Array:
-        """The spectrum of the Wiener estimate of the phase, from the data term's sum."""
-        return target * rings(wiener_gain(self.term, self.powers))
+    def pilot(self, rhs: Array, lookup: RadialLookup) -> Array:
+        """Return the spectrum of the Wiener estimate of the phase, from the data term's right-hand side."""
+        return rhs * lookup(wiener_gain(self.term, self.powers))
 
-    def absorption(self, phase: Array, spectra: Array, rings: Rings) -> Array:
-        """The spectrum of the absorption that goes with the spectrum `phase`."""
+    def absorption(self, phase: Array, spectra: Array, lookup: RadialLookup) -> Array:
+        """Return the spectrum of the absorption that goes with the spectrum `phase`."""
         filters = absorption_filters(self.transfer, self.powers)
-        return rings.combine(filters, spectra) - rings((filters * self.transfer.phase).sum(0)) * phase
+        return lookup.combine(filters, spectra) - lookup((filters * self.transfer.phase).sum(0)) * phase
 
-    def residuals(self, phase: Array, spectra: Array, rings: Rings) -> Array:
-        """The spectra less those of the linear model, for the spectrum `phase`."""
-        absorption, residuals = self.absorption(phase, spectra, rings), copy_of(spectra)
+    def residuals(self, phase: Array, spectra: Array, lookup: RadialLookup) -> Array:
+        """Return the spectra less those that the model predicts for the spectrum `phase`."""
+        absorption, residuals = self.absorption(phase, spectra, lookup), copy_of(spectra)
         for residual, of_phase, of_absorption in zip(
             residuals, self.transfer.phase, self.transfer.absorption, strict=True
         ):
-            residual -= rings(of_phase) * phase + rings(of_absorption) * absorption
+            residual -= lookup(of_phase) * phase + lookup(of_absorption) * absorption
         return residuals
 
 
-class Spectra:
-    """The spectra of a stack's planes, and all that is derived from them, are on the `device`."""
+class StackSpectra:
+    """Holds the spectra of a stack's planes. They, and all that is derived from them, are on the `device`."""
 
-    def __init__(self, planes: Planes, settings: PhaseSettings, device: Device = CPU) -> None:
+    def __init__(self, planes: ContrastPlanes, settings: PhaseSettings, device: Device = CPU) -> None:
         self.planes, self.settings, self.device = planes, settings, device
         self.basis = Basis(planes.contrast.shape[1:], settings.boundary == "periodic")
         self.values = self.basis.forward(device.put(planes.contrast))
-        self.rings = Rings(self.basis, like=self.values)
+        self.lookup = RadialLookup(self.basis, like=self.values)
         self._stop_phases: dict[tuple[float, ...], Array] = {}
 
     @cached_property
-    def evidence(self) -> Evidence:
+    def evidence(self) -> StackEvidence:
+        """Return the statistics of the spectra, from which optics and variances are fitted."""
         # No image has detail beyond twice the pupil's radius.
-        rings = ThinRings(self.rings, min(0.5, 2 * Microscope.of(self.settings).pupil))
-        covariances = rings.covariances(self.values) / (self.planes.coverage or 1)
-        power = float(np.einsum("rjj,r", covariances, rings.counts) / rings.counts.sum())
-        return Evidence.of(
-            rings, covariances, self.planes.z, max(_camera_noise(self.planes) ** 2, _ROUNDING * power, 1e-14)
+        bands = RingSample(self.lookup, min(0.5, 2 * PhaseMicroscope.of(self.settings).pupil))
+        covariances = bands.covariances(self.values) / (self.planes.coverage or 1)
+        power = float(np.einsum("rjj,r", covariances, bands.counts) / bands.counts.sum())
+        # Even a simulation without noise has rounding errors.
+        return StackEvidence.of(
+            bands, covariances, self.planes.z, max(_camera_noise(self.planes) ** 2, 1e-8 * power, 1e-14)
         )
 
-    def model(self, fit: Fit) -> Model:
-        """By wave optics, with the variances that suit the method."""
-        model = Model.of(self.evidence, fit)
+    def model(self, fit: OpticsFit) -> PhaseModel:
+        """Return the model of wave optics, with the variances that suit the method."""
+        model = PhaseModel.of(self.evidence, fit)
         powers = model.powers
         if self.settings.method != "transfer-tv" and self.evidence.has_spare_planes:
             # A pair of planes suffers little from the errors of the model that grow with the defocus.
-            powers = replace(powers, noise=np.minimum(powers.noise, self.evidence.unsteadiness()))
+            powers = replace(powers, noise=np.minimum(powers.noise, self.evidence.unsteady_variance()))
         if (hidden := self._behind_stop(model)) is not None:
-            rings = self.evidence.rings
-            powers = replace(powers, phase=powers.phase + rings.table(rings.band_powers(hidden[None])))
+            bands = self.evidence.rings
+            powers = replace(powers, phase=powers.phase + bands.table(bands.band_powers(hidden[None])))
         return replace(model, powers=powers)
 
-    def _behind_stop(self, model: Model) -> Array | None:
-        """The spectrum of the phase that only a field stop's edge shows."""
+    def _behind_stop(self, model: PhaseModel) -> Array | None:
+        """Return the spectrum of the phase that only a field stop's edge shows, or None without a stop."""
         planes, microscope = self.planes, model.microscope
         if self.basis.periodic or planes.with_stop is None or planes.field is None:
             return None
@@ -115,41 +131,50 @@ class Spectra:
             self._stop_phases[travel] = self.basis.forward(self.device.put(missed))
         return self._stop_phases[travel]
 
-    def target(self, model: Model) -> tuple[Array, Array]:
-        """The data term's sum over the planes, and the spectrum of the phase that the boundary hid from them.
+    def rhs(self, model: PhaseModel) -> tuple[Array, Array]:
+        """Return the data term's right-hand side, and the spectrum of the phase that the boundary hid from the planes.
 
-        The sum has that phase put back.
+        The right-hand side has that phase put back.
         """
-        target, curvature = self._measured_target(model), self.rings(model.term.curvature)
+        rhs, curvature = self._measured_rhs(model), self.lookup(model.term.curvature)
         hidden = self._behind_stop(model)
         if hidden is None and not self.basis.periodic:
-            hidden = edge_phase(target, model.term, model.powers, self.rings, self.planes.field)
+            hidden = edge_phase(rhs, model.term, model.powers, self.lookup, self.planes.field)
         if hidden is None:
-            return target, namespace(target).zeros_like(target)
-        return target + curvature * hidden, hidden
+            return rhs, namespace(rhs).zeros_like(rhs)
+        return rhs + curvature * hidden, hidden
 
-    def pilot(self, model: Model) -> Array:
-        """A quick estimate of the phase, good enough for its slope and its sign."""
-        target = self._measured_target(model) if self.planes.with_stop is None else self.target(model)[0]
-        return self.basis.inverse(model.pilot(target, self.rings))
+    def pilot(self, model: PhaseModel) -> Array:
+        """Return a quick estimate of the phase, good enough for its slope and its sign."""
+        rhs = self._measured_rhs(model) if self.planes.with_stop is None else self.rhs(model)[0]
+        return self.basis.inverse(model.pilot(rhs, self.lookup))
 
-    def _measured_target(self, model: Model) -> Array:
+    def _measured_rhs(self, model: PhaseModel) -> Array:
+        """Return the right-hand side as the planes alone give it."""
         if self.settings.method == "transfer-tv":
-            return self.rings.combine(model.term.filters, self.values)
+            return self.lookup.combine(model.term.filters, self.values)
         # The transport of intensity gives ∇·(I∇φ), with I the in-focus image, which has noise of its own.
         in_focus = box_mean(
-            self.device.put(self.planes.contrast[np.argmin(np.abs(model.defocus))]), _CALMING, "reflect"
+            self.device.put(self.planes.contrast[np.argmin(np.abs(model.defocus))]),
+            STACK_AVERAGING.in_focus_window_px,
+            "reflect",
         )
         gain = np.sqrt(model.term.curvature)
-        divergence = self.rings.combine(model.term.filters / np.where(gain > 0, gain, np.inf), self.values)
-        return self.rings(gain) * weigh_by_intensity(divergence, at_least(1 + in_focus, _DARKEST), self.basis)
+        divergence = self.lookup.combine(model.term.filters / np.where(gain > 0, gain, np.inf), self.values)
+        return self.lookup(gain) * weigh_by_intensity(
+            divergence, at_least(1 + in_focus, STACK_AVERAGING.min_in_focus_intensity), self.basis
+        )
 
 
-def _camera_noise(planes: Planes) -> float:
-    """As the plane with the least detail shows it, at the coarser scales that carry the phase."""
+def _camera_noise(planes: ContrastPlanes) -> float:
+    """Return the noise's σ in the plane with the least detail, at the coarser scales that carry the phase."""
     measured = np.ones(planes.light.shape, bool) if planes.measured is None else planes.measured
-    thinned = measured[::_THINNING, ::_THINNING].astype(np.float32)
-    window = busiest(ndimage.gaussian_filter(thinned, _INWARDS, mode="constant"), _NOISE_WINDOW, _THINNING)
+    # The window is sought on a coarse grid, after a blur that draws it away from any edge.
+    stride = 8
+    thinned = measured[::stride, ::stride].astype(np.float32)
+    window = busiest_window(
+        ndimage.gaussian_filter(thinned, 8, mode="constant"), STACK_AVERAGING.noise_window_px, stride
+    )
     parts = planes.contrast[(slice(None), *window)]
     flattest = parts[np.argmin(np.abs(np.diff(parts[:, ::4], 2)).mean((1, 2)))]
     noise = measure_noise(np.where(measured[window], flattest, np.nan))

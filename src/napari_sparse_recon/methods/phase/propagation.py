@@ -1,4 +1,4 @@
-"""The images of a specimen of any strength, by the angular spectrum of its field, and their misfit's gradient."""
+"""The nonlinear forward model images a specimen of any strength, by the angular spectrum of its field."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,28 +13,30 @@ from ...numerics.arrays import Array, beside, map_beside, namespace, padded, por
 from ...numerics.jit import kernel
 from ...numerics.reductions import dot
 from ...numerics.transforms import Basis
-from .optics import Microscope, Rings
+from .optics import PhaseMicroscope, RadialLookup
 
 WIDEST_MARGIN = 48
-_RUN_ON = 0.7
-"""The share of the margin over which the phase keeps its slope, in effect."""
-_LARGEST_LOGARITHM = 5
-"""Of the amplitude, so that a trial step does not overflow."""
+"""The margin on each side is at most about this many pixels. A wider one holds the fringes of a larger defocus, and
+costs time and memory. Empirical."""
+_SLOPE_CONTINUATION = 0.7
+"""The phase starts out keeping its slope over this share of the margin, in effect. Less makes a kink, which casts
+fringes into the frame; more overshoots where the specimen levels off. Empirical."""
 
 
 @dataclass(frozen=True, eq=False)
-class Images:
-    """Intensities on a grid that may be coarser than the camera's."""
+class MeasuredIntensities:
+    """Holds the measured intensities, on a grid that may be coarser than the camera's."""
 
     values: Array
     light: Array
     measured: Array
-    """1 where there is an image, and 0 elsewhere."""
+    """This is 1 where there is an image, and 0 elsewhere."""
     density: tuple[float, ...] = (1.0, 1.0)
-    """Samples per pixel of the camera."""
+    """The grid has this many samples per pixel of the camera."""
     periodic: bool = False
 
     def part(self, planes: np.ndarray, window: tuple[slice, ...]) -> Self:
+        """Return a window of some of the planes. It is no longer periodic, unless it is the whole frame."""
         light = self.light[window]
         cut = replace(
             self, values=self.values[planes, window[0], window[1]], light=light, measured=self.measured[window]
@@ -42,25 +44,28 @@ class Images:
         return cut if light.shape == self.light.shape else replace(cut, periodic=False)
 
 
-class Propagation:
-    """The specimen is ``stack([φ, a])``, for the field √light·exp(a + iφ). Complex fields are pairs of real planes.
+class AngularSpectrumModel:
+    """Predicts the intensities Iⱼ = |Pⱼu|² of the field u = √light·exp(a + iφ), where Pⱼ propagates to plane j.
 
-    With open edges the specimen goes on into a margin where nothing is measured, so light can cross the frame. A wide
-    source blurs each coherent image; a linear term then makes the weak-object transfer exact.
+    The specimen is ``stack([φ, a])``, and complex fields are pairs of real planes. With open edges the specimen goes on
+    into a margin where nothing is measured, so light can cross the frame. A wide source blurs each coherent image; a
+    linear term then makes the weak-object transfer exact.
     """
 
-    def __init__(self, images: Images, defocus: np.ndarray, microscope: Microscope) -> None:
+    def __init__(self, images: MeasuredIntensities, defocus: np.ndarray, microscope: PhaseMicroscope) -> None:
         xp, shape = namespace(images.light), tuple(images.light.shape)
         self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, defocus, microscope)
         self.frame = tuple(slice(before, before + size) for (before, _), size in zip(self._margins, shape, strict=True))
         self._images, self._light = self.padded(images.values, "constant"), 0.5 * xp.log(self.padded(images.light))
         self._measured = self.padded(images.measured, "constant")
         self.coverage = max(float(self._measured.mean()), 1e-6)
-        self.rings = rings = Rings(Basis(tuple(self._light.shape), images.periodic), images.density, self._light)
+        self.lookup = lookup = RadialLookup(
+            Basis(tuple(self._light.shape), images.periodic), images.density, self._light
+        )
 
         lag, passed = (
-            beside(microscope.lag(rings.radius).astype(np.float32), self._light),
-            beside(rings.radius <= microscope.pupil, self._light),
+            beside(microscope.lag(lookup.radius).astype(np.float32), self._light),
+            beside(lookup.radius <= microscope.pupil, self._light),
         )
         self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
         self.transfer = microscope.transfer(defocus)
@@ -72,64 +77,68 @@ class Propagation:
                 self.transfer.phase - blur * coherent.phase,
                 self.transfer.absorption - blur * coherent.absorption,
             )
-            self._incoherence = [[rings(table) for table in plane] for plane in zip(*tables, strict=True)]
+            self._incoherence = [[lookup(table) for table in plane] for plane in zip(*tables, strict=True)]
 
     def padded(self, planes: Array, mode: Literal["edge", "constant"] = "edge") -> Array:
+        """Return the planes with the margin around them."""
         return padded(planes, [(0, 0)] * (planes.ndim - 2) + self._margins, mode)
 
     def continued(self, specimen: Array) -> Array:
-        """Into the margin, where the phase's slope dies away."""
+        """Return the specimen continued into the margin, where the phase's slope dies away."""
         wide = self.padded(specimen)
         for lines, (before, after) in zip((wide[0], wide[0].T), self._margins, strict=True):
             for margin, edge, inwards in ((before, before, 1), (after, len(lines) - 1 - after, -1)):
                 slope = ndimage.gaussian_filter1d(to_numpy(lines[edge] - lines[edge + 2 * inwards]), 2) / 2
-                longest, distance = _RUN_ON * margin, np.arange(1, margin + 1)
+                longest, distance = _SLOPE_CONTINUATION * margin, np.arange(1, margin + 1)
                 run = longest * np.tanh(distance / (longest or 1))
                 lines[beside(edge - inwards * distance, wide)] += beside(np.outer(run, slope), wide)
         return wide
 
     def residuals(self, specimen: Array) -> Array:
-        """Model less measurement in each plane, with zeros in the margin and wherever else nothing was measured."""
+        """Return model less measurement in each plane, with zeros in the margin and wherever nothing was measured."""
         return namespace(specimen).stack([residual for _, residual in self._forward(specimen)[1]])
 
     def misfit(self, specimen: Array, weights: Array, dust: Array) -> tuple[float, Array]:
-        """Half the residuals' sum of squares, and its gradient.
+        """Return half the residuals' weighted sum of squares, and its gradient with respect to the specimen.
 
         Each frequency has its `weights`, and the share `dust` of the planes' mean residual is forgiven.
         """
-        xp, basis, (field, planes) = namespace(specimen), self.rings.basis, self._forward(specimen)
+        xp, basis, (field, planes) = namespace(specimen), self.lookup.basis, self._forward(specimen)
         shared = dust * basis.forward(reduce(add, (residual for _, residual in planes)) / len(planes))
 
         def backward(j: int) -> tuple[float, Array, Array | int]:
+            """Return plane j's misfit, its back-propagated spectrum, and the gradient through the linear term."""
             wave, residual = planes[j]
-            pull = basis.inverse(weights * (basis.forward(residual) - shared))
-            value, linear_pull = 0.5 * dot(pull, residual), 0
-            _centre(pull, self._measured)
+            weighted = basis.inverse(weights * (basis.forward(residual) - shared))
+            value, linear_gradient = 0.5 * dot(weighted, residual), 0
+            _centre(weighted, self._measured)
             if self._incoherence:
                 blur, *gains = self._incoherence[j]
-                transformed = basis.forward(pull)
-                pull, linear_pull = basis.inverse(blur * transformed), xp.stack(gains) * transformed
-            wave *= pull
+                transformed = basis.forward(weighted)
+                weighted, linear_gradient = basis.inverse(blur * transformed), xp.stack(gains) * transformed
+            wave *= weighted
             cosine, sine = self._pupils[j]
-            return value, _turned(basis.forward(wave), cosine, -sine), linear_pull
+            return value, _complex_product(basis.forward(wave), cosine, -sine), linear_gradient
 
-        values, backs, linear_pulls = zip(*map_beside(specimen, backward, range(len(planes))), strict=True)
-        real, imaginary = 2 * basis.inverse(reduce(add, backs))
-        slope = xp.stack([imaginary * field[0] - real * field[1], real * field[0] + imaginary * field[1]])
+        values, back_propagated, linear_gradients = zip(
+            *map_beside(specimen, backward, range(len(planes))), strict=True
+        )
+        real, imaginary = 2 * basis.inverse(reduce(add, back_propagated))
+        gradient = xp.stack([imaginary * field[0] - real * field[1], real * field[0] + imaginary * field[1]])
         if self._incoherence:
-            slope += basis.inverse(reduce(add, linear_pulls))
-        return sum(values), slope
+            gradient += basis.inverse(reduce(add, linear_gradients))
+        return sum(values), gradient
 
     def _forward(self, specimen: Array) -> tuple[Array, list[tuple[Array, Array]]]:
-        """The field, and each plane's wave and residual."""
-        xp, basis, logarithm = namespace(specimen), self.rings.basis, specimen[1] + self._light
+        """Return the field, and each plane's wave and residual."""
+        xp, basis, logarithm = namespace(specimen), self.lookup.basis, specimen[1] + self._light
         field = xp.stack([xp.cos(specimen[0]), xp.sin(specimen[0])])
-        field *= xp.exp(logarithm.clip(None, _LARGEST_LOGARITHM))
+        field *= xp.exp(logarithm.clip(None, 5))  # so that a trial step does not overflow
         spectrum = basis.forward(field)
         linear = basis.forward(xp.stack([specimen[0], logarithm])) if self._incoherence else None
 
         def plane(j: int) -> tuple[Array, Array]:
-            wave = basis.inverse(_turned(spectrum, *self._pupils[j]))
+            wave = basis.inverse(_complex_product(spectrum, *self._pupils[j]))
             image = wave[0] * wave[0] + wave[1] * wave[1]
             if linear is not None:
                 blur, phase, absorption = self._incoherence[j]
@@ -142,7 +151,7 @@ class Propagation:
 
 
 @portable
-def _turned(pair: Array, cosine: Array, sine: Array) -> Array:
+def _complex_product(pair: Array, cosine: Array, sine: Array) -> Array:
     """Return (pair[0] + i·pair[1])·(cosine + i·sine)."""
     return namespace(pair).stack([cosine * pair[0] - sine * pair[1], sine * pair[0] + cosine * pair[1]])
 
@@ -154,9 +163,9 @@ def _centre(values: Array, measured: Array) -> None:
     values *= measured
 
 
-@_turned.on_cpu
+@_complex_product.on_cpu
 @kernel
-def _turned_kernel(pair: np.ndarray, cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
+def _complex_product_kernel(pair: np.ndarray, cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
     out = np.empty_like(pair)
     for i in range(len(cosine)):
         first, second, c, s, real, imaginary = pair[0, i], pair[1, i], cosine[i], sine[i], out[0, i], out[1, i]
@@ -182,9 +191,9 @@ def _centre_kernel(values: np.ndarray, measured: np.ndarray) -> None:
 
 
 def _margins(
-    shape: tuple[int, ...], density: tuple[float, ...], defocus: np.ndarray, microscope: Microscope
+    shape: tuple[int, ...], density: tuple[float, ...], defocus: np.ndarray, microscope: PhaseMicroscope
 ) -> list[tuple[int, int]]:
-    """Room for two Fresnel zones on each side. The mirror at the far end of the margin doubles that."""
+    """Return room for two Fresnel zones on each side. The mirror at the far end of the margin doubles that."""
     reach = 2 * microscope.fresnel_zone(np.abs(defocus).max())
     margins = []
     for size, share in zip(shape, density, strict=True):

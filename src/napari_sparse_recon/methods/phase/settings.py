@@ -10,14 +10,20 @@ from ...core.settings import Boundary, Limits, WeightedSettings, setting
 PhaseMethod = Literal["transfer-tv", "composite-tv", "composite-tikhonov", "tie-tv", "tie-tikhonov"]
 _TRANSFER = {"method": ("transfer-tv",)}
 _ELECTRONS = (3e-7, 1e-4)
-"""Wavelengths in µm, from 3 MV down to 150 V."""
-_LONGEST_LIGHT_IN_METRES, _FINEST_LIGHT_PIXEL = 1.6e-6, 0.02
-_X_RAYS, _LARGE_PIXEL, _FRESNEL_ZONES = 0.1, 20, 10
-"""With wavelengths above the first, a pixel is doubted if it is larger than the second, in µm, and than so many
-zones."""
+"""Electrons have wavelengths in this range of µm, from 3 MV down to 150 V."""
+_LONGEST_LIGHT_IN_METRES = 1.6e-6
+"""A wavelength up to this number may be that of light, entered in metres."""
+_FINEST_LIGHT_PIXEL = 0.02
+"""No light microscope has pixels of fewer µm."""
+_X_RAYS = 0.1
+"""Below this wavelength in µm, no pixel is doubted for being large."""
+_LARGE_PIXEL, _FRESNEL_ZONES = 20, 10
+"""A pixel is doubted if it is larger both than the first, in µm, and than so many Fresnel zones."""
 
 
 class PhaseSettings(WeightedSettings):
+    """Holds what the user may set for phase retrieval."""
+
     limits: ClassVar[Limits] = {"z": (0, 1e9), "focus": (0, 1e9), "na": (1e-6, 4), "na_illumination": (0, 4)}
 
     method: PhaseMethod = setting(
@@ -104,7 +110,7 @@ class PhaseSettings(WeightedSettings):
         return self
 
     def _is_electron_wave(self) -> bool:
-        """Its wavelength in µm is much the same number as that of light in metres, but its pixels are far smaller."""
+        """Tell electrons from light in metres: the wavelengths are like numbers, but their pixels are far smaller."""
         if not _ELECTRONS[0] <= self.wavelength <= _ELECTRONS[1]:
             return False
         return self.wavelength > _LONGEST_LIGHT_IN_METRES or self.pixel_size < _FINEST_LIGHT_PIXEL
@@ -120,4 +126,5 @@ class PhaseSettings(WeightedSettings):
             raise ValueError(f"pixel_size is in µm, and {size:g} is too large for this defocus: is it in nanometres?")
 
     def positions(self, count: int) -> tuple[float, ...]:
+        """Return the z of each of `count` planes, in µm."""
         return self.z or tuple(index * (self.z_step or 0) for index in range(count))

@@ -1,4 +1,8 @@
-"""Slices from parallel-beam sinograms."""
+"""CT reconstructs slices from parallel-beam sinograms.
+
+It minimises the mean over angles of ½‖Rx − y‖², plus a prior on the derivatives of x, by ADMM from the filtered
+back-projection. R is the Radon transform and y holds the line integrals.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -25,46 +29,56 @@ from ...numerics.radon import Radon
 from ...numerics.reductions import total
 from ..priors import Regularizer
 from .detector import fill_along_bins
-from .geometry import find_angle_axis
-from .scan import by_angle, corrected, degrees_of, survey
+from .scan import by_angle, corrected, degrees_of, find_angle_axis, survey
 from .settings import SinogramSettings
-from .weights import resolve, typical_derivative
+from .weights import WEIGHTS, resolve, typical_derivative
 
-_PULL = 0.25
-"""The automatic weight, in noise levels of the back-projection."""
-_LEAST_NOISE = 2e-3
-"""Pixels model a real object's projections no better than this share of their size."""
-_DENSEST, _ENOUGH = 0.1, 500
-"""The share of the rays whose noise counts, if they are at least so many."""
-_PACE = 2.0
-"""Of the solver's penalties. It sets how soon the minimum is reached: with 1, in up to half as many steps again."""
-
-_BEYOND = 0.25
-"""How far past each end of the detector a truncated object is modelled, as a share of its width."""
-_FEW_PROJECTIONS, _TURN_IN_RADIANS = 8, 2 * math.pi + 0.01
-"""More projections than these within so few degrees were given in radians, perhaps rounded up."""
-_SLICE_COPIES, _SINOGRAM_COPIES, _SHEARED_LINES = 24, 20, 1100
-"""Held at the peak. The last are the lines of a batch of angles in `Radon`, counted in widths of the slice."""
-_CALMING = 5
-"""The side of the mean on which the densest rays are sought, so that noise does not choose them."""
-_SIGNIFICANT = 4
-"""Standard errors."""
+_FEW_PROJECTIONS = 8
+"""More projections than these within `_TURN_IN_RADIANS` degrees were given in radians."""
+_TURN_IN_RADIANS = 2 * math.pi + 0.01
+"""This is a whole turn, perhaps rounded up."""
+_SLICE_COPIES = 24
+"""This many copies of the slice are held at the peak, besides the prior's."""
+_SINOGRAM_COPIES = 20
+"""This many copies of the sinogram are held at the peak."""
+_SHEARED_LINES = 1100
+"""The lines of a batch of angles in `Radon` take this many widths of the slice."""
 
 
 @dataclass(frozen=True)
-class Slices:
+class SinogramModelling:
+    """Sets how far the slice is modelled and how fast it is solved. All values are empirical."""
+
+    truncation_margin_share: float = 0.25
+    """A truncated object is modelled this share of the detector's width past each end. More holds a larger object, and
+    costs time and memory."""
+    min_overflow_standard_errors: float = 4
+    """The object overflows the square if the rays beside it are attenuated by this many standard errors. Fewer enlarges
+    the grid for noise, and more piles a faint object up at the edge."""
+    penalty_factor: float = 2.0
+    """This multiplies ADMM's penalties, and sets how soon the minimum is reached: with 1, in up to half as many steps
+    again."""
+
+
+MODELLING = SinogramModelling()
+
+
+@dataclass(frozen=True)
+class SinogramState:
+    """Holds what the typical sinogram decided for the whole scan, besides the settings."""
+
     typical: float
-    """The size of a typical derivative."""
+    """This is the size of a typical derivative, in noise levels."""
     is_truncated: bool
     fills_disc: bool = False
-    """Whether the object reaches beyond the square that is returned without `circle`."""
+    """This says whether the object reaches beyond the square that is returned without `circle`."""
 
 
-SinogramPlan = Plan[SinogramSettings, Slices]
+SinogramPlan = Plan[SinogramSettings, SinogramState]
 
 
 class ProjectionFidelity(DataFidelity):
-    """The mean over angles of ½‖Rx − y‖², on the rays of y that are not NaN."""
+    """Measures the mean over angles of ½‖Rx − y‖², on the rays of y that are not NaN."""
 
     def __init__(self, radon: Radon, sinogram: Array) -> None:
         xp = namespace(sinogram)
@@ -74,7 +88,7 @@ class ProjectionFidelity(DataFidelity):
         self.normal = lambda x: radon.adjoint(self._weights * radon.forward(x[0]))[None]
 
     def curvature(self) -> Array:
-        """From the response to a point, which a triangular window keeps positive."""
+        """Return eigenvalues close to RᵀR's, from its response to a point, which a triangular window keeps positive."""
         size, radon = self._radon.size, self._radon
         point = filled((size, size), 0, self._sinogram)
         point[size // 2, size // 2] = 1 / len(self._sinogram)
@@ -85,7 +99,9 @@ class ProjectionFidelity(DataFidelity):
         return total(self._weights * (self._radon.forward(x[0]) - self._sinogram) ** 2) / 2
 
 
-class SinogramReconstruction(Method[SinogramSettings, Slices]):
+class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
+    """Reconstructs a slice from each parallel-beam sinogram."""
+
     name = "reconstruct_sinogram"
     title = "CT"
     settings = SinogramSettings
@@ -155,24 +171,24 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
         scan = survey(frame, settings)
         settings = scan.settings
         if settings.method == "back-projection":
-            state = Slices(1.0, scan.is_truncated)
+            state = SinogramState(1.0, scan.is_truncated)
             return Plan(settings.filled(max_iter=1, tol=0), state, scan.notes, warnings=scan.warnings)
         sinogram = fill_along_bins(corrected(frame, settings))
         check_noise_level(settings.noise_level, sinogram)
-        least = _LEAST_NOISE * math.sqrt(np.square(sinogram, dtype=np.float64).mean())
+        least = WEIGHTS.ct_min_noise_share * math.sqrt(np.square(sinogram, dtype=np.float64).mean())
         level = settings.noise_level or max(_noise_level(sinogram), least) or 1.0
         size = _size(sinogram.shape[1], settings)
         baseline = _back_projected(sinogram / np.float32(level), size, settings, "hann", scan.is_truncated)
         typical = typical_derivative(baseline[None], settings.derivatives((1.0, 1.0)))
         # Averaging over the angles lowers the noise that the prior has to hold back.
-        settings = resolve(settings, level, typical, _PULL / math.sqrt(len(sinogram)))
+        settings = resolve(settings, level, typical, WEIGHTS.ct_weight_in_sigmas / math.sqrt(len(sinogram)))
         notes = (
             *scan.notes,
             note("noise of {level:.3g}", level=level),
             note("weight {weight:.3g}", weight=settings.weight),
         )
         fills_disc = not settings.circle and _overflows_square(sinogram, size, level, settings)
-        return Plan(settings, Slices(typical, scan.is_truncated, fills_disc), notes, warnings=scan.warnings)
+        return Plan(settings, SinogramState(typical, scan.is_truncated, fills_disc), notes, warnings=scan.warnings)
 
     def iterate(self, frame: Frame, plan: SinogramPlan) -> Iterator[Step]:
         settings, level = plan.settings, np.float32(plan.settings.noise_level or 1)
@@ -202,53 +218,64 @@ class SinogramReconstruction(Method[SinogramSettings, Slices]):
         yield Step(0.0, lambda: outputs(start), counts=direct, final=direct)
         # No derivative ties one edge to the opposite one.
         local = padded(filled((radon.size - BEFORE - AFTER,) * 2, 1, start), [(BEFORE, AFTER)] * 2)
-        regularizer = Regularizer(settings, settings.derivatives((1.0, 1.0)), plan.state.typical, lambda: local, _PACE)
-        floor = LowerBound(0, regularizer.penalty, start) if settings.nonnegative else None
-        fit = ProjectionFidelity(radon, frame.device.put(sinogram))
-        for step in regularizer.minimize(fit, start, floor, lambda x: x[:, *inner]):
+        regularizer = Regularizer(
+            settings, settings.derivatives((1.0, 1.0)), plan.state.typical, lambda: local, MODELLING.penalty_factor
+        )
+        bound = LowerBound(0, regularizer.penalty, start) if settings.nonnegative else None
+        fidelity = ProjectionFidelity(radon, frame.device.put(sinogram))
+        for step in regularizer.minimize(fidelity, start, bound, lambda x: x[:, *inner]):
             yield Step(step.change, lambda: outputs(step.x), step.objective, may_stop=step.settled)
 
 
 def _size(bins: int, settings: SinogramSettings) -> int:
+    """Return the side of the result: the detector's width with `circle`, and otherwise that of the square within."""
     return bins if settings.circle else max(3, math.floor(bins / math.sqrt(2)))
 
 
 def _noise_level(sinogram: np.ndarray) -> float:
-    """Few photons get through the densest rays, and it is their noise that streaks the object."""
-    smooth = ndimage.uniform_filter(sinogram, _CALMING)
-    densest = smooth >= np.quantile(smooth, 1 - _DENSEST)
-    parts = [sinogram, np.where(densest, sinogram, np.nan)] if densest.sum() >= _ENOUGH else [sinogram]
+    """Return the noise's σ, or that of the densest rays if it is higher.
+
+    Few photons get through those, and it is their noise that streaks the object.
+    """
+    smooth = ndimage.uniform_filter(sinogram, WEIGHTS.ct_density_window_px)
+    densest = smooth >= np.quantile(smooth, 1 - WEIGHTS.ct_densest_share)
+    parts = (
+        [sinogram, np.where(densest, sinogram, np.nan)] if densest.sum() >= WEIGHTS.ct_min_densest_rays else [sinogram]
+    )
     return max(measure_fine_noise(part).level for part in parts)
 
 
 def _margin(bins: int, plan: SinogramPlan | None) -> int:
-    """Around the slice, for the part of the object that rays cross but the result does not show."""
+    """Return the pixels added around the slice, for what rays cross of the object but the result does not show."""
     if plan is None:
         return 0
     to_disc = math.ceil((bins - _size(bins, plan.settings)) / 2) if plan.state.fills_disc else 0
-    return to_disc + (round(_BEYOND * bins) if plan.state.is_truncated else 0)
+    return to_disc + (round(MODELLING.truncation_margin_share * bins) if plan.state.is_truncated else 0)
 
 
 def _overflows_square(sinogram: np.ndarray, size: int, level: float, settings: SinogramSettings) -> bool:
-    """Whether the rays that miss a square of this `size` are attenuated, on average, by more than their noise."""
+    """Return whether the rays that miss a square of this `size` are attenuated, on average, beyond their noise."""
     count, bins = sinogram.shape
     angles = np.radians(degrees_of(count, settings))
     # A ray is interpolated from the pixels on either side, so those just beside the square still touch it.
     shadow = (size / 2 + 1) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
     beside = sinogram[np.abs(np.arange(bins) - (settings.center or 0)) > shadow[:, None]]
-    return bool(beside.size and beside.mean() > _SIGNIFICANT * level / math.sqrt(beside.size))
+    return bool(beside.size and beside.mean() > MODELLING.min_overflow_standard_errors * level / math.sqrt(beside.size))
 
 
 def _back_projected(
     sinogram: np.ndarray, size: int, settings: SinogramSettings, window: str, is_truncated: bool, device: Device = CPU
 ) -> Array:
-    """A truncated projection is first faded out past the detector, or the filter would make a bright rim of its end."""
+    """Return the filtered back-projection.
+
+    A truncated projection is first faded out past the detector, or the filter would make a bright rim of its end.
+    """
     count, bins = sinogram.shape
-    added = round(2 * _BEYOND * bins) if is_truncated else 0
+    added = round(2 * MODELLING.truncation_margin_share * bins) if is_truncated else 0
     radon = Radon(size, bins + 2 * added, degrees_of(count, settings), (settings.center or 0) + added)
     return radon.filtered_back_projection(device.put(np.pad(sinogram, ((0, 0), (added, added)), "linear_ramp")), window)
 
 
 def _signal(frame: Frame) -> float:
-    """The first and last rows of a detector, or its middle one, may see only air."""
+    """Return how much a sinogram shows. The first and last rows of a detector, or its middle one, may see only air."""
     return float(fill_holes(frame.data).std(dtype=np.float64))

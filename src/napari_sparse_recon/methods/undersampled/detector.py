@@ -1,35 +1,117 @@
-"""From what a detector recorded to line integrals. Sinograms here are (angles, bins)."""
+"""What a detector recorded is turned into line integrals, and freed of the stripes that become rings in the slice.
+
+Sinograms here are (angles, bins), and stripes run along the angles. An object that is round about the axis makes
+stripes too, but the same ones on both sides of it. A detector does not.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
 
-from ...measuring.fine_noise import measure_fine_noise
+from ...measuring.fine_noise import measure_fine_noise, robust_deviation
 
-_END = 1 / 40
-"""The share of the detector, at each end, that should see only air. More would average the noise better."""
-_CUT = 0.05
-"""An end that attenuates more than this share of the peak cuts the object."""
-_LEAST_TRANSMISSION = 1e-4
-_DARKEST, _BRIGHTEST = 1, 99
-"""The percentiles that stand for the extremes, which a faulty bin would otherwise set."""
-_ALL_BUT_A_FEW = 90
-_USUAL_RANGE = (5, 95)
-"""Percentiles over the projections."""
+_ORDER = 3
+"""Differences of this order leave little of the object."""
+_WHITE_GAIN = 70**0.5
+"""Differences of one order more multiply the size of random stripes by this."""
+_STIFFNESS = np.geomspace(1e-2, 1e5, 22)
+"""The smooth profile has the best of these stiffnesses. The last passes stripes up to some 20 bins wide; stiffer ones
+would take from the object. Empirical."""
+_FREQUENCIES = 200
+"""A smoother's gain is averaged at this many frequencies, for its degrees of freedom."""
+
+
+@dataclass(frozen=True)
+class AirDetection:
+    """Sets how the air beside the object is recognised. All values are empirical."""
+
+    end_share: float = 1 / 40
+    """This share of the detector, at each end, should see only air. More would average the noise better, and meet the
+    object sooner."""
+    max_end_attenuation: float = 0.05
+    """An end that attenuates more than this share of the peak cuts the object. Lower takes an uneven beam for
+    truncation, and higher misses a faint object."""
+    truncation_percentile: float = 90
+    """The ends are judged at this percentile of the projections. Higher counts an object that only grazes one, and
+    noise too."""
+    usual_percentiles: tuple[float, float] = (5, 95)
+    """The difference between the ends must be steady between these percentiles of the projections. A wider range is
+    stricter, and more easily upset."""
+    darkest_percentile: float = 1
+    """This stands for the minimum, which a faulty bin would otherwise set. Higher misses a small, dense object."""
+    brightest_percentile: float = 99
+    """This stands for the maximum, for the same reason. Lower misses a narrow strip of air."""
+    min_transmission: float = 1e-4
+    """A ray transmits at least this share. Lower is truer behind metal, and lets starved rays draw stronger streaks."""
+
+
+AIR = AirDetection()
+
+
+@dataclass(frozen=True)
+class RingRemoval:
+    """Tells a detector's stripes from the object. The values are empirical unless they say otherwise.
+
+    A stricter test leaves more rings, and a looser one removes more of the object's own round structure.
+    """
+
+    neighbourhood_bins: int = 15
+    """A bin is compared with this many around it. More are steadier, and follow the object less closely."""
+    max_fault_bins: int = 2
+    """A fault is at most this many bins wide."""
+    min_fault_ratio: float = 3
+    """A bin is faulty if it strays from its neighbours this many times as far as those around it do."""
+    usual_percentile: float = 75
+    """This percentile of the bins around says how far a sound one strays. Higher is stricter."""
+    min_usual_share: float = 2e-3
+    """That is taken to be at least this share of the sinogram's range, so that clean data have no faulty bins."""
+    min_fault_views: int = 8
+    """A fault lasts at least this many projections in a row."""
+    min_fault_share: float = 0.9
+    """It shows in this share of them."""
+    min_duration_ratio: float = 1.5
+    """It lasts this many times as long as a detail of the object could."""
+    smoothing_views: int = 5
+    """Noise is evened out over this many projections. More hides brief faults too."""
+    min_stripe_ratio: float = 2
+    """Stripes are evident at this many times what noise and the object leave in the mean of half the projections."""
+    clip_in_median_distances: float = 2
+    """A projection's distance from the usual one is clipped here. More lets in the object's edges, and less its
+    noise."""
+    max_air_change: float = 0.05
+    """A bin that changes with the angle by less than this share of the most sees no object. Higher takes a round object
+    for air."""
+    chance_ratio: float = 1.3
+    """Two estimates of the stripes' size, from a few dozen bins, may differ by this factor. Higher lets the second
+    correct the first less often."""
+    max_stripe_sigmas: float = 4
+    """What stands out further from the profile is taken for the object's."""
+    degrees_of_freedom_factor: float = 1.4
+    """This multiplies the cost of a degree of freedom. Without it, stripes whose size is underestimated by chance are
+    taken for the object; more smooths the object. From Kim and Gu, J. R. Stat. Soc. B 66 (2004)."""
+
+
+RING_REMOVAL = RingRemoval()
 
 
 def looks_like_counts(sinogram: np.ndarray) -> bool:
-    """An object is dark among bright air in counts, and bright among zeros in line integrals."""
-    levels, (darkest, brightest) = ends(sinogram), np.percentile(sinogram, (_DARKEST, _BRIGHTEST))
+    """Return whether the object is dark among bright air, as in counts, rather than bright among zeros."""
+    levels, (darkest, brightest) = (
+        ends(sinogram),
+        np.percentile(sinogram, (AIR.darkest_percentile, AIR.brightest_percentile)),
+    )
     usual = np.median(levels, 0)
-    if usual.min() <= _CUT / 2 * brightest or darkest < -_CUT * brightest:
+    if usual.min() <= AIR.max_end_attenuation / 2 * brightest or darkest < -AIR.max_end_attenuation * brightest:
         return False
     brighter = levels[:, np.argmax(usual)]
-    is_air = brighter.std() < 2 * _CUT * (brightest - darkest)
+    is_air = brighter.std() < 2 * AIR.max_end_attenuation * (brightest - darkest)
     return bool((usual.max() if is_air else usual.mean()) > sinogram.mean())
 
 
 def line_integrals(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray | None) -> np.ndarray:
-    """−log of the transmission. Without a `flat` field, the air beside the object stands for it.
+    """Return −log of the transmission. Without a `flat` field, the air beside the object stands for it.
 
     `flat` and `dark` have one value for each bin. A bin that the open beam does not light is NaN.
     """
@@ -38,36 +120,43 @@ def line_integrals(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray
     beam = _open_beam(fill_along_bins(signal)) if flat is None else flat - offset
     transmission = signal / np.where(beam > 0, beam, np.float32(np.nan))
     # A ray that nothing got through is as dense as the densest that was measured.
-    least = max(float(np.min(transmission, initial=1, where=transmission > 0)), _LEAST_TRANSMISSION)
+    least = max(float(np.min(transmission, initial=1, where=transmission > 0)), AIR.min_transmission)
     return -np.log(np.maximum(transmission, np.float32(least)))
 
 
 def is_truncated(lines: np.ndarray) -> bool:
-    """Whether the object reaches past an end of the detector, in more than a few projections."""
+    """Return whether the object reaches past an end of the detector, in more than a few projections."""
     smooth = ndimage.uniform_filter1d(lines, 3, axis=0)
     at_ends = np.stack([smooth[:, :2].min(1), smooth[:, -2:].min(1)])  # of two bins, since one may be faulty
-    outermost = np.percentile(at_ends, _ALL_BUT_A_FEW, axis=1).max()
-    return bool(outermost > _CUT * np.percentile(smooth, _BRIGHTEST) + 2 * measure_fine_noise(lines).level)
+    outermost = np.percentile(at_ends, AIR.truncation_percentile, axis=1).max()
+    return bool(
+        outermost
+        > AIR.max_end_attenuation * np.percentile(smooth, AIR.brightest_percentile)
+        + 2 * measure_fine_noise(lines).level
+    )
 
 
 def has_air_at_both_ends(counts: np.ndarray) -> bool:
-    """Air is level, where the inside of an object grows darker away from the ends and changes as it turns."""
+    """Return whether both ends are level and steady. An object grows darker inwards, and changes as it turns."""
     width, levels = _end_width(counts), ends(counts)
     further_in = ends(counts[:, width:-width]) if counts.shape[1] > 4 * width else levels
-    depth = levels.max() - np.percentile(counts, _DARKEST)
+    depth = levels.max() - np.percentile(counts, AIR.darkest_percentile)
     slope = np.abs(np.mean(levels - further_in, 0)).min()
     difference = levels[:, 0] - levels[:, 1]
-    return bool(slope <= _CUT / 4 * depth and np.ptp(np.percentile(difference, _USUAL_RANGE)) <= 2 * _CUT * depth)
+    return bool(
+        slope <= AIR.max_end_attenuation / 4 * depth
+        and np.ptp(np.percentile(difference, AIR.usual_percentiles)) <= 2 * AIR.max_end_attenuation * depth
+    )
 
 
 def ends(sinogram: np.ndarray) -> np.ndarray:
-    """The level of each projection at its two ends."""
+    """Return the level of each projection at its two ends."""
     width = _end_width(sinogram)
     return np.stack([np.median(sinogram[:, :width], 1), np.median(sinogram[:, -width:], 1)], 1)
 
 
 def between_ends(sinogram: np.ndarray) -> np.ndarray:
-    """What each projection would be without the object: a beam that is tilted always, and may flicker."""
+    """Return what each projection would be without the object: a beam that is tilted always, and may flicker."""
     levels = ends(sinogram)
     tilt = np.linspace(-0.5, 0.5, sinogram.shape[1], dtype=np.float32) * np.median(levels[:, 1] - levels[:, 0])
     flicker = levels.mean(1, keepdims=True) - np.median(levels.mean(1))
@@ -77,7 +166,7 @@ def between_ends(sinogram: np.ndarray) -> np.ndarray:
 
 
 def fill_along_bins(sinogram: np.ndarray) -> np.ndarray:
-    """With each NaN interpolated within its projection, or from the nearest projection if all of that is missing."""
+    """Interpolate each NaN within its projection, or from the nearest projection if all of that is missing."""
     missing = np.isnan(sinogram)
     if not missing.any() or missing.all():
         return np.nan_to_num(sinogram)
@@ -89,8 +178,119 @@ def fill_along_bins(sinogram: np.ndarray) -> np.ndarray:
 
 
 def _open_beam(counts: np.ndarray) -> np.ndarray:
-    return between_ends(counts) if has_air_at_both_ends(counts) else np.percentile(counts, _BRIGHTEST, keepdims=True)
+    """Return the counts without the object, from the air at the ends or else from the brightest rays."""
+    return (
+        between_ends(counts)
+        if has_air_at_both_ends(counts)
+        else np.percentile(counts, AIR.brightest_percentile, keepdims=True)
+    )
 
 
 def _end_width(sinogram: np.ndarray) -> int:
-    return max(1, round(_END * sinogram.shape[1]))
+    return max(1, round(AIR.end_share * sinogram.shape[1]))
+
+
+def has_rings(lines: np.ndarray, degrees: np.ndarray, centre: float) -> bool:
+    """Return whether a bin is faulty, or both halves of the scan have the same stripes on one side of the axis only."""
+    if min(lines.shape) < RING_REMOVAL.neighbourhood_bins:
+        return False
+    if _faulty_bins(lines, degrees, centre).any():
+        return True
+    if lines.shape[1] < 4 * RING_REMOVAL.neighbourhood_bins:  # too few for a statistic
+        return False
+    lines = lines[np.argsort(degrees)]
+    first, second = (np.diff(half.mean(0), _ORDER + 1) for half in np.array_split(lines, 2))
+    shared, unshared = robust_deviation(first + second), robust_deviation(first - second)
+    sizes = np.abs(np.pad(first + second, 2))
+    is_asymmetric = robust_deviation(sizes - _mirrored(sizes, centre)) > shared / 3
+    return shared > RING_REMOVAL.min_stripe_ratio * unshared and is_asymmetric
+
+
+def without_stripes(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.ndarray:
+    """Return the sinogram with faulty bins interpolated, and the offset of every other bin removed.
+
+    Left out instead, those rays would collect whatever the model cannot explain, and draw their own arcs.
+    """
+    if lines.shape[1] < RING_REMOVAL.neighbourhood_bins:
+        return lines
+    faulty = _faulty_bins(fill_along_bins(lines), degrees, centre)
+    mended = fill_along_bins(np.where(faulty, np.float32(np.nan), lines))
+    return np.where(faulty, mended, lines) - bin_offsets(mended, centre).astype(np.float32)
+
+
+def _faulty_bins(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.ndarray:
+    """Mark the bins that are dead, stuck or far from linear, if only at some intensities."""
+    lines, step = lines[np.argsort(degrees)], np.radians(np.ptp(degrees)) / len(degrees) or np.pi
+    median = ndimage.median_filter(lines, (1, 2 * RING_REMOVAL.max_fault_bins + 1), mode="nearest")
+    strays = ndimage.median_filter(np.abs(lines - median), (RING_REMOVAL.smoothing_views, 1))
+    stray = np.sqrt(np.mean(strays**2, 0))
+    usual = np.maximum(
+        ndimage.percentile_filter(stray, RING_REMOVAL.usual_percentile, RING_REMOVAL.neighbourhood_bins),
+        RING_REMOVAL.min_usual_share * np.ptp(median),
+    )
+    faulty = stray > RING_REMOVAL.min_fault_ratio * np.maximum(
+        usual, _mirrored(ndimage.maximum_filter(stray, 3), centre)
+    )
+    for place in np.flatnonzero(faulty):
+        # A fine detail of the object lingers on the bin at which it turns round, for an angle set by its radius.
+        lingering = 2 * np.arccos(1 - min(1, 2 * RING_REMOVAL.max_fault_bins / (abs(place - centre) or 1)))
+        views = int(
+            min(len(lines), max(RING_REMOVAL.min_fault_views, RING_REMOVAL.min_duration_ratio * lingering / step))
+        )
+        showing = np.convolve(strays[:, place] > usual[place], np.ones(views), "valid")
+        faulty[place] = showing.max() >= RING_REMOVAL.min_fault_share * views
+    return faulty
+
+
+def bin_offsets(lines: np.ndarray, centre: float) -> np.ndarray:
+    """Return what the usual projection has beyond a smooth curve, whose stiffness minimises Stein's risk estimate."""
+    # A stripe bends every projection alike, and an edge of the object bends a few of them sharply.
+    each = np.diff(lines, _ORDER)
+    usual = np.median(each, 0)
+    # The median alone would leave white noise in the differences, which the smoother turns into broad rings.
+    reach = RING_REMOVAL.clip_in_median_distances * np.median(np.abs(each - usual), 0)
+    bends = usual + np.clip(each - usual, -reach, reach).mean(0, dtype=float)
+    leftovers = [_beyond_smooth(bends, stiffness) for stiffness in _STIFFNESS]
+    rough = np.pad(np.diff(bends) / _WHITE_GAIN, 2)
+    level = min(
+        robust_deviation(rough),
+        robust_deviation(_antisymmetric(rough, centre)) * np.sqrt(2) * RING_REMOVAL.chance_ratio,
+    )
+    # Neighbouring bins may share their error. Only where the object never passes can that be measured.
+    mean, change = (
+        lines.mean(0),
+        ndimage.maximum_filter(
+            ndimage.uniform_filter1d(lines, RING_REMOVAL.smoothing_views, axis=0).std(0),
+            RING_REMOVAL.neighbourhood_bins,
+        ),
+    )
+    in_air = (change < RING_REMOVAL.max_air_change * change.max()) & (mean - mean.min() < np.ptp(mean) / 2)
+    if in_air.sum() >= 2 * RING_REMOVAL.neighbourhood_bins:
+        broad = _antisymmetric(_beyond_smooth(np.diff(mean.astype(float), _ORDER), _STIFFNESS[-1]), centre)
+        level = max(level, robust_deviation(broad[in_air]) * np.sqrt(2) / RING_REMOVAL.chance_ratio)
+    strongest = RING_REMOVAL.max_stripe_sigmas * level
+    gains = np.outer(_STIFFNESS, (2 * np.sin(np.linspace(0, np.pi / 2, _FREQUENCIES))) ** (2 * _ORDER))
+    credit = RING_REMOVAL.degrees_of_freedom_factor * level**2 * np.mean(gains / (1 + gains), 1)
+    risks = np.mean(np.clip(leftovers, -strongest, strongest) ** 2, 1) - 2 * credit
+    left = leftovers[np.argmin(risks)]
+    is_strong = ndimage.maximum_filter(np.abs(left) > strongest, 3)
+    is_round = ndimage.maximum_filter(is_strong & _mirrored(is_strong, centre), 3)
+    return np.clip(np.where(is_round, _antisymmetric(left, centre), left), -strongest, strongest)
+
+
+def _beyond_smooth(bends: np.ndarray, stiffness: float) -> np.ndarray:
+    """Return the residual of Whittaker's smoother, from the differences of a profile."""
+    count = len(bends)
+    differences = sparse.diags_array([-1.0, 3, -3, 1], offsets=range(_ORDER + 1), shape=(count, count + _ORDER))
+    return differences.T @ spsolve((differences @ differences.T + sparse.eye_array(count) / stiffness).tocsc(), bends)
+
+
+def _antisymmetric(values: np.ndarray, centre: float) -> np.ndarray:
+    """Return the part that changes sign across the axis, and has half the variance of random stripes."""
+    return (values - _mirrored(values, centre)) / 2
+
+
+def _mirrored(values: np.ndarray, centre: float) -> np.ndarray:
+    """Return the values mirrored about the axis, to the nearest bin, with zeros where that is off the detector."""
+    opposite = round(2 * centre) - np.arange(len(values))
+    return values.take(opposite, mode="clip") * ((opposite >= 0) & (opposite < len(values)))

@@ -1,4 +1,8 @@
-"""Complex images from part of a Cartesian k-space."""
+"""MRI reconstructs complex images from part of a Cartesian k-space.
+
+For each coil it minimises ½‖MFx − y‖², plus a prior on the derivatives of x, from the zero-filled image. F is the
+Fourier transform, M the sampling mask, and y holds the samples.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -19,37 +23,43 @@ from ...numerics.fourier import Fourier, join_parts, split_parts
 from ...numerics.holes import fill_holes
 from ..priors import Regularizer
 from . import kspace, messages
-from .patterns import radial_lines, variable_density
+from .kspace import radial_lines, variable_density
 from .settings import FourierSettings
-from .weights import resolve, typical_derivative
+from .weights import WEIGHTS, resolve, typical_derivative
 
 PARTS = "R"
-"""The axis along which real and imaginary parts are stacked."""
-_PULL = 0.15
-"""The automatic weight, in noise levels."""
+"""Real and imaginary parts are stacked along this axis."""
 _MOST_AT_ONCE = 2**26
-"""Samples of all coils together. A larger k-space goes coil by coil, so that it fits in memory."""
+"""A k-space with more samples in all its coils goes coil by coil, so that it fits in memory."""
+_COPIES = 11
+"""This many copies of the complex samples are held at the peak, besides the prior's."""
+_PER_PRIOR_COPY = 1.2
+"""Each of the prior's copies counts as this many."""
+
+
 _ORIGINS = {
     "both": "k-space and image both have their origin in the middle",
     "k-space": "k-space has its origin in the middle, and the image at index 0",
     "none": "k-space has its origin at index 0",
 }
-_COPIES, _PER_PRIOR_COPY = 11, 1.2
-"""Of the complex samples, at the peak."""
 
 
 @dataclass(frozen=True)
-class Coils:
+class FourierState:
+    """Holds what the typical frame decided for the whole series, besides the settings."""
+
     levels: tuple[float, ...]
-    """The noise of each."""
+    """These are the σ of each coil's noise."""
     typical: float = 1.0
-    """The size of a typical derivative, in noise levels."""
+    """This is the size of a typical derivative, in noise levels."""
 
 
-FourierPlan = Plan[FourierSettings, Coils]
+FourierPlan = Plan[FourierSettings, FourierState]
 
 
-class FourierReconstruction(Method[FourierSettings, Coils]):
+class FourierReconstruction(Method[FourierSettings, FourierState]):
+    """Reconstructs each coil's image from an undersampled k-space, or simulates that from an image."""
+
     name = "reconstruct_fourier"
     title = "MRI"
     settings = FourierSettings
@@ -133,7 +143,7 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         if kspace.skips_lines_evenly(sampled[0]):
             warnings.append(messages.FOLDED())
         if settings.method == "zero-filled":
-            state = Coils((1.0,) * len(spectra))
+            state = FourierState((1.0,) * len(spectra))
             return Plan(settings.filled(max_iter=1, tol=0), state, tuple(notes), warnings=tuple(warnings))
         check_noise_level(settings.noise_level, spectra)
         measured = [settings.noise_level or kspace.noise_level(spectrum) for spectrum in spectra]
@@ -144,8 +154,8 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
             typical_derivative(split_parts(fft.ifftn(spectrum / np.float32(own), norm="ortho")), operator)
             for spectrum, own in zip(spectra, levels, strict=True)
         ]
-        state = Coils(tuple(levels), float(np.mean(typicals)))
-        settings = resolve(settings, level, state.typical, _PULL)
+        state = FourierState(tuple(levels), float(np.mean(typicals)))
+        settings = resolve(settings, level, state.typical, WEIGHTS.mri_weight_in_sigmas)
         notes += [
             note("noise of at most {level:.3g}", level=level),
             note("weight {weight:.3g}", weight=settings.weight),
@@ -153,7 +163,7 @@ class FourierReconstruction(Method[FourierSettings, Coils]):
         return Plan(settings, state, tuple(notes), warnings=tuple(warnings))
 
     def iterate(self, frame: Frame, plan: FourierPlan) -> Iterator[Step]:
-        """The coils share no term, and take their steps side by side."""
+        """Yield the iterates. The coils share no term, and take their steps side by side."""
         settings, (spectra, sampled) = plan.settings, _samples(frame, plan.settings)
         space, has_coils = spectra.shape[1:], "C" in frame.axes
         levels = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
@@ -197,7 +207,7 @@ def _spacing(settings: FourierSettings, ndim: int) -> tuple[float, ...]:
 
 
 def _values(frame: Frame) -> np.ndarray:
-    """As (coils, *space)."""
+    """Return the frame as (coils, *space), with its real and imaginary parts joined."""
     if PARTS in frame.axes and np.iscomplexobj(frame.data):
         raise ValueError(f"The input is complex already, so its axes cannot include {PARTS}: name them, as in 'ZYX'.")
     values = join_parts(frame.data) if PARTS in frame.axes else frame.data
@@ -205,7 +215,7 @@ def _values(frame: Frame) -> np.ndarray:
 
 
 def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.ndarray]:
-    """The zero-filled spectrum of each coil and where it was sampled, with the zero frequency first."""
+    """Return the zero-filled spectrum of each coil and where it was sampled, with the zero frequency first."""
     values = _values(frame)
     shape, space = values.shape[1:], range(1, values.ndim)
     if settings.domain == "image":

@@ -20,6 +20,8 @@ _PRIORS_HELP = (
 
 
 class UndersampledSettings(PriorSettings):
+    """Holds the settings that MRI and CT share."""
+
     weight: float | None = setting(
         None, "Regularisation weight. It ignores the intensity scale, and larger is smoother.", when=_REGULARIZED, gt=0
     )
@@ -30,6 +32,8 @@ class UndersampledSettings(PriorSettings):
 
 
 class FourierSettings(UndersampledSettings):
+    """Holds what the user may set for MRI."""
+
     limits: ClassVar[Limits] = {"fraction": (1e-6, 1), "aspect": (1e-3, 1e3)}
 
     method: FourierMethod = setting("tv", f"{_PRIORS_HELP} zero-filled is the baseline.", basic=True)
@@ -58,6 +62,8 @@ class FourierSettings(UndersampledSettings):
 
 
 class SinogramSettings(UndersampledSettings):
+    """Holds what the user may set for CT."""
+
     limits: ClassVar[Limits] = {"angles": (0, 1e6), "arc": (1e-3, 1e6), "center": (0, 1e6)}
 
     method: SinogramMethod = setting("tv", f"{_PRIORS_HELP} back-projection is the filtered baseline.", basic=True)
