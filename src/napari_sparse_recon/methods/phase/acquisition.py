@@ -131,11 +131,9 @@ class PhaseTrial:
 
     def run(self, fit: OpticsFit, max_linear_misfit: float = math.inf) -> TrialMisfits:
         """Return the misfits of these optics. They are not refined if the linear one is above `max_linear_misfit`."""
-        lookup, spectra, model = (
-            self._reduced.lookup,
-            self._reduced.spectra[self._planes],
-            PhaseModel.of(self._evidence, fit),
-        )
+        lookup = self._reduced.lookup
+        spectra = self._reduced.spectra[self._planes]
+        model = PhaseModel.of(self._evidence, fit)
         basis, part = lookup.basis, (slice(None), *self._window)
         pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
         linear = self._misfit(basis.inverse(model.residuals(pilot, spectra, lookup))[part])
@@ -147,10 +145,10 @@ class PhaseTrial:
         weight = tv_weight(model.term, model.powers, self._fine, slope * min(lookup.density), adaptive=True)
         weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, basis.periodic)[self._window]
         optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
-        iterates, misfits = (
-            refine(optics, model.powers, weights, specimen[part], (TRIAL.iterations_per_round,) * TRIAL.max_rounds),
-            [math.inf],
+        iterates = refine(
+            optics, model.powers, weights, specimen[part], (TRIAL.iterations_per_round,) * TRIAL.max_rounds
         )
+        misfits = [math.inf]
         for refined, _, _ in islice(iterates, TRIAL.iterations_per_round - 1, None, TRIAL.iterations_per_round):
             misfits.append(self._misfit(optics.residuals(refined)[(slice(None), *optics.frame)]))
             if misfits[-1] > misfits[-2] - TRIAL.min_gain_per_round or misfits[-1] < TRIAL.min_gain_per_round:
@@ -236,11 +234,8 @@ def follow_focus(evidence: StackEvidence, microscope: PhaseMicroscope, focus: fl
     if not evidence.count:
         return focus
     best = best_fit(evidence, microscope, fit_source=False, focus=None)
-    return (
-        focus + best.focus - reference
-        if cost_of(evidence, microscope, reference) > best.cost + OPTICS_SEARCH.clear_nats / 2
-        else focus
-    )
+    has_moved = cost_of(evidence, microscope, reference) > best.cost + OPTICS_SEARCH.clear_nats / 2
+    return focus + best.focus - reference if has_moved else focus
 
 
 def condenser_na(microscope: PhaseMicroscope, settings: PhaseSettings) -> float:

@@ -304,10 +304,8 @@ def _flattening(phase: np.ndarray, halos: np.ndarray, flatness: np.ndarray) -> n
             [planes[..., y + 1, x] - planes[..., y - 1, x], planes[..., y, x + 1] - planes[..., y, x - 1]], -1
         )
 
-    weights, target = (
-        np.tile(flatness[y, x], 2) * stride**2 / EDGE_FIT.slopes_per_independent,
-        -slopes(phase).astype(float),
-    )
+    weights = np.tile(flatness[y, x], 2) * stride**2 / EDGE_FIT.slopes_per_independent
+    target = -slopes(phase).astype(float)
     design = np.vstack([slopes(halos), np.eye(2).repeat(len(y), 1)])  # and any tilt
     prior = np.diag(np.append(np.ones(len(halos)), (0, 0)))
     residual = target - np.median(target.reshape(2, -1), 1).repeat(len(y))

@@ -87,10 +87,8 @@ def best_fit(
         best = OpticsFit(
             replace(microscope, source=float(sources[row])), float(foci[column]), float(costs[row, column])
         )
-        sources, foci = (
-            _around(sources, row, OPTICS_SEARCH.sources_per_zoom),
-            _around(foci, column, OPTICS_SEARCH.foci_per_zoom),
-        )
+        sources = _around(sources, row, OPTICS_SEARCH.sources_per_zoom)
+        foci = _around(foci, column, OPTICS_SEARCH.foci_per_zoom)
     return best
 
 

@@ -162,7 +162,7 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
         if settings.method.endswith("tikhonov"):
             weight = tikhonov_weight(model.term, model.powers, pilot.shape)
         else:
-            weight = tv_weight(model.term, model.powers, spectra.rings, slope, adaptive=wave_optics)
+            weight = tv_weight(model.term, model.powers, spectra.lookup, slope, adaptive=wave_optics)
         below = bool(spectra.evidence.count) and stands_below(pilot, field)
         settings = settings.filled(
             weight=rounded(max(weight, 1e-20)),

@@ -63,10 +63,8 @@ class AngularSpectrumModel:
             Basis(tuple(self._light.shape), images.periodic), images.density, self._light
         )
 
-        lag, passed = (
-            beside(microscope.lag(lookup.radius).astype(np.float32), self._light),
-            beside(lookup.radius <= microscope.pupil, self._light),
-        )
+        lag = beside(microscope.lag(lookup.radius).astype(np.float32), self._light)
+        passed = beside(lookup.radius <= microscope.pupil, self._light)
         self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
         self.transfer = microscope.transfer(defocus)
         self._incoherence: list[list[Array]] = []

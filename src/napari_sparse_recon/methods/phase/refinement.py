@@ -60,10 +60,8 @@ class ReducedStack:
         share = 2 * REFINEMENT.oversampling * evidence.rings.radius[evidence.rings.bands[last_band + 1] - 1]
         shape = tuple(min(size, fft.next_fast_len(max(16, math.ceil(share * size)), real=True)) for size in fine.shape)
         basis, density = Basis(shape, fine.periodic), tuple(np.divide(shape, fine.shape).tolist())
-        self.lookup, self.spectra = (
-            RadialLookup(basis, density, spectra.values),
-            resize_spectrum(spectra.values, fine, basis),
-        )
+        self.lookup = RadialLookup(basis, density, spectra.values)
+        self.spectra = resize_spectrum(spectra.values, fine, basis)
         measured = filled(shape, 1, spectra.values)
         if planes.measured is not None:
             measured *= (
@@ -132,9 +130,8 @@ def _absorption_precision(model: AngularSpectrumModel, powers: StackVariances, s
     # The contrast that the phase does not explain, in the plane that has the least of it.
     unexplained = lookup.basis.forward(model.residuals(specimen) - 2 * specimen[1])
     shown, usual = xp.min(abs(unexplained), axis=0) ** 2 / (4 * scale), lookup(powers.absorption)
-    return np.float32(powers.white) / xp.where(
-        shown > REFINEMENT.min_peak_power_ratio * (usual + lookup(powers.noise) / 4), shown, usual
-    )
+    is_peak = shown > REFINEMENT.min_peak_power_ratio * (usual + lookup(powers.noise) / 4)
+    return np.float32(powers.white) / xp.where(is_peak, shown, usual)
 
 
 class _PhaseObjective:

@@ -98,10 +98,8 @@ RING_REMOVAL = RingRemoval()
 
 def looks_like_counts(sinogram: np.ndarray) -> bool:
     """Return whether the object is dark among bright air, as in counts, rather than bright among zeros."""
-    levels, (darkest, brightest) = (
-        ends(sinogram),
-        np.percentile(sinogram, (AIR.darkest_percentile, AIR.brightest_percentile)),
-    )
+    levels = ends(sinogram)
+    (darkest, brightest) = np.percentile(sinogram, (AIR.darkest_percentile, AIR.brightest_percentile))
     usual = np.median(levels, 0)
     if usual.min() <= AIR.max_end_attenuation / 2 * brightest or darkest < -AIR.max_end_attenuation * brightest:
         return False
@@ -257,12 +255,10 @@ def bin_offsets(lines: np.ndarray, centre: float) -> np.ndarray:
         robust_deviation(_antisymmetric(rough, centre)) * np.sqrt(2) * RING_REMOVAL.chance_ratio,
     )
     # Neighbouring bins may share their error. Only where the object never passes can that be measured.
-    mean, change = (
-        lines.mean(0),
-        ndimage.maximum_filter(
-            ndimage.uniform_filter1d(lines, RING_REMOVAL.smoothing_views, axis=0).std(0),
-            RING_REMOVAL.neighbourhood_bins,
-        ),
+    mean = lines.mean(0)
+    change = ndimage.maximum_filter(
+        ndimage.uniform_filter1d(lines, RING_REMOVAL.smoothing_views, axis=0).std(0),
+        RING_REMOVAL.neighbourhood_bins,
     )
     in_air = (change < RING_REMOVAL.max_air_change * change.max()) & (mean - mean.min() < np.ptp(mean) / 2)
     if in_air.sum() >= 2 * RING_REMOVAL.neighbourhood_bins:
