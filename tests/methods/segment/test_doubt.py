@@ -4,7 +4,7 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.segment.doubt import Doubt
-from napari_sparse_recon.methods.segment.outlines import Outlines
+from napari_sparse_recon.methods.segment.geometry import Outlines
 
 Y, X = np.indices((70, 420))
 RADIUS, ODD = 12, 7

@@ -6,8 +6,7 @@ import pytest
 from scipy import ndimage
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.segment.retina.boundaries import Boundaries
-from napari_sparse_recon.methods.segment.retina.corrections import redrawn, repainted
+from napari_sparse_recon.methods.segment.retina.boundaries import Boundaries, redrawn, repainted
 from napari_sparse_recon.methods.segment.retina.paths import best_path, detour_costs
 from napari_sparse_recon.methods.segment.retina.sectors import find_fovea, sector_means
 from napari_sparse_recon.samples.retina import retina_volume, simulate_retina

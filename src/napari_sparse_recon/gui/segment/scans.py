@@ -12,8 +12,16 @@ from ...engine.execution.run import Run
 from ...engine.tables.measurement import Named
 from ...engine.tables.table import as_records
 from ...methods.segment.frames import map_steps, slow_axis, space_axes, steps_along
-from ...methods.segment.retina.boundaries import CONFIDENCES, LINES, PROFILES, SLABS, THICKNESSES, Boundaries
-from ...methods.segment.retina.corrections import redrawn, repainted
+from ...methods.segment.retina.boundaries import (
+    CONFIDENCES,
+    LINES,
+    PROFILES,
+    SLABS,
+    THICKNESSES,
+    Boundaries,
+    redrawn,
+    repainted,
+)
 from ...methods.segment.settings import SegmentSettings
 
 Place = tuple[int, ...]
@@ -43,7 +51,7 @@ class Scans:
         self._image = Named(job.data, job.axes)
         self._channel = dict.fromkeys(set(job.layout.frame) - set(self.steps), self.settings.channel or 0)
         self._acquisitions = {
-            place: run.plans[self.where(place).get(job.channel_axis or "", 0)].state for place in self
+            place: run.plans[self.where(place).get(job.channel_axis or "", 0)].state.acquisition for place in self
         }
         traced = {name: Named(result.extras[name], run.outputs[name].axes, labels.corner) for name in PROFILES}
         self._drawn = {

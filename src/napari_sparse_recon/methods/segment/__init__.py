@@ -1,1 +1,1 @@
-"""Segmentation of cells, tissue classes and the retina, and the table of what was found."""
+"""Segmentation finds cells, tissue classes or the layers of the retina, and makes a table of what it found."""

@@ -1,7 +1,6 @@
-"""Which labels may not be single cells, and why: by their shape and size, and by the image that they outline.
+"""This module finds which labels may not be single cells, by their shape and size and by the image they outline.
 
-The limits were chosen on real nuclei. Those for the image rise with what is usual in it, so that noise and the
-texture that all cells share mark none.
+The limits for the image rise with what is usual in it, so that noise and the texture that all cells share mark none.
 """
 
 from dataclasses import dataclass
@@ -10,12 +9,11 @@ from enum import IntEnum
 import numpy as np
 
 from ...numerics.smoothing import smooth
-from .geometry import HALF_DISC, Moments, as_volume
-from .outlines import Outlines
+from .geometry import HALF_DISC_MISFIT, LabelMoments, Outlines, as_volume
 
 
 class Doubt(IntEnum):
-    """As the table holds it, so the numbers must stay. Of several, the lowest is given."""
+    """Says why a label may not be one cell. Tables store the numbers, so they must stay. The lowest is reported."""
 
     NONE = 0
     LARGE = 1
@@ -27,143 +25,185 @@ class Doubt(IntEnum):
     UNCLEAR_BORDER = 7
 
 
-LOBED = 0.06
-"""The misfit to an ellipse from which a label may be two cells. A sliver at the border has twice a half disc's."""
-_SMALL, _LARGE = 0.25, 2.5
-"""Times the usual size of the whole cells: the median by area, which fragments hardly move."""
-_SMALLISH, _LARGISH = 0.5, 1.25
-"""Sizes that are doubtful together with half the evidence that is otherwise needed: an unclear border, or lobes."""
-_UNEVEN_LIGHT = 0.1
-"""The share of the image from which a cut label may be a slope of the background."""
-_NOTCHED, _STAIRS = 0.16, 0.5
-"""In radii, the notch from which a label of the usual size may be two cells that overlap; a larger one needs less. And
-in pixels, the notches that any slanting outline has."""
-_HEMMED_IN = 0.3
-"""The share of a label's outline in unclear borders from which it may be a piece of a cell, unless it is plain."""
-_PLAIN = 0.015
-"""The misfit of a round cell that its neighbours have flattened."""
+@dataclass(frozen=True)
+class _AdaptiveLimit:
+    """Is a limit of at least `least` that rises with the median of the values that it judges."""
 
-_CORE, _INSIDE, _OUTSIDE, _BEYOND, _ELBOW_ROOM = 0.6, 0.8, 1.2, 1.6, 1.8
-"""In radii from a label's centre: where the image is read, and up to where there must be no other label."""
-_DETAIL, _FINEST = 1 / 14, 0.7
-"""The blur of the image in radii, and its least in pixels."""
-_OTHER_STAIN = 0.35
-"""If the usual core varies by this share of its height, the image is not what was outlined."""
-_NO_VALLEY = 0.8
-"""A border is unclear where it is brighter than this share of the dimmer cell's height."""
-_HALVED = 0.25
-"""The share of its outline in such a border from which a label may be half an oval, if it is as far from plain."""
-_LEAST_OPEN = 0.2
-"""The share of an outline that must have room beyond it, for its edge to be judged."""
+    least: float
+    times_the_median: float
+
+    def is_exceeded_by(self, values: np.ndarray) -> np.ndarray:
+        return values > max(self.least, self.times_the_median * _lower_median(values))
 
 
 @dataclass(frozen=True)
-class _Limit:
-    least: float
-    times_the_usual: float
+class DoubtThresholds:
+    """Decides which outlines are marked as doubtful. All values are empirical, and were chosen on real nuclei.
 
-    def is_passed_by(self, values: np.ndarray) -> np.ndarray:
-        return values > max(self.least, self.times_the_usual * _usual(values))
+    A tighter limit marks more of the wrong outlines, and more of the right ones. A relative size is in units of the
+    usual size of the whole cells: the median by area, which fragments hardly move. A misfit is that to an ellipse.
+    """
+
+    small_relative_size: float = 0.25
+    """A smaller label is a fragment."""
+    large_relative_size: float = 2.5
+    """A larger label is several cells."""
+    smallish_relative_size: float = 0.5
+    """A smaller label is doubtful with half the unclear border that is otherwise needed."""
+    largish_relative_size: float = 1.25
+    """A larger label is doubtful with half the misfit that is otherwise needed."""
+    max_cut_image_share: float = 0.1
+    """A cut label that covers more of the image may be a slope of the background."""
+    lobed_misfit: float = 0.06
+    """A label with more may be two cells. A sliver at the border is allowed twice a half disc's besides."""
+    plain_misfit: float = 0.015
+    """A round cell that its neighbours have flattened has this much."""
+    notch_radii: float = 0.16
+    """With a deeper notch, a label of the usual size may be two cells that overlap. A larger one needs less."""
+    staircase_px: float = 0.5
+    """Any slanting outline has notches this deep, so they are not counted."""
+    max_unclear_share: float = 0.3
+    """With more of its outline in unclear borders, a label may be a piece of a cell, unless it is plain."""
+    halved_unclear_share: float = 0.25
+    """With more of its outline in borders that lack a valley, a label that is half lobed may be half an oval."""
+
+    # The rest concern the image. Positions are measured from a label's centre.
+    core_radii: float = 0.6
+    """The level and the unevenness of a cell are read here."""
+    inside_radii: float = 0.8
+    """The fall across the outline begins here."""
+    outside_radii: float = 1.2
+    """The fall across the outline ends here, and the fall beyond it begins."""
+    background_radii: float = 1.6
+    """The local background is read here."""
+    clearance_radii: float = 1.8
+    """An edge is judged only where there is no other label up to here."""
+    min_clear_share: float = 0.2
+    """The edge is judged only if more than this share of the outline has that clearance."""
+    blur_radii: float = 1 / 14
+    """The image is blurred by this σ. More hides noise, and also narrow valleys."""
+    min_blur_px: float = 0.7
+    """The σ is never less than this."""
+    max_usual_unevenness: float = 0.35
+    """If the usual core varies by this share of its height, the image is not what was outlined."""
+    max_valley_level: float = 0.8
+    """A border is unclear where it is brighter than this share of the dimmer cell's height."""
+    waist_radii: _AdaptiveLimit = _AdaptiveLimit(0.05, 4.0)
+    """Dents that face each other and are deeper than this mark two cells."""
+    unevenness: _AdaptiveLimit = _AdaptiveLimit(0.2, 1.5)
+    """This limits the deviation around the core as a share of the height, since cells that overlap add up. A large
+    label needs less."""
+    fall_beyond: _AdaptiveLimit = _AdaptiveLimit(0.6, 2.0)
+    """This limits how far the image falls beyond the outline, as a share of how far it falls across it."""
 
 
-_WAIST = _Limit(0.05, 4.0)
-"""In radii: dents that face each other."""
-_UNEVEN = _Limit(0.2, 1.5)
-"""The deviation around the core, as a share of the height; a large label needs less. Cells that overlap add up."""
-_WEAK_EDGE = _Limit(0.6, 2.0)
-"""How far the image falls beyond the outline, as a share of how far it falls across it."""
+DOUBT = DoubtThresholds()
 
 
-def doubts_of(labels: np.ndarray, shapes: Moments, cut: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
-    """The `Doubt` of each label from 0. The `image` counts only if it shows the labels as bright bodies."""
+def doubts_of(labels: np.ndarray, shapes: LabelMoments, cut: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
+    """Return the `Doubt` of each label from 0. The `image` counts only if it shows the labels as bright bodies."""
     sizes, outlines = _relative_sizes(shapes, cut), Outlines.of(labels, shapes.centre)
     radii, misfit = np.sqrt(np.maximum(shapes.size, 1) / np.pi), shapes.misfit
-    stain = None if image is None else _Stain.of(image, outlines, shapes)
-    is_unclear = ~outlines.is_open if stain is None else stain.lacks_valley()
+    intensities = None if image is None else _LabelIntensities.of(image, outlines, shapes)
+    is_unclear = ~outlines.is_open if intensities is None else intensities.lacks_valley()
     unclear = outlines.mean(is_unclear)
     signs = {
-        Doubt.LARGE: (sizes > _LARGE) | ((shapes.size > _UNEVEN_LIGHT * labels.size) & cut),
-        Doubt.SMALL: sizes < _SMALL,
-        Doubt.LOBED: (misfit > LOBED + 2 * HALF_DISC * cut) | ((sizes > _LARGISH) & (misfit > LOBED / 2) & ~cut),
-        Doubt.UNCLEAR_BORDER: ((unclear > _HEMMED_IN) & (misfit > _PLAIN))
-        | ((sizes < _SMALLISH) & (unclear > _HEMMED_IN / 2) & ~cut),
+        Doubt.LARGE: (sizes > DOUBT.large_relative_size)
+        | ((shapes.size > DOUBT.max_cut_image_share * labels.size) & cut),
+        Doubt.SMALL: sizes < DOUBT.small_relative_size,
+        Doubt.LOBED: (misfit > DOUBT.lobed_misfit + 2 * HALF_DISC_MISFIT * cut)
+        | ((sizes > DOUBT.largish_relative_size) & (misfit > DOUBT.lobed_misfit / 2) & ~cut),
+        Doubt.UNCLEAR_BORDER: ((unclear > DOUBT.max_unclear_share) & (misfit > DOUBT.plain_misfit))
+        | ((sizes < DOUBT.smallish_relative_size) & (unclear > DOUBT.max_unclear_share / 2) & ~cut),
     }
     if labels.ndim == 2:
-        signs[Doubt.NOTCHED] = (outlines.dents()[0] - _STAIRS) * sizes > _NOTCHED * radii
-    if stain is not None:
-        signs[Doubt.WEAK_EDGE] = _WEAK_EDGE.is_passed_by(stain.fall_beyond)
-        signs[Doubt.UNCLEAR_BORDER] |= (unclear > _HALVED) & (misfit > LOBED / 2)
+        signs[Doubt.NOTCHED] = (outlines.dents()[0] - DOUBT.staircase_px) * sizes > DOUBT.notch_radii * radii
+    if intensities is not None:
+        signs[Doubt.WEAK_EDGE] = DOUBT.fall_beyond.is_exceeded_by(intensities.fall_beyond)
+        signs[Doubt.UNCLEAR_BORDER] |= (unclear > DOUBT.halved_unclear_share) & (misfit > DOUBT.lobed_misfit / 2)
         # If a border is wrong, then so are both of its cells. That to a small piece is short.
         is_odd = np.any([*signs.values()], axis=0)
-        is_piece = (sizes < _SMALLISH) & ~cut
+        is_piece = (sizes < DOUBT.smallish_relative_size) & ~cut
         weights = (is_odd * (1 + is_piece))[outlines.neighbours]
-        signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear * weights) > _HEMMED_IN / 2
-        unevenness = stain.unevenness
-        signs[Doubt.UNEVEN] = _UNEVEN.is_passed_by(unevenness * sizes) | (_UNEVEN.is_passed_by(unevenness) & ~cut)
+        signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear * weights) > DOUBT.max_unclear_share / 2
+        unevenness = intensities.unevenness
+        signs[Doubt.UNEVEN] = DOUBT.unevenness.is_exceeded_by(unevenness * sizes) | (
+            DOUBT.unevenness.is_exceeded_by(unevenness) & ~cut
+        )
         if labels.ndim == 2:
-            waists = outlines.fitted_to(stain.image).dents()[1] / np.where(shapes.size, radii, np.nan)
-            signs[Doubt.NOTCHED] |= _WAIST.is_passed_by(waists) & (sizes > _SMALLISH)
+            waists = outlines.fitted_to(intensities.image).dents()[1] / np.where(shapes.size, radii, np.nan)
+            signs[Doubt.NOTCHED] |= DOUBT.waist_radii.is_exceeded_by(waists) & (sizes > DOUBT.smallish_relative_size)
     reasons = sorted(signs)
     return np.select([signs[reason] for reason in reasons], reasons).astype(np.uint8)
 
 
-def slivers(shapes: Moments, cut: np.ndarray) -> np.ndarray:
-    """Whether the border leaves too little of each label to tell what it is."""
-    return cut & (_relative_sizes(shapes, cut) < _SMALL)
+def slivers(shapes: LabelMoments, cut: np.ndarray) -> np.ndarray:
+    """Return whether the border leaves too little of each label to tell what it is."""
+    return cut & (_relative_sizes(shapes, cut) < DOUBT.small_relative_size)
 
 
 @dataclass(frozen=True, eq=False)
-class _Stain:
-    """What an image shows of each label from 0."""
+class _LabelIntensities:
+    """Holds what an image shows of each label from 0."""
 
     image: np.ndarray
     outlines: Outlines
     level: np.ndarray
-    """Of the core."""
-    ground: np.ndarray
+    """This is the mean brightness around the core."""
+    background: np.ndarray
     unevenness: np.ndarray
     fall_beyond: np.ndarray
 
     @classmethod
-    def of(cls, image: np.ndarray, outlines: Outlines, shapes: Moments) -> "_Stain | None":
-        radius = 2 * np.sqrt(_usual(np.where(shapes.size, shapes.covariance[:, -1, -1], np.nan)))
-        blur = max(_FINEST, _DETAIL * radius)
+    def of(cls, image: np.ndarray, outlines: Outlines, shapes: LabelMoments) -> "_LabelIntensities | None":
+        """Measure the labels in the image, or return None if it is not what was outlined, as with another stain."""
+        radius = 2 * np.sqrt(_lower_median(np.where(shapes.size, shapes.covariance[:, -1, -1], np.nan)))
+        blur = max(DOUBT.min_blur_px, DOUBT.blur_radii * radius)
         image = np.reshape([smooth(plane, blur) for plane in as_volume(image)], image.shape)
-        has_room = outlines.is_open & np.all([outlines.is_free(at) for at in (_OUTSIDE, _BEYOND, _ELBOW_ROOM)], axis=0)
-        around = outlines[has_room]
-        inside, outside, ground = (around.mean(around.read(image, at)) for at in (_INSIDE, _OUTSIDE, _BEYOND))
-        fall_beyond = np.where(
-            outlines.mean(has_room) > _LEAST_OPEN, _ratio(outside - ground, inside - outside), np.nan
+        has_room = outlines.is_open & np.all(
+            [outlines.is_free(at) for at in (DOUBT.outside_radii, DOUBT.background_radii, DOUBT.clearance_radii)],
+            axis=0,
         )
-        ground = np.where(np.isnan(ground), _usual(ground), ground)
-        core = outlines.read(image, _CORE)
+        around = outlines[has_room]
+        inside, outside, background = (
+            around.mean(around.read(image, at))
+            for at in (DOUBT.inside_radii, DOUBT.outside_radii, DOUBT.background_radii)
+        )
+        fall_beyond = np.where(
+            outlines.mean(has_room) > DOUBT.min_clear_share, _ratio(outside - background, inside - outside), np.nan
+        )
+        background = np.where(np.isnan(background), _lower_median(background), background)
+        core = outlines.read(image, DOUBT.core_radii)
         level = outlines.mean(core)
-        unevenness = _ratio(np.sqrt(outlines.mean((core - level[outlines.owners]) ** 2)), level - ground)
+        unevenness = _ratio(np.sqrt(outlines.mean((core - level[outlines.owners]) ** 2)), level - background)
         return (
-            cls(image, outlines, level, ground, unevenness, fall_beyond) if _usual(unevenness) < _OTHER_STAIN else None
+            cls(image, outlines, level, background, unevenness, fall_beyond)
+            if _lower_median(unevenness) < DOUBT.max_usual_unevenness
+            else None
         )
 
     def lacks_valley(self) -> np.ndarray:
-        """For each entry of the outlines."""
+        """Return whether each entry of the outlines lies between two labels, with no dark valley to part them."""
         is_shared = ~self.outlines.is_open
         borders = self.outlines[is_shared]
-        ground = self.ground[borders.owners]
-        height = np.minimum(self.level[borders.owners], self.level[borders.neighbours]) - ground
-        is_shared[is_shared] = ~(borders.read(self.image) - ground < _NO_VALLEY * height)
+        background = self.background[borders.owners]
+        height = np.minimum(self.level[borders.owners], self.level[borders.neighbours]) - background
+        is_shared[is_shared] = ~(borders.read(self.image) - background < DOUBT.max_valley_level * height)
         return is_shared
 
 
-def _relative_sizes(shapes: Moments, cut: np.ndarray) -> np.ndarray:
+def _relative_sizes(shapes: LabelMoments, cut: np.ndarray) -> np.ndarray:
+    """Return each size over the area-weighted median of the labels that the border does not cut."""
     whole = np.sort(shapes.size[(shapes.size > 0) & ~cut])
     return shapes.size / (whole[np.searchsorted(np.cumsum(whole), whole.sum() / 2)] if whole.size else np.nan)
 
 
-def _usual(values: np.ndarray) -> float:
-    """The lower median of what is known, so that one of two labels can be the odd one."""
+def _lower_median(values: np.ndarray) -> float:
+    """Return the lower median of the values that are not NaN, so that one of two labels can be the odd one."""
     known = np.sort(values[~np.isnan(values)])
     return float(known[(len(known) - 1) // 2]) if known.size else np.nan
 
 
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Infinite where there is no whole."""
+    """Return part / whole, which is infinite where the whole is not positive."""
     return np.divide(part, whole, out=np.full(len(part), np.inf), where=~(whole <= 0))

@@ -1,26 +1,27 @@
-"""The geometry of labels: their size, centre and spread, how like an ellipse they are, and where they meet."""
+"""This module measures the geometry of labels: their moments, their outlines, and where they meet."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ...measuring.fine_noise import STEP_VARIANCE
 from ...numerics.jit import kernel
 
 _BALL = {2: 4 * math.pi, 3: 4 / 3 * math.pi * 5**1.5}
-"""The size of an ellipse or ellipsoid, over the root of its covariance's determinant."""
-HALF_DISC = 0.06
-"""Its `Moments.misfit`, which a round cell gains by being cut."""
+"""This is the size of an ellipse or ellipsoid over the root of its covariance's determinant, by dimension."""
+HALF_DISC_MISFIT = 0.06
+"""This is the `Moments.misfit` of a half disc, which a round cell gains by being cut."""
 
 
 def as_volume(array: np.ndarray) -> np.ndarray:
-    """Kernels take a plane as a volume of depth one."""
+    """Return the array with three axes, since the kernels take a plane as a volume of depth one."""
     return np.ascontiguousarray(array).reshape(-1, *array.shape[-2:])
 
 
 def faces(labels: np.ndarray) -> np.ndarray:
-    """The flat indices of each two neighbouring pixels whose labels differ. The first row has the higher label."""
+    """Return the flat indices of each two adjacent pixels whose labels differ, with the higher label in row 0."""
     flat, found = labels.ravel(), []
     for axis, size in enumerate(labels.shape):
         stride = math.prod(labels.shape[axis + 1 :])
@@ -32,15 +33,15 @@ def faces(labels: np.ndarray) -> np.ndarray:
 
 
 def means_by_label(labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
-    """For each label from 0, of its `values` that are not NaN. The background has none."""
+    """Return the mean of the `values` that are not NaN for each label from 0. That of the background is NaN."""
     counted = (labels > 0) & ~np.isnan(values)
     inside = labels[counted]
     sizes = np.bincount(inside, minlength=count + 1)
     return np.bincount(inside, values[counted], count + 1) / np.where(sizes, sizes, np.nan)
 
 
-def cut_by_the_frame(labels: np.ndarray, count: int) -> np.ndarray:
-    """Whether each label from 0 reaches the first or last pixel along some axis."""
+def touches_border(labels: np.ndarray, count: int) -> np.ndarray:
+    """Return whether each label from 0 reaches the first or last pixel along some axis."""
     cut = np.zeros(count + 1, bool)
     for axis in range(labels.ndim):
         cut[labels.take([0, -1], axis)] = True
@@ -48,14 +49,14 @@ def cut_by_the_frame(labels: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """In pixels, with a row for each label from 0."""
+class LabelMoments:
+    """Holds the image moments up to second order, in pixels, with a row for each label from 0."""
 
     sums: np.ndarray
-    """Over a label's pixels, of the outer product of (1, *index) with itself. Those of a union add up."""
+    """Each is the sum over a label's pixels of the outer product of (1, *index) with itself, so a union's add up."""
 
     @classmethod
-    def of(cls, labels: np.ndarray, count: int) -> "Moments":
+    def of(cls, labels: np.ndarray, count: int) -> "LabelMoments":
         sums = np.zeros((count + 1, 4, 4))
         _add_up(as_volume(labels), sums)
         kept = [0, *range(4 - labels.ndim, 4)]
@@ -71,14 +72,14 @@ class Moments:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Pixels count as squares, which have a variance of their own."""
+        """Return the covariance of each label. Pixels count as squares, which have a variance of their own."""
         centre = self.centre
         squares = self.sums[:, 1:, 1:] / np.maximum(self.size, 1)[:, None, None]
         return squares - centre[:, None] * centre[:, :, None] + STEP_VARIANCE * np.eye(centre.shape[1])
 
     @property
     def misfit(self) -> np.ndarray:
-        """By what share the ellipse with the same covariance is larger.
+        """Return the share by which the ellipse with the same covariance is larger than each label.
 
         No shape is more compact than an ellipse, so this is 0 for one, however it is stretched or sampled. It is 0.05
         for a rectangle, 0.12 for two discs that touch, and 0.21 for a triangle.
@@ -89,6 +90,7 @@ class Moments:
 
 @kernel
 def _add_up(labels: np.ndarray, sums: np.ndarray) -> None:
+    """Add the moments of each label to `sums`, one run of equal labels at a time."""
     depth, height, width = labels.shape
     for z in range(depth):
         for y in range(height):
@@ -104,3 +106,98 @@ def _add_up(labels: np.ndarray, sums: np.ndarray) -> None:
                             total[i, j] += length * middle[i] * middle[j]
                     total[3, 3] += length * (length**2 - 1) / 12  # the run's own spread about its middle
                 start = stop
+
+
+_HULL_SIDES = 96
+"""The convex hull is approximated by a polygon with this many sides."""
+_OPPOSITE = 8
+"""Two dents face each other if they miss by no more than this many sides of the hull either way, or 30°."""
+_FURTHEST_SHIFT = 1.5
+"""Fitting an outline to the image moves it by at most this many pixels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outlines:
+    """Lists each side of a pixel at which a label ends. A side between two labels is listed for both."""
+
+    labels: np.ndarray
+    centres: np.ndarray
+    """These are the centroids of the labels from 0."""
+    owners: np.ndarray
+    """Each entry belongs to this label. They are in rising order."""
+    neighbours: np.ndarray
+    """This label, or 0, lies on the other side of each entry."""
+    points: np.ndarray
+    """The entries lie at these points, with a row of coordinates for each axis."""
+
+    @classmethod
+    def of(cls, labels: np.ndarray, centres: np.ndarray) -> "Outlines":
+        sides = faces(labels)
+        sides = np.hstack([sides, sides[::-1, labels.ravel()[sides[1]] > 0]])
+        sides = sides[:, np.argsort(labels.ravel()[sides[0]], kind="stable")]
+        lengths = np.bincount(labels.ravel()[sides[0]])
+        ranks = np.arange(sides.shape[1]) - (np.cumsum(lengths) - lengths).repeat(lengths)
+        # A long outline is thinned evenly, to a few hundred entries.
+        sides = sides[:, ranks % (1 + lengths // 400).repeat(lengths) == 0]
+        owners, neighbours = labels.ravel()[sides]
+        return cls(labels, centres, owners, neighbours, np.mean(np.unravel_index(sides, labels.shape), axis=1))
+
+    def __getitem__(self, kept: np.ndarray) -> "Outlines":
+        return replace(self, owners=self.owners[kept], neighbours=self.neighbours[kept], points=self.points[:, kept])
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """Return whether each entry borders on the background."""
+        return self.neighbours == 0
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of the entries' `values` that are not NaN, for each label from 0."""
+        return means_by_label(self.owners, len(self.centres) - 1, values)
+
+    def at(self, radii: float) -> np.ndarray:
+        """Return the points of the outlines after scaling each by `radii` about its centroid."""
+        centres = self.centres[self.owners].T
+        return centres + radii * (self.points - centres)
+
+    def read(self, image: np.ndarray, radii: float = 1.0) -> np.ndarray:
+        """Return the image's values on the outlines scaled by `radii`."""
+        return _interpolated(image, self.at(radii))
+
+    def is_free(self, radii: float) -> np.ndarray:
+        """Return whether the points of the outlines scaled by `radii` lie within the frame, and on no label."""
+        return ndimage.map_coordinates(self.labels, self.at(radii), order=0, cval=1) == 0
+
+    def fitted_to(self, image: np.ndarray) -> "Outlines":
+        """Move each open stretch onto the isophote at the outline's mean brightness, which has no pixel staircase."""
+        steps = np.eye(len(self.points))[..., None] / 2
+        ahead, behind = (
+            np.array([_interpolated(image, self.points + step) for step in way]) for way in (steps, -steps)
+        )
+        values, slopes = np.where(self.is_open, (ahead + behind).mean(0) / 2, np.nan), ahead - behind
+        steepness = np.maximum(np.linalg.norm(slopes, axis=0), np.finfo(np.float32).tiny)
+        shifts = np.clip((self.mean(values)[self.owners] - values) / steepness, -_FURTHEST_SHIFT, _FURTHEST_SHIFT)
+        return replace(self, points=self.points + np.nan_to_num(shifts * slopes / steepness))
+
+    def dents(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the convexity defects of each label from 0 in a plane, as notches and waists in pixels.
+
+        A notch is how far the background reaches into the convex hull at the deepest place, and a waist how far it does
+        so from two opposite sides at once.
+        """
+        names, starts, lengths = np.unique(self.owners, return_index=True, return_counts=True)
+        depths, nearest = np.full(len(self.owners), np.inf), np.zeros(len(self.owners), int)
+        for side, angle in enumerate(np.arange(_HULL_SIDES) * 2 * np.pi / _HULL_SIDES):
+            along = np.sin(angle) * self.points[0] + np.cos(angle) * self.points[1]
+            gaps = np.maximum.reduceat(along, starts).repeat(lengths) - along
+            nearest[gaps < depths] = side
+            np.minimum(depths, gaps, out=depths)
+        by_side = np.zeros((len(names), _HULL_SIDES))
+        np.maximum.at(by_side, (np.arange(len(names)).repeat(lengths), nearest), depths * self.is_open)
+        facing = np.roll(ndimage.maximum_filter1d(by_side, 2 * _OPPOSITE + 1, mode="wrap"), _HULL_SIDES // 2, axis=1)
+        notches, waists = np.zeros((2, len(self.centres)))
+        notches[names], waists[names] = by_side.max(1), np.minimum(by_side, facing).max(1)
+        return notches, waists
+
+
+def _interpolated(image: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return ndimage.map_coordinates(image, points, float, order=1, mode="nearest")

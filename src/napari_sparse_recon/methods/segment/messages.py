@@ -1,4 +1,4 @@
-"""The warnings of segmentation, and its notes on each frame."""
+"""These are the warnings of segmentation, and its notes on each frame."""
 
 from ...core.messages import Message, largest, summed
 

@@ -1,4 +1,4 @@
-"""The settings of segmentation."""
+"""These are the settings of segmentation."""
 
 from typing import ClassVar, Literal, Self
 
@@ -124,7 +124,7 @@ class SegmentSettings(WeightedSettings):
         return "µm" if self.spacing else "px"
 
     def steps(self, ndim: int) -> tuple[float, ...]:
-        """The spacing along the last `ndim` space axes. A z step that is lacking counts as the step in y."""
+        """Return the spacing along the last `ndim` space axes. A z step that is lacking counts as the step in y."""
         if not isinstance(self.spacing, tuple):
             return (self.spacing or 1.0,) * ndim
         return (self.spacing[0], *self.spacing)[-ndim:]

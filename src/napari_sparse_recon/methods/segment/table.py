@@ -1,4 +1,4 @@
-"""The size, shape, brightness and dry mass of each label."""
+"""The table gives the size, shape, brightness and dry mass of each label."""
 
 import math
 from collections.abc import Mapping
@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .doubt import doubts_of
-from .geometry import Moments, cut_by_the_frame, means_by_label
+from .geometry import LabelMoments, means_by_label, touches_border
 
 
 @dataclass(frozen=True)
 class Measuring:
-    """What is to be known of the labels of a frame."""
+    """Says how the labels of a frame are to be measured."""
 
     steps: Mapping[str, float]
-    """By axis, in the order of the frame's."""
+    """These are the pixel sizes by axis, in the order of the frame's axes."""
     unit: str
     are_cells: bool = True
     """Classes and layers have no shape to speak of, and no background between them."""
@@ -32,7 +32,7 @@ def measure_labels(
     measuring: Measuring,
     corner: Mapping[str, int] | None = None,
 ) -> dict[str, np.ndarray]:
-    """The columns of the table for one frame, whose first pixel is at `corner`.
+    """Return the columns of the table for one frame, whose first pixel is at `corner`.
 
     `images` are by the name that their columns get; the one without a name is the main one. Missing pixels count
     towards the size, but not the mean. Dry mass is λ/(2πα) times the integral of the phase; for cells, the phase is
@@ -40,7 +40,7 @@ def measure_labels(
     """
     names, labels = _compact(labels)
     count, unit, steps = len(names) - 1, measuring.unit, np.array([*measuring.steps.values()])
-    shapes = Moments.of(labels, count)
+    shapes = LabelMoments.of(labels, count)
     extent = shapes.size * steps.prod()
     means = {name: means_by_label(labels, count, image) for name, image in images.items()}
 
@@ -56,7 +56,7 @@ def measure_labels(
     for (axis, step), centre in zip(measuring.steps.items(), shapes.centre.T, strict=True):
         columns[measuring.centre_column(axis)] = step * (centre + (corner or {}).get(axis, 0))
     if measuring.are_cells:
-        cut = cut_by_the_frame(labels, count)
+        cut = touches_border(labels, count)
         doubts = doubts_of(labels, shapes, cut, images.get(""))
         columns |= {"cut": cut, "doubtful": doubts > 0}
         columns |= _shape_columns(labels, shapes, steps, unit)
@@ -69,14 +69,15 @@ def measure_labels(
 
 
 def _compact(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value for which each index from 0 stands, and the indices. A tracker's labels can be in the billions."""
+    """Return the label for which each index from 0 stands, and the indices. A tracker's labels can be billions."""
     if (highest := int(labels.max())) <= labels.size:
         return np.arange(highest + 1), np.ascontiguousarray(labels, np.int32)
     names = np.union1d(np.zeros(1, labels.dtype), labels)
     return names.astype(np.int64), np.searchsorted(names, labels).astype(np.int32)
 
 
-def _shape_columns(labels: np.ndarray, shapes: Moments, steps: np.ndarray, unit: str) -> dict[str, np.ndarray]:
+def _shape_columns(labels: np.ndarray, shapes: LabelMoments, steps: np.ndarray, unit: str) -> dict[str, np.ndarray]:
+    """Return the axes of each label's equivalent ellipse, its irregularity and, in a plane, its perimeter."""
     variances = np.linalg.eigvalsh(shapes.covariance * np.outer(steps, steps))
     # Along an axis of an n-dimensional ellipsoid, the variance is the squared radius over n + 2.
     axes = 2 * np.sqrt((labels.ndim + 2) * variances[:, ::-1])
@@ -89,7 +90,7 @@ def _shape_columns(labels: np.ndarray, shapes: Moments, steps: np.ndarray, unit:
 
 
 def _perimeters(labels: np.ndarray, rows: int, steps: np.ndarray) -> np.ndarray:
-    """By Crofton's formula, from how often the lines of the grid and its diagonals cross each outline."""
+    """Return the perimeters by Crofton's formula, from how often rows, columns and diagonals cross each outline."""
     padded, (down, across) = np.pad(labels, 1), steps
     flat, width, diagonal = padded.ravel(), padded.shape[1], math.atan2(down, across)
     # For each family of lines: the stride along it, its spacing, and the range of directions that it stands for.

@@ -1,1 +1,1 @@
-"""Bright cells on an uneven background, split where they touch. Lengths are in the unit of `spacing`."""
+"""This package finds bright cells on an uneven background, and splits them. Lengths are in the unit of `spacing`."""

@@ -1,4 +1,4 @@
-"""A second look, for whole cells that one threshold misses or that a bright neighbour's outline cuts off."""
+"""A second pass finds whole cells that one threshold misses, or that a bright neighbour's outline cuts off."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,76 +8,93 @@ from scipy import ndimage
 
 from ....numerics.binning import binned
 from ....numerics.parallel import checkpoint
-from ..doubt import LOBED
-from ..geometry import Moments
-from .filters import inner_distance
-from .finding import FAINTEST, Field
-from .regions import heights_of, peaks_of, renumbered
-from .splitting import split_clumps
+from ..doubt import DOUBT
+from ..geometry import LabelMoments
+from .morphology import distance_transform, heights_by_label, max_by_label, relabelled
+from .splitting import OBJECTS, BrightObjects, split_clumps
 
-_CORE, _NECK, _MOAT, _REACH = 0.4, 0.3, 0.2, 2.0
-"""In cell diameters: the square that a dim cell must hold, the narrowest part of it, the band around it where the
-background must have returned, and how far from its core a clump of them may extend."""
-_BLOCKS_PER_CORE = 3
-_NARROWEST = 0.5
-"""In cell diameters. What is dim and narrower, or lobed, is more often debris or a neighbour's cytoplasm."""
-_GROUND = 0.3
-"""The quantile of what is no cell that counts as the background nearby, which dim cells themselves have raised."""
-_LOWEST_EDGE = 0.4
-"""Of a dim cell's height. Lower down, the haze of its neighbours would shape it."""
-_FALLEN, _OPEN = 0.25, 0.3
-"""The band must be below this share of the height, and on no cell, for this share of its length. Haze fades more
-slowly, or fills a gap between cells."""
+
+@dataclass(frozen=True)
+class DimCellDetection:
+    """Decides what is a dim cell. All values are empirical, and looser ones find more cells but also more haze."""
+
+    core_diameters: float = 0.4
+    """A dim cell must hold a square with this side."""
+    neck_diameters: float = 0.3
+    """No part of it is narrower."""
+    band_diameters: float = 0.2
+    """The background must have returned in a band of this width around it."""
+    reach_diameters: float = 2.0
+    """A clump of dim cells may extend this far from its core."""
+    blocks_per_core: int = 3
+    """Cores are first sought on a grid this fine. A finer one is slower."""
+    min_width_diameters: float = 0.5
+    """What is dim and narrower, or lobed, is more often debris or a neighbour's cytoplasm."""
+    background_quantile: float = 0.3
+    """This quantile of what is no cell counts as the background nearby, which dim cells themselves have raised."""
+    min_edge_share: float = 0.4
+    """The outline lies at no less than this share of the height. Lower down, the haze of neighbours would shape it."""
+    max_band_level: float = 0.25
+    """The band counts as background where it is on no cell, and below this share of the height."""
+    min_open_band_share: float = 0.3
+    """More than this share of the band must be background. Haze fades more slowly, or fills a gap between cells."""
+
+
+DIM = DimCellDetection()
 
 
 @dataclass(frozen=True, eq=False)
-class _Body:
+class _DimObject:
+    """Is a dim object with an edge of its own. Its arrays cover only the `box`."""
+
     box: tuple[slice, ...]
     mask: np.ndarray
-    relief: np.ndarray
-    """Both within the `box`. The body's own height is 1."""
+    foreground: np.ndarray
+    """It is scaled so that the object's own height is 1."""
 
 
 def with_dim_cells(
-    field: Field, labels: np.ndarray, edge: float, noise_floor: float, seeds: np.ndarray | None
+    objects: BrightObjects, labels: np.ndarray, edge: float, noise_floor: float, seeds: np.ndarray | None
 ) -> tuple[np.ndarray, int]:
-    """With how many other bodies were found, but are not like a cell.
+    """Return the labels with the dim cells added, and how many other objects were found that are not like a cell.
 
-    Of a cell that barely passes the threshold only the top was outlined, so it is sought again, unless it has a seed.
+    If a cell barely passes the threshold, only its top was outlined, so it is sought again, unless it has a seed.
     """
     count = int(labels.max())
     if not count:
         return labels, 0
-    heights, edge = heights_of(labels, count, field.relief), max(edge, _LOWEST_EDGE)
-    is_top = edge * heights < field.threshold
+    heights, edge = heights_by_label(labels, count, objects.foreground), max(edge, DIM.min_edge_share)
+    is_top = edge * heights < objects.threshold
     if seeds is not None:
         is_top[labels[seeds]] = False
     tops = labels * is_top[labels]
-    labels, floor = labels - tops, max(FAINTEST * float(np.median(heights[1:])), noise_floor)
-    fine = _Search(field.relief, labels == 0, field.spacing, field.diameter, edge, floor)
+    labels, floor = labels - tops, max(OBJECTS.min_height_share * float(np.median(heights[1:])), noise_floor)
+    fine = _DimCellSearch(objects.foreground, labels == 0, objects.spacing, objects.diameter, edge, floor)
     count, debris = _add_cells(fine, labels, count, tops > 0)
     places = np.flatnonzero(tops)
     owners, is_free = tops.flat[places], labels.flat[places] == 0
     was_not_found = 2 * np.bincount(owners, is_free) > np.bincount(owners)
     labels.flat[places[is_free]] = (owners * was_not_found[owners])[is_free]
-    return renumbered(labels, np.arange(count + 1) * (np.bincount(labels.ravel(), minlength=count + 1) > 0))[0], debris
+    return relabelled(labels, np.arange(count + 1) * (np.bincount(labels.ravel(), minlength=count + 1) > 0))[0], debris
 
 
-def _add_cells(fine: "_Search", labels: np.ndarray, count: int, known: np.ndarray) -> tuple[int, int]:
-    """In place. Returns the new `count`, and how many bodies are debris, apart from those that are `known`."""
+def _add_cells(fine: "_DimCellSearch", labels: np.ndarray, count: int, known: np.ndarray) -> tuple[int, int]:
+    """Add dim cells to `labels` in place. Return the new `count`, and that of the debris which is not `known`."""
     debris = 0
-    blocks = np.array([max(1, int(_CORE * fine.diameter / step / _BLOCKS_PER_CORE)) for step in fine.spacing])
+    blocks = np.array(
+        [max(1, int(DIM.core_diameters * fine.diameter / step / DIM.blocks_per_core)) for step in fine.spacing]
+    )
     coarse = fine.binned(blocks)  # on which most cores are quickly found to be haze
     for core in coarse.cores():
         checkpoint()
         middle = np.minimum(core * blocks + blocks // 2, np.array(labels.shape) - 1)
-        if coarse.body_at(core) and (body := fine.body_at(middle)):
-            distance = inner_distance(body.mask, fine.spacing)
-            cells, pieces, _ = split_clumps(body.relief, body.mask, distance, fine.spacing, fine.diameter)
-            is_cell = peaks_of(cells, pieces, distance) >= _NARROWEST * fine.diameter / 2
-            is_cell &= Moments.of(cells, pieces).misfit < LOBED
-            is_new = peaks_of(cells, pieces, known[body.box]) == 0
-            cells, pieces = renumbered(cells, np.arange(pieces + 1) * is_cell)
+        if coarse.object_at(core) and (body := fine.object_at(middle)):
+            distance = distance_transform(body.mask, fine.spacing)
+            cells, pieces, _ = split_clumps(body.foreground, body.mask, distance, fine.spacing, fine.diameter)
+            is_cell = max_by_label(cells, pieces, distance) >= DIM.min_width_diameters * fine.diameter / 2
+            is_cell &= LabelMoments.of(cells, pieces).misfit < DOUBT.lobed_misfit
+            is_new = max_by_label(cells, pieces, known[body.box]) == 0
+            cells, pieces = relabelled(cells, np.arange(pieces + 1) * is_cell)
             labels[body.box] += (cells + count) * (cells > 0)
             fine.free[body.box] &= ~body.mask
             count, debris = count + pieces, debris + int(np.count_nonzero((is_new & ~is_cell)[1:]))
@@ -85,50 +102,57 @@ def _add_cells(fine: "_Search", labels: np.ndarray, count: int, known: np.ndarra
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
-    relief: np.ndarray
+class _DimCellSearch:
+    """Seeks dim cells in what is not yet labelled."""
+
+    foreground: np.ndarray
     free: np.ndarray
-    """Where there is no cell yet."""
+    """It is true where there is no cell yet."""
     spacing: Sequence[float]
     diameter: float
     edge: float
     floor: float
-    """The least height of a cell."""
+    """A cell has at least this height."""
 
-    def binned(self, blocks: np.ndarray) -> "_Search":
-        relief, free = (binned(values, list(blocks)) for values in (self.relief, self.free))
-        return _Search(relief, free > 0.5, list(blocks * self.spacing), self.diameter, self.edge, self.floor)
+    def binned(self, blocks: np.ndarray) -> "_DimCellSearch":
+        """Return the same search on a coarser grid."""
+        foreground, free = (binned(values, list(blocks)) for values in (self.foreground, self.free))
+        return _DimCellSearch(foreground, free > 0.5, list(blocks * self.spacing), self.diameter, self.edge, self.floor)
 
     def cores(self) -> np.ndarray:
-        """The middles of free squares whose darkest part stands out, the brightest first."""
-        window = [max(1, round(_CORE * self.diameter / step)) for step in self.spacing]
+        """Return the middles of free squares whose darkest part stands out, the brightest first."""
+        window = [max(1, round(DIM.core_diameters * self.diameter / step)) for step in self.spacing]
         ends = ["nearest"] * (len(window) - 2) + ["constant"] * 2  # a stack may be thinner than its cells
-        darkest = ndimage.minimum_filter(self.relief * self.free, window, mode=ends)
+        darkest = ndimage.minimum_filter(self.foreground * self.free, window, mode=ends)
         peaks = np.argwhere((darkest > self.floor / 2) & (darkest == ndimage.maximum_filter(darkest, window)))
         return peaks[np.argsort(-darkest[*peaks.T], kind="stable")]
 
-    def body_at(self, core: np.ndarray) -> _Body | None:
-        """If it has an edge of its own."""
+    def object_at(self, core: np.ndarray) -> _DimObject | None:
+        """Return the object around `core`, if it has an edge of its own."""
         if not self.free[*core]:
             return None
-        box, middle = self._around(core, _REACH), self._around(core, _CORE / 2)
-        relief, free, finest = self.relief[box], self.free[box], min(self.spacing)
-        ground = np.float32(np.quantile(relief[free], _GROUND))
-        if (height := np.median(self.relief[middle][self.free[middle]]) - ground) < self.floor:
+        box, middle = self._around(core, DIM.reach_diameters), self._around(core, DIM.core_diameters / 2)
+        foreground, free, finest = self.foreground[box], self.free[box], min(self.spacing)
+        background = np.float32(np.quantile(foreground[free], DIM.background_quantile))
+        if (height := np.median(self.foreground[middle][self.free[middle]]) - background) < self.floor:
             return None
-        relief = (relief - ground) / height
-        bright, radius = free & (relief > self.edge), _NECK * self.diameter / 2
-        parts, _ = ndimage.label(inner_distance(bright, self.spacing) > radius)
+        foreground = (foreground - background) / height
+        bright, radius = free & (foreground > self.edge), DIM.neck_diameters * self.diameter / 2
+        parts, _ = ndimage.label(distance_transform(bright, self.spacing) > radius)
         if not (own := parts[*(core - [side.start for side in box])]):
             return None
-        mask = bright & self._near(parts == own, radius + finest)
-        moat = self._near(mask, max(_MOAT * self.diameter, 2 * finest)) & ~mask
-        has_edge = np.count_nonzero(moat & free & (relief < _FALLEN)) > _OPEN * np.count_nonzero(moat)
-        return _Body(box, mask, relief) if has_edge else None
+        mask = bright & self._dilated(parts == own, radius + finest)
+        band = self._dilated(mask, max(DIM.band_diameters * self.diameter, 2 * finest)) & ~mask
+        has_edge = np.count_nonzero(
+            band & free & (foreground < DIM.max_band_level)
+        ) > DIM.min_open_band_share * np.count_nonzero(band)
+        return _DimObject(box, mask, foreground) if has_edge else None
 
     def _around(self, centre: np.ndarray, diameters: float) -> tuple[slice, ...]:
+        """Return the box that reaches so many `diameters` from the `centre`."""
         reaches = (int(diameters * self.diameter / step) for step in self.spacing)
         return tuple(slice(max(at - reach, 0), at + reach + 1) for at, reach in zip(centre, reaches, strict=True))
 
-    def _near(self, mask: np.ndarray, reach: float) -> np.ndarray:
-        return inner_distance(~mask, self.spacing) <= reach
+    def _dilated(self, mask: np.ndarray, reach: float) -> np.ndarray:
+        """Return the `mask` dilated by `reach`."""
+        return distance_transform(~mask, self.spacing) <= reach

@@ -1,88 +1,244 @@
-"""Splitting clumps: they are cut wherever two cells might meet, and the pieces are joined again where none do.
+"""This module turns the foreground into one label for each cell.
 
-Two cells meet in a neck of the outline, or in a crease of the brightness, as between a yeast cell and its bud.
-Nucleoli and chromatin crease the brightness too, so a crease counts only as far as it exceeds the cells' texture, and
-not at all in a clump that is a plain ellipse.
+Clumps are cut wherever two cells might meet, and the pieces are merged again where none do. Two cells meet in a neck of
+the outline, or in a crease of the brightness, as between a yeast cell and its bud. Nucleoli and chromatin crease the
+brightness too, so a crease counts only as far as it exceeds the cells' texture, and not at all in a clump that is a
+plain ellipse.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from skimage import measure, segmentation
 
-from ..geometry import HALF_DISC, Moments, cut_by_the_frame
-from .filters import blurred, upward_curvature
-from .regions import Figures, hills, join_regions, peaks_of, renumbered, shared_faces
-from .relief import sampled
+from ....numerics.parallel import checkpoint
+from ..geometry import HALF_DISC_MISFIT, LabelMoments, touches_border
+from .foreground import fillable_holes, steepest_edge, subsample
+from .morphology import (
+    RegionStatistics,
+    blurred,
+    distance_transform,
+    heights_by_label,
+    max_by_label,
+    merge_regions,
+    relabelled,
+    shared_faces,
+    upward_curvature,
+    watershed_by_ascent,
+)
 
-_DETAIL = 1 / 16
-"""In cell diameters: the scale at which creases and the outline are looked at."""
-_INTERIOR = 1 / 6
-"""In cell diameters from the outline: where texture is measured."""
-_TEXTURE_QUANTILE, _TEXTURE_FACTOR = 0.6, 1.5
-"""Borders take up a third of a packed clump, so texture is read below that and scaled up."""
-_DIMMEST = 0.25
-"""Of a typical cell's height. Creases are relative to the brightness, but that of a gap would magnify its noise."""
-_LOBED = 0.04
-"""The misfit to an ellipse from which a clump's creases count in full."""
 
-# The evidence for a border, in units of the share by which a neck is narrower than the smaller cell. More weight
-# splits overlapping cells, and also textured ones. The F1 on real nuclei is most sensitive to that of creases.
-_ENOUGH = 0.25
-_PER_CREASE = 6.0
-"""For a crease's curvature, relative to the brightness."""
-_PER_LOG_SIZE = 0.1
-"""For each factor e by which the two together exceed `_USUAL_SIZE`, up to two, so that size alone splits nothing."""
-_PER_LOG_SLIVER = 0.2
-"""Against it, for each factor e by which the smaller falls short of `_SLIVER`."""
-_USUAL_SIZE, _SLIVER = 1.3, 0.3
-"""In squares or cubes of the diameter, which is that of the short axis."""
+@dataclass(frozen=True)
+class ObjectDetection:
+    """Decides what is one bright object, and whether it is a cell. All values are empirical."""
+
+    texture_diameters: float = 0.07
+    """Brightness that varies over a shorter length is the texture of one cell. More blurs adjacent cells into one."""
+    min_saddle_share: float = 0.85
+    """Two peaks are one object if the saddle between them is above this share of the lower. Less merges more."""
+    min_peak_sigmas: float = 2.5
+    """A cell's peak exceeds the threshold by this many deviations of the noise. A bud may be little higher."""
+    min_height_share: float = 0.1
+    """A cell has at least this share of a typical cell's height. Less keeps dimmer cells, and haze."""
+    min_width_diameters: float = 0.2
+    """Anything narrower is debris. Less keeps buds, and specks."""
+    speck_hole_cells: float = 0.02
+    """Holes of up to this many squares or cubes of the diameter are filled whatever their shape."""
+    round_hole_cells: float = 4.0
+    """Holes of up to this many are filled if they are round."""
+
+
+OBJECTS = ObjectDetection()
+
+
+class BrightObjects:
+    """Holds the bright objects of a `foreground`, each of which is a cell, a clump of cells or debris."""
+
+    def __init__(
+        self, foreground: np.ndarray, noise: float, spacing: Sequence[float], diameter: float, threshold: float
+    ) -> None:
+        self.foreground, self.spacing, self.diameter, self.threshold = foreground, spacing, diameter, threshold
+        self.noise = noise
+        soft = blurred(foreground, spacing, OBJECTS.texture_diameters * diameter)
+        labels, count = watershed_by_ascent(soft, foreground > threshold, spacing)
+        sides = shared_faces(labels)
+
+        def merge_score(first: RegionStatistics, second: RegionStatistics, border: RegionStatistics) -> np.ndarray:
+            return border.peaks + noise - OBJECTS.min_saddle_share * np.minimum(first.peaks, second.peaks)
+
+        summits = RegionStatistics(np.zeros(count + 1), max_by_label(labels, count, soft))
+        saddles = RegionStatistics(np.zeros(sides.shape[1]), soft.ravel()[sides].min(0))
+        self._objects, self._count = relabelled(
+            labels, merge_regions(summits, labels.ravel()[sides], saddles, merge_score)
+        )
+        self.steepest_edge = steepest_edge(foreground, self._objects, self._count, spacing)
+
+    def cells(self, edge: float, seeds: np.ndarray | None) -> tuple[np.ndarray, int]:
+        """Return the cells, outlined at the share `edge` of their own heights, and the count of narrow debris.
+
+        A clump with `seeds` has a cell for each.
+        """
+        if not self._count:
+            return self._objects, 0
+        foreground, spacing = self.foreground, self.spacing
+        heights = heights_by_label(self._objects, self._count, foreground)
+        typical = float(np.median(heights[subsample(self._objects[self._objects > 0])]))
+        # The notches between cells show best where they rise fastest. A bright cell must not take a dim neighbour.
+        levels = (self.steepest_edge * np.minimum(heights, typical)).astype(np.float32)
+        levels[0] = np.inf
+        distance = self._depth_in(foreground > levels[self._objects])
+        mask = (distance > 0) | (self._objects > 0)
+        labels, count, landscape = split_clumps(
+            foreground / np.float32(typical), mask, distance, spacing, self.diameter
+        )
+
+        is_wide = max_by_label(labels, count, distance) >= OBJECTS.min_width_diameters * self.diameter / 2
+        is_high = max_by_label(labels, count, foreground) > max(
+            self.threshold + OBJECTS.min_peak_sigmas * self.noise, OBJECTS.min_height_share * typical
+        )
+        labels, count = relabelled(labels, np.arange(count + 1) * (is_wide & is_high))
+        if seeds is not None and (seeds & mask).any():
+            labels, count = _seeded(labels, count, landscape, mask, seeds & mask)
+        return _trimmed(labels, count, foreground, edge) if edge else labels, int(np.sum(is_high & ~is_wide))
+
+    def _depth_in(self, cores: np.ndarray) -> np.ndarray:
+        """Return the distance to the outside of the `cores`, which a gap between cells is, but no dark nucleolus."""
+        cell = math.prod(max(1, self.diameter / step) for step in self.spacing)
+        holes = fillable_holes(cores, OBJECTS.speck_hole_cells * cell, OBJECTS.round_hole_cells * cell)
+        distance = distance_transform(cores | holes, self.spacing)
+        # No cell is twice as wide as a typical one, so a hole that deep in a clump lies between several.
+        if (too_deep := holes & (distance > self.diameter)).any():
+            clumps, _ = ndimage.label(distance > 0)
+            distance = distance_transform(cores | (holes & ~np.isin(clumps, clumps[too_deep])), self.spacing)
+        return distance
+
+
+def _seeded(
+    labels: np.ndarray, count: int, landscape: np.ndarray, mask: np.ndarray, seeds: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Relabel each clump that has `seeds` by a marker-controlled watershed, and return the labels and their count."""
+    checkpoint()
+    everywhere = np.ones((3,) * mask.ndim)
+    clumps, _ = ndimage.label(mask, everywhere)
+    chosen = np.isin(clumps, clumps[seeds])
+    flooded = segmentation.watershed(-landscape, ndimage.label(seeds, everywhere)[0], everywhere, mask=chosen)
+    labels = np.where(chosen, count + flooded, labels)
+    sizes = np.bincount(labels.ravel())
+    return relabelled(labels, np.arange(len(sizes)) * (sizes > 0))
+
+
+def _trimmed(labels: np.ndarray, count: int, foreground: np.ndarray, edge: float) -> np.ndarray:
+    """Take from each cell the rim that is below the share `edge` of its own height, but not a dark inside."""
+    levels = (edge * heights_by_label(labels, count, foreground)).astype(np.float32)
+    levels[0] = np.inf
+    low, patches = ndimage.label(foreground < levels[labels])
+    is_kept = np.ones(patches + 1, bool)
+    is_kept[low[labels == 0]] = False
+    parts, part_count = measure.label(labels * is_kept[low], return_num=True)
+    # Crumbs of the rim may be left, apart from their cell.
+    owners, sizes = max_by_label(parts, part_count, labels), LabelMoments.of(parts, part_count).size
+    is_main = sizes == max_by_label(owners, count, sizes)[owners]
+    return (owners * is_main)[parts]
+
+
+@dataclass(frozen=True)
+class ClumpSplitting:
+    """Weighs the evidence for a border between two pieces of a clump. All values are empirical.
+
+    Evidence is in units of the share by which a neck is narrower than the smaller cell. More weight splits overlapping
+    cells, and also textured ones. Sizes are in squares or cubes of the diameter, which is that of the short axis.
+    """
+
+    scale_diameters: float = 1 / 16
+    """Creases and the outline are looked at on this scale."""
+    interior_diameters: float = 1 / 6
+    """Texture is measured further than this from the outline."""
+    texture_quantile: float = 0.6
+    """Borders take up a third of a packed clump, so texture is read at this quantile of the curvature, below them."""
+    texture_factor: float = 1.5
+    """It is then scaled up by this factor. More ignores coarser chromatin, and fainter borders."""
+    min_brightness_share: float = 0.25
+    """Creases are relative to the brightness, but to no less than this share of a typical cell's height, since that
+    of a gap would magnify its noise."""
+    lobed_misfit: float = 0.04
+    """From this misfit to an ellipse, a clump's creases count in full."""
+    min_evidence: float = 0.25
+    """A border with less evidence is removed."""
+    crease_weight: float = 6.0
+    """It multiplies a crease's curvature, relative to the brightness. The F1 on real nuclei is most sensitive to it."""
+    size_weight: float = 0.1
+    """It is added for each factor e by which the two together exceed `usual_size_cells`, up to two, so that size
+    alone splits nothing."""
+    sliver_weight: float = 0.2
+    """It is taken off for each factor e by which the smaller falls short of `sliver_size_cells`."""
+    usual_size_cells: float = 1.3
+    """One cell usually has this size."""
+    sliver_size_cells: float = 0.3
+    """A smaller piece is unlikely to be a cell."""
+
+
+SPLITTING = ClumpSplitting()
 
 
 def split_clumps(
-    relief: np.ndarray, mask: np.ndarray, distance: np.ndarray, spacing: Sequence[float], diameter: float
+    foreground: np.ndarray, mask: np.ndarray, distance: np.ndarray, spacing: Sequence[float], diameter: float
 ) -> tuple[np.ndarray, int, np.ndarray]:
-    """Labels that fill `mask`, their count, and the landscape whose hills they are.
+    """Return labels that fill `mask`, their count, and the landscape whose watershed they come from.
 
-    `relief` is 1 for a typical cell, and `distance` is to the outside of the cells' cores, which lie within `mask`.
+    `foreground` is 1 for a typical cell, and `distance` is to the outside of the cells' cores, which lie within `mask`.
     """
-    sigma = max(_DETAIL * diameter, min(spacing))
-    soft = blurred(relief, spacing, math.sqrt(sigma**2 - min(spacing) ** 2))
-    crease = upward_curvature(soft, mask, spacing) * np.float32(sigma**2) / np.maximum(soft, np.float32(_DIMMEST))
-    if (interior := crease[distance > _INTERIOR * diameter]).size:
-        texture = _TEXTURE_FACTOR * np.quantile(sampled(interior), _TEXTURE_QUANTILE)
+    sigma = max(SPLITTING.scale_diameters * diameter, min(spacing))
+    soft = blurred(foreground, spacing, math.sqrt(sigma**2 - min(spacing) ** 2))
+    crease = (
+        upward_curvature(soft, mask, spacing)
+        * np.float32(sigma**2)
+        / np.maximum(soft, np.float32(SPLITTING.min_brightness_share))
+    )
+    if (interior := crease[distance > SPLITTING.interior_diameters * diameter]).size:
+        texture = SPLITTING.texture_factor * np.quantile(subsample(interior), SPLITTING.texture_quantile)
         crease = np.maximum(crease - np.float32(texture), 0)
     # Above a typical height, brightness is a nucleolus or a rounded cell, and says little about borders.
-    landscape = blurred(distance, spacing, _DETAIL * diameter) * np.float32(2 / diameter)
+    landscape = blurred(distance, spacing, SPLITTING.scale_diameters * diameter) * np.float32(2 / diameter)
     cores = distance > 0
-    landscape += (np.tanh(soft) - np.float32(_PER_CREASE) * crease * cores) / 2
+    landscape += (np.tanh(soft) - np.float32(SPLITTING.crease_weight) * crease * cores) / 2
     landscape[~cores] -= landscape.max() - landscape.min()  # so that a rim drains into its cell
 
-    labels, count = hills(landscape, mask, spacing)
+    labels, count = watershed_by_ascent(landscape, mask, spacing)
     cell = math.prod(max(1, diameter / step) for step in spacing)
-    return *renumbered(labels, _join_pieces(labels, count, distance, crease, cell)), landscape
+    return *relabelled(labels, _merge_pieces(labels, count, distance, crease, cell)), landscape
 
 
-def _join_pieces(labels: np.ndarray, count: int, distance: np.ndarray, crease: np.ndarray, cell: float) -> np.ndarray:
+def _merge_pieces(labels: np.ndarray, count: int, distance: np.ndarray, crease: np.ndarray, cell: float) -> np.ndarray:
+    """Return the label of each piece after those with too little evidence for a border have been merged."""
     cores = distance > 0
     clumps, clump_count = ndimage.label(cores)
-    misfits = Moments.of(clumps, clump_count).misfit - HALF_DISC * cut_by_the_frame(clumps, clump_count)
-    pieces = Figures(Moments.of(labels * cores, count).sums, peaks_of(labels, count, distance))
+    misfits = LabelMoments.of(clumps, clump_count).misfit - HALF_DISC_MISFIT * touches_border(clumps, clump_count)
+    pieces = RegionStatistics(LabelMoments.of(labels * cores, count).sums, max_by_label(labels, count, distance))
     sides = shared_faces(labels)
     in_core = cores.ravel()[sides].all(0)
     creases = in_core * crease.ravel()[sides].max(0)
     lobes = in_core * misfits[clumps.ravel()[sides[0]]]
-    borders = Figures(np.column_stack([in_core, creases, lobes]), in_core * distance.ravel()[sides].max(0))
+    borders = RegionStatistics(np.column_stack([in_core, creases, lobes]), in_core * distance.ravel()[sides].max(0))
 
-    def are_one(first: Figures, second: Figures, border: Figures) -> np.ndarray:
-        union, tiny = Moments(first.sums + second.sums), 1e-6
-        smaller = np.minimum(Moments(first.sums).size, Moments(second.sums).size)
+    def merge_score(first: RegionStatistics, second: RegionStatistics, border: RegionStatistics) -> np.ndarray:
+        union, tiny = LabelMoments(first.sums + second.sums), 1e-6
+        smaller = np.minimum(LabelMoments(first.sums).size, LabelMoments(second.sums).size)
         mean_crease, clump_misfit = border.sums[:, 1:].T / np.maximum(border.sums[:, 0], 1)
         evidence = 1 - border.peaks / np.maximum(np.minimum(first.peaks, second.peaks), tiny)
-        evidence += _PER_CREASE * mean_crease * np.clip(np.minimum(clump_misfit, union.misfit) / _LOBED, 0, 1)
-        evidence += _PER_LOG_SIZE * np.minimum(np.log((union.size / cell + tiny) / _USUAL_SIZE), 2)
-        evidence -= _PER_LOG_SLIVER * np.maximum(np.log(_SLIVER / (smaller / cell + tiny)), 0)
-        return _ENOUGH - evidence
+        evidence += (
+            SPLITTING.crease_weight
+            * mean_crease
+            * np.clip(np.minimum(clump_misfit, union.misfit) / SPLITTING.lobed_misfit, 0, 1)
+        )
+        evidence += SPLITTING.size_weight * np.minimum(
+            np.log((union.size / cell + tiny) / SPLITTING.usual_size_cells), 2
+        )
+        evidence -= SPLITTING.sliver_weight * np.maximum(
+            np.log(SPLITTING.sliver_size_cells / (smaller / cell + tiny)), 0
+        )
+        return SPLITTING.min_evidence - evidence
 
-    return join_regions(pieces, labels.ravel()[sides], borders, are_one)
+    return merge_regions(pieces, labels.ravel()[sides], borders, merge_score)

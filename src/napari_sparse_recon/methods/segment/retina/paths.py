@@ -1,4 +1,4 @@
-"""Best paths across a scan, and scans resampled along them."""
+"""This module finds best paths across a scan by dynamic programming, and resamples scans along them."""
 
 import numpy as np
 
@@ -6,20 +6,20 @@ from ....numerics.jit import kernel
 from ....numerics.parallel import checkpoint
 
 BARRED = np.float32(-10)
-"""The score of a pixel that a path must avoid. Others are of the order of 1."""
+"""A pixel that a path must avoid has this score. Others are of the order of 1."""
 _STEEPEST = 6
-"""Rows per column."""
+"""A path moves by at most this many rows from one column to the next. Empirical."""
 _UNREACHABLE = -1e30
 
 
 def best_path(score: np.ndarray, stiffness: float) -> np.ndarray:
-    """The row in each column with the most `score` in all, less `stiffness` for each squared step."""
+    """Return the row r of each column x that maximises Σ score[r(x), x] − stiffness · Σ(r(x + 1) − r(x))²."""
     checkpoint()
-    return _trace(_totals(np.ascontiguousarray(score.T, np.float32), np.float32(stiffness)), np.float32(stiffness))
+    return _backtrack(_totals(np.ascontiguousarray(score.T, np.float32), np.float32(stiffness)), np.float32(stiffness))
 
 
 def detour_costs(score: np.ndarray, stiffness: float, path: np.ndarray, rows: float) -> np.ndarray:
-    """For each column, what the best path loses if it must pass there more than so many `rows` away from `path`."""
+    """Return for each column what the best path loses if it must pass more than so many `rows` from `path`."""
     checkpoint()
     before, after = (
         _totals(np.ascontiguousarray(way.T, np.float32), np.float32(stiffness))[:, _STEEPEST:-_STEEPEST].T
@@ -32,7 +32,7 @@ def detour_costs(score: np.ndarray, stiffness: float, path: np.ndarray, rows: fl
 
 @kernel
 def _totals(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
-    """Of the best path up to each pixel, with a margin of `_STEEPEST` rows."""
+    """Return the total of the best path up to each pixel, with a margin of `_STEEPEST` rows."""
     width, depth = score.shape
     best = np.full((width, depth + 2 * _STEEPEST), np.float32(_UNREACHABLE))
     best[0, _STEEPEST:-_STEEPEST] = score[0]
@@ -46,7 +46,8 @@ def _totals(score: np.ndarray, stiffness: np.float32) -> np.ndarray:
 
 
 @kernel
-def _trace(best: np.ndarray, stiffness: np.float32) -> np.ndarray:
+def _backtrack(best: np.ndarray, stiffness: np.float32) -> np.ndarray:
+    """Follow the `best` totals back from the last column, and return the path."""
     width = len(best)
     path, row = np.empty(width, np.float32), int(np.argmax(best[-1])) - _STEEPEST
     costs = stiffness * np.arange(-_STEEPEST, _STEEPEST + 1) ** 2
@@ -57,8 +58,8 @@ def _trace(best: np.ndarray, stiffness: np.float32) -> np.ndarray:
     return path
 
 
-def along(image: np.ndarray, line: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """A row for each of the `offsets` below `line`, interpolated. The first and last rows go on beyond the image."""
+def resample_along(image: np.ndarray, line: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Resample the image to a row for each of the `offsets` below `line`. Its first and last rows go on beyond it."""
     rows = np.clip(line + offsets[:, None], 0, len(image) - 1).astype(np.float32)
     above = rows.astype(np.int32)
     upper, lower = (np.take_along_axis(image, np.minimum(row, len(image) - 1), 0) for row in (above, above + 1))
@@ -66,14 +67,14 @@ def along(image: np.ndarray, line: np.ndarray, offsets: np.ndarray) -> np.ndarra
 
 
 def mean_between(image: np.ndarray, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """Of each column from row `top` to row `bottom`, over at least one pixel and without NaN."""
+    """Return the mean of each column from row `top` to row `bottom`, over at least one pixel and without NaN."""
     depth, known = len(image), ~np.isnan(image)
     first = np.clip(np.minimum(top, bottom) + 0.5, 0, depth - 1)
     last = np.clip(np.maximum(top, bottom) + 0.5, first + 1, depth)
 
     def total(values: np.ndarray) -> np.ndarray:
         running = np.pad(np.cumsum(values, 0, float), ((1, 0), (0, 0)))
-        return along(running, last, np.zeros(1))[0] - along(running, first, np.zeros(1))[0]
+        return resample_along(running, last, np.zeros(1))[0] - resample_along(running, first, np.zeros(1))[0]
 
     counts = total(known)
     return (total(np.where(known, image, 0)) / np.where(counts > 0, counts, np.nan)).astype(np.float32)

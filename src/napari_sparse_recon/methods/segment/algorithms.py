@@ -1,0 +1,170 @@
+"""Four algorithms stand behind `segment`. Each resolves its own automatic settings, and labels frames."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ...core.messages import note
+from ...core.method import Frame, Output, Plan, Step
+from ...core.settings import rounded
+from ..oct.colours import palette_of
+from ..oct.messages import FALSE_COLOURS
+from .cells.detection import CellDetection, find_cells, plan_detection
+from .frames import all_channels, has_neighbors, segmented_image, steps_along, with_adjacent_images
+from .intensity_classes import (
+    PHASES,
+    ChanVese,
+    automatic_weight,
+    deviation,
+    kmeans_centres,
+    nearest_class,
+    starting_image,
+)
+from .retina.boundaries import PROFILES, SLABS
+from .retina.detection import RetinaAcquisition, find_boundaries
+from .settings import SegmentMethod, SegmentSettings
+
+
+class SegmentationAlgorithm(ABC):
+    """Labels frames. An instance holds what was learnt from a channel's typical frame, and is the state of its plan."""
+
+    bytes_per_pixel: ClassVar[int]
+    """A solve needs this much memory at its peak."""
+    is_local: ClassVar[bool] = False
+    """Each label depends on its own pixel alone, so a frame may be cut into tiles."""
+
+    @classmethod
+    def extra_outputs(cls, labels: Output, is_volume_of_scans: bool) -> dict[str, Output]:
+        """Return what it makes of a frame besides the `labels`."""
+        return {}
+
+    @classmethod
+    @abstractmethod
+    def prepare(cls, frame: Frame, settings: SegmentSettings) -> "SegmentPlan":
+        """Resolve the automatic settings from a typical frame, and return a plan whose state is an instance."""
+
+    @abstractmethod
+    def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
+        """Label one frame, with the `settings` of the plan."""
+
+
+SegmentPlan = Plan[SegmentSettings, SegmentationAlgorithm]
+
+
+@dataclass(frozen=True)
+class WatershedAlgorithm(SegmentationAlgorithm):
+    """Outlines bright cells, and splits those that touch."""
+
+    detection: CellDetection
+    bytes_per_pixel: ClassVar[int] = 100
+
+    @classmethod
+    def prepare(cls, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
+        settings, detection = plan_detection(segmented_image(frame, settings), settings)
+        width = note("cells about {diameter:g} {unit} wide", diameter=settings.diameter, unit=settings.unit)
+        return Plan(settings, cls(detection), (width, note("threshold {threshold:g}", threshold=settings.threshold)))
+
+    def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
+        seeds = frame.arrays["seeds"] > 0 if "seeds" in frame.arrays else None
+        found = find_cells(segmented_image(frame, settings), settings, self.detection, seeds)
+        yield Step(0.0, lambda: {"data": found.labels}, final=True, notes=found.notes, warnings=lambda: found.warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class KMeansAlgorithm(SegmentationAlgorithm):
+    """Gives each pixel the class whose brightness is nearest to its own."""
+
+    centres: np.ndarray
+    """The classes have these brightnesses, in rising order."""
+    bytes_per_pixel: ClassVar[int] = 48
+    is_local: ClassVar[bool] = True
+
+    @classmethod
+    def prepare(cls, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
+        image = segmented_image(frame, settings)
+        centres = kmeans_centres(image, settings.classes)
+        notes = (f"classes around {', '.join(f'{centre:.3g}' for centre in centres)}",)
+        return Plan(settings, cls(centres), notes, halo=dict.fromkeys(frame.axes[-image.ndim :], 0))
+
+    def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
+        image = segmented_image(frame, settings)
+        yield Step(0.0, lambda: {"data": nearest_class(image, self.centres)}, final=True)
+
+
+@dataclass(frozen=True, eq=False)
+class ChanVeseAlgorithm(SegmentationAlgorithm):
+    """Divides the image into four classes of brightness with short borders."""
+
+    centres: np.ndarray
+    """The phases start from these brightnesses, in rising order."""
+    bytes_per_pixel: ClassVar[int] = 96
+
+    @classmethod
+    def prepare(cls, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
+        image = segmented_image(frame, settings)
+        start = starting_image(image)
+        centres = kmeans_centres(start, PHASES)
+        settings = settings.filled(weight=rounded(automatic_weight(image, start, centres)))
+        return Plan(settings, cls(centres), (note("weight {weight:g}", weight=settings.weight),))
+
+    def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
+        image, centres = segmented_image(frame, settings), self.centres
+        if len(centres) < 2 or not (spread := deviation(image)):  # a blank image has no borders to smooth
+            yield from KMeansAlgorithm(centres).iterate(frame, settings)
+            return
+        steps = settings.steps(image.ndim)
+        starts = np.pad(centres - centres[0], (0, PHASES - len(centres)), "edge") / spread
+        volume = ((image - np.float32(centres[0])) / np.float32(spread)).reshape(-1, *image.shape[-2:])
+        solver = ChanVese(volume, starts, (*steps[:1], *steps[-2:]))
+        for change in solver.solve(settings.effective_weight):
+            yield Step(change, lambda: {"data": solver.labels().reshape(image.shape)})
+
+
+@dataclass(frozen=True)
+class RetinaAlgorithm(SegmentationAlgorithm):
+    """Traces the layers of the retina in an OCT B-scan."""
+
+    acquisition: RetinaAcquisition
+    bytes_per_pixel: ClassVar[int] = 120
+
+    @classmethod
+    def extra_outputs(cls, labels: Output, is_volume_of_scans: bool) -> dict[str, Output]:
+        profile = Output(labels.axes[1], labels.shape[1:])
+        outputs = dict.fromkeys(PROFILES, profile)
+        if is_volume_of_scans:
+            outputs |= dict.fromkeys(SLABS, profile) | {"flattened": Output(labels.axes, labels.shape)}
+        return outputs
+
+    @classmethod
+    def prepare(cls, frame: Frame, settings: SegmentSettings) -> SegmentPlan:
+        acquisition = RetinaAcquisition.of(segmented_image(frame, settings), settings.domain)
+        facts = {
+            "linear scale": acquisition.linear,
+            "the scan is upside down, and was traced so": acquisition.upside_down,
+            "adjacent scans help where they are alike": has_neighbors(frame, settings),
+        }
+        settings = settings.filled(domain="linear" if acquisition.linear else "log")
+        notes = tuple(fact for fact, holds in facts.items() if holds)
+        is_rainbow = "S" in frame.axes and palette_of(np.moveaxis(all_channels(frame, settings), 0, -1)) == "rainbow"
+        return Plan(settings, cls(acquisition), notes, warnings=(FALSE_COLOURS(),) if is_rainbow else ())
+
+    def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
+        neighbors = list(with_adjacent_images(frame, settings))
+        scan, step = neighbors.pop(frame.centre), steps_along(frame.axes[-2:], settings)[frame.axes[-2]]
+        found = find_boundaries(scan, neighbors, self.acquisition, step if settings.spacing else None)
+        boundaries = found.boundaries
+        outputs = {"data": boundaries.labels(len(scan)), **boundaries.profiles(step)}
+        if neighbors:
+            outputs |= {"flattened": boundaries.flattened(scan, self.acquisition.level), **boundaries.slabs(scan)}
+        yield Step(0.0, lambda: outputs, final=True, notes=found.notes, warnings=lambda: found.warnings)
+
+
+ALGORITHMS: Mapping[SegmentMethod, type[SegmentationAlgorithm]] = {
+    "watershed": WatershedAlgorithm,
+    "kmeans": KMeansAlgorithm,
+    "chan-vese": ChanVeseAlgorithm,
+    "retina": RetinaAlgorithm,
+}

@@ -1,0 +1,240 @@
+"""Cell detection starts here: this module chooses the settings, runs the steps, and checks what they found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....core.messages import Remark
+from ....core.settings import rounded
+from ....measuring.fine_noise import robust_deviation
+from .. import messages
+from ..doubt import doubts_of, slivers
+from ..geometry import LabelMoments, touches_border
+from ..settings import SegmentSettings
+from .dim import with_dim_cells
+from .foreground import DenoisedImage, subsample, typical_diameter
+from .morphology import relabelled, shared_faces
+from .splitting import BrightObjects
+
+
+@dataclass(frozen=True)
+class AutomaticCellSettings:
+    """Chooses the smoothing, and the threshold of a phase. All values are empirical."""
+
+    max_blur_doublings: int = 2
+    """For cells that are lost in noise, the smoothing is doubled at most this often. More blurs their outlines."""
+    max_diameter_blurs: float = 60
+    """A cell is at most this many widths of the smoothing wide, or its outline would be frayed by detail that is no
+    part of its shape."""
+    min_mass_gain: float = 0.03
+    """The threshold of a phase is halved while that adds this share to the mass."""
+    max_threshold_halvings: int = 2
+    """It is halved at most this often. More takes in thinner cytoplasm, and joins neighbours."""
+    min_threshold_sigmas: float = 4.0
+    """It stays this many deviations above the background, which in a phase are slow and much larger than the noise."""
+
+
+AUTOMATIC = AutomaticCellSettings()
+
+
+@dataclass(frozen=True)
+class CellWarningThresholds:
+    """Decides when cells get a warning. All values are empirical, and tighter ones also warn of more good images."""
+
+    range_percentiles: tuple[float, float] = (0.5, 99.5)
+    """The range of the image is taken between these."""
+    dark_tail_ratio: float = 2.0
+    """Cells are dark if the image reaches this many times further below its usual level than above it."""
+    max_doubtful_share: float = 0.4
+    """A larger share of doubtful outlines is warned of."""
+    crowd_count: int = 20
+    """Cells are a crowd if most of them touch, and more than this many."""
+    max_doubtful_share_in_crowd: float = 0.2
+    """In a crowd, a larger share of odd outlines shows that the cells also overlap."""
+    confluent_share: float = 0.7
+    """If cells cover more of the image, the rest is no safe measure of the background."""
+    max_phase_radians: float = 500
+    """No phase has a wider range, which is that of a millimetre of tissue."""
+    max_integer_phase_radians: float = 10
+    """A phase in whole numbers is a drawing, and has no wider range than this."""
+
+
+WARN = CellWarningThresholds()
+
+
+@dataclass(frozen=True)
+class CellDetection:
+    """Holds the resolved values with which the cells of every frame of a channel are found."""
+
+    diameter: float
+    threshold: float
+    """It is in the image's units."""
+    edge: float
+    doublings: int
+    """The smoothing is doubled this often."""
+
+
+@dataclass(frozen=True, eq=False)
+class FoundCells:
+    """Holds the cells of one frame, and what is to be said of them."""
+
+    labels: np.ndarray
+    notes: tuple[str, ...]
+    warnings: tuple[Remark, ...]
+
+
+def plan_detection(image: np.ndarray, settings: SegmentSettings) -> tuple[SegmentSettings, CellDetection]:
+    """Return the settings with nothing left open, and the values that `find_cells` needs."""
+    denoised, doublings = DenoisedImage.of(image, settings.steps(image.ndim)), 0
+    diameter, foreground, threshold = _estimate(denoised, settings)
+    while threshold <= denoised.noise_floor and doublings < AUTOMATIC.max_blur_doublings:
+        softer = denoised.softer()
+        its_diameter, its_foreground, its_threshold = _estimate(softer, settings)
+        if _contrast_to_noise(softer, its_foreground, its_threshold) < _contrast_to_noise(
+            denoised, foreground, threshold
+        ):
+            break
+        denoised, doublings = softer, doublings + 1
+        diameter, foreground, threshold = its_diameter, its_foreground, its_threshold
+    while diameter > AUTOMATIC.max_diameter_blurs * denoised.blur:
+        denoised, doublings = denoised.softer(), doublings + 1
+        foreground = denoised.foreground(diameter)
+        threshold = denoised.threshold(foreground)
+    settings = settings.filled(dim_cells=settings.threshold is None and not settings.wavelength)
+    if settings.wavelength:  # the thin rim of a cell is part of its dry mass
+        threshold, settings = _phase_threshold(foreground, threshold), settings.filled(edge=0.0)
+    settings = settings.filled(diameter=diameter, threshold=rounded(threshold * denoised.unit))
+    assert settings.diameter
+    assert settings.threshold
+    diameter, threshold, edge = settings.diameter, settings.threshold, settings.edge
+    if edge is None:
+        edge = _objects(denoised, foreground, diameter, threshold).steepest_edge
+    return settings.filled(edge=edge), CellDetection(diameter, threshold, edge, doublings)
+
+
+def find_cells(
+    image: np.ndarray, settings: SegmentSettings, detection: CellDetection, seeds: np.ndarray | None
+) -> FoundCells:
+    """Label the cells of one frame, check them, and leave out those that the `settings` do not want."""
+    denoised = DenoisedImage.of(image, settings.steps(image.ndim))
+    for _ in range(detection.doublings):
+        denoised = denoised.softer()
+    objects = _objects(denoised, denoised.foreground(detection.diameter), detection.diameter, detection.threshold)
+    labels, debris = objects.cells(detection.edge, seeds)
+    if settings.dim_cells:
+        labels, dim_debris = with_dim_cells(objects, labels, detection.edge, denoised.noise_floor, seeds)
+        debris += dim_debris
+    count = int(labels.max())
+    shapes, cut = LabelMoments.of(labels, count), touches_border(labels, count)
+    warnings = _check_polarity(denoised, labels) or [
+        *_check_outlines(labels, shapes, cut, image),
+        *_check_background(denoised, objects, labels, settings),
+        *_check_phase(image, settings),
+    ]
+    if seeds is not None and not labels[seeds].all():
+        warnings.append(messages.SEEDS_IGNORED())
+
+    sizes = shapes.size * np.prod(denoised.spacing)
+    unwanted = {
+        "too small": sizes < (settings.min_size or 0),
+        "too large": sizes > (settings.max_size or np.inf),
+        "cut by the border": cut & settings.exclude_border,
+    }
+    notes = tuple(
+        messages.LEFT_OUT(count=which[1:].sum(), why=why) for why, which in unwanted.items() if which[1:].any()
+    )
+    if notes:
+        labels, _ = relabelled(labels, np.arange(count + 1) * ~np.any([*unwanted.values()], axis=0))
+    if debris:
+        notes += (messages.LEFT_OUT(count=debris, why="debris"),)
+    return FoundCells(labels, notes, tuple(warnings))
+
+
+def _estimate(denoised: DenoisedImage, settings: SegmentSettings) -> tuple[float, np.ndarray, float]:
+    """Return the diameter, the foreground and the threshold that go with this smoothing."""
+    diameter = settings.diameter or rounded(typical_diameter(denoised))
+    foreground = denoised.foreground(diameter)
+    return diameter, foreground, denoised.threshold(foreground)
+
+
+def _contrast_to_noise(denoised: DenoisedImage, foreground: np.ndarray, threshold: float) -> float:
+    """Return the median of what is above the threshold, over the noise."""
+    above = foreground[foreground > threshold]
+    return float(np.median(subsample(above))) / denoised.noise if above.size else 0.0
+
+
+def _objects(denoised: DenoisedImage, foreground: np.ndarray, diameter: float, threshold: float) -> BrightObjects:
+    """Return the bright objects above a `threshold` that is in the image's units."""
+    return BrightObjects(foreground, denoised.noise, denoised.spacing, diameter, threshold / denoised.unit)
+
+
+def _phase_threshold(foreground: np.ndarray, threshold: float) -> float:
+    """Return a threshold low enough for the thin cytoplasm of cells that have spread."""
+    values = subsample(foreground)
+    for _ in range(AUTOMATIC.max_threshold_halvings):
+        lower, empty = threshold / 2, values[values <= threshold]
+        if not empty.size or lower < AUTOMATIC.min_threshold_sigmas * robust_deviation(empty):
+            break
+        if empty[empty > lower].sum() <= AUTOMATIC.min_mass_gain * values[values > threshold].sum():
+            break
+        threshold = lower
+    return threshold
+
+
+def _check_polarity(denoised: DenoisedImage, labels: np.ndarray) -> list[Remark]:
+    """Warn if the cells are dark on a bright background, or if there are none."""
+    low, high = np.percentile(subsample(denoised.values), WARN.range_percentiles)
+    rim = np.concatenate([denoised.values[..., [0, -1], :].ravel(), denoised.values[..., [0, -1]].ravel()])
+    usual = min(np.median(rim), np.median(subsample(denoised.values)))
+    if usual - low > max(WARN.dark_tail_ratio * (high - usual), denoised.noise_floor):
+        return [messages.BRIGHT_GROUND()]
+    if not labels.any():
+        return [messages.NO_CELLS()]
+    return []
+
+
+def _check_outlines(labels: np.ndarray, shapes: LabelMoments, cut: np.ndarray, image: np.ndarray) -> list[Remark]:
+    """Warn of many doubtful outlines. Shape and size alone tell a crowd, but the count is the table's.
+
+    For that count the image has a say too.
+    """
+    count = len(cut) - 1
+    share = np.mean(doubts_of(labels, shapes, cut)[1:][~slivers(shapes, cut)[1:]] > 0)  # every image has slivers
+    is_crowd = share > WARN.max_doubtful_share_in_crowd and _count_touching(labels) > max(WARN.crowd_count, count / 2)
+    if not is_crowd and share <= WARN.max_doubtful_share:
+        return []
+    marked = np.count_nonzero(doubts_of(labels, shapes, cut, image)[1:])
+    if is_crowd:
+        return [messages.CROWDED(marked=marked, count=count, share=marked / count)]
+    if marked <= WARN.max_doubtful_share * count:
+        return []
+    return [messages.DOUBTFUL_CELLS(marked=marked, count=count, share=marked / count)]
+
+
+def _check_background(
+    denoised: DenoisedImage, objects: BrightObjects, labels: np.ndarray, settings: SegmentSettings
+) -> list[Remark]:
+    """Warn if the cells are barely above the noise, or leave too little background for a phase."""
+    warnings = []
+    if np.median(subsample(objects.foreground[labels > 0])) < 2 * denoised.noise_floor:
+        warnings.append(messages.DIM_CELLS())
+    if settings.wavelength and np.mean(labels > 0) > WARN.confluent_share:
+        warnings.append(messages.CONFLUENT())
+    return warnings
+
+
+def _check_phase(image: np.ndarray, settings: SegmentSettings) -> list[Remark]:
+    """Warn if the image is no phase: a wavelength may be left over, or the phase have been saved as grey levels."""
+    if not settings.wavelength:
+        return []
+    values = subsample(image)
+    span = np.nanmax(values, initial=-np.inf) - np.nanmin(values, initial=np.inf)
+    are_counts = span > WARN.max_integer_phase_radians and np.array_equal(values, values.round(), equal_nan=True)
+    if not are_counts and span <= WARN.max_phase_radians:
+        return []
+    return [messages.NOT_A_PHASE()]
+
+
+def _count_touching(labels: np.ndarray) -> int:
+    """Return how many labels touch another."""
+    return len(np.unique(labels.ravel()[shared_faces(labels)]))

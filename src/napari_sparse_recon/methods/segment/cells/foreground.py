@@ -1,0 +1,295 @@
+"""This module subtracts an image's background, and estimates the threshold, width and edge of its cells."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ....measuring.fills import find_fills, without_saturation
+from ....measuring.fine_noise import robust_deviation
+from ....measuring.hot_pixels import find_hot_pixels
+from ....measuring.saturation import find_ceiling
+from ....numerics.binning import binned, enlarged, smoothed
+from ....numerics.holes import fill_holes
+from ....numerics.parallel import checkpoint
+from ....numerics.smoothing import gaussian_taps
+from ..geometry import LabelMoments, faces, touches_border
+from .morphology import blurred, distance_transform, heights_by_label, max_by_label, watershed_by_ascent
+
+_MOST_SAMPLES = 2**16
+"""A statistic is taken from about this many pixels at most."""
+
+
+@dataclass(frozen=True)
+class ForegroundEstimation:
+    """Parts cells from the background and the noise. All values are empirical."""
+
+    background_diameters: float = 4.0
+    """Anything wider than this many cells is background. Less follows uneven light better, and eats into clumps."""
+    blocks_per_diameter: int = 3
+    """The background is kept on a grid this fine. A finer one is slower."""
+    background_passes: int = 3
+    """The background is refined this often from what is no cell."""
+    weight_beside_a_cell: float = 0.01
+    """A block next to a cell has this weight, so it tells the background only where there is nothing better."""
+    noise_floor_sigmas: float = 4.5
+    """The threshold is at least this far above the background. Less finds dimmer cells, and noise too."""
+    noise_lag_blurs: int = 3
+    """Noise is measured over this many widths of the blur. A longer lag sees noise that interpolation has
+    correlated, and also small cells."""
+    max_noise_ratio: float = 3.0
+    """What exceeds this many times the noise of the finest detail at that lag is cells."""
+    bright_quantile: float = 0.7
+    """This quantile of the cells' pixels is their reference brightness."""
+    max_brightness_ratio: float = 2.0
+    """A bead or a dividing cell counts as no brighter than this many times that reference."""
+    min_background_share: float = 0.01
+    """The background counts as at least this share of the cells' mean, or Li's threshold would sink with the noise."""
+    min_threshold_share: float = 1e-3
+    """In an image without noise, the threshold is at least this share of the brightest foreground."""
+    tail_percent: float = 2
+    """So much is ignored at each end of the histogram, when what is no fill is judged."""
+    min_bright_tail_ratio: float = 2.0
+    """What is no fill shows cells on a background if it reaches this many times further above its median than below
+    it."""
+
+
+FOREGROUND = ForegroundEstimation()
+
+
+@dataclass(frozen=True, eq=False)
+class DenoisedImage:
+    """Holds an image that was smoothed after its hot pixels, holes and margins were filled."""
+
+    values: np.ndarray
+    """They are in multiples of `unit`, so that no square overflows."""
+    unit: float
+    margin: np.ndarray
+    """It marks what is no part of the image."""
+    spacing: Sequence[float]
+    blur: float
+    """This is the σ of the smoothing, in the unit of `spacing`."""
+    noise: float
+    """This is the standard deviation of the noise that is left in `values`."""
+
+    @classmethod
+    def of(cls, image: np.ndarray, spacing: Sequence[float]) -> "DenoisedImage":
+        """Return the image cleaned, and smoothed over one pixel."""
+        missing, blur = np.isnan(image), min(spacing)
+        unit = 2.0 ** (math.frexp(np.abs(image).max(where=~missing, initial=0))[1] - 1)
+        image = image / np.float32(unit)
+        margin = _foreign_margin(image)
+        image[margin | find_hot_pixels(image)] = np.nan
+        values, unknown = blurred(fill_holes(image), spacing, blur), margin | missing
+        finest, coarser = (_noise(values, unknown, spacing, blur, lag) for lag in (1, FOREGROUND.noise_lag_blurs))
+        return cls(values, unit, margin, spacing, blur, min(coarser, FOREGROUND.max_noise_ratio * finest))
+
+    def softer(self) -> "DenoisedImage":
+        """Return it smoothed over twice the length."""
+        blur, values = 2 * self.blur, blurred(self.values, self.spacing, math.sqrt(3) * self.blur)
+        noise = _noise(
+            values, self.margin, self.spacing, blur, round(FOREGROUND.noise_lag_blurs * blur / min(self.spacing))
+        )
+        return replace(self, values=values, blur=blur, noise=min(noise or self.noise, self.noise))
+
+    @property
+    def noise_floor(self) -> float:
+        """Return the least height above the background that is not noise."""
+        return FOREGROUND.noise_floor_sigmas * self.noise
+
+    def foreground(self, diameter: float) -> np.ndarray:
+        """Return the image less its background, for cells of this `diameter`."""
+        shape = self.values.shape
+        blocks = [
+            max(1, int(min(diameter / step, size) / FOREGROUND.blocks_per_diameter))
+            for step, size in zip(self.spacing, shape, strict=True)
+        ]
+        cell = [diameter / step / block for step, block in zip(self.spacing, blocks, strict=True)]
+        coarse = binned(self.values, blocks)
+        inside = binned(self.margin, blocks) < 0.5 if self.margin.any() else np.True_
+        # An opening gives the background's lowest points; a mean of what is no cell then gives its middle.
+        window = [2 * int(FOREGROUND.background_diameters * width / 2) + 1 for width in cell]
+        background = smoothed(ndimage.grey_opening(coarse, window), [width / 2 for width in cell])
+        for _ in range(FOREGROUND.background_passes):
+            checkpoint()
+            foreground = coarse - background
+            empty = (inside & (foreground <= self.threshold(foreground))).astype(np.float32)
+            weights = ndimage.minimum_filter(empty, 3) + np.float32(FOREGROUND.weight_beside_a_cell) * empty
+            background += smoothed(foreground * weights, cell) / (
+                smoothed(weights, cell) + np.float32(FOREGROUND.weight_beside_a_cell**2)
+            )
+        foreground = self.values - enlarged(background, blocks, shape)
+        foreground[self.margin] = 0
+        return foreground
+
+    def threshold(self, foreground: np.ndarray) -> float:
+        """Return Li's minimum cross-entropy threshold, which keeps a cell's thin rim, but clear of the noise.
+
+        It is the fixed point of level = (bright − dark) / log(bright / dark), with the means above and below it.
+        """
+        values = np.sort(np.maximum(subsample(foreground), 0)).astype(float)
+        floor = max(self.noise_floor, FOREGROUND.min_threshold_share * values[-1], 1e-6)
+        if values[-1] <= floor:
+            return floor
+        # With this weight, neither wide haze just above the noise nor a few brilliant pixels pass for the cells.
+        weights = np.cumsum(np.log(np.maximum(values / floor, 1)))
+        cells = values[np.searchsorted(weights, FOREGROUND.bright_quantile * weights[-1])]
+        totals = np.append(0, np.cumsum(np.minimum(values, FOREGROUND.max_brightness_ratio * cells)))
+        level, before = max(floor, cells / 2), 0.0
+        while abs(level - before) > 1e-3 * level:  # each step goes the way of the last, so this ends
+            first = int(np.searchsorted(values, level))
+            bright = (totals[-1] - totals[first]) / (len(values) - first)
+            dark = max(totals[first] / max(first, 1), FOREGROUND.min_background_share * bright)
+            level, before = max(floor, (bright - dark) / math.log(bright / dark)), level
+        return float(level)
+
+
+def subsample(image: np.ndarray) -> np.ndarray:
+    """Return enough evenly spaced pixels for a statistic."""
+    return image.ravel()[:: (1 + image.size // _MOST_SAMPLES) | 1]
+
+
+def _foreign_margin(image: np.ndarray) -> np.ndarray:
+    """Return the fills, unless they are the cells' own background, as in an image that was masked or clipped."""
+    margin = find_fills(image)
+    if margin.any():
+        margin = without_saturation(margin, image, find_ceiling(image))
+    rest = subsample(image)[~subsample(margin)]
+    if not margin.any() or np.isnan(rest).all():
+        return np.zeros_like(margin)
+    darkest, usual, brightest = np.nanpercentile(rest, (FOREGROUND.tail_percent, 50, 100 - FOREGROUND.tail_percent))
+    has_own_background = margin.mean() < 0.5 and brightest - usual > FOREGROUND.min_bright_tail_ratio * (
+        usual - darkest
+    )
+    return margin if has_own_background or np.nanmedian(image[margin]) > darkest else np.zeros_like(margin)
+
+
+def _noise(values: np.ndarray, unknown: np.ndarray, spacing: Sequence[float], blur: float, lag: int) -> float:
+    """Return the noise of `values` after their `blur`, from second differences along y and x, where slopes cancel."""
+    stride = lag * max(1, int(math.sqrt(values.size / _MOST_SAMPLES) / lag))
+    rows, columns = (size - 2 * lag for size in values.shape[-2:])
+    if min(rows, columns) < 1:
+        return 0.0
+    taps = {0: 1, lag: -2, 2 * lag: 1}
+    detail = sum(
+        taps[top] * taps[left] * values[..., top : top + rows : stride, left : left + columns : stride]
+        for top, left in product(taps, repeat=2)
+    )
+    detail = np.asarray(detail)[~unknown[..., lag : lag + rows : stride, lag : lag + columns : stride]]
+    stencil = np.zeros(2 * lag + 1)
+    stencil[::lag] = 1, -2, 1
+    all_taps = (gaussian_taps(blur / step) for step in spacing[-2:])
+    gain = math.prod(np.linalg.norm(np.convolve(taps, stencil)) / np.linalg.norm(taps) for taps in all_taps)
+    return robust_deviation(detail) / float(gain) if detail.size else 0.0
+
+
+@dataclass(frozen=True)
+class DiameterEstimation:
+    """Finds the width and the edge of a typical cell. All values are empirical."""
+
+    min_diameter_px: int = 3
+    """No cell is narrower, and holes of up to its square are always filled."""
+    glow_decay_ratio: float = 5
+    """A glow fades over this many times the length that cells do. The rim of a flat cell takes twice its nucleoli's,
+    so with less they would be taken for the cells."""
+    glow_slope_ratio: float = 2
+    """Cells on a glow also rise this many times as fast, whereas the texture of a hazy nucleus does not."""
+    round_misfit: float = 0.04
+    """A nucleus, a nucleolus, a vacuole or the inside of a stained envelope has less misfit to an ellipse. The gaps
+    between cells are concave, and have several times as much."""
+    edge_levels: int = 10
+    """A cell's height is cut into this many levels. More place the edge more finely, from fewer pixels each."""
+    highest_edge_level: int = 5
+    """The edge is sought up to this level."""
+
+
+DIAMETER = DiameterEstimation()
+
+
+class _SizeEstimate(NamedTuple):
+    """Describes the bright objects that one width of background leaves."""
+
+    diameter: float
+    decay_length: float
+    """Over this length, the slope at their outline would bring them down to the background."""
+    step: float
+    """This is that slope, per pixel."""
+
+
+def typical_diameter(denoised: DenoisedImage) -> float:
+    """Estimate the diameter from the widest circles that fit in the bright parts, which do not grow where cells
+    touch."""
+    smallest = DIAMETER.min_diameter_px * min(denoised.spacing)
+    widest = max(size * step for size, step in zip(denoised.values.shape, denoised.spacing, strict=True))
+    trial = widest / FOREGROUND.background_diameters
+    found = _estimate_size(denoised, trial)
+    # A glow is bright too, but far softer than the cells that a narrower background leaves.
+    while (
+        found.decay_length > DIAMETER.glow_decay_ratio * denoised.blur
+        and trial / FOREGROUND.background_diameters >= smallest
+    ):
+        trial /= FOREGROUND.background_diameters
+        narrower = _estimate_size(denoised, trial)
+        if (
+            DIAMETER.glow_decay_ratio * narrower.decay_length < found.decay_length
+            and narrower.step > DIAMETER.glow_slope_ratio * found.step
+        ):
+            found = narrower
+    return max(found.diameter, smallest)
+
+
+def _estimate_size(denoised: DenoisedImage, trial: float) -> _SizeEstimate:
+    """Measure what stands above the background of cells as wide as `trial`."""
+    foreground = denoised.foreground(trial)
+    threshold = denoised.threshold(foreground)
+    bright = foreground > threshold
+    if (holes := fillable_holes(bright, DIAMETER.min_diameter_px**2, np.inf)).any():
+        # Filling the gaps of a colony would make one giant of it.
+        clumps, count = ndimage.label(bright | holes)
+        is_single = (LabelMoments.of(clumps, count).misfit < DIAMETER.round_misfit) & ~touches_border(clumps, count)
+        bright |= holes & is_single[clumps]
+    if not bright.any() or bright.all():
+        return _SizeEstimate(0.0, 0.0, 0.0)
+    distance = distance_transform(bright, denoised.spacing)
+    labels, count = watershed_by_ascent(distance, bright, denoised.spacing)
+    radii = max_by_label(labels, count, distance)
+    ranked = np.sort(radii)
+    area = np.cumsum(ranked.astype(float) ** 2)
+    radius = float(ranked[np.searchsorted(area, area[-1] / 2)])
+    inner, outer = faces(bright)
+    steps = (foreground.ravel()[inner] - foreground.ravel()[outer])[radii[labels.ravel()[inner]] >= radius / 2]
+    step = float(np.median(steps)) if steps.size else threshold
+    # An outline counts as a step of at least a thousandth of the threshold.
+    return _SizeEstimate(2 * radius, min(denoised.spacing) * threshold / max(step, 1e-3 * threshold), step)
+
+
+def fillable_holes(bright: np.ndarray, speck: float, largest: float) -> np.ndarray:
+    """Return all holes of up to `speck` pixels, and the round ones of up to `largest`."""
+    holes, count = ndimage.label(~bright)
+    shapes = LabelMoments.of(holes, count)
+    filled = (shapes.size <= speck) | ((shapes.size <= largest) & (shapes.misfit < DIAMETER.round_misfit))
+    filled[holes[..., [0, -1], :]] = filled[holes[..., [0, -1]]] = False
+    filled[0] = False
+    return filled[holes]
+
+
+def steepest_edge(foreground: np.ndarray, cells: np.ndarray, count: int, spacing: Sequence[float]) -> float:
+    """Return the share of a cell's height, up to a half, at which cells rise fastest.
+
+    That is the half for an evenly stained body that is blurred, and near the foot for a dome.
+    """
+    inside = np.flatnonzero(cells)
+    inside = inside[:: 1 + len(inside) // 2**16]
+    heights, values = heights_by_label(cells, count, foreground)[cells.ravel()[inside]], foreground.ravel()
+    slopes = (
+        (values.take(inside + stride, mode="clip") - values.take(inside - stride, mode="clip")) / step
+        for stride, step in zip((foreground.shape[-1], 1), spacing[-2:], strict=True)
+    )
+    above = DIAMETER.highest_edge_level + 1  # all that is higher shares one level
+    levels = np.rint(DIAMETER.edge_levels * values[inside] / heights).clip(0, above).astype(int)
+    totals, sizes = np.bincount(levels, np.hypot(*slopes) / heights, above), np.bincount(levels, minlength=above)
+    return int(np.argmax((totals / np.maximum(sizes, 1))[:above])) / DIAMETER.edge_levels
