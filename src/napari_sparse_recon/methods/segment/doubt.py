@@ -27,7 +27,7 @@ class Doubt(IntEnum):
 
 @dataclass(frozen=True)
 class _AdaptiveLimit:
-    """Is a limit of at least `least` that rises with the median of the values that it judges."""
+    """Limits values to `least`, or to a multiple of their median if that is more."""
 
     least: float
     times_the_median: float
@@ -65,7 +65,7 @@ class DoubtThresholds:
     max_unclear_share: float = 0.3
     """With more of its outline in unclear borders, a label may be a piece of a cell, unless it is plain."""
     halved_unclear_share: float = 0.25
-    """With more of its outline in borders that lack a valley, a label that is half lobed may be half an oval."""
+    """With more of its outline in borders that lack a valley, a slightly lobed label may be half an oval."""
 
     # The rest concern the image. Positions are measured from a label's centre.
     core_radii: float = 0.6
@@ -127,9 +127,8 @@ def doubts_of(labels: np.ndarray, shapes: LabelMoments, cut: np.ndarray, image: 
         weights = (is_odd * (1 + is_piece))[outlines.neighbours]
         signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear * weights) > DOUBT.max_unclear_share / 2
         unevenness = intensities.unevenness
-        signs[Doubt.UNEVEN] = DOUBT.unevenness.is_exceeded_by(unevenness * sizes) | (
-            DOUBT.unevenness.is_exceeded_by(unevenness) & ~cut
-        )
+        is_uneven = DOUBT.unevenness.is_exceeded_by
+        signs[Doubt.UNEVEN] = is_uneven(unevenness * sizes) | (is_uneven(unevenness) & ~cut)
         if labels.ndim == 2:
             waists = outlines.fitted_to(intensities.image).dents()[1] / np.where(shapes.size, radii, np.nan)
             signs[Doubt.NOTCHED] |= DOUBT.waist_radii.is_exceeded_by(waists) & (sizes > DOUBT.smallish_relative_size)
@@ -160,10 +159,8 @@ class _LabelIntensities:
         radius = 2 * np.sqrt(_lower_median(np.where(shapes.size, shapes.covariance[:, -1, -1], np.nan)))
         blur = max(DOUBT.min_blur_px, DOUBT.blur_radii * radius)
         image = np.reshape([smooth(plane, blur) for plane in as_volume(image)], image.shape)
-        has_room = outlines.is_open & np.all(
-            [outlines.is_free(at) for at in (DOUBT.outside_radii, DOUBT.background_radii, DOUBT.clearance_radii)],
-            axis=0,
-        )
+        rings = (DOUBT.outside_radii, DOUBT.background_radii, DOUBT.clearance_radii)
+        has_room = outlines.is_open & np.all([outlines.is_free(at) for at in rings], axis=0)
         around = outlines[has_room]
         inside, outside, background = (
             around.mean(around.read(image, at))
@@ -176,11 +173,8 @@ class _LabelIntensities:
         core = outlines.read(image, DOUBT.core_radii)
         level = outlines.mean(core)
         unevenness = _ratio(np.sqrt(outlines.mean((core - level[outlines.owners]) ** 2)), level - background)
-        return (
-            cls(image, outlines, level, background, unevenness, fall_beyond)
-            if _lower_median(unevenness) < DOUBT.max_usual_unevenness
-            else None
-        )
+        shows_the_labels = _lower_median(unevenness) < DOUBT.max_usual_unevenness
+        return cls(image, outlines, level, background, unevenness, fall_beyond) if shows_the_labels else None
 
     def lacks_valley(self) -> np.ndarray:
         """Return whether each entry of the outlines lies between two labels, with no dark valley to part them."""

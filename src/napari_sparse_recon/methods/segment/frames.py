@@ -160,9 +160,8 @@ def _thumbnail(stack: Any, place: int) -> np.ndarray:
     stride = math.ceil(max(stack.shape[1:]) / TIME_SERIES.side_px)
     plane = as_float32(np.asarray(stack[place, ::stride, ::stride])).astype(float)
     known = ~np.isnan(plane)
-    return ndimage.gaussian_filter(
-        np.where(known, plane - plane[known].mean() if known.any() else 0, 0.0), TIME_SERIES.blur_px
-    )
+    centred = np.where(known, plane - plane[known].mean() if known.any() else 0, 0.0)
+    return ndimage.gaussian_filter(centred, TIME_SERIES.blur_px)
 
 
 def _peak_correlation(one: np.ndarray, other: np.ndarray) -> float:

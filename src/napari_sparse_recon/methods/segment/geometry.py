@@ -12,7 +12,7 @@ from ...numerics.jit import kernel
 _BALL = {2: 4 * math.pi, 3: 4 / 3 * math.pi * 5**1.5}
 """This is the size of an ellipse or ellipsoid over the root of its covariance's determinant, by dimension."""
 HALF_DISC_MISFIT = 0.06
-"""This is the `Moments.misfit` of a half disc, which a round cell gains by being cut."""
+"""This is the `LabelMoments.misfit` of a half disc, which a round cell gains by being cut."""
 
 
 def as_volume(array: np.ndarray) -> np.ndarray:

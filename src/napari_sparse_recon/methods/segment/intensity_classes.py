@@ -39,7 +39,7 @@ def kmeans_centres(image: np.ndarray, classes: int) -> np.ndarray:
     finds them.
     """
     values = image[~np.isnan(image)]
-    values = values[:: (1 + values.size // 2**21) | 1].astype(float)
+    values = values[:: (1 + values.size // 2**21) | 1].astype(float)  # two million samples are enough
     if not values.size or values.min() == values.max():
         return values[:1]
     low, high = np.percentile(values, (CLUSTERING.clipped_percent, 100 - CLUSTERING.clipped_percent), method="nearest")
@@ -123,7 +123,7 @@ class ChanVese:
         """Improve the phases for ever with λ = `weight`, yielding the RMS change of u."""
         depth, height, width = self._image.shape
         tau = np.float32(1 / (2 * np.linalg.norm(self._gains) or 1))
-        # A layer of zeros before each axis stands for the flux through the edge.
+        # A layer of zeros before each axis stands for the flux p through the edge.
         p, u_bar = np.zeros((2, 3, depth + 1, height + 1, width + 1), np.float32), self._u.copy()
         rows, gains, tau_over_weight = depth * height, tau * self._gains, tau / np.float32(weight)
         while True:
@@ -158,13 +158,13 @@ def _dual_step(start: int, stop: int, u_bar: np.ndarray, p: np.ndarray, gains: n
             for x in range(width - 1):
                 right[x] = here[x + 1]
             right[-1] = here[-1]
-            fz, fy, fx = p[k, 0, z + 1, y + 1, 1:], p[k, 1, z + 1, y + 1, 1:], p[k, 2, z + 1, y + 1, 1:]
+            pz, py, px = p[k, 0, z + 1, y + 1, 1:], p[k, 1, z + 1, y + 1, 1:], p[k, 2, z + 1, y + 1, 1:]
             for x in range(width):
-                a = fz[x] + gz * (deeper[x] - here[x])
-                b = fy[x] + gy * (below[x] - here[x])
-                c = fx[x] + gx * (right[x] - here[x])
+                a = pz[x] + gz * (deeper[x] - here[x])
+                b = py[x] + gy * (below[x] - here[x])
+                c = px[x] + gx * (right[x] - here[x])
                 factor = _ONE / np.sqrt(max(a * a + b * b + c * c, _ONE))
-                fz[x], fy[x], fx[x] = a * factor, b * factor, c * factor
+                pz[x], py[x], px[x] = a * factor, b * factor, c * factor
 
 
 @kernel
@@ -192,12 +192,12 @@ def _primal_step(
                 (means[0], means[3], means[1], means[2]) if k == 0 else (means[0], means[1], means[3], means[2])
             )
             own, other, out, moved = u[k, z, y], u[1 - k, z, y], u_bar[k, z, y], _ZERO
-            fz, fy, fx = p[k, 0, z + 1, y + 1, 1:], p[k, 1, z + 1, y + 1, 1:], p[k, 2, z + 1, y + 1, 1:]
+            pz, py, px = p[k, 0, z + 1, y + 1, 1:], p[k, 1, z + 1, y + 1, 1:], p[k, 2, z + 1, y + 1, 1:]
             bz, by, bx = p[k, 0, z, y + 1, 1:], p[k, 1, z + 1, y, 1:], p[k, 2, z + 1, y + 1, :-1]
             for x in range(width):
                 twice = values[x] + values[x]
                 r = (_ONE - other[x]) * (a - b) * (twice - a - b) + other[x] * (c - d) * (twice - c - d)
-                divergence = gz * (fz[x] - bz[x]) + gy * (fy[x] - by[x]) + gx * (fx[x] - bx[x])
+                divergence = gz * (pz[x] - bz[x]) + gy * (py[x] - by[x]) + gx * (px[x] - bx[x])
                 new = min(max(own[x] + divergence - tau_over_weight * r * np.float32(valid[x]), _ZERO), _ONE)
                 moved += (new - own[x]) * (new - own[x])
                 out[x], own[x] = new + new - own[x], new

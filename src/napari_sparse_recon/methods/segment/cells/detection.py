@@ -31,7 +31,7 @@ class AutomaticCellSettings:
     max_threshold_halvings: int = 2
     """It is halved at most this often. More takes in thinner cytoplasm, and joins neighbours."""
     min_threshold_sigmas: float = 4.0
-    """It stays this many deviations above the background, which in a phase are slow and much larger than the noise."""
+    """It stays above this many deviations of the background, which in a phase are slow and far exceed the noise."""
 
 
 AUTOMATIC = AutomaticCellSettings()
@@ -90,9 +90,8 @@ def plan_detection(image: np.ndarray, settings: SegmentSettings) -> tuple[Segmen
     while threshold <= denoised.noise_floor and doublings < AUTOMATIC.max_blur_doublings:
         softer = denoised.softer()
         its_diameter, its_foreground, its_threshold = _estimate(softer, settings)
-        if _contrast_to_noise(softer, its_foreground, its_threshold) < _contrast_to_noise(
-            denoised, foreground, threshold
-        ):
+        its_contrast = _contrast_to_noise(softer, its_foreground, its_threshold)
+        if its_contrast < _contrast_to_noise(denoised, foreground, threshold):
             break
         denoised, doublings = softer, doublings + 1
         diameter, foreground, threshold = its_diameter, its_foreground, its_threshold
@@ -194,9 +193,9 @@ def _check_polarity(denoised: DenoisedImage, labels: np.ndarray) -> list[Remark]
 
 
 def _check_outlines(labels: np.ndarray, shapes: LabelMoments, cut: np.ndarray, image: np.ndarray) -> list[Remark]:
-    """Warn of many doubtful outlines. Shape and size alone tell a crowd, but the count is the table's.
+    """Warn of many doubtful outlines.
 
-    For that count the image has a say too.
+    Shapes and sizes alone tell a crowd, but the count is the table's, for which the image has a say.
     """
     count = len(cut) - 1
     share = np.mean(doubts_of(labels, shapes, cut)[1:][~slivers(shapes, cut)[1:]] > 0)  # every image has slivers

@@ -45,7 +45,7 @@ DIM = DimCellDetection()
 
 @dataclass(frozen=True, eq=False)
 class _DimObject:
-    """Is a dim object with an edge of its own. Its arrays cover only the `box`."""
+    """Holds a dim object that has an edge of its own. Its arrays cover only the `box`."""
 
     box: tuple[slice, ...]
     mask: np.ndarray
@@ -143,9 +143,8 @@ class _DimCellSearch:
             return None
         mask = bright & self._dilated(parts == own, radius + finest)
         band = self._dilated(mask, max(DIM.band_diameters * self.diameter, 2 * finest)) & ~mask
-        has_edge = np.count_nonzero(
-            band & free & (foreground < DIM.max_band_level)
-        ) > DIM.min_open_band_share * np.count_nonzero(band)
+        is_background = band & free & (foreground < DIM.max_band_level)
+        has_edge = np.count_nonzero(is_background) > DIM.min_open_band_share * np.count_nonzero(band)
         return _DimObject(box, mask, foreground) if has_edge else None
 
     def _around(self, centre: np.ndarray, diameters: float) -> tuple[slice, ...]:

@@ -91,9 +91,8 @@ class DenoisedImage:
     def softer(self) -> "DenoisedImage":
         """Return it smoothed over twice the length."""
         blur, values = 2 * self.blur, blurred(self.values, self.spacing, math.sqrt(3) * self.blur)
-        noise = _noise(
-            values, self.margin, self.spacing, blur, round(FOREGROUND.noise_lag_blurs * blur / min(self.spacing))
-        )
+        lag = round(FOREGROUND.noise_lag_blurs * blur / min(self.spacing))
+        noise = _noise(values, self.margin, self.spacing, blur, lag)
         return replace(self, values=values, blur=blur, noise=min(noise or self.noise, self.noise))
 
     @property
@@ -119,9 +118,8 @@ class DenoisedImage:
             foreground = coarse - background
             empty = (inside & (foreground <= self.threshold(foreground))).astype(np.float32)
             weights = ndimage.minimum_filter(empty, 3) + np.float32(FOREGROUND.weight_beside_a_cell) * empty
-            background += smoothed(foreground * weights, cell) / (
-                smoothed(weights, cell) + np.float32(FOREGROUND.weight_beside_a_cell**2)
-            )
+            total_weight = smoothed(weights, cell) + np.float32(FOREGROUND.weight_beside_a_cell**2)
+            background += smoothed(foreground * weights, cell) / total_weight
         foreground = self.values - enlarged(background, blocks, shape)
         foreground[self.margin] = 0
         return foreground
@@ -162,9 +160,8 @@ def _foreign_margin(image: np.ndarray) -> np.ndarray:
     if not margin.any() or np.isnan(rest).all():
         return np.zeros_like(margin)
     darkest, usual, brightest = np.nanpercentile(rest, (FOREGROUND.tail_percent, 50, 100 - FOREGROUND.tail_percent))
-    has_own_background = margin.mean() < 0.5 and brightest - usual > FOREGROUND.min_bright_tail_ratio * (
-        usual - darkest
-    )
+    has_bright_tail = brightest - usual > FOREGROUND.min_bright_tail_ratio * (usual - darkest)
+    has_own_background = margin.mean() < 0.5 and has_bright_tail
     return margin if has_own_background or np.nanmedian(image[margin]) > darkest else np.zeros_like(margin)
 
 
@@ -283,7 +280,7 @@ def steepest_edge(foreground: np.ndarray, cells: np.ndarray, count: int, spacing
     That is the half for an evenly stained body that is blurred, and near the foot for a dome.
     """
     inside = np.flatnonzero(cells)
-    inside = inside[:: 1 + len(inside) // 2**16]
+    inside = inside[:: 1 + len(inside) // _MOST_SAMPLES]
     heights, values = heights_by_label(cells, count, foreground)[cells.ravel()[inside]], foreground.ravel()
     slopes = (
         (values.take(inside + stride, mode="clip") - values.take(inside - stride, mode="clip")) / step

@@ -71,9 +71,8 @@ class BrightObjects:
 
         summits = RegionStatistics(np.zeros(count + 1), max_by_label(labels, count, soft))
         saddles = RegionStatistics(np.zeros(sides.shape[1]), soft.ravel()[sides].min(0))
-        self._objects, self._count = relabelled(
-            labels, merge_regions(summits, labels.ravel()[sides], saddles, merge_score)
-        )
+        merged = merge_regions(summits, labels.ravel()[sides], saddles, merge_score)
+        self._objects, self._count = relabelled(labels, merged)
         self.steepest_edge = steepest_edge(foreground, self._objects, self._count, spacing)
 
     def cells(self, edge: float, seeds: np.ndarray | None) -> tuple[np.ndarray, int]:
@@ -96,16 +95,15 @@ class BrightObjects:
         )
 
         is_wide = max_by_label(labels, count, distance) >= OBJECTS.min_width_diameters * self.diameter / 2
-        is_high = max_by_label(labels, count, foreground) > max(
-            self.threshold + OBJECTS.min_peak_sigmas * self.noise, OBJECTS.min_height_share * typical
-        )
+        min_peak = max(self.threshold + OBJECTS.min_peak_sigmas * self.noise, OBJECTS.min_height_share * typical)
+        is_high = max_by_label(labels, count, foreground) > min_peak
         labels, count = relabelled(labels, np.arange(count + 1) * (is_wide & is_high))
         if seeds is not None and (seeds & mask).any():
             labels, count = _seeded(labels, count, landscape, mask, seeds & mask)
         return _trimmed(labels, count, foreground, edge) if edge else labels, int(np.sum(is_high & ~is_wide))
 
     def _depth_in(self, cores: np.ndarray) -> np.ndarray:
-        """Return the distance to the outside of the `cores`, which a gap between cells is, but no dark nucleolus."""
+        """Return the distance to the outside of the `cores`. A gap between cells is outside; a nucleolus is not."""
         cell = math.prod(max(1, self.diameter / step) for step in self.spacing)
         holes = fillable_holes(cores, OBJECTS.speck_hole_cells * cell, OBJECTS.round_hole_cells * cell)
         distance = distance_transform(cores | holes, self.spacing)
@@ -192,11 +190,8 @@ def split_clumps(
     """
     sigma = max(SPLITTING.scale_diameters * diameter, min(spacing))
     soft = blurred(foreground, spacing, math.sqrt(sigma**2 - min(spacing) ** 2))
-    crease = (
-        upward_curvature(soft, mask, spacing)
-        * np.float32(sigma**2)
-        / np.maximum(soft, np.float32(SPLITTING.min_brightness_share))
-    )
+    min_brightness = np.float32(SPLITTING.min_brightness_share)
+    crease = upward_curvature(soft, mask, spacing) * np.float32(sigma**2) / np.maximum(soft, min_brightness)
     if (interior := crease[distance > SPLITTING.interior_diameters * diameter]).size:
         texture = SPLITTING.texture_factor * np.quantile(subsample(interior), SPLITTING.texture_quantile)
         crease = np.maximum(crease - np.float32(texture), 0)
@@ -227,18 +222,13 @@ def _merge_pieces(labels: np.ndarray, count: int, distance: np.ndarray, crease: 
         union, tiny = LabelMoments(first.sums + second.sums), 1e-6
         smaller = np.minimum(LabelMoments(first.sums).size, LabelMoments(second.sums).size)
         mean_crease, clump_misfit = border.sums[:, 1:].T / np.maximum(border.sums[:, 0], 1)
+        lobedness = np.clip(np.minimum(clump_misfit, union.misfit) / SPLITTING.lobed_misfit, 0, 1)
+        excess = np.minimum(np.log((union.size / cell + tiny) / SPLITTING.usual_size_cells), 2)
+        shortfall = np.maximum(np.log(SPLITTING.sliver_size_cells / (smaller / cell + tiny)), 0)
         evidence = 1 - border.peaks / np.maximum(np.minimum(first.peaks, second.peaks), tiny)
-        evidence += (
-            SPLITTING.crease_weight
-            * mean_crease
-            * np.clip(np.minimum(clump_misfit, union.misfit) / SPLITTING.lobed_misfit, 0, 1)
-        )
-        evidence += SPLITTING.size_weight * np.minimum(
-            np.log((union.size / cell + tiny) / SPLITTING.usual_size_cells), 2
-        )
-        evidence -= SPLITTING.sliver_weight * np.maximum(
-            np.log(SPLITTING.sliver_size_cells / (smaller / cell + tiny)), 0
-        )
+        evidence += SPLITTING.crease_weight * mean_crease * lobedness
+        evidence += SPLITTING.size_weight * excess
+        evidence -= SPLITTING.sliver_weight * shortfall
         return SPLITTING.min_evidence - evidence
 
     return merge_regions(pieces, labels.ravel()[sides], borders, merge_score)

@@ -159,9 +159,8 @@ def zone_confidence(tracing: LayerTracing) -> np.ndarray:
 def epithelium_and_choroid(tracing: LayerTracing) -> tuple[np.ndarray, np.ndarray]:
     """Return the brightness of the epithelium, and of what lies under it."""
     rpe, thickness = tracing.rpe, tracing.thickness
-    return tracing.brightness(rpe - CONFIDENCE.epithelium_band_of_thickness * thickness, rpe), tracing.brightness(
-        rpe, rpe + CONFIDENCE.choroid_band_of_thickness * thickness
-    )
+    epithelium = tracing.brightness(rpe - CONFIDENCE.epithelium_band_of_thickness * thickness, rpe)
+    return epithelium, tracing.brightness(rpe, rpe + CONFIDENCE.choroid_band_of_thickness * thickness)
 
 
 def outer_widths(tracing: LayerTracing, line: np.ndarray) -> np.ndarray:
@@ -246,9 +245,8 @@ def free_of_rivals(tracing: LayerTracing, rnfl: np.ndarray, detours: np.ndarray,
     """
     reach = FIBRES.edge_band_of_thickness * tracing.thickness
     fall = tracing.brightness(rnfl - reach, rnfl) - tracing.brightness(rnfl, rnfl + reach)
-    has_rival = (detours < FIBRES.min_lead_sigmas * noise) & (
-        rnfl - tracing.ilm > FIBRES.thin_of_thickness * tracing.thickness
-    )
+    is_thick = rnfl - tracing.ilm > FIBRES.thin_of_thickness * tracing.thickness
+    has_rival = (detours < FIBRES.min_lead_sigmas * noise) & is_thick
     vessel = vessel_columns(len(rnfl))
     stretches, count = ndimage.label(ndimage.grey_opening(has_rival, 2 * vessel + 1, mode="nearest"))
     return np.append(1, ramp(ndimage.mean(fall, stretches, np.arange(1, count + 1)), FIBRES.fall_ramp))[stretches]

@@ -85,9 +85,8 @@ def _free_of_deposits(tracing: LayerTracing) -> np.ndarray:
     """Doubt bright matter from one end of it to the other, since a line may run along either side of it."""
     near, far = (tracing.ellipsoid_zone - share * tracing.thickness for share in LESIONS.inner_segments_of_thickness)
     band = ndimage.median_filter(tracing.brightness(far, near), vessel_columns(len(near)))
-    band -= max(
-        np.quantile(band, 0.25) - LESIONS.deposit_brightness, 0
-    )  # or a scan that was brightened would be one deposit
+    # Without this, a scan that was brightened would be one deposit.
+    band -= max(np.quantile(band, 0.25) - LESIONS.deposit_brightness, 0)
     return ramp_by_peaks(band, LESIONS.deposit_brightness, LESIONS.deposit_ramp)
 
 
@@ -95,9 +94,8 @@ def _free_of_membranes(tracing: LayerTracing) -> np.ndarray:
     """Doubt a surface that has a gap as dark as the vitreous under it, with inner layers behind that."""
     thickness, ilm = tracing.thickness, tracing.ilm
     depths = np.linspace(LESIONS.gap_of_thickness[0], LESIONS.behind_gap_of_thickness, LESIONS.gap_rows) * thickness
-    under = np.maximum(
-        resample_along(smooth(tracing.image, (max(1, LESIONS.gap_of_thickness[0] * thickness / 2), 3)), ilm, depths), 0
-    )
+    soft = smooth(tracing.image, (max(1, LESIONS.gap_of_thickness[0] * thickness / 2), 3))
+    under = np.maximum(resample_along(soft, ilm, depths), 0)
     gap = np.minimum.accumulate(np.where(depths[:, None] < LESIONS.gap_of_thickness[1] * thickness, under, np.inf), 0)
     is_inner = ilm + depths[:, None] < tracing.ellipsoid_zone - LESIONS.inner_segments_of_thickness[1] * thickness
     behind = (under - LESIONS.gap_darkness_ratio * gap).max(0, where=is_inner, initial=0)
@@ -120,10 +118,8 @@ def _free_of_widening(tracing: LayerTracing) -> np.ndarray:
 def _free_of_dents(tracing: LayerTracing) -> np.ndarray:
     """Doubt a last line that closes in on a straight ellipsoid zone, since it is the one that has strayed."""
     is_dented = is_dented_from_below(tracing.ellipsoid_zone, tracing.rpe, usual_width(tracing))
-    is_dented &= (
-        ndimage.maximum_filter1d(zone_off_curve(tracing), int(LESIONS.druse_reach_of_width * len(is_dented)) + 1)
-        < ANATOMY.wavering_of_outer
-    )
+    reach = int(LESIONS.druse_reach_of_width * len(is_dented)) + 1
+    is_dented &= ndimage.maximum_filter1d(zone_off_curve(tracing), reach) < ANATOMY.wavering_of_outer
     return ramp_by_peaks(np.where(is_dented, 1 - outer_widths(tracing, tracing.rpe), 0), 0, LESIONS.dent_ramp)
 
 

@@ -52,14 +52,8 @@ class NormalisedScan:
         # Unlike a logarithm, the fourth root does not stretch the noise of an averaged scan's vitreous.
         image = binned(np.sqrt(np.sqrt(np.maximum(values, 0))) if linear else values, blocks)
         valid = binned(scan.valid, blocks) > 0.5
-        low, high = (
-            np.percentile(
-                smooth(image, NORMALISATION.blur_px)[valid],
-                (NORMALISATION.vitreous_percentile, NORMALISATION.brightest_percentile),
-            )
-            if valid.any()
-            else (0, 0)
-        )
+        percentiles = (NORMALISATION.vitreous_percentile, NORMALISATION.brightest_percentile)
+        low, high = np.percentile(smooth(image, NORMALISATION.blur_px)[valid], percentiles) if valid.any() else (0, 0)
         # Such a range, in a scan whose largest value is 1, is only rounding.
         is_blank = high - low < 1e-5
         image = np.zeros_like(image) if is_blank else (image - np.float32(low)) / np.float32(high - low) * valid
@@ -94,17 +88,10 @@ def with_neighbors(scan: NormalisedScan, neighbors: Sequence[NormalisedScan]) ->
         shift = -shifts_onto(soft, other).astype(np.float32)
         seen = resample_along(neighbor.valid.astype(np.float32), shift, rows) * scan.valid
         seen *= np.abs(rows[:, None] + shift - (depth - 1) / 2) < depth / 2
-        difference = smooth(
-            seen * (resample_along(other, shift, rows) - soft) ** 2,
-            (NORMALISATION.likeness_columns / 2, NORMALISATION.likeness_columns),
-        )
-        weight = (
-            seen
-            * np.minimum(
-                1, NORMALISATION.max_difference_ratio * 2 * noise**2 / np.maximum(difference, np.float32(1e-12))
-            )
-            ** 2
-        )
+        sigmas = (NORMALISATION.likeness_columns / 2, NORMALISATION.likeness_columns)
+        difference = smooth(seen * (resample_along(other, shift, rows) - soft) ** 2, sigmas)
+        allowed = NORMALISATION.max_difference_ratio * 2 * noise**2
+        weight = seen * np.minimum(1, allowed / np.maximum(difference, np.float32(1e-12))) ** 2
         total += weight * resample_along(neighbor.image, shift, rows)
         weights += weight
     return replace(scan, image=total / weights)

@@ -49,9 +49,8 @@ def sector_means(thickness: np.ndarray, steps: tuple[float, float], centre: tupl
         np.bincount(sector, ndimage.map_coordinates(image, where, order=1, mode="grid-constant"))
         for image in (np.isfinite(thickness).astype(float), np.nan_to_num(thickness).astype(float))
     )
-    return (values / np.where(known >= PLACEMENT.min_covered_share * np.bincount(sector), known, np.nan)).astype(
-        np.float32
-    )
+    is_covered = known >= PLACEMENT.min_covered_share * np.bincount(sector)
+    return (values / np.where(is_covered, known, np.nan)).astype(np.float32)
 
 
 def find_fovea(thickness: np.ndarray, steps: tuple[float, float]) -> tuple[float, float] | None:

@@ -28,7 +28,7 @@ class RetinalAnatomy:
     band_brightness: float = 0.62
     """Nerve fibres and the outer bands are brighter than this."""
     peak_brightness: float = 0.78
-    """Nothing but they is ever brighter than this."""
+    """Only nerve fibres and the outer bands are ever brighter than this."""
     hyaloid_integral: float = 0.04
     """A detached hyaloid puts this much before the retina, as brightness above the haze times share of the extent."""
     first_band_integral: float = 0.015
@@ -148,9 +148,8 @@ class LayerTracing:
         depth, width = image.shape
         tissue = smooth(image, (max(1, SEARCH.tissue_sigma_of_depth * depth), 2 * SEARCH.lateral_sigma_columns))
         # The signal fades towards the edges of many scans.
-        gain = np.maximum(
-            _smooth_laterally(tissue.max(0), 4 * SEARCH.lateral_sigma_columns), np.float32(SEARCH.min_gain)
-        )
+        brightest = _smooth_laterally(tissue.max(0), 4 * SEARCH.lateral_sigma_columns)
+        gain = np.maximum(brightest, np.float32(SEARCH.min_gain))
         self.image, tissue = image / gain, tissue / gain
         extent = max(ANATOMY.min_thickness_rows, float(np.median((tissue > ANATOMY.tissue_brightness).sum(0))))
         self._stiffness = SEARCH.stiffness / suppleness * min(1, width / extent / SEARCH.usual_columns_per_thickness)
@@ -169,23 +168,17 @@ class LayerTracing:
             np.maximum(_axial_gradient(self.image, share * extent, SEARCH.lateral_sigma_columns), 0)
             for share in (SEARCH.sharp_sigma_of_extent, SEARCH.lasting_sigma_of_extent)
         )
-        above = np.cumsum(np.maximum(tissue - np.float32(ANATOMY.haze_brightness), 0), 0) / np.float32(
-            ANATOMY.hyaloid_integral * extent
-        )
+        hyaloid = np.float32(ANATOMY.hyaloid_integral * extent)
+        above = np.cumsum(np.maximum(tissue - np.float32(ANATOMY.haze_brightness), 0), 0) / hyaloid
         return np.sqrt(sharp * lasting) / (1 + np.square(above**2))
 
     def _inner_limiting_membrane(self, score: np.ndarray, extent: float) -> np.ndarray:
         """Return the best path through the `score`, placed again on the steepest rise near it."""
         rough = _smooth_laterally(best_path(score, self._stiffness / 2), SEARCH.lateral_sigma_columns)
         near = _span(-SEARCH.surface_reach_of_extent * extent, SEARCH.surface_reach_of_extent * extent)
-        fine = best_path(
-            _axial_gradient(
-                resample_along(self.image, rough, near),
-                SEARCH.surface_sigma_of_extent * extent,
-                SEARCH.lateral_sigma_columns,
-            ),
-            self._stiffness / 2,
-        )
+        flat = resample_along(self.image, rough, near)
+        rise = _axial_gradient(flat, SEARCH.surface_sigma_of_extent * extent, SEARCH.lateral_sigma_columns)
+        fine = best_path(rise, self._stiffness / 2)
         return _smooth_laterally(rough + near[0] + fine, SEARCH.lateral_sigma_columns / 2)
 
     def _outer_band(self, extent: float) -> np.ndarray:
@@ -214,18 +207,15 @@ class LayerTracing:
         fall = just_above / 3 - _axial_gradient(flat, SEARCH.fall_sigma_of_thickness * thickness, across)
         steepness = -_axial_gradient(flat, SEARCH.rpe_sigma_of_thickness * thickness, across)
         passed = np.cumsum(np.maximum(level - ANATOMY.band_brightness, 0), 0) / thickness
-        rise = _axial_gradient(flat, SEARCH.zone_sigma_of_thickness * thickness, across) * np.exp(
-            -passed / ANATOMY.first_band_integral
-        )
+        discount = np.exp(-passed / ANATOMY.first_band_integral)
+        rise = _axial_gradient(flat, SEARCH.zone_sigma_of_thickness * thickness, across) * discount
 
         def epithelium(highest: np.ndarray | float, deepest: np.ndarray | float) -> np.ndarray:
             score = np.where((rows[:, None] < highest) | (rows[:, None] > deepest), SEARCH.unlikely_factor * fall, fall)
-            far_side = _smooth_laterally(
-                best_path(np.where(offsets[:, None] >= 0, score, BARRED), self._stiffness), across
-            )
-            near = _span(
-                -SEARCH.inside_edge_of_thickness * thickness, 0
-            )  # it is placed again by its steepest part alone
+            rough = best_path(np.where(offsets[:, None] >= 0, score, BARRED), self._stiffness)
+            far_side = _smooth_laterally(rough, across)
+            # It is placed again by its steepest part alone.
+            near = _span(-SEARCH.inside_edge_of_thickness * thickness, 0)
             return far_side + near[0] + best_path(resample_along(steepness, far_side, near), self._stiffness)
 
         def zone(outer: np.ndarray, least_width: float) -> np.ndarray:
@@ -257,23 +247,13 @@ class LayerTracing:
         flat = resample_along(self.image, self.ilm, rows[:, 0])
         level = smooth(flat, (1, across))
         dim = np.maximum(ANATOMY.band_brightness - level, 0) * (rows > SEARCH.surface_blur_of_inner * inner)
-        enclosed = (
-            np.cumsum(
-                SEARCH.bright_tissue_gain * np.maximum(level - ANATOMY.peak_brightness, 0)
-                - SEARCH.dim_tissue_cost * dim,
-                0,
-            )
-            / inner
-        )
-        score = np.where(
-            rows < room,
-            enclosed - _axial_gradient(flat, SEARCH.fibre_sigma_of_inner * inner, across),
-            SEARCH.out_of_place_score,
-        )
+        bright = np.maximum(level - ANATOMY.peak_brightness, 0)
+        enclosed = np.cumsum(SEARCH.bright_tissue_gain * bright - SEARCH.dim_tissue_cost * dim, 0) / inner
+        rise = _axial_gradient(flat, SEARCH.fibre_sigma_of_inner * inner, across)
+        score = np.where(rows < room, enclosed - rise, SEARCH.out_of_place_score)
         edge = _smooth_laterally(best_path(score, self._stiffness / 2), SEARCH.lateral_sigma_columns)
-        return self.ilm + edge, detour_costs(
-            score, self._stiffness / 2, edge, SEARCH.rival_distance_of_thickness * self.thickness
-        )
+        rival_rows = SEARCH.rival_distance_of_thickness * self.thickness
+        return self.ilm + edge, detour_costs(score, self._stiffness / 2, edge, rival_rows)
 
     def _inner_plexiform(self, inner: float) -> np.ndarray:
         """Return the outer edge of the inner plexiform layer.
@@ -284,27 +264,21 @@ class LayerTracing:
         offsets = _span(min(float((self.ilm - base).min()), -1), 0)
         flat, origin = resample_along(self.image, base, offsets), base + offsets[0]
         rows, top, zone = np.arange(len(offsets))[:, None], self.ilm - origin, self.ellipsoid_zone - origin
-        fall = -_axial_gradient(flat, SEARCH.plexiform_sigma_of_inner * inner, 2 * SEARCH.lateral_sigma_columns) * (
-            rows > top + SEARCH.surface_margin_of_inner * inner
-        )
+        rise = _axial_gradient(flat, SEARCH.plexiform_sigma_of_inner * inner, 2 * SEARCH.lateral_sigma_columns)
+        fall = -rise * (rows > top + SEARCH.surface_margin_of_inner * inner)
         fall = SEARCH.max_inner_edge * np.tanh(fall / SEARCH.max_inner_edge)
 
         # The outer plexiform layer ends where all is dark from there to the ellipsoid zone.
-        totals, end = (
-            np.cumsum(smooth(flat, (0, SEARCH.lateral_sigma_columns)), 0),
-            zone - SEARCH.zone_margin_of_inner * inner,
-        )
+        totals = np.cumsum(smooth(flat, (0, SEARCH.lateral_sigma_columns)), 0)
+        end = zone - SEARCH.zone_margin_of_inner * inner
         beneath = (resample_along(totals, end, np.zeros(1)) - totals) / np.maximum(end - rows, 1)
         possible = (rows > top) & (rows < zone - ANATOMY.min_outer_nuclear_of_inner * inner)
         outer = best_path(np.where(possible, fall - beneath, SEARCH.out_of_place_score), self._stiffness)
 
         # The inner one ends at the nearest fall above that, and the rise that follows is the outer one's beginning.
         height = (outer - rows) / inner
-        score = (
-            fall
-            - resample_along(fall, np.zeros_like(base), rows[:, 0] + ANATOMY.inner_nuclear_of_inner * inner) / 2
-            - height / 3
-        )
+        next_fall = resample_along(fall, np.zeros_like(base), rows[:, 0] + ANATOMY.inner_nuclear_of_inner * inner)
+        score = fall - next_fall / 2 - height / 3
         possible = (height > ANATOMY.plexiform_gap_of_inner[0]) & (height < ANATOMY.plexiform_gap_of_inner[1])
         return origin + best_path(np.where(possible, score, SEARCH.out_of_place_score), self._stiffness)
 
