@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.flow.divergence_free import DivergenceFreeFrame
 from napari_sparse_recon.methods.flow.lattice import Lattice
-from napari_sparse_recon.methods.flow.wavelet import DivergenceFreeFrame
 from tests.methods.flow.fields import central_divergence, error, noisy, vortex
 
 CASES = [((9, 8), (1, 1.5)), ((5, 6, 7), (2, 1, 1.2))]

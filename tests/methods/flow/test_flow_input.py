@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.methods.flow.quantities import trace_streamlines
 from napari_sparse_recon.methods.flow.settings import FlowMethod
-from napari_sparse_recon.methods.flow.streamlines import trace_streamlines
 from napari_sparse_recon.samples.flow import piv_vortices
 from tests.methods.flow.fields import error, noisy, vortex
 

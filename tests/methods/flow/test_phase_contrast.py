@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.flow.phase_contrast.spanning_tree import turns_along_tree
+from napari_sparse_recon.methods.flow.phase_contrast.unwrapping import turns_along_tree
 from tests.methods.flow.fields import noisy
 
 Y, X = np.mgrid[:56, :72]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.flow.dual_balls import NUCLEAR, SPECTRAL, WORKSPACE, project
 from napari_sparse_recon.methods.flow.lattice import BLOCK
+from napari_sparse_recon.methods.flow.total_variation import NUCLEAR, SPECTRAL, WORKSPACE, project
 from tests.methods.flow.fields import error, noisy, stencil
 
 

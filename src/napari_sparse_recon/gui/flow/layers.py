@@ -10,8 +10,8 @@ from ...engine.execution.run import Run
 from ...io.parts import materialize
 from ...methods.flow.components import parse_components
 from ...methods.flow.phase_contrast.phases import to_velocity
+from ...methods.flow.quantities import gradient_unit
 from ...methods.flow.settings import FlowSettings
-from ...methods.flow.units import gradient_unit
 from ...metrics.flow import speed
 from ..layers.before_after import MAKE_BEFORE
 from ..layers.live import LiveLayers, Part, Role

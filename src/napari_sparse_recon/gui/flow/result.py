@@ -11,8 +11,7 @@ from ...engine.storage.flow_export import filled_vectors
 from ...io.flow.field import FlowField
 from ...io.parts import materialize
 from ...methods.flow.components import parse_components
-from ...methods.flow.streamlines import scattered_seeds, trace_streamlines
-from ...methods.flow.units import rate_unit
+from ...methods.flow.quantities import rate_unit, scattered_seeds, trace_streamlines
 from ...metrics.flow import cross_sections, flow_rate, rms_divergence
 from ..layers.placement import overlay
 from ..layers.record import ASIDE, KEY, SEPARATOR

@@ -1,4 +1,4 @@
-"""The order and signs of a field's components."""
+"""This module reads the order and signs of a field's components, and checks them against its divergence."""
 
 import itertools
 import re
@@ -6,14 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FEWEST_CELLS = 100
-"""With fewer, one reading cannot be told from another."""
-_NEGLIGIBLE = 0.02
-"""Of the slopes' energy. A reading whose divergence has less is not questioned."""
+
+@dataclass(frozen=True)
+class ComponentCheck:
+    """These decide when another reading of the components is suggested. All values are empirical."""
+
+    min_cells: int = 100
+    """With fewer cells of block means, one reading cannot be told from another."""
+    min_divergence_fraction: float = 0.02
+    """A reading whose divergence has less than this share of the gradients' energy is not questioned."""
+
+
+_CHECK = ComponentCheck()
 
 
 @dataclass(frozen=True)
 class Components:
+    """This maps the components as the user gave them to array-axis order, and back."""
+
     axes: tuple[int, ...]
     """For each component as given, its place in array-axis order."""
     signs: tuple[int, ...]
@@ -48,14 +58,14 @@ def parse_components(text: str | None, count: int | None = None) -> Components:
 
 
 def _letters(count: int) -> str:
-    """A single component points through the plane."""
+    """Return the axes' letters. A single component points through the plane."""
     return "z" if count == 1 else "zyx"[-count:]
 
 
 def likelier_components(
     field: np.ndarray, known: np.ndarray, spacing: tuple[float, ...], given: Components
 ) -> tuple[Components, float] | None:
-    """Another reading of the components, if one has under half the divergence, and the ratio of the two.
+    """Return another reading of the components, if one has under half the divergence, and the ratio of the two.
 
     `field` is in array-axis order according to `given`.
     """
@@ -65,7 +75,7 @@ def likelier_components(
     # Means over blocks keep the noise from hiding the difference; thin vessels need smaller ones.
     for block in (4, 2, 1):
         slopes = _block_slopes(field, known, moving, block) / np.array([spacing[axis] for axis in moving])[:, None]
-        if slopes.shape[-1] >= _FEWEST_CELLS:
+        if slopes.shape[-1] >= _CHECK.min_cells:
             break
     else:
         return None
@@ -83,14 +93,14 @@ def likelier_components(
     sign_choices = sorted(itertools.product((1, -1), repeat=len(field)), key=lambda signs: signs.count(-1))
     order, signs = min(itertools.product(orders, sign_choices), key=lambda reading: energy(*reading))
     now, best = energy(kept, upright), max(energy(order, signs), 0)
-    if best >= now / 4 or now < _NEGLIGIBLE * np.einsum("caca", moments):
+    if best >= now / 4 or now < _CHECK.min_divergence_fraction * np.einsum("caca", moments):
         return None
     composed = tuple(sign * signs[axis] for axis, sign in zip(given.axes, given.signs, strict=True))
     return Components(tuple(order[axis] for axis in given.axes), composed), float(np.sqrt(best / now))
 
 
 def _block_slopes(field: np.ndarray, known: np.ndarray, axes: list[int], block: int) -> np.ndarray:
-    """(component, axis, sample): the slopes across each 2×2(×2) cell of block means that is wholly known."""
+    """Return the slopes across each wholly known 2×2(×2) cell of block means, as (component, axis, sample)."""
     means = np.where(known, field, np.float32(np.nan))
     for axis in axes:
         lines = np.moveaxis(means, axis, 0)

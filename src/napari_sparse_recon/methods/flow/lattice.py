@@ -1,4 +1,6 @@
-"""The fluid's grid as one flat array, in which a neighbour is a fixed stride away and walls are zeros in a mask.
+"""This module packs the fluid's grid into one flat array, and fills in values where there are no vectors.
+
+In that array a neighbour is a fixed stride away, and walls are zeros in a mask.
 
 One set of kernels then serves planes, volumes and time series, vectorises along the whole array, and skips the
 blocks that hold no fluid. Kernels index with unsigned integers, which spares numba's test for negative ones.
@@ -9,15 +11,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import ndimage, sparse
+
+from ...numerics.conjugate_gradients import solve_linear
+from ...numerics.holes import fill_holes
+from ...numerics.parallel import checkpoint
 
 BLOCK = 256
-"""Points that a kernel takes at once, and skips if none of them is fluid."""
+"""A kernel takes this many points at once, and skips them if none is fluid."""
 _GHOSTS = 2
-"""Copies past a periodic edge: as far as a second difference and its adjoint reach."""
+"""So many ghost cells lie past a periodic edge: as far as a second difference and its adjoint reach."""
 
 
 class Lattice:
-    """`inside` has the axes (T, Z, Y, X), and `spacing` the last three. Only space is ever `periodic`."""
+    """This is the layout of a masked grid in a flat array.
+
+    `inside` has the axes (T, Z, Y, X), and `spacing` the last three. Only space is ever `periodic`.
+    """
 
     def __init__(self, inside: np.ndarray, spacing: Sequence[float], periodic: bool = False) -> None:
         self.shape, self.periodic = inside.shape, periodic
@@ -42,6 +52,7 @@ class Lattice:
         self.blocks = (BLOCK * np.flatnonzero(self.own.reshape(-1, BLOCK).any(1))).astype(np.uint64)
 
     def pack(self, values: np.ndarray) -> np.ndarray:
+        """Return values whose last axes are (T, Z, Y, X) in the flat layout."""
         flat = np.zeros((*values.shape[:-4], self.size), np.float32)
         self.view(flat)[...] = values
         return flat
@@ -59,8 +70,51 @@ class Lattice:
         return flat
 
     def wrapped(self, flat: np.ndarray) -> np.ndarray:
-        """`wrap` that leaves its argument alone."""
+        """Return the array with its ghosts up to date, and leave the argument alone."""
         return self.wrap(flat.copy()) if self.periodic else flat
 
     def _grid(self, flat: np.ndarray) -> np.ndarray:
         return flat[..., self._margin : self._margin + math.prod(self._padded)].reshape(*flat.shape[:-1], *self._padded)
+
+
+def fill_gaps(field: np.ndarray, known: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """Return `field`, packed, with each missing vector in the fluid the mean of its neighbours in the fluid."""
+    packed = lattice.pack(np.where(known, field, 0))
+    holes = np.flatnonzero(lattice.own > lattice.pack(known))
+    if not holes.size:
+        return packed
+    # The small degree draws a hole that touches no vector faintly towards zero.
+    degree, rhs = np.full(holes.size, 1e-6), np.zeros((holes.size, len(field)))
+    links = sparse.csr_array((holes.size,) * 2)
+    for stride, gain in zip(map(int, lattice.strides[1:]), lattice.gains[1:], strict=True):
+        for beside in (holes - stride, holes + stride):
+            weight = gain**2 * lattice.own[beside]
+            degree += weight
+            rhs += (weight * packed[:, beside]).T
+            place = np.minimum(np.searchsorted(holes, beside), holes.size - 1)
+            (rows,) = np.nonzero(holes[place] == beside)
+            links += sparse.csr_array((weight[rows], (rows, place[rows])), links.shape)
+    laplacian = sparse.diags_array(degree) - links
+    packed[:, holes] = solve_linear(lambda x: laplacian @ x, rhs, tol=1e-4, max_iter=1000).x.T
+    return packed
+
+
+def extend_past_walls(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Return one frame, continued outside the mask so that a transform sees no jump at the wall."""
+    if inside.all():
+        return field
+    extended = np.stack([fill_holes(np.where(inside, component, np.float32(np.nan))) for component in field])
+    for width in (5, 3, 3, 3):  # running means that smooth away the blocks of the first fill
+        checkpoint()
+        extended = np.where(inside, field, ndimage.uniform_filter(extended, (1, width, width, width)))
+    return extended
+
+
+def smooth_within(field: np.ndarray, inside: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """Return a Gaussian mean, along (T, Z, Y, X), of the vectors inside the mask alone."""
+    blurred, sizes = [], np.array(inside.shape)
+    sigmas = np.minimum(sigmas, sizes) * (sizes > 1)
+    for values in (inside.astype(np.float32), *field):
+        checkpoint()
+        blurred.append(ndimage.gaussian_filter(values, sigmas, truncate=3))
+    return np.stack(blurred[1:]) * (inside / np.maximum(blurred[0], np.float32(1e-9)))

@@ -1,4 +1,4 @@
-"""Flow denoising as the engine sees it."""
+"""This module presents flow denoising to the engine: which axes make a frame, how it is solved, and what comes out."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,30 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from ...core.axes import trailing_axes
+from ...core.axes import require_axes, trailing_axes
 from ...core.calibration import Calibration
-from ...core.method import ArrayInput, Frame, Layout, Method, Step
+from ...core.method import ArrayInput, Frame, Layout, Method, Output, Step
 from ...core.settings import Presentation
-from .curves import flow_curves
-from .filling import fill_gaps
+from .components import parse_components
+from .divergence_free import DivergenceFreeFrame, Leray
+from .fields import FlowOutputs, NormalisedField, normalise_field, replaces_outliers, vessels_of, with_all_axes
 from .incompressible import Incompressible
-from .layout import guess_axes, layout_of, space_axes
-from .leray import Leray
-from .measured import Measured, measure, with_all_axes
+from .lattice import fill_gaps
 from .noise import local_levels
-from .outputs import Outputs, vessels_of
-from .planning import FlowPlan, Levels, make_plan
+from .planning import FlowLevels, FlowPlan, make_plan
+from .quantities import flow_curves
 from .settings import ITERATIVE, FlowSettings
 from .total_variation import TotalVariation
-from .wavelet import DivergenceFreeFrame
 
 _COPIES, _COPIES_PER_AXIS, _OVERHEAD = 12, 2, 2**25
-"""Of the field at the peak, with the dual of a total variation along each axis; and bytes besides."""
+"""The peak holds so many copies of the field, more for a total variation's dual along each axis, and bytes besides."""
 _PADDING = 4
-"""The most that a `Lattice` adds along an axis. Its margins add as much again along the first."""
+"""A `Lattice` adds at most this along an axis. Its margins add as much again along the first."""
+_MAX_SERIES_VALUES = 2**26
+"""An MRI series with more values goes frame by frame, so that it fits in memory."""
 
 
-class FlowDenoising(Method[FlowSettings, Levels]):
+class FlowDenoising(Method[FlowSettings, FlowLevels]):
+    """This method denoises velocity fields from PIV and phase-contrast MRI."""
+
     name = "denoise_flow"
     title = "Flow"
     settings = FlowSettings
@@ -48,7 +50,7 @@ class FlowDenoising(Method[FlowSettings, Levels]):
         return guess_axes(shape)
 
     def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
-        """A phase-contrast series with no axis of components has a single one."""
+        """Return the axes. A phase-contrast series with no axis of components has a single one."""
         axes = self.guess_axes(tuple(data.shape))
         has_none = data.ndim < 3 or data.shape[axes.index("C")] > 3
         is_mri = options.get("venc") is not None or options.get("magnitude") is not None
@@ -74,8 +76,8 @@ class FlowDenoising(Method[FlowSettings, Levels]):
 
     def iterate(self, frame: Frame, plan: FlowPlan) -> Iterator[Step]:
         settings = plan.settings
-        flow = measure(frame, settings)
-        outputs = Outputs(frame, flow, settings)
+        flow = normalise_field(frame, settings)
+        outputs = FlowOutputs(frame, flow, settings)
         step = partial(Step, notes=flow.notes, warnings=lambda: flow.warnings)
         if settings.method not in ITERATIVE:
             result = np.concatenate([_project(flow.frames([t]), plan) for t in range(len(flow.known))], 1)
@@ -86,8 +88,8 @@ class FlowDenoising(Method[FlowSettings, Levels]):
         solver: Incompressible | TotalVariation
         if settings.method == "incompressible":
             local = local_levels(flow.field, flow.known, plan.state.noise_width) if settings.follow_noise else None
-            trust = flow.known if local is None else flow.known / local
-            solver, weight = Incompressible(lattice, data, trust), settings.effective_weight
+            data_weights = flow.known if local is None else flow.known / local
+            solver, weight = Incompressible(lattice, data, data_weights), settings.effective_weight
         else:
             solver, weight = TotalVariation(lattice, data, settings.method), settings.effective_weight
             if plan.state.spread and flow.spread:  # this weight is a share of the spread, which differs between frames
@@ -101,15 +103,15 @@ class FlowDenoising(Method[FlowSettings, Levels]):
                 lambda: solver.objective(*weights) * flow.spread**2,
             )
 
-    def measure(
+    def normalise_field(
         self, frame: Frame, result: np.ndarray, corner: Mapping[str, int], settings: FlowSettings
     ) -> dict[str, np.ndarray]:
         velocity = result.reshape(-1, *result.shape[-2:])
         return flow_curves(velocity, vessels_of(frame, velocity), settings)
 
 
-def _project(flow: Measured, plan: FlowPlan) -> np.ndarray:
-    """One frame, by a method that takes no iterations."""
+def _project(flow: NormalisedField, plan: FlowPlan) -> np.ndarray:
+    """Return one frame as solved by a method that takes no iterations."""
     lattice = flow.lattice(plan.settings)
     data = fill_gaps(flow.field, flow.known, lattice)
     if plan.settings.method == "leray":
@@ -119,10 +121,100 @@ def _project(flow: Measured, plan: FlowPlan) -> np.ndarray:
 
 
 def _signal(frame: Frame) -> float:
-    """A weight that suits the fastest frame leaves the slow ones a little noisy; the reverse erases the flow."""
+    """Return the variance of a frame's vectors, so that the plan is made on the fastest frame.
+
+    A weight that suits that leaves the slow ones a little noisy; the reverse erases the flow.
+    """
     field, mask, _ = with_all_axes(frame)
     vectors = field[:, ~np.isnan(field).any(0) & (True if mask is None else mask)]
     return float(vectors.var(1, dtype=float).sum()) if vectors.size else -1.0
 
 
 METHODS = (FlowDenoising(),)
+
+
+def guess_axes(shape: tuple[int, ...]) -> str:
+    """Return the likeliest axes of a field of this shape.
+
+    The components are the first axis of length 2 or 3 that is first, in front of space, or last.
+    """
+    ndim = len(shape)
+    first, before_volume, before_plane, last = 0, ndim - 4, ndim - 3, ndim - 1
+    is_two_volumes = ndim == len("TCZYX") and shape[:2] == (2, 3)
+    for place in (first, before_volume, before_plane, last):
+        if place < 0 or shape[place] not in (2, 3) or (place == first and is_two_volumes):
+            continue
+        is_planar = (shape[place] == 2 or place == before_plane) and ndim <= len("CTYX")
+        others = trailing_axes(ndim - 1, "TYX" if is_planar else "TZYX")
+        return others[:place] + "C" + others[place:]
+    return "C" + trailing_axes(ndim - 1, "TYX" if shape[0] == 1 else "TZYX")
+
+
+def space_axes(sizes: Mapping[str, int]) -> str:
+    """Return the space axes of a frame. Two components make each plane of a stack a frame of its own."""
+    return "ZYX" if "Z" in sizes and sizes.get("C") == 3 else "YX"
+
+
+def layout_of(sizes: Mapping[str, int], settings: FlowSettings, arrays: Mapping[str, tuple[int, ...]]) -> Layout:
+    """Return the axes of a frame, and the outputs that these settings and arrays ask for."""
+    _check(sizes, settings, arrays)
+    count, space = sizes.get("C", 1), space_axes(sizes)
+    # A vessel, and its wraps, show best over the whole series.
+    is_mri = bool(settings.venc or settings.phase_range or settings.remove_background or "magnitude" in arrays)
+    fits = math.prod(sizes.get(axis, 1) for axis in "CT" + space) <= _MAX_SERIES_VALUES
+    is_series = "T" in sizes and (settings.along_time or count == 1 or (is_mri and fits))
+    grid = "T" + space if is_series else space
+    frame = "C" + grid if "C" in sizes else grid
+
+    def output(axes: str, dtype: type = np.float32) -> Output:
+        return Output(axes, tuple(sizes[axis] for axis in axes), dtype)
+
+    def lying_over(shape: tuple[int, ...]) -> str:
+        if len(shape) == len(sizes):
+            return frame
+        return grid if sizes.get("T") in shape[: -len(space)] else space
+
+    outputs = {"data": output(frame)}
+    if settings.divergence:
+        outputs["divergence"] = output(grid)
+    if settings.vorticity:
+        outputs["vorticity"] = output("C" + grid if "Z" in space else grid)
+    if "magnitude" in arrays:
+        outputs["mask"] = output(grid, np.uint8)
+    if replaces_outliers(settings, count, sizes["Z"] if "Z" in space else 1):
+        outputs["replaced"] = output(grid, np.uint8)
+    if count == 1:
+        outputs["vessels"] = output(space, np.int32)
+    notes = []
+    if is_mri and "T" in sizes and not is_series:
+        notes.append("the series is too large to take at once, so each frame is masked and unwrapped alone")
+    aligned = {name: lying_over(shape) for name, shape in arrays.items()}
+    return Layout(frame, outputs, aligned, notes=tuple(notes), has_table=count == 1)
+
+
+def _check(sizes: Mapping[str, int], settings: FlowSettings, arrays: Mapping[str, tuple[int, ...]]) -> None:
+    """Refuse a shape that is no flow field, and settings that do not fit it."""
+    is_mri = settings.venc or "magnitude" in arrays
+    count, space = sizes.get("C", 1 if is_mri else 0), space_axes(sizes)
+    if not 1 <= count <= 3 or len(sizes) < 2 + ("C" in sizes):
+        raise ValueError(
+            "A flow field has the shape (components, *space), with 2 or 3 components along its C axis, or 1 through "
+            f"the plane, but this one has the shape {tuple(sizes.values())} and the axes {''.join(sizes)}. A "
+            "phase-contrast series needs no such axis if it has venc or a magnitude."
+        )
+    require_axes(
+        "TYX" if settings.along_time else "YX", "".join(sizes), "along_time" if settings.along_time else "Flow"
+    )
+    parse_components(settings.components, count)
+    if isinstance(settings.spacing, tuple) and len(settings.spacing) not in (len(space), 2 + ("Z" in sizes)):
+        raise ValueError(f"spacing must have one number for each of {space}, not {len(settings.spacing)}.")
+    if isinstance(settings.venc, tuple) and len(settings.venc) != count:
+        raise ValueError(f"venc must be one number, or one for each of the {count} components.")
+    needs_vectors = {
+        "divergence": settings.divergence,
+        "vorticity": settings.vorticity,
+        f"The method {settings.method}": settings.method in ("curl-div", "divfree-wavelet", "leray"),
+    }
+    for name, is_asked in needs_vectors.items():
+        if is_asked and count == 1:
+            raise ValueError(f"{name} needs the components within the plane, but this field has only that through it.")

@@ -1,7 +1,8 @@
-"""Finding spurious vectors, alone or in clusters. Arrays here are one frame: (component, Z, Y, X)."""
+"""This module finds spurious vectors, alone or in clusters. Arrays here are one frame: (component, Z, Y, X)."""
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,42 +15,54 @@ from ...metrics.flow import speed
 from ...numerics.parallel import checkpoint
 from .noise import finest_level
 
-_FEWEST = 100
-"""Among fewer vectors, the noise cannot be told from outliers."""
-_THRESHOLD = 2.0
-"""Of the normalised median test, as published."""
-_CLUSTER = 3
-"""This many outliers within two samples of a point put its rough surroundings in doubt."""
-_ROUGH, _WILD = 4, 10
-"""Times the error of a good vector: more than noise strays from its neighbours, and more than uneven noise does."""
-_LEAST_TOLERANCE = 0.02
-"""Of the flow's variation. In clean data, a vector that is off by less than this is no outlier."""
-_STEEPEST = 0.25
-"""Of the range of the flow. Steps above this, in a `_PATCH` or more of the vectors within two samples, are no flow."""
-_PATCH = 6
-_RUN = 7
-"""So many vectors do not fall in line by chance."""
-_BATCH = 8192
-_RANGE = (0.5, 99.5)
-"""The percentiles between which the flow's range is taken."""
-_SURELY_GOOD = 0.25
-"""This share of the vectors, those nearest to their neighbours, is taken to be good."""
 _REACH = 2
 _WINDOW = 2 * _REACH + 1
-"""Of the surroundings in which outliers are counted, and to which a plane is fitted."""
-_MOST_THINNING = 10
-"""Keeping away from the rough parts may leave this many times fewer calm vectors."""
+"""Outliers are counted, and a plane is fitted, in surroundings of this width."""
 _RIDGE = np.diag([1e-9, 0.02, 0.02, 0.02])
-"""On the fit's constant and its three slopes, which neighbours in one line or one plane leave open."""
+"""This damps the fit's constant and its three slopes, which neighbours in one line or one plane leave open."""
+
+
+@dataclass(frozen=True)
+class OutlierDetection:
+    """These decide which vectors are spurious. All values are empirical, except for the `median_test_threshold`."""
+
+    median_test_threshold: float = 2.0
+    """A normalised residual above this fails the median test. From Westerweel and Scarano (2005)."""
+    min_vectors: int = 100
+    """Among fewer vectors, the noise cannot be told from outliers."""
+    cluster_outliers: int = 3
+    """This many outliers within two samples of a point put its rough surroundings in doubt."""
+    rough_errors: float = 4
+    """At this many times the error of a good vector, one strays further from its neighbours than noise does."""
+    wild_errors: float = 10
+    """At this many times, it strays further than even uneven noise does."""
+    min_tolerance_fraction: float = 0.02
+    """In clean data, a vector that is off by less than this share of the flow's variation is no outlier."""
+    max_step_fraction: float = 0.25
+    """Steps above this share of the flow's range are no flow, if they come in a patch."""
+    patch_vectors: int = 6
+    """Such a patch has this many of the vectors within two samples, or more."""
+    jet_vectors: int = 7
+    """So many vectors do not fall in line by chance."""
+    range_percentiles: tuple[float, float] = (0.5, 99.5)
+    """The flow's range is taken between these."""
+    good_fraction: float = 0.25
+    """This share of the vectors, those nearest to their neighbours, is taken to be good."""
+    max_thinning: float = 10
+    """Keeping away from the rough parts may leave this many times fewer calm vectors."""
+
+
+_DETECTION = OutlierDetection()
 
 
 def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The normalised median test (Westerweel and Scarano, Exp. Fluids 39, 2005), extended to clusters.
+    """Return what fails the normalised median test (Westerweel and Scarano, Exp. Fluids 39, 2005), extended to
+    clusters.
 
     Where half the vectors are wrong, so is their median, and their scatter excuses each of them. Such a region is set
     aside whole, and its vectors are let back in from the rim as long as they continue the flow around them.
     """
-    if known.sum() < _FEWEST:
+    if known.sum() < _DETECTION.min_vectors:
         return np.zeros_like(known)
     values = np.where(known, field, np.float32(np.nan))
     residual, scatter = np.zeros((2, *known.shape), np.float32)
@@ -61,13 +74,16 @@ def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
     if not residual.any():
         return np.zeros_like(known)
     tolerance, calm = _tolerance(field, known, residual)
-    rough = ndimage.maximum_filter(residual > _ROUGH * tolerance, 3)
-    aligned = _run_straight(np.where(rough, values, np.float32(np.nan)), _ROUGH * tolerance)
-    span = np.linalg.norm(np.ptp(np.percentile(field[:, calm | aligned], _RANGE, axis=1), axis=0))
-    wildest = max(_WILD * tolerance, _STEEPEST * float(span))
+    rough = ndimage.maximum_filter(residual > _DETECTION.rough_errors * tolerance, 3)
+    aligned = _run_straight(np.where(rough, values, np.float32(np.nan)), _DETECTION.rough_errors * tolerance)
+    span = np.linalg.norm(np.ptp(np.percentile(field[:, calm | aligned], _DETECTION.range_percentiles, axis=1), axis=0))
+    wildest = max(_DETECTION.wild_errors * tolerance, _DETECTION.max_step_fraction * float(span))
     # In the core of a small vortex the steps are as large, but each vector lies between its neighbours.
     wild = residual > np.maximum(wildest, scatter)
-    doubted = ((residual > _THRESHOLD * (scatter + tolerance)) | (wild & _is_crowded(wild, _PATCH))) & ~aligned
+    doubted = (
+        (residual > _DETECTION.median_test_threshold * (scatter + tolerance))
+        | (wild & _is_crowded(wild, _DETECTION.patch_vectors))
+    ) & ~aligned
     if not doubted.any():
         return doubted
     clusters = known & ndimage.binary_propagation(rough & _is_crowded(doubted), mask=rough)
@@ -85,24 +101,28 @@ def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _tolerance(field: np.ndarray, known: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:
-    """The error of a good vector, and the calm part of the field that it is from. It holds with most vectors wrong."""
-    calm = known & (residual <= _WILD * np.quantile(residual[residual > 0], _SURELY_GOOD))
-    if (inner := calm & ~_is_crowded(known & ~calm)).sum() >= calm.sum() / _MOST_THINNING:
+    """Return the error of a good vector, and the calm part of the field that it is from. It holds with most vectors
+    wrong."""
+    calm = known & (residual <= _DETECTION.wild_errors * np.quantile(residual[residual > 0], _DETECTION.good_fraction))
+    if (inner := calm & ~_is_crowded(known & ~calm)).sum() >= calm.sum() / _DETECTION.max_thinning:
         calm = inner
     vectors = field[:, calm]
     variation = robust_deviation(vectors - np.median(vectors, 1, keepdims=True)) or float(vectors.std())
-    return max(finest_level(field[:, None], calm[None]), _LEAST_TOLERANCE * variation), calm
+    return max(finest_level(field[:, None], calm[None]), _DETECTION.min_tolerance_fraction * variation), calm
 
 
 def _run_straight(values: np.ndarray, allowed: float) -> np.ndarray:
-    """The vectors on a smooth line of them, as in a jet that is too thin to have a median like itself."""
+    """Return the vectors on a smooth line of them, as in a jet that is too thin to have a median like itself."""
     found = np.zeros(values.shape[1:], bool)
-    ways = [(-1, 0, 1) if size >= _RUN else (0,) for size in values.shape[1:]]
+    ways = [(-1, 0, 1) if size >= _DETECTION.jet_vectors else (0,) for size in values.shape[1:]]
     for direction in itertools.product(*ways):
         if direction <= (0, 0, 0):  # one of each pair of opposite directions is enough
             continue
         checkpoint()
-        places = [tuple(map(partial(_along, number=number), direction, found.shape)) for number in range(_RUN)]
+        places = [
+            tuple(map(partial(_along, number=number), direction, found.shape))
+            for number in range(_DETECTION.jet_vectors)
+        ]
         line = [values[:, *place] for place in places]
         triples = zip(line, line[1:], line[2:], strict=False)
         bends = np.max([speed((before + after) / 2 - middle) for before, middle, after in triples], 0)
@@ -112,12 +132,13 @@ def _run_straight(values: np.ndarray, allowed: float) -> np.ndarray:
 
 
 def _along(way: int, size: int, number: int) -> slice:
-    """Along one axis, where the vector of this `number` is in each run that goes this `way`."""
-    start = number if way > 0 else _RUN - 1 - number
-    return slice(start, start + size - _RUN + 1) if way else slice(None)
+    """Return where, along one axis, the vector of this `number` is in each run that goes this `way`."""
+    start = number if way > 0 else _DETECTION.jet_vectors - 1 - number
+    return slice(start, start + size - _DETECTION.jet_vectors + 1) if way else slice(None)
 
 
-def _is_crowded(marked: np.ndarray, count: int = _CLUSTER) -> np.ndarray:
+def _is_crowded(marked: np.ndarray, count: int = _DETECTION.cluster_outliers) -> np.ndarray:
+    """Return where at least `count` marked vectors lie within two samples."""
     window = [min(_WINDOW, 2 * size - 1) for size in marked.shape]
     return ndimage.uniform_filter(marked.astype(np.float32), window, mode="constant") * np.prod(window) > count - 0.5
 
@@ -125,7 +146,7 @@ def _is_crowded(marked: np.ndarray, count: int = _CLUSTER) -> np.ndarray:
 def _continue_the_flow(
     values: np.ndarray, trusted: np.ndarray, waiting: np.ndarray, tolerance: float, wildest: float
 ) -> np.ndarray:
-    """Which `waiting` vectors agree with a linear fit to the trusted ones around them."""
+    """Return which `waiting` vectors agree with a linear fit to the trusted ones around them."""
     agrees = np.zeros_like(waiting)
     for points, neighbours, offsets in _neighbourhoods(trusted, waiting, _REACH):
         weights = ~np.isnan(neighbours[0]) / np.square(offsets).sum(1)
@@ -135,13 +156,13 @@ def _continue_the_flow(
         fit = np.linalg.solve(normal, ((neighbours * weights) @ design).transpose(1, 2, 0)).transpose(2, 0, 1)
         misfit = np.sqrt((weights * speed(neighbours - fit @ design.T) ** 2).sum(1) / (weights.sum(1) + 1e-9))
         slope = np.sqrt(np.square(fit[..., 1:]).sum((0, 2)))
-        allowed = np.minimum(_THRESHOLD * (tolerance + misfit), wildest) + slope / 2
+        allowed = np.minimum(_DETECTION.median_test_threshold * (tolerance + misfit), wildest) + slope / 2
         agrees[points] = (speed(values[:, *points] - fit[..., 0]) <= allowed) & (np.count_nonzero(weights, axis=1) > 3)
     return agrees
 
 
 def _neighbourhoods(values: np.ndarray, where: np.ndarray, reach: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-    """Batches of points, their neighbours as (component, point, neighbour), and the neighbours' offsets."""
+    """Yield batches of points, their neighbours as (component, point, neighbour), and the neighbours' offsets."""
     reaches = [reach * (size > 1) for size in where.shape]
     window = [2 * r + 1 for r in reaches]
     padded = np.pad(values, [(0, 0), *((r, r) for r in reaches)], constant_values=np.nan)
@@ -150,13 +171,14 @@ def _neighbourhoods(values: np.ndarray, where: np.ndarray, reach: int) -> Iterat
     others, indices = offsets.any(1), np.nonzero(where)
     if not others.any():
         return
-    for start in range(0, len(indices[0]), _BATCH):
+    batch = 8192
+    for start in range(0, len(indices[0]), batch):
         checkpoint()
-        points: Any = tuple(index[start : start + _BATCH] for index in indices)
+        points: Any = tuple(index[start : start + batch] for index in indices)
         yield points, windows[:, *points].reshape(len(values), -1, len(offsets))[..., others], offsets[others]
 
 
 def _median(values: np.ndarray) -> np.ndarray:
-    """Along the last axis and without NaN, many times faster than `numpy.nanmedian`."""
+    """Return the median along the last axis and without NaN, many times faster than `numpy.nanmedian`."""
     ordered, count = np.sort(values), np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
     return (np.take_along_axis(ordered, (count - 1) // 2, -1) + np.take_along_axis(ordered, count // 2, -1))[..., 0] / 2

@@ -14,6 +14,8 @@ ITERATIVE = ("incompressible", "tvn", "vtv", "spectral-tv", "separable-tv", "cur
 
 
 class FlowSettings(WeightedSettings):
+    """These settings say how a flow field is read and denoised."""
+
     method: FlowMethod = setting(
         "incompressible",
         "incompressible suits smooth flow in a vessel or a PIV plane. tvn and the other total variations keep jumps. "
@@ -97,5 +99,5 @@ class FlowSettings(WeightedSettings):
         return self
 
     def steps(self, ndim: int) -> tuple[float, ...]:
-        """The spacing along the last `ndim` space axes."""
+        """Return the spacing along the last `ndim` space axes."""
         return self.spacing[-ndim:] if isinstance(self.spacing, tuple) else (self.spacing or 1.0,) * ndim

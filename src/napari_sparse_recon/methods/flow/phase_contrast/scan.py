@@ -1,4 +1,4 @@
-"""From a scan's values to velocities in vessels."""
+"""This module turns the values of a phase-contrast scan into velocities in vessels."""
 
 from dataclasses import dataclass, field
 
@@ -8,22 +8,32 @@ from scipy import ndimage
 from ....core.messages import Remark
 from .. import messages
 from ..settings import FlowSettings
-from .phases import to_velocity
-from .tissue import faintest_tissue, find_coherent, fit_background
+from .phases import faintest_tissue, find_coherent, fit_background, to_velocity
 from .unwrapping import apparent_limit, count_wraps
 from .vessels import find_vessels, follow_walls, mean_magnitude
 
-_MOST_TURNS_AWAY = 5
-"""Limits. No unwrapped velocity is faster, so the limit is in other units."""
-_MUCH_AIR, _MUCH_BACKGROUND = 0.2, 0.1
-"""Shares of the field, and of the net flow, that are worth a warning."""
-_WITH_WALLS = 5
-"""The mask is widened by this window, so that its box holds the tissue that unwrapping reads."""
+
+@dataclass(frozen=True)
+class PhaseContrastChecks:
+    """These decide when a scan is refused or warned of. All values are empirical."""
+
+    max_speed_venc: float = 5
+    """No unwrapped velocity is faster than this many encoding limits, so then the limit is in other units."""
+    max_air_fraction: float = 0.2
+    """More air than this share of the field is worth a warning."""
+    max_background_fraction: float = 0.1
+    """So is a background above this share of the net flow."""
+
+
+_CHECKS = PhaseContrastChecks()
 
 
 @dataclass(eq=False)
-class Scan:
-    """Any field may be one. What its settings and arrays do not ask for is left as it is."""
+class PhaseContrastScan:
+    """This holds a field's velocities and its fluid, with the remarks made in finding them.
+
+    Any field may be one. What its settings and arrays do not ask for is left as it is.
+    """
 
     velocity: np.ndarray
     inside: np.ndarray
@@ -31,11 +41,13 @@ class Scan:
     warnings: list[Remark] = field(default_factory=list)
 
 
-def read_scan(
+def read_phase_contrast(
     values: np.ndarray, mask: np.ndarray | None, magnitude: np.ndarray | None, settings: FlowSettings
-) -> Scan:
+) -> PhaseContrastScan:
     """Scale, find the vessels, remove the background and unwrap. `mask` and `magnitude` are (T or 1, Z, Y, X)."""
-    scan = Scan(values, np.ones(values.shape[1:], bool) if mask is None else np.broadcast_to(mask, values.shape[1:]))
+    scan = PhaseContrastScan(
+        values, np.ones(values.shape[1:], bool) if mask is None else np.broadcast_to(mask, values.shape[1:])
+    )
     limits = np.broadcast_to(settings.venc or np.nanmax(np.abs(values), initial=0) or 1.0, len(values)).astype(float)
     if settings.phase_range:
         scan.velocity = to_velocity(values, settings.phase_range, limits)
@@ -52,9 +64,9 @@ def read_scan(
     return scan
 
 
-def _check_limits(scan: Scan, limits: np.ndarray) -> None:
+def _check_limits(scan: PhaseContrastScan, limits: np.ndarray) -> None:
     fastest = np.nanmax(np.abs(scan.velocity), (1, 2, 3, 4), initial=0, where=scan.inside)
-    if np.any(fastest > _MOST_TURNS_AWAY * limits):
+    if np.any(fastest > _CHECKS.max_speed_venc * limits):
         raise ValueError(
             f"venc must be in the field's units: it is {limits.min():g}, but speeds reach {fastest.max():g}. If those "
             "are a scanner's integers, give phase_range."
@@ -62,8 +74,9 @@ def _check_limits(scan: Scan, limits: np.ndarray) -> None:
 
 
 def _use_tissue(
-    scan: Scan, limits: np.ndarray, magnitude: np.ndarray | None, has_mask: bool, settings: FlowSettings
+    scan: PhaseContrastScan, limits: np.ndarray, magnitude: np.ndarray | None, has_mask: bool, settings: FlowSettings
 ) -> None:
+    """Narrow the scan to its vessels and remove its background, as far as the settings and the magnitude allow."""
     tissue = coherent = find_coherent(scan.velocity, limits)
     if magnitude is not None:
         brightness = mean_magnitude(magnitude)
@@ -76,7 +89,7 @@ def _use_tissue(
             if rough is not None and len(rough) == 1 and not settings.remove_background:
                 _check_background(scan, rough, np.max(vessels, 0))
         scan.inside = scan.inside & vessels
-    elif not has_mask and np.mean(~tissue) > _MUCH_AIR:
+    elif not has_mask and np.mean(~tissue) > _CHECKS.max_air_fraction:
         scan.warnings.append(messages.AIR(share=np.mean(~tissue)))
     if not settings.remove_background:
         return
@@ -89,17 +102,18 @@ def _use_tissue(
     scan.notes.append(messages.BACKGROUND_REMOVED(velocity=np.abs(background[:, 0, scan.inside.any(0)]).max(initial=0)))
 
 
-def _check_background(scan: Scan, background: np.ndarray, vessels: np.ndarray) -> None:
-    """An offset adds up over the whole beat, and the flow only over systole."""
+def _check_background(scan: PhaseContrastScan, background: np.ndarray, vessels: np.ndarray) -> None:
+    """Warn of a background that shifts the net flow: it adds up over the whole beat, and the flow only over systole."""
     offset, net = np.abs(background[0, 0, vessels]), np.abs(np.nan_to_num(scan.velocity[0][:, vessels]).mean(0))
-    if offset.sum() > _MUCH_BACKGROUND * net.sum():
+    if offset.sum() > _CHECKS.max_background_fraction * net.sum():
         scan.warnings.append(messages.BACKGROUND(velocity=offset.mean(), share=offset.sum() / net.sum()))
 
 
-def _unwrap(scan: Scan, limits: np.ndarray) -> None:
+def _unwrap(scan: PhaseContrastScan, limits: np.ndarray) -> None:
     if not scan.inside.any():
         return
-    (box,) = ndimage.find_objects(ndimage.maximum_filter(scan.inside.any(0), _WITH_WALLS).view(np.uint8))
+    # The mask is widened so that its box holds the tissue that unwrapping reads.
+    (box,) = ndimage.find_objects(ndimage.maximum_filter(scan.inside.any(0), 5).view(np.uint8))
     scan.velocity, changed, is_ambiguous = scan.velocity.copy(), 0, False
     for component, limit in zip(scan.velocity[:, :, *box], limits.astype(np.float32), strict=True):
         wraps = count_wraps(component / limit, scan.inside[:, *box])

@@ -1,6 +1,7 @@
-"""From a frame as the user gave it to a clean field, and back."""
+"""This module turns a frame as the user gave it into a clean, normalised field, and a solved field into outputs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,27 +10,30 @@ from scipy import ndimage
 
 from ...core.messages import Remark
 from ...core.method import Frame
+from ...metrics import flow as figures
 from . import messages
 from .components import Components, parse_components
 from .lattice import Lattice
 from .outliers import find_outliers
-from .phase_contrast.scan import read_scan
+from .phase_contrast.scan import read_phase_contrast
+from .phase_contrast.vessels import mean_magnitude
+from .quantities import gradient_unit, label_vessels
 from .settings import FlowSettings
 
-_MUCH_FILLED = 0.25
-"""The share of the vectors that is worth a warning."""
+_MAX_FILLED_FRACTION = 0.25
+"""Filling in more than this share of the vectors is worth a warning. Empirical."""
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """A field in array-axis order, cropped to its mask, with the mean removed and an RMS of 1 per component."""
+class NormalisedField:
+    """This is a field in array-axis order, cropped to its mask, with the mean removed and an RMS of 1 per component."""
 
     field: np.ndarray
     """Zero where it is not `known`."""
     inside: np.ndarray
     known: np.ndarray
     spacing: tuple[float, ...]
-    """Of Z, Y and X, over the finest."""
+    """This is the spacing of Z, Y and X, over the finest."""
     mean: np.ndarray
     spread: float
     components: Components
@@ -40,20 +44,20 @@ class Measured:
     notes: tuple[str, ...]
     warnings: tuple[Remark, ...]
 
-    def fastest(self) -> "Measured":
-        """Without the slow frames. A weight that suits those would erase the flow in the others."""
+    def fastest(self) -> "NormalisedField":
+        """Return it without the slow frames. A weight that suits those would erase the flow in the others."""
         frames = (self.field[:, t][:, known] for t, known in enumerate(self.known))
         energy = np.array([vectors.var(1, dtype=float).sum() if vectors.size else 0 for vectors in frames])
         return self.frames(np.flatnonzero(energy >= energy.max() / 2))
 
-    def frames(self, indices: Any) -> "Measured":
+    def frames(self, indices: Any) -> "NormalisedField":
         return replace(self, field=self.field[:, indices], inside=self.inside[indices], known=self.known[indices])
 
     def lattice(self, settings: FlowSettings) -> Lattice:
         return Lattice(self.inside, self.spacing, settings.boundary == "periodic")
 
     def restore(self, field: np.ndarray) -> np.ndarray:
-        """A field like `field` in the input's units and extent, and zero outside the mask."""
+        """Return a field like `field` in the input's units and extent, and zero outside the mask."""
         return self.uncrop((field * np.float32(self.spread) + self.mean) * self.inside)
 
     def uncrop(self, values: np.ndarray) -> np.ndarray:
@@ -62,9 +66,9 @@ class Measured:
         return whole
 
 
-def measure(frame: Frame, settings: FlowSettings) -> Measured:
+def normalise_field(frame: Frame, settings: FlowSettings) -> NormalisedField:
     """Mask, unwrap, reorder, and set the outliers aside."""
-    scan = read_scan(*with_all_axes(frame), settings)
+    scan = read_phase_contrast(*with_all_axes(frame), settings)
     whole = scan.inside.shape
     box: Any = (slice(None),) * 4
     if scan.inside.any() and settings.boundary == "open":
@@ -81,7 +85,7 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
         known = known & ~outliers
         if outliers.any():
             scan.notes.append(messages.OUTLIERS_REPLACED(count=outliers.sum()))
-    if (filled := (inside & ~known).sum() / max(1, inside.sum())) > _MUCH_FILLED:
+    if (filled := (inside & ~known).sum() / max(1, inside.sum())) > _MAX_FILLED_FRACTION:
         scan.warnings.append(messages.MOSTLY_FILLED(share=filled))
 
     vectors = field[:, known] if known.any() else np.zeros((len(field), 1), np.float32)
@@ -92,7 +96,7 @@ def measure(frame: Frame, settings: FlowSettings) -> Measured:
     spacing = (steps[0],) * (3 - len(steps)) + steps
     finest = min((step for step, size in zip(spacing, whole[1:], strict=True) if size > 1), default=1.0)
     relative = tuple(step / finest for step in spacing)
-    return Measured(
+    return NormalisedField(
         field, inside, known, relative, mean, spread, components, box, whole, tuple(scan.notes), tuple(scan.warnings)
     )
 
@@ -102,7 +106,7 @@ def replaces_outliers(settings: FlowSettings, count: int, depth: int) -> bool:
 
 
 def with_all_axes(frame: Frame) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """The field as (C, T, Z, Y, X), and any mask and magnitude as (T or 1, Z, Y, X)."""
+    """Return the field as (C, T, Z, Y, X), and any mask and magnitude as (T or 1, Z, Y, X)."""
     sizes = dict(zip(frame.axes, frame.data.shape, strict=True))
     field = frame.data.reshape([sizes.get(axis, 1) for axis in "CTZYX"])
 
@@ -115,3 +119,51 @@ def with_all_axes(frame: Frame) -> tuple[np.ndarray, np.ndarray | None, np.ndarr
 
     mask = over_field("mask")
     return field, None if mask is None else mask > 0.5, over_field("magnitude")
+
+
+class FlowOutputs:
+    """This makes the arrays that a user gets from a solved field."""
+
+    def __init__(self, frame: Frame, flow: NormalisedField, settings: FlowSettings) -> None:
+        self._frame, self._flow, self._settings = frame, flow, settings
+        self._grid = frame.data.shape[1:] if "C" in frame.axes else frame.data.shape
+        self._space = self._grid[1:] if "T" in frame.axes else self._grid
+        self._inside = flow.uncrop(flow.inside)
+
+    def of(self, solved: np.ndarray) -> dict[str, np.ndarray]:
+        """Return every output, by name, for a `solved` normalised field."""
+        flow = self._flow
+        field = flow.restore(solved)
+        outputs = {
+            "data": flow.components.to_given_order(field).reshape(self._frame.data.shape),
+            "mask": self._inside.view(np.uint8).reshape(self._grid),
+            "replaced": flow.uncrop(flow.inside & ~flow.known).view(np.uint8).reshape(self._grid),
+        }
+        if len(field) == 1:
+            outputs["vessels"] = vessels_of(self._frame, field[0, :, 0])
+        if self._settings.divergence:
+            outputs["divergence"] = self._derived(figures.divergence, field)
+        if self._settings.vorticity:
+            outputs["vorticity"] = self._derived(figures.vorticity, field)
+        return outputs
+
+    def _derived(self, figure: Callable[..., np.ndarray], field: np.ndarray) -> np.ndarray:
+        """Return a `figure`, such as the vorticity, of every frame and in its unit."""
+        settings, space = self._settings, self._space
+        frames = [
+            figure(field[:, t].reshape(-1, *space), settings.steps(len(space)), mask.reshape(space))
+            for t, mask in enumerate(self._inside)
+        ]
+        series = np.nan_to_num(np.stack(frames, -1 - len(space)), copy=False)
+        series *= np.float32(gradient_unit(settings.velocity_unit, settings.spacing is not None).factor)
+        return series if "T" in self._frame.axes else series.squeeze(-1 - len(space))
+
+
+def vessels_of(frame: Frame, velocity: np.ndarray) -> np.ndarray:
+    """Return the labels of a result (T, Y, X), which is exactly zero outside its fluid."""
+    mask, magnitude = (
+        np.nan_to_num(frame.arrays[name]).reshape(-1, *velocity.shape[1:]) if name in frame.arrays else None
+        for name in ("mask", "magnitude")
+    )
+    brightness = None if magnitude is None else mean_magnitude(magnitude)
+    return label_vessels(velocity, None if mask is None else mask.max(0), brightness)
