@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.despeckle import filters
-from napari_sparse_recon.methods.despeckle.elrpsd import Decomposition, speckle_edge
+from napari_sparse_recon.methods.despeckle.low_rank import LowRankSparse, speckle_edge
 from napari_sparse_recon.methods.oct.motion import flattening_shifts, register
 from napari_sparse_recon.methods.oct.variograms import measure_speckle
 from napari_sparse_recon.samples.retina import simulate_retina
@@ -26,7 +26,7 @@ def planted():
 
 def test_alternation_descends_and_finds_a_planted_low_rank_part():
     low_rank, observed = planted()
-    problem = Decomposition(2.0, 0.2, 0.6)
+    problem = LowRankSparse(2.0, 0.2, 0.6)
     iterates = list(islice(problem.alternate(observed, np.zeros_like(observed)), 80))
     assert (np.diff([problem.objective(observed, iterate) for iterate in iterates]) < 1e-9).all()
     assert np.linalg.norm(iterates[-1] - low_rank) < 0.03 * np.linalg.norm(low_rank)

@@ -10,6 +10,8 @@ _WHOLE_SCAN = {"method": ("elrpsd",)}
 
 
 class DespeckleSettings(ScanSettings):
+    """These settings say how the speckle of a B-scan is removed."""
+
     limits: ClassVar[Limits] = {
         "neighbors": (1, 1000),
         "rank_threshold": (1e-9, 1e9),

@@ -13,7 +13,7 @@ from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.parallel import thread_count
 from ...numerics.reductions import relative_change
-from ..despeckle.grouped import Grouping, choose_grouping
+from ..despeckle.low_rank import PatchBasis, choose_patch_basis
 from ..oct.domain import MEAN_REACH, ScanModel, model_scan
 from ..oct.scan import Scan, read_scan, scan_axes
 from .coding import BATCH, Coding
@@ -43,7 +43,7 @@ _MEASUREMENT_COPIES, _BATCH_COPIES = 6, 12
 @dataclass(frozen=True, eq=False)
 class State:
     scan: ScanModel
-    grouping: Grouping
+    grouping: PatchBasis
     patches: PatchModel
     detail_unit: float
     """The structure that the γ-map takes to 1."""
@@ -111,7 +111,7 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         model = model_scan(scan, settings.domain)
         atoms = as_atoms(frame.arrays["dictionary"]) if "dictionary" in frame.arrays else shipped_atoms()
         logarithmic, factors = model.scale.forward(scan.values), settings.factors
-        grouping = choose_grouping(logarithmic, scan.valid, model.speckle, dense=factors != (1, 1))
+        grouping = choose_patch_basis(logarithmic, scan.valid, model.speckle, dense=factors != (1, 1))
         pilot = Pilot.of(logarithmic, model.speckle, grouping)
         skipped = looks_skipped(pilot.tissue_speckle(scan.valid), factors)
         settings = settings.filled(a_scans="skipped" if skipped else "averaged")

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..despeckle.grouped import Grouping
-from ..despeckle.removed import Noisy
+from ..despeckle.low_rank import PatchBasis
+from ..despeckle.restoration import SpeckledScan
 from ..despeckle.solvers import grouped_estimate
 from ..oct.speckle import Speckle
 from .forward import Sampling
@@ -19,12 +19,12 @@ _TISSUE = (0.8, 0.97)
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    noisy: Noisy
+    noisy: SpeckledScan
     coarse: np.ndarray
 
     @classmethod
-    def of(cls, scan: np.ndarray, speckle: Speckle, grouping: Grouping, weight: float = 1.0) -> "Pilot":
-        noisy = Noisy(scan, speckle.excess(scan), speckle)
+    def of(cls, scan: np.ndarray, speckle: Speckle, grouping: PatchBasis, weight: float = 1.0) -> "Pilot":
+        noisy = SpeckledScan(scan, speckle.excess(scan), speckle)
         return cls(noisy, grouped_estimate(noisy, noisy, grouping, weight))
 
     def tissue_speckle(self, valid: np.ndarray) -> np.ndarray:
