@@ -26,8 +26,8 @@ from threadpoolctl import threadpool_limits
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Frame
-from napari_sparse_recon.methods.superres.coding import Coding
-from napari_sparse_recon.methods.superres.forward import Sampling
+from napari_sparse_recon.methods.superres.coding import SparseCoding
+from napari_sparse_recon.methods.superres.forward import ScanSampling
 from napari_sparse_recon.methods.superres.method import SuperResolution
 from napari_sparse_recon.methods.superres.pilot import Pilot
 from napari_sparse_recon.methods.superres.priors import PRIORS
@@ -146,10 +146,10 @@ def superres(_options):
     seconds, result = timed(partial(sr.super_resolve, scan, factor=4))
     method = SuperResolution()
     state = method.prepare(Frame(scan.copy(), "YX"), method.settings.parse({"factor": 4})).state
-    pilot, gamma = Pilot.of(state.scan.scale.forward(scan), state.scan.speckle, state.grouping), result.extras["gamma"]
-    sampling = Sampling((4, 4), tuple(result.recipe["settings"]["blur"]), skipped=False)
+    pilot, gamma = Pilot.of(state.scan.scale.forward(scan), state.scan.speckle, state.basis), result.extras["gamma"]
+    sampling = ScanSampling((4, 4), tuple(result.recipe["settings"]["blur"]), skipped=False)
     unexplained = pilot.unexplained(pilot.enlarged(gamma, sampling), sampling)
-    coding = Coding(unexplained, pilot.deviation(), gamma, state.patches, state.scale, PRIORS["cauchy"], 1)
+    coding = SparseCoding(unexplained, pilot.deviation(), gamma, state.patches, state.scale, PRIORS["cauchy"], 1)
     targets, gains = coding._targets, coding._gains
 
     def solve_patch(patch):

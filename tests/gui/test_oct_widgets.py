@@ -13,8 +13,7 @@ from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.gui.superres import dictionary
 from napari_sparse_recon.gui.superres.widget import SuperresWidget
-from napari_sparse_recon.methods.superres.dictionary import read_dictionary
-from napari_sparse_recon.methods.superres.learning import learn_atoms
+from napari_sparse_recon.methods.superres.dictionary import learn_atoms, read_dictionary
 from napari_sparse_recon.samples.retina import retina_volume, training_scans
 from tests.gui.driving import PATIENCE_MS, press, run_to_end
 

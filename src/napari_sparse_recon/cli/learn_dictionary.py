@@ -11,8 +11,14 @@ from ..io.atomic import atomic_path
 from ..io.images import read_image
 from ..methods.oct.scan import sample_scans
 from ..methods.oct.settings import DepthAxis
-from ..methods.superres.dictionary import LARGEST_SIDE, MOST_ATOMS, SMALLEST_SIDE, dictionary_bytes
-from ..methods.superres.learning import MOST_SCANS, STEPS, learn_atoms
+from ..methods.superres.dictionary import (
+    LARGEST_SIDE,
+    LEARNING,
+    MOST_ATOMS,
+    SMALLEST_SIDE,
+    dictionary_bytes,
+    learn_atoms,
+)
 from ..samples.retina import training_scans
 from .batch import telling_errors
 
@@ -22,7 +28,7 @@ from .batch import telling_errors
 @click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="The .npz file to write.")
 @click.option("--atoms", default=600, type=click.IntRange(1, MOST_ATOMS), help="How many atoms to learn.")
 @click.option("--side", default=16, type=click.IntRange(SMALLEST_SIDE, LARGEST_SIDE), help="Of an atom, in pixels.")
-@click.option("--steps", default=STEPS, type=click.IntRange(1), help="Steps of the fit.")
+@click.option("--steps", default=LEARNING.steps, type=click.IntRange(1), help="Steps of the fit.")
 @click.option("--seed", default=0, type=click.IntRange(0), help="Chooses the patches and the directions.")
 @click.option("--depth-axis", default="Y", type=click.Choice(["Y", "X", "Z"]), help="Along which the beam travels.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
@@ -48,7 +54,7 @@ def learn_dictionary(
             partial.touch()  # so that a folder which cannot be written is found before the work
             scans = [] if files else training_scans(seed)
             for image in map(read_image, files):
-                scans += sample_scans(image.data, image.axes, depth_axis, math.ceil(MOST_SCANS / len(files)))
+                scans += sample_scans(image.data, image.axes, depth_axis, math.ceil(LEARNING.max_scans / len(files)))
             with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
                 task = bar.add_task("Learning", total=1)
                 learned = learn_atoms(

@@ -7,8 +7,14 @@ from click.testing import CliRunner
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.cli import main
-from napari_sparse_recon.methods.superres.dictionary import FORMAT, dictionary_bytes, read_dictionary, shipped_atoms
-from napari_sparse_recon.methods.superres.learning import learn_atoms, sparse_dt
+from napari_sparse_recon.methods.superres.dictionary import (
+    FORMAT,
+    dictionary_bytes,
+    learn_atoms,
+    read_dictionary,
+    shipped_atoms,
+    sparse_dt,
+)
 from napari_sparse_recon.samples.retina import coarse_retina, training_scans
 
 SCAN = coarse_retina().image.data[20:50, :30]

@@ -4,13 +4,11 @@ from scipy import ndimage, optimize
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.oct.speckle import white_speckle
-from napari_sparse_recon.methods.superres.batched import Reweighting
 from napari_sparse_recon.methods.superres.bfgs import solve_by_bfgs
+from napari_sparse_recon.methods.superres.coding import Reweighting
 from napari_sparse_recon.methods.superres.dictionary import shipped_atoms
-from napari_sparse_recon.methods.superres.forward import Sampling, model_patches
-from napari_sparse_recon.methods.superres.gamma import cauchy_scale
-from napari_sparse_recon.methods.superres.patches import PatchGrid
-from napari_sparse_recon.methods.superres.priors import PRIORS
+from napari_sparse_recon.methods.superres.forward import PatchGrid, ScanSampling, model_patches
+from napari_sparse_recon.methods.superres.priors import PRIORS, cauchy_scale
 from napari_sparse_recon.numerics.slope_fields import AlongSlopes
 from napari_sparse_recon.samples.retina import coarse_retina
 from tests.contract import difference
@@ -96,7 +94,7 @@ def test_patches_are_joined_by_their_median(factors):
 
 
 def test_the_operator_blurs_bins_and_whitens():
-    model = model_patches(shipped_atoms(), Sampling((2, 4), (0.5, 0.25), skipped=False), white_speckle(1))
+    model = model_patches(shipped_atoms(), ScanSampling((2, 4), (0.5, 0.25), skipped=False), white_speckle(1))
     a = RNG.normal(size=600)
     fine = (model.atoms @ a).reshape(16, 16) + 7
     coarse = ndimage.gaussian_filter(fine, 1, truncate=3).reshape(8, 2, 4, 4).mean((1, 3))
@@ -108,8 +106,8 @@ def test_the_operator_blurs_bins_and_whitens():
 def test_skipping_takes_the_middle_of_each_block_and_has_an_adjoint(factor, kept):
     fine, coarse = RNG.random((8, 5 * factor), np.float32), RNG.random((4, 5), np.float32)
     expected = fine.reshape(4, 2, 5, factor)[..., kept].mean((1, 3))
-    np.testing.assert_allclose(Sampling((2, factor), (0, 0), skipped=True)(fine), expected, rtol=1e-5)
-    sampling = Sampling((2, factor), (0.4, 0.3), skipped=True)
+    np.testing.assert_allclose(ScanSampling((2, factor), (0, 0), skipped=True)(fine), expected, rtol=1e-5)
+    sampling = ScanSampling((2, factor), (0.4, 0.3), skipped=True)
     assert np.vdot(sampling(fine), coarse) == pytest.approx(np.vdot(fine, sampling.adjoint(coarse)), rel=1e-5)
 
 

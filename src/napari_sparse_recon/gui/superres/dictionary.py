@@ -12,8 +12,15 @@ from skimage.util import montage
 from ...engine.execution.control import Control
 from ...io.atomic import atomic_path
 from ...methods.oct.scan import sample_scans
-from ...methods.superres.dictionary import as_atoms, dictionary_bytes, read_dictionary, shipped_atoms, stack_shape
-from ...methods.superres.learning import MOST_SCANS, learn_atoms
+from ...methods.superres.dictionary import (
+    LEARNING,
+    as_atoms,
+    dictionary_bytes,
+    learn_atoms,
+    read_dictionary,
+    shipped_atoms,
+    stack_shape,
+)
 from ..controls.buttons import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
 from ..forms.layer_picker import LayerChecklist, is_image
@@ -80,7 +87,7 @@ class DictionaryPanel(QObject):
         if not self.layers.layers:
             raise ValueError("Tick the layers to learn from.")
         images = [source_of([layer], default_axes([layer], widget.method, None)).image for layer in self.layers.layers]
-        depth_axis, most = widget.form.editors["depth_axis"].get(), math.ceil(MOST_SCANS / len(images))
+        depth_axis, most = widget.form.editors["depth_axis"].get(), math.ceil(LEARNING.max_scans / len(images))
 
         def work() -> np.ndarray:
             scans = [scan for image in images for scan in sample_scans(image.data, image.axes, depth_axis, most)]

@@ -1,4 +1,4 @@
-"""The published solvers, which minimise ½‖y − g·Ab‖² + λ·Σlog(1 + bᵢ²) one patch at a time.
+"""The published solvers minimise ½‖y − g·Ab‖² + λ·Σlog(1 + bᵢ²) one patch at a time.
 
 NNC-BFGS normalises the direction of a patch whose γ is small, and cautious BFGS skips updates of little curvature
 (Achim, Calatroni, Morigi and Scrivanti, equations 12 to 15). Both search for the strong Wolfe conditions. The inverse
@@ -12,14 +12,15 @@ from ...numerics.parallel import checkpoint
 
 NONCONVEX_GAMMA = 0.1
 """Up to this γ, NNC-BFGS normalises a patch's directions."""
-_ITERATIONS, _TRIALS, _PATCHES_PER_CHECKPOINT = 300, 30, 4
+_ITERATIONS, _TRIALS = 300, 30
+"""A patch takes at most so many iterations, and a line search so many trials."""
 _DECREASE, _CURVATURE, _CAUTION, _FLAT = 1e-4, 0.9, 0.1, 1e-3
-"""Wolfe's two constants; the factor on the least curvature that is accepted; and the gradient, over λ, that counts as
-none."""
+"""These are Wolfe's two constants; the factor on the least curvature that is accepted; and the gradient, over λ,
+that counts as none."""
 _NEAREST, _FARTHEST = 0.05, 0.6
-"""Shares of the bracket, between which the next trial lies."""
+"""The next trial lies between these shares of the bracket."""
 _STEEP_POWER, _FLAT_POWER = 0.01, 3.0
-"""Of the gradient's length, above and below 1, in the least curvature that cautious BFGS accepts."""
+"""The least curvature that cautious BFGS accepts has these powers of the gradient's length, above and below 1."""
 
 
 def solve_by_bfgs(
@@ -31,14 +32,26 @@ def solve_by_bfgs(
     normalised: np.ndarray,
     cautious: bool,
 ) -> np.ndarray:
-    """Coefficients for each column of `targets`. `normalised` says for each whether to normalise its directions."""
+    """Return the coefficients b for each column y of `targets`, with A the `operator`, g its gain and λ the `weight`.
+
+    `normalised` says for each whether to normalise its directions.
+    """
     exact = operator.astype(np.float64)
     solved, rows = (np.array(columns.T, np.float64, order="C") for columns in (start, targets))
-    steps, turns = np.empty((2, _ITERATIONS, exact.shape[1]))
+    steps, gradient_changes = np.empty((2, _ITERATIONS, exact.shape[1]))
     for patch, b in enumerate(solved):
-        if patch % _PATCHES_PER_CHECKPOINT == 0:
+        if patch % 4 == 0:
             checkpoint()
-        _minimise(exact * float(gains[patch]), rows[patch], weight, b, bool(normalised[patch]), cautious, steps, turns)
+        _minimise(
+            exact * float(gains[patch]),
+            rows[patch],
+            weight,
+            b,
+            bool(normalised[patch]),
+            cautious,
+            steps,
+            gradient_changes,
+        )
     return np.ascontiguousarray(solved.T, np.float32)
 
 
@@ -51,8 +64,9 @@ def _minimise(
     normalised: bool,
     cautious: bool,
     steps: np.ndarray,
-    turns: np.ndarray,
+    gradient_changes: np.ndarray,
 ) -> None:
+    """Run BFGS on one patch, from `b` and in its place. The last two arrays are room for the pairs of updates."""
     gradient, new_gradient, direction = np.empty(b.size), np.empty(b.size), np.empty(b.size)
     trial, curvatures, updates = np.empty(b.size), np.empty(len(steps)), 0
     value = _evaluate(operator, target, weight, b, gradient)
@@ -60,7 +74,7 @@ def _minimise(
         size = np.sqrt(_dot(gradient, gradient))
         if size < _FLAT * weight:
             return
-        _descend(gradient, steps, turns, curvatures[:updates], 0.5 / weight, direction)
+        _two_loop(gradient, steps, gradient_changes, curvatures[:updates], 0.5 / weight, direction)
         if normalised:
             direction /= np.sqrt(_dot(direction, direction))
         slope = _dot(gradient, direction)
@@ -83,11 +97,11 @@ def _minimise(
                 length = min(max(guess, short + _NEAREST * (long - short)), short + _FARTHEST * (long - short))
         if not reached < value:
             return
-        step, turn = steps[updates], turns[updates]
+        step, gradient_change = steps[updates], gradient_changes[updates]
         for i in range(b.size):
-            step[i], turn[i] = trial[i] - b[i], new_gradient[i] - gradient[i]
+            step[i], gradient_change[i] = trial[i] - b[i], new_gradient[i] - gradient[i]
             b[i], gradient[i] = trial[i], new_gradient[i]
-        value, curvatures[updates] = reached, _dot(step, turn)
+        value, curvatures[updates] = reached, _dot(step, gradient_change)
         least = (
             _CAUTION * weight * size ** (_STEEP_POWER if size > 1 else _FLAT_POWER) * _dot(step, step)
             if cautious
@@ -97,23 +111,29 @@ def _minimise(
 
 
 @kernel
-def _descend(
-    gradient: np.ndarray, steps: np.ndarray, turns: np.ndarray, curvatures: np.ndarray, first: float, out: np.ndarray
+def _two_loop(
+    gradient: np.ndarray,
+    steps: np.ndarray,
+    gradient_changes: np.ndarray,
+    curvatures: np.ndarray,
+    first: float,
+    out: np.ndarray,
 ) -> None:
-    """−H·gradient, where H starts as `first` times the identity."""
-    shares = np.empty(len(curvatures))
+    """Set `out` to −H·gradient, where the inverse Hessian H starts as `first` times the identity."""
+    alphas = np.empty(len(curvatures))
     out[:] = 0
     _add(out, -1.0, gradient)
     for k in range(len(curvatures) - 1, -1, -1):
-        shares[k] = _dot(steps[k], out) / curvatures[k]
-        _add(out, -shares[k], turns[k])
+        alphas[k] = _dot(steps[k], out) / curvatures[k]
+        _add(out, -alphas[k], gradient_changes[k])
     out *= first
     for k in range(len(curvatures)):
-        _add(out, shares[k] - _dot(turns[k], out) / curvatures[k], steps[k])
+        _add(out, alphas[k] - _dot(gradient_changes[k], out) / curvatures[k], steps[k])
 
 
 @kernel
 def _evaluate(operator: np.ndarray, target: np.ndarray, weight: float, b: np.ndarray, gradient: np.ndarray) -> float:
+    """Return the objective at `b`, and write its `gradient`."""
     value = 0.0
     for i in range(b.size):
         value += weight * np.log1p(b[i] * b[i])

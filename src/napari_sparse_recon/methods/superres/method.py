@@ -1,4 +1,4 @@
-"""Super-resolution as the engine sees it."""
+"""This module presents super-resolution to the engine."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,52 +16,70 @@ from ...numerics.reductions import relative_change
 from ..despeckle.low_rank import PatchBasis, choose_patch_basis
 from ..oct.domain import MEAN_REACH, ScanModel, model_scan
 from ..oct.scan import Scan, read_scan, scan_axes
-from .coding import BATCH, Coding
+from .coding import BATCH, SparseCoding
 from .dictionary import as_atoms, shipped_atoms, stack_shape
-from .forward import PatchModel, Sampling, interpolate, looks_skipped, model_patches, optical_blur
-from .gamma import detail_unit, gamma_map, reach, structure
-from .layers import LENGTH
-from .pilot import Pilot
-from .priors import PRIORS
+from .forward import PatchModel, ScanSampling, interpolate, looks_skipped, model_patches, optical_blur
+from .pilot import KRIGING, Pilot
+from .priors import PRIORS, detail_unit, gamma_map, structure, structure_reach
 from .settings import SPARSE, SuperresSettings
 
-_LEAST_RANK, _MOST_RANK, _VISIBLE = 16, 64, 0.01
-"""A patch keeps the measurements in which it shows with this share of the noise's power, within these bounds."""
 _SPLINE_REACH = 12
-# Many atoms are alike and share an edge at first. The change dips for a few rounds, until one of them takes over.
-_LULL = 4
-# γ is this share of the typical coefficient: the few large ones that make an edge lie far out in the prior's tail.
-_PEAK_WIDTH = 0.4
-# However little is left to explain, the prior's variance is this share of the noise's, so that a rare spot can show.
-_LEAST_SIGNAL = 0.3
 _INPUT_BYTES, _COARSE_BYTES, _FINE_BYTES = 8, 160, 80
-"""At the peak, for each value of the frame, each pixel of the scan and each of the result."""
+"""The peak takes these bytes for each value of the frame, each pixel of the scan and each of the result."""
 _MEASUREMENT_COPIES, _BATCH_COPIES = 6, 12
-"""Of each patch's measurements, and of the coefficients of a batch that is being solved."""
+"""It holds so many copies of each patch's measurements, and of the coefficients of a batch that is being solved."""
+
+
+@dataclass(frozen=True)
+class CodingTuning:
+    """These fit the sparse coding to a scan, and say when it may stop. All values are empirical."""
+
+    min_power_fraction: float = 0.01
+    """A patch keeps the measurements in which it shows with this share of the noise's power."""
+    min_rank: int = 16
+    """It keeps at least this many."""
+    max_rank: int = 64
+    """It keeps at most this many."""
+    gamma_fraction: float = 0.4
+    """γ is this share of the typical coefficient: the few large ones that make an edge lie far out in the prior's
+    tail."""
+    min_variance_fraction: float = 0.3
+    """However little is left to explain, the prior's variance is this share of the noise's, so that a rare spot can
+    show."""
+    min_iterations: int = 4
+    """Many atoms are alike and share an edge at first. The change dips for this many rounds, until one of them takes
+    over."""
+
+
+_TUNING = CodingTuning()
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class SuperresState:
+    """This is what is measured once, on a typical scan, and serves every other."""
+
     scan: ScanModel
-    grouping: PatchBasis
+    basis: PatchBasis
     patches: PatchModel
     detail_unit: float
     """The structure that the γ-map takes to 1."""
     scale: float
     """The size of a coefficient where γ is 1."""
     typical: Pilot
-    """Of the scan that all this was measured on, which is often the only one."""
+    """This is the pilot of the scan that all this was measured on, which is often the only one."""
 
     def pilot(self, logarithmic: np.ndarray, weight: float) -> Pilot:
         if weight == 1 and np.array_equal(logarithmic, self.typical.noisy.values):
             return self.typical
-        return Pilot.of(logarithmic, self.scan.speckle, self.grouping, weight)
+        return Pilot.of(logarithmic, self.scan.speckle, self.basis, weight)
 
 
-SuperresPlan = Plan[SuperresSettings, State | None]
+SuperresPlan = Plan[SuperresSettings, SuperresState | None]
 
 
-class SuperResolution(Method[SuperresSettings, State | None]):
+class SuperResolution(Method[SuperresSettings, SuperresState | None]):
+    """This method enlarges OCT B-scans, with detail from a dictionary under a space-variant sparse prior."""
+
     name = "super_resolve"
     title = "OCT super-resolution"
     settings = SuperresSettings
@@ -101,7 +119,7 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         per_patch = atoms + pixels + _MEASUREMENT_COPIES * rank + 2 * math.prod(model.grid.coarse)
         workspace = rank * rank * (2 * atoms + BATCH * thread_count()) + _BATCH_COPIES * atoms * BATCH * thread_count()
         coding = 4 * (per_patch * math.prod(model.grid.counts(shape[:2])) + workspace)
-        return planes + max(coding, shape[0] * shape[1] * plan.state.grouping.bytes_per_pixel)
+        return planes + max(coding, shape[0] * shape[1] * plan.state.basis.bytes_per_pixel)
 
     def prepare(self, frame: Frame, settings: SuperresSettings) -> SuperresPlan:
         settings, plane = settings.filled(weight=1.0, max_iter=30, tol=0.015), frame.axes[:2]
@@ -111,8 +129,8 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         model = model_scan(scan, settings.domain)
         atoms = as_atoms(frame.arrays["dictionary"]) if "dictionary" in frame.arrays else shipped_atoms()
         logarithmic, factors = model.scale.forward(scan.values), settings.factors
-        grouping = choose_patch_basis(logarithmic, scan.valid, model.speckle, dense=factors != (1, 1))
-        pilot = Pilot.of(logarithmic, model.speckle, grouping)
+        basis = choose_patch_basis(logarithmic, scan.valid, model.speckle, dense=factors != (1, 1))
+        pilot = Pilot.of(logarithmic, model.speckle, basis)
         skipped = looks_skipped(pilot.tissue_speckle(scan.valid), factors)
         settings = settings.filled(a_scans="skipped" if skipped else "averaged")
         blur = optical_blur(model.speckle, factors, skipped=settings.a_scans == "skipped")
@@ -129,10 +147,13 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         notes = (*model.notes, blur_note)
         if factors[1] > 1:
             notes += (f"A-scans taken as {settings.a_scans}",)
-        seen = np.maximum(np.maximum(reach(factors), 2 * LENGTH / factors[1]), 3 * MEAN_REACH) + patches.grid.coarse
+        seen = (
+            np.maximum(np.maximum(structure_reach(factors), 2 * KRIGING.length_pixels / factors[1]), 3 * MEAN_REACH)
+            + patches.grid.coarse
+        )
         return Plan(
             settings,
-            State(model, grouping, patches.reduced(rank), unit, scale, pilot),
+            SuperresState(model, basis, patches.reduced(rank), unit, scale, pilot),
             notes,
             halo=dict(zip(plane, map(int, seen), strict=True)),
             warnings=model.warnings,
@@ -157,7 +178,7 @@ class SuperResolution(Method[SuperresSettings, State | None]):
 
         prior = PRIORS[settings.method]
         weight = prior.weight * settings.effective_weight
-        coding = Coding(unexplained, pilot.deviation(), gamma, state.patches, state.scale, prior, weight)
+        coding = SparseCoding(unexplained, pilot.deviation(), gamma, state.patches, state.scale, prior, weight)
 
         def shown() -> dict[str, np.ndarray]:
             return _outputs(scan, scale.back(enlarged + coding.image()), settings, gamma)
@@ -165,40 +186,43 @@ class SuperResolution(Method[SuperresSettings, State | None]):
         # The coding adds little, so its change is taken relative to all that the patches show.
         detail = state.patches.measure @ state.patches.grid.cut(pilot.coarse)
         by_bfgs, at_once = settings.method == "cauchy" and settings.solver != "batched", 2 * thread_count()
+        assert settings.tol is not None
         for iteration in count():
             before = coding.fit.copy()
             if iteration == 0 or not by_bfgs:
-                coding.reweight(settings.tol or 0)
+                coding.reweight(settings.tol)
             if by_bfgs:
                 for first in range(0, len(coding.batches), at_once):
                     yield Step(1.0, shown, counts=False)
                     batches = coding.batches[first : first + at_once]
                     coding.minimise(batches, cautious=settings.solver == "cautious-bfgs")
-            may_stop = by_bfgs or iteration >= _LULL
+            may_stop = by_bfgs or iteration >= _TUNING.min_iterations
             yield Step(
                 relative_change(detail + coding.fit, detail + before), shown, coding.objective, may_stop=may_stop
             )
 
 
-def _sampling(settings: SuperresSettings) -> Sampling:
-    return Sampling(settings.factors, settings.blurs, settings.a_scans == "skipped")
+def _sampling(settings: SuperresSettings) -> ScanSampling:
+    return ScanSampling(settings.factors, settings.blurs, settings.a_scans == "skipped")
 
 
 def _fit_scale(
     unexplained: np.ndarray, deviation: np.ndarray, gamma: np.ndarray, model: PatchModel
 ) -> tuple[float, int]:
-    """The size of a coefficient at which the prior explains what patches hold beyond speckle, and the number of
-    measurements in which a patch of that size shows."""
-    leading = model.reduced(_LEAST_RANK)
+    """Return the size of a coefficient at which the prior explains what patches hold beyond speckle.
+
+    With it comes the number of measurements in which a patch of that size shows.
+    """
+    leading = model.reduced(_TUNING.min_rank)
     measured, noise = leading.measure @ model.grid.cut(unexplained), model.grid.cut(deviation).mean(axis=0)
     beyond = np.mean(np.sum(measured**2, axis=0) - len(measured) * noise**2, dtype=np.float64)
     expected = np.mean(model.grid.cut(gamma).mean(axis=0) ** 2) * np.sum(leading.operator**2)
     if not expected > 0:
         raise ValueError("dictionary has no atom that shows in the input at this factor.")
-    least = _LEAST_SIGNAL * len(measured) * np.mean(noise**2) / np.sum(leading.operator**2)
-    scale = _PEAK_WIDTH * math.sqrt(max(beyond / expected, least))
-    visible = np.sum(scale**2 * np.sum(model.operator**2, axis=1) > _VISIBLE * np.median(noise) ** 2)
-    return scale, int(np.clip(visible, _LEAST_RANK, _MOST_RANK))
+    least = _TUNING.min_variance_fraction * len(measured) * np.mean(noise**2) / np.sum(leading.operator**2)
+    scale = _TUNING.gamma_fraction * math.sqrt(max(beyond / expected, least))
+    visible = np.sum(scale**2 * np.sum(model.operator**2, axis=1) > _TUNING.min_power_fraction * np.median(noise) ** 2)
+    return scale, int(np.clip(visible, _TUNING.min_rank, _TUNING.max_rank))
 
 
 def _repeated(coarse: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
@@ -208,6 +232,7 @@ def _repeated(coarse: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
 def _outputs(
     scan: Scan, fine: np.ndarray, settings: SuperresSettings, gamma: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
+    """Return every output by name, with the scan's margins put back."""
     outputs = {"data": fine} if gamma is None else {"data": fine, "gamma": gamma}
     if settings.residual:
         outputs["residual"] = (scan.values - _sampling(settings)(fine)) * scan.valid

@@ -15,6 +15,8 @@ SPARSE = {"method": ("cauchy", "l1", "mcp")}
 
 
 class SuperresSettings(ScanSettings):
+    """These settings say how a B-scan is enlarged."""
+
     limits: ClassVar[Limits] = {"gamma": (1e-6, 1), "factor": (1, 4), "blur": (0, 4)}
 
     method: SuperresMethod = setting(
