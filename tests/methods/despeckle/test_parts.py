@@ -8,7 +8,7 @@ import napari_sparse_recon as sr
 from napari_sparse_recon.methods.despeckle import filters
 from napari_sparse_recon.methods.despeckle.low_rank import LowRankSparse, speckle_edge
 from napari_sparse_recon.methods.oct.motion import flattening_shifts, register
-from napari_sparse_recon.methods.oct.variograms import measure_speckle
+from napari_sparse_recon.methods.oct.speckle import measure_speckle
 from napari_sparse_recon.samples.retina import simulate_retina
 
 RETINA = simulate_retina((200, 320), seed=3)

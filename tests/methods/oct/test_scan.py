@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_sparse_recon.methods.oct.domain import model_scan
 from napari_sparse_recon.methods.oct.scan import read_scan, sample_scans
-from napari_sparse_recon.methods.oct.variograms import measure_speckle
+from napari_sparse_recon.methods.oct.speckle import measure_speckle
 from napari_sparse_recon.samples.retina import simulate_retina
 
 RETINA = simulate_retina((200, 300))

@@ -12,7 +12,7 @@ from ...core.axes import picture_axes
 from ...core.messages import Remark, note
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
 from ..oct.domain import ScanModel, model_scan
-from ..oct.scan import Scan, read_scan, scan_axes
+from ..oct.scan import BScan, read_scan, scan_axes
 from .filters import fuse
 from .low_rank import PatchBasis, choose_patch_basis, speckle_edge
 from .restoration import SpeckledScan, SpeckleResidual, loss_warnings, lost_structure
@@ -162,7 +162,7 @@ def _advice(settings: DespeckleSettings) -> str:
     )
 
 
-def split_frame(frame: Frame) -> tuple[Scan, list[np.ndarray]]:
+def split_frame(frame: Frame) -> tuple[BScan, list[np.ndarray]]:
     """Return the B-scan to be solved, and the pixels of its neighbours."""
     if len(frame.axes.removesuffix("S")) == 2:
         return read_scan(frame.data), []

@@ -130,7 +130,7 @@ class SpeckleResidual:
     def __init__(self, noisy: SpeckledScan, estimate: np.ndarray) -> None:
         self._scan, self._speckle = noisy.values, noisy.speckle
         self._index = noisy.speckle.index(estimate)
-        self.deviation = noisy.speckle.doubt(estimate, noisy.values) * noisy.share
+        self.deviation = noisy.speckle.local_deviation(estimate, noisy.values) * noisy.share
         self.rest = (noisy.values - estimate) / self.deviation
         self.purity = self._at_each_pixel(noisy.speckle.purity)
 
@@ -161,7 +161,7 @@ def restore_lesions(estimate: np.ndarray, noisy: SpeckledScan, threshold_scale: 
     scan, speckle = noisy.values, noisy.speckle
     rest, variance = (
         scan - estimate,
-        np.square(speckle.doubt(estimate, scan) * noisy.share * np.float32(threshold_scale)),
+        np.square(speckle.local_deviation(estimate, scan) * noisy.share * np.float32(threshold_scale)),
     )
 
     def deviation(size: Size) -> np.ndarray:

@@ -9,6 +9,8 @@ DepthAxis = Literal["Y", "X", "Z"]
 
 
 class ScanSettings(WeightedSettings):
+    """These settings describe a B-scan, for every method that takes one."""
+
     domain: Domain = setting(
         "auto",
         "Whether pixel values are logarithmic, as in most exported scans, or linear. The result is on the same scale.",

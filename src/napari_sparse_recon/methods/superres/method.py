@@ -15,7 +15,7 @@ from ...numerics.parallel import thread_count
 from ...numerics.reductions import relative_change
 from ..despeckle.low_rank import PatchBasis, choose_patch_basis
 from ..oct.domain import MEAN_REACH, ScanModel, model_scan
-from ..oct.scan import Scan, read_scan, scan_axes
+from ..oct.scan import BScan, read_scan, scan_axes
 from .coding import BATCH, SparseCoding
 from .dictionary import as_atoms, shipped_atoms, stack_shape
 from .forward import PatchModel, ScanSampling, interpolate, looks_skipped, model_patches, optical_blur
@@ -230,7 +230,7 @@ def _repeated(coarse: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
 
 
 def _outputs(
-    scan: Scan, fine: np.ndarray, settings: SuperresSettings, gamma: np.ndarray | None = None
+    scan: BScan, fine: np.ndarray, settings: SuperresSettings, gamma: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """Return every output by name, with the scan's margins put back."""
     outputs = {"data": fine} if gamma is None else {"data": fine, "gamma": gamma}
