@@ -1,1 +1,1 @@
-"""OCT despeckling by low-rank plus sparse decomposition."""
+"""This package despeckles OCT scans by low-rank plus sparse decomposition."""

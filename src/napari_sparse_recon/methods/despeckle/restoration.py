@@ -159,10 +159,8 @@ def restore_lesions(estimate: np.ndarray, noisy: SpeckledScan, threshold_scale: 
     `threshold_scale` multiplies the significance that is needed.
     """
     scan, speckle = noisy.values, noisy.speckle
-    rest, variance = (
-        scan - estimate,
-        np.square(speckle.local_deviation(estimate, scan) * noisy.share * np.float32(threshold_scale)),
-    )
+    rest = scan - estimate
+    variance = np.square(speckle.local_deviation(estimate, scan) * noisy.share * np.float32(threshold_scale))
 
     def deviation(size: Size) -> np.ndarray:
         return (
@@ -212,10 +210,8 @@ def _mirror_gain(length: int, sigma: float) -> np.ndarray:
 
 def restore_lines(residual: SpeckleResidual, threshold_scale: float) -> None:
     """Move thin lines at any angle from the residual back to the estimate."""
-    clipped, needed = (
-        np.clip(residual.rest, -_LINES.clip_sigmas, _LINES.clip_sigmas),
-        threshold_scale * _LINES.min_line_power,
-    )
+    clipped = np.clip(residual.rest, -_LINES.clip_sigmas, _LINES.clip_sigmas)
+    needed = threshold_scale * _LINES.min_line_power
     total, weights = np.zeros_like(clipped), np.zeros_like(clipped)
     for line in line_filters(_LINES.directions, _LINES.length_sigma_pixels):
         power = line(smooth(residual.power_of(line(clipped), line), _LINES.pooling_sigma_pixels))
@@ -253,10 +249,8 @@ def restore_dense(residual: SpeckleResidual, threshold_scale: float, sizes: Iter
     """Apply, at each σ in turn, a Wiener filter wherever the residual has more power than speckle has."""
     for size in sizes:
         part, power = residual.blurred(size)
-        reach, raw = (
-            _LINES.dense_sigma_pixels + size,
-            _LINES.min_blurred_dense_power if size else _LINES.min_dense_power[1],
-        )
+        reach = _LINES.dense_sigma_pixels + size
+        raw = _LINES.min_blurred_dense_power if size else _LINES.min_dense_power[1]
         needed = threshold_scale * _between((_LINES.min_dense_power[0], raw), residual.purity)
         typical = smooth(np.minimum(power, _LINES.clip_sigmas * raw * threshold_scale), reach)
         if (typical > needed).any():

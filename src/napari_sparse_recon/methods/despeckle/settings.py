@@ -1,4 +1,4 @@
-"""The settings of despeckling."""
+"""This module defines the settings of despeckling."""
 
 from typing import ClassVar, Literal
 

@@ -1,1 +1,1 @@
-"""Denoising of flow fields. Inside this folder a field always has the axes (component, T, Z, Y, X)."""
+"""This package denoises flow fields. Inside it, a field always has the axes (component, T, Z, Y, X)."""

@@ -29,7 +29,7 @@ class NormalisedField:
     """This is a field in array-axis order, cropped to its mask, with the mean removed and an RMS of 1 per component."""
 
     field: np.ndarray
-    """Zero where it is not `known`."""
+    """It is zero where it is not `known`."""
     inside: np.ndarray
     known: np.ndarray
     spacing: tuple[float, ...]
@@ -38,9 +38,9 @@ class NormalisedField:
     spread: float
     components: Components
     box: Any
-    """The slices of the crop."""
+    """These are the slices of the crop."""
     whole: tuple[int, ...]
-    """The uncropped (T, Z, Y, X)."""
+    """This is the uncropped (T, Z, Y, X)."""
     notes: tuple[str, ...]
     warnings: tuple[Remark, ...]
 

@@ -1,4 +1,4 @@
-"""The warnings of flow denoising, and its notes on each frame."""
+"""These are the warnings of flow denoising, and its notes on each frame."""
 
 from ...core.messages import Message, largest, smallest, summed
 

@@ -53,7 +53,7 @@ class FlowLevels:
 
     spread: float
     noise_width: int
-    """Over how many vectors the noise is shared."""
+    """The noise is shared over this many vectors."""
     thresholds: tuple[float, ...] = ()
 
 

@@ -1,4 +1,4 @@
-"""The settings of flow denoising."""
+"""This module defines the settings of flow denoising."""
 
 from typing import Literal, Self
 

@@ -16,7 +16,7 @@ from .lattice import BLOCK, Lattice
 
 _BLOCK = np.uint64(BLOCK)
 NUCLEAR, SPECTRAL, FROBENIUS, SEPARABLE, CURL_DIV = range(5)
-"""Named after the norm of the Jacobian that is penalised."""
+"""Each is named after the norm of the Jacobian that is penalised."""
 NORMS = {"tvn": NUCLEAR, "vtv": FROBENIUS, "spectral-tv": SPECTRAL, "separable-tv": SEPARABLE, "curl-div": CURL_DIV}
 WORKSPACE = 27 * BLOCK
 """The matrices, then their Gram matrices, then their singular vectors."""

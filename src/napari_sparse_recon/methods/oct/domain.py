@@ -178,10 +178,8 @@ def _looks_linear(blocks: np.ndarray) -> bool:
         return False
     means, deviations, speckle = means[usable], deviations[usable], speckle[usable]
     # Clipping at black gives the dark parts of a logarithmic scan a bright tail too, so judge the brighter parts.
-    dark, bright = (
-        means <= np.quantile(means, _DOMAIN.dark_quantile),
-        means >= np.quantile(means, _DOMAIN.bright_quantile),
-    )
+    dark = means <= np.quantile(means, _DOMAIN.dark_quantile)
+    bright = means >= np.quantile(means, _DOMAIN.bright_quantile)
     skew = np.median(np.mean(speckle[bright] ** 3, axis=(1, 2)) / deviations[bright] ** 3)
     rise, growth = (np.log(np.median(values[bright]) / np.median(values[dark])) for values in (means, deviations))
     contrast = np.median(deviations[bright] / means[bright])

@@ -1,4 +1,4 @@
-"""The warnings about OCT scans, which despeckling, super-resolution and segmentation share."""
+"""These are the warnings about OCT scans, which despeckling, super-resolution and segmentation share."""
 
 from ...core.messages import Message
 

@@ -129,10 +129,8 @@ def _depth_shifts(target: np.ndarray, source: np.ndarray, width: int) -> np.ndar
         len(correlations) - 1,
     )
     local = smooth(correlations, (0.0, _MATCHING.narrow_sigma_strides))[near, columns]
-    shifts, weights = (
-        guide + _peaks(local) - _MATCHING.max_departure_rows - len(correlations) // 2,
-        np.maximum(local.max(axis=0), 0) ** 2,
-    )
+    shifts = guide + _peaks(local) - _MATCHING.max_departure_rows - len(correlations) // 2
+    weights = np.maximum(local.max(axis=0), 0) ** 2
     if not weights.any():
         return np.zeros(width)
     weights = weights / weights.max() + 1e-6

@@ -1,4 +1,4 @@
-"""The settings that describe a B-scan."""
+"""This module defines the settings that describe a B-scan."""
 
 from typing import Literal
 

@@ -1,1 +1,1 @@
-"""OCT super-resolution with a space-variant Cauchy prior."""
+"""This package super-resolves OCT scans with a space-variant Cauchy prior."""

@@ -3,7 +3,7 @@
 The file is a NumPy ``.npz`` archive without pickles. "format" and "version" identify it, and "atoms" is float32 with
 the shape (count, side, side), depth first. An atom's length is its scale under the prior.
 
-They are learnt by sparse distribution tomography (SparseDT). If patches are y = Da with independent Cauchy
+Dictionaries are learnt by sparse distribution tomography (SparseDT). If patches are y = Da with independent Cauchy
 coefficients, then uᵀy is Cauchy with the scale ‖Dᵀu‖₁ for any direction u, and the mean of log|uᵀy| estimates the
 logarithm of that scale. D is fitted to such estimates, with no sparse coding. Pad, Salehi, Celis, Thiran and Unser,
 ICML 2017.

@@ -1,4 +1,4 @@
-"""The settings of super-resolution."""
+"""This module defines the settings of super-resolution."""
 
 from typing import Any, ClassVar, Literal
 

@@ -1,1 +1,1 @@
-"""What phase-contrast MRI needs before it is denoised. Fields here are (components, T, Z, Y, X)."""
+"""This package prepares phase-contrast MRI for denoising. Fields here are (components, T, Z, Y, X)."""
