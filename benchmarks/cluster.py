@@ -28,7 +28,7 @@ from napari_sparse_recon.core.settings import Settings, setting
 from napari_sparse_recon.engine.batches.batch import Batch
 from napari_sparse_recon.engine.batches.items import plan_batch
 from napari_sparse_recon.engine.batches.request import Request
-from napari_sparse_recon.engine.execution.background import Background
+from napari_sparse_recon.engine.execution.control import BackgroundThread
 from napari_sparse_recon.engine.recipes.recipe import Recipe
 from tests.local_cluster import local_cluster
 
@@ -81,7 +81,7 @@ def call(source: Path, small: Path, address: str, seconds: float) -> Cost:
 
     batch(small, 0).execute()
     started, cpu, files, peak = time.perf_counter(), time.process_time(), me.io_counters(), 0
-    work = Background(batch(source, seconds).execute)
+    work = BackgroundThread(batch(source, seconds).execute)
     while not work.wait(0.1):
         peak = max(peak, me.memory_info().rss)
     assert work.value, work.error

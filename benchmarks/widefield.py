@@ -24,9 +24,9 @@ from benchmarks.regression import ROOT, source_of
 from benchmarks.scale import run_command
 from benchmarks.timing import timed
 from napari_sparse_recon.engine.execution.run import Run
-from napari_sparse_recon.engine.planning.budget import Room, choose_tiling, memory_budget
-from napari_sparse_recon.engine.planning.grid import Grid
+from napari_sparse_recon.engine.planning.budget import MemoryLimits, choose_tiling, memory_budget
 from napari_sparse_recon.engine.planning.job import Job
+from napari_sparse_recon.engine.planning.pieces import PieceGrid
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from tests.methods.deconvolution import microscope as sim
 
@@ -45,8 +45,8 @@ def large_stack(side=1024):
 def cover(job, memory):
     """How many pieces a run into a file has, and how many times they cover the volume."""
     run = Run(job)
-    tiling = choose_tiling(job, run.region, run.prepare(), Room(memory_budget(memory), 0))
-    grid = Grid(job, run.region, tiling.tile, tiling.halo)
+    tiling = choose_tiling(job, run.region, run.prepare(), MemoryLimits(memory_budget(memory), 0))
+    grid = PieceGrid(job, run.region, tiling.tile, tiling.halo)
     sizes = [math.prod(map(len, grid[index].window.values())) for index in range(len(grid))]
     return f"{len(sizes)} tile(s) cover it {sum(sizes) / job.data.size:.2f} times"
 

@@ -9,8 +9,7 @@ import pytest
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.calibration import Channel, Optics
 from napari_sparse_recon.engine.recipes.inputs import array_options
-from napari_sparse_recon.engine.recipes.recipe import parse_recipe
-from napari_sparse_recon.engine.recipes.recipe_file import read_recipe
+from napari_sparse_recon.engine.recipes.recipe import parse_recipe, read_recipe
 from napari_sparse_recon.methods import find_method
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "version-1"

@@ -14,8 +14,7 @@ from click.testing import CliRunner
 import napari_sparse_recon as sr
 from napari_sparse_recon.cli import main
 from napari_sparse_recon.engine.execution import dispatch
-from napari_sparse_recon.engine.execution.background import Background
-from napari_sparse_recon.engine.execution.control import Stopped
+from napari_sparse_recon.engine.execution.control import BackgroundThread, Stopped
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.planning.job import Job
 from napari_sparse_recon.methods import find_method
@@ -180,7 +179,7 @@ def test_stop_acts_within_the_set_up_of_a_stack(device_name, monkeypatch):
 
 def test_pause_holds_the_iterations(device_name):
     run = Run(Job.create(Deconvolution(), SERIES[0], {"fwhm": 3, "max_iter": 10**5, "tol": 0}), device=device_name)
-    work = Background(run.execute, run.control)
+    work = BackgroundThread(run.execute, run.control)
     while len(run.progress.changes) < 2:
         assert not work.wait(0.01), work.error
     run.control.pause()

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
-from napari_sparse_recon.engine.execution.background import Background
+from napari_sparse_recon.engine.execution.control import BackgroundThread
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.execution.solve import DivergedError
 from napari_sparse_recon.engine.planning.job import Job
@@ -90,7 +90,7 @@ def test_failures_on_a_worker_reach_the_caller(cluster, client):
 
 def test_progress_arrives_and_stop_frees_the_workers(cluster, client):
     endless = run({"delay": 0.02, "tol": 0, "max_iter": 10**6}, scheduler=cluster.scheduler_address)
-    background = Background(endless.execute, endless.control)
+    background = BackgroundThread(endless.execute, endless.control)
     wait_for(lambda: len(endless.progress.changes) > 2)
     assert busy_threads(client)
     endless.control.stop()
@@ -102,7 +102,7 @@ def test_progress_arrives_and_stop_frees_the_workers(cluster, client):
 def test_a_worker_killed_mid_run_loses_nothing(cluster, client):
     slow = run({"delay": 0.02}, scheduler=cluster.scheduler_address, live=True)
     victim = psutil.Process(next(iter(client.run(os.getpid).values())))
-    background = Background(slow.execute, slow.control)
+    background = BackgroundThread(slow.execute, slow.control)
     wait_for(lambda: slow.progress.finished)
     assert slow.store.arrays["data"].any()
     victim.kill()
@@ -116,7 +116,7 @@ def test_a_scheduler_that_goes_away_ends_the_run_with_a_sentence(monkeypatch):
     monkeypatch.setattr("napari_sparse_recon.engine.execution.cluster._CONNECT_SECONDS", 2)
     with local_cluster(0) as empty:
         waiting = run(scheduler=empty.scheduler_address)
-        background = Background(waiting.execute, waiting.control)
+        background = BackgroundThread(waiting.execute, waiting.control)
         wait_for(lambda: empty.scheduler.tasks)
     assert background.wait(120)
     assert "connection to the cluster was lost" in str(background.error)

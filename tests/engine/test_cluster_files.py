@@ -15,7 +15,7 @@ from napari_sparse_recon import read_image, run_recipe
 from napari_sparse_recon.engine.batches.batch import Batch
 from napari_sparse_recon.engine.batches.items import plan_batch
 from napari_sparse_recon.engine.batches.request import Request
-from napari_sparse_recon.engine.execution.background import Background
+from napari_sparse_recon.engine.execution.control import BackgroundThread
 from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.engine.storage.disk_store import DiskStore, Origin
 from napari_sparse_recon.io import lazy
@@ -185,7 +185,7 @@ def test_all_of_ten_workers_that_arrive_late_get_work(tmp_path, toy_recipe, meet
     signed = meeting(10)
     with local_cluster(0, processes=False) as late:
         how = {"output": output and tmp_path / output, "scheduler": late.scheduler_address}
-        work = Background(lambda: run_recipe(toy_recipe(), tmp_path / "in.zarr", **how))
+        work = BackgroundThread(lambda: run_recipe(toy_recipe(), tmp_path / "in.zarr", **how))
         wait_for(lambda: late.scheduler.tasks)
         late.scale(1)
         wait_for(lambda: any(signed.iterdir()))
@@ -238,7 +238,7 @@ def test_a_worker_waits_for_a_file_that_an_earlier_attempt_still_holds(tmp_path,
     write_image(tmp_path / "a.tif", stored_image(SERIES[0], "YX"))
     batch = batch_of(toy_recipe(), tmp_path, address)
     with DiskStore(batch.items[0].output, overwrite=False).claimed({}, Origin("", "")):
-        work = Background(batch.execute)
+        work = BackgroundThread(batch.execute)
         wait_for(lambda: any(worker.executing for worker in cluster.scheduler.workers.values()))
         assert not work.wait(1)
     assert work.wait(120)

@@ -207,7 +207,7 @@ def test_a_run_that_ends_while_assembling_its_tiff_solves_nothing_again(tmp_path
 
 
 def test_a_result_larger_than_the_disk_is_refused_before_any_work(tmp_path, toy_recipe, monkeypatch):
-    monkeypatch.setattr(file_run.Input, "fingerprint", lambda _: "")
+    monkeypatch.setattr(file_run.RecipeInput, "fingerprint", lambda _: "")
     with pytest.raises(OSError, match=r"needs 3\.55 PiB of disk"):
         run_recipe(toy_recipe(), dask.array.zeros((1000, 10**6, 10**6), chunks=(1, -1, -1)), output=tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())
@@ -255,7 +255,7 @@ def test_a_file_fills_in_what_the_recipe_leaves_out_and_a_difference_is_noted(tm
 
 
 def test_an_array_too_large_for_the_recipe_must_be_given_again(toy_recipe, monkeypatch):
-    monkeypatch.setattr("napari_sparse_recon.engine.recipes.arrays.LARGEST_ARRAY", 100)
+    monkeypatch.setattr("napari_sparse_recon.engine.recipes.recipe.LARGEST_ARRAY", 100)
     first = run_recipe(toy_recipe(), SERIES, options=(options := {"mask": SERIES[0]}))
     with pytest.raises(ValueError, match="mask was too large to include"):
         run_recipe(first.recipe, SERIES)

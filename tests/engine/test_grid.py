@@ -6,13 +6,11 @@ from hypothesis import strategies as st
 
 from napari_sparse_recon.core.messages import note
 from napari_sparse_recon.core.method import Layout, Output
-from napari_sparse_recon.engine.execution.ledger import Ledger
-from napari_sparse_recon.engine.execution.progress import Progress
-from napari_sparse_recon.engine.planning.grid import Grid
+from napari_sparse_recon.engine.execution.progress import PieceLedger, RunProgress
 from napari_sparse_recon.engine.planning.job import Job
-from napari_sparse_recon.engine.planning.pieces import place, whole_region
-from napari_sparse_recon.engine.storage.lazy_view import LazyView
+from napari_sparse_recon.engine.planning.pieces import PieceGrid, place, whole_region
 from napari_sparse_recon.engine.storage.store import Outcome
+from napari_sparse_recon.engine.storage.watched_store import LazyView
 from tests.toy import DARK, Toy
 
 
@@ -24,7 +22,7 @@ class WithCoarseMap(Toy):
 
 def grid_of(shape, tile, zoom=1):
     job = Job.create(WithCoarseMap(), np.zeros(shape), {"zoom": zoom}, "TYX")
-    return Grid(job, whole_region(job), dict(zip("YX", tile, strict=True)), {})
+    return PieceGrid(job, whole_region(job), dict(zip("YX", tile, strict=True)), {})
 
 
 @given(
@@ -47,13 +45,13 @@ def test_pieces_cover_each_output_once_and_share_no_block(shape, tile, zoom):
 
 def test_the_pieces_at_the_focus_are_taken_first_and_each_only_once():
     grid, focus = grid_of((3, 8, 8), (4, 4)), {"T": 2, "X": 5}
-    ledger = Ledger(grid, Progress(), lambda: focus)
+    ledger = PieceLedger(grid, RunProgress(), lambda: focus)
     assert list(iter(ledger.take, None)) == [9, 11, *range(9), 10]
 
 
 def test_only_pieces_at_the_focus_are_news_for_the_screen():
-    progress, seen = Progress(), []
-    ledger = Ledger(grid_of((3, 8, 8), (4, 4)), progress, lambda: {"T": 2, "X": 5})
+    progress, seen = RunProgress(), []
+    ledger = PieceLedger(grid_of((3, 8, 8), (4, 4)), progress, lambda: {"T": 2, "X": 5})
     for index in range(12):
         ledger.note_an_iterate(index)
         seen += [index] * (progress.version_in_focus == progress.version)
@@ -67,7 +65,7 @@ def test_the_summary_is_the_same_in_whatever_order_pieces_end():
         Outcome((0.3, 0.2), False, ("drift", note("focus {z}", z=3)), (DARK(level=-9),)),
     ]
     for order in itertools.permutations(range(3)):
-        ledger = Ledger(grid_of((3, 8, 8), (8, 8)), Progress(), dict)
+        ledger = PieceLedger(grid_of((3, 8, 8), (8, 8)), RunProgress(), dict)
         for index in order:
             ledger.finish(index, outcomes[index])
         assert (ledger.changes, ledger.converged) == ((0.4, 0.1), False)

@@ -10,8 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.engine.planning.job import Job
-from napari_sparse_recon.engine.recipes.recipe import parse_recipe, recipe_of
-from napari_sparse_recon.engine.recipes.recipe_file import read_recipe, write_recipe
+from napari_sparse_recon.engine.recipes.recipe import parse_recipe, read_recipe, recipe_of, write_recipe
 from napari_sparse_recon.methods import find_method
 
 OPTICS = {"z": [-2, 0, 2], "wavelength": 0.55, "pixel_size": 0.2}

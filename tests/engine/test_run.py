@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_sparse_recon.engine.execution.background import Background
+from napari_sparse_recon.engine.execution.control import BackgroundThread
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.execution.solve import DivergedError
 from napari_sparse_recon.engine.planning.job import Job
@@ -83,7 +83,7 @@ def test_failures_reach_the_caller(frames):
 @pytest.mark.parametrize("frames", [1, 5])
 def test_a_paused_run_waits_and_can_be_stopped(frames):
     running = run(noise(frames, 8, 8), callback=lambda _: running.control.pause())
-    background = Background(running.execute, running.control)
+    background = BackgroundThread(running.execute, running.control)
     assert not background.wait(0.3)
     running.control.stop()
     assert background.wait(20)

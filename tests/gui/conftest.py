@@ -1,7 +1,7 @@
 import npe2
 import pytest
 
-from napari_sparse_recon.engine.execution.background import stop_all
+from napari_sparse_recon.engine.execution.control import stop_all
 from tests.gui.driving import choose_from_menu
 
 

@@ -11,7 +11,7 @@ from ..engine.batches.request import Request, run_in_memory
 from ..engine.execution.run import Run
 from ..engine.planning.channels import checked_channels
 from ..engine.planning.job import Job
-from ..engine.recipes.inputs import Input
+from ..engine.recipes.inputs import RecipeInput
 from ..engine.recipes.recipe import Recipe
 from ..io.stored import stored_image
 
@@ -23,7 +23,7 @@ def call(method: Method, arguments: Mapping[str, Any]) -> Result:
     axes, device, callback = options.pop("axes"), options.pop("device"), options.pop("callback")
     if channels := checked_channels(options.pop("channels", None)):
         request = Request(Recipe(method, None, options, (), only_channels=channels), axes, device=device)
-        source = Input(stored_image(as_array(data, "The input", allow_complex=method.accepts_complex), None))
+        source = RecipeInput(stored_image(as_array(data, "The input", allow_complex=method.accepts_complex), None))
         return announce(run_in_memory(request, source, callback), depth=2)
     return announce(Run(Job.create(method, data, options, axes), device=device, callback=callback).execute(), depth=2)
 

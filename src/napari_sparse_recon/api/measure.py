@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..core.axes import check_axes, dimension_names, named_axes, picture_axes, usual_axes
 from ..core.checks import as_array
-from ..engine.tables.measurement import Named, labels_over, measurement_of
+from ..engine.tables import NamedArray, labels_over, measurement_of
 from ..methods.segment.frames import measuring_of_cells
 from ..methods.segment.settings import SegmentSettings
 
@@ -64,6 +64,6 @@ def measure(
     axes = check_axes(guess if axes is None else axes, shape)
     placed = labels_over(marks, axes, shape)
     measuring = measuring_of_cells(placed.axes, tuple(marks.shape), "Z" in axes, settings)
-    measurement = measurement_of(placed, {name: Named(each, axes) for name, each in images.items()}, measuring)
+    measurement = measurement_of(placed, {name: NamedArray(each, axes) for name, each in images.items()}, measuring)
     measurement.update(measurement.positions())
     return measurement.rows

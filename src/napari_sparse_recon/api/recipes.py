@@ -10,9 +10,8 @@ from ..core.checks import as_array
 from ..core.result import Iterate, Result
 from ..engine.batches.file_run import FileRun
 from ..engine.batches.request import Request, run_in_memory
-from ..engine.recipes.inputs import Input, array_options, flow_input, open_input
-from ..engine.recipes.recipe import Recipe, parse_recipe
-from ..engine.recipes.recipe_file import read_recipe
+from ..engine.recipes.inputs import RecipeInput, array_options, flow_input, open_input
+from ..engine.recipes.recipe import Recipe, parse_recipe, read_recipe
 from ..engine.recipes.steps import by_step, linked, on_channels
 from ..io.flow.field import FlowField
 from ..io.stored import StoredImage, stored_image
@@ -87,11 +86,11 @@ def run_recipe(
     if isinstance(data, str | os.PathLike):
         source = open_input(method, Path(data).expanduser(), memory=memory)
     elif isinstance(data, StoredImage):
-        source = Input(data)
+        source = RecipeInput(data)
     elif isinstance(data, FlowField):
         source = flow_input(data)
     else:
-        source = Input(stored_image(as_array(data, "data", allow_complex=method.accepts_complex), None))
+        source = RecipeInput(stored_image(as_array(data, "data", allow_complex=method.accepts_complex), None))
     request = Request(parsed, axes, None, memory, scheduler, overwrite, dtype, device)
     if output is None:
         if dtype != "float32":

@@ -9,10 +9,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from ..engine.batches.batch import Batch
+from ..engine.batches.file_run import Report
 from ..engine.batches.items import FORMATS, JOINT_TABLE, plan_batch
-from ..engine.batches.report import Report
 from ..engine.batches.request import DTYPES, Request
-from ..engine.execution.background import Background
+from ..engine.execution.control import BackgroundThread
 from ..engine.planning.channels import parse_channels
 from ..engine.recipes.recipe import Recipe
 from ..engine.recipes.steps import on_channels
@@ -117,7 +117,7 @@ def run_batch(
     if table is None and recipe.earlier and items[0].output != output:
         table = output / JOINT_TABLE
     batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite, dtype, device), items, table)
-    work = Background(batch.execute, batch.control)
+    work = BackgroundThread(batch.execute, batch.control)
     try:
         _follow(batch, work, strict=strict, quiet=quiet)
     except KeyboardInterrupt:
@@ -147,7 +147,7 @@ def _fails(report: Report, strict: bool) -> bool:
     return report.state == "failed" or (strict and bool(report.warnings))
 
 
-def _follow(batch: Batch, work: Background[list[Report]], *, strict: bool, quiet: bool) -> None:
+def _follow(batch: Batch, work: BackgroundThread[list[Report]], *, strict: bool, quiet: bool) -> None:
     """Draw the bar, if this is a terminal, and print a line as each input ends."""
     console, told = Console(stderr=True), 0
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())

@@ -9,8 +9,7 @@ from typing import Any
 import click
 
 from ..engine.recipes.inputs import array_options
-from ..engine.recipes.recipe import Recipe
-from ..engine.recipes.recipe_file import read_recipe
+from ..engine.recipes.recipe import Recipe, read_recipe
 from ..engine.recipes.steps import by_step, linked, option_names
 from .batch import batch_parameters, run_batch, telling_errors
 from .values import parse_value

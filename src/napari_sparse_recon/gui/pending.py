@@ -5,9 +5,8 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ..engine.execution.background import Background
-from ..engine.execution.control import Control
-from ..engine.execution.failures import explain
+from ..engine.execution.control import BackgroundThread, Control
+from ..engine.execution.solve import explain
 
 _POLL_MS = 30
 
@@ -21,7 +20,7 @@ class Pending(QObject):
     def __init__(self, parent: QObject | None, fail: Callable[[str], None]) -> None:
         super().__init__(parent)
         self._fail = fail
-        self._work: tuple[Background[Any], Callable[[Any], None]] | None = None
+        self._work: tuple[BackgroundThread[Any], Callable[[Any], None]] | None = None
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._poll)
 
     @property
@@ -31,7 +30,7 @@ class Pending(QObject):
     def start(self, work: Callable[[], Any], deliver: Callable[[Any], None], control: Control | None = None) -> None:
         """It takes the place of any that is still going."""
         self.cancel()
-        self._work = Background(work, control), deliver
+        self._work = BackgroundThread(work, control), deliver
         self._timer.start()
 
     def finish(self) -> None:

@@ -1,7 +1,7 @@
 """Reading a part of an array of any kind.
 
 To compute even one chunk, dask lists all of an array's chunks, so a long series would cost more for each of its
-frames. The dask arrays that our readers make therefore remember a source that can be sliced directly.
+frames. The dask arrays that our readers make therefore hold, in their graph, a source that can be sliced directly.
 """
 
 import math
@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask.array
 import numpy as np
 from dask.base import is_dask_collection
+from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
 
 from ..numerics.parallel import checkpoint
@@ -50,8 +52,26 @@ def zarr_folder_of(array: Any) -> Path | None:
 
 
 def with_source(array: Any, source: Any) -> Any:
-    array.sparse_recon_source = (array.name, source)
-    return array
+    """Return the dask array with a `source`, an object that gives the same values when it is sliced.
+
+    The source is a key of the graph that no task needs, so it is pickled with the array and culled from any compute.
+    The key holds the array's name, which dask changes whenever the values change, as on assignment.
+    """
+    key, graph = _source_key(array), array.dask
+    graph = HighLevelGraph({**graph.layers, key: {key: source}}, {**graph.dependencies, key: set()})
+    return dask.array.Array(graph, array.name, array.chunks, meta=array)
+
+
+def source_of(array: Any) -> Any:
+    """Return what `with_source` gave this very array, or None."""
+    if not isinstance(array, dask.array.Array):
+        return None
+    key = _source_key(array)
+    return array.dask.layers.get(key, {}).get(key)
+
+
+def _source_key(array: Any) -> str:
+    return f"sparse-recon-source-{array.name}"
 
 
 def rearranged(array: Any, shape: Sequence[int], order: Sequence[int]) -> Any:
@@ -99,11 +119,6 @@ def chunk_windows(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple
     for corner in np.ndindex(*(math.ceil(size / step) for size, step in zip(shape, chunks, strict=True))):
         checkpoint()
         yield tuple(slice(index * step, (index + 1) * step) for index, step in zip(corner, chunks, strict=True))
-
-
-def source_of(array: Any) -> Any:
-    name, source = getattr(array, "sparse_recon_source", (None, None))
-    return source if name and name == array.name else None  # assigning to a dask array renames it
 
 
 @dataclass(frozen=True)

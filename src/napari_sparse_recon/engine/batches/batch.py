@@ -1,5 +1,6 @@
-"""A recipe applied to many inputs, of which any may fail without stopping the rest."""
+"""This module applies a recipe to many inputs, of which any may fail alone, and joins their tables into one."""
 
+import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -7,25 +8,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...io.atomic import writing
-from ...numerics.parallel import thread_count, working
+from ...io.table import read_cells, write_cells
+from ...numerics.parallel import checkpoint, thread_count, working
 from ..execution.cluster import Cluster, connect
 from ..execution.control import Control
 from ..execution.dispatch import asked_device, check_present
-from ..execution.failures import explain
+from ..execution.solve import explain
 from ..planning.budget import memory_budget
-from ..recipes.inputs import Input
+from ..recipes.inputs import RecipeInput
+from ..storage.assembly import share_one_scale
 from ..storage.disk_store import unfinished_record
 from ..storage.result_file import finished_origin
-from ..storage.sixteen_bits import share_one_scale
-from .file_run import FileRun
-from .items import Item
-from .joint_table import write_joint_table
-from .names import series_output, table_beside
-from .protection import ProtectedPaths
-from .report import Report, report_on
+from .file_run import FileRun, Report, report_on
+from .items import Item, ProtectedPaths, printable, series_output, table_beside
+from .on_cluster import ConcurrentRuns, solve_whole_files
 from .request import Request
-from .side_by_side import SideBySide
-from .whole_files import solve_whole_files
 
 
 class Batch:
@@ -121,7 +118,7 @@ class Batch:
     def _spread_over(self, cluster: Cluster) -> None:
         """Workers take whole files while there are enough of them. The rest are cut into pieces here."""
         request = replace(self.request, scheduler=cluster)
-        with SideBySide(memory_budget(request.memory), self.control) as runs:
+        with ConcurrentRuns(memory_budget(request.memory), self.control) as runs:
             for planned, ending in solve_whole_files(
                 cluster, self.request, self.items.copy(), self._shares.__setitem__
             ):
@@ -162,7 +159,7 @@ class Batch:
                     "output, or overwrite it to start afresh."
                 )
 
-    def _open(self, item: Item) -> Iterator[tuple[Item, Input]]:
+    def _open(self, item: Item) -> Iterator[tuple[Item, RecipeInput]]:
         """Yield each image of an input that is to be solved."""
         self.control.checkpoint()
         if item.series is None and item.source.resolve() in self._read:
@@ -207,3 +204,45 @@ class Batch:
         """In the order of the inputs."""
         done = {report.item: report for report in self.reports if report.state.endswith("done")}
         return [done[item] for item in self.items if item in done]
+
+
+def write_joint_table(path: Path, reports: Sequence[Report], *, overwrite: bool) -> Path | None:
+    """Write the rows of every result, each between its input's name and its warnings. Returns where they went.
+
+    A table that holds anything which the new one lacks is kept, and the new one is numbered, unless `overwrite`.
+    """
+    if not (tabled := [report for report in reports if table_beside(report.item.output).is_file()]):
+        return None
+    own = (name for report in tabled for name in read_cells(table_beside(report.item.output))[0])
+    has_series = any(report.item.series is not None for report in tabled)
+    columns = ["file", *["series"] * has_series, *dict.fromkeys(own), "warnings"]
+    numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
+    for target in itertools.chain([path], numbered):
+        if overwrite or not target.exists() or _is_covered(target, _rows(tabled)):
+            break
+    write_cells(target, columns, _rows(tabled))
+    return target
+
+
+def _rows(reports: Sequence[Report]) -> Iterator[dict[str, str]]:
+    names = [report.item.source.name for report in reports]
+    is_ambiguous = len(set(names)) < len({report.item.source for report in reports})
+    for report, name in zip(reports, names, strict=True):
+        checkpoint()
+        about = {
+            "file": printable(str(report.item.source) if is_ambiguous else name),
+            "series": "" if report.item.series is None else str(report.item.series),
+            "warnings": " ".join(report.warnings),
+        }
+        yield from (row | about for row in read_cells(table_beside(report.item.output))[1])
+
+
+def _is_covered(path: Path, rows: Iterator[dict[str, str]]) -> bool:
+    def digest(row: dict[str, str]) -> int:
+        return hash(frozenset((name, cell) for name, cell in row.items() if cell))
+
+    try:
+        columns, old = read_cells(path)
+    except (OSError, ValueError):
+        return False
+    return columns[:1] == ["file"] and set(map(digest, old)) <= set(map(digest, rows))

@@ -1,10 +1,12 @@
-"""A recipe applied to one input, with the result going to a file."""
+"""This module applies a recipe to one input, writes the result to a file, and reports how that went."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
+from ...core.messages import Remark
 from ...core.result import Iterate, Result
 from ...io.atomic import check_vacant
 from ...io.flow.export import exported_paths, names_an_export
@@ -13,14 +15,13 @@ from ...io.stored import StoredImage
 from ...io.table import write_records
 from ..execution.control import Control
 from ..execution.run import Run
+from ..execution.solve import explain
 from ..planning.job import Job
-from ..recipes.inputs import Input, Remarks, is_flow
-from ..storage.checksum import is_intact
+from ..recipes.inputs import InputRemarks, RecipeInput, is_flow
+from ..storage.assembly import is_intact
 from ..storage.disk_store import DiskStore, Origin, tidy, unfinished_record
-from ..storage.flow_export import check_exportable, export_flow
-from ..storage.result_file import as_image, finished_origin, result_in
-from .names import earlier_output, table_beside
-from .protection import ProtectedPaths
+from ..storage.result_file import as_image, check_exportable, export_flow, finished_origin, result_in
+from .items import Item, ProtectedPaths, earlier_output, table_beside
 from .request import Request
 
 
@@ -33,7 +34,7 @@ class FileRun:
     def __init__(
         self,
         request: Request,
-        source: Input,
+        source: RecipeInput,
         output: Path,
         control: Control | None = None,
         callback: Callable[[Iterate], object] | None = None,
@@ -78,14 +79,14 @@ class FileRun:
             protected.check_apart(path)
         check_vacant(path, overwrite=self._request.overwrite or is_ours)
 
-    def _run_earlier_step(self, request: Request, source: Input) -> StoredImage:
+    def _run_earlier_step(self, request: Request, source: RecipeInput) -> StoredImage:
         output = earlier_output(self._output, self._request.recipe, len(request.recipe.steps) - 1)
         if not self._is_done(request, output):
             self._check_free(output)
             self._write(request, source, output)
         return read_image(output)
 
-    def _write(self, request: Request, source: Input, output: Path) -> None:
+    def _write(self, request: Request, source: RecipeInput, output: Path) -> None:
         job, remarks = request.job(source)
         if job.has_table:
             self._check_free(table_beside(output), is_ours=bool(unfinished_record(output)))
@@ -95,7 +96,7 @@ class FileRun:
         )
         write_result(self._start(request, job, store), store, origin, source.image, remarks, self._source.fingerprint)
 
-    def _export(self, source: Input) -> Result:
+    def _export(self, source: RecipeInput) -> Result:
         """Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed."""
         request, output = self._request, self._output
         job, remarks = request.job(source)
@@ -139,7 +140,7 @@ def write_result(
     store: DiskStore,
     origin: Origin,
     source: StoredImage,
-    remarks: Remarks,
+    remarks: InputRemarks,
     fingerprint: Callable[[], str],
     completed: Callable[[StoredImage], StoredImage] = lambda image: image,
 ) -> Result:
@@ -164,3 +165,28 @@ def write_result(
         store.publish()
         run.progress.version += 1
     return result
+
+
+State = Literal["done", "already done", "part of a set", "failed"]
+
+
+@dataclass(frozen=True)
+class Report:
+    item: Item
+    state: State
+    message: str = ""
+    """Why it failed, or what was estimated and assumed."""
+    warnings: tuple[Remark, ...] = ()
+
+
+def report_on(item: Item, running: FileRun) -> Report:
+    """Execute it. Only a lost cluster, which would fail every input, is raised."""
+    try:
+        result = running.execute()
+    except ConnectionError:
+        raise
+    except Exception as error:
+        return Report(item, "failed", explain(error))
+    limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
+    state: State = "already done" if running.was_done else "done"
+    return Report(item, state, "; ".join(result.notes + limit), result.warnings)

@@ -1,7 +1,10 @@
-"""Which inputs a batch has, and where each one's result goes."""
+"""This module lists a batch's inputs, names the files of their results, and keeps those from replacing any input."""
 
-from collections import Counter
-from collections.abc import Sequence
+import os
+import re
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +15,6 @@ from ...io.writers import names_an_image
 from ..recipes.inputs import holds_fields, is_field_file, is_flow, is_input
 from ..recipes.recipe import Recipe
 from ..storage.result_file import finished_origin
-from .names import printable, step_names
 
 FORMATS = ("ome.tif", "ome.zarr")
 JOINT_TABLE = "table.csv"
@@ -110,3 +112,71 @@ def _distinct_names(sources: Sequence[Path]) -> list[str]:
         ]
     counts = Counter(name.casefold() for name in names)
     return [name if counts[name.casefold()] == 1 else f"{name}_{index}" for index, name in enumerate(names)]
+
+
+_ENDING = re.compile(r"(\.ome)?\.\w+$", re.IGNORECASE)
+
+
+def table_beside(output: Path) -> Path:
+    return output.with_name(_ENDING.sub(".csv", output.name))
+
+
+def printable(name: str) -> str:
+    """Return a file's name, with any bytes that are no text in this system's encoding spelt out in hexadecimal."""
+    return os.fsencode(name).decode(sys.getfilesystemencoding(), "backslashreplace")
+
+
+def series_output(output: Path, recipe: Recipe, series: int, taken: Container[str]) -> Path:
+    """Return where a file's further image goes: beside a_segment.ome.tif, say, a_series1_segment.ome.tif.
+
+    `taken` has the names of the batch's other results, without case.
+    """
+    start = _ENDING.sub("", output.name).removesuffix(f"_{recipe.method.name}")
+    mark, end = f"_series{series}", output.name.removeprefix(start)
+    while (start + mark + end).casefold() in taken:
+        mark += "_"
+    return output.with_name(start + mark + end)
+
+
+def step_names(recipe: Recipe) -> list[str]:
+    """What each step adds to an input's name: its function, numbered if a later step has that too."""
+    functions = [step.method.name for step in recipe.steps]
+    return [f"{name}_{index + 1}" if name in functions[index + 1 :] else name for index, name in enumerate(functions)]
+
+
+def earlier_output(output: Path, recipe: Recipe, step: int) -> Path:
+    """Where the result of an earlier step goes: beside a_segment.ome.tif, say, a_retrieve_phase.ome.tif."""
+    stem = _ENDING.sub("", output.name)
+    ending = output.name.removeprefix(stem) if names_an_image(output) else ".ome.tif"
+    return output.with_name(f"{stem.removesuffix(f'_{recipe.method.name}')}_{step_names(recipe)[step]}{ending}")
+
+
+class ProtectedPaths:
+    """Files and Zarr folders that are read. A check takes the same time however many they are."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        # Keyed without case, which some file systems ignore.
+        self._read: dict[str, set[Path]] = defaultdict(set)
+        self._enclosing: dict[str, set[Path]] = defaultdict(set)
+        for path in (file.resolve() for given in paths for file in _files_of(given)):
+            self._read[_caseless(path)].add(path)
+            for folder in path.parents:
+                self._enclosing[_caseless(folder)].add(folder)
+
+    def check_apart(self, output: Path) -> None:
+        """Refuse an output that is one of them, lies in one, or holds one."""
+        target = output.resolve()
+        pairs = [(place, read) for place in (target, *target.parents) for read in self._read.get(_caseless(place), ())]
+        pairs += [(target, folder) for folder in self._enclosing.get(_caseless(target), ())]
+        if any(one.exists() and other.exists() and one.samefile(other) for one, other in pairs):
+            raise ValueError(f"The output {output} would overwrite the input: choose another name.")
+
+
+def _files_of(path: Path) -> list[Path]:
+    """Of a folder of planes only those are read, so a result may go beside them."""
+    is_stack = path.is_dir() and not is_zarr(path)
+    return [entry for entry in visible_entries(path) if entry.is_file()] if is_stack else [path]
+
+
+def _caseless(path: Path) -> str:
+    return str(path).casefold()

@@ -13,15 +13,12 @@ from ..execution.cluster import Cluster
 from ..execution.dispatch import asked_device
 from ..execution.run import Run
 from ..planning.job import Job
-from ..recipes.fingerprint import of_options
-from ..recipes.inputs import Input, Remarks, open_input
-from ..recipes.joining import job_for
+from ..recipes.inputs import InputRemarks, RecipeInput, open_input, options_fingerprint
 from ..recipes.recipe import Recipe
-from ..recipes.steps import handed_on, steps_left
+from ..recipes.steps import handed_on, job_for, steps_left
 from ..storage.disk_store import Origin
 from ..storage.result_file import as_image
-from .items import Item
-from .protection import ProtectedPaths
+from .items import Item, ProtectedPaths
 
 DTYPES = ("float32", "uint16")
 
@@ -60,26 +57,26 @@ class Request:
             facts |= {"only_channels": recipe.only_channels}
         if self.dtype != "float32":
             facts |= {"dtype": self.dtype}
-        return of_options(facts | {**recipe.fallbacks, **recipe.options})
+        return options_fingerprint(facts | {**recipe.fallbacks, **recipe.options})
 
     def up_to(self, step: Recipe) -> "Request":
         """The request that ends with one of the recipe's earlier steps."""
         return replace(self, recipe=step, dtype="float32")
 
-    def open(self, item: Item) -> Input:
+    def open(self, item: Item) -> RecipeInput:
         series = self.series if item.series is None else item.series
         return open_input(self.recipe.steps[0].method, item.source, series, item.later, self.memory)
 
-    def job(self, source: Input) -> tuple[Job, Remarks]:
+    def job(self, source: RecipeInput) -> tuple[Job, InputRemarks]:
         """Of the last step. The axes that were asked for are not those of an earlier step's result."""
         return job_for(self.recipe, source, None if source.history else self.axes)
 
-    def last_input(self, source: Input, run_step: Callable[["Request", Input], StoredImage]) -> Input:
+    def last_input(self, source: RecipeInput, run_step: Callable[["Request", RecipeInput], StoredImage]) -> RecipeInput:
         """Run the earlier steps, and give what the last step takes."""
         steps, source = steps_left(self.recipe, source)
         for step, following in pairwise(steps):
-            image, known = run_step(self.up_to(step), source), source.remarks or Remarks()
-            remarks = Remarks(
+            image, known = run_step(self.up_to(step), source), source.remarks or InputRemarks()
+            remarks = InputRemarks(
                 _titled(image.run["notes"], step.method.title, known.notes),
                 _titled(image.warnings, step.method.title, known.warnings),
             )
@@ -87,13 +84,13 @@ class Request:
         return source
 
 
-def run_in_memory(request: Request, source: Input, callback: Callable[[Iterate], object] | None = None) -> Result:
-    def solved(step: Request, given: Input) -> tuple[Job, Result]:
+def run_in_memory(request: Request, source: RecipeInput, callback: Callable[[Iterate], object] | None = None) -> Result:
+    def solved(step: Request, given: RecipeInput) -> tuple[Job, Result]:
         job, remarks = step.job(given)
         run = Run(job, memory=step.memory, scheduler=step.scheduler, device=step.device, callback=callback)
         return job, remarks.added_to(run.execute())
 
-    def run_step(step: Request, given: Input) -> StoredImage:
+    def run_step(step: Request, given: RecipeInput) -> StoredImage:
         job, result = solved(step, given)
         result.extras.pop("table", None)
         return as_image(job, result, given.image, Origin("", ""))

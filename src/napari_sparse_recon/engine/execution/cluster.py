@@ -1,4 +1,4 @@
-"""A dask.distributed cluster, kept fed with tasks while its workers come and go.
+"""This module keeps a dask.distributed cluster fed with tasks while its workers come and go, and runs each there.
 
 Only a bounded number are out at once, so neither this process nor the scheduler grows with the job. Which worker takes
 which, and takes over from one that has died, is left to dask.
@@ -16,12 +16,62 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from ...numerics.parallel import checkpoint
-from .worker import Envelope, Worker, perform, piece_memory
+from ...numerics.parallel import CORES, checkpoint, working
+from .control import Stopped, single_threaded_blas
+
+_USABLE_SHARE = 0.7
+"""dask pauses a worker at 80% of its memory limit."""
+
+
+def piece_memory(memory_limit: int | None, threads: int) -> int | None:
+    """The bytes that one task may take on a worker, if that has a limit."""
+    return int(_USABLE_SHARE * memory_limit / threads) if memory_limit else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TaskPayload:
+    """What dask is given. It does not look inside, so no argument can be mistaken for a key."""
+
+    call: Callable[["WorkerContext"], Any]
+    key: tuple[str, int]
+    topic: str
+    threads: int
+    report_seconds: float
+
+
+class WorkerContext:
+    """What a task may ask of the worker that runs it."""
+
+    def __init__(self, payload: TaskPayload) -> None:
+        from distributed import get_worker
+
+        self._worker, self._payload = get_worker(), payload
+        self._next_report = time.monotonic() + payload.report_seconds
+        self.threads: int = min(payload.threads, self._worker.state.nthreads, CORES)
+        self.piece_memory = piece_memory(self._worker.memory_manager.memory_limit, self._worker.state.nthreads)
+
+    def checkpoint(self) -> None:
+        # dask cannot interrupt a thread; it only marks the task, when its future is released or its client dies.
+        if getattr(self._worker.state.tasks.get(self._payload.key), "state", "cancelled") == "cancelled":
+            raise Stopped
+
+    def report(self, news: Callable[[], Any]) -> None:
+        """Send `news()` to the task's listener, if it is time to."""
+        if time.monotonic() >= self._next_report:
+            self._next_report = time.monotonic() + self._payload.report_seconds
+            self._worker.log_event(self._payload.topic, {"number": self._payload.key[1], "news": news()})
+
+
+def run_task(payload: TaskPayload) -> Any:
+    worker = WorkerContext(payload)
+    with suppress(Stopped), single_threaded_blas(), working(worker.threads, worker.checkpoint):
+        return payload.call(worker)
+    return None
+
 
 Label = TypeVar("Label")
 
-_CONNECT_SECONDS, _POLL_SECONDS, _CENSUS_SECONDS = 5, 0.1, 0.5
+_CONNECT_SECONDS, _POLL_SECONDS, _COUNT_SECONDS = 5, 0.1, 0.5
 _REPORT_SECONDS, _REPORTS_PER_SECOND = 0.5, 50
 """How often a task tells its progress, unless the whole cluster would then exceed the second figure."""
 _TASKS_PER_SLOT = 2
@@ -39,15 +89,15 @@ class ClusterLostError(ConnectionError):
 
 
 @dataclass(frozen=True, eq=False)
-class Task(Generic[Label]):
+class ClusterTask(Generic[Label]):
     label: Label
-    call: Callable[[Worker], Any]
+    call: Callable[[WorkerContext], Any]
     listener: Callable[[Any], None] | None = None
-    """Hears what the call gives to `Worker.report`."""
+    """Hears what the call gives to `WorkerContext.report`."""
 
 
 @dataclass(frozen=True, eq=False)
-class Done(Generic[Label]):
+class TaskResult(Generic[Label]):
     label: Label
     value: Any = None
     error: Exception | None = None
@@ -68,38 +118,38 @@ class Cluster:
         self._numbers = itertools.count()
         self._listeners: dict[int, Callable[[Any], None] | None] = {}
         """One entry for each task that is out."""
-        self._next_census = 0.0
+        self._next_count = 0.0
         self.slots = 0
         """The threads of all workers, as last counted."""
         self.piece_memory: int | None = None
         """The bytes that one task may take on the smallest worker."""
-        self._take_census()
-        client.subscribe_topic(self._topic, self._hear)
+        self._count_workers()
+        client.subscribe_topic(self._topic, self._pass_on_report)
 
     def wait_for_a_worker(self) -> None:
         """Pieces are cut to fit the workers, so one must be there. A waiting task has an adaptive cluster start it."""
         if not self.slots:
             self.call("wait", _nothing)
-            self._next_census = 0.0
-            self._take_census()
+            self._next_count = 0.0
+            self._count_workers()
 
-    def call(self, name: str, call: Callable[[Worker], Any]) -> Any:
-        (done,) = self.stream(name, iter([Task(None, call)]), 1)
+    def call(self, name: str, call: Callable[[WorkerContext], Any]) -> Any:
+        (done,) = self.stream(name, iter([ClusterTask(None, call)]), 1)
         return done.result()
 
     def stream(
-        self, name: str, tasks: Iterator[Task[Label]], count: int, *, most: int | None = None
-    ) -> Generator[Done[Label], None, None]:
+        self, name: str, tasks: Iterator[ClusterTask[Label]], count: int, *, most: int | None = None
+    ) -> Generator[TaskResult[Label], None, None]:
         """Run the `count` tasks, each taken only when it is sent, and yield them as they end. Closing cancels the rest.
 
         With `most`, no more than that are out, and only a few more than the workers can take.
         """
         group, has_more = f"{name}-{uuid.uuid4().hex}", True
         out: dict[int, Any] = {}
-        ended: queue.SimpleQueue[tuple[int, Done[Label]]] = queue.SimpleQueue()
+        ended: queue.SimpleQueue[tuple[int, TaskResult[Label]]] = queue.SimpleQueue()
         at_once = 1 if most else _SENT_AT_ONCE
 
-        def room() -> int:
+        def vacancies() -> int:
             busy = _TASKS_PER_SLOT * self.slots
             window = min(most, busy + _SPARE) if most else busy + _BACKLOG
             return window - len(out) if has_more else 0
@@ -107,11 +157,11 @@ class Cluster:
         try:
             while has_more or out:
                 checkpoint()
-                self._take_census()
-                if room() >= at_once:
-                    taken, has_more = _take(tasks, room())
+                self._count_workers()
+                if vacancies() >= at_once:
+                    taken, has_more = _take(tasks, vacancies())
                     out |= self._submit(group, taken, count, ended.put)
-                for number, done in _drain(ended, _POLL_SECONDS if out and room() < at_once else 0):
+                for number, done in _drain(ended, _POLL_SECONDS if out and vacancies() < at_once else 0):
                     self._forget(number, out.pop(number))
                     if isinstance(done.error, ClusterLostError):
                         raise done.error
@@ -124,11 +174,11 @@ class Cluster:
         with suppress(Exception):  # the connection may be gone
             self._client.unsubscribe_topic(self._topic)
 
-    def _take_census(self) -> None:
+    def _count_workers(self) -> None:
         self._check_connected()
-        if time.monotonic() < self._next_census:
+        if time.monotonic() < self._next_count:
             return
-        self._next_census = time.monotonic() + _CENSUS_SECONDS
+        self._next_count = time.monotonic() + _COUNT_SECONDS
         with _reporting_loss():
             slots = sum(self._client.nthreads().values())
             if slots != self.slots:
@@ -138,20 +188,24 @@ class Cluster:
         self.slots = slots
 
     def _submit(
-        self, group: str, tasks: list[Task[Label]], count: int, on_end: Callable[[tuple[int, Done[Label]]], None]
+        self,
+        group: str,
+        tasks: list[ClusterTask[Label]],
+        count: int,
+        on_end: Callable[[tuple[int, TaskResult[Label]]], None],
     ) -> dict[int, Any]:
         """Their futures, by number."""
         if not tasks:
             return {}
         threads = max(1, self.slots // max(count, len(self._listeners) + len(tasks)))
         seconds = max(_REPORT_SECONDS, self.slots / _REPORTS_PER_SECOND)
-        envelopes = [Envelope(task.call, (group, next(self._numbers)), self._topic, threads, seconds) for task in tasks]
-        self._listeners.update(
-            {envelope.key[1]: task.listener for envelope, task in zip(envelopes, tasks, strict=True)}
-        )
+        payloads = [
+            TaskPayload(task.call, (group, next(self._numbers)), self._topic, threads, seconds) for task in tasks
+        ]
+        self._listeners.update({payload.key[1]: task.listener for payload, task in zip(payloads, tasks, strict=True)})
         with _submitting, warnings.catch_warnings(), _reporting_loss():
             warnings.filterwarnings("ignore", "Sending large graph")  # scattered data would die with its worker
-            futures = self._client.map(perform, envelopes, key=[envelope.key for envelope in envelopes])
+            futures = self._client.map(run_task, payloads, key=[payload.key for payload in payloads])
         for future, task in zip(futures, tasks, strict=True):
             self._client.loop.add_callback(_fetch, future, task.label, on_end)
         return {future.key[1]: future for future in futures}
@@ -164,16 +218,16 @@ class Cluster:
         if self._client.status != "running":
             raise ClusterLostError
 
-    def _hear(self, event: tuple[float, Mapping[str, Any]]) -> None:
+    def _pass_on_report(self, event: tuple[float, Mapping[str, Any]]) -> None:
         if listener := self._listeners.get(event[1]["number"]):
             listener(event[1]["news"])
 
 
-def _nothing(_: Worker) -> None:
+def _nothing(_: WorkerContext) -> None:
     pass
 
 
-def _take(tasks: Iterator[Task[Label]], count: int) -> tuple[list[Task[Label]], bool]:
+def _take(tasks: Iterator[ClusterTask[Label]], count: int) -> tuple[list[ClusterTask[Label]], bool]:
     """Up to `count`, but fewer if they are slow to make; and whether there may be more."""
     taken, deadline = [], time.monotonic() + _POLL_SECONDS
     for task in tasks:
@@ -193,18 +247,18 @@ def _drain(ended: "queue.SimpleQueue[Label]", seconds: float) -> list[Label]:
     return found
 
 
-async def _fetch(future: Any, label: Label, on_end: Callable[[tuple[int, Done[Label]]], None]) -> None:
+async def _fetch(future: Any, label: Label, on_end: Callable[[tuple[int, TaskResult[Label]]], None]) -> None:
     """On the client's own loop, because a result that dies with its worker keeps its fetch waiting for the repeat."""
     from distributed import KilledWorker
 
     try:
         with _reporting_loss():
-            done = Done(label, await future)
+            done = TaskResult(label, await future)
     except KilledWorker:
         reason = "Every worker that took one piece died, probably for lack of memory: lower the memory budget."
-        done = Done(label, error=OSError(reason))
+        done = TaskResult(label, error=OSError(reason))
     except Exception as error:
-        done = Done(label, error=error)
+        done = TaskResult(label, error=error)
     on_end((future.key[1], done))
 
 

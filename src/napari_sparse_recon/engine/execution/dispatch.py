@@ -19,12 +19,11 @@ import numpy as np
 from ...core.method import Frame, Method, Plan, Step
 from ...numerics.devices import CPU, Device, check_name, find_devices, is_out_of_memory
 from ...numerics.parallel import checkpoint
-from ..planning.grid import Grid
 from ..planning.job import Job
-from ..planning.pieces import Placement, Spans, choose_tile, frame_shape, tile_window, whole_region
+from ..planning.pieces import PieceGrid, Placement, Spans, choose_tile, frame_shape, tile_window, whole_region
 from ..storage.store import Outcome
+from .planned import PlannedJob
 from .solve import Observer, solve
-from .work import Work
 
 Solved = tuple[dict[str, np.ndarray], Outcome]
 
@@ -166,12 +165,14 @@ def _solve_in_tiles(
     """Solve a frame tile after tile. What is shown meanwhile is the whole frame, with zeros where it is unsolved."""
     if tile == job.sizes:
         return solve(job.method, frame, plan, placements, observe)
-    work = Work(Grid(replace(job, data=frame.data), whole_region(job), tile, plan.halo or {}), {0: plan}, frame.start)
+    planned = PlannedJob(
+        PieceGrid(replace(job, data=frame.data), whole_region(job), tile, plan.halo or {}), {0: plan}, frame.start
+    )
     whole: dict[str, Any] = {name: np.zeros(output.shape, output.dtype) for name, output in job.outputs.items()}
     outcomes = []
-    for index in range(len(work.grid)):
-        piece = work.grid[index]
-        places = work.placements(piece)
+    for index in range(len(planned.grid)):
+        piece = planned.grid[index]
+        places = planned.placements(piece)
 
         def with_iterate(step: Step) -> dict[str, np.ndarray]:
             for name, output in step.outputs().items():
@@ -181,7 +182,9 @@ def _solve_in_tiles(
         def observe_whole(step: Step, changes: Sequence[float]) -> None:
             observe(replace(step, outputs=lambda: with_iterate(step)), changes)
 
-        part = replace(work.frame(piece), channel=frame.channel, source_dtype=frame.source_dtype, device=frame.device)
+        part = replace(
+            planned.frame(piece), channel=frame.channel, source_dtype=frame.source_dtype, device=frame.device
+        )
         blocks, outcome = solve(job.method, part, plan, places, observe_whole)
         for name, block in blocks.items():
             whole[name][places[name].target] = block

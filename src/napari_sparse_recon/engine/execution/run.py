@@ -1,4 +1,7 @@
-"""The one way that work runs, for widgets, functions and the command line alike."""
+"""`Run` is the one way that work runs, for widgets, functions and the command line alike.
+
+It checks that finished pieces are still as they were written, before it resumes from them or publishes them.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -6,34 +9,29 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 from dask.base import is_dask_collection
 
 from ...core.messages import Remark, as_remark, gather
 from ...core.method import Output, Plan
 from ...core.result import Iterate, Result
 from ...io.stored import StoredImage
-from ...numerics.parallel import thread_count, working
-from ..planning.budget import Room, asked_budget, check_fits, choose_tiling, memory_budget, output_bytes
-from ..planning.grid import Grid
+from ...numerics.parallel import checkpoint, thread_count, working
+from ..planning.budget import MemoryLimits, asked_budget, check_fits, choose_tiling, memory_budget, output_bytes
 from ..planning.job import Job
-from ..planning.pieces import Spans, output_spans, whole_region
+from ..planning.pieces import PieceGrid, Spans, in_groups, output_spans, whole_region
 from ..recipes.recipe import recipe_of
 from ..storage.assembly import assemble
-from ..storage.disk_store import DiskStore
+from ..storage.disk_store import Chunks, DiskStore
 from ..storage.store import MemoryStore, Store
-from ..tables.table import tabulate
-from .blas import single_threaded_blas
-from .briefs import UnreachableError, can_brief, loaded
+from ..tables import tabulate
 from .cluster import Cluster, connect
-from .control import Control
+from .control import Control, single_threaded_blas
 from .dispatch import asked_device, check_present
-from .ledger import Ledger
-from .progress import Progress
-from .resuming import check_complete, resume
-from .routes.direct import Direct
-from .routes.here import Here, Solving
-from .routes.relay import Relay
-from .work import Work
+from .job_files import UnreachableError, fits_job_file, loaded
+from .planned import PlannedJob
+from .progress import PieceLedger, RunProgress
+from .routes import LocalRoute, RelayRoute, Route, SharedFilesRoute, SolveContext
 
 T = TypeVar("T")
 
@@ -72,7 +70,7 @@ class Run:
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function that takes an Iterate, not {callback!r}.")
         self.job, self.store = job, store or MemoryStore(math.nan if live else 0.0)
-        self.control, self.progress = Control(), Progress()
+        self.control, self.progress = Control(), RunProgress()
         self.focus: Mapping[str, int] = {}
         """The pieces at this point are solved first."""
         self.plans: dict[int, Plan] = dict(after.plans) if after else {}
@@ -88,11 +86,12 @@ class Run:
         self._callback, self._live, self._scheduler = callback, live, scheduler
         self._device = asked_device(device)
         self._budget, self._has_own_budget = memory_budget(memory), asked_budget(memory) is not None
-        self._route: Here | None = None
-        self._work: Work | None = None
+        self._route: Route | None = None
+        self._cluster: Cluster | None = None
+        self._planned: PlannedJob | None = None
         self._route_notes: tuple[str, ...] = ()
-        if self.store.in_memory:  # otherwise the room is perhaps a cluster's
-            check_fits(job, self.region, self._room(Here()))
+        if self.store.in_memory:  # otherwise the limits are perhaps a cluster's
+            check_fits(job, self.region, self._memory_limits(LocalRoute()))
 
     @property
     def outputs(self) -> dict[str, Output]:
@@ -116,10 +115,11 @@ class Run:
             if not cluster:
                 check_present(self._device)
             try:
-                self._route = self._route_through(cluster) if cluster else Here()
+                self._cluster = cluster
+                self._route = self._route_through(cluster) if cluster else LocalRoute()
                 yield
             finally:
-                self._route = None
+                self._route = self._cluster = None
 
     def execute(self) -> Result:
         """Solve every piece. Raises `Stopped` if `control` stops it."""
@@ -151,77 +151,74 @@ class Run:
 
     def assemble(self, image: StoredImage) -> None:
         """Make the file that the store is to publish, of an `image` with its arrays, and check that none was harmed."""
-        store, work = self.store, self._work
+        store, planned = self.store, self._planned
         assert isinstance(store, DiskStore)
-        assert work
+        assert planned
         self.progress.stage = "Writing the file…"
         assembly = store.assembly(image, holds_counts=self.job.gives_counts)
         with self.connected():
             self._routed(lambda route: assemble(assembly, route.each))
-            self._routed(lambda route: check_complete(work, store, route))
+            self._routed(lambda route: check_complete(planned, store, route))
 
-    def _route_through(self, cluster: Cluster) -> Here:
+    def _route_through(self, cluster: Cluster) -> Route:
         self.progress.stage = cluster.WAITING
         cluster.wait_for_a_worker()
         if not (self.job.files and isinstance(self.store, DiskStore)):
-            return Relay(cluster)
+            return RelayRoute(cluster)
         if not is_dask_collection(self.job.data):
             return self._relay(cluster, "the input is read whole")
-        if not can_brief(self.job.arrays.values()):
+        if not fits_job_file(self.job.arrays.values()):
             return self._relay(cluster, "an array that goes with the input is large")
         self.job = replace(self.job, arrays={name: loaded(array) for name, array in self.job.arrays.items()})
-        return Direct(cluster, self.job, self.store)
+        return SharedFilesRoute(cluster, self.job, self.store)
 
-    def _relay(self, cluster: Cluster, reason: str) -> Relay:
+    def _relay(self, cluster: Cluster, reason: str) -> RelayRoute:
         self._route_notes = (f"the pixels passed through this machine, because {reason}",)
-        return Relay(cluster)
+        return RelayRoute(cluster)
 
-    def _routed(self, act: Callable[[Here], T]) -> T:
+    def _routed(self, act: Callable[[Route], T]) -> T:
         """Any worker, however late it joins, may be the first that cannot reach the files."""
         assert self._route
         try:
             return act(self._route)
         except UnreachableError as error:
-            assert isinstance(self._route, Direct)
-            self._route = self._relay(self._route.cluster, str(error))
+            assert self._cluster
+            self._route = self._relay(self._cluster, str(error))
             return act(self._route)
 
-    def _room(self, route: Here) -> Room:
+    def _memory_limits(self, route: Route) -> MemoryLimits:
         held = output_bytes(self.outputs) if self.store.in_memory else 0
-        workers = route.cluster.piece_memory if isinstance(route, Relay) else None
-        # This machine's memory says nothing about pieces that never come here.
-        is_elsewhere = isinstance(route, Direct) and not self._has_own_budget
-        return Room(workers if workers and is_elsewhere else self._budget, held, workers)
+        return route.memory_limits(self._budget, held, is_asked_for=self._has_own_budget)
 
-    def _plan(self, route: Here, channels: list[int]) -> list[Plan]:
+    def _plan(self, route: Route, channels: list[int]) -> list[Plan]:
         if not self.store.in_memory:
-            check_fits(self.job, self.region, self._room(route))
+            check_fits(self.job, self.region, self._memory_limits(route))
         return route.plan(self.job, channels)
 
-    def _solve_all(self) -> Ledger:
+    def _solve_all(self) -> PieceLedger:
         assert self._route
         store, plans = self.store, list(self.plans.values())
-        tiling = choose_tiling(self.job, self.region, plans, self._room(self._route), store.tile)
-        grid = Grid(self.job, self.region, tiling.tile, tiling.halo)
-        self._work = work = Work(grid, self.plans, self._start, self._device)
-        ledger = Ledger(grid, self.progress, lambda: self.focus)
+        tiling = choose_tiling(self.job, self.region, plans, self._memory_limits(self._route), store.tile)
+        grid = PieceGrid(self.job, self.region, tiling.tile, tiling.halo)
+        self._planned = planned = PlannedJob(grid, self.plans, self._start, self._device)
+        ledger = PieceLedger(grid, self.progress, lambda: self.focus)
         is_resumed = store.tile is not None
         store.open(self.outputs, {name: grid.block(name) for name in self.job.outputs}, tiling.tile)
         if is_resumed and isinstance(store, DiskStore):
             self.progress.stage = "Checking the pieces that were finished before…"
-            self._routed(lambda route: resume(work, store, ledger, route))
+            self._routed(lambda route: resume(planned, store, ledger, route))
         self.progress.resumed = self.progress.finished / len(grid)
         self.progress.stage, self.progress.pieces = "", len(grid)
-        solving = Solving(work, tiling, ledger, store, self.control, self._callback, self._live)
+        context = SolveContext(planned, tiling, ledger, store, self.control, self._callback, self._live)
 
-        def solve_the_rest(route: Here) -> None:
+        def solve_the_rest(route: Route) -> None:
             ledger.recall()
-            route.solve(solving)
+            route.solve(context)
 
         self._routed(solve_the_rest)
         return ledger
 
-    def _result(self, ledger: Ledger) -> Result:
+    def _result(self, ledger: PieceLedger) -> Result:
         extras = dict(self.store.arrays)
         for channel, plan in self.plans.items():
             suffix = f"_{channel}" if self.job.channel_count > 1 else ""
@@ -250,3 +247,47 @@ def _remarks_of(job: Job, plans: Mapping[int, Plan]) -> tuple[tuple[str, ...], t
     )
     found = (({job.channel_axis or "C": channel}, each) for channel, plan in plans.items() for each in plan.warnings)
     return job.layout.notes + notes, job.warnings + gather(found, job.channel_count)
+
+
+_PIECES_PER_TASK = 64
+_UNRECORDED = -1
+
+
+def resume(planned: PlannedJob, store: DiskStore, ledger: PieceLedger, route: Route) -> None:
+    """Enter the sound pieces in the ledger. The others stay waiting."""
+    recorded = _sound_checksums(planned, store, route)
+    for index, checksum, outcome in store.journal.entries():
+        if recorded[index] == checksum and not ledger.is_finished(index):
+            ledger.finish(index, outcome)
+
+
+def check_complete(planned: PlannedJob, store: DiskStore, route: Route) -> None:
+    """Refuse to publish a result that has lost pieces since they were written."""
+    if lost := int(np.sum(_sound_checksums(planned, store, route) == _UNRECORDED)):
+        raise OSError(
+            f"{store.output} was not written, because {lost} of its {len(planned.grid)} pieces were moved, deleted or "
+            "damaged during the run: run it again to solve those."
+        )
+
+
+def _sound_checksums(planned: PlannedJob, store: DiskStore, route: Route) -> np.ndarray:
+    """Return the journal's checksum of each piece whose files still have it."""
+    recorded = np.full(len(planned.grid), _UNRECORDED)
+    for index, checksum, _ in store.journal.entries():
+        recorded[index] = checksum  # of a piece that was solved twice, the later line counts
+    expected = [(index, int(recorded[index])) for index in np.flatnonzero(recorded != _UNRECORDED).tolist()]
+    for damaged in route.each(find_damaged, (planned, store.chunks), in_groups(expected, _PIECES_PER_TASK)):
+        recorded[damaged] = _UNRECORDED
+    return recorded
+
+
+def find_damaged(shared: tuple[PlannedJob, Chunks], expected: list[tuple[int, int]]) -> list[int]:
+    """Their files are removed, so that a viewer does not try to decode them."""
+    (planned, chunks), damaged = shared, []
+    for index, checksum in expected:
+        checkpoint()
+        placements = planned.placements(planned.grid[index])
+        if chunks.checksum(placements) != checksum:
+            chunks.discard(placements)
+            damaged.append(index)
+    return damaged

@@ -1,16 +1,63 @@
-"""The loop around a method's generator. It runs wherever the task does, in this process or on a cluster."""
+"""This module plans a channel, loops over a method's iterations for one piece, and explains a failure.
 
+It runs wherever the task does, in this process or on a cluster.
+"""
+
+import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ...core.method import Frame, Method, Plan, Step
+from ...core.settings import Settings
 from ...numerics.arrays import fill, pointwise
 from ...numerics.parallel import checkpoint
 from .. import messages
-from ..planning.pieces import Placement
+from ..planning.job import Job
+from ..planning.pieces import Piece, PieceGrid, Placement, place, read_frame, typical_frame
 from ..storage.store import Outcome
+
+
+def plan_channel(job: Job, channel: int) -> Plan:
+    return plan_from(job.method, typical_frame(job, channel), job.settled)
+
+
+def plan_from(method: Method, frame: Frame, settings: Settings) -> Plan:
+    is_missing = bool(np.isnan(frame.data).all())
+    plan = method.prepare(frame, settings)
+    return replace(plan, warnings=(messages.NO_DATA(),)) if is_missing else plan
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedJob:
+    grid: PieceGrid
+    plans: Mapping[int, Plan]
+    """By channel."""
+    start: Any = None
+    """An earlier result for the grid's region, in which NaN is unsolved."""
+    device: str = "cpu"
+    """The name that was asked for. Each process finds what it stands for there."""
+
+    @property
+    def job(self) -> Job:
+        return self.grid.job
+
+    def plan(self, piece: Piece) -> Plan:
+        return self.plans[piece.position[self.job.channel_axis] if self.job.channel_axis else 0]
+
+    def placements(self, piece: Piece) -> dict[str, Placement]:
+        return {name: place(self.job, name, piece, self.grid.region) for name in self.job.outputs}
+
+    def frame(self, piece: Piece) -> Frame:
+        frame = read_frame(self.job, piece)
+        if self.start is None:
+            return frame
+        start = place(self.job, "data", piece, self.grid.region).restore(self.start)
+        return frame if np.isnan(start).any() else replace(frame, start=start)
+
 
 Observer = Callable[[Step, Sequence[float]], None]
 """Is shown each step, with the changes of all iterations so far."""
@@ -66,3 +113,13 @@ def snapshot(step: Step, placements: Mapping[str, Placement], iteration: int) ->
     if not pointwise(np.isfinite)(outputs["data"]).all():
         raise DivergedError(iteration)
     return outputs
+
+
+def explain(error: Exception) -> str:
+    """An error as the user reads it. One that we did not foresee is also logged with its traceback."""
+    if isinstance(error, ValueError | OSError | DivergedError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The computer ran out of memory: crop the input or close other programs."
+    logging.getLogger("napari_sparse_recon").error("Unexpected failure", exc_info=error)
+    return f"Unexpected {type(error).__name__}: {error}"

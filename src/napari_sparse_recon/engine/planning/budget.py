@@ -12,9 +12,8 @@ from dask.utils import format_bytes, parse_bytes
 
 from ...core.method import Output, Plan
 from ...machine import memory_limit
-from .frames import sample_windows
 from .job import Job
-from .pieces import Spans, choose_tile, frame_shape, output_spans, tile_window, whole_region
+from .pieces import Spans, choose_tile, frame_shape, output_spans, sample_windows, tile_window, whole_region
 
 VARIABLE = "SPARSE_RECON_MEMORY"
 # Less than this is a number of gigabytes that has lost its unit.
@@ -30,7 +29,7 @@ class ResultTooLargeError(ValueError):
 
 
 @dataclass(frozen=True)
-class Room:
+class MemoryLimits:
     budget: int
     held: int
     """The bytes of results that stay in memory."""
@@ -111,21 +110,21 @@ def least_pieces(job: Job, budget: int) -> int:
     return tiles * math.prod(job.sizes[axis] for axis in job.outer_axes)
 
 
-def check_fits(job: Job, region: Spans, room: Room) -> None:
+def check_fits(job: Job, region: Spans, limits: MemoryLimits) -> None:
     """Refuse, before anything is read, a job that no cutting can fit."""
     needed = 0 if job.layout.is_local else piece_bytes(job, region, None)
-    if needed > _for_arrays(room.budget):
-        raise _too_large(job, needed + room.held, room.budget)
-    if needed >= room.free:
+    if needed > _for_arrays(limits.budget):
+        raise _too_large(job, needed + limits.held, limits.budget)
+    if needed >= limits.free:
         raise ResultTooLargeError(
-            f"The result needs {format_bytes(room.held)}, too much for the memory budget of "
-            f"{format_bytes(room.budget)}: send it to a file instead, with Batch, the command line or "
+            f"The result needs {format_bytes(limits.held)}, too much for the memory budget of "
+            f"{format_bytes(limits.budget)}: send it to a file instead, with Batch, the command line or "
             "run_recipe(output=...)."
         )
 
 
 def choose_tiling(
-    job: Job, region: Spans, plans: Sequence[Plan], room: Room, tile: Mapping[str, int] | None = None
+    job: Job, region: Spans, plans: Sequence[Plan], limits: MemoryLimits, tile: Mapping[str, int] | None = None
 ) -> Tiling:
     """Whole frames if one fits, and otherwise the largest tiles that do. A resumed run must keep its `tile`."""
     halos = [plan.halo or {} for plan in plans]
@@ -134,7 +133,7 @@ def choose_tiling(
     def needed(window: Spans) -> int:
         return max(piece_bytes(job, window, plan) for plan in plans)
 
-    tightest = Room(room.workers, 0) if room.workers and room.workers < room.free else room
+    tightest = MemoryLimits(limits.workers, 0) if limits.workers and limits.workers < limits.free else limits
     tile = tile or choose_tile(job, region, halo, lambda window: needed(window) <= tightest.free)
     if tile is None:
         raise _too_large(job, needed(region) + tightest.held, tightest.budget)
@@ -145,7 +144,7 @@ def choose_tiling(
             f"of {format_bytes(tightest.budget)}: raise the budget, or overwrite it to start afresh."
         )
     # A piece that is out is also held in its serialised form.
-    return Tiling(tile, halo, room.free // needed(window), max(1, room.free // (2 * _carried_bytes(job, window))))
+    return Tiling(tile, halo, limits.free // needed(window), max(1, limits.free // (2 * _carried_bytes(job, window))))
 
 
 def _too_large(job: Job, needed: int, budget: int) -> ValueError:

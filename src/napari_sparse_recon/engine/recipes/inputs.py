@@ -1,6 +1,13 @@
-"""The files that a recipe is applied to, with what they record."""
+"""This module opens the files that a recipe is applied to, with what they record.
 
-from collections.abc import Mapping, Sequence
+A fingerprint is a short digest that tells whether a recipe or an input is the one that an earlier run had.
+"""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -14,18 +21,18 @@ from ...core.result import Result
 from ...io.flow.field import FlowField
 from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
-from ...io.parts import source_of, zarr_folder_of
+from ...io.parts import read_part, source_of, zarr_folder_of
 from ...io.regridding import with_spacing
 from ...io.stored import PixelGrid, StoredImage, stored_image
+from ...numerics.parallel import checkpoint
 from .. import messages
 from ..planning.budget import memory_budget
-from .fingerprint import of_array, of_files
 
 _FLOW_METHOD = "denoise_flow"
 
 
 @dataclass(frozen=True)
-class Remarks:
+class InputRemarks:
     """What is known of a result from its input, its recipe and the steps before it."""
 
     notes: tuple[str, ...] = ()
@@ -35,15 +42,15 @@ class Remarks:
     def about(cls, image: StoredImage) -> Self:
         return cls(image.notes, tuple(warning.under("About the input") for warning in image.warnings))
 
-    def __add__(self, other: "Remarks") -> "Remarks":
-        return Remarks(self.notes + other.notes, self.warnings + other.warnings)
+    def __add__(self, other: "InputRemarks") -> "InputRemarks":
+        return InputRemarks(self.notes + other.notes, self.warnings + other.warnings)
 
     def added_to(self, result: Result) -> Result:
         return replace(result, notes=self.notes + result.notes, warnings=self.warnings + result.warnings)
 
 
 @dataclass(frozen=True, eq=False)
-class Input:
+class RecipeInput:
     image: StoredImage
     options: Mapping[str, Any] = field(default_factory=dict)
     """Settings and array inputs that came with it."""
@@ -52,7 +59,7 @@ class Input:
     flow: FlowField | None = None
     history: Mapping[str, Any] = field(default_factory=dict)
     """`Job.history`, if it is the result of a recipe's earlier steps."""
-    remarks: Remarks | None = None
+    remarks: InputRemarks | None = None
     """Those of the earlier steps, which take the place of the image's own."""
     images_in_file: int = 1
     """How many separate images its file holds, if this one is the first only because none was chosen."""
@@ -73,12 +80,12 @@ class Input:
         return bool(self.files) and is_dask_collection(self.image.data)
 
     def fingerprint(self) -> str:
-        return of_files(self.image.files) if self.untouched else of_array(self.image.data)
+        return files_fingerprint(self.image.files) if self.untouched else array_fingerprint(self.image.data)
 
 
 def open_input(
     method: Method, path: Path, series: int | None = None, later: Sequence[Path] = (), memory: int | str | None = None
-) -> Input:
+) -> RecipeInput:
     """For flow, a folder of fields is a time series, and so is a file with `later` ones."""
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
         return _image_input(read_image(path, series=series), is_chosen=series is not None)
@@ -89,12 +96,12 @@ def open_input(
     return replace(source, image=replace(source.image, files=tuple(file.absolute() for file in files)), untouched=True)
 
 
-def _image_input(image: StoredImage, *, is_chosen: bool) -> Input:
+def _image_input(image: StoredImage, *, is_chosen: bool) -> RecipeInput:
     if is_chosen or image.series_count == 1:
-        return Input(image, untouched=True)
+        return RecipeInput(image, untouched=True)
     warning = messages.FIRST_IMAGE_ONLY(count=image.series_count)
-    remarks = Remarks.about(image) + Remarks(warnings=(warning,))
-    return Input(image, untouched=True, remarks=remarks, images_in_file=image.series_count)
+    remarks = InputRemarks.about(image) + InputRemarks(warnings=(warning,))
+    return RecipeInput(image, untouched=True, remarks=remarks, images_in_file=image.series_count)
 
 
 def is_flow(method: Method) -> bool:
@@ -124,14 +131,14 @@ def flow_options(flow: FlowField) -> dict[str, Any]:
     return {name: value for name, value in (options | given).items() if value is not None}
 
 
-def flow_input(flow: FlowField) -> Input:
+def flow_input(flow: FlowField) -> RecipeInput:
     grids = dict(zip(flow.axes[-len(flow.spacing) :], map(PixelGrid, flow.spacing, flow.origin), strict=True))
     image = stored_image(
         flow.data, flow.axes, {"T": flow.frame_interval}, grids=grids, notes=flow.notes, warnings=flow.warnings
     )
     if flow.length_unit:
         image = with_spacing(image, {axis: grid.step for axis, grid in grids.items()})
-    return Input(image, flow_options(flow), flow=flow)
+    return RecipeInput(image, flow_options(flow), flow=flow)
 
 
 def is_field_file(path: Path) -> bool:
@@ -175,3 +182,55 @@ def _channels(image: StoredImage) -> list[Any]:
         return [image.data]
     before = (slice(None),) * image.axes.index("C")
     return [image.data[(*before, channel)] for channel in range(image.calibration.sizes["C"])]
+
+
+_BLOCK_VALUES = 2**22
+
+
+def options_fingerprint(options: Mapping[str, Any]) -> str:
+    """Arrays count by their content."""
+    return _digest(json.dumps(options, sort_keys=True, default=_plain))
+
+
+def files_fingerprint(paths: Sequence[Path]) -> str:
+    """Files count by name, size and time of last change, so that a terabyte need not be read twice."""
+    digest = hashlib.sha256()
+    for path in paths:
+        for file in _files_in(path):
+            status = file.stat()
+            digest.update(
+                os.fsencode(f"{file.relative_to(path.parent).as_posix()} {status.st_size} {status.st_mtime_ns}\n")
+            )
+    return digest.hexdigest()
+
+
+def array_fingerprint(array: Any) -> str:
+    digest = hashlib.sha256(f"{tuple(array.shape)} {array.dtype}".encode())
+    shape = tuple(array.shape)
+    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= _BLOCK_VALUES)
+    step = _BLOCK_VALUES // max(1, math.prod(shape[axis + 1 :]))
+    for lead in np.ndindex(*shape[:axis]):
+        for start in range(0, shape[axis], step):
+            checkpoint()
+            digest.update(read_part(array, (*lead, slice(start, start + step))).tobytes())
+    return digest.hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "shape"):
+        return array_fingerprint(value) if value.shape else value.item()
+    return repr(value)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _files_in(path: Path) -> Iterator[Path]:
+    if not path.is_dir():
+        yield path
+        return
+    checkpoint()
+    for entry in sorted(path.iterdir()):
+        if entry.name != ".DS_Store":
+            yield from _files_in(entry)

@@ -1,23 +1,64 @@
-"""Recipes: everything but the input that a result came from, as versioned JSON-ready data."""
+"""A recipe holds everything but the input that a result came from, as versioned JSON.
 
+This module makes one from a job, checks one that was stored, and reads and writes its file.
+"""
+
+import base64
+import json
+import math
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from ...core.method import Method
 from ...core.settings import Settings
+from ...io.atomic import atomic_path
+from ...io.faults import FormatError, reading
+from ...io.images import is_image, read_image
+from ...io.parts import materialize
 from ...methods import find_method
 from ..planning.job import Job
-from .arrays import StoredArray, decode, encode
+
+LARGEST_ARRAY = 64 * 2**20
+"""Bytes. A larger array input is left out, and must be supplied when the recipe is run."""
+
+
+class StoredArray(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    dtype: Literal["|b1", "|u1", "<u2", "<f4"]
+    shape: list[NonNegativeInt]
+    zlib_base64: str | None
+
+
+def encode_array(array: Any) -> dict[str, Any]:
+    # Methods see float32, so anything wider is narrowed with no loss.
+    dtype = array.dtype.newbyteorder("<").str
+    dtype = dtype if dtype in ("|b1", "|u1", "<u2") else "<f4"
+    packed = None
+    if math.prod(array.shape) * np.dtype(dtype).itemsize <= LARGEST_ARRAY:
+        packed = base64.b64encode(zlib.compress(materialize(array).astype(dtype).tobytes(), 1)).decode()
+    return {"dtype": dtype, "shape": list(array.shape), "zlib_base64": packed}
+
+
+def decode_array(stored: StoredArray, name: str) -> np.ndarray:
+    try:
+        content = zlib.decompressobj().decompress(base64.b64decode(stored.zlib_base64 or ""), LARGEST_ARRAY)
+        return np.frombuffer(content, stored.dtype).reshape(stored.shape)
+    except (ValueError, zlib.error):
+        raise ValueError(f"The recipe's array {name!r} is damaged.") from None
+
 
 FORMAT, VERSION = "napari-sparse-recon recipe", 2
 MOST_STEPS = 100
 
 
-class Takes(BaseModel):
+class StepInput(BaseModel):
     """The part of the result before it that a step works on."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -27,7 +68,7 @@ class Takes(BaseModel):
     channel: NonNegativeInt | None = None
 
 
-class _Step(BaseModel):
+class _StoredStep(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     function: str
@@ -39,22 +80,22 @@ class _Step(BaseModel):
     arrays: dict[str, StoredArray | list[StoredArray]] = {}
 
 
-class _Version1(_Step):
+class _RecipeVersion1(_StoredStep):
     format: str
     version: Literal[1]
 
 
-class _LinkedStep(_Step):
-    takes: Takes = Takes()
+class _StoredLinkedStep(_StoredStep):
+    takes: StepInput = StepInput()
     only_channels: list[NonNegativeInt] = []
 
 
-class _Version2(_LinkedStep):
+class _RecipeVersion2(_StoredLinkedStep):
     """The last step, as in version 1, with those that come before it."""
 
     format: str
     version: Literal[2]
-    before: list[_LinkedStep] = []
+    before: list[_StoredLinkedStep] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +111,7 @@ class Recipe:
     fallbacks: Mapping[str, Any] = field(default_factory=dict)
     """Settings that came from the first file, for an input that does not record its own."""
     earlier: "Recipe | None" = None
-    takes: Takes = Takes()
+    takes: StepInput = StepInput()
     only_channels: tuple[int, ...] = ()
     """The channels that the step works on, if not all."""
     files: tuple[Path, ...] = ()
@@ -126,13 +167,13 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
         **({"from_file": from_file} if from_file else {}),
         "channels": [{name: channel[name] for name in automatic} for channel in channels] if automatic else [],
         "arrays": {
-            name: [encode(entry) for entry in array] if isinstance(array, tuple) else encode(array)
+            name: [encode_array(entry) for entry in array] if isinstance(array, tuple) else encode_array(array)
             for name, array in job.arrays.items()
         },
     }
 
 
-def history_of(earlier: Mapping[str, Any] | None, takes: Takes) -> dict[str, Any]:
+def history_of(earlier: Mapping[str, Any] | None, takes: StepInput) -> dict[str, Any]:
     """`Job.history`, for an input that is part of a result with the recipe `earlier`."""
     if not earlier:
         return {}
@@ -150,14 +191,16 @@ def parse_recipe(recipe: Any) -> Recipe:
     if isinstance(before := recipe.get("before"), list) and len(before) >= MOST_STEPS:
         raise ValueError(f"This recipe has {len(before) + 1} steps, and the limit is {MOST_STEPS}.")
     try:
-        model: type[_Version1 | _Version2] = _Version2 if recipe.get("version") == 2 else _Version1
+        model: type[_RecipeVersion1 | _RecipeVersion2] = (
+            _RecipeVersion2 if recipe.get("version") == 2 else _RecipeVersion1
+        )
         document = model.model_validate(recipe)
     except ValidationError as error:
         fault = error.errors()[0]
         problem = "is unknown" if fault["type"] == "extra_forbidden" else f"is wrong: {fault['msg'].lower()}"
         key = fault["loc"][2] if fault["loc"][0] == "before" and len(fault["loc"]) > 2 else fault["loc"][0]
         raise ValueError(f"The recipe's key {key!r} {problem}.") from None
-    if isinstance(document, _Version1):
+    if isinstance(document, _RecipeVersion1):
         return _parse_step(document)
     first, *later = [*document.before, document]
     parsed = _parse_step(first)
@@ -166,7 +209,7 @@ def parse_recipe(recipe: Any) -> Recipe:
     return parsed
 
 
-def _parse_step(document: _Step) -> Recipe:
+def _parse_step(document: _StoredStep) -> Recipe:
     method = find_method(document.function)
     known = {"settings": method.settings.model_fields, "arrays": [spec.name for spec in method.array_inputs]}
     for section, names in known.items():
@@ -186,9 +229,9 @@ def _parse_step(document: _Step) -> Recipe:
         if any(entry.zlib_base64 is None for entry in entries):
             omitted.append(name)
         else:
-            decoded = [decode(entry, name) for entry in entries]
+            decoded = [decode_array(entry, name) for entry in entries]
             options[name] = decoded if isinstance(stored, list) else decoded[0]
-    only_channels = tuple(sorted(set(document.only_channels))) if isinstance(document, _LinkedStep) else ()
+    only_channels = tuple(sorted(set(document.only_channels))) if isinstance(document, _StoredLinkedStep) else ()
     return Recipe(method, document.axes, options, tuple(omitted), fallbacks, only_channels=only_channels)
 
 
@@ -197,3 +240,43 @@ def _automatic_value(method: Method, name: str) -> str | None:
     if declared.default in (None, "auto"):
         return declared.default
     return None if type(None) in get_args(declared.annotation) else "auto"
+
+
+_LARGEST_FILE = 2**30
+
+
+def read_recipe(path: str | Path) -> Recipe:
+    """From a JSON file, or from inside one of our results."""
+    path = Path(path).expanduser()
+    return replace(_recipe_in(path), files=(path,))
+
+
+def _recipe_in(path: Path) -> Recipe:
+    if is_image(path):
+        if (document := read_image(path).recipe) is None:
+            raise ValueError(f"{path.name} is an image that carries no recipe.")
+        return parse_recipe(document)
+    with reading(path):
+        if path.stat().st_size > _LARGEST_FILE:
+            raise FormatError("it is too large to be a recipe")
+        content = path.read_bytes()
+    try:
+        document = json.loads(content, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path.name} is not a recipe, because it is not valid JSON: {error}.") from None
+    return parse_recipe(document)
+
+
+def write_recipe(path: str | Path, recipe: Mapping[str, Any], *, overwrite: bool = False) -> None:
+    with atomic_path(path, overwrite=overwrite) as partial:
+        partial.write_text(json.dumps(recipe, indent=2) + "\n", encoding="utf-8")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """json would keep the last of two values, and so ignore a line that someone added above."""
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise ValueError(f"the key {key!r} appears twice")
+        found[key] = value
+    return found

@@ -1,21 +1,29 @@
-"""Making the output file of a work folder's arrays. Any process that reaches the folder may do it."""
+"""This module makes the output file from a work folder's arrays. Any process that reaches the folder may do it.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+The file carries a checksum of its values, by which one that was damaged or edited is told from a finished one. A file
+in 16 bits also records the range that its scale holds, so that a batch can give all its results one scale.
+"""
+
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ...io.annotation import parts_of
 from ...io.atomic import flush_new_files, flush_to_disk, remove, writing
+from ...io.images import read_image
+from ...io.parts import chunk_windows, read_part, usual_chunks
 from ...io.pyramid import Level
-from ...io.quantize import ranges_of
+from ...io.quantize import ValueRange, as_uint16, ranges_of
 from ...io.stored import StoredImage
 from ...io.write_tiff import write_tiff
 from ...io.write_zarr import create_pyramids, write_zarr
-from ...io.writers import names_a_zarr
+from ...io.writers import names_a_zarr, write_image
 from ...numerics.parallel import checkpoint
-from ..planning.grid import in_groups
-from .checksum import with_checksum
-from .sixteen_bits import in_16_bits
+from ..planning.pieces import in_groups
 
 _CHUNKS_PER_TASK = 16
 
@@ -70,3 +78,66 @@ def write_file(assembly: Assembly, flushed: set[Path]) -> None:
     else:
         write_tiff(partial, image)
     flush_to_disk(partial, flushed)
+
+
+_WINDOWS_PER_TASK = 64
+
+
+def _one_by_one(function: Callable[[Any, Any], int], subject: Any, items: Iterable[Any]) -> list[int]:
+    return [function(subject, item) for item in items]
+
+
+def with_checksum(image: StoredImage, each: Callable[..., list[int]] = _one_by_one) -> StoredImage:
+    """Return an image that is about to be written, with the checksum that reading it back must give.
+
+    `each` is a route's way to share out the work.
+    """
+    return replace(image, run={**image.run, "checksum": _checksum(image, each)})
+
+
+def is_intact(image: StoredImage) -> bool:
+    """Read all of a result, and return whether it holds the values that were written."""
+    try:
+        return bool(_checksum(image, _one_by_one) == image.run.get("checksum"))
+    except (OSError, ValueError):
+        return False
+
+
+def _checksum(image: StoredImage, each: Callable[..., list[int]]) -> int:
+    windows = (
+        (name, window)
+        for name, part in parts_of(image).items()
+        for window in chunk_windows(part.data.shape, usual_chunks(part.data.shape))
+    )
+    return zlib.crc32(np.array(each(checksum_windows, image, in_groups(windows, _WINDOWS_PER_TASK)), "<u4").tobytes())
+
+
+def checksum_windows(image: StoredImage, windows: Sequence[tuple[str, tuple[slice, ...]]]) -> int:
+    parts, checksum = parts_of(image), 0
+    for name, window in windows:
+        checkpoint()
+        values, encoding = read_part(parts[name].data, window), parts[name].encoding
+        # A file may hold values in another type than they had, and any NaN as another NaN.
+        values = (encoding.decode(values) if encoding else values).astype("<c8" if values.dtype.kind == "c" else "<f4")
+        checksum = zlib.crc32(np.where(np.isnan(values), np.nan, values).tobytes(), checksum)
+    return checksum
+
+
+def in_16_bits(image: StoredImage, ranges: Mapping[str, ValueRange]) -> StoredImage:
+    recorded = {name: asdict(values) for name, values in ranges.items()}
+    return replace(as_uint16(image, ranges), run={**image.run, "ranges": recorded})
+
+
+def share_one_scale(outputs: Sequence[Path]) -> None:
+    """Write again those of the results whose scale is not the one that holds them all."""
+    own = {
+        output: {name: ValueRange(**values) for name, values in read_image(output).run["ranges"].items()}
+        for output in outputs
+    }
+    common: dict[str, ValueRange] = {}
+    for ranges in own.values():
+        common |= {name: values | common.get(name, values) for name, values in ranges.items()}
+    for output, ranges in own.items():
+        if any(values.encoding != common[name].encoding for name, values in ranges.items()):
+            image = in_16_bits(read_image(output), {name: common[name] for name in ranges})
+            write_image(output, with_checksum(image), overwrite=True)

@@ -6,6 +6,8 @@ the finished pieces. Nothing in it opens as an image, and the output appears onl
 
 import json
 import shutil
+import threading
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
@@ -19,16 +21,91 @@ from dask.utils import format_bytes
 from ... import __version__
 from ...core.method import Output
 from ...io.arrangement import Arrangement
-from ...io.atomic import atomic_path, flush_to_disk, publish, remove, writing
+from ...io.atomic import atomic_path, flush_new_files, flush_to_disk, publish, remove, writing
 from ...io.stored import StoredImage
+from ...io.stored_remarks import record_of, remark_from
 from ...io.writers import names_a_zarr
 from ...io.zarr_part import ZarrPart
 from ..planning.budget import output_bytes
 from ..planning.pieces import Placement
 from .assembly import Assembly
-from .chunks import Chunks
-from .journal import Journal
 from .store import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Chunks:
+    """No two pieces share a file, and each file is replaced in one step, so a writer that dies tears none."""
+
+    output: Path
+    parts: Mapping[str, ZarrPart]
+
+    def write(self, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement]) -> int:
+        """Store a piece, and return its `checksum`."""
+        with writing(self.output):
+            for name, block in blocks.items():
+                part, target = self.parts[name], placements[name].target
+                if not part.group.is_dir():  # Zarr would make it anew
+                    raise FileNotFoundError(f"The folder of {self.output} was moved or deleted during the run.")
+                part.write(target, block)
+                # Now, because the process that ends the run cannot flush the cache of another machine.
+                flush_new_files(part.chunk_files(target), part.group)
+            return self.checksum(placements)
+
+    def checksum(self, placements: Mapping[str, Placement]) -> int:
+        """Of a piece's files as they are now. Zarr keeps no file for a chunk that is blank."""
+        checksum = 0
+        for path in self._files(placements):
+            try:
+                checksum = zlib.crc32(path.read_bytes(), zlib.crc32(b"file", checksum))
+            except FileNotFoundError:
+                checksum = zlib.crc32(b"none", checksum)
+        return checksum
+
+    def discard(self, placements: Mapping[str, Placement]) -> None:
+        for path in self._files(placements):
+            remove(path)
+
+    def _files(self, placements: Mapping[str, Placement]) -> Iterator[Path]:
+        for name, part in self.parts.items():
+            yield from part.chunk_files(placements[name].target)
+
+
+class Journal:
+    """It is never flushed: a line that a power cut loses only costs a piece solved again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._lock = path, threading.Lock()
+
+    @property
+    def has_entries(self) -> bool:
+        return self.path.is_file() and self.path.stat().st_size > 0
+
+    def add(self, index: int, checksum: int, outcome: Outcome) -> None:
+        notes, warnings = ([*map(record_of, remarks)] for remarks in (outcome.notes, outcome.warnings))
+        with self._lock, self.path.open("a", encoding="ascii") as file:
+            file.write(json.dumps([index, checksum, outcome.changes, outcome.converged, notes, warnings]) + "\n")
+
+    def entries(self) -> Iterator[tuple[int, int, Outcome]]:
+        """Reading them all cuts off a line that was being written when the run ended, and any after it."""
+        if not self.path.is_file():
+            return
+        with self.path.open("rb+") as file:
+            length = 0
+            for line in file:
+                if (entry := _parse_entry(line)) is None:
+                    break
+                length += len(line)
+                yield entry
+            file.truncate(length)
+
+
+def _parse_entry(line: bytes) -> tuple[int, int, Outcome] | None:
+    if line.endswith(b"\n"):
+        with suppress(ValueError, TypeError):
+            index, checksum, changes, converged, *records = json.loads(line)
+            notes, warnings = (tuple(map(remark_from, each)) for each in records)
+            return index, checksum, Outcome(tuple(changes), converged, notes, warnings)
+    return None
 
 
 class BusyError(OSError):
@@ -120,7 +197,7 @@ class DiskStore:
             self._origin = asdict(origin)
             self._check_resumable(origin)
             if self.tile is None:
-                self._check_room(outputs)
+                self._check_disk_space(outputs)
             yield
         finally:
             worth_keeping = self.journal.has_entries and self._image.is_dir()
@@ -182,7 +259,7 @@ class DiskStore:
             )
         self.clear()
 
-    def _check_room(self, outputs: Mapping[str, Output]) -> None:
+    def _check_disk_space(self, outputs: Mapping[str, Output]) -> None:
         # Labels compress to almost nothing, and a TIFF or a 16-bit file is assembled from a Zarr.
         floats = output_bytes({name: output for name, output in outputs.items() if np.dtype(output.dtype).kind == "f"})
         needed = floats if self._assembled == self._image else floats + output_bytes(outputs)

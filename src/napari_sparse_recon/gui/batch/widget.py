@@ -21,14 +21,13 @@ from qtpy.QtWidgets import (
 )
 
 from ...engine.batches.batch import Batch
+from ...engine.batches.file_run import Report
 from ...engine.batches.items import JOINT_TABLE, plan_batch
-from ...engine.batches.report import Report
 from ...engine.batches.request import Request
-from ...engine.execution.background import Background
-from ...engine.execution.failures import explain
+from ...engine.execution.control import BackgroundThread
+from ...engine.execution.solve import explain
 from ...engine.planning.channels import parse_channels
-from ...engine.recipes.recipe import Recipe, parse_recipe
-from ...engine.recipes.recipe_file import read_recipe
+from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe
 from ...engine.recipes.steps import linked, on_channels
 from ...io.listing import is_zarr
 from ..controls.buttons import button, row_of
@@ -61,7 +60,7 @@ class BatchWidget(DockWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.batch: Batch | None = None
-        self._work: Background[list[Report]] | None = None
+        self._work: BackgroundThread[list[Report]] | None = None
         self._started = 0.0
         self._given: Recipe | None = None
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
@@ -94,7 +93,7 @@ class BatchWidget(DockWidget):
         except Exception as error:
             self.status.tell(explain(error), error=True)
             return
-        self._work, self._started = Background(batch.execute, batch.control), time.monotonic()
+        self._work, self._started = BackgroundThread(batch.execute, batch.control), time.monotonic()
         stop_with(self, batch.control)
         self.results.clear()
         self.results.show()

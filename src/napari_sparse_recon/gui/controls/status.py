@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy
 
 from ...core.messages import Remark
-from ...engine.execution.failures import explain
+from ...engine.execution.solve import explain
 
 ERROR_COLOUR = "#e5533d"  # legible on the dark and the light theme
 WARNING_COLOUR, WARNING_TEXT = "#f5b73d", "#2b2000"

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...core.result import Result
 from ...engine.execution.run import Run
-from ...engine.planning.frames import read_frame
-from ...engine.planning.pieces import Piece, place
+from ...engine.planning.pieces import Piece, place, read_frame
 from ...methods.despeckle.method import Despeckling, split_frame
 from ...metrics.regions import find_regions, region_figures
 from ...samples.retina import macula, retina_volume, speckled_retina

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.result import Result
 from ...engine.execution.run import Run
-from ...engine.storage.flow_export import filled_vectors
+from ...engine.storage.result_file import filled_vectors
 from ...io.flow.field import FlowField
 from ...io.parts import materialize
 from ...methods.flow.components import parse_components

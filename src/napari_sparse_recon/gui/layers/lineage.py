@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ...engine.recipes.recipe import Takes, history_of
+from ...engine.recipes.recipe import StepInput, history_of
 from .record import member_of, record_of
 from .siblings import images_among
 
@@ -34,7 +34,9 @@ def history_behind(layers: Sequence[Any]) -> dict[str, Any]:
     first, *others = map(record_of, layers)
     if first is None or any(other is None or other.recipe != first.recipe for other in others):
         return {}
-    return history_of(first.recipe, Takes(array=first.output, channel=None if others else channel_behind(layers[0])))
+    return history_of(
+        first.recipe, StepInput(array=first.output, channel=None if others else channel_behind(layers[0]))
+    )
 
 
 def split_channels(everything: Sequence[Any], layers: Sequence[Any]) -> tuple[tuple[int, ...], dict[int, Any]]:

@@ -10,7 +10,7 @@ from napari.layers import Labels, Layer
 
 from ...core.calibration import Channel, typed_spacing
 from ...core.messages import Remark
-from ...engine.batches.protection import ProtectedPaths
+from ...engine.batches.items import ProtectedPaths
 from ...engine.messages import UNFINISHED
 from ...io.quantize import as_uint16
 from ...io.readers.channels import from_parts

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
 
-from ...engine.tables.measurement import Measurement
+from ...engine.tables import Measurement
 from ...io.table import write_records
 from ..controls.buttons import button, row_of
 from ..controls.status import StatusLabel

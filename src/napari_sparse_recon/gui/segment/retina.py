@@ -7,7 +7,7 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QSizePolicy, QVBoxLayout, QWidget
 
-from ...engine.tables.table import as_records
+from ...engine.tables import as_records
 from ...io.images import HEIDELBERG, read_image
 from ...methods.segment.retina.boundaries import SLABS, THICKNESSES
 from ...methods.segment.retina.sectors import SECTORS, grid_centre, sector_means

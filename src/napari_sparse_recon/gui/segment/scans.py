@@ -9,8 +9,7 @@ import numpy as np
 from ...core.checks import as_float32
 from ...core.result import Result
 from ...engine.execution.run import Run
-from ...engine.tables.measurement import Named
-from ...engine.tables.table import as_records
+from ...engine.tables import NamedArray, as_records
 from ...methods.segment.frames import map_steps, slow_axis, space_axes, steps_along
 from ...methods.segment.retina.boundaries import CONFIDENCES, LINES, PROFILES, SLABS, THICKNESSES, Boundaries
 from ...methods.segment.retina.corrections import redrawn, repainted
@@ -30,7 +29,7 @@ class _Before:
 class Scans:
     """A scan's lines are those that were traced or redrawn, except in columns where its labels say otherwise."""
 
-    def __init__(self, run: Run, result: Result, labels: Named) -> None:
+    def __init__(self, run: Run, result: Result, labels: NamedArray) -> None:
         job, self.labels = run.job, labels
         assert isinstance(job.settings, SegmentSettings)
         self.settings, plane = job.settings, space_axes(job.sizes, job.settings)
@@ -40,12 +39,12 @@ class Scans:
         self.slow, self.map_steps = slow_axis(sizes, self.settings), map_steps(sizes, self.settings)
         self.steps = steps_along(plane, self.settings)
         self._window = {axis: run.region[axis] for axis in self.steps}
-        self._image = Named(job.data, job.axes)
+        self._image = NamedArray(job.data, job.axes)
         self._channel = dict.fromkeys(set(job.layout.frame) - set(self.steps), self.settings.channel or 0)
         self._acquisitions = {
             place: run.plans[self.where(place).get(job.channel_axis or "", 0)].state for place in self
         }
-        traced = {name: Named(result.extras[name], run.outputs[name].axes, labels.corner) for name in PROFILES}
+        traced = {name: NamedArray(result.extras[name], run.outputs[name].axes, labels.corner) for name in PROFILES}
         self._drawn = {
             place: Boundaries.from_profiles(
                 {name: each.frame(self.where(place), self._across) for name, each in traced.items()},
@@ -103,22 +102,22 @@ class Scans:
 
     def flattened(self) -> np.ndarray:
         """With the axes of the labels."""
-        flat = Named(np.empty(self.labels.data.shape, np.float32), self.labels.axes, self.labels.corner)
+        flat = NamedArray(np.empty(self.labels.data.shape, np.float32), self.labels.axes, self.labels.corner)
         for place in self:
             scan = self.current[place].flattened(self._scan(place), self._acquisitions[place].level)
             flat.frame(self.where(place), self._window)[...] = scan
         return flat.data
 
-    def extras(self) -> dict[str, Named]:
+    def extras(self) -> dict[str, NamedArray]:
         """Return what a run gives besides its labels, as corrected since."""
         axes, places = self.labels.axes.replace(self.depth, ""), list(self)
         order = [[*self.outer, self.lateral].index(axis) for axis in axes]
         shape = [*map(len, self.outer.values()), -1]
         extras = {
-            name: Named(self.profile(name, places).astype(np.float32).reshape(shape).transpose(order), axes)
+            name: NamedArray(self.profile(name, places).astype(np.float32).reshape(shape).transpose(order), axes)
             for name in (*PROFILES, *SLABS * bool(self.slow))
         }
-        return extras | ({"flattened": Named(self.flattened(), self.labels.axes)} if self.slow else {})
+        return extras | ({"flattened": NamedArray(self.flattened(), self.labels.axes)} if self.slow else {})
 
     def rows(self) -> np.ndarray:
         """One for each column of each scan."""

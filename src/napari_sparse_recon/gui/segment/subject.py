@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...engine.tables.measurement import Measurement, Named, measurement_of
+from ...engine.tables import Measurement, NamedArray, measurement_of
 from ...methods.segment.table import Measuring
 from ..layers.source import Source, channel_name, full_data
 from .scans import Scans
@@ -14,7 +14,7 @@ from .scans import Scans
 class Subject:
     layer: Any
     source: Source
-    labels: Named
+    labels: NamedArray
     measuring: Measuring
     channel: int | None = None
     """The one of the source's that was segmented."""
@@ -28,7 +28,7 @@ class Subject:
 
     def measurement(self, others: Sequence[Any]) -> Measurement:
         """Against the source, and those of the `others` that have its shape."""
-        whole = Named(self.source.image.data, self.source.image.axes)
+        whole = NamedArray(self.source.image.data, self.source.image.axes)
         images = {"": whole}
         if self.channel is not None:
             images = whole.channels("", self.labels.axes)
@@ -36,5 +36,5 @@ class Subject:
         for other in others:
             if full_data(other).shape == whole.data.shape:
                 name = channel_name(other)
-                images[other.name if name in images else name] = Named(full_data(other), whole.axes)
+                images[other.name if name in images else name] = NamedArray(full_data(other), whole.axes)
         return measurement_of(self.labels, images, self.measuring)

@@ -6,7 +6,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from ...engine.tables.measurement import Measurement, Position
+from ...engine.tables import Measurement, Position
 from ..layers.source import full_data
 from ..pending import Pending
 

@@ -11,7 +11,7 @@ from ...api.segment import seed_image
 from ...core.result import Result
 from ...engine.execution.run import Run
 from ...engine.planning.job import Job
-from ...engine.tables.measurement import Named, labels_over
+from ...engine.tables import NamedArray, labels_over
 from ...io.parts import middle_index, read_part
 from ...io.regridding import lying_over
 from ...io.stored import StoredImage
@@ -131,7 +131,7 @@ class SegmentWidget(MethodWidget):
         if not (result := self.live.result) or layer not in self.viewer.layers or self.live.display.output:
             return
         settings: Any = run.job.settings
-        labels = Named(result.data, result.axes, {axis: span.start for axis, span in run.region.items()})
+        labels = NamedArray(result.data, result.axes, {axis: span.start for axis, span in run.region.items()})
         scans = Scans(run, result, labels) if settings.method == "retina" else None
         measuring = measuring_for(space_axes(run.job.sizes, settings), settings)
         subject = Subject(layer, source, labels, measuring, settings.channel, scans)

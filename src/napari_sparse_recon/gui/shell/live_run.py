@@ -7,9 +7,8 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...core.result import Result
-from ...engine.execution.background import Background
-from ...engine.execution.control import Control
-from ...engine.execution.failures import explain
+from ...engine.execution.control import BackgroundThread, Control
+from ...engine.execution.solve import explain
 from ..layers.live import LiveLayers
 
 _POLL_MS = 25
@@ -57,7 +56,7 @@ class LiveRun(QObject):
             return result, report(result)
 
         run.focus = display.source.point(display.viewer)
-        self.background = Background(work, run.control)
+        self.background = BackgroundThread(work, run.control)
         stop_with(self, run.control)
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
         self._timer.start()

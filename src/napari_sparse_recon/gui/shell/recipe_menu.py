@@ -6,9 +6,8 @@ from pathlib import Path
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from ...core.settings import without_scales
-from ...engine.batches.protection import ProtectedPaths
-from ...engine.recipes.recipe import Recipe, parse_recipe, recipe_of
-from ...engine.recipes.recipe_file import read_recipe, write_recipe
+from ...engine.batches.items import ProtectedPaths
+from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe, recipe_of, write_recipe
 from ..controls.status import StatusLabel, join_notes
 from ..layers.siblings import siblings_of
 from ..layers.source import recorded_axes

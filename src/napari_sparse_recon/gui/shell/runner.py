@@ -7,7 +7,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from qtpy.QtWidgets import QMessageBox
 
 from ...core.result import Result
-from ...engine.batches.names import table_beside
+from ...engine.batches.items import table_beside
 from ...engine.execution.run import Run
 from ...engine.planning.budget import ResultTooLargeError, output_bytes
 from ...engine.planning.job import Job

@@ -11,13 +11,12 @@ import numpy as np
 
 from ...core.result import Result
 from ...engine.batches.file_run import write_result
-from ...engine.batches.protection import ProtectedPaths
-from ...engine.execution.background import Background
+from ...engine.batches.items import ProtectedPaths
+from ...engine.execution.control import BackgroundThread
 from ...engine.execution.run import Run
 from ...engine.planning.channels import with_other_channels
 from ...engine.planning.job import Job
-from ...engine.recipes.fingerprint import of_array, of_files, of_options
-from ...engine.recipes.inputs import Remarks
+from ...engine.recipes.inputs import InputRemarks, array_fingerprint, files_fingerprint, options_fingerprint
 from ...engine.storage.disk_store import Origin, discard_unfinished
 from ...engine.storage.watched_store import WatchedStore
 from ...io.parts import middle_index, read_part, source_of
@@ -49,7 +48,7 @@ def streamed_run(
     scheduler: str | None,
     device: str,
     *,
-    after: Background | None,
+    after: BackgroundThread | None,
     afresh: bool,
 ) -> tuple[Run, Callable[[], Result]]:
     """The run, and the work that executes it once the work `after` has let go of the same output."""
@@ -71,8 +70,8 @@ def streamed_run(
             discard_unfinished(output)
         run.progress.stage = "Reading the input…"
         settings = {"function": job.method.name, "axes": job.axes, **job.settings.model_dump(), **job.arrays}
-        origin = Origin(of_options(settings), _fingerprint(job, files))
-        result = write_result(run, store, origin, image, Remarks(), lambda: _fingerprint(job, files), completed)
+        origin = Origin(options_fingerprint(settings), _fingerprint(job, files))
+        result = write_result(run, store, origin, image, InputRemarks(), lambda: _fingerprint(job, files), completed)
         arrays = store.shown()
         return replace(result, data=arrays.pop("data"), extras=result.extras | arrays)
 
@@ -90,9 +89,11 @@ def _files_behind(source: Source) -> tuple[Path, ...]:
 def _fingerprint(job: Job, files: tuple[Path, ...]) -> str:
     """Reading a terabyte would delay the first picture. A sample tells which part of the files the layers hold."""
     if not files:
-        return of_array(job.data)
+        return array_fingerprint(job.data)
     sample = read_part(job.data, middle_index(job.axes, job.data.shape, _SAMPLE_SIDE))
-    return of_options({"files": of_files(files), "shape": job.data.shape, "sample": np.atleast_1d(sample)})
+    return options_fingerprint(
+        {"files": files_fingerprint(files), "shape": job.data.shape, "sample": np.atleast_1d(sample)}
+    )
 
 
 def _as_stored(source: Source) -> StoredImage:

@@ -1,6 +1,6 @@
-"""Handing workers what they need through the file system, so that a task carries only an address.
+"""This module hands workers what they need through the file system, so that a task carries only an address.
 
-A brief is a file beside the output that holds a job without its pixels. Reading it proves that a worker can reach that
+A job file lies beside the output and holds a job without its pixels. Reading it proves that a worker can reach that
 folder. Its digest comes with the task, so a worker unpickles nothing but what the caller wrote.
 """
 
@@ -18,16 +18,15 @@ from typing import Any, Generic, TypeVar
 
 import cloudpickle
 import numpy as np
-from dask.base import is_dask_collection
 
 from ...io.atomic import remove, writing
-from ...io.parts import materialize, source_of
-from ..recipes.arrays import LARGEST_ARRAY
+from ...io.parts import materialize
+from ..recipes.recipe import LARGEST_ARRAY
 
 T = TypeVar("T")
 Stamps = Mapping[Path, tuple[int, int] | None]
 
-_opened: dict["Brief[Any]", Any] = {}
+_opened: dict["JobFile[Any]", Any] = {}
 _opening = threading.Lock()
 
 
@@ -36,7 +35,7 @@ class UnreachableError(OSError):
 
 
 @dataclass(frozen=True)
-class Brief(Generic[T]):
+class JobFile(Generic[T]):
     path: Path
     digest: str
 
@@ -44,12 +43,14 @@ class Brief(Generic[T]):
         """On a worker, which checks once that it sees the same inputs and may write beside the brief."""
         with _opening:
             if self not in _opened:
-                for withdrawn in [brief for brief in _opened if not brief.path.exists() or brief.path == self.path]:
+                for withdrawn in [
+                    job_file for job_file in _opened if not job_file.path.exists() or job_file.path == self.path
+                ]:
                     del _opened[withdrawn]
                 _opened[self] = self._read()
             return _opened[self]
 
-    def check_standing(self) -> None:
+    def check_not_withdrawn(self) -> None:
         """A task that outlives its run must not write into the next one's folder."""
         if not self.path.exists():
             raise UnreachableError("a worker cannot reach the output's folder")
@@ -68,20 +69,20 @@ class Brief(Generic[T]):
 
 
 @contextmanager
-def briefing(path: Path, content: T, inputs: Iterable[Path]) -> Iterator[Brief[T]]:
+def temporary_job_file(path: Path, content: T, inputs: Iterable[Path]) -> Iterator[JobFile[T]]:
     """Write `content`, whose lazy arrays read from the files `inputs`, and withdraw it afterwards."""
     stream = io.BytesIO()
     pickle.dump(stamps_of(inputs), stream)
-    _Pickler(stream).dump(content)
+    cloudpickle.dump(content, stream)
     try:
         with writing(path.parent):
             path.write_bytes(stream.getbuffer())
-        yield Brief(path.absolute(), hashlib.sha256(stream.getbuffer()).hexdigest())
+        yield JobFile(path.absolute(), hashlib.sha256(stream.getbuffer()).hexdigest())
     finally:
         remove(path)
 
 
-def can_brief(values: Iterable[Any]) -> bool:
+def fits_job_file(values: Iterable[Any]) -> bool:
     """Whether the arrays among these settings and array inputs are small enough for every worker to hold."""
     listed = (entry for value in values for entry in (value if isinstance(value, list | tuple) else [value]))
     return all(
@@ -111,11 +112,3 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return (0 if path.is_dir() else status.st_size), status.st_mtime_ns
-
-
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        """dask would drop the source through which a part of one of our arrays is read quickly."""
-        if not isinstance(value, type) and is_dask_collection(value) and source_of(value) is not None:
-            return (*value.__reduce__(), {"sparse_recon_source": value.sparse_recon_source})
-        return super().reducer_override(value)

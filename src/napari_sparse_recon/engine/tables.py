@@ -1,24 +1,62 @@
-"""The table of any labels against any images. When the labels change, only those frames are measured again."""
+"""This module makes tables: that of a finished job whose method measures, and that of any labels against images."""
 
 import itertools
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ...core.checks import as_float32
-from ...io.parts import read_part, sliced
-from ...methods.segment.table import Measuring, measure_labels
-from ...numerics.parallel import checkpoint
-from .table import as_records
+from ..core.checks import as_float32
+from ..io.parts import read_part, sliced
+from ..methods.segment.table import Measuring, measure_labels
+from ..numerics.parallel import checkpoint
+from .planning.job import Job
+from .planning.pieces import Piece, Spans, in_groups, place, read_frame
+
+_FRAMES_PER_TASK = 16
+
+SolvedRegion = tuple[Job, Spans, Any]
+
+
+def tabulate(job: Job, region: Spans, data: Any, each: Callable[..., list[np.ndarray]]) -> np.ndarray:
+    """The rows of every frame, each led by the frame's position.
+
+    `data` is the result over `region`, and `each` a route's way to share out the frames.
+    """
+    positions = itertools.product(*(region[axis] for axis in job.outer_axes))
+    return np.concatenate(each(measure_frames, (job, region, data), in_groups(positions, _FRAMES_PER_TASK)))
+
+
+def measure_frames(solved: SolvedRegion, positions: Sequence[tuple[int, ...]]) -> np.ndarray:
+    job, region, data = solved
+    window, parts = {axis: region[axis] for axis in job.layout.frame}, []
+    for indices in positions:
+        checkpoint()
+        piece = Piece(dict(zip(job.outer_axes, indices, strict=True)), window, window)
+        placement = place(job, "data", piece, region)
+        result = read_part(data, placement.target).transpose(np.argsort(placement.order))
+        corner = {axis: span.start for axis, span in window.items()}
+        columns = job.method.measure(read_frame(job, piece), result, corner, job.settings)
+        rows = len(next(iter(columns.values())))
+        parts.append({axis: np.full(rows, index) for axis, index in piece.position.items()} | columns)
+    return as_records({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+
+def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Columns of one size as a structured array."""
+    records = np.empty(next(iter(columns.values())).size, [(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        records[name] = column.ravel()
+    return records
+
 
 Position = tuple[int, ...]
 
 
 @dataclass(eq=False)
-class Named:
+class NamedArray:
     """An array, which may be lazy, with a letter for each axis."""
 
     data: Any
@@ -40,30 +78,30 @@ class Named:
         kept = [axis for axis in self.axes if axis in window]
         return read_part(self.data, self.index({**position, **window})).transpose([kept.index(a) for a in window])
 
-    def channels(self, name: str, unless: str) -> dict[str, "Named"]:
+    def channels(self, name: str, unless: str) -> dict[str, "NamedArray"]:
         """One for each channel or colour, `unless` that is among these axes."""
         axis = next((axis for axis in "CS" if axis in self.axes and axis not in unless), None)
         if axis is None:
             return {name: self}
         place, rest = self.axes.index(axis), self.axes.replace(axis, "")
         return {
-            f"{name} {axis}{index}".strip(): Named(sliced(self.data, place, index), rest)
+            f"{name} {axis}{index}".strip(): NamedArray(sliced(self.data, place, index), rest)
             for index in range(self.data.shape[place])
         }
 
 
-def labels_over(labels: Any, axes: str, shape: tuple[int, ...]) -> Named:
+def labels_over(labels: Any, axes: str, shape: tuple[int, ...]) -> NamedArray:
     """Labels on the grid of an image. They may lack its channels, and its leading axes."""
     sizes = dict(zip(axes, shape, strict=True))
     for candidate in (axes, *(axes.replace(axis, "") for axis in "CS")):
         own = candidate[len(candidate) - len(labels.shape) :]
         if {"Y", "X"} <= set(own) and tuple(sizes[axis] for axis in own) == tuple(labels.shape):
-            return Named(labels, own)
+            return NamedArray(labels, own)
     raise ValueError(f"labels of shape {tuple(labels.shape)} do not lie over an image of shape {shape} ({axes}).")
 
 
 class Measurement:
-    def __init__(self, labels: Named, images: Mapping[str, Named], measuring: Measuring) -> None:
+    def __init__(self, labels: NamedArray, images: Mapping[str, NamedArray], measuring: Measuring) -> None:
         self.labels, self.images, self.measuring = labels, images, measuring
         spans = {axis: span for each in (*images.values(), labels) for axis, span in each.spans.items()}
         self.window = {axis: spans[axis] for axis in measuring.steps}
@@ -105,7 +143,7 @@ def _whole_numbers(labels: np.ndarray) -> np.ndarray:
     return labels if labels.dtype.kind in "iu" else labels.astype(np.int64)
 
 
-def measurement_of(labels: Named, images: Mapping[str, Named], measuring: Measuring) -> Measurement:
+def measurement_of(labels: NamedArray, images: Mapping[str, NamedArray], measuring: Measuring) -> Measurement:
     """With an image for each channel that the labels do not tell apart."""
     parts = {key: part for name, image in images.items() for key, part in image.channels(name, labels.axes).items()}
     if measuring.wavelength and ("" not in parts or len(measuring.steps) > 2):

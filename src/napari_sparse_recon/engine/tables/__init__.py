@@ -1,1 +1,0 @@
-"""Measuring what a job has found."""
