@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from napari_sparse_recon.io.readers import nikon
-from napari_sparse_recon.io.readers.bioformats_info import Original
+from napari_sparse_recon.io.readers.bioformats_info import OriginalMetadata
 from napari_sparse_recon.io.readers.lsm import lsm_optics
 from napari_sparse_recon.io.readers.ome_xml import OmeXml
 
@@ -77,7 +77,7 @@ def test_an_lsm_tells_its_model_by_its_beam_splitter(splitter, airy):
     ],
 )
 def test_the_info_text_of_bioformats(lines, airy):
-    assert Original("\r\n".join(lines)).optics(1).pinhole == airy
+    assert OriginalMetadata("\r\n".join(lines)).optics(1).pinhole == airy
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def test_the_info_text_of_bioformats(lines, airy):
     ],
 )
 def test_one_channel_that_was_split_off_keeps_the_kind_of_microscope(lines, confocal):
-    assert Original("\n".join(lines)).optics(1).confocal is confocal
+    assert OriginalMetadata("\n".join(lines)).optics(1).confocal is confocal
 
 
 def test_only_a_cameras_zoom_lies_before_a_nikons_pinhole():

@@ -1,1 +1,1 @@
-"""The one-call functions, a module for each."""
+"""This package holds the one-call functions, a module for each."""

@@ -1,4 +1,4 @@
-"""What every one-call function does with its arguments."""
+"""This module does what every one-call function does with its arguments."""
 
 import warnings
 from collections.abc import Mapping

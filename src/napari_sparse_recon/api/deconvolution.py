@@ -1,4 +1,4 @@
-"""`deconvolve`."""
+"""This module defines `deconvolve`."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal

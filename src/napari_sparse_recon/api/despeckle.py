@@ -1,4 +1,4 @@
-"""`despeckle`."""
+"""This module defines `despeckle`."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""`denoise_flow`."""
+"""This module defines `denoise_flow`."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal

@@ -1,4 +1,4 @@
-"""`measure`."""
+"""This module defines `measure`."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""`retrieve_phase`."""
+"""This module defines `retrieve_phase`."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal

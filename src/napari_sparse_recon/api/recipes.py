@@ -1,4 +1,4 @@
-"""`run_recipe`."""
+"""This module defines `run_recipe`."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""`segment`."""
+"""This module defines `segment`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -111,7 +111,10 @@ def segment(
 
 
 def _seeds_over(seeds: Any, image: Any, axes: str | None) -> Any:
-    """Points in a picture whose colours come last need not name a colour."""
+    """Return the seeds as an image over the input.
+
+    Points in a picture whose colours come last need not name a colour.
+    """
     shape, guess = tuple(image.shape), picture_axes(tuple(image.shape))
     named = check_axes((named_axes(dimension_names(image), guess) or guess) if axes is None else axes, shape)
     if named[-1] in "CS" and np.size(seeds) and as_array(seeds, "seeds").shape[-1] != len(shape):
@@ -120,7 +123,7 @@ def _seeds_over(seeds: Any, image: Any, axes: str | None) -> Any:
 
 
 def seed_image(seeds: Any, shape: tuple[int, ...]) -> Any:
-    """Points as an image over the last axes of `shape`. An image stays as it is."""
+    """Return points as an image over the last axes of `shape`. An image stays as it is."""
     if getattr(seeds, "size", 1) == 0 or (isinstance(seeds, list | tuple) and not seeds):
         return None
     points = as_array(seeds, "seeds")

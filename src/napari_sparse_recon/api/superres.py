@@ -1,4 +1,4 @@
-"""`super_resolve`."""
+"""This module defines `super_resolve`."""
 
 from collections.abc import Callable, Sequence
 from os import PathLike

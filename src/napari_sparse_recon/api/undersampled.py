@@ -1,4 +1,4 @@
-"""`reconstruct_fourier` and `reconstruct_sinogram`."""
+"""This module defines `reconstruct_fourier` and `reconstruct_sinogram`."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal

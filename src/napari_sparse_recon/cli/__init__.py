@@ -1,4 +1,7 @@
-"""The ``sparse-recon`` command. Subcommands are imported when they are used, so that help appears at once."""
+"""This module defines the ``sparse-recon`` command.
+
+Subcommands are imported when they are used, so that help appears at once.
+"""
 
 import io
 import sys
@@ -27,6 +30,8 @@ METHOD_COMMANDS = {
 
 
 class _LazyGroup(click.Group):
+    """This group imports a subcommand only when it is used."""
+
     def main(self, *arguments: Any, **keywords: Any) -> Any:
         # On Windows, redirected output is in a code page that lacks γ, → and the letters of many file names.
         if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,4 +1,6 @@
-"""What ``run`` and the methods' commands share: their files and limits, the progress bar and the summary."""
+"""This module holds what ``run`` and the methods' commands share: their files and limits, the progress bar and the
+summary.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +23,8 @@ _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
 
 
 class Refusal(click.ClickException):
+    """A batch was refused as a whole."""
+
     exit_code = _REFUSED
 
 

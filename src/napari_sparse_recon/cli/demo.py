@@ -1,4 +1,6 @@
-"""``sparse-recon demo``: the phase sample, in napari if a window can open and otherwise into files."""
+"""This module defines ``sparse-recon demo``: the phase sample, in napari if a window can open and otherwise into
+files.
+"""
 
 import itertools
 import subprocess

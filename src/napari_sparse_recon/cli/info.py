@@ -1,4 +1,4 @@
-"""``sparse-recon info``."""
+"""This module defines ``sparse-recon info``."""
 
 from collections.abc import Iterator
 from dataclasses import asdict

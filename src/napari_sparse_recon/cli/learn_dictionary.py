@@ -1,4 +1,4 @@
-"""``sparse-recon learn-dictionary``."""
+"""This module defines ``sparse-recon learn-dictionary``."""
 
 import math
 from pathlib import Path

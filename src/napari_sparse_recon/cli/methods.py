@@ -1,4 +1,4 @@
-"""A subcommand for each method, with options made from its settings model."""
+"""This module defines a subcommand for each method, with options made from its settings model."""
 
 from itertools import chain
 from pathlib import Path

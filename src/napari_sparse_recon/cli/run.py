@@ -1,4 +1,4 @@
-"""``sparse-recon run``."""
+"""This module defines ``sparse-recon run``."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Settings as they are typed on a command line."""
+"""This module parses settings as they are typed on a command line."""
 
 from typing import Any, Literal, get_args, get_origin
 
@@ -8,7 +8,7 @@ from ..core.settings import kinds_of
 
 
 def choices_of(field: FieldInfo) -> dict[str, Any]:
-    """The values of a setting's `Literal`, by their spelling."""
+    """Return the values of a setting's `Literal`, by their spelling."""
     return {str(v): v for kind in kinds_of(field.annotation) if get_origin(kind) is Literal for v in get_args(kind)}
 
 
@@ -17,7 +17,10 @@ def takes_several(field: FieldInfo) -> bool:
 
 
 def parse_value(field: FieldInfo, text: str) -> Any:
-    """What is not understood here stays text, for the settings model to convert or to refuse by name."""
+    """Return a setting's value from its text.
+
+    What is not understood here stays text, for the settings model to convert or to refuse by name.
+    """
     kinds, choices = list(kinds_of(field.annotation)), choices_of(field)
     if text in choices:
         return choices[text]

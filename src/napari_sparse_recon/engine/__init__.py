@@ -1,1 +1,1 @@
-"""Cuts an input into pieces, runs them as dask tasks, and relays progress and cancellation."""
+"""This package cuts an input into pieces, runs them as dask tasks, and relays progress and cancellation."""

@@ -1,4 +1,4 @@
-"""The warnings that any run can give."""
+"""This module declares the warnings that any run can give."""
 
 from ..core.messages import Message, largest
 

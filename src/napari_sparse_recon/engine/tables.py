@@ -21,7 +21,7 @@ SolvedRegion = tuple[Job, Spans, Any]
 
 
 def tabulate(job: Job, region: Spans, data: Any, each: Callable[..., list[np.ndarray]]) -> np.ndarray:
-    """The rows of every frame, each led by the frame's position.
+    """Return the rows of every frame, each led by the frame's position.
 
     `data` is the result over `region`, and `each` a route's way to share out the frames.
     """
@@ -45,7 +45,7 @@ def measure_frames(solved: SolvedRegion, positions: Sequence[tuple[int, ...]]) -
 
 
 def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Columns of one size as a structured array."""
+    """Return columns of one size as a structured array."""
     records = np.empty(next(iter(columns.values())).size, [(name, column.dtype) for name, column in columns.items()])
     for name, column in columns.items():
         records[name] = column.ravel()
@@ -57,12 +57,12 @@ Position = tuple[int, ...]
 
 @dataclass(eq=False)
 class NamedArray:
-    """An array, which may be lazy, with a letter for each axis."""
+    """This is an array, which may be lazy, with a letter for each axis."""
 
     data: Any
     axes: str
     corner: Mapping[str, int] = field(default_factory=dict)
-    """Where it begins, if it covers only part of the others."""
+    """This says where it begins, if it covers only part of the others."""
 
     @property
     def spans(self) -> dict[str, range]:
@@ -74,12 +74,12 @@ class NamedArray:
         return tuple(slice(p.start - at, p.stop - at) if isinstance(p, range) else p - at for p, at in parts)
 
     def frame(self, position: Mapping[str, int], window: Mapping[str, range]) -> np.ndarray:
-        """With the axes of `window`, in its order."""
+        """Return one frame, with the axes of `window`, in its order."""
         kept = [axis for axis in self.axes if axis in window]
         return read_part(self.data, self.index({**position, **window})).transpose([kept.index(a) for a in window])
 
     def channels(self, name: str, unless: str) -> dict[str, "NamedArray"]:
-        """One for each channel or colour, `unless` that is among these axes."""
+        """Return an array for each channel or colour, `unless` that is among these axes."""
         axis = next((axis for axis in "CS" if axis in self.axes and axis not in unless), None)
         if axis is None:
             return {name: self}
@@ -91,7 +91,7 @@ class NamedArray:
 
 
 def labels_over(labels: Any, axes: str, shape: tuple[int, ...]) -> NamedArray:
-    """Labels on the grid of an image. They may lack its channels, and its leading axes."""
+    """Return labels on the grid of an image. They may lack its channels, and its leading axes."""
     sizes = dict(zip(axes, shape, strict=True))
     for candidate in (axes, *(axes.replace(axis, "") for axis in "CS")):
         own = candidate[len(candidate) - len(labels.shape) :]
@@ -101,6 +101,8 @@ def labels_over(labels: Any, axes: str, shape: tuple[int, ...]) -> NamedArray:
 
 
 class Measurement:
+    """This class keeps the table of some labels. When they change, only those frames are measured again."""
+
     def __init__(self, labels: NamedArray, images: Mapping[str, NamedArray], measuring: Measuring) -> None:
         self.labels, self.images, self.measuring = labels, images, measuring
         spans = {axis: span for each in (*images.values(), labels) for axis, span in each.spans.items()}
@@ -110,11 +112,11 @@ class Measurement:
 
     @property
     def rows(self) -> np.ndarray:
-        """Of the frames that have been measured, each led by its position."""
+        """Return the rows of the frames that have been measured, each led by its position."""
         return np.concatenate([rows for _, (_, rows) in sorted(self._frames.items())])
 
     def positions(self, point: Mapping[str, int] | None = None) -> list[Position]:
-        """Of all frames, or of those whose labels pass through a `point`."""
+        """Return the positions of all frames, or of those whose labels pass through a `point`."""
         fixed = {axis: index for axis, index in (point or {}).items() if axis in self.labels.axes}
         return list(itertools.product(*([i for i in span if i == fixed.get(a, i)] for a, span in self.outer.items())))
 
@@ -137,14 +139,14 @@ class Measurement:
 
 
 def _whole_numbers(labels: np.ndarray) -> np.ndarray:
-    """ImageJ saves labels as floats."""
+    """Return the labels as integers, or refuse them. ImageJ saves labels as floats."""
     if labels.min() < 0 or (labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == labels.round())).all()):
         raise ValueError("labels must be whole numbers from 0 up: is this the image?")
     return labels if labels.dtype.kind in "iu" else labels.astype(np.int64)
 
 
 def measurement_of(labels: NamedArray, images: Mapping[str, NamedArray], measuring: Measuring) -> Measurement:
-    """With an image for each channel that the labels do not tell apart."""
+    """Return a measurement with an image for each channel that the labels do not tell apart."""
     parts = {key: part for name, image in images.items() for key, part in image.channels(name, labels.axes).items()}
     if measuring.wavelength and ("" not in parts or len(measuring.steps) > 2):
         raise ValueError("wavelength gives dry mass from one phase image, which is a plane: call any Z axis T.")

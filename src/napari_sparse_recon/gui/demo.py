@@ -1,4 +1,4 @@
-"""The window that ``sparse-recon demo`` opens."""
+"""This module provides the window that ``sparse-recon demo`` opens."""
 
 from typing import Any
 

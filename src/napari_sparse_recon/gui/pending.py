@@ -1,4 +1,4 @@
-"""Work off the GUI thread, whose value is handed over on it."""
+"""This module does work off the GUI thread, and hands its value over on it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +11,11 @@ from ..engine.execution.solve import explain
 _POLL_MS = 30
 
 
-class Pending(QObject):
-    """One piece of work at a time. If it or its delivery fails, `fail` is told why."""
+class BackgroundTask(QObject):
+    """This class runs one piece of work at a time. If it or its delivery fails, `fail` is told why."""
 
     waited = Signal()
-    """Emitted again and again while the work goes on."""
+    """It is emitted again and again while the work goes on."""
 
     def __init__(self, parent: QObject | None, fail: Callable[[str], None]) -> None:
         super().__init__(parent)
@@ -28,7 +28,7 @@ class Pending(QObject):
         return self._work is not None
 
     def start(self, work: Callable[[], Any], deliver: Callable[[Any], None], control: Control | None = None) -> None:
-        """It takes the place of any that is still going."""
+        """Start `work`, and `deliver` its value. It takes the place of any that is still going."""
         self.cancel()
         self._work = BackgroundThread(work, control), deliver
         self._timer.start()

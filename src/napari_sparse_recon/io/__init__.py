@@ -1,1 +1,1 @@
-"""Readers and writers that keep axes, voxel size and optics."""
+"""This package holds readers and writers that keep axes, voxel size and optics."""

@@ -1,4 +1,4 @@
-"""What we write into an OME-TIFF or OME-Zarr beside the standard metadata, as versioned JSON."""
+"""This module defines what we write into an OME-TIFF or OME-Zarr beside the standard metadata, as versioned JSON."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
@@ -19,13 +19,15 @@ from .stored_remarks import record_of, with_records
 KEY, VERSION = "napari-sparse-recon", 2
 
 Read = Callable[[int], StoredImage]
-"""Gives one of a file's images, by the standard metadata alone."""
+"""It gives one of a file's images, by the standard metadata alone."""
 
 _NEWER = "a newer napari-sparse-recon wrote it; update to get its recipe and extras"
 _CHANGED = "it was changed after we wrote it, so its recipe no longer applies"
 
 
-class _Entry(BaseModel):
+class _AnnotatedImage(BaseModel):
+    """An entry describes the result or one of its extras."""
+
     name: str
     axes: str
     shape: tuple[PositiveInt, ...]
@@ -38,18 +40,20 @@ class _Entry(BaseModel):
 
 
 class _Annotation(BaseModel):
+    """This is our whole annotation of a file."""
+
     version: int
-    images: list[_Entry]
-    """The result and then its extras, in the order in which the file holds them."""
+    images: list[_AnnotatedImage]
+    """These are the result and then its extras, in the order in which the file holds them."""
     optics: Optics
     recipe: dict[str, Any] | None
     run: dict[str, Any]
     warnings: tuple[str, ...] = ()
     warning_records: Any = ()
-    """The code and figures of each warning. Earlier releases wrote none."""
+    """This holds the code and figures of each warning. Earlier releases wrote none."""
 
-    def spans(self) -> list[tuple[_Entry, Arrangement, range]]:
-        """Each entry with the numbers of the file's images that hold it."""
+    def spans(self) -> list[tuple[_AnnotatedImage, Arrangement, range]]:
+        """Return each entry with the numbers of the file's images that hold it."""
         spans, first = [], 0
         for entry in self.images:
             arrangement = Arrangement(check_axes(entry.axes, entry.shape), entry.shape, self.version > 1)
@@ -93,7 +97,7 @@ def has_positions(annotation: Any) -> bool:
 
 
 def apply_annotation(annotation: Any, count: int, read: Read) -> StoredImage:
-    """The image that we wrote, from the `count` that `read` finds."""
+    """Return the image that we wrote, from the `count` that `read` finds."""
     first, known = read(0), _parsed(annotation)
     if isinstance(annotation, dict) and isinstance(annotation.get("version"), int) and annotation["version"] > VERSION:
         return replace(first, notes=(_NEWER,))
@@ -113,7 +117,7 @@ def apply_annotation(annotation: Any, count: int, read: Read) -> StoredImage:
 
 
 def with_values(image: StoredImage, annotation: Any, number: int) -> StoredImage:
-    """One of the file's images by itself, with the values that it stands for if it was stored in 16 bits."""
+    """Return one of the file's images by itself, with the values that it stands for if it was stored in 16 bits."""
     known = _parsed(annotation)
     entry = next((entry for entry, _, numbers in known.spans() if number in numbers), None) if known else None
     return _decoded(image, entry.encoding) if entry else image
@@ -127,8 +131,13 @@ def _parsed(annotation: Any) -> _Annotation | None:
         return None
 
 
-def _restored(entry: _Entry, arrangement: Arrangement, plain: Sequence[StoredImage], optics: Optics) -> StoredImage:
-    """The standard metadata wins, because that is where other programs put a correction."""
+def _restored(
+    entry: _AnnotatedImage, arrangement: Arrangement, plain: Sequence[StoredImage], optics: Optics
+) -> StoredImage:
+    """Return an image with what its entry records.
+
+    The standard metadata wins, because that is where other programs put a correction.
+    """
 
     def joined(level: int) -> Any:
         arrays = [(each.data, *each.coarser)[level] for each in plain]

@@ -1,4 +1,4 @@
-"""OME formats fix the order of axes, and ours is free. This is the way there and back."""
+"""OME formats fix the order of axes, and ours is free. This module maps the one to the other and back."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,8 @@ from .parts import rearranged
 
 @dataclass(frozen=True)
 class Arrangement:
+    """An arrangement says how an image's axes are stored in an OME format."""
+
     axes: str
     shape: tuple[int, ...]
     positions_apart: bool = True
@@ -21,12 +23,12 @@ class Arrangement:
 
     @cached_property
     def channel(self) -> str:
-        """Colour samples stand in for channels where there are none."""
+        """Return the letter of the channel axis, or "". Colour samples stand in for channels where there are none."""
         return next((axis for axis in "CS" if axis in self.axes), "")
 
     @cached_property
     def apart(self) -> str:
-        """The axis along which it is cut into images, if there is one."""
+        """Return the axis along which it is cut into images, if there is one."""
         return "P" if self.positions_apart and "P" in self.axes else ""
 
     @property
@@ -35,13 +37,13 @@ class Arrangement:
 
     @cached_property
     def ordered(self) -> str:
-        """The axes as stored: positions, time, those with no meaning, the channel, and space."""
+        """Return the axes as stored: positions, time, those with no meaning, the channel, and space."""
         ranks = {self.apart: -1, "T": 0, self.channel: 2, "Z": 3, "Y": 4, "X": 5}
         return "".join(sorted(self.axes, key=lambda axis: ranks.get(axis, 1)))
 
     @property
     def order(self) -> tuple[int, ...]:
-        """The transposition from `axes` to `ordered`."""
+        """Return the transposition from `axes` to `ordered`."""
         return tuple(self.axes.index(axis) for axis in self.ordered)
 
     @property
@@ -50,7 +52,7 @@ class Arrangement:
 
     @cached_property
     def five_axes(self) -> dict[str, str]:
-        """Which of our axes each of an OME image's five holds. Those that have no place are folded into T."""
+        """Return which of our axes each of an OME image's five holds. Those that have no place are folded into T."""
         own = self.ordered.removeprefix(self.apart)
         lead, plane = own[:-2], own[-2:]
         groups = {"C": self.channel * (self.channel in lead), "Z": "Z" * ("Z" in lead)}
@@ -63,7 +65,9 @@ class Arrangement:
 
     @cached_property
     def zarr_axes(self) -> dict[str, str]:
-        """Likewise for OME-Zarr, which leaves out unused axes, and lets one with no meaning stand for the channel."""
+        """Return the like of `five_axes` for OME-Zarr, which leaves out unused axes, and lets one with no meaning stand
+        for the channel.
+        """
         groups = {name: group for name, group in self.five_axes.items() if group or name in "YX"}
         if "C" in groups or len(groups.get("T", "").removeprefix("T")) != 1:
             return groups
@@ -73,11 +77,11 @@ class Arrangement:
         return math.prod(self.sizes[axis] for axis in group)
 
     def keeps(self, axis: str) -> bool:
-        """Whether other programs find `axis` under its own name."""
+        """Return whether other programs find `axis` under its own name."""
         return self.five_axes.get(axis) == axis
 
     def describes(self, stored_shape: tuple[int, ...]) -> bool:
-        """False if another program has cropped this one of its images and kept our annotation."""
+        """Return False if another program has cropped this one of its images and kept our annotation."""
         return any(
             [size for size in stored_shape if size > 1] == [size for size in shape if size > 1]
             for shape in (self.ordered_shape[len(self.apart) :], self.five_sizes)

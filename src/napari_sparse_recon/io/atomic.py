@@ -1,4 +1,4 @@
-"""Writing a file or a Zarr folder so that it appears whole or not at all."""
+"""This module writes a file or a Zarr folder so that it appears whole or not at all."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from .listing import is_zarr
 
 @contextmanager
 def atomic_path(path: str | Path, *, overwrite: bool = False) -> Iterator[Path]:
-    """A hidden neighbour of `path` to write to, which takes its place if the block succeeds."""
+    """Give a hidden neighbour of `path` to write to, which takes its place if the block succeeds."""
     path = Path(path)
     check_vacant(path, overwrite=overwrite)
     partial = _hidden_beside(path)
@@ -56,7 +56,7 @@ def publish(partial: Path, path: Path, *, overwrite: bool, is_flushed: bool = Fa
 
 
 def flush_to_disk(path: Path, skipping: Container[Path] = ()) -> None:
-    """A file, or a folder with all that is in it."""
+    """Flush a file, or a folder with all that is in it."""
     if path in skipping:
         return
     if path.is_dir():
@@ -70,7 +70,7 @@ def flush_to_disk(path: Path, skipping: Container[Path] = ()) -> None:
 
 
 def flush_new_files(files: Iterable[Path], top: Path) -> None:
-    """Those that exist, with the folders that lead to them from `top`."""
+    """Flush the files that exist, with the folders that lead to them from `top`."""
     present = [file for file in files if file.exists()]
     for file in present:
         flush_to_disk(file)
@@ -79,7 +79,7 @@ def flush_new_files(files: Iterable[Path], top: Path) -> None:
 
 
 def _flush_folder(folder: Path) -> None:
-    """Its list of names. Windows and some network file systems have no way to, and need none."""
+    """Flush a folder's list of names. Windows and some network file systems have no way to, and need none."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

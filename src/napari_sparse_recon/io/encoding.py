@@ -1,4 +1,4 @@
-"""How 16-bit whole numbers stand for real ones."""
+"""This module defines how 16-bit whole numbers stand for real ones."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ MOST = 2**16 - 1
 
 @dataclass(frozen=True)
 class Encoding:
-    """value = offset + step × stored."""
+    """An encoding says that value = offset + step × stored."""
 
     step: float
     offset: float

@@ -1,4 +1,4 @@
-"""How a file's faults are told, and the checks on what its header claims."""
+"""This module tells of a file's faults, and checks what its header claims."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,16 +14,16 @@ from . import messages
 
 MOST_PLANES, MOST_PLANE_BYTES = 10**7, 2**40
 MOST_DEFLATED = 1032
-"""The largest factor by which gzip and zlib can shrink anything."""
+"""This is the largest factor by which gzip and zlib can shrink anything."""
 CUT_SHORT = "it is cut short: its header describes more data than the file holds"
 
 
 class FormatError(ValueError):
-    """A fault that one of our readers found. Its text is a clause about the file, such as "it is empty"."""
+    """One of our readers found a fault. Its text is a clause about the file, such as "it is empty"."""
 
 
 class UnreadableError(ValueError):
-    """A fault of a file, in a sentence that names it."""
+    """A file has a fault, which a sentence that names the file tells."""
 
 
 @contextmanager

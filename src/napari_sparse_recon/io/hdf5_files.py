@@ -1,4 +1,4 @@
-"""What the formats that live in HDF5 share."""
+"""This module holds what the formats that live in HDF5 share."""
 
 import math
 from contextlib import suppress

@@ -1,4 +1,5 @@
-"""A second description on a TIFF's first page, for ImageJ's own opener, which knows nothing of OME-XML.
+"""This module writes a second description on a TIFF's first page, for ImageJ's own opener, which knows nothing of
+OME-XML.
 
 Without it, ImageJ takes all pages for one stack, and opens only the first if an extra has another size or type. With
 it, ImageJ reads the stated number of planes from where the first begins. Programs that know OME use the first
@@ -16,11 +17,14 @@ from .ome_description import shown_channels
 from .stored import StoredImage
 
 IMITATED_VERSION = "1.11a"
-"""What programs other than ImageJ call themselves."""
+"""This is what programs other than ImageJ call themselves."""
 
 
 def imagej_description(image: StoredImage, arrangement: Arrangement) -> str:
-    """For planes that follow each other without a gap, in the order PTZC. Positions run along ImageJ's frames."""
+    """Return the description for planes that follow each other without a gap, in the order PTZC.
+
+    Positions run along ImageJ's frames.
+    """
     times, channels, depth = arrangement.five_sizes[:3]
     frames = times * arrangement.image_count
     steps = {axis: step for axis, step in image.calibration.spacing.items() if arrangement.keeps(axis)}
@@ -37,13 +41,13 @@ def imagej_description(image: StoredImage, arrangement: Arrangement) -> str:
 
 
 def imagej_tags(image: StoredImage, arrangement: Arrangement) -> Any:
-    """The channels' lookup tables."""
+    """Return the channels' lookup tables."""
     tables = [*map(_lookup_table, _colours(image, arrangement))]
     return tifffile.imagej_metadata_tag({"LUTs": tables}, "<") if len(tables) > 1 else ()
 
 
 def resolution(image: StoredImage, arrangement: Arrangement) -> dict[str, Any]:
-    """Arguments for TIFF's own tags, if those can hold the pixel size."""
+    """Return the arguments for TIFF's own tags, if those can hold the pixel size."""
     known = image.calibration.spacing
     per_cm = [1e4 / known.get(axis, math.inf) if arrangement.keeps(axis) else 0 for axis in "XY"]
     return {"resolution": per_cm, "resolutionunit": "CENTIMETER"} if all(1e-6 < n < 1e9 for n in per_cm) else {}

@@ -1,4 +1,4 @@
-"""Reading an image with its calibration."""
+"""This module reads an image with its calibration."""
 
 import os
 from collections.abc import Iterator
@@ -102,7 +102,7 @@ def _notes(image: StoredImage, series: int | None) -> Iterator[str]:
 
 
 def is_image(path: Path) -> bool:
-    """Whether `path` looks like one image, as opposed to a folder of them or something else."""
+    """Return whether `path` looks like one image, as opposed to a folder of them or something else."""
     if path.is_dir():
         return is_zarr(path) or bool(plane_folders(path))
     return path.is_file() and _reader_of(path) is not None

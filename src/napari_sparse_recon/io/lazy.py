@@ -1,4 +1,7 @@
-"""Arrays that stay on disk until a part of them is needed. They pickle, and any thread may read them."""
+"""This module makes arrays that stay on disk until a part of them is needed.
+
+They pickle, and any thread may read them.
+"""
 
 import itertools
 import math
@@ -32,14 +35,14 @@ def lazy_planes(
     in_parts: bool = False,
     one_of_many: bool = False,
 ) -> Any:
-    """The array whose planes, counted in C order, ``read(number, window)`` gives.
+    """Return the array whose planes, counted in C order, ``read(number, window)`` gives.
 
     A single small plane is read at once, unless it is `one_of_many`. `in_parts` says that reading a window costs less
     than reading its plane.
     """
     shape = tuple(map(int, shape))
     check_size(shape, plane_ndim, dtype)
-    planes, plane = _Planes(read, shape, plane_ndim, np.dtype(dtype).newbyteorder("=")), shape[-plane_ndim:]
+    planes, plane = _PlaneReader(read, shape, plane_ndim, np.dtype(dtype).newbyteorder("=")), shape[-plane_ndim:]
     large = math.prod(plane) * planes.dtype.itemsize > _LARGE_PLANE
     if len(shape) == plane_ndim and not (large or one_of_many):
         return planes[(slice(None),) * plane_ndim]
@@ -48,7 +51,7 @@ def lazy_planes(
 
 
 def lazy_array(path: Path, array: Any, chunks: Sequence[int]) -> Any:
-    """A dask array over anything that can be sliced."""
+    """Return a dask array over anything that can be sliced."""
     if array.dtype.kind not in "biufc":
         raise FormatError(f"it holds {array.dtype}, not numbers")
     guarded = _Guarded(path, array)
@@ -58,6 +61,8 @@ def lazy_array(path: Path, array: Any, chunks: Sequence[int]) -> Any:
 
 
 class _Guarded:
+    """This array reports a failed read as a fault of its file."""
+
     def __init__(self, path: Path, array: Any) -> None:
         self._path, self._array = path, array
         self.shape, self.ndim, self.dtype = tuple(array.shape), len(array.shape), array.dtype.newbyteorder("=")
@@ -69,7 +74,9 @@ class _Guarded:
             return values
 
 
-class _Planes:
+class _PlaneReader:
+    """This array is sliced by reading each plane that the slice touches."""
+
     def __init__(
         self, read: Callable[[int, Window], np.ndarray], shape: tuple[int, ...], plane_ndim: int, dtype: np.dtype
     ) -> None:
@@ -91,8 +98,8 @@ class _Planes:
         return block.reshape([len(span) for span in picked if isinstance(span, range)])
 
 
-class Unchanged:
-    """A file that must stay as it was when its header was read."""
+class UnchangedFile:
+    """This is a file that must stay as it was when its header was read."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._stamp = path, _stamp(path)
@@ -112,8 +119,8 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def read_raw(file: Unchanged, offset: int, shape: Sequence[int], dtype: Any, window: Window) -> np.ndarray:
-    """Part of an uncompressed C-ordered plane. Only the rows of the window are read."""
+def read_raw(file: UnchangedFile, offset: int, shape: Sequence[int], dtype: Any, window: Window) -> np.ndarray:
+    """Read part of an uncompressed C-ordered plane. Only the rows of the window are read."""
     rows, row = range(shape[0])[window[0]], math.prod(shape[1:])
     if all(len(range(size)[part]) == size for size, part in zip(shape[1:], window[1:], strict=True)):
         start = offset + rows.start * row * np.dtype(dtype).itemsize
@@ -122,17 +129,17 @@ def read_raw(file: Unchanged, offset: int, shape: Sequence[int], dtype: Any, win
 
 
 def read_raw_plane(
-    file: Unchanged, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
+    file: UnchangedFile, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
 ) -> np.ndarray:
-    """Of planes that follow each other from `start`."""
+    """Read part of one of the planes that follow each other from `start`."""
     return read_raw(file, start + number * math.prod(plane) * dtype.itemsize, plane, dtype, window)
 
 
-class Reopened:
-    """A library's file object: opened on first use, lent to one thread at a time, and closed with its array."""
+class SharedFileHandle:
+    """This is a library's file object: opened on first use, lent to one thread at a time, and closed with its array."""
 
     def __init__(self, path: Path, open_file: Callable[[Path], Any]) -> None:
-        self._file, self._open = Unchanged(path), open_file
+        self._file, self._open = UnchangedFile(path), open_file
         self._lock, self._opened = threading.Lock(), None
 
     @contextmanager

@@ -1,4 +1,4 @@
-"""The files of a folder, in the order in which a person would number them."""
+"""This module lists the files of a folder, in the order in which a person would number them."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ _PLANE_FOLDER = re.compile(r"Full resolution|(TimePoint|ZStep)_[0-9]+")
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:
-    """Sorts "2" before "10"."""
+    """Return a key that sorts "2" before "10"."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
@@ -29,7 +29,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def short_name(path: Path) -> str:
-    """A name without its suffixes, such as .ome.tif."""
+    """Return a name without its suffixes, such as .ome.tif."""
     if path.is_dir() and not is_zarr(path):
         return path.name
     inner = Path(path.stem)

@@ -1,4 +1,4 @@
-"""The warnings about files that are read."""
+"""This module declares the warnings about files that are read."""
 
 from ..core.messages import Message, largest
 

@@ -1,4 +1,4 @@
-"""The attributes with which OME-Zarr 0.4 describes an image."""
+"""This module makes the attributes with which OME-Zarr 0.4 describes an image."""
 
 import colorsys
 from typing import Any
@@ -50,7 +50,10 @@ def multiscale(image: StoredImage, name: str, arrangement: Arrangement, position
 
 
 def rendering(image: StoredImage, arrangement: Arrangement) -> dict[str, Any]:
-    """The channels. The standard asks for a range to show, which is taken from the middle of the middle plane."""
+    """Return the channels.
+
+    The standard asks for a range to show, which is taken from the middle of the middle plane.
+    """
     middle, listed = middle_index(image.axes, image.data.shape, _SAMPLE_SIDE), []
     for number, channel in enumerate(shown_channels(image, arrangement)):
         index = [number if axis == arrangement.channel else part for axis, part in zip(image.axes, middle, strict=True)]
@@ -63,7 +66,7 @@ def rendering(image: StoredImage, arrangement: Arrangement) -> dict[str, Any]:
 
 
 def label_attributes(labels: Any) -> dict[str, Any]:
-    """With a colour for each value in this Zarr array but the background's."""
+    """Return the attributes of labels, with a colour for each value in this Zarr array but the background's."""
     values: set[int] = set()
     for window in chunk_windows(labels.shape, labels.chunks):
         values.update(map(int, np.unique(labels[window])))

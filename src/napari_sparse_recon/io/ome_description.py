@@ -1,4 +1,4 @@
-"""The OME-XML that describes our images to other programs."""
+"""This module makes the OME-XML that describes our images to other programs."""
 
 import json
 import math
@@ -22,7 +22,7 @@ _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def ome_xml(parts: Mapping[str, StoredImage], annotation: Mapping[str, Any] | None = None) -> bytes:
-    """An image for each position of each part. With our `annotation`, their planes are the pages of a TIFF."""
+    """Return an image for each position of each part. With our `annotation`, their planes are the pages of a TIFF."""
     root = _element(None, "OME", xmlns=_SCHEMA, Creator=f"{KEY} {__version__}")
     root.set("xmlns:xsi", "http://www.w3.org/2001/XMLSchema-instance")
     root.set("xsi:schemaLocation", f"{_SCHEMA} {_SCHEMA}/ome.xsd")
@@ -57,13 +57,13 @@ def ome_xml(parts: Mapping[str, StoredImage], annotation: Mapping[str, Any] | No
 
 
 def shown_channels(image: StoredImage, arrangement: Arrangement) -> tuple[Channel, ...]:
-    """One for each channel that other programs see, or none."""
+    """Return an entry for each channel that other programs see, or none."""
     channels = _RGB if arrangement.five_axes["C"] == "S" else image.channels
     return channels if len(channels) == arrangement.five_sizes[1] else ()
 
 
 def storable(dtype: np.dtype) -> np.dtype:
-    """OME has no 64-bit integers and no half floats, and few programs read single bits."""
+    """Return the type to store. OME has no 64-bit integers and no half floats, and few programs read single bits."""
     return np.dtype({"b1": "u1", "f2": "f4", "i8": "i4", "u8": "u4"}.get(dtype.str[1:], dtype.str[1:]))
 
 
@@ -117,7 +117,10 @@ def _mode(optics: Optics) -> str | None:
 
 
 def _list_pages(pixels: Element, arrangement: Arrangement, first: int) -> int:
-    """The pages are in ImageJ's order, TZC, so where that is not TCZ each is listed. Returns the next free one."""
+    """List the pages, and return the next free one.
+
+    They are in ImageJ's order, TZC, so where that is not TCZ each is listed.
+    """
     times, channels, depth = arrangement.five_sizes[:3]
     if channels == 1 or depth == 1:
         _element(pixels, "TiffData", IFD=first, PlaneCount=times * channels * depth)
@@ -128,7 +131,10 @@ def _list_pages(pixels: Element, arrangement: Arrangement, first: int) -> int:
 
 
 def _list_planes(pixels: Element, image: StoredImage, arrangement: Arrangement, position: int) -> None:
-    """The stage position goes with the first plane, or with each of the first stack if their heights are known."""
+    """List the planes' positions.
+
+    The stage position goes with the first plane, or with each of the first stack if their heights are known.
+    """
     place = {a: value for a, value in (image.positions[position] if image.positions else {}).items() if a in "ZYX"}
     heights = image.optics.z_positions if len(image.optics.z_positions) == arrangement.five_sizes[2] else ()
     if heights:

@@ -1,4 +1,4 @@
-"""Reading a part of an array of any kind.
+"""This module reads a part of an array of any kind.
 
 To compute even one chunk, dask lists all of an array's chunks, so a long series would cost more for each of its
 frames. The dask arrays that our readers make therefore hold, in their graph, a source that can be sliced directly.
@@ -25,7 +25,7 @@ _CHUNK_VALUES, _CHUNK_SIDE = 2**20, 2048
 
 
 def materialize(array: Any) -> np.ndarray:
-    """The values of an array, computed on this thread alone if they can be."""
+    """Return the values of an array, computed on this thread alone if they can be."""
     if (source := source_of(array)) is not None:
         return source[(slice(None),) * array.ndim]
     if not is_dask_collection(array):
@@ -75,16 +75,16 @@ def _source_key(array: Any) -> str:
 
 
 def rearranged(array: Any, shape: Sequence[int], order: Sequence[int]) -> Any:
-    """``array.reshape(shape).transpose(order)``, which keeps its source if only axes of length 1 come or go."""
+    """Return ``array.reshape(shape).transpose(order)``, which keeps its source if only axes of length 1 come or go."""
     shape, order = tuple(shape), tuple(order)
     result, source = array.reshape(shape).transpose(order), source_of(array)
     if source is None or [size for size in shape if size > 1] != [size for size in array.shape if size > 1]:
         return result
-    return with_source(result, _Rearranged(source, tuple(array.shape), shape, order))
+    return with_source(result, _RearrangedSource(source, tuple(array.shape), shape, order))
 
 
 def middle_index(axes: str, shape: Sequence[int], side: int) -> Index:
-    """Of a square in the middle of the middle plane, with its channels and colours."""
+    """Return the index of a square in the middle of the middle plane, with its channels and colours."""
     return tuple(
         slice(max(0, (size - side) // 2), (size + side) // 2) if axis in "YXCS" else size // 2
         for axis, size in zip(axes, shape, strict=True)
@@ -92,22 +92,25 @@ def middle_index(axes: str, shape: Sequence[int], side: int) -> Index:
 
 
 def sliced(array: Any, axis: int, index: int) -> Any:
-    """The part at one `index` along an `axis`, which keeps the array's source."""
+    """Return the part at one `index` along an `axis`, which keeps the array's source."""
     part, source = array[(slice(None),) * axis + (index,)], source_of(array)
-    return part if source is None else with_source(part, _Sliced(source, axis, index))
+    return part if source is None else with_source(part, _SlicedSource(source, axis, index))
 
 
 def mapped(array: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """A `function` of single values, applied to each part of a dask array as it is read. It keeps the source."""
+    """Return a dask array that applies a `function` of single values to each part as it is read.
+
+    It keeps the source.
+    """
     result, source = (
         array.map_blocks(function, meta=function(np.zeros((0,) * array.ndim, array.dtype))),
         source_of(array),
     )
-    return result if source is None else with_source(result, _Mapped(source, function))
+    return result if source is None else with_source(result, _MappedSource(source, function))
 
 
 def usual_chunks(shape: Sequence[int]) -> list[int]:
-    """The most that is handled at once along each axis: a tile of a large plane, or several small ones."""
+    """Return the most that is handled at once along each axis: a tile of a large plane, or several small ones."""
     chunks = [1] * (len(shape) - 2) + [_CHUNK_SIDE] * len(shape[-2:])
     if len(shape) > 2:
         chunks[-3] = max(1, _CHUNK_VALUES // math.prod(shape[-2:]))
@@ -115,14 +118,16 @@ def usual_chunks(shape: Sequence[int]) -> list[int]:
 
 
 def chunk_windows(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-    """Each chunk in turn. Pause and Stop act between them."""
+    """Yield each chunk in turn. Pause and Stop act between them."""
     for corner in np.ndindex(*(math.ceil(size / step) for size, step in zip(shape, chunks, strict=True))):
         checkpoint()
         yield tuple(slice(index * step, (index + 1) * step) for index, step in zip(corner, chunks, strict=True))
 
 
 @dataclass(frozen=True)
-class _Mapped:
+class _MappedSource:
+    """This source applies a function to the values of another."""
+
     source: Any
     function: Callable[[np.ndarray], np.ndarray]
 
@@ -131,7 +136,9 @@ class _Mapped:
 
 
 @dataclass(frozen=True)
-class _Sliced:
+class _SlicedSource:
+    """This source is another at one index along an axis."""
+
     source: Any
     axis: int
     index: int
@@ -141,7 +148,9 @@ class _Sliced:
 
 
 @dataclass(frozen=True)
-class _Rearranged:
+class _RearrangedSource:
+    """This source is another with its axes reordered, and with axes of length 1 added or removed."""
+
     source: Any
     source_shape: tuple[int, ...]
     shape: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""A PNG of titled panels with scale bars."""
+"""This module draws a PNG of titled panels with scale bars."""
 
 import math
 from collections.abc import Sequence
@@ -16,16 +16,18 @@ _GAP, _TITLE_HEIGHT, _FONT_SIZE = 6, 26, 15
 
 @dataclass(frozen=True, eq=False)
 class Panel:
+    """A panel is one titled picture in a PNG."""
+
     title: str
     pixels: np.ndarray
-    """uint8, grey or RGB."""
+    """The pixels are uint8, grey or RGB."""
     pixel_size: float | None = None
-    """Its width in `unit`; without one there is no scale bar."""
+    """This is a pixel's width in `unit`; without one there is no scale bar."""
     unit: str = "µm"
 
 
 def shade(image: np.ndarray, limits: tuple[float, float] | None = None) -> np.ndarray:
-    """Grey levels between `limits`, by default those that leave out the extreme thousandths."""
+    """Return grey levels between `limits`, by default those that leave out the extreme thousandths."""
     low, high = limits or np.percentile(image, (0.1, 99.9))
     return np.round(255 * np.clip((image - float(low)) / (float(high - low) or 1), 0, 1)).astype(np.uint8)
 

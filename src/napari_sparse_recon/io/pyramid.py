@@ -1,4 +1,4 @@
-"""The coarser levels of an OME-Zarr image. Each has half the rows and columns of the one before."""
+"""This module makes the coarser levels of an OME-Zarr image. Each has half the rows and columns of the one before."""
 
 import math
 from collections.abc import Iterator
@@ -18,44 +18,44 @@ _CHUNK_SIDE = 1024
 
 
 def level_count(rows: int, columns: int) -> int:
-    """With the full resolution."""
+    """Return the number of levels, counting the full resolution."""
     return 1 + max(0, math.ceil(math.log2(max(rows, columns) / _SMALLEST_SIDE)))
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    """A Zarr array that is made from a finer one. It pickles, and any process may fill any of its chunks."""
+class PyramidLevel:
+    """A level is a Zarr array that is made from a finer one. It pickles, and any process may fill any of its chunks."""
 
     folder: Path
     array: Any
     finer: Any
     labels: bool
     gap: int | None
-    """A whole number that stands for no value."""
+    """This is a whole number that stands for no value."""
 
     def windows(self) -> Iterator[tuple[slice, ...]]:
         return chunk_windows(self.array.shape, self.array.chunks)
 
     def fill(self, window: tuple[slice, ...]) -> Path:
-        """One chunk. Returns its file, which does not exist if it is blank."""
+        """Fill one chunk, and return its file, which does not exist if it is blank."""
         values = self.finer[(*window[:-2], *(slice(2 * span.start, 2 * span.stop) for span in window[-2:]))]
         self.array[window] = values[..., ::2, ::2] if self.labels else _averaged(values, self.gap)
         return self.folder.joinpath(*(str(s.start // size) for s, size in zip(window, self.array.chunks, strict=True)))
 
 
-def create_levels(folder: Path, finest: Any, count: int, *, labels: bool, gap: int | None) -> Iterator[Level]:
-    """Levels 1 to ``count - 1``, still empty."""
+def create_levels(folder: Path, finest: Any, count: int, *, labels: bool, gap: int | None) -> Iterator[PyramidLevel]:
+    """Create levels 1 to ``count - 1``, still empty."""
     finer = finest
     for level in range(1, count):
         shape = (*finer.shape[:-2], *(math.ceil(size / 2) for size in finer.shape[-2:]))
         chunks = [min(size, most, _CHUNK_SIDE) for size, most in zip(shape, usual_chunks(shape), strict=True)]
         coarser = create_level(folder / str(level), shape, chunks, finer.dtype)
-        yield Level(folder / str(level), coarser, finer, labels, gap)
+        yield PyramidLevel(folder / str(level), coarser, finer, labels, gap)
         finer = coarser
 
 
 def _averaged(values: np.ndarray, gap: int | None) -> np.ndarray:
-    """The mean of the values in each square of four. A last odd row or column stands alone."""
+    """Return the mean of the values in each square of four. A last odd row or column stands alone."""
     shape = values[..., ::2, ::2].shape
     total, count = np.zeros(shape, np.result_type(values.dtype, np.float32)), np.zeros(shape, np.uint8)
     with np.errstate(invalid="ignore", over="ignore"):

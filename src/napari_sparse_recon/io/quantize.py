@@ -1,4 +1,4 @@
-"""An image in 16 bits, which is half the size and which every program opens."""
+"""This module stores an image in 16 bits, which is half the size and which every program opens."""
 
 import math
 from collections.abc import Mapping
@@ -19,13 +19,13 @@ _LEAST_PEAK_OF_COUNTS = 100
 
 @dataclass(frozen=True)
 class ValueRange:
-    """What one scale has to hold. The range always includes zero, so that black stays black."""
+    """This is what one scale has to hold. The range always includes zero, so that black stays black."""
 
     low: float
     high: float
     has_gaps: bool
     are_counts: bool
-    """Whether steps of 1 are fine enough."""
+    """This says whether steps of 1 are fine enough."""
 
     def __or__(self, other: "ValueRange") -> "ValueRange":
         return ValueRange(
@@ -37,7 +37,9 @@ class ValueRange:
 
     @property
     def encoding(self) -> Encoding:
-        """Counts that fit are stored as they are, and other values in the finest step that holds them.
+        """Return the encoding of this range.
+
+        Counts that fit are stored as they are, and other values in the finest step that holds them.
 
         A step is a power of two, so that the codes of a coarser scale are among those of a finer one.
         """

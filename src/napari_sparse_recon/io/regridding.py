@@ -1,4 +1,4 @@
-"""Where an image lies that was made from another."""
+"""This module finds where an image lies that was made from another."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +12,7 @@ def shifted(place: Mapping[str, float], shifts: Mapping[str, float]) -> dict[str
 
 
 def with_spacing(image: StoredImage, steps: Mapping[str, float]) -> StoredImage:
-    """`image` with these steps, in µm or seconds, in place of what it records."""
+    """Return `image` with these steps, in µm or seconds, in place of what it records."""
     shifts = {axis: grid.start / grid.step * steps[axis] for axis, grid in image.grids.items() if axis in steps}
     positions = [shifted(position, shifts) for position in image.positions or ({},)]
     placed = stored_image(image.data, image.axes, {**image.calibration.spacing, **steps}, positions)
@@ -22,7 +22,7 @@ def with_spacing(image: StoredImage, steps: Mapping[str, float]) -> StoredImage:
 
 
 def lying_over(source: StoredImage, data: Any, axes: str, shared: str, **more: Any) -> StoredImage:
-    """An image that spans the same stretch as `source` along the `shared` axes, perhaps in finer pixels."""
+    """Return an image that spans the same stretch as `source` along the `shared` axes, perhaps in finer pixels."""
     known, sizes = source.calibration.spacing, dict(zip(axes, data.shape, strict=True))
     spacing, shifts, grids = {}, {}, {}
     for axis in (axis for axis in source.axes if axis in shared and axis in axes):

@@ -1,4 +1,6 @@
-"""The several images of one file: as the axis P where they are alike, and otherwise one at a time."""
+"""This module presents the several images of one file: as the axis P where they are alike, and otherwise one at a
+time.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

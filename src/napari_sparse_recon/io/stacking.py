@@ -1,4 +1,4 @@
-"""Several arrays as one, without reading any."""
+"""This module stacks several arrays as one, without reading any."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from .parts import Index, read_part, with_source
 
 
 def stacked(arrays: Sequence[Any]) -> Any:
-    """Along a new first axis."""
-    return with_source(dask.array.stack([as_dask(array) for array in arrays]), _Stacked(tuple(arrays)))
+    """Stack the arrays along a new first axis."""
+    return with_source(dask.array.stack([as_dask(array) for array in arrays]), _StackedSource(tuple(arrays)))
 
 
 def as_dask(array: Any) -> Any:
@@ -23,7 +23,7 @@ def as_dask(array: Any) -> Any:
 
 
 class _Uncopied:
-    """Hides a NumPy array from `dask.array.from_array`, which would copy it."""
+    """This class hides a NumPy array from `dask.array.from_array`, which would copy it."""
 
     def __init__(self, array: Any) -> None:
         self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
@@ -33,7 +33,9 @@ class _Uncopied:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stacked:
+class _StackedSource:
+    """This source reads from several arrays that are stacked along a first axis."""
+
     arrays: tuple[Any, ...]
 
     def __getitem__(self, index: Index) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""An image as a file holds it."""
+"""This module defines an image as a file holds it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,11 +14,13 @@ from .faults import FormatError
 from .parts import sliced
 
 FUNDUS = "fundus"
-"""The extra of an OCT file that shows the eye from the front."""
+"""This is the extra of an OCT file that shows the eye from the front."""
 
 
 class PixelGrid(NamedTuple):
-    """Along an axis with no calibration, in the pixels of the image that this one was made from."""
+    """This says where the pixels lie along an axis with no calibration, in those of the image that this one was made
+    from.
+    """
 
     step: float = 1.0
     start: float = 0.0
@@ -26,7 +28,7 @@ class PixelGrid(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StoredImage(CalibratedImage):
-    """A `CalibratedImage` with what else its file tells.
+    """This is a `CalibratedImage` with what else its file tells.
 
     Attributes
     ----------
@@ -56,25 +58,27 @@ class StoredImage(CalibratedImage):
     notes: tuple[str, ...] = ()
     warnings: tuple[Remark, ...] = ()
     files: tuple[Path, ...] = field(default=(), repr=False)
-    """Every file or Zarr folder that the pixels come from."""
+    """This lists every file or Zarr folder that the pixels come from."""
     coarser: tuple[Any, ...] = field(default=(), repr=False)
-    """The lower levels of a pyramid."""
+    """These are the lower levels of a pyramid."""
     labels: bool = False
     run: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """How the run that made it went."""
+    """This says how the run that made it went."""
     channels: tuple[Channel, ...] = ()
-    """One for each along C, if the file names or colours any."""
+    """There is one for each along C, if the file names or colours any."""
     positions: tuple[Mapping[str, float], ...] = ()
     translation: Mapping[str, float] = field(default_factory=dict, repr=False)
     series_count: int = 1
     position_names: tuple[str, ...] = field(default=(), repr=False)
     grids: Mapping[str, PixelGrid] = field(default_factory=dict, repr=False)
-    """By axis, where they are not the plain count of pixels."""
+    """These are the grids by axis, where they are not the plain count of pixels."""
     encoding: Encoding | None = field(default=None, repr=False)
-    """What `data` stands for, if it is about to be written in 16 bits. Reading gives the values back."""
+    """This says what `data` stands for, if it is about to be written in 16 bits. Reading gives the values back."""
 
     def placement(self, position: int | None = None) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The step and the start along each axis, in its unit or in pixels: in a viewer, or of a stage `position`."""
+        """Return the step and the start along each axis, in its unit or in pixels: in a viewer, or of a stage
+        `position`.
+        """
         place = self.positions[position] if self.positions and position is not None else self.translation
         grids = [
             PixelGrid(step, place.get(axis, 0.0)) if unit else self.grids.get(axis, PixelGrid())
@@ -83,7 +87,7 @@ class StoredImage(CalibratedImage):
         return tuple(grid.step for grid in grids), tuple(grid.start for grid in grids)
 
     def channel(self, index: int) -> "StoredImage":
-        """One along C, without that axis. No pixels are read."""
+        """Return one channel along C, without that axis. No pixels are read."""
         place = self.axes.index("C")
         data, *coarser = (sliced(level, place, index) for level in (self.data, *self.coarser))
         return replace(
@@ -98,7 +102,7 @@ class StoredImage(CalibratedImage):
         )
 
     def with_axes(self, axes: str) -> "StoredImage":
-        """The same pixels under other letters. A step stays known only if it stays a length, or a time."""
+        """Return the same pixels under other letters. A step stays known only if it stays a length, or a time."""
         axes = check_axes(axes, tuple(self.data.shape))
         kept = [old == new or (old in "ZYX" and new in "ZYX") for old, new in zip(self.axes, axes, strict=True)]
         scale = tuple(step if keep else 1.0 for step, keep in zip(self.scale, kept, strict=True))
@@ -124,7 +128,9 @@ def stored_image(
     positions: Sequence[Mapping[str, float | None]] = (),
     **more: Any,
 ) -> StoredImage:
-    """`spacing` is in µm or seconds, by axis; a step that is None, zero or not finite counts as unknown.
+    """Return an image with this calibration.
+
+    `spacing` is in µm or seconds, by axis; a step that is None, zero or not finite counts as unknown.
 
     A single one of `positions` stands for all.
     """
@@ -153,7 +159,7 @@ def guessed_axes(ndim: int, *, rgb: bool = False) -> str:
 
 
 def distinct_letters(letters: list[str | None]) -> str:
-    """Axes in which each unnamed or repeated one has a letter with no meaning."""
+    """Return axes in which each unnamed or repeated one has a letter with no meaning."""
     spare = (letter for letter in "QRUWABDEFGHIJKLMNO" if letter not in letters)
     return "".join(
         letter if letter and letter not in letters[index + 1 :] else next(spare) for index, letter in enumerate(letters)

@@ -1,4 +1,4 @@
-"""Remarks as JSON, for result files and the journal of a run."""
+"""This module stores remarks as JSON, for result files and the journal of a run."""
 
 import math
 from contextlib import suppress
@@ -10,9 +10,11 @@ from ..core.messages import CATALOGUE, Remark, Span, as_remark
 
 
 class _Record(BaseModel):
+    """This is a remark as it is stored."""
+
     code: str
     sentence: str
-    """Its text without its places and origins."""
+    """This is its text without its places and origins."""
     figures: dict[str, int | float | str | Span] = {}
     places: tuple[dict[str, NonNegativeInt], ...] = ()
     origins: tuple[str, ...] = ()

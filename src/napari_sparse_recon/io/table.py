@@ -1,4 +1,4 @@
-"""Tables as CSV that spreadsheets open safely."""
+"""This module writes tables as CSV that spreadsheets open safely."""
 
 import csv
 import math
@@ -27,7 +27,7 @@ def write_table(path: str | Path, rows: Iterable[Mapping[str, Any]], *, overwrit
 
 
 def write_records(path: str | Path, records: np.ndarray, *, overwrite: bool = False) -> None:
-    """The same for a structured array, which keeps its header even if it is empty."""
+    """Write the table of a structured array, which keeps its header even if it is empty."""
     names = list(records.dtype.names or ())
     _write(path, names, (dict(zip(names, record, strict=True)) for record in records), overwrite)
 
@@ -41,7 +41,7 @@ def write_cells(path: Path, columns: list[str], rows: Iterable[Mapping[str, str]
 
 
 def read_cells(path: Path) -> tuple[list[str], list[dict[str, str]]]:
-    """The columns and rows of a table of ours, which a spreadsheet may have saved again in its own way.
+    """Return the columns and rows of a table of ours, which a spreadsheet may have saved again in its own way.
 
     Titles above the header, and rows without a number, are left out.
     """
@@ -59,7 +59,7 @@ def read_cells(path: Path) -> tuple[list[str], list[dict[str, str]]]:
 
 
 class _Number(UserString):
-    """Digits that are written as they stand."""
+    """These are digits that are written as they stand."""
 
 
 def _write(path: str | Path, columns: list[str], rows: Iterable[Mapping[str, Any]], overwrite: bool) -> None:

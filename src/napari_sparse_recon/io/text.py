@@ -1,4 +1,4 @@
-"""Bytes as text."""
+"""This module decodes bytes as text."""
 
 import chardet
 

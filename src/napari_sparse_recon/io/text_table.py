@@ -1,4 +1,4 @@
-"""A table of numbers from a text file, however it was saved."""
+"""This module reads a table of numbers from a text file, however it was saved."""
 
 import csv
 import re
@@ -14,7 +14,7 @@ from .text import as_text
 _DELIMITERS = ("\t", ";", "|", " ", ",")
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(?<!,)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
-"""But not a spreadsheet's #DIV/0!."""
+"""It does not match a spreadsheet's #DIV/0!."""
 _MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\x1a": None, "\ufeff": None})
@@ -22,24 +22,29 @@ _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\x1
 
 @dataclass(frozen=True, eq=False)
 class NumberTable:
+    """This holds the cells of a text table, with its delimiter and its decimal mark."""
+
     header: list[str]
-    """The lines above the numbers."""
+    """These are the lines above the numbers."""
     delimiter: str
     rows: list[list[str]]
     lines: list[int]
-    """The line number of each row."""
+    """This is the line number of each row."""
     decimal: str
 
     @property
     def width(self) -> int:
-        """How many cells most rows have, without empty columns at the end."""
+        """Return how many cells most rows have, without empty columns at the end."""
         width = Counter(map(len, self.rows)).most_common(1)[0][0]
         while width and not any("".join(row[width - 1 : width]).strip() for row in self.rows):
             width -= 1
         return width
 
     def column(self, index: int) -> np.ndarray:
-        """Empty cells are NaN. Anything else that is no number is a `ValueError` that names its line."""
+        """Return a column as numbers.
+
+        Empty cells are NaN. Anything else that is no number is a `ValueError` that names its line.
+        """
         with suppress(ValueError, IndexError):
             if self.decimal == ".":
                 return np.array([row[index] for row in self.rows], float)
@@ -83,14 +88,14 @@ def read_number_table(lines: list[str]) -> NumberTable:
 
 
 def decimal_mark(rows: list[list[str]]) -> str:
-    """Whichever of the point and the comma comes last in more of the numbers."""
+    """Return whichever of the point and the comma comes last in more of the numbers."""
     cells = [cell for row in rows[:: 1 + len(rows) // 2000] for cell in row]
     last_marks = Counter(found[1] for cell in cells if (found := re.search(r"([.,])\d*(e[-+]?\d+)?\s*$", cell, re.I)))
     return "," if last_marks[","] > last_marks["."] else "."
 
 
 def plain_number(text: str, decimal: str) -> str | None:
-    """With a point and no grouping of thousands; None if it is no number."""
+    """Return the number with a point and no grouping of thousands; None if it is no number."""
     grouping = "[,' ]" if decimal == "." else "[.' ]"
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({grouping}\d{{3}})+([{decimal}]\d*)?", text):
         text = re.sub(grouping, "", text)
@@ -109,7 +114,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether a row has mostly numbers, or at least its position and empty cells."""
+    """Return whether a row has mostly numbers, or at least its position and empty cells."""
     if len(cells) < 4 or _COMMENT.match(cells[0]):
         return False
     if all(map(_NUMBER.fullmatch, cells[:4])):

@@ -1,4 +1,4 @@
-"""Writing OME-TIFF, a few planes at a time. Extras follow the result as further images."""
+"""This module writes OME-TIFF, a few planes at a time. Extras follow the result as further images."""
 
 import math
 from collections.abc import Iterator
@@ -70,7 +70,7 @@ def _narrow(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _in_page_order(data: Any, arrangement: Arrangement) -> Any:
-    """`data` as PTZCYX, with at least one axis before the plane."""
+    """Return `data` as PTZCYX, with at least one axis before the plane."""
     groups = arrangement.five_axes
     lead = arrangement.apart + groups["T"] + groups["Z"] + groups["C"]
     array = data if hasattr(data, "transpose") else as_dask(data)

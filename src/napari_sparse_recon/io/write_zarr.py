@@ -1,4 +1,4 @@
-"""Writing OME-Zarr 0.4, the version that the most programs read."""
+"""This module writes OME-Zarr 0.4, the version that the most programs read."""
 
 import itertools
 import shutil
@@ -12,7 +12,7 @@ from .annotation import KEY, annotation_of, parts_of
 from .arrangement import Arrangement
 from .ngff import label_attributes, multiscale, rendering
 from .ome_description import ome_xml
-from .pyramid import Level, create_levels, level_count
+from .pyramid import PyramidLevel, create_levels, level_count
 from .stored import StoredImage
 from .zarr_part import ZarrPart
 
@@ -38,8 +38,8 @@ def write_zarr(folder: Path, image: StoredImage, *, present: Sequence[str] = ())
     _finish(parts["data"], "data", image, {KEY: annotation_of(image)})
 
 
-def create_pyramids(folder: Path, image: StoredImage, names: Sequence[str]) -> list[list[Level]]:
-    """The empty levels of these parts, in stages. Each stage is made from the one before."""
+def create_pyramids(folder: Path, image: StoredImage, names: Sequence[str]) -> list[list[PyramidLevel]]:
+    """Return the empty levels of these parts, in stages. Each stage is made from the one before."""
     entries, parts, pyramids = parts_of(image), _zarr_parts(folder, image), []
     for name in names:
         entry, part = entries[name], parts[name]
@@ -82,7 +82,10 @@ def _finish(part: ZarrPart, name: str, image: StoredImage, more: Mapping[str, An
 
 
 def _attach_labels(result: ZarrPart, overlays: Sequence[ZarrPart], position_count: int) -> None:
-    """Other programs look for an image's labels below it, so they get a copy there."""
+    """Copy the labels below the result.
+
+    Other programs look for an image's labels below it, so they get a copy there.
+    """
     for position in range(position_count if overlays else 0):
         folder = result.image_folder(position) / "labels"
         for part in overlays:

@@ -1,4 +1,4 @@
-"""Writing an image in the format that its name asks for."""
+"""This module writes an image in the format that its name asks for."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ def names_an_image(path: Path) -> bool:
 
 
 def names_a_zarr(path: Path) -> bool:
-    """True for OME-Zarr and False for OME-TIFF. Any other name is refused."""
+    """Return True for OME-Zarr and False for OME-TIFF. Any other name is refused."""
     if not names_an_image(path):
         raise ValueError(f"The output's name must end in .ome.tif or .ome.zarr, and {path.name!r} does not.")
     return path.suffix.lower() == ".zarr"

@@ -1,4 +1,6 @@
-"""One array of an OME-Zarr that is being written, block by block and in the image's own order of axes."""
+"""This module handles one array of an OME-Zarr that is being written, block by block and in the image's own order of
+axes.
+"""
 
 import itertools
 import math
@@ -19,26 +21,32 @@ Target = Sequence[int | slice]
 
 
 class ZarrPart:
-    """The result, whose `index` is 0, or an extra. It pickles, and many processes may write blocks at once."""
+    """A part is the result, whose `index` is 0, or an extra.
+
+    It pickles, and many processes may write blocks at once.
+    """
 
     def __init__(self, folder: Path, index: int, name: str, arrangement: Arrangement) -> None:
         self.group = folder / "extras" / f"{index}_{re.sub('[^A-Za-z0-9_-]', '_', name)}" if index else folder
         self._arrangement = arrangement
         self._groups = list(arrangement.zarr_axes.values())
         self._looped = arrangement.apart + "".join(group for group in self._groups if len(group) > 1)
-        """Our axes that are not an axis of the stored arrays, and are gone through one index at a time."""
+        """These are our axes that are not an axis of the stored arrays, and are gone through one index at a time."""
         self._arrays: dict[int, Any] = {}
 
     def image_folder(self, position: int) -> Path:
-        """Several positions are numbered groups, as bioformats2raw lays them out."""
+        """Return the folder of a position. Several positions are numbered groups, as bioformats2raw lays them out."""
         return self.group / str(position) if self._arrangement.image_count > 1 else self.group
 
     def array_folders(self) -> list[Path]:
-        """Of each position, at full resolution."""
+        """Return the folder of each position, at full resolution."""
         return [self.image_folder(position) / "0" for position in range(self._arrangement.image_count)]
 
     def create(self, dtype: Any, block: Sequence[int]) -> None:
-        """`block` is the shape of the parts in which it will be written. No two of them share a chunk."""
+        """Create the arrays.
+
+        `block` is the shape of the parts in which it will be written. No two of them share a chunk.
+        """
         steps = dict(zip(self._arrangement.axes, block, strict=True))
         shape = [self._arrangement.size_of(group) for group in self._groups]
         chunks = _chunks(shape, [steps[group] if len(group) == 1 else 1 for group in self._groups])
@@ -52,20 +60,20 @@ class ZarrPart:
         self.array(0)
 
     def array(self, position: int) -> Any:
-        """The Zarr array of one position, at full resolution."""
+        """Return the Zarr array of one position, at full resolution."""
         if position not in self._arrays:
             self._arrays[position] = zarr.open_array(self.image_folder(position) / "0", mode="r+", zarr_format=2)
         return self._arrays[position]
 
     def write(self, target: Target, block: np.ndarray) -> None:
-        """``array[target] = block``."""
+        """Do ``array[target] = block``."""
         whole = block[tuple(slice(None) if isinstance(part, slice) else None for part in self._complete(target))]
         ordered = whole.transpose(self._arrangement.order)
         for position, selection, within in self._pieces(target):
             self.array(position)[selection] = ordered[within]
 
     def read(self, target: Target) -> np.ndarray:
-        """``array[target]``. What has not been written is NaN, or zero in whole numbers."""
+        """Return ``array[target]``. What has not been written is NaN, or zero in whole numbers."""
         whole = np.empty([len(span) for span in self._spans(target).values()], self.array(0).dtype)
         ordered = whole.transpose(self._arrangement.order)
         for position, selection, within in self._pieces(target):
@@ -73,7 +81,10 @@ class ZarrPart:
         return whole[tuple(slice(None) if isinstance(part, slice) else 0 for part in self._complete(target))]
 
     def chunk_files(self, target: Target) -> list[Path]:
-        """Of the chunks that `target` touches, whether or not they exist. A blank chunk has no file."""
+        """Return the files of the chunks that `target` touches, whether or not they exist.
+
+        A blank chunk has no file.
+        """
         files = []
         for position, selection, _ in self._pieces(target):
             spans = [part if isinstance(part, slice) else slice(part, part + 1) for part in selection]
@@ -109,7 +120,7 @@ class ZarrPart:
         return {axis: span if isinstance(span, range) else range(span, span + 1) for axis, span in picked.items()}
 
     def _pieces(self, target: Target) -> Iterator[tuple[int, Index, Index]]:
-        """For each run of values: its position, its place in that array, and its place in the ordered block."""
+        """Yield, for each run of values: its position, its place in that array, and its place in the ordered block."""
         arrangement, spans = self._arrangement, self._spans(target)
         if not all(spans.values()):
             return
@@ -130,6 +141,8 @@ class ZarrPart:
 
 
 class _Readable:
+    """This array reads its slices from a `ZarrPart`."""
+
     def __init__(self, part: ZarrPart, shape: tuple[int, ...]) -> None:
         self._part, self.shape, self.dtype = part, shape, part.array(0).dtype
 
@@ -152,7 +165,7 @@ def create_level(folder: Path, shape: Sequence[int], chunks: Sequence[int], dtyp
 
 
 def _chunks(shape: Sequence[int], block: Sequence[int]) -> tuple[int, ...]:
-    """Chunks that a viewer can load quickly, and that divide a block along each axis that has several."""
+    """Return chunks that a viewer can load quickly, and that divide a block along each axis that has several."""
     chunks = []
     for axis, (size, step, most) in enumerate(zip(shape, block, usual_chunks(shape), strict=True)):
         fitting = min(step, most) if step >= size else next(n for n in range(min(step, most), 0, -1) if step % n == 0)

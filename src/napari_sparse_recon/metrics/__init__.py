@@ -1,1 +1,1 @@
-"""Figures of image and flow quality."""
+"""This package computes figures of image and flow quality."""

@@ -1,4 +1,5 @@
-"""Figures of a flow field: an array of shape (components, *space), with its components in array-axis order.
+"""This module computes figures of a flow field: an array of shape (components, *space), with its components in
+array-axis order.
 
 A plane may have three components, of which the first points out of it. NaN marks a missing vector, and nothing is
 read outside `mask`.
@@ -18,18 +19,21 @@ def speed(field: np.ndarray) -> np.ndarray:
 
 
 def vector_error(field: np.ndarray, reference: np.ndarray, mask: np.ndarray | None = None) -> float:
-    """The RMS length of the difference between two fields, in their units."""
+    """Return the RMS length of the difference between two fields, in their units."""
     return _rms(speed(_masked(field, mask) - reference))
 
 
 def divergence(field: np.ndarray, spacing: Spacing = None, mask: np.ndarray | None = None) -> np.ndarray:
-    """By central differences, and one-sided ones at walls and edges. It is NaN where there is no vector."""
+    """Return the divergence, by central differences, and one-sided ones at walls and edges.
+
+    It is NaN where there is no vector.
+    """
     field = _masked(field, mask)
     return sum(_slope(field, axis, axis, spacing) for axis in range(1 - field.ndim, 0))  # type: ignore[return-value]
 
 
 def vorticity(field: np.ndarray, spacing: Spacing = None, mask: np.ndarray | None = None) -> np.ndarray:
-    """The curl: a field for a volume, and for a plane a scalar that is positive anticlockwise on screen."""
+    """Return the curl: a field for a volume, and for a plane a scalar that is positive anticlockwise on screen."""
     field = _masked(field, mask)
     planes = [(-2, -1)] if field.ndim == 3 else [(-2, -1), (-1, -3), (-3, -2)]
     curl = [_slope(field, second, first, spacing) - _slope(field, first, second, spacing) for first, second in planes]
@@ -37,13 +41,18 @@ def vorticity(field: np.ndarray, spacing: Spacing = None, mask: np.ndarray | Non
 
 
 def rms_divergence(field: np.ndarray, spacing: Spacing = None, mask: np.ndarray | None = None) -> float:
-    """Over the points whose neighbours are all known, in velocity per length. NaN if there are none."""
+    """Return the RMS divergence over the points whose neighbours are all known, in velocity per length.
+
+    NaN if there are none.
+    """
     known = ~np.isnan(_masked(field, mask)).any(0)
     return _rms(divergence(field, spacing, mask)[interior(known)])
 
 
 def interior(known: np.ndarray) -> np.ndarray:
-    """The points with a known neighbour on both sides, along every axis that is long enough to have such points."""
+    """Return the points with a known neighbour on both sides, along every axis that is long enough to have such
+    points.
+    """
     cross = ndimage.generate_binary_structure(known.ndim, 1)
     return ndimage.binary_erosion(known, cross[tuple(slice(None) if n > 2 else slice(1, 2) for n in known.shape)])
 
@@ -51,7 +60,7 @@ def interior(known: np.ndarray) -> np.ndarray:
 def flow_rate(
     field: np.ndarray, axis: int, index: int, spacing: Spacing = None, mask: np.ndarray | None = None
 ) -> float:
-    """The flux through the plane at `index` along the space `axis`, positive towards higher indices.
+    """Return the flux through the plane at `index` along the space `axis`, positive towards higher indices.
 
     Its unit is velocity × area or, for a 2-D field, velocity × length. Missing vectors count as the plane's mean.
     """
@@ -65,7 +74,7 @@ def flow_rate(
 
 
 def cross_sections(mask: np.ndarray, axis: int, index: int) -> list[np.ndarray]:
-    """A mask for each separate vessel that a plane cuts, largest first."""
+    """Return a mask for each separate vessel that a plane cuts, largest first."""
     labels, _ = ndimage.label(np.take(mask, index, axis))
     order = 1 + np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")
     return [np.broadcast_to(np.expand_dims(labels == label, axis), mask.shape) for label in order]

@@ -1,4 +1,7 @@
-"""Figures of an estimate against a reference of the same shape. Pixels that either lacks (NaN) are left out."""
+"""This module computes figures of an estimate against a reference of the same shape.
+
+Pixels that either lacks (NaN) are left out.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +20,13 @@ _PATCH, _PLAINEST_BY_CHANCE = 32, 0.82
 
 
 def snr(reference: np.ndarray, estimate: np.ndarray) -> float:
-    """The reference's energy over the error's, in dB."""
+    """Return the reference's energy over the error's, in dB."""
     truth, guess = _known(reference, estimate)
     return _decibels(np.sum(truth**2), np.sum((truth - guess) ** 2))
 
 
 def regressed_snr(reference: np.ndarray, estimate: np.ndarray) -> float:
-    """`snr` after the best gain and offset, as phase is judged in Bostan's thesis (equation 5.38)."""
+    """Return `snr` after the best gain and offset, as phase is judged in Bostan's thesis (equation 5.38)."""
     truth, guess = _known(reference, estimate)
     if not truth.size:
         return math.nan
@@ -38,7 +41,7 @@ def psnr(reference: np.ndarray, estimate: np.ndarray, peak: float) -> float:
 
 
 def ssim(reference: np.ndarray, estimate: np.ndarray, peak: float) -> float:
-    """scikit-image's structural similarity over the last two axes, averaged over any others."""
+    """Return scikit-image's structural similarity over the last two axes, averaged over any others."""
     if min(reference.shape[-2:]) < _WINDOW or not peak > 0:
         return math.nan
     missing = np.isnan(reference) | np.isnan(estimate)
@@ -47,7 +50,9 @@ def ssim(reference: np.ndarray, estimate: np.ndarray, peak: float) -> float:
 
 
 def whiteness(residual: np.ndarray) -> float:
-    """1 less the RMS correlation of neighbouring pixels: 1 for white noise, and near 0 if structure was removed."""
+    """Return 1 less the RMS correlation of neighbouring pixels: 1 for white noise, and near 0 if structure was
+    removed.
+    """
     centred = np.nan_to_num(residual - np.nanmean(residual, dtype=np.float64))
     energy = np.sum(centred**2)
     if not energy > 0:

@@ -1,4 +1,4 @@
-"""Quality figures that need no reference, only regions of the image. Regions are boolean masks.
+"""This module computes quality figures that need no reference, only regions of the image. Regions are boolean masks.
 
 Pixels that are not finite are left out, and a figure that the regions do not define is NaN. CNR and SNR follow
 Kopriva, Shi and Chen, J. Biomed. Opt. 21, 076008 (2016), section 2.3. Contrast and sharpness are our own definitions.
@@ -18,39 +18,41 @@ _EDGE_SCALE = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Regions:
+    """These masks say where an image's figures are measured."""
+
     signal: np.ndarray
-    """An even part of the specimen."""
+    """This is an even part of the specimen."""
     background: np.ndarray
     edges: np.ndarray
 
 
 def cnr(image: np.ndarray, signal: np.ndarray) -> float:
-    """Mean over standard deviation in an even region: the inverse of the speckle's contrast."""
+    """Return the mean over the standard deviation in an even region: the inverse of the speckle's contrast."""
     mean, deviation = _moments(image, signal)
     return _ratio(mean, deviation)
 
 
 def snr(image: np.ndarray, background: np.ndarray) -> float:
-    """The image's peak over the standard deviation of the background, in dB, on the scale that the image has."""
+    """Return the image's peak over the standard deviation of the background, in dB, on the scale that the image has."""
     peak = float(np.max(image, where=np.isfinite(image), initial=0))
     ratio = _ratio(peak, _moments(image, background)[1])
     return 20 * math.log10(ratio) if ratio > 0 else math.nan
 
 
 def contrast(image: np.ndarray, signal: np.ndarray, background: np.ndarray) -> float:
-    """Michelson's contrast between the means of two regions. Removing noise should leave it unchanged."""
+    """Return Michelson's contrast between the means of two regions. Removing noise should leave it unchanged."""
     bright, dark = _moments(image, signal)[0], _moments(image, background)[0]
     return _ratio(bright - dark, abs(bright) + abs(dark))
 
 
 def grain(image: np.ndarray, background: np.ndarray) -> float:
-    """The deviation of the fine detail in an even region."""
+    """Return the deviation of the fine detail in an even region."""
     values = _filled(image)
     return _moments(values - ndimage.gaussian_filter(values, _EDGE_SCALE), background)[1]
 
 
 def sharpness(image: np.ndarray, edges: np.ndarray) -> float:
-    """The mean slope across the edges, in the image's units per pixel.
+    """Return the mean slope across the edges, in the image's units per pixel.
 
     Slopes are signed, along the direction in which a smoothed copy rises, so that noise does not pass for detail.
     """
@@ -67,7 +69,7 @@ def sharpness(image: np.ndarray, edges: np.ndarray) -> float:
 
 
 def find_regions(image: np.ndarray) -> Regions:
-    """Regions for a user who has drawn none. Find them once, and measure every image to be compared in them.
+    """Return regions for a user who has drawn none. Find them once, and measure every image to be compared in them.
 
     The signal and the background are the even parts of one bright and one dark band of levels. The edges are the
     steepest hundredth of the image.
@@ -92,7 +94,7 @@ def find_regions(image: np.ndarray) -> Regions:
 
 
 def region_figures(image: np.ndarray, regions: Regions) -> dict[str, float]:
-    """All four figures, by the names that users see."""
+    """Return all four figures, by the names that users see."""
     return {
         "CNR": cnr(image, regions.signal),
         "SNR (dB)": snr(image, regions.background),

@@ -1,1 +1,1 @@
-"""Phantoms and forward simulations. They share no code with the solvers."""
+"""This package holds phantoms and forward simulations. They share no code with the solvers."""

@@ -1,4 +1,4 @@
-"""Simulated cells, some of which touch, with their true labels."""
+"""This module simulates cells, some of which touch, with their true labels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,15 +15,17 @@ _INDEX_STEP, _INCREMENT = 0.03, 0.19
 
 @dataclass(frozen=True, eq=False)
 class Cells:
+    """This is a simulated dish of cells, with the truth about each."""
+
     labels: np.ndarray
     phase: np.ndarray
-    """In radians, at `WAVELENGTH`."""
+    """The phase is in radians, at `WAVELENGTH`."""
     dry_mass: np.ndarray
-    """In pg, of each label in turn."""
+    """This is the mass of each label in turn, in pg."""
 
 
 def simulate_cells(seed: int = 0, count: int = 40, side: int = 384) -> Cells:
-    """Domes of protein solution, 11 to 18 µm wide, with a denser nucleus. About half touch a neighbour."""
+    """Return domes of protein solution, 11 to 18 µm wide, with a denser nucleus. About half touch a neighbour."""
     rng = np.random.default_rng(seed)
     centres, radii = _place(rng, count, np.full(2, side * PIXEL), (5.5, 9))
     offsets = np.moveaxis(np.indices((side, side)), 0, -1) * PIXEL
@@ -42,7 +44,7 @@ def simulate_cells(seed: int = 0, count: int = 40, side: int = 384) -> Cells:
 
 
 def defocus_stack(cells: Cells, seed: int = 0, z: Sequence[float] = PLANES) -> np.ndarray:
-    """What a camera counts at each `z`."""
+    """Return what a camera counts at each `z`."""
     margin = 64
     field = np.exp(1j * np.pad(cells.phase, margin))
     frequency = np.hypot(*np.meshgrid(*(fft.fftfreq(size, PIXEL) for size in field.shape), indexing="ij"))
@@ -53,7 +55,7 @@ def defocus_stack(cells: Cells, seed: int = 0, z: Sequence[float] = PLANES) -> n
 
 
 def bright_field_cells(seed: int = 0) -> Sample:
-    """A dish of cells in seven planes. The truth is their phase."""
+    """Return a dish of cells in seven planes. The truth is their phase."""
     cells, step = simulate_cells(seed, count=24), 4.0
     stack = defocus_stack(cells, seed, [step * plane for plane in range(-3, 4)])
     image = CalibratedImage(stack, "ZYX", (step, PIXEL, PIXEL), ("µm",) * 3, Optics((WAVELENGTH,), na=NA))
@@ -61,7 +63,7 @@ def bright_field_cells(seed: int = 0) -> Sample:
 
 
 def phase_cells(seed: int = 0) -> Sample:
-    """A phase image with noise and a cloudy background."""
+    """Return a phase image with noise and a cloudy background."""
     cells, rng = simulate_cells(seed), np.random.default_rng(seed)
     clouds = ndimage.gaussian_filter(rng.standard_normal(cells.phase.shape), 50)
     phase = ndimage.gaussian_filter(cells.phase, 0.7) + 0.04 * clouds / clouds.std() + rng.normal(0, 0.03, clouds.shape)
@@ -70,7 +72,7 @@ def phase_cells(seed: int = 0) -> Sample:
 
 
 def nuclei(seed: int = 0) -> Sample:
-    """A fluorescence stack of round nuclei, with coarser steps in z."""
+    """Return a fluorescence stack of round nuclei, with coarser steps in z."""
     rng, shape, steps = np.random.default_rng(seed), (24, 128, 128), (1.0, 0.4, 0.4)
     centres, radii = _place(rng, 18, np.multiply(shape, steps), (3.5, 4.5))
     points = np.moveaxis(np.indices(shape, np.float32), 0, -1) * np.array(steps, np.float32)

@@ -1,4 +1,4 @@
-"""Fluorescent specimens seen through a widefield microscope."""
+"""This module simulates fluorescent specimens seen through a widefield microscope."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ _OFFSET = 100
 
 
 def cytoskeleton(seed: int = 0) -> Sample:
-    """Filaments and vesicles in a flat cell, with a 1.4 NA objective and about 300 photons at the brightest."""
+    """Return filaments and vesicles in a flat cell, with a 1.4 NA objective and about 300 photons at the brightest."""
     rng, size, pixel = np.random.default_rng(seed), 448, 0.045
     y, x = np.mgrid[-1 : 1 : size * 1j, -1 : 1 : size * 1j]
     outline = np.hypot(y, 0.85 * x) / (0.85 + 0.1 * np.cos(3 * np.arctan2(y, x) + 1))
@@ -28,7 +28,7 @@ def cytoskeleton(seed: int = 0) -> Sample:
 
 
 def nucleus(seed: int = 0) -> Sample:
-    """A nuclear envelope with foci inside, in 32 planes of a 1.2 NA water objective."""
+    """Return a nuclear envelope with foci inside, in 32 planes of a 1.2 NA water objective."""
     rng, pixel, step = np.random.default_rng(seed), 0.1, 0.25
     z, y, x = np.ix_((np.arange(32) - 16) * step, (np.arange(112) - 56) * pixel, (np.arange(128) - 64) * pixel)
     radius = np.sqrt((z / 2.4) ** 2 + (y / 3.6) ** 2 + (x / 4.8) ** 2)
@@ -41,7 +41,7 @@ def nucleus(seed: int = 0) -> Sample:
 
 
 def stained_cell(seed: int = 0) -> Sample:
-    """A nucleus, microtubules and mitochondria, each in its own channel, in 16 planes of a water objective."""
+    """Return a nucleus, microtubules and mitochondria, each in its own channel, in 16 planes of a water objective."""
     rng, shape, pixel, step = np.random.default_rng(seed), (16, 160, 192), 0.1, 0.3
     steps = np.array([step, pixel, pixel])
     z, y, x = np.ix_(*((np.arange(size) - size // 2) * each for size, each in zip(shape, steps, strict=True)))
@@ -50,7 +50,7 @@ def stained_cell(seed: int = 0) -> Sample:
     chromatin = ndimage.gaussian_filter(rng.standard_normal(shape), 0.25 / steps)
 
     def threads(starts: np.ndarray, length: float, bend: float) -> np.ndarray:
-        """Random walks in the cytoplasm from these points in µm, turning by about `bend` radians in each µm."""
+        """Return random walks in the cytoplasm from these points in µm, turning by about `bend` radians in each µm."""
         stride, count = pixel / 2, round(2 * length / pixel)
         turns = rng.normal(0, bend * np.sqrt(stride), (len(starts), count)).cumsum(1)
         headings = rng.uniform(0, 2 * np.pi, (len(starts), 1)) + turns
@@ -76,7 +76,10 @@ def stained_cell(seed: int = 0) -> Sample:
 
 
 def widefield_psf(optics: Optics, pixel: float, z: np.ndarray, size: int) -> np.ndarray:
-    """By propagating the pupil's plane waves to each z. The origin is in the middle of an odd `size`."""
+    """Return the PSF, by propagating the pupil's plane waves to each z.
+
+    The origin is in the middle of an odd `size`.
+    """
     wavelength, grid = optics.wavelengths[0] or 0, 2 * size
     frequency = np.hypot(*np.ix_(fft.fftfreq(grid, pixel), fft.fftfreq(grid, pixel)))
     axial = np.sqrt(np.maximum(((optics.immersion_index or 1) / wavelength) ** 2 - frequency**2, 0))

@@ -1,4 +1,4 @@
-"""Simulated flow measurements."""
+"""This module simulates flow measurements."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .sample import Sample
 
 
 def piv_vortices(seed: int = 0) -> Sample:
-    """A street of Lamb-Oseen vortices behind a cylinder, in m/s, with noise, spurious vectors and gaps."""
+    """Return a street of Lamb-Oseen vortices behind a cylinder, in m/s, with noise, spurious vectors and gaps."""
     rng, step = np.random.default_rng(seed), 500.0
     y, x = np.mgrid[-32:32, -20:92] + 0.5
     radius = 7
@@ -30,7 +30,7 @@ def piv_vortices(seed: int = 0) -> Sample:
 
 
 def mri_arch(seed: int = 0) -> Sample:
-    """Swirling flow through a bent vessel, in m/s, as phase-contrast MRI measures it.
+    """Return swirling flow through a bent vessel, in m/s, as phase-contrast MRI measures it.
 
     Outside the vessel the velocities are random, and the fastest inside it wrap around.
     """

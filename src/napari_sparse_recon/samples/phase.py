@@ -1,4 +1,4 @@
-"""A defocus stack simulated from a measured phase image."""
+"""This module provides a defocus stack simulated from a measured phase image."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -9,7 +9,8 @@ from .sample import Sample
 
 
 def defocused_cell(seed: int = 0) -> Sample:
-    """scikit-image's ``cell`` (Müller et al. 2018, CC0) as a 2 rad object, seen through seven planes of a microscope.
+    """Return scikit-image's ``cell`` (Müller et al. 2018, CC0) as a 2 rad object, seen through seven planes of a
+    microscope.
 
     The light is uneven, the lamp flickers, and each pixel counts about 5000 photons.
     """

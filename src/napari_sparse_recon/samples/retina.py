@@ -1,4 +1,6 @@
-"""A simulated retinal OCT scan: layers, a fovea, vessel shadows, small lesions and correlated speckle."""
+"""This module provides a simulated retinal OCT scan: layers, a fovea, vessel shadows, small lesions and correlated
+speckle.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -21,9 +23,9 @@ _ANATOMY = (
     ("pigment epithelium", 28, 30, 1.0),
 )
 LAYERS = ("vitreous", *(name for name, *_ in _ANATOMY), "choroid")
-"""The name of each value in `Retina.labels`."""
+"""This is the name of each value in `Retina.labels`."""
 DEPTH, WIDTH = 1000.0, 4000.0
-"""The field of view in µm, whatever the number of pixels."""
+"""This is the field of view in µm, whatever the number of pixels."""
 _FLOOR_DB, _RANGE_DB = -14.0, 54.0
 _MARGIN = 8
 _INSIDE = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
@@ -31,26 +33,28 @@ _INSIDE = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
 
 @dataclass(frozen=True, eq=False)
 class Retina:
-    """One section through the tissue, with depth along the first axis."""
+    """This is one section through the tissue, with depth along the first axis."""
 
     reflectivity: np.ndarray
-    """Intensity, in units of the detector's noise."""
+    """This is an intensity, in units of the detector's noise."""
     boundaries: np.ndarray
-    """Shape (10, width): the row at which each layer after the vitreous begins."""
+    """This holds the row at which each layer after the vitreous begins, in the shape (10, width)."""
     foci: np.ndarray
-    """Mask of the small bright lesions."""
+    """This is a mask of the small bright lesions."""
     cysts: np.ndarray
     shadows: np.ndarray
-    """Mask of the pixels under a vessel."""
+    """This is a mask of the pixels under a vessel."""
 
     @property
     def labels(self) -> np.ndarray:
-        """For each pixel, its index in `LAYERS`."""
+        """Return each pixel's index in `LAYERS`."""
         rows = np.arange(len(self.reflectivity))[:, None, None]
         return np.count_nonzero(rows >= self.boundaries, axis=1).astype(np.uint8)
 
     def intensity(self, rng: np.random.Generator, grain: tuple[float, float] = (0.8, 0.8)) -> np.ndarray:
-        """A linear scan: random scatterers and detector noise, through a Gaussian PSF whose σ is `grain` pixels."""
+        """Return a linear scan: random scatterers and detector noise, through a Gaussian PSF whose σ is `grain`
+        pixels.
+        """
         power = self._padded_power()
         parts = np.sqrt(power / 2) * rng.standard_normal((2, *power.shape))
         for axis, sigma in enumerate(grain, 1):
@@ -58,18 +62,18 @@ class Retina:
         return np.sum(parts**2, axis=0)[_INSIDE].astype(np.float32)
 
     def mean_intensity(self, grain: tuple[float, float] = (0.8, 0.8)) -> np.ndarray:
-        """The average of infinitely many linear scans."""
+        """Return the average of infinitely many linear scans."""
         mean = self._padded_power()
         for axis, sigma in enumerate(grain):
             mean = ndimage.correlate1d(mean, _amplitude_psf(sigma) ** 2, axis)
         return mean[_INSIDE].astype(np.float32)
 
     def scan(self, rng: np.random.Generator, grain: tuple[float, float] = (0.8, 0.8)) -> np.ndarray:
-        """A logarithmic 8-bit scan, as devices export it."""
+        """Return a logarithmic 8-bit scan, as devices export it."""
         return np.clip(_grey(self.intensity(rng, grain)).round(), 0, 255).astype(np.uint8)
 
     def truth(self, grain: tuple[float, float] = (0.8, 0.8)) -> np.ndarray:
-        """The average of infinitely many logarithmic scans, before clipping."""
+        """Return the average of infinitely many logarithmic scans, before clipping."""
         return _grey(self.mean_intensity(grain) * np.float32(np.exp(-np.euler_gamma)))
 
     def _padded_power(self) -> np.ndarray:
@@ -85,7 +89,7 @@ def simulate_retina(
     width: float = WIDTH,
     swelling: np.ndarray | float = 1.0,
 ) -> Retina:
-    """The section of eye number `seed` that passes `offset` µm from its fovea.
+    """Return the section of eye number `seed` that passes `offset` µm from its fovea.
 
     `swelling` multiplies the thickness of the layers in each column.
     """
@@ -123,13 +127,13 @@ def simulate_retina(
 
 
 def speckled_retina(seed: int = 0) -> Sample:
-    """One logarithmic B-scan."""
+    """Return one logarithmic B-scan."""
     retina = simulate_retina(seed=seed)
     return Sample("retina", _calibrated(retina.scan(np.random.default_rng(seed))), retina.truth())
 
 
 def retina_volume(seed: int = 0, scans: int = 9, shape: tuple[int, int] = (320, 640)) -> Sample:
-    """Adjacent B-scans, 12 µm apart, between which the eye moves by a few pixels."""
+    """Return adjacent B-scans, 12 µm apart, between which the eye moves by a few pixels."""
     rng, spacing = np.random.default_rng(seed), 12.0
     pairs = []
     for index in range(scans):
@@ -141,7 +145,7 @@ def retina_volume(seed: int = 0, scans: int = 9, shape: tuple[int, int] = (320, 
 
 
 def macula(seed: int = 0, scans: int = 31, shape: tuple[int, int] = (256, 384)) -> Sample:
-    """B-scans over 6 by 6 mm around the fovea, with one swollen patch. The truth is the thickness in µm."""
+    """Return B-scans over 6 by 6 mm around the fovea, with one swollen patch. The truth is the thickness in µm."""
     rng, side = np.random.default_rng(seed), 6000.0
     offsets, spacing = np.linspace(-side / 2, side / 2, scans, retstep=True)
     y, x = np.ix_(offsets, np.linspace(-side / 2, side / 2, shape[1]))
@@ -159,7 +163,7 @@ def macula(seed: int = 0, scans: int = 31, shape: tuple[int, int] = (256, 384)) 
 
 
 def coarse_retina(seed: int = 0, factor: int = 4) -> Sample:
-    """A B-scan whose pixels were binned by `factor`. The truth is on the fine grid."""
+    """Return a B-scan whose pixels were binned by `factor`. The truth is on the fine grid."""
     retina = simulate_retina(seed=seed)
     fine = retina.scan(np.random.default_rng(seed))
     rows, columns = (size // factor for size in fine.shape)
@@ -169,7 +173,7 @@ def coarse_retina(seed: int = 0, factor: int = 4) -> Sample:
 
 
 def training_scans(seed: int = 0, count: int = 24) -> list[np.ndarray]:
-    """Speckle-free scans of different eyes, over the range of pixel sizes that retinal devices have."""
+    """Return speckle-free scans of different eyes, over the range of pixel sizes that retinal devices have."""
     rng = np.random.default_rng(seed)
     shapes = zip(rng.integers(220, 420, count), rng.integers(350, 900, count), strict=True)
     return [simulate_retina(shape, int(rng.integers(2**31))).truth(tuple(rng.uniform(1.2, 2.4, 2))) for shape in shapes]
@@ -178,7 +182,7 @@ def training_scans(seed: int = 0, count: int = 24) -> list[np.ndarray]:
 def _boundaries(
     rng: np.random.Generator, x: np.ndarray, offset: float, lesions: bool, swelling: np.ndarray | float
 ) -> np.ndarray:
-    """The depth in µm at which each layer begins, built upwards from the choroid."""
+    """Return the depth in µm at which each layer begins, built upwards from the choroid."""
 
     def ripple() -> np.ndarray:
         lengths, phases = rng.uniform(500, 2500, (4, 1)), rng.uniform(0, 2 * np.pi, (4, 1))
@@ -195,7 +199,7 @@ def _boundaries(
 
 
 def _texture(rng: np.random.Generator, shape: tuple[int, int], size: tuple[float, float]) -> np.ndarray:
-    """A smooth random field of unit variance, whose blobs have this σ in µm."""
+    """Return a smooth random field of unit variance, whose blobs have this σ in µm."""
     sigma = (size[0] * shape[0] / DEPTH, size[1] * shape[1] / WIDTH)
     field = ndimage.gaussian_filter(rng.standard_normal(shape), sigma)
     return field / field.std()

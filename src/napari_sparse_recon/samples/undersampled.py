@@ -1,4 +1,4 @@
-"""The Shepp-Logan phantom, as an MRI scanner and a CT scanner would measure part of it."""
+"""This module provides the Shepp-Logan phantom, as an MRI scanner and a CT scanner would measure part of it."""
 
 import numpy as np
 from scipy import fft
@@ -9,12 +9,12 @@ from .sample import Sample
 
 
 def phantom(size: int = 256) -> np.ndarray:
-    """With sharp edges, from 0 to 1."""
+    """Return the Shepp-Logan phantom with sharp edges, from 0 to 1."""
     return transform.resize(data.shepp_logan_phantom(), (size, size), order=0, anti_aliasing=False).astype(np.float32)
 
 
 def radial_kspace(seed: int = 0, lines: int = 40, noise: float = 0.005) -> Sample:
-    """The real and imaginary parts of k-space along radial lines. The phase varies slowly across the head."""
+    """Return the real and imaginary parts of k-space along radial lines. The phase varies slowly across the head."""
     truth = phantom()
     y, x = np.ix_(*[np.arange(len(truth)) - len(truth) // 2] * 2)
     image = truth * np.exp(1j * (x / 150 + (y / 130) ** 2))
@@ -27,7 +27,7 @@ def radial_kspace(seed: int = 0, lines: int = 40, noise: float = 0.005) -> Sampl
 
 
 def noisy_sinogram(seed: int = 0, projections: int = 120, noise: float = 0.5) -> Sample:
-    """scikit-image's projections over half a turn, one in each column, with Gaussian noise."""
+    """Return scikit-image's projections over half a turn, one in each column, with Gaussian noise."""
     truth = phantom()
     sinogram = transform.radon(truth, 180 * np.arange(projections) / projections)
     sinogram += np.random.default_rng(seed).normal(0, noise, sinogram.shape)

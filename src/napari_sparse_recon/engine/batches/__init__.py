@@ -1,1 +1,1 @@
-"""From files to files: a recipe applied to one input, or to many."""
+"""This package goes from files to files: it applies a recipe to one input, or to many."""

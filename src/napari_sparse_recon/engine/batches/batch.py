@@ -26,7 +26,10 @@ from .request import Request
 
 
 class Batch:
-    """`execute` blocks; other threads may use `control`, `reports`, `current`, `stage` and `fraction`."""
+    """A batch applies one request to many inputs.
+
+    `execute` blocks; other threads may use `control`, `reports`, `current`, `stage` and `fraction`.
+    """
 
     def __init__(self, request: Request, items: Sequence[Item], table: Path | None = None) -> None:
         """The results' tables, if they have any, are joined in `table`."""
@@ -34,14 +37,14 @@ class Batch:
         self.items = list(items)
         """A file that turns out to hold several images is replaced by an item for each."""
         self.reports: list[Report] = []
-        """In the order in which the inputs ended."""
+        """The reports are in the order in which the inputs ended."""
         self.table: Path | None = None
-        """The joint table, once it is written."""
+        """This is the joint table, once it is written."""
         self._table = table
         self._unfinished = dict.fromkeys(items)
         self._running: dict[Item, FileRun] = {}
         self._shares: dict[Item, float] = {}
-        """How far each input has come that a worker solves by itself."""
+        """This says how far each input has come that a worker solves by itself."""
         self._read: set[Path] = set()
         self._cluster: Cluster | None = None
         self._is_rescaling = False
@@ -51,12 +54,12 @@ class Batch:
 
     @property
     def current(self) -> Item | None:
-        """The first input that is running, or else that has not ended."""
+        """Return the first input that is running, or else that has not ended."""
         return next(iter(self._running.copy() or self._unfinished.copy()), None)
 
     @property
     def stage(self) -> str:
-        """What is going on, if it is not solving."""
+        """Return what is going on, if it is not solving."""
         if self._is_rescaling:
             return "Giving all the results one 16-bit scale…"
         if self._cluster and not self._cluster.slots:
@@ -79,12 +82,12 @@ class Batch:
         return ", ".join(f"{count} {state}" for state, count in counts.items() if count) + "."
 
     def summary_of_warnings(self) -> str:
-        """Empty if there are none."""
+        """Return a sentence on how many results have warnings, or "" if none has."""
         count = sum(bool(report.warnings) for report in self.reports)
         return f"{count} result{' has' if count == 1 else 's have'} warnings." if count else ""
 
     def summary_of_table(self) -> str:
-        """Empty if there is none."""
+        """Return a sentence on where the joint table is, or "" if there is none."""
         if not self.table:
             return ""
         lost = sum(not table_beside(report.item.output).is_file() for report in self._with_results())
@@ -92,7 +95,10 @@ class Batch:
         return f"The table of all files is {self.table}.{lacking}"
 
     def execute(self) -> list[Report]:
-        """Raises only for what would fail every input: a bad folder, a changed recipe, a missing device or cluster."""
+        """Process every input.
+
+        Raise only for what would fail all of them: a bad folder, a changed recipe, a missing device or cluster.
+        """
         given = [*(path for item in self.items for path in item.paths), *self.request.recipe.paths]
         self.request = replace(self.request, protected=ProtectedPaths(given))
         self._check_outputs()
@@ -201,7 +207,7 @@ class Batch:
         del self._unfinished[report.item]
 
     def _with_results(self) -> list[Report]:
-        """In the order of the inputs."""
+        """Return the reports of the inputs that have a result, in the order of the inputs."""
         done = {report.item: report for report in self.reports if report.state.endswith("done")}
         return [done[item] for item in self.items if item in done]
 

@@ -26,7 +26,9 @@ from .request import Request
 
 
 class FileRun:
-    """`execute` blocks; other threads may watch `fraction` and `stage`.
+    """This class applies a request to one input and writes the result.
+
+    `execute` blocks; other threads may watch `fraction` and `stage`.
 
     The results of a recipe's earlier steps are files beside the output, so each step resumes as a run of its own does.
     """
@@ -45,7 +47,7 @@ class FileRun:
         self._control, self._callback = control, callback
         self._protected = ProtectedPaths([*source.paths, *request.recipe.paths])
         self._running: tuple[int, Run] | None = None
-        """The number of steps that came before, and the run of this one."""
+        """This is the number of steps that came before, and the run of this one."""
 
     @property
     def fraction(self) -> float:
@@ -58,7 +60,7 @@ class FileRun:
         return running[1].progress.stage if (running := self._running) else ""
 
     def execute(self) -> Result:
-        """The result, with its arrays left in the file."""
+        """Solve and write whatever is not done yet, and return the result, with its arrays left in the file."""
         request, output = self._request, self._output
         ProtectedPaths(self._source.paths).check_apart(output)
         if names_an_export(output) and is_flow(request.recipe.method):
@@ -97,7 +99,10 @@ class FileRun:
         write_result(self._start(request, job, store), store, origin, source.image, remarks, self._source.fingerprint)
 
     def _export(self, source: RecipeInput) -> Result:
-        """Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed."""
+        """Solve a flow field and export it.
+
+        Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed.
+        """
         request, output = self._request, self._output
         job, remarks = request.job(source)
         check_exportable(job)
@@ -172,15 +177,17 @@ State = Literal["done", "already done", "part of a set", "failed"]
 
 @dataclass(frozen=True)
 class Report:
+    """A report tells how one input of a batch ended."""
+
     item: Item
     state: State
     message: str = ""
-    """Why it failed, or what was estimated and assumed."""
+    """This says why it failed, or what was estimated and assumed."""
     warnings: tuple[Remark, ...] = ()
 
 
 def report_on(item: Item, running: FileRun) -> Report:
-    """Execute it. Only a lost cluster, which would fail every input, is raised."""
+    """Execute an input's run and report on it. Only a lost cluster, which would fail every input, is raised."""
     try:
         result = running.execute()
     except ConnectionError:

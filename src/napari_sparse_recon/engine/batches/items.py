@@ -22,14 +22,16 @@ JOINT_TABLE = "table.csv"
 
 @dataclass(frozen=True)
 class Item:
+    """An item is one input of a batch, with the path of its result."""
+
     source: Path
     output: Path
     later: tuple[Path, ...] = ()
-    """The further frames of a series of flow files."""
+    """These are the further frames of a series of flow files."""
     series: int | None = None
-    """Which of the file's separate images, if it has turned out to hold several."""
+    """This is the number of one of the file's separate images, if it has turned out to hold several."""
     passed_over: tuple[Path, ...] = ()
-    """Earlier results that were named among the inputs. They are neither solved nor replaced."""
+    """These are earlier results that were named among the inputs. They are neither solved nor replaced."""
 
     @property
     def name(self) -> str:
@@ -37,11 +39,11 @@ class Item:
 
     @property
     def paths(self) -> list[Path]:
-        """The files and folders that were given for it."""
+        """Return the files and folders that were given for it."""
         return [self.source, *self.later, *self.passed_over]
 
     def absolute(self) -> "Item":
-        """For a process with another working directory."""
+        """Return the item with absolute paths, for a process with another working directory."""
         later = tuple(path.absolute() for path in self.later)
         return Item(self.source.absolute(), self.output.absolute(), later, self.series)
 
@@ -49,7 +51,7 @@ class Item:
 def plan_batch(
     recipe: Recipe, inputs: Sequence[Path], output: Path, *, stack: bool = False, file_format: str | None = None
 ) -> list[Item]:
-    """`output` is a folder, or for one input may be a file's name.
+    """Return an item for each input. `output` is a folder, or for one input may be a file's name.
 
     A folder among the `inputs` stands for the images in it or, with `stack`, for the one stack that they make.
     Flow files are the frames of one series with `stack`, or if `output` names one file.
@@ -101,7 +103,7 @@ def _expand(method: Method, path: Path, stack: bool) -> list[Path]:
 
 
 def _distinct_names(sources: Sequence[Path]) -> list[str]:
-    """Stems; where those clash, with the suffix, and then with as many enclosing folders as it takes."""
+    """Return the stems; where those clash, with the suffix, and then with as many enclosing folders as it takes."""
     paths = [source.absolute() if source.name not in ("", "..") else source.resolve() for source in sources]
     names = [short_name(path) for path in paths]
     for depth in range(1, max(len(path.parts) for path in paths)):
@@ -139,20 +141,20 @@ def series_output(output: Path, recipe: Recipe, series: int, taken: Container[st
 
 
 def step_names(recipe: Recipe) -> list[str]:
-    """What each step adds to an input's name: its function, numbered if a later step has that too."""
+    """Return what each step adds to an input's name: its function, numbered if a later step has that too."""
     functions = [step.method.name for step in recipe.steps]
     return [f"{name}_{index + 1}" if name in functions[index + 1 :] else name for index, name in enumerate(functions)]
 
 
 def earlier_output(output: Path, recipe: Recipe, step: int) -> Path:
-    """Where the result of an earlier step goes: beside a_segment.ome.tif, say, a_retrieve_phase.ome.tif."""
+    """Return where the result of an earlier step goes: beside a_segment.ome.tif, say, a_retrieve_phase.ome.tif."""
     stem = _ENDING.sub("", output.name)
     ending = output.name.removeprefix(stem) if names_an_image(output) else ".ome.tif"
     return output.with_name(f"{stem.removesuffix(f'_{recipe.method.name}')}_{step_names(recipe)[step]}{ending}")
 
 
 class ProtectedPaths:
-    """Files and Zarr folders that are read. A check takes the same time however many they are."""
+    """This class guards the files and Zarr folders that are read. A check takes the same time however many they are."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
         # Keyed without case, which some file systems ignore.
@@ -173,7 +175,10 @@ class ProtectedPaths:
 
 
 def _files_of(path: Path) -> list[Path]:
-    """Of a folder of planes only those are read, so a result may go beside them."""
+    """Return the paths that are read for an input.
+
+    A folder of planes gives only those, so a result may go beside them.
+    """
     is_stack = path.is_dir() and not is_zarr(path)
     return [entry for entry in visible_entries(path) if entry.is_file()] if is_stack else [path]
 

@@ -37,13 +37,16 @@ from .request import Request
 _PATIENCE_SECONDS, _POLL_SECONDS = 60, 0.2
 
 Declined = Literal["too large", "several images", "a set of files", "out of reach"]
-"""Why a worker leaves an input to the caller."""
+"""This says why a worker leaves an input to the caller."""
 
 
 def solve_whole_files(
     cluster: Cluster, request: Request, items: Sequence[Item], on_progress: Callable[[Item, float], None]
 ) -> Iterator[tuple[Item, Report | Declined]]:
-    """How each input ended, or why it is left. `on_progress` is told the share that is done of one that takes a while."""
+    """Yield how each input ended, or why it is left.
+
+    `on_progress` is told the share that is done of one that takes a while.
+    """
     arrays = [value for step in request.recipe.steps for value in step.options.values()]
     if not fits_job_file(arrays):
         yield from ((item, "out of reach") for item in items)
@@ -108,13 +111,13 @@ def _wait_for_earlier_attempt(request: Request, output: Path, worker: WorkerCont
 
 
 def _least_pieces(request: Request, source: RecipeInput, budget: int) -> int:
-    """Of the first step, at the least."""
+    """Return the least number of pieces that the first step has."""
     steps, source = steps_left(request.recipe, source)
     return least_pieces(request.up_to(steps[0]).job(source)[0], budget)
 
 
 class _WorkerControl(Control):
-    """At a run's checkpoints, ends it if its task was cancelled, and otherwise tells the caller how far it is."""
+    """At a run's checkpoints, this ends it if its task was cancelled, and otherwise tells the caller how far it is."""
 
     def __init__(self, worker: WorkerContext) -> None:
         super().__init__()
@@ -129,18 +132,21 @@ class _WorkerControl(Control):
 _MOST_RUNS = 32
 """More would only take turns in the interpreter."""
 _RELAYED_BYTES_PER_VALUE = 24
-"""A value as read, as float32 and as a result, and each of those once more while it is being sent."""
+"""These bytes hold a value as read, as float32 and as a result, and each of those once more while it is being sent."""
 _WAIT_SECONDS = 0.1
 
 
 class ConcurrentRuns:
-    """A context that ends when its runs have. The first failure stops the others, and is raised."""
+    """This context starts several files' runs at once, and ends when they have.
+
+    The first failure stops the others, and is raised.
+    """
 
     def __init__(self, budget: int, parent: Control) -> None:
         self.control = Control(parent)
         self._budget, self._changed = budget, threading.Condition()
         self._held: list[int] = []
-        """The bytes that each run may hold here."""
+        """These are the bytes that each run may hold here."""
         self._failures: list[BaseException] = []
 
     def __enter__(self) -> Self:
@@ -155,7 +161,7 @@ class ConcurrentRuns:
             raise self._failures[0] from None
 
     def start(self, work: Callable[..., None], arguments: tuple[Any, ...], relayed_values: int) -> None:
-        """Waits until there is room for a run that passes this many values through this process."""
+        """Start `work`, once there is room for a run that passes this many values through this process."""
         needed = min(self._budget, _RELAYED_BYTES_PER_VALUE * relayed_values)
         with self._changed:
             while len(self._held) >= _MOST_RUNS or sum(self._held) + needed > self._budget:

@@ -1,4 +1,4 @@
-"""What is asked of every input, and the way through a recipe's steps."""
+"""This module holds what is asked of every input, and takes an input through a recipe's steps."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,6 +25,8 @@ DTYPES = ("float32", "uint16")
 
 @dataclass(frozen=True, eq=False)
 class Request:
+    """A request is a recipe with the options of its run, which hold for every input."""
+
     recipe: Recipe
     axes: str | None = None
     series: int | None = None
@@ -32,10 +34,10 @@ class Request:
     scheduler: str | Cluster | None = None
     overwrite: bool = False
     dtype: str = "float32"
-    """Of the last step's file."""
+    """This is the type of the last step's file."""
     device: str = "auto"
     protected: ProtectedPaths = ProtectedPaths(())
-    """All the inputs of its batch."""
+    """These are all the inputs of its batch."""
 
     def __post_init__(self) -> None:
         asked_device(self.device)
@@ -44,7 +46,7 @@ class Request:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of everything but the input that shapes a result."""
+        """Return a digest of everything but the input that shapes a result."""
         recipe = self.recipe
         facts: dict[str, object] = {
             "function": recipe.method.name,
@@ -60,7 +62,7 @@ class Request:
         return options_fingerprint(facts | {**recipe.fallbacks, **recipe.options})
 
     def up_to(self, step: Recipe) -> "Request":
-        """The request that ends with one of the recipe's earlier steps."""
+        """Return the request that ends with one of the recipe's earlier steps."""
         return replace(self, recipe=step, dtype="float32")
 
     def open(self, item: Item) -> RecipeInput:
@@ -68,7 +70,7 @@ class Request:
         return open_input(self.recipe.steps[0].method, item.source, series, item.later, self.memory)
 
     def job(self, source: RecipeInput) -> tuple[Job, InputRemarks]:
-        """Of the last step. The axes that were asked for are not those of an earlier step's result."""
+        """Return the job of the last step. The axes that were asked for are not those of an earlier step's result."""
         return job_for(self.recipe, source, None if source.history else self.axes)
 
     def last_input(self, source: RecipeInput, run_step: Callable[["Request", RecipeInput], StoredImage]) -> RecipeInput:

@@ -24,13 +24,13 @@ _USABLE_SHARE = 0.7
 
 
 def piece_memory(memory_limit: int | None, threads: int) -> int | None:
-    """The bytes that one task may take on a worker, if that has a limit."""
+    """Return the bytes that one task may take on a worker, if that has a limit."""
     return int(_USABLE_SHARE * memory_limit / threads) if memory_limit else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TaskPayload:
-    """What dask is given. It does not look inside, so no argument can be mistaken for a key."""
+    """This is what dask is given. It does not look inside, so no argument can be mistaken for a key."""
 
     call: Callable[["WorkerContext"], Any]
     key: tuple[str, int]
@@ -40,7 +40,7 @@ class TaskPayload:
 
 
 class WorkerContext:
-    """What a task may ask of the worker that runs it."""
+    """This class offers what a task may ask of the worker that runs it."""
 
     def __init__(self, payload: TaskPayload) -> None:
         from distributed import get_worker
@@ -73,31 +73,40 @@ Label = TypeVar("Label")
 
 _CONNECT_SECONDS, _POLL_SECONDS, _COUNT_SECONDS = 5, 0.1, 0.5
 _REPORT_SECONDS, _REPORTS_PER_SECOND = 0.5, 50
-"""How often a task tells its progress, unless the whole cluster would then exceed the second figure."""
+"""These say how often a task tells its progress, unless the whole cluster would then exceed the second figure."""
 _TASKS_PER_SLOT = 2
-"""One at work and one ready, so that a worker need not wait while a result travels."""
+"""One is at work and one is ready, so that a worker need not wait while a result travels."""
 _BACKLOG, _SENT_AT_ONCE = 256, 64
-"""Further tasks that wait at the scheduler, which an adaptive cluster grows by. Sending many at once is far cheaper."""
+"""So many further tasks wait at the scheduler, which an adaptive cluster grows by.
+
+Sending many at once is far cheaper.
+"""
 _SPARE = 4
-"""The backlog where waiting tasks cost something."""
+"""This is the backlog where waiting tasks cost something."""
 _submitting = threading.Lock()
 
 
 class ClusterLostError(ConnectionError):
+    """The cluster can no longer be reached, so every remaining task would fail."""
+
     def __str__(self) -> str:
         return "The connection to the cluster was lost, or the cluster cancelled the job."
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterTask(Generic[Label]):
+    """A task is a call to make on a worker, with a label by which its result is known."""
+
     label: Label
     call: Callable[[WorkerContext], Any]
     listener: Callable[[Any], None] | None = None
-    """Hears what the call gives to `WorkerContext.report`."""
+    """It hears what the call gives to `WorkerContext.report`."""
 
 
 @dataclass(frozen=True, eq=False)
 class TaskResult(Generic[Label]):
+    """This is the value that a task returned, or the error that it raised."""
+
     label: Label
     value: Any = None
     error: Exception | None = None
@@ -109,7 +118,7 @@ class TaskResult(Generic[Label]):
 
 
 class Cluster:
-    """The use of a client by one run or batch. Several threads may `stream` at once."""
+    """This class submits the tasks of one run or batch through a dask client. Several threads may `stream` at once."""
 
     WAITING = "Waiting for a worker of the cluster…"
 
@@ -117,17 +126,20 @@ class Cluster:
         self._client, self._topic = client, f"sparse-recon-{uuid.uuid4().hex}"
         self._numbers = itertools.count()
         self._listeners: dict[int, Callable[[Any], None] | None] = {}
-        """One entry for each task that is out."""
+        """There is one entry for each task that is out."""
         self._next_count = 0.0
         self.slots = 0
-        """The threads of all workers, as last counted."""
+        """This is the number of threads of all workers, as last counted."""
         self.piece_memory: int | None = None
-        """The bytes that one task may take on the smallest worker."""
+        """These are the bytes that one task may take on the smallest worker."""
         self._count_workers()
         client.subscribe_topic(self._topic, self._pass_on_report)
 
     def wait_for_a_worker(self) -> None:
-        """Pieces are cut to fit the workers, so one must be there. A waiting task has an adaptive cluster start it."""
+        """Block until the cluster has a worker.
+
+        Pieces are cut to fit the workers, so one must be there. A waiting task has an adaptive cluster start it.
+        """
         if not self.slots:
             self.call("wait", _nothing)
             self._next_count = 0.0
@@ -194,7 +206,7 @@ class Cluster:
         count: int,
         on_end: Callable[[tuple[int, TaskResult[Label]]], None],
     ) -> dict[int, Any]:
-        """Their futures, by number."""
+        """Submit the tasks, and return their futures by number."""
         if not tasks:
             return {}
         threads = max(1, self.slots // max(count, len(self._listeners) + len(tasks)))
@@ -228,7 +240,7 @@ def _nothing(_: WorkerContext) -> None:
 
 
 def _take(tasks: Iterator[ClusterTask[Label]], count: int) -> tuple[list[ClusterTask[Label]], bool]:
-    """Up to `count`, but fewer if they are slow to make; and whether there may be more."""
+    """Return up to `count` tasks, but fewer if they are slow to make, and whether there may be more."""
     taken, deadline = [], time.monotonic() + _POLL_SECONDS
     for task in tasks:
         taken.append(task)
@@ -238,7 +250,7 @@ def _take(tasks: Iterator[ClusterTask[Label]], count: int) -> tuple[list[Cluster
 
 
 def _drain(ended: "queue.SimpleQueue[Label]", seconds: float) -> list[Label]:
-    """All that are there, after waiting for the first."""
+    """Return all that the queue holds, after waiting for the first."""
     found = []
     with suppress(queue.Empty):
         found.append(ended.get(timeout=seconds))
@@ -276,7 +288,7 @@ def _reporting_loss() -> Iterator[None]:
 
 @contextmanager
 def connect(scheduler: str | Cluster | None, *, or_active: bool) -> Iterator[Cluster | None]:
-    """The cluster at an address, else (if `or_active`) that of the active client, else None."""
+    """Give the cluster at an address, else (if `or_active`) that of the active client, else None."""
     if isinstance(scheduler, Cluster):
         yield scheduler
         return

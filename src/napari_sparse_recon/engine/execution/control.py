@@ -15,11 +15,17 @@ from ...numerics.parallel import CORES, working
 
 
 class Stopped(BaseException):
-    """Unwinds a solver whose run was stopped. Like `KeyboardInterrupt`, it passes through ``except Exception``."""
+    """This exception unwinds a solver whose run was stopped.
+
+    Like `KeyboardInterrupt`, it passes through ``except Exception``.
+    """
 
 
 class Control:
-    """Pausing or stopping its `parent` does the same to it, but not the other way round."""
+    """A control lets another thread pause and stop a run.
+
+    Pausing or stopping its `parent` does the same to it, but not the other way round.
+    """
 
     def __init__(self, parent: "Control | None" = None) -> None:
         self.parent = parent
@@ -83,7 +89,10 @@ _alive: "weakref.WeakSet[BackgroundThread[Any]]" = weakref.WeakSet()
 
 
 class BackgroundThread(Generic[T]):
-    """Starts `work` at once. When it is `done`, it has a `value` or an `error`, or neither if it was stopped."""
+    """This class starts `work` at once.
+
+    When it is `done`, it has a `value` or an `error`, or neither if it was stopped.
+    """
 
     def __init__(self, work: Callable[[], T], control: Control | None = None) -> None:
         self.control = control or Control()

@@ -1,4 +1,4 @@
-"""Solving a piece on the device that a run asks for.
+"""This module solves a piece on the device that a run asks for.
 
 Pieces are cut to fit the computer's memory, whatever the device, so a run can be resumed on another. A piece that does
 not fit a GPU is cut again here, where the GPU is known, and its tiles are joined before the piece is stored.
@@ -22,14 +22,16 @@ from ...numerics.parallel import checkpoint
 from ..planning.job import Job
 from ..planning.pieces import PieceGrid, Placement, Spans, choose_tile, frame_shape, tile_window, whole_region
 from ..storage.store import Outcome
-from .planned import PlannedJob
-from .solve import Observer, solve
+from .solve import Observer, PlannedJob, solve
 
 Solved = tuple[dict[str, np.ndarray], Outcome]
 
 VARIABLE = "SPARSE_RECON_DEVICE"
 _LEAST_FOR_A_GPU = 2**22
-"""Values in a frame. The CPU solves a smaller one in about the few seconds that starting PyTorch takes."""
+"""This counts the values in a frame.
+
+The CPU solves a smaller one in about the few seconds that starting PyTorch takes.
+"""
 _GPU_OVER_CPU_MEMORY = 2.0
 """The temporaries of plain array code take up to half as much again, and the transforms need room to work."""
 _SHARE_OF_FREE = 0.9
@@ -109,7 +111,9 @@ def _unless_out_of_memory(device: Device) -> Iterator[None]:
 
 
 class _GpuMemory:
-    """Shares out the GPUs of this process among the pieces that its threads solve, as far as their memory goes."""
+    """This class shares out the GPUs of this process among the pieces that its threads solve, as far as their memory
+    goes.
+    """
 
     def __init__(self) -> None:
         self._changed = threading.Condition()

@@ -36,11 +36,13 @@ class UnreachableError(OSError):
 
 @dataclass(frozen=True)
 class JobFile(Generic[T]):
+    """This is the address of a job file, with the digest that its content must have."""
+
     path: Path
     digest: str
 
     def open(self) -> T:
-        """On a worker, which checks once that it sees the same inputs and may write beside the brief."""
+        """Return the content. Each worker checks once that it sees the same inputs and may write beside the file."""
         with _opening:
             if self not in _opened:
                 for withdrawn in [
@@ -51,7 +53,7 @@ class JobFile(Generic[T]):
             return _opened[self]
 
     def check_not_withdrawn(self) -> None:
-        """A task that outlives its run must not write into the next one's folder."""
+        """Raise if the job file has gone. A task that outlives its run must not write into the next one's folder."""
         if not self.path.exists():
             raise UnreachableError("a worker cannot reach the output's folder")
 
@@ -83,7 +85,7 @@ def temporary_job_file(path: Path, content: T, inputs: Iterable[Path]) -> Iterat
 
 
 def fits_job_file(values: Iterable[Any]) -> bool:
-    """Whether the arrays among these settings and array inputs are small enough for every worker to hold."""
+    """Return whether the arrays among these settings and array inputs are small enough for every worker to hold."""
     listed = (entry for value in values for entry in (value if isinstance(value, list | tuple) else [value]))
     return all(
         math.prod(each.shape) * each.dtype.itemsize <= LARGEST_ARRAY for each in listed if hasattr(each, "shape")
@@ -91,7 +93,9 @@ def fits_job_file(values: Iterable[Any]) -> bool:
 
 
 def loaded(value: Any) -> Any:
-    """A setting or an array input, with any arrays read, because a worker may not reach the files behind them."""
+    """Return a setting or an array input, with any arrays read, because a worker may not reach the files behind
+    them.
+    """
     if isinstance(value, list | tuple):
         return type(value)(map(loaded, value))
     return materialize(value) if hasattr(value, "shape") and not isinstance(value, np.generic) else value

@@ -14,24 +14,26 @@ from ..storage.store import Outcome
 
 @dataclass
 class RunProgress:
+    """This records how far a run has come. Workers write it and any thread reads it."""
+
     stage: str = "Choosing settings from the data…"
-    """What is going on, unless it is the solving of pieces."""
+    """This says what is going on, unless it is the solving of pieces."""
     pieces: int = 0
-    """How many there are; 0 until the automatic settings have been chosen."""
+    """This says how many pieces there are; 0 until the automatic settings have been chosen."""
     finished: int = 0
     resumed: float = 0.0
-    """The share that an earlier run had finished."""
+    """This is the share that an earlier run had finished."""
     active: dict[int, float] = field(default_factory=dict)
-    """The estimated share done of each piece that is being solved."""
+    """This is the estimated share done of each piece that is being solved."""
     changes: Sequence[float] = ()
-    """The convergence curve of one piece."""
+    """This is the convergence curve of one piece."""
     notes: tuple[str, ...] = ()
     warnings: tuple[Remark, ...] = ()
-    """Those that are known before anything is solved."""
+    """These are the warnings that are known before anything is solved."""
     version: int = 0
-    """Goes up whenever the store holds something new."""
+    """This goes up whenever the store holds something new."""
     version_in_focus: int = 0
-    """The last that changed a piece at the run's focus."""
+    """This is the last version that changed a piece at the run's focus."""
 
     @property
     def fraction(self) -> float:
@@ -39,7 +41,9 @@ class RunProgress:
 
 
 def share_done(changes: Sequence[float], max_iter: int | None, tol: float | None) -> float:
-    """Guess from how fast the change has fallen over the later half of the iterations so far."""
+    """Estimate the share of a solve that is done, from how fast the change has fallen over the later half of the
+    iterations so far.
+    """
     done = len(changes)
     total = float(max_iter or done + 1)
     if tol and done >= 4 and changes[done // 2] > changes[-1] > 0:
@@ -52,7 +56,11 @@ _WAITING, _OUT, _FINISHED = range(3)
 
 
 class PieceLedger:
-    """Any thread may use it. It keeps `progress` up to date."""
+    """The ledger records which pieces are waiting, out or finished, and how the finished ones went, in a byte or two
+    for each.
+
+    Any thread may use it. It keeps `progress` up to date.
+    """
 
     def __init__(self, grid: PieceGrid, progress: RunProgress, focus: Callable[[], Mapping[str, int]]) -> None:
         self._grid, self._progress, self._focus = grid, progress, focus
@@ -60,7 +68,7 @@ class PieceLedger:
         self._lock = threading.Lock()
         self._longest = (0, 0)
         self.changes: Sequence[float] = ()
-        """Of the first of the pieces that took the most iterations."""
+        """This is the convergence curve of the first of the pieces that took the most iterations."""
         self.converged = True
         self.notes, self.warnings = _MergedRemarks(grid), _MergedRemarks(grid)
 
@@ -72,7 +80,7 @@ class PieceLedger:
         return self._states[index] == _FINISHED
 
     def take(self) -> int | None:
-        """The next piece to solve: one at the focus, or else the first."""
+        """Return the next piece to solve: one at the focus, or else the first."""
         focus = self._focus()
         with self._lock:
             in_view = (
@@ -123,16 +131,18 @@ class PieceLedger:
 
 @dataclass
 class _RemarkGroup:
+    """A group holds the remarks of one kind."""
+
     rank: tuple[int, int]
-    """The first piece that made such a remark, and its place among that piece's."""
+    """This is the first piece that made such a remark, and its place among that piece's."""
     remark: Remark
-    """With the figures of all those pieces merged."""
+    """This is the remark, with the figures of all those pieces merged."""
     frames: np.ndarray
-    """Whether it holds for each."""
+    """This says whether it holds for each frame."""
 
 
 class _MergedRemarks:
-    """The notes or the warnings of all pieces, the same in whatever order those end."""
+    """This class merges the notes or the warnings of all pieces, with the same result in whatever order those end."""
 
     def __init__(self, grid: PieceGrid) -> None:
         self._grid = grid

@@ -34,11 +34,10 @@ from .cluster import Cluster, ClusterTask, WorkerContext
 from .control import Control, Stopped
 from .dispatch import devices_for, solve_on
 from .job_files import JobFile, temporary_job_file
-from .planned import PlannedJob, plan_channel, plan_from
 from .progress import PieceLedger, share_done
-from .solve import Observer, snapshot
+from .solve import Observer, PlannedJob, plan_channel, plan_from, snapshot
 
-Shared = TypeVar("Subject")
+Shared = TypeVar("Shared")
 T = TypeVar("T")
 
 _LANES_PER_GPU = 2
@@ -50,7 +49,7 @@ _PUBLISHING_SHARE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class SolveContext:
-    """The pieces of one run, and where news of them goes."""
+    """This holds the pieces of one run, and where news of them goes."""
 
     planned: PlannedJob
     tiling: Tiling
@@ -123,7 +122,7 @@ def _solve_piece(context: SolveContext, index: int) -> None:
 
 
 def _observer(context: SolveContext, index: int, piece: Piece, placements: Mapping[str, Placement]) -> Observer:
-    """Relays the steps of one piece to the progress record, the callback and the live store."""
+    """Return an observer that relays the steps of one piece to the progress record, the callback and the live store."""
     next_publication = 0.0
 
     def observe(step: Step, changes: Sequence[float]) -> None:
@@ -200,7 +199,10 @@ class RelayRoute:
 
 
 def _workers_can_plan(cluster: Cluster, job: Job) -> bool:
-    """Tiles can be made to fit a small worker, but the frame that settings are chosen from cannot."""
+    """Return whether the smallest worker has the memory to plan.
+
+    Tiles can be made to fit a small worker, but the frame that settings are chosen from cannot.
+    """
     return cluster.piece_memory is None or planning_bytes(job) <= cluster.piece_memory
 
 
@@ -239,7 +241,10 @@ def _solve_relayed(
 
 
 def _writable_copy(frame: Frame) -> Frame:
-    """A method may overwrite its frame, which arrives read-only and is needed again if the task is retried."""
+    """Return a copy of the frame.
+
+    A method may overwrite its frame, which arrives read-only and is needed again if the task is retried.
+    """
     arrays = {name: array.copy() for name, array in frame.arrays.items()}
     return replace(frame, data=frame.data.copy(), arrays=arrays, start=copy(frame.start))
 

@@ -29,15 +29,17 @@ from .cluster import Cluster, connect
 from .control import Control, single_threaded_blas
 from .dispatch import asked_device, check_present
 from .job_files import UnreachableError, fits_job_file, loaded
-from .planned import PlannedJob
 from .progress import PieceLedger, RunProgress
 from .routes import LocalRoute, RelayRoute, Route, SharedFilesRoute, SolveContext
+from .solve import PlannedJob
 
 T = TypeVar("T")
 
 
 class Run:
-    """One execution of a job. `execute` blocks; other threads may use `control`, `progress`, `focus` and `store`.
+    """A run is one execution of a job.
+
+    `execute` blocks; other threads may use `control`, `progress`, `focus` and `store`.
 
     Parameters
     ----------
@@ -75,7 +77,7 @@ class Run:
         """The pieces at this point are solved first."""
         self.plans: dict[int, Plan] = dict(after.plans) if after else {}
         self.recipe: dict[str, Any] | None = None
-        """With the automatic settings, once they are chosen."""
+        """This is the recipe with the automatic settings, once they are chosen."""
         self.region = {**whole_region(job), **(region or {})}
         if not job.layout.is_local:
             self.region |= {axis: range(job.sizes[axis]) for axis in job.layout.frame}
@@ -95,7 +97,7 @@ class Run:
 
     @property
     def outputs(self) -> dict[str, Output]:
-        """The job's outputs, cut down to the region."""
+        """Return the job's outputs, cut down to the region."""
         return {
             name: replace(output, shape=tuple(map(len, output_spans(self.job, name, self.region).values())))
             for name, output in self.job.outputs.items()
@@ -177,7 +179,10 @@ class Run:
         return RelayRoute(cluster)
 
     def _routed(self, act: Callable[[Route], T]) -> T:
-        """Any worker, however late it joins, may be the first that cannot reach the files."""
+        """Call `act` with the route, and again with a relay if a worker cannot reach the files.
+
+        Any worker, however late it joins, may be the first that cannot reach the files.
+        """
         assert self._route
         try:
             return act(self._route)
@@ -239,7 +244,7 @@ class Run:
 
 
 def _remarks_of(job: Job, plans: Mapping[int, Plan]) -> tuple[tuple[str, ...], tuple[Remark, ...]]:
-    """The notes and the warnings that are known before anything is solved."""
+    """Return the notes and the warnings that are known before anything is solved."""
     notes = tuple(
         as_remark(note).changed(channel=channel) if job.channel_count > 1 else note
         for channel, plan in plans.items()
@@ -282,7 +287,10 @@ def _sound_checksums(planned: PlannedJob, store: DiskStore, route: Route) -> np.
 
 
 def find_damaged(shared: tuple[PlannedJob, Chunks], expected: list[tuple[int, int]]) -> list[int]:
-    """Their files are removed, so that a viewer does not try to decode them."""
+    """Return the pieces whose checksum is not the expected one.
+
+    Their files are removed, so that a viewer does not try to decode them.
+    """
     (planned, chunks), damaged = shared, []
     for index, checksum in expected:
         checkpoint()

@@ -33,13 +33,15 @@ def plan_from(method: Method, frame: Frame, settings: Settings) -> Plan:
 
 @dataclass(frozen=True, eq=False)
 class PlannedJob:
+    """A planned job holds what any process needs in order to solve a piece."""
+
     grid: PieceGrid
     plans: Mapping[int, Plan]
-    """By channel."""
+    """The plans are keyed by channel."""
     start: Any = None
-    """An earlier result for the grid's region, in which NaN is unsolved."""
+    """This is an earlier result for the grid's region, in which NaN is unsolved."""
     device: str = "cpu"
-    """The name that was asked for. Each process finds what it stands for there."""
+    """This is the name that was asked for. Each process finds what it stands for there."""
 
     @property
     def job(self) -> Job:
@@ -60,7 +62,7 @@ class PlannedJob:
 
 
 Observer = Callable[[Step, Sequence[float]], None]
-"""Is shown each step, with the changes of all iterations so far."""
+"""An observer is shown each step, with the changes of all iterations so far."""
 
 _FAR = 10
 """A solve whose last change is this many times the tolerance was cut off far from its end."""
@@ -106,7 +108,7 @@ def solve(
 
 
 def snapshot(step: Step, placements: Mapping[str, Placement], iteration: int) -> dict[str, np.ndarray]:
-    """Copies of a step's outputs, without their overlap and in the job's axis order."""
+    """Return copies of a step's outputs, without their overlap and in the job's axis order."""
     built = step.outputs()
     parts = {name: placement.take(built[name]) for name, placement in placements.items()}
     outputs = {name: fill(np.empty(part.shape, part.dtype), part) for name, part in parts.items()}
@@ -116,7 +118,7 @@ def snapshot(step: Step, placements: Mapping[str, Placement], iteration: int) ->
 
 
 def explain(error: Exception) -> str:
-    """An error as the user reads it. One that we did not foresee is also logged with its traceback."""
+    """Return an error as the user reads it. One that we did not foresee is also logged with its traceback."""
     if isinstance(error, ValueError | OSError | DivergedError):
         return str(error)
     if isinstance(error, MemoryError):

@@ -1,4 +1,4 @@
-"""How much memory a job may use, and how to cut it so that it does."""
+"""This module decides how much memory a job may use, and how to cut it so that it does."""
 
 import math
 import os
@@ -30,11 +30,13 @@ class ResultTooLargeError(ValueError):
 
 @dataclass(frozen=True)
 class MemoryLimits:
+    """These limits say how many bytes a job may use, on this machine and on a cluster's workers."""
+
     budget: int
     held: int
-    """The bytes of results that stay in memory."""
+    """These are the bytes of results that stay in memory."""
     workers: int | None = None
-    """The bytes that a piece may take on the smallest worker of a cluster."""
+    """These are the bytes that a piece may take on the smallest worker of a cluster."""
 
     @property
     def free(self) -> int:
@@ -43,15 +45,20 @@ class MemoryLimits:
 
 @dataclass(frozen=True)
 class Tiling:
+    """A tiling gives the size of the tiles and of their overlap, and how many pieces may be in hand at once."""
+
     tile: Mapping[str, int]
     halo: Mapping[str, int]
     solved_at_once: int
     relayed_at_once: int
-    """How many pieces this machine has the memory to solve, or to have out on a cluster."""
+    """This says how many pieces this machine has the memory to solve, or to have out on a cluster."""
 
 
 def memory_budget(memory: int | str | None = None) -> int:
-    """Bytes: what was asked for, else most of what is free. Neither exceeds a container's or a job's limit."""
+    """Return the budget in bytes: what was asked for, else most of what is free.
+
+    Neither exceeds a container's or a job's limit.
+    """
     allowed = memory_limit()
     if (asked := asked_budget(memory)) is not None:
         return min(asked, int(_SHARE_OF_LIMIT * allowed.total)) if allowed else asked
@@ -60,7 +67,7 @@ def memory_budget(memory: int | str | None = None) -> int:
 
 
 def asked_budget(memory: int | str | None) -> int | None:
-    """Bytes: `memory` (such as "1.5GB"), else the environment's."""
+    """Return the bytes that `memory` (such as "1.5GB") asks for, else those that the environment does, else None."""
     if memory is None:
         if not os.environ.get(VARIABLE):
             return None
@@ -75,7 +82,10 @@ def asked_budget(memory: int | str | None) -> int | None:
 
 
 def _for_arrays(budget: int) -> int:
-    """A budget too small to hold the program itself is taken to be for the arrays alone."""
+    """Return the part of a budget that is left for arrays.
+
+    A budget too small to hold the program itself is taken to be for the arrays alone.
+    """
     return max(min(budget, _PROGRAM), budget - _PROGRAM)
 
 
@@ -88,7 +98,9 @@ def piece_bytes(job: Job, window: Spans, plan: Plan | None) -> int:
 
 
 def _carried_bytes(job: Job, window: Spans) -> int:
-    """The frame and the arrays that lie over it, as read and as float32, and a copy of its outputs."""
+    """Return the bytes of the frame and the arrays that lie over it, as read and as float32, and a copy of its
+    outputs.
+    """
     one_frame = {**window, **dict.fromkeys(job.outer_axes, range(1))}
     outputs = sum(4 * math.prod(map(len, output_spans(job, name, one_frame).values())) for name in job.outputs)
     aligned = sum(
@@ -100,12 +112,12 @@ def _carried_bytes(job: Job, window: Spans) -> int:
 
 
 def planning_bytes(job: Job) -> int:
-    """No more than solving the frame that the automatic settings are chosen from."""
+    """Return the most bytes that planning takes, which is no more than solving the frame that it looks at."""
     return piece_bytes(job, sample_windows(job)[0], None)
 
 
 def least_pieces(job: Job, budget: int) -> int:
-    """Before there is a plan, and so without any overlap."""
+    """Return the least number of pieces, before there is a plan, and so without any overlap."""
     tiles = math.ceil(piece_bytes(job, whole_region(job), None) / _for_arrays(budget))
     return tiles * math.prod(job.sizes[axis] for axis in job.outer_axes)
 
@@ -126,7 +138,7 @@ def check_fits(job: Job, region: Spans, limits: MemoryLimits) -> None:
 def choose_tiling(
     job: Job, region: Spans, plans: Sequence[Plan], limits: MemoryLimits, tile: Mapping[str, int] | None = None
 ) -> Tiling:
-    """Whole frames if one fits, and otherwise the largest tiles that do. A resumed run must keep its `tile`."""
+    """Choose whole frames if one fits, and otherwise the largest tiles that do. A resumed run must keep its `tile`."""
     halos = [plan.halo or {} for plan in plans]
     halo = {axis: max(entry[axis] for entry in halos) for axis in halos[0] if all(axis in entry for entry in halos)}
 

@@ -1,4 +1,4 @@
-"""Working on some of an image's channels, and passing the others through."""
+"""This module picks some of an image's channels to work on, and passes the others through."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

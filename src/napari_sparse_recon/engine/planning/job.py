@@ -1,4 +1,4 @@
-"""A checked request: a method, its input and its settings."""
+"""This module defines a checked request: a method, its input and its settings."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +17,10 @@ from ...core.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Making one reads a plane at the most, so it is quick enough for the GUI thread."""
+    """A job is a method, its input and its settings, checked against each other.
+
+    Making one reads a plane at the most, so it is quick enough for the GUI thread.
+    """
 
     method: Method
     data: Any = field(repr=False)
@@ -27,17 +30,17 @@ class Job:
     """Each is an array, or a tuple with one array per channel."""
     layout: Layout
     settled: Settings
-    """`settings` with what `Method.settle` chose."""
+    """These are the `settings` with what `Method.settle` chose."""
     from_file: Collection[str] = ()
-    """The settings that the input's file supplied, and that another file may supply otherwise."""
+    """These are the settings that the input's file supplied, and that another file may supply otherwise."""
     history: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """If the input is itself a result, the keys by which a recipe tells the steps before this one."""
+    """If the input is itself a result, these are the keys by which a recipe tells the steps before this one."""
     files: tuple[Path, ...] = field(default=(), repr=False)
-    """Those that `data` is read from, if that is known."""
+    """These are the files that `data` is read from, if that is known."""
     only_channels: tuple[int, ...] = ()
-    """If `data` holds only some channels of the input, which they are."""
+    """If `data` holds only some channels of the input, this says which they are."""
     warnings: tuple[Remark, ...] = ()
-    """What is doubtful about its axes."""
+    """This says what is doubtful about its axes."""
 
     @classmethod
     def create(cls, method: Method, data: Any, options: Mapping[str, Any], axes: str | None = None) -> Self:
@@ -68,7 +71,7 @@ class Job:
 
     @cached_property
     def outer_axes(self) -> str:
-        """The axes that are processed frame by frame."""
+        """Return the axes that are processed frame by frame."""
         return "".join(axis for axis in self.axes if axis not in self.layout.frame)
 
     @cached_property
@@ -81,19 +84,21 @@ class Job:
 
     @property
     def improves_input(self) -> bool:
-        """Whether the result is the same kind of image as the input, in its units, if perhaps on a finer grid."""
+        """Return whether the result is the same kind of image as the input, in its units, if perhaps on a finer
+        grid.
+        """
         output = self.outputs["data"]
         has_same_axes = output.axes.removesuffix("S") == self.axes.removesuffix("S")
         return has_same_axes and output.covers_input and output.dtype == np.float32
 
     @property
     def gives_counts(self) -> bool:
-        """Whether the result is in the units of an input of whole numbers. The components of a field are not."""
+        """Return whether the result is in the units of an input of whole numbers. The components of a field are not."""
         return self.improves_input and self.data.dtype.kind in "iu" and "C" not in self.layout.frame
 
     @property
     def passes_other_channels(self) -> bool:
-        """Whether the channels that were not chosen can stand unchanged beside the result."""
+        """Return whether the channels that were not chosen can stand unchanged beside the result."""
         return bool(self.only_channels) and self.improves_input and self.outputs["data"].axes == self.axes
 
     @property
@@ -102,7 +107,7 @@ class Job:
 
     @cached_property
     def outputs(self) -> dict[str, Output]:
-        """The outputs of the whole job: those of a frame, among the frame-by-frame axes in the input's order."""
+        """Return the outputs of the whole job: those of a frame, among the frame-by-frame axes in the input's order."""
         whole = {}
         for name, output in self.layout.outputs.items():
             sizes = {axis: self.sizes[axis] for axis in self.outer_axes} | dict(
@@ -113,7 +118,7 @@ class Job:
         return whole
 
     def aligned_axes(self, name: str) -> str:
-        """The axes of an aligned array input, in the input's order. Extra ones are matched by their length."""
+        """Return the axes of an aligned array input, in the input's order. Extra ones are matched by their length."""
         shape, own = tuple(self.arrays[name].shape), self.layout.aligned[name]
         candidates = [
             own + self.outer_axes[: max(0, len(shape) - len(own))],

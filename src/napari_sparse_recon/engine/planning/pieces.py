@@ -19,25 +19,25 @@ Spans = Mapping[str, range]
 
 @dataclass(frozen=True)
 class Piece:
-    """One task."""
+    """A piece is a frame or a tile of one, and is solved as one task."""
 
     position: Mapping[str, int]
-    """Its index along each frame-by-frame axis."""
+    """This is its index along each frame-by-frame axis."""
     core: Spans
-    """The part of the frame that it is responsible for."""
+    """This is the part of the frame that it is responsible for."""
     window: Spans
-    """The part that it reads: the core and its overlap."""
+    """This is the part that it reads: the core and its overlap."""
 
 
 @dataclass(frozen=True)
 class Placement:
-    """How one output of a piece goes into the job's output."""
+    """A placement says how one output of a piece goes into the job's output."""
 
     crop: tuple[slice, ...]
     overlap: tuple[tuple[int, int], ...]
-    """What the crop removes before and after, along each axis."""
+    """This says what the crop removes before and after, along each axis."""
     order: tuple[int, ...]
-    """The transposition from the method's axes to the job's."""
+    """This is the transposition from the method's axes to the job's."""
     target: tuple[int | slice, ...]
 
     def take(self, output: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ def whole_region(job: Job) -> dict[str, range]:
 
 
 def frame_shape(job: Job, window: Spans) -> tuple[int, ...]:
-    """The shape of the `Frame.data` that a window yields, at the most."""
+    """Return the shape of the `Frame.data` that a window yields, at the most."""
     shape = tuple(len(window[axis]) for axis in job.layout.frame)
     if job.layout.neighbors is None:
         return shape
@@ -69,7 +69,9 @@ def widen(job: Job, core: Spans, halo: Mapping[str, int]) -> dict[str, range]:
 
 
 def tile_window(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> dict[str, range]:
-    """As large as the largest window of these tiles. Of two along an axis, each overlaps on one side only."""
+    """Return a window as large as the largest of these tiles'. Where an axis has two, each overlaps on one side
+    only.
+    """
     sizes = {}
     for axis, size in tile.items():
         is_halved = len(region[axis]) == job.sizes[axis] <= 2 * size
@@ -80,7 +82,7 @@ def tile_window(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[
 def choose_tile(
     job: Job, region: Spans, halo: Mapping[str, int], fits: Callable[[Spans], bool]
 ) -> dict[str, int] | None:
-    """The largest core, by halving and then thirding and so on, whose window `fits`; None if there is none."""
+    """Return the largest core, by halving and then thirding and so on, whose window `fits`; None if there is none."""
     counts = dict.fromkeys(job.layout.frame, 1)
     while True:
         tile = {axis: _share(len(region[axis]), count) for axis, count in counts.items()}
@@ -94,13 +96,16 @@ def choose_tile(
 
 
 def _share(size: int, count: int) -> int:
-    """A multiple of 4 unless it is small, so that a method's coarse maps fall on the same pixels as in the whole."""
+    """Return the length of each of `count` tiles.
+
+    It is a multiple of 4 unless it is small, so that a method's coarse maps fall on the same pixels as in the whole.
+    """
     share = math.ceil(size / count)
     return min(size, share if share < 32 else -(-share // 4) * 4)
 
 
 def output_spans(job: Job, name: str, region: Spans) -> dict[str, range]:
-    """The part of an output that a region of the input makes."""
+    """Return the part of an output that a region of the input makes."""
     output, spans = job.outputs[name], {}
     for axis, size in zip(output.axes, output.shape, strict=True):
         if axis in job.outer_axes:
@@ -115,7 +120,7 @@ def output_spans(job: Job, name: str, region: Spans) -> dict[str, range]:
 
 
 def place(job: Job, name: str, piece: Piece, region: Spans) -> Placement:
-    """Where a piece's output lies within the output of `region`."""
+    """Return where a piece's output lies within the output of `region`."""
     here = {axis: range(index, index + 1) for axis, index in piece.position.items()}
     whole, core, window = (output_spans(job, name, {**here, **spans}) for spans in (region, piece.core, piece.window))
     own = job.layout.outputs[name].axes
@@ -135,7 +140,10 @@ T = TypeVar("T")
 
 
 class PieceGrid:
-    """Pieces are counted tile after tile within a frame, and then frame after frame."""
+    """This class numbers a run's pieces: tile after tile within a frame, and then frame after frame.
+
+    None is made until it is asked for, so a long series costs nothing here.
+    """
 
     def __init__(self, job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> None:
         self.job, self.region, self._halo = job, region, halo
@@ -147,7 +155,7 @@ class PieceGrid:
         self._shape = (*map(len, self._outer.values()), *map(len, self._strips.values()))
         self.frames = math.prod(map(len, self._outer.values()))
         self.tiles = math.prod(map(len, self._strips.values()))
-        """In each frame."""
+        """This counts the tiles in each frame."""
 
     def __len__(self) -> int:
         return self.frames * self.tiles
@@ -162,7 +170,7 @@ class PieceGrid:
         return self[frame * self.tiles].position
 
     def at(self, point: Mapping[str, int]) -> Iterator[int]:
-        """The pieces that hold a point, which may leave some axes open."""
+        """Return the pieces that hold a point, which may leave some axes open."""
         along = [
             _place_in(span, point[axis]) if axis in point else range(len(span)) for axis, span in self._outer.items()
         ]
@@ -171,7 +179,7 @@ class PieceGrid:
         return (int(np.ravel_multi_index(steps, self._shape)) for steps in itertools.product(*along))
 
     def block(self, output: str) -> tuple[int, ...]:
-        """The largest shape of which every piece fills whole copies in an output, so that none share a chunk."""
+        """Return the largest shape of which every piece fills whole copies in an output, so that none share a chunk."""
         lengths = []
         for axis, whole in output_spans(self.job, output, self.region).items():
             parts = (output_spans(self.job, output, {**self.region, axis: s})[axis] for s in self._strips.get(axis, ()))
@@ -181,7 +189,7 @@ class PieceGrid:
 
 
 def in_groups(items: Iterable[T], size: int) -> Iterator[list[T]]:
-    """For work that is too small to be a task by itself."""
+    """Yield the items in lists of `size`, for work that is too small to be a task by itself."""
     remaining = iter(items)
     return iter(lambda: list(itertools.islice(remaining, size)), [])
 
@@ -226,7 +234,7 @@ def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) ->
 
 
 def typical_frame(job: Job, channel: int) -> Frame:
-    """The frame from which a channel's automatic settings are chosen.
+    """Return the frame from which a channel's automatic settings are chosen.
 
     It is the middle one, unless that is blank or the layout has a `signal` to go by. It depends on neither the memory
     budget nor the previewed region, so that previews, tiles and whole runs agree.
@@ -243,7 +251,7 @@ def typical_frame(job: Job, channel: int) -> Frame:
 
 
 def _positions(job: Job, channel: int, fractions: Iterable[float]) -> list[dict[str, int]]:
-    """The distinct frames of a channel that lie these fractions of the way through the input."""
+    """Return the distinct frames of a channel that lie these fractions of the way through the input."""
     found: list[dict[str, int]] = []
     for fraction in fractions:
         position = {
@@ -259,7 +267,7 @@ def _sample(job: Job, position: Mapping[str, int]) -> Frame:
 
 
 def sample_windows(job: Job) -> list[dict[str, range]]:
-    """The whole frame or, if it is very large, three parts along its diagonal."""
+    """Return the whole frame or, if it is very large, three parts along its diagonal."""
     sizes = {axis: job.sizes[axis] for axis in job.layout.frame}
     if math.prod(sizes.values()) <= _SAMPLE_SIZE or not job.layout.is_local:
         return [{axis: range(size) for axis, size in sizes.items()}]

@@ -33,7 +33,7 @@ _FLOW_METHOD = "denoise_flow"
 
 @dataclass(frozen=True)
 class InputRemarks:
-    """What is known of a result from its input, its recipe and the steps before it."""
+    """These remarks say what is known of a result from its input, its recipe and the steps before it."""
 
     notes: tuple[str, ...] = ()
     warnings: tuple[Remark, ...] = ()
@@ -51,27 +51,29 @@ class InputRemarks:
 
 @dataclass(frozen=True, eq=False)
 class RecipeInput:
+    """This is an image that a recipe is applied to, with what came with it."""
+
     image: StoredImage
     options: Mapping[str, Any] = field(default_factory=dict)
-    """Settings and array inputs that came with it."""
+    """These are settings and array inputs that came with it."""
     untouched: bool = False
     """It comes straight from its files, so they can stand for it."""
     flow: FlowField | None = None
     history: Mapping[str, Any] = field(default_factory=dict)
-    """`Job.history`, if it is the result of a recipe's earlier steps."""
+    """This is `Job.history`, if it is the result of a recipe's earlier steps."""
     remarks: InputRemarks | None = None
-    """Those of the earlier steps, which take the place of the image's own."""
+    """These are the remarks of the earlier steps, which take the place of the image's own."""
     images_in_file: int = 1
-    """How many separate images its file holds, if this one is the first only because none was chosen."""
+    """This says how many separate images its file holds, if this one is the first only because none was chosen."""
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """Those that its pixels come from, unless these may have been changed since."""
+        """Return the files that its pixels come from, unless these may have been changed since."""
         return self.image.files if self.untouched or source_of(self.image.data) is not None else ()
 
     @property
     def paths(self) -> list[Path]:
-        """The files and folders that it was opened from, which no result may replace."""
+        """Return the files and folders that it was opened from, which no result may replace."""
         mapped = self.image.data.filename if isinstance(self.image.data, np.memmap) else None
         return [*self.image.files, *(Path(path) for path in (zarr_folder_of(self.image.data), mapped) if path)]
 
@@ -86,7 +88,10 @@ class RecipeInput:
 def open_input(
     method: Method, path: Path, series: int | None = None, later: Sequence[Path] = (), memory: int | str | None = None
 ) -> RecipeInput:
-    """For flow, a folder of fields is a time series, and so is a file with `later` ones."""
+    """Open a file or a folder as a method's input.
+
+    For flow, a folder of fields is a time series, and so is a file with `later` ones.
+    """
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
         return _image_input(read_image(path, series=series), is_chosen=series is not None)
     from ...io.flow.read import files_of, read_files
@@ -109,7 +114,7 @@ def is_flow(method: Method) -> bool:
 
 
 def holds_fields(folder: Path) -> bool:
-    """A series of flow files, perhaps beside the images that they came from; or any, and no images."""
+    """Return whether a folder holds a series of flow files, perhaps beside their images; or any, and no images."""
     from ...io.flow.read import holds_flow
     from ...io.flow.series import frames_in
 
@@ -120,7 +125,7 @@ def holds_fields(folder: Path) -> bool:
 
 
 def flow_options(flow: FlowField) -> dict[str, Any]:
-    """The settings and array inputs that a flow file supplies."""
+    """Return the settings and array inputs that a flow file supplies."""
     options = {"magnitude": flow.magnitude} if flow.mask.all() else {"mask": flow.mask}
     given = {
         "spacing": flow.spacing if flow.length_unit or set(flow.spacing) != {1} else None,
@@ -150,12 +155,15 @@ def is_field_file(path: Path) -> bool:
 
 
 def is_input(method: Method, path: Path) -> bool:
-    """Whether a batch should pick up this entry of a folder."""
+    """Return whether a batch should pick up this entry of a folder."""
     return is_image(path) or (is_flow(method) and is_field_file(path))
 
 
 def array_options(method: Method, files: Mapping[str, Sequence[Path]]) -> dict[str, Any]:
-    """Array inputs read from files. A file's calibration fills the settings named after it, such as psf_z_step."""
+    """Return the array inputs, read from files.
+
+    A file's calibration fills the settings named after it, such as psf_z_step.
+    """
     options: dict[str, Any] = {}
     for spec in method.array_inputs:
         images = [_read_array(spec.name, path) for path in files.get(spec.name, ())]
@@ -188,12 +196,15 @@ _BLOCK_VALUES = 2**22
 
 
 def options_fingerprint(options: Mapping[str, Any]) -> str:
-    """Arrays count by their content."""
+    """Return a digest of the options. Arrays count by their content."""
     return _digest(json.dumps(options, sort_keys=True, default=_plain))
 
 
 def files_fingerprint(paths: Sequence[Path]) -> str:
-    """Files count by name, size and time of last change, so that a terabyte need not be read twice."""
+    """Return a digest of the files.
+
+    Files count by name, size and time of last change, so that a terabyte need not be read twice.
+    """
     digest = hashlib.sha256()
     for path in paths:
         for file in _files_in(path):

@@ -25,10 +25,12 @@ from ...methods import find_method
 from ..planning.job import Job
 
 LARGEST_ARRAY = 64 * 2**20
-"""Bytes. A larger array input is left out, and must be supplied when the recipe is run."""
+"""This is in bytes. A larger array input is left out, and must be supplied when the recipe is run."""
 
 
 class StoredArray(BaseModel):
+    """This is an array input of a recipe, such as a PSF, as text."""
+
     model_config = ConfigDict(extra="forbid")
 
     dtype: Literal["|b1", "|u1", "<u2", "<f4"]
@@ -59,16 +61,18 @@ MOST_STEPS = 100
 
 
 class StepInput(BaseModel):
-    """The part of the result before it that a step works on."""
+    """This names the part of the result before it that a step works on."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     array: str = "data"
-    """Or the name of an extra."""
+    """This is "data", or the name of an extra."""
     channel: NonNegativeInt | None = None
 
 
 class _StoredStep(BaseModel):
+    """These are the keys of a step that every version has."""
+
     model_config = ConfigDict(extra="forbid")
 
     function: str
@@ -81,17 +85,21 @@ class _StoredStep(BaseModel):
 
 
 class _RecipeVersion1(_StoredStep):
+    """A recipe of version 1 is a single step."""
+
     format: str
     version: Literal[1]
 
 
 class _StoredLinkedStep(_StoredStep):
+    """A step of version 2 also says what it takes from the one before."""
+
     takes: StepInput = StepInput()
     only_channels: list[NonNegativeInt] = []
 
 
 class _RecipeVersion2(_StoredLinkedStep):
-    """The last step, as in version 1, with those that come before it."""
+    """A recipe of version 2 is its last step, as in version 1, with those that come before it."""
 
     format: str
     version: Literal[2]
@@ -100,31 +108,31 @@ class _RecipeVersion2(_StoredLinkedStep):
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A recipe that has been read and checked: its last step, and through `earlier` all the others."""
+    """This is a recipe that has been read and checked: its last step, and through `earlier` all the others."""
 
     method: Method
     axes: str | None
     options: Mapping[str, Any]
-    """The settings, with the automatic ones open again, and the array inputs."""
+    """These are the settings, with the automatic ones open again, and the array inputs."""
     omitted: tuple[str, ...]
-    """Array inputs that were too large to include."""
+    """These are array inputs that were too large to include."""
     fallbacks: Mapping[str, Any] = field(default_factory=dict)
-    """Settings that came from the first file, for an input that does not record its own."""
+    """These are settings that came from the first file, for an input that does not record its own."""
     earlier: "Recipe | None" = None
     takes: StepInput = StepInput()
     only_channels: tuple[int, ...] = ()
-    """The channels that the step works on, if not all."""
+    """These are the channels that the step works on, if not all."""
     files: tuple[Path, ...] = ()
-    """Those that the step and its array inputs were read from."""
+    """These are the files that the step and its array inputs were read from."""
 
     @property
     def paths(self) -> list[Path]:
-        """The `files` of all its steps."""
+        """Return the `files` of all its steps."""
         return [file for step in self.steps for file in step.files]
 
     @property
     def steps(self) -> tuple["Recipe", ...]:
-        """In the order in which they run."""
+        """Return the steps in the order in which they run."""
         return (*self.earlier.steps, self) if self.earlier else (self,)
 
     @property
@@ -145,7 +153,7 @@ class Recipe:
 
 
 def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
-    """The recipe of a job, given the settings as resolved for each channel if it has run.
+    """Return the recipe of a job, given the settings as resolved for each channel if it has run.
 
     "settings" holds every value, for the first channel. Those named in "automatic" were chosen from the data, and are
     chosen again when the recipe runs; "channels" records them for each channel. One that has been edited, so that it
@@ -174,7 +182,7 @@ def recipe_of(job: Job, resolved: Sequence[Settings] = ()) -> dict[str, Any]:
 
 
 def history_of(earlier: Mapping[str, Any] | None, takes: StepInput) -> dict[str, Any]:
-    """`Job.history`, for an input that is part of a result with the recipe `earlier`."""
+    """Return `Job.history`, for an input that is part of a result with the recipe `earlier`."""
     if not earlier:
         return {}
     last = {key: value for key, value in earlier.items() if key not in ("format", "version", "before")}
@@ -246,7 +254,7 @@ _LARGEST_FILE = 2**30
 
 
 def read_recipe(path: str | Path) -> Recipe:
-    """From a JSON file, or from inside one of our results."""
+    """Read a recipe from a JSON file, or from inside one of our results."""
     path = Path(path).expanduser()
     return replace(_recipe_in(path), files=(path,))
 
@@ -273,7 +281,9 @@ def write_recipe(path: str | Path, recipe: Mapping[str, Any], *, overwrite: bool
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """json would keep the last of two values, and so ignore a line that someone added above."""
+    """Return a JSON object's pairs as a dict, and refuse a repeated key. json would keep the last of two values, and so
+    ignore a line that someone added above.
+    """
     found: dict[str, Any] = {}
     for key, value in pairs:
         if key in found:

@@ -17,7 +17,7 @@ from .recipe import Recipe, StepInput, history_of
 
 
 def job_for(recipe: Recipe, source: RecipeInput, axes: str | None = None) -> tuple[Job, InputRemarks]:
-    """The job, and remarks on the file and on where it and the recipe disagree.
+    """Return the job, and remarks on the file and on where it and the recipe disagree.
 
     Axes come from `axes`, else the file, else the recipe. Settings come from what was typed, else the file, else the
     recipe's first file.
@@ -119,7 +119,7 @@ def _axes(recipe: Recipe, image: StoredImage) -> tuple[str, InputRemarks]:
 
 
 def linked(steps: Sequence[Recipe]) -> Recipe:
-    """The recipe that runs just these steps."""
+    """Return the recipe that runs just these steps."""
     recipe = replace(steps[0], earlier=None, takes=StepInput())
     for step in steps[1:]:
         recipe = replace(step, earlier=recipe)
@@ -133,7 +133,8 @@ def on_channels(recipe: Recipe, channels: Any) -> Recipe:
 
 
 def find_option(recipe: Recipe, key: str) -> tuple[int, str]:
-    """The step, counted from 0, and the option that a key such as "z", "deconvolve.strength" or "1.strength" means.
+    """Return the step, counted from 0, and the option that a key such as "z", "deconvolve.strength" or "1.strength"
+    means.
 
     A name that no step takes goes to the last, which refuses it in its own words.
     """
@@ -156,7 +157,7 @@ def option_names(step: Recipe) -> list[str]:
 
 
 def by_step(recipe: Recipe, changes: Sequence[tuple[str, Any]]) -> list[list[tuple[str, Any]]]:
-    """The changes that are meant for each step, under their plain names."""
+    """Return the changes that are meant for each step, under their plain names."""
     sorted_out: list[list[tuple[str, Any]]] = [[] for _ in recipe.steps]
     for key, value in changes:
         index, name = find_option(recipe, key)
@@ -165,7 +166,7 @@ def by_step(recipe: Recipe, changes: Sequence[tuple[str, Any]]) -> list[list[tup
 
 
 def steps_left(recipe: Recipe, source: RecipeInput) -> tuple[Sequence[Recipe], RecipeInput]:
-    """The steps to run and the first one's input. A result of the recipe's own first steps is spared them."""
+    """Return the steps to run and the first one's input. A result of the recipe's own first steps is spared them."""
     steps, done = recipe.steps, _functions(source.image.recipe or {})
     for count in range(len(steps) - 1, 0, -1):
         if done[-count:] == [step.method.name for step in steps[:count]]:
@@ -176,7 +177,7 @@ def steps_left(recipe: Recipe, source: RecipeInput) -> tuple[Sequence[Recipe], R
 
 
 def handed_on(result: StoredImage, takes: StepInput, remarks: InputRemarks, *, untouched: bool) -> RecipeInput:
-    """A step's result as the next one's input."""
+    """Return a step's result as the next one's input."""
     if takes.array != "data" and takes.array not in result.extras:
         raise ValueError(f"A step of the recipe takes {takes.array!r}, which the step before it does not make.")
     image = result

@@ -1,1 +1,1 @@
-"""Where solved pieces go: into memory, or into a file that can be resumed."""
+"""This package puts solved pieces into memory, or into a file that can be resumed."""

@@ -16,7 +16,7 @@ from ...io.annotation import parts_of
 from ...io.atomic import flush_new_files, flush_to_disk, remove, writing
 from ...io.images import read_image
 from ...io.parts import chunk_windows, read_part, usual_chunks
-from ...io.pyramid import Level
+from ...io.pyramid import PyramidLevel
 from ...io.quantize import ValueRange, as_uint16, ranges_of
 from ...io.stored import StoredImage
 from ...io.write_tiff import write_tiff
@@ -30,21 +30,26 @@ _CHUNKS_PER_TASK = 16
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
+    """An assembly describes the file that is to be made, and what is there already."""
+
     image: StoredImage
     output: Path
     partial: Path
-    """Where it is put together."""
+    """This says where it is put together."""
     present: tuple[str, ...]
-    """The parts that are there already."""
+    """These are the parts that are there already."""
     arrays: tuple[Path, ...]
-    """Their folders, which are on the disk."""
+    """These are their folders, which are on the disk."""
     dtype: str
     holds_counts: bool
-    """Whether the result is in the units of an input of whole numbers."""
+    """This says whether the result is in the units of an input of whole numbers."""
 
 
 def assemble(assembly: Assembly, each: Callable[..., list[Any]]) -> None:
-    """`each` is a route's way to share out work. Pyramids are most of it, and can be made by many at once."""
+    """Make the output file.
+
+    `each` is a route's way to share out work. Pyramids are most of it, and can be made by many at once.
+    """
     with writing(assembly.output):
         stages = create_pyramids(assembly.partial, assembly.image, assembly.present) if assembly.present else []
         for levels in stages:
@@ -58,7 +63,7 @@ def assemble(assembly: Assembly, each: Callable[..., list[Any]]) -> None:
         each(write_file, assembly, [flushed])
 
 
-def fill_pyramid(levels: Sequence[Level], windows: Sequence[tuple[int, tuple[slice, ...]]]) -> None:
+def fill_pyramid(levels: Sequence[PyramidLevel], windows: Sequence[tuple[int, tuple[slice, ...]]]) -> None:
     for number, window in windows:
         checkpoint()
         flush_new_files([levels[number].fill(window)], levels[number].folder)

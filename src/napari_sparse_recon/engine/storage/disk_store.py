@@ -1,4 +1,4 @@
-"""Results that stream to disk, so that a run needs little memory and can be resumed.
+"""This module streams results to disk, so that a run needs little memory and can be resumed.
 
 Beside the output, a hidden work folder holds the arrays, a record of what they are made from, and a journal of
 the finished pieces. Nothing in it opens as an image, and the output appears only when all is done.
@@ -34,7 +34,11 @@ from .store import Outcome
 
 @dataclass(frozen=True, eq=False)
 class Chunks:
-    """No two pieces share a file, and each file is replaced in one step, so a writer that dies tears none."""
+    """This class handles the chunk files of an unfinished result.
+
+    Any process that reaches them may write or check a piece. No two pieces share a file, and each file is replaced in
+    one step, so a writer that dies tears none.
+    """
 
     output: Path
     parts: Mapping[str, ZarrPart]
@@ -52,7 +56,7 @@ class Chunks:
             return self.checksum(placements)
 
     def checksum(self, placements: Mapping[str, Placement]) -> int:
-        """Of a piece's files as they are now. Zarr keeps no file for a chunk that is blank."""
+        """Return the checksum of a piece's files as they are now. Zarr keeps no file for a chunk that is blank."""
         checksum = 0
         for path in self._files(placements):
             try:
@@ -71,7 +75,10 @@ class Chunks:
 
 
 class Journal:
-    """It is never flushed: a line that a power cut loses only costs a piece solved again."""
+    """The journal has a line for each finished piece: its number, the checksum of its files, and how its solve went.
+
+    It is never flushed: a line that a power cut loses only costs a piece solved again.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self._lock = path, threading.Lock()
@@ -86,7 +93,10 @@ class Journal:
             file.write(json.dumps([index, checksum, outcome.changes, outcome.converged, notes, warnings]) + "\n")
 
     def entries(self) -> Iterator[tuple[int, int, Outcome]]:
-        """Reading them all cuts off a line that was being written when the run ended, and any after it."""
+        """Yield each line's entry.
+
+        Reading them all cuts off a line that was being written when the run ended, and any after it.
+        """
         if not self.path.is_file():
             return
         with self.path.open("rb+") as file:
@@ -118,7 +128,7 @@ class CannotResumeError(ValueError):
 
 @dataclass(frozen=True)
 class Origin:
-    """Fingerprints of what a result is made from."""
+    """An origin holds the fingerprints of what a result is made from."""
 
     recipe: str
     input: str
@@ -133,7 +143,7 @@ def _work_folder(output: Path) -> Path:
 
 
 def unfinished_record(output: Path) -> dict[str, Any]:
-    """What an interrupted run left on record for this output; empty if there is nothing to resume."""
+    """Return what an interrupted run left on record for this output; empty if there is nothing to resume."""
     with suppress(OSError, ValueError):
         record = json.loads((_work_folder(output) / "run.json").read_bytes())
         if isinstance(record, dict) and (_work_folder(output) / "image").is_dir():
@@ -175,6 +185,8 @@ def _lock(output: Path) -> Any:
 
 
 class DiskStore:
+    """This store writes each finished piece into the work folder, and enters it in the journal."""
+
     in_memory = False
 
     def __init__(self, output: Path, *, overwrite: bool, dtype: str = "float32", in_place: bool = True) -> None:
@@ -281,7 +293,7 @@ class DiskStore:
 
 
 def _reopen(parts: Mapping[str, ZarrPart]) -> bool:
-    """False if their description has been lost."""
+    """Open the arrays of an earlier run, and return False if their description has been lost."""
     try:
         for part in parts.values():
             part.reopen()

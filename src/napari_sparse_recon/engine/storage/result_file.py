@@ -26,7 +26,10 @@ from .disk_store import Origin
 
 
 def as_image(job: Job, result: Result, source: StoredImage, origin: Origin) -> StoredImage:
-    """Any channels that `source` has beyond the job's are passed through, if they can be."""
+    """Return the result as the image that its file holds.
+
+    Any channels that `source` has beyond the job's are passed through, if they can be.
+    """
     source = source.with_axes(job.axes)
     if tuple(source.data.shape) == tuple(job.data.shape):
         return _image_over(job, result, source, origin)
@@ -84,7 +87,7 @@ def result_in(output: Path) -> Result:
 
 
 def finished_origin(output: Path) -> dict[str, str]:
-    """The fingerprints that an existing result carries; empty if `output` is none of ours."""
+    """Return the fingerprints that an existing result carries; empty if `output` is none of ours."""
     with suppress(OSError, ValueError):
         return dict(read_image(output).run.get("origin", {}))
     return {}
@@ -113,7 +116,7 @@ def filled_vectors(job: Job, result: Result, region: Spans | None = None) -> np.
 
 
 def export_flow(path: Path, job: Job, result: Result, source: RecipeInput, *, overwrite: bool) -> None:
-    """As VTK image data, with the extras, or as text."""
+    """Write a denoised flow field as VTK image data, with the extras, or as text."""
     settings = job.settings
     assert isinstance(settings, FlowSettings)
     grid = "".join(axis for axis in _ORDER[1:] if axis in job.axes)

@@ -1,4 +1,4 @@
-"""Where the results of pieces go."""
+"""This module defines the store that takes the results of pieces, and the one that keeps them in memory."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from ..planning.pieces import Placement
 
 @dataclass(frozen=True)
 class Outcome:
-    """How the solve of one piece went."""
+    """An outcome says how the solve of one piece went."""
 
     changes: tuple[float, ...] = field(repr=False)
     converged: bool
@@ -22,13 +22,16 @@ class Outcome:
 
 
 class Store(Protocol):
-    """Pieces are numbered in the order of `Grid`. Several threads may write different pieces at once."""
+    """A store takes the results of pieces, numbered as in `PieceGrid`.
+
+    Several threads may write different ones at once.
+    """
 
     arrays: dict[str, Any]
     in_memory: bool
-    """Whether the outputs count against the memory budget."""
+    """This says whether the outputs count against the memory budget."""
     tile: Mapping[str, int] | None
-    """The tile of an interrupted run, which its continuation must use too."""
+    """This is the tile of an interrupted run, which its continuation must use too."""
 
     def open(
         self, outputs: Mapping[str, Output], chunks: Mapping[str, tuple[int, ...]], tile: Mapping[str, int]
@@ -36,7 +39,7 @@ class Store(Protocol):
         """Make room for the outputs, of which a piece fills whole `chunks`."""
 
     def shown(self) -> dict[str, Any]:
-        """The outputs as they stand, for a viewer."""
+        """Return the outputs as they stand, for a viewer."""
 
     def write(
         self, index: int, blocks: Mapping[str, np.ndarray], placements: Mapping[str, Placement], outcome: Outcome | None
@@ -45,7 +48,7 @@ class Store(Protocol):
 
 
 class MemoryStore:
-    """NumPy arrays, which a viewer can show while they fill."""
+    """This store holds NumPy arrays, which a viewer can show while they fill."""
 
     in_memory = True
     tile: Mapping[str, int] | None = None

@@ -31,12 +31,12 @@ class LazyView:
     """
 
     read: Callable[[Sequence[range]], np.ndarray]
-    """Gives the block of the source that rising ranges select."""
+    """It gives the block of the source that rising ranges select."""
     dtype: np.dtype
     spans: tuple[range, ...]
-    """The selection along each axis of the source."""
+    """This is the selection along each axis of the source."""
     sources: tuple[int | None, ...]
-    """The axis of the source that each of its own stands for; None if it repeats the data."""
+    """This gives the axis of the source that each of its own stands for; None if it repeats the data."""
     shape: tuple[int, ...]
 
     @classmethod
@@ -88,7 +88,7 @@ class LazyView:
 
 
 class WatchedStore(DiskStore):
-    """Its views show the finished pieces from the disk, the others' iterates from memory, and NaN for the rest."""
+    """This store's views show finished pieces from the disk, the others' iterates from memory, and NaN for the rest."""
 
     def __init__(self, output: Path, outputs: Mapping[str, Output], channels: Sequence[int] = ()) -> None:
         """If the finished file has channels that were only passed through, the outputs are these `channels` of it."""

@@ -1,1 +1,1 @@
-"""A recipe applied to a folder."""
+"""This package holds the widget that applies a recipe to a folder."""

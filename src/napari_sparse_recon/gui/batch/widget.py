@@ -1,4 +1,4 @@
-"""The Batch dock: a recipe applied to a folder."""
+"""This module provides the Batch dock: a recipe applied to a folder."""
 
 import time
 from collections.abc import Callable
@@ -55,6 +55,8 @@ _FORMATS = {
 
 
 class BatchWidget(DockWidget):
+    """This dock applies a recipe to a folder of files."""
+
     page = "scripting.md#batch-in-napari"
 
     def __init__(self, napari_viewer: Any) -> None:

@@ -1,1 +1,1 @@
-"""The parts of the Compare widget."""
+"""This package holds the parts of the Compare widget."""

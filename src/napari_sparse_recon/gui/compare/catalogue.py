@@ -1,4 +1,4 @@
-"""The widgets whose results can be compared."""
+"""This module lists the widgets whose results can be compared."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Which figures the table shows, and what each means."""
+"""This module says which figures the table shows, and what each means."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -7,6 +7,8 @@ LOWER, HIGHER = "↓", "↑"
 
 
 class Column(NamedTuple):
+    """This describes one column of the table."""
+
     heading: str
     better: str
     help: str
@@ -39,7 +41,7 @@ _BY_FUNCTION = {"despeckle": _FOR_OCT, "super_resolve": _FOR_OCT, "denoise_flow"
 
 
 def main_columns(function: str, known: Collection[str], *, has_regions: bool) -> list[str]:
-    """The fit to the data, two figures that suit the method and what the user has given, and the time."""
+    """Return the fit to the data, two figures that suit the method and what the user has given, and the time."""
     pair = _BY_FUNCTION.get(function, ("Sharpness", "Grain"))
     if "SSIM" in known:
         pair = ("Regressed SNR (dB)" if "Regressed SNR (dB)" in known else "PSNR (dB)", "SSIM")

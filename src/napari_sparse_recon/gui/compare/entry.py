@@ -1,4 +1,4 @@
-"""One row of a comparison."""
+"""This module defines one row of a comparison."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,24 +13,28 @@ from ..layers.source import common_name
 
 
 @dataclass(eq=False)
-class Entry:
+class CompareEntry:
+    """An entry is one row of a comparison: an image, with its layers and how it was made."""
+
     view: Sequence[Any]
-    """The layers in its view, one for each channel. It may have none."""
+    """These are the layers in its view, one for each channel. It may have none."""
     data: Sequence[Any]
-    """Those behind its figures, which for a flow field hold the components. There are none if it is of another kind
-    than the rest, as a defocus stack is beside phase images."""
+    """These are the layers behind its figures, which for a flow field hold the components.
+
+    There are none if it is of another kind than the rest, as a defocus stack is beside phase images.
+    """
     recipe: Mapping[str, Any] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    """The method and strength, if the comparison ran it."""
+    """These are the method and strength, if the comparison ran it."""
     facts: dict[str, float] = field(default_factory=dict)
-    """Time and iterations."""
+    """These are the time and iterations."""
     residuals: Sequence[np.ndarray] = ()
-    """Of each channel."""
+    """These are the residuals of each channel."""
     warnings: tuple[Remark, ...] = ()
     ready: bool = True
     title: str = ""
     channel: int = 0
-    """The one that is measured."""
+    """This is the channel that is measured."""
 
     @property
     def shown(self) -> Any:
@@ -45,13 +49,15 @@ class Entry:
         return self.title or common_name(self.view or self.data)
 
 
-def entries_of(layers: Sequence[Any]) -> list[Entry]:
-    """One for each image, if they are several with the same number of channels, and otherwise one for each layer."""
+def entries_of(layers: Sequence[Any]) -> list[CompareEntry]:
+    """Return an entry for each image, if they are several with the same number of channels, and otherwise one for each
+    layer.
+    """
     images = images_among(layers)
     if len(images) < 2 or len(set(map(len, images))) > 1:
         images = [[layer] for layer in layers]
     records = [record_of(image[0]) for image in images]
     return [
-        Entry(image, image, record.recipe, warnings=record.warnings) if record else Entry(image, image)
+        CompareEntry(image, image, record.recipe, warnings=record.warnings) if record else CompareEntry(image, image)
         for image, record in zip(images, records, strict=True)
     ]

@@ -1,4 +1,4 @@
-"""The side-by-side panel as a picture."""
+"""This module exports the side-by-side panel as a picture."""
 
 import math
 from collections.abc import Sequence
@@ -10,13 +10,15 @@ import numpy as np
 from ...io.picture import Panel, write_panels
 from ..layers.raster import Raster, area_in_view, displayed_axes
 from ..layers.record import is_rgb
-from .entry import Entry
+from .entry import CompareEntry
 
 _SIDE = 512
 
 
-def write_panel(viewer: Any, entries: Sequence[Entry], path: str) -> None:
-    """Each view as it is coloured on screen, over the part of the world that the last one covers and is in view."""
+def write_panel(viewer: Any, entries: Sequence[CompareEntry], path: str) -> None:
+    """Write each view as it is coloured on screen, over the part of the world that the last one covers and is in
+    view.
+    """
     if not (entries := [entry for entry in entries if entry.view]):
         raise ValueError("No layer is left to export.")
     shown, (low, high) = displayed_axes(viewer), area_in_view(viewer, entries[-1].view[:1])

@@ -1,4 +1,4 @@
-"""The figures in the table. They are gathered on the GUI thread and computed off it."""
+"""This module measures the figures in the table. They are gathered on the GUI thread and computed off it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,16 +13,18 @@ from ...metrics import flow, reference
 from ...metrics.regions import Regions, find_regions, grain, region_figures
 from ...numerics.parallel import checkpoint
 from ..layers.lineage import function_of, sources_of
-from ..layers.raster import Grid, Raster, common_grid, displayed_axes
+from ..layers.raster import Raster, RasterGrid, common_grid, displayed_axes
 from ..layers.record import record_of
 from ..layers.world import to_index, to_world, world_matrix
-from .entry import Entry
+from .entry import CompareEntry
 
 Figures = dict[str, float]
 
 
-def measurement(viewer: Any, entries: Sequence[Entry], truth: Any, shapes: Any) -> Callable[[], list[Figures]]:
-    """A function that measures `entries`: against the layer `truth`, and in the regions of `shapes`, if given."""
+def measurement(viewer: Any, entries: Sequence[CompareEntry], truth: Any, shapes: Any) -> Callable[[], list[Figures]]:
+    """Return a function that measures `entries`: against the layer `truth`, and in the regions of `shapes`, if
+    given.
+    """
     rasters = [Raster.of(viewer, entry.measured) for entry in entries]
     target = None if truth is None else Raster.of(viewer, truth)
     displayed, outlines = displayed_axes(viewer), _outlines(viewer, shapes)
@@ -73,7 +75,7 @@ def _reference_figures(expected: np.ndarray, values: np.ndarray, peak: float, is
     return figures | ({"Regressed SNR (dB)": reference.regressed_snr(expected, values)} if is_phase else {})
 
 
-def _denoised_input(viewer: Any, entry: Entry) -> Raster | None:
+def _denoised_input(viewer: Any, entry: CompareEntry) -> Raster | None:
     is_denoised = not entry.residuals and function_of(entry.measured) in ("despeckle", "denoise_flow")
     sources = sources_of(viewer.layers, entry.measured) if is_denoised else []
     return Raster.of(viewer, sources[0]) if len(sources) == 1 else None
@@ -112,7 +114,7 @@ def _flow_figures(values: np.ndarray, expected: np.ndarray | None, axes: str, se
 
 
 def _outlines(viewer: Any, shapes: Any) -> list[np.ndarray]:
-    """The vertices, in viewer coordinates, of each shape that encloses an area."""
+    """Return the vertices, in viewer coordinates, of each shape that encloses an area."""
     if shapes is None:
         return []
     matrix, outlines = world_matrix(viewer, shapes), []
@@ -129,9 +131,12 @@ def _outlines(viewer: Any, shapes: Any) -> list[np.ndarray]:
 
 
 def _regions(
-    images: Sequence[np.ndarray], outlines: Sequence[np.ndarray], plane: Grid, displayed: Sequence[int]
+    images: Sequence[np.ndarray], outlines: Sequence[np.ndarray], plane: RasterGrid, displayed: Sequence[int]
 ) -> Regions:
-    """The darkest drawn shape is the background and the others are the signal. What is not drawn is found."""
+    """Return the regions to measure in.
+
+    The darkest drawn shape is the background and the others are the signal. What is not drawn is found.
+    """
     mean = np.mean(images, 0)
     found, axes = find_regions(mean), sorted(displayed)
     masks = [polygon2mask(mean.shape, to_index(plane.matrix, outline)[:, axes]) for outline in outlines]

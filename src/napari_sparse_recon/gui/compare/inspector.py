@@ -1,4 +1,4 @@
-"""Looking at a comparison that is on the stage: its view, its figures and its exports."""
+"""This module shows a comparison that is under way: its view, its figures and its exports."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,10 +16,10 @@ from ..forms.layer_picker import LayerPicker, is_image, narrow
 from ..layers.curtain import Curtain
 from ..layers.siblings import siblings_of
 from ..layers.source import channel_name
-from ..layers.stage import Stage
-from ..pending import Pending
+from ..layers.stage import ViewerArrangement
+from ..pending import BackgroundTask
 from .columns import COLUMNS, main_columns
-from .entry import Entry
+from .entry import CompareEntry
 from .figures import Figures, measurement
 from .table import FigureTable
 from .views import Profile, curve_colour, difference, drawing_layer
@@ -31,21 +31,26 @@ _BRIGHTER = 4
 """A widefield stack's result gathers the light of many planes, and at its contrast the input would be black."""
 
 
-class Inspector(QWidget):
+class CompareInspector(QWidget):
+    """This panel chooses how a comparison is viewed, and shows and exports its figures."""
+
     failed = Signal(str)
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self._after_removal = QTimer(self, singleShot=True, timeout=self._back_to_grid)
         self.viewer = viewer
-        self.stage: Stage | None = None
-        self.entries: list[Entry] = []
+        self.stage: ViewerArrangement | None = None
+        self.entries: list[CompareEntry] = []
         self.tool: Any = None
-        """The `Curtain` or `Profile` in use."""
+        """This is the `Curtain` or `Profile` in use."""
         self._extras: list[Any] = []
-        """The layers that the view has added."""
-        self._measuring, self._subtracting = Pending(self, self.failed.emit), Pending(self, self.failed.emit)
-        self._figures: dict[Entry, Figures] = {}
+        """These are the layers that the view has added."""
+        self._measuring, self._subtracting = (
+            BackgroundTask(self, self.failed.emit),
+            BackgroundTask(self, self.failed.emit),
+        )
+        self._figures: dict[CompareEntry, Figures] = {}
         self._rest = QTimer(self, interval=_REST_MS, singleShot=True, timeout=self.measure)
         self._build()
         viewer.dims.events.point.connect(self._moved)
@@ -61,7 +66,7 @@ class Inspector(QWidget):
     def shown(self) -> list[Any]:
         return [entry.shown for entry in self.entries if entry.shown is not None]
 
-    def begin(self, stage: Stage, entries: list[Entry]) -> None:
+    def begin(self, stage: ViewerArrangement, entries: list[CompareEntry]) -> None:
         self.stage, self.entries, self._figures = stage, list(entries), {}
         channels = max((entry.view for entry in entries), key=len)
         self.channel.clear()
@@ -201,7 +206,7 @@ class Inspector(QWidget):
         self.change_view()
         self.measure()
 
-    def _profiled(self) -> list[Entry]:
+    def _profiled(self) -> list[CompareEntry]:
         return [entry for entry in self.entries if None not in (entry.shown, entry.measured)]
 
     def _watch_regions(self) -> None:
@@ -256,5 +261,5 @@ class Inspector(QWidget):
                 self.viewer.layers.remove(extra)
 
 
-def _is_as_bright(entry: Entry, leader: Entry) -> bool:
+def _is_as_bright(entry: CompareEntry, leader: CompareEntry) -> bool:
     return bool(entry.recipe) or _BRIGHTER * np.ptp(entry.shown.contrast_limits) >= np.ptp(leader.shown.contrast_limits)

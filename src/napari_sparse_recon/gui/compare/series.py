@@ -1,4 +1,7 @@
-"""The runs of a comparison. They go one after another, so that each has the whole machine and its time is fair."""
+"""This module makes the runs of a comparison.
+
+They go one after another, so that each has the whole machine and its time is fair.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,11 +18,11 @@ from ..layers.live import LiveLayers
 from ..layers.source import Source
 from ..shell.live_run import LiveRun
 from ..shell.widget import MethodWidget
-from .entry import Entry
+from .entry import CompareEntry
 
 
 def variants(widget: MethodWidget, methods: Sequence[str], strengths: Sequence[float]) -> list[tuple[Source, Job]]:
-    """The widget's job for each method, at each strength that applies to it."""
+    """Return the widget's job for each method, at each strength that applies to it."""
     if not methods:
         raise ValueError("Tick at least one method.")
     if not all(strength > 0 for strength in strengths):
@@ -33,7 +36,9 @@ def variants(widget: MethodWidget, methods: Sequence[str], strengths: Sequence[f
     return made
 
 
-class Series(QObject):
+class CompareRuns(QObject):
+    """This class executes the runs of a comparison one after another."""
+
     drawn = Signal()
     """Layers may have been added."""
     finished_one = Signal()
@@ -49,7 +54,7 @@ class Series(QObject):
         super().__init__(parent)
         runs = [(source, Run(job, region=region, live=True, device=widget.device.name)) for source, job in jobs]
         self.displays = [widget.display(widget.viewer, source, run, "comparison") for source, run in runs]
-        self.entries: list[Entry] = []
+        self.entries: list[CompareEntry] = []
         self.live: LiveRun | None = None
         self.errors: list[str] = []
         self.position, self.active = -1, True
@@ -61,7 +66,7 @@ class Series(QObject):
             settings = display.run.job.settings
             options = settings.model_dump(include={"method", "strength"})
             view, data = display.channels_of(display.headline), display.channels_of("data")
-            self.entries.append(Entry(view, data, options=options, ready=False, title=display.variant))
+            self.entries.append(CompareEntry(view, data, options=options, ready=False, title=display.variant))
         self._next()
 
     def stop(self) -> None:

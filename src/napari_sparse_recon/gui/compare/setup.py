@@ -1,4 +1,4 @@
-"""Choosing what to compare: methods to run on an input, or layers that exist."""
+"""This module lets the user choose what to compare: methods to run on an input, or layers that exist."""
 
 from typing import Any, get_args
 
@@ -15,6 +15,8 @@ EXISTING = "Existing layers"
 
 
 class MethodTicks(QWidget):
+    """This widget has a tick for each method to compare."""
+
     def __init__(self, names: tuple[str, ...], plan: FormPlan) -> None:
         super().__init__()
         self.boxes = {name: QCheckBox(plan.wording("method", name)) for name in names}
@@ -33,8 +35,8 @@ class MethodTicks(QWidget):
         return [name for name, box in self.boxes.items() if box.isChecked()]
 
 
-class Task:
-    """A method's own widget, of which only the form is shown, with ticks in place of its choice of method."""
+class MethodSetup:
+    """This is a method's own widget, of which only the form is shown, with ticks in place of its choice of method."""
 
     def __init__(self, widget: MethodWidget) -> None:
         self.widget = widget
@@ -62,11 +64,13 @@ class Task:
         self.widget.form.show_also(self.ticks.ticked())
 
 
-class Setup(QWidget):
+class CompareSetup(QWidget):
+    """This panel chooses what to compare."""
+
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self._viewer, self._classes = viewer, {cls.method.title: cls for cls in METHOD_WIDGETS}
-        self._tasks: dict[str, Task] = {}
+        self._tasks: dict[str, MethodSetup] = {}
         self.choice, self.existing = narrow(QComboBox()), LayerChecklist(viewer, is_image)
         self.choice.addItems([EXISTING, *self._classes])
         self.choice.setToolTip("<p>Compare layers that exist, or run several methods of one kind on an input.</p>")
@@ -79,12 +83,12 @@ class Setup(QWidget):
         self.choice.currentTextChanged.connect(self._switch)
 
     @property
-    def task(self) -> Task | None:
+    def task(self) -> MethodSetup | None:
         return self._tasks.get(self.choice.currentText())
 
     def _switch(self, title: str) -> None:
         if title in self._classes and title not in self._tasks:
-            self._tasks[title] = Task(self._classes[title](self._viewer))
+            self._tasks[title] = MethodSetup(self._classes[title](self._viewer))
             self._layout.insertWidget(1, self._tasks[title].page)
             self._tasks[title].widget.wheel.guard(self._tasks[title].page)
         self.existing.setVisible(title == EXISTING)

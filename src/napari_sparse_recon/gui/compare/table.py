@@ -1,4 +1,4 @@
-"""The sortable table of figures."""
+"""This module provides the sortable table of figures."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QAbstractItemView, QTableWidget, QTableWidgetItem
 
 from ..controls.status import WARNING_COLOUR, WARNING_TEXT
 from .columns import COLUMNS, HIGHER, LOWER
-from .entry import Entry
+from .entry import CompareEntry
 
 _KEY, _ENTRY = Qt.ItemDataRole.UserRole, Qt.ItemDataRole.UserRole + 1
 """A cell holds the value that it sorts by, and the number of its entry."""
@@ -19,17 +19,19 @@ _ROW_HEIGHT, _MOST_ROWS, _PADDING, _FRAME, _NARROWEST_NAME = 22, 8, 12, 6, 90
 
 
 class _Cell(QTableWidgetItem):
-    """Sorts by its value, not by its rounded text."""
+    """This cell sorts by its value, not by its rounded text."""
 
     def __lt__(self, other: QTableWidgetItem) -> bool:
         return bool(self.data(_KEY) < other.data(_KEY))
 
 
 class FigureTable(QTableWidget):
+    """This table shows a row of figures for each entry, and can be sorted."""
+
     def __init__(self) -> None:
         super().__init__()
         self._rows: list[dict[str, Any]] = []
-        self._entries: list[Entry] = []
+        self._entries: list[CompareEntry] = []
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
@@ -43,9 +45,12 @@ class FigureTable(QTableWidget):
         self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
 
     def fill(
-        self, rows: Mapping[Entry, Mapping[str, float]], columns: Sequence[str], colours: Mapping[Entry, str]
+        self,
+        rows: Mapping[CompareEntry, Mapping[str, float]],
+        columns: Sequence[str],
+        colours: Mapping[CompareEntry, str],
     ) -> None:
-        """Only these `columns` are shown, but `rows` gives every figure."""
+        """Fill the table. Only these `columns` are shown, but `rows` gives every figure."""
         selected, self._entries = self.selected(), list(rows)
         self._rows = [
             {
@@ -77,7 +82,7 @@ class FigureTable(QTableWidget):
         self._fit()
 
     def _fit(self) -> None:
-        """The names get what the figures leave of the width."""
+        """Fit the columns to the table. The names get what the figures leave of the width."""
         if not self.columnCount():
             return
         metrics, used = self.fontMetrics(), 0
@@ -94,12 +99,12 @@ class FigureTable(QTableWidget):
             self.horizontalHeader().sizeHint().height() + bar + _FRAME + _ROW_HEIGHT * min(len(self._rows), _MOST_ROWS)
         )
 
-    def selected(self) -> Entry | None:
+    def selected(self) -> CompareEntry | None:
         items: Sequence[QTableWidgetItem] = self.selectedItems()
         return self._entries[items[0].data(_ENTRY)] if items else None
 
     def rows(self) -> list[dict[str, Any]]:
-        """Unrounded, in the order shown."""
+        """Return the rows, unrounded, in the order shown."""
         return [self._rows[self.item(row, 0).data(_ENTRY)] for row in range(self.rowCount())]
 
 
@@ -114,13 +119,13 @@ def _cell(value: str | float, row: int) -> _Cell:
 
 
 def _as_text(value: str | float) -> str:
-    """Three digits, or as many as it takes to avoid an exponent."""
+    """Return a value in three digits, or as many as it takes to avoid an exponent."""
     if isinstance(value, str):
         return value
     return f"{value:.3g}" if abs(value) < 999 else f"{value:.0f}"
 
 
-def _decorate(cell: QTableWidgetItem, entry: Entry, colour: str | None) -> None:
+def _decorate(cell: QTableWidgetItem, entry: CompareEntry, colour: str | None) -> None:
     cell.setToolTip("".join(f"<p>{escape(text)}</p>" for text in (entry.name, *entry.warnings)))
     if colour:
         cell.setData(Qt.ItemDataRole.DecorationRole, QColor(colour))

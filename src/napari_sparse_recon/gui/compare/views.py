@@ -1,4 +1,4 @@
-"""The ways to look at a comparison other than side by side and through a curtain."""
+"""This module provides the ways to look at a comparison other than side by side and through a curtain."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,14 +13,14 @@ from ..layers.world import placed_on, to_index, to_world, world_matrix
 
 _PROFILE_POINTS = 600
 _PROFILE_ENDS = ((0.5, 0.1), (0.5, 0.9))
-"""Where the line starts out, in shares of the height and the width in view."""
+"""This says where the line starts out, in shares of the height and the width in view."""
 _LINE_WIDTH = 1 / 250
-"""Of the image's longer side."""
+"""This is a share of the image's longer side."""
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="difference")
 
 
 def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[], Any]]:
-    """Work for another thread, which returns a function that adds the layer ``first − second``."""
+    """Return work for another thread, which returns a function that adds the layer ``first − second``."""
     rasters, displayed = [Raster.of(viewer, layer) for layer in (first, second)], displayed_axes(viewer)
     name = f"{first.name} − {second.name}"
 
@@ -41,14 +41,14 @@ def difference(viewer: Any, first: Any, second: Any) -> Callable[[], Callable[[]
 
 
 def drawing_layer(viewer: Any, over: Any, name: str, **style: Any) -> Any:
-    """An empty Shapes layer on the pixels of `over`."""
+    """Return an empty Shapes layer on the pixels of `over`."""
     width = max(over.extent.data[1, -2:] - over.extent.data[0, -2:]) * _LINE_WIDTH
     placed = placed_on(viewer, world_matrix(viewer, over))
     return viewer.add_shapes(ndim=over.ndim, name=name, edge_width=width, face_color="transparent", **style, **placed)
 
 
 class Profile:
-    """A line that can be dragged, and the values of some layers along it."""
+    """A profile is a line that can be dragged, and the values of some layers along it."""
 
     def __init__(self, viewer: Any, layers: Sequence[Any], plot: pyqtgraph.PlotWidget) -> None:
         self._viewer, self._layers, self._plot = viewer, layers, plot
@@ -78,6 +78,8 @@ class Profile:
 
 
 def curve_colour(number: int) -> str:
-    """Paul Tol's "vibrant" and "bright" colours, which stay distinct to colour-blind eyes, on either theme."""
+    """Return one of Paul Tol's "vibrant" and "bright" colours, which stay distinct to colour-blind eyes, on either
+    theme.
+    """
     colours = ("#999999", "#0077bb", "#ee7733", "#009988", "#ee3377", "#33bbee", "#cc3311", "#ccbb44", "#aa3377")
     return colours[number % len(colours)]

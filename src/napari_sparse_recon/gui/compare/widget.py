@@ -1,4 +1,4 @@
-"""The Compare widget."""
+"""This module provides the Compare widget."""
 
 from typing import Any
 
@@ -9,29 +9,29 @@ from ...io.table import write_table
 from ..controls.buttons import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
 from ..layers.before_after import close_before_after, input_pictures
-from ..layers.stage import Stage
+from ..layers.stage import ViewerArrangement
 from ..shell.activity import Activity
 from ..shell.dock_widget import DockWidget
 from ..shell.help import help_button
 from ..shell.widget import MethodWidget
 from .catalogue import open_method_widget
-from .entry import Entry, entries_of
+from .entry import CompareEntry, entries_of
 from .export import write_panel
-from .inspector import Inspector
-from .series import Series, variants
-from .setup import Setup, Task
+from .inspector import CompareInspector
+from .series import CompareRuns, variants
+from .setup import CompareSetup, MethodSetup
 
 
 class CompareWidget(DockWidget):
-    """It shows either what to compare or, until the comparison is left, its results."""
+    """This dock shows either what to compare or, until the comparison is left, its results."""
 
     page = "compare.md"
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.stage: Stage | None = None
-        self.series: Series | None = None
-        self.setup, self.inspector = Setup(self.viewer), Inspector(self.viewer)
+        self.stage: ViewerArrangement | None = None
+        self.series: CompareRuns | None = None
+        self.setup, self.inspector = CompareSetup(self.viewer), CompareInspector(self.viewer)
         self.status, self.bar = StatusLabel(), ProgressBar()
         self.start = button("Compare", "Show them side by side, with a table of figures.")
         self.stop = button("Stop", "End the runs, and keep what has finished.")
@@ -101,15 +101,15 @@ class CompareWidget(DockWidget):
     def _compare_existing(self, layers: list[Any]) -> None:
         if len(layers) < 2:
             raise ValueError("Tick at least two layers, or choose a kind of method to run.")
-        self.stage = Stage(self.viewer)
+        self.stage = ViewerArrangement(self.viewer)
         self.inspector.begin(self.stage, entries_of(layers))
 
-    def _run(self, task: Task) -> None:
+    def _run(self, task: MethodSetup) -> None:
         jobs = variants(task.widget, task.ticks.ticked(), task.strengths())
         source, job = jobs[0]
         region = source.visible_region(self.viewer) if task.region.currentIndex() == 0 else None
-        self.series = series = Series(task.widget, jobs, region, self)
-        self.stage = Stage(self.viewer)
+        self.series = series = CompareRuns(task.widget, jobs, region, self)
+        self.stage = ViewerArrangement(self.viewer)
         series.drawn.connect(self._follow_series)
         series.finished_one.connect(self._finished_one)
         series.ended.connect(self._enable)
@@ -120,7 +120,7 @@ class CompareWidget(DockWidget):
         channels = source.layers[: len(results.data)]
         view = channels if results.view == results.data else input_pictures(self.viewer, results.view)
         data = channels if job.improves_input and len(channels) == len(source.layers) else ()
-        original = [Entry(view, data, title="input")] if view or data else []
+        original = [CompareEntry(view, data, title="input")] if view or data else []
         self._activity.begin("Compare")
         self.inspector.begin(self.stage, original + series.entries)
         self._follow_series()

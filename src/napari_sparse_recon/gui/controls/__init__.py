@@ -1,1 +1,1 @@
-"""Small Qt parts that know nothing of layers or methods."""
+"""This package holds small Qt parts that know nothing of layers or methods."""

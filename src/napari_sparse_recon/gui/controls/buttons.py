@@ -1,4 +1,4 @@
-"""Buttons, and rows of them."""
+"""This module makes buttons, and rows of them."""
 
 from qtpy.QtWidgets import QHBoxLayout, QPushButton, QWidget
 

@@ -1,4 +1,4 @@
-"""The choice of the device that solves."""
+"""This module provides the choice of the device that solves."""
 
 from qtpy.QtWidgets import QComboBox
 
@@ -13,7 +13,10 @@ _NAMES = {
 
 
 class DeviceChoice(QComboBox):
-    """It lists every kind of device, because finding out which are there would import PyTorch, which takes seconds."""
+    """This box chooses the device.
+
+    It lists every kind of device, because finding out which are there would import PyTorch, which takes seconds.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,7 +28,7 @@ class DeviceChoice(QComboBox):
 
     @property
     def name(self) -> str:
-        """The name that ``device=`` takes."""
+        """Return the name that ``device=`` takes."""
         text = self.currentText().strip()
         return _NAMES.get(text, text or "auto")
 

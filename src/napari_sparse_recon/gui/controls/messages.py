@@ -1,4 +1,4 @@
-"""The part of a dock that tells how a run went."""
+"""This module provides the part of a dock that tells how a run went."""
 
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
@@ -7,7 +7,9 @@ _TALLEST, _FRAME, _SPACING = 190, 4, 4
 
 
 class MessageArea(QScrollArea):
-    """As tall as its parts need, up to a height beyond which it scrolls, so that it never crowds the form out."""
+    """This area is as tall as its parts need, up to a height beyond which it scrolls, so that it never crowds the form
+    out.
+    """
 
     def __init__(self, *parts: QWidget) -> None:
         super().__init__()

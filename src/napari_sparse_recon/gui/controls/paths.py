@@ -1,4 +1,4 @@
-"""Choosing files and folders."""
+"""This module lets the user choose files and folders."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +10,7 @@ from .buttons import button, row_of
 
 
 class PathField(QWidget):
-    """A path to type, and a button to browse for it."""
+    """This field has a path to type, and a button to browse for it."""
 
     def __init__(self, placeholder: str, browse: Callable[[str], str]) -> None:
         super().__init__()
@@ -28,11 +28,14 @@ class PathField(QWidget):
 
 
 def ask_for_zarr(parent: QWidget, title: str, suggestion: str) -> str:
-    """Empty if the user cancels. It does not offer to replace anything, since a run never does."""
+    """Ask for the name of a Zarr, and return "" if the user cancels.
+
+    The dialog does not offer to replace anything, since a run never does.
+    """
     option = QFileDialog.Option.DontConfirmOverwrite
     return str(QFileDialog.getSaveFileName(parent, title, suggestion, "OME-Zarr (*.ome.zarr)", options=option)[0])
 
 
 def folder_of(layer: Any) -> Path:
-    """Of the file that a layer came from, or else the current one."""
+    """Return the folder of the file that a layer came from, or else the current one."""
     return Path(layer.source.path or "").parent

@@ -1,4 +1,4 @@
-"""The look that the docks' small plots share."""
+"""This module sets the look that the docks' small plots share."""
 
 import pyqtgraph
 
@@ -7,6 +7,8 @@ _AXIS = "#888"  # legible on the dark and the light theme
 
 
 class Plot(pyqtgraph.PlotWidget):
+    """This plot has the look that all the docks share."""
+
     def __init__(self, height: int) -> None:
         super().__init__(background=None, enableMenu=False)
         self.setFixedHeight(height)

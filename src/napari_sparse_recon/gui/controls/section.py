@@ -1,4 +1,4 @@
-"""A collapsed part of a form."""
+"""This module provides a collapsed part of a form."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,10 @@ _MOST_LETTERS = 22
 
 
 class Section(QWidget):
-    """It hides its content instead of sliding it shut, so rows may come and go, and the Tab key skips them."""
+    """A section is a part of a form that can be collapsed.
+
+    It hides its content instead of sliding it shut, so rows may come and go, and the Tab key skips them.
+    """
 
     def __init__(self, title: str, rows: QLayout) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The status line and the progress bar."""
+"""This module provides the status line and the progress bar."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +17,7 @@ COLOURS = ("red", "green", "blue", "alpha")
 
 
 class StatusLabel(QLabel):
-    """Wrapped plain text, so that markup in a layer's name stays text."""
+    """This label shows wrapped plain text, so that markup in a layer's name stays text."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -29,7 +29,7 @@ class StatusLabel(QLabel):
         self.setSizePolicy(policy)
         self.is_error = False
         self.labels: Mapping[str, str] = {}
-        """What errors and warnings call each setting."""
+        """This says what errors and warnings call each setting."""
 
     def tell(self, text: str, *, error: bool = False) -> None:
         if error != self.is_error:
@@ -46,7 +46,7 @@ class StatusLabel(QLabel):
 
 
 class WarningLabel(StatusLabel):
-    """A result's warnings, on amber. It takes no room while there are none."""
+    """This label shows a result's warnings, on amber. It takes no room while there are none."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,6 +59,8 @@ class WarningLabel(StatusLabel):
 
 
 class ProgressBar(QProgressBar):
+    """This bar shows how far a dock's work has come."""
+
     def setValue(self, value: int) -> None:
         # Qt's own repaints the window there and then, canvas included. This leaves it to the next frame.
         self.setUpdatesEnabled(False)
@@ -85,11 +87,11 @@ def with_labels(error: str, labels: Mapping[str, str]) -> str:
 
 
 def join_notes(*notes: str) -> str:
-    """As one sentence."""
+    """Return the notes as one sentence."""
     text = "; ".join(note.rstrip(".") for note in notes if note)
     return text and capitalized(text) + "."
 
 
 def capitalized(text: str) -> str:
-    """A symbol such as γ or µ stays as it is."""
+    """Return the text with a capital first letter. A symbol such as γ or µ stays as it is."""
     return text[0].upper() + text[1:] if text[0].isascii() else text

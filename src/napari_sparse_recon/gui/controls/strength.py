@@ -1,4 +1,4 @@
-"""The Strength slider."""
+"""This module provides the Strength slider."""
 
 import math
 
@@ -9,7 +9,7 @@ from .buttons import row_of
 
 
 class StrengthSlider(QWidget):
-    """A logarithmic slider from 1/16 to 16 times the weight."""
+    """This is a logarithmic slider from 1/16 to 16 times the weight."""
 
     moved = Signal()
     _STEPS_PER_DOUBLING = 4

@@ -1,11 +1,11 @@
-"""Keeping the mouse wheel for scrolling."""
+"""This module keeps the mouse wheel for scrolling."""
 
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QSlider, QTabBar, QWidget
 
 
 class WheelGuard(QObject):
-    """Passes the wheel on from controls that it would otherwise change, as the pointer goes by."""
+    """This filter passes the wheel on from controls that it would otherwise change, as the pointer goes by."""
 
     def guard(self, root: QWidget) -> None:
         for kind in (QComboBox, QAbstractSpinBox, QSlider, QTabBar):  # PySide takes one type at a time

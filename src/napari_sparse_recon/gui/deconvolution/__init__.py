@@ -1,1 +1,1 @@
-"""Deconvolution."""
+"""This package holds the widget for deconvolution."""

@@ -1,4 +1,4 @@
-"""The Deconvolution widget."""
+"""This module provides the Deconvolution widget."""
 
 from contextlib import suppress
 from typing import Any, ClassVar
@@ -19,12 +19,12 @@ from ..controls.buttons import button
 from ..controls.status import StatusLabel, WarningLabel, join_notes
 from ..forms.plan import SMOOTHING, SOLVER, FormPlan
 from ..layers.contrast import mend_thumbnail
-from ..layers.live import LiveLayers, Part
+from ..layers.live import LayerKey, LiveLayers
 from ..layers.placement import Overlay
 from ..layers.record import ASIDE, layer_arguments
 from ..layers.samples import sample_command
 from ..layers.source import Source, default_axes, recorded_axes, source_of
-from ..shell.errand import Errand
+from ..shell.errand import ExclusiveTask
 from ..shell.widget import MethodWidget
 
 open_plane_sample = sample_command(cytoskeleton)
@@ -78,9 +78,11 @@ _PLAN = FormPlan(
 
 
 class DeconvolvedLayers(LiveLayers):
+    """These layers show a deconvolved image while it forms."""
+
     nouns: ClassVar = {"data": "deconvolved"}
 
-    def show(self, part: Part, array: np.ndarray, where: Overlay) -> None:
+    def show(self, part: LayerKey, array: np.ndarray, where: Overlay) -> None:
         is_new = part not in self.parts
         super().show(part, array, where)
         if is_new:
@@ -88,6 +90,8 @@ class DeconvolvedLayers(LiveLayers):
 
 
 class DeconvolutionWidget(MethodWidget):
+    """This widget deconvolves fluorescence images."""
+
     method = Deconvolution()
     plan = _PLAN
     page = "deconvolution.md"
@@ -114,7 +118,7 @@ class DeconvolutionWidget(MethodWidget):
         self.psf_button = button("Show PSF", "Add the PSF, as it would be used before any refinement, as a layer.")
         self.psf_button.clicked.connect(self.show_psf)
         self.body.addWidget(self.psf_button)
-        self._making = Errand(self.panel.status)
+        self._making = ExclusiveTask(self.panel.status)
 
     def supplied(self, source: Source) -> dict[str, Any]:
         irrelevant = {} if "Z" in source.image.axes else {"z_step": None, "fwhm_z": None}
@@ -136,7 +140,7 @@ class DeconvolutionWidget(MethodWidget):
             self._making.start(lambda: _psfs(job), lambda psfs: self._add_psfs(psfs, job, source.channel_names))
 
     def _show_units(self) -> None:
-        """A width is in pixels while they have no size."""
+        """Show the units of the widths. A width is in pixels while they have no size."""
         for name, step, count in _WIDTHS:
             self.form.show_unit(name, count if self.form.editors[step].shows(None) else "µm")
 
@@ -160,7 +164,10 @@ class DeconvolutionWidget(MethodWidget):
         self.panel.status.tell(join_notes(*(psf.note for psf in psfs)))
 
     def _take_psf_voxels(self, *, if_known: bool = False) -> None:
-        """A PSF layer that knows its voxels is resampled, if the image's are known too."""
+        """Take the voxel size of the PSF's layer.
+
+        A PSF layer that knows its voxels is resampled, if the image's are known too.
+        """
         layer, spacing = self.form.pickers["psf"].layer, {}
         with self.telling_errors():
             if layer is not None:
@@ -181,7 +188,7 @@ def _psfs(job: Job) -> list[Psf]:
 
 
 def _samplings(job: Job) -> list[Sampling]:
-    """That of the shortest wavelength, which is the hardest to sample, comes first."""
+    """Return each channel's sampling. That of the shortest wavelength, which is the hardest to sample, comes first."""
     assert isinstance(job.settings, DeconvolutionSettings)
     settings = job.settings.filled(psf_from=psf_source(job.settings, "psf" in job.arrays))
     is_stack = "Z" in job.layout.frame

@@ -1,1 +1,1 @@
-"""OCT despeckling."""
+"""This package holds the widget for OCT despeckling."""

@@ -1,4 +1,4 @@
-"""The OCT despeckling widget."""
+"""This module provides the OCT despeckling widget."""
 
 import math
 from typing import Any, ClassVar
@@ -41,7 +41,10 @@ _PLAN = FormPlan(
 
 
 class ScanLayers(LiveLayers):
-    """The result has its source's contrast, so that switching between them shows only what the method did."""
+    """These layers show a despeckled scan.
+
+    The result has its source's contrast, so that switching between them shows only what the method did.
+    """
 
     nouns: ClassVar = {"data": "despeckled", "residual": "removed speckle", "lost": "lost structure"}
 
@@ -57,6 +60,8 @@ class ScanLayers(LiveLayers):
 
 
 class DespeckleWidget(MethodWidget):
+    """This widget removes speckle from OCT scans."""
+
     method = Despeckling()
     plan = _PLAN
     page = "despeckle.md"
@@ -69,7 +74,7 @@ class DespeckleWidget(MethodWidget):
 
     @staticmethod
     def report(run: Run, result: Result) -> str:
-        """Quality figures before and after, for the B-scan on screen."""
+        """Return the quality figures before and after, for the B-scan on screen."""
         job, region = run.job, run.region
         position = {
             axis: run.focus[axis] if run.focus.get(axis) in region[axis] else region[axis][0] for axis in job.outer_axes

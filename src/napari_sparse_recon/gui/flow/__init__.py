@@ -1,1 +1,1 @@
-"""Flow fields in the viewer: reading, showing and measuring them."""
+"""This package reads, shows and measures flow fields in the viewer."""

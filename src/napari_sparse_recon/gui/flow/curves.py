@@ -1,4 +1,4 @@
-"""The flow curves of a through-plane scan."""
+"""This module provides the flow curves of a through-plane scan."""
 
 from html import escape
 from typing import Any
@@ -10,11 +10,13 @@ from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
 from ..controls.plot import Plot
 
 _SHOWN = 4
-"""Vessels. The saved table has them all."""
+"""So many vessels are shown. The saved table has them all."""
 
 
 class FlowCurves(QWidget):
-    """A curve and a net volume for each of the vessels with the most flow, in the colours of their outlines."""
+    """This plot has a curve and a net volume for each of the vessels with the most flow, in the colours of their
+    outlines.
+    """
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The layers that can be a flow field, and how those that the engine cannot read directly become one that it can."""
+"""This module finds the layers that can be a flow field, and converts those that the engine cannot read directly."""
 
 from typing import Any
 
@@ -12,7 +12,9 @@ from ..layers.source import full_data, recorded_axes
 
 
 def is_cine(layer: Any) -> bool:
-    """A series of planes with no axis of components, as the phase of a through-plane scan is."""
+    """Return whether a layer is a series of planes with no axis of components, as the phase of a through-plane scan
+    is.
+    """
     if not is_image(layer) or is_rgb(layer) or len(shape := full_data(layer).shape) != 3:
         return False
     return "C" not in (recorded_axes(layer) or "") and min(shape) > 3
@@ -27,12 +29,15 @@ def holds_components(layer: Any) -> bool:
 
 
 def needs_component_layer(layer: Any, axes: str) -> bool:
-    """A Vectors layer is no array, and napari cannot show a field whose components come last."""
+    """Return whether a layer must be converted.
+
+    A Vectors layer is no array, and napari cannot show a field whose components come last.
+    """
     return isinstance(layer, Vectors) or is_rgb(layer) or is_cine(layer) or axes.strip().upper().endswith("C")
 
 
 def component_layer(layer: Any) -> Image:
-    """A hidden Image layer with the components first, that lies over `layer`."""
+    """Return a hidden Image layer with the components first, that lies over `layer`."""
     if isinstance(layer, Vectors):
         data, steps, starts = _gridded(layer)
     else:

@@ -1,4 +1,4 @@
-"""The layers that show a flow field while it is denoised."""
+"""This module provides the layers that show a flow field while it is denoised."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -14,7 +14,7 @@ from ...methods.flow.settings import FlowSettings
 from ...methods.flow.units import gradient_unit
 from ...metrics.flow import speed
 from ..layers.before_after import MAKE_BEFORE
-from ..layers.live import LiveLayers, Part, Role
+from ..layers.live import LayerKey, LiveLayers, Role
 from ..layers.placement import Overlay, overlay
 from ..layers.source import Source
 from .view import FIELD, VELOCITY_UNIT, VIEW, arrows, label_colours, signed_style, speed_image, speed_style, views_of
@@ -23,7 +23,10 @@ _SIGNED = ("divergence", "vorticity")
 
 
 class FlowLayers(LiveLayers):
-    """The components are the hidden layer "data". What is seen is "speed" with "arrows" over it."""
+    """These layers show a flow field while it is denoised.
+
+    The components are the hidden layer "data". What is seen is "speed" with "arrows" over it.
+    """
 
     headline = "speed"
     nouns: ClassVar = {
@@ -51,7 +54,7 @@ class FlowLayers(LiveLayers):
     def velocity_unit(self) -> str:
         return self.settings.velocity_unit or self.source.layer.metadata.get(VELOCITY_UNIT, "")
 
-    def layer_name(self, part: Part) -> str:
+    def layer_name(self, part: LayerKey) -> str:
         name = super().layer_name(part)
         return name.replace("denoised speed", "denoised velocity", 1) if self.is_through_plane else name
 
@@ -95,8 +98,8 @@ class FlowLayers(LiveLayers):
             self.layers["vessels"].contour = 1
             self.layers["vessels"].metadata[VIEW] = self._group
 
-    def covered(self, part: Part) -> list[Any]:
-        """In 3-D view nothing covers the arrows of the input or of an earlier result."""
+    def covered(self, part: LayerKey) -> list[Any]:
+        """Return the layers to hide. In 3-D view nothing covers the arrows of the input or of an earlier result."""
         others = [layer for layer in self.viewer.layers if layer not in self.parts.values()]
         earlier = super().covered(part)
         return earlier + [view for field in (self.source.layer, *earlier) for view in views_of(others, field)]
@@ -107,12 +110,12 @@ class FlowLayers(LiveLayers):
 
     @property
     def grid_axes(self) -> str:
-        """Those of the field without C: first the ones that go frame by frame, then space."""
+        """Return the axes of the field without C: first the ones that go frame by frame, then space."""
         job = self.run.job
         return "".join(sorted(job.axes.replace("C", ""), key=lambda axis: job.layout.frame.lstrip("CT").find(axis)))
 
     def in_array_order(self, data: np.ndarray) -> np.ndarray:
-        """An array with the input's axes and components as (C, *`grid_axes`), each component along its axis."""
+        """Return an array with the input's axes and components as (C, *`grid_axes`), each component along its axis."""
         job = self.run.job
         field = data.transpose([job.axes.index(axis) for axis in "C" + self.grid_axes])
         return parse_components(self.settings.components, len(field)).to_array_order(field)
@@ -125,7 +128,7 @@ class FlowLayers(LiveLayers):
         placed[..., [where.axes.index(axis) for axis in self.grid_axes]] = vectors
         for copy, indices in zip(placed, copies, strict=True):
             copy[:, 0, [where.axes.index(axis) for axis in where.repeats]] = indices
-        data, part = placed.reshape(-1, 2, len(where.axes)), Part(name, None)
+        data, part = placed.reshape(-1, 2, len(where.axes)), LayerKey(name, None)
         if not len(data):
             return
         if (layer := self.parts.get(part)) is None or layer not in self.viewer.layers:
@@ -140,7 +143,7 @@ class FlowLayers(LiveLayers):
         before = tuple(layer.unique_id for layer in views_of(self.viewer.layers, self.source.layer))
         order = [self.grid_axes.index(axis) for axis in where.axes if axis not in where.repeats]
         where = replace(where, record=replace(where.record, made_from=before))
-        self.show(Part("speed", None), speeds.transpose(order), where)
+        self.show(LayerKey("speed", None), speeds.transpose(order), where)
         self.shown.metadata[VIEW] = self._group
         # Another reader's layer has no picture of its speed, and that of a cine is in the scanner's integers.
         if not before or self.is_through_plane:
@@ -155,14 +158,14 @@ class FlowLayers(LiveLayers):
 
 
 def as_velocity(values: np.ndarray, settings: FlowSettings) -> np.ndarray:
-    """The input, with its components first, in the units of the result. The `settings` are those of the plan."""
+    """Return the input, with its components first, in the units of the result. The `settings` are those of the plan."""
     if not settings.phase_range:
         return values
     return to_velocity(values, settings.phase_range, np.broadcast_to(settings.venc or 1.0, len(values)))
 
 
 def without_components(where: Overlay, count: int) -> Overlay:
-    """Where a scalar of the field goes: C is left out if it leads, and is otherwise repeated along."""
+    """Return where a scalar of the field goes: C is left out if it leads, and is otherwise repeated along."""
     record = where.record
     if not where.axes.startswith("C"):
         repeats = {axis: where.repeats.get(axis, count) for axis in where.axes if axis in ("C", *where.repeats)}

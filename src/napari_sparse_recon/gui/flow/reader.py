@@ -1,4 +1,4 @@
-"""napari's reader for flow files, and the layers that a flow field opens as."""
+"""This module provides napari's reader for flow files, and the layers that a flow field opens as."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -22,7 +22,7 @@ from .view import FIELD, MAGNITUDE, VELOCITY_UNIT, VIEW, arrows, magnitude_style
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
-    """A folder, or files that are opened as a stack, are a time series."""
+    """Return the reader for a flow file, or None. A folder, or files that are opened as a stack, are a time series."""
     first = Path(path if isinstance(path, str | Path) else path[0])
     is_ours = holds_fields(first) if first.is_dir() else first.suffix.lower() in UNREADABLE or holds_flow(first)
     return read_layers if is_ours else None
@@ -48,7 +48,9 @@ def sample_flow_layers(sample: Sample) -> list[LayerData]:
 
 
 def flow_layers(flow: FlowField, name: str) -> list[LayerData]:
-    """First the components, hidden, which carry the mask and the settings to denoise them with; then their picture."""
+    """Return the layers of a field: first the components, hidden, which carry the mask and the settings to denoise them
+    with; then their picture.
+    """
     lead = len(flow.axes) - len(flow.spacing)
     in_front = ("",) + ("s" if flow.frame_interval else "",) * (lead - 1)
     scale = (1.0,) + (flow.frame_interval or 1.0,) * (lead - 1) + flow.spacing
@@ -91,6 +93,9 @@ def flow_layers(flow: FlowField, name: str) -> list[LayerData]:
 
 
 def _with_colour_key(layer: Image) -> Any:
-    """A reader may give a layer in place of its arguments, among which there is none for a colour bar."""
+    """Return the layer with a colour bar.
+
+    A reader may give a layer in place of its arguments, among which there is none for a colour bar.
+    """
     show_colour_bar(layer)
     return layer

@@ -1,4 +1,4 @@
-"""What can be done with a denoised field: measure it, trace it, split it and export it."""
+"""This module measures a denoised field, traces it, splits it and exports it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,13 +20,15 @@ from ..layers.world import indices_in
 from .layers import FlowLayers, as_velocity, without_components
 
 _SECTIONS, _FRAMES = 3, 5
-"""The most vessels whose flow rate is told, and the most frames whose divergence is measured."""
+"""These are the most vessels whose flow rate is told, and the most frames whose divergence is measured."""
 _NET_SHARE = 0.2
-"""Of the flow in both directions. Where those nearly cancel, a change in per cent would say nothing."""
+"""This is a share of the flow in both directions. Where those nearly cancel, a change in per cent would say nothing."""
 
 
 def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The frame nearest to `position`, as it was given (but unwrapped) and as it came out: (components, *space)."""
+    """Return the frame nearest to `position`, as it was given (but unwrapped) and as it came out: (components,
+    *space).
+    """
     job = run.job
     own = "C" + job.layout.frame.lstrip("CT")
     nearest = {a: int(np.clip(position.get(a, 0), span[0], span[-1])) for a, span in run.region.items() if a not in own}
@@ -44,12 +46,15 @@ def before_and_after(run: Run, result: np.ndarray, position: Mapping[str, int]) 
 
 
 def _fluid(result: np.ndarray) -> np.ndarray:
-    """A result is exactly zero outside its mask."""
+    """Return where the fluid is. A result is exactly zero outside its mask."""
     return np.asarray(result.any(0))
 
 
 def divergence_report(run: Run, result: Result) -> str:
-    """Of a series, from a few frames spread over it."""
+    """Return a sentence on the RMS divergence before and after.
+
+    That of a series comes from a few frames spread over it.
+    """
     if run.job.sizes["C"] == 1:
         return ""
     spans, figures = {axis: span for axis, span in run.region.items() if axis in "T" + run.job.outer_axes}, []
@@ -69,6 +74,8 @@ def divergence_report(run: Run, result: Result) -> str:
 
 
 class FlowResult:
+    """This class measures, traces, splits and exports a denoised field."""
+
     def __init__(self, display: FlowLayers, result: Result) -> None:
         self.display, self.run, self.data = display, display.run, result.data
         self.spacing = display.spacing
@@ -79,7 +86,9 @@ class FlowResult:
         self.table, self._result = result.extras.get("table"), result
 
     def flow_rates(self, axis: str, index: int) -> str:
-        """Through each of the largest vessels that the plane cuts, in the frame on screen."""
+        """Return a report of the flow through each of the largest vessels that the plane cuts, in the frame on
+        screen.
+        """
         before, after = before_and_after(self.run, self.data, self._on_screen())
         number = self.space.index(axis)
         before, after = (np.take(field, [index], number + 1) for field in (before, after))
@@ -97,7 +106,9 @@ class FlowResult:
         return "\n".join([f"Flow rate ({unit}), before → after:", *parts]) if parts else "No fluid in this plane."
 
     def add_streamlines(self, seed_layer: Any) -> int:
-        """Through the points of `seed_layer`, or else from all over the fluid, in the frame on screen."""
+        """Add streamlines through the points of `seed_layer`, or else from all over the fluid, in the frame on
+        screen.
+        """
         position, ndim = self._on_screen(), len(self.space)
         field = before_and_after(self.run, self.data, position)[1]
         if seed_layer is None:
@@ -135,7 +146,7 @@ class FlowResult:
             display.viewer.add_image(where.arrange(component), **given, **style)
 
     def as_field(self) -> FlowField:
-        """With every time point, at the position on screen along any other axis."""
+        """Return the result as a field with every time point, at the position on screen along any other axis."""
         axes, position, layer = self.display.grid_axes, self._on_screen(), self.display.layers["data"]
         kept = "T" + self.space if "T" in axes else self.space
         chosen = tuple(slice(None) if a in kept else self._index(a, position) for a in axes)

@@ -1,4 +1,4 @@
-"""How a flow field is drawn: white arrows over the speed in colour."""
+"""This module decides how a flow field is drawn: white arrows over the speed in colour."""
 
 import math
 from collections.abc import Sequence
@@ -12,31 +12,35 @@ from ...io.stacking import as_dask
 from ...metrics.flow import speed
 
 FIELD, VIEW = "sparse_recon_flow", "sparse_recon_flow_view"
-"""Keys of metadata, whose value a field's layer of components shares with the layers that only depict it."""
+"""These are keys of metadata, whose value a field's layer of components shares with the layers that only depict it."""
 _COLOURS, _HEADROOM = "inferno", 1.3
 """The usual top speed stays orange, so that white arrows stand out on it."""
 _THROUGH = Colormap(["#7fd4ff", "#1f5fd0", "#303030", "#d03a1f", "#ffe07f"], name="through-plane")
-"""Red towards higher z and blue against it, as in colour Doppler."""
+"""The colours are red towards higher z and blue against it, as in colour Doppler."""
 VELOCITY_UNIT, MAGNITUDE = "velocity_unit", "sparse_recon_magnitude"
 _ARROWS_PER_FRAME, _ARROWS = {2: 2_000, 3: 2_500}, 60_000
 _LAZY_SIZE = 2**24
 _SAMPLES, _GLANCE = 10**6, 32
-"""Values from which a contrast is set, and those along each axis from which the fluid's share is judged."""
+"""These count the values from which a contrast is set, and those along each axis from which the fluid's share is
+judged.
+"""
 _USUAL_TOP, _BLOOD_TOP = 98, 95
-"""Percentiles of the speed and of the magnitude, below outliers and below the fat next to a coil."""
+"""These are percentiles of the speed and of the magnitude, below outliers and below the fat next to a coil."""
 _ARROW_LENGTH, _ARROW_WIDTHS = 1.5, {2: 0.3, 3: 0.15}
-"""In distances between arrows: the length at the usual top speed, and the width in a plane and in a volume."""
+"""These are in distances between arrows: the length at the usual top speed, and the width in a plane and in a
+volume.
+"""
 
 
 def speed_image(field: np.ndarray) -> Any:
-    """The speed of (components, ...), computed slice by slice on demand if the field is large."""
+    """Return the speed of (components, ...), computed slice by slice on demand if the field is large."""
     if field.size <= _LAZY_SIZE:
         return speed(field)
     return dask.array.sqrt((as_dask(field) ** 2).sum(0))
 
 
 def speed_style(top: float) -> dict[str, Any]:
-    """In 3-D view it is not in front of the arrows."""
+    """Return the style of the speed's layer. In 3-D view it is not in front of the arrows."""
     return {
         "rgb": False,
         "colormap": _COLOURS,
@@ -46,7 +50,10 @@ def speed_style(top: float) -> dict[str, Any]:
 
 
 def signed_style(values: np.ndarray) -> dict[str, Any]:
-    """For the one component through a plane. A scanner's integers are still in the middle of their range."""
+    """Return the style for the one component through a plane.
+
+    A scanner's integers are still in the middle of their range.
+    """
     sample = values.ravel()[:: 1 + values.size // _SAMPLES]
     sample = sample[np.isfinite(sample) & (sample != 0)]
     low, high = np.percentile(sample, (0.1, 99.9)) if sample.size else (-1, 1)
@@ -66,13 +73,14 @@ def magnitude_style(magnitude: np.ndarray) -> dict[str, Any]:
 
 
 def label_colours() -> DirectLabelColormap:
-    """For the first vessels, none of them the red or the blue of the flow. The rest are grey."""
+    """Return colours for the first vessels, none of them the red or the blue of the flow. The rest are grey."""
     colours = ["transparent", "#3ecf5a", "#e8c31e", "#e266e0", "#22c7c7", "#f08c2e", "#a487f5"]
     return DirectLabelColormap(color_dict=dict([*enumerate(colours), (None, "#9a9a9a")]))
 
 
 def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dict[str, Any], float]:
-    """Data and style for a Vectors layer, and the usual top speed, of a `field` that is (components, ..., *space).
+    """Return the data and style for a Vectors layer, and the usual top speed, of a `field` that is (components, ...,
+    *space).
 
     The arrows are a capped subsample. It shifts from slice to slice of a volume,
     so that every slice in every direction has some.
@@ -99,5 +107,5 @@ def arrows(field: np.ndarray, spacing: Sequence[float]) -> tuple[np.ndarray, dic
 
 
 def views_of(layers: Any, field: Any) -> list[Any]:
-    """Those of the `layers` that depict a layer of components."""
+    """Return those of the `layers` that depict a layer of components."""
     return [layer for layer in layers if VIEW in layer.metadata and layer.metadata[VIEW] == field.metadata.get(FIELD)]

@@ -1,4 +1,4 @@
-"""The Flow widget."""
+"""This module provides the Flow widget."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -64,7 +64,7 @@ def open_mri_sample() -> list[LayerData]:
 
 
 def _as_tuples(layers: list[Any]) -> list[LayerData]:
-    """napari takes a ready-made layer from a reader, but not from a sample."""
+    """Return the layers as tuples. napari takes a ready-made layer from a reader, but not from a sample."""
     return [layer if isinstance(layer, tuple) else layer.as_layer_data_tuple() for layer in layers]
 
 
@@ -73,6 +73,8 @@ def _is_through_plane(layers: list[Any]) -> bool:
 
 
 class FlowWidget(MethodWidget):
+    """This widget denoises flow fields."""
+
     method = FlowDenoising()
     plan = _PLAN
     page = "flow.md"
@@ -101,7 +103,7 @@ class FlowWidget(MethodWidget):
         self._add_tools()
 
     def _add_tools(self) -> None:
-        """What can be done with a result."""
+        """Add the controls for what can be done with a result."""
         self.plane_axis, self.plane_index, self.rates = QComboBox(), QSpinBox(), StatusLabel()
         self.rates.setWordWrap(False)
         for field in (self.plane_axis, self.plane_index):
@@ -154,7 +156,7 @@ class FlowWidget(MethodWidget):
         return super().meant_by(depicted[0] if depicted else layer)
 
     def open_file(self, *paths: str | Path) -> None:
-        """Several files, or a folder, are a time series."""
+        """Open flow files. Several files, or a folder, are a time series."""
         with self.telling_errors():
             add_layers(self.viewer, read_layers(str(paths[0]) if len(paths) == 1 else list(map(str, paths))))
 
@@ -203,7 +205,7 @@ class FlowWidget(MethodWidget):
         self._scroll.ensureWidgetVisible(self.curves.key, 0, self.curves.key.height())
 
     def _show_rows_for(self, layers: list[Any]) -> None:
-        """An MRI scan has its own facts to check before Run."""
+        """Show the rows that suit the input. An MRI scan has its own facts to check before Run."""
         options = record.options if layers and (record := record_of(layers[0])) else {}
         is_single = _is_through_plane(layers)
         is_mri = is_single or bool({"venc", "magnitude"} & set(options))
@@ -214,7 +216,10 @@ class FlowWidget(MethodWidget):
         self.form.arrange()
 
     def _show_step_unit(self) -> None:
-        """A file may give its grid without a unit, as in pixels. That counts as µm only beside a velocity unit."""
+        """Show the unit of the grid's step.
+
+        A file may give its grid without a unit, as in pixels. That counts as µm only beside a velocity unit.
+        """
         record = record_of(layers[0]) if (layers := self.input.layers) else None
         is_bare = record and "spacing" in record.options and self.form.editors["velocity_unit"].shows(None)
         self.form.show_unit("spacing", "" if is_bare else "µm")
@@ -249,7 +254,7 @@ class FlowWidget(MethodWidget):
             self.form.pickers["mask"].select(self.viewer.add_labels(mask.copy(), **over_field(mask, "mask")))
 
     def _show_only(self, vectors: Any) -> None:
-        """Of the arrows and streamlines, since in 3-D view nothing covers the earlier ones."""
+        """Show only this layer of the arrows and streamlines, since in 3-D view nothing covers the earlier ones."""
         for layer in self.viewer.layers:
             if isinstance(layer, Vectors) and VIEW in layer.metadata:
                 layer.visible = layer is vectors

@@ -1,1 +1,1 @@
-"""Choosing layers and typing settings."""
+"""This package lets the user choose layers and type settings."""

@@ -1,4 +1,4 @@
-"""The magicgui widget that edits a setting, chosen by the setting's type."""
+"""This module provides the magicgui widget that edits a setting, chosen by the setting's type."""
 
 from collections.abc import Callable
 from typing import Any, Literal, get_args, get_origin
@@ -16,18 +16,21 @@ _DIGITS_SHOWN = 5
 
 
 class Editor:
-    """Gets and sets a plain value. Numbers are typed as text, because a spin box rounds small ones to zero."""
+    """An editor gets and sets a plain value.
+
+    Numbers are typed as text, because a spin box rounds small ones to zero.
+    """
 
     def __init__(self, name: str, field: FieldInfo, shown: Presentation, wording: Callable[[Any], str]) -> None:
         self._label, self._own_unit = shown.label, shown.unit
         self.unit = "nm" if name.endswith("wavelength") else shown.unit
-        """The one on screen. Values are in the setting's own."""
+        """This is the unit on screen. Values are in the setting's own."""
         kinds = kinds_of(field.annotation)
         self._sequence = any(get_origin(kind) is tuple for kind in kinds)
         self._scalar = any(kind in (int, float) for kind in kinds)
         self._text = str in kinds
         self._rounded: tuple[str, Any] = ("", None)
-        """The text that stands for a value with more digits than anyone wants to read, and that value."""
+        """This is the text that stands for a value with more digits than anyone wants to read, and that value."""
         self.blank = "needed" if field.is_required() else shown.blank
         self.default = None if field.is_required() else field.default
         if kinds == [bool]:

@@ -1,4 +1,4 @@
-"""The form for a method's settings and array inputs, built from its settings model."""
+"""This module provides the form for a method's settings and array inputs, built from its settings model."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -21,11 +21,14 @@ from .rows import Row, RowLayout, origin_label
 
 _HELD = "(supplied)"
 _NOT_ASSUMED = ("needed", "fitted", "unknown")
-"""What a blank field says, if nothing is assumed in its place."""
+"""This is what a blank field says, if nothing is assumed in its place."""
 
 
 class SettingsForm(QWidget):
-    """The input, the method and the facts are at the top; the rest is under Advanced."""
+    """This form edits a method's settings.
+
+    The input, the method and the facts are at the top; the rest is under Advanced.
+    """
 
     changed = Signal()
 
@@ -36,13 +39,13 @@ class SettingsForm(QWidget):
         self.editors: dict[str, Editor] = {}
         self.pickers: dict[str, LayerPicker] = {}
         self.supplier = "layer"
-        """What the supplied values came from."""
+        """This says what the supplied values came from."""
         self._also: Sequence[str] = ()
         self._held: dict[str, Any] = {}
         self._supplied: Mapping[str, Any] = {}
         self._recalled: dict[str, Any] = {}
         self._displaced: dict[str, Any] = {}
-        """What the supplied values took the place of."""
+        """This says what the supplied values took the place of."""
         self._layout = RowLayout(self, plan.headings())
         self.advanced = self._layout.advanced
 
@@ -62,13 +65,13 @@ class SettingsForm(QWidget):
         return {name: row.shown.label for name, row in self.rows.items()}
 
     def add_row(self, name: str, field: QWidget, help: str, shown: Presentation, *, first: bool = False) -> None:
-        """It takes the place of any row of that name."""
+        """Add a row. It takes the place of any row of that name."""
         self._add(name, field, help, shown)
         self.rows = {name: self.rows[name], **self.rows} if first else self.rows
         self.arrange()
 
     def show_unit(self, name: str, unit: str) -> None:
-        """For a setting whose unit depends on the others."""
+        """Show the unit for a setting whose unit depends on the others."""
         row = self.rows[name]
         row.label.setText(_with_unit(row.shown.label, unit))
 
@@ -98,7 +101,7 @@ class SettingsForm(QWidget):
         self.set_options({name: other._value(name) for name in self.editors})
 
     def options(self) -> dict[str, Any]:
-        """The settings and array inputs that apply to the chosen method."""
+        """Return the settings and array inputs that apply to the chosen method."""
         values = {name: editor.get() for name, editor in self.editors.items() if self.applies(name)}
         for name, picker in self.pickers.items():
             if self.applies(name):
@@ -140,7 +143,7 @@ class SettingsForm(QWidget):
         self.arrange()
 
     def overridden(self) -> list[str]:
-        """The labels of the settings that differ from what the data gave."""
+        """Return the labels of the settings that differ from what the data gave."""
         return [
             self.rows[name].label.text()
             for name, value in self._supplied.items()
@@ -148,7 +151,7 @@ class SettingsForm(QWidget):
         ]
 
     def from_data(self) -> list[str]:
-        """The settings that still show what the data gave."""
+        """Return the settings that still show what the data gave."""
         return [
             name for name, value in self._supplied.items() if name in self.editors and self.editors[name].shows(value)
         ]
@@ -158,7 +161,7 @@ class SettingsForm(QWidget):
         self.set_options({**(fallbacks or {}), **self._supplied, **options}, reset=True)
 
     def typed(self) -> dict[str, Any]:
-        """The settings as the user left them, apart from what the data supplied."""
+        """Return the settings as the user left them, apart from what the data supplied."""
         return {name: self._displaced.get(name, self._value(name)) for name in self.editors}
 
     def arrange(self) -> None:

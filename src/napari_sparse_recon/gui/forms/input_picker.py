@@ -1,4 +1,4 @@
-"""Choosing the image that a widget works on. It follows the selection in the layer list."""
+"""This module lets the user choose the image that a widget works on. It follows the selection in the layer list."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,18 +15,20 @@ from .layer_picker import Accepts, Checklist, follow_layers, is_image, narrow
 
 @dataclass(frozen=True)
 class InputRules:
+    """These rules say which layers can be a widget's input, alone or together."""
+
     accepts: Accepts
-    """Whether a layer can be the input by itself."""
+    """This says whether a layer can be the input by itself."""
     meant_by: Callable[[Any], Sequence[Any]]
-    """The layers that the user means by selecting this one."""
+    """It gives the layers that the user means by selecting this one."""
     stack_axis: str | None
-    """Along which layers are stacked, if they are not known to be channels."""
+    """This is the axis along which layers are stacked, if they are not known to be channels."""
     several: str
-    """The entry for ticking layers by hand."""
+    """This is the entry for ticking layers by hand."""
     joins_channels: bool
 
     def axis_of(self, layers: Sequence[Any]) -> str | None:
-        """Along which several layers are one input, if they can be."""
+        """Return the axis along which several layers are one input, if they can be."""
         first, members = layers[0], members_of(layers)
         if not all(is_image(layer) and layer.data.shape == first.data.shape for layer in layers):
             return None
@@ -38,7 +40,7 @@ class InputRules:
 
 
 class InputPicker(QWidget):
-    """A list of the images that are open, and ticks for the layers of one that has several."""
+    """This widget has a list of the images that are open, and ticks for the layers of one that has several."""
 
     changed = Signal()
 
@@ -48,7 +50,7 @@ class InputPicker(QWidget):
         self._chosen: list[Any] = []
         self._earlier: list[Any] = []
         self._unticked: list[Any] = []
-        """Channels that were left out. Selecting one does not bring it back."""
+        """These are channels that were left out. Selecting one does not bring it back."""
         self._by_hand = False
         self._images: list[list[Any]] = []
         self.images, self.ticks = narrow(QComboBox()), Checklist()
@@ -70,7 +72,7 @@ class InputPicker(QWidget):
 
     @property
     def axis(self) -> str | None:
-        """Along which its layers are stacked."""
+        """Return the axis along which its layers are stacked."""
         if len(self._chosen) < 2:
             return None
         return self._rules.axis_of(self._chosen) or self._rules.stack_axis or "C"
@@ -110,7 +112,7 @@ class InputPicker(QWidget):
         return next((image for image in self._images if layers and all(layer in image for layer in layers)), None)
 
     def _meant(self, selected: Sequence[Any]) -> list[Any]:
-        """The input that these layers stand for, or nothing."""
+        """Return the input that these layers stand for, or nothing."""
         usable = [layer for layer in selected if ASIDE not in layer.metadata and _is_finished(layer)]
         layers = list(dict.fromkeys(meant for layer in usable for meant in self._rules.meant_by(layer)))
         if len(layers) > 1:

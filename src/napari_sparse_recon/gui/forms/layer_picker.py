@@ -1,4 +1,4 @@
-"""Choosing layers, by identity, from lists that follow the viewer."""
+"""This module lets the user choose layers, by identity, from lists that follow the viewer."""
 
 from collections.abc import Callable, Sequence
 from operator import attrgetter
@@ -34,7 +34,9 @@ def follow_layers(viewer: Any, refresh: Callable[..., None]) -> None:
 
 
 class LayerPicker(QComboBox):
-    """One layer, or one of the `others`: entries such as "none" that come first and stand for no layer."""
+    """This box picks one layer, or one of the `others`: entries such as "none" that come first and stand for no
+    layer.
+    """
 
     changed = Signal()
 
@@ -85,7 +87,7 @@ class LayerPicker(QComboBox):
 
 
 class Checklist(QListWidget):
-    """A tick for each of some layers. Short names share a line."""
+    """This list has a tick for each of some layers. Short names share a line."""
 
     changed = Signal()
 
@@ -140,7 +142,7 @@ class Checklist(QListWidget):
 
 
 class LayerChecklist(Checklist):
-    """Of all the layers of a kind, in the order of the layer list from the bottom up."""
+    """This is a checklist of all the layers of a kind, in the order of the layer list from the bottom up."""
 
     def __init__(self, viewer: Any, accepts: Accepts) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Numbers as people type them, with or without a unit."""
+"""This module parses numbers as people type them, with or without a unit."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ _SAME_UNITS = ({"px", "pixel", "pixels", "input pixels"}, {"°", "deg", "degrees
 
 
 def parse_numbers(text: str, *, several: bool) -> list[float]:
-    """Such as "0,55", "-2, 0, 2", "-2,0,2", "0,5; 1,5" or "[1 2]".
+    """Parse numbers such as "0,55", "-2, 0, 2", "-2,0,2", "0,5; 1,5" or "[1 2]".
 
     A comma between digits is a decimal mark, unless the text can only be a list.
     """
@@ -26,7 +26,10 @@ def parse_numbers(text: str, *, several: bool) -> list[float]:
 
 
 def parse_quantities(text: str, unit: str, *, several: bool) -> list[float]:
-    """In this `unit`. One that is typed holds for the numbers before it: "460 520 nm", or "0.3 µm, 65 nm"."""
+    """Parse numbers in this `unit`.
+
+    One that is typed holds for the numbers before it: "460 520 nm", or "0.3 µm, 65 nm".
+    """
     parts, numbers = _UNIT.split(text), []
     for digits, typed in zip(parts[::2], [*parts[1::2], unit], strict=True):
         if digits.strip(",;[]() "):

@@ -1,4 +1,4 @@
-"""How a method's form is laid out and worded."""
+"""This module describes how a method's form is laid out and worded."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -33,21 +33,26 @@ _SHARED_LABELS = {
 
 @dataclass(frozen=True)
 class FormPlan:
+    """A form plan says how a method's form is laid out and worded."""
+
     facts: tuple[str, ...] = ()
-    """The voxel size and the optics, which are always in view, each with where it came from."""
+    """These are the voxel size and the optics, which are always in view, each with where it came from."""
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The rows under each heading of Advanced."""
+    """These are the rows under each heading of Advanced."""
     choices: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
-    """By setting, plain words for its values."""
+    """This holds, by setting, plain words for its values."""
     labels: Mapping[str, str] = field(default_factory=dict)
     pinned: tuple[str, ...] = ()
-    """Choices that stay at the top even if a sample supplies them."""
+    """These are choices that stay at the top even if a sample supplies them."""
 
     def label(self, name: str) -> str | None:
         return self.labels.get(name) or _SHARED_LABELS.get(name)
 
     def wording(self, name: str, value: Any) -> str:
-        """A method keeps its code in brackets, because that is its name in Python, recipes and the manual."""
+        """Return the words for a value of a setting.
+
+        A method keeps its code in brackets, because that is its name in Python, recipes and the manual.
+        """
         plain = {**_SHARED_CHOICES.get(name, {}), **self.choices.get(name, {})}.get(value)
         return str(value) if plain is None else f"{plain} ({value})" if name == "method" else plain
 

@@ -1,4 +1,4 @@
-"""The rows of a form, and where each goes."""
+"""This module lays out the rows of a form."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,11 +15,13 @@ _ROWS_PER_GROUP = 100
 
 @dataclass(eq=False)
 class Row:
+    """A row holds the label and the field of one setting."""
+
     label: QLabel
     field: QWidget
     shown: Presentation
     origin: QLabel | None = None
-    """For a fact, where its value came from."""
+    """For a fact, this label says where its value came from."""
     is_wide: bool = False
     """It holds names, and goes first with a label no wider than it needs."""
     supplied: bool = False
@@ -31,7 +33,7 @@ class Row:
 
 
 class RowLayout(QVBoxLayout):
-    """Some rows at the top, and the rest under the headings of Advanced."""
+    """This layout puts some rows at the top, and the rest under the headings of Advanced."""
 
     def __init__(self, parent: QWidget, headings: Sequence[str]) -> None:
         super().__init__(parent)

@@ -1,1 +1,1 @@
-"""From layers to a job, and from its results back to layers."""
+"""This package goes from layers to a job, and from its results back to layers."""

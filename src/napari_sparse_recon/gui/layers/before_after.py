@@ -1,4 +1,4 @@
-"""A result beside its source, on the two sides of a curtain. A viewer has at most one such view."""
+"""This module shows a result beside its source, on the two sides of a curtain. A viewer has at most one such view."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,45 +10,53 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QTimer
 
 from ...engine.execution.control import Control
-from ..pending import Pending
+from ..pending import BackgroundTask
 from .contrast import limits_for
 from .curtain import Curtain, add_copy
 from .lineage import sources_of
 from .raster import Raster, displayed_axes
 from .record import record_of
 from .siblings import siblings_of
-from .stage import Stage
+from .stage import ViewerArrangement
 
 MAKE_BEFORE = "sparse_recon_before"
-"""In the metadata of a result whose input is no picture to show beside it: a `MakeBefore`."""
+"""This key holds a `MakeBefore`, in the metadata of a result whose input is no picture to show beside it."""
 MakeBefore = Callable[[Control], np.ndarray]
-"""Work for another thread, which gives such a picture in the shape of the result's layer."""
+"""This is work for another thread, which gives such a picture in the shape of the result's layer."""
 _LEAST_IN_VIEW = 0.2
-"""Of the result's height and width, or of the canvas's if that is smaller. With less on screen, the view moves."""
+"""This is a share of the result's height and width, or of the canvas's if that is smaller.
+
+With less on screen, the view moves.
+"""
 _OPEN: dict[int, "BeforeAfter"] = {}
 
 
 def input_pictures(viewer: Any, result: Sequence[Any]) -> list[Any]:
-    """For each layer of a `result`, the layer of its input that lies under it; or nothing if any has none."""
+    """Return, for each layer of a `result`, the layer of its input that lies under it; or nothing if any has none."""
     sources = [[each for each in sources_of(viewer.layers, layer) if isinstance(each, Image)] for layer in result]
     lies_over = all(isinstance(layer, Image) and (record := record_of(layer)) and record.lies_over for layer in result)
     return [planes[len(planes) // 2] for planes in sources] if lies_over and all(sources) else []
 
 
 def layers_before(viewer: Any, result: Sequence[Any]) -> list[Any]:
-    """What each layer of a `result` is shown beside: a layer, or a `MakeBefore` for one. There may be nothing."""
+    """Return what each layer of a `result` is shown beside: a layer, or a `MakeBefore` for one.
+
+    There may be nothing.
+    """
     makers = [layer.metadata.get(MAKE_BEFORE) for layer in result]
     return makers if all(makers) else input_pictures(viewer, result)
 
 
 class BeforeAfter:
+    """This view shows a result and its source on the two sides of a curtain."""
+
     def __init__(self, viewer: Any, result: Sequence[Any]) -> None:
         close_before_after(viewer)
         result = [layer for layer in result if layer.visible] or result
         if not (before := layers_before(viewer, result)):
             raise ValueError("Select a result that lies over its input, while that input is open.")
-        self._viewer, self._stage = viewer, Stage(viewer, restores_view=False)
-        self.making = Pending(None, show_error)
+        self._viewer, self._stage = viewer, ViewerArrangement(viewer, restores_view=False)
+        self.making = BackgroundTask(None, show_error)
         is_made = not isinstance(before[0], Image)
         if is_made:
             before = self._make(before, result)
@@ -77,7 +85,7 @@ class BeforeAfter:
             self._stage.restore()
 
     def _make(self, makers: Sequence[MakeBefore], result: Sequence[Any]) -> list[Any]:
-        """Layers that look like the `result`, and are empty until their values have been made."""
+        """Return layers that look like the `result`, and are empty until their values have been made."""
         layers, control = [], Control()
         for like in result:
             empty = np.broadcast_to(np.float32(np.nan), like.data.shape)
@@ -111,7 +119,7 @@ class BeforeAfter:
 
 
 def _is_out_of_view(viewer: Any, layer: Any) -> bool:
-    """As a B-scan is while the view is on the fundus image below it."""
+    """Return whether a layer is off screen, as a B-scan is while the view is on the fundus image below it."""
     if viewer.dims.ndisplay == 3:
         return False
     camera, corners = viewer.scene.camera, Raster.of(viewer, layer).grid.corners()[:, displayed_axes(viewer)]
@@ -131,7 +139,7 @@ def close_before_after(viewer: Any) -> None:
 
 
 def toggle_before_after(napari_viewer: Viewer) -> None:
-    """The command in the Layers menu, for the selected result."""
+    """Turn the view on or off for the selected result. This is the command in the Layers menu."""
     viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
     if before_after_in(viewer):
         close_before_after(viewer)

@@ -1,4 +1,4 @@
-"""The name and the colour in which each channel of a file opens."""
+"""This module chooses the name and the colour in which each channel of a file opens."""
 
 from bisect import bisect
 from collections.abc import Sequence
@@ -12,11 +12,11 @@ _NAMED = {
 }
 _IN_TURN = ("green", "magenta", "cyan", "yellow", "blue", "red")
 _BANDS, _BAND_COLOURS = (0.495, 0.56, 0.64), ("blue", "green", "red", "magenta")
-"""Of emission, in µm: the usual places of DAPI, GFP, the red dyes and the far-red ones."""
+"""These are wavelengths of emission, in µm: the usual places of DAPI, GFP, the red dyes and the far-red ones."""
 
 
 def channel_looks(image: StoredImage) -> list[tuple[str, str]]:
-    """A name and a colormap for each: the file's own, or else the first kind that tells them all apart."""
+    """Return a name and a colormap for each: the file's own, or else the first kind that tells them all apart."""
     count = image.calibration.sizes["C"]
     channels, waves = image.channels or (Channel(),) * count, image.optics.wavelengths or (None,) * count
     recorded = [_NAMED.get(channel.colour or "", channel.colour) for channel in channels]

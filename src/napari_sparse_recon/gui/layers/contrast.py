@@ -1,4 +1,4 @@
-"""Contrast that follows a result while it forms."""
+"""This module provides contrast that follows a result while it forms."""
 
 import math
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ from .world import to_index, world_matrix
 
 _SAMPLES = 50_000
 _SLIDER_MARGIN = 0.25
-"""Of the values' range: how far past them the contrast slider reaches."""
+"""This is a share of the values' range: how far past them the contrast slider reaches."""
 _TOP, _TOP_OF_CHANNEL = 99.9, 99.99
-"""Percentiles. Channels add up, and where several are near their top the composite is white."""
+"""These are percentiles. Channels add up, and where several are near their top the composite is white."""
 
 
 def values_on_screen(viewer: Any, layer: Any, framed: Sequence[int]) -> np.ndarray:
-    """A sample of a layer's known values. Along the `framed` dimensions, only where the sliders are."""
+    """Return a sample of a layer's known values. Along the `framed` dimensions, only where the sliders are."""
     here = _slider_indices(viewer, layer)
     frame = layer.data[
         tuple(here[dimension] if dimension in framed else slice(None) for dimension in range(layer.ndim))
@@ -39,7 +39,10 @@ def limits_for(viewer: Any, layer: Any) -> tuple[float, float] | None:
 
 
 class FittedContrast:
-    """Until the user sets their own. If the layer has a slider for channels, each has its own contrast."""
+    """This class fits a layer's contrast until the user sets their own.
+
+    If the layer has a slider for channels, each has its own contrast.
+    """
 
     def __init__(
         self, viewer: Any, layer: Any, framed: Sequence[int], channels: int | None, *, is_signed: bool
@@ -86,7 +89,10 @@ class FittedContrast:
 
 
 def mend_thumbnail(viewer: Any, layer: Any) -> None:
-    """napari takes a float RGB image to run from 0 to 1 in its thumbnail, so one in grey levels comes out white."""
+    """Draw the thumbnail of a float RGB layer.
+
+    napari takes a float RGB image to run from 0 to 1 in its thumbnail, so one in grey levels comes out white.
+    """
     if not is_rgb(layer) or layer.dtype.kind != "f":
         return
 

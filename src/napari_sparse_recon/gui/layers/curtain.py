@@ -1,4 +1,4 @@
-"""One image drawn over the right-hand part of another."""
+"""This module draws one image over the right-hand part of another."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,11 +12,13 @@ from .record import ASIDE, is_rgb
 from .world import placed_on, to_index, world_matrix
 
 _EDGE_WIDTH = 2
-"""Pixels of the screen."""
+"""This is in pixels of the screen."""
 
 
 def add_copy(viewer: Any, like: Any, data: Any, *, name: str, blending: str) -> Any:
-    """A layer in the place and the colours of another, but black where it has no values, so that it covers all."""
+    """Return a layer in the place and the colours of another, but black where it has no values, so that it covers
+    all.
+    """
     colormap = like.colormap.model_copy(
         update={"name": f"{like.colormap.name} on black", "nan_color": ColorValue("black")}
     )
@@ -28,7 +30,10 @@ def add_copy(viewer: Any, like: Any, data: Any, *, name: str, blending: str) -> 
 
 
 class Curtain:
-    """Copies of the `right` layers, which are the channels of one image. Dragging in the canvas moves their edge."""
+    """A curtain shows copies of the `right` layers, which are the channels of one image.
+
+    Dragging in the canvas moves their edge.
+    """
 
     def __init__(self, viewer: Any, right: Sequence[Any], title: str) -> None:
         first = right[0]

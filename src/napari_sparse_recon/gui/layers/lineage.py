@@ -1,4 +1,4 @@
-"""Results and the layers that they were made from."""
+"""This module relates results and the layers that they were made from."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,20 +9,20 @@ from .siblings import images_among
 
 
 def sources_of(layers: Iterable[Any], result: Any) -> list[Any]:
-    """Among the `layers`. There are none if any has gone."""
+    """Return the sources of a result among the `layers`. There are none if any has gone."""
     record, by_id = record_of(result), {layer.unique_id: layer for layer in layers}
     wanted = record.made_from if record else ()
     return [by_id[key] for key in wanted] if all(key in by_id for key in wanted) else []
 
 
 def function_of(layer: Any) -> str:
-    """The name of the method that made it, here or in an earlier run."""
+    """Return the name of the method that made it, here or in an earlier run."""
     record = record_of(layer)
     return (record.function or (record.recipe or {}).get("function", "")) if record else ""
 
 
 def channel_behind(layer: Any) -> int | None:
-    """The channel of the opened image that a layer shows, or was made from."""
+    """Return the channel of the opened image that a layer shows, or was made from."""
     record = record_of(layer)
     if record and record.made_from:
         return record.channel
@@ -30,7 +30,7 @@ def channel_behind(layer: Any) -> int | None:
 
 
 def history_behind(layers: Sequence[Any]) -> dict[str, Any]:
-    """`Job.history` for a job on these layers."""
+    """Return `Job.history` for a job on these layers."""
     first, *others = map(record_of, layers)
     if first is None or any(other is None or other.recipe != first.recipe for other in others):
         return {}

@@ -1,4 +1,4 @@
-"""The layers that show a run's outputs while it runs."""
+"""This module provides the layers that show a run's outputs while it runs."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -15,50 +15,52 @@ from ...engine.storage.disk_store import DiskStore
 from .contrast import FittedContrast, values_on_screen
 from .lineage import channel_behind, function_of, take_the_place_of
 from .placement import Overlay, overlay
-from .record import KEY, SEPARATOR, Member, record_of
+from .record import KEY, SEPARATOR, ImageMembership, record_of
 from .source import Source, channel_name
 
 Role = Literal["run", "preview", "comparison"]
 
 
-class Part(NamedTuple):
-    """What one layer shows."""
+class LayerKey(NamedTuple):
+    """This names what one layer shows."""
 
     output: str
     channel: int | None
-    """If the source has a layer for each."""
+    """This is the channel, if the source has a layer for each."""
 
 
 class LiveLayers:
-    """An Image or Labels layer for each output and channel. A method that shows its result otherwise overrides `draw`.
+    """This class keeps an Image or Labels layer for each output and channel.
+
+    A method that shows its result otherwise overrides `draw`.
 
     A layer stays hidden until it has something to show on screen, so that the source does not turn black.
     """
 
     headline: str = "data"
     saved: str = "data"
-    """The output that Save writes."""
+    """This is the output that Save writes."""
     nouns: ClassVar[Mapping[str, str]] = {"data": "result"}
-    """How the layers of outputs are called, if not by their names."""
+    """This says how the layers of outputs are called, if not by their names."""
     units: ClassVar[Mapping[str, str]] = {}
-    """Of the outputs that get a colour bar."""
+    """These are the units of the outputs that get a colour bar."""
     signed: ClassVar[tuple[str, ...]] = ()
-    """Outputs whose contrast is centred on zero."""
+    """These are the outputs whose contrast is centred on zero."""
     splits_channels: ClassVar[bool] = True
     needs_memory: ClassVar[bool] = False
-    """Whether it draws from whole arrays, so that a result on the disk has to be shown as plain images."""
+    """This says whether it draws from whole arrays, so that a result on the disk has to be shown as plain images."""
 
     def __init__(self, viewer: Any, source: Source, run: Run, role: Role) -> None:
         self.viewer, self.source, self.run, self.role = viewer, source, run, role
-        self.parts: dict[Part, Any] = {}
-        self._waiting: dict[Part, bool] = {}
-        """Whether each of these is to be visible, once it has data."""
-        self._contrast: dict[Part, FittedContrast] = {}
+        self.parts: dict[LayerKey, Any] = {}
+        self._waiting: dict[LayerKey, bool] = {}
+        """This says whether each of these is to be visible, once it has data."""
+        self._contrast: dict[LayerKey, FittedContrast] = {}
         self._group = uuid4().hex
 
     @property
     def layers(self) -> dict[str, Any]:
-        """By output, that of the first channel. "data" is the result."""
+        """Return the first channel's layer for each output. "data" is the result."""
         return {part.output: layer for part, layer in reversed(self.parts.items())}
 
     def channels_of(self, output: str) -> list[Any]:
@@ -66,19 +68,19 @@ class LiveLayers:
 
     @property
     def shown(self) -> Any:
-        """The layer that stands for the result."""
+        """Return the layer that stands for the result."""
         return self.layers.get(self.headline)
 
     @property
     def variant(self) -> str:
-        """What sets this run apart from one with the defaults."""
+        """Return what sets this run apart from one with the defaults."""
         settings = self.run.job.settings
         is_usual = self.role != "comparison" and settings.method == type(settings).model_fields["method"].default
         strength = getattr(settings, "strength", 1)
         return " ".join([settings.method] * (not is_usual) + [f"×{strength:g}"] * (strength != 1))
 
-    def layer_name(self, part: Part) -> str:
-        """It begins with what differs, because the layer list cuts names short."""
+    def layer_name(self, part: LayerKey) -> str:
+        """Return the name of a layer. It begins with what differs, because the layer list cuts names short."""
         channel = "" if part.channel is None else channel_name(self.source.layers[part.channel])
         noun = self.nouns.get(part.output, part.output.replace("_", " "))
         noun += f" ({unit})" if (unit := self.unit(part.output)) else ""
@@ -89,7 +91,7 @@ class LiveLayers:
 
     @property
     def output(self) -> Path | None:
-        """The Zarr that the layers are read from, if they are not in memory."""
+        """Return the Zarr that the layers are read from, if they are not in memory."""
         return self.run.store.output if isinstance(self.run.store, DiskStore) else None
 
     @property
@@ -99,7 +101,7 @@ class LiveLayers:
 
     @classmethod
     def name_for(cls, source: Source, variant: str = "") -> str:
-        """Of a file for the result, without its ending."""
+        """Return the name of a file for the result, without its ending."""
         words = (source.name.rpartition(SEPARATOR)[2], cls.nouns["data"], variant)
         return re.sub(r"[^\w.-]+", "_", " ".join(filter(None, words)).replace("×", "x"))
 
@@ -107,17 +109,20 @@ class LiveLayers:
         return self.units.get(output)
 
     def style(self, name: str, source: Any) -> dict[str, Any]:
-        """Keyword arguments for an output of a `source` layer. Giving ``contrast_limits`` stops them being fitted."""
+        """Return the keyword arguments for an output of a `source` layer.
+
+        Giving ``contrast_limits`` stops them being fitted.
+        """
         if name == "data" and hasattr(source, "gamma"):
             return {"colormap": source.colormap, "gamma": source.gamma}
         return {}
 
     def stacking(self, name: str) -> int:
-        """Higher goes on top."""
+        """Return an output's rank among the layers. Higher goes on top."""
         return int(name == "data")
 
     def blank(self) -> dict[str, np.ndarray]:
-        """What to draw before the first iterate."""
+        """Return what to draw before the first iterate."""
         return {
             name: np.broadcast_to(np.float32(np.nan), output.shape)
             if np.dtype(output.dtype).kind == "f"
@@ -130,7 +135,7 @@ class LiveLayers:
             for part, array, where in self._split(name, arrays[name]):
                 self.show(part, array, where)
 
-    def show(self, part: Part, array: np.ndarray, where: Overlay) -> None:
+    def show(self, part: LayerKey, array: np.ndarray, where: Overlay) -> None:
         """Add or update one layer."""
         layer, data = self.parts.get(part), where.arrange(array)
         if layer is None:
@@ -156,8 +161,8 @@ class LiveLayers:
                 if part.output == self.headline and self.role == "run":
                     take_the_place_of(self.viewer, self.parts[part], self.covered(part))
 
-    def covered(self, part: Part) -> list[Any]:
-        """The layers that would be added to this one, or that it supersedes."""
+    def covered(self, part: LayerKey) -> list[Any]:
+        """Return the layers that would be added to this one, or that it supersedes."""
         layer, source = self.parts[part], self.source.layers[part.channel or 0]
         same = (source.unique_id, self.run.job.method.name)
         earlier = [
@@ -207,20 +212,22 @@ class LiveLayers:
     def was_deleted(self) -> bool:
         return any(layer not in self.viewer.layers for layer in (*self.source.layers, *self.parts.values()))
 
-    def _split(self, name: str, array: np.ndarray) -> Iterator[tuple[Part, np.ndarray, Overlay]]:
+    def _split(self, name: str, array: np.ndarray) -> Iterator[tuple[LayerKey, np.ndarray, Overlay]]:
         where = overlay(self.source, self.run, name)
         if not (self.splits_channels and self.source.has_channel_layers and where.axes.startswith("C")):
-            yield Part(name, None), array, where
+            yield LayerKey(name, None), array, where
             return
         where = where.without_first_axis()
         for index, (layer, channel) in enumerate(zip(self.source.layers, array, strict=True)):
-            member = Member(self._group + name, "C", index, self.layer_name(Part(name, None)), channel_name(layer))
+            member = ImageMembership(
+                self._group + name, "C", index, self.layer_name(LayerKey(name, None)), channel_name(layer)
+            )
             optics = where.record.optics.of_channel(index)
             record = replace(where.record, member=member, optics=optics, made_from=(layer.unique_id,))
             record.channel = channel_behind(layer)
-            yield Part(name, index), channel, replace(where, record=record)
+            yield LayerKey(name, index), channel, replace(where, record=record)
 
-    def _add(self, part: Part, data: np.ndarray, where: Overlay) -> None:
+    def _add(self, part: LayerKey, data: np.ndarray, where: Overlay) -> None:
         source = self.source.layers[part.channel or 0]
         given = {"name": self.layer_name(part), "metadata": {KEY: where.record}, **where.geometry}
         style = self.style(part.output, source)
@@ -247,7 +254,7 @@ class LiveLayers:
             box = layer.bounding_box
             box.points, box.line_color, box.visible = False, "yellow", True
 
-    def _mixing(self, part: Part, source: Any) -> dict[str, Any]:
+    def _mixing(self, part: LayerKey, source: Any) -> dict[str, Any]:
         is_composite = part.channel is not None or source.blending == "additive"
         if part.output != "data":
             # Under a result that is not opaque it would show, and so would a second colour bar.
@@ -261,18 +268,21 @@ class LiveLayers:
             return {"blending": "additive" if part.channel else "translucent_no_depth"}
         return {"blending": source.blending, "opacity": source.opacity}
 
-    def _framed(self, part: Part) -> list[int]:
-        """The dimensions of a layer along which it is solved frame by frame."""
+    def _framed(self, part: LayerKey) -> list[int]:
+        """Return the dimensions of a layer along which it is solved frame by frame."""
         layer = self.parts[part]
         record = record_of(layer)
         axes = record.axes[: layer.ndim] if record else ""
         return [dimension for dimension, axis in enumerate(axes) if axis in self.run.job.outer_axes]
 
-    def _has_data(self, part: Part) -> bool:
+    def _has_data(self, part: LayerKey) -> bool:
         return bool(values_on_screen(self.viewer, self.parts[part], self._framed(part)).size)
 
 
 def show_colour_bar(layer: Any) -> None:
-    """napari's has no title, so the layer's name goes with it, in the corner where overlays stack downwards."""
+    """Show a layer's colour bar.
+
+    napari's has no title, so the layer's name goes with it, in the corner where overlays stack downwards.
+    """
     for shown in (layer.name_overlay, layer.colorbar):
         shown.position, shown.visible = "top_left", True

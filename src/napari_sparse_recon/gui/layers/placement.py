@@ -1,4 +1,4 @@
-"""Laying a result exactly over its source."""
+"""This module lays a result exactly over its source."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,7 @@ from .source import Source
 
 @dataclass(frozen=True)
 class Overlay:
-    """How one output of a run is shown among the dimensions of the source layer.
+    """An overlay says how one output of a run is shown among the dimensions of the source layer.
 
     napari aligns layers on their last axes. An axis that the method consumed is therefore left out if it leads, and
     otherwise kept, with the result repeated along it.
@@ -24,7 +24,7 @@ class Overlay:
     axes: str
     repeats: dict[str, int]
     geometry: dict[str, Any]
-    """Keyword arguments for a layer."""
+    """These are keyword arguments for a layer."""
     record: LayerRecord
 
     def without_first_axis(self) -> "Overlay":
@@ -86,7 +86,7 @@ def overlay(source: Source, run: Run, name: str) -> Overlay:
 
 
 def _orientation(layer: Any, kept: int, lead: int) -> dict[str, np.ndarray]:
-    """The layer's rotation, shear and affine, on its last `kept` axes, after `lead` new ones."""
+    """Return the layer's rotation, shear and affine, on its last `kept` axes, after `lead` new ones."""
     shear = Affine(shear=layer.shear, ndim=layer.ndim).linear_matrix
     matrices = {
         "rotate": (layer.rotate, kept),

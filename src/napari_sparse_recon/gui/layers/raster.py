@@ -1,4 +1,6 @@
-"""Layers' values in world coordinates, so that layers on different grids can be compared off the GUI thread."""
+"""This module samples layers' values in world coordinates, so that layers on different grids can be compared off the
+GUI thread.
+"""
 
 import itertools
 import math
@@ -16,25 +18,27 @@ from .world import to_index, to_world, world_matrix
 
 _LARGEST_GRID = 2**23
 _SLACK = 1e-4
-"""Of a pixel, for rounding in the transforms."""
+"""This is a share of a pixel, for rounding in the transforms."""
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class RasterGrid:
+    """This is a grid of pixels, placed in the viewer's coordinates."""
+
     shape: tuple[int, ...]
     matrix: np.ndarray
-    """From an index to the viewer's last ``len(shape)`` coordinates."""
+    """It maps from an index to the viewer's last ``len(shape)`` coordinates."""
 
     def corners(self) -> np.ndarray:
         return to_world(self.matrix, list(itertools.product(*((-0.5, size - 0.5) for size in self.shape))))
 
-    def cropped(self, start: np.ndarray, stop: np.ndarray) -> "Grid":
+    def cropped(self, start: np.ndarray, stop: np.ndarray) -> "RasterGrid":
         matrix = self.matrix.copy()
         matrix[:-1, -1] = to_world(self.matrix, start)
-        return Grid(tuple(int(size) for size in stop - start), matrix)
+        return RasterGrid(tuple(int(size) for size in stop - start), matrix)
 
-    def slice_at(self, point: Sequence[float], displayed: Sequence[int]) -> "Grid":
-        """The part that the sliders select. `displayed` counts the viewer's axes from the last, as -1."""
+    def slice_at(self, point: Sequence[float], displayed: Sequence[int]) -> "RasterGrid":
+        """Return the part that the sliders select. `displayed` counts the viewer's axes from the last, as -1."""
         here = np.clip(np.round(to_index(self.matrix, point)), 0, np.subtract(self.shape, 1))
         shown = np.isin(np.arange(-len(self.shape), 0), displayed)
         return self.cropped(np.where(shown, 0, here), np.where(shown, self.shape, here + 1))
@@ -42,22 +46,24 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Raster:
+    """A raster is a layer's values, with the grid on which they lie."""
+
     data: Any
-    grid: Grid
+    grid: RasterGrid
     point: tuple[float, ...]
-    """The viewer's sliders, for axes that a grid lacks."""
+    """This is the position of the viewer's sliders, for axes that a grid lacks."""
 
     @classmethod
     def of(cls, viewer: Any, layer: Any) -> Self:
         data = layer.data[0] if layer.multiscale else layer.data
         return cls(
             data[..., :3] if is_rgb(layer) else data,
-            Grid(data.shape[: layer.ndim], world_matrix(viewer, layer)),
+            RasterGrid(data.shape[: layer.ndim], world_matrix(viewer, layer)),
             viewer.dims.point,
         )
 
-    def on(self, grid: Grid) -> np.ndarray:
-        """The values at the pixels of `grid`, interpolated linearly."""
+    def on(self, grid: RasterGrid) -> np.ndarray:
+        """Return the values at the pixels of `grid`, interpolated linearly."""
         ndim, own = len(grid.shape), len(self.grid.shape)
         # Index of the grid → all of the viewer's coordinates → our own index.
         to_viewer = np.zeros((len(self.point) + 1, ndim + 1))
@@ -80,7 +86,7 @@ class Raster:
         return moved.reshape(grid.shape)
 
     def at(self, points: np.ndarray, order: int = 1) -> np.ndarray:
-        """The values at viewer coordinates along the last axis of `points`; NaN outside the layer."""
+        """Return the values at viewer coordinates along the last axis of `points`; NaN outside the layer."""
         index = to_index(self.grid.matrix, points)
         block, start = self._around(index.reshape(-1, index.shape[-1]))
         values = ndimage.map_coordinates(block, np.moveaxis(index - start, -1, 0), order=order, mode="nearest")
@@ -95,10 +101,12 @@ class Raster:
         return block.mean(-1) if block.ndim > len(last) else block, start
 
 
-def common_grid(rasters: Sequence[Raster], displayed: Sequence[int]) -> Grid:
-    """The finest of the grids, cut to what all of them cover; if that is very large, only the slice on screen."""
+def common_grid(rasters: Sequence[Raster], displayed: Sequence[int]) -> RasterGrid:
+    """Return the finest of the grids, cut to what all of them cover; if that is very large, only the slice on
+    screen.
+    """
     ndim = min(len(raster.grid.shape) for raster in rasters)
-    grids = [Grid(raster.grid.shape[-ndim:], raster.grid.matrix[-ndim - 1 :, -ndim - 1 :]) for raster in rasters]
+    grids = [RasterGrid(raster.grid.shape[-ndim:], raster.grid.matrix[-ndim - 1 :, -ndim - 1 :]) for raster in rasters]
     finest = min(grids, key=lambda grid: abs(np.linalg.det(grid.matrix)))
     spans = [to_index(finest.matrix, grid.corners()) for grid in grids]
     start = np.ceil(np.max([span.min(0) for span in spans], 0) - _SLACK)
@@ -110,12 +118,14 @@ def common_grid(rasters: Sequence[Raster], displayed: Sequence[int]) -> Grid:
 
 
 def displayed_axes(viewer: Any) -> list[int]:
-    """The two axes of the plane on screen, counted from the last as -1."""
+    """Return the two axes of the plane on screen, counted from the last as -1."""
     return [axis - viewer.dims.ndim for axis in viewer.dims.displayed[-2:]]
 
 
 def area_in_view(viewer: Any, layers: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Two corners of the part of the last layer that is in view and that the others cover, as far as there is one."""
+    """Return two corners of the part of the last layer that is in view and that the others cover, as far as there is
+    one.
+    """
     shown, camera = displayed_axes(viewer), viewer.scene.camera
     boxes = [Raster.of(viewer, layer).grid.corners()[:, shown] for layer in reversed(layers)]
     if viewer.dims.ndisplay == 2:

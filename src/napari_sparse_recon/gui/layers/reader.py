@@ -1,4 +1,6 @@
-"""napari's reader contribution, which keeps the axes, voxel size, optics and channels that its own drops."""
+"""This module provides napari's reader contribution, which keeps the axes, voxel size, optics and channels that its own
+drops.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,7 +16,7 @@ from ...io.listing import short_name, visible_entries
 from ...io.parts import materialize, middle_index, read_part
 from ...io.stored import FUNDUS, StoredImage
 from .channels import channel_looks
-from .record import ASIDE, KEY, SEPARATOR, Member, layer_arguments
+from .record import ASIDE, KEY, SEPARATOR, ImageMembership, layer_arguments
 from .samples import LayerData
 
 # Up to this many bytes an image is loaded, so that scrolling through it is instant.
@@ -23,7 +25,7 @@ _CONTRAST_SIDE = 1024
 _FEW, _STRAY = 10, 8
 """So few pixels, so many times brighter than all others, are taken for hot ones. A bead covers more."""
 _FOURTH_ROOT = 0.25
-"""The gamma at which a Spectralis shows its own scans."""
+"""This is the gamma at which a Spectralis shows its own scans."""
 _MOST_CHANNELS = 32
 """More are a spectrum, or planes that were saved as channels, and stay on a slider."""
 
@@ -38,7 +40,7 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
 
 
 def read_layers(path: str) -> list[LayerData]:
-    """A layer for each channel of the image, above hidden ones for each extra that lies over it."""
+    """Return a layer for each channel of the image, above hidden ones for each extra that lies over it."""
     image, name = read_image(path), short_name(Path(path))
     for note in image.notes:
         show_info(f"{name}: {note}.")
@@ -61,7 +63,10 @@ def read_layers(path: str) -> list[LayerData]:
 
 
 def _beneath(picture: StoredImage, image: StoredImage, name: str) -> LayerData:
-    """Another view, below the image. It takes the image's units, and its width if it has no size of its own."""
+    """Return the layer of another view, below the image.
+
+    It takes the image's units, and its width if it has no size of its own.
+    """
     top, left = image.placement()[1][-2:]
     data, arguments, kind = _layer(picture, name, translate=(top + image.data.shape[-2] * image.scale[-2], left))
     arguments["metadata"] = arguments.get("metadata", {}) | {ASIDE: True}
@@ -81,7 +86,7 @@ def _layers(image: StoredImage, name: str, looks: Sequence[tuple[str, str]], **m
     layers, group = [], uuid4().hex
     for index, (channel, colormap) in enumerate(looks):
         data, arguments, kind = _layer(image.channel(index), channel + SEPARATOR + name, **more)
-        arguments["metadata"][KEY].member = Member(group, "C", index, name, channel)
+        arguments["metadata"][KEY].member = ImageMembership(group, "C", index, name, channel)
         if kind == "image":
             arguments |= {"blending": "additive"} | ({} if arguments["rgb"] else {"colormap": colormap})
         layers.append((data, arguments, kind))
@@ -89,7 +94,10 @@ def _layers(image: StoredImage, name: str, looks: Sequence[tuple[str, str]], **m
 
 
 def _lies_over(extra: StoredImage, image: StoredImage) -> bool:
-    """napari aligns layers on their last axes, and one layer in other units turns units off for all."""
+    """Return whether an extra can be shown over the image.
+
+    napari aligns layers on their last axes, and one layer in other units turns units off for all.
+    """
     own, others = (list(zip(entry.axes, entry.units, strict=True))[::-1] for entry in (extra, image))
     return len(own) > 1 and all(a == b for a, b in zip(own, others, strict=False))
 
@@ -111,7 +119,7 @@ def _layer(image: StoredImage, name: str, **more: Any) -> LayerData:
 
 
 def _contrast(image: StoredImage, *, is_rgb: bool) -> tuple[float, float] | None:
-    """From the middle of the middle plane, where napari's own choice would show nothing.
+    """Return contrast limits from the middle of the middle plane, where napari's own choice would show nothing.
 
     It gives lazy and coloured floats the range 0 to 1, and lets one hot pixel turn the rest black.
     """

@@ -1,4 +1,4 @@
-"""What the plugin keeps in a layer's metadata, and how a `CalibratedImage` becomes a layer."""
+"""This module defines what the plugin keeps in a layer's metadata, and how a `CalibratedImage` becomes a layer."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,55 +12,60 @@ from ...io.stored import StoredImage
 
 KEY = "sparse_recon"
 ASIDE = "sparse_recon_aside"
-"""Marks, in its metadata, a layer that is only there to be looked at, and never becomes an input by itself."""
+"""This key marks, in its metadata, a layer that is only there to be looked at, and never becomes an input by itself."""
 SEPARATOR = " · "
-"""Between what a layer is and what it belongs to, in its name."""
+"""This stands between what a layer is and what it belongs to, in its name."""
 
 
 @dataclass(frozen=True)
-class Member:
-    """A layer's place among those that are one image."""
+class ImageMembership:
+    """This is a layer's place among those that are one image."""
 
     group: str
     axis: str
     index: int
     image: str
-    """The name of the whole."""
+    """This is the name of the whole."""
     name: str = ""
 
 
 @dataclass
 class LayerRecord:
+    """A record holds what the plugin knows of a layer, beyond what napari does."""
+
     axes: str
-    """Of ``layer.data``."""
+    """These are the axes of ``layer.data``."""
     spacing: Mapping[str, float] = field(default_factory=dict)
-    """Known steps in µm or seconds. They count while the layer has no units and still has this `scale`."""
+    """These are the known steps in µm or seconds.
+
+    They count while the layer has no units and still has this `scale`.
+    """
     scale: tuple[float, ...] = ()
     optics: Optics = Optics()
     repeated: str = ""
-    """Axes along which the layer only repeats its data, so that it shows on every slice of its source."""
+    """These are the axes along which the layer only repeats its data, so that it shows on every slice of its source."""
     recipe: dict[str, Any] | None = field(default=None, repr=False)
     finished: bool = True
     warnings: tuple[Remark, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """Settings that belong to this data, as a sample's do."""
-    member: Member | None = None
+    """These are settings that belong to this data, as a sample's do."""
+    member: ImageMembership | None = None
     function: str = ""
     made_from: tuple[UUID, ...] = ()
-    """For a result of this viewer: its method, and the `unique_id` of each layer of its input."""
+    """For a result of this viewer, these are its method, and the `unique_id` of each layer of its input."""
     lies_over: bool = True
-    """Whether it is a picture of the same place as those."""
+    """This says whether it is a picture of the same place as those."""
     improves_source: bool = False
-    """Whether it is also the same kind of picture, in their units."""
+    """This says whether it is also the same kind of picture, in their units."""
     hides_source: bool = False
     stage: tuple[Mapping[str, float], ...] = ()
-    """For each of its file's positions, where the viewer's zero lies on the stage."""
+    """For each of its file's positions, this says where the viewer's zero lies on the stage."""
     channels: tuple[Channel, ...] = ()
-    """Of its file, if the layer holds them all."""
+    """These are the channels of its file, if the layer holds them all."""
     output: str = "data"
-    """Which of its method's outputs it shows."""
+    """This says which of its method's outputs it shows."""
     channel: int | None = None
-    """The channel of the opened image that it was made from, if it was made from one."""
+    """This is the channel of the opened image that it was made from, if it was made from one."""
 
 
 def record_of(layer: Any) -> LayerRecord | None:
@@ -68,19 +73,19 @@ def record_of(layer: Any) -> LayerRecord | None:
     return record if isinstance(record, LayerRecord) and len(record.axes) == layer.ndim + is_rgb(layer) else None
 
 
-def member_of(layer: Any) -> Member | None:
+def member_of(layer: Any) -> ImageMembership | None:
     record = record_of(layer)
     return record.member if record else None
 
 
-def members_of(layers: Sequence[Any]) -> list[Member]:
-    """That of each, if they are all known to belong to one image."""
+def members_of(layers: Sequence[Any]) -> list[ImageMembership]:
+    """Return the membership of each layer, if they are all known to belong to one image."""
     members = [member for layer in layers if (member := member_of(layer))]
     return members if len(members) == len(layers) and len({member.group for member in members}) == 1 else []
 
 
 def handed_down(source: LayerRecord | None, result: LayerRecord) -> LayerRecord:
-    """The record of a `result`, with the stage positions and the channels of its source."""
+    """Return the record of a `result`, with the stage positions and the channels of its source."""
     if source is None:
         return result
     consumed = (set(source.axes) - set(result.axes)) | set(result.repeated)
@@ -89,7 +94,7 @@ def handed_down(source: LayerRecord | None, result: LayerRecord) -> LayerRecord:
 
 
 def stage_of(image: StoredImage) -> tuple[Mapping[str, float], ...]:
-    """`LayerRecord.stage`, for a layer at the image's translation."""
+    """Return `LayerRecord.stage`, for a layer at the image's translation."""
     back = {axis: -start for axis, start in image.translation.items()}
     return tuple(shifted(position, back) for position in image.positions)
 
@@ -99,7 +104,7 @@ def is_rgb(layer: Any) -> bool:
 
 
 def layer_arguments(image: CalibratedImage, name: str, options: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The keyword arguments of an Image layer that shows `image` with its calibration."""
+    """Return the keyword arguments of an Image layer that shows `image` with its calibration."""
     rgb = image.axes.endswith("S") and image.data.shape[-1] in (3, 4)
     shown = slice(len(image.axes) - rgb)
     steps, starts = image.placement() if isinstance(image, StoredImage) else (image.scale, (0.0,) * len(image.axes))

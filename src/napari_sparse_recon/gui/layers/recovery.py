@@ -1,4 +1,4 @@
-"""Giving a record to layers that another reader opened, or that napari cut from a larger one."""
+"""This module gives a record to layers that another reader opened, or that napari cut from a larger one."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from typing import Any
 from uuid import uuid4
 
 from ...io.images import read_image
-from .record import KEY, LayerRecord, Member, is_rgb
+from .record import KEY, ImageMembership, LayerRecord, is_rgb
 
 _PRIMARIES = ("red", "green", "blue")
 
@@ -27,7 +27,7 @@ def recover(layer: Any) -> None:
 
 
 def recover_channels(layers: Sequence[Any]) -> None:
-    """Of a file that was opened with ``channel_axis``."""
+    """Give a record to each layer of a file that was opened with ``channel_axis``."""
     first = layers[0]
     if first.metadata.get(KEY) is None and (found := _in_file(first)) and "C" in found[1].axes:
         (shape, whole), group = found, uuid4().hex
@@ -35,20 +35,22 @@ def recover_channels(layers: Sequence[Any]) -> None:
         if shape == (*first.data.shape[:place], len(layers), *first.data.shape[place:]):
             whole = replace(whole, scale=(1.0,) * len(shape))
             for index, layer in enumerate(layers):
-                layer.metadata[KEY] = _part(whole, place, Member(group, "C", index, Path(first.source.path).stem))
+                layer.metadata[KEY] = _part(
+                    whole, place, ImageMembership(group, "C", index, Path(first.source.path).stem)
+                )
 
 
 def _recover_split(layer: Any, whole: LayerRecord) -> None:
-    """Split Stack hands every part the record of the whole."""
+    """Give a split layer a record of its own. Split Stack hands every part the record of the whole."""
     if numbered := re.fullmatch(r"(.*) layer (\d+)( \[\d+\])?", layer.name):
-        member = Member(f"{numbered[1]} {id(whole)}", whole.axes[0], int(numbered[2]), numbered[1])
+        member = ImageMembership(f"{numbered[1]} {id(whole)}", whole.axes[0], int(numbered[2]), numbered[1])
         layer.metadata[KEY] = _part(whole, 0, member)
     elif whole.axes.endswith("S") and (colour := layer.colormap.name) in _PRIMARIES:
-        member = Member(f"RGB {id(whole)}", "C", _PRIMARIES.index(colour), "", colour)
+        member = ImageMembership(f"RGB {id(whole)}", "C", _PRIMARIES.index(colour), "", colour)
         layer.metadata[KEY] = _part(whole, len(whole.axes) - 1, member)
 
 
-def _part(whole: LayerRecord, place: int, member: Member) -> LayerRecord:
+def _part(whole: LayerRecord, place: int, member: ImageMembership) -> LayerRecord:
     return replace(
         whole,
         axes=whole.axes[:place] + whole.axes[place + 1 :],
@@ -60,7 +62,7 @@ def _part(whole: LayerRecord, place: int, member: Member) -> LayerRecord:
 
 
 def _in_file(layer: Any) -> tuple[tuple[int, ...], LayerRecord] | None:
-    """napari's own TIFF reader drops the calibration."""
+    """Return the shape and the record that a layer's file has. napari's own TIFF reader drops the calibration."""
     path = Path(layer.source.path or "")
     with suppress(OSError):
         return _header(path, path.stat().st_mtime_ns) if path.suffix.lower() in (".tif", ".tiff") else None

@@ -1,4 +1,4 @@
-"""A widget's result as the one image that Save writes."""
+"""This module gathers a widget's result as the one image that Save writes."""
 
 from dataclasses import replace
 from typing import Any

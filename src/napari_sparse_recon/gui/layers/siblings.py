@@ -1,4 +1,4 @@
-"""Which layers together are one image: its channels, or the planes that it was split into."""
+"""This module finds which layers together are one image: its channels, or the planes that it was split into."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -13,7 +13,7 @@ from .recovery import recover, recover_channels
 
 
 def images_among(layers: Iterable[Any]) -> list[list[Any]]:
-    """Every layer in one group, in the order of the groups' first layers. Most groups have a single layer."""
+    """Return every layer in one group, in the order of the groups' first layers. Most groups have a single layer."""
     layers = list(layers)
     for layer in layers:
         recover(layer)
@@ -34,7 +34,7 @@ def images_among(layers: Iterable[Any]) -> list[list[Any]]:
 
 
 def siblings_of(viewer: Any, layer: Any) -> list[Any]:
-    """With the layer itself."""
+    """Return the layers of the image that a layer belongs to, itself included."""
     return next((group for group in images_among(viewer.layers) if layer in group), [layer])
 
 
@@ -52,7 +52,7 @@ def _may_be_channel(layer: Any) -> bool:
 
 
 def _is_composite(layers: list[Any]) -> bool:
-    """As napari makes one: all but the lowest are added to what is below."""
+    """Return whether layers are a composite as napari makes one: all but the lowest are added to what is below."""
     return len(layers) > 1 and sum(layer.blending != "additive" for layer in layers) <= 1
 
 

@@ -1,4 +1,6 @@
-"""Layers as the input of a job: their data, axes and calibration, and the part of them that is on screen."""
+"""This module presents layers as the input of a job: their data, axes and calibration, and the part of them that is on
+screen.
+"""
 
 import math
 import re
@@ -23,10 +25,12 @@ from .world import to_index, world_matrix
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """A source is the layers that together are a job's input, with the image that they make."""
+
     layers: tuple[Any, ...]
     image: CalibratedImage
     layer_axes: str
-    """The letter of each of the first layer's dimensions."""
+    """This is the letter of each of the first layer's dimensions."""
 
     @property
     def layer(self) -> Any:
@@ -38,7 +42,7 @@ class Source:
 
     @property
     def paths(self) -> list[Path]:
-        """The files and Zarr folders that its layers were opened from."""
+        """Return the files and Zarr folders that its layers were opened from."""
         return [Path(layer.source.path) for layer in self.layers if layer.source.path]
 
     @property
@@ -50,7 +54,7 @@ class Source:
         return [channel_name(layer) for layer in self.layers] if self.has_channel_layers else []
 
     def point(self, viewer: Any) -> dict[str, int]:
-        """The index of the slice on screen, along each axis that has a slider."""
+        """Return the index of the slice on screen, along each axis that has a slider."""
         where = to_index(world_matrix(viewer, self.layer), viewer.dims.point)
         sizes, shown = self.image.calibration.sizes, self._displayed(viewer)
         return {
@@ -77,7 +81,7 @@ class Source:
 
 
 def common_name(layers: Sequence[Any]) -> str:
-    """That of their image, or the words with which all their names begin, or else a short list."""
+    """Return the name of their image, or the words with which all their names begin, or else a short list."""
     if len(layers) == 1:
         return str(layers[0].name)
     if (member := member_of(layers[0])) and member.image:
@@ -89,7 +93,7 @@ def common_name(layers: Sequence[Any]) -> str:
 
 
 def channel_name(layer: Any) -> str:
-    """The one from its file, unless the user has renamed it."""
+    """Return the channel's name from its file, unless the user has renamed it."""
     member = member_of(layer)
     if member and member.name and (member.name in layer.name or not member.image):
         return member.name
@@ -106,7 +110,7 @@ def channel_name(layer: Any) -> str:
 
 
 def full_data(layer: Any) -> Any:
-    """A layer's finest level, without the axes along which it only repeats."""
+    """Return a layer's finest level, without the axes along which it only repeats."""
     data, record = layer.data[0] if layer.multiscale else layer.data, record_of(layer)
     if record and record.repeated:
         return data[tuple(0 if axis in record.repeated else slice(None) for axis in record.axes)]
@@ -114,7 +118,7 @@ def full_data(layer: Any) -> Any:
 
 
 def recorded_axes(layer: Any) -> str | None:
-    """The axes of `full_data`, if the layer or its file names them."""
+    """Return the axes of `full_data`, if the layer or its file names them."""
     recover(layer)
     if record := record_of(layer):
         return "".join(axis for axis in record.axes if axis not in record.repeated)
@@ -126,7 +130,7 @@ def recorded_axes(layer: Any) -> str | None:
 
 
 def default_axes(layers: Sequence[Any], method: Method, stack_axis: str | None) -> str:
-    """The axes of the input that `layers` make: as recorded, or else as the method guesses."""
+    """Return the axes of the input that `layers` make: as recorded, or else as the method guesses."""
     layer, lead = layers[0], stack_axis if stack_axis and len(layers) > 1 else ""
     recorded = recorded_axes(layer)
     if recorded and not (lead and lead in recorded):
@@ -140,7 +144,7 @@ def default_axes(layers: Sequence[Any], method: Method, stack_axis: str | None) 
 
 
 def source_of(layers: Sequence[Any], axes: str) -> Source:
-    """One layer, or several stacked along the first of `axes`."""
+    """Return the source that is one layer, or several stacked along the first of `axes`."""
     layer, arrays = layers[0], [full_data(layer) for layer in layers]
     if any(array.shape != arrays[0].shape for array in arrays):
         raise ValueError("The chosen layers must all have the same shape.")
@@ -163,7 +167,9 @@ def source_of(layers: Sequence[Any], axes: str) -> Source:
 
 
 def _spacing(layer: Any, axes: str, record: LayerRecord) -> dict[str, float]:
-    """Steps in µm or seconds: from the layer's units, else from its record, else from a scale other than 1."""
+    """Return the steps in µm or seconds: from the layer's units, else from its record, else from a scale other than
+    1.
+    """
     steps, spacing = [abs(float(step)) for step in layer.scale], {}
     as_recorded = tuple(layer.scale) == tuple(record.scale)
     scaled = any(step != 1 for axis, step in zip(axes, steps, strict=True) if axis in "ZYX")

@@ -1,4 +1,4 @@
-"""Arranging the viewer for a comparison, and putting it back as it was."""
+"""This module arranges the viewer for a comparison, and puts it back as it was."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 _GAP, _FILLED = 4.0, 0.97
-"""Pixels between views, and the share of a view that its image takes, which leaves room for them."""
+"""These are the pixels between views, and the share of a view that its image takes, which leaves room for them."""
 
 
-class Stage:
-    """Every change goes through `set` or `own`, so that `restore` can undo all of them."""
+class ViewerArrangement:
+    """This class arranges the viewer for a comparison.
+
+    Every change goes through `set` or `own`, so that `restore` can undo all of them.
+    """
 
     def __init__(self, viewer: Any, *, restores_view: bool = True) -> None:
         self.viewer = viewer

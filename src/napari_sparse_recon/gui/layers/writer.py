@@ -1,4 +1,6 @@
-"""Saving layers, and napari's writer contributions, which keep the axes, voxel size and optics that its own drop."""
+"""This module saves layers, and has napari's writer contributions, which keep the axes, voxel size and optics that its
+own drop.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -55,7 +57,9 @@ def write_channels_as_16_bit_ome_zarr(path: str, layers: Sequence[LayerData]) ->
 
 
 def save(path: Path, suffix: str, image: StoredImage, inputs: Sequence[Path] = ()) -> Path:
-    """To a `path` from a dialog, which has asked before replacing a file of this very name, but not a folder."""
+    """Save an image to a `path` from a dialog, which has asked before replacing a file of this very name, but not a
+    folder.
+    """
     target = path if names_an_image(path) else path.with_name(path.name + suffix)
     ProtectedPaths(inputs).check_apart(target)
     write_image(target, image, overwrite=target == path and path.is_file())
@@ -63,7 +67,10 @@ def save(path: Path, suffix: str, image: StoredImage, inputs: Sequence[Path] = (
 
 
 def image_of(layers: Sequence[Any]) -> StoredImage:
-    """Several layers are its channels, unless they are known to be planes. No pixels are read."""
+    """Return the image that the layers make.
+
+    Several layers are its channels, unless they are known to be planes. No pixels are read.
+    """
     if members := members_of(layers):
         layers = [layers[place] for place in np.argsort([member.index for member in members])]
     first, records = layers[0], [record for layer in layers if (record := record_of(layer))]
@@ -98,7 +105,7 @@ def _warnings_of(record: LayerRecord) -> tuple[Remark, ...]:
 
 
 def _placed(source: Source, record: LayerRecord) -> StoredImage:
-    """Its image, where its layer lies. A rotation is not kept."""
+    """Return a source's image, placed where its layer lies. A rotation is not kept."""
     layer, image, known = source.layer, source.image, source.image.calibration.spacing
     is_moved_only = np.allclose(layer.affine.linear_matrix, np.eye(layer.ndim))
     starts = np.add(layer.translate, layer.affine.translate if is_moved_only else 0)
@@ -122,7 +129,10 @@ def _typed(recipe: dict[str, Any]) -> dict[str, Any]:
 
 
 def _own_channels(layer: Any, record: LayerRecord, count: int) -> tuple[Channel, ...]:
-    """Those that its file gave a layer that holds them all. A single one has the colour that the user gave it."""
+    """Return the channels that its file gave a layer that holds them all.
+
+    A single one has the colour that the user gave it.
+    """
     channels = record.channels if len(record.channels) == count else ()
     if count == 1 and not is_rgb(layer) and layer.colormap.name != "gray" and _is_one_hue(layer.colormap):
         return (Channel(channels[0].name if channels else "", _colour(layer)),)

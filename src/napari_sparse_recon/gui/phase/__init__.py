@@ -1,1 +1,1 @@
-"""Phase retrieval."""
+"""This package holds the widget for phase retrieval."""

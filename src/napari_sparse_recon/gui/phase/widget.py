@@ -1,4 +1,4 @@
-"""The Phase retrieval widget."""
+"""This module provides the Phase retrieval widget."""
 
 from typing import Any, ClassVar
 
@@ -36,6 +36,8 @@ _PLAN = FormPlan(
 
 
 class PhaseLayers(LiveLayers):
+    """These layers show a phase image while it forms."""
+
     nouns: ClassVar = {"data": "phase"}
     units: ClassVar = {"data": "rad", "optical_path": "nm"}
 
@@ -46,6 +48,8 @@ class PhaseLayers(LiveLayers):
 
 
 class PhaseWidget(MethodWidget):
+    """This widget retrieves phase from a defocus stack."""
+
     method = PhaseRetrieval()
     plan = _PLAN
     page = "phase.md"

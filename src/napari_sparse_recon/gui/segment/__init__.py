@@ -1,1 +1,1 @@
-"""Segmenting and measuring."""
+"""This package holds the widget that segments and measures."""

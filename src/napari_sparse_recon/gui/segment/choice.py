@@ -1,4 +1,4 @@
-"""What is to be measured: which labels, and on which further images."""
+"""This module lets the user choose what is to be measured: which labels, and on which further images."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..layers.source import channel_name, full_data
 
 
 class MeasuringChoice(QWidget):
-    """Each of its two rows shows only while there is something to choose."""
+    """This panel chooses what is measured. Each of its two rows shows only while there is something to choose."""
 
     others_changed = Signal()
 

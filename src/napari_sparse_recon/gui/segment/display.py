@@ -1,4 +1,4 @@
-"""The Labels layer of a segmentation, in colours that show on its source."""
+"""This module provides the Labels layer of a segmentation, in colours that show on its source."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -12,14 +12,16 @@ from ..layers.siblings import siblings_of
 
 _HUES, _COLOURS = 24, 7
 _LIGHTEST_ENOUGH = 55
-"""Lab lightness. The eye resolves a thin line by its lightness, and backgrounds are dark."""
+"""This is a Lab lightness. The eye resolves a thin line by its lightness, and backgrounds are dark."""
 _NEARLY_AS_FAR = 0.7
-"""Of the distance of the best colour. Less gives more colours, but fainter ones."""
+"""This is a share of the distance of the best colour. Less gives more colours, but fainter ones."""
 _PIXELS_PER_CONTOUR = 500
 """Outlines widen with the image, so that they stay a pixel wide on the screen."""
 
 
 class SegmentLayers(LiveLayers):
+    """These layers show a segmentation while it forms."""
+
     nouns: ClassVar = {"data": "labels"}
 
     def style(self, name: str, source: Any) -> dict[str, Any]:
@@ -39,7 +41,7 @@ class SegmentLayers(LiveLayers):
 
 
 def outline_colours(colormaps: Sequence[Any]) -> CyclicLabelColormap:
-    """The bright colours that lie furthest from all that the `colormaps` show."""
+    """Return the bright colours that lie furthest from all that the `colormaps` show."""
     tints = [(hue / _HUES, saturation, 1.0) for hue in range(_HUES) for saturation in (1.0, 0.5)]
     candidates = hsv2rgb(np.array([*tints, (0.0, 0.0, 1.0)]))
     ours = rgb2lab(candidates)

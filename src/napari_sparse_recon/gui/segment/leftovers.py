@@ -1,12 +1,12 @@
-"""Removing the layers that were drawn over labels, once nothing keeps them true."""
+"""This module removes the layers that were drawn over labels, once nothing keeps them true."""
 
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 
 
-class Leftovers(QObject):
-    """The removal waits, as napari may be removing layers itself."""
+class DeferredLayerRemover(QObject):
+    """This class removes the layers that it is given. The removal waits, as napari may be removing layers itself."""
 
     def __init__(self, viewer: Any, parent: QObject) -> None:
         super().__init__(parent)

@@ -1,4 +1,4 @@
-"""The retina's boundaries as a layer, on which they can be redrawn with the mouse."""
+"""This module shows the retina's boundaries as a layer, on which they can be redrawn with the mouse."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,20 +9,22 @@ from ...methods.segment.retina.boundaries import CONFIDENCE_OF_LINE, Boundaries
 from ...methods.segment.retina.confidence import DOUBTFUL
 from ..layers.record import ASIDE, record_of
 from ..layers.world import world_matrix
-from .scans import Place, Scans
+from .scans import Place, RetinaScans
 
 _COLOURS = np.array([(0, 1, 1, 1), (0.3, 1, 0.3, 1), (1, 1, 0, 1), (1, 0.4, 1, 1)], np.float32)
 _DOUBT, _STROKE = (1, 0.15, 0.1, 1), (1, 1, 1, 1)
 _SEGMENTS, _DASH = 300, 2
-"""Of a line across the scan, and of a dash."""
+"""These count the segments of a line across the scan, and of a dash."""
 _WIDTH = 1.6
-"""Pixels of the screen."""
+"""This is in pixels of the screen."""
 
 
 class LineLayer:
-    """Shows the scan on screen: sound stretches solid and in each line's colour, doubtful ones dashed and red."""
+    """This layer shows the scan on screen: sound stretches solid and in each line's colour, doubtful ones dashed and
+    red.
+    """
 
-    def __init__(self, viewer: Any, labels: Any, scans: Scans, drawn: Callable[[np.ndarray], None]) -> None:
+    def __init__(self, viewer: Any, labels: Any, scans: RetinaScans, drawn: Callable[[np.ndarray], None]) -> None:
         self._viewer, self._scans, self._drawn = viewer, scans, drawn
         record = record_of(labels)
         self._axes = record.axes if record else scans.labels.axes
@@ -100,6 +102,6 @@ class LineLayer:
 
 
 def placement_of(layer: Any) -> dict[str, Any]:
-    """Keyword arguments that lay a new layer exactly over this one."""
+    """Return the keyword arguments that lay a new layer exactly over this one."""
     names = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
     return {name: getattr(layer, name) for name in names} | {"affine": layer.affine.affine_matrix}

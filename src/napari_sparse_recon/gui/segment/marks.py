@@ -1,4 +1,4 @@
-"""An amber mark on each doubtful cell on screen."""
+"""This module puts an amber mark on each doubtful cell on screen."""
 
 from typing import Any
 
@@ -8,25 +8,25 @@ from ...methods.segment.table import Measuring
 from ..controls.status import WARNING_COLOUR
 from ..layers.record import ASIDE, record_of
 from .lines import placement_of
-from .subject import Subject
+from .subject import MeasuredLabels
 
 _SIZE = 0.4
-"""Of the usual cell's width."""
+"""This is a share of the usual cell's width."""
 _ON_SCREEN = (7, 18)
-"""The least and the largest size in pixels."""
+"""These are the least and the largest size in pixels."""
 
 
 class DoubtMarks:
-    """The layer is added when the first cell is in doubt."""
+    """This class marks the doubtful cells. The layer is added when the first cell is in doubt."""
 
-    def __init__(self, viewer: Any, subject: Subject) -> None:
+    def __init__(self, viewer: Any, subject: MeasuredLabels) -> None:
         self._viewer, self._subject = viewer, subject
         record = record_of(subject.layer)
         self._axes = record.axes if record else subject.labels.axes
         self.layer: Any = None
 
     def show(self, rows: np.ndarray) -> None:
-        """`rows` are those of the frame on screen."""
+        """Mark the cells. `rows` are those of the frame on screen."""
         if "doubtful" not in (rows.dtype.names or ()) or len(self._axes) != self._subject.layer.ndim:
             return
         if self.layer is None and rows["doubtful"].any():
@@ -57,7 +57,7 @@ class DoubtMarks:
         return layer
 
     def _places(self, rows: np.ndarray) -> np.ndarray:
-        """In a volume, a cell is marked on each slice through its middle part."""
+        """Return where the marks go. In a volume, a cell is marked on each slice through its middle part."""
         measuring, corner, dims = self._subject.measuring, self._subject.labels.corner, self._viewer.dims
         point, lead = self._subject.point(self._viewer), dims.ndim - len(self._axes)
         places, is_shown = np.zeros((len(rows), len(self._axes))), np.ones(len(rows), bool)

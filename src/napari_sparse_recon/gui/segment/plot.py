@@ -1,4 +1,4 @@
-"""The retina's thickness across one scan, or a map of a volume with the ETDRS grid."""
+"""This module plots the retina's thickness across one scan, or a map of a volume with the ETDRS grid."""
 
 from typing import Any
 
@@ -12,12 +12,14 @@ from ..controls.plot import CURVE, Plot, style_axis
 _PROFILE_HEIGHT, _MAP_HEIGHT = 130, 230
 _SIDES = np.array([(0, -1), (1, 0), (0, 1), (-1, 0)])
 _SECTOR_MIDDLES = np.vstack([(0, 0), *(_SIDES * (RADII[ring] + RADII[ring + 1]) / 2 for ring in (0, 1))])
-"""As x and y, in the order of `SECTORS`."""
+"""The middles are given as x and y, in the order of `SECTORS`."""
 
 
 class ThicknessPlot(Plot):
+    """This plot shows a thickness across one scan, or as a map."""
+
     picked = Signal(float, float)
-    """The scan and the column that were clicked in the map."""
+    """It gives the scan and the column that were clicked in the map."""
 
     def __init__(self) -> None:
         super().__init__(_PROFILE_HEIGHT)
@@ -48,7 +50,7 @@ class ThicknessPlot(Plot):
         self.setRange(xRange=(0, across[-1]), yRange=(low, high))
 
     def draw_map(self, values: np.ndarray, steps: tuple[float, float] | None, title: str, *, grey: bool) -> None:
-        """`values` has a row for each scan. Without `steps` in µm, the axes count scans and columns."""
+        """Draw a map. `values` has a row for each scan. Without `steps` in µm, the axes count scans and columns."""
         self._arrange(is_map=True)
         self._steps = down, across = steps or (1.0, 1.0)
         self.setLabel("left", "µm" if steps else "scan")
@@ -61,7 +63,7 @@ class ThicknessPlot(Plot):
         self.autoRange(items=[self.map], padding=0)
 
     def draw_sectors(self, centre: tuple[float, float], means: np.ndarray) -> None:
-        """Over the map, around the indices `centre`."""
+        """Draw the ETDRS grid over the map, around the indices `centre`."""
         middle = np.multiply(centre, self._steps)[::-1]
         circle, gap = np.exp(2j * np.pi * np.linspace(0, 1, 65)), complex(np.nan, np.nan)
         spokes = [np.array([RADII[0], RADII[-1]]) * 1j ** (quarter + 0.5) for quarter in range(4)]

@@ -1,4 +1,6 @@
-"""The lower half of the Segment widget: the table of a Labels layer as it is now, and its export."""
+"""This module provides the lower half of the Segment widget: the table of a Labels layer as it is now, and its
+export.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,22 +13,24 @@ from ...io.table import write_records
 from ..controls.buttons import button, row_of
 from ..controls.status import StatusLabel
 from ..layers.world import to_world, world_matrix
-from .leftovers import Leftovers
+from .leftovers import DeferredLayerRemover
 from .marks import DoubtMarks
 from .retina import RetinaPanel
-from .subject import Subject
+from .subject import MeasuredLabels
 from .table import LabelTable
 from .watch import LabelWatch
 
 
-class Results(QWidget):
+class MeasurementPanel(QWidget):
+    """This panel shows the table of a Labels layer, keeps it true, and exports it."""
+
     def __init__(self, viewer: Any, status: StatusLabel) -> None:
         super().__init__()
         self._viewer, self._status = viewer, status
         self.watch: LabelWatch | None = None
-        self.subject: Subject | None = None
+        self.subject: MeasuredLabels | None = None
         self.marks: DoubtMarks | None = None
-        self._leftovers = Leftovers(viewer, self)
+        self._remover = DeferredLayerRemover(viewer, self)
         self.table, self.retina = LabelTable(), RetinaPanel(viewer, status)
         self.export_table = button("Table…", "Save the table as CSV.")
         self.export_thickness = button("Thickness…", "Save the boundaries and the thickness of each column as CSV.")
@@ -49,10 +53,10 @@ class Results(QWidget):
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.dims.events.ndisplay):
             event.connect(self._slice_changed)
 
-    def open(self, subject: Subject, measurement: Measurement, rows: np.ndarray | None = None) -> None:
+    def open(self, subject: MeasuredLabels, measurement: Measurement, rows: np.ndarray | None = None) -> None:
         """Follow a Labels layer. `rows` are what a run has found and reported, to show meanwhile."""
         self.shut()
-        self._leftovers.remove_now()
+        self._remover.remove_now()
         viewer, scans = self._viewer, subject.scans
         if scans:
             self.retina.open(scans, subject.layer, subject.source)
@@ -73,7 +77,7 @@ class Results(QWidget):
         if watch:
             watch.close()
         if self.marks and self.marks.layer is not None:
-            self._leftovers.add(self.marks.layer)
+            self._remover.add(self.marks.layer)
         self.marks = None
         self.retina.shut()
         self.hide()
@@ -111,7 +115,10 @@ class Results(QWidget):
                 self.retina.follow()
 
     def _update_features(self) -> None:
-        """Labels repeat from frame to frame, so the features are those of the frame on screen."""
+        """Set the layer's features.
+
+        Labels repeat from frame to frame, so the features are those of the frame on screen.
+        """
         assert self.watch
         rows, layer = self._rows_on_screen(), self.watch.layer
         if not _has_own_features(layer) and len(names := rows.dtype.names or ()) > 1:
@@ -186,5 +193,5 @@ def _have_same_labels(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _has_own_features(layer: Any) -> bool:
-    """Those that another plugin gave it are not to be overwritten."""
+    """Return whether another plugin gave the layer features, which are not to be overwritten."""
     return bool(len(layer.features.columns)) and not any(str(name).startswith("centre x (") for name in layer.features)

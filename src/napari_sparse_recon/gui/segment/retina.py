@@ -1,4 +1,4 @@
-"""What the Segment widget shows of a retina, and the controls that correct it."""
+"""This module holds what the Segment widget shows of a retina, and the controls that correct it."""
 
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,11 @@ from ..forms.layer_picker import narrow
 from ..layers.live import show_colour_bar
 from ..layers.record import ASIDE, KEY, SEPARATOR, LayerRecord
 from ..layers.source import Source
-from ..shell.errand import Errand
-from .leftovers import Leftovers
+from ..shell.errand import ExclusiveTask
+from .leftovers import DeferredLayerRemover
 from .lines import LineLayer, placement_of
 from .plot import ThicknessPlot
-from .scans import Place, Scans
+from .scans import Place, RetinaScans
 
 _VIEWS = {
     "thickness": "Retinal thickness",
@@ -36,12 +36,14 @@ _DEVICE_ENDS = {"thickness": "bruchs_membrane", "rnfl_thickness": "rnfl"}
 
 
 class RetinaPanel(QWidget):
+    """This panel shows a retina's layers and thickness, and has the controls that correct them."""
+
     corrected = Signal()
 
     def __init__(self, viewer: Any, status: StatusLabel) -> None:
         super().__init__()
         self._viewer, self._status = viewer, status
-        self.scans: Scans | None = None
+        self.scans: RetinaScans | None = None
         self.lines: LineLayer | None = None
         self.plot, self.view, self.line = ThicknessPlot(), narrow(QComboBox()), narrow(QComboBox())
         self.line.addItems(_LINE_NAMES)
@@ -61,8 +63,8 @@ class RetinaPanel(QWidget):
         self._centre: tuple[float, float] | None = None
         self._device: dict[str, np.ndarray] = {}
         self._plotted: list[Place] = []
-        self._errand = Errand(status)
-        self._leftovers = Leftovers(viewer, self)
+        self._task = ExclusiveTask(status)
+        self._remover = DeferredLayerRemover(viewer, self)
         self.view.activated.connect(lambda: self._draw())
         self.redraw.toggled.connect(lambda on: self.lines.set_drawing(on) if self.lines else None)
         self.undo.clicked.connect(self._undo)
@@ -70,9 +72,9 @@ class RetinaPanel(QWidget):
         self.flatten.clicked.connect(self._flatten)
         self.plot.picked.connect(self._move_centre)
 
-    def open(self, scans: Scans, labels: Any, source: Source) -> None:
+    def open(self, scans: RetinaScans, labels: Any, source: Source) -> None:
         self.shut()
-        self._leftovers.remove_now()
+        self._remover.remove_now()
         self.scans, self._labels, self._source, self._centre, self._device = scans, labels, source, None, {}
         self.lines = LineLayer(self._viewer, labels, scans, self._stroke_drawn)
         self._viewer.layers.selection.active = labels
@@ -83,13 +85,13 @@ class RetinaPanel(QWidget):
         self.undo.setEnabled(bool(scans.history))
         self._draw()
         path = Path(source.layer.source.path or "")
-        if path.suffix.lower() in HEIDELBERG and scans.depth == "Y" and not self._errand.busy:
-            self._errand.start(lambda: read_image(path).extras, lambda extras: self._compare_with(scans, extras))
+        if path.suffix.lower() in HEIDELBERG and scans.depth == "Y" and not self._task.busy:
+            self._task.start(lambda: read_image(path).extras, lambda extras: self._compare_with(scans, extras))
 
     def shut(self) -> None:
         self.redraw.setChecked(False)
         if self.lines:
-            self._leftovers.add(self.lines.layer)
+            self._remover.add(self.lines.layer)
         self.scans = self.lines = None
 
     @property
@@ -117,7 +119,7 @@ class RetinaPanel(QWidget):
         return text
 
     def sector_rows(self) -> np.ndarray:
-        """One for each sector of each volume."""
+        """Return a row for each sector of each volume."""
         assert self.scans
         scans, parts = self.scans, []
         for first in dict.fromkeys(scans.volume_of(place)[0] for place in scans):
@@ -154,7 +156,7 @@ class RetinaPanel(QWidget):
         if scans.map_steps and name in THICKNESSES and np.isfinite(means := self._sectors(place, name)).any():
             self.plot.draw_sectors(self._grid_centre(place), means)
 
-    def _compare_with(self, scans: Scans, extras: Any) -> None:
+    def _compare_with(self, scans: RetinaScans, extras: Any) -> None:
         if scans is not self.scans or "ilm" not in extras:
             return
         sizes = self._source.image.calibration.sizes
@@ -229,7 +231,7 @@ class RetinaPanel(QWidget):
         name = "flattened" + SEPARATOR + self._source.name
         with self._status.telling_errors():
             self.follow(everywhere=True)
-            self._errand.start(
+            self._task.start(
                 self.scans.flattened, lambda flat: self._viewer.add_image(flat, name=name, **placed, **looks)
             )
 

@@ -1,4 +1,4 @@
-"""The boundaries of every B-scan of a result, as traced and as corrected since."""
+"""This module keeps the boundaries of every B-scan of a result, as traced and as corrected since."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -16,18 +16,23 @@ from ...methods.segment.retina.corrections import redrawn, repainted
 from ...methods.segment.settings import SegmentSettings
 
 Place = tuple[int, ...]
-"""A scan's index along each of `Scans.outer`."""
+"""A place is a scan's index along each of `RetinaScans.outer`."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Before:
+class _UndoState:
+    """This holds what Undo needs to restore a scan."""
+
     place: Place
     drawn: Boundaries
     labels: np.ndarray
 
 
-class Scans:
-    """A scan's lines are those that were traced or redrawn, except in columns where its labels say otherwise."""
+class RetinaScans:
+    """This class holds the boundaries of every B-scan.
+
+    A scan's lines are those that were traced or redrawn, except in columns where its labels say otherwise.
+    """
 
     def __init__(self, run: Run, result: Result, labels: NamedArray) -> None:
         job, self.labels = run.job, labels
@@ -53,7 +58,7 @@ class Scans:
             for place in self
         }
         self.current = dict(self._drawn)
-        self.history: list[_Before] = []
+        self.history: list[_UndoState] = []
 
     def __iter__(self) -> Iterator[Place]:
         return itertools.product(*self.outer.values())
@@ -66,11 +71,11 @@ class Scans:
         return dict(zip(self.outer, place, strict=True))
 
     def place_of(self, point: Mapping[str, int]) -> Place:
-        """The scan through a point, or the nearest."""
+        """Return the scan through a point, or the nearest."""
         return tuple(min(max(point.get(axis, 0), span[0]), span[-1]) for axis, span in self.outer.items())
 
     def volume_of(self, place: Place) -> list[Place]:
-        """The scans of the same volume."""
+        """Return the scans of the same volume."""
         spans = (
             span if axis == self.slow else [at] for (axis, span), at in zip(self.outer.items(), place, strict=True)
         )
@@ -85,7 +90,7 @@ class Scans:
     def redraw(self, place: Place, line: int, stroke: np.ndarray) -> None:
         self.read_labels(place)
         labels = self._labels_of(place)
-        self.history.append(_Before(place, self._drawn[place], labels.copy()))
+        self.history.append(_UndoState(place, self._drawn[place], labels.copy()))
         self._drawn[place] = self.current[place] = redrawn(self.current[place], line, stroke, len(labels))
         labels[...] = self.current[place].labels(len(labels))
 
@@ -95,13 +100,13 @@ class Scans:
         self.read_labels(before.place)
 
     def profile(self, name: str, places: list[Place]) -> np.ndarray:
-        """One of `PROFILES` or `SLABS`, with a row for each scan."""
+        """Return one of `PROFILES` or `SLABS`, with a row for each scan."""
         if name in SLABS:
             return np.array([self.current[place].slabs(self._scan(place))[name] for place in places])
         return np.array([self.current[place].profiles(self.steps[self.depth])[name] for place in places])
 
     def flattened(self) -> np.ndarray:
-        """With the axes of the labels."""
+        """Return the flattened scans, with the axes of the labels."""
         flat = NamedArray(np.empty(self.labels.data.shape, np.float32), self.labels.axes, self.labels.corner)
         for place in self:
             scan = self.current[place].flattened(self._scan(place), self._acquisitions[place].level)
@@ -120,7 +125,7 @@ class Scans:
         return extras | ({"flattened": NamedArray(self.flattened(), self.labels.axes)} if self.slow else {})
 
     def rows(self) -> np.ndarray:
-        """One for each column of each scan."""
+        """Return a row for each column of each scan."""
         unit, places = self.settings.unit, list(self)
         *frames, across = np.meshgrid(*self.outer.values(), self._window[self.lateral], indexing="ij")
         columns = dict(zip(self.outer, frames, strict=True))
@@ -131,7 +136,7 @@ class Scans:
         return as_records(columns | {name + units[name]: self.profile(name, places) for name in PROFILES})
 
     def _labels_of(self, place: Place) -> np.ndarray:
-        """A view, with depth first."""
+        """Return a view of a scan's labels, with depth first."""
         return self.labels.frame(self.where(place), self._window)
 
     def _scan(self, place: Place) -> np.ndarray:

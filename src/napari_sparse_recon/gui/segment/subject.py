@@ -1,4 +1,4 @@
-"""A Labels layer with all that it takes to measure it."""
+"""This module defines a Labels layer with all that it takes to measure it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,18 +7,20 @@ from typing import Any
 from ...engine.tables import Measurement, NamedArray, measurement_of
 from ...methods.segment.table import Measuring
 from ..layers.source import Source, channel_name, full_data
-from .scans import Scans
+from .scans import RetinaScans
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class MeasuredLabels:
+    """This is a Labels layer, with all that it takes to measure it."""
+
     layer: Any
     source: Source
     labels: NamedArray
     measuring: Measuring
     channel: int | None = None
-    """The one of the source's that was segmented."""
-    scans: Scans | None = None
+    """This is the source's channel that was segmented."""
+    scans: RetinaScans | None = None
 
     def is_in(self, viewer: Any) -> bool:
         return self.layer in viewer.layers and self.source.layer in viewer.layers
@@ -27,7 +29,7 @@ class Subject:
         return self.source.point(viewer) if self.is_in(viewer) else {}
 
     def measurement(self, others: Sequence[Any]) -> Measurement:
-        """Against the source, and those of the `others` that have its shape."""
+        """Return the measurement against the source, and those of the `others` that have its shape."""
         whole = NamedArray(self.source.image.data, self.source.image.axes)
         images = {"": whole}
         if self.channel is not None:

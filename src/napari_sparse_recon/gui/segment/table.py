@@ -1,4 +1,4 @@
-"""The table with a row for each label."""
+"""This module provides the table with a row for each label."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ def _text(value: Any) -> str:
 
 
 class _Rows(QAbstractTableModel):
-    """Reads a structured array on demand, so that a hundred thousand labels cost nothing to show."""
+    """This model reads a structured array on demand, so that a hundred thousand labels cost nothing to show."""
 
     def __init__(self, rows: np.ndarray, parent: QTableView) -> None:
         super().__init__(parent)
@@ -68,6 +68,8 @@ class _Rows(QAbstractTableModel):
 
 
 class LabelTable(QTableView):
+    """This table shows a row for each label."""
+
     def __init__(self) -> None:
         super().__init__()
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
@@ -83,11 +85,11 @@ class LabelTable(QTableView):
 
     @property
     def rows(self) -> np.ndarray:
-        """In the order shown."""
+        """Return the rows in the order shown."""
         return self.model().rows
 
     def fill(self, rows: np.ndarray) -> None:
-        """The order and the place in the table stay, if the columns do."""
+        """Show these rows. The order and the place in the table stay, if the columns do."""
         header, earlier, place = self.horizontalHeader(), self.model(), self.verticalScrollBar().value()
         is_same = bool(earlier) and earlier.rows.dtype.names == rows.dtype.names
         if not is_same:

@@ -1,4 +1,4 @@
-"""Keeping the table of a Labels layer true while the layer is edited."""
+"""This module keeps the table of a Labels layer true while the layer is edited."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -8,17 +8,17 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...engine.tables import Measurement, Position
 from ..layers.source import full_data
-from ..pending import Pending
+from ..pending import BackgroundTask
 
 _REST_MS = 100
 
 
 class LabelWatch(QObject):
-    """Measures on a thread: at first every frame, and after an edit those on screen."""
+    """This class measures labels on a thread: at first every frame, and after an edit those on screen."""
 
     measured = Signal()
     edited = Signal()
-    """Comes first, when the labels may have changed."""
+    """It comes first, when the labels may have changed."""
     failed = Signal(str)
 
     def __init__(
@@ -27,7 +27,7 @@ class LabelWatch(QObject):
         super().__init__(parent)
         self.layer, self.measurement, self._point = layer, measurement, point
         self._waiting: set[Position] = set()
-        self._work = Pending(self, self.failed.emit)
+        self._work = BackgroundTask(self, self.failed.emit)
         self._rest = QTimer(self, singleShot=True, interval=_REST_MS, timeout=self._start)
         # Undo sends no paint event, but it redraws.
         self._events = (layer.events.paint, layer.events.set_data)
@@ -45,7 +45,7 @@ class LabelWatch(QObject):
         self._start()
 
     def catch_up(self) -> None:
-        """The same, and wait for it. A frame that has not changed costs only a checksum."""
+        """Do `check_all`, and wait for it. A frame that has not changed costs only a checksum."""
         self.check_all()
         self._work.finish()
 

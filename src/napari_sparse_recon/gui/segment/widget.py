@@ -1,4 +1,4 @@
-"""The Segment widget."""
+"""This module provides the Segment widget."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -29,10 +29,10 @@ from ..layers.writer import image_of
 from ..shell.widget import MethodWidget
 from .choice import MeasuringChoice
 from .display import SegmentLayers
-from .results import Results, describe_cells
+from .results import MeasurementPanel, describe_cells
 from .retina import describe_thickness
-from .scans import Scans
-from .subject import Subject
+from .scans import RetinaScans
+from .subject import MeasuredLabels
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
 
@@ -41,6 +41,8 @@ _GLANCE_SIDE = 1024
 
 
 class SegmentWidget(MethodWidget):
+    """This widget segments images and measures their labels."""
+
     method = Segmentation()
     samples: ClassVar = {"cells (phase)": phase_cells, "nuclei (3-D fluorescence)": nuclei}
     display = SegmentLayers
@@ -70,13 +72,13 @@ class SegmentWidget(MethodWidget):
         self.form.pickers["seeds"].set_accepts(_can_hold_seeds)
         self.choice = MeasuringChoice(self.viewer, self.input)
         self.body.addWidget(self.choice)
-        self.results = results = Results(self.viewer, self.panel.status)
+        self.results = results = MeasurementPanel(self.viewer, self.panel.status)
         self.table, self.plot = results.table, results.retina.plot
         self.export_table, self.export_thickness = results.export_table, results.export_thickness
         self.body.addWidget(results, 1)
         self._show_results()
         self._in_view = QTimer(self, singleShot=True, interval=50, timeout=lambda: self.scroll_to(self.results))
-        self._retinas: list[Subject] = []
+        self._retinas: list[MeasuredLabels] = []
         self.input.changed.connect(self._show_results)
         self.form.editors["method"].widget.changed.connect(self._guess_again)
         self.viewer.layers.events.removed.connect(self._layer_removed)
@@ -132,9 +134,9 @@ class SegmentWidget(MethodWidget):
             return
         settings: Any = run.job.settings
         labels = NamedArray(result.data, result.axes, {axis: span.start for axis, span in run.region.items()})
-        scans = Scans(run, result, labels) if settings.method == "retina" else None
+        scans = RetinaScans(run, result, labels) if settings.method == "retina" else None
         measuring = measuring_for(space_axes(run.job.sizes, settings), settings)
-        subject = Subject(layer, source, labels, measuring, settings.channel, scans)
+        subject = MeasuredLabels(layer, source, labels, measuring, settings.channel, scans)
         self._retinas += [subject] if scans else []
         self.choice.labels.select(layer)
         self._follow(subject, result.extras["table"])
@@ -144,14 +146,17 @@ class SegmentWidget(MethodWidget):
         self.results.shut()
 
     def _has_open_axes(self) -> bool:
-        """Whether the input is a stack that could be a volume or a series."""
+        """Return whether the input is a stack that could be a volume or a series."""
         layers = self.input.layers
         if len(layers) != 1 or recorded_axes(layers[0]) or super().guess_axes() != "ZYX":
             return False
         return "Z" not in source_of(layers, "ZYX").image.calibration.spacing
 
     def _guess_again(self, _method: Any = None) -> None:
-        """B-scans that are alike are a volume all the same. Axes that the user has corrected stay."""
+        """Guess the axes again for another method.
+
+        B-scans that are alike are a volume all the same. Axes that the user has corrected stay.
+        """
         if self.input.layers and self.axes.text() == self.axes.placeholderText():
             self.axes.setPlaceholderText(axes := self.guess_axes())
             self.set_axes(axes)
@@ -172,9 +177,9 @@ class SegmentWidget(MethodWidget):
             names = ("spacing", "wavelength", "refractive_increment")
             settings = SegmentSettings.parse({name: self.form.editors[name].get() for name in names})
             measuring = measuring_of_cells(labels.axes, tuple(data.shape), "Z" in axes, settings)
-            self._follow(Subject(layer, source, labels, measuring))
+            self._follow(MeasuredLabels(layer, source, labels, measuring))
 
-    def _follow(self, subject: Subject, rows: np.ndarray | None = None) -> None:
+    def _follow(self, subject: MeasuredLabels, rows: np.ndarray | None = None) -> None:
         self.results.open(subject, subject.measurement(self.choice.others.layers), rows)
         self._show_results()
         self._in_view.start()
@@ -202,7 +207,7 @@ def _can_hold_seeds(layer: Any) -> bool:
 
 
 def _liveliest_colour(source: Source) -> int:
-    """The one that varies most; of a grey picture, the green."""
+    """Return the colour that varies most; of a grey picture, the green."""
     image = source.image
     pixels = read_part(image.data, middle_index(image.axes, image.data.shape, _GLANCE_SIDE))
     spreads = np.nanstd(pixels[..., : len(_PRIMARIES)].reshape(-1, len(_PRIMARIES)), 0, dtype=float)
@@ -210,7 +215,7 @@ def _liveliest_colour(source: Source) -> int:
 
 
 def _seeds_over(viewer: Any, source: Source, points: Points) -> np.ndarray | None:
-    """The points as an image over the input."""
+    """Return the points as an image over the input."""
     indices = indices_in(viewer, source.layer, points)
     kept = [dimension for dimension, axis in enumerate(source.layer_axes) if axis in source.image.axes]
     sizes = source.image.calibration.sizes

@@ -1,4 +1,4 @@
-"""Progress in napari's activity dock."""
+"""This module shows progress in napari's activity dock."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,10 @@ _DELAY_MS = 3000
 
 
 class Activity(QObject):
-    """napari's bar handles pending events whenever it is set, so it is set from a timer of its own and nowhere else."""
+    """This class shows a run in napari's activity dock.
+
+    napari's bar handles pending events whenever it is set, so it is set from a timer of its own and nowhere else.
+    """
 
     def __init__(self, parent: QObject, fraction: Callable[[], float | None]) -> None:
         """The `fraction` done is None once the work has ended."""
@@ -41,7 +44,10 @@ class Activity(QObject):
 
 
 class _Bar:
-    """Made when it is first shown. napari handles events while making it, so it may be shown or closed meanwhile."""
+    """This bar is made when it is first shown.
+
+    napari handles events while making it, so it may be shown or closed meanwhile.
+    """
 
     def __init__(self, title: str) -> None:
         self._title = title

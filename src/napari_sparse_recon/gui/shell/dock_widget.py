@@ -1,4 +1,4 @@
-"""What every dock of the plugin has in common: it scrolls, and its work ends when it is closed."""
+"""This module holds what every dock of the plugin has in common: it scrolls, and its work ends when it is closed."""
 
 from contextlib import suppress
 from typing import Any, ClassVar
@@ -11,10 +11,10 @@ from .docks import join_tabs
 
 
 class DockWidget(QWidget):
-    """`body` scrolls if the screen is small; `footer` stays in view."""
+    """This is the base of every dock. `body` scrolls if the screen is small; `footer` stays in view."""
 
     page: ClassVar[str] = "napari.md"
-    """Of the manual."""
+    """This is its page of the manual."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
@@ -52,7 +52,7 @@ class DockWidget(QWidget):
         self._inner.setStretchFactor(self.body, int(fills))
 
     def scroll_to(self, part: QWidget) -> None:
-        """As far as it takes to show all of it, or else its top."""
+        """Scroll to a part, as far as it takes to show all of it, or else its top."""
         bar = self._scroll.verticalScrollBar()
         bar.setValue(min(part.y(), max(bar.value(), part.y() + part.height() - self._scroll.viewport().height())))
 
@@ -66,7 +66,9 @@ class DockWidget(QWidget):
         join_tabs(self)
 
     def _select_canvas_context(self, _event: Any) -> None:
-        """On removing a layer, napari sends its queued OpenGL commands to whichever context is current.
+        """Make the canvas's OpenGL context current.
+
+        On removing a layer, napari sends its queued OpenGL commands to whichever context is current.
 
         After a dock has repainted, that is the window's and not the canvas's, and the next frame can crash.
         """

@@ -1,4 +1,4 @@
-"""Opening the plugin's widgets, and keeping them together as tabs."""
+"""This module opens the plugin's widgets, and keeps them together as tabs."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ PLUGIN = "napari-sparse-recon"
 
 
 def open_dock(viewer: Any, title: str) -> Any:
-    """The widget with this name in the manifest, in front. It is the same one that the menus show."""
+    """Return the widget with this name in the manifest, in front. It is the same one that the menus show."""
     manifest = npe2.PluginManager.instance().get_manifest(PLUGIN)
     kind = next(entry for entry in manifest.contributions.widgets or () if entry.display_name == title).get_callable()
     widget: Any = next((each for each in viewer.window.dock_widgets.values() if type(each) is kind), None)

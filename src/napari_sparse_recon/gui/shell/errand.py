@@ -1,4 +1,4 @@
-"""A short piece of work that the user has asked for."""
+"""This module runs a short piece of work that the user has asked for."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,11 +6,11 @@ from typing import Any
 
 from ...engine.execution.control import Control
 from ..controls.status import StatusLabel
-from ..pending import Pending
+from ..pending import BackgroundTask
 
 
-class Errand(Pending):
-    """It is never dropped for a later one, and tells the `status` if it fails."""
+class ExclusiveTask(BackgroundTask):
+    """This task is never dropped for a later one, and tells the `status` if it fails."""
 
     def __init__(self, status: StatusLabel) -> None:
         super().__init__(status, partial(status.tell, error=True))

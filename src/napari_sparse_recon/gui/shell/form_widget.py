@@ -1,4 +1,4 @@
-"""The upper half of a method's widget: its input and its settings, which together make a job."""
+"""This module provides the upper half of a method's widget: its input and its settings, which together make a job."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -35,28 +35,33 @@ from .dock_widget import DockWidget
 
 
 class FormWidget(DockWidget):
+    """This dock has a method's input and settings, and makes a job of them."""
+
     method: ClassVar[Method]
     samples: ClassVar[Mapping[str, Callable[[], Sample]]] = {}
-    """By button text."""
+    """The samples are keyed by button text."""
     plan: ClassVar[FormPlan] = FormPlan()
     least_ndim: ClassVar[int] = 2
     stack_axis: ClassVar[str | None] = None
-    """If layers that are not channels may together be the input, the axis along which they are stacked."""
+    """If layers that are not channels may together be the input, this is the axis along which they are stacked."""
     several: ClassVar[str] = "Several layers as channels…"
     joins_channels: ClassVar[bool] = True
     unsuitable: ClassVar[Mapping[str, str]] = {}
-    """By function, why its results make a poor input. Selecting one then stands for what it was made from."""
+    """This says, by function, why its results make a poor input.
+
+    Selecting one then stands for what it was made from.
+    """
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.strength = StrengthSlider()
         self._build_form()
         self._measured: set[UUID] = set()
-        """The layers of the image that any typed voxel size was last used for."""
+        """These are the layers of the image that any typed voxel size was last used for."""
         self.form.recall(without_scales(remembered.recall(self.method.name)))
 
     def meant_by(self, layer: Any) -> list[Any]:
-        """The input that the user means by selecting a layer."""
+        """Return the input that the user means by selecting a layer."""
         if any(layer is picker.layer for picker in self.form.pickers.values()):
             return []
         is_passed_over = function_of(layer) in (self.method.name, *self.unsuitable)
@@ -73,7 +78,7 @@ class FormWidget(DockWidget):
         return source_of(self.input.layers, self.axes.text().strip() or self.axes.placeholderText())
 
     def options(self) -> dict[str, Any]:
-        """The settings and array inputs, as `Job.create` takes them."""
+        """Return the settings and array inputs, as `Job.create` takes them."""
         options = self.form.options() | ({"strength": self.strength.value} if self.has_strength() else {})
         for spec in self.method.array_inputs:
             if spec.name in options and (arrays := [full_data(layer) for layer in self.layers_for(spec)]):
@@ -81,7 +86,9 @@ class FormWidget(DockWidget):
         return options
 
     def layers_for(self, spec: ArrayInput) -> list[Any]:
-        """The layer chosen for an array input or, if that is a channel, the one that goes with each of the input's."""
+        """Return the layer chosen for an array input or, if that is a channel, the one that goes with each of the
+        input's.
+        """
         picked, inputs = self.form.pickers[spec.name].layer, self.input.layers
         if not is_raster(picked) or not inputs:
             return [picked] * is_raster(picked)
@@ -91,7 +98,7 @@ class FormWidget(DockWidget):
         return theirs if spec.per_channel and "C" in self.axes.text() and len(inputs) == 1 else [picked]
 
     def supplied(self, source: Source) -> dict[str, Any]:
-        """The settings and array inputs that follow from the input itself."""
+        """Return the settings and array inputs that follow from the input itself."""
         record = record_of(source.layer)
         carried = {name: value for name, value in (record.options if record else {}).items() if name in self.form.rows}
         calibration = source.image.calibration
@@ -144,7 +151,7 @@ class FormWidget(DockWidget):
         self._supply()
 
     def follow_input(self) -> None:
-        """Call once the form has all its rows."""
+        """Start to follow the input. Call this once the form has all its rows."""
         self.form.changed.connect(self._form_changed)
         self.input.start()
         self.input.changed.connect(self._input_changed)

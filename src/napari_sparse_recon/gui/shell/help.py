@@ -1,4 +1,4 @@
-"""The manual, from the copy that is installed with the plugin."""
+"""This module shows the manual, from the copy that is installed with the plugin."""
 
 import re
 from collections.abc import Iterator
@@ -17,11 +17,13 @@ _WIDTH, _HEIGHT, _PICTURE_WIDTH, _MARGIN = 860, 680, 780, 16
 
 
 def manual_folder() -> Path:
-    """A wheel has the pages inside the package, and a checkout beside its source."""
+    """Return the folder of the manual. A wheel has the pages inside the package, and a checkout beside its source."""
     return next((folder for folder in (_PACKAGE / "docs", _PACKAGE.parents[1] / "docs") if folder.is_dir()), _PACKAGE)
 
 
 class HelpWindow(QTextBrowser):
+    """This window shows the manual's pages."""
+
     def __init__(self, parent: QWidget) -> None:
         super().__init__(parent)
         self.setWindowFlag(Qt.WindowType.Window)
@@ -56,7 +58,10 @@ class HelpWindow(QTextBrowser):
                 break
 
     def _style(self) -> None:
-        """Qt leaves no room above a heading, and its blue for links is illegible on the dark theme."""
+        """Restyle the page.
+
+        Qt leaves no room above a heading, and its blue for links is illegible on the dark theme.
+        """
         self.setWindowTitle(self.document().begin().text())
         cursor = QTextCursor(self.document())
         for block in self._blocks():

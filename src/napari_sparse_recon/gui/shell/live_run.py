@@ -1,4 +1,7 @@
-"""A run on a worker thread, polled from the GUI thread. No signal crosses threads, so nothing can queue up."""
+"""This module executes a run on a worker thread, and polls it from the GUI thread.
+
+No signal crosses threads, so nothing can queue up.
+"""
 
 import time
 from collections.abc import Callable, Mapping
@@ -15,7 +18,7 @@ _POLL_MS = 25
 _SLIDER_REST_SECONDS = 0.4
 """While a slider moves, napari draws each slice anyway."""
 _UNSEEN_SECONDS = 3.0
-"""How long news of other slices than the one on screen may wait. Drawing takes time from the solver."""
+"""This says how long news of other slices than the one on screen may wait. Drawing takes time from the solver."""
 
 
 def stop_with(owner: QObject, control: Control) -> None:
@@ -25,7 +28,10 @@ def stop_with(owner: QObject, control: Control) -> None:
 
 
 class LiveRun(QObject):
-    """Starts the run of `display` and keeps its layers up to date. `ended` is emitted once, however it ends."""
+    """This class starts the run of `display` and keeps its layers up to date.
+
+    `ended` is emitted once, however it ends.
+    """
 
     progressed = Signal()
     ended = Signal()
@@ -46,7 +52,7 @@ class LiveRun(QObject):
         self.result: Result | None = None
         self.report, self.error, self.active = "", "", True
         self.seconds = 0.0
-        """Time spent running, without pauses."""
+        """This is the time spent running, without pauses."""
         self._shown, self._next_draw, self._last_tick = 0, 0.0, time.monotonic()
         self._drawn_focus: Mapping[str, int] | None = None
         run = self.run  # the worker must not keep this QObject alive

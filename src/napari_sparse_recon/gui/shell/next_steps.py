@@ -1,4 +1,4 @@
-"""The buttons that hand a result or the settings on."""
+"""This module provides the buttons that hand a result or the settings on."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from ..layers.live import LiveLayers
 from ..layers.result_image import result_image
 from ..layers.writer import save
 from .docks import open_dock
-from .errand import Errand
+from .errand import ExclusiveTask
 from .form_widget import FormWidget
 from .help import help_button
 from .runner import Runner
@@ -29,13 +29,13 @@ _FORMATS = {
 
 
 class NextSteps(QWidget):
-    """They act on the selected result of this widget, or else on its latest."""
+    """These buttons act on the selected result of this widget, or else on its latest."""
 
     def __init__(self, widget: FormWidget, runner: Runner, recipes: QMenu, segmenter: str | None) -> None:
         super().__init__()
         self._widget, self._viewer, self._runner, self._segmenter = widget, widget.viewer, runner, segmenter
         self._status = runner.panel.status
-        self.saving = Errand(self._status)
+        self.saving = ExclusiveTask(self._status)
         self.before_after = button("Before / after", "Show the input and the result on the two sides of a curtain.")
         self.compare = button("Compare", "Run several methods or strengths on this input, side by side.")
         self.segment = button("Segment", "Outline and measure what is in the result.")

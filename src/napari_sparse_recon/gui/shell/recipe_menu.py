@@ -1,4 +1,4 @@
-"""Saving, loading and copying the settings of a widget."""
+"""This module saves, loads and copies the settings of a widget."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +16,8 @@ from .script import as_python
 
 
 class RecipeMenu(QMenu):
+    """This menu saves, loads and copies a widget's settings."""
+
     def __init__(self, widget: FormWidget, status: StatusLabel) -> None:
         super().__init__(widget)
         self._widget, self._status = widget, status

@@ -1,4 +1,6 @@
-"""Settings that outlive the widget: a small versioned JSON file per method in the user's configuration folder."""
+"""This module keeps settings that outlive the widget: a small versioned JSON file per method in the user's
+configuration folder.
+"""
 
 import json
 import os
@@ -18,7 +20,9 @@ _NOW_AUTOMATIC = (
     (2, "arc", 180, None),
     (2, "find_center", False, True),
 )
-"""Defaults that were stored like any other value up to a version, and what lets each be chosen from the data."""
+"""These are defaults that were stored like any other value up to a version, and what lets each be chosen from the
+data.
+"""
 
 
 def folder() -> Path:
@@ -51,7 +55,10 @@ def recall(name: str) -> dict[str, Any]:
 
 
 def remember(name: str, settings: Mapping[str, Any]) -> None:
-    """A folder that cannot be written is no reason to stop a run, and a newer release's file is left alone."""
+    """Store the settings.
+
+    A folder that cannot be written is no reason to stop a run, and a newer release's file is left alone.
+    """
     if _stored(name)["version"] > VERSION:
         return
     with suppress(OSError):

@@ -1,4 +1,4 @@
-"""The buttons, the progress bar, the convergence plot and the status line."""
+"""This module provides the buttons, the progress bar, the convergence plot and the status line."""
 
 import math
 import time
@@ -18,13 +18,16 @@ from .live_run import LiveRun
 from .wording import note_list
 
 _QUICKEST_REFRESH, _SLOWEST_REFRESH, _REFRESH_SHARE = 0.2, 1.0, 0.05
-"""In seconds, and as a share of the time so far. Without a graphics card, each refresh repaints the whole window."""
+"""These are in seconds, and as a share of the time so far.
+
+Without a graphics card, each refresh repaints the whole window.
+"""
 _TELLING_SHARE, _TELLING_SECONDS = 0.02, 20
 """After either, the pace so far says something about the rest."""
 
 
 class ConvergencePlot(Plot):
-    """The change per iteration, on a logarithmic axis."""
+    """This plot shows the change per iteration, on a logarithmic axis."""
 
     def __init__(self) -> None:
         super().__init__(84)
@@ -47,6 +50,8 @@ class ConvergencePlot(Plot):
 
 
 class RunPanel(QWidget):
+    """This panel has the buttons of a run, and shows its progress and how it ended."""
+
     def __init__(self) -> None:
         super().__init__()
         self.preview = button("Preview", "Solve only the slice and the region on screen.")
@@ -128,7 +133,7 @@ class RunPanel(QWidget):
 
 
 def time_left(seconds: float, fraction: float, resumed: float = 0.0) -> str:
-    """The text of a progress bar. `resumed` is the fraction that was done before the clock began."""
+    """Return the text of a progress bar. `resumed` is the fraction that was done before the clock began."""
     gained = fraction - resumed
     if gained < _TELLING_SHARE and not (gained > 0 and seconds > _TELLING_SECONDS):
         return "starting"

@@ -1,4 +1,4 @@
-"""Starting, pausing and ending the runs and previews of a widget."""
+"""This module starts, pauses and ends the runs and previews of a widget."""
 
 from collections.abc import Callable
 
@@ -27,6 +27,8 @@ _SLIDER_REST_MS = 150
 
 
 class Runner(QObject):
+    """This class starts, pauses and ends a widget's runs and previews."""
+
     started = Signal()
     ended = Signal()
 
@@ -53,7 +55,7 @@ class Runner(QObject):
 
     @property
     def results(self) -> list[LiveLayers]:
-        """Of the runs and previews that have ended, those that still have layers."""
+        """Return the runs and previews that have ended and still have layers."""
         self._results = [result for result in self._results if any(map(result.channels_of, result.layers))]
         return self._results
 

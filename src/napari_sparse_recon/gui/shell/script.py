@@ -1,4 +1,4 @@
-"""A job as Python for napari's console. Users' text enters it only through `repr`."""
+"""This module writes a job as Python for napari's console. Users' text enters it only through `repr`."""
 
 import io
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from . import remembered
 
 
 def as_python(job: Job, source: Source, array_layers: Mapping[str, list[Any]], device: str) -> str:
-    """The call that repeats `job`. `array_layers` holds the layers behind each array input that has any."""
+    """Return the call that repeats `job`. `array_layers` holds the layers behind each array input that has any."""
     data = [_data_of(layer) for layer in source.layers]
     arguments = [data[0] if len(data) == 1 else f"[{', '.join(data)}]", f"axes={job.axes!r}"]
     for name, value in job.settings.model_dump(mode="json", exclude_defaults=True).items():
@@ -50,7 +50,10 @@ def _data_of(layer: Any) -> str:
 
 
 def _loader(name: str, array: Any) -> str:
-    """An array that no layer holds goes into a file named by its content, so that earlier scripts keep theirs."""
+    """Return the Python that loads an array.
+
+    An array that no layer holds goes into a file named by its content, so that earlier scripts keep theirs.
+    """
     if isinstance(array, tuple):
         return f"[{', '.join(_loader(name, entry) for entry in array)}]"
     saved = io.BytesIO()

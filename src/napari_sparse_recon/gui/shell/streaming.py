@@ -1,4 +1,6 @@
-"""A widget's run whose result goes to a Zarr, because it is larger than memory or the user asked for that."""
+"""This module makes a widget's run whose result goes to a Zarr, because it is larger than memory or the user asked for
+that.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,7 +28,7 @@ from ..layers.source import Source, full_data
 from ..layers.writer import image_of
 
 _LARGEST_PLANE = 2**28
-"""Values. napari holds the whole plane that it shows."""
+"""This counts values. napari holds the whole plane that it shows."""
 _SAMPLE_SIDE = 512
 
 
@@ -51,7 +53,7 @@ def streamed_run(
     after: BackgroundThread | None,
     afresh: bool,
 ) -> tuple[Run, Callable[[], Result]]:
-    """The run, and the work that executes it once the work `after` has let go of the same output."""
+    """Return the run, and the work that executes it once the work `after` has let go of the same output."""
     files, image = _files_behind(source), _as_stored(source)
     ProtectedPaths(source.paths).check_apart(output)
     if output.exists():
@@ -79,7 +81,7 @@ def streamed_run(
 
 
 def _files_behind(source: Source) -> tuple[Path, ...]:
-    """Empty unless all its layers are read lazily from files."""
+    """Return the files of a source, or none unless all its layers are read lazily from files."""
     if any(not layer.source.path or isinstance(full_data(layer), np.ndarray) for layer in source.layers):
         return ()
     files = tuple(dict.fromkeys(Path(layer.source.path).absolute() for layer in source.layers))
@@ -87,7 +89,10 @@ def _files_behind(source: Source) -> tuple[Path, ...]:
 
 
 def _fingerprint(job: Job, files: tuple[Path, ...]) -> str:
-    """Reading a terabyte would delay the first picture. A sample tells which part of the files the layers hold."""
+    """Return a digest of the input.
+
+    Reading a terabyte would delay the first picture. A sample tells which part of the files the layers hold.
+    """
     if not files:
         return array_fingerprint(job.data)
     sample = read_part(job.data, middle_index(job.axes, job.data.shape, _SAMPLE_SIDE))
@@ -97,7 +102,7 @@ def _fingerprint(job: Job, files: tuple[Path, ...]) -> str:
 
 
 def _as_stored(source: Source) -> StoredImage:
-    """With the channels' names and colours, where the layers are such."""
+    """Return the source's image with the channels' names and colours, where the layers are such."""
     image = source.image
     if len(source.layers) == 1 or source.has_channel_layers:
         described = image_of(source.layers)

@@ -1,4 +1,7 @@
-"""The widget that every method shares. A method's own widget subclasses it and fills in a few class attributes."""
+"""This module provides the widget that every method shares.
+
+A method's own widget subclasses it and fills in a few class attributes.
+"""
 
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar
@@ -19,11 +22,13 @@ from .runner import Runner
 
 
 class MethodWidget(FormWidget):
+    """This is the base of every method's widget: its form, its runs and the steps that follow."""
+
     display: ClassVar[type[LiveLayers]] = LiveLayers
     dock: ClassVar[str] = ""
-    """Its dock's name in the manifest, if that is not the method's title."""
+    """This is its dock's name in the manifest, if that is not the method's title."""
     segmenter: ClassVar[str | None] = "watershed"
-    """The method that suits its results, if they are images."""
+    """This is the method that suits its results, if they are images."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -43,7 +48,7 @@ class MethodWidget(FormWidget):
 
     @property
     def live(self) -> LiveRun | None:
-        """The latest run or preview."""
+        """Return the latest run or preview."""
         return self.runner.live
 
     def shut_down(self) -> None:
@@ -60,12 +65,12 @@ class MethodWidget(FormWidget):
         """Add the widget's own controls, with `form.add_row` or to `body`."""
 
     def started(self) -> None:
-        """Called when a run or a preview has begun."""
+        """React to the start of a run or a preview."""
 
     def ended(self) -> None:
-        """Called when it has ended, for whatever reason."""
+        """React to its end, whatever the reason."""
 
     @staticmethod
     def report(run: Run, result: Result) -> str:
-        """Figures to show under the status. It runs on the worker thread, so it must not touch the GUI."""
+        """Return figures to show under the status. It runs on the worker thread, so it must not touch the GUI."""
         return ""

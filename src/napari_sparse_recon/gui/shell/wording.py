@@ -1,4 +1,4 @@
-"""A result's notes, as a widget lists them."""
+"""This module words a result's notes, as a widget lists them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from ..controls.status import axis_names, capitalized
 
 @dataclass(frozen=True)
 class _ByChannel:
-    """A figure of which each channel has its own."""
+    """This is a figure of which each channel has its own."""
 
     values: tuple[Any, ...]
 

@@ -1,1 +1,1 @@
-"""OCT super-resolution, and its dictionary."""
+"""This package holds the widget for OCT super-resolution, and its dictionary."""

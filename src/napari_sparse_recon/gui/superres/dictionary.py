@@ -1,4 +1,4 @@
-"""Learning, viewing, saving and loading the dictionary of the super-resolution widget."""
+"""This module learns, shows, saves and loads the dictionary of the super-resolution widget."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from ..controls.status import ProgressBar, StatusLabel
 from ..forms.layer_picker import LayerChecklist, is_image
 from ..layers.record import ASIDE
 from ..layers.source import default_axes, source_of
-from ..pending import Pending
+from ..pending import BackgroundTask
 from ..shell.live_run import stop_with
 from ..shell.widget import MethodWidget
 
@@ -27,12 +27,15 @@ _FILES = "Dictionaries (*.npz)"
 
 
 class DictionaryPanel(QObject):
-    """The controls are in `rows`. The dictionary itself lives in the widget's form, so recipes carry it."""
+    """This panel manages the dictionary.
+
+    The controls are in `rows`. The dictionary itself lives in the widget's form, so recipes carry it.
+    """
 
     def __init__(self, widget: MethodWidget) -> None:
         super().__init__(widget)
         self._widget = widget
-        self._learning = Pending(self, self._failed)
+        self._learning = BackgroundTask(self, self._failed)
         self._learning.waited.connect(self._show_progress)
         self._shares = [0.0]
         self.layers = LayerChecklist(widget.viewer, is_image)
@@ -54,7 +57,7 @@ class DictionaryPanel(QObject):
         self.rows.addWidget(self.status)
 
     def atoms(self) -> np.ndarray:
-        """The dictionary that a run would use."""
+        """Return the dictionary that a run would use."""
         given = self._widget.form.options().get("dictionary")
         if given is None:
             return shipped_atoms()

@@ -1,4 +1,4 @@
-"""The OCT super-resolution widget."""
+"""This module provides the OCT super-resolution widget."""
 
 from typing import Any, ClassVar
 
@@ -22,6 +22,8 @@ _PLAN = FormPlan(
 
 
 class SuperresLayers(ScanLayers):
+    """These layers show a super-resolved scan while it forms."""
+
     nouns: ClassVar = {"data": "super-resolved", "gamma": "γ-map"}
     units: ClassVar = {"gamma": ""}
 
@@ -35,6 +37,8 @@ class SuperresLayers(ScanLayers):
 
 
 class SuperresWidget(MethodWidget):
+    """This widget puts OCT scans on a finer grid."""
+
     method = SuperResolution()
     plan = _PLAN
     page = "super-resolution.md"

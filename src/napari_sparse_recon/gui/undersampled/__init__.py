@@ -1,1 +1,1 @@
-"""MRI and CT."""
+"""This package holds the widget for MRI and CT."""

@@ -1,4 +1,4 @@
-"""The layers that show an MRI or CT result."""
+"""This module provides the layers that show an MRI or CT result."""
 
 import math
 from dataclasses import replace
@@ -10,17 +10,20 @@ from ...core.result import Result
 from ...engine.execution.control import Control
 from ...engine.execution.run import Run
 from ..layers.before_after import MAKE_BEFORE, MakeBefore
-from ..layers.live import LiveLayers, Part, Role
+from ..layers.live import LayerKey, LiveLayers, Role
 from ..layers.placement import Overlay, overlay
 from ..layers.source import Source
 
 
 class TransformedLayers(LiveLayers):
-    """The input is no picture of the object, so the "before" of a result is what the classic method gives."""
+    """These layers show an MRI or CT result.
+
+    The input is no picture of the object, so the "before" of a result is what the classic method gives.
+    """
 
     classic: ClassVar[str]
 
-    def show(self, part: Part, array: np.ndarray, where: Overlay) -> None:
+    def show(self, part: LayerKey, array: np.ndarray, where: Overlay) -> None:
         super().show(part, array, replace(where, record=replace(where.record, lies_over=False)))
 
     def finish(self, result: Result | None, recipe: dict[str, Any] | None) -> None:
@@ -29,7 +32,7 @@ class TransformedLayers(LiveLayers):
                 layer.metadata[MAKE_BEFORE] = self._classic_of(part)
         super().finish(result, recipe)
 
-    def _classic_of(self, wanted: Part) -> MakeBefore:
+    def _classic_of(self, wanted: LayerKey) -> MakeBefore:
         job, region, method = self.run.job, self.run.region, {"method": self.classic}
         job = replace(
             job, settings=job.settings.model_copy(update=method), settled=job.settled.model_copy(update=method)
@@ -49,6 +52,8 @@ class TransformedLayers(LiveLayers):
 
 
 class FourierLayers(TransformedLayers):
+    """These layers show an image that is reconstructed from k-space."""
+
     classic = "zero-filled"
     nouns: ClassVar = {"data": "magnitude", "combined": "coils combined"}
     units: ClassVar = {"phase": "rad"}
@@ -67,5 +72,7 @@ class FourierLayers(TransformedLayers):
 
 
 class SliceLayers(TransformedLayers):
+    """These layers show the slices that are reconstructed from a sinogram."""
+
     classic = "back-projection"
     nouns: ClassVar = {"data": "CT slice"}

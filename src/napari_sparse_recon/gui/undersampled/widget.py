@@ -1,4 +1,4 @@
-"""The MRI and CT widget."""
+"""This module provides the MRI and CT widget."""
 
 from pathlib import Path
 from typing import Any, ClassVar
@@ -15,7 +15,7 @@ from ...samples.undersampled import noisy_sinogram, radial_kspace
 from ..controls.buttons import button
 from ..forms.plan import SMOOTHING, FormPlan
 from ..layers.reader import read_layers
-from ..layers.record import KEY, SEPARATOR, Member, layer_arguments
+from ..layers.record import KEY, SEPARATOR, ImageMembership, layer_arguments
 from ..layers.samples import LayerData, add_layers, sample_command
 from ..shell.dock_widget import DockWidget
 from ..shell.widget import MethodWidget
@@ -24,11 +24,11 @@ from .layers import FourierLayers, SliceLayers
 DOCK = "MRI and CT"
 _SCANS = "Scans (*.h5 *.hdf5 *.hdf *.tif *.tiff *.npy)"
 _SAMPLES, _BRIGHTEST = 10**5, 95
-"""The percentile of so many samples of k-space at which it is shown white."""
+"""This is the percentile of so many samples of k-space at which it is shown white."""
 
 
 def kspace_layers(parts: np.ndarray, axes: str, name: str) -> list[LayerData]:
-    """A layer for the real part and one for the imaginary, with the contrast set for the faint outer samples."""
+    """Return a layer for the real part and one for the imaginary, with the contrast set for the faint outer samples."""
     measured = np.abs(parts[np.isfinite(parts) & (parts != 0)])
     limit = float(np.percentile(measured[:: measured.size // _SAMPLES + 1], _BRIGHTEST)) if measured.size else 1.0
     layers, group = [], uuid4().hex
@@ -36,7 +36,7 @@ def kspace_layers(parts: np.ndarray, axes: str, name: str) -> list[LayerData]:
         arguments = layer_arguments(
             CalibratedImage(data, axes, (1.0,) * data.ndim, ("",) * data.ndim), part + SEPARATOR + name
         )
-        arguments["metadata"][KEY].member = Member(group, PARTS, index, name, part)
+        arguments["metadata"][KEY].member = ImageMembership(group, PARTS, index, name, part)
         layers.append((data, arguments | {"contrast_limits": (-limit, limit)}, "image"))
     return layers
 
@@ -50,6 +50,8 @@ open_sinogram_sample = sample_command(noisy_sinogram)
 
 
 class FourierWidget(MethodWidget):
+    """This widget reconstructs from undersampled k-space."""
+
     method = FourierReconstruction()
     plan = FormPlan(
         groups={"Simulated sampling": ("seed",)},
@@ -94,6 +96,8 @@ class FourierWidget(MethodWidget):
 
 
 class SinogramWidget(MethodWidget):
+    """This widget reconstructs from a sinogram."""
+
     method = SinogramReconstruction()
     plan = FormPlan(
         facts=("angles", "arc", "center"),
@@ -135,6 +139,8 @@ class SinogramWidget(MethodWidget):
 
 
 class UndersampledWidget(DockWidget):
+    """This dock holds the MRI widget and the CT widget."""
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.mri, self.ct, self.tabs = FourierWidget(napari_viewer), SinogramWidget(napari_viewer), QTabWidget()

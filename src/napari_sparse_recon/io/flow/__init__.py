@@ -1,1 +1,1 @@
-"""Reading and exporting flow fields."""
+"""This package reads and exports flow fields."""

@@ -1,4 +1,4 @@
-"""A flow field from named arrays, as HDF5, netCDF, MATLAB and npz files hold them."""
+"""This module makes a flow field from named arrays, as HDF5, netCDF, MATLAB and npz files hold them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -25,7 +25,9 @@ def has_components(arrays: Mapping[str, Variable]) -> bool:
 
 
 def field_from_arrays(arrays: Mapping[str, Variable]) -> FlowField:
-    """u, v and w run along the space axes in turn, unless their names, their axes' names or positions say otherwise."""
+    """Return the field that these arrays hold. u, v and w run along the space axes in turn, unless their names, their
+    axes' names or positions say otherwise.
+    """
     if not (names := _find_components(arrays)):
         raise FormatError(f"it has no arrays called u and v, only {', '.join(list(arrays)[:8]) or 'nothing'}.")
     names, notes, warnings = _written(names, arrays)
@@ -71,7 +73,9 @@ def _field(names: list[str], arrays: Mapping[str, Variable]) -> FlowField:
 
 
 def _find_components(arrays: Mapping[str, Variable]) -> list[str]:
-    """The names of u, v and perhaps w, or of the one through the plane, from the shallowest group that has them."""
+    """Return the names of u, v and perhaps w, or of the one through the plane, from the shallowest group that has
+    them.
+    """
     for group in sorted({name[: name.rfind("/") + 1] for name in arrays}, key=lambda group: (group.count("/"), group)):
         own = [name for name in arrays if name[: name.rfind("/") + 1] == group]
         titles = [name.removeprefix(group).lower() for name in own]
@@ -109,7 +113,10 @@ def _through_plane(velocity: np.ndarray, find: Find) -> FlowField:
 
 
 def _vectors(parts: list[np.ndarray], find: Find, is_by_axis: bool) -> FlowField:
-    """Components that are named after x and y have x along the last axis, as in an image."""
+    """Return the field of these components.
+
+    Components that are named after x and y have x along the last axis, as in an image.
+    """
     shape, letters = parts[0].shape, "uvw"[: len(parts)]
     ndim = min(len(parts), len(shape))
     if any(part.shape != shape for part in parts) or not 2 <= len(shape) <= len(parts) + 1:
@@ -167,7 +174,7 @@ def _stated_steps(find: Find, ndim: int) -> list[float]:
 def _locate(
     positions: list[np.ndarray | None], shape: tuple[int, ...]
 ) -> tuple[list[int], list[float], list[float]] | None:
-    """For x, y and z: the array axis along which it runs, its signed step and its first value."""
+    """Return, for x, y and z: the array axis along which it runs, its signed step and its first value."""
     given = [position for position in positions if position is not None]
     if len(given) < len(shape):
         return None

@@ -1,4 +1,4 @@
-"""The named arrays of HDF5, netCDF, MATLAB and npz files."""
+"""This module lists the named arrays of HDF5, netCDF, MATLAB and npz files."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -15,22 +15,22 @@ from scipy import io
 from ...core.checks import as_float32
 from ..faults import FormatError
 from ..hdf5_files import check_readable, open_hdf5, text_of, written_share
-from .allowance import COPIES, Allowance
+from .allowance import COPIES, ReadingBudget
 
 _DEFAULT_FILLS = {
     **{"i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
     **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
 }
-"""What netCDF leaves where nothing was written, by type. A byte has no value to spare."""
+"""This says what netCDF leaves where nothing was written, by type. A byte has no value to spare."""
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """Its values are read when they are first asked for."""
+    """A variable is one named array of a file. Its values are read when they are first asked for."""
 
     read: Callable[[], Any]
     dimensions: tuple[str, ...] = ()
-    """The name of each axis, in netCDF."""
+    """This is the name of each axis, in netCDF."""
     unit: str = ""
     written_share: Callable[[], float] = lambda: 1.0
 
@@ -46,7 +46,7 @@ class Variable:
 
 
 @contextmanager
-def named_arrays(path: Path, allowance: Allowance) -> Iterator[Mapping[str, Variable] | None]:
+def named_arrays(path: Path, allowance: ReadingBudget) -> Iterator[Mapping[str, Variable] | None]:
     """Yield None if the file is of none of these kinds. The size of an array is allowed for before it is read."""
     with path.open("rb") as file:
         start = file.read(16)
@@ -69,19 +69,22 @@ def named_arrays(path: Path, allowance: Allowance) -> Iterator[Mapping[str, Vari
         yield None
 
 
-def _allow_for(array: Any, allowance: Allowance) -> None:
+def _allow_for(array: Any, allowance: ReadingBudget) -> None:
     allowance.spend(COPIES * math.prod(array.shape or ()) * max(4, array.dtype.itemsize))
 
 
-def _from_npz(archive: Any, name: str, allowance: Allowance) -> np.ndarray:
+def _from_npz(archive: Any, name: str, allowance: ReadingBudget) -> np.ndarray:
     sizes = {entry.filename.removesuffix(".npy"): entry.file_size for entry in archive.zip.infolist()}
     allowance.spend(sizes[name])
     _allow_for(values := np.asarray(archive[name]), allowance)
     return values
 
 
-def _from_matlab(path: Path, allowance: Allowance, name: str, shape: tuple[int, ...], kind: str) -> np.ndarray:
-    """The arrays in a cell are not listed, so they are allowed for only once they are read."""
+def _from_matlab(path: Path, allowance: ReadingBudget, name: str, shape: tuple[int, ...], kind: str) -> np.ndarray:
+    """Return a variable of a MATLAB file.
+
+    The arrays in a cell are not listed, so they are allowed for only once they are read.
+    """
     allowance.spend(COPIES * 8 * math.prod(shape))
     values = io.loadmat(path, variable_names=[name])[name]
     for cell in values.flat if kind == "cell" else ():
@@ -89,13 +92,13 @@ def _from_matlab(path: Path, allowance: Allowance, name: str, shape: tuple[int, 
     return values
 
 
-def _from_netcdf(stored: Any, allowance: Allowance) -> Variable:
+def _from_netcdf(stored: Any, allowance: ReadingBudget) -> Variable:
     fill = _DEFAULT_FILLS.get(stored.data.dtype.str[1:])
     read = partial(_unpacked, stored.data, stored._attributes, fill, allowance)
     return Variable(read, stored.dimensions, text_of(stored._attributes.get("units", "")))
 
 
-def _from_hdf5(file: h5py.File, allowance: Allowance) -> dict[str, Variable]:
+def _from_hdf5(file: h5py.File, allowance: ReadingBudget) -> dict[str, Variable]:
     arrays = {name: Variable(partial(file.attrs.get, name)) for name in file.attrs}
 
     def read(item: h5py.Dataset) -> np.ndarray:
@@ -117,7 +120,7 @@ def _from_hdf5(file: h5py.File, allowance: Allowance) -> dict[str, Variable]:
     return arrays
 
 
-def _unpacked(stored: Any, attributes: Mapping[str, Any], default_fill: float | None, allowance: Allowance) -> Any:
+def _unpacked(stored: Any, attributes: Mapping[str, Any], default_fill: float | None, allowance: ReadingBudget) -> Any:
     """Return the values with NaN in the gaps, by the CF conventions. Their limits apply to the packed numbers."""
     _allow_for(stored, allowance)
     values = np.asarray(stored)
@@ -146,8 +149,10 @@ def _unpacked(stored: Any, attributes: Mapping[str, Any], default_fill: float | 
     return values
 
 
-def _from_matlab_hdf5(file: h5py.File, allowance: Allowance) -> dict[str, Variable]:
-    """Version 7.3 reverses the axes, and keeps a cell array as references."""
+def _from_matlab_hdf5(file: h5py.File, allowance: ReadingBudget) -> dict[str, Variable]:
+    """Return the variables of a MATLAB file that is HDF5. Version 7.3 reverses the axes, and keeps a cell array as
+    references.
+    """
 
     def read(item: h5py.Dataset) -> np.ndarray:
         _allow_for(item, allowance)

@@ -1,4 +1,4 @@
-"""Writing a flow field as text, or as VTK image data for ParaView. In both, y runs upward."""
+"""This module writes a flow field as text, or as VTK image data for ParaView. In both, y runs upward."""
 
 import base64
 from collections.abc import Mapping
@@ -40,7 +40,10 @@ def names_an_export(path: Path) -> bool:
 
 
 def exported_paths(path: Path, frames: int | None) -> list[Path]:
-    """A time series in VTK becomes numbered files, which ParaView opens as one."""
+    """Return the files that an export writes.
+
+    A time series in VTK becomes numbered files, which ParaView opens as one.
+    """
     if frames is None or path.suffix.lower() != ".vti":
         return [path]
     return [path.with_stem(f"{path.stem}_{frame:04}") for frame in range(frames)]
@@ -49,7 +52,10 @@ def exported_paths(path: Path, frames: int | None) -> list[Path]:
 def write_vti(
     path: str | Path, flow: FlowField, others: Mapping[str, np.ndarray] | None = None, *, overwrite: bool = False
 ) -> list[Path]:
-    """`others` are scalars or vectors over the field, with time in front, and are written beside it."""
+    """Write VTK image data, and return its files.
+
+    `others` are scalars or vectors over the field, with time in front, and are written beside it.
+    """
     is_series = "T" in flow.axes
     paths = exported_paths(Path(path), flow.data.shape[1] if is_series else None)
     for each in paths:
@@ -66,7 +72,7 @@ def write_vti(
 
 
 def _with_plane(data: np.ndarray) -> np.ndarray:
-    """A single component, through the plane, with zeros for the two within it."""
+    """Return a single component, through the plane, with zeros for the two within it."""
     return np.concatenate([data, np.zeros_like(data), np.zeros_like(data)]) if len(data) == 1 else data
 
 
@@ -106,7 +112,7 @@ def _vector_array(name: str, field: np.ndarray, shape: tuple[int, ...]) -> str:
 
 
 def _array(name: str, values: np.ndarray) -> str:
-    """From (Z, Y, X, components)."""
+    """Return a VTK DataArray element, from (Z, Y, X, components)."""
     kind, dtype = ("UInt8", "u1") if values.dtype == np.uint8 else ("Float32", "<f4")
     content = values[:, ::-1].astype(dtype).tobytes()
     encoded = base64.b64encode(len(content).to_bytes(8, "little") + content).decode()

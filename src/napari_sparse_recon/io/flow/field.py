@@ -1,4 +1,4 @@
-"""A flow field with what its file says about it."""
+"""This module defines a flow field with what its file says about it."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ NO_THIRD_COMPONENT = "its third component has no values, and was left out"
 
 @dataclass(frozen=True, eq=False)
 class FlowField:
-    """Vectors on a regular grid.
+    """A flow field holds vectors on a regular grid.
 
     Attributes
     ----------
@@ -55,5 +55,5 @@ class FlowField:
 
     @property
     def vector_count(self) -> int:
-        """Of those that were measured in the fluid."""
+        """Return how many vectors were measured in the fluid."""
         return int(np.count_nonzero(self.mask & ~np.isnan(self.data).any(0)))

@@ -1,4 +1,4 @@
-"""Putting a list of positions on a regular grid."""
+"""This module puts a list of positions on a regular grid."""
 
 import math
 from collections.abc import Sequence
@@ -9,20 +9,22 @@ import numpy as np
 from ..faults import FormatError
 
 _SLACK = 0.2
-"""Of a step: room for positions that were rounded when they were saved."""
+"""This is a share of a step: room for positions that were rounded when they were saved."""
 _EMPTIEST = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class VectorGrid:
+    """This is the regular grid on which a list of vectors lies."""
+
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     indices: tuple[np.ndarray, ...]
-    """Of each listed position."""
+    """These are the indices of each listed position."""
 
     def spread(self, values: np.ndarray, absent: float = np.nan) -> np.ndarray:
-        """One value for each listed position as an array over the grid."""
+        """Return one value for each listed position as an array over the grid."""
         spread = np.full(self.shape, absent, np.float32)
         spread[self.indices] = values
         if not np.array_equal(spread[self.indices], values.astype(np.float32), equal_nan=True):
@@ -30,17 +32,17 @@ class Grid:
         return spread
 
 
-def find_grid(positions: Sequence[np.ndarray], names: Sequence[str]) -> Grid:
-    """The grid of `positions`, an array for each axis, which may come in any order and leave points out."""
+def find_grid(positions: Sequence[np.ndarray], names: Sequence[str]) -> VectorGrid:
+    """Return the grid of `positions`, an array for each axis, which may come in any order and leave points out."""
     indices, spacing = zip(*map(regular_axis, positions, names), strict=True)
     shape = tuple(int(index.max()) + 1 for index in indices)
     if math.prod(shape) > _EMPTIEST * len(indices[0]):
         raise FormatError("its positions do not form a regular grid; interpolate the vectors onto one first.")
-    return Grid(shape, spacing, tuple(float(position.min()) for position in positions), indices)
+    return VectorGrid(shape, spacing, tuple(float(position.min()) for position in positions), indices)
 
 
 def regular_axis(positions: np.ndarray, name: str) -> tuple[np.ndarray, float]:
-    """Each position's index along one axis, and the step."""
+    """Return each position's index along one axis, and the step."""
     if not np.isfinite(positions).all():
         raise FormatError(f"a vector has no {name} position.")
     levels = np.unique(positions).astype(float)

@@ -1,4 +1,4 @@
-"""A flow field from vectors that are listed with their positions."""
+"""This module makes a flow field from vectors that are listed with their positions."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,13 +9,13 @@ from scipy import ndimage
 from ...core.messages import Remark
 from ...core.units import even_step, microns, seconds
 from ..faults import FormatError
-from .allowance import COPIES, Allowance
+from .allowance import COPIES, ReadingBudget
 from .field import NO_THIRD_COMPONENT, FlowField
 from .grid import find_grid
 from .marks import read_marks
 
 _NO_VECTOR = 9.9e9
-"""Insight's mark."""
+"""This is Insight's mark."""
 _MEASURED = 20
 """Among so many different values, a vector of exactly zero was not measured but set."""
 _ALONE = 1.5 / 9
@@ -23,9 +23,11 @@ _ALONE = 1.5 / 9
 
 
 @dataclass(eq=False)
-class Listing:
+class VectorListing:
+    """This holds the columns of a list of vectors, and the conventions of the program that wrote it."""
+
     columns: dict[str, np.ndarray]
-    """By role, as `names.find_roles` has them."""
+    """The columns are keyed by role, as `names.find_roles` has them."""
     units: dict[str, str] = field(default_factory=dict)
     y_runs_down: bool = False
     x_runs_left: bool = False
@@ -36,7 +38,7 @@ class Listing:
     warnings: list[Remark] = field(default_factory=list)
 
 
-def field_from_listing(listing: Listing, allowance: Allowance) -> FlowField:
+def field_from_listing(listing: VectorListing, allowance: ReadingBudget) -> FlowField:
     if "w" in listing.columns and np.isnan(listing.columns["w"]).all():
         del listing.columns["w"]
         listing.notes.append(NO_THIRD_COMPONENT)
@@ -90,8 +92,8 @@ def field_from_listing(listing: Listing, allowance: Allowance) -> FlowField:
     )
 
 
-def _facing_the_plane(listing: Listing) -> dict[str, np.ndarray]:
-    """The columns, renamed if they are a cut at one x or one y, so that z runs up the screen."""
+def _facing_the_plane(listing: VectorListing) -> dict[str, np.ndarray]:
+    """Return the columns, renamed if they are a cut at one x or one y, so that z runs up the screen."""
     values = dict(listing.columns)
     if not {"z", "w"} <= set(values) or not np.ptp(values["z"]):
         return values

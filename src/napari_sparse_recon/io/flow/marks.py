@@ -1,4 +1,4 @@
-"""Which listed vectors are missing, and which lie in a wall. Programs mark them in opposite ways."""
+"""This module finds which listed vectors are missing, and which lie in a wall. Programs mark them in opposite ways."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,18 +13,20 @@ _LARGEST_CODE = 9
 
 
 @dataclass(eq=False)
-class Marks:
+class VectorFlags:
+    """These masks say which listed vectors are missing, and which lie in a wall."""
+
     missing: np.ndarray
     walls: np.ndarray
     are_stated: bool = False
-    """Whether a column says which vectors count."""
+    """This says whether a column says which vectors count."""
     notes: list[str] = field(default_factory=list)
     warnings: list[Remark] = field(default_factory=list)
 
 
-def read_marks(columns: Mapping[str, np.ndarray], blank: np.ndarray) -> Marks:
-    """`blank` is where a vector is zero or NaN."""
-    marks = Marks(np.zeros_like(blank), np.zeros_like(blank))
+def read_marks(columns: Mapping[str, np.ndarray], blank: np.ndarray) -> VectorFlags:
+    """Return what the columns of flags say. `blank` is where a vector is zero or NaN."""
+    marks = VectorFlags(np.zeros_like(blank), np.zeros_like(blank))
     if "type" in columns:  # PIVlab: 0 is masked, 1 measured, 2 rejected and perhaps interpolated
         marks.walls, marks.missing = columns["type"] == 0, columns["type"] == 2
     if "chc" in columns:  # Insight: positive codes are valid
@@ -52,5 +54,5 @@ def read_marks(columns: Mapping[str, np.ndarray], blank: np.ndarray) -> Marks:
 
 
 def zero_is_bad(codes: np.ndarray, blank: np.ndarray) -> bool:
-    """Whether the vectors that are marked 0, if there are any, are blank, and the others are not."""
+    """Return whether the vectors that are marked 0, if there are any, are blank, and the others are not."""
     return bool(blank[codes == 0].all() and not blank[codes != 0].all())

@@ -1,4 +1,4 @@
-"""What the title of a column, or the name of an array, stands for."""
+"""This module finds what the title of a column, or the name of an array, stands for."""
 
 import re
 from collections.abc import Sequence
@@ -20,24 +20,28 @@ _ROLES = {
 }
 _POSITION = r"pos|position|points?|coords?|coordinates?"
 _VELOCITIES = (r"[uv]|vel|velocity|(velocity)?component", r"d|disp|displacement", r"u(?!nc)\w+|\w*(?<!le)vel\w*")
-"""The likeliest first. The last is for such names as OpenFOAM's UMean."""
+"""The likeliest comes first. The last is for such names as OpenFOAM's UMean."""
 _AXES = {"x": 0, "y": 1, "z": 2, "0": 0, "1": 1, "2": 2, "i": 0, "j": 1, "k": 2, "u": 0, "v": 1, "w": 2}
 
 
-class Named(NamedTuple):
+class TitledColumn(NamedTuple):
+    """This is a column or an array that was found by its title."""
+
     place: int
-    """Among the titles."""
+    """This is its index among the titles."""
     unit: str = ""
 
 
-def find_roles(titles: Sequence[str]) -> dict[str, Named]:
-    """By role: the positions x, y, z and t, the components u, v and w, and the kinds of mark on a vector."""
-    plain: dict[str, list[Named]] = {}
-    families: dict[str, dict[int, Named]] = {}
+def find_roles(titles: Sequence[str]) -> dict[str, TitledColumn]:
+    """Return the titles by role: the positions x, y, z and t, the components u, v and w, and the kinds of mark on a
+    vector.
+    """
+    plain: dict[str, list[TitledColumn]] = {}
+    families: dict[str, dict[int, TitledColumn]] = {}
     for place, title in enumerate(titles):
         unit = _UNIT.search(title)
         name = re.sub(r"[^a-z0-9]", "", (title[: unit.start()] if unit else title).lower())
-        named = Named(place, (unit[1] or unit[2] or "").strip().lower() if unit else "")
+        named = TitledColumn(place, (unit[1] or unit[2] or "").strip().lower() if unit else "")
         if name in _ROLES:
             plain.setdefault(_ROLES[name], []).append(named)
         elif name:

@@ -1,4 +1,4 @@
-"""A flow field from arrays whose axes have names, as in netCDF."""
+"""This module makes a flow field from arrays whose axes have names, as in netCDF."""
 
 import re
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ _COORDINATE = r"((grid|pos|position|coords?|coordinates?)_)?[a-z]+(_(grid|pos|po
 
 
 def letters_of(variable: Variable) -> str | None:
-    """One of t, z, y and x for each axis, if their names tell."""
+    """Return one of t, z, y and x for each axis, if their names tell."""
     letters = "".join(map(_letter, variable.dimensions))
     return letters if {"x", "y"} <= set(letters) and "?" not in letters and len(set(letters)) == len(letters) else None
 
@@ -39,7 +39,10 @@ def _coordinates(dimension: str, others: Mapping[str, Variable]) -> Variable | N
 
 
 def field_from_dimensions(components: list[Variable], others: Mapping[str, Variable]) -> FlowField:
-    """`components` are u, v and perhaps w. Where y has coordinates it runs upward, as in text."""
+    """Return the field of these variables.
+
+    `components` are u, v and perhaps w. Where y has coordinates it runs upward, as in text.
+    """
     first, letters = components[0], letters_of(components[0]) or ""
     if any(component.dimensions != first.dimensions for component in components):
         raise FormatError("its components lie on different grids: interpolate them onto the centres of the cells.")

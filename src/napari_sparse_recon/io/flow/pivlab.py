@@ -1,4 +1,4 @@
-"""PIVlab's conventions, and its export to MATLAB."""
+"""This module follows PIVlab's conventions, and reads its export to MATLAB."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,12 @@ import numpy as np
 from .. import messages
 from ..faults import FormatError
 from .containers import Variable
-from .listed import Listing
+from .listed import VectorListing
 
 _UV_FACTOR = r"conversion factor uv \([^()]*\): *(-?)"
 
 
-def orient(listing: Listing, header: Sequence[str] = ()) -> None:
+def orient(listing: VectorListing, header: Sequence[str] = ()) -> None:
     """Set the directions of x and y, which PIVlab's calibration may have turned.
 
     Its text lists the image's columns from the left, each from the top. Its Tecplot export is sorted by y afterwards,
@@ -47,8 +47,8 @@ def is_pivlab(arrays: Mapping[str, Variable]) -> bool:
     )
 
 
-def pivlab_listing(arrays: Mapping[str, Variable]) -> Listing:
-    """Each frame as it was validated, or else as it was measured; never as it was smoothed."""
+def pivlab_listing(arrays: Mapping[str, Variable]) -> VectorListing:
+    """List each frame as it was validated, or else as it was measured; never as it was smoothed."""
 
     def frames(name: str) -> list[np.ndarray]:
         values = np.asarray(arrays[name].values) if name in arrays else np.empty(0, object)
@@ -68,7 +68,7 @@ def pivlab_listing(arrays: Mapping[str, Variable]) -> Listing:
     if not parts:
         raise FormatError("none of its frames has been analysed.")
     roles = set.intersection(*map(set, parts))
-    listing = Listing({role: np.concatenate([part[role] for part in parts]) for role in roles})
+    listing = VectorListing({role: np.concatenate([part[role] for part in parts]) for role in roles})
     orient(listing)
     if (
         "units" in arrays

@@ -1,4 +1,4 @@
-"""`read_flow`."""
+"""This module defines `read_flow`."""
 
 import os
 import warnings
@@ -9,7 +9,7 @@ from ...core.result import ReconstructionWarning
 from ..faults import FormatError, UnreadableError, reason_for, shortfall
 from ..text_table import read_number_table, text_lines
 from . import tecplot
-from .allowance import BYTES_PER_CHARACTER, Allowance
+from .allowance import BYTES_PER_CHARACTER, ReadingBudget
 from .arrays import field_from_arrays, has_components
 from .containers import named_arrays
 from .field import FlowField
@@ -22,14 +22,16 @@ from .text import listing_of, says_flow, stated_size
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _GLANCE = 2**16
 _JOINED_COPIES = 3
-"""Of each frame while a series is joined: itself, its place in the series, and its mask and magnitude."""
+"""So many copies are held of each frame while a series is joined: itself, its place in the series, and its mask and
+magnitude.
+"""
 UNREADABLE = {
     **dict.fromkeys(
         (".vc7", ".vec7", ".set"), "it is in DaVis's own format: in DaVis, export it as Tecplot (.dat) or text (.txt)."
     ),
     ".szplt": "it is binary Tecplot: write it as ASCII (.dat).",
 }
-"""By suffix, the export to use instead."""
+"""This holds, by suffix, the export to use instead."""
 
 
 def read_flow(path: Paths) -> FlowField:
@@ -70,7 +72,7 @@ def files_of(path: Paths) -> list[Path]:
 
 def read_files(files: list[Path], budget: int | None = None) -> FlowField:
     """Read the frames of one field, unless that would take more bytes than the `budget`, or than are free."""
-    allowance, frames, held = Allowance.of(budget), [], 0
+    allowance, frames, held = ReadingBudget.of(budget), [], 0
     for file in files:
         frames.append(_read_file(file, allowance))
         allowance.spent = held = held + _JOINED_COPIES * frames[-1].data.nbytes
@@ -81,8 +83,8 @@ def read_files(files: list[Path], budget: int | None = None) -> FlowField:
 
 
 def holds_flow(path: str | Path) -> bool:
-    """Whether the start of a file looks like a flow field."""
-    allowance = Allowance.of(None)
+    """Return whether the start of a file looks like a flow field."""
+    allowance = ReadingBudget.of(None)
     try:
         with named_arrays(Path(path), allowance) as arrays:
             if arrays is not None:
@@ -98,7 +100,7 @@ def holds_flow(path: str | Path) -> bool:
         return False
 
 
-def _read_file(path: Path, allowance: Allowance) -> FlowField:
+def _read_file(path: Path, allowance: ReadingBudget) -> FlowField:
     try:
         with named_arrays(path, allowance) as arrays:
             if arrays is None:
@@ -113,7 +115,7 @@ def _read_file(path: Path, allowance: Allowance) -> FlowField:
         raise UnreadableError(f"{path.name} cannot be read as a flow field: {reason}") from error
 
 
-def _read_text(path: Path, allowance: Allowance) -> FlowField:
+def _read_text(path: Path, allowance: ReadingBudget) -> FlowField:
     allowance.spend(BYTES_PER_CHARACTER * path.stat().st_size)
     content = path.read_bytes()
     if content.startswith(b"#!TDV"):

@@ -1,4 +1,4 @@
-"""Several files as the frames of one series."""
+"""This module joins several files as the frames of one series."""
 
 import re
 from collections import defaultdict
@@ -14,12 +14,12 @@ from ..listing import counter_of, gaps_in, visible_entries
 from .field import FlowField
 
 _SAME_PLACE = 0.05
-"""Of a step."""
+"""This is a share of a step."""
 _TRIED = 3
 
 
 def frames_in(folder: Path, holds_flow: Callable[[Path], bool]) -> list[Path]:
-    """The most numerous files whose names differ only in their numbers; if none do, the flow fields of one kind.
+    """Return the most numerous files whose names differ only in their numbers; if none do, the flow fields of one kind.
 
     A damaged file among the first is kept, so that it is reported and leaves no gap in time.
     """

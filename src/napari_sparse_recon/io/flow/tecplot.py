@@ -1,4 +1,4 @@
-"""Tecplot's text, with several zones or in blocks, as one table."""
+"""This module reads Tecplot's text, with several zones or in blocks, as one table."""
 
 import math
 import re
@@ -13,8 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..faults import FormatError
 from ..text_table import NumberTable
-from .allowance import BYTES_PER_CELL, Allowance
-from .names import Named, find_roles
+from .allowance import BYTES_PER_CELL, ReadingBudget
+from .names import TitledColumn, find_roles
 
 _RECORD = re.compile(r"\s*(ZONE|TEXT|GEOMETRY|CUSTOMLABELS)\b", re.IGNORECASE)
 _NUMBERS = re.compile(r"\s*([-+]?\.?\d|[-+]?(nan|inf)\b)", re.IGNORECASE)
@@ -23,11 +23,13 @@ _OPTION = re.compile(r"\b(\w++)\s*+=\s*+(\([^()]*+\)|\[[^\[\]]*+\]|[^\s,]+)")
 _REPEAT = re.compile(r"(?<![^\s,])(\d+)\*")
 
 Column = list[str] | None
-"""The values of one variable in one zone. A passive variable has none."""
+"""These are the values of one variable in one zone. A passive variable has none."""
 
 
 @dataclass(eq=False)
 class _Zone:
+    """A zone is one block of a Tecplot file, with its title and its lines."""
+
     title: list[str]
     lines: list[str] = field(default_factory=list)
 
@@ -40,7 +42,7 @@ class _Zone:
 
     @property
     def shape(self) -> list[int]:
-        """The nodes along K, J and I, in an ordered zone."""
+        """Return the nodes along K, J and I, in an ordered zone."""
         return [int(count) for name in "KJI" if (count := self.option(name)).isdigit()]
 
     @property
@@ -76,8 +78,8 @@ def variables_of(lines: list[str]) -> list[str]:
     return titles
 
 
-def zones_as_table(lines: list[str], allowance: Allowance) -> NumberTable | None:
-    """None for one zone with a point on each line, which is an ordinary table.
+def zones_as_table(lines: list[str], allowance: ReadingBudget) -> NumberTable | None:
+    """Return all zones as one table, or None for one zone with a point on each line, which is an ordinary table.
 
     Zones are frames if their times differ or their positions are the same, and otherwise parts of one grid.
     """
@@ -111,7 +113,7 @@ def zones_as_table(lines: list[str], allowance: Allowance) -> NumberTable | None
 
 
 def stated_size(lines: list[str]) -> int | None:
-    """How many points the first zone says that it has."""
+    """Return how many points the first zone says that it has."""
     zones = _split(lines[:200])[1]
     return zones[0].size if zones else None
 
@@ -147,12 +149,15 @@ def _is_plain(zone: _Zone, count: int) -> bool:
 
 
 def _are_points(values: list[str], count: int) -> bool:
-    """Unless it is stated, old versions of Tecplot take points and new ones blocks. A grid has few different x."""
+    """Return whether the values are listed point by point.
+
+    Unless it is stated, old versions of Tecplot take points and new ones blocks. A grid has few different x.
+    """
     return len(set(values[::count])) < len(set(values[: len(values) // count]))
 
 
 def _values(lines: list[str]) -> list[str]:
-    """With repeats such as 3*0.5 written out, and Fortran's exponents."""
+    """Return the values in these lines, with repeats such as 3*0.5 written out, and Fortran's exponents."""
     words = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", " ".join(lines)).replace(",", " ").split()
     return [word.rpartition("*")[2] for word in words for _ in range(int(word.rpartition("*")[0] or 1))]
 
@@ -179,7 +184,7 @@ def _columns(zone: _Zone, count: int, earlier: list[list[Column]]) -> list[Colum
     return [earlier[shared[place]][place] if place in shared else columns.get(place) for place in range(count)]
 
 
-def _at_the_vectors(zone: _Zone, columns: list[Column], roles: Mapping[str, Named]) -> list[Column]:
+def _at_the_vectors(zone: _Zone, columns: list[Column], roles: Mapping[str, TitledColumn]) -> list[Column]:
     """Return the variables that lie where the velocities do, at the nodes or in the cells, with the positions there."""
     centred = zone.centred(len(columns))
     are_centred = {roles[role].place in centred for role in "uvw" if role in roles and columns[roles[role].place]}
@@ -197,7 +202,7 @@ def _at_the_vectors(zone: _Zone, columns: list[Column], roles: Mapping[str, Name
 
 
 def _shared(zone: _Zone, count: int, before: int) -> dict[int, int]:
-    """For each variable that a zone takes from another, that zone. Both count from 0."""
+    """Return, for each variable that a zone takes from another, that zone. Both count from 0."""
     shared = dict.fromkeys(_places(zone.option("D"), count), before - 1)
     for places, source in re.findall(r"\[([^\[\]]*+)\](?:\s*=\s*(\d+))?", zone.option("VARSHARELIST")):
         shared |= dict.fromkeys(_places(places, count), int(source or before) - 1)

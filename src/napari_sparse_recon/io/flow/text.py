@@ -1,4 +1,4 @@
-"""Which column is which in tables from OpenPIV, PIVlab, TSI Insight, DaVis, OpenFOAM and the like."""
+"""This module finds which column is which in tables from OpenPIV, PIVlab, TSI Insight, DaVis, OpenFOAM and the like."""
 
 import math
 import re
@@ -8,24 +8,24 @@ import numpy as np
 from .. import messages
 from ..faults import FormatError
 from ..text_table import NumberTable, split
-from .listed import Listing
+from .listed import VectorListing
 from .marks import zero_is_bad
-from .names import Named, find_roles
+from .names import TitledColumn, find_roles
 from .pivlab import is_in_pivlab_order, orient
 
-Columns = dict[str, Named]
+Columns = dict[str, TitledColumn]
 _PIVLAB = r"^\W*PIVlab\b|\bu \[px/frame\]"
 _OPENFOAM = r"^\W*\w+\s+(FACE|POINT)_DATA\b"
 _DAVIS = r"(?:^\W*+|#)Da ?Vis\b.{0,40}vector"
 
 
 def says_flow(table: NumberTable) -> bool:
-    """Whether the header alone tells that these are vectors."""
+    """Return whether the header alone tells that these are vectors."""
     return bool(_named_columns(table) or _title(table, _DAVIS))
 
 
-def listing_of(table: NumberTable) -> Listing:
-    listing, davis, named = Listing({}), _title(table, _DAVIS), _named_columns(table)
+def listing_of(table: NumberTable) -> VectorListing:
+    listing, davis, named = VectorListing({}), _title(table, _DAVIS), _named_columns(table)
     columns = named or (_davis_columns(table, davis) if davis else _unnamed_columns(table, listing))
     listing.columns = {role: table.column(column.place) for role, column in columns.items()}
     for axis in (axis for axis in "xyzt" if axis in columns):
@@ -59,7 +59,9 @@ def _title(table: NumberTable, pattern: str) -> str | None:
 
 
 def _named_columns(table: NumberTable) -> Columns | None:
-    """From the last line above the numbers that names x, y, u and v, or from Tecplot's VARIABLES."""
+    """Return the columns, from the last line above the numbers that names x, y, u and v, or from Tecplot's
+    VARIABLES.
+    """
     listed = re.search(r"VARIABLES\s*=(.*?)(DATASETAUXDATA|ZONE|$)", "\n".join(table.header), re.IGNORECASE | re.DOTALL)
     candidates = [re.findall(r'[^\s",;][^",;\t\n]*', listed[1]), listed[1].split()] if listed else []
     for line in reversed(table.header):
@@ -74,7 +76,7 @@ def _named_columns(table: NumberTable) -> Columns | None:
         return None
     # PIVlab's Tecplot files have their units only in a comment.
     units = {role: named.unit for columns in reversed(found) for role, named in columns.items() if named.unit}
-    return {role: Named(named.place, units.get(role, "")) for role, named in found[0].items()}
+    return {role: TitledColumn(named.place, units.get(role, "")) for role, named in found[0].items()}
 
 
 def _words(quoted: str) -> list[str]:
@@ -83,14 +85,17 @@ def _words(quoted: str) -> list[str]:
 
 
 def _davis_columns(table: NumberTable, title: str) -> Columns:
-    """Before version 10, the title gives a quantity and its unit for x, for y, and for the vectors."""
+    """Return the columns of a DaVis file.
+
+    Before version 10, the title gives a quantity and its unit for x, for y, and for the vectors.
+    """
     length, *_, velocity = _words(title.partition(' "')[2])[1::2] * 2 or ("", "")
     roles = "xyzuvw" if table.width >= 6 else "xyuvw" if table.width == 5 and "3D" in title else "xyuv"
-    return {role: Named(place, length if role in "xyz" else velocity) for place, role in enumerate(roles)}
+    return {role: TitledColumn(place, length if role in "xyz" else velocity) for place, role in enumerate(roles)}
 
 
-def _unnamed_columns(table: NumberTable, listing: Listing) -> Columns:
-    """By what each holds. What is assumed goes into the notes and warnings of `listing`."""
+def _unnamed_columns(table: NumberTable, listing: VectorListing) -> Columns:
+    """Return the columns, by what each holds. What is assumed goes into the notes and warnings of `listing`."""
     _refuse_other_titles(table)
     numbers = [table.column(place) for place in range(4)]
     for place in range(4, table.width):
@@ -105,7 +110,7 @@ def _unnamed_columns(table: NumberTable, listing: Listing) -> Columns:
     roles = list("xyzuvw"[: len(numbers)] if has_z else "xyuv")
     if has_z and not repeats and len(numbers) > 5 and are_codes[5] and np.ptp(numbers[5]):
         roles.pop()
-    columns = {role: Named(place) for place, role in enumerate(roles)}
+    columns = {role: TitledColumn(place) for place, role in enumerate(roles)}
     u, v = (np.nan_to_num(numbers[columns[role].place]) for role in "uv")
     blank = (u == 0) & (v == 0)
     free = ["flags", "mask"]
@@ -117,12 +122,12 @@ def _unnamed_columns(table: NumberTable, listing: Listing) -> Columns:
         elif not free:
             break
         elif (values < 0).any():
-            columns["chc"], free = Named(place), []
+            columns["chc"], free = TitledColumn(place), []
         elif len(free) == 2 and zero_is_bad(values, blank):
             # PIVlab lists its grid column by column.
-            columns["type" if x[0] == x[1] else "chc"], free = Named(place), []
+            columns["type" if x[0] == x[1] else "chc"], free = TitledColumn(place), []
         elif 0 in values:
-            columns[free.pop(0)] = Named(place)
+            columns[free.pop(0)] = TitledColumn(place)
     listing.notes.append(f"its columns have no titles, and are taken for {', '.join(columns)}")
     return columns
 

@@ -1,1 +1,4 @@
-"""A module for each family of formats. A fault is a `ValueError` whose text starts with "it" or "its"."""
+"""This package has a module for each family of formats.
+
+A fault is a `ValueError` whose text starts with "it" or "its".
+"""

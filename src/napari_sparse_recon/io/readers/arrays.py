@@ -1,4 +1,4 @@
-"""Arrays in HDF5 and MATLAB files. Each is a series, the largest first."""
+"""This module reads arrays in HDF5 and MATLAB files. Each is a series, the largest first."""
 
 import json
 import math
@@ -16,7 +16,7 @@ from scipy import io
 from ..faults import FormatError, check_size
 from ..flow.read import holds_flow
 from ..hdf5_files import check_readable, open_hdf5, text_of, unwritten, written_share
-from ..lazy import Reopened, lazy_array
+from ..lazy import SharedFileHandle, lazy_array
 from ..parts import Index, rearranged
 from ..stored import StoredImage, choose_series, distinct_letters, guessed_axes, stored_image
 from .ome_zarr import axis_letter
@@ -30,7 +30,7 @@ _BIG_DATA_VIEWER = re.compile(r"/t\d+/s\d+/\d+/cells")
 
 
 def holds_image(path: Path) -> bool:
-    """A flow field may have such a name too, and is left to its own reader."""
+    """Return whether a file holds an image. A flow field may have such a name too, and is left to its own reader."""
     try:
         return is_tomography(path) or (not holds_flow(path) and bool(_listed(path)))
     except Exception:  # the parsers fail in many ways, which are told when the file is read
@@ -88,7 +88,7 @@ def _variable(path: Path, name: str) -> Any:
 
 
 def _contents(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays of numbers in a variable, by the names that MATLAB would reach them with."""
+    """Return the arrays of numbers in a variable, by the names that MATLAB would reach them with."""
     if type(value) is not np.ndarray:
         return
     if value.dtype.kind in "biufc":
@@ -110,7 +110,10 @@ def _from_matlab(path: Path, name: str) -> np.ndarray:
 
 
 def _as_meant(data: Any) -> StoredImage:
-    """MATLAB's habit is rows, columns, planes. Files written from other languages may have the planes first."""
+    """Return the array as an image.
+
+    MATLAB's habit is rows, columns, planes. Files written from other languages may have the planes first.
+    """
     shape = tuple(data.shape)
     is_rgb = len(shape) > 2 and shape[2] == 3 and data.dtype == np.uint8
     if len(shape) == 2 or (shape[0] < min(shape[-2:]) and not is_rgb):
@@ -136,7 +139,7 @@ def _from_hdf5(path: Path, name: str) -> StoredImage:
     is_narrow = shape[-1] < _LEAST_SIDE and len(shape) > 2  # channels or colours come last
     plane = [min(size, _CHUNK_SIDE) for size in shape[-2 - is_narrow :]]
     data = lazy_array(
-        path, _Dataset(Reopened(path, open_hdf5), name, shape, dtype), [1] * (len(shape) - len(plane)) + plane
+        path, _Dataset(SharedFileHandle(path, open_hdf5), name, shape, dtype), [1] * (len(shape) - len(plane)) + plane
     )
     if is_matlab:
         return _as_meant(rearranged(data, shape, range(len(shape))[::-1]))
@@ -149,7 +152,7 @@ def _from_hdf5(path: Path, name: str) -> StoredImage:
 
 
 def _axes(dataset: h5py.Dataset) -> str | None:
-    """From HDF5's own labels, ilastik's tags, or an attribute such as "zyx" or "z:y:x"."""
+    """Return the axes, from HDF5's own labels, ilastik's tags, or an attribute such as "zyx" or "z:y:x"."""
     stated = text_of(dataset.attrs.get("axes", ""))
     candidates = [[axis.label for axis in dataset.dims], list(stated), re.split(r"[:, ]+", stated)]
     with suppress(ValueError, KeyError, TypeError):
@@ -167,7 +170,9 @@ def _is_split_complex(dtype: np.dtype) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Dataset:
-    shared: Reopened
+    """This array reads from one dataset of an HDF5 file."""
+
+    shared: SharedFileHandle
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype

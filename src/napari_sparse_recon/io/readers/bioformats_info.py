@@ -1,4 +1,6 @@
-"""What Bio-Formats keeps of the original file, in that file's own words: as ImageJ's Info text, or in OME-XML."""
+"""This module reads what Bio-Formats keeps of the original file, in that file's own words: as ImageJ's Info text, or in
+OME-XML.
+"""
 
 import re
 from dataclasses import dataclass
@@ -16,9 +18,11 @@ _ANY_SERIES = r"(?:.*[ |])?"
 
 
 @dataclass(frozen=True)
-class Original:
+class OriginalMetadata:
+    """This class finds the optics in the metadata that Bio-Formats kept of the original file."""
+
     text: str
-    """Lines such as "key #2 = value"."""
+    """It has lines such as "key #2 = value"."""
 
     def optics(self, channels: int) -> Optics:
         modes, pinhole = self._values(_CZI_CHANNEL + "AcquisitionMode"), self.pinhole()
@@ -44,7 +48,7 @@ class Original:
         )
 
     def pinhole(self) -> dict[str, Any]:
-        """Arguments of `optics_from`."""
+        """Return the pinhole's arguments of `optics_from`."""
         if pinholes := self._values(_CZI_CHANNEL + "PinholeSizeAiry"):
             modes = self._values(_CZI_CHANNEL + "AcquisitionMode")
             if len(modes) == len(pinholes):  # a camera's channel has a pinhole of 1

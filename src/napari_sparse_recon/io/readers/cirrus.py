@@ -1,4 +1,4 @@
-"""Raw cubes from a Zeiss Cirrus: bytes with no header. Z counts B-scans and Y is depth.
+"""This module reads raw cubes from a Zeiss Cirrus: bytes with no header. Z counts B-scans and Y is depth.
 
 Only the name tells the size, as in "P1_Macular Cube 512x128_1-2-2020_9-0-0_OD_sn0001_cube_z.img".
 """
@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from ..faults import FormatError
-from ..lazy import Unchanged, Window, lazy_planes, read_raw_plane
+from ..lazy import UnchangedFile, Window, lazy_planes, read_raw_plane
 from ..stored import StoredImage, choose_series, stored_image
 
 _DEPTH, _DEPTH_MICRONS, _USUAL_WIDTH_MICRONS = 1024, 2000, 6000
 _USUAL_CUBES = ((512, 128), (200, 200))
-"""A-scans across, and B-scans."""
+"""Each pair counts A-scans across, and B-scans."""
 
 
 def is_cirrus(path: Path) -> bool:
-    """Disk images and Analyze files have this suffix too."""
+    """Return whether a file is a Cirrus cube. Disk images and Analyze files have this suffix too."""
     try:
         return _cube(path) is not None
     except OSError:
@@ -33,7 +33,7 @@ def read_cirrus(path: Path, series: int | None) -> StoredImage:
             "it is no whole Cirrus cube: its size fits neither 512x128, nor 200x200, nor a size in its name"
         )
     count, depth, width = shape
-    data = lazy_planes(path, partial(_read_scan, Unchanged(path), (depth, width)), shape, 2, np.uint8)
+    data = lazy_planes(path, partial(_read_scan, UnchangedFile(path), (depth, width)), shape, 2, np.uint8)
     is_usual = depth == _DEPTH and (width, count) in _USUAL_CUBES and not re.search("(?i)anterior|angio", path.name)
     if not is_usual:
         return stored_image(data, "ZYX", notes=("a raw Cirrus cube does not record its voxel size",))
@@ -52,6 +52,6 @@ def _cube(path: Path) -> tuple[int, int, int] | None:
     return next(((count, _DEPTH, width) for width, count in _USUAL_CUBES if size == count * _DEPTH * width), None)
 
 
-def _read_scan(file: Unchanged, plane: tuple[int, int], number: int, window: Window) -> np.ndarray:
-    """A scan is stored upside down and mirrored."""
+def _read_scan(file: UnchangedFile, plane: tuple[int, int], number: int, window: Window) -> np.ndarray:
+    """Read part of a B-scan. A scan is stored upside down and mirrored."""
     return read_raw_plane(file, 0, plane, np.dtype(np.uint8), number, (slice(None),) * 2)[::-1, ::-1][window]

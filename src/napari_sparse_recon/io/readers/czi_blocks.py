@@ -1,4 +1,6 @@
-"""Scenes and mosaics from the blocks of pixels that czifile of 2019 gives, the last for Python 3.11."""
+"""This module assembles scenes and mosaics from the blocks of pixels that czifile of 2019 gives, the last for Python
+3.11.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -18,11 +20,13 @@ _ZSTD, _ZSTD_WITH_HEADER = 5, 6
 
 @dataclass(frozen=True)
 class _Tile:
+    """A tile is one block of pixels in a scene."""
+
     number: int
-    """In the file's directory."""
+    """This is its index in the file's directory."""
     top: int
     left: int
-    """Of its corner in the scene."""
+    """These are the coordinates of its corner in the scene."""
     rows: int
     columns: int
 
@@ -40,7 +44,10 @@ def assembled_scenes(file: Any) -> list[Scene]:
 
 
 def _scene(scene: int, blocks: Sequence[tuple[int, dict[str, int], Any]]) -> Scene:
-    """Each block is its number, where it starts along each axis, and its entry."""
+    """Return the scene that these blocks make.
+
+    Each block is its number, where it starts along each axis, and its entry.
+    """
     steps = {axis: sorted({start[axis] for _, start, _ in blocks}) for axis in blocks[0][1]}
     top, left = steps.pop("Y")[0], steps.pop("X")[0]
     tiles = defaultdict(list)
@@ -74,7 +81,7 @@ def _read(
 
 
 def _decode(block: Any) -> np.ndarray:
-    """The old czifile predates the zstd compression that ZEN now offers."""
+    """Return a block's pixels. The old czifile predates the zstd compression that ZEN now offers."""
     if block.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
         return np.asarray(block.data_segment().data())
     packed = block.data_segment().data(raw=True)

@@ -1,4 +1,7 @@
-"""A CZI's scenes. The rewritten czifile of 2026 assembles their mosaics; for that of 2019, `czi_blocks` does."""
+"""This module reads a CZI's scenes.
+
+The rewritten czifile of 2026 assembles their mosaics; for that of 2019, `czi_blocks` does.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,14 +20,16 @@ IS_REWRITE = hasattr(czifile.CziFile, "scenes")
 
 @dataclass(frozen=True)
 class Scene:
+    """This is one scene of a CZI, with the way to read it."""
+
     number: int
     steps: dict[str, list[int]]
-    """The indices that it has along each axis but Y and X."""
+    """These are the indices that it has along each axis but Y and X."""
     plane: tuple[int, int, int]
-    """Rows, columns and samples."""
+    """These count the rows, columns and samples."""
     dtype: np.dtype
     read: Callable[[Any, Mapping[str, int], Window], np.ndarray]
-    """Takes the open file, an index along each axis, and rows and columns. It gives all samples."""
+    """It takes the open file, an index along each axis, and rows and columns. It gives all samples."""
 
 
 def open_czi(path: Path) -> Any:

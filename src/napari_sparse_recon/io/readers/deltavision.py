@@ -1,4 +1,4 @@
-"""DeltaVision .dv."""
+"""This module reads DeltaVision .dv."""
 
 import math
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.units import microns
 from ..faults import check_holds
-from ..lazy import Reopened, Window, lazy_planes
+from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 from .optics import objective_from_name, optics_from
 
@@ -24,7 +24,7 @@ def read_dv(path: Path, series: int | None) -> StoredImage:
         first = file.ext_hdr.frame(0) if file.ext_hdr and is_usual else None
         sizes = {axis: size for axis, size in file.sizes.items() if size > 1 or axis in "YX"}
     check_holds(path, _HEADER_BYTES + header.ext_hdr_len + math.prod(sizes.values()) * dtype.itemsize)
-    data = lazy_planes(path, partial(_read_plane, Reopened(path, mrc.DVFile)), tuple(sizes.values()), 2, dtype)
+    data = lazy_planes(path, partial(_read_plane, SharedFileHandle(path, mrc.DVFile)), tuple(sizes.values()), 2, dtype)
     emission = (header.wave1, header.wave2, header.wave3, header.wave4, header.wave5)[: sizes.get("C", 1)]
     optics = optics_from(
         sizes.get("C", 1), emission=[microns(wave, "nm") for wave in emission], **objective_from_name(lens)
@@ -34,6 +34,6 @@ def read_dv(path: Path, series: int | None) -> StoredImage:
     return stored_image(data, "".join(sizes), spacing, [{a: at or None for a, at in stage.items()}], optics=optics)
 
 
-def _read_plane(shared: Reopened, number: int, window: Window) -> np.ndarray:
+def _read_plane(shared: SharedFileHandle, number: int, window: Window) -> np.ndarray:
     with shared.borrow() as file:
         return np.array(file.data.reshape(-1, *file.shape[-2:])[number][window])

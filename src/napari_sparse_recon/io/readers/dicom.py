@@ -1,4 +1,4 @@
-"""DICOM: one file, with one frame or many, or a folder with a file for each slice."""
+"""This module reads DICOM: one file, with one frame or many, or a folder with a file for each slice."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from .dicom_mosaics import is_mosaic, slices_of
 from .dicom_pixels import PixelData, StoredFrame, frame_count, has_palette, read_frame
 
 Plane = tuple[PixelData, Any, int]
-"""A file's pixels, its header, and the number of a frame in it."""
+"""A plane is a file's pixels, its header, and the number of a frame in it."""
 
 _CONTRASTS = (
     ("MREchoSequence", "EffectiveEchoTime"),
@@ -92,7 +92,7 @@ def _instance(header: Any) -> float:
 
 
 def _value(header: Any, frame: int, group: str, name: str) -> Any:
-    """An attribute of a frame. An enhanced file keeps it in a functional group, of that frame or of all."""
+    """Return an attribute of a frame. An enhanced file keeps it in a functional group, of that frame or of all."""
     own = header.get("PerFrameFunctionalGroupsSequence") or ()
     for holder in (*own[frame : frame + 1], *(header.get("SharedFunctionalGroupsSequence") or ())):
         if holder.get(group) and name in holder[group][0]:
@@ -113,7 +113,7 @@ def _facing(header: Any, frame: int) -> Any:
 
 
 def _depth(header: Any, frame: int) -> float | None:
-    """Where a frame lies along its normal, in mm."""
+    """Return where a frame lies along its normal, in mm."""
     corner = _value(header, frame, "PlanePositionSequence", "ImagePositionPatient")
     facing = _facing(header, frame)
     if not corner or not facing or (frame and "PerFrameFunctionalGroupsSequence" not in header):
@@ -129,16 +129,18 @@ def _contrast(header: Any, frame: int) -> str:
 
 
 @dataclass(frozen=True)
-class _Stack:
+class _DicomStack:
+    """This holds the planes of a DICOM series in order, with the axes that they make."""
+
     sizes: dict[str, int]
-    """Of the axes in front of the plane."""
+    """These are the sizes of the axes in front of the plane."""
     planes: list[Plane]
     z_step: float | None = None
-    """In mm: 0 if there is none, and None if the positions do not tell."""
+    """This is in mm: 0 if there is none, and None if the positions do not tell."""
     warnings: tuple[Remark, ...] = ()
 
 
-def _arrange(planes: list[Plane]) -> _Stack:
+def _arrange(planes: list[Plane]) -> _DicomStack:
     """Sort the planes by their kind, then by time, and then by position."""
     at_depth: dict[float | None, dict[str, list[Plane]]] = defaultdict(lambda: defaultdict(list))
     for plane in planes:
@@ -146,13 +148,13 @@ def _arrange(planes: list[Plane]) -> _Stack:
     as_they_come = {"T" if "FrameTime" in planes[0][1] else "Z": len(planes)} if len(planes) > 1 else {}
     facings = {str(np.round(np.array(_facing(*plane[1:]) or (), float), 2) + 0) for plane in planes}
     if len(planes) == 1 or None in at_depth or len(facings) > 1:
-        return _Stack(as_they_come, planes, 0.0 if len(facings) > 1 and None not in at_depth else None)
+        return _DicomStack(as_they_come, planes, 0.0 if len(facings) > 1 and None not in at_depth else None)
     depths = sorted(depth for depth in at_depth if depth is not None)
     kinds = {kind: rank for rank, kind in enumerate(at_depth[depths[0]])}
     columns = [sorted(at_depth[depth].items(), key=lambda group: kinds.get(group[0], 0)) for depth in depths]
     if len({sum(len(group) for _, group in column) for column in columns}) > 1:
         warning = messages.UNEQUAL_SLICES()
-        return _Stack(as_they_come, planes, 0.0, (warning,))
+        return _DicomStack(as_they_come, planes, 0.0, (warning,))
     ordered = [[plane for _, group in column for plane in group] for column in columns]
     repeats = len(ordered[0])
     # Kinds that come in unequal numbers, as b-values do, all lie along Q.
@@ -165,4 +167,4 @@ def _arrange(planes: list[Plane]) -> _Stack:
     elif len(depths) == 1:
         warnings = gaps_in((int(_instance(header)) for _, header, _ in planes), "images")
     in_order = [column[repeat] for repeat in range(repeats) for column in ordered]
-    return _Stack({axis: size for axis, size in sizes.items() if size > 1}, in_order, z_step or 0.0, warnings)
+    return _DicomStack({axis: size for axis, size in sizes.items() if size > 1}, in_order, z_step or 0.0, warnings)

@@ -1,4 +1,4 @@
-"""DICOM pictures in which Siemens and United Imaging lay out the slices of a volume, row by row."""
+"""This module reads DICOM pictures in which Siemens and United Imaging lay out the slices of a volume, row by row."""
 
 import math
 import warnings
@@ -31,7 +31,7 @@ def slices_of(mosaics: Any, header: Any) -> Any:
 
 
 def _siemens_order(header: Any) -> range:
-    """A mosaic that is numbered from head to foot begins with the last slice of its protocol."""
+    """Return the order of the slices. A mosaic numbered from head to foot begins with its protocol's last slice."""
     stated = header[_SIEMENS_COUNT].value if _SIEMENS_COUNT in header else None
     count = int.from_bytes(stated, "little") if isinstance(stated, bytes) else stated
     private = _siemens_header(header)

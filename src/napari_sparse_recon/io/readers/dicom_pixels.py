@@ -1,4 +1,7 @@
-"""The frames of a DICOM file. Its header is parsed once, and a frame is then read from where it lies."""
+"""This module reads the frames of a DICOM file.
+
+Its header is parsed once, and a frame is then read from where it lies.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -16,7 +19,7 @@ from pydicom.uid import UID, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
 from ...core.units import number
 from ..faults import CUT_SHORT, FormatError, check_holds, check_size, reading
-from ..lazy import Unchanged, Window
+from ..lazy import UnchangedFile, Window
 
 # pydicom's own plugins for these are GPL, or are further installs.
 _DECODERS = {
@@ -27,7 +30,7 @@ _DECODERS = {
 _KEYWORDS = {0x0010: "PixelData", 0x0008: "FloatPixelData", 0x0009: "DoubleFloatPixelData"}
 _PIXEL_MODULE = 0x0028
 _ITEM_BYTES = 8
-"""Of the tag and the length in front of each fragment of compressed data."""
+"""These are the bytes of the tag and the length in front of each fragment of compressed data."""
 
 
 def has_palette(header: Any) -> bool:
@@ -39,11 +42,11 @@ def frame_count(header: Any) -> int:
 
 
 class PixelData:
-    """Where the frames of one file lie, and how they are decoded."""
+    """This class knows where the frames of one file lie, and how they are decoded."""
 
     def __init__(self, path: Path, header: Any, file: BinaryIO) -> None:
         """`file` is where the `header` ended."""
-        self.path, self._file = path, Unchanged(path)
+        self.path, self._file = path, UnchangedFile(path)
         usual = ImplicitVRLittleEndian if header.original_encoding[0] else ExplicitVRLittleEndian
         self._syntax = syntax = UID(header.file_meta.get("TransferSyntaxUID", usual))
         self._options = as_pixel_options(header, number_of_frames=frame_count(header))
@@ -70,7 +73,10 @@ class PixelData:
         return file.tell()
 
     def _find_fragments(self, file: BinaryIO) -> None:
-        """Without a table of its frames, each would be sought from the start of the file."""
+        """Make a table of where the frames begin.
+
+        Without a table of its frames, each would be sought from the start of the file.
+        """
         parse_basic_offsets(file)
         count, offsets = parse_fragments(file)
         if count < self._options["number_of_frames"]:
@@ -115,13 +121,15 @@ class PixelData:
 
 
 @lru_cache(maxsize=1)
-def _inflated(file: Unchanged) -> Any:
+def _inflated(file: UnchangedFile) -> Any:
     """Return a deflated file, which can only be read whole. The latest is kept for its next frame."""
     return pydicom.dcmread(file.path, force=True)
 
 
 @dataclass(frozen=True)
 class StoredFrame:
+    """This is one frame of a DICOM file, with the slope and the intercept of its values."""
+
     pixels: PixelData
     index: int
     slope: float

@@ -1,4 +1,6 @@
-"""Which files of a folder make an image, and the axes that their names spell out, as in cell_t03_z12.tif."""
+"""This module finds which files of a folder make an image, and the axes that their names spell out, as in
+cell_t03_z12.tif.
+"""
 
 import math
 import re
@@ -11,7 +13,7 @@ from ...core.messages import Remark
 from ..listing import gaps_in, natural_key
 
 Place = dict[str, str]
-"""Where a file lies along each axis, in the words of its name."""
+"""This says where a file lies along each axis, in the words of its name."""
 
 _COUNTERS = {
     "T": "t|tp|time|frame|cycle",
@@ -35,12 +37,14 @@ _FOLDERS = {"T": r"TimePoint_([0-9]+)", "Z": r"ZStep_0*([1-9][0-9]*)"}
 
 
 @dataclass(frozen=True)
-class Grid:
+class FileGrid:
+    """This holds the files that make an image, and the axes that their names spell out."""
+
     sizes: dict[str, int]
     files: list[Path]
-    """In the order of those axes."""
+    """The files are in the order of those axes."""
     channels: list[str]
-    """The parts of the names that tell the channels apart."""
+    """These are the parts of the names that tell the channels apart."""
     warnings: tuple[Remark, ...]
 
 
@@ -63,7 +67,7 @@ def separate_images(found: Sequence[Path]) -> list[dict[Path, Place]]:
     return [dict(zip(files, _counted_places(files) or [{}] * len(files), strict=True))]
 
 
-def grid_of(places: dict[Path, Place], taken: str) -> Grid | None:
+def grid_of(places: dict[Path, Place], taken: str) -> FileGrid | None:
     """Return the grid, if the names are understood, fill it, and need none of the `taken` axes."""
     steps = {
         axis: sorted({place[axis] for place in places.values()}, key=natural_key)
@@ -76,7 +80,7 @@ def grid_of(places: dict[Path, Place], taken: str) -> Grid | None:
         return None
     counted = {things: steps[axis] for axis, things in (("T", "times"), ("Z", "planes")) if axis in sizes}
     warnings = (gap for things, each in counted.items() for gap in gaps_in(map(int, filter(None, each)), things))
-    return Grid(sizes, [files[index] for index in sorted(files)], steps.get("C", []), tuple(warnings))
+    return FileGrid(sizes, [files[index] for index in sorted(files)], steps.get("C", []), tuple(warnings))
 
 
 def _words(file: Path) -> tuple[str, ...]:

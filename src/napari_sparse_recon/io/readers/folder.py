@@ -1,4 +1,4 @@
-"""A folder of numbered images as one stack."""
+"""This module reads a folder of numbered images as one stack."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -80,7 +80,7 @@ def _stack(path: Path, places: dict[Path, Place], series: int | None) -> StoredI
 
 
 class _Members:
-    """Reads planes, and keeps the latest file open because its next plane is usually wanted next."""
+    """This class reads planes, and keeps the latest file open because its next plane is usually wanted next."""
 
     def __init__(self, files: Sequence[Path], series: int | None, first: Any, plane_ndim: int) -> None:
         self._files, self._series, self._shape, self._dtype = files, series, first.shape, first.dtype

@@ -1,4 +1,5 @@
-"""Heidelberg OCT exports, as linear intensities: Z counts B-scans, Y is depth, and NaN marks pixels with no data.
+"""This module reads Heidelberg OCT exports, as linear intensities: Z counts B-scans, Y is depth, and NaN marks pixels
+with no data.
 
 The extras are the fundus image and the device's own lines, both as rows and drawn as labels.
 """
@@ -22,7 +23,7 @@ _VOL_LIMIT, _E2E_LIMIT = 1e38, 1.99
 _LINES = {0: "ilm", 2: "rnfl", 14: "ellipsoid_zone", 1: "bruchs_membrane"}
 _VERSION_BYTES = 12
 _NO_RASTERS = (2, 5)
-"""The numbers of the circular and the radial pattern."""
+"""These are the numbers of the circular and the radial pattern."""
 _PARALLEL_DEGREES = 1.0
 _EYES = {
     "OD": "it is a right eye, so the nasal side is on the right of the fundus",
@@ -70,30 +71,34 @@ def read_e2e(path: Path, series: int | None) -> StoredImage:
         return _with_extras(image, lines, next(iter(pictures), None))
 
 
-class _Pattern(NamedTuple):
+class _ScanPattern(NamedTuple):
+    """This says how the scans of a file lie on the fundus."""
+
     order: Sequence[int]
-    """Of the stored scans."""
+    """This is the order of the stored scans."""
     is_raster: bool
-    """Whether they lie side by side, and so make a map."""
+    """This says whether they lie side by side, and so make a map."""
     notes: tuple[str, ...] = ()
 
 
-def _pattern(scans: Sequence[Any], stated: int = 0) -> _Pattern:
+def _pattern(scans: Sequence[Any], stated: int = 0) -> _ScanPattern:
     """Order the scans so that a map of them is no mirror image of the fundus, on which y runs down."""
     starts, ends = (
         np.array([complex(scan[f"{end}_x"], scan[f"{end}_y"]) for scan in scans]) for end in ("start", "end")
     )
     if len(scans) == 1:
-        return _Pattern([0], is_raster=False)
+        return _ScanPattern([0], is_raster=False)
     heading = np.angle(ends[0] - starts[0])
     turns = np.angle((ends - starts) * np.exp(-1j * heading), deg=True)
     if stated in _NO_RASTERS or np.ptp(turns) > _PARALLEL_DEGREES:
-        return _Pattern(range(len(scans)), False, ("its scans are radial or circular, so they make no map or sectors",))
+        return _ScanPattern(
+            range(len(scans)), False, ("its scans are radial or circular, so they make no map or sectors",)
+        )
     across = (starts * np.exp(-1j * heading)).imag
     # Where the places do not tell, the first scan is the lowest.
     order = len(scans) - 1 - np.argsort(across[::-1], kind="stable")
     turned = f"its scans run at {np.degrees(heading):.0f}° clockwise on the fundus, and a map is turned by as much"
-    return _Pattern(order.tolist(), True, (turned,) * bool(abs(np.degrees(heading)) > _PARALLEL_DEGREES))
+    return _ScanPattern(order.tolist(), True, (turned,) * bool(abs(np.degrees(heading)) > _PARALLEL_DEGREES))
 
 
 def _stored(part: Any, kind: int) -> list[Any]:
@@ -108,7 +113,10 @@ def _volume(scans: np.ndarray, limit: float, millimetres: dict[str, float], note
 
 
 def _with_extras(image: StoredImage, lines: Sequence[Mapping[int, Any]], fundus: StoredImage | None) -> StoredImage:
-    """`lines` has, for each scan, the rows of those that it holds."""
+    """Return the image with its fundus and the device's lines.
+
+    `lines` has, for each scan, the rows of those that it holds.
+    """
     (depth, width), spacing = image.data.shape[-2:], image.calibration.spacing
     extras = {FUNDUS: fundus} if fundus and fundus.data.size else {}
     drawn = np.zeros((len(lines), depth, width), np.uint8)

@@ -1,4 +1,6 @@
-"""The Image Cytometry Standard: a header of text, with the pixels after it (version 2) or in an .ids beside it."""
+"""This module reads the Image Cytometry Standard: a header of text, with the pixels after it (version 2) or in an .ids
+beside it.
+"""
 
 import gzip
 import math
@@ -11,7 +13,7 @@ import numpy as np
 from ...core.calibration import Optics
 from ...core.units import microns, number, seconds
 from ..faults import FormatError, check_holds, check_size
-from ..lazy import Unchanged, lazy_array
+from ..lazy import UnchangedFile, lazy_array
 from ..parts import Index
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from ..text import as_text
@@ -26,17 +28,19 @@ _LETTERS = {
     "time": "T",
 }
 _WIDEST_RADIUS = 20
-"""In µm. The standard's unit for a pinhole is that, but Huygens writes nm."""
+"""This is in µm. The standard's unit for a pinhole is that, but Huygens writes nm."""
 
 
 @dataclass(frozen=True)
-class _Header:
+class _IcsHeader:
+    """This is the text header of an ICS file, as lines of fields."""
+
     lines: list[list[str]]
     length: int
-    """In bytes."""
+    """The length is in bytes."""
 
     def values(self, *key: str) -> list[str]:
-        """Of the first line that begins with these words."""
+        """Return the values of the first line that begins with these words."""
         found = (line[len(key) :] for line in self.lines if [word.lower() for word in line[: len(key)]] == [*key])
         return next(found, [])
 
@@ -74,8 +78,8 @@ def read_ics(path: Path, series: int | None) -> StoredImage:
     return stored_image(data, axes, spacing, [position], optics=optics, notes=notes, files=files)
 
 
-def _read_header(path: Path) -> _Header:
-    """Its first line is nothing but the separator of its fields."""
+def _read_header(path: Path) -> _IcsHeader:
+    """Read the header. Its first line is nothing but the separator of its fields."""
     with path.open("rb") as file:
         content = file.read(_MOST_HEADER_BYTES)
     if not re.search(b"ics_version", content[:64], re.IGNORECASE):
@@ -85,7 +89,7 @@ def _read_header(path: Path) -> _Header:
     text = as_text(content[:length])
     lines, separator = text.splitlines(), text[0] if text[0] in ",;" else r"\s"
     # A tab parts names that have spaces in them. Some programs part their numbers with spaces all the same.
-    return _Header([_fields(line, separator) for line in lines], length)
+    return _IcsHeader([_fields(line, separator) for line in lines], length)
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -93,7 +97,7 @@ def _fields(line: str, separator: str) -> list[str]:
     return [field.strip() for field in re.split("\t" if is_path else separator, line) if field.strip()]
 
 
-def _pixel_type(header: _Header, bits: int) -> np.dtype:
+def _pixel_type(header: _IcsHeader, bits: int) -> np.dtype:
     kind = {"real": "f", "float": "f", "complex": "c", "integer": "i", "": "i"}.get(
         header.value("representation", "format").lower()
     )
@@ -105,7 +109,9 @@ def _pixel_type(header: _Header, bits: int) -> np.dtype:
     return np.dtype(f"{order}{kind}{bits // 8}")
 
 
-def _pixels(path: Path, header: _Header, shape: tuple[int, ...], dtype: np.dtype, axes: str) -> tuple[Path, np.ndarray]:
+def _pixels(
+    path: Path, header: _IcsHeader, shape: tuple[int, ...], dtype: np.dtype, axes: str
+) -> tuple[Path, np.ndarray]:
     compression, size = header.value("representation", "compression").lower(), math.prod(shape) * dtype.itemsize
     if named := header.value("source", "file"):
         source, offset = path.with_name(PureWindowsPath(named).name), int(header.value("source", "offset") or 0)
@@ -126,7 +132,7 @@ def _pixels(path: Path, header: _Header, shape: tuple[int, ...], dtype: np.dtype
     check_holds(source, offset + size)
     first = min(axes.find("Y") % len(axes), len(axes) - 2)
     chunks = [1 if axis < first else min(length, _CHUNK_SIDE) for axis, length in enumerate(shape)]
-    return source, lazy_array(path, _Mapped(Unchanged(source), offset, shape, dtype), chunks)
+    return source, lazy_array(path, _IcsPixels(UnchangedFile(source), offset, shape, dtype), chunks)
 
 
 def _beside(path: Path, *suffixes: str) -> Path:
@@ -137,8 +143,10 @@ def _beside(path: Path, *suffixes: str) -> Path:
 
 
 @dataclass(frozen=True, eq=False)
-class _Mapped:
-    file: Unchanged
+class _IcsPixels:
+    """This array reads the raw pixels of an ICS file."""
+
+    file: UnchangedFile
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -147,7 +155,7 @@ class _Mapped:
         return np.array(np.memmap(self.file.path, self.dtype, "r", self.offset, self.shape)[index])
 
 
-def _optics(header: _Header, count: int) -> Optics:
+def _optics(header: _IcsHeader, count: int) -> Optics:
     def listed(key: str) -> list[float | None]:
         return [number(value) for value in header.values("sensor", "s_params", key)][:count]
 

@@ -1,4 +1,4 @@
-"""Imaris .ims, from version 5.5: HDF5 with a padded volume for each level, time and channel."""
+"""This module reads Imaris .ims, from version 5.5: HDF5 with a padded volume for each level, time and channel."""
 
 import re
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from ...core.calibration import Optics
 from ...core.units import even_step, microns, number
 from ..faults import CUT_SHORT, FormatError, check_size
 from ..hdf5_files import check_readable, open_hdf5, text_of
-from ..lazy import Reopened, lazy_array
+from ..lazy import SharedFileHandle, lazy_array
 from ..parts import Index, rearranged
 from ..stored import StoredImage, choose_series, stored_image
 from .channels import channels_from, from_parts
@@ -32,12 +32,14 @@ def read_ims(path: Path, series: int | None) -> StoredImage:
     with open_hdf5(path) as file:
         suffixes = sorted((name[7:] for name in file if re.fullmatch(r"DataSet\d*", name)), key=lambda n: int(n or 0))
         index = choose_series(len(suffixes), series)
-        pyramid, shared = file[f"DataSet{suffixes[index]}"], Reopened(path, open_hdf5)
+        pyramid, shared = file[f"DataSet{suffixes[index]}"], SharedFileHandle(path, open_hdf5)
         info = {
             name: {key: text_of(value).strip() for key, value in group.attrs.items()}
             for name, group in file.get(f"DataSetInfo{suffixes[index]}", {}).items()
         }
-        levels = [_Level.of(shared, pyramid[f"ResolutionLevel {n}"]) for n in range(_count(pyramid, "ResolutionLevel"))]
+        levels = [
+            _ImarisLevel.of(shared, pyramid[f"ResolutionLevel {n}"]) for n in range(_count(pyramid, "ResolutionLevel"))
+        ]
     sizes = dict(zip("TCZYX", levels[0].shape, strict=True))
     axes = "".join(axis for axis, size in sizes.items() if size > 1 or axis in "YX")
     data, *coarser = (
@@ -69,17 +71,17 @@ def read_ims(path: Path, series: int | None) -> StoredImage:
 
 
 @dataclass(frozen=True, eq=False)
-class _Level:
-    """As TCZYX."""
+class _ImarisLevel:
+    """This array reads one resolution level, as TCZYX."""
 
-    shared: Reopened
+    shared: SharedFileHandle
     group: str
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: tuple[int, ...]
 
     @classmethod
-    def of(cls, shared: Reopened, level: h5py.Group) -> "_Level":
+    def of(cls, shared: SharedFileHandle, level: h5py.Group) -> "_ImarisLevel":
         first = level["TimePoint 0/Channel 0"]
         stored = first["Data"]
         check_readable(stored)
@@ -122,7 +124,7 @@ def _colour(channel: Mapping[str, str]) -> str | None:
 
 def _optics(image: Mapping[str, str], channels: list[dict[str, str]]) -> Optics:
     def figures(key: str) -> list[Any]:
-        """They may be followed by a unit."""
+        """Return each channel's figure for a key. They may be followed by a unit."""
         return [found and found[0] for found in (re.match(r"[0-9.,]+", channel.get(key, "")) for channel in channels)]
 
     mode = image.get("MicroscopeMode") or image.get("MicroscopeModality", "")

@@ -1,4 +1,4 @@
-"""Leica .lif."""
+"""This module reads Leica .lif."""
 
 import math
 from functools import partial
@@ -12,7 +12,7 @@ from PIL import ImageColor
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number
 from ..faults import check_holds
-from ..lazy import Reopened, Window, lazy_planes
+from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..scenes import read_scenes
 from ..stored import StoredImage, distinct_letters, stored_image
 from .channels import channels_from, from_parts
@@ -24,12 +24,12 @@ _LOOKUP_TABLES = {"green": "lime", "gray": "white"}
 
 
 def read_lif(path: Path, series: int | None) -> StoredImage:
-    shared = Reopened(path, liffile.LifFile)
+    shared = SharedFileHandle(path, liffile.LifFile)
     with liffile.LifFile(path) as file:
         return read_scenes(len(file.images), series, partial(_read_image, path, shared, list(file.images)))
 
 
-def _read_image(path: Path, shared: Reopened, images: list[Any], index: int) -> StoredImage:
+def _read_image(path: Path, shared: SharedFileHandle, images: list[Any], index: int) -> StoredImage:
     image = images[index]
     sizes, described = dict(image.sizes), image.xml_element
     check_holds(path, image.memory_block.offset + math.prod(sizes.values()) * image.dtype.itemsize)
@@ -47,14 +47,14 @@ def _read_image(path: Path, shared: Reopened, images: list[Any], index: int) -> 
     )
 
 
-def _read_plane(shared: Reopened, index: int, lead: dict[str, int], number: int, window: Window) -> np.ndarray:
+def _read_plane(shared: SharedFileHandle, index: int, lead: dict[str, int], number: int, window: Window) -> np.ndarray:
     place = dict(zip(lead, map(int, np.unravel_index(number, tuple(lead.values()))), strict=True)) if lead else {}
     with shared.borrow() as file:
         return np.asarray(file.images[index].frame(**place)[window])
 
 
 def _positions(described: Any, count: int) -> list[dict[str, float | None]]:
-    """Of each tile, or else of the stage."""
+    """Return the position of each tile, or else of the stage."""
     tiles = described.findall(".//Attachment[@Name='TileScanInfo']/Tile")
     if len(tiles) == count:
         return [{axis: microns(tile.get(f"Pos{axis}"), "m") or None for axis in "ZYX"} for tile in tiles]

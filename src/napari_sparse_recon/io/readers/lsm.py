@@ -1,4 +1,4 @@
-"""What a Zeiss .lsm records of its optics and its stage."""
+"""This module reads what a Zeiss .lsm records of its optics and its stage."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,7 +26,7 @@ def lsm_optics(lsm: Mapping[str, Any], channels: int) -> Optics:
 
 
 def lsm_positions(lsm: Mapping[str, Any]) -> list[dict[str, float | None]]:
-    """Of each position, or else of each tile. Zeros mean that there was no motorised stage."""
+    """Return the place of each position, or else of each tile. Zeros mean that there was no motorised stage."""
     listed = max(
         (lsm.get(key) for key in ("Positions", "TilePositions")), key=lambda rows: 0 if rows is None else len(rows)
     )
@@ -35,7 +35,10 @@ def lsm_positions(lsm: Mapping[str, Any]) -> list[dict[str, float | None]]:
 
 
 def lsm_model(splitters: Sequence[str]) -> str:
-    """The file does not name it, but its main beam splitter's name changed after the 510, and tells a 700."""
+    """Return the model of the microscope.
+
+    The file does not name it, but its main beam splitter's name changed after the 510, and tells a 700.
+    """
     names = " ".join(splitters)
     if "HFT" in names:
         return ZEISS_510

@@ -1,4 +1,6 @@
-"""What Micro-Manager records in its stacks and in NDTiff: a summary, and some JSON with each plane."""
+"""This module reads what Micro-Manager records in its stacks and in NDTiff: a summary, and some JSON with each
+plane.
+"""
 
 import json
 from collections.abc import Mapping
@@ -15,17 +17,19 @@ from ...core.units import even_step, number, seconds
 from .channels import channels_from, from_integer
 
 _MOST_TIMES = 32
-"""That are read to find the interval."""
+"""At most so many time points are read to find the interval."""
 
 
 class MicroManager:
+    """This class reads the spacing, the positions and the channels that Micro-Manager recorded."""
+
     def __init__(self, file: Any, series: Any, sizes: Mapping[str, int]) -> None:
         self._series, self._sizes, self._folder = series, sizes, Path(file.filehandle.dirname)
         self._summary = (file.micromanager_metadata or {}).get("Summary") or {}
         self._first = _json_of(file.pages.first)
         listed = tifffile.read_ndtiff_index(self._folder / "NDTiff.index") if series.kind == "ndtiff" else ()
         self._index = {(entry[1], entry[2]): entry for entry in listed}
-        """NDTiff's entries, by the file and the offset of their pixels."""
+        """These are NDTiff's entries, by the file and the offset of their pixels."""
 
     def spacing(self) -> dict[str, float | None]:
         pixel = number(self._first.get("PixelSizeUm")) or number(self._summary.get("PixelSize_um"))
@@ -51,7 +55,7 @@ class MicroManager:
         return channels_from(self._sizes.get("C", 1), names, colours)
 
     def _plane(self, **place: int) -> Mapping[str, Any]:
-        """What is recorded of the first plane at this place, if it was acquired."""
+        """Return what is recorded of the first plane at this place, if it was acquired."""
         lead = {axis: size for axis, size in self._sizes.items() if axis not in "YXS"}
         page_number = np.ravel_multi_index([place.get(axis, 0) for axis in lead], [*lead.values()]) if lead else 0
         with suppress(OSError, ValueError, IndexError, KeyError):  # the pixels are of use without it

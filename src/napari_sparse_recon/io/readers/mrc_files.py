@@ -1,4 +1,7 @@
-"""MRC2014 and its forerunners. The first row that it stores is the bottom one, so the rows are reversed."""
+"""This module reads MRC2014 and its forerunners.
+
+The first row that it stores is the bottom one, so the rows are reversed.
+"""
 
 import math
 import struct
@@ -13,7 +16,7 @@ from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
 from ...core.units import microns
 from ..faults import FormatError, check_holds
-from ..lazy import Unchanged, Window, lazy_planes, read_raw_plane
+from ..lazy import UnchangedFile, Window, lazy_planes, read_raw_plane
 from ..stored import StoredImage, choose_series, stored_image
 
 _HEADER_BYTES = 1024
@@ -36,7 +39,7 @@ def read_mrc(path: Path, series: int | None) -> StoredImage:
     offset = _HEADER_BYTES + int(header.nsymbt)
     check_holds(path, offset + math.prod(shape) * dtype.itemsize)
     data = lazy_planes(
-        path, partial(_read_upright, Unchanged(path), offset, shape[-2:], dtype), shape, 2, dtype, in_parts=True
+        path, partial(_read_upright, UnchangedFile(path), offset, shape[-2:], dtype), shape, 2, dtype, in_parts=True
     )
     order = [int(header.maps), int(header.mapr), int(header.mapc)]
     space = "".join("XYZ"[axis - 1] for axis in order) if sorted(order) == [1, 2, 3] else "ZYX"
@@ -57,14 +60,17 @@ def read_mrc(path: Path, series: int | None) -> StoredImage:
 
 
 def _read_upright(
-    file: Unchanged, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
+    file: UnchangedFile, start: int, plane: tuple[int, ...], dtype: np.dtype, number: int, window: Window
 ) -> np.ndarray:
     rows = slice(plane[0] - window[0].stop, plane[0] - window[0].start)
     return read_raw_plane(file, start, plane, dtype, number, (rows, window[1]))[::-1]
 
 
 def _pixel_type(header: Any, raw: bytes) -> np.dtype:
-    """Bytes are signed since 2014. Before, they mostly were not, and IMOD has a flag for it."""
+    """Return the type of the pixels.
+
+    Bytes are signed since 2014. Before, they mostly were not, and IMOD has a flag for it.
+    """
     try:
         dtype: np.dtype = data_dtype_from_header(header)
     except ValueError:
@@ -77,6 +83,6 @@ def _pixel_type(header: Any, raw: bytes) -> np.dtype:
 
 
 def _step(header: Any, axis: str) -> float | None:
-    """Exactly 1 Å is what programs write when they do not know."""
+    """Return the step along an axis, if it is known. Exactly 1 Å is what programs write when they do not know."""
     length, count = float(header.cella[axis]), int(header[f"m{axis}"])
     return microns(f"{length / count:.7g}", "angstrom") if count > 0 and length != count else None

@@ -1,4 +1,7 @@
-"""NIfTI. Its first index runs fastest, so the axes are reversed to put X last; the image is not reoriented."""
+"""This module reads NIfTI.
+
+Its first index runs fastest, so the axes are reversed to put X last; the image is not reoriented.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -9,7 +12,7 @@ import numpy as np
 
 from ...core.units import microns, seconds
 from ..faults import FormatError, check_holds, check_size
-from ..lazy import Unchanged, Window, lazy_planes
+from ..lazy import UnchangedFile, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 
 
@@ -27,7 +30,7 @@ def read_nifti(path: Path, series: int | None) -> StoredImage:
     scaled = (stored.slope, stored.inter) != (1, 0) and stored.dtype.kind != "c"
     shape = [stored.shape[index] for index in kept]
     data = lazy_planes(
-        path, partial(_read_plane, Unchanged(path), stored), shape, 2, np.float32 if scaled else stored.dtype
+        path, partial(_read_plane, UnchangedFile(path), stored), shape, 2, np.float32 if scaled else stored.dtype
     )
     length, time = header.get_xyzt_units()
     steps = dict(zip(axes, (float(str(step)) for step in header.get_zooms()), strict=True))
@@ -35,7 +38,7 @@ def read_nifti(path: Path, series: int | None) -> StoredImage:
     return stored_image(data, "".join(axes[index] for index in kept), spacing)
 
 
-def _read_plane(file: Unchanged, stored: Any, number: int, window: Window) -> np.ndarray:
+def _read_plane(file: UnchangedFile, stored: Any, number: int, window: Window) -> np.ndarray:
     file.check()
     where = np.unravel_index(number, stored.shape[2:], order="F") if stored.ndim > 2 else ()
     return np.asarray(stored[(slice(None), slice(None), *map(int, where))]).T[window]

@@ -1,4 +1,4 @@
-"""Nikon .nd2."""
+"""This module reads Nikon .nd2."""
 
 import math
 import re
@@ -10,7 +10,7 @@ import nd2
 import numpy as np
 
 from ...core.units import even_step, microns, seconds
-from ..lazy import Reopened, Window, lazy_planes
+from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from, from_parts
 from .optics import optics_from
@@ -18,7 +18,7 @@ from .pinholes import NIKON
 
 _SOURCE_OR_LINE = r"MultiLaser\(([^()\r\n]*)\)|ExW: ?([0-9.]+);[^\r\n]{0,80}?\b(On|Off)\b"
 _LAMPS = r"(?i)led|lida|spectra|aura|sola|niji|x-?cite|\bpe-"
-"""Makes of LED, which the text calls lasers too."""
+"""These are makes of LED, which the text calls lasers too."""
 
 
 def read_nd2(path: Path, series: int | None) -> StoredImage:
@@ -30,7 +30,7 @@ def read_nd2(path: Path, series: int | None) -> StoredImage:
         positions = _positions(file)
         texts = _channel_texts(str(file.text_info.get("description", "")), len(channels))
     frame = tuple(size for axis, size in sizes.items() if axis in "CYXS")
-    read = partial(_read_frame, Reopened(path, nd2.ND2File), frame)
+    read = partial(_read_frame, SharedFileHandle(path, nd2.ND2File), frame)
     data = lazy_planes(path, read, tuple(sizes.values()), len(frame), dtype)
     scope = channels[0].microscope if channels else None
     optics = optics_from(
@@ -51,7 +51,10 @@ def read_nd2(path: Path, series: int | None) -> StoredImage:
 
 
 def _magnification(scope: Any, mode: str) -> float | None:
-    """Up to the pinhole. A camera's zoom is a lens before the disc, and a scanner's is only a smaller sweep."""
+    """Return the magnification up to the pinhole.
+
+    A camera's zoom is a lens before the disc, and a scanner's is only a smaller sweep.
+    """
     zoom = scope.zoomMagnification if "spinning" in mode.lower() else None
     return scope.objectiveMagnification and scope.objectiveMagnification * (zoom or 1)
 
@@ -65,13 +68,13 @@ def _positions(file: Any) -> list[dict[str, float | None]]:
 
 
 def _stride(file: Any, axis: str) -> int:
-    """How many frames lie between the steps along an axis."""
+    """Return how many frames lie between the steps along an axis."""
     loops = [name for name in file.sizes if name not in "CYXS"]
     return math.prod(file.sizes[name] for name in loops[loops.index(axis) + 1 :]) if axis in loops else 0
 
 
 def _channel_texts(description: str, count: int) -> list[str]:
-    """What the description says of each channel. With several, each part begins with "Plane #"."""
+    """Return what the description says of each channel. With several, each part begins with "Plane #"."""
     parts = re.split(r"^\s*Plane #[0-9]+:", description, flags=re.MULTILINE)
     if len(parts) == count + 1:
         return parts[1:]
@@ -79,7 +82,9 @@ def _channel_texts(description: str, count: int) -> list[str]:
 
 
 def _excitation(entry: Any, text: str) -> float | None:
-    """The library gives the first line of a multi-line laser. The text tells which were on, in each source of light.
+    """Return a channel's excitation wavelength.
+
+    The library gives the first line of a multi-line laser. The text tells which were on, in each source of light.
 
     Lines that are left on behind a closed shutter, or in a lamp beside a confocal's laser, did not make the image.
     """
@@ -96,7 +101,10 @@ def _excitation(entry: Any, text: str) -> float | None:
 
 
 def _mode(entry: Any, text: str) -> str:
-    """Behind a spinning disc, the file's own flags still say camera. Most other flags name a contrast or a detector."""
+    """Return a channel's kind of microscopy.
+
+    Behind a spinning disc, the file's own flags still say camera. Most other flags name a contrast or a detector.
+    """
     if re.search("CSU[^\r\n]{0,80}Observation Mode: Confocal", text):
         return "spinning disc"
     flags = entry.microscope.modalityFlags
@@ -118,6 +126,6 @@ def _spacing(file: Any, channels: list[Any]) -> dict[str, float | None]:
     return spacing
 
 
-def _read_frame(shared: Reopened, frame: tuple[int, ...], number: int, window: Window) -> np.ndarray:
+def _read_frame(shared: SharedFileHandle, frame: tuple[int, ...], number: int, window: Window) -> np.ndarray:
     with shared.borrow() as file:
         return np.array(file.read_frame(number).reshape(frame)[window])  # the frame is a view of the open file

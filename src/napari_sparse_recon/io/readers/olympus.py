@@ -1,4 +1,6 @@
-"""Olympus FluoView .oif, with its folder, and .oib, which packs the same: a TIFF and a text for each plane."""
+"""This module reads Olympus FluoView .oif, with its folder, and .oib, which packs the same: a TIFF and a text for each
+plane.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -14,7 +16,7 @@ from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number, seconds
 from .. import messages
 from ..faults import FormatError, shortfall
-from ..lazy import Reopened, Unchanged, Window, lazy_planes
+from ..lazy import SharedFileHandle, UnchangedFile, Window, lazy_planes
 from ..listing import gaps_in
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from
@@ -30,7 +32,7 @@ _COMMON = "Acquisition Parameters Common"
 
 def read_oif(path: Path, series: int | None) -> StoredImage:
     choose_series(1, series)
-    shared = Reopened(path, _open)
+    shared = SharedFileHandle(path, _open)
     with shared.borrow() as file:
         places = {name: place for name in file.glob("*") if (place := _place_of(name))}
         if not places:
@@ -44,7 +46,7 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
         plane, main = _plane(file, first), file.mainfile
 
         def along(axis: str) -> list[Settings]:
-            """The texts of the planes along an axis, at the start of the others."""
+            """Return the texts of the planes along an axis, at the start of the others."""
             keys = (tuple(n * (other == axis) for other in lead) for n in range(len(steps.get(axis, [1]))))
             return [_settings(file, names[key]) if key in names else {} for key in keys]
 
@@ -83,13 +85,13 @@ def read_oif(path: Path, series: int | None) -> StoredImage:
 
 
 class _Folder:
-    """An .oif, as `oiffile.OifFile` presents it. That finds no planes if the path has brackets in it."""
+    """This is an .oif, as `oiffile.OifFile` presents it. That finds no planes if the path has brackets in it."""
 
     def __init__(self, path: Path) -> None:
         self._folder, self.mainfile = self.beside(path), oiffile.SettingsFile(path)
         if not self._folder.is_dir():
             raise FormatError(f"its planes are in the folder {self._folder.name}, which is missing")
-        self._planes = {entry.name: Unchanged(entry) for entry in self._folder.iterdir()}
+        self._planes = {entry.name: UnchangedFile(entry) for entry in self._folder.iterdir()}
 
     @staticmethod
     def beside(path: Path) -> Path:
@@ -102,7 +104,7 @@ class _Folder:
         return (self._planes[name].path if name in self._planes else self._folder / name).open("rb")
 
     def close(self) -> None:
-        """Nothing stays open."""
+        """Do nothing, because nothing stays open."""
 
 
 def _open(path: Path) -> Any:
@@ -127,7 +129,7 @@ def _settings(file: Any, plane: str) -> Settings:
 
 
 def _read_plane(
-    shared: Reopened,
+    shared: SharedFileHandle,
     names: Mapping[tuple[int, ...], str],
     counts: list[int],
     shape: tuple[int, ...],
@@ -142,7 +144,7 @@ def _read_plane(
 
 
 def _figure(value: Any) -> float | None:
-    """Under a decimal comma, FluoView writes 0,207.0."""
+    """Return a value as a number. Under a decimal comma, FluoView writes 0,207.0."""
     return number(value.removesuffix(".0") if isinstance(value, str) else value)
 
 

@@ -1,4 +1,7 @@
-"""Olympus and Evident .oir. Its library reads only whole images, so that waits until a pixel is wanted."""
+"""This module reads Olympus and Evident .oir.
+
+Its library reads only whole images, so that waits until a pixel is wanted.
+"""
 
 import sys
 import threading
@@ -12,7 +15,7 @@ import numpy as np
 from ...core.calibration import Optics
 from ...core.units import even_step, microns
 from ..faults import FormatError, UnreadableError, check_size
-from ..lazy import Unchanged, lazy_array
+from ..lazy import UnchangedFile, lazy_array
 from ..parts import Index
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from
@@ -36,7 +39,9 @@ def read_oir(path: Path, series: int | None) -> StoredImage:
         described = file.xml_metadata.get(oirfile.METADATA.LSMIMAGE)
         files = (path, *map(Path, file.companion_files))
     return stored_image(
-        lazy_array(path, _Whole(Unchanged(path), tuple(sizes.values()), dtype), [1] * (len(sizes) - 2) + [-1, -1]),
+        lazy_array(
+            path, _OirPixels(UnchangedFile(path), tuple(sizes.values()), dtype), [1] * (len(sizes) - 2) + [-1, -1]
+        ),
         distinct_letters([{"S": "C"}.get(axis, axis) if axis != "L" else None for axis in sizes]),
         {axis: even_step(list(places[axis])) for axis in "TZYX" if axis in places},
         [{"Z": places["Z"][0]}] if "Z" in places else (),
@@ -46,10 +51,10 @@ def read_oir(path: Path, series: int | None) -> StoredImage:
     )
 
 
-class _Whole:
-    """Once read, it is held in a temporary file, which is mapped."""
+class _OirPixels:
+    """This array reads the whole image on first use, and then holds it in a temporary file, which is mapped."""
 
-    def __init__(self, file: Unchanged, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    def __init__(self, file: UnchangedFile, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self._file, self.shape, self.dtype = file, shape, dtype
         self._lock, self._values = threading.Lock(), None
 
@@ -63,7 +68,7 @@ class _Whole:
         return np.array(values[index])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Whole, (self._file, self.shape, self.dtype)
+        return _OirPixels, (self._file, self.shape, self.dtype)
 
 
 def _optics(text: str, channels: Sequence[Any]) -> Optics:

@@ -1,4 +1,4 @@
-"""What OME-XML says about calibration and optics."""
+"""This module reads what OME-XML says about calibration and optics."""
 
 import json
 from collections import defaultdict
@@ -11,13 +11,15 @@ from xml.etree.ElementTree import Element
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number, seconds
 from ..annotation import KEY
-from .bioformats_info import Original
+from .bioformats_info import OriginalMetadata
 from .channels import channels_from, from_integer
 from .optics import optics_from
 
 
 @dataclass(frozen=True)
 class OmeXml:
+    """This class answers questions about a file's OME-XML."""
+
     root: Element
 
     @classmethod
@@ -26,18 +28,18 @@ class OmeXml:
 
     @property
     def metadata_file(self) -> str | None:
-        """The file that describes the set, if this one holds only pixels."""
+        """Return the file that describes the set, if this one holds only pixels."""
         pointer = self.root.find("{*}BinaryOnly")
         return None if pointer is None else pointer.get("MetadataFile")
 
     @property
     def pixel_files(self) -> list[str]:
-        """The names of the files that hold the planes, if they are in a set of files."""
+        """Return the names of the files that hold the planes, if they are in a set of files."""
         return [name for entry in self.root.iterfind(".//{*}TiffData/{*}UUID") if (name := entry.get("FileName"))]
 
     @cached_property
     def annotation(self) -> Any:
-        """Ours, if there is one."""
+        """Return our annotation, if there is one."""
         entry = self.root.find(f".//{{*}}MapAnnotation//{{*}}M[@K='{KEY}']")
         try:
             return None if entry is None else json.loads(entry.text or "")
@@ -64,12 +66,12 @@ class OmeXml:
         return self.root.findall("{*}Instrument")
 
     def plane_counts(self) -> list[list[int]]:
-        """The numbers of planes that it claims, along each axis of each image and in each block of data."""
+        """Return the numbers of planes that it claims, along each axis of each image and in each block of data."""
         images = [[int(pixels.get(f"Size{a}", 1)) for a in "TCZ"] for pixels in self.root.iterfind(".//{*}Pixels")]
         return images + [[int(block.get("PlaneCount", 1))] for block in self.root.iterfind(".//{*}TiffData")]
 
     def image(self, name: str, index: int) -> Element:
-        """The image behind a series. Images without data have no series, so its name is the better guide."""
+        """Return the image behind a series. Images without data have no series, so its name is the better guide."""
         named = self._by_name.get(name, [])
         return named[0] if len(named) == 1 else self._images[min(index, self.image_count - 1)]
 
@@ -82,7 +84,7 @@ class OmeXml:
         return steps | {"Z": steps["Z"] or even_step(_z_positions(pixels)), "T": interval}
 
     def position(self, image: Element) -> dict[str, float | None]:
-        """Of the first plane, or else of the stage. One in no unit cannot be placed."""
+        """Return the position of the first plane, or else of the stage. One in no unit cannot be placed."""
         plane = next(iter(_planes_along(_child(image, "Pixels"), "Z")), Element(""))
         stage = _child(image, "StageLabel")
         found = {axis: _length(plane, f"Position{axis}", "") for axis in "ZYX"}
@@ -119,11 +121,14 @@ class OmeXml:
         )
 
     @cached_property
-    def _original(self) -> Original:
-        """With several images, it cannot be told which one an entry belongs to."""
+    def _original(self) -> OriginalMetadata:
+        """Return what Bio-Formats kept of the original file.
+
+        With several images, it cannot be told which one an entry belongs to.
+        """
         entries = self.root.iterfind(".//{*}OriginalMetadata") if self.image_count == 1 else ()
         lines = (f"{entry.findtext('{*}Key')} = {entry.findtext('{*}Value')}" for entry in entries)
-        return Original("\n".join(sorted(lines)))
+        return OriginalMetadata("\n".join(sorted(lines)))
 
 
 def _child(parent: Element, name: str) -> Element:

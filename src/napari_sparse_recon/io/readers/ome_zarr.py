@@ -1,4 +1,4 @@
-"""OME-Zarr 0.1 to 0.5, and plain Zarr arrays."""
+"""This module reads OME-Zarr 0.1 to 0.5, and plain Zarr arrays."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +12,7 @@ import zarr
 from ...core.units import microns, seconds
 from ..annotation import KEY, apply_annotation, with_values
 from ..faults import MOST_PLANES, FormatError, check_size, shortfall
-from ..lazy import Unchanged, lazy_array
+from ..lazy import UnchangedFile, lazy_array
 from ..listing import natural_key
 from ..scenes import read_scenes
 from ..stored import PixelGrid, StoredImage, choose_series, distinct_letters, stored_image
@@ -121,7 +121,7 @@ def _multiscale(path: Path, group: Any) -> StoredImage:
 
 
 def _grids(described: Mapping[str, Any], ndim: int) -> list[PixelGrid]:
-    """Of the finest level along each axis: its own transformations, followed by those of all levels."""
+    """Return the grid of the finest level along each axis: its own transformations, followed by those of all levels."""
     steps, starts = np.ones(ndim), np.zeros(ndim)
     for holder in (described["datasets"][0], described):
         for transformation in holder.get("coordinateTransformations") or ():
@@ -153,15 +153,20 @@ def _lazy(path: Path, array: Any) -> Any:
         raise FormatError(f"its header claims an absurd size, {array.nchunks} chunks")
     # Small chunks are read several at a time, within a plane.
     chunks = [*array.chunks[:-2], *(size * max(1, 512 // size) for size in array.chunks[-2:])]
-    return lazy_array(path, _StillThere(path, array), chunks)
+    return lazy_array(path, _CheckedZarrArray(path, array), chunks)
 
 
-class _StillThere:
-    """A Zarr array that fails once it is moved or replaced. Zarr itself reads its fill value for any absent chunk."""
+class _CheckedZarrArray:
+    """This is a Zarr array that fails once it is moved or replaced.
+
+    Zarr itself reads its fill value for any absent chunk.
+    """
 
     def __init__(self, path: Path, array: Any) -> None:
         self._array, self.shape, self.dtype = array, array.shape, array.dtype
-        self._metadata = Unchanged(path / array.path / (".zarray" if array.metadata.zarr_format == 2 else "zarr.json"))
+        self._metadata = UnchangedFile(
+            path / array.path / (".zarray" if array.metadata.zarr_format == 2 else "zarr.json")
+        )
 
     def __getitem__(self, index: Any) -> np.ndarray:
         values = self._array[index]

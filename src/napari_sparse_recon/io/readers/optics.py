@@ -1,4 +1,4 @@
-"""`Optics` from the values that a file lists, leaving out whatever is implausible or ambiguous."""
+"""This module makes `Optics` from the values that a file lists, leaving out whatever is implausible or ambiguous."""
 
 import re
 from collections.abc import Sequence
@@ -39,7 +39,9 @@ def optics_from(
     magnification: Any = None,
     microscope: str = "",
 ) -> Optics:
-    """Wavelengths are in µm. `modes` are in the file's own words, for each channel.
+    """Return the optics that these values give.
+
+    Wavelengths are in µm. `modes` are in the file's own words, for each channel.
 
     `pinholes` are in Airy units, of the emission or else of a `pinhole_wavelength`. Failing those, `pinhole_sizes` in
     µm are converted, if the objective's `magnification` and the `microscope`'s name allow.
@@ -69,7 +71,7 @@ def optics_from(
 
 
 def objective_from_name(name: str) -> dict[str, Any]:
-    """Arguments of `optics_from`, from a name such as "Plan-Neofluar 40x/1.30 Oil"."""
+    """Return arguments of `optics_from`, from a name such as "Plan-Neofluar 40x/1.30 Oil"."""
     aperture = re.search(r"[0-9] ?x ?/ ?([0-9][.,][0-9]+)", name, re.IGNORECASE)
     power = re.search(r"(?<![0-9.])([0-9.]+) ?x", name, re.IGNORECASE)
     words = re.findall("[a-z]+", name.lower())
@@ -78,7 +80,7 @@ def objective_from_name(name: str) -> dict[str, Any]:
 
 
 def _mean_pinhole(values: Sequence[float | None], modes: Sequence[str]) -> float | None:
-    """A camera's channel may list one that it never used."""
+    """Return the mean pinhole of the channels. A camera's channel may list one that it never used."""
     if len(modes) == len(values):
         values = [value for value, mode in zip(values, modes, strict=True) if _HAS_PINHOLE.get(_kind(mode), True)]
     known = [value for value in values if value]
@@ -91,7 +93,10 @@ def _within(value: Any, least: float, most: float) -> float | None:
 
 
 def _per_channel(wavelengths: Sequence[float | None], channels: int) -> tuple[float | None, ...]:
-    """A list of another length is left over from before channels were split or merged."""
+    """Return a wavelength for each channel, or none.
+
+    A list of another length is left over from before channels were split or merged.
+    """
     plausible = tuple(_within(wavelength, 0.1, 20) for wavelength in wavelengths)
     plausible *= channels if len(plausible) == 1 else 1
     return plausible if len(plausible) == channels and any(plausible) else ()

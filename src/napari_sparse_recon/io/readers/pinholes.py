@@ -1,4 +1,4 @@
-"""A pinhole in Airy units, from its size as built.
+"""This module computes a pinhole in Airy units, from its size as built.
 
 Between the objective's image and the pinhole, each make of scan head magnifies by a factor that its files leave out.
 """
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 ZEISS_710, ZEISS_510, NIKON, FLUOVIEW_1000 = "LSM 710", "LSM 510", "Nikon", "FV1000"
 LEICA_WAVELENGTH = 0.58
-"""In µm. Leica states a pinhole's Airy units for this light, unless the file names another."""
+"""This is in µm. Leica states a pinhole's Airy units for this light, unless the file names another."""
 
 # By a pattern for the microscope's name. The first that matches counts.
 _HEAD_MAGNIFICATIONS = {
@@ -20,9 +20,9 @@ _HEAD_MAGNIFICATIONS = {
     r"fv ?1[02]00": 3.82,
 }
 _AIRY_DIAMETER = 1.22
-"""In wavelengths over the NA."""
+"""This is in wavelengths over the NA."""
 _MIDDLE_WAVELENGTH = 0.55
-"""In µm. It is within a fifth of any visible light, which is closer than assuming a pinhole."""
+"""This is in µm. It is within a fifth of any visible light, which is closer than assuming a pinhole."""
 
 
 def head_magnification(microscope: str) -> float | None:
@@ -33,7 +33,10 @@ def head_magnification(microscope: str) -> float | None:
 def airy_units(
     diameters: Sequence[float | None], wavelengths: Sequence[float | None], na: float, magnification: float
 ) -> list[float | None]:
-    """`diameters` are in µm, in an image that is magnified this much: one for each wavelength, or else for all."""
+    """Return each pinhole in Airy units.
+
+    `diameters` are in µm, in an image that is magnified this much: one for each wavelength, or else for all.
+    """
     known = [wavelength for wavelength in wavelengths if wavelength]
     mean = sum(known) / len(known) if known else _MIDDLE_WAVELENGTH
     own = wavelengths if len(wavelengths) == len(diameters) else [None] * len(diameters)

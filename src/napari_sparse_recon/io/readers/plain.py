@@ -1,4 +1,4 @@
-"""Formats that record no calibration: pictures and NumPy arrays."""
+"""This module reads formats that record no calibration: pictures and NumPy arrays."""
 
 from functools import partial
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from ..faults import FormatError, check_size
-from ..lazy import Unchanged, lazy_array
+from ..lazy import UnchangedFile, lazy_array
 from ..stored import StoredImage, choose_series, guessed_axes, stored_image
 
 _PNG_16_BIT_COLOUR = (b"\x10\x02", b"\x10\x06")
@@ -44,12 +44,15 @@ def read_npy(path: Path, series: int | None) -> StoredImage:
 
 
 class _MappedOnDemand:
-    """A lasting memory map would count every page that was ever read as ours."""
+    """This array maps its file anew for each read.
+
+    A lasting memory map would count every page that was ever read as ours.
+    """
 
     _map = staticmethod(partial(np.load, mmap_mode="r", allow_pickle=False))
 
     def __init__(self, path: Path) -> None:
-        self._file, mapped = Unchanged(path), self._map(path)
+        self._file, mapped = UnchangedFile(path), self._map(path)
         self.shape, self.dtype = mapped.shape, mapped.dtype
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""ScanImage's TIFFs. Their pages run through the channels, the frames of a slice, the slices, and then the volumes.
+"""This module reads ScanImage's TIFFs.
+
+Their pages run through the channels, the frames of a slice, the slices, and then the volumes.
 
 A fast stack ends each volume with flyback frames, taken while the focus returns. Keys are given as the newest version
 names them, and then as older ones do.
@@ -20,7 +22,9 @@ from ..stored import StoredImage, stored_image
 from .optics import optics_from
 
 
-class _Header:
+class _ScanImageHeader:
+    """This class looks up the settings in a ScanImage header."""
+
     def __init__(self, page: Any) -> None:
         lines = (line.partition("=") for line in f"{page.description}\n{page.software}".splitlines())
         entries = [(key.strip().split("."), value.strip()) for key, _, value in lines]
@@ -43,7 +47,7 @@ class _Header:
 
 @dataclass(frozen=True)
 class _Cycle:
-    """What is saved of one volume, in frames that have a page for each channel."""
+    """A cycle is what is saved of one volume, in frames that have a page for each channel."""
 
     slices: int = 1
     repeats: int = 1
@@ -60,7 +64,7 @@ class _Cycle:
 
 def with_scanimage_axes(image: StoredImage, file: Any) -> StoredImage:
     """Arrange a stack of all the pages. Volumes lie along T, and so do the frames of a slice if there is one volume."""
-    header, (pages, *plane) = _Header(file.pages.first), image.data.shape
+    header, (pages, *plane) = _ScanImageHeader(file.pages.first), image.data.shape
     if len(plane) != 2:
         return image
     saved = re.findall("[0-9]+", header.text("channelSave", "channelsSave"))
@@ -100,7 +104,7 @@ def with_scanimage_axes(image: StoredImage, file: Any) -> StoredImage:
     )
 
 
-def _cycle(header: _Header, frames: int, averaged: int, is_fast: bool) -> _Cycle:
+def _cycle(header: _ScanImageHeader, frames: int, averaged: int, is_fast: bool) -> _Cycle:
     slices = header.count("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices")
     if slices < 2 or header.text("hStackManager.enable") == "false":
         return _Cycle()
@@ -114,11 +118,11 @@ def _cycle(header: _Header, frames: int, averaged: int, is_fast: bool) -> _Cycle
     return _Cycle(slices, max(1, repeats or frames // slices))
 
 
-def _frame_time(header: _Header) -> float:
+def _frame_time(header: _ScanImageHeader) -> float:
     return 1 / (header.number("scanFrameRate", "frameRate") or np.nan)
 
 
-def _z_step(header: _Header, cycle: _Cycle) -> float | None:
+def _z_step(header: _ScanImageHeader, cycle: _Cycle) -> float | None:
     """Return the step between the heights that were visited. The one that was typed goes stale in a bounded stack."""
     heights = list(dict.fromkeys(map(number, re.split("[ ;]+", header.text("hStackManager.zs").strip("[]")))))
     if len(heights) == cycle.slices > 1:

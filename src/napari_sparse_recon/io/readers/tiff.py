@@ -1,4 +1,4 @@
-"""TIFF in its dialects: plain, ImageJ, OME (in one file or many) and Micro-Manager."""
+"""This module reads TIFF in its dialects: plain, ImageJ, OME (in one file or many) and Micro-Manager."""
 
 import logging
 import math
@@ -17,7 +17,7 @@ import tifffile
 from .. import messages
 from ..annotation import apply_annotation, has_positions, with_values
 from ..faults import CUT_SHORT, FormatError, check_size
-from ..lazy import Reopened, Unchanged, Window, lazy_planes, read_raw_plane
+from ..lazy import SharedFileHandle, UnchangedFile, Window, lazy_planes, read_raw_plane
 from ..scenes import read_scenes
 from ..stored import StoredImage, choose_series, stored_image
 from ..text import as_text
@@ -70,7 +70,7 @@ def _read(
     _check_claims(file, ome)
     found = [index for index, entry in enumerate(file.series) if not entry.keyframe.is_reduced] or [0]
     _check_chain(file, ome)
-    shared = Reopened(path, partial(_open, companion))
+    shared = SharedFileHandle(path, partial(_open, companion))
 
     def read(index: int, *, one_of_many: bool = False) -> StoredImage:
         return _read_series(path, file, ome, shared, found[index], one_of_many)
@@ -93,7 +93,7 @@ def _read(
 
 
 def _read_series(
-    path: Path, file: Any, ome: OmeXml | None, shared: Reopened, index: int, one_of_many: bool
+    path: Path, file: Any, ome: OmeXml | None, shared: SharedFileHandle, index: int, one_of_many: bool
 ) -> StoredImage:
     series = file.series[index]
     (data, files, absent), *levels = (
@@ -122,9 +122,9 @@ def _read_series(
 
 
 def _pixels(
-    path: Path, series: Any, shared: Reopened, which: tuple[int, int], one_of_many: bool
+    path: Path, series: Any, shared: SharedFileHandle, which: tuple[int, int], one_of_many: bool
 ) -> tuple[Any, tuple[Path, ...], int]:
-    """The lazy array of a series, its files, and how many of its planes are absent."""
+    """Return the lazy array of a series, its files, and how many of its planes are absent."""
     key, shape = series.keyframe, tuple(series.shape)
     if key.dtype is None:
         raise FormatError("its pixel type is not supported")
@@ -137,7 +137,7 @@ def _pixels(
         if start + series.nbytes > key.parent.filehandle.size:
             raise FormatError(CUT_SHORT)
         own = Path(key.parent.filehandle.path)
-        read = partial(read_raw_plane, Unchanged(own), start, plane, stored_type)
+        read = partial(read_raw_plane, UnchangedFile(own), start, plane, stored_type)
         return planes(read, dtype=key.dtype, in_parts=True), (own,), 0
     pages = list(series)
     absent = count - sum(page is not None for page in pages)
@@ -150,7 +150,7 @@ def _pixels(
 
 
 def _read_page(
-    shared: Reopened, which: tuple[int, int], plane: tuple[int, ...], number: int, window: Window
+    shared: SharedFileHandle, which: tuple[int, int], plane: tuple[int, ...], number: int, window: Window
 ) -> np.ndarray:
     with _complaints(), shared.borrow() as file:
         series = file.series[which[0]].levels[which[1]]
@@ -174,7 +174,9 @@ def _read_page(
 
 
 def _check_claims(file: Any, ome: OmeXml | None) -> None:
-    """tifffile builds a list as long as the number of planes that a header claims."""
+    """Refuse a header that claims too many planes. tifffile builds a list as long as the number of planes that a header
+    claims.
+    """
     first, imagej = file.pages.first, file.imagej_metadata or {}
     check_size(first.shape, len(first.shape), first.dtype or np.uint8)
     for claimed in (*(ome.plane_counts() if ome else ()), [imagej.get(n, 1) for n in ("frames", "slices", "channels")]):
@@ -183,7 +185,9 @@ def _check_claims(file: Any, ome: OmeXml | None) -> None:
 
 
 def _check_chain(file: Any, ome: OmeXml | None) -> None:
-    """tifffile reads a file that is cut short as if it had fewer planes."""
+    """Refuse a file whose chain of pages is broken. tifffile reads a file that is cut short as if it had fewer
+    planes.
+    """
     series, handle = file.series[0], file.filehandle
     if series.kind in ("mmstack", "ndtiff", "lsm") or (series.kind in ("imagej", "stk") and series.dataoffset):
         return
@@ -199,7 +203,7 @@ def _check_chain(file: Any, ome: OmeXml | None) -> None:
 
 
 def _check_pages(pages: Sequence[Any]) -> tuple[Path, ...]:
-    """The files that hold these pages, if each page lies within its file."""
+    """Return the files that hold these pages, if each page lies within its file."""
     for page in pages:
         ends = [start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=False)]
         key = page.keyframe

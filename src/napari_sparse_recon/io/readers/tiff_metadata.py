@@ -1,4 +1,4 @@
-"""The axes, voxel size and optics that each dialect of TIFF records."""
+"""This module reads the axes, voxel size and optics that each dialect of TIFF records."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from ...core.calibration import Channel, Optics
 from ...core.units import microns, number, seconds
 from ..imagej_header import IMITATED_VERSION
 from ..stored import distinct_letters, guessed_axes
-from .bioformats_info import Original
+from .bioformats_info import OriginalMetadata
 from .channels import channels_from, from_parts
 from .lsm import lsm_optics, lsm_positions
 from .micromanager import MicroManager
@@ -22,7 +22,7 @@ _LARGEST_PRINTED_PIXEL = 20.0
 
 
 def axes_of(file: Any, series: Any) -> tuple[str, bool]:
-    """The letters of a series' axes, and whether the file names them."""
+    """Return the letters of a series' axes, and whether the file names them."""
     axes, imagej = series.axes, file.imagej_metadata or {}
     rgb = axes.endswith("S") and series.shape[-1] in (3, 4)
     if series.kind == "shaped":
@@ -49,16 +49,18 @@ def axes_of(file: Any, series: Any) -> tuple[str, bool]:
 
 
 @dataclass
-class Description:
+class TiffDescription:
+    """This holds the calibration that a TIFF records."""
+
     spacing: Spacing = field(default_factory=dict)
     positions: list[Spacing] = field(default_factory=list)
     optics: Optics = Optics()
     channels: tuple[Channel, ...] = ()
 
 
-def described(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int]) -> Description:
-    """Where dialects in one file disagree, the one that defines the series wins."""
-    series, count, found = file.series[index], sizes.get("C", 1), Description()
+def described(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int]) -> TiffDescription:
+    """Return the calibration of a series. Where dialects in one file disagree, the one that defines the series wins."""
+    series, count, found = file.series[index], sizes.get("C", 1), TiffDescription()
     if file.is_imagej and not (ome and ome.annotation):  # in our own files, it describes only the first image
         found = _imagej(file.imagej_metadata, file.pages.first, count)
     elif not ome:
@@ -73,7 +75,7 @@ def described(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int
         found.positions, found.channels = recorded.positions(), recorded.channels()
     if file.is_lsm:
         lsm, colours = file.lsm_metadata, file.lsm_metadata.get("ChannelColors") or {}
-        found = Description(
+        found = TiffDescription(
             {axis: microns(lsm.get(f"VoxelSize{axis}"), "m") for axis in "XYZ"} | {"T": lsm.get("TimeIntervall")},
             lsm_positions(lsm),
             lsm_optics(lsm, count),
@@ -88,7 +90,10 @@ def described(file: Any, ome: OmeXml | None, index: int, sizes: Mapping[str, int
 
 
 def is_signed_imagej(file: Any) -> bool:
-    """ImageJ stores signed 16-bit values unsigned, with a straight line that takes them back."""
+    """Return whether ImageJ stored signed values.
+
+    ImageJ stores signed 16-bit values unsigned, with a straight line that takes them back.
+    """
     imagej = file.imagej_metadata or {}
     return [number(imagej.get(key)) for key in ("cf", "c0", "c1")] == [0, -(2**15), 1]
 
@@ -123,14 +128,14 @@ def _imagej_spacing(imagej: Mapping[str, Any], page: Any) -> Spacing:
     }
 
 
-def _imagej(imagej: Mapping[str, Any], page: Any, count: int) -> Description:
+def _imagej(imagej: Mapping[str, Any], page: Any, count: int) -> TiffDescription:
     spacing = _imagej_spacing(imagej, page)
     # Its origin is the pixel that lies at zero.
     origin = {axis: number(imagej.get(f"{axis.lower()}origin")) for axis in "ZYX"}
     position: Spacing = {a: -pixel * step for a, pixel in origin.items() if pixel and (step := spacing[a])}
     colours = [from_parts(table[:, -1]) for table in imagej.get("LUTs", ()) if table.ndim == 2]
-    optics = Original(str(imagej.get("Info", ""))).optics(count)
-    return Description(spacing, [position], optics, channels_from(count, colours=colours))
+    optics = OriginalMetadata(str(imagej.get("Info", ""))).optics(count)
+    return TiffDescription(spacing, [position], optics, channels_from(count, colours=colours))
 
 
 def _metamorph_spacing(file: Any) -> Spacing:

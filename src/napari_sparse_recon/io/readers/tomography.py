@@ -1,4 +1,6 @@
-"""Tomographic scans in the HDF5 layouts of synchrotrons, Data Exchange and NeXus's NXtomo, as sinograms."""
+"""This module reads tomographic scans in the HDF5 layouts of synchrotrons, Data Exchange and NeXus's NXtomo, as
+sinograms.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +14,7 @@ from ...core.calibration import Optics
 from ...methods.undersampled.detector import line_integrals
 from ..faults import FormatError
 from ..hdf5_files import check_readable, open_hdf5, text_of, unwritten, written_share
-from ..lazy import Reopened, Window, lazy_planes
+from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 
 _DATA, _FLAT, _DARK, _ANGLES = (f"exchange/{name}" for name in ("data", "data_white", "data_dark", "theta"))
@@ -23,7 +25,7 @@ _PROJECTION_KEY, _FLAT_KEY, _DARK_KEY = 0, 1, 2
 
 @dataclass(frozen=True, eq=False)
 class _Exposures:
-    """A dataset of detector images, or those of its images that are `chosen`."""
+    """This is a dataset of detector images, or those of its images that are `chosen`."""
 
     name: str
     chosen: np.ndarray | slice
@@ -37,7 +39,9 @@ class _Exposures:
 
 
 @dataclass(frozen=True, eq=False)
-class _Scan:
+class _ProjectionScan:
+    """This holds the projections of a scan, with its flat and dark fields and its angles."""
+
     projections: _Exposures
     count: int
     flat: _Exposures | None
@@ -73,7 +77,7 @@ def read_tomography(path: Path, series: int | None) -> StoredImage:
     notes = [f"its {applied} fields and the logarithm were applied" if scan.flat else "it has no flat field"]
     if not scan.angles:
         notes.append("it does not list an angle for each projection")
-    read = partial(_sinogram, Reopened(path, open_hdf5), scan)
+    read = partial(_sinogram, SharedFileHandle(path, open_hdf5), scan)
     return stored_image(
         lazy_planes(path, read, (rows, bins, scan.count), 2, np.float32),
         "ZYX",
@@ -84,14 +88,16 @@ def read_tomography(path: Path, series: int | None) -> StoredImage:
     )
 
 
-def _data_exchange(file: h5py.File) -> _Scan:
+def _data_exchange(file: h5py.File) -> _ProjectionScan:
     if file[_DATA].ndim != 3:
         raise FormatError(f"it has no stack of projections called {_DATA}")
     count = file[_DATA].shape[_order(file[_DATA])[0]]
     flat, dark = (
         _Exposures(name, slice(None)) if name in file and file[name].size else None for name in (_FLAT, _DARK)
     )
-    return _Scan(_Exposures(_DATA, slice(None)), count, flat, dark, _degrees(file.get(_ANGLES), count, slice(None)))
+    return _ProjectionScan(
+        _Exposures(_DATA, slice(None)), count, flat, dark, _degrees(file.get(_ANGLES), count, slice(None))
+    )
 
 
 def _nxtomo_entries(file: h5py.File) -> list[h5py.Group]:
@@ -110,7 +116,7 @@ def _nxtomo_entries(file: h5py.File) -> list[h5py.Group]:
     return [group for group in candidates if text_of(definition(group)) == "NXtomo"]
 
 
-def _nxtomo(entry: h5py.Group) -> _Scan:
+def _nxtomo(entry: h5py.Group) -> _ProjectionScan:
     def find(*names: str) -> str | None:
         return next((f"{entry.name}/{name}" for name in names if entry.get(name) is not None), None)
 
@@ -124,10 +130,10 @@ def _nxtomo(entry: h5py.Group) -> _Scan:
     flat, dark = (_Exposures(name, keys == key) if key in keys else None for key in (_FLAT_KEY, _DARK_KEY))
     chosen, listed = keys == _PROJECTION_KEY, find("sample/rotation_angle", "data/rotation_angle")
     angles = _degrees(file[listed] if listed else None, len(keys), chosen)
-    return _Scan(_Exposures(name, chosen), int(chosen.sum()), flat, dark, angles)
+    return _ProjectionScan(_Exposures(name, chosen), int(chosen.sum()), flat, dark, angles)
 
 
-def _sinogram(source: Reopened, scan: _Scan, row: int, window: Window) -> np.ndarray:
+def _sinogram(source: SharedFileHandle, scan: _ProjectionScan, row: int, window: Window) -> np.ndarray:
     with source.borrow() as file:
         values = scan.projections.row(file, row)
         flat, dark = (part.row(file, row).mean(0) if part else None for part in (scan.flat, scan.dark))

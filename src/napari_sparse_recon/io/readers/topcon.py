@@ -1,4 +1,4 @@
-"""Topcon .fda and .fds: Z counts B-scans and Y is depth.
+"""This module reads Topcon .fda and .fds: Z counts B-scans and Y is depth.
 
 The one library for them, oct-converter, does not run on current NumPy and installs a GPL program. The layout is
 simple: after a 15-byte header come named chunks, each with its length.
@@ -15,11 +15,11 @@ import numpy as np
 from PIL import Image
 
 from ..faults import CUT_SHORT, FormatError, check_size
-from ..lazy import Unchanged, Window, lazy_planes, read_raw
+from ..lazy import UnchangedFile, Window, lazy_planes, read_raw
 from ..stored import StoredImage, choose_series, stored_image
 
 Chunks = Mapping[bytes, tuple[int, int]]
-"""The start and the length of each, by name."""
+"""This holds the start and the length of each chunk, by name."""
 
 _RASTER_SCAN = 2
 # How far into each kind of chunk the scan's width and breadth in mm and its depth step in µm are.
@@ -34,11 +34,11 @@ def read_topcon(path: Path, series: int | None) -> StoredImage:
             mode, width, height, _, count = _unpack(file, raw[0], "<B4I")
             if 22 + 2 * count * height * width > raw[1]:
                 raise FormatError(CUT_SHORT)
-            read, dtype = partial(_read_uncompressed, Unchanged(path), raw[0] + 22, (height, width)), "u2"
+            read, dtype = partial(_read_uncompressed, UnchangedFile(path), raw[0] + 22, (height, width)), "u2"
         elif packed := chunks.get(b"@IMG_JPEG"):
             mode, _, _, width, height, count = _unpack(file, packed[0], "<B5I")
             check_size((count, height, width), 2, "u1")
-            read, dtype = partial(_read_compressed, Unchanged(path), _scans(file, packed, count)), "u1"
+            read, dtype = partial(_read_compressed, UnchangedFile(path), _scans(file, packed, count)), "u1"
         else:
             raise FormatError("it holds no B-scans")
         spacing = {}
@@ -67,7 +67,7 @@ def _chunks(file: BinaryIO, size: int) -> Chunks:
 
 
 def _scans(file: BinaryIO, chunk: tuple[int, int], count: int) -> list[tuple[int, int]]:
-    """Where each JPEG 2000 picture starts, and its length."""
+    """Return where each JPEG 2000 picture starts, and its length."""
     scans, position = [], chunk[0] + 25
     for _ in range(count):
         (length,) = _unpack(file, position, "<I")
@@ -78,11 +78,13 @@ def _scans(file: BinaryIO, chunk: tuple[int, int], count: int) -> list[tuple[int
     return scans
 
 
-def _read_uncompressed(file: Unchanged, start: int, plane: tuple[int, int], number: int, window: Window) -> np.ndarray:
+def _read_uncompressed(
+    file: UnchangedFile, start: int, plane: tuple[int, int], number: int, window: Window
+) -> np.ndarray:
     return read_raw(file, start + 2 * number * plane[0] * plane[1], plane, "<u2", window)
 
 
-def _read_compressed(file: Unchanged, scans: Sequence[tuple[int, int]], number: int, window: Window) -> np.ndarray:
+def _read_compressed(file: UnchangedFile, scans: Sequence[tuple[int, int]], number: int, window: Window) -> np.ndarray:
     start, length = scans[number]
     with Image.open(io.BytesIO(np.fromfile(file.path, np.uint8, length, offset=start).tobytes())) as picture:
         return np.asarray(picture.convert("L"))[window]

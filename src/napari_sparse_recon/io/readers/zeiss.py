@@ -1,4 +1,4 @@
-"""Zeiss .czi."""
+"""This module reads Zeiss .czi."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -10,7 +10,7 @@ import numpy as np
 from ...core.calibration import Channel, Optics
 from ...core.units import even_step, microns, number
 from ..faults import CUT_SHORT, FormatError
-from ..lazy import Reopened, Window, lazy_planes
+from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from .channels import channels_from, from_hex
 from .czi_blocks import assembled_scenes
@@ -32,7 +32,7 @@ def read_czi(path: Path, series: int | None) -> StoredImage:
     first = scenes[0]
     counts = {"S": len(scenes)} | {axis: len(values) for axis, values in first.steps.items()}
     lead, plane = {axis: count for axis, count in counts.items() if count > 1}, first.plane[: 2 + (first.plane[2] > 1)]
-    read = partial(_read_plane, Reopened(path, open_czi), scenes, counts)
+    read = partial(_read_plane, SharedFileHandle(path, open_czi), scenes, counts)
     dtype = np.result_type(*{scene.dtype for scene in scenes})
     data = lazy_planes(path, read, (*lead.values(), *plane), len(plane), dtype, in_parts=True)
     axes = distinct_letters([*map(_LETTERS.get, lead), *"YXS"[: len(plane)]])
@@ -43,7 +43,7 @@ def read_czi(path: Path, series: int | None) -> StoredImage:
 
 
 def _read_plane(
-    shared: Reopened, scenes: Sequence[Scene], counts: Mapping[str, int], number: int, window: Window
+    shared: SharedFileHandle, scenes: Sequence[Scene], counts: Mapping[str, int], number: int, window: Window
 ) -> np.ndarray:
     at = dict(zip(counts, map(int, np.unravel_index(number, [*counts.values()])), strict=True))
     scene = scenes[at["S"]]
@@ -55,7 +55,7 @@ def _read_plane(
 def _position(
     metadata: ElementTree.Element, scene: Scene, spacing: Mapping[str, float | None]
 ) -> dict[str, float | None]:
-    """The file gives a scene's centre."""
+    """Return where a scene begins on the stage. The file gives a scene's centre."""
     described = metadata.find(f".//Image/Dimensions/S/Scenes/Scene[@Index='{scene.number}']")
     if described is None:
         return {}
@@ -85,7 +85,7 @@ def _channels(metadata: ElementTree.Element, count: int) -> tuple[Channel, ...]:
 
 
 def _objective(metadata: ElementTree.Element) -> ElementTree.Element:
-    """The one that took the image. Of several, none is better than a guess."""
+    """Return the objective that took the image. Where there are several, none is better than a guess."""
     listed = metadata.findall(".//Information/Instrument/Objectives/Objective")
     reference = metadata.find(".//Information/Image/ObjectiveSettings/ObjectiveRef")
     used = [entry for entry in listed if reference is not None and entry.get("Id") == reference.get("Id")] or listed
