@@ -1,5 +1,6 @@
-"""A recipe applied to many inputs, of which any may fail without stopping the rest."""
+"""This module applies a recipe to many inputs, of which any may fail alone, and joins their tables into one."""
 
+import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -7,29 +8,28 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...io.atomic import writing
-from ...numerics.parallel import thread_count, working
+from ...io.table import read_cells, write_cells
+from ...numerics.parallel import checkpoint, thread_count, working
 from ..execution.cluster import Cluster, connect
 from ..execution.control import Control
 from ..execution.dispatch import asked_device, check_present
-from ..execution.failures import explain
+from ..execution.solve import explain
 from ..planning.budget import memory_budget
-from ..recipes.inputs import Input
+from ..recipes.inputs import RecipeInput
+from ..storage.assembly import share_one_scale
 from ..storage.disk_store import unfinished_record
 from ..storage.result_file import finished_origin
-from ..storage.sixteen_bits import share_one_scale
-from .file_run import FileRun
-from .items import Item
-from .joint_table import write_joint_table
-from .names import series_output, table_beside
-from .protection import ProtectedPaths
-from .report import Report, report_on
+from .file_run import FileRun, Report, report_on
+from .items import Item, ProtectedPaths, printable, series_output, table_beside
+from .on_cluster import ConcurrentRuns, solve_whole_files
 from .request import Request
-from .side_by_side import SideBySide
-from .whole_files import solve_whole_files
 
 
 class Batch:
-    """`execute` blocks; other threads may use `control`, `reports`, `current`, `stage` and `fraction`."""
+    """A batch applies one request to many inputs.
+
+    `execute` blocks; other threads may use `control`, `reports`, `current`, `stage` and `fraction`.
+    """
 
     def __init__(self, request: Request, items: Sequence[Item], table: Path | None = None) -> None:
         """The results' tables, if they have any, are joined in `table`."""
@@ -37,14 +37,14 @@ class Batch:
         self.items = list(items)
         """A file that turns out to hold several images is replaced by an item for each."""
         self.reports: list[Report] = []
-        """In the order in which the inputs ended."""
+        """The reports are in the order in which the inputs ended."""
         self.table: Path | None = None
-        """The joint table, once it is written."""
+        """This is the joint table, once it is written."""
         self._table = table
         self._unfinished = dict.fromkeys(items)
         self._running: dict[Item, FileRun] = {}
         self._shares: dict[Item, float] = {}
-        """How far each input has come that a worker solves by itself."""
+        """This says how far each input has come that a worker solves by itself."""
         self._read: set[Path] = set()
         self._cluster: Cluster | None = None
         self._is_rescaling = False
@@ -54,12 +54,12 @@ class Batch:
 
     @property
     def current(self) -> Item | None:
-        """The first input that is running, or else that has not ended."""
+        """Return the first input that is running, or else that has not ended."""
         return next(iter(self._running.copy() or self._unfinished.copy()), None)
 
     @property
     def stage(self) -> str:
-        """What is going on, if it is not solving."""
+        """Return what is going on, if it is not solving."""
         if self._is_rescaling:
             return "Giving all the results one 16-bit scale…"
         if self._cluster and not self._cluster.slots:
@@ -82,12 +82,12 @@ class Batch:
         return ", ".join(f"{count} {state}" for state, count in counts.items() if count) + "."
 
     def summary_of_warnings(self) -> str:
-        """Empty if there are none."""
+        """Return a sentence on how many results have warnings, or "" if none has."""
         count = sum(bool(report.warnings) for report in self.reports)
         return f"{count} result{' has' if count == 1 else 's have'} warnings." if count else ""
 
     def summary_of_table(self) -> str:
-        """Empty if there is none."""
+        """Return a sentence on where the joint table is, or "" if there is none."""
         if not self.table:
             return ""
         lost = sum(not table_beside(report.item.output).is_file() for report in self._with_results())
@@ -95,7 +95,10 @@ class Batch:
         return f"The table of all files is {self.table}.{lacking}"
 
     def execute(self) -> list[Report]:
-        """Raises only for what would fail every input: a bad folder, a changed recipe, a missing device or cluster."""
+        """Process every input.
+
+        Raise only for what would fail all of them: a bad folder, a changed recipe, a missing device or cluster.
+        """
         given = [*(path for item in self.items for path in item.paths), *self.request.recipe.paths]
         self.request = replace(self.request, protected=ProtectedPaths(given))
         self._check_outputs()
@@ -121,7 +124,7 @@ class Batch:
     def _spread_over(self, cluster: Cluster) -> None:
         """Workers take whole files while there are enough of them. The rest are cut into pieces here."""
         request = replace(self.request, scheduler=cluster)
-        with SideBySide(memory_budget(request.memory), self.control) as runs:
+        with ConcurrentRuns(memory_budget(request.memory), self.control) as runs:
             for planned, ending in solve_whole_files(
                 cluster, self.request, self.items.copy(), self._shares.__setitem__
             ):
@@ -162,7 +165,7 @@ class Batch:
                     "output, or overwrite it to start afresh."
                 )
 
-    def _open(self, item: Item) -> Iterator[tuple[Item, Input]]:
+    def _open(self, item: Item) -> Iterator[tuple[Item, RecipeInput]]:
         """Yield each image of an input that is to be solved."""
         self.control.checkpoint()
         if item.series is None and item.source.resolve() in self._read:
@@ -204,6 +207,48 @@ class Batch:
         del self._unfinished[report.item]
 
     def _with_results(self) -> list[Report]:
-        """In the order of the inputs."""
+        """Return the reports of the inputs that have a result, in the order of the inputs."""
         done = {report.item: report for report in self.reports if report.state.endswith("done")}
         return [done[item] for item in self.items if item in done]
+
+
+def write_joint_table(path: Path, reports: Sequence[Report], *, overwrite: bool) -> Path | None:
+    """Write the rows of every result, each between its input's name and its warnings. Returns where they went.
+
+    A table that holds anything which the new one lacks is kept, and the new one is numbered, unless `overwrite`.
+    """
+    if not (tabled := [report for report in reports if table_beside(report.item.output).is_file()]):
+        return None
+    own = (name for report in tabled for name in read_cells(table_beside(report.item.output))[0])
+    has_series = any(report.item.series is not None for report in tabled)
+    columns = ["file", *["series"] * has_series, *dict.fromkeys(own), "warnings"]
+    numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
+    for target in itertools.chain([path], numbered):
+        if overwrite or not target.exists() or _is_covered(target, _rows(tabled)):
+            break
+    write_cells(target, columns, _rows(tabled))
+    return target
+
+
+def _rows(reports: Sequence[Report]) -> Iterator[dict[str, str]]:
+    names = [report.item.source.name for report in reports]
+    is_ambiguous = len(set(names)) < len({report.item.source for report in reports})
+    for report, name in zip(reports, names, strict=True):
+        checkpoint()
+        about = {
+            "file": printable(str(report.item.source) if is_ambiguous else name),
+            "series": "" if report.item.series is None else str(report.item.series),
+            "warnings": " ".join(report.warnings),
+        }
+        yield from (row | about for row in read_cells(table_beside(report.item.output))[1])
+
+
+def _is_covered(path: Path, rows: Iterator[dict[str, str]]) -> bool:
+    def digest(row: dict[str, str]) -> int:
+        return hash(frozenset((name, cell) for name, cell in row.items() if cell))
+
+    try:
+        columns, old = read_cells(path)
+    except (OSError, ValueError):
+        return False
+    return columns[:1] == ["file"] and set(map(digest, old)) <= set(map(digest, rows))

@@ -1,10 +1,12 @@
-"""A recipe applied to one input, with the result going to a file."""
+"""This module applies a recipe to one input, writes the result to a file, and reports how that went."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
+from ...core.messages import Remark
 from ...core.result import Iterate, Result
 from ...io.atomic import check_vacant
 from ...io.flow.export import exported_paths, names_an_export
@@ -13,19 +15,20 @@ from ...io.stored import StoredImage
 from ...io.table import write_records
 from ..execution.control import Control
 from ..execution.run import Run
+from ..execution.solve import explain
 from ..planning.job import Job
-from ..recipes.inputs import Input, Remarks, is_flow
-from ..storage.checksum import is_intact
+from ..recipes.inputs import InputRemarks, RecipeInput, is_flow
+from ..storage.assembly import is_intact
 from ..storage.disk_store import DiskStore, Origin, tidy, unfinished_record
-from ..storage.flow_export import check_exportable, export_flow
-from ..storage.result_file import as_image, finished_origin, result_in
-from .names import earlier_output, table_beside
-from .protection import ProtectedPaths
+from ..storage.result_file import as_image, check_exportable, export_flow, finished_origin, result_in
+from .items import Item, ProtectedPaths, earlier_output, table_beside
 from .request import Request
 
 
 class FileRun:
-    """`execute` blocks; other threads may watch `fraction` and `stage`.
+    """This class applies a request to one input and writes the result.
+
+    `execute` blocks; other threads may watch `fraction` and `stage`.
 
     The results of a recipe's earlier steps are files beside the output, so each step resumes as a run of its own does.
     """
@@ -33,7 +36,7 @@ class FileRun:
     def __init__(
         self,
         request: Request,
-        source: Input,
+        source: RecipeInput,
         output: Path,
         control: Control | None = None,
         callback: Callable[[Iterate], object] | None = None,
@@ -44,7 +47,7 @@ class FileRun:
         self._control, self._callback = control, callback
         self._protected = ProtectedPaths([*source.paths, *request.recipe.paths])
         self._running: tuple[int, Run] | None = None
-        """The number of steps that came before, and the run of this one."""
+        """This is the number of steps that came before, and the run of this one."""
 
     @property
     def fraction(self) -> float:
@@ -57,7 +60,7 @@ class FileRun:
         return running[1].progress.stage if (running := self._running) else ""
 
     def execute(self) -> Result:
-        """The result, with its arrays left in the file."""
+        """Solve and write whatever is not done yet, and return the result, with its arrays left in the file."""
         request, output = self._request, self._output
         ProtectedPaths(self._source.paths).check_apart(output)
         if names_an_export(output) and is_flow(request.recipe.method):
@@ -78,14 +81,14 @@ class FileRun:
             protected.check_apart(path)
         check_vacant(path, overwrite=self._request.overwrite or is_ours)
 
-    def _run_earlier_step(self, request: Request, source: Input) -> StoredImage:
+    def _run_earlier_step(self, request: Request, source: RecipeInput) -> StoredImage:
         output = earlier_output(self._output, self._request.recipe, len(request.recipe.steps) - 1)
         if not self._is_done(request, output):
             self._check_free(output)
             self._write(request, source, output)
         return read_image(output)
 
-    def _write(self, request: Request, source: Input, output: Path) -> None:
+    def _write(self, request: Request, source: RecipeInput, output: Path) -> None:
         job, remarks = request.job(source)
         if job.has_table:
             self._check_free(table_beside(output), is_ours=bool(unfinished_record(output)))
@@ -95,8 +98,11 @@ class FileRun:
         )
         write_result(self._start(request, job, store), store, origin, source.image, remarks, self._source.fingerprint)
 
-    def _export(self, source: Input) -> Result:
-        """Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed."""
+    def _export(self, source: RecipeInput) -> Result:
+        """Solve a flow field and export it.
+
+        Formats for other programs hold no recipe, so the result is made in memory and cannot be resumed.
+        """
         request, output = self._request, self._output
         job, remarks = request.job(source)
         check_exportable(job)
@@ -139,7 +145,7 @@ def write_result(
     store: DiskStore,
     origin: Origin,
     source: StoredImage,
-    remarks: Remarks,
+    remarks: InputRemarks,
     fingerprint: Callable[[], str],
     completed: Callable[[StoredImage], StoredImage] = lambda image: image,
 ) -> Result:
@@ -164,3 +170,30 @@ def write_result(
         store.publish()
         run.progress.version += 1
     return result
+
+
+State = Literal["done", "already done", "part of a set", "failed"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """A report tells how one input of a batch ended."""
+
+    item: Item
+    state: State
+    message: str = ""
+    """This says why it failed, or what was estimated and assumed."""
+    warnings: tuple[Remark, ...] = ()
+
+
+def report_on(item: Item, running: FileRun) -> Report:
+    """Execute an input's run and report on it. Only a lost cluster, which would fail every input, is raised."""
+    try:
+        result = running.execute()
+    except ConnectionError:
+        raise
+    except Exception as error:
+        return Report(item, "failed", explain(error))
+    limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
+    state: State = "already done" if running.was_done else "done"
+    return Report(item, state, "; ".join(result.notes + limit), result.warnings)

@@ -1,7 +1,10 @@
-"""Which inputs a batch has, and where each one's result goes."""
+"""This module lists a batch's inputs, names the files of their results, and keeps those from replacing any input."""
 
-from collections import Counter
-from collections.abc import Sequence
+import os
+import re
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +15,6 @@ from ...io.writers import names_an_image
 from ..recipes.inputs import holds_fields, is_field_file, is_flow, is_input
 from ..recipes.recipe import Recipe
 from ..storage.result_file import finished_origin
-from .names import printable, step_names
 
 FORMATS = ("ome.tif", "ome.zarr")
 JOINT_TABLE = "table.csv"
@@ -20,14 +22,16 @@ JOINT_TABLE = "table.csv"
 
 @dataclass(frozen=True)
 class Item:
+    """An item is one input of a batch, with the path of its result."""
+
     source: Path
     output: Path
     later: tuple[Path, ...] = ()
-    """The further frames of a series of flow files."""
+    """These are the further frames of a series of flow files."""
     series: int | None = None
-    """Which of the file's separate images, if it has turned out to hold several."""
+    """This is the number of one of the file's separate images, if it has turned out to hold several."""
     passed_over: tuple[Path, ...] = ()
-    """Earlier results that were named among the inputs. They are neither solved nor replaced."""
+    """These are earlier results that were named among the inputs. They are neither solved nor replaced."""
 
     @property
     def name(self) -> str:
@@ -35,11 +39,11 @@ class Item:
 
     @property
     def paths(self) -> list[Path]:
-        """The files and folders that were given for it."""
+        """Return the files and folders that were given for it."""
         return [self.source, *self.later, *self.passed_over]
 
     def absolute(self) -> "Item":
-        """For a process with another working directory."""
+        """Return the item with absolute paths, for a process with another working directory."""
         later = tuple(path.absolute() for path in self.later)
         return Item(self.source.absolute(), self.output.absolute(), later, self.series)
 
@@ -47,7 +51,7 @@ class Item:
 def plan_batch(
     recipe: Recipe, inputs: Sequence[Path], output: Path, *, stack: bool = False, file_format: str | None = None
 ) -> list[Item]:
-    """`output` is a folder, or for one input may be a file's name.
+    """Return an item for each input. `output` is a folder, or for one input may be a file's name.
 
     A folder among the `inputs` stands for the images in it or, with `stack`, for the one stack that they make.
     Flow files are the frames of one series with `stack`, or if `output` names one file.
@@ -99,7 +103,7 @@ def _expand(method: Method, path: Path, stack: bool) -> list[Path]:
 
 
 def _distinct_names(sources: Sequence[Path]) -> list[str]:
-    """Stems; where those clash, with the suffix, and then with as many enclosing folders as it takes."""
+    """Return the stems; where those clash, with the suffix, and then with as many enclosing folders as it takes."""
     paths = [source.absolute() if source.name not in ("", "..") else source.resolve() for source in sources]
     names = [short_name(path) for path in paths]
     for depth in range(1, max(len(path.parts) for path in paths)):
@@ -110,3 +114,74 @@ def _distinct_names(sources: Sequence[Path]) -> list[str]:
         ]
     counts = Counter(name.casefold() for name in names)
     return [name if counts[name.casefold()] == 1 else f"{name}_{index}" for index, name in enumerate(names)]
+
+
+_ENDING = re.compile(r"(\.ome)?\.\w+$", re.IGNORECASE)
+
+
+def table_beside(output: Path) -> Path:
+    return output.with_name(_ENDING.sub(".csv", output.name))
+
+
+def printable(name: str) -> str:
+    """Return a file's name, with any bytes that are no text in this system's encoding spelt out in hexadecimal."""
+    return os.fsencode(name).decode(sys.getfilesystemencoding(), "backslashreplace")
+
+
+def series_output(output: Path, recipe: Recipe, series: int, taken: Container[str]) -> Path:
+    """Return where a file's further image goes: beside a_segment.ome.tif, say, a_series1_segment.ome.tif.
+
+    `taken` has the names of the batch's other results, without case.
+    """
+    start = _ENDING.sub("", output.name).removesuffix(f"_{recipe.method.name}")
+    mark, end = f"_series{series}", output.name.removeprefix(start)
+    while (start + mark + end).casefold() in taken:
+        mark += "_"
+    return output.with_name(start + mark + end)
+
+
+def step_names(recipe: Recipe) -> list[str]:
+    """Return what each step adds to an input's name: its function, numbered if a later step has that too."""
+    functions = [step.method.name for step in recipe.steps]
+    return [f"{name}_{index + 1}" if name in functions[index + 1 :] else name for index, name in enumerate(functions)]
+
+
+def earlier_output(output: Path, recipe: Recipe, step: int) -> Path:
+    """Return where the result of an earlier step goes: beside a_segment.ome.tif, say, a_retrieve_phase.ome.tif."""
+    stem = _ENDING.sub("", output.name)
+    ending = output.name.removeprefix(stem) if names_an_image(output) else ".ome.tif"
+    return output.with_name(f"{stem.removesuffix(f'_{recipe.method.name}')}_{step_names(recipe)[step]}{ending}")
+
+
+class ProtectedPaths:
+    """This class guards the files and Zarr folders that are read. A check takes the same time however many they are."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        # Keyed without case, which some file systems ignore.
+        self._read: dict[str, set[Path]] = defaultdict(set)
+        self._enclosing: dict[str, set[Path]] = defaultdict(set)
+        for path in (file.resolve() for given in paths for file in _files_of(given)):
+            self._read[_caseless(path)].add(path)
+            for folder in path.parents:
+                self._enclosing[_caseless(folder)].add(folder)
+
+    def check_apart(self, output: Path) -> None:
+        """Refuse an output that is one of them, lies in one, or holds one."""
+        target = output.resolve()
+        pairs = [(place, read) for place in (target, *target.parents) for read in self._read.get(_caseless(place), ())]
+        pairs += [(target, folder) for folder in self._enclosing.get(_caseless(target), ())]
+        if any(one.exists() and other.exists() and one.samefile(other) for one, other in pairs):
+            raise ValueError(f"The output {output} would overwrite the input: choose another name.")
+
+
+def _files_of(path: Path) -> list[Path]:
+    """Return the paths that are read for an input.
+
+    A folder of planes gives only those, so a result may go beside them.
+    """
+    is_stack = path.is_dir() and not is_zarr(path)
+    return [entry for entry in visible_entries(path) if entry.is_file()] if is_stack else [path]
+
+
+def _caseless(path: Path) -> str:
+    return str(path).casefold()

@@ -1,4 +1,4 @@
-"""Solving a piece on the device that a run asks for.
+"""This module solves a piece on the device that a run asks for.
 
 Pieces are cut to fit the computer's memory, whatever the device, so a run can be resumed on another. A piece that does
 not fit a GPU is cut again here, where the GPU is known, and its tiles are joined before the piece is stored.
@@ -19,18 +19,19 @@ import numpy as np
 from ...core.method import Frame, Method, Plan, Step
 from ...numerics.devices import CPU, Device, check_name, find_devices, is_out_of_memory
 from ...numerics.parallel import checkpoint
-from ..planning.grid import Grid
 from ..planning.job import Job
-from ..planning.pieces import Placement, Spans, choose_tile, frame_shape, tile_window, whole_region
+from ..planning.pieces import PieceGrid, Placement, Spans, choose_tile, frame_shape, tile_window, whole_region
 from ..storage.store import Outcome
-from .solve import Observer, solve
-from .work import Work
+from .solve import Observer, PlannedJob, solve
 
 Solved = tuple[dict[str, np.ndarray], Outcome]
 
 VARIABLE = "SPARSE_RECON_DEVICE"
 _LEAST_FOR_A_GPU = 2**22
-"""Values in a frame. The CPU solves a smaller one in about the few seconds that starting PyTorch takes."""
+"""This counts the values in a frame.
+
+The CPU solves a smaller one in about the few seconds that starting PyTorch takes.
+"""
 _GPU_OVER_CPU_MEMORY = 2.0
 """The temporaries of plain array code take up to half as much again, and the transforms need room to work."""
 _SHARE_OF_FREE = 0.9
@@ -110,7 +111,9 @@ def _unless_out_of_memory(device: Device) -> Iterator[None]:
 
 
 class _GpuMemory:
-    """Shares out the GPUs of this process among the pieces that its threads solve, as far as their memory goes."""
+    """This class shares out the GPUs of this process among the pieces that its threads solve, as far as their memory
+    goes.
+    """
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -166,12 +169,14 @@ def _solve_in_tiles(
     """Solve a frame tile after tile. What is shown meanwhile is the whole frame, with zeros where it is unsolved."""
     if tile == job.sizes:
         return solve(job.method, frame, plan, placements, observe)
-    work = Work(Grid(replace(job, data=frame.data), whole_region(job), tile, plan.halo or {}), {0: plan}, frame.start)
+    planned = PlannedJob(
+        PieceGrid(replace(job, data=frame.data), whole_region(job), tile, plan.halo or {}), {0: plan}, frame.start
+    )
     whole: dict[str, Any] = {name: np.zeros(output.shape, output.dtype) for name, output in job.outputs.items()}
     outcomes = []
-    for index in range(len(work.grid)):
-        piece = work.grid[index]
-        places = work.placements(piece)
+    for index in range(len(planned.grid)):
+        piece = planned.grid[index]
+        places = planned.placements(piece)
 
         def with_iterate(step: Step) -> dict[str, np.ndarray]:
             for name, output in step.outputs().items():
@@ -181,7 +186,9 @@ def _solve_in_tiles(
         def observe_whole(step: Step, changes: Sequence[float]) -> None:
             observe(replace(step, outputs=lambda: with_iterate(step)), changes)
 
-        part = replace(work.frame(piece), channel=frame.channel, source_dtype=frame.source_dtype, device=frame.device)
+        part = replace(
+            planned.frame(piece), channel=frame.channel, source_dtype=frame.source_dtype, device=frame.device
+        )
         blocks, outcome = solve(job.method, part, plan, places, observe_whole)
         for name, block in blocks.items():
             whole[name][places[name].target] = block

@@ -1,11 +1,17 @@
-"""Cutting a job into frames and tiles, and finding where each one's result belongs."""
+"""This module cuts a job into numbered pieces, reads each as a `Frame`, and finds where its result belongs."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ...core.checks import as_float32
+from ...core.method import Frame
+from ...io.parts import materialize, read_part
+from ...numerics.parallel import checkpoint
 from .job import Job
 
 Spans = Mapping[str, range]
@@ -13,25 +19,25 @@ Spans = Mapping[str, range]
 
 @dataclass(frozen=True)
 class Piece:
-    """One task."""
+    """A piece is a frame or a tile of one, and is solved as one task."""
 
     position: Mapping[str, int]
-    """Its index along each frame-by-frame axis."""
+    """This is its index along each frame-by-frame axis."""
     core: Spans
-    """The part of the frame that it is responsible for."""
+    """This is the part of the frame that it is responsible for."""
     window: Spans
-    """The part that it reads: the core and its overlap."""
+    """This is the part that it reads: the core and its overlap."""
 
 
 @dataclass(frozen=True)
 class Placement:
-    """How one output of a piece goes into the job's output."""
+    """A placement says how one output of a piece goes into the job's output."""
 
     crop: tuple[slice, ...]
     overlap: tuple[tuple[int, int], ...]
-    """What the crop removes before and after, along each axis."""
+    """This says what the crop removes before and after, along each axis."""
     order: tuple[int, ...]
-    """The transposition from the method's axes to the job's."""
+    """This is the transposition from the method's axes to the job's."""
     target: tuple[int | slice, ...]
 
     def take(self, output: np.ndarray) -> np.ndarray:
@@ -47,7 +53,7 @@ def whole_region(job: Job) -> dict[str, range]:
 
 
 def frame_shape(job: Job, window: Spans) -> tuple[int, ...]:
-    """The shape of the `Frame.data` that a window yields, at the most."""
+    """Return the shape of the `Frame.data` that a window yields, at the most."""
     shape = tuple(len(window[axis]) for axis in job.layout.frame)
     if job.layout.neighbors is None:
         return shape
@@ -63,7 +69,9 @@ def widen(job: Job, core: Spans, halo: Mapping[str, int]) -> dict[str, range]:
 
 
 def tile_window(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> dict[str, range]:
-    """As large as the largest window of these tiles. Of two along an axis, each overlaps on one side only."""
+    """Return a window as large as the largest of these tiles'. Where an axis has two, each overlaps on one side
+    only.
+    """
     sizes = {}
     for axis, size in tile.items():
         is_halved = len(region[axis]) == job.sizes[axis] <= 2 * size
@@ -74,7 +82,7 @@ def tile_window(job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[
 def choose_tile(
     job: Job, region: Spans, halo: Mapping[str, int], fits: Callable[[Spans], bool]
 ) -> dict[str, int] | None:
-    """The largest core, by halving and then thirding and so on, whose window `fits`; None if there is none."""
+    """Return the largest core, by halving and then thirding and so on, whose window `fits`; None if there is none."""
     counts = dict.fromkeys(job.layout.frame, 1)
     while True:
         tile = {axis: _share(len(region[axis]), count) for axis, count in counts.items()}
@@ -88,13 +96,16 @@ def choose_tile(
 
 
 def _share(size: int, count: int) -> int:
-    """A multiple of 4 unless it is small, so that a method's coarse maps fall on the same pixels as in the whole."""
+    """Return the length of each of `count` tiles.
+
+    It is a multiple of 4 unless it is small, so that a method's coarse maps fall on the same pixels as in the whole.
+    """
     share = math.ceil(size / count)
     return min(size, share if share < 32 else -(-share // 4) * 4)
 
 
 def output_spans(job: Job, name: str, region: Spans) -> dict[str, range]:
-    """The part of an output that a region of the input makes."""
+    """Return the part of an output that a region of the input makes."""
     output, spans = job.outputs[name], {}
     for axis, size in zip(output.axes, output.shape, strict=True):
         if axis in job.outer_axes:
@@ -109,7 +120,7 @@ def output_spans(job: Job, name: str, region: Spans) -> dict[str, range]:
 
 
 def place(job: Job, name: str, piece: Piece, region: Spans) -> Placement:
-    """Where a piece's output lies within the output of `region`."""
+    """Return where a piece's output lies within the output of `region`."""
     here = {axis: range(index, index + 1) for axis, index in piece.position.items()}
     whole, core, window = (output_spans(job, name, {**here, **spans}) for spans in (region, piece.core, piece.window))
     own = job.layout.outputs[name].axes
@@ -123,3 +134,152 @@ def place(job: Job, name: str, piece: Piece, region: Spans) -> Placement:
 
 def _within(part: range, whole: range) -> slice:
     return slice(part.start - whole.start, part.stop - whole.start)
+
+
+T = TypeVar("T")
+
+
+class PieceGrid:
+    """This class numbers a run's pieces: tile after tile within a frame, and then frame after frame.
+
+    None is made until it is asked for, so a long series costs nothing here.
+    """
+
+    def __init__(self, job: Job, region: Spans, tile: Mapping[str, int], halo: Mapping[str, int]) -> None:
+        self.job, self.region, self._halo = job, region, halo
+        self._outer = {axis: region[axis] for axis in job.outer_axes}
+        self._strips = {
+            axis: [region[axis][start : start + size] for start in range(0, len(region[axis]), size)]
+            for axis, size in tile.items()
+        }
+        self._shape = (*map(len, self._outer.values()), *map(len, self._strips.values()))
+        self.frames = math.prod(map(len, self._outer.values()))
+        self.tiles = math.prod(map(len, self._strips.values()))
+        """This counts the tiles in each frame."""
+
+    def __len__(self) -> int:
+        return self.frames * self.tiles
+
+    def __getitem__(self, index: int) -> Piece:
+        steps = iter(map(int, np.unravel_index(index, self._shape)))
+        position = {axis: span[next(steps)] for axis, span in self._outer.items()}
+        core = {axis: strips[next(steps)] for axis, strips in self._strips.items()}
+        return Piece(position, core, widen(self.job, core, self._halo))
+
+    def position(self, frame: int) -> Mapping[str, int]:
+        return self[frame * self.tiles].position
+
+    def at(self, point: Mapping[str, int]) -> Iterator[int]:
+        """Return the pieces that hold a point, which may leave some axes open."""
+        along = [
+            _place_in(span, point[axis]) if axis in point else range(len(span)) for axis, span in self._outer.items()
+        ]
+        for axis, strips in self._strips.items():
+            along.append([step for step, strip in enumerate(strips) if axis not in point or point[axis] in strip])
+        return (int(np.ravel_multi_index(steps, self._shape)) for steps in itertools.product(*along))
+
+    def block(self, output: str) -> tuple[int, ...]:
+        """Return the largest shape of which every piece fills whole copies in an output, so that none share a chunk."""
+        lengths = []
+        for axis, whole in output_spans(self.job, output, self.region).items():
+            parts = (output_spans(self.job, output, {**self.region, axis: s})[axis] for s in self._strips.get(axis, ()))
+            borders = math.gcd(*(part.start - whole.start for part in parts))
+            lengths.append(1 if axis in self._outer else borders or len(whole))
+        return tuple(lengths)
+
+
+def in_groups(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """Yield the items in lists of `size`, for work that is too small to be a task by itself."""
+    remaining = iter(items)
+    return iter(lambda: list(itertools.islice(remaining, size)), [])
+
+
+def _place_in(span: range, index: int) -> list[int] | range:
+    return [span.index(index)] if index in span else []
+
+
+# Of a larger frame, a local method's automatic settings see only this many values.
+_SAMPLE_SIZE = 2**24
+# How many frames are compared by their signal.
+_CANDIDATES = 12
+
+
+def read_frame(job: Job, piece: Piece) -> Frame:
+    spans: dict[str, int | range] = {**piece.position, **piece.window}
+    channel = piece.position[job.channel_axis] if job.channel_axis else 0
+    arrays = {}
+    for name, array in job.arrays.items():
+        if name in job.layout.aligned:
+            own = job.aligned_axes(name)
+            whole = {
+                axis: range(size) for axis, size in zip(own, array.shape, strict=True) if axis in job.layout.unmatched
+            }
+            arrays[name] = _cut(array, own, spans | whole, job.layout.frame)
+        else:
+            arrays[name] = as_float32(materialize(array[channel] if isinstance(array, tuple) else array))
+    axes, centre = job.layout.frame, 0
+    if job.layout.neighbors:
+        axis, reach = job.layout.neighbors
+        index = piece.position[axis]
+        spans[axis] = range(max(0, index - reach), min(job.sizes[axis], index + reach + 1))
+        axes, centre = axis + axes, min(index, reach)
+    return Frame(_cut(job.data, job.axes, spans, axes), axes, arrays, channel, centre, job.data.dtype)
+
+
+def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) -> np.ndarray:
+    index = (spans[axis] for axis in axes)
+    block = read_part(array, tuple(slice(s.start, s.stop) if isinstance(s, range) else s for s in index))
+    kept = [axis for axis in axes if isinstance(spans[axis], range)]
+    return as_float32(block.transpose([kept.index(axis) for axis in order if axis in kept]))
+
+
+def typical_frame(job: Job, channel: int) -> Frame:
+    """Return the frame from which a channel's automatic settings are chosen.
+
+    It is the middle one, unless that is blank or the layout has a `signal` to go by. It depends on neither the memory
+    budget nor the previewed region, so that previews, tiles and whole runs agree.
+    """
+    if signal := job.layout.signal:
+        return max(
+            (_sample(job, where) for where in _positions(job, channel, np.linspace(0, 1, _CANDIDATES))), key=signal
+        )
+    for position in _positions(job, channel, (0.5, 0.0, 1.0, 0.25, 0.75)):
+        frame = _sample(job, position)
+        if _spread(frame) > 0:
+            break
+    return frame
+
+
+def _positions(job: Job, channel: int, fractions: Iterable[float]) -> list[dict[str, int]]:
+    """Return the distinct frames of a channel that lie these fractions of the way through the input."""
+    found: list[dict[str, int]] = []
+    for fraction in fractions:
+        position = {
+            a: channel if a == job.channel_axis else round(fraction * (job.sizes[a] - 1)) for a in job.outer_axes
+        }
+        found += [position] * (position not in found)
+    return found
+
+
+def _sample(job: Job, position: Mapping[str, int]) -> Frame:
+    checkpoint()
+    return max((read_frame(job, Piece(position, window, window)) for window in sample_windows(job)), key=_spread)
+
+
+def sample_windows(job: Job) -> list[dict[str, range]]:
+    """Return the whole frame or, if it is very large, three parts along its diagonal."""
+    sizes = {axis: job.sizes[axis] for axis in job.layout.frame}
+    if math.prod(sizes.values()) <= _SAMPLE_SIZE or not job.layout.is_local:
+        return [{axis: range(size) for axis, size in sizes.items()}]
+    kept = dict(sizes)
+    while math.prod(kept.values()) > _SAMPLE_SIZE:
+        longest = max(kept, key=kept.__getitem__)
+        kept[longest] = kept[longest] * 7 // 8
+    starts = [{axis: round(fraction * (sizes[axis] - kept[axis])) for axis in sizes} for fraction in (0.5, 0.15, 0.85)]
+    return [{axis: range(start[axis], start[axis] + kept[axis]) for axis in sizes} for start in starts]
+
+
+def _spread(frame: Frame) -> float:
+    values = frame.data.ravel()[:: max(1, frame.data.size // 65536) | 1]
+    values = values[~np.isnan(values)]
+    return float(np.std(values.real, dtype=np.float64)) if values.size else -1.0

@@ -1,4 +1,4 @@
-"""The boundaries of every B-scan of a result, as traced and as corrected since."""
+"""This module keeps the boundaries of every B-scan of a result, as traced and as corrected since."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -9,8 +9,7 @@ import numpy as np
 from ...core.checks import as_float32
 from ...core.result import Result
 from ...engine.execution.run import Run
-from ...engine.tables.measurement import Named
-from ...engine.tables.table import as_records
+from ...engine.tables import NamedArray, as_records
 from ...methods.segment.frames import map_steps, slow_axis, space_axes, steps_along
 from ...methods.segment.retina.boundaries import (
     CONFIDENCES,
@@ -25,20 +24,25 @@ from ...methods.segment.retina.boundaries import (
 from ...methods.segment.settings import SegmentSettings
 
 Place = tuple[int, ...]
-"""A scan's index along each of `Scans.outer`."""
+"""A place is a scan's index along each of `RetinaScans.outer`."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Before:
+class _UndoState:
+    """This holds what Undo needs to restore a scan."""
+
     place: Place
     drawn: Boundaries
     labels: np.ndarray
 
 
-class Scans:
-    """A scan's lines are those that were traced or redrawn, except in columns where its labels say otherwise."""
+class RetinaScans:
+    """This class holds the boundaries of every B-scan.
 
-    def __init__(self, run: Run, result: Result, labels: Named) -> None:
+    A scan's lines are those that were traced or redrawn, except in columns where its labels say otherwise.
+    """
+
+    def __init__(self, run: Run, result: Result, labels: NamedArray) -> None:
         job, self.labels = run.job, labels
         assert isinstance(job.settings, SegmentSettings)
         self.settings, plane = job.settings, space_axes(job.sizes, job.settings)
@@ -48,12 +52,12 @@ class Scans:
         self.slow, self.map_steps = slow_axis(sizes, self.settings), map_steps(sizes, self.settings)
         self.steps = steps_along(plane, self.settings)
         self._window = {axis: run.region[axis] for axis in self.steps}
-        self._image = Named(job.data, job.axes)
+        self._image = NamedArray(job.data, job.axes)
         self._channel = dict.fromkeys(set(job.layout.frame) - set(self.steps), self.settings.channel or 0)
         self._acquisitions = {
             place: run.plans[self.where(place).get(job.channel_axis or "", 0)].state.acquisition for place in self
         }
-        traced = {name: Named(result.extras[name], run.outputs[name].axes, labels.corner) for name in PROFILES}
+        traced = {name: NamedArray(result.extras[name], run.outputs[name].axes, labels.corner) for name in PROFILES}
         self._drawn = {
             place: Boundaries.from_profiles(
                 {name: each.frame(self.where(place), self._across) for name, each in traced.items()},
@@ -62,7 +66,7 @@ class Scans:
             for place in self
         }
         self.current = dict(self._drawn)
-        self.history: list[_Before] = []
+        self.history: list[_UndoState] = []
 
     def __iter__(self) -> Iterator[Place]:
         return itertools.product(*self.outer.values())
@@ -75,11 +79,11 @@ class Scans:
         return dict(zip(self.outer, place, strict=True))
 
     def place_of(self, point: Mapping[str, int]) -> Place:
-        """The scan through a point, or the nearest."""
+        """Return the scan through a point, or the nearest."""
         return tuple(min(max(point.get(axis, 0), span[0]), span[-1]) for axis, span in self.outer.items())
 
     def volume_of(self, place: Place) -> list[Place]:
-        """The scans of the same volume."""
+        """Return the scans of the same volume."""
         spans = (
             span if axis == self.slow else [at] for (axis, span), at in zip(self.outer.items(), place, strict=True)
         )
@@ -94,7 +98,7 @@ class Scans:
     def redraw(self, place: Place, line: int, stroke: np.ndarray) -> None:
         self.read_labels(place)
         labels = self._labels_of(place)
-        self.history.append(_Before(place, self._drawn[place], labels.copy()))
+        self.history.append(_UndoState(place, self._drawn[place], labels.copy()))
         self._drawn[place] = self.current[place] = redrawn(self.current[place], line, stroke, len(labels))
         labels[...] = self.current[place].labels(len(labels))
 
@@ -104,32 +108,32 @@ class Scans:
         self.read_labels(before.place)
 
     def profile(self, name: str, places: list[Place]) -> np.ndarray:
-        """One of `PROFILES` or `SLABS`, with a row for each scan."""
+        """Return one of `PROFILES` or `SLABS`, with a row for each scan."""
         if name in SLABS:
             return np.array([self.current[place].slabs(self._scan(place))[name] for place in places])
         return np.array([self.current[place].profiles(self.steps[self.depth])[name] for place in places])
 
     def flattened(self) -> np.ndarray:
-        """With the axes of the labels."""
-        flat = Named(np.empty(self.labels.data.shape, np.float32), self.labels.axes, self.labels.corner)
+        """Return the flattened scans, with the axes of the labels."""
+        flat = NamedArray(np.empty(self.labels.data.shape, np.float32), self.labels.axes, self.labels.corner)
         for place in self:
             scan = self.current[place].flattened(self._scan(place), self._acquisitions[place].level)
             flat.frame(self.where(place), self._window)[...] = scan
         return flat.data
 
-    def extras(self) -> dict[str, Named]:
+    def extras(self) -> dict[str, NamedArray]:
         """Return what a run gives besides its labels, as corrected since."""
         axes, places = self.labels.axes.replace(self.depth, ""), list(self)
         order = [[*self.outer, self.lateral].index(axis) for axis in axes]
         shape = [*map(len, self.outer.values()), -1]
         extras = {
-            name: Named(self.profile(name, places).astype(np.float32).reshape(shape).transpose(order), axes)
+            name: NamedArray(self.profile(name, places).astype(np.float32).reshape(shape).transpose(order), axes)
             for name in (*PROFILES, *SLABS * bool(self.slow))
         }
-        return extras | ({"flattened": Named(self.flattened(), self.labels.axes)} if self.slow else {})
+        return extras | ({"flattened": NamedArray(self.flattened(), self.labels.axes)} if self.slow else {})
 
     def rows(self) -> np.ndarray:
-        """One for each column of each scan."""
+        """Return a row for each column of each scan."""
         unit, places = self.settings.unit, list(self)
         *frames, across = np.meshgrid(*self.outer.values(), self._window[self.lateral], indexing="ij")
         columns = dict(zip(self.outer, frames, strict=True))
@@ -140,7 +144,7 @@ class Scans:
         return as_records(columns | {name + units[name]: self.profile(name, places) for name in PROFILES})
 
     def _labels_of(self, place: Place) -> np.ndarray:
-        """A view, with depth first."""
+        """Return a view of a scan's labels, with depth first."""
         return self.labels.frame(self.where(place), self._window)
 
     def _scan(self, place: Place) -> np.ndarray:

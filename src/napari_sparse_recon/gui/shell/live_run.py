@@ -1,4 +1,7 @@
-"""A run on a worker thread, polled from the GUI thread. No signal crosses threads, so nothing can queue up."""
+"""This module executes a run on a worker thread, and polls it from the GUI thread.
+
+No signal crosses threads, so nothing can queue up.
+"""
 
 import time
 from collections.abc import Callable, Mapping
@@ -7,16 +10,15 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from ...core.result import Result
-from ...engine.execution.background import Background
-from ...engine.execution.control import Control
-from ...engine.execution.failures import explain
+from ...engine.execution.control import BackgroundThread, Control
+from ...engine.execution.solve import explain
 from ..layers.live import LiveLayers
 
 _POLL_MS = 25
 _SLIDER_REST_SECONDS = 0.4
 """While a slider moves, napari draws each slice anyway."""
 _UNSEEN_SECONDS = 3.0
-"""How long news of other slices than the one on screen may wait. Drawing takes time from the solver."""
+"""This says how long news of other slices than the one on screen may wait. Drawing takes time from the solver."""
 
 
 def stop_with(owner: QObject, control: Control) -> None:
@@ -26,7 +28,10 @@ def stop_with(owner: QObject, control: Control) -> None:
 
 
 class LiveRun(QObject):
-    """Starts the run of `display` and keeps its layers up to date. `ended` is emitted once, however it ends."""
+    """This class starts the run of `display` and keeps its layers up to date.
+
+    `ended` is emitted once, however it ends.
+    """
 
     progressed = Signal()
     ended = Signal()
@@ -47,7 +52,7 @@ class LiveRun(QObject):
         self.result: Result | None = None
         self.report, self.error, self.active = "", "", True
         self.seconds = 0.0
-        """Time spent running, without pauses."""
+        """This is the time spent running, without pauses."""
         self._shown, self._next_draw, self._last_tick = 0, 0.0, time.monotonic()
         self._drawn_focus: Mapping[str, int] | None = None
         run = self.run  # the worker must not keep this QObject alive
@@ -57,7 +62,7 @@ class LiveRun(QObject):
             return result, report(result)
 
         run.focus = display.source.point(display.viewer)
-        self.background = Background(work, run.control)
+        self.background = BackgroundThread(work, run.control)
         stop_with(self, run.control)
         self._timer = QTimer(self, interval=_POLL_MS, timeout=self._tick)
         self._timer.start()

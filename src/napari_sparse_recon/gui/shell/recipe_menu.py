@@ -1,4 +1,4 @@
-"""Saving, loading and copying the settings of a widget."""
+"""This module saves, loads and copies the settings of a widget."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,9 +6,8 @@ from pathlib import Path
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from ...core.settings import without_scales
-from ...engine.batches.protection import ProtectedPaths
-from ...engine.recipes.recipe import Recipe, parse_recipe, recipe_of
-from ...engine.recipes.recipe_file import read_recipe, write_recipe
+from ...engine.batches.items import ProtectedPaths
+from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe, recipe_of, write_recipe
 from ..controls.status import StatusLabel, join_notes
 from ..layers.siblings import siblings_of
 from ..layers.source import recorded_axes
@@ -17,6 +16,8 @@ from .script import as_python
 
 
 class RecipeMenu(QMenu):
+    """This menu saves, loads and copies a widget's settings."""
+
     def __init__(self, widget: FormWidget, status: StatusLabel) -> None:
         super().__init__(widget)
         self._widget, self._status = widget, status

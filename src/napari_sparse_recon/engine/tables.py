@@ -1,30 +1,68 @@
-"""The table of any labels against any images. When the labels change, only those frames are measured again."""
+"""This module makes tables: that of a finished job whose method measures, and that of any labels against images."""
 
 import itertools
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ...core.checks import as_float32
-from ...io.parts import read_part, sliced
-from ...methods.segment.table import Measuring, measure_labels
-from ...numerics.parallel import checkpoint
-from .table import as_records
+from ..core.checks import as_float32
+from ..io.parts import read_part, sliced
+from ..methods.segment.table import Measuring, measure_labels
+from ..numerics.parallel import checkpoint
+from .planning.job import Job
+from .planning.pieces import Piece, Spans, in_groups, place, read_frame
+
+_FRAMES_PER_TASK = 16
+
+SolvedRegion = tuple[Job, Spans, Any]
+
+
+def tabulate(job: Job, region: Spans, data: Any, each: Callable[..., list[np.ndarray]]) -> np.ndarray:
+    """Return the rows of every frame, each led by the frame's position.
+
+    `data` is the result over `region`, and `each` a route's way to share out the frames.
+    """
+    positions = itertools.product(*(region[axis] for axis in job.outer_axes))
+    return np.concatenate(each(measure_frames, (job, region, data), in_groups(positions, _FRAMES_PER_TASK)))
+
+
+def measure_frames(solved: SolvedRegion, positions: Sequence[tuple[int, ...]]) -> np.ndarray:
+    job, region, data = solved
+    window, parts = {axis: region[axis] for axis in job.layout.frame}, []
+    for indices in positions:
+        checkpoint()
+        piece = Piece(dict(zip(job.outer_axes, indices, strict=True)), window, window)
+        placement = place(job, "data", piece, region)
+        result = read_part(data, placement.target).transpose(np.argsort(placement.order))
+        corner = {axis: span.start for axis, span in window.items()}
+        columns = job.method.measure(read_frame(job, piece), result, corner, job.settings)
+        rows = len(next(iter(columns.values())))
+        parts.append({axis: np.full(rows, index) for axis, index in piece.position.items()} | columns)
+    return as_records({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+
+def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return columns of one size as a structured array."""
+    records = np.empty(next(iter(columns.values())).size, [(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        records[name] = column.ravel()
+    return records
+
 
 Position = tuple[int, ...]
 
 
 @dataclass(eq=False)
-class Named:
-    """An array, which may be lazy, with a letter for each axis."""
+class NamedArray:
+    """This is an array, which may be lazy, with a letter for each axis."""
 
     data: Any
     axes: str
     corner: Mapping[str, int] = field(default_factory=dict)
-    """Where it begins, if it covers only part of the others."""
+    """This says where it begins, if it covers only part of the others."""
 
     @property
     def spans(self) -> dict[str, range]:
@@ -36,34 +74,36 @@ class Named:
         return tuple(slice(p.start - at, p.stop - at) if isinstance(p, range) else p - at for p, at in parts)
 
     def frame(self, position: Mapping[str, int], window: Mapping[str, range]) -> np.ndarray:
-        """With the axes of `window`, in its order."""
+        """Return one frame, with the axes of `window`, in its order."""
         kept = [axis for axis in self.axes if axis in window]
         return read_part(self.data, self.index({**position, **window})).transpose([kept.index(a) for a in window])
 
-    def channels(self, name: str, unless: str) -> dict[str, "Named"]:
-        """One for each channel or colour, `unless` that is among these axes."""
+    def channels(self, name: str, unless: str) -> dict[str, "NamedArray"]:
+        """Return an array for each channel or colour, `unless` that is among these axes."""
         axis = next((axis for axis in "CS" if axis in self.axes and axis not in unless), None)
         if axis is None:
             return {name: self}
         place, rest = self.axes.index(axis), self.axes.replace(axis, "")
         return {
-            f"{name} {axis}{index}".strip(): Named(sliced(self.data, place, index), rest)
+            f"{name} {axis}{index}".strip(): NamedArray(sliced(self.data, place, index), rest)
             for index in range(self.data.shape[place])
         }
 
 
-def labels_over(labels: Any, axes: str, shape: tuple[int, ...]) -> Named:
-    """Labels on the grid of an image. They may lack its channels, and its leading axes."""
+def labels_over(labels: Any, axes: str, shape: tuple[int, ...]) -> NamedArray:
+    """Return labels on the grid of an image. They may lack its channels, and its leading axes."""
     sizes = dict(zip(axes, shape, strict=True))
     for candidate in (axes, *(axes.replace(axis, "") for axis in "CS")):
         own = candidate[len(candidate) - len(labels.shape) :]
         if {"Y", "X"} <= set(own) and tuple(sizes[axis] for axis in own) == tuple(labels.shape):
-            return Named(labels, own)
+            return NamedArray(labels, own)
     raise ValueError(f"labels of shape {tuple(labels.shape)} do not lie over an image of shape {shape} ({axes}).")
 
 
 class Measurement:
-    def __init__(self, labels: Named, images: Mapping[str, Named], measuring: Measuring) -> None:
+    """This class keeps the table of some labels. When they change, only those frames are measured again."""
+
+    def __init__(self, labels: NamedArray, images: Mapping[str, NamedArray], measuring: Measuring) -> None:
         self.labels, self.images, self.measuring = labels, images, measuring
         spans = {axis: span for each in (*images.values(), labels) for axis, span in each.spans.items()}
         self.window = {axis: spans[axis] for axis in measuring.steps}
@@ -72,11 +112,11 @@ class Measurement:
 
     @property
     def rows(self) -> np.ndarray:
-        """Of the frames that have been measured, each led by its position."""
+        """Return the rows of the frames that have been measured, each led by its position."""
         return np.concatenate([rows for _, (_, rows) in sorted(self._frames.items())])
 
     def positions(self, point: Mapping[str, int] | None = None) -> list[Position]:
-        """Of all frames, or of those whose labels pass through a `point`."""
+        """Return the positions of all frames, or of those whose labels pass through a `point`."""
         fixed = {axis: index for axis, index in (point or {}).items() if axis in self.labels.axes}
         return list(itertools.product(*([i for i in span if i == fixed.get(a, i)] for a, span in self.outer.items())))
 
@@ -99,14 +139,14 @@ class Measurement:
 
 
 def _whole_numbers(labels: np.ndarray) -> np.ndarray:
-    """ImageJ saves labels as floats."""
+    """Return the labels as integers, or refuse them. ImageJ saves labels as floats."""
     if labels.min() < 0 or (labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == labels.round())).all()):
         raise ValueError("labels must be whole numbers from 0 up: is this the image?")
     return labels if labels.dtype.kind in "iu" else labels.astype(np.int64)
 
 
-def measurement_of(labels: Named, images: Mapping[str, Named], measuring: Measuring) -> Measurement:
-    """With an image for each channel that the labels do not tell apart."""
+def measurement_of(labels: NamedArray, images: Mapping[str, NamedArray], measuring: Measuring) -> Measurement:
+    """Return a measurement with an image for each channel that the labels do not tell apart."""
     parts = {key: part for name, image in images.items() for key, part in image.channels(name, labels.axes).items()}
     if measuring.wavelength and ("" not in parts or len(measuring.steps) > 2):
         raise ValueError("wavelength gives dry mass from one phase image, which is a plane: call any Z axis T.")
