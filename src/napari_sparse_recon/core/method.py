@@ -1,4 +1,4 @@
-"""The protocol between a method and the engine. A method sees one frame at a time, and no threads, dask or layers."""
+"""The protocol between a method and the engine. A method sees one frame at a time, and no dask or layers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
