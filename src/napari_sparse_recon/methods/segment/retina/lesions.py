@@ -21,7 +21,7 @@ from .tracing import ANATOMY, LayerTracing, is_dented_from_below
 
 
 @dataclass(frozen=True)
-class LesionDetection:
+class RetinalLesionSigns:
     """Finds lesions that lead a line astray, with ramps like those of `LayerConfidence`. All values are empirical.
 
     Tighter ones catch more lesions, and leave out more sound columns.
@@ -67,7 +67,7 @@ class LesionDetection:
     """It judges how far a lifted epithelium outshines what lies under it."""
 
 
-LESIONS = LesionDetection()
+LESIONS = RetinalLesionSigns()
 
 
 def lesion_evidence(tracing: LayerTracing) -> dict[str, np.ndarray]:
