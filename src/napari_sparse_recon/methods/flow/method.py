@@ -103,7 +103,7 @@ class FlowDenoising(Method[FlowSettings, FlowLevels]):
                 lambda: solver.objective(*weights) * flow.spread**2,
             )
 
-    def normalise_field(
+    def measure(
         self, frame: Frame, result: np.ndarray, corner: Mapping[str, int], settings: FlowSettings
     ) -> dict[str, np.ndarray]:
         velocity = result.reshape(-1, *result.shape[-2:])
