@@ -67,6 +67,18 @@ def test_tiles_fit_the_free_memory_of_the_device(device_name, frames_solved, mon
     np.testing.assert_array_equal(seen[-1].data, result.data)
 
 
+def test_channels_with_their_own_optics_are_tiled_on_a_device_within_the_tiles_of_a_budget(
+    device_name, frames_solved, tmp_path
+):
+    channels = np.tile(np.stack([IMAGE, IMAGE[::-1]]), (1, 1, 2))
+    optics = {"na": 1.4, "wavelength": [0.46, 0.6], "pixel_size": 0.065}
+    expected = sr.deconvolve(channels, axes="CYX", device="cpu", **optics)
+    frames_solved.limit = 0.9 * IMAGE.size
+    result = sr.run_recipe(expected.recipe, channels, output=tmp_path / "a.zarr", memory="12MB", device=device_name)
+    assert "cut into tiles that fit the device's memory" in result.notes
+    assert difference(np.asarray(result.data), expected.data) < 0.01
+
+
 def test_running_out_of_memory_retries_with_smaller_tiles(device_name, frames_solved):
     frames_solved.limit = IMAGE.size / 2
     result = sr.deconvolve(IMAGE, fwhm=3, device=device_name)

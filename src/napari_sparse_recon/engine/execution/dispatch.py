@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.method import Frame, Method, Plan, Step
+from ...core.method import Frame, Layout, Method, Plan, Step
 from ...numerics.devices import CPU, Device, check_name, find_devices, is_out_of_memory
 from ...numerics.parallel import checkpoint
 from ..planning.job import Job
@@ -62,6 +62,7 @@ def devices_for(name: str, method: Method, size: int) -> list[Device]:
 def solve_on(
     name: str,
     method: Method,
+    layout: Layout,
     read: Callable[[], Frame],
     plan: Plan,
     placements: Mapping[str, Placement],
@@ -76,7 +77,7 @@ def solve_on(
             return _noted(solved, f"solved on the CPU, because this method cannot run on {name}")
         return _noted(solved, "solved on the CPU") if method.has_gpu_path or name == "cpu" else solved
 
-    job, allowed = _job_of(method, frame, plan), math.inf
+    job, allowed = _job_of(method, layout, frame, plan, placements), math.inf
     wanted = _needed(job, whole_region(job), plan)
     while True:
         with _gpus.claim(devices, wanted) as (device, granted):
@@ -148,10 +149,10 @@ class _GpuMemory:
 _gpus = _GpuMemory()
 
 
-def _job_of(method: Method, frame: Frame, plan: Plan) -> Job:
+def _job_of(method: Method, layout: Layout, frame: Frame, plan: Plan, placements: Mapping[str, Placement]) -> Job:
     """Return a job whose input is this one frame, so that it is cut into tiles as any other is."""
-    shapes = {name: array.shape for name, array in frame.arrays.items()}
-    layout = method.layout(dict(zip(frame.axes, frame.data.shape, strict=True)), plan.settings, shapes)
+    outputs = {name: replace(output, shape=placements[name].uncropped_shape) for name, output in layout.outputs.items()}
+    layout = replace(layout, outputs=outputs)
     return Job(method, frame.data, frame.axes, plan.settings, frame.arrays, layout, plan.settings)
 
 

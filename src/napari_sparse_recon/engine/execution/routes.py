@@ -19,7 +19,7 @@ import dask.local
 import dask.threaded
 import numpy as np
 
-from ...core.method import Frame, Method, Plan, Step
+from ...core.method import Frame, Layout, Method, Plan, Step
 from ...core.result import Iterate
 from ...core.settings import Settings
 from ...io.parts import read_part
@@ -116,7 +116,9 @@ def _solve_piece(context: SolveContext, index: int) -> None:
     placements = planned.placements(piece)
     observe = _observer(context, index, piece, placements)
     read = partial(planned.frame, piece)
-    blocks, outcome = solve_on(planned.device, planned.job.method, read, planned.plan(piece), placements, observe)
+    blocks, outcome = solve_on(
+        planned.device, planned.job.method, planned.job.layout, read, planned.plan(piece), placements, observe
+    )
     context.store.write(index, blocks, placements, outcome)
     context.ledger.finish(index, outcome)
 
@@ -223,6 +225,7 @@ def _relayed_tasks(context: SolveContext) -> Iterator[ClusterTask[int]]:
             _solve_relayed,
             planned.device,
             planned.job.method,
+            planned.job.layout,
             planned.frame(piece),
             planned.plan(piece),
             planned.placements(piece),
@@ -235,9 +238,15 @@ def _plan_relayed(method: Method, frame: Frame, settings: Settings, _: WorkerCon
 
 
 def _solve_relayed(
-    device: str, method: Method, frame: Frame, plan: Plan, placements: Mapping[str, Placement], worker: WorkerContext
+    device: str,
+    method: Method,
+    layout: Layout,
+    frame: Frame,
+    plan: Plan,
+    placements: Mapping[str, Placement],
+    worker: WorkerContext,
 ) -> tuple[dict[str, np.ndarray], Outcome]:
-    return solve_on(device, method, partial(_writable_copy, frame), plan, placements, _reporter(worker))
+    return solve_on(device, method, layout, partial(_writable_copy, frame), plan, placements, _reporter(worker))
 
 
 def _writable_copy(frame: Frame) -> Frame:
@@ -320,7 +329,7 @@ def _solve_from_files(
     placements = planned.placements(piece)
     read = partial(planned.frame, piece)
     blocks, outcome = solve_on(
-        planned.device, planned.job.method, read, planned.plan(piece), placements, _reporter(worker)
+        planned.device, planned.job.method, planned.job.layout, read, planned.plan(piece), placements, _reporter(worker)
     )
     job_file.check_not_withdrawn()
     return chunks.write(blocks, placements), outcome

@@ -40,6 +40,10 @@ class Placement:
     """This is the transposition from the method's axes to the job's."""
     target: tuple[int | slice, ...]
 
+    @property
+    def uncropped_shape(self) -> tuple[int, ...]:
+        return tuple(crop.stop + after for crop, (_, after) in zip(self.crop, self.overlap, strict=True))
+
     def take(self, output: np.ndarray) -> np.ndarray:
         return output[self.crop].transpose(self.order)
 
