@@ -17,7 +17,7 @@ _STAGGERED = np.array([[0, 1, 0, 0], [0, -1, 1, 0], [1, -2, 1, 0], [-1, 3, -3, 1
 _CENTRED = np.array([[0, 1, 0, 0], [-0.5, 0, 0.5, 0], [1, -2, 1, 0]])
 BEFORE, AFTER = 1, 2
 _BATCH = 2**16
-"""Frequencies whose responses stay in the cache together."""
+"""This many responses, each of one component at one frequency, stay in the cache together."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,8 @@ def _summed_power(responses: Array, waves: Array) -> Array:
 
 @_summed_power.on_cpu
 def _(responses: Array, waves: Array) -> Array:
-    total, step = np.empty((len(responses), waves.shape[1]), np.float32), max(1, _BATCH // waves.shape[1])
+    total = np.empty((len(responses), waves.shape[1]), np.float32)
+    step = max(1, _BATCH // (responses.shape[1] * waves.shape[1]))
 
     def add_up(first: int) -> None:
         lines = responses[first : first + step]
