@@ -22,7 +22,11 @@ class TestPhase(MethodContract):
 class TestCoherentBlemishes(BlemishContract):
     function = staticmethod(sr.retrieve_phase)
     scale_power = 0
-    warned_of: ClassVar = {"overexposure": "phase.saturated", "camera offset": "phase.offset_estimated"}
+    warned_of: ClassVar = {
+        "overexposure": "phase.saturated",
+        "saturated patch": "phase.saturated",
+        "camera offset": "phase.offset_estimated",
+    }
     unit_slips: ClassVar = [{"pixel_size": 6.5}, {"z_step": 1000}, {"z_step": 0.001}, {"wavelength": 550}]
 
     def images(self):
