@@ -97,6 +97,8 @@ def real_cases(root):
     stored = np.load(root / (path := "cells/nuclei/0ea22171.npz"))
     yield case("segment", path, stored["image"], stored["labels"])
     yield case("denoise_flow", (path := "flow/piv/outlier_patches.txt"), np.asarray(sr.read_flow(root / path).data))
+    stored = np.load(root / (path := "flow/chest_cine.npz"))
+    yield case("denoise_flow", path, stored["phase"], magnitude=stored["magnitude"], venc=150, velocity_unit="cm/s")
     yield case("reconstruct_fourier", (path := "scanners/eight_coils.npy"), np.load(root / path))
     with h5py.File(root / (path := "scanners/tooth.h5")) as file:
         counts, flat, dark = (file["exchange"][name][:, 0] for name in ("data", "data_white", "data_dark"))
