@@ -86,7 +86,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("device", nargs="?", default="cuda")
     parser.add_argument("--skip-tests", action="store_true")
-    parser.add_argument("--side", type=int, default=1024, help="of the stack's 60 planes; at least 256")
+    parser.add_argument("--side", type=int, default=1024, help="of the stack's 60 planes")
     arguments = parser.parse_args()
     try:
         find_devices(arguments.device)

@@ -39,7 +39,8 @@ def stack(*shape):
 
 def large_stack(side=1024):
     """Return 60 planes as a camera gives them, mirrored sideways from a field that the simulator can afford."""
-    return np.pad(stack(60, 256, 256)[1].astype(np.uint16), [(0, 0), (0, side - 256), (0, side - 256)], "symmetric")
+    tile = stack(60, 256, 256)[1].astype(np.uint16)[:, :side, :side]
+    return np.pad(tile, [(0, 0), (0, side - tile.shape[1]), (0, side - tile.shape[2])], "symmetric")
 
 
 def cover(job, memory):
