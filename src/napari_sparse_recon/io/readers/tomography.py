@@ -18,7 +18,6 @@ from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image
 
 _DATA, _FLAT, _DARK, _ANGLES = (f"exchange/{name}" for name in ("data", "data_white", "data_dark", "theta"))
-_ALL = slice(None)
 _PROJECTION_KEY, _FLAT_KEY, _DARK_KEY = 0, 1, 2
 """NXtomo keeps all exposures in one stack, and marks each. Any other mark is for an invalid one, or for alignment."""
 
