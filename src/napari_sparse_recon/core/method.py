@@ -30,6 +30,15 @@ class ArrayInput:
 
 
 @dataclass(frozen=True)
+class FoundAxes:
+    """The axes that a method takes an input to have, when the input does not name them."""
+
+    axes: str
+    warnings: tuple[Remark, ...] = ()
+    """Why the guess is doubtful, where a wrong one would change the figures."""
+
+
+@dataclass(frozen=True)
 class Output:
     """One array that a method makes from a frame."""
 
@@ -142,24 +151,16 @@ class Method(ABC, Generic[S, State]):
         """Return the axes of an input that does not name them."""
         return usual_axes(len(shape))
 
-    def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
+    def find_axes(self, data: Any, options: Mapping[str, Any]) -> FoundAxes:
         """Return what `guess_axes` does, unless a few of the values tell more."""
-        return self.guess_axes(tuple(data.shape))
-
-    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[Remark, ...]:
-        """Return the warnings about `axes` that `find_axes` gave, where a wrong guess would change the figures."""
-        return ()
+        return FoundAxes(self.guess_axes(tuple(data.shape)))
 
     def settle(self, data: Any, axes: str, settings: S) -> dict[str, Any]:
         """Return the automatic settings on which `layout` depends. It may read a plane of the input, and no more."""
         return {}
 
-    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
-        """Return the settings that follow from what a file or a layer records."""
-        return {}
-
-    def inherit(self, recipe: Mapping[str, Any], calibration: Calibration) -> dict[str, Any]:
-        """Return the settings that follow from the recipe that made the input, which is empty if it is no result."""
+    def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the settings that follow from what a file or a layer records, and from any recipe that made it."""
         return {}
 
     @abstractmethod

@@ -150,7 +150,7 @@ def axes_of(method: Method, data: Any, options: Mapping[str, Any]) -> tuple[str,
     if named := named_axes(dimension_names(data), guess):
         return named, ()
     found = method.find_axes(data, options)
-    return found, method.doubt_axes(data, found, options)
+    return found.axes, found.warnings
 
 
 def _array_input(value: Any, name: str, per_channel: bool) -> Any:

@@ -32,10 +32,11 @@ def job_for(recipe: Recipe, source: RecipeInput, axes: str | None = None) -> tup
     image = image.with_axes(axes)
     if chosen := _chosen(recipe, source, count := image.calibration.sizes.get("C", 1)):
         image, options = chosen_channels(image, chosen), options_for(chosen, count, method, options)
-    inherited = method.inherit(image.recipe or {}, image.calibration)
+    recorded = method.calibrate(image.calibration, image.recipe)
     if not source.history:  # a recipe of one step inherits only what it did when it was made
-        inherited = {name: value for name, value in inherited.items() if name in recipe.fallbacks}
-    recorded = method.calibrate(image.calibration) | inherited | dict(source.options)
+        inherited = {name: value for name, value in recorded.items() if name in recipe.fallbacks}
+        recorded = method.calibrate(image.calibration) | inherited
+    recorded |= source.options
     borrowed, about_borrowing = _borrowed(recipe, recorded)
     supplied = borrowed | recorded
     job = replace(

@@ -97,12 +97,13 @@ class SegmentWidget(MethodWidget):
     def guess_axes(self) -> str:
         if not self._has_open_axes():
             return super().guess_axes()
-        return self.method.find_axes(full_data(self.input.layers[0]), {"method": self.form.editors["method"].get()})
+        options = {"method": self.form.editors["method"].get()}
+        return self.method.find_axes(full_data(self.input.layers[0]), options).axes
 
     def job(self) -> tuple[Source, Job]:
         source, job = super().job()
         if self._has_open_axes() and job.axes == self.axes.placeholderText() and not self.axes.isModified():
-            job = replace(job, warnings=self.method.doubt_axes(job.data, job.axes, dict(job.settings)))
+            job = replace(job, warnings=self.method.find_axes(job.data, dict(job.settings)).warnings)
         return source, job
 
     def extras_of(self, layer: Any) -> dict[str, StoredImage]:

@@ -101,10 +101,7 @@ class FormWidget(DockWidget):
         """Return the settings and array inputs that follow from the input itself."""
         record = record_of(source.layer)
         carried = {name: value for name, value in (record.options if record else {}).items() if name in self.form.rows}
-        calibration = source.image.calibration
-        return (
-            self.method.calibrate(calibration) | self.method.inherit(source.image.recipe or {}, calibration) | carried
-        )
+        return self.method.calibrate(source.image.calibration, source.image.recipe) | carried
 
     def copy_from(self, other: Self) -> None:
         """Take over the input and the settings of another widget of this kind."""

@@ -87,7 +87,7 @@ class FourierWidget(MethodWidget):
             if not np.iscomplexobj(image.data):
                 raise ValueError(f"{Path(path).name} is not complex: open it as a layer instead.")
             values = np.asarray(image.data)
-            axes = image.axes if image.axes_recorded else self.method.find_axes(values, {})
+            axes = image.axes if image.axes_recorded else self.method.find_axes(values, {}).axes
             add_layers(self.viewer, kspace_layers(np.stack([values.real, values.imag]), axes, Path(path).stem))
 
     def _choose_file(self) -> None:

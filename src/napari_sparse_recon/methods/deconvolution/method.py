@@ -43,7 +43,7 @@ class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         return picture_axes(shape)
 
-    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
+    def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
         optics, channels = calibration.optics, calibration.sizes.get("C", 1)
 
         def per_channel(values: tuple[float | None, ...]) -> Any:

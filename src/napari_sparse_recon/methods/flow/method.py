@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.axes import require_axes, trailing_axes
 from ...core.calibration import Calibration
-from ...core.method import ArrayInput, Frame, Layout, Method, Output, Step
+from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output, Step
 from ...core.settings import Presentation
 from .components import parse_components
 from .divergence_free import DivergenceFreeFrame, Leray
@@ -49,14 +49,14 @@ class FlowDenoising(Method[FlowSettings, FlowLevels]):
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         return guess_axes(shape)
 
-    def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
+    def find_axes(self, data: Any, options: Mapping[str, Any]) -> FoundAxes:
         """Return the axes. A phase-contrast series with no axis of components has a single one."""
         axes = self.guess_axes(tuple(data.shape))
         has_none = data.ndim < 3 or data.shape[axes.index("C")] > 3
         is_mri = options.get("venc") is not None or options.get("magnitude") is not None
-        return trailing_axes(data.ndim, "TYX") if has_none and is_mri else axes
+        return FoundAxes(trailing_axes(data.ndim, "TYX") if has_none and is_mri else axes)
 
-    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
+    def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
         space, known = space_axes(calibration.sizes), calibration.spacing
         spacing = {"spacing": tuple(known[axis] for axis in space)} if set(space) <= set(known) else {}
         return spacing | ({"frame_interval": known["T"]} if "T" in known else {})

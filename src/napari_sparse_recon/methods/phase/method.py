@@ -89,7 +89,7 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
         ),
     )
 
-    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
+    def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
         spacing, optics = calibration.spacing, calibration.optics
         is_square = math.isclose(spacing.get("X", 0), spacing.get("Y", 0), rel_tol=0.01)
         known: dict[str, Any] = {

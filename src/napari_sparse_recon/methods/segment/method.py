@@ -10,7 +10,7 @@ import numpy as np
 from ...core.axes import picture_axes
 from ...core.calibration import Calibration
 from ...core.messages import Remark
-from ...core.method import ArrayInput, Frame, Layout, Method, Output, Step
+from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output, Step
 from ...core.result import Result
 from ...core.settings import Presentation
 from . import messages
@@ -50,27 +50,21 @@ class Segmentation(Method[SegmentSettings, SegmentationAlgorithm]):
     def guess_axes(self, shape: tuple[int, ...]) -> str:
         return picture_axes(shape)
 
-    def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
-        is_series = _may_be_series(tuple(data.shape), options) and StackStatistics.of(data).is_series
-        return "TYX" if is_series else self.guess_axes(tuple(data.shape))
+    def find_axes(self, data: Any, options: Mapping[str, Any]) -> FoundAxes:
+        if not _may_be_series(tuple(data.shape), options):
+            return super().find_axes(data, options)
+        stack = StackStatistics.of(data)
+        axes, taken = ("TYX", "time points, each by itself") if stack.is_series else ("ZYX", "a volume")
+        return FoundAxes(axes, (messages.AXES_GUESSED(taken=taken),) if stack.is_steady else ())
 
-    def doubt_axes(self, data: Any, axes: str, options: Mapping[str, Any]) -> tuple[Remark, ...]:
-        if not (_may_be_series(tuple(data.shape), options) and StackStatistics.of(data).is_steady):
-            return ()
-        taken = "a volume" if "Z" in axes else "time points, each by itself"
-        return (messages.AXES_GUESSED(taken=taken),)
-
-    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
+    def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        if made_by and made_by.get("function") == "retrieve_phase" and "Z" not in calibration.sizes:
+            return {"wavelength": made_by["settings"]["wavelength"], "spacing": made_by["settings"]["pixel_size"]}
         known = calibration.spacing
         lateral = set(calibration.sizes) & set("YX")
         if not lateral.issubset(known) or len(set(known) & set("ZYX")) < 2:
             return {}
         return {"spacing": tuple(known[axis] for axis in "ZYX" if axis in known)}
-
-    def inherit(self, recipe: Mapping[str, Any], calibration: Calibration) -> dict[str, Any]:
-        if recipe.get("function") != "retrieve_phase" or "Z" in calibration.sizes:
-            return {}
-        return {"wavelength": recipe["settings"]["wavelength"], "spacing": recipe["settings"]["pixel_size"]}
 
     def layout(
         self, sizes: Mapping[str, int], settings: SegmentSettings, arrays: Mapping[str, tuple[int, ...]]

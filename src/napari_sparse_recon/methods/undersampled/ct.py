@@ -115,7 +115,7 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         ArrayInput("dark", "Counts with the beam off, laid out in the same way.", Presentation("Dark field")),
     )
 
-    def calibrate(self, calibration: Calibration) -> dict[str, Any]:
+    def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
         return {"angles": calibration.optics.angles} if calibration.optics.angles else {}
 
     def settle(self, data: Any, axes: str, settings: SinogramSettings) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from scipy import fft
 from ...core.axes import require_axes, usual_axes
 from ...core.checks import check_noise_level
 from ...core.messages import note
-from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
+from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...numerics.arrays import Array, beside, copy_of, namespace, to_numpy
 from ...numerics.fidelities import DiagonalFidelity
@@ -73,16 +73,16 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
             return usual_axes(len(shape))
         return PARTS + usual_axes(len(shape) - 1) if shape[0] == 2 else usual_axes(len(shape) - 1) + PARTS
 
-    def find_axes(self, data: Any, options: Mapping[str, Any]) -> str:
+    def find_axes(self, data: Any, options: Mapping[str, Any]) -> FoundAxes:
         axes = usual_axes(data.ndim) if data.dtype.kind == "c" else self.guess_axes(tuple(data.shape))
         named = axes.replace(PARTS, "")
         is_kspace = options.get("domain") != "image" and (data.dtype.kind == "c" or named != axes)
         if not is_kspace or len(named) not in (3, 4) or options.get("slices"):
-            return axes
+            return FoundAxes(axes)
         if named == axes:
-            return kspace.name_leading_axes(kspace.lowest_frequencies(data))
+            return FoundAxes(kspace.name_leading_axes(kspace.lowest_frequencies(data)))
         parts = kspace.lowest_frequencies(np.moveaxis(data, axes.index(PARTS), 0))
-        return axes.replace(named, kspace.name_leading_axes(join_parts(parts)))
+        return FoundAxes(axes.replace(named, kspace.name_leading_axes(join_parts(parts))))
 
     def layout(
         self, sizes: Mapping[str, int], settings: FourierSettings, arrays: Mapping[str, tuple[int, ...]]
