@@ -30,7 +30,7 @@ contributions:
     - {id: napari-sparse-recon.nuclei_sample, title: Open the nucleus sample, python_name: "napari_sparse_recon.gui.segment.widget:open_nuclei_sample"}
 
     - {id: napari-sparse-recon.read_image, title: Open an image with its calibration, python_name: "napari_sparse_recon.gui.layers.reader:get_reader"}
-    - {id: napari-sparse-recon.read_flow, title: Open a flow field, python_name: "napari_sparse_recon.gui.flow.reader:get_reader"}
+    - {id: napari-sparse-recon.read_flow, title: Open a flow field, python_name: "napari_sparse_recon.gui.flow.input:get_reader"}
     - {id: napari-sparse-recon.write_ome_tiff, title: Save as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_ome_tiff"}
     - {id: napari-sparse-recon.write_ome_zarr, title: Save as OME-Zarr, python_name: "napari_sparse_recon.gui.layers.writer:write_ome_zarr"}
     - {id: napari-sparse-recon.write_channels_as_ome_tiff, title: Save channels as OME-TIFF, python_name: "napari_sparse_recon.gui.layers.writer:write_channels_as_ome_tiff"}

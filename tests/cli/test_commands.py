@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.cli import METHOD_COMMANDS, main
-from napari_sparse_recon.cli.values import parse_value
+from napari_sparse_recon.cli.batch import parse_value
 from napari_sparse_recon.core.calibration import Optics
 from napari_sparse_recon.io.stored import stored_image
 from napari_sparse_recon.io.writers import write_image

@@ -12,8 +12,8 @@ import pytest
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.messages import Message, Remark, as_remark, gather, largest, summed
 from napari_sparse_recon.io import annotation
+from napari_sparse_recon.io.annotation import record_of, remark_from, with_records
 from napari_sparse_recon.io.stored import stored_image
-from napari_sparse_recon.io.stored_remarks import record_of, remark_from, with_records
 from napari_sparse_recon.io.writers import write_image
 
 BENT = Message(

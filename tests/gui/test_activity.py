@@ -6,15 +6,15 @@ import pytest
 from napari.utils import progress
 from qtpy.QtCore import QCoreApplication, QEvent, QObject
 
-from napari_sparse_recon.gui.shell import activity
-from napari_sparse_recon.gui.shell.activity import Activity
+from napari_sparse_recon.gui.shell import runner
+from napari_sparse_recon.gui.shell.runner import Activity
 from tests.gui.driving import PATIENCE_MS
 
 
 @pytest.fixture
 def work(qapp, monkeypatch):
-    monkeypatch.setattr(activity, "_DELAY_MS", 1)
-    monkeypatch.setattr(activity, "_INTERVAL_MS", 1)
+    monkeypatch.setattr(runner, "_DELAY_MS", 1)
+    monkeypatch.setattr(runner, "_INTERVAL_MS", 1)
     owner = QObject()
     made = Activity(owner, lambda: 0.5)
     yield made

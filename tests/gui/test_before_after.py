@@ -6,8 +6,7 @@ from skimage import transform
 
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
 from napari_sparse_recon.gui.flow.widget import FlowWidget
-from napari_sparse_recon.gui.layers.before_after import before_after_in
-from napari_sparse_recon.gui.layers.curtain import Curtain
+from napari_sparse_recon.gui.layers.before_after import Curtain, before_after_in
 from napari_sparse_recon.gui.undersampled.widget import UndersampledWidget
 from napari_sparse_recon.metrics.reference import snr
 from napari_sparse_recon.samples.undersampled import phantom

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
-from napari_sparse_recon.gui.layers.siblings import images_among
+from napari_sparse_recon.gui.layers.lineage import images_among
 from napari_sparse_recon.gui.layers.source import source_of
 from napari_sparse_recon.gui.shell.docks import open_dock
 from tests.gui.driving import (

@@ -1,7 +1,6 @@
 import pytest
 
-from napari_sparse_recon.gui.forms.editors import Editor
-from napari_sparse_recon.gui.forms.numbers import parse_numbers, parse_quantities
+from napari_sparse_recon.gui.forms.editors import Editor, parse_numbers, parse_quantities
 from napari_sparse_recon.methods.phase.settings import PhaseSettings
 
 

@@ -12,7 +12,7 @@ from qtpy.QtCore import QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QMovie, QWheelEvent
 from qtpy.QtWidgets import QApplication, QComboBox, QLabel, QPushButton
 
-from napari_sparse_recon.gui.compare.catalogue import METHOD_WIDGETS
+from napari_sparse_recon.gui.compare.setup import METHOD_WIDGETS
 from napari_sparse_recon.gui.controls.status import with_labels
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
 from napari_sparse_recon.gui.flow.widget import FlowWidget

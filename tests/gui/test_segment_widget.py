@@ -13,7 +13,7 @@ from skimage.color import rgb2lab
 
 from napari_sparse_recon.gui.layers.writer import image_of
 from napari_sparse_recon.gui.phase.widget import PhaseWidget
-from napari_sparse_recon.gui.segment.display import outline_colours
+from napari_sparse_recon.gui.segment.labels import outline_colours
 from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.samples.cells import PIXEL, PLANES, WAVELENGTH, defocus_stack, simulate_cells

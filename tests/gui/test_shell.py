@@ -19,7 +19,7 @@ from napari_sparse_recon.engine.execution.control import Control
 from napari_sparse_recon.gui.layers.record import record_of
 from napari_sparse_recon.gui.shell import remembered
 from napari_sparse_recon.gui.shell.live_run import stop_with
-from napari_sparse_recon.gui.shell.wording import note_list
+from napari_sparse_recon.gui.shell.run_panel import note_list
 from tests.gui.driving import PATIENCE_MS, ToyWidget, press, run_to_end, wait_until_done
 
 IMAGE = np.random.default_rng(0).random((40, 50), np.float32)

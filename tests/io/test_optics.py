@@ -8,8 +8,7 @@ import pytest
 import tifffile
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.core.calibration import Calibration
-from napari_sparse_recon.core.units import microns, seconds
+from napari_sparse_recon.core.calibration import Calibration, microns, seconds
 from napari_sparse_recon.io.readers import nikon
 from napari_sparse_recon.io.readers.optics import optics_from
 from napari_sparse_recon.io.writers import write_image

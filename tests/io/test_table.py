@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from napari_sparse_recon.io.table import read_cells, write_table
+from napari_sparse_recon.io.text import read_cells, write_table
 
 
 def read(path):

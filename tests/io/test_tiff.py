@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_sparse_recon import read_image
-from napari_sparse_recon.core.calibration import Optics
-from napari_sparse_recon.core.units import microns, seconds
+from napari_sparse_recon.core.calibration import Optics, microns, seconds
 from tests.io.vendor_files import write_micromanager
 
 

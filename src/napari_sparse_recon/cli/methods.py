@@ -11,8 +11,7 @@ from ..core.settings import kinds_of
 from ..engine.recipes.inputs import array_options
 from ..engine.recipes.recipe import Recipe
 from ..methods import find_method
-from .batch import batch_parameters, run_batch, telling_errors
-from .values import choices_of, parse_value, takes_several
+from .batch import batch_parameters, choices_of, parse_value, run_batch, takes_several, telling_errors
 
 
 def method_command(name: str, summary: str) -> click.Command:

@@ -11,8 +11,7 @@ import click
 from ..engine.recipes.inputs import array_options
 from ..engine.recipes.recipe import Recipe, read_recipe
 from ..engine.recipes.steps import by_step, linked, option_names
-from .batch import batch_parameters, run_batch, telling_errors
-from .values import parse_value
+from .batch import batch_parameters, parse_value, run_batch, telling_errors
 
 
 @click.command(params=[click.Argument(["recipe"], type=click.Path(path_type=Path)), *batch_parameters()])

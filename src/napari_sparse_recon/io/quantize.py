@@ -8,10 +8,8 @@ from functools import partial
 import numpy as np
 
 from .annotation import parts_of
-from .encoding import MOST, Encoding
-from .parts import chunk_windows, mapped, read_part, usual_chunks
-from .stacking import as_dask
-from .stored import StoredImage
+from .parts import as_dask, chunk_windows, mapped, read_part, usual_chunks
+from .stored import MOST, Encoding, StoredImage
 
 _LEAST_PEAK_OF_COUNTS = 100
 """Positive values that reach this are taken for counts, which rounding changes by at most 0.5% of their peak."""

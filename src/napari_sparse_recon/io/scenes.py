@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .stacking import stacked
+from .parts import stacked
 from .stored import StoredImage, choose_series, stored_image
 
 

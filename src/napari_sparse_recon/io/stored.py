@@ -1,4 +1,4 @@
-"""This module defines an image as a file holds it."""
+"""This module defines an image as a file holds it: its values, its grid, and where an image made from it lies."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,12 +6,38 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..core.axes import check_axes, usual_axes
 from ..core.calibration import CalibratedImage, Channel
 from ..core.messages import Remark
-from .encoding import Encoding
 from .faults import FormatError
 from .parts import sliced
+
+MOST = 2**16 - 1
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """An encoding says that value = offset + step × stored."""
+
+    step: float
+    offset: float
+    has_gaps: bool = False
+    """If so, a stored 0 means that there is no value."""
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        codes = np.clip(np.rint((np.asarray(values, np.float64) - self.offset) / self.step), int(self.has_gaps), MOST)
+        return np.nan_to_num(codes, nan=0).astype(np.uint16)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        values = np.asarray(self.offset + self.step * np.asarray(codes), np.float32)
+        return np.where(codes == 0, np.float32(np.nan), values) if self.has_gaps else values
+
+    def __str__(self) -> str:
+        formula = f"value = {self.offset:.9g} + {self.step:.9g} × stored"
+        return formula + ", and 0 is no value" if self.has_gaps else formula
+
 
 FUNDUS = "fundus"
 """This is the extra of an OCT file that shows the eye from the front."""
@@ -173,3 +199,38 @@ def choose_series(count: int, series: int | None) -> int:
     if series is not None and not 0 <= series < count:
         raise FormatError(f"it holds {count} image(s), numbered from 0, so there is no series {series}")
     return series or 0
+
+
+def shifted(place: Mapping[str, float], shifts: Mapping[str, float]) -> dict[str, float]:
+    return {**place, **{axis: place.get(axis, 0.0) + shift for axis, shift in shifts.items() if shift}}
+
+
+def with_spacing(image: StoredImage, steps: Mapping[str, float]) -> StoredImage:
+    """Return `image` with these steps, in µm or seconds, in place of what it records."""
+    shifts = {axis: grid.start / grid.step * steps[axis] for axis, grid in image.grids.items() if axis in steps}
+    positions = [shifted(position, shifts) for position in image.positions or ({},)]
+    placed = stored_image(image.data, image.axes, {**image.calibration.spacing, **steps}, positions)
+    grids = {axis: grid for axis, grid in image.grids.items() if axis not in steps}
+    moved = replace(image, positions=placed.positions, translation=shifted(image.translation, shifts))
+    return replace(moved, scale=placed.scale, units=placed.units, grids=grids)
+
+
+def lying_over(source: StoredImage, data: Any, axes: str, shared: str, **more: Any) -> StoredImage:
+    """Return an image that spans the same stretch as `source` along the `shared` axes, perhaps in finer pixels."""
+    known, sizes = source.calibration.spacing, dict(zip(axes, data.shape, strict=True))
+    spacing, shifts, grids = {}, {}, {}
+    for axis in (axis for axis in source.axes if axis in shared and axis in axes):
+        shrink = source.calibration.sizes[axis] / sizes[axis]
+        # A position is that of the first pixel's centre, which a finer grid moves towards the corner.
+        if axis in known:
+            spacing[axis], shifts[axis] = known[axis] * shrink, known[axis] * (shrink - 1) / 2
+        elif axis in source.grids or shrink != 1:
+            step, start = source.grids.get(axis, PixelGrid())
+            grids[axis] = PixelGrid(step * shrink, start + step * (shrink - 1) / 2)
+
+    def moved(place: Mapping[str, float]) -> dict[str, float]:
+        kept = {a: value for a, value in place.items() if a not in source.axes or (a in shared and a in axes)}
+        return shifted(kept, shifts)
+
+    positions = [moved(position) for position in source.positions or ({},)][: None if "P" in axes else 1]
+    return stored_image(data, axes, spacing, positions, translation=moved(source.translation), grids=grids, **more)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...io.atomic import writing
-from ...io.table import read_cells, write_cells
+from ...io.text import read_cells, write_cells
 from ...numerics.parallel import checkpoint, thread_count, working
 from ..execution.cluster import Cluster, connect
 from ..execution.control import Control

@@ -12,7 +12,7 @@ from ...io.atomic import check_vacant
 from ...io.flow.export import exported_paths, names_an_export
 from ...io.images import read_image
 from ...io.stored import StoredImage
-from ...io.table import write_records
+from ...io.text import write_records
 from ..execution.control import Control
 from ..execution.run import Run
 from ..execution.solve import explain

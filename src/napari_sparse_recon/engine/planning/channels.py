@@ -8,8 +8,7 @@ from typing import Any
 from ...core.calibration import Channel, Optics
 from ...core.checks import as_float32
 from ...core.method import Method
-from ...io.parts import mapped, rearranged
-from ...io.stacking import as_dask, stacked
+from ...io.parts import as_dask, mapped, rearranged, stacked
 from ...io.stored import StoredImage
 
 

@@ -22,8 +22,7 @@ from ...io.flow.field import FlowField
 from ...io.images import is_image, read_image
 from ...io.listing import is_zarr, visible_entries
 from ...io.parts import read_part, source_of, zarr_folder_of
-from ...io.regridding import with_spacing
-from ...io.stored import PixelGrid, StoredImage, stored_image
+from ...io.stored import PixelGrid, StoredImage, stored_image, with_spacing
 from ...numerics.parallel import checkpoint
 from .. import messages
 from ..planning.budget import memory_budget
@@ -115,8 +114,8 @@ def is_flow(method: Method) -> bool:
 
 def holds_fields(folder: Path) -> bool:
     """Return whether a folder holds a series of flow files, perhaps beside their images; or any, and no images."""
+    from ...io.flow.field import frames_in
     from ...io.flow.read import holds_flow
-    from ...io.flow.series import frames_in
 
     if len(frames_in(folder, holds_flow)) > 1:
         return True

@@ -16,11 +16,10 @@ from ...io.annotation import parts_of
 from ...io.atomic import flush_new_files, flush_to_disk, remove, writing
 from ...io.images import read_image
 from ...io.parts import chunk_windows, read_part, usual_chunks
-from ...io.pyramid import PyramidLevel
 from ...io.quantize import ValueRange, as_uint16, ranges_of
 from ...io.stored import StoredImage
 from ...io.write_tiff import write_tiff
-from ...io.write_zarr import create_pyramids, write_zarr
+from ...io.write_zarr import PyramidLevel, create_pyramids, write_zarr
 from ...io.writers import names_a_zarr, write_image
 from ...numerics.parallel import checkpoint
 from ..planning.pieces import in_groups

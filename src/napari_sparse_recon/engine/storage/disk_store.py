@@ -20,10 +20,10 @@ from dask.utils import format_bytes
 
 from ... import __version__
 from ...core.method import Output
+from ...io.annotation import record_of, remark_from
 from ...io.arrangement import Arrangement
 from ...io.atomic import atomic_path, flush_new_files, flush_to_disk, publish, remove, writing
 from ...io.stored import StoredImage
-from ...io.stored_remarks import record_of, remark_from
 from ...io.writers import names_a_zarr
 from ...io.zarr_part import ZarrPart
 from ..planning.budget import output_bytes

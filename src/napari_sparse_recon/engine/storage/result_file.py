@@ -14,8 +14,7 @@ from ...io.flow.export import write_flow_text, write_vti
 from ...io.flow.field import FlowField
 from ...io.images import read_image
 from ...io.parts import materialize
-from ...io.regridding import lying_over, with_spacing
-from ...io.stored import StoredImage, stored_image
+from ...io.stored import StoredImage, lying_over, stored_image, with_spacing
 from ...methods.flow.components import parse_components
 from ...methods.flow.settings import FlowSettings
 from ..planning.channels import chosen_channels, other_channels, with_other_channels

@@ -30,20 +30,16 @@ from ...engine.planning.channels import parse_channels
 from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe
 from ...engine.recipes.steps import linked, on_channels
 from ...io.listing import is_zarr
-from ..controls.buttons import button, row_of
-from ..controls.device import HELP as DEVICE_HELP
-from ..controls.device import DeviceChoice
-from ..controls.paths import PathField
-from ..controls.section import Section
+from ..controls.inputs import HELP as DEVICE_HELP
+from ..controls.inputs import DeviceChoice, PathField, Section, button, row_of
 from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
-from ..layers.reader import read_layers
+from ..layers.reader import add_layers, read_layers
 from ..layers.record import record_of
-from ..layers.samples import add_layers
-from ..shell.activity import Activity
-from ..shell.dock_widget import DockWidget
+from ..shell.docks import DockWidget
 from ..shell.help import help_button
 from ..shell.live_run import stop_with
 from ..shell.run_panel import duration, time_left
+from ..shell.runner import Activity
 
 _POLL_MS = 100
 _FORMATS = {

@@ -10,7 +10,7 @@ import numpy as np
 from ...io.picture import Panel, write_panels
 from ..layers.raster import Raster, area_in_view, displayed_axes
 from ..layers.record import is_rgb
-from .entry import CompareEntry
+from .series import CompareEntry
 
 _SIDE = 512
 

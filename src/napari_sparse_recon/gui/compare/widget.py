@@ -5,21 +5,18 @@ from typing import Any
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 
 from ...engine.recipes.recipe import parse_recipe
-from ...io.table import write_table
-from ..controls.buttons import button, row_of
+from ...io.text import write_table
+from ..controls.inputs import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
-from ..layers.before_after import close_before_after, input_pictures
-from ..layers.stage import ViewerArrangement
-from ..shell.activity import Activity
-from ..shell.dock_widget import DockWidget
+from ..layers.before_after import ViewerArrangement, close_before_after, input_pictures
+from ..shell.docks import DockWidget
 from ..shell.help import help_button
+from ..shell.runner import Activity
 from ..shell.widget import MethodWidget
-from .catalogue import open_method_widget
-from .entry import CompareEntry, entries_of
 from .export import write_panel
 from .inspector import CompareInspector
-from .series import CompareRuns, variants
-from .setup import CompareSetup, MethodSetup
+from .series import CompareEntry, CompareRuns, entries_of, variants
+from .setup import CompareSetup, MethodSetup, open_method_widget
 
 
 class CompareWidget(DockWidget):

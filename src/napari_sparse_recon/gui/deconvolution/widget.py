@@ -14,16 +14,16 @@ from ...methods.deconvolution.method import Deconvolution
 from ...methods.deconvolution.psf import NyquistCheck, Psf, check_sampling, make_psf, psf_source
 from ...methods.deconvolution.settings import DeconvolutionSettings
 from ...samples.deconvolution import cytoskeleton, nucleus, stained_cell
-from ..controls.buttons import button
+from ..controls.inputs import button
 from ..controls.status import StatusLabel, WarningLabel, join_notes
 from ..forms.plan import SMOOTHING, SOLVER, FormPlan
 from ..layers.contrast import mend_thumbnail
 from ..layers.live import LayerKey, LiveLayers
 from ..layers.placement import Overlay
+from ..layers.reader import sample_command
 from ..layers.record import ASIDE, layer_arguments
-from ..layers.samples import sample_command
 from ..layers.source import Source, default_axes, recorded_axes, source_of
-from ..shell.errand import ExclusiveTask
+from ..shell.next_steps import ExclusiveTask
 from ..shell.widget import MethodWidget
 
 open_plane_sample = sample_command(cytoskeleton)

@@ -13,7 +13,7 @@ from ...metrics.regions import find_regions, region_figures
 from ...samples.retina import macula, retina_volume, speckled_retina
 from ..forms.plan import EXTRA_LAYERS, SMOOTHING, SOLVER, FormPlan
 from ..layers.live import LiveLayers
-from ..layers.samples import sample_command
+from ..layers.reader import sample_command
 from ..shell.widget import MethodWidget
 
 open_scan_sample = sample_command(speckled_retina)

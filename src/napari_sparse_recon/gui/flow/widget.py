@@ -13,23 +13,20 @@ from ...core.result import Result
 from ...engine.execution.run import Run
 from ...engine.planning.job import Job
 from ...io.flow.export import write_flow_text, write_vti
-from ...io.table import write_records
+from ...io.text import write_records
 from ...methods.flow.method import FlowDenoising
 from ...samples.flow import mri_arch, piv_vortices
-from ..controls.buttons import button, row_of
+from ..controls.inputs import button, row_of
 from ..controls.status import StatusLabel
-from ..forms.layer_picker import LayerPicker
+from ..forms.pickers import LayerPicker
 from ..forms.plan import EXTRA_LAYERS, SMOOTHING, FormPlan
+from ..layers.reader import LayerData, add_layers
 from ..layers.record import ASIDE, SEPARATOR, record_of
-from ..layers.samples import LayerData, add_layers
 from ..layers.source import Source
 from ..shell.widget import MethodWidget
-from .curves import FlowCurves
-from .input import component_layer, holds_components, is_cine, needs_component_layer
-from .layers import FlowLayers
-from .reader import read_layers, sample_flow_layers
-from .result import FlowResult, divergence_report
-from .view import MAGNITUDE, VIEW, views_of
+from .input import component_layer, holds_components, is_cine, needs_component_layer, read_layers, sample_flow_layers
+from .layers import MAGNITUDE, VIEW, FlowLayers, views_of
+from .result import FlowCurves, FlowResult, divergence_report
 
 _PLAN = FormPlan(
     facts=("spacing", "venc", "velocity_unit", "frame_interval"),

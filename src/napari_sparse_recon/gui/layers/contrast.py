@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .raster import to_index, world_matrix
 from .record import is_rgb, member_of
-from .world import to_index, world_matrix
 
 _SAMPLES = 50_000
 _SLIDER_MARGIN = 0.25

@@ -1,7 +1,6 @@
-"""This module provides napari's reader contribution, which keeps the axes, voxel size, optics and channels that its own
-drops.
-"""
+"""This module opens files and samples as layers, keeping the axes, voxel size and optics that napari's reader drops."""
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,15 +8,80 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
+from napari.layers import Layer
 from napari.utils.notifications import show_info, show_warning
 
+from ...core.calibration import CalibratedImage, Channel
 from ...io.images import HEIDELBERG, is_image, read_image
 from ...io.listing import short_name, visible_entries
 from ...io.parts import materialize, middle_index, read_part
 from ...io.stored import FUNDUS, StoredImage
-from .channels import channel_looks
+from ...samples.sample import Sample
 from .record import ASIDE, KEY, SEPARATOR, ImageMembership, layer_arguments
-from .samples import LayerData
+
+_NAMED = {
+    **{"#ff0000": "red", "#00ff00": "green", "#0000ff": "blue", "#ffffff": "gray"},
+    **{"#00ffff": "cyan", "#ff00ff": "magenta", "#ffff00": "yellow"},
+}
+_IN_TURN = ("green", "magenta", "cyan", "yellow", "blue", "red")
+_BANDS, _BAND_COLOURS = (0.495, 0.56, 0.64), ("blue", "green", "red", "magenta")
+"""These are wavelengths of emission, in µm: the usual places of DAPI, GFP, the red dyes and the far-red ones."""
+
+
+def channel_looks(image: StoredImage) -> list[tuple[str, str]]:
+    """Return a name and a colormap for each: the file's own, or else the first kind that tells them all apart."""
+    count = image.calibration.sizes["C"]
+    channels, waves = image.channels or (Channel(),) * count, image.optics.wavelengths or (None,) * count
+    recorded = [_NAMED.get(channel.colour or "", channel.colour) for channel in channels]
+    by_wave = [_BAND_COLOURS[bisect(_BANDS, wave)] if wave else None for wave in waves]
+    is_coloured = all(recorded) and len(set(recorded)) > 1
+    in_turn = [_IN_TURN[index % len(_IN_TURN)] for index in range(count)]
+    colours = [str(colour) for colour in recorded] if is_coloured else _distinct(by_wave) or in_turn
+    names = (
+        _distinct([channel.name for channel in channels])
+        or _distinct([f"{1e3 * wave:.0f} nm" if wave else None for wave in waves])
+        or _distinct([None if colour.startswith("#") else colour for colour in colours])
+        or [f"channel {index}" for index in range(count)]
+    )
+    return list(zip(names, colours, strict=True))
+
+
+def _distinct(values: Sequence[str | None]) -> list[str]:
+    known = [value for value in values if value]
+    return known if len(set(known)) == len(values) else []
+
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def sample_layers(sample: Sample) -> list[LayerData]:
+    """Return an Image layer for each stain, which carries the settings and the array inputs that go with the sample."""
+    image = sample.image
+    if len(image.optics.wavelengths) < 2:
+        return [(image.data, layer_arguments(image, sample.name, sample.options), "image")]
+    layers, group = [], uuid4().hex
+    for index, (name, colormap) in enumerate(channel_looks(StoredImage(**vars(image)))):
+        channel = _channel(image, index)
+        arguments = layer_arguments(channel, name + SEPARATOR + sample.name, sample.options)
+        arguments["metadata"][KEY].member = ImageMembership(group, "C", index, sample.name, name)
+        layers.append((channel.data, arguments | {"colormap": colormap, "blending": "additive"}, "image"))
+    return layers
+
+
+def add_layers(viewer: Any, layers: Sequence[LayerData]) -> list[Any]:
+    return [viewer.add_layer(Layer.create(*entry) if isinstance(entry, tuple) else entry) for entry in layers]
+
+
+def sample_command(make: Callable[[], Sample]) -> Callable[[], list[LayerData]]:
+    """Return a function for the manifest's ``sample_data``."""
+    return lambda: sample_layers(make())
+
+
+def _channel(image: CalibratedImage, index: int) -> CalibratedImage:
+    """Return one channel of a sample. A sample has its channels first."""
+    geometry = {name: getattr(image, name)[1:] for name in ("axes", "scale", "units")}
+    return replace(image, data=image.data[index], optics=image.optics.of_channel(index), **geometry)
+
 
 # Up to this many bytes an image is loaded, so that scrolling through it is instant.
 _LOADED_BYTES = 2**27

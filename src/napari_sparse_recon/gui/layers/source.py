@@ -13,14 +13,12 @@ from typing import Any
 import numpy as np
 
 from ...core.axes import check_axes, dimension_names, letter_of, named_axes
-from ...core.calibration import CalibratedImage
+from ...core.calibration import CalibratedImage, even_step
 from ...core.method import Method
-from ...core.units import even_step
 from ...engine.planning.channels import joined_optics
-from ...io.stacking import stacked
-from .record import LayerRecord, is_rgb, member_of, record_of
-from .recovery import recover
-from .world import to_index, world_matrix
+from ...io.parts import stacked
+from .raster import to_index, world_matrix
+from .record import LayerRecord, is_rgb, member_of, record_of, recover
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,4 @@
-"""This module saves layers, and has napari's writer contributions, which keep the axes, voxel size and optics that its
-own drop.
-"""
+"""This module saves layers and results, keeping the axes, voxel size and optics that napari's writers drop."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,13 +12,16 @@ from ...core.calibration import Channel, typed_spacing
 from ...core.messages import Remark
 from ...engine.batches.items import ProtectedPaths
 from ...engine.messages import UNFINISHED
+from ...engine.planning.channels import with_other_channels
+from ...engine.planning.job import Job
 from ...io.quantize import as_uint16
-from ...io.readers.channels import from_parts
-from ...io.regridding import shifted, with_spacing
-from ...io.stored import PixelGrid, StoredImage, guessed_axes, stored_image
+from ...io.readers.optics import from_parts
+from ...io.stored import PixelGrid, StoredImage, guessed_axes, shifted, stored_image, with_spacing
 from ...io.writers import names_an_image, write_image
+from .lineage import split_channels
+from .live import LiveLayers
+from .reader import LayerData
 from .record import LayerRecord, is_rgb, members_of, record_of
-from .samples import LayerData
 from .source import Source, channel_name, recorded_axes, source_of
 
 
@@ -153,3 +154,24 @@ def _colour(layer: Any) -> str:
 
 def _layer_data(data: Any, attributes: dict[str, Any]) -> LayerData:
     return data, attributes, "image" if "rgb" in attributes else "labels"
+
+
+def result_image(result: LiveLayers) -> StoredImage:
+    """Return it with its further outputs as extras, and with the channels that were not ticked as they were."""
+    image, source = image_of(result.channels_of(result.saved)), result.source
+    extras = {
+        name: replace(image_of(layers), recipe=None, warnings=())
+        for name in result.run.job.outputs
+        if name not in (result.saved, "data") and (layers := result.channels_of(name))
+    }
+    image = replace(image, extras=extras)
+    chosen, others = unticked_channels(result.viewer, source, result.run.job)
+    if result.role == "preview" or not others or len(result.channels_of(result.saved)) != len(chosen):
+        return image
+    return with_other_channels(image, chosen, others)
+
+
+def unticked_channels(viewer: Any, source: Source, job: Job) -> tuple[list[int], dict[int, StoredImage]]:
+    """Return the numbers of a job's channels, and by number the others that can stand beside its result."""
+    chosen, unticked = split_channels(viewer.layers, source.layers) if job.improves_input else ((), {})
+    return sorted(chosen), {number: image_of([layer]) for number, layer in unticked.items()}

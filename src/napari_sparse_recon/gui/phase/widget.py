@@ -7,7 +7,7 @@ from ...samples.cells import bright_field_cells
 from ...samples.phase import defocused_cell
 from ..forms.plan import EXTRA_LAYERS, SOLVER, FormPlan
 from ..layers.live import LiveLayers
-from ..layers.samples import sample_command
+from ..layers.reader import sample_command
 from ..layers.source import Source
 from ..shell.widget import MethodWidget
 

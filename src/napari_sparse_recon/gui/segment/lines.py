@@ -7,8 +7,8 @@ import numpy as np
 
 from ...methods.segment.retina.boundaries import CONFIDENCE_OF_LINE, Boundaries
 from ...methods.segment.retina.confidence import DOUBTFUL
+from ..layers.raster import world_matrix
 from ..layers.record import ASIDE, record_of
-from ..layers.world import world_matrix
 from .scans import Place, RetinaScans
 
 _COLOURS = np.array([(0, 1, 1, 1), (0.3, 1, 0.3, 1), (1, 1, 0, 1), (1, 0.4, 1, 1)], np.float32)

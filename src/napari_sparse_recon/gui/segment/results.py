@@ -9,16 +9,13 @@ import numpy as np
 from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
 
 from ...engine.tables import Measurement
-from ...io.table import write_records
-from ..controls.buttons import button, row_of
+from ...io.text import write_records
+from ..controls.inputs import button, row_of
 from ..controls.status import StatusLabel
-from ..layers.world import to_world, world_matrix
-from .leftovers import DeferredLayerRemover
-from .marks import DoubtMarks
+from ..layers.raster import to_world, world_matrix
+from .labels import DeferredLayerRemover, DoubtMarks, MeasuredLabels
 from .retina import RetinaPanel
-from .subject import MeasuredLabels
-from .table import LabelTable
-from .watch import LabelWatch
+from .table import LabelTable, LabelWatch
 
 
 class MeasurementPanel(QWidget):

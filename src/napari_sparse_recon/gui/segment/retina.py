@@ -11,14 +11,14 @@ from ...engine.tables import as_records
 from ...io.images import HEIDELBERG, read_image
 from ...methods.segment.retina.boundaries import SLABS, THICKNESSES
 from ...methods.segment.retina.sectors import SECTORS, grid_centre, sector_means
-from ..controls.buttons import button, row_of
+from ..controls.inputs import button, row_of
 from ..controls.status import StatusLabel
-from ..forms.layer_picker import narrow
+from ..forms.pickers import narrow
 from ..layers.live import show_colour_bar
 from ..layers.record import ASIDE, KEY, SEPARATOR, LayerRecord
 from ..layers.source import Source
-from ..shell.errand import ExclusiveTask
-from .leftovers import DeferredLayerRemover
+from ..shell.next_steps import ExclusiveTask
+from .labels import DeferredLayerRemover
 from .lines import LineLayer, placement_of
 from .plot import ThicknessPlot
 from .scans import Place, RetinaScans

@@ -13,26 +13,23 @@ from ...engine.execution.run import Run
 from ...engine.planning.job import Job
 from ...engine.tables import NamedArray, labels_over
 from ...io.parts import middle_index, read_part
-from ...io.regridding import lying_over
-from ...io.stored import StoredImage
+from ...io.stored import StoredImage, lying_over
 from ...methods.segment.frames import measuring_for, measuring_of_cells, space_axes
 from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings
 from ...samples.cells import nuclei, phase_cells
 from ..controls.status import COLOURS
 from ..forms.plan import FormPlan
+from ..layers.raster import indices_in
+from ..layers.reader import sample_command
 from ..layers.record import ASIDE, is_rgb
-from ..layers.samples import sample_command
 from ..layers.source import Source, full_data, recorded_axes, source_of
-from ..layers.world import indices_in
 from ..layers.writer import image_of
 from ..shell.widget import MethodWidget
-from .choice import MeasuringChoice
-from .display import SegmentLayers
+from .labels import MeasuredLabels, MeasuringChoice, SegmentLayers
 from .results import MeasurementPanel, describe_cells
 from .retina import describe_thickness
 from .scans import RetinaScans
-from .subject import MeasuredLabels
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
 

@@ -12,26 +12,21 @@ from ...core.messages import as_remark
 from ...core.method import ArrayInput, Method
 from ...core.settings import SCALES, Presentation, without_scales
 from ...engine.planning.job import Job
-from ...io.stacking import stacked
+from ...io.parts import stacked
 from ...io.stored import StoredImage
 from ...samples.sample import Sample
-from ..controls.buttons import button
-from ..controls.device import HELP as DEVICE_HELP
-from ..controls.device import DeviceChoice
-from ..controls.paths import PathField, ask_for_zarr
+from ..controls.inputs import HELP as DEVICE_HELP
+from ..controls.inputs import DeviceChoice, PathField, StrengthSlider, ask_for_zarr, button
 from ..controls.status import StatusLabel, WarningLabel
-from ..controls.strength import StrengthSlider
 from ..forms.form import SettingsForm
-from ..forms.input_picker import InputPicker, InputRules
-from ..forms.layer_picker import is_image, is_raster
+from ..forms.pickers import InputPicker, InputRules, is_image, is_raster
 from ..forms.plan import FormPlan
-from ..layers.lineage import function_of, history_behind, sources_of, split_channels
+from ..layers.lineage import function_of, history_behind, siblings_of, sources_of, split_channels
+from ..layers.reader import LayerData, add_layers, sample_layers
 from ..layers.record import record_of
-from ..layers.samples import LayerData, add_layers, sample_layers
-from ..layers.siblings import siblings_of
 from ..layers.source import Source, default_axes, full_data, recorded_axes, source_of
 from . import remembered
-from .dock_widget import DockWidget
+from .docks import DockWidget
 
 
 class FormWidget(DockWidget):

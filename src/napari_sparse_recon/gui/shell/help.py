@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt, QUrl
 from qtpy.QtGui import QColor, QDesktopServices, QImage, QTextBlock, QTextCursor, QTextDocument
 from qtpy.QtWidgets import QPushButton, QTextBrowser, QWidget
 
-from ..controls.buttons import button
+from ..controls.inputs import button
 from ..controls.plot import CURVE
 
 _PACKAGE = Path(__file__).parents[2]

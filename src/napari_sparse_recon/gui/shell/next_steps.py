@@ -1,24 +1,39 @@
-"""This module provides the buttons that hand a result or the settings on."""
+"""This module provides the buttons that hand a result or the settings on, and runs their short pieces of work."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QGridLayout, QMenu, QWidget
 
+from ...engine.execution.control import Control
 from ...engine.recipes.recipe import recipe_of
 from ...io.quantize import as_uint16, ranges_of
-from ..controls.buttons import button
-from ..controls.paths import folder_of
+from ..controls.inputs import button, folder_of
+from ..controls.status import StatusLabel
 from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
 from ..layers.live import LiveLayers
-from ..layers.result_image import result_image
-from ..layers.writer import save
+from ..layers.writer import result_image, save
+from ..pending import BackgroundTask
 from .docks import open_dock
-from .errand import ExclusiveTask
 from .form_widget import FormWidget
 from .help import help_button
 from .runner import Runner
+
+
+class ExclusiveTask(BackgroundTask):
+    """This task is never dropped for a later one, and tells the `status` if it fails."""
+
+    def __init__(self, status: StatusLabel) -> None:
+        super().__init__(status, partial(status.tell, error=True))
+
+    def start(self, work: Callable[[], Any], deliver: Callable[[Any], None], control: Control | None = None) -> None:
+        if self.busy:
+            raise ValueError("Wait until the last one has finished.")
+        super().start(work, deliver, control)
+
 
 _FORMATS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",

@@ -21,9 +21,9 @@ from ...methods.superres.dictionary import (
     shipped_atoms,
     stack_shape,
 )
-from ..controls.buttons import button, row_of
+from ..controls.inputs import button, row_of
 from ..controls.status import ProgressBar, StatusLabel
-from ..forms.layer_picker import LayerChecklist, is_image
+from ..forms.pickers import LayerChecklist, is_image
 from ..layers.record import ASIDE
 from ..layers.source import default_axes, source_of
 from ..pending import BackgroundTask

@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 from ...methods.superres.method import SuperResolution
 from ...samples.retina import coarse_retina
-from ..controls.section import Section
+from ..controls.inputs import Section
 from ..despeckle.widget import ScanLayers
 from ..forms.plan import SMOOTHING, SOLVER, FormPlan
-from ..layers.samples import sample_command
+from ..layers.reader import sample_command
 from ..shell.widget import MethodWidget
 from .dictionary import DictionaryPanel
 

@@ -15,7 +15,7 @@ from scipy import io
 from ...core.checks import as_float32
 from ..faults import FormatError
 from ..hdf5_files import check_readable, open_hdf5, text_of, written_share
-from .allowance import COPIES, ReadingBudget
+from .field import COPIES, ReadingBudget
 
 _DEFAULT_FILLS = {
     **{"i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},

@@ -7,16 +7,14 @@ from pathlib import Path
 
 from ...core.result import ReconstructionWarning
 from ..faults import FormatError, UnreadableError, reason_for, shortfall
-from ..text_table import read_number_table, text_lines
+from ..text import read_number_table, text_lines
 from . import tecplot
-from .allowance import BYTES_PER_CHARACTER, ReadingBudget
 from .arrays import field_from_arrays, has_components
 from .containers import named_arrays
-from .field import FlowField
+from .field import BYTES_PER_CHARACTER, FlowField, ReadingBudget, frames_in, joined
 from .listed import field_from_listing
 from .names import find_roles
 from .pivlab import is_pivlab, pivlab_listing
-from .series import frames_in, joined
 from .text import listing_of, says_flow, stated_size
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..faults import FormatError
-from ..text_table import NumberTable
-from .allowance import BYTES_PER_CELL, ReadingBudget
+from ..text import NumberTable
+from .field import BYTES_PER_CELL, ReadingBudget
 from .names import TitledColumn, find_roles
 
 _RECORD = re.compile(r"\s*(ZONE|TEXT|GEOMETRY|CUSTOMLABELS)\b", re.IGNORECASE)

@@ -7,9 +7,8 @@ import numpy as np
 
 from .. import messages
 from ..faults import FormatError
-from ..text_table import NumberTable, split
-from .listed import VectorListing
-from .marks import zero_is_bad
+from ..text import NumberTable, split
+from .listed import VectorListing, zero_is_bad
 from .names import TitledColumn, find_roles
 from .pivlab import is_in_pivlab_order, orient
 

@@ -6,11 +6,9 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ...core.calibration import Optics
-from ...core.units import microns
+from ...core.calibration import Optics, microns
 from .lsm import lsm_model
-from .optics import objective_from_name, optics_from
-from .pinholes import FLUOVIEW_1000, LEICA_WAVELENGTH, NIKON
+from .optics import FLUOVIEW_1000, LEICA_WAVELENGTH, NIKON, objective_from_name, optics_from
 
 _CZI_CHANNEL = r"Information\|Image\|Channel\|"
 _ANY_SERIES = r"(?:.*[ |])?"

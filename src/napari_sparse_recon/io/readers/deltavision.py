@@ -7,7 +7,7 @@ from pathlib import Path
 import mrc
 import numpy as np
 
-from ...core.units import microns
+from ...core.calibration import microns
 from ..faults import check_holds
 from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image

@@ -13,7 +13,7 @@ import numpy as np
 from eyepy.io.he import HeE2eReader, HeVolReader
 from eyepy.io.he.e2e_format import TypesEnum
 
-from ...core.units import microns
+from ...core.calibration import microns
 from ..faults import FormatError, check_holds
 from ..stored import FUNDUS, StoredImage, choose_series, stored_image
 

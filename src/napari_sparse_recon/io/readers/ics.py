@@ -10,15 +10,13 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ...core.calibration import Optics
-from ...core.units import microns, number, seconds
+from ...core.calibration import Optics, microns, number, seconds
 from ..faults import FormatError, check_holds, check_size
 from ..lazy import UnchangedFile, lazy_array
 from ..parts import Index
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
 from ..text import as_text
-from .optics import optics_from
-from .pinholes import airy_units
+from .optics import airy_units, optics_from
 
 _MOST_HEADER_BYTES = 2**24
 _CHUNK_SIDE = 4096

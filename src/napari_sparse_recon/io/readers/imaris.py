@@ -11,15 +11,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...core.calibration import Optics
-from ...core.units import even_step, microns, number
+from ...core.calibration import Optics, even_step, microns, number
 from ..faults import CUT_SHORT, FormatError, check_size
 from ..hdf5_files import check_readable, open_hdf5, text_of
 from ..lazy import SharedFileHandle, lazy_array
 from ..parts import Index, rearranged
 from ..stored import StoredImage, choose_series, stored_image
-from .channels import channels_from, from_parts
-from .optics import optics_from
+from .optics import channels_from, from_parts, optics_from
 
 _UNNAMED = "(name not specified)"
 _LEAST_CHUNK_SIDE = 1024

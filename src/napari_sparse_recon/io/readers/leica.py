@@ -9,15 +9,12 @@ import liffile
 import numpy as np
 from PIL import ImageColor
 
-from ...core.calibration import Channel, Optics
-from ...core.units import even_step, microns, number
+from ...core.calibration import Channel, Optics, even_step, microns, number
 from ..faults import check_holds
 from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..scenes import read_scenes
 from ..stored import StoredImage, distinct_letters, stored_image
-from .channels import channels_from, from_parts
-from .optics import objective_from_name, optics_from
-from .pinholes import LEICA_WAVELENGTH
+from .optics import LEICA_WAVELENGTH, channels_from, from_parts, objective_from_name, optics_from
 
 _LETTERS = {"M": "P", **{axis: axis for axis in "TCZYXS"}}
 _LOOKUP_TABLES = {"green": "lime", "gray": "white"}

@@ -3,10 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...core.calibration import Optics
-from ...core.units import microns
-from .optics import objective_from_name, optics_from
-from .pinholes import ZEISS_510, ZEISS_710
+from ...core.calibration import Optics, microns
+from .optics import ZEISS_510, ZEISS_710, objective_from_name, optics_from
 
 
 def lsm_optics(lsm: Mapping[str, Any], channels: int) -> Optics:

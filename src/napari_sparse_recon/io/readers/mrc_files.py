@@ -14,7 +14,7 @@ import mrcfile
 import numpy as np
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
-from ...core.units import microns
+from ...core.calibration import microns
 from ..faults import FormatError, check_holds
 from ..lazy import UnchangedFile, Window, lazy_planes, read_raw_plane
 from ..stored import StoredImage, choose_series, stored_image

@@ -10,7 +10,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from ...core.units import microns, seconds
+from ...core.calibration import microns, seconds
 from ..faults import FormatError, check_holds, check_size
 from ..lazy import UnchangedFile, Window, lazy_planes
 from ..stored import StoredImage, choose_series, stored_image

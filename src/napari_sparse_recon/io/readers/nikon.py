@@ -9,12 +9,10 @@ from typing import Any
 import nd2
 import numpy as np
 
-from ...core.units import even_step, microns, seconds
+from ...core.calibration import even_step, microns, seconds
 from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
-from .channels import channels_from, from_parts
-from .optics import optics_from
-from .pinholes import NIKON
+from .optics import NIKON, channels_from, from_parts, optics_from
 
 _SOURCE_OR_LINE = r"MultiLaser\(([^()\r\n]*)\)|ExW: ?([0-9.]+);[^\r\n]{0,80}?\b(On|Off)\b"
 _LAMPS = r"(?i)led|lida|spectra|aura|sola|niji|x-?cite|\bpe-"

@@ -12,16 +12,13 @@ import numpy as np
 import oiffile
 import tifffile
 
-from ...core.calibration import Channel, Optics
-from ...core.units import even_step, microns, number, seconds
+from ...core.calibration import Channel, Optics, even_step, microns, number, seconds
 from .. import messages
 from ..faults import FormatError, shortfall
 from ..lazy import SharedFileHandle, UnchangedFile, Window, lazy_planes
 from ..listing import gaps_in
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
-from .channels import channels_from
-from .optics import optics_from
-from .pinholes import FLUOVIEW_1000
+from .optics import FLUOVIEW_1000, channels_from, optics_from
 
 Settings = Mapping[str, Mapping[str, Any]]
 

@@ -12,14 +12,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...core.calibration import Optics
-from ...core.units import even_step, microns
+from ...core.calibration import Optics, even_step, microns
 from ..faults import FormatError, UnreadableError, check_size
 from ..lazy import UnchangedFile, lazy_array
 from ..parts import Index
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
-from .channels import channels_from
-from .optics import optics_from
+from .optics import channels_from, optics_from
 
 
 def read_oir(path: Path, series: int | None) -> StoredImage:

@@ -8,12 +8,10 @@ from typing import Any, Self
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from ...core.calibration import Channel, Optics
-from ...core.units import even_step, microns, number, seconds
+from ...core.calibration import Channel, Optics, even_step, microns, number, seconds
 from ..annotation import KEY
 from .bioformats_info import OriginalMetadata
-from .channels import channels_from, from_integer
-from .optics import optics_from
+from .optics import channels_from, from_integer, optics_from
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ...core.units import microns, seconds
+from ...core.calibration import microns, seconds
 from ..annotation import KEY, apply_annotation, with_values
 from ..faults import MOST_PLANES, FormatError, check_size, shortfall
 from ..lazy import UnchangedFile, lazy_array
@@ -17,8 +17,8 @@ from ..listing import natural_key
 from ..scenes import read_scenes
 from ..stored import PixelGrid, StoredImage, choose_series, distinct_letters, stored_image
 from ..text import as_text
-from .channels import channels_from, from_hex
 from .ome_xml import OmeXml
+from .optics import channels_from, from_hex
 
 _NAMES = {"time": "T", "channel": "C", "position": "P"}
 # A plate keeps its images three groups down.

@@ -1,12 +1,65 @@
-"""This module makes `Optics` from the values that a file lists, leaving out whatever is implausible or ambiguous."""
+"""This module makes `Optics` and channels from what a file lists, leaving out whatever is implausible or ambiguous.
+
+Between the objective's image and the pinhole, each make of scan head magnifies by a factor that its files leave out.
+"""
 
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from ...core.calibration import Optics
-from ...core.units import number
-from .pinholes import airy_units, at_emission, head_magnification
+from ...core.calibration import Channel, Optics, number
+
+ZEISS_710, ZEISS_510, NIKON, FLUOVIEW_1000 = "LSM 710", "LSM 510", "Nikon", "FV1000"
+LEICA_WAVELENGTH = 0.58
+"""This is in µm. Leica states a pinhole's Airy units for this light, unless the file names another."""
+
+# By a pattern for the microscope's name. The first that matches counts.
+_HEAD_MAGNIFICATIONS = {
+    r"spinning|\bcsu": 1.0,  # a disc lies in the objective's own image
+    r"lsm ?(710|780|880)": 1.74,  # from files that state both the size and the Airy units
+    r"leica|\btcs\b|stellaris": 3.0,  # likewise
+    r"nikon": 1.0,  # this and the rest are the figures in common use, and were not checked against a file
+    r"lsm ?510": 3.33,
+    r"fv ?1[02]00": 3.82,
+}
+_AIRY_DIAMETER = 1.22
+"""This is in wavelengths over the NA."""
+_MIDDLE_WAVELENGTH = 0.55
+"""This is in µm. It is within a fifth of any visible light, which is closer than assuming a pinhole."""
+
+
+def head_magnification(microscope: str) -> float | None:
+    found = (factor for name, factor in _HEAD_MAGNIFICATIONS.items() if re.search(name, microscope, re.IGNORECASE))
+    return next(found, None)
+
+
+def airy_units(
+    diameters: Sequence[float | None], wavelengths: Sequence[float | None], na: float, magnification: float
+) -> list[float | None]:
+    """Return each pinhole in Airy units.
+
+    `diameters` are in µm, in an image that is magnified this much: one for each wavelength, or else for all.
+    """
+    known = [wavelength for wavelength in wavelengths if wavelength]
+    mean = sum(known) / len(known) if known else _MIDDLE_WAVELENGTH
+    own = wavelengths if len(wavelengths) == len(diameters) else [None] * len(diameters)
+    return [
+        diameter and diameter / magnification / (_AIRY_DIAMETER * (wavelength or mean) / na)
+        for diameter, wavelength in zip(diameters, own, strict=True)
+    ]
+
+
+def at_emission(
+    pinholes: Sequence[float | None], stated_for: float, wavelengths: Sequence[float | None]
+) -> list[float | None]:
+    """Convert Airy units that are `stated_for` one wavelength, as Leica's are, to those of each channel's emission."""
+    known = wavelengths if any(wavelengths) else [_MIDDLE_WAVELENGTH]
+    each = pinholes if len(pinholes) == len(known) else [*pinholes[:1]] * len(known)
+    return [
+        pinhole and wavelength and pinhole * stated_for / wavelength
+        for pinhole, wavelength in zip(each, known, strict=False)
+    ]
+
 
 _IMMERSION = {"air": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.518}
 _MEDIA = {"dry": "air", "w": "water", "glyc": "glycerol"} | {name: name for name in _IMMERSION}
@@ -113,3 +166,33 @@ def _kind(mode: str) -> str:
     if re.fullmatch(_NO_KIND, mode, re.IGNORECASE):
         return ""
     return next((kind for kind, words in _KINDS.items() if re.search(words, mode, re.IGNORECASE)), mode.strip())
+
+
+def channels_from(count: int, names: Sequence[Any] = (), colours: Sequence[str | None] = ()) -> tuple[Channel, ...]:
+    """Return `count` channels with these names and colours.
+
+    A list of another length is left over from before channels were split or merged.
+    """
+    names, colours = (listed if len(listed) == count else [None] * count for listed in (names, colours))
+    channels = tuple(Channel(str(name or "").strip(), colour) for name, colour in zip(names, colours, strict=True))
+    return channels if any(channel != Channel() for channel in channels) else ()
+
+
+def from_parts(parts: Sequence[int]) -> str:
+    """Return "#rrggbb" from red, green and blue from 0 to 255."""
+    return "#" + "".join(f"{int(part) & 255:02x}" for part in parts[:3])
+
+
+def from_integer(value: Any, spare_bits: int = 0) -> str | None:
+    """Return "#rrggbb" from a packed integer.
+
+    Blue is in the lowest byte, above any `spare_bits`. The integer may be signed.
+    """
+    packed = number(value)
+    return None if packed is None else f"#{int(packed) >> spare_bits & 0xFFFFFF:06x}"
+
+
+def from_hex(text: Any) -> str | None:
+    """Return "#rrggbb" from RRGGBB or AARRGGBB."""
+    found = re.fullmatch(r"#?(?:[0-9a-f]{2})?([0-9a-f]{6})", str(text).strip().lower())
+    return f"#{found[1]}" if found else None

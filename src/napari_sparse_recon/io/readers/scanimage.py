@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.units import even_step, number
+from ...core.calibration import even_step, number
 from .. import messages
 from ..faults import shortfall
 from ..lazy import Window, lazy_planes

@@ -1,21 +1,161 @@
-"""This module reads Zeiss .czi."""
+"""This module reads Zeiss .czi, with its scenes and mosaics.
 
-from collections.abc import Mapping, Sequence
+The rewritten czifile of 2026 assembles the mosaics. That of 2019, the last for Python 3.11, gives only their blocks.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
+import czifile
+import imagecodecs
 import numpy as np
 
-from ...core.calibration import Channel, Optics
-from ...core.units import even_step, microns, number
+from ...core.calibration import Channel, Optics, even_step, microns, number
 from ..faults import CUT_SHORT, FormatError
 from ..lazy import SharedFileHandle, Window, lazy_planes
 from ..stored import StoredImage, choose_series, distinct_letters, stored_image
-from .channels import channels_from, from_hex
-from .czi_blocks import assembled_scenes
-from .czi_scenes import IS_REWRITE, Scene, library_scenes, open_czi
-from .optics import optics_from
+from .optics import channels_from, from_hex, optics_from
+
+IS_REWRITE = hasattr(czifile.CziFile, "scenes")
+
+
+@dataclass(frozen=True)
+class Scene:
+    """This is one scene of a CZI, with the way to read it."""
+
+    number: int
+    steps: dict[str, list[int]]
+    """These are the indices that it has along each axis but Y and X."""
+    plane: tuple[int, int, int]
+    """These count the rows, columns and samples."""
+    dtype: np.dtype
+    read: Callable[[Any, Mapping[str, int], Window], np.ndarray]
+    """It takes the open file, an index along each axis, and rows and columns. It gives all samples."""
+
+
+def open_czi(path: Path) -> Any:
+    options: dict[str, Any] = {"squeeze": False} if IS_REWRITE else {"multifile": False}
+    return czifile.CziFile(str(path), **options)
+
+
+def library_scenes(file: Any) -> list[Scene]:
+    scenes = []
+    for scene, image in file.scenes.items():
+        sizes, entries = image.sizes, image.directory_entries
+        steps: dict[str, set[int]] = {axis: set() for axis in sizes if axis not in "YXS"}
+        for entry in entries:
+            for axis, start, size in zip(entry.dims, entry.start, entry.shape, strict=True):
+                if axis in steps and size > 1:
+                    raise FormatError("its blocks are not planes")
+                steps.get(axis, set()).add(start)
+        plane = (sizes["Y"], sizes["X"], sizes.get("S", 1))
+        scenes.append(
+            Scene(
+                scene,
+                {axis: sorted(found) for axis, found in steps.items()},
+                plane,
+                image.dtype,
+                partial(_read_scene, scene),
+            )
+        )
+    return scenes
+
+
+def _read_scene(number: int, file: Any, place: Mapping[str, int], window: Window) -> np.ndarray:
+    image, (rows, columns) = file.scenes[number], window
+    left, top = image.bbox[:2]
+    height, width = rows.stop - rows.start, columns.stop - columns.start
+    try:
+        part = image(roi=(left + columns.start, top + rows.start, width, height), pixeltype=image.pixeltype, **place)
+    except ValueError as error:
+        if "no subblocks" not in str(error):
+            raise
+        return np.zeros((height, width, image.sizes.get("S", 1)), image.dtype)  # a gap in the mosaic
+    return np.reshape(part.asarray(maxworkers=1), (height, width, -1))
+
+
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """A tile is one block of pixels in a scene."""
+
+    number: int
+    """This is its index in the file's directory."""
+    top: int
+    left: int
+    """These are the coordinates of its corner in the scene."""
+    rows: int
+    columns: int
+
+
+def assembled_scenes(file: Any) -> list[Scene]:
+    blocks = defaultdict(list)
+    for index, entry in sorted(enumerate(file.subblock_directory), key=lambda pair: pair[1].mosaic_index or 0):
+        if entry.stored_shape != entry.shape:  # a level of a pyramid
+            continue
+        if any(size > 1 for size in entry.shape[:-3]):
+            raise FormatError("its blocks are not planes")
+        start = dict(zip(entry.axes[:-1], entry.start[:-1], strict=True))
+        blocks[start.pop("S", 0)].append((index, start, entry))
+    return [_scene(number, blocks[number]) for number in sorted(blocks)]
+
+
+def _scene(scene: int, blocks: Sequence[tuple[int, dict[str, int], Any]]) -> Scene:
+    """Return the scene that these blocks make.
+
+    Each block is its number, where it starts along each axis, and its entry.
+    """
+    steps = {axis: sorted({start[axis] for _, start, _ in blocks}) for axis in blocks[0][1]}
+    top, left = steps.pop("Y")[0], steps.pop("X")[0]
+    tiles = defaultdict(list)
+    for index, start, entry in blocks:
+        tile = _Tile(index, start["Y"] - top, start["X"] - left, *entry.shape[-3:-1])
+        tiles[frozenset((axis, start[axis]) for axis in steps)].append(tile)
+    every = [tile for listed in tiles.values() for tile in listed]
+    rows, columns = max(tile.top + tile.rows for tile in every), max(tile.left + tile.columns for tile in every)
+    samples, dtype = blocks[0][2].shape[-1], np.result_type(*{np.dtype(entry.dtype).base for *_, entry in blocks})
+    return Scene(scene, steps, (rows, columns, samples), dtype, partial(_read_tiles, dict(tiles), samples, dtype))
+
+
+def _read_tiles(
+    tiles: Mapping[frozenset, Sequence[_Tile]],
+    samples: int,
+    dtype: np.dtype,
+    file: Any,
+    place: Mapping[str, int],
+    window: Window,
+) -> np.ndarray:
+    rows, columns = window
+    plane = np.zeros((rows.stop - rows.start, columns.stop - columns.start, samples), dtype)
+    for tile in tiles.get(frozenset(place.items()), ()):
+        y0, y1 = max(rows.start, tile.top), min(rows.stop, tile.top + tile.rows)
+        x0, x1 = max(columns.start, tile.left), min(columns.stop, tile.left + tile.columns)
+        if y0 < y1 and x0 < x1:
+            values = _decode(file.subblock_directory[tile.number]).reshape(tile.rows, tile.columns, -1)
+            own = values[y0 - tile.top : y1 - tile.top, x0 - tile.left : x1 - tile.left, :samples]
+            plane[y0 - rows.start : y1 - rows.start, x0 - columns.start : x1 - columns.start] = own
+    return plane
+
+
+def _decode(block: Any) -> np.ndarray:
+    """Return a block's pixels. The old czifile predates the zstd compression that ZEN now offers."""
+    if block.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+        return np.asarray(block.data_segment().data())
+    packed = block.data_segment().data(raw=True)
+    header = packed[: packed[0]] if block.compression == _ZSTD_WITH_HEADER else b""
+    content = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    if header == b"\x03\x01\x01":  # all the low bytes come before all the high ones
+        content = content.reshape(2, -1).T.ravel()
+    values = content.view(np.dtype(block.dtype).base).reshape(block.shape)
+    return values[..., [2, 1, 0, 3][: block.shape[-1]]] if block.shape[-1] > 1 else values
+
 
 _LETTERS = {"S": "P", "T": "T", "C": "C", "Z": "Z"}
 

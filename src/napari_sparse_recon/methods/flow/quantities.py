@@ -14,7 +14,7 @@ from scipy import ndimage
 from skimage.morphology import local_maxima, reconstruction
 from skimage.segmentation import watershed
 
-from ...core.units import microns, seconds
+from ...core.calibration import microns, seconds
 from .settings import FlowSettings
 
 _CUBIC_MICRONS_PER_ML, _SQUARE_MICRONS_PER_MM2 = 1e12, 1e6

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...core.axes import picture_axes
 from ...core.calibration import Calibration
-from ...core.messages import Remark
 from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output, Step
 from ...core.result import Result
 from ...core.settings import Presentation
