@@ -18,6 +18,7 @@ some channels or frames begins by naming them, and gives the worst of their figu
 """
 SECTIONS = {
     "engine": "Any method",
+    "measuring": "The check of the fit",
     "methods.phase": "Phase retrieval",
     "methods.deconvolution": "Deconvolution",
     "methods.oct": "OCT",

@@ -58,6 +58,8 @@ def deconvolve(
     keep_light: bool | None = None,
     upsample: int = 1,
     upsample_axis: Literal["Z", "Y", "X"] = "Z",
+    skip_outliers: bool = True,
+    data_weights: bool = False,
     residual: bool = False,
     resolution: bool = False,
     weight: float | None = None,
@@ -130,6 +132,10 @@ def deconvolve(
         on, unless an exact minimum or a number of iterations was asked for.
     upsample, upsample_axis
         Reconstruct on a grid that is finer along one axis.
+    skip_outliers
+        Leave out the samples, lines and planes that the other data contradict. The notes say which.
+    data_weights
+        Also return ``extras["data_weights"]``: 1 where the input was used, and 0 where it was left out.
     residual
         Also return ``extras["residual"]``: the image minus the result blurred again.
     resolution

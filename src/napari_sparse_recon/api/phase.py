@@ -32,6 +32,8 @@ def retrieve_phase(
     correct_drift: bool | None = None,
     remove_tilt: bool = True,
     refine: Literal["auto", "always", "never"] = "auto",
+    skip_outliers: bool = True,
+    data_weights: bool = False,
     residual: bool = False,
     absorption: bool = False,
     optical_path: bool = False,
@@ -74,6 +76,10 @@ def retrieve_phase(
         subtract a plane fitted to the background.
     refine
         Whether to go on from the linear model to full wave propagation.
+    skip_outliers
+        Leave out the samples, lines and planes that the other data contradict. The notes say which.
+    data_weights
+        Also return ``extras["data_weights"]``: 1 where the input was used, and 0 where it was left out.
     residual
         Also return ``extras["residual"]``: what the model leaves unexplained, as a fraction of the background.
     absorption, optical_path

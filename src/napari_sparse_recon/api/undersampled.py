@@ -31,6 +31,8 @@ def reconstruct_fourier(
     operator: SecondDegree = "directional",
     form: HuberForm = "additive",
     corner: float | None = None,
+    skip_outliers: bool = True,
+    data_weights: bool = False,
     residual: bool = False,
     weight: float | None = None,
     strength: float = 1.0,
@@ -62,6 +64,10 @@ def reconstruct_fourier(
         The standard deviation of a real or an imaginary part. By default it is read from the edge of k-space.
     degree, operator, form, corner
         The details of the prior, as in `deconvolve`.
+    skip_outliers
+        Leave out the samples, lines and planes that the other data contradict. The notes say which.
+    data_weights
+        Also return ``extras["data_weights"]``: 1 where the input was used, and 0 where it was left out.
     residual
         Also return ``extras["residual"]``: the real part of the image of what is left unexplained.
     weight, strength
@@ -113,6 +119,8 @@ def reconstruct_sinogram(
     operator: SecondDegree = "directional",
     form: HuberForm = "additive",
     corner: float | None = None,
+    skip_outliers: bool = True,
+    data_weights: bool = False,
     residual: bool = False,
     weight: float | None = None,
     strength: float = 1.0,
@@ -155,6 +163,10 @@ def reconstruct_sinogram(
         The standard deviation of the noise in the line integrals. By default it is estimated.
     degree, operator, form, corner
         The details of the prior, as in `deconvolve`.
+    skip_outliers
+        Leave out the samples, lines and planes that the other data contradict. The notes say which.
+    data_weights
+        Also return ``extras["data_weights"]``: 1 where the input was used, and 0 where it was left out.
     residual
         Also return ``extras["residual"]``: the line integrals minus the projections of the result.
     weight, strength

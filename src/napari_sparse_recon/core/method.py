@@ -89,6 +89,8 @@ class Frame:
     source_dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float32))
     start: np.ndarray | None = None
     """An earlier result for this frame, to start from if that helps."""
+    corner: tuple[int, ...] = ()
+    """The index in the input of its first sample, along each of `Layout.frame`, for notes that say where."""
     device: Device = CPU
     """Where `Method.iterate` is to put the arrays that it solves with. Its outputs are NumPy arrays all the same."""
 

@@ -170,3 +170,14 @@ class WeightedSettings(Settings):
         """What a solver uses. `Method.prepare` must not look at `strength`: its plan is reused as the slider moves."""
         assert self.weight is not None, "prepare() resolves the weight"
         return self.weight * self.strength
+
+
+class ScreenedSettings(Settings):
+    """Settings of a method that leaves out the data which the rest contradict."""
+
+    skip_outliers: bool = setting(
+        True,
+        "Leave out the samples, lines and planes that the other data contradict. The notes say which.",
+        label="Skip spoilt data",
+    )
+    data_weights: bool = setting(False, "Also return the weight of each datum: 1 if it was used, and 0 if not.")

@@ -39,12 +39,12 @@ def find_hot_pixels(image: Array) -> Array:
     """Return where a pixel, or a pair of them, is an outlier above or below all around it in its plane."""
     xp = namespace(image)
     planes = xp.astype(image, xp.float32, copy=False).reshape(-1, *image.shape[-2:])
-    if min(planes.shape[1:]) >= 3 and (least := _least_excess(planes)):
+    if min(planes.shape[1:]) >= 3 and (least := least_excess(planes)):
         return _outliers(planes, least).reshape(image.shape)
     return xp.zeros_like(image, dtype=xp.bool)
 
 
-def _least_excess(planes: Array) -> float:
+def least_excess(planes: Array) -> float:
     """Return by how much a hot pixel must stand out from the noise, or 0 if the planes are constant."""
     rows = planes.reshape(-1, planes.shape[-1])
     steps = np.abs(np.diff(to_numpy(rows[:: max(1, size_of(planes) // 2**14) | 1])))

@@ -206,6 +206,8 @@ def _place_in(span: range, index: int) -> list[int] | range:
 _SAMPLE_SIZE = 2**24
 # How many frames are compared by their signal.
 _CANDIDATES = 12
+# The middle frame is typical if its contrast and roughness are within this factor of the usual ones. Empirical.
+_MAX_TRAIT_RATIO = 1.25
 
 
 def read_frame(job: Job, piece: Piece) -> Frame:
@@ -227,7 +229,8 @@ def read_frame(job: Job, piece: Piece) -> Frame:
         index = piece.position[axis]
         spans[axis] = range(max(0, index - reach), min(job.sizes[axis], index + reach + 1))
         axes, centre = axis + axes, min(index, reach)
-    return Frame(_cut(job.data, job.axes, spans, axes), axes, arrays, channel, centre, job.data.dtype)
+    corner = tuple(piece.window[axis].start for axis in job.layout.frame)
+    return Frame(_cut(job.data, job.axes, spans, axes), axes, arrays, channel, centre, job.data.dtype, corner=corner)
 
 
 def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) -> np.ndarray:
@@ -240,18 +243,34 @@ def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) ->
 def typical_frame(job: Job, channel: int) -> Frame:
     """Return the frame from which a channel's automatic settings are chosen.
 
-    It is the middle one, unless that is blank or the layout has a `signal` to go by. It depends on neither the memory
-    budget nor the previewed region, so that previews, tiles and whole runs agree.
+    It is the middle one, unless that is unlike the others or the layout has a `signal` to go by. It depends on neither
+    the memory budget nor the previewed region, so that previews, tiles and whole runs agree.
     """
     if signal := job.layout.signal:
         return max(
             (_sample(job, where) for where in _positions(job, channel, np.linspace(0, 1, _CANDIDATES))), key=signal
         )
-    for position in _positions(job, channel, (0.5, 0.0, 1.0, 0.25, 0.75)):
-        frame = _sample(job, position)
-        if _spread(frame) > 0:
-            break
-    return frame
+    middle, *others = _positions(job, channel, (0.5, 0.25, 0.75, 0.0, 1.0))
+    frame = _sample(job, middle)
+    traits = np.array([_traits(frame), *(_traits(_sample(job, position)) for position in others)])
+    if not (usable := np.isfinite(traits).all(1)).any():
+        return frame
+    # Of two frames, the one with more in it is the usual one.
+    usual = np.quantile(traits[usable], 0.5, axis=0, method="higher")
+    distances = np.where(usable, np.abs(traits - usual).max(1), np.inf)
+    if distances[0] <= math.log(_MAX_TRAIT_RATIO):
+        return frame
+    del frame
+    return _sample(job, others[int(np.argmin(distances[1:]))])
+
+
+def _traits(frame: Frame) -> tuple[float, float]:
+    """Return the logarithms of a frame's contrast and its roughness, which are −∞ if it is blank."""
+    rows = frame.data.real.reshape(-1, frame.data.shape[-1])
+    rows = rows[:: max(1, rows.size // 65536) | 1].astype(float)
+    steps = np.abs(np.diff(rows))
+    steps, spread = steps[~np.isnan(steps)], _spread(frame)
+    return (math.log(spread), math.log(steps.mean())) if spread > 0 and steps.any() else (-math.inf, -math.inf)
 
 
 def _positions(job: Job, channel: int, fractions: Iterable[float]) -> list[dict[str, int]]:

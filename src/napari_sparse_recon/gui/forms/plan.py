@@ -7,9 +7,9 @@ from typing import Any
 INPUT, SMOOTHING, SOLVER, EXTRA_LAYERS = "Input", "Smoothing", "Solver", "Extra layers"
 
 _SHARED_GROUPS = {
-    INPUT: ("axes",),
+    INPUT: ("axes", "skip_outliers"),
     SMOOTHING: ("weight", "degree", "operator", "form", "corner"),
-    EXTRA_LAYERS: ("residual",),
+    EXTRA_LAYERS: ("residual", "data_weights"),
     SOLVER: ("max_iter", "tol", "boundary", "device", "scheduler", "output"),
 }
 _SHARED_CHOICES: Mapping[str, Mapping[Any, str]] = {

@@ -29,6 +29,9 @@ class LayerKey(NamedTuple):
     """This is the channel, if the source has a layer for each."""
 
 
+_LEFT_OUT = {"name": "left out", "colors": [(1, 0, 0, 0.6), (1, 0, 0, 0)]}
+
+
 class LiveLayers:
     """This class keeps an Image or Labels layer for each output and channel.
 
@@ -113,13 +116,15 @@ class LiveLayers:
 
         Giving ``contrast_limits`` stops them being fitted.
         """
+        if name == "data_weights":  # what was left out shows in red
+            return {"colormap": _LEFT_OUT, "contrast_limits": (0, 1), "blending": "translucent"}
         if name == "data" and hasattr(source, "gamma"):
             return {"colormap": source.colormap, "gamma": source.gamma}
         return {}
 
     def stacking(self, name: str) -> int:
         """Return an output's rank among the layers. Higher goes on top."""
-        return int(name == "data")
+        return {"data_weights": 2, "data": 1}.get(name, 0)
 
     def blank(self) -> dict[str, np.ndarray]:
         """Return what to draw before the first iterate."""

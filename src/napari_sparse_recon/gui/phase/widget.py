@@ -44,7 +44,7 @@ class PhaseLayers(LiveLayers):
     def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "data" and self.source.has_channel_layers:
             return {"colormap": source.colormap}
-        return {"colormap": "viridis" if name in ("data", "optical_path") else "gray"}
+        return {"colormap": "viridis"} if name in ("data", "optical_path") else super().style(name, source)
 
 
 class PhaseWidget(MethodWidget):

@@ -82,7 +82,7 @@ class FourierLayers(TransformedLayers):
     def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "phase":
             return {"colormap": "twilight_shifted", "contrast_limits": (-math.pi, math.pi)}
-        return {"colormap": "gray"}
+        return super().style(name, source) if name == "data_weights" else {"colormap": "gray"}
 
 
 class SliceLayers(TransformedLayers):

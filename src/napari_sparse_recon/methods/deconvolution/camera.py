@@ -16,10 +16,13 @@ from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.noise import ImageNoise, measure_noise
+from ...measuring.outliers import SpoiltData
 from ...measuring.saturation import find_ceiling
+from ...measuring.seams import leave_out_spoilt
 from ...numerics.arrays import Array, at_least, beside, pointwise, size_of, to_numpy
 from ...numerics.reductions import count_true
 from . import messages
+from .psf import Psf
 from .settings import DeconvolutionSettings
 
 _MEAN_EXCESS = math.sqrt(2 / math.pi)
@@ -30,6 +33,8 @@ _MEAN_EXCESS = math.sqrt(2 / math.pi)
 class CameraEstimation:
     """These decide the noise level, the offset and whether light may be negative. All are empirical."""
 
+    min_resolved_fwhm_px: float = 1.5
+    """Lines and planes are judged only across a PSF that is at least so wide. Lower risks the specimen's own edges."""
     min_noise_over_contrast: float = 1e-3
     """Cleaner data are limited by the PSF's errors, not by noise. Lower sharpens them more, and amplifies those
     errors."""
@@ -111,6 +116,7 @@ class Blemishes:
     """These are the mask of the constant fills, and their values."""
     hot_pixels: int
     saturation: float | None
+    spoilt: SpoiltData
 
     def restore_fills(self, scene: Array, factors: tuple[int, ...]) -> Array:
         """Put the fills back, in place, into a `scene` that is finer than the image by these `factors`."""
@@ -119,8 +125,8 @@ class Blemishes:
                 scene[tuple(map(slice, corner, scene.shape, factors))][self.fills[0]] = self.fills[1]
         return scene
 
-    def notes(self) -> tuple[str, ...]:
-        notes = []
+    def notes(self, corner: tuple[int, ...]) -> tuple[str, ...]:
+        notes: list[str] = [*self.spoilt.notes(corner)]
         if self.hot_pixels:
             notes.append(messages.HOT_PIXELS(count=self.hot_pixels))
         if self.fills:
@@ -129,8 +135,8 @@ class Blemishes:
         return tuple(notes)
 
 
-def leave_out_blemishes(image: Array, settings: DeconvolutionSettings) -> Blemishes:
-    """Put NaN in place of fills and hot pixels, and find the level at which the rest is saturated."""
+def leave_out_blemishes(image: Array, settings: DeconvolutionSettings, psf: Psf) -> Blemishes:
+    """Put NaN in place of fills, hot pixels and spoilt lines, and find the level at which the rest is saturated."""
     fills, hot_pixels = None, 0
     saturation = find_ceiling(image) if settings.saturation is None else settings.saturation
     if settings.skip_fills and (filled := find_fills(image)).any():
@@ -143,9 +149,16 @@ def leave_out_blemishes(image: Array, settings: DeconvolutionSettings) -> Blemis
         hot = find_hot_pixels(image)
         if hot_pixels := count_true(hot):
             image[hot] = np.nan
-    if settings.saturation is None and (fills or hot_pixels):
+    spoilt = SpoiltData()
+    if settings.skip_outliers:
+        # Along an axis that the voxels do not resolve, the specimen itself may begin and end abruptly.
+        widths = dict(zip((-1, -2, -3), psf.widths[::-1], strict=False))
+        resolved = [axis for axis, width in widths.items() if width >= CAMERA_ESTIMATION.min_resolved_fwhm_px]
+        has_psf = settings.psf_from != "none"
+        spoilt = leave_out_spoilt(image, resolved if has_psf else (-1, -2), streaks=has_psf)
+    if settings.saturation is None and (fills or hot_pixels or spoilt):
         saturation = find_ceiling(image)
-    return Blemishes(fills, hot_pixels, saturation)
+    return Blemishes(fills, hot_pixels, saturation, spoilt)
 
 
 def characterize_camera(image: np.ndarray, settings: DeconvolutionSettings, *, is_resolved: bool) -> Camera:

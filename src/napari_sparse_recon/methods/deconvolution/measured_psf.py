@@ -67,6 +67,21 @@ PSF_CLEANING = PsfCleaning()
 BEAD_SELECTION = BeadSelection()
 
 
+def wrapped_axes(psf: np.ndarray) -> tuple[int, ...]:
+    """Return the axes along which the origin is at index 0, as a Fourier transform has it, and not in the middle.
+
+    The right reading is the one under which the light lies nearer to the peak. They tie for a bead near an edge.
+    """
+    light, wrapped = (psf - np.median(psf)).clip(0).astype(float) ** 2, []
+    for axis, (size, peak) in enumerate(zip(psf.shape, np.unravel_index(psf.argmax(), psf.shape), strict=True)):
+        profile, distance = np.moveaxis(light, axis, 0).reshape(size, -1).sum(1), np.abs(np.arange(size) - peak)
+        as_given, around = profile @ distance, profile @ np.minimum(distance, size - distance)
+        is_at_edge = min(peak, size - 1 - peak) <= size // 8
+        if is_at_edge and around < as_given / 1.5 and profile[size // 2] < min(profile[0], profile[-1]):
+            wrapped.append(axis)
+    return tuple(wrapped)
+
+
 def remove_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the PSF without the level at which its edges settle or the noise around that level, and the level.
 

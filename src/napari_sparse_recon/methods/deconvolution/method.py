@@ -84,6 +84,8 @@ class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
         as_input = Output(axes, tuple(sizes[axis] for axis in axes))
         if settings.residual:
             outputs["residual"] = as_input
+        if settings.data_weights:
+            outputs["data_weights"] = as_input
         if settings.remove_haze:
             outputs["haze"] = as_input
         return Layout(axes, outputs, notes=notes, is_local=settings.boundary == "open")
@@ -105,7 +107,7 @@ class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
 
     def iterate(self, frame: Frame, plan: DeconvolutionPlan) -> Iterator[Step]:
         notes = (_resolution(frame.data, plan),) if plan.settings.resolution else ()
-        problem = DeconvolutionProblem(frame.device.put(frame.data), plan.settings, plan.state)
+        problem = DeconvolutionProblem(frame.device.put(frame.data), plan.settings, plan.state, frame.corner)
         problem.notes += notes
         return _steps(problem, frame.start)
 
@@ -120,9 +122,9 @@ def _resolution(image: np.ndarray, plan: DeconvolutionPlan) -> str:
     """Return a note of the resolution before and after, from two more solves of a crop of the image."""
     settings, camera = plan.settings.model_copy(update={"upsample": 1, "residual": False}), plan.state.camera
     part = busiest_part(image, 2**19)
-    leave_out_blemishes(part, settings)
+    leave_out_blemishes(part, settings, plan.state.psf)
     halved = replace(plan.state, camera=replace(camera, level=camera.level * math.sqrt(2)))
-    settings = settings.model_copy(update={"skip_fills": False, "skip_hot_pixels": False})
+    settings = settings.model_copy(update={"skip_fills": False, "skip_hot_pixels": False, "skip_outliers": False})
 
     def solve(half: np.ndarray) -> np.ndarray:
         steps = (step for step in _steps(DeconvolutionProblem(half, settings, halved), None) if step.counts)

@@ -68,7 +68,7 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     settings = settings.filled(
         skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= PLANNING.min_fwhm_for_hot_pixels_px
     )
-    settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
+    settings = settings.filled(saturation=leave_out_blemishes(image, settings, psf).saturation)
     is_resolved = settings.psf_from == "none" or psf.lateral_width >= PSF_LIMITS.min_resolved_fwhm_px
     plain_camera = characterize_camera(image, settings, is_resolved=is_resolved)
     camera = _with_background(plain_camera, image, settings, psf)
@@ -206,7 +206,7 @@ def _excerpt_problem(
     image: np.ndarray, settings: DeconvolutionSettings, model: DeconvolutionModel, voxels: int
 ) -> DeconvolutionProblem:
     """Return the problem of a representative crop of an `image` whose blemishes have been left out."""
-    skipped = dict.fromkeys(("skip_fills", "skip_hot_pixels", "remove_haze"), False)
+    skipped = dict.fromkeys(("skip_fills", "skip_hot_pixels", "skip_outliers", "remove_haze"), False)
     plain = settings.model_copy(update={"upsample": 1, **skipped})
     return DeconvolutionProblem(busiest_part(image, voxels), plain, model)
 

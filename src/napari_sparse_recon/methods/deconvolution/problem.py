@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.messages import Remark
+from ...measuring.residual import check_alternation, check_residual
 from ...numerics.arrays import Array, affine, along, at_least, is_missing, namespace, padded, pointwise, to_numpy
 from ...numerics.binning import binned, enlarged
 from ...numerics.reductions import count_true
@@ -78,11 +79,13 @@ class DeconvolutionModel:
 class DeconvolutionProblem:
     """It holds the `data` y, the `blur` H and what is `added`. The data are NaN where nothing was measured."""
 
-    def __init__(self, image: Array, settings: DeconvolutionSettings, model: DeconvolutionModel) -> None:
-        """The `image` is overwritten, and the problem is solved on its device."""
+    def __init__(
+        self, image: Array, settings: DeconvolutionSettings, model: DeconvolutionModel, corner: tuple[int, ...] = ()
+    ) -> None:
+        """The `image` is overwritten, and the problem is solved on its device. It begins at `corner` of the input."""
         self.settings, self.model, camera = settings, model, model.camera
-        self.blemishes = leave_out_blemishes(image, settings)
-        self.notes = self.blemishes.notes()
+        self.blemishes = leave_out_blemishes(image, settings, model.psf)
+        self.corner, self.notes = corner, self.blemishes.notes(corner)
         self.grid = SceneGrid.around(tuple(image.shape), model.psf, settings)
         self.blur = self.grid.blur(model.psf.values, image)
         self.dark = camera.scaled(camera.offset)
@@ -187,15 +190,24 @@ class SceneEstimate:
         problem, camera, grid, built = self.problem, self.problem.model.camera, self.problem.grid, {}
         x = self._with_flux_restored() if problem.settings.keep_light and not is_rough else self.x
         if problem.settings.residual:
-            residual = grid.sample(problem.data) - grid.sample(self._predicted(x))
-            if problem.clipped is not None:
-                residual[grid.sample(problem.clipped) & (residual < 0)] = 0
-            built["residual"] = namespace(x).nan_to_num(residual) * np.float32(camera.level)
+            built["residual"] = namespace(x).nan_to_num(self._residual(x)) * np.float32(camera.level)
+        if problem.settings.data_weights:
+            built["data_weights"] = ~is_missing(grid.sample(problem.data))
         if problem.haze is not None:
             built["haze"] = problem.image_grid.crop(problem.haze) * np.float32(camera.level)
         scene = _as_recorded(grid.crop(x), camera, camera.offset if self.lowest == problem.dark else -math.inf)
         built["data"] = problem.blemishes.restore_fills(scene, grid.factors)
         return {name: to_numpy(image) for name, image in built.items()}
+
+    def check_residual(self) -> tuple[Remark, ...]:
+        """Return a warning of any part of the image that the scene does not explain."""
+        problem = self.problem
+        data = problem.grid.sample(problem.data)
+        if alternating := tuple(check_alternation(data)):
+            return alternating
+        if problem.settings.strength > FRAME_CHECKS.max_checked_strength:
+            return ()
+        return tuple(check_residual(self._residual(self.x), data, problem.corner))
 
     def check_fit(self) -> tuple[Remark, ...]:
         """Return a warning if the scene does not explain the coarse part of a widefield stack.
@@ -223,6 +235,14 @@ class SceneEstimate:
             max(np.nansum(residual**2 - 2 / FRAME_CHECKS.misfit_block_px**2), 0) / (np.nansum(light**2) + 1e-9)
         )
         return (messages.POOR_FIT(share=misfit),) if misfit > FRAME_CHECKS.max_widefield_misfit else ()
+
+    def _residual(self, x: Array) -> Array:
+        """Return the data less what a scene predicts. A saturated pixel is explained by anything brighter."""
+        problem, grid = self.problem, self.problem.grid
+        residual = grid.sample(problem.data) - grid.sample(self._predicted(x))
+        if problem.clipped is not None:
+            residual[grid.sample(problem.clipped) & (residual < 0)] = 0
+        return residual
 
     def _predicted(self, x: Array) -> Array:
         """Return what a scene would have given without noise."""

@@ -12,7 +12,16 @@ import numpy as np
 from ...core.messages import Remark, joined, note
 from ...numerics.holes import fill_holes
 from . import messages
-from .measured_psf import crop_to_light, distil_beads, find_centre, reach, remove_background, resample, widths
+from .measured_psf import (
+    crop_to_light,
+    distil_beads,
+    find_centre,
+    reach,
+    remove_background,
+    resample,
+    widths,
+    wrapped_axes,
+)
 from .optics import FluorescenceMicroscope, Objective, optical_psf, usual_immersion
 from .settings import DeconvolutionSettings
 
@@ -248,6 +257,9 @@ def _measured(
         raise ValueError("The psf of every channel must have the same number of axes.")
     centre = middle = np.array(values.shape) // 2.0
     if settings.clean_psf or source == "beads":
+        if source != "beads" and (wrapped := wrapped_axes(values)):
+            values = np.fft.fftshift(values, wrapped)
+            notes.append("its origin was in the corner")
         values, level = remove_background(values)
         if level and source != "beads":
             notes.append(note("background of {background:.3g} removed", background=level))

@@ -178,7 +178,12 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
             and count >= SCHEDULE.widefield_iterations,
             notes=notes,
             warnings=lambda: (
-                problem.warnings + (estimate.check_fit() if count >= SCHEDULE.loose_bound_iterations else ())
+                problem.warnings
+                + (
+                    (estimate.check_fit() or estimate.check_residual())
+                    if count >= SCHEDULE.loose_bound_iterations
+                    else ()
+                )
             ),
         )
 

@@ -97,7 +97,9 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
             lambda: SceneEstimate(problem, affine(x, 1, dark), problem.dark).outputs(),
             final=count >= last,
             notes=problem.notes,
-            warnings=lambda: problem.warnings,
+            warnings=lambda: (
+                problem.warnings + SceneEstimate(problem, affine(x, 1, dark), problem.dark).check_residual()
+            ),
         )
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import model_validator
 
 from ...core.checks import check_wavelength
-from ...core.settings import Boundary, Limits, setting
+from ...core.settings import Boundary, Limits, ScreenedSettings, setting
 from ..priors import PRIORS, PriorSettings
 
 DeconvolutionMethod = Literal["hdtv", "tv", "huber", "student-t", "tikhonov", "richardson-lucy"]
@@ -23,7 +23,7 @@ _REGULARIZED = {"method": PRIORS}
 _LENGTHS = ("pixel_size", "z_step", "psf_pixel_size", "psf_z_step", "fwhm", "fwhm_z", "haze_radius")
 
 
-class DeconvolutionSettings(PriorSettings):
+class DeconvolutionSettings(ScreenedSettings, PriorSettings):
     """These are the choices that a user makes. The plan fills in those that are left automatic."""
 
     limits: ClassVar[Limits] = {

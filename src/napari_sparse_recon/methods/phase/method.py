@@ -4,6 +4,7 @@ A stack goes through the package in this order:
 
     camera, preprocessing   counts become contrast
     likelihood, fitting     the linear model proposes a focus and a condenser
+    screening               a plane that the others contradict is left out
     acquisition, drift      trials choose among them, and whether to register the planes
     linear, boundary        the data term, its weight and the boundary condition are built
     problem, solver         the linear problem is solved
@@ -36,6 +37,7 @@ from .linear import pair_distance, tikhonov_weight, tv_weight
 from .preprocessing import ContrastPlanes, normalise
 from .problem import PhaseModel, StackSpectra
 from .propagation import WIDEST_MARGIN
+from .screening import spoilt_planes
 from .settings import PhaseSettings
 from .solver import PhaseSolver
 
@@ -118,8 +120,8 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             raise ValueError(f"z lists {len(settings.positions(planes))} positions, but the stack has {planes} planes.")
         settings.check_pixel_size(planes)
         outputs = {"data": Output("YX", (height, width))}
-        if settings.residual:
-            outputs["residual"] = Output("ZYX", (planes, height, width))
+        stacks = [name for name in ("residual", "data_weights") if getattr(settings, name)]
+        outputs |= dict.fromkeys(stacks, Output("ZYX", (planes, height, width)))
         outputs |= {name: outputs["data"] for name in ("absorption", "optical_path") if getattr(settings, name)}
         if "dark_frame" in arrays and settings.offset:
             raise ValueError("dark_frame holds the camera's offset already: give it or offset, not both.")
@@ -144,6 +146,9 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             offset = find_offset(frame.data)
             settings = settings.filled(offset=offset.counts)
         spectra, acquisition, drifts = survey_with_drift(StackSpectra(normalise(frame, settings), settings), settings)
+        open_ = {"fit_source": settings.na_illumination is None, "fit_focus": settings.focus is None}
+        if settings.skip_outliers and (spoilt := spoilt_planes(spectra.evidence, acquisition.fit, **open_)):
+            spectra, acquisition, drifts = survey_with_drift(spectra.without(spoilt), settings)
         settings = settings.filled(
             correct_drift=drifts,
             focus=round(acquisition.fit.focus, ndigits=9),
@@ -182,10 +187,20 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
         settings, state = plan.settings, plan.state
         spectra = StackSpectra(normalise(frame, settings), settings, frame.device)
         fit = OpticsFit.of(settings)
-        notes = _describe_repairs(spectra.planes)
+        notes, blank = _describe_repairs(spectra.planes), spectra.planes.left_out
         if settings.correct_drift:
             spectra, drift = registered(spectra, fit)
             notes.append(messages.DRIFT_UNDONE(pixels=drift))
+        follows = state.reference_focus is not None and _signature(spectra) != state.signature
+        if settings.skip_outliers and (
+            spoilt := spoilt_planes(spectra.evidence, fit, fit_source=False, fit_focus=follows)
+        ):
+            spectra = spectra.without(spoilt)
+            notes += [
+                f"plane {index} is at odds with the others, and was left out"
+                for index in spectra.planes.left_out
+                if index not in blank
+            ]
         if state.reference_focus is not None and _signature(spectra) != state.signature:
             fit = replace(fit, focus=follow_focus(spectra.evidence, fit.microscope, fit.focus, state.reference_focus))
             if fit.focus != settings.focus:
@@ -227,6 +242,7 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, 
 def _describe_repairs(planes: ContrastPlanes) -> list[str]:
     """Return the notes on planes that were left out or painted over."""
     notes = [f"plane {index} is dark or blank, and was left out" for index in planes.left_out]
+    notes += planes.spoilt.notes()
     if planes.strays:
         notes.append(messages.STRAYS_PAINTED_OUT(count=planes.strays))
     return notes

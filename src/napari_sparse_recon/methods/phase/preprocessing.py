@@ -4,7 +4,8 @@ It removes the offset, the empty field, lamp flicker and uneven light, and leave
 a dark or blank plane, a dark surround, holes, and stray light in one spot.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +14,9 @@ from ...core.method import Frame
 from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import robust_deviation
 from ...measuring.hot_pixels import find_hot_pixels
+from ...measuring.outliers import SpoiltData
 from ...measuring.saturation import find_ceiling
+from ...measuring.seams import leave_out_spoilt
 from ...numerics.binning import whole_blocks
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import map_parallel
@@ -105,6 +108,24 @@ class ContrastPlanes:
     """At most this share of a plane's field is clipped."""
     too_few: bool = False
     """Dark or blank planes had to be kept, to have two."""
+    spoilt: SpoiltData = SpoiltData()
+    """These rows, columns and streaks of the planes were filled in."""
+    used: np.ndarray | None = None
+    """If the data's weights were asked for, this marks the samples of each plane that were not filled in."""
+
+    def without(self, planes: Sequence[int]) -> "ContrastPlanes":
+        """Return it with these of its planes left out too."""
+        indices = np.delete(np.arange(len(self.z) + len(self.left_out)), self.left_out)
+        kept = {
+            name: np.delete(values, planes, 0)
+            for name in ("contrast", "z", "with_stop", "used")
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, left_out=tuple(sorted([*self.left_out, *indices[planes].tolist()])), **kept)
+
+    def as_in_input(self, values: np.ndarray) -> np.ndarray:
+        """Return values for each of these planes with zeros for the planes that were left out."""
+        return np.insert(values, np.array(self.left_out, int) - np.arange(len(self.left_out)), 0, axis=0)
 
     @property
     def coverage(self) -> float:
@@ -130,6 +151,7 @@ def normalise(frame: Frame, settings: PhaseSettings) -> ContrastPlanes:
         fills &= surround.field  # the darkness around a real stop is data
     stack[fills] = np.nan
     stack[hot := find_hot_pixels(stack)] = np.nan
+    spoilt = leave_out_spoilt(stack, (-2, -1), streaks=True) if settings.skip_outliers else SpoiltData()
     field, with_stop = _field(frame, surround), _with_stop(stack, surround)
     saturated = 0.0 if clipped is None else max(_mean(plane, field) for plane in clipped[usable] & ~hot)
     if "empty_field" in frame.arrays:
@@ -139,10 +161,11 @@ def normalise(frame: Frame, settings: PhaseSettings) -> ContrastPlanes:
         stack /= np.where(empty > 0, empty, np.nan)[usable if empty.ndim == 3 else ...]
     if "empty_field" in frame.arrays or (surround and (surround.field != field).any()):
         with_stop = None  # it has been divided out, or would rest on what the mask excludes
+    used = ~np.isnan(stack) if settings.data_weights else None
     field, measured = _fill_in(stack, field)
 
     _remove_flicker(stack, field)
-    strays = _paint_out_strays(stack, field)
+    strays = _paint_out_strays(stack, field, used)
     # A smooth fit would not join up across periodic edges.
     light = np.ones_like(stack[0]) if settings.boundary == "periodic" else _illumination(stack, field)
     for plane in stack:
@@ -151,7 +174,9 @@ def normalise(frame: Frame, settings: PhaseSettings) -> ContrastPlanes:
         if field is not None:
             plane *= field
     left_out = tuple(np.flatnonzero(~usable).tolist())
-    return ContrastPlanes(stack, z, light, field, measured, with_stop, left_out, strays, saturated, too_few)
+    return ContrastPlanes(
+        stack, z, light, field, measured, with_stop, left_out, strays, saturated, too_few, spoilt, used
+    )
 
 
 def _field(frame: Frame, surround: DarkSurround | None) -> np.ndarray | None:
@@ -165,11 +190,13 @@ def _field(frame: Frame, surround: DarkSurround | None) -> np.ndarray | None:
     return field
 
 
-def _paint_out_strays(stack: np.ndarray, field: np.ndarray | None) -> int:
+def _paint_out_strays(stack: np.ndarray, field: np.ndarray | None, used: np.ndarray | None) -> int:
     """Interpolate over stray light in place, and return how many planes had any."""
     strays = find_strays(stack if field is None else np.where(field, stack, 1))
     for plane, spots in strays:
         stack[plane] = fill_holes(np.where(spots, np.nan, stack[plane]))
+        if used is not None:
+            used[plane] &= ~spots
     if strays:
         _remove_flicker(stack, field)
     return len(strays)

@@ -1,5 +1,6 @@
 """The linear inverse problem of one stack is made of its spectra, its model, and the right-hand side they give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -95,6 +96,10 @@ class StackSpectra:
         self.values = self.basis.forward(device.put(planes.contrast))
         self.lookup = RadialLookup(self.basis, like=self.values)
         self._stop_phases: dict[tuple[float, ...], Array] = {}
+
+    def without(self, planes: Sequence[int]) -> "StackSpectra":
+        """Return the spectra of the other planes."""
+        return StackSpectra(self.planes.without(planes), self.settings, self.device)
 
     @cached_property
     def evidence(self) -> StackEvidence:

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import model_validator
 
 from ...core.checks import check_wavelength
-from ...core.settings import Boundary, Limits, WeightedSettings, setting
+from ...core.settings import Boundary, Limits, ScreenedSettings, WeightedSettings, setting
 
 PhaseMethod = Literal["transfer-tv", "composite-tv", "composite-tikhonov", "tie-tv", "tie-tikhonov"]
 _TRANSFER = {"method": ("transfer-tv",)}
@@ -21,7 +21,7 @@ _LARGE_PIXEL, _FRESNEL_ZONES = 20, 10
 """A pixel is doubted if it is larger both than the first, in µm, and than so many Fresnel zones."""
 
 
-class PhaseSettings(WeightedSettings):
+class PhaseSettings(ScreenedSettings, WeightedSettings):
     """Holds what the user may set for phase retrieval."""
 
     limits: ClassVar[Limits] = {"z": (0, 1e9), "focus": (0, 1e9), "na": (1e-6, 4), "na_illumination": (0, 4)}

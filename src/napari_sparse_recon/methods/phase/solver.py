@@ -177,8 +177,9 @@ class PhaseSolver:
             built["absorption"] = absorbed_fraction(to_numpy(estimate.transmitted()), planes.field)
         if settings.residual:
             residuals = to_numpy(estimate.residuals()) * (True if planes.measured is None else planes.measured)
-            places = np.array(planes.left_out, int) - np.arange(len(planes.left_out))
-            built["residual"] = np.insert(residuals, places, 0, axis=0)
+            built["residual"] = planes.as_in_input(residuals)
+        if planes.used is not None:
+            built["data_weights"] = planes.as_in_input(planes.used & (True if planes.field is None else planes.field))
         return built
 
     def _linear_objective(self, phase: Array, weights: Array) -> float:

@@ -19,6 +19,7 @@ from ...core.messages import note
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
 from ...measuring.fine_noise import measure_fine_noise
+from ...measuring.residual import check_residual
 from ...numerics.admm import DataFidelity, LowerBound
 from ...numerics.arrays import Array, at_least, beside, filled, namespace, padded, to_numpy
 from ...numerics.derivatives import AFTER, BEFORE
@@ -28,11 +29,14 @@ from ...numerics.holes import fill_holes
 from ...numerics.radon import Radon
 from ...numerics.reductions import total
 from ..priors import Regularizer
+from . import messages
 from .detector import fill_along_bins
-from .scan import by_angle, corrected, degrees_of, find_angle_axis, survey
+from .scan import by_angle, degrees_of, find_angle_axis, follow_axis, screened, survey, without_rings
 from .settings import SinogramSettings
 from .weights import WEIGHTS, resolve, typical_derivative
 
+_SLICES = ("projection", "bin")
+"""Notes call the rows and columns of a sinogram so."""
 _FEW_PROJECTIONS = 8
 """More projections than these within `_TURN_IN_RADIANS` degrees were given in radians."""
 _TURN_IN_RADIANS = 2 * math.pi + 0.01
@@ -70,6 +74,8 @@ class SinogramState:
     typical: float
     """This is the size of a typical derivative, in noise levels."""
     is_truncated: bool
+    follows_axis: bool
+    """The axis was found from the data, and so is sought again in each slice."""
     fills_disc: bool = False
     """This says whether the object reaches beyond the square that is returned without `circle`."""
 
@@ -149,8 +155,7 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         if settings.center is not None and not 0 <= settings.center <= bins - 1:
             raise ValueError(f"center must be a detector bin from 0 to {bins - 1}, not {settings.center:g}.")
         outputs = {"data": Output("YX", (_size(bins, settings),) * 2, covers_input=False)}
-        if settings.residual:
-            outputs["residual"] = Output("YX", shape)
+        outputs |= {name: Output("YX", shape) for name in ("residual", "data_weights") if getattr(settings, name)}
         along_bins = "YX".replace(settings.angle_axis, "")
         aligned = {name: "YX" if len(own) == len(sizes) else along_bins for name, own in arrays.items()}
         return Layout("YX", outputs, aligned, unmatched=settings.angle_axis, signal=_signal)
@@ -171,9 +176,9 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         scan = survey(frame, settings)
         settings = scan.settings
         if settings.method == "back-projection":
-            state = SinogramState(1.0, scan.is_truncated)
+            state = SinogramState(1.0, scan.is_truncated, scan.axis_was_found)
             return Plan(settings.filled(max_iter=1, tol=0), state, scan.notes, warnings=scan.warnings)
-        sinogram = fill_along_bins(corrected(frame, settings))
+        sinogram = fill_along_bins(without_rings(screened(frame, settings)[0], settings))
         check_noise_level(settings.noise_level, sinogram)
         least = WEIGHTS.ct_min_noise_share * math.sqrt(np.square(sinogram, dtype=np.float64).mean())
         level = settings.noise_level or max(_noise_level(sinogram), least) or 1.0
@@ -188,11 +193,22 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
             note("weight {weight:.3g}", weight=settings.weight),
         )
         fills_disc = not settings.circle and _overflows_square(sinogram, size, level, settings)
-        return Plan(settings, SinogramState(typical, scan.is_truncated, fills_disc), notes, warnings=scan.warnings)
+        return Plan(
+            settings,
+            SinogramState(typical, scan.is_truncated, scan.axis_was_found, fills_disc),
+            notes,
+            warnings=scan.warnings,
+        )
 
     def iterate(self, frame: Frame, plan: SinogramPlan) -> Iterator[Step]:
         settings, level = plan.settings, np.float32(plan.settings.noise_level or 1)
-        sinogram, direct = corrected(frame, settings) / level, settings.method == "back-projection"
+        lines, spoilt = screened(frame, settings)
+        notes = spoilt.notes(names=_SLICES)
+        if plan.state.follows_axis:
+            settings = settings.model_copy(update={"center": follow_axis(lines, settings, plan.state.is_truncated)})
+            if settings.center != plan.settings.center:
+                notes += (messages.AXIS_FOLLOWED(centre=settings.center),)
+        sinogram, direct = without_rings(lines, settings) / level, settings.method == "back-projection"
         count, bins = sinogram.shape
         size, margin = _size(bins, settings), _margin(bins, plan)
         radon = Radon(size + 2 * margin, bins, degrees_of(count, settings), settings.center or 0)
@@ -200,11 +216,15 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         shown = frame.device.put(np.hypot(offsets[:, None], offsets) <= (size // 2 if settings.circle else math.inf))
         lowest = np.float32(0 if settings.nonnegative and not direct else -math.inf)
 
+        def residual(x: Array) -> np.ndarray:
+            return sinogram - to_numpy(radon.forward(x[0] if margin else x[0] * shown))
+
         def outputs(x: Array) -> dict[str, np.ndarray]:
             built = {"data": to_numpy(at_least(x[0][inner], lowest) * shown * level)}
             if settings.residual:
-                projected = to_numpy(radon.forward(x[0] if margin else x[0] * shown))
-                built["residual"] = by_angle(np.nan_to_num(sinogram - projected) * level, settings)
+                built["residual"] = by_angle(np.nan_to_num(residual(x)) * level, settings)
+            if settings.data_weights:
+                built["data_weights"] = by_angle(~np.isnan(sinogram), settings)
             return built
 
         if frame.start is None or direct or margin:
@@ -215,7 +235,7 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
             start = (start if margin else start * shown)[None]
         else:
             start = frame.device.put(frame.start[None] / level)
-        yield Step(0.0, lambda: outputs(start), counts=direct, final=direct)
+        yield Step(0.0, lambda: outputs(start), counts=direct, final=direct, notes=notes)
         # No derivative ties one edge to the opposite one.
         local = padded(filled((radon.size - BEFORE - AFTER,) * 2, 1, start), [(BEFORE, AFTER)] * 2)
         regularizer = Regularizer(
@@ -224,7 +244,14 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         bound = LowerBound(0, regularizer.penalty, start) if settings.nonnegative else None
         fidelity = ProjectionFidelity(radon, frame.device.put(sinogram))
         for step in regularizer.minimize(fidelity, start, bound, lambda x: x[:, *inner]):
-            yield Step(step.change, lambda: outputs(step.x), step.objective, may_stop=step.settled)
+            yield Step(
+                step.change,
+                lambda: outputs(step.x),
+                step.objective,
+                may_stop=step.settled,
+                notes=notes,
+                warnings=lambda: () if plan.warnings else check_residual(residual(step.x), sinogram, names=_SLICES),
+            )
 
 
 def _size(bins: int, settings: SinogramSettings) -> int:
@@ -278,4 +305,5 @@ def _back_projected(
 
 def _signal(frame: Frame) -> float:
     """Return how much a sinogram shows. The first and last rows of a detector, or its middle one, may see only air."""
-    return float(fill_holes(frame.data).std(dtype=np.float64))
+    medians = ndimage.median_filter(fill_holes(frame.data)[::4, ::4], 3)  # which neither noise nor zingers raise
+    return float(medians.std(dtype=np.float64))

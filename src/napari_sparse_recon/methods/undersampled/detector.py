@@ -11,6 +11,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 from ...measuring.fine_noise import measure_fine_noise, robust_deviation
+from ...measuring.hot_pixels import find_hot_pixels
+from ...measuring.outliers import SpoiltData
+from ...measuring.seams import leave_out_spoilt
 
 _ORDER = 3
 """Differences of this order leave little of the object."""
@@ -43,6 +46,8 @@ class AirDetection:
     """This stands for the minimum, which a faulty bin would otherwise set. Higher misses a small, dense object."""
     brightest_percentile: float = 99
     """This stands for the maximum, for the same reason. Lower misses a narrow strip of air."""
+    max_share_of_views_with_dense_faults: float = 0.25
+    """Lone dense samples in more of the projections are a bead or a wire. Higher drops more rays through it."""
     min_transmission: float = 1e-4
     """A ray transmits at least this share. Lower is truer behind metal, and lets starved rays draw stronger streaks."""
 
@@ -120,6 +125,22 @@ def line_integrals(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray
     # A ray that nothing got through is as dense as the densest that was measured.
     least = max(float(np.min(transmission, initial=1, where=transmission > 0)), AIR.min_transmission)
     return -np.log(np.maximum(transmission, np.float32(least)))
+
+
+def leave_out_spoilt_rays(lines: np.ndarray) -> SpoiltData:
+    """Put NaN in place of spoilt projections, and of rays that the projections before and after contradict.
+
+    With few projections, a small dense bead is a lone sample in each. So dense samples stay if many have one.
+    """
+    measured = lines.copy()
+    lines[find_hot_pixels(lines)] = np.nan
+    spoilt = leave_out_spoilt(lines, (-2,), streaks=True)
+    rays = np.isnan(lines) & ~np.isnan(measured)
+    rays[list(spoilt.slices[-2])] = False
+    dense = rays & (measured > fill_along_bins(lines)) if rays.any() else rays
+    if dense.any(1).mean() > AIR.max_share_of_views_with_dense_faults:
+        lines[dense], rays = measured[dense], rays & ~dense
+    return SpoiltData(spoilt.slices, int(rays.sum()))
 
 
 def is_truncated(lines: np.ndarray) -> bool:

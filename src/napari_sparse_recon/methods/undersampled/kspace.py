@@ -4,6 +4,7 @@ The sampling masks for retrospective experiments are here too. They have the zer
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -89,7 +90,23 @@ def is_frequency_axis(values: np.ndarray, axis: int) -> bool:
     )
 
 
-def name_leading_axes(lowest: np.ndarray) -> str:
+def name_axes(data: Any, to_complex: Callable[[np.ndarray], np.ndarray]) -> str:
+    """Return the axes of a k-space with three or four of them. Coils and frames may come first, or last as in MATLAB.
+
+    It may lead with an axis of real and imaginary parts, which `to_complex` joins.
+    """
+    lowest, moved = to_complex(lowest_frequencies(data)), 0
+    first = data.ndim - lowest.ndim
+    while moved < lowest.ndim - 2 and 2 * data.shape[-1] <= max(data.shape[first:]):
+        turned = np.moveaxis(data, -1, first)
+        if is_frequency_axis(patch := to_complex(lowest_frequencies(turned)), 0):
+            break
+        data, lowest, moved = turned, patch, moved + 1
+    axes = _name_leading_axes(lowest)
+    return axes[moved:] + axes[:moved]
+
+
+def _name_leading_axes(lowest: np.ndarray) -> str:
     """Return the axes of a k-space with three or four of them, from its `lowest_frequencies`."""
 
     def coils_or(other: str, axis: int) -> str:

@@ -65,3 +65,5 @@ TRUNCATED = Message(
     cause="It reaches past the detector, or the air is not at zero. The values are offset, most of all at the rim.",
     remedy="Check the notes on the geometry. For measurements, scan a wider view.",
 )
+
+AXIS_FOLLOWED = Message("ct.axis_followed", "the axis moves through the stack, and was followed to bin {centre:g}")

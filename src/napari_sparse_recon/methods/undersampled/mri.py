@@ -17,6 +17,7 @@ from ...core.checks import check_noise_level
 from ...core.messages import note
 from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
+from ...measuring.outliers import SpoiltData
 from ...numerics.arrays import Array, beside, copy_of, namespace, to_numpy
 from ...numerics.fidelities import DiagonalFidelity
 from ...numerics.fourier import Fourier, join_parts, split_parts
@@ -25,6 +26,7 @@ from ..priors import Regularizer
 from . import kspace, messages
 from .kspace import radial_lines, variable_density
 from .settings import FourierSettings
+from .spikes import leave_out_spikes
 from .weights import WEIGHTS, resolve, typical_derivative
 
 PARTS = "R"
@@ -80,9 +82,8 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
         if not is_kspace or len(named) not in (3, 4) or options.get("slices"):
             return FoundAxes(axes)
         if named == axes:
-            return FoundAxes(kspace.name_leading_axes(kspace.lowest_frequencies(data)))
-        parts = kspace.lowest_frequencies(np.moveaxis(data, axes.index(PARTS), 0))
-        return FoundAxes(axes.replace(named, kspace.name_leading_axes(join_parts(parts))))
+            return FoundAxes(kspace.name_axes(data, np.asarray))
+        return FoundAxes(axes.replace(named, kspace.name_axes(np.moveaxis(data, axes.index(PARTS), 0), join_parts)))
 
     def layout(
         self, sizes: Mapping[str, int], settings: FourierSettings, arrays: Mapping[str, tuple[int, ...]]
@@ -102,6 +103,8 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
         outputs = {"data": image(coils + space), "phase": image(coils + space)}
         if settings.residual:
             outputs["residual"] = image(coils + space)
+        if settings.data_weights:
+            outputs["data_weights"] = image(coils + space)
         if coils:
             outputs["combined"] = image(space)
         mask = arrays.get("mask", ())
@@ -138,7 +141,7 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
             notes.append(_ORIGINS[origins.shift])
             if not origins.is_clear:
                 warnings.append(messages.ORIGIN_UNCLEAR())
-        spectra, sampled = _samples(frame, settings)
+        spectra, sampled, _ = _samples(frame, settings)
         notes.insert(0, note("{share:.1%} of k-space", share=sampled.mean()))
         if kspace.skips_lines_evenly(sampled[0]):
             warnings.append(messages.FOLDED())
@@ -164,7 +167,7 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
 
     def iterate(self, frame: Frame, plan: FourierPlan) -> Iterator[Step]:
         """Yield the iterates. The coils share no term, and take their steps side by side."""
-        settings, (spectra, sampled) = plan.settings, _samples(frame, plan.settings)
+        settings, (spectra, sampled, spoilt) = plan.settings, _samples(frame, plan.settings)
         space, has_coils = spectra.shape[1:], "C" in frame.axes
         levels = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
         spectra *= np.float32(math.sqrt(math.prod(space))) / levels
@@ -184,10 +187,13 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
                 built["combined"] = np.hypot.reduce(built["data"])
             if settings.shift == "both" and settings.domain != "image":
                 built = {name: fft.fftshift(image, range(-len(space), 0)) for name, image in built.items()}
+            if settings.data_weights:
+                is_centred = settings.shift != "none" or settings.domain == "image"
+                built["data_weights"] = fft.fftshift(to_numpy(sampled), range(-len(space), 0) if is_centred else ())
             return built if has_coils else {name: image[0] for name, image in built.items()}
 
         starts, direct = [fourier.inverse(copy_of(spectrum)) for spectrum in spectra], settings.method == "zero-filled"
-        yield Step(0.0, lambda: outputs(starts), counts=direct, final=direct)
+        yield Step(0.0, lambda: outputs(starts), counts=direct, final=direct, notes=spoilt.notes())
         regularizer = Regularizer(settings, settings.derivatives(_spacing(settings, len(space))), plan.state.typical)
         solvers = [
             regularizer.minimize(DiagonalFidelity(fourier, xp.astype(seen, xp.float32), spectrum), start, None)
@@ -199,6 +205,7 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
                 lambda: outputs([step.x for step in steps]),
                 lambda: sum(step.objective() for step in steps),
                 may_stop=steps[0].settled,
+                notes=spoilt.notes(),
             )
 
 
@@ -214,8 +221,8 @@ def _values(frame: Frame) -> np.ndarray:
     return values if "C" in frame.axes else values[None]
 
 
-def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.ndarray]:
-    """Return the zero-filled spectrum of each coil and where it was sampled, with the zero frequency first."""
+def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.ndarray, SpoiltData]:
+    """Return each coil's zero-filled spectrum and its mask, with the zero frequency first, and what was left out."""
     values = _values(frame)
     shape, space = values.shape[1:], range(1, values.ndim)
     if settings.domain == "image":
@@ -235,4 +242,6 @@ def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.nd
         sampled &= fft.ifftshift(radial_lines(shape, settings.lines))
     elif settings.pattern == "variable-density":
         sampled &= fft.ifftshift(variable_density(shape, settings.fraction, settings.seed))
-    return np.where(sampled, values, 0).astype(np.complex64), sampled
+    spectra = np.where(sampled, values, 0).astype(np.complex64)
+    is_screened = settings.skip_outliers and settings.domain != "image"
+    return spectra, sampled, leave_out_spikes(spectra, sampled) if is_screened else SpoiltData()

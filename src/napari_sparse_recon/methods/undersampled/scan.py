@@ -1,8 +1,9 @@
 """How a CT scan was taken is read once from its sinogram: what the values are, the angles, and the rotation axis.
 
-With that, `corrected` gives each of its sinograms as line integrals (angles, bins).
+With that, `screened` gives each of its sinograms as line integrals (angles, bins).
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -12,7 +13,7 @@ from scipy import ndimage, signal
 from ...core.messages import Remark, note
 from ...core.method import Frame
 from ...measuring.fine_noise import robust_deviation
-from ...numerics.holes import fill_holes
+from ...measuring.outliers import SpoiltData, mean_of_repeats
 from ...numerics.peaks import peak_offset
 from . import detector, messages
 from .settings import SinogramSettings
@@ -70,6 +71,7 @@ class SinogramSurvey:
     notes: tuple[str, ...]
     warnings: tuple[Remark, ...]
     is_truncated: bool
+    axis_was_found: bool
 
 
 def by_angle(sinogram: np.ndarray, settings: SinogramSettings) -> np.ndarray:
@@ -82,12 +84,37 @@ def degrees_of(count: int, settings: SinogramSettings) -> np.ndarray:
     return np.array(settings.angles) if settings.angles else (settings.arc or 180) * np.arange(count) / count
 
 
-def corrected(frame: Frame, settings: SinogramSettings) -> np.ndarray:
-    """Return the frame's line integrals, without stripes if that is set. NaN marks a ray that was not measured."""
-    lines = _line_integrals(frame, settings)
+def screened(frame: Frame, settings: SinogramSettings) -> tuple[np.ndarray, SpoiltData]:
+    """Return the frame's line integrals, and what was left out of them. NaN marks a ray that was not measured."""
+    lines = by_angle(frame.data, settings).copy()
+    if settings.values == "counts":
+        flat, dark = (_mean_exposure(frame.arrays.get(name), settings) for name in ("flat", "dark"))
+        if flat is not None and dark is not None and np.mean(flat < dark) > 0.5:
+            raise ValueError("flat is darker than dark: they may be swapped.")
+        lines = detector.line_integrals(lines, flat, dark)
+    return lines, detector.leave_out_spoilt_rays(lines) if settings.skip_outliers else SpoiltData()
+
+
+def without_rings(lines: np.ndarray, settings: SinogramSettings) -> np.ndarray:
+    """Return the line integrals without their stripes, if that is set."""
     if not settings.remove_rings:
         return lines
     return detector.without_stripes(lines, degrees_of(len(lines), settings), settings.center or 0)
+
+
+def follow_axis(lines: np.ndarray, settings: SinogramSettings, is_truncated: bool) -> float:
+    """Return the bin of the axis in one slice of a scan, whose axis may be tilted against the detector.
+
+    That of the typical slice stays, unless the odd and the even projections agree on another.
+    """
+    typical, degrees = settings.center or 0, degrees_of(len(lines), settings)
+    lines = detector.fill_along_bins(without_rings(lines, settings))
+    found = find_centre(lines, degrees, is_truncated)
+    if found is None or abs(found - typical) < GEOMETRY.min_centre_offset_bins:
+        return typical
+    halves = [find_centre(lines[first::2], degrees[first::2], is_truncated) for first in (0, 1)]
+    scatter = max(math.inf if half is None else abs(half - found) for half in halves)
+    return round(found, 2) if abs(found - typical) > GEOMETRY.min_misfit_ratio * scatter else typical
 
 
 def survey(frame: Frame, settings: SinogramSettings) -> SinogramSurvey:
@@ -95,7 +122,7 @@ def survey(frame: Frame, settings: SinogramSettings) -> SinogramSurvey:
     recorded = detector.fill_along_bins(by_angle(frame.data, settings))
     are_counts = bool(frame.arrays) or detector.looks_like_counts(recorded)
     settings = settings.filled(values="counts" if are_counts else "line-integrals")
-    lines = detector.fill_along_bins(_line_integrals(frame, settings))
+    lines = detector.fill_along_bins(screened(frame, settings)[0])
     lacks_flat = settings.values == "counts" and "flat" not in frame.arrays
     is_truncated = detector.is_truncated(lines) or (lacks_flat and not detector.has_air_at_both_ends(recorded))
     arc = None if settings.angles else round(find_arc(lines), 4)
@@ -124,7 +151,7 @@ def survey(frame: Frame, settings: SinogramSettings) -> SinogramSurvey:
         notes.append("rings removed")
 
     # Each of these faults spoils the evidence for those after it, so only the first is told.
-    angle_axis, warning = find_angle_axis(fill_holes(frame.data)), None
+    angle_axis, warning = find_angle_axis(by_angle(lines, settings)), None
     if angle_axis not in (None, settings.angle_axis):
         warning = messages.AXES_SWAPPED()
     elif are_counts and settings.values != "counts":
@@ -140,7 +167,7 @@ def survey(frame: Frame, settings: SinogramSettings) -> SinogramSurvey:
     warnings = [warning] if warning else []
     if is_truncated and angle_axis in (None, settings.angle_axis) and are_counts == (settings.values == "counts"):
         warnings.append(messages.TRUNCATED())
-    return SinogramSurvey(settings, tuple(notes), tuple(warnings), is_truncated)
+    return SinogramSurvey(settings, tuple(notes), tuple(warnings), is_truncated, was_found)
 
 
 def _is_uneven(lines: np.ndarray, centre: float) -> bool:
@@ -148,19 +175,12 @@ def _is_uneven(lines: np.ndarray, centre: float) -> bool:
     return bool(robust_deviation(detector.bin_offsets(lines, centre)) > GEOMETRY.max_bin_offset_share * lines.max())
 
 
-def _line_integrals(frame: Frame, settings: SinogramSettings) -> np.ndarray:
-    recorded = by_angle(frame.data, settings)
-    if settings.values != "counts":
-        return recorded
-    flat, dark = (_mean_exposure(frame.arrays.get(name), settings) for name in ("flat", "dark"))
-    if flat is not None and dark is not None and np.mean(flat < dark) > 0.5:
-        raise ValueError("flat is darker than dark: they may be swapped.")
-    return detector.line_integrals(recorded, flat, dark)
-
-
 def _mean_exposure(field: np.ndarray | None, settings: SinogramSettings) -> np.ndarray | None:
     """Return a flat or dark field with one value for each bin."""
-    return by_angle(field, settings).mean(0) if field is not None and field.ndim > 1 else field
+    if field is None or field.ndim == 1:
+        return field
+    exposures = by_angle(field, settings)
+    return mean_of_repeats(exposures) if settings.skip_outliers else exposures.mean(0)
 
 
 def find_angle_axis(plane: np.ndarray) -> Literal["X", "Y"] | None:

@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Literal
 
-from ...core.settings import Limits, setting
+from ...core.settings import Limits, ScreenedSettings, setting
 from ..priors import PRIORS, PriorSettings
 
 FourierMethod = Literal["tv", "hdtv", "huber", "student-t", "tikhonov", "zero-filled"]
@@ -19,7 +19,7 @@ _PRIORS_HELP = (
 )
 
 
-class UndersampledSettings(PriorSettings):
+class UndersampledSettings(ScreenedSettings, PriorSettings):
     """Holds the settings that MRI and CT share."""
 
     weight: float | None = setting(

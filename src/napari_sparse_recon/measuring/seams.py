@@ -1,0 +1,223 @@
+"""The detection of rows, columns, planes and streaks that the samples on either side of them contradict.
+
+Whatever came through optics changes gradually: a large step from one line to the next has steps of the same sign beside
+it. A fault, be it zeroed, raised, scaled, shifted or from elsewhere, begins and ends abruptly. With d the steps along an
+axis, and ⟨⟩ a mean over a short segment of a line, the power of the step that its neighbours do not explain is
+
+    abrupt[i] = ⟨d[i]²⟩ − k·max(⟨d[i]·d[i−1]⟩, ⟨d[i]·d[i+1]⟩, 0)
+
+That is the noise's power in flat parts, and less than nothing on a blurred edge or filament, however bright and level.
+A seam is a boundary at which it is an outlier among the other boundaries. The lines between two seams are spoilt if the
+lines outside them agree with each other.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..numerics.arrays import Array, beside, map_beside, namespace, size_of, to_numpy
+from .hot_pixels import least_excess
+from .outliers import SpoiltData, outlier_limit
+
+
+@dataclass(frozen=True)
+class SeamDetection:
+    """These decide which lines and streaks are spoilt. All are empirical.
+
+    Looser values find fainter faults, and begin to take sharp structure of the specimen for them.
+    """
+
+    explained_over_neighbour: float = 6
+    """This is k: a step explains one so many times its size beside it, as on an edge that is 1.5 pixels wide."""
+    segment_samples: int = 8
+    """A segment has at least so many samples. Shorter ones fit between structures, and are noisier."""
+    max_segments: int = 32
+    """A long line is cut into so many segments. More find shorter faults, and take longer."""
+    part_segments: int = 3
+    """A fault may show in only so many segments, as a shifted row does where the specimen is sparse."""
+    neighbourhood_lines: int = 16
+    """The usual step is the median of so many lines. Fewer follow uneven noise better, and are sooner all spoilt."""
+    min_step_ratio: float = 2
+    """A seam's step is at least so many times the usual one."""
+    busy_quantile: float = 0.95
+    """A fault in part of a line exceeds this quantile of all segments, by that ratio. Lower takes chance rows of single
+    photons for faults."""
+    max_gap_ratio: float = 0.5
+    """The lines outside a fault differ by at most this share of the step at its seams."""
+    max_run_lines: int = 16
+    """A fault is at most so many lines wide. Much more would take the tiles of a mosaic."""
+    max_run_share: float = 0.2
+    """Nor does it cover more than this share of the axis."""
+    max_streak_px: int = 3
+    """A streak, such as the track of a cosmic ray, is at most so wide."""
+    min_streak_ratio: float = 10
+    """Its sides are so many times as steep as anything beside or within it, and as the usual step around it. That is
+    more than k, because single samples are noisier than segments."""
+    min_streak_samples: int = 3
+    """It has at least so many samples that touch. Lone ones are for `find_hot_pixels`, which looks all around them."""
+
+
+SEAMS = SeamDetection()
+_BATCH_SAMPLES = 2**18
+"""One thread looks through about so many samples together."""
+
+
+def leave_out_spoilt(image: Array, axes: Sequence[int], *, streaks: bool = False) -> SpoiltData:
+    """Put NaN in place of the spoilt slices along these `axes`, and of `streaks` in a plane, and say what they were.
+
+    The axes are −1 for columns, −2 for rows and −3 for planes. The optics must be resolved along each.
+    """
+    xp, planes = namespace(image), image if image.ndim == 3 else image[None]
+    slices: dict[int, list[int]] = {}
+    if -3 in axes:
+        rows = planes[:, :: math.ceil(size_of(planes[0]) / 2**16)]
+        slices[-3] = [index for _, index in find_spoilt_lines(rows.reshape(1, len(rows), -1))]
+        for index in slices[-3]:
+            planes[index] = np.nan
+    lateral = {axis: planes if axis == -2 else xp.moveaxis(planes, 1, 2) for axis in axes if axis > -3}
+    step = max(1, _BATCH_SAMPLES // size_of(planes[0]))
+    least = least_excess(planes) if streaks else 0.0
+
+    def search(first: int) -> tuple[dict[int, list[int]], int]:
+        batches, found, count = {axis: lines[first : first + step] for axis, lines in lateral.items()}, {}, 0
+        for axis, lines in batches.items():
+            spoilt = find_spoilt_lines(lines)
+            found[axis] = [index for _, index in spoilt]
+            for plane, index in spoilt:
+                lines[plane, index] = np.nan
+        if least and (marked := _find_streaks(batches, least)) is not None:
+            planes[first : first + step][beside(marked, planes)], count = np.nan, int(marked.sum())
+        return found, count
+
+    results = map_beside(image, search, range(0, len(planes), step))
+    slices |= {axis: sorted({index for found, _ in results for index in found[axis]}) for axis in lateral}
+    return SpoiltData(slices, sum(count for _, count in results))
+
+
+def find_spoilt_lines(planes: Array) -> list[tuple[int, int]]:
+    """Return the plane and the row of each spoilt row of `planes`."""
+    _, count, length = planes.shape
+    if count < 6 or length < SEAMS.part_segments * SEAMS.segment_samples:
+        return []
+    steps = _segments(planes[:, 1:] - planes[:, :-1])
+    power, shared = _mean_products(steps, steps), _mean_products(steps[:, 1:], steps[:, :-1])
+    if not power.any() or not np.isfinite(power).all():
+        return []
+    shared = np.pad(shared, ((0, 0), (1, 1), (0, 0)))
+    abrupt = power - SEAMS.explained_over_neighbour * np.maximum(shared[:, 1:], shared[:, :-1]).clip(0)
+    ratios = np.sqrt(abrupt.clip(0) / _usual_power(power, steps))
+    ranked = np.sort(ratios)
+    most, part = ranked[..., (ranked.shape[-1] - 1) // 2], ranked[..., -SEAMS.part_segments]
+    is_whole = most > np.maximum(outlier_limit(most), SEAMS.min_step_ratio)
+    is_seam = is_whole | (part > np.maximum(outlier_limit(part), 2 * SEAMS.min_step_ratio))
+    spoilt = []
+    for plane in np.flatnonzero(is_seam.any(1)).tolist():
+        busy = np.quantile(ratios[plane][~is_seam[plane]], SEAMS.busy_quantile) if not is_seam[plane].all() else np.inf
+        seams = is_whole[plane] | (is_seam[plane] & (part[plane] > SEAMS.min_step_ratio * busy))
+        runs = _spoilt_runs(planes[plane], np.flatnonzero(seams) + 1, is_whole[plane], power[plane], ratios[plane])
+        spoilt += [(plane, index) for run in runs for index in run]
+    return spoilt
+
+
+def _segments(lines: Array) -> Array:
+    """Return the lines with their last axis split into segments, and 0 for NaN. They may be overwritten."""
+    xp, length = namespace(lines), lines.shape[-1]
+    count = min(length // SEAMS.segment_samples, SEAMS.max_segments)
+    if (missing := xp.isnan(lines)).any():
+        lines[missing] = 0
+    return lines[..., : length // count * count].reshape(*lines.shape[:-1], count, -1)
+
+
+def _mean_products(first: Array, second: Array) -> np.ndarray:
+    """Return the mean product in each segment."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return to_numpy(namespace(first).einsum("...i,...i->...", first, second)).astype(float) / first.shape[-1]
+
+
+def _usual_power(power: np.ndarray, steps: Array) -> np.ndarray:
+    """Return the median power of the steps around each segment, but at least that of its plane, and one grey level."""
+    count = power.shape[1]
+    size = min(count, SEAMS.neighbourhood_lines)
+    starts = np.minimum(np.arange(0, count, size), count - size)
+    medians = np.sort(power[:, starts[:, None] + np.arange(size)], 2)[:, :, size // 2]
+    of_planes = [np.median(each[each > 0]) if each.any() else 0 for each in medians]
+    sample = np.abs(to_numpy(steps[:, :: max(1, size_of(steps) // 2**13)]))
+    # Without noise, a step must be a fair share of the others to matter.
+    least = max(float(sample.min(initial=sample.max(), where=sample > 0)) ** 2, 1e-3 * power.mean())
+    return np.maximum(medians, np.maximum(of_planes, least)[:, None, None])[:, np.arange(count) // size]
+
+
+def _spoilt_runs(
+    lines: Array, seams: np.ndarray, is_whole: np.ndarray, power: np.ndarray, ratios: np.ndarray
+) -> list[range]:
+    """Pair the seams of one plane, nearest first, and return the lines between each pair.
+
+    A seam is given as the line after it. One that is left over ends a run that begins at the edge, if that is near.
+    """
+    count, unpaired, runs = len(lines), set(seams.tolist()), []
+    widest = max(1, min(SEAMS.max_run_lines, int(SEAMS.max_run_share * count)))
+
+    def is_bridged(start: int, stop: int) -> bool:
+        """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
+        shows = np.minimum(ratios[start - 1], ratios[stop - 1]) > SEAMS.min_step_ratio
+        if shows.sum() < SEAMS.part_segments or (stop - start > 2 and not is_whole[[start - 1, stop - 1]].all()):
+            return False
+        across = _segments(lines[stop] - lines[start - 1])
+        seam = np.minimum(power[start - 1], power[stop - 1])[shows]
+        gap, within = _mean_products(across, across)[shows], power[start - 1 : stop].max(0)[shows]
+        return bool(np.median(gap / seam) < SEAMS.max_gap_ratio**2 < np.median(seam / within))
+
+    for width in range(1, widest + 1):
+        for start in sorted(unpaired):
+            if {start, start + width} <= unpaired and is_bridged(start, start + width):
+                unpaired -= {start, start + width}
+                runs.append(range(start, start + width))
+    # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
+    whole = [seam for seam in unpaired if is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * SEAMS.min_step_ratio]
+    first = max((seam for seam in whole if seam <= widest), default=0)
+    last = min((seam for seam in whole if count - seam <= widest), default=count)
+    return [*runs, range(first), range(last, count)]
+
+
+def _find_streaks(batches: Mapping[int, Array], least: float) -> np.ndarray | None:
+    """Return the mask of the streaks in some planes, given with each axis to search second, or None if there are none."""
+    places = np.concatenate(
+        [_short_runs(lines, least)[[0, 1, 2] if axis == -2 else [0, 2, 1]] for axis, lines in batches.items()], 1
+    )
+    if places.shape[1] < SEAMS.min_streak_samples:
+        return None
+    axis, lines = next(iter(batches.items()))
+    marked = np.zeros(lines.shape, bool).swapaxes(1, axis).copy()
+    marked[tuple(places)] = True
+    for plane in np.unique(places[0]):
+        labels, _ = ndimage.label(marked[plane], np.ones((3, 3)))
+        marked[plane] &= (np.bincount(labels.ravel()) >= SEAMS.min_streak_samples)[labels]
+    return marked
+
+
+def _short_runs(planes: Array, least: float) -> np.ndarray:
+    """Return the indices of the samples in short runs down a column that stand out from both sides by `least`."""
+    xp, widest, count = namespace(planes), SEAMS.max_streak_px, planes.shape[1]
+    if count < 2 * widest + 4:
+        return np.empty((3, 0), int)
+    plane, row, column = xp.nonzero(abs(planes[:, 1:] - planes[:, :-1]) > least)
+    if not len(row):
+        return np.empty((3, 0), int)
+    # A profile is centred on the step into the run, and mirrored at the edges.
+    reach = widest + 3
+    rows = count - 1 - abs(count - 1 - abs(row[:, None] + beside(np.arange(-reach, reach + 2), row)))
+    profiles = to_numpy(planes[plane[:, None], rows.clip(0, None), column[:, None]])
+    plane, row, column = (to_numpy(index) for index in (plane, row, column))
+    steps, found = np.abs(np.diff(profiles)), []
+    usual = np.sort(steps)[:, reach]
+    for width in range(1, widest + 1):
+        into, out = reach, reach + width
+        gap = np.abs(profiles[:, out + 1] - profiles[:, into])
+        around = np.max([usual, gap, steps[:, into - 1], steps[:, out + 1], *steps[:, into + 1 : out].T], 0)
+        height = np.minimum(steps[:, into], steps[:, out])
+        is_streak = (height > np.maximum(least, SEAMS.min_streak_ratio * around)) & (row + width < count)
+        found += [np.stack([plane, row + offset, column])[:, is_streak] for offset in range(1, width + 1)]
+    return np.concatenate(found, 1)
