@@ -1,7 +1,7 @@
 """The check of a finished fit, for faults that could not be left out.
 
-Real data never fit to the noise everywhere, because no PSF or model is exact. So a part is reported only if what is left
-of it is far beyond the noise and also a large share of its signal.
+Real data never fit to the noise everywhere, because no PSF or model is exact. So a part is reported only if what is
+left of it is far beyond the noise and also a large share of its signal.
 """
 
 from collections.abc import Iterator, Sequence
@@ -66,7 +66,10 @@ def check_residual(
         share[share * np.prod(block) < _FEWEST_SAMPLES] = np.inf
         excess = _excess(left / share, np.maximum(own / share, signal / count))
         index = np.unravel_index(excess.argmax(), excess.shape)
-        place = [int(at + min(i * side + side // 2, size - 1)) for at, i, side, size in zip(start, index, block, shape)]
+        place = [
+            int(at + min(i * side + side // 2, size - 1))
+            for at, i, side, size in zip(start, index, block, shape, strict=True)
+        ]
         where = (
             note(f"around {names[-2]} {{y}}, {names[-1]} {{x}}", y=place[-2], x=place[-1])
             if axis is None

@@ -1,8 +1,8 @@
 """The detection of rows, columns, planes and streaks that the samples on either side of them contradict.
 
 Whatever came through optics changes gradually: a large step from one line to the next has steps of the same sign beside
-it. A fault, be it zeroed, raised, scaled, shifted or from elsewhere, begins and ends abruptly. With d the steps along an
-axis, and ⟨⟩ a mean over a short segment of a line, the power of the step that its neighbours do not explain is
+it. A fault, be it zeroed, raised, scaled, shifted or from elsewhere, begins and ends abruptly. With d the steps along
+an axis, and ⟨⟩ a mean over a short segment of a line, the power of the step that its neighbours do not explain is
 
     abrupt[i] = ⟨d[i]²⟩ − k·max(⟨d[i]·d[i−1]⟩, ⟨d[i]·d[i+1]⟩, 0)
 
@@ -65,16 +65,19 @@ _BATCH_SAMPLES = 2**18
 """One thread looks through about so many samples together."""
 
 
-def leave_out_spoilt(image: Array, axes: Sequence[int], *, streaks: bool = False) -> SpoiltData:
+def leave_out_spoilt(
+    image: Array, axes: Sequence[int], *, streaks: bool = False, widest: int = SEAMS.max_run_lines
+) -> SpoiltData:
     """Put NaN in place of the spoilt slices along these `axes`, and of `streaks` in a plane, and say what they were.
 
-    The axes are −1 for columns, −2 for rows and −3 for planes. The optics must be resolved along each.
+    The axes are −1 for columns, −2 for rows and −3 for planes. The optics must be resolved along each. A fault
+    is at most `widest` slices wide.
     """
     xp, planes = namespace(image), image if image.ndim == 3 else image[None]
     slices: dict[int, list[int]] = {}
     if -3 in axes:
         rows = planes[:, :: math.ceil(size_of(planes[0]) / 2**16)]
-        slices[-3] = [index for _, index in find_spoilt_lines(rows.reshape(1, len(rows), -1))]
+        slices[-3] = [index for _, index in find_spoilt_lines(rows.reshape(1, len(rows), -1), widest)]
         for index in slices[-3]:
             planes[index] = np.nan
     lateral = {axis: planes if axis == -2 else xp.moveaxis(planes, 1, 2) for axis in axes if axis > -3}
@@ -84,7 +87,7 @@ def leave_out_spoilt(image: Array, axes: Sequence[int], *, streaks: bool = False
     def search(first: int) -> tuple[dict[int, list[int]], int]:
         batches, found, count = {axis: lines[first : first + step] for axis, lines in lateral.items()}, {}, 0
         for axis, lines in batches.items():
-            spoilt = find_spoilt_lines(lines)
+            spoilt = find_spoilt_lines(lines, widest)
             found[axis] = [index for _, index in spoilt]
             for plane, index in spoilt:
                 lines[plane, index] = np.nan
@@ -97,7 +100,7 @@ def leave_out_spoilt(image: Array, axes: Sequence[int], *, streaks: bool = False
     return SpoiltData(slices, sum(count for _, count in results))
 
 
-def find_spoilt_lines(planes: Array) -> list[tuple[int, int]]:
+def find_spoilt_lines(planes: Array, widest: int) -> list[tuple[int, int]]:
     """Return the plane and the row of each spoilt row of `planes`."""
     _, count, length = planes.shape
     if count < 6 or length < SEAMS.part_segments * SEAMS.segment_samples:
@@ -117,7 +120,7 @@ def find_spoilt_lines(planes: Array) -> list[tuple[int, int]]:
     for plane in np.flatnonzero(is_seam.any(1)).tolist():
         busy = np.quantile(ratios[plane][~is_seam[plane]], SEAMS.busy_quantile) if not is_seam[plane].all() else np.inf
         seams = is_whole[plane] | (is_seam[plane] & (part[plane] > SEAMS.min_step_ratio * busy))
-        runs = _spoilt_runs(planes[plane], np.flatnonzero(seams) + 1, is_whole[plane], power[plane], ratios[plane])
+        runs = _spoilt_runs(planes[plane], seams, is_whole[plane], power[plane], ratios[plane], widest)
         spoilt += [(plane, index) for run in runs for index in run]
     return spoilt
 
@@ -151,14 +154,15 @@ def _usual_power(power: np.ndarray, steps: Array) -> np.ndarray:
 
 
 def _spoilt_runs(
-    lines: Array, seams: np.ndarray, is_whole: np.ndarray, power: np.ndarray, ratios: np.ndarray
+    lines: Array, seams: np.ndarray, is_whole: np.ndarray, power: np.ndarray, ratios: np.ndarray, widest: int
 ) -> list[range]:
     """Pair the seams of one plane, nearest first, and return the lines between each pair.
 
-    A seam is given as the line after it. One that is left over ends a run that begins at the edge, if that is near.
+    A seam that is left over ends a run that begins at the edge, if that is near.
     """
-    count, unpaired, runs = len(lines), set(seams.tolist()), []
-    widest = max(1, min(SEAMS.max_run_lines, int(SEAMS.max_run_share * count)))
+    # A seam is known by the line after it.
+    count, unpaired, runs = len(lines), set((np.flatnonzero(seams) + 1).tolist()), []
+    widest = max(1, min(widest, int(SEAMS.max_run_share * count)))
 
     def is_bridged(start: int, stop: int) -> bool:
         """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
@@ -183,7 +187,7 @@ def _spoilt_runs(
 
 
 def _find_streaks(batches: Mapping[int, Array], least: float) -> np.ndarray | None:
-    """Return the mask of the streaks in some planes, given with each axis to search second, or None if there are none."""
+    """Return any mask of streaks in some planes, which are given once for each axis, with that axis second."""
     places = np.concatenate(
         [_short_runs(lines, least)[[0, 1, 2] if axis == -2 else [0, 2, 1]] for axis, lines in batches.items()], 1
     )

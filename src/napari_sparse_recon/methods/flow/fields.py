@@ -1,7 +1,7 @@
 """This module turns a frame as the user gave it into a clean, normalised field, and a solved field into outputs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ...metrics import flow as figures
 from . import messages
 from .components import Components, parse_components
 from .lattice import Lattice
-from .outliers import find_outliers
+from .outliers import find_spurious
 from .phase_contrast.scan import read_phase_contrast
 from .phase_contrast.vessels import mean_magnitude
 from .quantities import gradient_unit, label_vessels
@@ -80,8 +80,9 @@ def normalise_field(frame: Frame, settings: FlowSettings) -> NormalisedField:
         scan.notes.append(messages.FILLED(count=missing))
     components = parse_components(settings.components, len(field))
     field = components.to_array_order(field)
-    if replaces_outliers(settings, len(field), whole[1]):
-        outliers = np.stack([find_outliers(field[:, t], known[t]) for t in range(len(known))])
+    if replaces_outliers(settings, len(field), whole[1], frame.arrays):
+        always = settings.outliers == "replace"
+        outliers = np.stack([find_spurious(field[:, t], known[t], always=always) for t in range(len(known))])
         known = known & ~outliers
         if outliers.any():
             scan.notes.append(messages.OUTLIERS_REPLACED(count=outliers.sum()))
@@ -101,8 +102,15 @@ def normalise_field(frame: Frame, settings: FlowSettings) -> NormalisedField:
     )
 
 
-def replaces_outliers(settings: FlowSettings, count: int, depth: int) -> bool:
-    return settings.outliers == "replace" or (settings.outliers == "auto" and depth == 1 and count > 1)
+def is_phase_contrast(settings: FlowSettings, arrays: Collection[str]) -> bool:
+    """Return whether the settings or the names of the array inputs say that the field is from MRI."""
+    return bool(settings.venc or settings.phase_range or settings.remove_background or "magnitude" in arrays)
+
+
+def replaces_outliers(settings: FlowSettings, count: int, depth: int, arrays: Collection[str]) -> bool:
+    """Return whether spurious vectors are sought. They come from correlating particles, and so not in 4D flow MRI."""
+    is_piv = count > 1 and (depth == 1 or not is_phase_contrast(settings, arrays))
+    return settings.outliers == "replace" or (settings.outliers == "auto" and is_piv)
 
 
 def with_all_axes(frame: Frame) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:

@@ -14,7 +14,15 @@ from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output,
 from ...core.settings import Presentation
 from .components import parse_components
 from .divergence_free import DivergenceFreeFrame, Leray
-from .fields import FlowOutputs, NormalisedField, normalise_field, replaces_outliers, vessels_of, with_all_axes
+from .fields import (
+    FlowOutputs,
+    NormalisedField,
+    is_phase_contrast,
+    normalise_field,
+    replaces_outliers,
+    vessels_of,
+    with_all_axes,
+)
 from .incompressible import Incompressible
 from .lattice import fill_gaps
 from .noise import local_levels
@@ -160,7 +168,7 @@ def layout_of(sizes: Mapping[str, int], settings: FlowSettings, arrays: Mapping[
     _check(sizes, settings, arrays)
     count, space = sizes.get("C", 1), space_axes(sizes)
     # A vessel, and its wraps, show best over the whole series.
-    is_mri = bool(settings.venc or settings.phase_range or settings.remove_background or "magnitude" in arrays)
+    is_mri = is_phase_contrast(settings, arrays)
     fits = math.prod(sizes.get(axis, 1) for axis in "CT" + space) <= _MAX_SERIES_VALUES
     is_series = "T" in sizes and (settings.along_time or count == 1 or (is_mri and fits))
     grid = "T" + space if is_series else space
@@ -181,7 +189,7 @@ def layout_of(sizes: Mapping[str, int], settings: FlowSettings, arrays: Mapping[
         outputs["vorticity"] = output("C" + grid if "Z" in space else grid)
     if "magnitude" in arrays:
         outputs["mask"] = output(grid, np.uint8)
-    if replaces_outliers(settings, count, sizes["Z"] if "Z" in space else 1):
+    if replaces_outliers(settings, count, sizes["Z"] if "Z" in space else 1, arrays):
         outputs["replaced"] = output(grid, np.uint8)
     if count == 1:
         outputs["vessels"] = output(space, np.int32)

@@ -11,6 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ...measuring.fine_noise import robust_deviation
+from ...measuring.outliers import outlier_limit
+from ...measuring.seams import leave_out_spoilt
 from ...metrics.flow import speed
 from ...numerics.parallel import checkpoint
 from .noise import finest_level
@@ -48,6 +50,8 @@ class OutlierDetection:
     """The flow's range is taken between these."""
     good_fraction: float = 0.25
     """This share of the vectors, those nearest to their neighbours, is taken to be good."""
+    min_lone_share: float = 3e-4
+    """A volume is searched if more of its vectors than this are unlike all around them."""
     max_thinning: float = 10
     """Keeping away from the rough parts may leave this many times fewer calm vectors."""
 
@@ -98,6 +102,40 @@ def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
         doubted &= ~admitted
         waiting = doubted & ndimage.maximum_filter(admitted, _WINDOW)
     return doubted
+
+
+def find_spurious(field: np.ndarray, known: np.ndarray, *, always: bool) -> np.ndarray:
+    """Return the vectors in spoilt rows, columns and planes, and those that fail the median test.
+
+    A jet or a wall may run along a line with a jump beside it, but no fluid jumps across one. So each axis is judged by
+    the component along it. The median test is slow in a volume, and takes the corners of a sharp jet for outliers, so
+    unless it is `always` wanted it is made there only if some vectors are clearly alone.
+    """
+    values = np.where(known, field, np.float32(np.nan))
+    for axis in range(-min(len(field), 2 + (len(known) > 1)), 0):
+        leave_out_spoilt(values[axis], (axis,))
+    for component in values if len(known) == 1 else ():  # no window of PIV resolves a jet of a single line
+        leave_out_spoilt(component, (-2, -1), widest=1)
+    sound = ~np.isnan(values).any(0)
+    is_tested = always or len(known) == 1 or _lone_share(values) > _DETECTION.min_lone_share
+    return known & ~sound | (find_outliers(field, sound) if is_tested else False)
+
+
+def _lone_share(values: np.ndarray) -> float:
+    """Return the share of the vectors that are far from most of their six neighbours, unlike those neighbours."""
+    # A slab through the middle of a large volume is sample enough.
+    depth, thickness = values.shape[1], max(8, 2**17 // values[0, 0].size)
+    values = values[:, max(0, depth - thickness) // 2 :][:, :thickness]
+
+    def neighbours(array: np.ndarray) -> list[np.ndarray]:
+        return [np.roll(array, shift, axis) for axis in (-3, -2, -1) for shift in (1, -1)]
+
+    distance = np.sort(np.stack([speed(values - other) for other in neighbours(values)], -1))[..., 2]
+    if not (judged := ~np.isnan(distance)).any():
+        return 0.0
+    around = np.sort(np.stack(neighbours(distance), -1))[..., 2]
+    limit = np.maximum(outlier_limit(distance[judged]), _DETECTION.rough_errors * around)
+    return np.count_nonzero(distance > limit) / np.count_nonzero(judged)
 
 
 def _tolerance(field: np.ndarray, known: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:

@@ -60,7 +60,7 @@ class FlowSettings(WeightedSettings):
         None, "The time between frames, for the net volume through a plane.", unit="s", blank="unknown", gt=0
     )
     outliers: Literal["auto", "replace", "keep"] = setting(
-        "auto", "Replace vectors that disagree with their neighbours. auto does so in planes of vectors, as from PIV."
+        "auto", "Replace vectors that disagree with their neighbours. auto does so except in 4D flow MRI."
     )
     divergence_weight: float | None = setting(
         None,

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+from scipy import optimize
 
 from ...core.messages import Remark
 from ...numerics.diagonal_tv import steepness
@@ -87,6 +88,8 @@ class PhaseTrialParameters:
     Lower refines more stacks, for less benefit."""
     min_share_removed: float = 0.75
     """Where the misfit is small already, it is enough to remove this share of it, with the same trade-off."""
+    max_contrast_factor: float = 40
+    """A camera's offset may have lowered the contrast by up to this factor."""
     max_cycles_per_sample: float = 0.45
     """The misfit is measured up to this frequency. Higher counts more detail, and more of the reduced grid's
     aliasing."""
@@ -155,6 +158,31 @@ class PhaseTrial:
                 break
         return TrialMisfits(linear, min(misfits))
 
+    def contrast_factor(self, fit: OpticsFit) -> tuple[float, float]:
+        """Return the factor on the contrast with which full propagation fits best, and its gain in misfit over 1.
+
+        A camera's offset scales all contrast down alike. But the part that is quadratic in the phase should fall with
+        the square of the rest, so it shows the true scale of any specimen that is not weak.
+        """
+        model, lookup, basis = PhaseModel.of(self._evidence, fit), self._reduced.lookup, self._basis
+        spectra, own = self._reduced.spectra[self._planes], RadialLookup(basis, lookup.density)
+        pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
+        linear = np.stack([lookup.basis.inverse(each) for each in (pilot, model.absorption(pilot, spectra, lookup))])
+        linear, contrast = linear[(slice(None), *self._window)], self._images.values - self._images.light
+        optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
+
+        def misfit(log_factor: float) -> float:
+            factor = np.float32(math.exp(log_factor))
+            predicted = optics.residuals(optics.continued(specimen_of(*(factor * linear))))
+            left = basis.forward((predicted[(slice(None), *optics.frame)] - (factor - 1) * contrast) * self._taper)
+            # Whatever a weak specimen could add says nothing of the scale.
+            left = model.residuals(model.pilot(own.combine(model.term.filters, left), own), left, own)
+            return float(np.mean(np.log(self._bands.band_powers(left - left.mean(0)) / factor**2 + 1e-30)))
+
+        bounds = (0, math.log(TRIAL.max_contrast_factor))
+        best = optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 0.05})
+        return math.exp(best.x), misfit(0) - best.fun
+
     def _misfit(self, residuals: np.ndarray) -> float:
         """Return the mean logarithm of the residuals' power over the noise's, without what all planes share."""
         changing = (residuals - residuals.mean(0)) * self._taper
@@ -213,9 +241,10 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
     return PhaseAcquisition(fit, reference, misfits, tuple(warnings))
 
 
-def survey_with_drift(spectra: StackSpectra, settings: PhaseSettings) -> tuple[StackSpectra, PhaseAcquisition, bool]:
+def with_drift(
+    spectra: StackSpectra, acquisition: PhaseAcquisition, settings: PhaseSettings
+) -> tuple[StackSpectra, PhaseAcquisition, bool]:
     """Return the stack, registered if that is asked for or fits better, its `survey`, and whether it is registered."""
-    acquisition = survey(spectra, settings)
     suspect = acquisition.misfits.least > CHOICE.min_drift_misfit_gain and suspected_drift(spectra, acquisition.fit)
     if not (settings.correct_drift or suspect):
         return spectra, acquisition, False

@@ -1,4 +1,8 @@
-"""The camera's offset is estimated from the photon transfer curve: shot noise vanishes at the offset, not at zero."""
+"""The camera's offset is estimated from the photon transfer curve: shot noise vanishes at the offset, not at zero.
+
+Bright field has so little contrast that a small stack may not show that. The optics then have the last word, through
+`PhaseTrial.contrast_factor`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -30,6 +34,11 @@ class OffsetDetection:
     ones."""
     min_share_of_background: float = 0.1
     """A smaller offset is ignored, because read noise and the sensor's own curve blur the estimate by about as much."""
+    min_contrast_factor: float = 1.3
+    """The optics must call for this much more contrast. They overstate it by up to a quarter."""
+    min_misfit_gain: float = 0.1
+    """That contrast must lower the logarithm of their misfit by this much. Lower finds an offset under weaker
+    specimens, and more false ones."""
     difference_order: int = 4
     """Differences of this order remove the specimen. The second leaves enough of a strong one to pass for an offset,
     and higher ones overlap more."""
@@ -64,6 +73,17 @@ class OffsetEstimate:
     counts: float = 0.0
     """This is 0 unless the offset is large and beyond doubt."""
     warnings: tuple[Remark, ...] = ()
+    undecided: "_OffsetNoiseCurve | None" = None
+    """This is the photon transfer curve, if it neither shows an offset nor rules one out."""
+
+    def confirmed_by(self, factor: float, gain: float) -> "OffsetEstimate":
+        """Return the offset that lowered the contrast by this `factor`, if its `gain` is clear and the noise agrees."""
+        curve = self.undecided
+        is_clear = factor > OFFSET_DETECTION.min_contrast_factor and gain > OFFSET_DETECTION.min_misfit_gain
+        if not (curve and is_clear and curve.allows(factor)):
+            return self
+        counts = float(f"{min(curve.background * (1 - 1 / factor), curve.darkest):.4g}")
+        return OffsetEstimate(counts, (messages.OFFSET_ESTIMATED(counts=counts),))
 
 
 def find_offset(stack: np.ndarray) -> OffsetEstimate:
@@ -72,10 +92,10 @@ def find_offset(stack: np.ndarray) -> OffsetEstimate:
     if curve and (counts := curve.evident_offset()):
         warning = messages.OFFSET_ESTIMATED(counts=counts)
         return OffsetEstimate(counts, (warning,))
-    if curve and curve.may_hide_an_offset() and _are_counts(stack):
-        warning = messages.OFFSET_SUSPECTED(counts=curve.background)
-        return OffsetEstimate(0.0, (warning,))
-    return OffsetEstimate()
+    if not curve or curve.slope_bounds[1] < OFFSET_DETECTION.min_contrast_factor:
+        return OffsetEstimate()
+    is_suspect = curve.may_hide_an_offset() and _are_counts(stack)
+    return OffsetEstimate(0.0, (messages.OFFSET_SUSPECTED(counts=curve.background),) * is_suspect, curve)
 
 
 @dataclass(frozen=True)
@@ -124,13 +144,19 @@ class _OffsetNoiseCurve:
         darkest = float(np.quantile(brightness[::_THINNING], OFFSET_DETECTION.ceiling_quantile))
         return cls(background, variance, slope, slope_error, is_quieter, darkest)
 
+    @property
+    def slope_bounds(self) -> tuple[float, float]:
+        """Return the least and the greatest factor by which an offset may have lowered the contrast."""
+        margin = OFFSET_DETECTION.min_standard_errors * self.slope_error
+        return (self.slope - margin) / self.variance, (self.slope + margin) / self.variance
+
+    def allows(self, factor: float) -> bool:
+        return self.slope_bounds[0] <= factor <= self.slope_bounds[1]
+
     def evident_offset(self) -> float:
         """Return the brightness at which the variance would vanish, or 0 unless that is significant and large."""
-        least_slope = self.slope - OFFSET_DETECTION.min_standard_errors * self.slope_error
-        if (
-            least_slope * (1 - OFFSET_DETECTION.min_share_of_background) <= self.variance
-            or not self.is_quieter_in_the_dark
-        ):
+        is_steep = self.slope_bounds[0] * (1 - OFFSET_DETECTION.min_share_of_background) > 1
+        if not (is_steep and self.is_quieter_in_the_dark):
             return 0.0
         offset = min(self.background * (1 - self.variance / self.slope), self.darkest)
         return rounded(offset) if offset > OFFSET_DETECTION.min_share_of_background * self.background else 0.0

@@ -78,7 +78,7 @@ POOR_FIT = Message(
 )
 OFFSET_ESTIMATED = Message(
     "phase.offset_estimated",
-    "The noise points to a camera offset near {counts:g}, which was subtracted. The phase scales with it: enter the "
+    "The data point to a camera offset near {counts:g}, which was subtracted. The phase scales with it: enter the "
     "true offset, or give a dark frame.",
     cause="An offset was estimated and subtracted. The height of the phase depends on it.",
     remedy="Enter the true **Camera offset**, or give a **Dark frame**.",

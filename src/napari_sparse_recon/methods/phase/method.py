@@ -28,7 +28,7 @@ from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
 from . import messages
-from .acquisition import condenser_na, follow_focus, survey_with_drift
+from .acquisition import PhaseAcquisition, PhaseTrial, condenser_na, follow_focus, survey, with_drift
 from .background import stands_below
 from .camera import OffsetEstimate, find_offset
 from .drift import registered
@@ -141,14 +141,8 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
         )
 
     def prepare(self, frame: Frame, settings: PhaseSettings) -> PhasePlan:
-        asked, offset = settings, OffsetEstimate()
-        if settings.offset is None and "dark_frame" not in frame.arrays:
-            offset = find_offset(frame.data)
-            settings = settings.filled(offset=offset.counts)
-        spectra, acquisition, drifts = survey_with_drift(StackSpectra(normalise(frame, settings), settings), settings)
-        open_ = {"fit_source": settings.na_illumination is None, "fit_focus": settings.focus is None}
-        if settings.skip_outliers and (spoilt := spoilt_planes(spectra.evidence, acquisition.fit, **open_)):
-            spectra, acquisition, drifts = survey_with_drift(spectra.without(spoilt), settings)
+        asked = settings
+        settings, spectra, acquisition, drifts = _survey(frame, settings)
         settings = settings.filled(
             correct_drift=drifts,
             focus=round(acquisition.fit.focus, ndigits=9),
@@ -181,32 +175,58 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             hint = "the specimen lies below the background: flip the sign if z runs against the light"
             notes.append("sign flipped to put the specimen above the background" if settings.z is None else hint)
         state = PhaseState(slope, distance, acquisition.reference_focus, _signature(spectra))
-        return Plan(settings, state, tuple(notes), warnings=(*offset.warnings, *acquisition.warnings))
+        return Plan(settings, state, tuple(notes), warnings=acquisition.warnings)
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
         settings, state = plan.settings, plan.state
         spectra = StackSpectra(normalise(frame, settings), settings, frame.device)
         fit = OpticsFit.of(settings)
         notes, blank = _describe_repairs(spectra.planes), spectra.planes.left_out
-        if settings.correct_drift:
-            spectra, drift = registered(spectra, fit)
-            notes.append(messages.DRIFT_UNDONE(pixels=drift))
-        follows = state.reference_focus is not None and _signature(spectra) != state.signature
+        is_open = state.reference_focus is not None
         if settings.skip_outliers and (
-            spoilt := spoilt_planes(spectra.evidence, fit, fit_source=False, fit_focus=follows)
+            spoilt := spoilt_planes(spectra.evidence, fit, fit_source=False, fit_focus=is_open)
         ):
             spectra = spectra.without(spoilt)
             notes += [
-                f"plane {index} is at odds with the others, and was left out"
-                for index in spectra.planes.left_out
-                if index not in blank
+                f"plane {i} is at odds with the rest, and was left out"
+                for i in spectra.planes.left_out
+                if i not in blank
             ]
+        if settings.correct_drift:
+            spectra, drift = registered(spectra, fit)
+            notes.append(messages.DRIFT_UNDONE(pixels=drift))
         if state.reference_focus is not None and _signature(spectra) != state.signature:
             fit = replace(fit, focus=follow_focus(spectra.evidence, fit.microscope, fit.focus, state.reference_focus))
             if fit.focus != settings.focus:
                 notes.append("the focus moves from frame to frame, and was followed")
         for step in PhaseSolver(spectra, spectra.model(fit), state.slope, state.pair_distance).steps(frame.start):
             yield replace(step, notes=tuple(notes))
+
+
+def _survey(frame: Frame, settings: PhaseSettings) -> tuple[PhaseSettings, StackSpectra, PhaseAcquisition, bool]:
+    """Return the settings with the offset, the sound planes, their optics, and whether they were registered.
+
+    The optics are fitted again if the first fit reveals a spoilt plane or an offset.
+    """
+    is_offset_open = settings.offset is None and "dark_frame" not in frame.arrays
+    offset = find_offset(frame.data) if is_offset_open else OffsetEstimate()
+
+    def fitted(data: np.ndarray) -> tuple[PhaseSettings, StackSpectra, PhaseAcquisition, bool]:
+        known = settings.filled(offset=offset.counts) if is_offset_open else settings
+        spectra = StackSpectra(normalise(replace(frame, data=data), known), known)
+        acquisition = survey(spectra, known)
+        unknown = {"fit_source": known.na_illumination is None, "fit_focus": known.focus is None}
+        if known.skip_outliers and (spoilt := spoilt_planes(spectra.evidence, acquisition.fit, **unknown)):
+            spectra = spectra.without(spoilt)
+            acquisition = survey(spectra, known)
+        return known, *with_drift(spectra, acquisition, known)
+
+    known, spectra, acquisition, drifts = fitted(frame.data.copy() if offset.undecided else frame.data)
+    if offset.undecided and spectra.evidence.count and len(spectra.evidence.z) > 2:
+        offset = offset.confirmed_by(*PhaseTrial(spectra).contrast_factor(acquisition.fit))
+        if offset.counts:
+            known, spectra, acquisition, drifts = fitted(frame.data)
+    return known, spectra, replace(acquisition, warnings=(*offset.warnings, *acquisition.warnings)), drifts
 
 
 def _signature(spectra: StackSpectra) -> float:

@@ -22,7 +22,7 @@ class PlaneOutliers:
     A gain is the fall in the logarithm of the misfit, averaged over the bands that show the specimen.
     """
 
-    min_gain: float = 0.6
+    min_gain: float = 0.4
     """Leaving out a spoilt plane gains this much more than leaving out a sound one would. Lower finds slighter faults,
     and takes the farthest plane of a strong specimen for one."""
     suspect_gain: float = 0.15

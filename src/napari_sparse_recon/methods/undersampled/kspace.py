@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from .spikes import ScreenedKSpace
+
 
 @dataclass(frozen=True)
 class KSpaceDetection:
@@ -61,7 +63,7 @@ class KSpaceOrigins(NamedTuple):
     is_clear: bool
 
 
-def find_origins(coils: np.ndarray) -> KSpaceOrigins:
+def find_origins(coils: np.ndarray, *, is_screened: bool) -> KSpaceOrigins:
     """Return where k-space and the image have their origins, judged from all of (coils, *space) at once.
 
     The image's origin decides only where it is cut open. The true edge is darker than a line through the middle, or
@@ -70,6 +72,9 @@ def find_origins(coils: np.ndarray) -> KSpaceOrigins:
     coils = np.nan_to_num(coils) / (np.abs(np.nan_to_num(coils)).max() or 1)
     if not _peaks_in_the_middle(coils):
         return KSpaceOrigins("none", True)
+    if is_screened:  # a spike would ripple over the darkest edge
+        coils = fft.ifftshift(coils, range(1, coils.ndim))
+        ScreenedKSpace(coils, coils != 0).leave_out_gross_faults()
     image = np.sqrt(sum(np.abs(fft.ifftn(coil)) ** 2 for coil in coils))
     if not np.ptp(image):
         return KSpaceOrigins("both", True)
@@ -175,6 +180,7 @@ def _rows_along(values: np.ndarray, axis: int) -> np.ndarray:
 def _peaks_in_the_middle(coils: np.ndarray) -> bool:
     """Return whether the magnitude gathers in the middle of a plane, rather than at index 0."""
     plane = np.abs(coils).reshape(-1, *coils.shape[-2:]).sum(0, dtype=np.float64)
+    plane = np.log1p(plane / (plane.mean() or 1))  # so that a few spoilt lines do not outweigh the rest
     profiles = (plane.sum(0), plane.sum(1))
     return bool(sum(profile @ np.cos(2 * np.pi * fft.fftfreq(len(profile))) for profile in profiles) <= 0)
 

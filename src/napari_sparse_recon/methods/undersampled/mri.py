@@ -5,8 +5,8 @@ Fourier transform, M the sampling mask, and y holds the samples.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from ...core.checks import check_noise_level
 from ...core.messages import note
 from ...core.method import ArrayInput, FoundAxes, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation
-from ...measuring.outliers import SpoiltData
 from ...numerics.arrays import Array, beside, copy_of, namespace, to_numpy
 from ...numerics.fidelities import DiagonalFidelity
 from ...numerics.fourier import Fourier, join_parts, split_parts
@@ -26,14 +25,16 @@ from ..priors import Regularizer
 from . import kspace, messages
 from .kspace import radial_lines, variable_density
 from .settings import FourierSettings
-from .spikes import leave_out_spikes
+from .spikes import ScreenedKSpace
 from .weights import WEIGHTS, resolve, typical_derivative
 
 PARTS = "R"
 """Real and imaginary parts are stacked along this axis."""
 _MOST_AT_ONCE = 2**26
 """A k-space with more samples in all its coils goes coil by coil, so that it fits in memory."""
-_COPIES = 11
+_MOST_SOLVES = 4
+"""A frame is solved at most this many times."""
+_COPIES = 12
 """This many copies of the complex samples are held at the peak, besides the prior's."""
 _PER_PRIOR_COPY = 1.2
 """Each of the prior's copies counts as this many."""
@@ -136,12 +137,13 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
         elif "Z" in frame.axes and not kspace.is_frequency_axis(_values(frame), 1):
             warnings.append(messages.Z_NOT_K_SPACE())
         if settings.shift == "auto":
-            origins = kspace.find_origins(_values(frame))
+            origins = kspace.find_origins(_values(frame), is_screened=settings.skip_outliers)
             settings = settings.filled(shift=origins.shift)
             notes.append(_ORIGINS[origins.shift])
             if not origins.is_clear:
                 warnings.append(messages.ORIGIN_UNCLEAR())
-        spectra, sampled, _ = _samples(frame, settings)
+        samples = _samples(frame, settings)
+        spectra, sampled = samples.spectra, samples.sampled
         notes.insert(0, note("{share:.1%} of k-space", share=sampled.mean()))
         if kspace.skips_lines_evenly(sampled[0]):
             warnings.append(messages.FOLDED())
@@ -166,47 +168,63 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
         return Plan(settings, state, tuple(notes), warnings=tuple(warnings))
 
     def iterate(self, frame: Frame, plan: FourierPlan) -> Iterator[Step]:
-        """Yield the iterates. The coils share no term, and take their steps side by side."""
-        settings, (spectra, sampled, spoilt) = plan.settings, _samples(frame, plan.settings)
-        space, has_coils = spectra.shape[1:], "C" in frame.axes
-        levels = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
-        spectra *= np.float32(math.sqrt(math.prod(space))) / levels
-        fourier, spectra = Fourier(space, is_complex=True), frame.device.put(spectra)
-        xp, sampled = namespace(spectra), beside(sampled, spectra)
+        """Yield the iterates. If the solution reveals spoilt samples, it is solved again without them."""
+        settings, samples = plan.settings, _samples(frame, plan.settings)
+        for attempt in range(_MOST_SOLVES):
+            for step, residuals in _solve(frame, plan, samples):
+                is_over = _is_screened(settings) and not step.final and step.ends(settings.tol or 0)
+                if is_over and attempt + 1 < _MOST_SOLVES and samples.leave_out_unexplained(residuals()):
+                    yield replace(step, may_stop=False)
+                    break
+                yield step
 
-        def outputs(images: list[Array]) -> dict[str, np.ndarray]:
-            built = {
-                "data": to_numpy(xp.stack([xp.hypot(*x) for x in images])) * levels,
-                "phase": to_numpy(xp.stack([xp.atan2(x[1], x[0]) for x in images])),
-            }
-            if settings.residual:
-                coils = zip(spectra, sampled, images, strict=True)
-                left = [fourier.inverse(spectrum - seen * fourier.forward(x))[0] for spectrum, seen, x in coils]
-                built["residual"] = to_numpy(xp.stack(left)) * levels
-            if has_coils:
-                built["combined"] = np.hypot.reduce(built["data"])
-            if settings.shift == "both" and settings.domain != "image":
-                built = {name: fft.fftshift(image, range(-len(space), 0)) for name, image in built.items()}
-            if settings.data_weights:
-                is_centred = settings.shift != "none" or settings.domain == "image"
-                built["data_weights"] = fft.fftshift(to_numpy(sampled), range(-len(space), 0) if is_centred else ())
-            return built if has_coils else {name: image[0] for name, image in built.items()}
 
-        starts, direct = [fourier.inverse(copy_of(spectrum)) for spectrum in spectra], settings.method == "zero-filled"
-        yield Step(0.0, lambda: outputs(starts), counts=direct, final=direct, notes=spoilt.notes())
-        regularizer = Regularizer(settings, settings.derivatives(_spacing(settings, len(space))), plan.state.typical)
-        solvers = [
-            regularizer.minimize(DiagonalFidelity(fourier, xp.astype(seen, xp.float32), spectrum), start, None)
-            for spectrum, seen, start in zip(spectra, sampled, starts, strict=True)
-        ]
-        for steps in zip(*solvers, strict=True):
-            yield Step(
-                float(np.max([step.change for step in steps])),
-                lambda: outputs([step.x for step in steps]),
+def _solve(frame: Frame, plan: FourierPlan, samples: ScreenedKSpace) -> Iterator[tuple[Step, Callable[[], np.ndarray]]]:
+    """Yield each iterate, with what makes its residual in k-space. The coils share no term, and step side by side."""
+    settings, space, has_coils = plan.settings, samples.spectra.shape[1:], "C" in frame.axes
+    levels, notes = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space)), samples.left_out.notes()
+    spectra = frame.device.put(samples.spectra * (np.float32(math.sqrt(math.prod(space))) / levels))
+    xp, sampled, fourier = namespace(spectra), beside(samples.sampled, spectra), Fourier(space, is_complex=True)
+
+    def residuals(images: list[Array]) -> Array:
+        return spectra - sampled * xp.stack([fourier.forward(x).reshape(space) for x in images])
+
+    def outputs(images: list[Array]) -> dict[str, np.ndarray]:
+        built = {
+            "data": to_numpy(xp.stack([xp.hypot(*x) for x in images])) * levels,
+            "phase": to_numpy(xp.stack([xp.atan2(x[1], x[0]) for x in images])),
+        }
+        if settings.residual:
+            built["residual"] = to_numpy(xp.stack([fourier.inverse(left)[0] for left in residuals(images)])) * levels
+        if has_coils:
+            built["combined"] = np.hypot.reduce(built["data"])
+        if settings.shift == "both" and settings.domain != "image":
+            built = {name: fft.fftshift(image, range(-len(space), 0)) for name, image in built.items()}
+        if settings.data_weights:
+            is_centred = settings.shift != "none" or settings.domain == "image"
+            built["data_weights"] = fft.fftshift(samples.sampled, range(-len(space), 0) if is_centred else ())
+        return built if has_coils else {name: image[0] for name, image in built.items()}
+
+    starts, direct = [fourier.inverse(copy_of(spectrum)) for spectrum in spectra], settings.method == "zero-filled"
+    first = Step(0.0, lambda: outputs(starts), counts=direct, final=direct, notes=notes)
+    yield first, lambda: to_numpy(residuals(starts))
+    regularizer = Regularizer(settings, settings.derivatives(_spacing(settings, len(space))), plan.state.typical)
+    solvers = [
+        regularizer.minimize(DiagonalFidelity(fourier, xp.astype(seen, xp.float32), spectrum), start, None)
+        for spectrum, seen, start in zip(spectra, sampled, starts, strict=True)
+    ]
+    for steps in zip(*solvers, strict=True):
+        images, change = [step.x for step in steps], float(np.max([step.change for step in steps]))
+        yield (
+            Step(
+                change,
+                lambda: outputs(images),
                 lambda: sum(step.objective() for step in steps),
                 may_stop=steps[0].settled,
-                notes=spoilt.notes(),
-            )
+                notes=notes,
+            ),
+            lambda: to_numpy(residuals(images)),
+        )
 
 
 def _spacing(settings: FourierSettings, ndim: int) -> tuple[float, ...]:
@@ -221,8 +239,8 @@ def _values(frame: Frame) -> np.ndarray:
     return values if "C" in frame.axes else values[None]
 
 
-def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.ndarray, SpoiltData]:
-    """Return each coil's zero-filled spectrum and its mask, with the zero frequency first, and what was left out."""
+def _samples(frame: Frame, settings: FourierSettings) -> ScreenedKSpace:
+    """Return each coil's zero-filled spectrum and where it was sampled, without gross faults."""
     values = _values(frame)
     shape, space = values.shape[1:], range(1, values.ndim)
     if settings.domain == "image":
@@ -242,6 +260,11 @@ def _samples(frame: Frame, settings: FourierSettings) -> tuple[np.ndarray, np.nd
         sampled &= fft.ifftshift(radial_lines(shape, settings.lines))
     elif settings.pattern == "variable-density":
         sampled &= fft.ifftshift(variable_density(shape, settings.fraction, settings.seed))
-    spectra = np.where(sampled, values, 0).astype(np.complex64)
-    is_screened = settings.skip_outliers and settings.domain != "image"
-    return spectra, sampled, leave_out_spikes(spectra, sampled) if is_screened else SpoiltData()
+    samples = ScreenedKSpace(np.where(sampled, values, 0).astype(np.complex64), sampled)
+    if _is_screened(settings):
+        samples.leave_out_gross_faults()
+    return samples
+
+
+def _is_screened(settings: FourierSettings) -> bool:
+    return settings.skip_outliers and settings.domain != "image"

@@ -1,11 +1,17 @@
 """Spikes and spoilt lines of k-space are found by how well the other samples predict them.
 
-Neighbouring samples are no guide to each other, but an image is flat in most places, and a wrong sample ripples over all
-of it. Under a Gaussian prior on the gradient Dx with a local variance v, the error with which the others predict each
-sample is in proportion to F·Dᴴ(Dx / v). That takes a few transforms of the zero-filled image x, and no solve.
+Neighbouring samples are no guide to each other, but an image is flat in most places, and a wrong sample ripples over
+all of it. The prior resists that ripple, so the sample's residual stands out. A gross fault can draw edges of its own,
+which the prior accepts, so the samples are first judged by their size alone.
+
+A regular object has true peaks and ridges too. But it is about as strong at the opposite frequency, and its image rings
+without them, whereas an image is simpler without a fault.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
@@ -16,85 +22,115 @@ from ...numerics.parallel import checkpoint, thread_count
 
 @dataclass(frozen=True)
 class SpikeDetection:
-    """Decides which samples and lines of k-space are spoilt. All values are empirical."""
+    """Decides which samples and lines of k-space are spoilt. All values are empirical.
 
-    variance_window_px: int = 7
-    """The gradient's variance is a mean of this side. Narrower fits between edges, and follows the ripple itself."""
-    neighbours_between: tuple[int, int] = (3, 8)
-    """An error is compared with those between these distances, since it spills over into the nearest."""
-    min_ratio: float = 2.5
-    """It exceeds all of them, and that at the opposite frequency, by this factor. Lower finds slighter faults, and
-    takes the peaks and ridges of a regular object for them."""
-    max_rounds: int = 6
+    Lower limits find slighter faults, and take the peaks and ridges of a regular object for them.
+    """
+
+    min_ratio_to_opposite: float = 1.5
+    """A suspect is so many times as large as anything around the opposite frequency."""
+    opposite_reach_share: float = 0.1
+    """That reaches this share of each axis, because an echo may be off the middle. Within half of it from the middle,
+    nothing is suspected."""
+    variance_window_px: int = 5
+    """An image costs Σ log v, where v is the mean square of its gradient over this side."""
+    min_variance_share: float = 0.003
+    """v is at least this share of its mean, so that ripples which no one would see do not count."""
+    min_nats_per_sample: float = 3
+    """Leaving suspects out must lower the cost by this much for each sample. Leaving out noise lowers it by 1."""
+    min_nats_per_pixel: float = 0.02
+    """It must also lower it by this much for each pixel of the image."""
+    max_rounds: int = 12
     """A strong fault hides weaker ones, so the search is repeated up to so many times."""
 
 
 SPIKES = SpikeDetection()
+_FEWEST_PEERS = 16
+"""Among fewer samples or lines, none is judged."""
 
 
-def leave_out_spikes(spectra: np.ndarray, sampled: np.ndarray) -> SpoiltData:
-    """Take the spoilt samples and lines out of (coils, *space), whose zero frequency is first, and count them.
+class ScreenedKSpace:
+    """Holds the zero-filled spectra (coils, *space), with the zero frequency first, and where they are sampled."""
 
-    A line runs along any axis. It is recorded by its index along the last other axis, with the zero in the middle.
-    """
-    space, samples = spectra.shape[1:], 0
-    lines: dict[int, list[int]] = {-2: [], -1: []}
-    for _ in range(SPIKES.max_rounds if min(space[-2:]) > 2 * SPIKES.neighbours_between[1] else 0):
-        checkpoint()
-        errors, known, spoilt = _prediction_errors(spectra), sampled.any(0), np.zeros(space, bool)
-        errors *= known
-        for place in _outliers(errors, known):
-            spoilt[place], samples = True, samples + 1
-        for axis in () if spoilt.any() else range(-len(space), 0):
-            counts, across = known.sum(axis), -2 if axis == -1 else -1
-            for place in _outliers(errors.sum(axis) / np.maximum(counts, 1), counts >= space[axis] / 8):
-                np.moveaxis(spoilt, axis, -1)[place] = True
-                lines[across].append((place[-1] + space[across] // 2) % space[across])
-        if not spoilt.any():
-            break
-        spectra[:, spoilt], sampled[:, spoilt] = 0, False
-    return SpoiltData(lines, samples)
+    def __init__(self, spectra: np.ndarray, sampled: np.ndarray) -> None:
+        self.spectra, self.sampled = spectra, sampled
+        self._spoilt = np.zeros(spectra.shape[1:], bool)
 
+    def leave_out_gross_faults(self) -> None:
+        """Leave out the samples and lines that are far too large for their frequency."""
+        for _ in range(SPIKES.max_rounds):
+            suspects = self._suspects(self._sizes(self.spectra) * self._frequency)
+            if not any(self._leave_out(each) for each, is_line in suspects if self._is_simpler_without(each, is_line)):
+                break
 
-def _prediction_errors(spectra: np.ndarray) -> np.ndarray:
-    """Return the size of each sample's error over all coils, scaled so that white noise gives the same everywhere."""
-    space, axes, tiny = spectra.shape[1:], range(1, spectra.ndim), np.float32(1e-12)
-    differences = [1 - np.exp(-2j * np.pi * f).astype(np.complex64) for f in np.ix_(*map(fft.fftfreq, space))]
-    scale = np.abs(spectra).max() or 1
-    variance, power = np.zeros((2, *space), np.float32)
+    def leave_out_unexplained(self, residuals: np.ndarray) -> bool:
+        """Leave out the samples or lines whose `residuals` stand out, and return whether there were any."""
+        # A prior on the gradient leaves a residual that grows with the frequency.
+        suspects = self._suspects(self._sizes(residuals) / np.maximum(self._frequency, np.float32(0.15)))
+        return any(self._leave_out(each) for each, is_line in suspects if is_line or self._is_simpler_without(each))
 
-    def gradient(spectrum: np.ndarray) -> list[np.ndarray]:
-        image = fft.ifftn(spectrum / scale, norm="ortho", workers=thread_count())
-        return [image - np.roll(image, 1, axis - 1) for axis in axes]
+    @property
+    def left_out(self) -> SpoiltData:
+        """Return what was left out. A line is told by its index along Y or X, with the zero frequency in the middle."""
+        lines, spoilt, known = {}, self._spoilt, self.sampled.any(0)
+        for across, along in ((-2, -1), (-1, -2)) if spoilt.any() else ():
+            is_lost = spoilt.any(along) & ~known.any(along)
+            lines[across] = np.unique(np.nonzero(fft.fftshift(is_lost, -1))[-1]).tolist()
+            spoilt = spoilt & ~np.expand_dims(is_lost, along)
+        return SpoiltData(lines, int(spoilt.sum()))
 
-    for spectrum in spectra:
-        variance += sum(np.abs(component) ** 2 for component in gradient(spectrum))
-    variance = ndimage.uniform_filter(variance, SPIKES.variance_window_px, mode="wrap")
-    weights = 1 / np.maximum(variance, 1e-6 * variance.mean() + tiny)
-    for spectrum in spectra:
-        weighted = (weights * component for component in gradient(spectrum))
-        divergence = sum(each - np.roll(each, -1, axis) for axis, each in enumerate(weighted))
-        power += np.abs(fft.fftn(divergence, norm="ortho", workers=thread_count())) ** 2
-    gain = sum(np.abs(difference) ** 2 for difference in differences)
-    return np.sqrt(power / np.maximum(gain, np.float32(0.1)))
+    def _leave_out(self, samples: np.ndarray) -> bool:
+        self._spoilt |= samples
+        self.spectra[:, samples], self.sampled[:, samples] = 0, False
+        return True
 
+    @cached_property
+    def _frequency(self) -> np.ndarray:
+        """Return the gain of the gradient at each frequency."""
+        lines = np.ix_(*map(fft.fftfreq, self._spoilt.shape))
+        return np.sqrt(sum(4 * np.sin(np.pi * f, dtype=np.float32) ** 2 for f in lines))
 
-def _outliers(errors: np.ndarray, known: np.ndarray) -> list[tuple[int, ...]]:
-    """Return the places of the errors that stand out from all, from their neighbours, and from the opposite frequency.
+    @staticmethod
+    def _sizes(spectra: np.ndarray) -> np.ndarray:
+        return np.abs(spectra).sum(0)
 
-    A real object has the same strength at opposite frequencies. So the zero frequency is never an outlier.
-    """
-    near, far = SPIKES.neighbours_between
-    if known.sum() < 2 * far:
-        return []
-    offsets = np.indices((2 * far + 1,) * errors.ndim).reshape(errors.ndim, -1) - far
-    offsets, shape = offsets[:, np.argsort(np.abs(offsets).max(0), kind="stable")], np.array(errors.shape)[:, None]
-    distances, found = np.abs(offsets).max(0), []
-    suspects = np.argwhere(known & (errors > outlier_limit(errors[known])))
-    for place in suspects[np.argsort(-errors[tuple(suspects.T)])[:64]]:
-        around, opposite = (tuple((sign * place[:, None] + offsets) % shape) for sign in (1, -1))
-        error, others = errors[tuple(place)], errors[around]
-        rival = max(np.quantile(others[distances >= near], 1 - 1 / far**errors.ndim), errors[opposite][0])
-        if error == others[distances < near].max() and error > SPIKES.min_ratio * rival > 0:
-            found.append(tuple(place.tolist()))
-    return found
+    def _suspects(self, errors: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+        """Yield masks of samples that may be spoilt, and whether they are lines: all of one kind, then the worst."""
+        known = self.sampled.any(0)
+        for axis in (-1, -2, None):
+            sizes, peers = errors, known
+            if axis:  # a mean along each line, which one spike hardly raises
+                counts = known.sum(axis, keepdims=True)
+                sizes = (np.sqrt(errors).sum(axis, keepdims=True) / np.maximum(counts, 1)) ** 2
+                peers = counts >= known.shape[axis] / 8
+            if len(known_sizes := sizes[peers]) < _FEWEST_PEERS:
+                continue
+            if not (outliers := peers & (sizes > outlier_limit(known_sizes[:: 1 + len(known_sizes) // 2**13]))).any():
+                continue
+            window = [2 * math.ceil(SPIKES.opposite_reach_share * size) + 1 for size in sizes.shape]
+            opposite = np.flip(ndimage.maximum_filter(fft.fftshift(sizes * peers), window))
+            outliers &= sizes > SPIKES.min_ratio_to_opposite * fft.ifftshift(opposite)
+            if outliers.any():
+                yield known & outliers, bool(axis)
+            if outliers.sum() > 1:
+                yield known & (sizes == sizes[outliers].max()), bool(axis)
+
+    def _is_simpler_without(self, suspects: np.ndarray, is_line: bool = False) -> bool:
+        """Return whether the zero-filled image costs clearly less when the `suspects` are left out."""
+        before, after = (self._gradient_variance(kept) for kept in (np.True_, ~suspects))
+        least = SPIKES.min_variance_share * min(before.mean(), after.mean()) + np.float32(1e-20)
+        gain = np.log((before + least) / (after + least)).sum(dtype=float)
+        # Strong samples lower the cost just by dimming the image. A spike, which ripples evenly, lowers it by more.
+        dimming = 0 if is_line else suspects.size * math.log((before.mean() + least) / (after.mean() + least))
+        return gain > dimming + max(
+            SPIKES.min_nats_per_sample * suspects.sum(), SPIKES.min_nats_per_pixel * suspects.size
+        )
+
+    def _gradient_variance(self, kept: np.ndarray | np.bool_) -> np.ndarray:
+        """Return the local mean square of the gradient, over all coils, of the image of the `kept` samples."""
+        scale, power = np.abs(self.spectra).max(), np.zeros(self._spoilt.shape, np.float32)
+        for spectrum in self.spectra:
+            checkpoint()
+            image = fft.ifftn(spectrum * kept / scale, norm="ortho", workers=thread_count())
+            power += sum(np.abs(image - np.roll(image, 1, axis)) ** 2 for axis in range(image.ndim))
+        return ndimage.uniform_filter(power, SPIKES.variance_window_px, mode="wrap").clip(0)
