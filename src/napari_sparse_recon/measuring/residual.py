@@ -76,8 +76,8 @@ def check_residual(
             else note(f"in {names[axis]} {{index}}", index=place[axis])
         )
         worst.append((excess[index], (left / share)[index] ** 0.5, where))
-    excess, sigmas, where = max(worst)
-    if excess > 1:
+    most, sigmas, where = max(worst)
+    if most > 1:
         yield messages.UNEXPLAINED(where=where, sigmas=sigmas)
 
 

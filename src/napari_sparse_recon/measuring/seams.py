@@ -36,6 +36,8 @@ class SeamDetection:
     """A segment has at least so many samples. Shorter ones fit between structures, and are noisier."""
     max_segments: int = 32
     """A long line is cut into so many segments. More find shorter faults, and take longer."""
+    finds_parts: bool = True
+    """A line is spoilt even if only a part of it shows that."""
     part_segments: int = 3
     """A fault may show in only so many segments, as a shifted row does where the specimen is sparse."""
     neighbourhood_lines: int = 16
@@ -61,33 +63,34 @@ class SeamDetection:
 
 
 SEAMS = SeamDetection()
+_SHORTEST_LINE = 16
+"""A line with fewer samples is not judged."""
 _BATCH_SAMPLES = 2**18
 """One thread looks through about so many samples together."""
 
 
 def leave_out_spoilt(
-    image: Array, axes: Sequence[int], *, streaks: bool = False, widest: int = SEAMS.max_run_lines
+    image: Array, axes: Sequence[int], *, streaks: bool = False, rules: SeamDetection = SEAMS
 ) -> SpoiltData:
     """Put NaN in place of the spoilt slices along these `axes`, and of `streaks` in a plane, and say what they were.
 
-    The axes are −1 for columns, −2 for rows and −3 for planes. The optics must be resolved along each. A fault
-    is at most `widest` slices wide.
+    The axes are −1 for columns, −2 for rows and −3 for planes. The optics must be resolved along each.
     """
     xp, planes = namespace(image), image if image.ndim == 3 else image[None]
     slices: dict[int, list[int]] = {}
     if -3 in axes:
         rows = planes[:, :: math.ceil(size_of(planes[0]) / 2**16)]
-        slices[-3] = [index for _, index in find_spoilt_lines(rows.reshape(1, len(rows), -1), widest)]
+        slices[-3] = [index for _, index in find_spoilt_lines(rows.reshape(1, len(rows), -1), rules)]
         for index in slices[-3]:
             planes[index] = np.nan
     lateral = {axis: planes if axis == -2 else xp.moveaxis(planes, 1, 2) for axis in axes if axis > -3}
     step = max(1, _BATCH_SAMPLES // size_of(planes[0]))
-    least = least_excess(planes) if streaks else 0.0
+    least = least_excess(planes) if streaks and lateral else 0.0
 
     def search(first: int) -> tuple[dict[int, list[int]], int]:
         batches, found, count = {axis: lines[first : first + step] for axis, lines in lateral.items()}, {}, 0
         for axis, lines in batches.items():
-            spoilt = find_spoilt_lines(lines, widest)
+            spoilt = find_spoilt_lines(lines, rules)
             found[axis] = [index for _, index in spoilt]
             for plane, index in spoilt:
                 lines[plane, index] = np.nan
@@ -100,35 +103,35 @@ def leave_out_spoilt(
     return SpoiltData(slices, sum(count for _, count in results))
 
 
-def find_spoilt_lines(planes: Array, widest: int) -> list[tuple[int, int]]:
+def find_spoilt_lines(planes: Array, rules: SeamDetection) -> list[tuple[int, int]]:
     """Return the plane and the row of each spoilt row of `planes`."""
     _, count, length = planes.shape
-    if count < 6 or length < SEAMS.part_segments * SEAMS.segment_samples:
+    if count < 6 or length < max(_SHORTEST_LINE, rules.part_segments * rules.segment_samples):
         return []
-    steps = _segments(planes[:, 1:] - planes[:, :-1])
+    steps = _segments(planes[:, 1:] - planes[:, :-1], rules)
     power, shared = _mean_products(steps, steps), _mean_products(steps[:, 1:], steps[:, :-1])
     if not power.any() or not np.isfinite(power).all():
         return []
     shared = np.pad(shared, ((0, 0), (1, 1), (0, 0)))
-    abrupt = power - SEAMS.explained_over_neighbour * np.maximum(shared[:, 1:], shared[:, :-1]).clip(0)
-    ratios = np.sqrt(abrupt.clip(0) / _usual_power(power, steps))
+    abrupt = power - rules.explained_over_neighbour * np.maximum(shared[:, 1:], shared[:, :-1]).clip(0)
+    ratios = np.sqrt(abrupt.clip(0) / _usual_power(power, steps, rules.neighbourhood_lines))
     ranked = np.sort(ratios)
-    most, part = ranked[..., (ranked.shape[-1] - 1) // 2], ranked[..., -SEAMS.part_segments]
-    is_whole = most > np.maximum(outlier_limit(most), SEAMS.min_step_ratio)
-    is_seam = is_whole | (part > np.maximum(outlier_limit(part), 2 * SEAMS.min_step_ratio))
+    most, part = ranked[..., (ranked.shape[-1] - 1) // 2], ranked[..., -rules.part_segments]
+    is_whole = most > np.maximum(outlier_limit(most), rules.min_step_ratio)
+    is_seam = is_whole | rules.finds_parts & (part > np.maximum(outlier_limit(part), 2 * rules.min_step_ratio))
     spoilt = []
     for plane in np.flatnonzero(is_seam.any(1)).tolist():
-        busy = np.quantile(ratios[plane][~is_seam[plane]], SEAMS.busy_quantile) if not is_seam[plane].all() else np.inf
-        seams = is_whole[plane] | (is_seam[plane] & (part[plane] > SEAMS.min_step_ratio * busy))
-        runs = _spoilt_runs(planes[plane], seams, is_whole[plane], power[plane], ratios[plane], widest)
+        busy = np.quantile(ratios[plane][~is_seam[plane]], rules.busy_quantile) if not is_seam[plane].all() else np.inf
+        seams = is_whole[plane] | (is_seam[plane] & (part[plane] > rules.min_step_ratio * busy))
+        runs = _spoilt_runs(planes[plane], seams, is_whole[plane], power[plane], ratios[plane], rules)
         spoilt += [(plane, index) for run in runs for index in run]
     return spoilt
 
 
-def _segments(lines: Array) -> Array:
+def _segments(lines: Array, rules: SeamDetection) -> Array:
     """Return the lines with their last axis split into segments, and 0 for NaN. They may be overwritten."""
     xp, length = namespace(lines), lines.shape[-1]
-    count = min(length // SEAMS.segment_samples, SEAMS.max_segments)
+    count = min(length // rules.segment_samples, rules.max_segments)
     if (missing := xp.isnan(lines)).any():
         lines[missing] = 0
     return lines[..., : length // count * count].reshape(*lines.shape[:-1], count, -1)
@@ -140,10 +143,10 @@ def _mean_products(first: Array, second: Array) -> np.ndarray:
         return to_numpy(namespace(first).einsum("...i,...i->...", first, second)).astype(float) / first.shape[-1]
 
 
-def _usual_power(power: np.ndarray, steps: Array) -> np.ndarray:
+def _usual_power(power: np.ndarray, steps: Array, lines: int) -> np.ndarray:
     """Return the median power of the steps around each segment, but at least that of its plane, and one grey level."""
     count = power.shape[1]
-    size = min(count, SEAMS.neighbourhood_lines)
+    size = min(count, lines)
     starts = np.minimum(np.arange(0, count, size), count - size)
     medians = np.sort(power[:, starts[:, None] + np.arange(size)], 2)[:, :, size // 2]
     of_planes = [np.median(each[each > 0]) if each.any() else 0 for each in medians]
@@ -154,7 +157,7 @@ def _usual_power(power: np.ndarray, steps: Array) -> np.ndarray:
 
 
 def _spoilt_runs(
-    lines: Array, seams: np.ndarray, is_whole: np.ndarray, power: np.ndarray, ratios: np.ndarray, widest: int
+    lines: Array, seams: np.ndarray, is_whole: np.ndarray, power: np.ndarray, ratios: np.ndarray, rules: SeamDetection
 ) -> list[range]:
     """Pair the seams of one plane, nearest first, and return the lines between each pair.
 
@@ -162,17 +165,17 @@ def _spoilt_runs(
     """
     # A seam is known by the line after it.
     count, unpaired, runs = len(lines), set((np.flatnonzero(seams) + 1).tolist()), []
-    widest = max(1, min(widest, int(SEAMS.max_run_share * count)))
+    widest = max(1, min(rules.max_run_lines, int(rules.max_run_share * count)))
 
     def is_bridged(start: int, stop: int) -> bool:
         """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
-        shows = np.minimum(ratios[start - 1], ratios[stop - 1]) > SEAMS.min_step_ratio
-        if shows.sum() < SEAMS.part_segments or (stop - start > 2 and not is_whole[[start - 1, stop - 1]].all()):
+        shows = np.minimum(ratios[start - 1], ratios[stop - 1]) > rules.min_step_ratio
+        if shows.sum() < rules.part_segments or (stop - start > 2 and not is_whole[[start - 1, stop - 1]].all()):
             return False
-        across = _segments(lines[stop] - lines[start - 1])
+        across = _segments(lines[stop] - lines[start - 1], rules)
         seam = np.minimum(power[start - 1], power[stop - 1])[shows]
         gap, within = _mean_products(across, across)[shows], power[start - 1 : stop].max(0)[shows]
-        return bool(np.median(gap / seam) < SEAMS.max_gap_ratio**2 < np.median(seam / within))
+        return bool(np.median(gap / seam) < rules.max_gap_ratio**2 < np.median(seam / within))
 
     for width in range(1, widest + 1):
         for start in sorted(unpaired):
@@ -180,7 +183,7 @@ def _spoilt_runs(
                 unpaired -= {start, start + width}
                 runs.append(range(start, start + width))
     # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
-    whole = [seam for seam in unpaired if is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * SEAMS.min_step_ratio]
+    whole = [seam for seam in unpaired if is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * rules.min_step_ratio]
     first = max((seam for seam in whole if seam <= widest), default=0)
     last = min((seam for seam in whole if count - seam <= widest), default=count)
     return [*runs, range(first), range(last, count)]
@@ -205,11 +208,9 @@ def _find_streaks(batches: Mapping[int, Array], least: float) -> np.ndarray | No
 def _short_runs(planes: Array, least: float) -> np.ndarray:
     """Return the indices of the samples in short runs down a column that stand out from both sides by `least`."""
     xp, widest, count = namespace(planes), SEAMS.max_streak_px, planes.shape[1]
-    if count < 2 * widest + 4:
+    if count < 2 * widest + 4 or not (is_steep := abs(planes[:, 1:] - planes[:, :-1]) > least).any():
         return np.empty((3, 0), int)
-    plane, row, column = xp.nonzero(abs(planes[:, 1:] - planes[:, :-1]) > least)
-    if not len(row):
-        return np.empty((3, 0), int)
+    plane, row, column = xp.nonzero(is_steep)
     # A profile is centred on the step into the run, and mirrored at the edges.
     reach = widest + 3
     rows = count - 1 - abs(count - 1 - abs(row[:, None] + beside(np.arange(-reach, reach + 2), row)))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ...measuring.fine_noise import robust_deviation
 from ...measuring.outliers import outlier_limit
-from ...measuring.seams import leave_out_spoilt
+from ...measuring.seams import SeamDetection, leave_out_spoilt
 from ...metrics.flow import speed
 from ...numerics.parallel import checkpoint
 from .noise import finest_level
@@ -57,6 +57,8 @@ class OutlierDetection:
 
 
 _DETECTION = OutlierDetection()
+_WHOLE_LINES = SeamDetection(finds_parts=False, segment_samples=4)
+"""A patch of outliers is left to the median test, which keeps the rest of its lines."""
 
 
 def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -111,14 +113,16 @@ def find_spurious(field: np.ndarray, known: np.ndarray, *, always: bool) -> np.n
     the component along it. The median test is slow in a volume, and takes the corners of a sharp jet for outliers, so
     unless it is `always` wanted it is made there only if some vectors are clearly alone.
     """
-    values = np.where(known, field, np.float32(np.nan))
+    values, outliers = np.where(known, field, np.float32(np.nan)), np.zeros_like(known)
+    if always or len(known) == 1 or _lone_share(values) > _DETECTION.min_lone_share:
+        outliers = find_outliers(field, known)
+        groups, _ = ndimage.label(outliers)
+        values[:, outliers & (np.bincount(groups.ravel()) < _DETECTION.patch_vectors)[groups]] = np.nan
     for axis in range(-min(len(field), 2 + (len(known) > 1)), 0):
-        leave_out_spoilt(values[axis], (axis,))
+        leave_out_spoilt(values[axis], (axis,), rules=_WHOLE_LINES)
     for component in values if len(known) == 1 else ():  # no window of PIV resolves a jet of a single line
-        leave_out_spoilt(component, (-2, -1), widest=1)
-    sound = ~np.isnan(values).any(0)
-    is_tested = always or len(known) == 1 or _lone_share(values) > _DETECTION.min_lone_share
-    return known & ~sound | (find_outliers(field, sound) if is_tested else False)
+        leave_out_spoilt(component, (-2, -1), rules=replace(_WHOLE_LINES, max_run_lines=1))
+    return outliers | known & np.isnan(values).any(0)
 
 
 def _lone_share(values: np.ndarray) -> float:

@@ -95,7 +95,7 @@ def find_offset(stack: np.ndarray) -> OffsetEstimate:
     if not curve or curve.slope_bounds[1] < OFFSET_DETECTION.min_contrast_factor:
         return OffsetEstimate()
     is_suspect = curve.may_hide_an_offset() and _are_counts(stack)
-    return OffsetEstimate(0.0, (messages.OFFSET_SUSPECTED(counts=curve.background),) * is_suspect, curve)
+    return OffsetEstimate(0.0, (messages.OFFSET_SUSPECTED(counts=curve.background),) if is_suspect else (), curve)
 
 
 @dataclass(frozen=True)

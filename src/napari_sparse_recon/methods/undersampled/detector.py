@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from ...measuring.fine_noise import measure_fine_noise, robust_deviation
+from ...measuring.fine_noise import SECOND_DIFFERENCE_VARIANCE, measure_fine_noise, robust_deviation
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.outliers import SpoiltData
 from ...measuring.seams import leave_out_spoilt
@@ -48,6 +48,9 @@ class AirDetection:
     """This stands for the maximum, for the same reason. Lower misses a narrow strip of air."""
     max_share_of_views_with_dense_faults: float = 0.25
     """Lone dense samples in more of the projections are a bead or a wire. Higher drops more rays through it."""
+    min_gain: float = 0.05
+    """A detector gives at least so many counts for a photon, so quieter values are no counts. Lower takes more
+    simulated line integrals for counts, and higher takes averaged counts for line integrals."""
     min_transmission: float = 1e-4
     """A ray transmits at least this share. Lower is truer behind metal, and lets starved rays draw stronger streaks."""
 
@@ -102,7 +105,10 @@ RING_REMOVAL = RingRemoval()
 
 
 def looks_like_counts(sinogram: np.ndarray) -> bool:
-    """Return whether the object is dark among bright air, as in counts, rather than bright among zeros."""
+    """Return whether the object is dark among bright air, as in counts, rather than bright among zeros.
+
+    With no air in view, a dense rim is as bright at the ends as counts are, and the noise has to decide.
+    """
     levels = ends(sinogram)
     (darkest, brightest) = np.percentile(sinogram, (AIR.darkest_percentile, AIR.brightest_percentile))
     usual = np.median(levels, 0)
@@ -110,7 +116,33 @@ def looks_like_counts(sinogram: np.ndarray) -> bool:
         return False
     brighter = levels[:, np.argmax(usual)]
     is_air = brighter.std() < 2 * AIR.max_end_attenuation * (brightest - darkest)
-    return bool((usual.max() if is_air else usual.mean()) > sinogram.mean())
+    if (usual.max() if is_air else usual.mean()) <= sinogram.mean():
+        return False
+    width = _end_width(sinogram)
+    further_in = ends(sinogram[:, width:-width]) if sinogram.shape[1] > 4 * width else levels
+    is_level = np.mean(levels - further_in, 0).min() <= AIR.max_end_attenuation / 2 * (brightest - darkest)
+    return bool(is_air and is_level) or not np.any(sinogram % 1 > 0) or _has_noise_of_counts(sinogram)
+
+
+def _has_noise_of_counts(sinogram: np.ndarray) -> bool:
+    """Return whether the finest detail of positive values y is better explained as the noise of counts.
+
+    The variance of counts is a detector's gain times y. That of line integrals is even, or in proportion to exp(y).
+    """
+    detail = np.diff(np.diff(sinogram.astype(float), 2, 0), 2, 1) / SECOND_DIFFERENCE_VARIANCE
+    values = ndimage.uniform_filter(sinogram, 3)[1:-1, 1:-1].astype(float)
+    if not (is_noise := (np.abs(detail) < 4 * robust_deviation(detail)) & (values > 0)).any():
+        return False
+    power, values = detail[is_noise] ** 2, values[is_noise]
+    if values.max() > -np.log(AIR.min_transmission):  # such line integrals are in arbitrary units
+        return bool(np.mean(power / values) > AIR.min_gain)
+
+    def cost(variance: np.ndarray) -> float:
+        """Return minus the log-likelihood of each detail, up to constants, at the best factor on this variance."""
+        return float(np.log(np.mean(power / variance)) + np.log(variance).mean())
+
+    is_transmission = np.percentile(values, AIR.brightest_percentile) < 1 + AIR.max_end_attenuation
+    return is_transmission and cost(values) < min(cost(np.ones_like(values)), cost(np.exp(values)))
 
 
 def line_integrals(counts: np.ndarray, flat: np.ndarray | None, dark: np.ndarray | None) -> np.ndarray:

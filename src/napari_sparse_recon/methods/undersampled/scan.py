@@ -92,7 +92,12 @@ def screened(frame: Frame, settings: SinogramSettings) -> tuple[np.ndarray, Spoi
         if flat is not None and dark is not None and np.mean(flat < dark) > 0.5:
             raise ValueError("flat is darker than dark: they may be swapped.")
         lines = detector.line_integrals(lines, flat, dark)
-    return lines, detector.leave_out_spoilt_rays(lines) if settings.skip_outliers else SpoiltData()
+    if not settings.skip_outliers:
+        return lines, SpoiltData()
+    order = np.argsort(degrees_of(len(lines), settings), kind="stable")
+    spoilt = detector.leave_out_spoilt_rays(in_order := lines[order])
+    lines[order] = in_order
+    return lines, SpoiltData({-2: order[list(spoilt.slices[-2])].tolist()}, spoilt.samples)
 
 
 def without_rings(lines: np.ndarray, settings: SinogramSettings) -> np.ndarray:

@@ -72,7 +72,7 @@ class ScreenedKSpace:
     @property
     def left_out(self) -> SpoiltData:
         """Return what was left out. A line is told by its index along Y or X, with the zero frequency in the middle."""
-        lines, spoilt, known = {}, self._spoilt, self.sampled.any(0)
+        lines, spoilt, known = {}, self._spoilt, np.asarray(self.sampled.any(0))
         for across, along in ((-2, -1), (-1, -2)) if spoilt.any() else ():
             is_lost = spoilt.any(along) & ~known.any(along)
             lines[across] = np.unique(np.nonzero(fft.fftshift(is_lost, -1))[-1]).tolist()
