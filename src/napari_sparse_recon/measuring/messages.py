@@ -10,6 +10,14 @@ UNEXPLAINED = Message(
     remedy="Look at the **Residual**. Crop or mask the part that stands out, or check the settings.",
     merge=largest("sigmas"),
 )
+STRIPES = Message(
+    "fit.stripes",
+    "The data have stripes along their {unit}s, of {sigmas:up to .1f} times the noise, which leave false structure in "
+    "the result: remove them first, or record again.",
+    cause="The light flickers during a scan or a rolling shutter, or the detector's lines read unevenly.",
+    remedy="Look at the **Residual**. Use a steady light, or a dark or flat field.",
+    merge=largest("sigmas"),
+)
 ALTERNATING = Message(
     "fit.alternating",
     "Odd and even {unit}s disagree, so the result is blurred or striped: align them, or record in one direction.",
@@ -20,7 +28,7 @@ ALTERNATING = Message(
 # Tiles overlap, so a sum would count some twice.
 SLICES_LEFT_OUT = Message(
     "data.slices_left_out",
-    "{count:up to d} spoilt {unit}{count:s} left out, from {unit} {first:d}",
+    "{count:up to d} spoilt {unit}{count:s} left out, the first at {first:d}",
     merge=largest("count"),
 )
 SAMPLES_LEFT_OUT = Message(

@@ -4,14 +4,17 @@ Real data never fit to the noise everywhere, because no PSF or model is exact. S
 left of it is far beyond the noise and also a large share of its signal.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.messages import Remark, note
 from ..numerics.arrays import Array, namespace, to_numpy
 from ..numerics.binning import binned
+from ..numerics.reductions import dot
 from . import messages
 
 
@@ -28,6 +31,12 @@ class ResidualCheck:
     """Beyond that, it may be this share of the part's signal, or of the whole frame's if that is larger."""
     patches_per_side: int = 6
     """A plane is cut into so many patches each way. Smaller patches find smaller faults, and more bright beads."""
+    neighbourhood_slices: int = 21
+    """A slice must leave twice the power that is usual among so many around it. Wider faults are left to patches."""
+    min_stripe_share: float = 0.3
+    """There are stripes if the means of its rows or columns hold this share of the residual's power, or the noise's."""
+    min_stripe_share_of_signal: float = 0.1
+    """They matter from this share of the signal's size."""
     max_alternation: float = 2
     """Lines may differ from the next so many times as much, in power, as from the next but one. Noise gives 1, and
     anything that came through optics less."""
@@ -39,9 +48,13 @@ _FEWEST_SAMPLES = 32
 
 
 def check_residual(
-    residual: Array, data: Array, corner: Sequence[int] = (), names: Sequence[str] = ("plane", "row", "column")
+    residual: Array,
+    data: Array,
+    corner: Sequence[int] = (),
+    names: Sequence[str] = ("plane", "row", "column"),
+    max_share: float = RESIDUAL_CHECK.max_share_of_signal,
 ) -> Iterator[Remark]:
-    """Warn of the slice or patch of a plane or a stack that the fit explains worst, if it explains too little of it.
+    """Warn of stripes in the residual of a plane or a stack, or else of the slice or patch that is explained worst.
 
     Both arrays are in units of the noise, and the `residual` is NaN where there are no data. The frame begins at
     `corner` of the input, and its slices along each axis have these `names`.
@@ -51,33 +64,54 @@ def check_residual(
     if not known.any():
         return
     residual, data = xp.where(known, residual, 0), xp.where(known, data, 0)
-    data = xp.where(known, data - data.sum() / known.sum(), 0)
-    squares = (xp.astype(known, xp.float32), residual * residual, data * data)
-    start, axes = tuple(corner) or (0,) * len(shape), range(-len(shape), 0)
-    patch = (*shape[:-2], *(-(-size // RESIDUAL_CHECK.patches_per_side) for size in shape[-2:]))
-    slices = [tuple(1 if other == axis else shape[other] for other in axes) for axis in axes]
-    count, misfit, signal = (float(each.sum()) for each in squares)
-    if _excess(misfit / count, signal / count) > 1:
-        yield messages.UNEXPLAINED(where="as a whole", sigmas=(misfit / count) ** 0.5)
-        return
-    worst: list[tuple[float, float, Remark]] = []
-    for axis, block in zip((*axes, None), (*slices, patch), strict=True):
-        share, left, own = (to_numpy(binned(each, block)).astype(float) for each in squares)
-        share[share * np.prod(block) < _FEWEST_SAMPLES] = np.inf
-        excess = _excess(left / share, np.maximum(own / share, signal / count))
-        index = np.unravel_index(excess.argmax(), excess.shape)
-        place = [
-            int(at + min(i * side + side // 2, size - 1))
-            for at, i, side, size in zip(start, index, block, shape, strict=True)
-        ]
-        where = (
-            note(f"around {names[-2]} {{y}}, {names[-1]} {{x}}", y=place[-2], x=place[-1])
-            if axis is None
-            else note(f"in {names[axis]} {{index}}", index=place[axis])
+    data, weights = xp.where(known, data - data.sum() / known.sum(), 0), xp.astype(known, xp.float32)
+
+    def means(block: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the power of the residual and of the signal in each block, or 0 where it has too few samples."""
+        share = to_numpy(binned(weights, block)).astype(float)
+        share[share * math.prod(block) < _FEWEST_SAMPLES] = np.inf
+        left, signal = (to_numpy(binned(each, block, squared=True)) / share for each in (residual, data))
+        return left, signal
+
+    def excess(left: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        return left / np.maximum(RESIDUAL_CHECK.max_sigmas**2, max_share**2 * signal)
+
+    count = float(weights.sum())
+    whole, signal = (np.array(dot(each, each) / count) for each in (residual, data))
+    for axis in (-2, -1):
+        line = [*[1] * (len(shape) - 2), *((1, shape[-1]) if axis == -2 else (shape[-2], 1))]
+        stripes = float(np.mean(np.square(to_numpy(binned(residual, line)), dtype=float)))
+        limits = (
+            RESIDUAL_CHECK.min_stripe_share * max(whole, 1),
+            RESIDUAL_CHECK.min_stripe_share_of_signal**2 * signal,
         )
-        worst.append((excess[index], (left / share)[index] ** 0.5, where))
-    most, sigmas, where = max(worst)
-    if most > 1:
+        if math.prod(line) >= _FEWEST_SAMPLES and stripes > max(limits):
+            yield messages.STRIPES(unit=names[axis], sigmas=math.sqrt(stripes))
+            return
+    if excess(whole, signal) > 1:
+        yield messages.UNEXPLAINED(where="as a whole", sigmas=math.sqrt(whole))
+        return
+    axes, worst = range(-len(shape), 0), []
+    slices = [[1 if other == axis else shape[other] for other in axes] for axis in axes]
+    patch = [*shape[:-2], *(-(-size // RESIDUAL_CHECK.patches_per_side) for size in shape[-2:])]
+    for across, block in zip((*axes, None), (*slices, patch), strict=True):
+        left, own = means(block)
+        ratios = excess(left, np.maximum(own, signal))
+        if across is not None:  # the slices through a thick cell, or in focus, all fit worse than the rest
+            around = ndimage.median_filter(left.ravel(), RESIDUAL_CHECK.neighbourhood_slices, mode="mirror")
+            ratios *= left > 2 * around.reshape(left.shape)
+        index = np.unravel_index(ratios.argmax(), ratios.shape)
+        middle = np.minimum(np.multiply(index, block) + np.floor_divide(block, 2), np.subtract(shape, 1)) + (
+            corner or 0
+        )
+        where = (
+            note(f"around {names[-2]} {{y}}, {names[-1]} {{x}}", y=middle[-2], x=middle[-1])
+            if across is None
+            else note(f"in {names[across]} {{index}}", index=middle[across])
+        )
+        worst.append((ratios[index], math.sqrt(left[index]), where))
+    ratio, sigmas, where = max(worst)
+    if ratio > 1:
         yield messages.UNEXPLAINED(where=where, sigmas=sigmas)
 
 
@@ -95,8 +129,3 @@ def check_alternation(data: Array, names: Sequence[str] = ("row", "column")) -> 
         near, far = (to_numpy(xp.where(xp.isnan(near + far), 0, each**2).sum((0, 2))) for each in (near, far))
         if np.median(near - RESIDUAL_CHECK.max_alternation * far) > 0:
             yield messages.ALTERNATING(unit=name)
-
-
-def _excess(misfit: np.ndarray | float, signal: np.ndarray | float) -> np.ndarray:
-    """Return the power of the residual over the most that is allowed with this power of the signal."""
-    return misfit / np.maximum(RESIDUAL_CHECK.max_sigmas**2, RESIDUAL_CHECK.max_share_of_signal**2 * signal)

@@ -34,10 +34,10 @@ class SeamDetection:
     """This is k: a step explains one so many times its size beside it, as on an edge that is 1.5 pixels wide."""
     segment_samples: int = 8
     """A segment has at least so many samples. Shorter ones fit between structures, and are noisier."""
-    max_segments: int = 32
+    max_segments: int = 24
     """A long line is cut into so many segments. More find shorter faults, and take longer."""
-    finds_parts: bool = True
-    """A line is spoilt even if only a part of it shows that."""
+    is_cautious: bool = False
+    """If so, a fault must show along most of a line, and have sound lines on both sides."""
     part_segments: int = 3
     """A fault may show in only so many segments, as a shifted row does where the specimen is sparse."""
     neighbourhood_lines: int = 16
@@ -63,8 +63,10 @@ class SeamDetection:
 
 
 SEAMS = SeamDetection()
-_SHORTEST_LINE = 16
-"""A line with fewer samples is not judged."""
+_FEWEST_LINES, _SHORTEST_LINE = 6, 16
+"""Fewer lines, or lines with fewer samples, are not judged."""
+_PLANE_SAMPLES = 2**14
+"""A plane is judged by about so many of its samples."""
 _BATCH_SAMPLES = 2**18
 """One thread looks through about so many samples together."""
 
@@ -79,114 +81,134 @@ def leave_out_spoilt(
     xp, planes = namespace(image), image if image.ndim == 3 else image[None]
     slices: dict[int, list[int]] = {}
     if -3 in axes:
-        rows = planes[:, :: math.ceil(size_of(planes[0]) / 2**16)]
-        slices[-3] = [index for _, index in find_spoilt_lines(rows.reshape(1, len(rows), -1), rules)]
+        rows = planes[:, :: math.ceil(size_of(planes[0]) / _PLANE_SAMPLES)]
+        slices[-3] = [index for _, index in _LineSteps(rows.reshape(1, len(rows), -1), rules).spoilt_lines()]
         for index in slices[-3]:
             planes[index] = np.nan
     lateral = {axis: planes if axis == -2 else xp.moveaxis(planes, 1, 2) for axis in axes if axis > -3}
-    step = max(1, _BATCH_SAMPLES // size_of(planes[0]))
+    batch = max(1, _BATCH_SAMPLES // size_of(planes[0]))
     least = least_excess(planes) if streaks and lateral else 0.0
 
     def search(first: int) -> tuple[dict[int, list[int]], int]:
-        batches, found, count = {axis: lines[first : first + step] for axis, lines in lateral.items()}, {}, 0
-        for axis, lines in batches.items():
-            spoilt = find_spoilt_lines(lines, rules)
+        found, steep, count = {}, {}, 0
+        for axis, lines in lateral.items():
+            steps = _LineSteps(lines := lines[first : first + batch], rules)
+            spoilt = steps.spoilt_lines()
             found[axis] = [index for _, index in spoilt]
             for plane, index in spoilt:
                 lines[plane, index] = np.nan
-        if least and (marked := _find_streaks(batches, least)) is not None:
-            planes[first : first + step][beside(marked, planes)], count = np.nan, int(marked.sum())
+            if least and steps.has_abrupt_step(least):
+                steep[axis] = lines
+        if steep and (marked := _find_streaks(steep, least)) is not None:
+            planes[first : first + batch][beside(marked, planes)], count = np.nan, int(marked.sum())
         return found, count
 
-    results = map_beside(image, search, range(0, len(planes), step))
+    results = map_beside(image, search, range(0, len(planes), batch))
     slices |= {axis: sorted({index for found, _ in results for index in found[axis]}) for axis in lateral}
     return SpoiltData(slices, sum(count for _, count in results))
 
 
-def find_spoilt_lines(planes: Array, rules: SeamDetection) -> list[tuple[int, int]]:
-    """Return the plane and the row of each spoilt row of `planes`."""
-    _, count, length = planes.shape
-    if count < 6 or length < max(_SHORTEST_LINE, rules.part_segments * rules.segment_samples):
-        return []
-    steps = _segments(planes[:, 1:] - planes[:, :-1], rules)
-    power, shared = _mean_products(steps, steps), _mean_products(steps[:, 1:], steps[:, :-1])
-    if not power.any() or not np.isfinite(power).all():
-        return []
-    shared = np.pad(shared, ((0, 0), (1, 1), (0, 0)))
-    abrupt = power - rules.explained_over_neighbour * np.maximum(shared[:, 1:], shared[:, :-1]).clip(0)
-    ratios = np.sqrt(abrupt.clip(0) / _usual_power(power, steps, rules.neighbourhood_lines))
-    ranked = np.sort(ratios)
-    most, part = ranked[..., (ranked.shape[-1] - 1) // 2], ranked[..., -rules.part_segments]
-    is_whole = most > np.maximum(outlier_limit(most), rules.min_step_ratio)
-    is_seam = is_whole | rules.finds_parts & (part > np.maximum(outlier_limit(part), 2 * rules.min_step_ratio))
-    spoilt = []
-    for plane in np.flatnonzero(is_seam.any(1)).tolist():
-        busy = np.quantile(ratios[plane][~is_seam[plane]], rules.busy_quantile) if not is_seam[plane].all() else np.inf
-        seams = is_whole[plane] | (is_seam[plane] & (part[plane] > rules.min_step_ratio * busy))
-        runs = _spoilt_runs(planes[plane], seams, is_whole[plane], power[plane], ratios[plane], rules)
-        spoilt += [(plane, index) for run in runs for index in run]
-    return spoilt
+class _LineSteps:
+    """Holds the `power` and the `abrupt` power of the steps between the rows of some planes, in each segment."""
 
+    def __init__(self, planes: Array, rules: SeamDetection) -> None:
+        self._planes, self._rules = planes, rules
+        self.power = self.abrupt = np.zeros((len(planes), 0, 0))
+        count, length = planes.shape[1:]
+        if count < _FEWEST_LINES or length < max(_SHORTEST_LINE, rules.part_segments * rules.segment_samples):
+            return
+        self._steps = steps = self._segments(planes[:, 1:] - planes[:, :-1])
+        power, shared = _mean_products(steps, steps), _mean_products(steps[:, 1:], steps[:, :-1])
+        if power.any() and np.isfinite(power.max()):
+            explained = np.zeros_like(power)
+            np.maximum(shared, 0, out=explained[:, 1:])
+            np.maximum(shared, explained[:, :-1], out=explained[:, :-1])
+            self.power, self.abrupt = power, power - np.float32(rules.explained_over_neighbour) * explained
 
-def _segments(lines: Array, rules: SeamDetection) -> Array:
-    """Return the lines with their last axis split into segments, and 0 for NaN. They may be overwritten."""
-    xp, length = namespace(lines), lines.shape[-1]
-    count = min(length // rules.segment_samples, rules.max_segments)
-    if (missing := xp.isnan(lines)).any():
-        lines[missing] = 0
-    return lines[..., : length // count * count].reshape(*lines.shape[:-1], count, -1)
+    def has_abrupt_step(self, size: float) -> bool:
+        """Tell whether a segment has enough abrupt power to hold one step of this `size`."""
+        return bool(self.abrupt.size) and math.sqrt(max(self.abrupt.max(), 0) * self._steps.shape[-1]) > size
+
+    def spoilt_lines(self) -> list[tuple[int, int]]:
+        """Return the plane and the row of each spoilt row."""
+        if not self.power.size:
+            return []
+        rules, usual = self._rules, self._usual_power()
+        most_ratio, part_ratio = rules.min_step_ratio, 2 * rules.min_step_ratio
+        # Counting is quicker than ranking, and rules out nearly every sound plane.
+        most, part = (np.count_nonzero(self.abrupt > ratio**2 * usual, -1) for ratio in (most_ratio, part_ratio))
+        may_have_seam = (2 * most > self.power.shape[-1]) | (part >= rules.part_segments)
+        spoilt = []
+        for plane in np.flatnonzero(may_have_seam.any(1)).tolist():
+            ratios = np.sqrt(self.abrupt[plane].clip(0) / usual[plane])
+            most, part = np.sort(ratios)[:, [(ratios.shape[1] - 1) // 2, -rules.part_segments]].T
+            is_whole = most > np.maximum(outlier_limit(most), most_ratio)
+            is_seam = is_whole | (part > np.maximum(outlier_limit(part), part_ratio))
+            busy = np.inf if rules.is_cautious else np.quantile(ratios[~is_seam], rules.busy_quantile)
+            is_seam &= is_whole | (part > most_ratio * busy)
+            spoilt += [(plane, index) for run in self._runs(plane, is_seam, is_whole, ratios) for index in run]
+        return spoilt
+
+    def _runs(self, plane: int, is_seam: np.ndarray, is_whole: np.ndarray, ratios: np.ndarray) -> list[range]:
+        """Pair the seams of one plane, nearest first, and return the lines between each pair.
+
+        A seam that is left over ends a run that begins at the edge, if that is near.
+        """
+        lines, power, rules, runs = self._planes[plane], self.power[plane], self._rules, []
+        unpaired = set((np.flatnonzero(is_seam) + 1).tolist())  # a seam is known by the line after it
+        widest = max(1, min(rules.max_run_lines, int(rules.max_run_share * len(lines))))
+
+        def is_bridged(start: int, stop: int) -> bool:
+            """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
+            shows = np.minimum(ratios[start - 1], ratios[stop - 1]) > rules.min_step_ratio
+            if shows.sum() < rules.part_segments or (stop - start > 2 and not is_whole[[start - 1, stop - 1]].all()):
+                return False
+            across = self._segments(lines[stop] - lines[start - 1])
+            seam = np.minimum(power[start - 1], power[stop - 1])[shows]
+            gap, within = _mean_products(across, across)[shows], power[start - 1 : stop].max(0)[shows]
+            return bool(np.median(gap / seam) < rules.max_gap_ratio**2 < np.median(seam / within))
+
+        for width in range(1, widest + 1):
+            for start in sorted(unpaired):
+                if {start, start + width} <= unpaired and is_bridged(start, start + width):
+                    unpaired -= {start, start + width}
+                    runs.append(range(start, start + width))
+        if rules.is_cautious:
+            return runs
+        # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
+        clear = [
+            seam for seam in unpaired if is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * rules.min_step_ratio
+        ]
+        first = max((seam for seam in clear if seam <= widest), default=0)
+        last = min((seam for seam in clear if len(lines) - seam <= widest), default=len(lines))
+        return [*runs, range(first), range(last, len(lines))]
+
+    def _usual_power(self) -> np.ndarray:
+        """Return the median power of the steps around each segment, but at least its plane's, and one grey level."""
+        power, count = self.power, self.power.shape[1]
+        size = min(count, self._rules.neighbourhood_lines)
+        starts = np.minimum(np.arange(0, count, size), count - size)
+        medians = np.sort(power.swapaxes(1, 2)[..., starts[:, None] + np.arange(size)])[..., size // 2].swapaxes(1, 2)
+        of_planes = [np.median(each[each > 0]) if each.any() else 0 for each in medians]
+        sample = np.abs(to_numpy(self._steps[:, :: max(1, size_of(self._steps) // 2**13)]))
+        # Without noise, a step must be a fair share of the others to matter.
+        least = max(float(sample.min(initial=sample.max(), where=sample > 0)) ** 2, 1e-3 * float(power.mean()), 1e-37)
+        floors = np.maximum(of_planes, least).astype(np.float32)
+        return np.maximum(medians, floors[:, None, None])[:, np.arange(count) // size]
+
+    def _segments(self, lines: Array) -> Array:
+        """Return the lines with their last axis split into segments, and 0 for NaN. They may be overwritten."""
+        length = lines.shape[-1]
+        count = min(length // self._rules.segment_samples, self._rules.max_segments)
+        if (missing := namespace(lines).isnan(lines)).any():
+            lines[missing] = 0
+        return lines[..., : length // count * count].reshape(*lines.shape[:-1], count, -1)
 
 
 def _mean_products(first: Array, second: Array) -> np.ndarray:
     """Return the mean product in each segment."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return to_numpy(namespace(first).einsum("...i,...i->...", first, second)).astype(float) / first.shape[-1]
-
-
-def _usual_power(power: np.ndarray, steps: Array, lines: int) -> np.ndarray:
-    """Return the median power of the steps around each segment, but at least that of its plane, and one grey level."""
-    count = power.shape[1]
-    size = min(count, lines)
-    starts = np.minimum(np.arange(0, count, size), count - size)
-    medians = np.sort(power[:, starts[:, None] + np.arange(size)], 2)[:, :, size // 2]
-    of_planes = [np.median(each[each > 0]) if each.any() else 0 for each in medians]
-    sample = np.abs(to_numpy(steps[:, :: max(1, size_of(steps) // 2**13)]))
-    # Without noise, a step must be a fair share of the others to matter.
-    least = max(float(sample.min(initial=sample.max(), where=sample > 0)) ** 2, 1e-3 * power.mean())
-    return np.maximum(medians, np.maximum(of_planes, least)[:, None, None])[:, np.arange(count) // size]
-
-
-def _spoilt_runs(
-    lines: Array, seams: np.ndarray, is_whole: np.ndarray, power: np.ndarray, ratios: np.ndarray, rules: SeamDetection
-) -> list[range]:
-    """Pair the seams of one plane, nearest first, and return the lines between each pair.
-
-    A seam that is left over ends a run that begins at the edge, if that is near.
-    """
-    # A seam is known by the line after it.
-    count, unpaired, runs = len(lines), set((np.flatnonzero(seams) + 1).tolist()), []
-    widest = max(1, min(rules.max_run_lines, int(rules.max_run_share * count)))
-
-    def is_bridged(start: int, stop: int) -> bool:
-        """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
-        shows = np.minimum(ratios[start - 1], ratios[stop - 1]) > rules.min_step_ratio
-        if shows.sum() < rules.part_segments or (stop - start > 2 and not is_whole[[start - 1, stop - 1]].all()):
-            return False
-        across = _segments(lines[stop] - lines[start - 1], rules)
-        seam = np.minimum(power[start - 1], power[stop - 1])[shows]
-        gap, within = _mean_products(across, across)[shows], power[start - 1 : stop].max(0)[shows]
-        return bool(np.median(gap / seam) < rules.max_gap_ratio**2 < np.median(seam / within))
-
-    for width in range(1, widest + 1):
-        for start in sorted(unpaired):
-            if {start, start + width} <= unpaired and is_bridged(start, start + width):
-                unpaired -= {start, start + width}
-                runs.append(range(start, start + width))
-    # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
-    whole = [seam for seam in unpaired if is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * rules.min_step_ratio]
-    first = max((seam for seam in whole if seam <= widest), default=0)
-    last = min((seam for seam in whole if count - seam <= widest), default=count)
-    return [*runs, range(first), range(last, count)]
+        return to_numpy(namespace(first).einsum("...i,...i->...", first, second)) / np.float32(first.shape[-1])
 
 
 def _find_streaks(batches: Mapping[int, Array], least: float) -> np.ndarray | None:

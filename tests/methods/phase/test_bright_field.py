@@ -98,7 +98,7 @@ def test_a_dark_plane_is_left_out_of_its_own_frame_only():
     series[2, 1] = 100
     result = sr.retrieve_phase(series, axes="TZYX", z=Z, residual=True, **OPTICS)
     assert error(result) < 0.01
-    assert "At T=2: plane 1 is dark or blank, and was left out" in result.notes
+    assert "At T=2: plane 1 does not match the others, and was left out" in result.notes
     np.testing.assert_array_equal(result.extras["residual"].any((2, 3)), [[1] * 5, [1] * 5, [1, 0, 1, 1, 1]])
     assert warns(sr.retrieve_phase(series[2, :2], z=Z[:2], **OPTICS), "Fewer than two planes")
 

@@ -205,7 +205,9 @@ class SceneEstimate:
         data = problem.grid.sample(problem.data)
         if alternating := tuple(check_alternation(data)):
             return alternating
-        if problem.settings.strength > FRAME_CHECKS.max_checked_strength:
+        # A solve that was cut short on purpose, or smoothed hard, is not meant to reach the noise.
+        is_counted = not (problem.settings.tol or problem.settings.stop_early)
+        if is_counted or problem.settings.strength > FRAME_CHECKS.max_checked_strength:
             return ()
         return tuple(check_residual(self._residual(self.x), data, problem.corner))
 

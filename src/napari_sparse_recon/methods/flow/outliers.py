@@ -57,8 +57,9 @@ class OutlierDetection:
 
 
 _DETECTION = OutlierDetection()
-_WHOLE_LINES = SeamDetection(finds_parts=False, segment_samples=4)
-"""A patch of outliers is left to the median test, which keeps the rest of its lines."""
+_WHOLE_LINES = SeamDetection(is_cautious=True, segment_samples=4)
+"""A patch of outliers is left to the median test, and a jump at the edge may be a wall."""
+_SINGLE_LINES = replace(_WHOLE_LINES, max_run_lines=1)
 
 
 def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -118,10 +119,10 @@ def find_spurious(field: np.ndarray, known: np.ndarray, *, always: bool) -> np.n
         outliers = find_outliers(field, known)
         groups, _ = ndimage.label(outliers)
         values[:, outliers & (np.bincount(groups.ravel()) < _DETECTION.patch_vectors)[groups]] = np.nan
-    for axis in range(-min(len(field), 2 + (len(known) > 1)), 0):
-        leave_out_spoilt(values[axis], (axis,), rules=_WHOLE_LINES)
-    for component in values if len(known) == 1 else ():  # no window of PIV resolves a jet of a single line
-        leave_out_spoilt(component, (-2, -1), rules=replace(_WHOLE_LINES, max_run_lines=1))
+    for component in values:  # nothing resolves a jet that is one sample thick, all over the field
+        leave_out_spoilt(component, (-2, -1) if len(known) == 1 else (-3,), rules=_SINGLE_LINES)
+    for across, along in itertools.permutations(range(-min(len(field), 2 + (len(known) > 1)), 0), 2):
+        leave_out_spoilt(np.moveaxis(values[across], (across, along), (-2, -1)), (-2,), rules=_WHOLE_LINES)
     return outliers | known & np.isnan(values).any(0)
 
 

@@ -181,17 +181,10 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
         settings, state = plan.settings, plan.state
         spectra = StackSpectra(normalise(frame, settings), settings, frame.device)
         fit = OpticsFit.of(settings)
-        notes, blank = _describe_repairs(spectra.planes), spectra.planes.left_out
-        is_open = state.reference_focus is not None
-        if settings.skip_outliers and (
-            spoilt := spoilt_planes(spectra.evidence, fit, fit_source=False, fit_focus=is_open)
-        ):
-            spectra = spectra.without(spoilt)
-            notes += [
-                f"plane {i} is at odds with the rest, and was left out"
-                for i in spectra.planes.left_out
-                if i not in blank
-            ]
+        if settings.skip_outliers:
+            spoilt = spoilt_planes(spectra.evidence, fit, fit_source=False, fit_focus=state.reference_focus is not None)
+            spectra = spectra.without(spoilt) if spoilt else spectra
+        notes = _describe_repairs(spectra.planes)
         if settings.correct_drift:
             spectra, drift = registered(spectra, fit)
             notes.append(messages.DRIFT_UNDONE(pixels=drift))
@@ -261,7 +254,7 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, 
 
 def _describe_repairs(planes: ContrastPlanes) -> list[str]:
     """Return the notes on planes that were left out or painted over."""
-    notes = [f"plane {index} is dark or blank, and was left out" for index in planes.left_out]
+    notes = [f"plane {index} does not match the others, and was left out" for index in planes.left_out]
     notes += planes.spoilt.notes()
     if planes.strays:
         notes.append(messages.STRAYS_PAINTED_OUT(count=planes.strays))

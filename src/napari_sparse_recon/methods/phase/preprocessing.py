@@ -46,6 +46,9 @@ class PlaneScreening:
     min_plane_brightness: float = 0.25
     """A plane with less than this share of the typical plane's light is left out. Higher drops dim but usable planes,
     and lower amplifies the noise of dark ones."""
+    max_painted_share: float = 0.1
+    """A plane is left out if stray light covers more of it than this. Lower drops more planes, and higher invents more
+    of them."""
     max_flicker: float = 0.2
     """A lamp does not flicker by more than this share, so a plane that differs by more must show the specimen to be
     kept. Lower may drop the in-focus plane of a clear specimen, and higher keeps blank ones."""
@@ -165,7 +168,8 @@ def normalise(frame: Frame, settings: PhaseSettings) -> ContrastPlanes:
     field, measured = _fill_in(stack, field)
 
     _remove_flicker(stack, field)
-    strays = _paint_out_strays(stack, field, used)
+    painted = _paint_out_strays(stack, field, used)
+    strays = int(np.count_nonzero(painted))
     # A smooth fit would not join up across periodic edges.
     light = np.ones_like(stack[0]) if settings.boundary == "periodic" else _illumination(stack, field)
     for plane in stack:
@@ -174,9 +178,11 @@ def normalise(frame: Frame, settings: PhaseSettings) -> ContrastPlanes:
         if field is not None:
             plane *= field
     left_out = tuple(np.flatnonzero(~usable).tolist())
-    return ContrastPlanes(
+    planes = ContrastPlanes(
         stack, z, light, field, measured, with_stop, left_out, strays, saturated, too_few, spoilt, used
     )
+    ruined = np.flatnonzero(painted > painted.min() + SCREENING.max_painted_share).tolist()
+    return planes.without(ruined) if ruined and len(set(np.delete(z, ruined))) > 1 else planes
 
 
 def _field(frame: Frame, surround: DarkSurround | None) -> np.ndarray | None:
@@ -190,16 +196,18 @@ def _field(frame: Frame, surround: DarkSurround | None) -> np.ndarray | None:
     return field
 
 
-def _paint_out_strays(stack: np.ndarray, field: np.ndarray | None, used: np.ndarray | None) -> int:
-    """Interpolate over stray light in place, and return how many planes had any."""
+def _paint_out_strays(stack: np.ndarray, field: np.ndarray | None, used: np.ndarray | None) -> np.ndarray:
+    """Interpolate over stray light in place, and return the share of each plane that it covered."""
     strays = find_strays(stack if field is None else np.where(field, stack, 1))
+    shares = np.zeros(len(stack))
     for plane, spots in strays:
+        shares[plane] = spots.mean()
         stack[plane] = fill_holes(np.where(spots, np.nan, stack[plane]))
         if used is not None:
             used[plane] &= ~spots
     if strays:
         _remove_flicker(stack, field)
-    return len(strays)
+    return shares
 
 
 def _dark_level(frame: Frame, settings: PhaseSettings) -> np.ndarray:

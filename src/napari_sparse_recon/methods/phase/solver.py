@@ -10,13 +10,14 @@ import numpy as np
 
 from ...core.messages import Remark
 from ...core.method import Step
+from ...measuring.residual import check_alternation, check_residual
 from ...numerics.arrays import Array, copy_of, filled, namespace, to_numpy
 from ...numerics.binning import nearest_samples
 from ...numerics.diagonal_tv import diagonal_tv, steepness
 from ...numerics.reductions import dot, median, relative_change
 from ...numerics.transforms import resample
 from .background import absorbed_fraction, level
-from .checks import check_frame
+from .checks import LIMITS, check_frame
 from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
@@ -160,11 +161,23 @@ class PhaseSolver:
 
     def _step(self, estimate: _PhaseEstimate, change: float) -> Step:
         def warnings() -> Iterator[Remark]:
-            return check_frame(
-                self._spectra, self._wave_optics, to_numpy(estimate.phase()), refined=estimate.is_refined
-            )
+            phase = to_numpy(estimate.phase())
+            found = list(check_frame(self._spectra, self._wave_optics, phase, refined=estimate.is_refined))
+            return iter(found) if found else self._check_residual(estimate)
 
         return Step(change, lambda: self._outputs(estimate), warnings=warnings)
+
+    def _check_residual(self, estimate: _PhaseEstimate) -> Iterator[Remark]:
+        """Warn of a part of the stack that the estimate does not explain, where it was fitted to all of it."""
+        planes, noise = self._spectra.planes, np.float32(self._wave_optics.powers.white**0.5)
+        yield from check_alternation(planes.contrast)
+        if self._settings.method == "transfer-tv":
+            known = True if planes.measured is None else planes.measured
+            residuals = to_numpy(estimate.residuals())
+            # What all planes share is dust on the camera.
+            residuals = np.where(known, (residuals - residuals.mean(0)) / noise, np.float32(np.nan))
+            residuals, contrast = planes.as_in_input(residuals), planes.as_in_input(planes.contrast / noise)
+            yield from check_residual(residuals, contrast, max_share=LIMITS.max_unexplained_share**0.5)
 
     def _outputs(self, estimate: _PhaseEstimate) -> dict[str, np.ndarray]:
         """Return the images that the settings ask for, with the background at zero."""
