@@ -29,6 +29,7 @@ nav:
       - segment.md
       - compare.md
   - warnings.md
+  - spoilt-data.md
   - Reference:
       - conventions.md
       - files.md

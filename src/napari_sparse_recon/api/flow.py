@@ -67,7 +67,7 @@ def denoise_flow(
     velocity_unit, frame_interval
         Such as "cm/s", and the seconds between frames. With `spacing` in µm, they give derived figures real units.
     outliers
-        Whether to replace vectors that disagree with their neighbours. "auto" does so in planes of vectors only.
+        Whether to replace vectors that disagree with their neighbours. "auto" does so except in 4D flow MRI.
     weight, strength
         The regularisation weight, by default chosen from the data, and a factor on it. Larger is smoother.
     divergence_weight

@@ -34,8 +34,8 @@ class ResidualCheck:
     neighbourhood_slices: int = 21
     """A slice must leave twice the power that is usual among so many around it. Wider faults are left to patches."""
     min_stripe_share: float = 0.3
-    """There are stripes if the means of its rows or columns hold this share of the residual's power, or the noise's."""
-    min_stripe_share_of_signal: float = 0.1
+    """There are stripes if the means of its rows or columns hold this share of the residual's power."""
+    min_stripe_share_of_signal: float = 0.04
     """They matter from this share of the signal's size."""
     max_alternation: float = 2
     """Lines may differ from the next so many times as much, in power, as from the next but one. Noise gives 1, and
@@ -82,7 +82,7 @@ def check_residual(
         line = [*[1] * (len(shape) - 2), *((1, shape[-1]) if axis == -2 else (shape[-2], 1))]
         stripes = float(np.mean(np.square(to_numpy(binned(residual, line)), dtype=float)))
         limits = (
-            RESIDUAL_CHECK.min_stripe_share * max(whole, 1),
+            RESIDUAL_CHECK.min_stripe_share * whole,
             RESIDUAL_CHECK.min_stripe_share_of_signal**2 * signal,
         )
         if math.prod(line) >= _FEWEST_SAMPLES and stripes > max(limits):

@@ -40,7 +40,7 @@ class SeamDetection:
     """If so, a fault must show along most of a line, and have sound lines on both sides."""
     part_segments: int = 3
     """A fault may show in only so many segments, as a shifted row does where the specimen is sparse."""
-    neighbourhood_lines: int = 16
+    neighbourhood_lines: int = 32
     """The usual step is the median of so many lines. Fewer follow uneven noise better, and are sooner all spoilt."""
     min_step_ratio: float = 2
     """A seam's step is at least so many times the usual one."""
@@ -99,7 +99,7 @@ def leave_out_spoilt(
                 lines[plane, index] = np.nan
             if least and steps.has_abrupt_step(least):
                 steep[axis] = lines
-        if steep and (marked := _find_streaks(steep, least)) is not None:
+        if steep and (marked := _find_streaks(steep, least, rules.min_streak_samples)) is not None:
             planes[first : first + batch][beside(marked, planes)], count = np.nan, int(marked.sum())
         return found, count
 
@@ -150,7 +150,7 @@ class _LineSteps:
         return spoilt
 
     def _runs(self, plane: int, is_seam: np.ndarray, is_whole: np.ndarray, ratios: np.ndarray) -> list[range]:
-        """Pair the seams of one plane, nearest first, and return the lines between each pair.
+        """Return the lines of one plane from each seam up to the first one after which the data go on as before.
 
         A seam that is left over ends a run that begins at the edge, if that is near.
         """
@@ -168,11 +168,11 @@ class _LineSteps:
             gap, within = _mean_products(across, across)[shows], power[start - 1 : stop].max(0)[shows]
             return bool(np.median(gap / seam) < rules.max_gap_ratio**2 < np.median(seam / within))
 
-        for width in range(1, widest + 1):
-            for start in sorted(unpaired):
-                if {start, start + width} <= unpaired and is_bridged(start, start + width):
-                    unpaired -= {start, start + width}
-                    runs.append(range(start, start + width))
+        for start in sorted(unpaired):
+            stops = (stop for stop in range(start + 1, start + widest + 1) if {start, stop} <= unpaired)
+            if stop := next((stop for stop in stops if is_bridged(start, stop)), None):
+                unpaired -= set(range(start, stop + 1))
+                runs.append(range(start, stop))
         if rules.is_cautious:
             return runs
         # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
@@ -211,19 +211,20 @@ def _mean_products(first: Array, second: Array) -> np.ndarray:
         return to_numpy(namespace(first).einsum("...i,...i->...", first, second)) / np.float32(first.shape[-1])
 
 
-def _find_streaks(batches: Mapping[int, Array], least: float) -> np.ndarray | None:
+def _find_streaks(batches: Mapping[int, Array], least: float, fewest: int) -> np.ndarray | None:
     """Return any mask of streaks in some planes, which are given once for each axis, with that axis second."""
     places = np.concatenate(
         [_short_runs(lines, least)[[0, 1, 2] if axis == -2 else [0, 2, 1]] for axis, lines in batches.items()], 1
     )
-    if places.shape[1] < SEAMS.min_streak_samples:
+    if not places.size:
         return None
     axis, lines = next(iter(batches.items()))
     marked = np.zeros(lines.shape, bool).swapaxes(1, axis).copy()
     marked[tuple(places)] = True
     for plane in np.unique(places[0]):
-        labels, _ = ndimage.label(marked[plane], np.ones((3, 3)))
-        marked[plane] &= (np.bincount(labels.ravel()) >= SEAMS.min_streak_samples)[labels]
+        missing = np.isnan(to_numpy(lines[int(plane)]))  # its ends may have gone already, as hot pixels
+        labels, _ = ndimage.label(marked[plane] | (missing if axis == -2 else missing.T), np.ones((3, 3)))
+        marked[plane] &= (np.bincount(labels.ravel()) >= fewest)[labels]
     return marked
 
 
@@ -232,7 +233,8 @@ def _short_runs(planes: Array, least: float) -> np.ndarray:
     xp, widest, count = namespace(planes), SEAMS.max_streak_px, planes.shape[1]
     if count < 2 * widest + 4 or not (is_steep := abs(planes[:, 1:] - planes[:, :-1]) > least).any():
         return np.empty((3, 0), int)
-    plane, row, column = xp.nonzero(is_steep)
+    index, length = xp.nonzero(is_steep.reshape(-1))[0], planes.shape[2]  # many times faster than in three dimensions
+    plane, row, column = index // length // (count - 1), index // length % (count - 1), index % length
     # A profile is centred on the step into the run, and mirrored at the edges.
     reach = widest + 3
     rows = count - 1 - abs(count - 1 - abs(row[:, None] + beside(np.arange(-reach, reach + 2), row)))

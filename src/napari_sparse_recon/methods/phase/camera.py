@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.messages import Remark
-from ...core.settings import rounded
 from ...measuring.fine_noise import robust_deviation
 from . import messages
 
@@ -34,6 +33,8 @@ class OffsetDetection:
     ones."""
     min_share_of_background: float = 0.1
     """A smaller offset is ignored, because read noise and the sensor's own curve blur the estimate by about as much."""
+    max_relative_error: float = 0.05
+    """The optics are about this precise, so they are not asked if the slope is more so."""
     min_contrast_factor: float = 1.3
     """The optics must call for this much more contrast. They overstate it by up to a quarter."""
     min_misfit_gain: float = 0.1
@@ -74,7 +75,7 @@ class OffsetEstimate:
     """This is 0 unless the offset is large and beyond doubt."""
     warnings: tuple[Remark, ...] = ()
     undecided: "_OffsetNoiseCurve | None" = None
-    """This is the photon transfer curve, if it neither shows an offset nor rules one out."""
+    """This is the photon transfer curve, if it leaves the offset so uncertain that the optics should be asked."""
 
     def confirmed_by(self, factor: float, gain: float) -> "OffsetEstimate":
         """Return the offset that lowered the contrast by this `factor`, if its `gain` is clear and the noise agrees."""
@@ -82,7 +83,7 @@ class OffsetEstimate:
         is_clear = factor > OFFSET_DETECTION.min_contrast_factor and gain > OFFSET_DETECTION.min_misfit_gain
         if not (curve and is_clear and curve.allows(factor)):
             return self
-        counts = float(f"{min(curve.background * (1 - 1 / factor), curve.darkest):.4g}")
+        counts = curve.offset_for(factor)
         return OffsetEstimate(counts, (messages.OFFSET_ESTIMATED(counts=counts),))
 
 
@@ -91,7 +92,8 @@ def find_offset(stack: np.ndarray) -> OffsetEstimate:
     curve = _OffsetNoiseCurve.of(stack)
     if curve and (counts := curve.evident_offset()):
         warning = messages.OFFSET_ESTIMATED(counts=counts)
-        return OffsetEstimate(counts, (warning,))
+        is_precise = curve.slope_error < OFFSET_DETECTION.max_relative_error * curve.slope
+        return OffsetEstimate(counts, (warning,), None if is_precise else curve)
     if not curve or curve.slope_bounds[1] < OFFSET_DETECTION.min_contrast_factor:
         return OffsetEstimate()
     is_suspect = curve.may_hide_an_offset() and _are_counts(stack)
@@ -153,13 +155,18 @@ class _OffsetNoiseCurve:
     def allows(self, factor: float) -> bool:
         return self.slope_bounds[0] <= factor <= self.slope_bounds[1]
 
+    def offset_for(self, factor: float) -> float:
+        """Return the offset that lowers the contrast by this `factor`, to three digits of the light that is left."""
+        offset = min(self.background * (1 - 1 / factor), self.darkest)
+        return round(offset, 2 - math.floor(math.log10(max(self.background - offset, 1e-30))))
+
     def evident_offset(self) -> float:
         """Return the brightness at which the variance would vanish, or 0 unless that is significant and large."""
         is_steep = self.slope_bounds[0] * (1 - OFFSET_DETECTION.min_share_of_background) > 1
         if not (is_steep and self.is_quieter_in_the_dark):
             return 0.0
-        offset = min(self.background * (1 - self.variance / self.slope), self.darkest)
-        return rounded(offset) if offset > OFFSET_DETECTION.min_share_of_background * self.background else 0.0
+        offset = self.offset_for(self.slope / self.variance)
+        return offset if offset > OFFSET_DETECTION.min_share_of_background * self.background else 0.0
 
     def may_hide_an_offset(self) -> bool:
         """Return whether the gain is unlikely without an offset, and the slope allows one of half the background."""

@@ -204,8 +204,8 @@ def _survey(frame: Frame, settings: PhaseSettings) -> tuple[PhaseSettings, Stack
     is_offset_open = settings.offset is None and "dark_frame" not in frame.arrays
     offset = find_offset(frame.data) if is_offset_open else OffsetEstimate()
 
-    def fitted(data: np.ndarray) -> tuple[PhaseSettings, StackSpectra, PhaseAcquisition, bool]:
-        known = settings.filled(offset=offset.counts) if is_offset_open else settings
+    def fitted(data: np.ndarray, counts: float) -> tuple[PhaseSettings, StackSpectra, PhaseAcquisition, bool]:
+        known = settings.filled(offset=counts) if is_offset_open else settings
         spectra = StackSpectra(normalise(replace(frame, data=data), known), known)
         acquisition = survey(spectra, known)
         unknown = {"fit_source": known.na_illumination is None, "fit_focus": known.focus is None}
@@ -214,11 +214,12 @@ def _survey(frame: Frame, settings: PhaseSettings) -> tuple[PhaseSettings, Stack
             acquisition = survey(spectra, known)
         return known, *with_drift(spectra, acquisition, known)
 
-    known, spectra, acquisition, drifts = fitted(frame.data.copy() if offset.undecided else frame.data)
-    if offset.undecided and spectra.evidence.count and len(spectra.evidence.z) > 2:
-        offset = offset.confirmed_by(*PhaseTrial(spectra).contrast_factor(acquisition.fit))
-        if offset.counts:
-            known, spectra, acquisition, drifts = fitted(frame.data)
+    if asks_optics := bool(offset.undecided) and len(frame.data) > 2:
+        known, spectra, acquisition, drifts = fitted(frame.data.copy(), 0)
+        if spectra.evidence.count and len(spectra.evidence.z) > 2:
+            offset = offset.confirmed_by(*PhaseTrial(spectra).contrast_factor(acquisition.fit))
+    if offset.counts or not asks_optics:
+        known, spectra, acquisition, drifts = fitted(frame.data, offset.counts)
     return known, spectra, replace(acquisition, warnings=(*offset.warnings, *acquisition.warnings)), drifts
 
 

@@ -59,6 +59,9 @@ class SinogramModelling:
     min_overflow_standard_errors: float = 4
     """The object overflows the square if the rays beside it are attenuated by this many standard errors. Fewer enlarges
     the grid for noise, and more piles a faint object up at the edge."""
+    max_unexplained_share: float = 0.15
+    """The residual of a part may be this share of its signal, since a hardened beam bends the line integrals. Lower
+    warns of slighter motion, and of more sound scans."""
     penalty_factor: float = 2.0
     """This multiplies ADMM's penalties, and sets how soon the minimum is reached: with 1, in up to half as many steps
     again."""
@@ -250,7 +253,13 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
                 step.objective,
                 may_stop=step.settled,
                 notes=notes,
-                warnings=lambda: () if plan.warnings else check_residual(residual(step.x), sinogram, names=_SLICES),
+                warnings=lambda: (
+                    ()
+                    if plan.warnings
+                    else check_residual(
+                        residual(step.x), sinogram, names=_SLICES, max_share=MODELLING.max_unexplained_share
+                    )
+                ),
             )
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 from ...measuring.fine_noise import SECOND_DIFFERENCE_VARIANCE, measure_fine_noise, robust_deviation
 from ...measuring.hot_pixels import find_hot_pixels
 from ...measuring.outliers import SpoiltData
-from ...measuring.seams import leave_out_spoilt
+from ...measuring.seams import SeamDetection, leave_out_spoilt
 
 _ORDER = 3
 """Differences of this order leave little of the object."""
@@ -67,20 +67,8 @@ class RingRemoval:
 
     neighbourhood_bins: int = 15
     """A bin is compared with this many around it. More are steadier, and follow the object less closely."""
-    max_fault_bins: int = 2
-    """A fault is at most this many bins wide."""
-    min_fault_ratio: float = 3
-    """A bin is faulty if it strays from its neighbours this many times as far as those around it do."""
-    usual_percentile: float = 75
-    """This percentile of the bins around says how far a sound one strays. Higher is stricter."""
-    min_usual_share: float = 2e-3
-    """That is taken to be at least this share of the sinogram's range, so that clean data have no faulty bins."""
-    min_fault_views: int = 8
-    """A fault lasts at least this many projections in a row."""
-    min_fault_share: float = 0.9
-    """It shows in this share of them."""
-    min_duration_ratio: float = 1.5
-    """It lasts this many times as long as a detail of the object could."""
+    min_fault_ratio: float = 2
+    """A faulty bin is off by this many times the steps between the bins opposite it."""
     smoothing_views: int = 5
     """Noise is evened out over this many projections. More hides brief faults too."""
     min_stripe_ratio: float = 2
@@ -166,7 +154,7 @@ def leave_out_spoilt_rays(lines: np.ndarray) -> SpoiltData:
     """
     measured = lines.copy()
     lines[find_hot_pixels(lines)] = np.nan
-    spoilt = leave_out_spoilt(lines, (-2,), streaks=True)
+    spoilt = leave_out_spoilt(lines, (-2,), streaks=True, rules=SeamDetection(min_streak_samples=1))
     rays = np.isnan(lines) & ~np.isnan(measured)
     rays[list(spoilt.slices[-2])] = False
     dense = rays & (measured > fill_along_bins(lines)) if rays.any() else rays
@@ -270,27 +258,13 @@ def without_stripes(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np
 
 
 def _faulty_bins(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.ndarray:
-    """Mark the bins that are dead, stuck or far from linear, if only at some intensities."""
-    lines, step = lines[np.argsort(degrees)], np.radians(np.ptp(degrees)) / len(degrees) or np.pi
-    median = ndimage.median_filter(lines, (1, 2 * RING_REMOVAL.max_fault_bins + 1), mode="nearest")
-    strays = ndimage.median_filter(np.abs(lines - median), (RING_REMOVAL.smoothing_views, 1))
-    stray = np.sqrt(np.mean(strays**2, 0))
-    usual = np.maximum(
-        ndimage.percentile_filter(stray, RING_REMOVAL.usual_percentile, RING_REMOVAL.neighbourhood_bins),
-        RING_REMOVAL.min_usual_share * np.ptp(median),
-    )
-    faulty = stray > RING_REMOVAL.min_fault_ratio * np.maximum(
-        usual, _mirrored(ndimage.maximum_filter(stray, 3), centre)
-    )
-    for place in np.flatnonzero(faulty):
-        # A fine detail of the object lingers on the bin at which it turns round, for an angle set by its radius.
-        lingering = 2 * np.arccos(1 - min(1, 2 * RING_REMOVAL.max_fault_bins / (abs(place - centre) or 1)))
-        views = int(
-            min(len(lines), max(RING_REMOVAL.min_fault_views, RING_REMOVAL.min_duration_ratio * lingering / step))
-        )
-        showing = np.convolve(strays[:, place] > usual[place], np.ones(views), "valid")
-        faulty[place] = showing.max() >= RING_REMOVAL.min_fault_share * views
-    return faulty
+    """Mark the bins that their neighbours contradict, unless those opposite them are as rough, as a tube's are."""
+    mended = lines[order := np.argsort(degrees)]
+    if not leave_out_spoilt(mended, (-1,), rules=SeamDetection(is_cautious=True)):
+        return np.zeros(lines.shape[1], bool)
+    steps = np.abs(np.diff(lines, axis=1, prepend=lines[:, :1])).mean(0)
+    errors = np.abs(lines[order] - fill_along_bins(mended)).mean(0)
+    return errors > RING_REMOVAL.min_fault_ratio * _mirrored(ndimage.maximum_filter(steps, 5), centre)
 
 
 def bin_offsets(lines: np.ndarray, centre: float) -> np.ndarray:
