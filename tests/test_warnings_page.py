@@ -22,6 +22,7 @@ FUNCTIONS = {
     "mri": "reconstruct_fourier",
     "ct": "reconstruct_sinogram",
     "run": "deconvolve",
+    "fit": "deconvolve",
 }
 
 

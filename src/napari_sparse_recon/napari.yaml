@@ -15,6 +15,7 @@ contributions:
 
     - {id: napari-sparse-recon.phase_sample, title: Open the defocus sample, python_name: "napari_sparse_recon.gui.phase.widget:open_sample"}
     - {id: napari-sparse-recon.dish_sample, title: Open the bright-field sample, python_name: "napari_sparse_recon.gui.phase.widget:open_dish_sample"}
+    - {id: napari-sparse-recon.dic_sample, title: Open the DIC sample, python_name: "napari_sparse_recon.gui.phase.widget:open_dic_sample"}
     - {id: napari-sparse-recon.plane_sample, title: Open the 2-D widefield sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_plane_sample"}
     - {id: napari-sparse-recon.volume_sample, title: Open the 3-D widefield sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_volume_sample"}
     - {id: napari-sparse-recon.channels_sample, title: Open the three-channel sample, python_name: "napari_sparse_recon.gui.deconvolution.widget:open_channels_sample"}
@@ -69,6 +70,7 @@ contributions:
   sample_data:
     - {command: napari-sparse-recon.phase_sample, key: defocused_cell, display_name: Cell through focus (phase)}
     - {command: napari-sparse-recon.dish_sample, key: dish, display_name: "Dish of cells (phase, dry mass)"}
+    - {command: napari-sparse-recon.dic_sample, key: dic, display_name: Dish of cells in DIC (phase)}
     - {command: napari-sparse-recon.plane_sample, key: cytoskeleton, display_name: "Cytoskeleton (deconvolution, 2-D)"}
     - {command: napari-sparse-recon.volume_sample, key: nucleus, display_name: "Nucleus (deconvolution, 3-D)"}
     - {command: napari-sparse-recon.channels_sample, key: stained_cell, display_name: "Stained cell (deconvolution, 3 channels)"}

@@ -26,6 +26,8 @@ def retrieve_phase(
     focus: float | None = None,
     sign: Literal["auto", "keep", "flip"] = "auto",
     offset: float | None = None,
+    gamma: float | None = None,
+    is_picture: bool = False,
     dark_frame: ArrayLike | None = None,
     empty_field: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -68,7 +70,10 @@ def retrieve_phase(
         "flip" inverts the phase. "auto" trusts `z`, and with `z_step` alone puts the specimen above the background.
     offset, dark_frame
         What the camera reads with no light, as a number or as an image. By default only an offset so large that the
-        noise reveals it is subtracted.
+        data reveal it is subtracted.
+    gamma, is_picture
+        The light is this power of the stored values, such as 2.2; `offset` applies once that is undone. A stack that is
+        known to come from JPEG or PNG pictures is warned of if it has no `gamma`.
     empty_field, mask
         The same field with no specimen, and the pixels that are lit.
     correct_drift, remove_tilt

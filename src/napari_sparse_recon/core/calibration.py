@@ -110,6 +110,10 @@ class Optics:
     """Its diameter as built, where that is what the file gives."""
     other_kind: str = ""
     """Where it is neither widefield nor confocal: "two-photon", "light-sheet", or else the file's own words."""
+    gamma: float | None = None
+    """The light is this power of the stored values, where a picture says so."""
+    is_picture: bool = False
+    """Whether the file is of a kind that often holds such a gamma without saying so."""
 
     @property
     def microscope(self) -> str | None:

@@ -43,13 +43,16 @@ def simulate_cells(seed: int = 0, count: int = 40, side: int = 384) -> Cells:
     return Cells(labels, (2 * np.pi / WAVELENGTH * _INDEX_STEP * deepest).astype(np.float32), mass)
 
 
-def defocus_stack(cells: Cells, seed: int = 0, z: Sequence[float] = PLANES) -> np.ndarray:
-    """Return what a camera counts at each `z`."""
+def defocus_stack(cells: Cells, seed: int = 0, z: Sequence[float] = PLANES, shear: float = 0) -> np.ndarray:
+    """Return what a camera counts at each `z`. With a `shear` in µm, it is DIC with a bias of a quarter wave."""
     margin = 64
     field = np.exp(1j * np.pad(cells.phase, margin))
     frequency = np.hypot(*np.meshgrid(*(fft.fftfreq(size, PIXEL) for size in field.shape), indexing="ij"))
     axial = np.sqrt(np.maximum(WAVELENGTH**-2 - frequency**2, 0))
     spectrum = fft.fft2(field) * (frequency <= NA / WAVELENGTH)
+    if shear:
+        diagonal = np.add.outer(*(fft.fftfreq(size, PIXEL) for size in field.shape)) / np.sqrt(2)
+        spectrum *= np.sqrt(2) * np.sin(np.pi * shear * diagonal + np.pi / 4)
     planes = np.abs(fft.ifft2(spectrum * np.exp(2j * np.pi * np.multiply.outer(z, axial)))) ** 2
     return np.random.default_rng(seed).poisson(5000 * planes[:, margin:-margin, margin:-margin]).astype(np.uint16)
 
@@ -60,6 +63,14 @@ def bright_field_cells(seed: int = 0) -> Sample:
     stack = defocus_stack(cells, seed, [step * plane for plane in range(-3, 4)])
     image = CalibratedImage(stack, "ZYX", (step, PIXEL, PIXEL), ("µm",) * 3, Optics((WAVELENGTH,), na=NA))
     return Sample("dish", image, cells.phase)
+
+
+def dic_cells(seed: int = 0) -> Sample:
+    """Return the same dish in differential interference contrast."""
+    cells, step = simulate_cells(seed, count=24), 4.0
+    stack = defocus_stack(cells, seed, [step * plane for plane in range(-3, 4)], shear=0.4)
+    image = CalibratedImage(stack, "ZYX", (step, PIXEL, PIXEL), ("µm",) * 3, Optics((WAVELENGTH,), na=NA))
+    return Sample("DIC", image, cells.phase)
 
 
 def phase_cells(seed: int = 0) -> Sample:

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from ...methods.phase.method import PhaseRetrieval
-from ...samples.cells import bright_field_cells
+from ...samples.cells import bright_field_cells, dic_cells
 from ...samples.phase import defocused_cell
 from ..forms.plan import EXTRA_LAYERS, SOLVER, FormPlan
 from ..layers.live import LiveLayers
@@ -13,12 +13,13 @@ from ..shell.widget import MethodWidget
 
 open_sample = sample_command(defocused_cell)
 open_dish_sample = sample_command(bright_field_cells)
+open_dic_sample = sample_command(dic_cells)
 
 _PLAN = FormPlan(
     facts=("wavelength", "pixel_size", "z_step", "na", "na_illumination"),
     groups={
         "Focus": ("z", "focus", "sign", "correct_drift"),
-        "Camera and light": ("offset", "dark_frame", "empty_field", "medium_index"),
+        "Camera and light": ("offset", "gamma", "is_picture", "dark_frame", "empty_field", "medium_index"),
         "Background": ("remove_tilt", "mask"),
         EXTRA_LAYERS: ("absorption", "optical_path"),
         SOLVER: ("refine",),

@@ -1,26 +1,38 @@
-"""This module reads formats that record no calibration: pictures and NumPy arrays."""
+"""This module reads formats that record no voxel size: pictures and NumPy arrays."""
 
 from functools import partial
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
+from ...core.calibration import Optics
 from ..faults import FormatError, check_size
 from ..lazy import UnchangedFile, lazy_array
 from ..stored import StoredImage, choose_series, guessed_axes, stored_image
 
 _PNG_16_BIT_COLOUR = (b"\x10\x02", b"\x10\x06")
+_SRGB_GAMMA = 2.2
 
 
 def read_picture(path: Path, series: int | None) -> StoredImage:
     choose_series(1, series)
     try:
         with Image.open(path) as picture:
-            pixels = _pixels(path, picture)
+            pixels, optics = _pixels(path, picture), Optics(gamma=_gamma(picture), is_picture=True)
     except Image.DecompressionBombError:
         raise FormatError("its header claims an absurd size for a picture") from None
-    return stored_image(pixels, guessed_axes(pixels.ndim, rgb=pixels.ndim == 3), axes_recorded=False)
+    return stored_image(pixels, guessed_axes(pixels.ndim, rgb=pixels.ndim == 3), axes_recorded=False, optics=optics)
+
+
+def _gamma(picture: Image.Image) -> float | None:
+    """Return the gamma that a PNG's chunks or a JPEG's Exif state."""
+    if "srgb" in picture.info:
+        return _SRGB_GAMMA
+    encoding = picture.info.get("gamma")
+    stated = 1 / encoding if encoding else picture.getexif().get_ifd(ExifTags.IFD.Exif).get(ExifTags.Base.Gamma)
+    return round(float(stated), 2) if isinstance(stated, Real) and 0.1 <= float(stated) <= 5 else None
 
 
 def _pixels(path: Path, picture: Image.Image) -> np.ndarray:

@@ -50,6 +50,11 @@ class AcquisitionChoice:
     Nearer to 1 is more precise, and reaches less far."""
     max_narrowings: int = 4
     """It is narrowed at most this many times, each of which costs a trial."""
+    max_coherent_share: float = 0.08
+    """Light counts as coherent if the condenser's NA is less than this share of the objective's."""
+    failed_misfit: float = 3
+    """At this misfit the linear model has failed, even if the trial, which sees only part of a large cell, does no
+    better. Lower refines more stacks whose misfit is only unsteady light."""
     min_drift_misfit_gain: float = 0.2
     """Registration must lower the misfit by this much. Lower corrects slighter drift, but the moving edge of a strong
     specimen looks like drift to the linear model."""
@@ -201,6 +206,12 @@ class PhaseAcquisition:
     misfits: TrialMisfits
     warnings: tuple[Remark, ...]
 
+    @property
+    def favours_refinement(self) -> bool:
+        """Return whether to refine. In coherent light that is exact, so it pays wherever the linear model fails."""
+        is_coherent = self.fit.microscope.source < CHOICE.max_coherent_share * self.fit.microscope.pupil
+        return self.misfits.favours_refinement or (is_coherent and self.misfits.linear > CHOICE.failed_misfit)
+
 
 def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
     """Choose the condenser and the focus as far as the `settings` leave them open, and check those that they give."""
@@ -326,10 +337,10 @@ def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSe
 
 
 def _doubts_about_focus(evidence: StackEvidence, fit: OpticsFit) -> Iterator[Remark]:
-    """Warn if two planes allow a wide range of foci, or if the specimen mostly absorbs."""
+    """Warn if two planes allow a wide range of foci, or if the specimen mostly absorbs and focuses no light."""
     if len(evidence.z) == 2 and np.ptp(plausible_foci(evidence, fit)) > np.ptp(evidence.z) / 3:
         yield messages.FOCUS_UNKNOWN(focus=fit.focus)
-    elif evidence.absorbed_share(fit.microscope, fit.focus) > CHOICE.max_absorbed_share:
+    elif not evidence.is_lens and evidence.absorbed_share(fit.microscope, fit.focus) > CHOICE.max_absorbed_share:
         yield messages.MOSTLY_ABSORBING(focus=fit.focus)
 
 

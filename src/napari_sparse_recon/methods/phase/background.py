@@ -35,6 +35,8 @@ class PhaseBackgroundFit:
     relief_parts: float = 6
     """Pits and peaks, which decide the sign, are what a blur over one part in this many of the field removes. More
     ignores broad errors, and large cells with them."""
+    clear_skewness: float = 0.4
+    """Pits with this skewness are warned of. Lower also warns of a texture that is skewed by chance."""
 
 
 BACKGROUND = PhaseBackgroundFit()
@@ -66,13 +68,13 @@ def absorbed_fraction(transmitted: np.ndarray, field: np.ndarray | None) -> np.n
     return lost if field is None else lost * field
 
 
-def stands_below(phase: np.ndarray, field: np.ndarray | None) -> bool:
-    """Return whether the structures in `phase` are mostly pits rather than peaks."""
+def relief_skewness(phase: np.ndarray, field: np.ndarray | None) -> float:
+    """Return the skewness of the structures in `phase`, which is negative if they are mostly pits."""
     coarse, inside, _ = _coarse(phase, field)
     relief = (coarse - ndimage.gaussian_filter(coarse, max(coarse.shape) / BACKGROUND.relief_parts))[inside].astype(
         float
     )
-    return bool(relief.size and np.mean((relief - relief.mean()) ** 3) < 0)
+    return float(np.mean((relief - relief.mean()) ** 3) / relief.std() ** 3) if relief.size and relief.std() else 0.0
 
 
 def _coarse(phase: np.ndarray, field: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, int]:

@@ -116,7 +116,8 @@ class _OffsetNoiseCurve:
     background, twice that."""
     slope_error: float
     is_quieter_in_the_dark: bool
-    """Specimen detail can outweigh the noise, and mostly where it is bright. It never makes dark parts quieter."""
+    """Specimen detail can outweigh the noise, and mostly where it is bright. It never makes dark parts quieter
+    than their photons alone would."""
     darkest: float
 
     @classmethod
@@ -138,7 +139,7 @@ class _OffsetNoiseCurve:
         if variance <= 0:
             return None
         slope_error = power.std() * math.sqrt(OFFSET_DETECTION.samples_per_independent * inverse[1, 1])
-        dark = power[contrast < -contrast.std()]
+        dark = (power / (1 + contrast))[contrast < -contrast.std()]
         is_quieter = (
             bool(dark.size)
             and dark.mean() + OFFSET_DETECTION.min_standard_errors / 2 * _standard_error(dark) <= variance

@@ -43,6 +43,10 @@ class PhaseWarningLimits:
     """No one spaces planes so far apart that each blurs an edge by more than this."""
     steepest_quantile: float = 0.99
     """This quantile of the phase's slopes must let light into the objective."""
+    max_steady_peak: float = 0.6
+    """A part may have this much contrast in every plane. Dust and DIC at a quarter wave give up to 0.4."""
+    max_gathered_near_focus: float = 1.0
+    """The specimen may gather this much contrast in the three planes nearest to the focus."""
     max_coherence_ratio: float = 0.88
     """The condenser's NA may be this share of the objective's. One as wide as the objective gives broad phase no
     contrast at all."""
@@ -64,7 +68,8 @@ def check_frame(spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, *, 
         return
     focus = float(planes.z[0] - model.defocus[0])
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
-    unexplained = float(np.quantile(evidence.unexplained(model.powers), LIMITS.best_bands_quantile))
+    used = evidence.of_planes(np.flatnonzero(model.term.filters.any(1)))
+    unexplained = float(np.quantile(used.unexplained(model.powers), LIMITS.best_bands_quantile))
     slip = _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
         evidence, model.microscope, focus
     )
@@ -81,9 +86,20 @@ def check_frame(spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, *, 
         yield messages.TOO_STEEP()
     elif unexplained > LIMITS.max_unexplained_share and not refined:
         yield messages.POOR_FIT(share=unexplained)
+    elif evidence.peaks.min() > LIMITS.max_steady_peak:
+        yield messages.STRONG_RELIEF(times=1 + evidence.peaks.min())
+    elif _is_too_thick(evidence, model, phase):
+        yield messages.TOO_THICK()
     yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
     if model.microscope.source > LIMITS.max_coherence_ratio * model.microscope.pupil:
         yield messages.CONDENSER_WIDE_OPEN()
+
+
+def _is_too_thick(evidence: StackEvidence, model: PhaseModel, phase: np.ndarray) -> bool:
+    """Return whether a high specimen focuses light even in the nearest planes, or has no spare plane to confirm it."""
+    nearest = np.argsort(np.abs(model.defocus))[:3]
+    is_unconfirmed = len(evidence.z) == len(nearest) and np.ptp(phase) > np.pi
+    return bool(is_unconfirmed or evidence.gathered[nearest].max() > LIMITS.max_gathered_near_focus)
 
 
 def _check_reach(z: np.ndarray, focus: float, microscope: PhaseMicroscope, *, listed: bool) -> Iterator[Remark]:

@@ -67,7 +67,9 @@ def suspected_drift(spectra: StackSpectra, fit: OpticsFit) -> bool:
         return False
     basis = Basis(part.shape[1:], periodic=False)
     rings = RingSample(RadialLookup(basis), spectra.evidence.rings.radius[-1])
-    before = StackEvidence.of(rings, rings.covariances(basis.forward(part)), z, spectra.evidence.white)
+    before = StackEvidence.of(
+        rings, rings.covariances(basis.forward(part)), z, spectra.evidence.white, np.zeros(len(z))
+    )
     undo_drift(part, drift)
     after = replace(before, covariances=rings.covariances(basis.forward(part)))
     left_before, left_after = (each.unexplained(each.powers(fit.microscope, fit.focus)) for each in (before, after))

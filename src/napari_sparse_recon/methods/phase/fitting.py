@@ -34,6 +34,10 @@ class OpticsSearch:
     outside_cost_nats: float = 0.1
     """People put the focus within their stack, so one outside costs this much more. Higher hides a stack that misses
     it."""
+    max_gathered_in_focus: float = 0.5
+    """In focus, the specimen has gathered at most this much contrast."""
+    gathered_cost_nats: float = 2
+    """Each unit of contrast beyond that costs this much. Lower takes the focus of a rounded cell for the specimen's."""
     source_ratio: float = 1.6
     """The source's radii on the first grid differ by this factor."""
     max_sources: int = 12
@@ -142,10 +146,19 @@ def _thinned(evidence: StackEvidence) -> StackEvidence:
 
 
 def _costs(evidence: StackEvidence, microscope: PhaseMicroscope, foci: np.ndarray) -> np.ndarray:
-    """Return the likelihood's cost for each focus, plus that of lying outside the stack."""
+    """Return the likelihood's cost for each focus, plus those of lying outside the stack or where light is gathered.
+
+    To the linear model, the focus of a lens looks like that of a specimen which absorbs. But none gives off light.
+    """
     z = evidence.z
     outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / median_step(z)
-    return evidence.costs(microscope, foci) + OPTICS_SEARCH.outside_cost_nats * np.minimum(outside, 1)
+    order = np.argsort(z)
+    gathered = np.interp(foci, z[order], evidence.gathered[order]) - OPTICS_SEARCH.max_gathered_in_focus
+    return (
+        evidence.costs(microscope, foci)
+        + OPTICS_SEARCH.outside_cost_nats * np.minimum(outside, 1)
+        + OPTICS_SEARCH.gathered_cost_nats * gathered.clip(0)
+    )
 
 
 def _sources(z: np.ndarray, microscope: PhaseMicroscope) -> np.ndarray:

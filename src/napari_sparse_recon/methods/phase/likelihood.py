@@ -60,6 +60,8 @@ class LikelihoodParameters:
     absorption_cost_nats: float = 0.3
     """In coherent light any plane could be the focus of some absorbing specimen, so a transparent one is favoured by
     this much. More misplaces the focus of a stained one."""
+    lens_contrast: float = 0.6
+    """A specimen that gathers more contrast counts as a lens. Lower exempts more stacks from checks of the model."""
     min_pattern_power: float = 0.05
     """A pattern that the data do not show is given this share of the noise's power. More keeps faint detail, and noise
     with it."""
@@ -79,21 +81,17 @@ class RingSample:
 
     def __init__(self, lookup: RadialLookup, highest: float) -> None:
         down, across = (np.abs(line.ravel()) for line in (lookup.down, lookup.across))
-        spacing = float(across[1])
-        first, last = min(spacing, down[1]), max(highest, 4 * spacing, 4 * down[1])
+        first, spacing = sorted((float(down[1]), float(across[1])))
+        last = max(highest, 4 * spacing)
         targets = np.linspace(np.sqrt(first), np.sqrt(last), LIKELIHOOD.ring_count) ** 2
         # The axes are left out, except near the origin: they carry the frame's edges, and a camera's stripes.
-        rows = np.arange(1, len(down))
-        exact = np.sqrt(np.maximum(targets[:, None] ** 2 - down[rows] ** 2, 0))
-        columns = np.clip(np.round(exact / spacing), 1, len(across) - 1).astype(int)
-        error = np.abs(lookup.radius[rows, columns] - targets[:, None])
-        order = np.argsort(error, axis=1)[:, : LIKELIHOOD.max_samples_per_ring]
-        near = np.take_along_axis(error, order, 1) <= spacing / 2
+        by_rows, by_columns = _nearest_to_rings(targets, down, across), _nearest_to_rings(targets, across, down)[::-1]
+        on_rings = np.concatenate([by_rows, by_columns], 1).T @ (len(across), 1)
         lowest = np.argwhere(
             lookup.radius[: LIKELIHOOD.fully_sampled_steps, : LIKELIHOOD.fully_sampled_steps]
             <= LIKELIHOOD.fully_sampled_steps * spacing
         )[1:] @ (len(across), 1)
-        index = np.union1d(np.take_along_axis(rows * len(across) + columns, order, 1)[near], lowest)
+        index = np.union1d(on_rings, lowest)
         radius = lookup.radius.ravel()[index]
         self.index, radius = index[np.argsort(radius, kind="stable")], np.sort(radius).astype(float)
         nearest = np.searchsorted((targets[1:] + targets[:-1]) / 2, radius)
@@ -131,6 +129,17 @@ class RingSample:
         return to_numpy(spectra.reshape(len(spectra), -1)[:, beside(self.index, spectra)])
 
 
+def _nearest_to_rings(radii: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Return the rows and columns of some samples of each ring: in each row the nearest, and of those the best."""
+    rows, spacing = np.arange(1, len(down)), across[1]
+    exact = np.sqrt(np.maximum(radii[:, None] ** 2 - down[rows] ** 2, 0))
+    columns = np.clip(np.round(exact / spacing), 1, len(across) - 1).astype(int)
+    error = np.abs(np.hypot(down[rows], across[columns]) - radii[:, None])
+    order = np.argsort(error, axis=1, kind="stable")[:, : LIKELIHOOD.max_samples_per_ring * 2 // 3]
+    near = np.take_along_axis(error, order, 1) <= spacing / 2
+    return np.stack([rows[order][near], np.take_along_axis(columns, order, 1)[near]])
+
+
 @dataclass(frozen=True, eq=False)
 class StackVariances:
     """Holds the variances of a spectral coefficient, as tables: the power spectra of a Wiener filter."""
@@ -153,12 +162,14 @@ class StackEvidence:
     z: np.ndarray
     white: float
     """This is the variance of the camera's noise, as the flattest plane shows it."""
+    peaks: np.ndarray
+    """This is the contrast of each plane's brightest part."""
     informative: np.ndarray
     """This marks the bands in which the planes differ by clearly more than noise."""
 
     @classmethod
-    def of(cls, rings: RingSample, covariances: np.ndarray, z: np.ndarray, white: float) -> Self:
-        whole = cls(rings, covariances, z, white, np.ones(len(rings.band_counts), bool))
+    def of(cls, rings: RingSample, covariances: np.ndarray, z: np.ndarray, white: float, peaks: np.ndarray) -> Self:
+        whole = cls(rings, covariances, z, white, peaks, np.ones(len(rings.band_counts), bool))
         chance = np.sqrt(2 / (rings.band_counts * (len(z) - 1)))
         return replace(
             whole,
@@ -170,6 +181,16 @@ class StackEvidence:
     def has_spare_planes(self) -> bool:
         """Return whether there are more planes than patterns, so that what is left over tests the model."""
         return len(self.z) >= _FEWEST_FOR_DUST
+
+    @property
+    def gathered(self) -> np.ndarray:
+        """Return the contrast that the specimen has focused onto some part of each plane. A weak one gives nearly 0."""
+        return self.peaks - self.peaks.min()
+
+    @property
+    def is_lens(self) -> bool:
+        """Return whether the specimen focuses so much light that the linear model fails in the farthest planes."""
+        return bool(self.gathered.max() > LIKELIHOOD.lens_contrast)
 
     @cached_property
     def plane_powers(self) -> np.ndarray:
@@ -217,7 +238,9 @@ class StackEvidence:
 
     def of_planes(self, chosen: np.ndarray) -> Self:
         """Return the evidence of the `chosen` planes alone."""
-        return replace(self, covariances=self.covariances[:, chosen][:, :, chosen], z=self.z[chosen])
+        return replace(
+            self, covariances=self.covariances[:, chosen][:, :, chosen], z=self.z[chosen], peaks=self.peaks[chosen]
+        )
 
     def costs(self, microscope: PhaseMicroscope, foci: np.ndarray) -> np.ndarray:
         """Return the cost of each focus, in nats per coefficient of the informative bands."""

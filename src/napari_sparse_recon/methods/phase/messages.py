@@ -106,6 +106,35 @@ DRIFT = Message(
     remedy="Turn on **Correct drift**.",
     merge=largest("pixels"),
 )
+BELOW_BACKGROUND = Message(
+    "phase.below_background",
+    "The specimen comes out below the background, so its dry mass would be wrong: set {@sign} to flip if z runs "
+    "against the light, or to keep if it really is less dense.",
+    cause="The **Z positions** probably count the other way. Bubbles and etched pits do lie below.",
+    remedy="Set **Sign** to flip, or to keep.",
+)
+GAMMA_UNKNOWN = Message(
+    "phase.gamma_unknown",
+    "Pictures often hold a camera's gamma, which would halve the phase: enter {@gamma}, 2.2 for most photographs and 1 "
+    "for raw counts.",
+    cause="The planes are JPEG, PNG or BMP files that do not say whether their values are in proportion to the light.",
+    remedy="Enter the **Gamma**, or save raw images as TIFF.",
+)
+STRONG_RELIEF = Message(
+    "phase.strong_relief",
+    "Part of the field is {times:up to .1f} times as bright as the light in every plane, so the phase comes out too "
+    "high: in DIC, raise the bias to about a quarter wave.",
+    cause="The images are DIC with a small bias, phase contrast or dark field.",
+    remedy="Raise the bias of DIC until the background is mid-grey, or record in bright field.",
+    merge=largest("times"),
+)
+TOO_THICK = Message(
+    "phase.too_thick",
+    "The specimen bends the light too far for these planes, so its height and dry mass may be far too low: record "
+    "seven planes or more, some of them nearer to the focus.",
+    cause="A rounded cell is a lens. Its height shows in planes that are short of its focus, and takes several to check.",
+    remedy="Add planes, with a smaller step near the focus.",
+)
 TOO_FEW_PLANES = Message(
     "phase.too_few_planes",
     "Fewer than two planes show an image, because the others are dark or blank: record the stack again.",

@@ -6,6 +6,7 @@ A stack goes through the package in this order:
     likelihood, fitting     the linear model proposes a focus and a condenser
     screening               a plane that the others contradict is left out
     acquisition, drift      trials choose among them, and whether to register the planes
+    strength                the planes that a strong specimen leaves linear are chosen
     linear, boundary        the data term, its weight and the boundary condition are built
     problem, solver         the linear problem is solved
     refinement              a strong specimen is fitted to the nonlinear model
@@ -29,17 +30,18 @@ from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
 from . import messages
 from .acquisition import PhaseAcquisition, PhaseTrial, condenser_na, follow_focus, survey, with_drift
-from .background import stands_below
+from .background import BACKGROUND, relief_skewness
 from .camera import OffsetEstimate, find_offset
 from .drift import registered
 from .fitting import OpticsFit
 from .linear import pair_distance, tikhonov_weight, tv_weight
-from .preprocessing import ContrastPlanes, normalise
+from .preprocessing import ContrastPlanes, normalise, without_gamma
 from .problem import PhaseModel, StackSpectra
 from .propagation import WIDEST_MARGIN
 from .screening import spoilt_planes
 from .settings import PhaseSettings
 from .solver import PhaseSolver
+from .strength import linear_range
 
 _SMALLEST_SIDE = 8
 """A plane must have at least this many pixels each way."""
@@ -65,6 +67,8 @@ class PhaseState:
     """This is the specimen's mean slope, in radians per pixel."""
     pair_distance: float | None
     """The transport of intensity takes its two planes this many µm from the focus."""
+    linear_range: float
+    """Otherwise the linear model takes the planes within this many µm of it."""
     reference_focus: float | None
     """The linear model puts the typical frame's focus here. It is None if the focus is not to be followed."""
     signature: float
@@ -100,6 +104,8 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             "wavelength": optics.wavelengths[0] if len(set(optics.wavelengths)) == 1 else None,
             "na": optics.na,
             "medium_index": optics.immersion_index,
+            "gamma": optics.gamma,
+            "is_picture": optics.is_picture or None,
         }
         if len(optics.z_positions) == calibration.sizes.get("Z") and len(set(np.diff(optics.z_positions).round(3))) > 1:
             known["z"] = optics.z_positions
@@ -142,15 +148,17 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
 
     def prepare(self, frame: Frame, settings: PhaseSettings) -> PhasePlan:
         asked = settings
-        settings, spectra, acquisition, drifts = _survey(frame, settings)
+        settings, spectra, acquisition, drifts = _survey(without_gamma(frame, settings.gamma), settings)
         settings = settings.filled(
             correct_drift=drifts,
             focus=round(acquisition.fit.focus, ndigits=9),
             na_illumination=min(rounded(condenser_na(acquisition.fit.microscope, settings)), settings.medium_index),
         )
         fit = OpticsFit.of(settings)
-        model, distance = spectra.model(fit), None
-        wave_optics = settings.method == "transfer-tv"
+        model, distance, wave_optics = spectra.model(fit), None, settings.method == "transfer-tv"
+        reach = linear_range(spectra.evidence, model) if wave_optics else math.inf
+        if math.isfinite(reach):
+            model = spectra.model(fit, reach)
         if not wave_optics:
             distance = pair_distance(model.defocus, model.transfer, model.powers, settings, spectra.basis.shape)
             model = model.by_transport(distance, settings)
@@ -162,24 +170,29 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             weight = tikhonov_weight(model.term, model.powers, pilot.shape)
         else:
             weight = tv_weight(model.term, model.powers, spectra.lookup, slope, adaptive=wave_optics)
-        below = bool(spectra.evidence.count) and stands_below(pilot, field)
+        skewness = relief_skewness(pilot, field) if spectra.evidence.count else 0.0
+        below = skewness < 0
         settings = settings.filled(
             weight=rounded(max(weight, 1e-20)),
             sign="flip" if below and settings.z is None else "keep",
-            refine="always" if wave_optics and acquisition.misfits.favours_refinement else "never",
+            refine="always" if wave_optics and acquisition.favours_refinement else "never",
             max_iter=250,
             tol=_TOL if wave_optics else _TRANSPORT_TOL,
         )
         notes = _describe(asked, settings, model, spectra.planes)
-        if asked.sign == "auto" and below:
-            hint = "the specimen lies below the background: flip the sign if z runs against the light"
-            notes.append("sign flipped to put the specimen above the background" if settings.z is None else hint)
-        state = PhaseState(slope, distance, acquisition.reference_focus, _signature(spectra))
-        return Plan(settings, state, tuple(notes), warnings=acquisition.warnings)
+        warnings = acquisition.warnings
+        if asked.sign == "auto" and below and settings.z is None:
+            notes.append("sign flipped to put the specimen above the background")
+        elif asked.sign == "auto" and skewness < -BACKGROUND.clear_skewness:
+            warnings += (messages.BELOW_BACKGROUND(),)
+        if settings.is_picture and settings.gamma is None:
+            warnings += (messages.GAMMA_UNKNOWN(),)
+        state = PhaseState(slope, distance, reach, acquisition.reference_focus, _signature(spectra))
+        return Plan(settings, state, tuple(notes), warnings=warnings)
 
     def iterate(self, frame: Frame, plan: PhasePlan) -> Iterator[Step]:
         settings, state = plan.settings, plan.state
-        spectra = StackSpectra(normalise(frame, settings), settings, frame.device)
+        spectra = StackSpectra(normalise(without_gamma(frame, settings.gamma), settings), settings, frame.device)
         fit = OpticsFit.of(settings)
         if settings.skip_outliers:
             spoilt = spoilt_planes(spectra.evidence, fit, fit_source=False, fit_focus=state.reference_focus is not None)
@@ -192,7 +205,9 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             fit = replace(fit, focus=follow_focus(spectra.evidence, fit.microscope, fit.focus, state.reference_focus))
             if fit.focus != settings.focus:
                 notes.append("the focus moves from frame to frame, and was followed")
-        for step in PhaseSolver(spectra, spectra.model(fit), state.slope, state.pair_distance).steps(frame.start):
+        for step in PhaseSolver(
+            spectra, spectra.model(fit, state.linear_range), state.slope, state.pair_distance
+        ).steps(frame.start):
             yield replace(step, notes=tuple(notes))
 
 
@@ -216,7 +231,8 @@ def _survey(frame: Frame, settings: PhaseSettings) -> tuple[PhaseSettings, Stack
 
     if asks_optics := bool(offset.undecided) and len(frame.data) > 2:
         known, spectra, acquisition, drifts = fitted(frame.data.copy(), 0)
-        if spectra.evidence.count and len(spectra.evidence.z) > 2:
+        # Where a specimen focuses the light, the short trial is no judge, and its dark parts rule out an offset.
+        if spectra.evidence.count and len(spectra.evidence.z) > 2 and not spectra.evidence.is_lens:
             offset = offset.confirmed_by(*PhaseTrial(spectra).contrast_factor(acquisition.fit))
     if offset.counts or not asks_optics:
         known, spectra, acquisition, drifts = fitted(frame.data, offset.counts)
@@ -239,9 +255,11 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, 
         note("noise {percent:.2g}%", percent=100 * math.sqrt(model.powers.white)),
         note("weight {weight:.2g}", weight=settings.weight),
     ]
-    if settings.method != "transfer-tv":
+    if settings.method != "transfer-tv" or not (model.term.filters.any(1).all() or settings.refine == "always"):
         used = ", ".join(f"{z:.4g}" for z in np.sort(planes.z[model.term.filters.any(1)]))
         notes.append(f"from the planes at z = {used} µm")
+    if settings.gamma not in (None, 1):
+        notes.append(note("gamma of {gamma:g} undone", gamma=settings.gamma))
     if asked.offset is None and settings.offset == 0:
         notes.append("no camera offset subtracted")
     if planes.coverage < 1:

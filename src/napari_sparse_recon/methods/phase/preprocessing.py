@@ -135,6 +135,18 @@ class ContrastPlanes:
         return 1.0 if self.field is None else float(self.field.mean())
 
 
+def without_gamma(frame: Frame, gamma: float | None) -> Frame:
+    """Return the frame, and its dark frame and empty field, in proportion to the light. A byte's range stays."""
+    if gamma in (None, 1):
+        return frame
+
+    def linear(values: np.ndarray) -> np.ndarray:
+        return 255 * (values.clip(0) / np.float32(255)) ** np.float32(gamma)
+
+    arrays = {name: array if name == "mask" else linear(array) for name, array in frame.arrays.items()}
+    return replace(frame, data=linear(frame.data), arrays=arrays)
+
+
 def normalise(frame: Frame, settings: PhaseSettings) -> ContrastPlanes:
     """Return the contrast of the frame's usable planes. This overwrites the frame's data."""
     stack, z = frame.data, np.array(settings.positions(len(frame.data)), float)

@@ -1,5 +1,6 @@
 """The linear inverse problem of one stack is made of its spectra, its model, and the right-hand side they give."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ from scipy import ndimage
 
 from ...measuring.noise import measure_noise
 from ...numerics.arrays import Array, at_least, copy_of, namespace
-from ...numerics.binning import box_mean
+from ...numerics.binning import box_mean, whole_blocks
 from ...numerics.devices import CPU, Device
 from ...numerics.transforms import Basis
 from .boundary import edge_phase, missed_phase
@@ -55,18 +56,32 @@ class PhaseModel:
     transfer: WeakObjectTransfer
     powers: StackVariances
     term: PhaseDataTerm
+    focus: float = 0.0
 
     @classmethod
     def of(cls, evidence: StackEvidence, fit: OpticsFit) -> "PhaseModel":
         """Return the model of wave optics, with the weak-object transfer functions."""
         defocus = evidence.z - fit.focus
         transfer, powers = fit.microscope.transfer(defocus), evidence.powers(fit.microscope, fit.focus)
-        return cls(fit.microscope, defocus, transfer, powers, transfer_term(transfer, powers))
+        return cls(fit.microscope, defocus, transfer, powers, transfer_term(transfer, powers), fit.focus)
+
+    def within(self, distance: float, evidence: StackEvidence) -> "PhaseModel":
+        """Return the model in which only the planes within this `distance` of the focus give the phase."""
+        near = np.abs(self.defocus) <= distance
+        if near.all() or near.sum() < 2:
+            return self
+        powers = evidence.of_planes(np.flatnonzero(near)).powers(self.microscope, self.focus)
+        term = transfer_term(WeakObjectTransfer(self.transfer.phase[near], self.transfer.absorption[near]), powers)
+        filters = np.zeros_like(self.term.filters)
+        filters[near] = term.filters
+        return replace(self, powers=powers, term=replace(term, filters=filters))
 
     def by_transport(self, distance: float, settings: PhaseSettings) -> "PhaseModel":
         """Return the model of the transport of intensity between the planes at this `distance` from the focus."""
         term = transport_term(self.defocus, distance, settings, self.powers)
-        return PhaseModel(self.microscope, self.defocus, transport_transfer(self.defocus, settings), self.powers, term)
+        return PhaseModel(
+            self.microscope, self.defocus, transport_transfer(self.defocus, settings), self.powers, term, self.focus
+        )
 
     def pilot(self, rhs: Array, lookup: RadialLookup) -> Array:
         """Return the spectrum of the Wiener estimate of the phase, from the data term's right-hand side."""
@@ -109,13 +124,13 @@ class StackSpectra:
         covariances = bands.covariances(self.values) / (self.planes.coverage or 1)
         power = float(np.einsum("rjj,r", covariances, bands.counts) / bands.counts.sum())
         # Even a simulation without noise has rounding errors.
-        return StackEvidence.of(
-            bands, covariances, self.planes.z, max(_camera_noise(self.planes) ** 2, 1e-8 * power, 1e-14)
-        )
+        white = max(_camera_noise(self.planes) ** 2, 1e-8 * power, 1e-14)
+        peaks = _peak_contrasts(self.planes, PhaseMicroscope.of(self.settings))
+        return StackEvidence.of(bands, covariances, self.planes.z, white, peaks)
 
-    def model(self, fit: OpticsFit) -> PhaseModel:
-        """Return the model of wave optics, with the variances that suit the method."""
-        model = PhaseModel.of(self.evidence, fit)
+    def model(self, fit: OpticsFit, distance: float = math.inf) -> PhaseModel:
+        """Return the wave optics of the planes within `distance` of the focus, with variances to suit the method."""
+        model = PhaseModel.of(self.evidence, fit).within(distance, self.evidence)
         powers = model.powers
         if self.settings.method != "transfer-tv" and self.evidence.has_spare_planes:
             # A pair of planes suffers little from the errors of the model that grow with the defocus.
@@ -169,6 +184,13 @@ class StackSpectra:
         return self.lookup(gain) * weigh_by_intensity(
             divergence, at_least(1 + in_focus, STACK_AVERAGING.min_in_focus_intensity), self.basis
         )
+
+
+def _peak_contrasts(planes: ContrastPlanes, microscope: PhaseMicroscope) -> np.ndarray:
+    """Return each plane's highest mean contrast over a Fresnel zone, within which defocus alone keeps the light."""
+    zone = min(microscope.fresnel_zone(np.ptp(planes.z)), min(planes.light.shape) / 4)
+    block = max(2, round(zone / 3))
+    return ndimage.uniform_filter(whole_blocks(planes.contrast, block), (1, 3, 3)).max((1, 2))
 
 
 def _camera_noise(planes: ContrastPlanes) -> float:

@@ -42,7 +42,8 @@ def spoilt_planes(evidence: StackEvidence, fit: OpticsFit, *, fit_source: bool, 
         others = evidence.of_planes(np.delete(np.arange(len(evidence.z)), suspects))
         fit = best_fit(others, fit.microscope, fit_source=fit_source, focus=None if fit_focus else fit.focus, zooms=3)
         suspects, gain = _worst_planes(evidence, fit)
-    return sorted(suspects) if gain > PLANE_OUTLIERS.min_gain else []
+    # Where a strong specimen focuses the light, sound planes leave the linear model too, and never only one.
+    return sorted(suspects) if gain > PLANE_OUTLIERS.min_gain * max(1, 3 * np.sort(evidence.gathered)[-2]) else []
 
 
 def _worst_planes(evidence: StackEvidence, fit: OpticsFit) -> tuple[list[int], float]:

@@ -24,7 +24,13 @@ _LARGE_PIXEL, _FRESNEL_ZONES = 20, 10
 class PhaseSettings(ScreenedSettings, WeightedSettings):
     """Holds what the user may set for phase retrieval."""
 
-    limits: ClassVar[Limits] = {"z": (0, 1e9), "focus": (0, 1e9), "na": (1e-6, 4), "na_illumination": (0, 4)}
+    limits: ClassVar[Limits] = {
+        "z": (0, 1e9),
+        "focus": (0, 1e9),
+        "na": (1e-6, 4),
+        "na_illumination": (0, 4),
+        "gamma": (0.1, 5),
+    }
 
     method: PhaseMethod = setting(
         "transfer-tv",
@@ -57,9 +63,18 @@ class PhaseSettings(ScreenedSettings, WeightedSettings):
     )
     offset: float | None = setting(
         None,
-        "What the camera reads with no light. Left in, it scales the phase down. The noise reveals only a large one.",
+        "What the camera reads with no light. Left in, it scales the phase down. The data reveal only a large one.",
         label="Camera offset",
         blank="from the noise",
+    )
+    gamma: float | None = setting(
+        None,
+        "The light is this power of the stored values: 2.2 for most photographs, and 1 for raw counts.",
+        blank="none",
+        gt=0,
+    )
+    is_picture: bool = setting(
+        False, "The planes were saved as JPEG, PNG or BMP, so warn unless the gamma is known.", label="From pictures"
     )
     medium_index: float = setting(
         1.0, "Refractive index of the medium in which z is measured: that of the objective's immersion.", ge=1, le=4
@@ -85,7 +100,7 @@ class PhaseSettings(ScreenedSettings, WeightedSettings):
     )
     refine: Literal["auto", "always", "never"] = setting(
         "auto",
-        "Go on from the linear model to full wave propagation. auto does so if a trial on a small part fits better.",
+        "Go on from the linear model to full wave propagation. auto does so if a trial fits better, or if the light is coherent and the linear model fails.",
         when=_TRANSFER,
     )
     residual: bool = setting(False, "Also return what the model leaves unexplained, as a fraction of the background.")

@@ -18,10 +18,12 @@ from ...numerics.reductions import dot, median, relative_change
 from ...numerics.transforms import resample
 from .background import absorbed_fraction, level
 from .checks import LIMITS, check_frame
+from .fitting import OpticsFit
 from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
+from .strength import has_slipped
 
 _NM_PER_MICRON = 1e3
 """The optical path is given in nm, and the wavelength in µm."""
@@ -130,8 +132,11 @@ class PhaseSolver:
         changes: deque[float] = deque(maxlen=3)  # one quasi-Newton step may be short by chance
         phase = first[0]
         weights = nearest_samples(weights, reduced.lookup.basis.shape)
-        for specimen, value, last in refine(optics, self._model.powers, weights, first):
+        powers = self._spectra.model(OpticsFit(self._model.microscope, self._model.focus)).powers  # of all planes
+        for specimen, value, last in refine(optics, powers, weights, first):
             previous, (phase, logarithm) = phase, copy_of(specimen[frame])
+            if last and has_slipped(phase, first[0]) and self._settings.tol:
+                yield replace(self._step(linear, 0.0), final=True)
             changes.append(relative_change(phase, previous))
             if last:
                 values.append(value)
@@ -174,8 +179,9 @@ class PhaseSolver:
         if self._settings.method == "transfer-tv":
             known = True if planes.measured is None else planes.measured
             residuals = to_numpy(estimate.residuals())
-            # What all planes share is dust on the camera.
-            residuals = np.where(known, (residuals - residuals.mean(0)) / noise, np.float32(np.nan))
+            used = self._model.term.filters.any(1) | estimate.is_refined
+            dust = residuals[used].mean(0)  # which all planes share
+            residuals = np.where(known & used[:, None, None], (residuals - dust) / noise, np.float32(np.nan))
             residuals, contrast = planes.as_in_input(residuals), planes.as_in_input(planes.contrast / noise)
             yield from check_residual(residuals, contrast, max_share=LIMITS.max_unexplained_share**0.5)
 
