@@ -26,7 +26,8 @@ def simulated(seeds, is_listed):
         result = sr.retrieve_phase(stack, **options)
         rows.append((truth.max(), abs(mass_share(result.data, truth) - 1), bool(result.warnings)))
         if is_listed:
-            step, codes = options["z"][1] - options["z"][0], [warning.code for warning in result.warnings]
+            step = options.get("z_step") or options["z"][1] - options["z"][0]
+            codes = [warning.code for warning in result.warnings]
             case = f"{truth.max():.1f} rad, {len(stack)} planes {step:.1f} µm apart, condenser {condenser:.2f}"
             print(f"{seed}: {case}: {mass_share(result.data, truth):.2f}", *codes, flush=True)
     height, error, warned = np.transpose(rows)
@@ -38,7 +39,10 @@ def simulated(seeds, is_listed):
 def measured(folder):
     stored, reference = (np.load(folder / f"phase/holography/{name}.npz") for name in ("stack", "reference"))
     truth, cell = reference["phase"].astype(float), reference["cell"]
-    distance, plane = ndimage.distance_transform_edt(~cell), np.stack([np.ones(cell.shape), *np.indices(cell.shape)], -1)
+    distance, plane = (
+        ndimage.distance_transform_edt(~cell),
+        np.stack([np.ones(cell.shape), *np.indices(cell.shape)], -1),
+    )
     ring = (distance > 15) & (distance < 50)
     optics = {"empty_field": stored["empty_field"], "wavelength": 0.532, "pixel_size": 0.32, "na": 0.5}
     print("\n| Planes of the real cell (µm) | Mass over holography's | RMS error (rad) | Warns |\n|---|--:|--:|---|")
@@ -46,7 +50,8 @@ def measured(folder):
         result = sr.retrieve_phase(stored["stack"][planes], z=(z := stored["z"][planes]), **optics)
         phase = result.data - plane @ np.linalg.lstsq(plane[ring], result.data[ring])[0]
         mass, error = phase[cell].sum() / truth[cell].sum(), np.sqrt(np.mean((phase - truth)[cell] ** 2))
-        print(f"| {len(z)}, from {z.min()} to {z.max()} | {mass:.2f} | {error:.2f} | {'yes' if result.warnings else 'no'} |")
+        warns = "yes" if result.warnings else "no"
+        print(f"| {len(z)}, from {z.min()} to {z.max()} | {mass:.2f} | {error:.2f} | {warns} |")
 
 
 def main():

@@ -96,7 +96,7 @@ def test_sign_follows_z_positions_but_a_bare_step_puts_the_specimen_on_top():
     backwards = stack_of(z=[2, 0, -2])
     pit = sr.retrieve_phase(backwards, z=[-2, 0, 2], **OPTICS)
     assert error(pit, -TRUTH) < 0.02
-    assert any("below the background" in note for note in pit.notes)
+    assert [warning.code for warning in pit.warnings] == ["phase.below_background"]
     assert error(sr.retrieve_phase(backwards, z=[-2, 0, 2], sign="flip", **OPTICS)) < 0.02
     assert error(sr.retrieve_phase(backwards, z_step=2, **OPTICS)) < 0.02
     assert error(sr.retrieve_phase(backwards, z_step=2, sign="keep", **OPTICS), -TRUTH) < 0.02

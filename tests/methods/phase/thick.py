@@ -55,7 +55,8 @@ def thick_case(seed):
     na, condenser = rng.uniform(0.5, 0.8), rng.choice([0, rng.uniform(0.08, 0.3)])
     z = np.linspace(-1, 1, planes) * rng.uniform(5, 25)
     stack = rng.poisson(5000 * through_focus(index, z + rng.uniform(-1, 1), na, condenser))
-    return phase_of(index), stack, {"z": z.tolist(), "wavelength": WAVELENGTH, "pixel_size": 0.3, "na": na}, condenser
+    positions = {"z": z.tolist()} if seed % 2 else {"z_step": z[1] - z[0]}  # a step does not tell where the focus is
+    return phase_of(index), stack, positions | {"wavelength": WAVELENGTH, "pixel_size": 0.3, "na": na}, condenser
 
 
 def mass_share(phase, truth):

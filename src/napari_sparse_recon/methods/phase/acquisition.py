@@ -1,14 +1,19 @@
 """The condenser, the focus, drift correction and refinement are decided once for a series.
 
-The likelihood of the linear model proposes the optics. A trial, which is a short refinement of one small part, then
-shows what the full one would gain, and settles what the linear model cannot: a steep specimen bends coherent light into
-many directions, and so looks like a weak one under a wider condenser. Only full propagation tells the two apart.
+The likelihood of the linear model proposes the optics. But a steep specimen bends coherent light into many directions,
+and so looks like a weak one under a wider condenser. Only full propagation tells the two apart, so each proposal gets a
+trial: a short refinement of one small part. The optics that are chosen minimise
+
+    the trial's misfit + a share of the linear model's cost + a price for having a condenser to fit
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
+from operator import attrgetter, itemgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -36,25 +41,21 @@ class AcquisitionChoice:
     A misfit is a logarithm, as in `TrialMisfits`.
     """
 
-    min_total_nats: float = 25
-    """A fitted condenser must gain this much in all over the plain one. Lower finds it in fainter stacks, and invents
-    one more often."""
-    min_nats_without_spare_planes: float = 3 * OPTICS_SEARCH.clear_nats
-    """Where only the fringes in the spectrum test the model, it must also gain this much per coefficient. The
-    specimen's own spectrum has fringes too, so lower mistakes them for a condenser."""
-    min_misfit_gain: float = 0.1
-    """A trial's misfit must be lower by this much to overrule a simpler choice. Lower follows chance differences, and
-    higher keeps wrong optics."""
-    source_narrowing: float = 0.87
-    """A strong specimen makes the source look wider than it is, so it is narrowed by this factor while that helps.
-    Nearer to 1 is more precise, and reaches less far."""
-    max_narrowings: int = 4
-    """It is narrowed at most this many times, each of which costs a trial."""
+    likelihood_weight: float = 0.15
+    """The linear model's cost counts this much beside the trial's misfit. It rests on the whole field, but a strong
+    specimen misleads it."""
+    condenser_price: float = 0.02
+    """A condenser must lower the criterion by this much, since the specimen's own spectrum has fringes too."""
+    condenser_price_in_all: float = 4
+    """It must also gain this much over all the coefficients. Lower finds it in fainter stacks, and invents one more
+    often."""
+    narrower_sources: tuple[float, ...] = (0.85, 0.72)
+    """A strong specimen makes the source look wider than it is, so it is also tried at these shares of its radius."""
     max_coherent_share: float = 0.08
     """Light counts as coherent if the condenser's NA is less than this share of the objective's."""
     failed_misfit: float = 3
-    """At this misfit the linear model has failed, even if the trial, which sees only part of a large cell, does no
-    better. Lower refines more stacks whose misfit is only unsteady light."""
+    """At this misfit the linear model has failed, even if the trial, which sees only part of a large cell, does only a
+    little better. Lower refines more stacks whose misfit is only unsteady light."""
     min_drift_misfit_gain: float = 0.2
     """Registration must lower the misfit by this much. Lower corrects slighter drift, but the moving edge of a strong
     specimen looks like drift to the linear model."""
@@ -137,15 +138,15 @@ class PhaseTrial:
         self._taper = np.outer(*(np.minimum(2 * np.hanning(size + 2)[1:-1], 1) for size in self._basis.shape))
         self._taper = (self._taper * self._images.measured).astype(np.float32)
 
-    def run(self, fit: OpticsFit, max_linear_misfit: float = math.inf) -> TrialMisfits:
-        """Return the misfits of these optics. They are not refined if the linear one is above `max_linear_misfit`."""
+    def run(self, fit: OpticsFit) -> TrialMisfits:
+        """Return the misfits of these optics."""
         lookup = self._reduced.lookup
         spectra = self._reduced.spectra[self._planes]
         model = PhaseModel.of(self._evidence, fit)
         basis, part = lookup.basis, (slice(None), *self._window)
         pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
         linear = self._misfit(basis.inverse(model.residuals(pilot, spectra, lookup))[part])
-        if not TRIAL.min_gain_per_round < linear <= max_linear_misfit:
+        if linear <= TRIAL.min_gain_per_round:
             return TrialMisfits(linear, linear)
         specimen = specimen_of(basis.inverse(pilot), basis.inverse(model.absorption(pilot, spectra, lookup)))
 
@@ -205,12 +206,43 @@ class PhaseAcquisition:
     """The linear model by itself puts the focus here. It is None if the focus is known, and so not to be followed."""
     misfits: TrialMisfits
     warnings: tuple[Remark, ...]
+    is_lens: bool = False
 
     @property
     def favours_refinement(self) -> bool:
         """Return whether to refine. In coherent light that is exact, so it pays wherever the linear model fails."""
         is_coherent = self.fit.microscope.source < CHOICE.max_coherent_share * self.fit.microscope.pupil
-        return self.misfits.favours_refinement or (is_coherent and self.misfits.linear > CHOICE.failed_misfit)
+        misfits = self.misfits
+        has_failed = misfits.linear > CHOICE.failed_misfit and misfits.least < misfits.linear - TRIAL.min_gain_per_round
+        return misfits.favours_refinement or (is_coherent and (has_failed or self.is_lens))
+
+
+class _TriedOptics(NamedTuple):
+    fit: OpticsFit
+    misfits: TrialMisfits
+    criterion: float
+
+
+class _OpticsTrials:
+    """Compares optics by the one criterion. A condenser has its price unless it is the one that was `given`."""
+
+    def __init__(self, spectra: StackSpectra, given: PhaseMicroscope) -> None:
+        self._evidence, self._given = spectra.evidence, given
+        # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
+        self._run = cache(PhaseTrial(spectra).run) if len(spectra.planes.z) > 2 else lambda _: TrialMisfits(0, 0)
+
+    def best_of(self, fits: Sequence[OpticsFit]) -> _TriedOptics:
+        """Return the best of the `fits`. One that would lose even with no misfit at all is spared its trial."""
+        tried: list[_TriedOptics] = []
+        for cost, fit in sorted(((self._cost(fit), fit) for fit in fits), key=itemgetter(0)):
+            if not tried or cost < min(each.criterion for each in tried) - TRIAL.min_gain_per_round:
+                tried.append(_TriedOptics(fit, misfits := self._run(fit), cost + misfits.least))
+        return min(tried, key=attrgetter("criterion"))
+
+    def _cost(self, fit: OpticsFit) -> float:
+        price = CHOICE.condenser_price + CHOICE.condenser_price_in_all / self._evidence.count
+        cost = CHOICE.likelihood_weight * cost_of(self._evidence, fit.microscope, fit.focus)
+        return cost + price * (fit.microscope != self._given)
 
 
 def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
@@ -223,33 +255,31 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
             OpticsFit(given, float(guess)), float(guess) if focus is None else None, TrialMisfits(0, 0), ()
         )
 
-    fitted = best_fit(evidence, given, fit_source=True, focus=focus)
-    plain = best_fit(evidence, given, fit_source=False, focus=focus)
-    gain = plain.cost - fitted.cost
-    convincing = gain * evidence.count > CHOICE.min_total_nats and (
-        evidence.has_spare_planes or gain > CHOICE.min_nats_without_spare_planes
-    )
-    fit, misfits, fitted_is_better = _choose_by_trial(spectra, settings, plain, fitted if convincing else None)
+    plain, fitted = (best_fit(evidence, given, fit_source=each, focus=focus) for each in (False, True))
+    candidates = [plain]
+    if focus is None and not given.source:
+        candidates.append(replace(plain, focus=flattest_focus(evidence, given)))
+    trials = _OpticsTrials(spectra, given)
+    entered = None if settings.na_illumination is None else trials.best_of(candidates)
+    best = trials.best_of([*candidates, fitted])
+    if best.fit is fitted and best.misfits.favours_refinement and not entered:
+        sources = (replace(given, source=share * fitted.microscope.source) for share in CHOICE.narrower_sources)
+        best = trials.best_of([fitted, *(replace(fitted, microscope=source) for source in sources)])
+    fit, misfits, criterion = entered or best
 
     warnings, reference = [], None
     if settings.na_illumination is None:
-        if (
-            not convincing
-            and misfits.refined > misfits.linear - CHOICE.min_misfit_gain
-            and _may_be_open(evidence, fit, settings)
-        ):
+        is_confirmed = fit.microscope.source or misfits.linear - misfits.refined > TRIAL.min_gain_per_round
+        if not is_confirmed and _may_be_open(evidence, fit, settings):
             warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
-    elif fitted_is_better and _differ(evidence, fit, fitted):
-        warnings.append(
-            messages.CONDENSER_DIFFERS(
-                fitted=condenser_na(fitted.microscope, settings), entered=settings.na_illumination
-            )
-        )
+    elif criterion - best.criterion > misfits.least / 4 and _differ(evidence, fit, fitted):
+        found = condenser_na(fitted.microscope, settings)
+        warnings.append(messages.CONDENSER_DIFFERS(fitted=found, entered=settings.na_illumination))
     if focus is None:
         reference = (plain if fit.microscope == plain.microscope else fitted).focus
         fit = _with_simplest_focus(evidence, fit, settings)
         warnings += _doubts_about_focus(evidence, fit)
-    return PhaseAcquisition(fit, reference, misfits, tuple(warnings))
+    return PhaseAcquisition(fit, reference, misfits, tuple(warnings), evidence.is_lens and len(evidence.z) > 2)
 
 
 def with_drift(
@@ -283,45 +313,6 @@ def condenser_na(microscope: PhaseMicroscope, settings: PhaseSettings) -> float:
     return microscope.source * settings.wavelength / settings.pixel_size
 
 
-def _choose_by_trial(
-    spectra: StackSpectra, settings: PhaseSettings, plain: OpticsFit, fitted: OpticsFit | None
-) -> tuple[OpticsFit, TrialMisfits, bool]:
-    """Return the fit that a trial refinement favours, its misfits, and whether `fitted` clearly beats `plain`.
-
-    `plain` has the condenser that was entered, or else coherent light. `fitted` has the most likely condenser, and is
-    None if the evidence for that is weak.
-    """
-    evidence, entered = spectra.evidence, settings.na_illumination is not None
-    if len(evidence.z) == 2:
-        # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
-        return plain if entered or fitted is None else fitted, TrialMisfits(0, 0), fitted is not None
-    trial = PhaseTrial(spectra)
-    if fitted is None:
-        return plain, trial.run(plain), False
-    wide = trial.run(fitted)
-    if entered:
-        misfits = trial.run(plain)
-        return plain, misfits, wide.least < misfits.least - TRIAL.min_refinement_gain / 2
-    if settings.focus is None:
-        flattest = flattest_focus(evidence, plain.microscope)
-        if cost_of(evidence, plain.microscope, flattest) < plain.cost + OPTICS_SEARCH.clear_nats:
-            plain = replace(plain, focus=flattest)
-    coherent = trial.run(plain, max_linear_misfit=wide.linear + TRIAL.min_refinement_gain)
-    # A tie goes to the evidence, unless strong phase has misled that.
-    if coherent.least < wide.least + (
-        CHOICE.min_misfit_gain if coherent.favours_refinement else -CHOICE.min_misfit_gain
-    ):
-        return plain, coherent, False
-    for _ in range(CHOICE.max_narrowings if wide.favours_refinement else 0):
-        narrower = replace(
-            fitted, microscope=replace(fitted.microscope, source=CHOICE.source_narrowing * fitted.microscope.source)
-        )
-        if (misfits := trial.run(narrower)).least >= wide.least:
-            break
-        fitted, wide = narrower, misfits
-    return fitted, wide, True
-
-
 def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSettings) -> bool:
     """Return whether an ordinary condenser would explain the planes as well, and would give another phase."""
     source = min(
@@ -331,7 +322,7 @@ def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSe
     excess = cost_of(evidence, ordinary.microscope, ordinary.focus) - coherent.cost
     return (
         excess < OPTICS_SEARCH.clear_nats
-        and excess * evidence.count < CHOICE.min_total_nats
+        and CHOICE.likelihood_weight * excess * evidence.count < CHOICE.condenser_price_in_all
         and _differ(evidence, coherent, ordinary)
     )
 

@@ -68,7 +68,7 @@ def check_frame(spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, *, 
         return
     focus = float(planes.z[0] - model.defocus[0])
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
-    used = evidence.of_planes(np.flatnonzero(model.term.filters.any(1)))
+    used = evidence.of_planes(np.flatnonzero(model.is_near))
     unexplained = float(np.quantile(used.unexplained(model.powers), LIMITS.best_bands_quantile))
     slip = _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
         evidence, model.microscope, focus

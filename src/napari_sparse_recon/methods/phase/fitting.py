@@ -34,10 +34,9 @@ class OpticsSearch:
     outside_cost_nats: float = 0.1
     """People put the focus within their stack, so one outside costs this much more. Higher hides a stack that misses
     it."""
-    max_gathered_in_focus: float = 0.5
-    """In focus, the specimen has gathered at most this much contrast."""
-    gathered_cost_nats: float = 2
-    """Each unit of contrast beyond that costs this much. Lower takes the focus of a rounded cell for the specimen's."""
+    gathered_cost_nats: float = 5
+    """Each unit of contrast that a rounded cell has gathered at a focus costs this much. Lower takes the cell's own
+    focus for the specimen's."""
     source_ratio: float = 1.6
     """The source's radii on the first grid differ by this factor."""
     max_sources: int = 12
@@ -153,7 +152,8 @@ def _costs(evidence: StackEvidence, microscope: PhaseMicroscope, foci: np.ndarra
     z = evidence.z
     outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / median_step(z)
     order = np.argsort(z)
-    gathered = np.interp(foci, z[order], evidence.gathered[order]) - OPTICS_SEARCH.max_gathered_in_focus
+    # A relief that shows in every plane, as that of DIC does, makes so much of it uncertain.
+    gathered = evidence.is_lens * (np.interp(foci, z[order], evidence.gathered[order]) - evidence.peaks.min())
     return (
         evidence.costs(microscope, foci)
         + OPTICS_SEARCH.outside_cost_nats * np.minimum(outside, 1)

@@ -132,7 +132,7 @@ TOO_THICK = Message(
     "phase.too_thick",
     "The specimen bends the light too far for these planes, so its height and dry mass may be far too low: record "
     "seven planes or more, some of them nearer to the focus.",
-    cause="A rounded cell is a lens. Its height shows in planes that are short of its focus, and takes several to check.",
+    cause="A rounded cell is a lens. Its height shows only in planes that are short of its focus.",
     remedy="Add planes, with a smaller step near the focus.",
 )
 TOO_FEW_PLANES = Message(

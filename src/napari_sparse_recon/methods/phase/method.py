@@ -255,7 +255,9 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, 
         note("noise {percent:.2g}%", percent=100 * math.sqrt(model.powers.white)),
         note("weight {weight:.2g}", weight=settings.weight),
     ]
-    if settings.method != "transfer-tv" or not (model.term.filters.any(1).all() or settings.refine == "always"):
+    if math.isfinite(model.reach) and settings.refine == "never":
+        notes.append(note("from the {count} planes nearest to the focus", count=model.is_near.sum()))
+    if settings.method != "transfer-tv":
         used = ", ".join(f"{z:.4g}" for z in np.sort(planes.z[model.term.filters.any(1)]))
         notes.append(f"from the planes at z = {used} µm")
     if settings.gamma not in (None, 1):

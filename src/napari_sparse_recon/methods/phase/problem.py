@@ -57,6 +57,12 @@ class PhaseModel:
     powers: StackVariances
     term: PhaseDataTerm
     focus: float = 0.0
+    reach: float = math.inf
+    """Only the planes within this distance of the focus give the phase."""
+
+    @property
+    def is_near(self) -> np.ndarray:
+        return np.abs(self.defocus) <= self.reach
 
     @classmethod
     def of(cls, evidence: StackEvidence, fit: OpticsFit) -> "PhaseModel":
@@ -74,7 +80,7 @@ class PhaseModel:
         term = transfer_term(WeakObjectTransfer(self.transfer.phase[near], self.transfer.absorption[near]), powers)
         filters = np.zeros_like(self.term.filters)
         filters[near] = term.filters
-        return replace(self, powers=powers, term=replace(term, filters=filters))
+        return replace(self, powers=powers, term=replace(term, filters=filters), reach=distance)
 
     def by_transport(self, distance: float, settings: PhaseSettings) -> "PhaseModel":
         """Return the model of the transport of intensity between the planes at this `distance` from the focus."""

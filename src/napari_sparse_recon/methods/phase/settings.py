@@ -100,7 +100,8 @@ class PhaseSettings(ScreenedSettings, WeightedSettings):
     )
     refine: Literal["auto", "always", "never"] = setting(
         "auto",
-        "Go on from the linear model to full wave propagation. auto does so if a trial fits better, or if the light is coherent and the linear model fails.",
+        "Go on from the linear model to full wave propagation. auto does so if a trial fits better, and for a strong "
+        "specimen in coherent light.",
         when=_TRANSFER,
     )
     residual: bool = setting(False, "Also return what the model leaves unexplained, as a fraction of the background.")

@@ -179,7 +179,7 @@ class PhaseSolver:
         if self._settings.method == "transfer-tv":
             known = True if planes.measured is None else planes.measured
             residuals = to_numpy(estimate.residuals())
-            used = self._model.term.filters.any(1) | estimate.is_refined
+            used = self._model.is_near | estimate.is_refined
             dust = residuals[used].mean(0)  # which all planes share
             residuals = np.where(known & used[:, None, None], (residuals - dust) / noise, np.float32(np.nan))
             residuals, contrast = planes.as_in_input(residuals), planes.as_in_input(planes.contrast / noise)

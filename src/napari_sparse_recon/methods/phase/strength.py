@@ -1,6 +1,6 @@
 """The planes of a strong specimen are chosen here, and its height is checked.
 
-A rounded cell is a lens. In planes that are well short of its focus, contrast still grows in proportion to the defocus and
+A rounded cell is a lens. In planes that are well short of its focus, contrast still grows with the defocus and
 gives the cell's whole height. In farther ones it does not, and the linear estimate comes out too low. Noise lowers it
 too, through the prior, so of several linear estimates the highest is the best.
 """
@@ -23,7 +23,7 @@ class SpecimenStrength:
     """Sets how much height may be lost before another estimate is taken. All values are empirical."""
 
     min_gathered: float = 0.3
-    """If the specimen gathers less contrast in every plane, all are taken to be linear. Lower checks more stacks, which takes time."""
+    """If the specimen gathers less contrast, all planes are taken to be linear. Lower checks more, which takes time."""
     plane_counts: tuple[int, ...] = (3, 4, 5, 7, 10, 14, 20, 28)
     """So many of the nearest planes are tried. Each count costs a fit of the variances."""
     max_loss_to_far_planes: float = 0.02

@@ -1,0 +1,80 @@
+"""Rounded cells, DIC and pictures with a gamma, against a multi-slice simulation."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from PIL import Image, PngImagePlugin
+
+import napari_sparse_recon as sr
+from napari_sparse_recon.samples.cells import dic_cells
+from tests.methods.phase.thick import WAVELENGTH, mass_share, phase_of, rounded_cell, through_focus
+
+OPTICS = {"wavelength": WAVELENGTH, "pixel_size": 0.3, "na": 0.7}
+
+
+@cache
+def cell(height):
+    return rounded_cell(np.random.default_rng(0), height, size=96)
+
+
+def recorded(height, z, condenser, **more):
+    images = through_focus(cell(height), np.asarray(z) + 0.4, 0.7, condenser, **more)
+    return np.random.default_rng(0).poisson(5000 * images / np.median(images))
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+@pytest.mark.parametrize(("planes", "condenser"), [(9, 0), (9, 0.15), (33, 0.15)])
+def test_a_cell_of_ten_radians_keeps_its_mass_however_many_planes_there_are(planes, condenser):
+    z = np.linspace(-18, 18, planes)
+    result = sr.retrieve_phase(recorded(10, z, condenser), z_step=z[1] - z[0], **OPTICS)
+    assert mass_share(result.data, phase_of(cell(10))) == pytest.approx(1, abs=0.1)
+    assert result.recipe["settings"]["focus"] == pytest.approx(18, abs=3)
+    assert not codes(result)
+    assert not any("left out" in note for note in result.notes)
+
+
+def test_three_far_planes_of_such_a_cell_are_warned_of():
+    assert "phase.too_thick" in codes(sr.retrieve_phase(recorded(10, z := [-20, 0, 20], 0.1), z=z, **OPTICS))
+
+
+def test_a_transposed_stack_gives_the_transposed_phase():
+    stack = recorded(3, np.linspace(-6, 6, 5), 0.2)[:, 10:]
+    plain, turned = (sr.retrieve_phase(each, z_step=3, **OPTICS).data for each in (stack, stack.swapaxes(1, 2)))
+    assert np.linalg.norm(turned.T - plain) < 0.005 * np.linalg.norm(plain)
+
+
+@pytest.mark.parametrize(("condenser", "shear"), [(0, (0, 0.25, 1.2)), (0.3, (0.3, 0.3, 1.57))])
+def test_dic_gives_the_mass(condenser, shear):
+    result = sr.retrieve_phase(recorded(2.5, np.linspace(-6, 6, 7), condenser, shear=shear), z_step=2, **OPTICS)
+    assert mass_share(result.data, phase_of(cell(2.5))) == pytest.approx(1, abs=0.06)
+    assert not codes(result)
+
+
+def test_dic_with_a_small_bias_is_warned_of():
+    stack = recorded(2.5, np.linspace(-6, 6, 7), 0.3, shear=(0.2, 0.2, 0.25))
+    assert "phase.strong_relief" in codes(sr.retrieve_phase(stack, z_step=2, **OPTICS))
+
+
+def test_the_dic_sample_gives_its_truth():
+    sample = dic_cells()
+    result = sr.retrieve_phase(sample.image.data[:, :160, :160], z_step=4, wavelength=0.55, pixel_size=0.4, na=0.5)
+    assert mass_share(result.data, sample.truth[:160, :160]) == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_the_gamma_of_pictures_is_undone_if_they_state_it_and_otherwise_warned_of(tmp_path, stated):
+    info = PngImagePlugin.PngInfo()
+    if stated:
+        info.add(b"gAMA", (45455).to_bytes(4, "big"))
+    for index, plane in enumerate(recorded(2.5, np.linspace(-4, 4, 5), 0.2)):
+        encoded = np.rint(255 * (plane / 16000) ** (1 / 2.2)).clip(0, 255).astype(np.uint8)
+        Image.fromarray(encoded).save(tmp_path / f"z{index}.png", pnginfo=info)
+    settings = {"z_step": 2, **OPTICS}
+    recipe = {"format": "napari-sparse-recon recipe", "version": 2, "function": "retrieve_phase", "settings": settings}
+    result = sr.run_recipe(recipe, tmp_path)
+    assert (abs(mass_share(result.data, phase_of(cell(2.5))) - 1) < 0.07) == stated
+    assert ("phase.gamma_unknown" in codes(result)) != stated
