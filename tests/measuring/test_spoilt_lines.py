@@ -40,6 +40,13 @@ def test_just_the_fault_is_left_out(fault):
     np.testing.assert_array_equal(left_out(image), expected)
 
 
+def test_blank_rows_are_left_out_of_a_dark_image_unless_most_of_it_is_blank():
+    dark, sparse = (photographed(np.full((64, 96), photons)) for photons in (1.5, 0.01))
+    dark[[20, 40, 41]] = 0
+    assert np.flatnonzero(left_out(dark).any(1)).tolist() == [20, 40, 41]
+    assert not left_out(sparse).any()
+
+
 def test_a_plane_and_one_row_of_another_are_left_out_of_a_stack():
     stack = photographed(specimen(20, 64, 64))
     stack[7], stack[12, 30] = stack[18], 0

@@ -91,16 +91,16 @@ def check_residual(
     if excess(whole, signal) > 1:
         yield messages.UNEXPLAINED(where="as a whole", sigmas=math.sqrt(whole))
         return
-    axes, worst = range(-len(shape), 0), []
+    axes, worst, is_unexplained = range(-len(shape), 0), [], False
     slices = [[1 if other == axis else shape[other] for other in axes] for axis in axes]
     patch = [*shape[:-2], *(-(-size // RESIDUAL_CHECK.patches_per_side) for size in shape[-2:])]
     for across, block in zip((*axes, None), (*slices, patch), strict=True):
         left, own = means(block)
-        ratios = excess(left, np.maximum(own, signal))
         if across is not None:  # the slices through a thick cell, or in focus, all fit worse than the rest
             around = ndimage.median_filter(left.ravel(), RESIDUAL_CHECK.neighbourhood_slices, mode="mirror")
-            ratios *= left > 2 * around.reshape(left.shape)
-        index = np.unravel_index(ratios.argmax(), ratios.shape)
+            left *= left > 2 * around.reshape(left.shape)
+        is_unexplained |= bool((excess(left, np.maximum(own, signal)) > 1).any())
+        index = np.unravel_index(left.argmax(), left.shape)
         middle = np.minimum(np.multiply(index, block) + np.floor_divide(block, 2), np.subtract(shape, 1)) + (
             corner or 0
         )
@@ -109,9 +109,9 @@ def check_residual(
             if across is None
             else note(f"in {names[across]} {{index}}", index=middle[across])
         )
-        worst.append((ratios[index], math.sqrt(left[index]), where))
-    ratio, sigmas, where = max(worst)
-    if ratio > 1:
+        worst.append((math.sqrt(left[index]), where))
+    if is_unexplained:
+        sigmas, where = max(worst)
         yield messages.UNEXPLAINED(where=where, sigmas=sigmas)
 
 

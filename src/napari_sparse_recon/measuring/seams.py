@@ -8,7 +8,7 @@ an axis, and ⟨⟩ a mean over a short segment of a line, the power of the step
 
 That is the noise's power in flat parts, and less than nothing on a blurred edge or filament, however bright and level.
 A seam is a boundary at which it is an outlier among the other boundaries. The lines between two seams are spoilt if the
-lines outside them agree with each other.
+lines outside them agree with each other. So are blank lines among noisy ones, whose seams a dark background would hide.
 """
 
 import math
@@ -67,6 +67,8 @@ _FEWEST_LINES, _SHORTEST_LINE = 6, 16
 """Fewer lines, or lines with fewer samples, are not judged."""
 _PLANE_SAMPLES = 2**14
 """A plane is judged by about so many of its samples."""
+_BLANK_SAMPLES = 48
+"""So many samples of a line show whether it may be blank."""
 _BATCH_SAMPLES = 2**18
 """One thread looks through about so many samples together."""
 
@@ -138,7 +140,7 @@ class _LineSteps:
         # Counting is quicker than ranking, and rules out nearly every sound plane.
         most, part = (np.count_nonzero(self.abrupt > ratio**2 * usual, -1) for ratio in (most_ratio, part_ratio))
         may_have_seam = (2 * most > self.power.shape[-1]) | (part >= rules.part_segments)
-        spoilt = []
+        spoilt = [] if rules.is_cautious else self._blank_lines()
         for plane in np.flatnonzero(may_have_seam.any(1)).tolist():
             ratios = np.sqrt(self.abrupt[plane].clip(0) / usual[plane])
             most, part = np.sort(ratios)[:, [(ratios.shape[1] - 1) // 2, -rules.part_segments]].T
@@ -147,7 +149,25 @@ class _LineSteps:
             busy = np.inf if rules.is_cautious else np.quantile(ratios[~is_seam], rules.busy_quantile)
             is_seam &= is_whole | (part > most_ratio * busy)
             spoilt += [(plane, index) for run in self._runs(plane, is_seam, is_whole, ratios) for index in run]
-        return spoilt
+        return sorted(set(spoilt))
+
+    def _blank_lines(self) -> list[tuple[int, int]]:
+        """Return the short runs of constant lines between lines in which most samples differ from the next."""
+        sample = self._planes[..., :: max(1, self._planes.shape[-1] // _BLANK_SAMPLES)]
+        changes = to_numpy((sample[..., 1:] != sample[..., :-1]).sum(-1)) / (sample.shape[-1] - 1)
+        blank = []
+        for plane in np.flatnonzero((changes == 0).any(1)).tolist():
+            around = np.pad(changes[plane], 1, constant_values=1)
+            for (run,) in ndimage.find_objects(ndimage.label(changes[plane] == 0)[0]):
+                lines = self._planes[plane, run]
+                is_short = len(lines) <= self._widest and min(around[run.start], around[run.stop + 1]) > 0.5
+                if is_short and (lines == lines[:, :1]).all():
+                    blank += [(plane, index) for index in range(run.start, run.stop)]
+        return blank
+
+    @property
+    def _widest(self) -> int:
+        return max(1, min(self._rules.max_run_lines, int(self._rules.max_run_share * self._planes.shape[1])))
 
     def _runs(self, plane: int, is_seam: np.ndarray, is_whole: np.ndarray, ratios: np.ndarray) -> list[range]:
         """Return the lines of one plane from each seam up to the first one after which the data go on as before.
@@ -156,7 +176,7 @@ class _LineSteps:
         """
         lines, power, rules, runs = self._planes[plane], self.power[plane], self._rules, []
         unpaired = set((np.flatnonzero(is_seam) + 1).tolist())  # a seam is known by the line after it
-        widest = max(1, min(rules.max_run_lines, int(rules.max_run_share * len(lines))))
+        widest = self._widest
 
         def is_bridged(start: int, stop: int) -> bool:
             """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
