@@ -20,6 +20,7 @@ def despeckle(
     depth_axis: DepthAxis = "Y",
     residual: bool = False,
     mark_lost: bool = False,
+    restored: bool = False,
     flatten: bool = True,
     rank_threshold: float | None = None,
     sparse_threshold: float | None = None,
@@ -42,8 +43,9 @@ def despeckle(
     scan
         A B-scan, or a stack of them. A last axis of length 3 or 4 is taken as the colours of a grey picture.
     method
-        "grouped-elrpsd" decomposes groups of similar patches and keeps small lesions. "elrpsd" decomposes the whole
-        scan, as Kopriva, Shi and Chen (2016) do. "median" and "bilateral" are for comparison.
+        "grouped-elrpsd" splits the scan into a low-rank part, over groups of similar patches, and a sparse term that
+        keeps small lesions. "elrpsd" takes the low-rank part of the whole scan instead. "elrpsd-published" is the
+        algorithm of Kopriva, Shi and Chen (2016) with their values. "median" and "bilateral" are for comparison.
     domain
         Whether the values are logarithmic or linear. By default this is recognised from the speckle.
     neighbors
@@ -54,17 +56,19 @@ def despeckle(
         Also return ``extras["residual"]``: the input minus the result.
     mark_lost
         Also return ``extras["lost"]``, which is 1 where what was removed holds structure.
+    restored
+        Also return ``extras["restored"]``: what was given back to the low-rank part, such as spots and thin bands.
     flatten
         For "elrpsd": level the layers before decomposing.
     rank_threshold, sparse_threshold, nonconvexity, admm_penalty
-        The paper's λ, τ, a·λ and β, for a log scan that spans 0 to 1. By default λ and τ follow the measured speckle.
-        Giving β runs the published iteration.
+        The paper's λ, τ, a·λ and β, for a log scan that spans 0 to 1. For "elrpsd", λ and τ follow the measured
+        speckle by default, and giving β runs the published iteration.
     radius
         For "median" and "bilateral": the reach of the window in pixels.
     weight, strength
         How much to smooth, where 1 suits the measured speckle, and a factor on it.
     max_iter, tol
-        When "elrpsd" stops; the other methods take one pass. ``tol=0`` runs exactly `max_iter` iterations.
+        When the two whole-scan methods stop; the others take one pass. ``tol=0`` runs exactly `max_iter` iterations.
     axes
         Such as "TZYX". Neighbours are taken along the last axis that is neither a channel nor part of a B-scan.
     channels

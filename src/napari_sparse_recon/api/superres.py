@@ -18,6 +18,7 @@ def super_resolve(
     *,
     factor: int | tuple[int, int] = 2,
     method: SuperresMethod = "cauchy",
+    neighbors: int = 0,
     gamma: float | None = None,
     blur: float | tuple[float, float] | None = None,
     a_scans: AScans = "auto",
@@ -26,6 +27,7 @@ def super_resolve(
     domain: Domain = "auto",
     depth_axis: DepthAxis = "Y",
     residual: bool = False,
+    mark_lost: bool = False,
     weight: float | None = None,
     strength: float = 1.0,
     max_iter: int | None = None,
@@ -44,9 +46,12 @@ def super_resolve(
     factor
         From 1 to 4, or a pair for depth and width.
     method
-        "cauchy" despeckles, follows the layers between the samples, and adds detail from a dictionary under the
-        space-variant Cauchy prior of Achim, Calatroni, Morigi and Scrivanti. "l1" and "mcp" use other priors and
-        "bicubic" only interpolates, for comparison.
+        "cauchy" follows the layers between the samples, and codes the detail that they leave under the space-variant
+        Cauchy prior of Achim, Calatroni, Morigi and Scrivanti. "cauchy-published" is their algorithm by itself. "l1"
+        and "mcp" use other priors, "despeckle-bicubic" despeckles and interpolates, and "bicubic" only interpolates.
+    neighbors
+        In a stack, also use this many B-scans on each side, registered to a fraction of a pixel. Every B-scan gets a
+        result. "cauchy-published" and "bicubic" use one B-scan at a time.
     gamma
         One γ up to 1 for the whole scan, in place of the γ-map. Smaller is smoother.
     blur
@@ -57,19 +62,21 @@ def super_resolve(
         A saved dictionary's path, or atoms with a shape such as (600, 16, 16) or (256, 600). By default the built-in
         one, which was learned from simulated retinas.
     solver
-        For "cauchy". The two BFGS solvers minimise the same objective as "batched", patch by patch and far slower.
+        For the Cauchy prior. The two BFGS solvers minimise the same objective as "batched", patch by patch and far slower.
     domain
         Whether the values are logarithmic or linear. By default this is recognised from the speckle.
     depth_axis
         The axis along which the beam travels. B-scans are YX planes, or ZX planes if it is "Z".
     residual
         Also return ``extras["residual"]``: the input minus the result as blurred and sampled again.
+    mark_lost
+        Also return ``extras["lost"]``, which is 1 where that residual holds structure.
     weight, strength
         The weight of the prior, where 1 suits the measured speckle, and a factor on it. Larger is smoother.
     max_iter, tol
         When to stop. ``tol=0`` runs exactly `max_iter` iterations.
     axes
-        Such as "TZYX". Axes that are no part of a B-scan are processed frame by frame.
+        Such as "TZYX". Neighbours are taken along the last axis that is neither a channel nor part of a B-scan.
     channels
         Which channels along C to work on, counted from 0. The others are passed through unchanged.
     device
@@ -81,7 +88,7 @@ def super_resolve(
     -------
     Result
         Grey scans on the input's scale that cover the same extent. ``extras["gamma"]`` is the γ-map, on the input's
-        grid; "bicubic" has none.
+        grid, which is high where the data held detail. The two bicubic methods have none.
 
     Examples
     --------

@@ -80,6 +80,13 @@ class LineFilter:
         taps = np.concatenate([weights * (1 - beyond), weights * beyond]).astype(np.float32)
         return cls(offsets[taps > 0], taps[taps > 0])
 
+    def as_plane(self) -> np.ndarray:
+        """Return the taps at their places in the smallest plane that has the filter's origin in its middle."""
+        reach = np.abs(self.offsets).max(axis=0)
+        plane = np.zeros(2 * reach + 1, np.float32)
+        np.add.at(plane, tuple((self.offsets + reach).T), self.taps)
+        return plane
+
     def __call__(self, plane: np.ndarray) -> np.ndarray:
         """Filter a plane, which counts as zero beyond its edges."""
         out, reach = np.empty(plane.shape, np.float32), int(np.abs(self.offsets).max())

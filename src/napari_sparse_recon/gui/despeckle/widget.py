@@ -8,7 +8,8 @@ import numpy as np
 from ...core.result import Result
 from ...engine.execution.run import Run
 from ...engine.planning.pieces import Piece, place, read_frame
-from ...methods.despeckle.method import Despeckling, split_frame
+from ...methods.despeckle.method import Despeckling
+from ...methods.oct.scan import split_frame
 from ...metrics.regions import find_regions, region_figures
 from ...samples.retina import macula, retina_volume, speckled_retina
 from ..forms.plan import EXTRA_LAYERS, SMOOTHING, SOLVER, FormPlan

@@ -14,7 +14,8 @@ from ...numerics.parallel import in_parallel, map_parallel
 from ...numerics.smoothing import gaussian_taps, smooth
 from ..oct.domain import MEAN_REACH
 from ..oct.motion import register
-from ..oct.speckle import Speckle, mixed_difference
+from ..oct.speckle import mixed_difference
+from .restoration import SpeckledScan
 
 # Window values that one task visits, so that Stop is never far off.
 _WORK = 2_000_000
@@ -28,6 +29,10 @@ class NeighborFusion:
     """Two scans are compared after a blur with these σ in depth and sideways."""
     half_weight_sigmas: float = 2.8
     """A neighbour counts half where it differs by this many deviations of the speckle."""
+    half_weight_misfit: float = 0.15
+    """A stretch of columns counts half where its difference has this share of the layers' own power."""
+    stretch_sigma_pixels: float = 16.0
+    """A stretch is judged over this σ."""
 
 
 _FUSION = NeighborFusion()
@@ -77,34 +82,54 @@ def _bilateral(start: int, stop: int, padded: np.ndarray, falloff: np.ndarray, r
             out[i, j] = total[j] / weights[j]
 
 
-def fuse(
-    scan: np.ndarray, share: np.ndarray, neighbors: Iterable[tuple[np.ndarray, np.ndarray]], speckle: Speckle
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weighted average, and the share of the speckle's deviation that is left in each of its pixels.
-
-    Each neighbour comes with the mask of its valid pixels. One that shows something else, such as the tissue beside a
-    small lesion, loses its weight there.
-    """
+def fuse(own: SpeckledScan, neighbors: Iterable[tuple[np.ndarray, np.ndarray]]) -> SpeckledScan:
+    """Return the weighted average of a scan and its registered neighbours, each of which comes with its valid pixels."""
+    scan = own.values
     level = smooth(scan, _FUSION.blur_sigmas_pixels)
-    passed = speckle.response(*(gaussian_taps(sigma)[None] for sigma in _FUSION.blur_sigmas_pixels)).ravel()
-    chance = 2 * np.square(_FUSION.half_weight_sigmas * speckle.lookup(passed, level) * share)
     total, weights, squares, likeness = np.zeros_like(scan), np.ones_like(scan), np.ones_like(scan), []
     for neighbor, valid in neighbors:
         moved, inside = register(scan, neighbor, valid)
         if not inside.any():
             continue
-        difference, covered = (moved - scan) * inside, inside.astype(np.float32)
-        difference -= covered * _broad(difference) / np.maximum(_broad(covered), 1e-3)
-        weight = covered / (
-            1 + np.square(smooth(np.square(smooth(difference, _FUSION.blur_sigmas_pixels)) / chance, 2.0))
-        )
-        total += weight * difference
+        weight, offset = match_weights(moved - scan, inside, level, own)
+        total += weight * (moved - scan - offset)
         weights += weight
         squares += weight * weight
         likeness.append(_speckle_correlation(scan, moved, inside))
     # Repeated scans of still tissue share their speckle, and that part does not average away.
     shared = np.float32(np.mean(likeness) if likeness else 0)
-    return scan + total / weights, share * np.sqrt(shared + (1 - shared) * squares / weights**2)
+    share = own.share * np.sqrt(shared + (1 - shared) * squares / weights**2)
+    return SpeckledScan(scan + total / weights, share, own.speckle)
+
+
+def match_weights(
+    difference: np.ndarray,
+    inside: np.ndarray,
+    level: np.ndarray,
+    own: SpeckledScan,
+    pixel_size: tuple[int, int] = (1, 1),
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how much each pixel of a registered neighbour counts, from 0 to 1, and by how much it is brighter.
+
+    `difference` is the neighbour minus the scan's `own` pixels where it is `inside`, and `level` is the scan without its
+    speckle. A place that shows something else, such as the tissue beside a small lesion, loses its weight. So does a
+    whole stretch of columns whose layers differ, as after a blink or a saccade. `pixel_size` is as for `BandFilter`.
+    """
+    covered = inside.astype(np.float32)
+    offset = _broad(difference * covered) / np.maximum(_broad(covered), 1e-3)
+    depth, lateral = (float(sigma) for sigma in np.divide(_FUSION.blur_sigmas_pixels, pixel_size).clip(0.7))
+    passed = own.speckle.response(gaussian_taps(depth)[None], gaussian_taps(lateral)[None]).ravel()
+    chance = 2 * np.square(own.speckle.lookup(passed, level) * own.share)
+    power = np.square(smooth((difference - offset) * covered, (depth, lateral)))
+    local = smooth(power / chance, (2 / pixel_size[0], 2 / pixel_size[1])) / _FUSION.half_weight_sigmas**2
+
+    layers = np.square(level - smooth(level, (2 * MEAN_REACH, 0.0)))
+    misfit, allowed = (
+        smooth(np.sum(plane * covered, axis=0, keepdims=True), (0.0, _FUSION.stretch_sigma_pixels / pixel_size[1]))
+        for plane in (power - chance, _FUSION.half_weight_misfit * layers + chance)
+    )
+    stretch = np.maximum(misfit, 0) / np.maximum(allowed, 1e-30)
+    return covered / (1 + np.square(local)) / (1 + np.square(np.square(stretch))), offset
 
 
 def _broad(plane: np.ndarray) -> np.ndarray:

@@ -12,12 +12,12 @@ from ...core.axes import picture_axes
 from ...core.messages import Remark, note
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
 from ..oct.domain import ScanModel, model_scan
-from ..oct.scan import BScan, read_scan, scan_axes
+from ..oct.scan import read_scan, scan_axes, series_layout, split_frame
 from .filters import fuse
 from .low_rank import PatchBasis, choose_patch_basis, speckle_edge
 from .restoration import SpeckledScan, SpeckleResidual, loss_warnings, lost_structure
-from .settings import DespeckleSettings
-from .solvers import TUNING, DespeckleEstimate, filtered, grouped_estimate, whole_scan
+from .settings import WHOLE_SCAN_METHODS, DespeckleSettings
+from .solvers import TUNING, Decomposition, DespeckleEstimate, filtered, grouped_decomposition, whole_scan
 
 _HALO = 72
 # A tile forms groups of its own, which changes it by 1 to 3%. So that previews are exact, ordinary scans stay whole.
@@ -30,8 +30,14 @@ _WHOLE_SCAN_BYTES, _LOCAL_BYTES, _INPUT_BYTES, _OVERHEAD = 260, 120, 8, 2**20
 class DespeckleDefaults:
     """These fill in the settings that were left automatic."""
 
+    published_rank_threshold: float = 5.0
+    """This is λ, for a log scan that spans 0 to 1. From Kopriva, Shi and Chen (2016)."""
+    published_sparse_threshold: float = 0.1
+    """This is τ, from the same paper."""
+    published_admm_penalty: float = 1.0
+    """This is β, from the same paper."""
     whole_scan_nonconvexity: float = 0.6
-    """This a·λ sets how far large singular values are left whole. From Kopriva, Shi and Chen (2016)."""
+    """This a·λ sets how far large singular values are left whole. From the same paper."""
     beyond_grain_pixels: float = 1.5
     """A median's window reaches this far past a grain. A bilateral filter's σ is as much, and its radius twice that.
     Empirical."""
@@ -71,18 +77,16 @@ class Despeckling(Method[DespeckleSettings, DespeckleState]):
             outputs["residual"] = output
         if settings.mark_lost:
             outputs["lost"] = output
-        series = [axis for axis, size in sizes.items() if axis not in frame + "C" and size > 1]
-        if not settings.neighbors:
-            return Layout(frame, outputs, is_local=_is_local(settings))
-        if not series:
-            return Layout(frame, outputs, notes=("there is only one B-scan, so it has no neighbours",))
-        notes = (f"neighbours along {series[-1]}",)
-        return Layout(frame, outputs, neighbors=(series[-1], settings.neighbors), notes=notes)
+        if settings.restored:
+            outputs["restored"] = output
+        if settings.neighbors:
+            return series_layout(sizes, frame, outputs, settings.neighbors)
+        return Layout(frame, outputs, is_local=_is_local(settings))
 
     def memory(self, shape: tuple[int, ...], settings: DespeckleSettings, plan: DespecklePlan | None) -> int:
         # The B-scan's two axes are the adjacent pair that holds the most; others are neighbours or colours.
         pixels = max(map(math.prod, pairwise(shape)))
-        per_pixel = _WHOLE_SCAN_BYTES if settings.method == "elrpsd" else _LOCAL_BYTES
+        per_pixel = _WHOLE_SCAN_BYTES if settings.method in WHOLE_SCAN_METHODS else _LOCAL_BYTES
         if plan and plan.state.basis:
             per_pixel += plan.state.basis.bytes_per_pixel
         return _INPUT_BYTES * math.prod(shape) + per_pixel * pixels + _OVERHEAD
@@ -97,7 +101,13 @@ class Despeckling(Method[DespeckleSettings, DespeckleState]):
             halo = halo if scan.values.size > _LARGEST_UNTILED else None
             basis = choose_patch_basis(model.scale.forward(scan.values), scan.valid, speckle)
             settings = settings.filled(nonconvexity=TUNING.grouped_nonconvexity)
-        elif settings.method == "elrpsd":
+        elif settings.method in WHOLE_SCAN_METHODS:
+            if settings.method == "elrpsd-published":
+                settings = settings.filled(
+                    rank_threshold=_DEFAULTS.published_rank_threshold,
+                    sparse_threshold=_DEFAULTS.published_sparse_threshold,
+                    admm_penalty=_DEFAULTS.published_admm_penalty,
+                )
             settings = settings.filled(
                 rank_threshold=speckle_edge(speckle, scan.values.shape) / model.span,
                 sparse_threshold=2 * float(speckle.deviations.max()) / model.span,
@@ -116,21 +126,25 @@ class Despeckling(Method[DespeckleSettings, DespeckleState]):
     def iterate(self, frame: Frame, plan: DespecklePlan) -> Iterator[Step]:
         scan, others = split_frame(frame)
         settings, model = plan.settings, plan.state.model
-        scale, speckle = model.scale, model.speckle
-        logarithmic = scale.forward(scan.values)
-        noisy = own = SpeckledScan(logarithmic, speckle.excess(logarithmic), speckle)
+        scale = model.scale
+        noisy = own = SpeckledScan.of(scan, model)
 
         def step(estimate: DespeckleEstimate, *, counts: bool = True) -> Step:
-            values = cache(estimate.values)
-            lost = cache(lambda: lost_structure(SpeckleResidual(own, values()), scan.valid))
+            parts = cache(estimate.parts)
+            lost = cache(lambda: lost_structure(SpeckleResidual(own, parts().whole), scan.valid))
 
             def outputs() -> dict[str, np.ndarray]:
-                result = scale.back(values() + scale.correction(values(), scan.values))
+                whole = parts().whole
+                # The published algorithm leaves the local means where its thresholds have moved them.
+                correction = 0 if settings.method == "elrpsd-published" else scale.correction(whole, scan.values)
+                result = scale.back(whole + correction)
                 made = {"data": np.where(scan.margin, scan.margin_values, result)}
                 if settings.residual:
                     made["residual"] = (scan.values - result) * scan.valid
                 if settings.mark_lost:
                     made["lost"] = lost().astype(np.float32)
+                if settings.restored:
+                    made["restored"] = (result - scale.back(parts().low_rank + correction)) * ~scan.margin
                 return made
 
             def warnings() -> list[Remark]:
@@ -140,16 +154,16 @@ class Despeckling(Method[DespeckleSettings, DespeckleState]):
 
         if others:
             neighbors = ((scale.forward(other.values), other.valid) for other in map(read_scan, others))
-            noisy = SpeckledScan(*fuse(own.values, own.share, neighbors, speckle), speckle)
-            yield step(DespeckleEstimate(lambda: noisy.values, 1.0, final=False), counts=False)
-        if settings.method == "elrpsd":
+            noisy = fuse(own, neighbors)
+            yield step(DespeckleEstimate(lambda: Decomposition(noisy.values), 1.0, final=False), counts=False)
+        if settings.method in WHOLE_SCAN_METHODS:
             yield from map(step, whole_scan(noisy, own, settings, model.span))
             return
         if basis := plan.state.basis:
             assert settings.nonconvexity is not None
-            solved = grouped_estimate(noisy, own, basis, settings.effective_weight, settings.nonconvexity)
+            solved = grouped_decomposition(noisy, own, basis, settings.effective_weight, settings.nonconvexity)
         else:
-            solved = filtered(noisy, settings)
+            solved = Decomposition(filtered(noisy, settings))
         yield step(DespeckleEstimate(lambda: solved))
 
 
@@ -162,16 +176,8 @@ def _advice(settings: DespeckleSettings) -> str:
     )
 
 
-def split_frame(frame: Frame) -> tuple[BScan, list[np.ndarray]]:
-    """Return the B-scan to be solved, and the pixels of its neighbours."""
-    if len(frame.axes.removesuffix("S")) == 2:
-        return read_scan(frame.data), []
-    others = list(frame.data)
-    return read_scan(others.pop(frame.centre)), others
-
-
 def _is_local(settings: DespeckleSettings) -> bool:
-    return settings.method != "elrpsd" and not settings.neighbors
+    return settings.method not in WHOLE_SCAN_METHODS and not settings.neighbors
 
 
 METHODS = (Despeckling(),)

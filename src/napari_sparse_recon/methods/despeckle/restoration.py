@@ -1,10 +1,10 @@
-"""This module gives back what a low-rank fit drops or smears although it is no speckle, and finds what is still lost.
+"""This module gives back the anatomy that is neither of low rank nor sparse, and finds what is still lost.
 
-That is small lesions, cysts and shadows; thin lines at any angle; and fine anatomy that is too dense to be found piece
-by piece. All is taken from the scan itself, at most smoothed, so it cannot ring or draw what is not there.
+That is thin bands along the layers, and texture that is too dense to be found piece by piece. Both are Wiener filters
+of what the low-rank part leaves, so they only ever return a share of what the scan holds.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,78 +12,49 @@ import numpy as np
 from ...core.messages import Remark
 from ...numerics.slope_fields import AlongSlopes, local_slopes
 from ...numerics.smoothing import LineFilter, gaussian_taps, line_filters, smooth
+from ..oct.domain import ScanModel
 from ..oct.messages import STRUCTURE_REMOVED
+from ..oct.scan import BScan
 from ..oct.speckle import Speckle
 
-Size = tuple[float, float]
+
+@dataclass(frozen=True)
+class BandPrior:
+    """These describe the thin bands that are expected along the layers. All values are empirical."""
+
+    length_pixels: float = 16.0
+    """A band is averaged along the layers over this length. Longer is quieter, and bridges longer true gaps."""
+    depth_sigma_pixels: float = 0.8
+    """It is averaged over this σ in depth."""
+    pooling_lengths: float = 2.5
+    """Its power is gathered over so many of those lengths, so that a faint stretch shares in the evidence of the rest."""
+    layer_sigmas_pixels: tuple[float, float] = (4.0, 12.0)
+    """Bands are expected where the low-rank part has layers thinner than the first σ, within the second."""
+    max_power_ratio: float = 2.0
+    """Without evidence, they are expected to have at most this many times the power of the speckle that is left."""
+    min_tissue_sigmas: float = 0.5
+    """Tissue is brighter than the darkest place above it by this many deviations. The vitreous gets no bands."""
+
+
+BANDS = BandPrior()
 
 
 @dataclass(frozen=True)
-class LesionDetection:
-    """These decide which spots and streaks are given back. All values are empirical."""
-
-    matched_filters: tuple[tuple[Size, float], ...] = (
-        ((3.0, 3.0), 3.7),
-        ((12.0, 2.0), 3.7),
-        ((1.8, 1.8), 4.4),
-        ((1.0, 1.0), 6.0),
-    )
-    """Each has its σ in depth and sideways in pixels, and the deviations by which a residual must stand out. A small
-    filter has more chances to be fooled, and averages too little to tame the long tail of speckle."""
-    spot_sigma_pixels: float = 3.0
-    """Round spots are sought in the scan itself at this σ."""
-    min_spot_sigmas: float = 3.1
-    """They must stand out by this many deviations."""
-    max_curvature_ratio: float = 2.5
-    """Beyond this ratio of its two curvatures, a spot fades."""
-    ramp_fraction: float = 0.3
-    """What is found fades in over this share of its threshold."""
-    mask_gain: float = 5
-    """This factor on its blurred mask widens it."""
-    detail_fraction: float = 0.38
-    """It is given back blurred by this share of the filter's size. Less keeps more of its contrast, and of its
-    speckle."""
-
-
-_LESIONS = LesionDetection()
-
-
-@dataclass(frozen=True)
-class LineDetection:
-    """These decide which lines, membranes and dense anatomy are given back.
+class DenseDetection:
+    """These decide where dense anatomy is given back.
 
     All values are empirical, and powers are ratios to that of speckle.
     """
 
-    length_sigma_pixels: float = 5.0
-    """The filters have this σ along a line."""
-    directions: int = 16
-    """Between two of so many directions, a line strays by half a pixel over that length."""
-    clip_sigmas: float = 2.0
-    """No grain counts for more deviations, so that a line is found only where many agree."""
-    pooling_sigma_pixels: float = 0.7
-    """Evidence is gathered over this σ across a line. Along it, that is the filter again."""
-    min_line_power: float = 8.5
-    """A line needs this power, so that no chance line is drawn. It would look like a scratch."""
-    line_mask_gain: float = 10
-    """With this factor, the blurred mask of a line covers its width and fades out beyond its ends."""
-    line_mask_sigma_pixels: float = 1.5
-    """This is the blur of that mask."""
-    membrane_length_pixels: int = 20
-    """A membrane is followed along the layers over this length."""
-    min_membrane_power: float = 2.5
-    """Only one direction is tried for a membrane, and over far more pixels, so chance does not come as high."""
-    min_dense_power: tuple[float, float] = (1.1, 3.0)
-    """Dense anatomy needs this power, pixel by pixel, in a clean scan and in a raw one."""
-    min_blurred_dense_power: float = 6.0
+    min_power: tuple[float, float] = (1.1, 3.0)
+    """It needs this power, pixel by pixel, in a clean scan and in a raw one."""
+    min_blurred_power: float = 6.0
     """It needs this in a raw scan after a blur, when the same reach holds fewer independent samples."""
-    dense_sigma_pixels: float = 2.0
+    sigma_pixels: float = 2.0
     """Its power is gathered over at least this σ."""
-    dense_mask_gain: float = 2
-    """This factor widens the blurred mask of dense anatomy and of membranes."""
 
 
-_LINES = LineDetection()
+_DENSE = DenseDetection()
 
 
 @dataclass(frozen=True)
@@ -120,6 +91,11 @@ class SpeckledScan:
     share: np.ndarray
     speckle: Speckle
 
+    @classmethod
+    def of(cls, scan: BScan, model: ScanModel) -> "SpeckledScan":
+        logarithmic = model.scale.forward(scan.values)
+        return cls(logarithmic, model.speckle.excess(logarithmic), model.speckle)
+
 
 class SpeckleResidual:
     """This is what an estimate has removed from a scan, in deviations of the speckle.
@@ -128,7 +104,7 @@ class SpeckleResidual:
     """
 
     def __init__(self, noisy: SpeckledScan, estimate: np.ndarray) -> None:
-        self._scan, self._speckle = noisy.values, noisy.speckle
+        self._scan, self.speckle = noisy.values, noisy.speckle
         self._index = noisy.speckle.index(estimate)
         self.deviation = noisy.speckle.local_deviation(estimate, noisy.values) * noisy.share
         self.rest = (noisy.values - estimate) / self.deviation
@@ -140,121 +116,74 @@ class SpeckleResidual:
     def blurred(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
         """Return `rest` after a Gaussian, and its square over what speckle would leave."""
         taps = gaussian_taps(sigma)
-        spread = self._speckle.separable_spread(taps, taps)
+        spread = self.speckle.separable_spread(taps, taps)
         part = smooth(self.rest, sigma)
         return part, np.square(part / self._at_each_pixel(spread))
 
     def power_of(self, response: np.ndarray, line: LineFilter) -> np.ndarray:
         """Return the square of a filter's response to `rest`, over what speckle would leave."""
-        return np.square(response / self._at_each_pixel(self._speckle.spread(line.offsets, line.taps)))
+        return np.square(response / self._at_each_pixel(self.speckle.spread(line.as_plane())))
+
+    def noise_after(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """Return the speckle's deviation in each pixel after a separable filter with these taps."""
+        return self.deviation * self._at_each_pixel(self.speckle.separable_spread(down, across))
 
     def _at_each_pixel(self, table: np.ndarray) -> np.ndarray:
-        return self._speckle.refined(table).take(self._index)
+        return self.speckle.refined(table).take(self._index)
 
 
-def restore_lesions(estimate: np.ndarray, noisy: SpeckledScan, threshold_scale: float) -> np.ndarray:
-    """Return `estimate`, with the spots and streaks of the scan that speckle would not make by chance.
+class BandFilter:
+    """This Wiener filter takes from a residual the bands that run along the layers but are too thin for a low rank.
 
-    Each filter's response is compared with the deviation that the measured speckle has after the same filter.
-    `threshold_scale` multiplies the significance that is needed.
+    It has no threshold, which would cut a faint membrane into pieces. `residual` is that of the `low_rank` part, and
+    `pixel_size` is the size of a pixel in depth and sideways, in those of a scan that is fully sampled.
     """
-    scan, speckle = noisy.values, noisy.speckle
-    rest = scan - estimate
-    variance = np.square(speckle.local_deviation(estimate, scan) * noisy.share * np.float32(threshold_scale))
 
-    def deviation(size: Size) -> np.ndarray:
-        return (
-            np.sqrt(smooth(variance, size))
-            * _mirror_gain(len(scan), size[0])[:, None]
-            * _mirror_gain(scan.shape[1], size[1])
+    def __init__(self, residual: SpeckleResidual, low_rank: np.ndarray, pixel_size: tuple[int, int] = (1, 1)) -> None:
+        depth, width = pixel_size
+        length, (thin, near) = BANDS.length_pixels / width, BANDS.layer_sigmas_pixels
+        slopes, alignment = local_slopes(low_rank)
+        self._along = _mean_along(slopes, length)
+        self._sigma = max(BANDS.depth_sigma_pixels / depth, residual.speckle.psf_sigmas[0])
+        fading = np.exp(-np.abs(np.arange(-round(4 * length), round(4 * length) + 1)) / length)
+        noise = np.square(residual.noise_after(gaussian_taps(self._sigma), fading / fading.sum()))
+
+        layers = smooth(np.square(low_rank - smooth(low_rank, (thin / depth, 0.0))), (near / depth, near / width))
+        above = np.minimum.accumulate(smooth(low_rank, (thin / depth, near / width)), axis=0)
+        tissue = np.clip(
+            (low_rank - above) / (BANDS.min_tissue_sigmas * (depth * width) ** 0.5 * residual.deviation), 0, 1
         )
+        power = np.square(self._averaged(residual.rest * residual.deviation)) / noise
+        evidence = smooth(_mean_along(slopes, BANDS.pooling_lengths * length)(power), (self._sigma, 0.0))
+        ratio = np.minimum(layers / noise, BANDS.max_power_ratio) * tissue * np.maximum(evidence, 0)
+        self._gain = alignment * ratio / (ratio + 1)
 
-    def passed(*taps: np.ndarray) -> np.float32:
-        return np.float32(np.max(speckle.separable_spread(*taps)))
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        return self._gain * self._averaged(residual)
 
-    def give_back(over_threshold: np.ndarray, size: Size) -> None:
-        if over_threshold.max() > 1:
-            found = np.clip((over_threshold - 1) / np.float32(_LESIONS.ramp_fraction), 0, 1)
-            detail = (_LESIONS.detail_fraction * size[0], _LESIONS.detail_fraction * size[1])
-            shape = smooth(rest, detail)
-            shape += smooth(rest - shape, detail)  # what the first pass blurred away
-            rest[:] -= np.minimum(_LESIONS.mask_gain * smooth(found, size), 1) * shape
-
-    # A spot that the fit has smeared along its layer leaves too little residual to be noticed, so look at the scan.
-    taps, spot = gaussian_taps(_LESIONS.spot_sigma_pixels), (_LESIONS.spot_sigma_pixels, _LESIONS.spot_sigma_pixels)
-    threshold = _LESIONS.min_spot_sigmas * passed(np.convolve(taps, [1, -2, 1]), taps) * deviation(spot)
-    give_back(_roundness(scan) / threshold, spot)
-    for size, significance in _LESIONS.matched_filters:
-        threshold = significance * passed(*map(gaussian_taps, size)) * deviation(size)
-        give_back(np.abs(smooth(rest, size)) / threshold, size)
-    return scan - rest
+    def _averaged(self, plane: np.ndarray) -> np.ndarray:
+        return smooth(self._along(plane), (self._sigma, 0.0))
 
 
-def _roundness(scan: np.ndarray) -> np.ndarray:
-    """Return the weaker curvature of the smoothed scan, where both have the same sign. A layer has none, at any
-    tilt."""
-    padded = np.pad(smooth(scan, _LESIONS.spot_sigma_pixels), 1, "edge")
-    down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)
-    twist = padded[2:, 2:] - padded[2:, :-2] - padded[:-2, 2:] + padded[:-2, :-2]
-    mean, spread = np.abs(down + across) / 2, np.sqrt(np.square(down - across) + np.square(twist / 2)) / 2
-    weaker = np.maximum(mean - spread, 0)
-    # Along a strong layer, speckle alone would supply the weaker one, and string the layer with beads.
-    return weaker * np.minimum(_LESIONS.max_curvature_ratio * weaker / (mean + spread + np.float32(1e-30)), 1)
-
-
-def _mirror_gain(length: int, sigma: float) -> np.ndarray:
-    """Return the factor on a filter's deviation near an edge, where it meets the same speckle twice."""
-    distance = np.minimum(np.arange(length), np.arange(length)[::-1])
-    return np.sqrt(1 + np.exp(-((distance / sigma) ** 2))).astype(np.float32)
-
-
-def restore_lines(residual: SpeckleResidual, threshold_scale: float) -> None:
-    """Move thin lines at any angle from the residual back to the estimate."""
-    clipped = np.clip(residual.rest, -_LINES.clip_sigmas, _LINES.clip_sigmas)
-    needed = threshold_scale * _LINES.min_line_power
-    total, weights = np.zeros_like(clipped), np.zeros_like(clipped)
-    for line in line_filters(_LINES.directions, _LINES.length_sigma_pixels):
-        power = line(smooth(residual.power_of(line(clipped), line), _LINES.pooling_sigma_pixels))
-        if power.max() > needed:
-            found = line(
-                smooth(_LINES.line_mask_gain * np.maximum(power / needed - 1, 0), _LINES.line_mask_sigma_pixels)
-            )
-            total += found * line(residual.rest)
-            weights += found
-    residual.rest -= total / np.maximum(weights, 1)
-
-
-def restore_membranes(residual: SpeckleResidual, threshold_scale: float) -> None:
-    """Give back bands that are too thin for the fit and too faint for `restore_lines`, but run along its layers."""
-    slopes, alignment = local_slopes(residual.estimate())
-    covariance = AlongSlopes(slopes, _LINES.membrane_length_pixels)
+def _mean_along(slopes: np.ndarray, length: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the mean along the curves that have these slopes, with weights that fade by 1/e over `length` columns."""
+    covariance = AlongSlopes(slopes, length)
     # Where curves spread apart or end, a mean would rest on too few pixels. It is left too small there.
-    total = np.maximum(covariance(np.ones_like(residual.rest)), np.float32(2 * _LINES.membrane_length_pixels))
-    band = covariance(np.clip(residual.rest, -_LINES.clip_sigmas, _LINES.clip_sigmas)) / total
-    power = smooth(covariance(residual.power_of(band, _fading_line())) / total, _LINES.pooling_sigma_pixels)
-    found = np.clip(alignment * power / (threshold_scale * _LINES.min_membrane_power) - 1, 0, 1)
-    residual.rest -= np.minimum(_LINES.dense_mask_gain * smooth(found, 1.0), 1) * smooth(
-        covariance(residual.rest) / total, 0.5
-    )
+    total = np.maximum(covariance(np.ones_like(slopes)), np.float32(2 * length))
+    return lambda plane: covariance(plane) / total
 
 
-def _fading_line() -> LineFilter:
-    """Return what `AlongSlopes` comes to where the layers are level."""
-    steps = np.arange(-4 * _LINES.membrane_length_pixels, 4 * _LINES.membrane_length_pixels + 1)
-    taps = np.exp(-np.abs(steps) / _LINES.membrane_length_pixels)
-    return LineFilter(np.stack([0 * steps, steps], axis=1), taps / taps.sum())
-
-
-def restore_dense(residual: SpeckleResidual, threshold_scale: float, sizes: Iterable[float]) -> None:
+def restore_dense(residual: SpeckleResidual, threshold_scale: float, sizes: Iterable[float] = (0.0, 1.0)) -> None:
     """Apply, at each σ in turn, a Wiener filter wherever the residual has more power than speckle has."""
     for size in sizes:
         part, power = residual.blurred(size)
-        reach = _LINES.dense_sigma_pixels + size
-        raw = _LINES.min_blurred_dense_power if size else _LINES.min_dense_power[1]
-        needed = threshold_scale * _between((_LINES.min_dense_power[0], raw), residual.purity)
-        typical = smooth(np.minimum(power, _LINES.clip_sigmas * raw * threshold_scale), reach)
+        reach = _DENSE.sigma_pixels + size
+        raw = _DENSE.min_blurred_power if size else _DENSE.min_power[1]
+        needed = threshold_scale * _between((_DENSE.min_power[0], raw), residual.purity)
+        # No single grain counts for more than twice what is needed, so that many must agree.
+        typical = smooth(np.minimum(power, 2 * raw * threshold_scale), reach)
         if (typical > needed).any():
-            found = np.minimum(smooth(_LINES.dense_mask_gain * np.clip(typical / needed - 1, 0, 1), reach), 1)
+            found = np.minimum(smooth(2 * np.clip(typical / needed - 1, 0, 1), reach), 1)
             residual.rest -= part * found * (1 - 1 / np.maximum(smooth(power, reach), 1))
 
 

@@ -5,8 +5,9 @@ from typing import ClassVar, Literal
 from ...core.settings import Limits, setting
 from ..oct.settings import ScanSettings
 
-DespeckleMethod = Literal["grouped-elrpsd", "elrpsd", "median", "bilateral"]
-_WHOLE_SCAN = {"method": ("elrpsd",)}
+DespeckleMethod = Literal["grouped-elrpsd", "elrpsd", "elrpsd-published", "median", "bilateral"]
+WHOLE_SCAN_METHODS = ("elrpsd", "elrpsd-published")
+_WHOLE_SCAN, _RESTORING = {"method": WHOLE_SCAN_METHODS}, {"method": ("grouped-elrpsd", "elrpsd")}
 
 
 class DespeckleSettings(ScanSettings):
@@ -21,8 +22,10 @@ class DespeckleSettings(ScanSettings):
 
     method: DespeckleMethod = setting(
         "grouped-elrpsd",
-        "grouped-elrpsd decomposes groups of similar patches and keeps small lesions. elrpsd decomposes the whole "
-        "scan, as published. median and bilateral are plain filters, for comparison.",
+        "grouped-elrpsd splits the scan into a low-rank part, over groups of similar patches, and a sparse term that "
+        "keeps small lesions. elrpsd takes the low-rank part of the whole scan instead. elrpsd-published is the "
+        "algorithm of Kopriva, Shi and Chen with their values, and nothing else. median and bilateral are plain "
+        "filters, for comparison.",
         basic=True,
     )
     neighbors: int = setting(
@@ -40,8 +43,16 @@ class DespeckleSettings(ScanSettings):
         "Also return a map that is 1 where the removed speckle holds structure, and 0 elsewhere.",
         label="Mark lost structure",
     )
+    restored: bool = setting(
+        False,
+        "Also return what was given back to the low-rank part: spots, lines, thin bands and dense anatomy.",
+        label="Restored detail",
+        when=_RESTORING,
+    )
     flatten: bool = setting(
-        True, "Level the layers first, which lowers their rank. The result is curved again.", when=_WHOLE_SCAN
+        True,
+        "Level the layers first, which lowers their rank. The result is curved again.",
+        when={"method": ("elrpsd",)},
     )
     rank_threshold: float | None = setting(
         None,
@@ -52,7 +63,7 @@ class DespeckleSettings(ScanSettings):
     )
     sparse_threshold: float | None = setting(
         None,
-        "The paper's τ (0.1 there): residuals beyond it are sparse speckle, for a log scan that spans 0 to 1.",
+        "The paper's τ (0.1 there): residuals beyond it are outliers of speckle, for a log scan that spans 0 to 1.",
         label="Sparse threshold τ",
         when=_WHOLE_SCAN,
         gt=0,
@@ -60,16 +71,15 @@ class DespeckleSettings(ScanSettings):
     nonconvexity: float | None = setting(
         None,
         "The paper's a·λ (0.6 there). 0 shrinks all singular values alike; towards 1, large ones are left whole.",
-        when={"method": ("grouped-elrpsd", "elrpsd")},
+        when={"method": ("grouped-elrpsd", *WHOLE_SCAN_METHODS)},
         ge=0,
         le=0.99,
     )
     admm_penalty: float | None = setting(
         None,
-        "The paper's β (1 there). Giving it runs the published iteration, which has no noise term.",
+        "The paper's β (1 there). With it, elrpsd runs the published iteration too, which has no noise term.",
         label="ADMM penalty β",
         when=_WHOLE_SCAN,
-        blank="not used",
         ge=1,
     )
     radius: int | None = setting(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +12,9 @@ from ...numerics.smoothing import smooth
 from ..oct.motion import flattening_shifts, shift_columns
 from .filters import bilateral, median
 from .low_rank import LowRankSparse, PatchBasis, grouped_low_rank, without_streaks
-from .restoration import SpeckledScan, SpeckleResidual, restore_dense, restore_lesions, restore_lines, restore_membranes
+from .restoration import BandFilter, SpeckledScan, SpeckleResidual, restore_dense
 from .settings import DespeckleSettings
+from .sparse import sparse_term
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,8 @@ class DespeckleTuning:
     """This is the default for groups. 0 shrinks all singular values alike; towards 1, large ones are left whole."""
     two_search_threshold_scale: float = 1.15
     """Two searches for lesions have twice the chances to be fooled, and are stricter for it."""
-    fine_sigmas_pixels: tuple[float, float] = (0.0, 1.0)
-    """`restore_dense` looks at these σ in turn."""
     coarse_sigmas_pixels: tuple[float, ...] = (8.0, 4.0, 2.0, 2.0)
-    """After a fit to the whole scan, it first looks at these."""
+    """After a fit to the whole scan, `restore_dense` looks at these σ in turn."""
     coarse_threshold_scale: float = 0.4
     """Whole layers can be misplaced by a low rank, so at coarse sizes the scan is believed sooner than the fit."""
     low_weight_exponent: float = 1 / 8
@@ -38,33 +37,52 @@ TUNING = DespeckleTuning()
 
 
 @dataclass(frozen=True, eq=False)
-class DespeckleEstimate:
-    """This is one iterate, whose values and objective are computed only if they are asked for."""
+class Decomposition:
+    """This is a logarithmic scan without its speckle, in three parts."""
 
-    values: Callable[[], np.ndarray]
+    low_rank: np.ndarray
+    bands: np.ndarray | float = 0.0
+    """Thin bands along the layers."""
+    detail: np.ndarray | float = 0.0
+    """The sparse term, and dense anatomy."""
+
+    @property
+    def whole(self) -> np.ndarray:
+        return self.low_rank + self.bands + self.detail
+
+
+@dataclass(frozen=True, eq=False)
+class DespeckleEstimate:
+    """This is one iterate, whose parts and objective are computed only if they are asked for."""
+
+    parts: Callable[[], Decomposition]
     change: float = 0.0
     objective: Callable[[], float] | None = None
     final: bool = True
 
 
-def grouped_estimate(
+def grouped_decomposition(
     noisy: SpeckledScan,
     own: SpeckledScan,
     basis: PatchBasis,
     weight: float = 1.0,
     nonconvexity: float = TUNING.grouped_nonconvexity,
-) -> np.ndarray:
-    """Return the grouped low-rank part of `noisy`, with its anatomy restored.
+    pixel_size: tuple[int, int] = (1, 1),
+) -> Decomposition:
+    """Return the parts of `noisy`, which is the scan's `own` pixels or their average with its neighbours'.
 
-    `noisy` is the scan's `own` pixels, or their average with its neighbours'.
+    The low-rank part is that of groups of patches. `pixel_size` is as for `BandFilter`.
     """
-    threshold_scale = _threshold_scale(weight)
-    estimate = grouped_low_rank(noisy.values, noisy.share, noisy.speckle, basis, threshold_scale, nonconvexity)
+    scale = threshold_scale(weight)
+
+    def fit(values: np.ndarray) -> np.ndarray:
+        return grouped_low_rank(values, noisy.share, noisy.speckle, basis, scale, nonconvexity)
+
     # The low-rank part is never shown alone: Stop would keep an image from which lesions are missing.
-    estimate = _with_anatomy(estimate, noisy, own, threshold_scale)
-    if weight < 1:
-        estimate += (1 - math.sqrt(weight)) * (noisy.values - estimate)
-    return estimate
+    parts = _decompose(fit(noisy.values), fit, noisy, own, scale, pixel_size)
+    if weight >= 1:
+        return parts
+    return replace(parts, low_rank=parts.low_rank + (1 - math.sqrt(weight)) * (noisy.values - parts.whole))
 
 
 def whole_scan(
@@ -80,7 +98,7 @@ def whole_scan(
         settings.sparse_threshold * unit,
         settings.nonconvexity,
     )
-    shifts = flattening_shifts(noisy.values) if settings.flatten else np.zeros(1)
+    shifts = flattening_shifts(noisy.values) if settings.flatten and settings.method == "elrpsd" else np.zeros(1)
     padding = math.ceil(np.abs(shifts).max())
     flat = (
         shift_columns(np.pad(noisy.values, ((padding, padding), (0, 0)), "symmetric"), shifts)
@@ -94,13 +112,16 @@ def whole_scan(
         estimate = (low_rank + black).astype(np.float32)
         return shift_columns(estimate, -shifts)[padding:-padding] if padding else estimate
 
-    def held_to_scan(low_rank: np.ndarray) -> np.ndarray:
-        threshold_scale = _threshold_scale(settings.effective_weight)
+    def bare(low_rank: np.ndarray) -> Decomposition:
+        return Decomposition(curved(low_rank))
+
+    def held_to_scan(low_rank: np.ndarray) -> Decomposition:
+        scale = threshold_scale(settings.effective_weight)
         residual = SpeckleResidual(
-            noisy, curved(without_streaks(low_rank, noisy.speckle, threshold_scale * float(noisy.share.mean())))
+            noisy, curved(without_streaks(low_rank, noisy.speckle, scale * float(noisy.share.mean())))
         )
-        restore_dense(residual, TUNING.coarse_threshold_scale * threshold_scale, TUNING.coarse_sigmas_pixels)
-        return _with_anatomy(residual.estimate(), noisy, own, threshold_scale)
+        restore_dense(residual, TUNING.coarse_threshold_scale * scale, TUNING.coarse_sigmas_pixels)
+        return _decompose(residual.estimate(), None, noisy, own, scale)
 
     before = smooth(matrix, 2.0).astype(np.float64)
     published = settings.admm_penalty
@@ -108,9 +129,7 @@ def whole_scan(
         # Measured against the scan's structure, which an offset in its values does not change.
         change = relative_change(*((part - low_rank.mean()).astype(np.float32) for part in (low_rank, before)))
         objective = None if published else partial(problem.objective, matrix, low_rank)
-        yield DespeckleEstimate(
-            partial(curved if published else held_to_scan, low_rank), change, objective, final=False
-        )
+        yield DespeckleEstimate(partial(bare if published else held_to_scan, low_rank), change, objective, final=False)
         before = low_rank
 
 
@@ -124,7 +143,7 @@ def filtered(noisy: SpeckledScan, settings: DespeckleSettings) -> np.ndarray:
     return bilateral(noisy.values, radius, 3 * math.sqrt(settings.effective_weight) * deviation)
 
 
-def _threshold_scale(weight: float) -> float:
+def threshold_scale(weight: float) -> float:
     """Return the factor on every threshold for this weight.
 
     Thresholds far below the speckle's edge would leave ripples, so a small weight hardly lowers them.
@@ -132,14 +151,31 @@ def _threshold_scale(weight: float) -> float:
     return float(weight ** (1 / 2 if weight > 1 else TUNING.low_weight_exponent))
 
 
-def _with_anatomy(estimate: np.ndarray, noisy: SpeckledScan, own: SpeckledScan, threshold_scale: float) -> np.ndarray:
-    """Return the estimate with its lesions, lines, membranes and dense anatomy given back."""
-    # A lesion that is in this B-scan only shows best against the B-scan's own pixels, so those come last.
-    searched, strictness = ((own,), 1.0) if noisy is own else ((noisy, own), TUNING.two_search_threshold_scale)
-    for evidence in searched:
-        estimate = restore_lesions(estimate, evidence, threshold_scale * strictness)
+def _decompose(
+    low_rank: np.ndarray,
+    refit: Callable[[np.ndarray], np.ndarray] | None,
+    noisy: SpeckledScan,
+    own: SpeckledScan,
+    scale: float,
+    pixel_size: tuple[int, int] = (1, 1),
+) -> Decomposition:
+    """Return X = L + bands + S, fitting each in turn to what the others leave, from a first `low_rank` part.
+
+    That part has smeared each lesion along its layer, so it is fitted again to X − S if there is a way to `refit` it.
+    `scale` multiplies every threshold.
+    """
+    scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
+    band_filter, deviation = BandFilter(residual, low_rank, pixel_size), residual.deviation * np.float32(scale)
+    sparse = sparse_term(scan - low_rank - band_filter(scan - low_rank), deviation, noisy.speckle)
+    if refit:
+        low_rank = refit(scan - sparse)
+        sparse = sparse_term(scan - low_rank - band_filter(scan - low_rank - sparse), deviation, noisy.speckle)
+    bands = band_filter(scan - low_rank - sparse)
+    estimate = low_rank + bands + sparse
+    if own is not noisy:
+        # A lesion that is in this B-scan only shows best against the B-scan's own pixels.
+        deviation = SpeckleResidual(own, estimate).deviation * np.float32(scale * TUNING.two_search_threshold_scale)
+        estimate += sparse_term(own.values - estimate, deviation, own.speckle)
     residual = SpeckleResidual(noisy, estimate)
-    restore_lines(residual, threshold_scale)
-    restore_membranes(residual, threshold_scale)
-    restore_dense(residual, threshold_scale, TUNING.fine_sigmas_pixels)
-    return residual.estimate()
+    restore_dense(residual, scale)
+    return Decomposition(low_rank, bands, residual.estimate() - low_rank - bands)

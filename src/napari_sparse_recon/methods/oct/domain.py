@@ -151,6 +151,8 @@ def model_scan(scan: BScan, domain: Domain) -> ScanModel:
     if not scan.valid.all():
         # The note can show no share below 0.1%.
         notes += (note("{share:.1%} of the scan is margin or missing", share=max(1 - scan.valid.mean(), 0.001)),)
+    if scan.far_outliers:
+        notes += (note("{count} values lay far outside the rest, and were replaced", count=scan.far_outliers),)
     if scan.palette != "grey":
         notes += ("the colours were read as grey",)
     warnings = [messages.FALSE_COLOURS()] if scan.palette == "rainbow" else []

@@ -54,21 +54,25 @@ def shift_columns(scan: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 def register(fixed: np.ndarray, moving: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return `moving` laid over `fixed`, and where that has data, given where `moving` is `valid`."""
     height, width = fixed.shape
-    target, source = _layer_spectra(fixed), _layer_spectra(moving)
-    columns = np.arange(target.shape[1])
-    reach = min(_MATCHING.max_sideways_strides, len(columns) // _MATCHING.sideways_width_divisor)
-    inner = columns[reach : len(columns) - reach]
-    scores = np.array([_agreement(target[:, inner], source[:, inner - step]) for step in range(-reach, reach + 1)])
-    sideways = round(_MATCHING.stride_columns * (_peaks(scores[:, None])[0] - reach))
-
+    sideways = round(sideways_shift(fixed, moving))
     taken = np.arange(width) - sideways
     moving, valid = (np.take(plane, taken, axis=1, mode="clip") for plane in (moving, valid))
-    shifts = _depth_shifts(target, _layer_spectra(moving), width)
+    shifts = shifts_onto(fixed, moving)
     rows = np.arange(height)[:, None] - shifts.round().astype(int)
     inside = (rows >= 0) & (rows < height) & (taken >= 0) & (taken < width)
     if not valid.all():
         inside &= np.take_along_axis(valid, rows % height, axis=0)
     return shift_columns(moving, shifts), inside
+
+
+def sideways_shift(fixed: np.ndarray, moving: np.ndarray) -> float:
+    """Return how far to the right `moving` must go to lie over `fixed`, to within a pixel or two."""
+    target, source = _layer_spectra(fixed), _layer_spectra(moving)
+    columns = np.arange(target.shape[1])
+    reach = min(_MATCHING.max_sideways_strides, len(columns) // _MATCHING.sideways_width_divisor)
+    inner = columns[reach : len(columns) - reach]
+    scores = np.array([_agreement(target[:, inner], source[:, inner - step]) for step in range(-reach, reach + 1)])
+    return float(_MATCHING.stride_columns * (_peaks(scores[:, None])[0] - reach))
 
 
 def shifts_onto(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:

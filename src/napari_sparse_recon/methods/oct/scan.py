@@ -1,6 +1,6 @@
 """This module reads a B-scan as solvers want it: depth first, grey and without holes.
 
-It also finds the constant or missing borders that registration and export add.
+It also finds the constant or missing borders that registration and export add, and values that are no measurements.
 """
 
 import math
@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from ...core.axes import require_axes
 from ...core.checks import as_float32
+from ...core.method import Frame, Layout, Output
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import map_parallel
 from .colours import Palette, as_grey, palette_of
@@ -55,6 +56,14 @@ def scan_axes(sizes: Mapping[str, int], depth_axis: DepthAxis) -> tuple[str, str
     return plane, plane + "S" if "S" in sizes else plane
 
 
+def series_layout(sizes: Mapping[str, int], frame: str, outputs: Mapping[str, Output], neighbors: int) -> Layout:
+    """Return the layout of B-scans that each come with so many `neighbors` on either side."""
+    series = [axis for axis, size in sizes.items() if axis not in frame + "C" and size > 1]
+    if not series:
+        return Layout(frame, outputs, notes=("there is only one B-scan, so it has no neighbours",))
+    return Layout(frame, outputs, neighbors=(series[-1], neighbors), notes=(f"neighbours along {series[-1]}",))
+
+
 def sample_scans(data: Any, axes: str, depth_axis: DepthAxis, most: int) -> list[np.ndarray]:
     """Return up to `most` B-scans from all over an array, which may be lazy, as `read_scan` takes them."""
     sizes = dict(zip(axes, data.shape, strict=True))
@@ -79,22 +88,53 @@ class BScan:
     margin_values: np.ndarray
     """What a result shows in the margin: the input, or its darkest value where that is missing."""
     palette: Palette = "grey"
+    far_outliers: int = 0
+    """So many values lay far outside all the others, and were replaced."""
+
+
+def split_frame(frame: Frame) -> tuple[BScan, list[np.ndarray]]:
+    """Return the B-scan to be solved, and the pixels of its neighbours."""
+    if len(frame.axes.removesuffix("S")) == 2:
+        return read_scan(frame.data), []
+    others = list(frame.data)
+    return read_scan(others.pop(frame.centre)), others
 
 
 def read_scan(pixels: np.ndarray) -> BScan:
     """Return the B-scan in a plane that has NaN for missing data, and perhaps a last axis of colour samples."""
     if pixels.ndim == 3:
         return replace(read_scan(as_grey(pixels)), palette=palette_of(pixels))
-    missing = np.isnan(pixels)
-    margin = find_margins(pixels)
-    valid = ~(missing | margin)
+    usable, outliers = without_far_outliers(pixels)
+    margin = find_margins(usable)
+    valid, replaced = ~(np.isnan(usable) | margin), int(np.count_nonzero(outliers & ~margin))
     if valid.all():
-        return BScan(np.ascontiguousarray(pixels), valid, margin, pixels)
-    black = 0 if missing.all() else np.nanmin(pixels)
+        return BScan(np.ascontiguousarray(usable), valid, margin, pixels, far_outliers=replaced)
+    missing = np.isnan(pixels)
+    black = 0 if missing.all() else np.nanmin(usable)
     shown = np.where(missing, np.float32(black), pixels)
     if not valid.any():
         return BScan(shown, valid, ~valid, shown)
-    return BScan(_mirrored(pixels, valid), valid, margin, shown)
+    return BScan(_mirrored(usable, valid), valid, margin, shown, far_outliers=replaced)
+
+
+def without_far_outliers(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the plane without the values that lie far outside all the others, and where those were.
+
+    They lie beyond a gap that is wider than the whole range of the rest. Those below, such as the logarithm of zero,
+    mean "too weak to measure" and become the darkest value. Those above mean nothing, and become NaN.
+    """
+    values, outliers = np.unique(pixels[~np.isnan(pixels)]).astype(np.float64), np.zeros(pixels.shape, bool)
+    if len(values) < 4:
+        return pixels, outliers
+    gaps = np.diff(values)
+    # The measurements are told from a mark by taking many values, since they need not be the majority.
+    core = max(np.split(values, np.sort(np.argpartition(gaps, -2)[-2:]) + 1), key=len)
+    measured = max(np.split(values, np.flatnonzero(gaps > np.ptp(core)) + 1), key=len)
+    for beyond, replacement in ((pixels < measured[0], measured[0]), (pixels > measured[-1], np.nan)):
+        # An object can be that much brighter or darker too, but the optics never draw one as a lone pixel.
+        if beyond.any() and (ndimage.convolve(beyond.astype(np.uint8), np.ones((3, 3), np.uint8))[beyond] == 1).any():
+            pixels, outliers = np.where(beyond, np.float32(replacement), pixels), outliers | beyond
+    return pixels, outliers
 
 
 def _mirrored(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:

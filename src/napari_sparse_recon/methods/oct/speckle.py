@@ -177,11 +177,14 @@ class Speckle:
         """Return the `spread` of a filter with these taps along each axis."""
         return self.response(down[None], across[None]).ravel() / self.deviations
 
-    def spread(self, offsets: np.ndarray, taps: np.ndarray) -> np.ndarray:
-        """Return each level's deviation after a filter with these `taps` at these `offsets`, over that before it."""
-        lags = np.abs(offsets[:, None] - offsets)
-        exponents = (lags / self.shapes[:, None, None, :, 0]) ** self.shapes[:, None, None, :, 1]
-        return np.sqrt(np.exp(-exponents.sum(axis=-1)) @ taps @ taps)
+    def spread(self, taps: np.ndarray) -> np.ndarray:
+        """Return each level's deviation after a filter with this plane of `taps`, over that before it."""
+        rows, columns = taps.shape
+        variances = [
+            np.vdot(self.correlation(0, rows, band) @ taps @ self.correlation(1, columns, band), taps)
+            for band in range(len(self.levels))
+        ]
+        return np.sqrt(variances)
 
     def excess(self, scan: np.ndarray) -> np.ndarray:
         """Return the deviation around each pixel over the tabulated one: equally bright parts may differ in noise."""
@@ -208,6 +211,12 @@ class Speckle:
     def neighbor_correlation(self) -> tuple[float, float]:
         """Return the correlation of adjacent pixels of tissue, in depth and sideways."""
         depth, lateral = (float(self.correlation(axis, 2, self.tissue)[0, 1]) for axis in (0, 1))
+        return depth, lateral
+
+    @property
+    def psf_sigmas(self) -> tuple[float, float]:
+        """Return the σ in pixels of the intensity PSF, under which adjacent pixels correlate by exp(−1/(4σ²))."""
+        depth, lateral = (0.5 / math.sqrt(-math.log(max(each, 1e-9))) for each in self.neighbor_correlation)
         return depth, lateral
 
 

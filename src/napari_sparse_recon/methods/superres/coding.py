@@ -17,8 +17,9 @@ BATCH = 256
 class SparseCoding:
     """This holds the patches of a scan, their coefficients so far, and the detail that they add.
 
-    For each patch y it minimises ½‖y − Aa‖²/σ² + weight·Σφ(aᵢ/(scale·γ)), with γ the patch's mean of the γ-map and σ
-    that of the `deviation`.
+    For each patch y it minimises ½‖y − Aa‖²/σ² + λ·Σφ(aᵢ/(scale·γ)), with λ the prior's own times `weight`,
+    γ the patch's mean of the γ-map and σ
+    that of the `deviation`. A patch keeps its own mean, and one whose γ is at most `min_gamma` adds nothing.
     """
 
     def __init__(
@@ -30,16 +31,19 @@ class SparseCoding:
         scale: float,
         prior: CoefficientPrior,
         weight: float,
+        min_gamma: float = 0.0,
     ) -> None:
-        self._shape, self._model, self._prior, self._weight = gamma.shape, model, prior, weight
-        measured = model.measure @ model.grid.cut(unexplained)
-        self._gammas = model.grid.cut(gamma).mean(axis=0)
+        self._shape, self._model, self._prior, self._weight = gamma.shape, model, prior, prior.weight * weight
+        gammas = model.grid.cut(gamma).mean(axis=0)
+        self._coded = gammas > min_gamma
+        self._gammas, patches = gammas[self._coded], model.grid.cut(unexplained)[:, self._coded]
+        measured, self._means = model.measure @ patches, patches.mean(axis=0)
         self._units = np.float32(scale) * self._gammas
         strongest = np.maximum(np.abs(measured).max(axis=0), self._units * np.linalg.norm(model.operator[0]))
         # Beyond a signal-to-noise ratio of 100, the systems could not be solved in float32.
-        noise = self._noise = np.maximum(model.grid.cut(deviation).mean(axis=0), strongest / 100)
+        noise = self._noise = np.maximum(model.grid.cut(deviation).mean(axis=0)[self._coded], strongest / 100)
         self._targets, self._gains = measured / noise, self._units / noise
-        self._reweighting = Reweighting(model.operator, prior, weight)
+        self._reweighting = Reweighting(model.operator, prior, self._weight)
         self.batches = range(0, len(noise), BATCH)
         self._unsettled = list(self.batches)
         self._coefficients: dict[int, np.ndarray] = {}
@@ -78,11 +82,14 @@ class SparseCoding:
 
     def image(self) -> np.ndarray:
         """Return the detail that the coefficients draw on the fine grid."""
-        fine = np.empty((len(self._model.atoms), len(self._units)), np.float32)
+        fine = np.zeros((len(self._model.atoms), len(self._coded)), np.float32)
+        places = np.flatnonzero(self._coded)
 
         def draw(start: int) -> None:
             batch = np.s_[start : start + BATCH]
-            fine[:, batch] = self._model.atoms @ self._coefficients[start] * self._units[batch]
+            fine[:, places[batch]] = (
+                self._model.atoms @ self._coefficients[start] * self._units[batch] + self._means[batch]
+            )
 
         map_parallel(draw, self.batches)
         return self._model.grid.join(fine, self._shape)

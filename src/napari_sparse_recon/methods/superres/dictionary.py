@@ -67,6 +67,21 @@ class DictionaryLearning:
 LEARNING = DictionaryLearning()
 
 
+@dataclass(frozen=True)
+class SpotAtoms:
+    """These describe the atoms that are added to every dictionary. All values are empirical."""
+
+    sigma_pixels: float = 2.3
+    """They have this σ. A smaller one draws a lesion too small and too bright."""
+    length_ratio: float = 2.0
+    """A spot is this many times as long as a typical atom, and so that much more likely to be used."""
+    streak_ratio: float = 1.5
+    """A streak is this many times as long as a spot."""
+
+
+_SPOTS = SpotAtoms()
+
+
 def stack_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
     """Return (count, side, side) for a dictionary that is a stack, or else a matrix with an atom in each column."""
     side = math.isqrt(shape[0]) if len(shape) == 2 else shape[-1]
@@ -96,6 +111,19 @@ def shipped_atoms() -> np.ndarray:
         atoms = read_dictionary(path)
     atoms.flags.writeable = False
     return atoms
+
+
+def with_spots(atoms: np.ndarray) -> np.ndarray:
+    """Return the atoms with round spots and upright streaks at every other pixel.
+
+    Training scans hold too few lesions and vessel shadows for a dictionary to learn them.
+    """
+    side, length = atoms.shape[1], np.sqrt(np.mean(np.sum(np.square(atoms), axis=(1, 2))))
+    profiles = np.exp(-0.5 * ((np.arange(side) - np.arange(0.5, side, 2)[:, None]) / _SPOTS.sigma_pixels) ** 2)
+    profiles /= np.linalg.norm(profiles, axis=1).max()
+    down = np.vstack([profiles, np.full(side, _SPOTS.streak_ratio / math.sqrt(side))])
+    spots = _SPOTS.length_ratio * length * np.einsum("ay,bx->abyx", down, profiles).reshape(-1, side, side)
+    return np.concatenate([atoms, spots], dtype=np.float32)
 
 
 def read_dictionary(path: str | PathLike[str]) -> np.ndarray:

@@ -5,10 +5,11 @@ It also cuts the coarse scan into overlapping patches, and joins fine patches by
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ...measuring.fine_noise import STEP_VARIANCE
 from ...numerics.jit import kernel
@@ -58,6 +59,22 @@ class ScanSampling:
         rows = (coarse[..., None] * (self._weights(1) / self.factors[0])).reshape(len(coarse), -1)
         return self._blurred(rows.repeat(self.factors[0], axis=0))
 
+    def enlarge(self, coarse: np.ndarray) -> np.ndarray:
+        """Return the cubic spline on the fine grid whose blocks have these values. The optical blur stays in it."""
+        for axis, factor in enumerate(self.factors):
+            if factor > 1:
+                coarse = ndimage.correlate1d(coarse, _block_inverse(tuple(self._weights(axis))), axis)
+        return interpolate(coarse, self.factors, 3)
+
+    def in_two_steps(self) -> tuple["ScanSampling", "ScanSampling"]:
+        """Return the sampling from the grid on which repeats are joined, and that from the fine grid to this one.
+
+        It is at most twice as fine as the input for a factor of 4: a mean over a pixel passes next to nothing finer.
+        """
+        deep, wide = (2 if factor == 4 else factor for factor in self.factors)
+        rest, blur = (self.factors[0] // deep, self.factors[1] // wide), (self.blur[0] * deep, self.blur[1] * wide)
+        return ScanSampling((deep, wide), (0.0, 0.0), self.skipped), ScanSampling(rest, blur, skipped=False)
+
     def matrix(self, axis: int, size: int) -> np.ndarray:
         """Return the model as a matrix, along one axis of `size` fine pixels."""
         factor = self.factors[axis]
@@ -85,12 +102,17 @@ def interpolate(coarse: np.ndarray, factors: tuple[int, int], order: int) -> np.
     return coarse
 
 
-def optical_blur(speckle: Speckle, factors: tuple[int, int], *, skipped: bool) -> tuple[float, float]:
-    """Return the σ of the PSF in pixels, beyond the width over which a pixel is itself a mean.
+@cache
+def _block_inverse(weights: tuple[float, ...]) -> np.ndarray:
+    """Return the filter that undoes what a line loses when it is interpolated, and each block is weighted again."""
+    impulse = np.eye(1, 17, 8)
+    response = interpolate(impulse, (1, len(weights)), 3).reshape(-1, len(weights)) @ weights
+    return fft.fftshift(fft.irfft(1 / np.abs(fft.rfft(response)), len(response)))
 
-    Under an intensity PSF of width σ, adjacent pixels of speckle correlate by exp(−1/(4σ²)).
-    """
-    widths = [-1 / (4 * math.log(max(correlation, 1e-9))) for correlation in speckle.neighbor_correlation]
+
+def optical_blur(speckle: Speckle, factors: tuple[int, int], *, skipped: bool) -> tuple[float, float]:
+    """Return the σ of the PSF in pixels, beyond the width over which a pixel is itself a mean."""
+    widths = np.square(speckle.psf_sigmas)
     # In a clean scan the grain is anatomy's, and says nothing of the optics.
     depth, lateral = np.minimum(widths, _MODELLING.max_sigma_pixels**2) * speckle.purity[speckle.tissue]
     depth = max(depth - STEP_VARIANCE, _MODELLING.min_depth_sigma_pixels**2 if factors[0] > 1 else 0)

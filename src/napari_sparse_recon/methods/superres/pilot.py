@@ -18,22 +18,8 @@ from ...numerics.slope_fields import AlongSlopes, local_slopes
 from ...numerics.smoothing import smooth
 from ..despeckle.low_rank import PatchBasis
 from ..despeckle.restoration import SpeckledScan
-from ..despeckle.solvers import grouped_estimate
-from ..oct.speckle import Speckle
-from .forward import ScanSampling, interpolate
-
-
-@dataclass(frozen=True)
-class PilotTuning:
-    """These set what is taken from the despeckled scan. All values are empirical."""
-
-    returned_fraction: float = 0.5
-    """The dictionary looks again at this share of what the groups removed. Most of it is speckle."""
-    tissue_quantiles: tuple[float, float] = (0.8, 0.97)
-    """The speckle of tissue is taken between these quantiles of brightness."""
-
-
-_PILOT = PilotTuning()
+from ..despeckle.solvers import grouped_decomposition
+from .forward import ScanSampling
 
 
 @dataclass(frozen=True)
@@ -50,6 +36,8 @@ class LayerKriging:
     """A layer's strength is measured over these σ in depth and sideways."""
     nugget_fraction: float = 0.1
     """This share of the detail's variance is taken not to continue at all."""
+    returned_fraction: float = 0.5
+    """The layers are fitted to the despeckled scan plus this share of what was removed, which holds their aliases."""
     passes: int = 2
     """The dashes bias the first slopes towards level, so they are measured this many times."""
     cg_steps: int = 4
@@ -61,69 +49,57 @@ KRIGING = LayerKriging()
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """This is a scan with its estimate on the `coarse` grid, as despeckled by its self-similarity."""
+    """This is a scan with the layers that its self-similarity shows, still on the coarse grid."""
 
     noisy: SpeckledScan
-    coarse: np.ndarray
+    layers: np.ndarray
+    """The low-rank part and its thin bands. Spots and other detail are left out, for the coding to bring back."""
+    speckle_alone: np.ndarray
+    """What despeckling removes."""
 
     @classmethod
-    def of(cls, scan: np.ndarray, speckle: Speckle, basis: PatchBasis, weight: float = 1.0) -> "Pilot":
-        noisy = SpeckledScan(scan, speckle.excess(scan), speckle)
-        return cls(noisy, grouped_estimate(noisy, noisy, basis, weight))
-
-    def tissue_speckle(self, valid: np.ndarray) -> np.ndarray:
-        """Return the speckle of the bright parts, short of those that may be saturated."""
-        low, high = np.quantile(self.coarse[valid] if valid.any() else 0, _PILOT.tissue_quantiles)
-        return (self.noisy.values - self.coarse)[valid & (self.coarse > low) & (self.coarse < high)]
-
-    def enlarged(self, gamma: np.ndarray, sampling: ScanSampling) -> np.ndarray:
-        """Return the estimate on the fine grid, with its layers followed between the rows."""
-        return follow_layers(self.coarse, self._measured, self.deviation(), gamma, replace(sampling, blur=(0.0, 0.0)))
-
-    def unexplained(self, fine: np.ndarray, sampling: ScanSampling) -> np.ndarray:
-        """Return what a `fine` scan leaves on the coarse grid: blur, and detail that was removed."""
-        return self._measured - sampling(fine)
+    def of(cls, noisy: SpeckledScan, basis: PatchBasis, factors: tuple[int, int], weight: float = 1.0) -> "Pilot":
+        parts = grouped_decomposition(noisy, noisy, basis, weight, pixel_size=factors)
+        return cls(noisy, parts.low_rank + parts.bands, noisy.values - parts.whole)
 
     @property
-    def _measured(self) -> np.ndarray:
-        return self.coarse + np.float32(_PILOT.returned_fraction) * (self.noisy.values - self.coarse)
-
     def deviation(self) -> np.ndarray:
-        """Return the deviation of the speckle in what is unexplained."""
-        return np.float32(_PILOT.returned_fraction) * self.noisy.speckle.deviation(self.coarse) * self.noisy.share
+        """Return the speckle's deviation in each pixel."""
+        return self.noisy.speckle.deviation(self.layers) * self.noisy.share
+
+    def tissue_speckle(self, valid: np.ndarray) -> np.ndarray:
+        """Return the speckle of the bright parts, short of the few that may be saturated."""
+        low, high = np.quantile(self.layers[valid] if valid.any() else 0, (0.8, 0.97))
+        return self.speckle_alone[valid & (self.layers > low) & (self.layers < high)]
+
+    def enlarged(self, sampling: ScanSampling) -> np.ndarray:
+        """Return the layers on the fine grid, followed between the rows. They keep the optical blur."""
+        share = np.float32(KRIGING.returned_fraction)
+        measured = self.layers + share * self.speckle_alone
+        return follow_layers(self.layers, measured, share * self.deviation, replace(sampling, blur=(0.0, 0.0)))
 
 
-def follow_layers(
-    clean: np.ndarray, measured: np.ndarray, deviation: np.ndarray, gamma: np.ndarray, sampling: ScanSampling
-) -> np.ndarray:
-    """Return `clean` on the fine grid. Layers are fitted to `measured`, whose noise has this `deviation`.
-
-    `gamma` scales their strength.
-    """
+def follow_layers(clean: np.ndarray, measured: np.ndarray, deviation: np.ndarray, sampling: ScanSampling) -> np.ndarray:
+    """Return `clean` on the fine grid. Layers are fitted to `measured`, whose noise has this `deviation`."""
     factors = sampling.factors
-    fine = interpolate(clean, factors, 3)
+    fine = sampling.enlarge(clean)
     if factors[0] == 1:
         return fine
     detail = measured - smooth(clean, (KRIGING.max_sigma_pixels / factors[0], KRIGING.max_sigma_pixels / factors[1]))
-    allowed = interpolate(gamma, factors, 1)
     for _ in range(KRIGING.passes):
-        layers = _fitted(detail, deviation, fine, allowed, sampling)
-        fine = layers + interpolate(clean - sampling(layers), factors, 3)
+        layers = _fitted(detail, deviation, fine, sampling)
+        fine = layers + sampling.enlarge(clean - sampling(layers))
     return fine
 
 
-def _fitted(
-    detail: np.ndarray, deviation: np.ndarray, guide: np.ndarray, allowed: np.ndarray, sampling: ScanSampling
-) -> np.ndarray:
+def _fitted(detail: np.ndarray, deviation: np.ndarray, guide: np.ndarray, sampling: ScanSampling) -> np.ndarray:
     """Return the likeliest layers, if they are as strong as the detail of the `guide`, and only where that has one
     slope."""
     slopes, alignment = local_slopes(guide)
     along = AlongSlopes(slopes, KRIGING.length_pixels)
     variance = smooth(np.square(guide - smooth(guide, (KRIGING.max_sigma_pixels, 0.0))), KRIGING.strength_sigmas_pixels)
     # The last factor makes up for the variance that the blur across the layers takes away.
-    strength = (
-        np.sqrt(variance * np.float32(2 * math.sqrt(math.pi) * KRIGING.min_sigma_pixels)) * alignment**2 * allowed
-    )
+    strength = np.sqrt(variance * np.float32(2 * math.sqrt(math.pi) * KRIGING.min_sigma_pixels)) * alignment**2
     noise = KRIGING.nugget_fraction * sampling(variance) + deviation**2
 
     def layers(weights: np.ndarray) -> np.ndarray:

@@ -7,27 +7,40 @@ from pydantic import field_validator
 
 from ...core.settings import Limits, setting
 from ..oct.settings import ScanSettings
+from .forward import ScanSampling
 
-SuperresMethod = Literal["cauchy", "l1", "mcp", "bicubic"]
+SuperresMethod = Literal["cauchy", "cauchy-published", "l1", "mcp", "despeckle-bicubic", "bicubic"]
 Solver = Literal["batched", "nnc-bfgs", "cautious-bfgs"]
 AScans = Literal["auto", "skipped", "averaged"]
-SPARSE = {"method": ("cauchy", "l1", "mcp")}
+ADAPTIVE_METHODS = ("cauchy", "l1", "mcp")
+"""These make a pilot first, and code only what it leaves."""
+SPARSE = {"method": (*ADAPTIVE_METHODS, "cauchy-published")}
 
 
 class SuperresSettings(ScanSettings):
     """These settings say how a B-scan is enlarged."""
 
-    limits: ClassVar[Limits] = {"gamma": (1e-6, 1), "factor": (1, 4), "blur": (0, 4)}
+    limits: ClassVar[Limits] = {"gamma": (1e-6, 1), "factor": (1, 4), "blur": (0, 4), "neighbors": (1, 1000)}
 
     method: SuperresMethod = setting(
         "cauchy",
-        "cauchy follows the layers between the samples, and adds detail from a dictionary under a space-variant "
-        "Cauchy prior. l1 and mcp use other priors, "
-        "and bicubic only interpolates; they are for comparison.",
+        "cauchy follows the layers between the samples, and codes the detail that they leave under a space-variant "
+        "Cauchy prior. cauchy-published is the algorithm of Achim, Calatroni, Morigi and Scrivanti by itself. l1 and "
+        "mcp are cauchy with other priors. despeckle-bicubic despeckles and interpolates, and bicubic only "
+        "interpolates.",
         basic=True,
     )
     factor: int | tuple[int, int] = setting(
         2, "Pixels of the result for each pixel of the input: 1 to 4, or two numbers for depth and width.", basic=True
+    )
+    neighbors: int = setting(
+        0,
+        "In a series of repeats or a volume, also use this many B-scans on each side. Where the eye moved between "
+        "them, they resolve what one B-scan cannot.",
+        label="Neighbours",
+        basic=True,
+        when={"method": (*ADAPTIVE_METHODS, "despeckle-bicubic")},
+        ge=0,
     )
     gamma: float | None = setting(
         None,
@@ -56,9 +69,15 @@ class SuperresSettings(ScanSettings):
         "batched",
         "batched solves all patches at once. The published nnc-bfgs, and cautious-bfgs, minimise the same objective "
         "patch by patch, and take far longer.",
-        when={"method": ("cauchy",)},
+        when={"method": ("cauchy", "cauchy-published")},
     )
     residual: bool = setting(False, "Also return the input minus the result as blurred and sampled again.")
+    mark_lost: bool = setting(
+        False,
+        "Also return a map that is 1 where that residual holds structure, and 0 elsewhere.",
+        label="Mark lost structure",
+        when={"method": (*SPARSE["method"], "despeckle-bicubic")},
+    )
 
     @field_validator("factor", "blur", mode="wrap")
     @classmethod
@@ -82,3 +101,7 @@ class SuperresSettings(ScanSettings):
     @property
     def blurs(self) -> tuple[float, float]:
         return self.blur if isinstance(self.blur, tuple) else (self.blur or 0.0, self.blur or 0.0)
+
+    @property
+    def sampling(self) -> ScanSampling:
+        return ScanSampling(self.factors, self.blurs, self.a_scans == "skipped")

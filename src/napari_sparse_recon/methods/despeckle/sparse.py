@@ -1,0 +1,167 @@
+"""This module finds the sparse term S of X = L + S + speckle: the spots, streaks and lines that are not of low rank.
+
+In the published decomposition S is sparse pixel by pixel, and holds speckle. Here it is sparse in a dictionary of smooth
+shapes hᵢ, each at every position, and holds anatomy. With R = X − L, it minimises
+
+    ½‖R − Σaᵢhᵢ‖² + Σλᵢ·φ(aᵢ)
+
+by coordinate descent, with the most significant shapes first. φ is the penalty of firm thresholding, as for the singular
+values, and λᵢ is a response to hᵢ that the measured speckle hardly ever gives.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import signal
+
+from ...numerics.jit import kernel
+from ...numerics.parallel import checkpoint
+from ...numerics.smoothing import LineFilter, gaussian_taps, line_filters, smooth
+from ..oct.speckle import Speckle
+
+
+@dataclass(frozen=True)
+class SparseTerm:
+    """These set which shapes the sparse term has, and how sure it must be of each. All values are empirical."""
+
+    spot_sigmas_pixels: tuple[float, ...] = (0.5, 1.0, 1.6, 2.4, 3.6)
+    """Spots are round, and fall off like Gaussians with these σ."""
+    spot_power: float = 3.0
+    """They fall with this power of the radius. A Gaussian's 2 would overshoot in the middle of an even lesion."""
+    strokes: tuple[tuple[float, float, int], ...] = ((0.6, 5.0, 16), (1.8, 8.0, 8))
+    """Each kind of stroke has a σ across it and one along it, in pixels, and comes in so many directions."""
+    grain_sigmas: float = 6.0
+    """A spot of one grain must stand out by this many deviations of the speckle. Lower keeps fainter lesions, and
+    draws more clumps of speckle."""
+    discount_per_log_size: float = 4.0
+    """A larger shape has fewer chances to be fooled, and a shorter tail. The square of its threshold falls by this
+    times the logarithm of the number of grains in it."""
+    stroke_surcharge: float = 8.0
+    """That of a stroke is higher by this, since its many directions are as many chances."""
+    nonconvexity: float = 0.7
+    """A shape fades in from its threshold, and has its full height at the threshold over this."""
+    max_pit_sigmas: float = 3.0
+    """The logarithm of speckle has deep pits, so no grain counts as darker than its surroundings by more deviations."""
+
+
+SPARSE_TERM = SparseTerm()
+_SCREENING, _DESCENT, _SWEEPS = 0.8, 0.85, 3
+"""A shape is tried from this share of its threshold. The significance that is taken next falls by this factor, and at
+the end all that were taken are fitted again this often."""
+
+
+@dataclass(frozen=True, eq=False)
+class SparseShape:
+    """This is one shape of the dictionary: a spot, which a `stroke` may draw out along a line."""
+
+    sigmas: tuple[float, float]
+    stroke: LineFilter | None
+    taps: np.ndarray
+    threshold: float
+    """The response that is significant, over the speckle's deviation in one pixel."""
+
+
+@lru_cache(maxsize=8)
+def sparse_shapes(speckle: Speckle, tuning: SparseTerm) -> tuple[SparseShape, ...]:
+    """Return the dictionary. The optics that set the speckle's grain blur the anatomy too, so no shape is finer."""
+    kinds: list[tuple[float, LineFilter | None]] = [(sigma, None) for sigma in tuning.spot_sigmas_pixels]
+    kinds += [(width, stroke) for width, length, count in tuning.strokes for stroke in line_filters(count, length)]
+    shapes = []
+    for width, stroke in kinds:
+        down, across = (max(width, grain) for grain in speckle.psf_sigmas)
+        taps = np.outer(gaussian_taps(down), gaussian_taps(across))
+        if stroke:
+            taps = signal.convolve2d(taps, stroke.as_plane())
+        else:
+            taps = np.exp(-(np.log(taps.max() / taps) ** (tuning.spot_power / 2)))
+            taps /= taps.sum()
+        spread = float(speckle.spread(taps).max())
+        grains = 1 / spread**2
+        discount = tuning.discount_per_log_size * math.log(grains) - tuning.stroke_surcharge * bool(stroke)
+        sigmas = math.sqrt(tuning.grain_sigmas**2 - discount)
+        shapes.append(SparseShape((down, across), stroke, taps, sigmas * spread))
+    return tuple(shapes)
+
+
+def sparse_term(residual: np.ndarray, deviation: np.ndarray, speckle: Speckle) -> np.ndarray:
+    """Return S, given the residual R and the speckle's `deviation` in each pixel."""
+    shapes = sparse_shapes(speckle, SPARSE_TERM)
+    depth, lateral = (max(1.0, 1.5 * sigma) for sigma in speckle.psf_sigmas)
+    residual = np.maximum(residual, smooth(residual, (depth, lateral)) - SPARSE_TERM.max_pit_sigmas * deviation)
+    significance, best = _screen(residual / deviation, shapes)
+    rows, columns = np.nonzero(significance > _SCREENING)
+    order = np.argsort(-significance[rows, columns], kind="stable")
+    places = np.stack([rows, columns, best[rows, columns]], axis=1)[order]
+    bounds, heights = significance[places[:, 0], places[:, 1]], np.zeros(len(places), np.float32)
+
+    reaches = np.array([shape.taps.shape for shape in shapes]) // 2
+    taps = np.zeros((len(shapes), *(2 * reaches.max(axis=0) + 1)), np.float32)
+    for stored, shape in zip(taps, shapes, strict=True):
+        stored[: shape.taps.shape[0], : shape.taps.shape[1]] = shape.taps
+    thresholds = np.array([shape.threshold for shape in shapes], np.float32)
+    rest, variance = np.array(residual, np.float32, order="C"), np.ascontiguousarray(deviation**2, np.float32)
+    steps = math.ceil(math.log(bounds.max(initial=1)) / -math.log(_DESCENT))
+    for level in [_DESCENT**-step for step in range(steps, 0, -1)] + [_SCREENING] * _SWEEPS:
+        checkpoint()
+        _sweep(rest, variance, taps, reaches, thresholds, places, bounds, heights, level, SPARSE_TERM.nonconvexity)
+    return residual - rest
+
+
+def _screen(whitened: np.ndarray, shapes: tuple[SparseShape, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return, at each pixel, the largest response over its threshold, and the index of the shape that gives it."""
+    significance, best = np.zeros(whitened.shape, np.float32), np.zeros(whitened.shape, np.uint8)
+    sigmas, blurred = None, whitened
+    for index, shape in enumerate(shapes):
+        if shape.sigmas != sigmas:
+            sigmas, blurred = shape.sigmas, smooth(whitened, shape.sigmas)
+        response = np.abs(shape.stroke(blurred) if shape.stroke else blurred)
+        response /= np.float32(shape.threshold)
+        np.copyto(best, index, where=response > significance)
+        np.maximum(significance, response, out=significance)
+    return significance, best
+
+
+@kernel
+def _sweep(
+    rest: np.ndarray,
+    variance: np.ndarray,
+    taps: np.ndarray,
+    reaches: np.ndarray,
+    thresholds: np.ndarray,
+    places: np.ndarray,
+    bounds: np.ndarray,
+    heights: np.ndarray,
+    level: float,
+    nonconvexity: float,
+) -> None:
+    """Fit the height of each shape that is in use or whose significance reaches `level`, and update `rest` = R − S.
+
+    `places` has the row, the column and the shape of each candidate, and `bounds` its significance when last seen.
+    """
+    for n in range(len(places)):
+        if bounds[n] < level and heights[n] == 0:
+            continue
+        row, column, shape = places[n, 0], places[n, 1], places[n, 2]
+        top, left = row - reaches[shape, 0], column - reaches[shape, 1]
+        first, last = max(left, 0), min(column + reaches[shape, 1] + 1, rest.shape[1])
+        covered = range(max(top, 0), min(row + reaches[shape, 0] + 1, rest.shape[0]))
+        response = energy = noise = np.float32(0)
+        for y in covered:
+            h, values, variances = taps[shape, y - top, first - left :], rest[y, first:last], variance[y, first:last]
+            for x in range(len(values)):
+                response += h[x] * values[x]
+                energy += h[x] * h[x]
+                noise += h[x] * h[x] * variances[x]
+        response += heights[n] * energy
+        size, threshold = abs(response), thresholds[shape] * math.sqrt(noise / energy)
+        bounds[n] = size / threshold
+        if bounds[n] < level and heights[n] == 0:
+            continue
+        height = math.copysign(min(size, max(size - threshold, 0) / (1 - nonconvexity)), response) / energy
+        step, heights[n] = np.float32(height - heights[n]), height
+        for y in covered:
+            h, values = taps[shape, y - top, first - left :], rest[y, first:last]
+            for x in range(len(values)):
+                values[x] -= step * h[x]

@@ -1,0 +1,169 @@
+"""This module sets up the sparse coding of a scan, in the adaptive way and in the published one.
+
+The adaptive way codes only what a pilot leaves unexplained, and may first join repeats. The published way codes the
+scan itself (Achim, Calatroni, Morigi and Scrivanti, algorithm 1).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...core.messages import Message
+from ..despeckle.low_rank import PatchBasis, choose_patch_basis
+from ..despeckle.restoration import SpeckledScan, SpeckleResidual, restore_dense
+from ..despeckle.solvers import threshold_scale
+from ..oct.domain import ScanModel
+from ..oct.scan import BScan
+from .coding import SparseCoding
+from .dictionary import with_spots
+from .forward import PatchModel, ScanSampling, interpolate, model_patches
+from .gamma import LEAST_GAMMA, cauchy_scale, find_detail, published_gamma
+from .pilot import Pilot
+from .priors import PRIORS
+from .repeats import fuse_repeats
+from .settings import SuperresSettings
+
+_NEIGHBORS_USED = Message("superres.neighbors_used", "{share:.0%} of the neighbours' pixels matched and were used")
+
+
+@dataclass(frozen=True)
+class CodingTuning:
+    """These fit the sparse coding to a scan. All values are empirical."""
+
+    rank: int = 32
+    """A patch keeps at most this many measurements: those in which the atoms show most."""
+    patch_sigmas: float = 12.0
+    """Where γ is 1, the prior's scale gives a patch this length, in deviations of the speckle."""
+    min_gamma: float = 1.5 * LEAST_GAMMA
+    """A patch whose mean γ is lower adds next to nothing, and is not solved."""
+    grain_contrasts: tuple[float, float] = (0.022, 0.04)
+    """Grain up to the first share of the scan's contrast, as in an average of many frames, cannot be told from fine
+    anatomy and is kept. From the second it is all removed."""
+    published_gamma_fraction: float = 0.4
+    """In the published way, γ is this share of the typical coefficient: the few large ones that make an edge lie far
+    out in the prior's tail."""
+
+
+CODING = CodingTuning()
+
+
+@dataclass(frozen=True, eq=False)
+class Enlargement:
+    """This is the coding problem of one logarithmic scan, with what comes before it and after it."""
+
+    first: np.ndarray
+    """This is shown until the coding has begun."""
+    gamma: np.ndarray
+    """It lies on the input's grid."""
+    coding: SparseCoding
+    result: Callable[[], np.ndarray]
+    """It returns the fine scan, given the coding so far."""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveModel:
+    """This is what the adaptive way measures once, on a typical scan."""
+
+    scan: ScanModel
+    basis: PatchBasis
+    atoms: np.ndarray
+    patches: PatchModel
+    grain_kept: float
+    """This share of what passes for speckle stays in the result."""
+    typical: Pilot
+    """This is the pilot of the scan that all this was measured on, which is often the only one."""
+
+    @classmethod
+    def of(cls, scan: ScanModel, basis: PatchBasis, pilot: Pilot, atoms: np.ndarray, sampling: ScanSampling) -> Self:
+        atoms = with_spots(atoms)
+        contrast = float(np.ptp(np.quantile(pilot.layers, (0.01, 0.99))))
+        grain = float(np.median(pilot.deviation)) / contrast if contrast else np.inf
+        kept = float(np.interp(grain, CODING.grain_contrasts, (1, 0)))
+        return cls(scan, basis, atoms, model_patches(atoms, sampling, scan.speckle).reduced(CODING.rank), kept, pilot)
+
+    def enlargement(self, scan: BScan, neighbors: Sequence[BScan], settings: SuperresSettings) -> Enlargement:
+        weight, sampling, patches = settings.effective_weight, settings.sampling, self.patches
+        own, pilot = SpeckledScan.of(scan, self.scan), self.typical
+        if weight != 1 or not np.array_equal(own.values, pilot.noisy.values):
+            pilot = Pilot.of(own, self.basis, sampling.factors, weight)
+        layers, notes = pilot.enlarged(sampling), []
+        if neighbors:
+            to_frames, to_finer = sampling.in_two_steps()
+            frames = ((self.scan.scale.forward(other.values), other.valid) for other in neighbors)
+            estimate = replace(to_finer, blur=(0.0, 0.0))(layers)
+            finer, share = fuse_repeats(own, scan.valid, frames, estimate, to_frames, sampling.factors)
+            notes.append(_NEIGHBORS_USED(share=share))
+            if finer:
+                sampling = to_finer
+                basis = choose_patch_basis(finer.values, np.ones(finer.values.shape, bool), finer.speckle)
+                pilot = Pilot.of(finer, basis, sampling.factors, weight)
+                layers = pilot.enlarged(sampling)
+                patches = model_patches(self.atoms, sampling, finer.speckle).reduced(CODING.rank)
+
+        noisy, deviation = pilot.noisy, pilot.deviation
+        detail = find_detail(noisy, sampling(layers), sampling.factors, threshold_scale(weight))
+        gamma = _given_or(settings.gamma, detail.gamma)
+        unit = CODING.patch_sigmas * np.median(noisy.speckle.deviations) / np.linalg.norm(patches.operator)
+        prior = PRIORS[settings.method]
+        coding = SparseCoding(detail.values, deviation, gamma, patches, unit, prior, weight, CODING.min_gamma)
+
+        def agreeing(fine: np.ndarray) -> np.ndarray:
+            """Give back whatever the dictionary cannot draw, until the rest of the input is speckle."""
+            explained = sampling(fine)
+            residual = SpeckleResidual(noisy, explained)
+            restore_dense(residual, threshold_scale(weight))
+            residual.rest *= np.float32(1 - self.grain_kept / max(weight, 1))
+            fine = fine + sampling.enlarge(residual.estimate() - explained)
+            return fine + interpolate(
+                self.scan.scale.correction(settings.sampling(fine), scan.values), settings.factors, 1
+            )
+
+        # What is shown first has the detail too, so that Stop never keeps an image from which lesions are missing.
+        first = agreeing(layers + sampling.enlarge(detail.values))
+        on_input = gamma.reshape(len(own.values), -1, own.values.shape[1], gamma.shape[1] // own.values.shape[1])
+        return Enlargement(first, on_input.max((1, 3)), coding, lambda: agreeing(layers + coding.image()), tuple(notes))
+
+
+@dataclass(frozen=True, eq=False)
+class PublishedModel:
+    """This is what the published way measures once, on a typical scan."""
+
+    scan: ScanModel
+    patches: PatchModel
+    black: float
+    """Intensities are counted from this value."""
+    largest_scale: float
+    """This is the Cauchy scale that the γ-map takes to 1."""
+    unit: float
+    """This is the size of a coefficient where γ is 1."""
+
+    @classmethod
+    def of(cls, scan: ScanModel, noisy: SpeckledScan, atoms: np.ndarray, sampling: ScanSampling) -> Self:
+        patches = model_patches(atoms, sampling, scan.speckle).reduced(CODING.rank)
+        if not patches.operator.any():
+            raise ValueError("dictionary has no atom that shows in the input at this factor.")
+        black = float(noisy.values.min())
+        scales = cauchy_scale(noisy.values - np.float32(black))
+        gammas = patches.grid.cut(published_gamma(scales, float(scales.max()))).mean(axis=0)
+        # The prior is to explain what the patches hold beyond speckle, or at the least as much as one grain.
+        measured, noise = patches.measure @ patches.grid.cut(noisy.values), float(np.median(scan.speckle.deviations))
+        beyond = max(np.mean(np.sum(measured**2, axis=0), dtype=np.float64) - len(measured) * noise**2, noise**2)
+        typical = math.sqrt(beyond / np.mean(gammas**2) / np.sum(patches.operator**2))
+        return cls(scan, patches, black, float(scales.max()), CODING.published_gamma_fraction * typical)
+
+    def enlargement(self, scan: BScan, neighbors: Sequence[BScan], settings: SuperresSettings) -> Enlargement:
+        values = self.scan.scale.forward(scan.values)
+        gamma = _given_or(
+            settings.gamma, published_gamma(cauchy_scale(values - np.float32(self.black)), self.largest_scale)
+        )
+        deviation, weight = self.scan.speckle.deviation(values), settings.effective_weight
+        coding = SparseCoding(values, deviation, gamma, self.patches, self.unit, PRIORS["cauchy"], weight)
+        return Enlargement(interpolate(values, settings.factors, 3), gamma, coding, coding.image)
+
+
+def _given_or(constant: float | None, gamma_map: np.ndarray) -> np.ndarray:
+    return gamma_map if constant is None else np.full_like(gamma_map, constant)
