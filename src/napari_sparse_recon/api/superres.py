@@ -23,7 +23,7 @@ def super_resolve(
     blur: float | tuple[float, float] | None = None,
     a_scans: AScans = "auto",
     dictionary: ArrayLike | str | PathLike[str] | None = None,
-    solver: Solver = "batched",
+    solver: Solver = "auto",
     domain: Domain = "auto",
     depth_axis: DepthAxis = "Y",
     residual: bool = False,
@@ -62,7 +62,8 @@ def super_resolve(
         A saved dictionary's path, or atoms with a shape such as (600, 16, 16) or (256, 600). By default the built-in
         one, which was learned from simulated retinas.
     solver
-        For the Cauchy prior. The two BFGS solvers minimise the same objective as "batched", patch by patch and far slower.
+        For the Cauchy prior. The two BFGS solvers minimise the same objective as "batched", patch by patch and far
+        slower. "cauchy-published" uses "nnc-bfgs" by default, and "cauchy" uses "batched".
     domain
         Whether the values are logarithmic or linear. By default this is recognised from the speckle.
     depth_axis

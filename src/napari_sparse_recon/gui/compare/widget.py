@@ -1,5 +1,6 @@
 """This module provides the Compare widget."""
 
+from pathlib import Path
 from typing import Any
 
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
@@ -13,7 +14,7 @@ from ..shell.docks import DockWidget
 from ..shell.help import help_button
 from ..shell.runner import Activity
 from ..shell.widget import MethodWidget
-from .export import write_panel
+from .export import PANEL_FORMATS, write_panel
 from .inspector import CompareInspector
 from .series import CompareEntry, CompareRuns, entries_of, variants
 from .setup import CompareSetup, MethodSetup, open_method_widget
@@ -36,7 +37,7 @@ class CompareWidget(DockWidget):
         self.use = button("Use these settings", "Send the selected row's settings to its method's widget.")
         self.keep = button("Keep layer", "Keep the selected row's layer when the comparison is left.")
         self.csv = button("Export table…", "Save the table as CSV.")
-        self.png = button("Export panel…", "Save the views as a labelled PNG with scale bars.")
+        self.png = button("Export panel…", "Save the views and the reference, with labels and scale bars.")
         self._actions = QWidget()
         actions = QVBoxLayout(self._actions)
         actions.setContentsMargins(0, 0, 0, 0)
@@ -182,7 +183,14 @@ class CompareWidget(DockWidget):
                 self.status.tell(f"Saved {path}.")
 
     def _export_panel(self) -> None:
-        if path := QFileDialog.getSaveFileName(self, "Export panel", "comparison.png", "PNG (*.png)")[0]:
-            with self.status.telling_errors():
-                write_panel(self.viewer, self.inspector.entries, path)
-                self.status.tell(f"Saved {path}.")
+        name, chosen = QFileDialog.getSaveFileName(self, "Export panel", "comparison", ";;".join(PANEL_FORMATS))
+        if not name:
+            return
+        path = Path(name)
+        with self.status.telling_errors():
+            if path.suffix.lower() not in PANEL_FORMATS.values():
+                path = path.with_name(path.name + PANEL_FORMATS.get(chosen, ".png"))
+                if path.exists():  # the dialog has not asked about this name
+                    raise FileExistsError(f"{path} already exists: choose it by its full name to replace it.")
+            write_panel(self.viewer, self.inspector.entries, self.inspector.reference.layer, path)
+            self.status.tell(f"Saved {path}.")

@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import numpy as np
+from napari.utils import Colormap
 
 from ...core.result import Result
 from ...engine.execution.run import Run
@@ -23,16 +24,21 @@ open_macula_sample = sample_command(macula)
 
 _HUGE = 1e30
 """A contrast limit above this is the largest float32, by which some files mark missing data."""
+_BRIGHTER_OR_DARKER = Colormap(
+    [(0, 0.6, 1, 0.9), (0, 0.6, 1, 0), (1, 0.55, 0, 0), (1, 0.55, 0, 0.9)], controls=[0, 0.5, 0.5, 1], name="restored"
+)
+"""This is blue below zero, orange above it, and clear at zero."""
 _PLAN = FormPlan(
     groups={
         SMOOTHING: ("flatten", "rank_threshold", "sparse_threshold", "nonconvexity", "radius"),
-        EXTRA_LAYERS: ("mark_lost",),
+        EXTRA_LAYERS: ("mark_lost", "restored"),
         SOLVER: ("admm_penalty",),
     },
     choices={
         "method": {
             "grouped-elrpsd": "Patch groups",
             "elrpsd": "Whole scan",
+            "elrpsd-published": "As published",
             "median": "Median filter",
             "bilateral": "Edge-keeping blur",
         }
@@ -47,17 +53,25 @@ class ScanLayers(LiveLayers):
     The result has its source's contrast, so that switching between them shows only what the method did.
     """
 
-    nouns: ClassVar = {"data": "despeckled", "residual": "removed speckle", "lost": "lost structure"}
+    nouns: ClassVar = {
+        "data": "despeckled",
+        "residual": "removed speckle",
+        "lost": "lost structure",
+        "restored": "restored detail",
+    }
+    signed: ClassVar = ("restored",)
 
     def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "lost":
             return {"colormap": "red", "contrast_limits": (0, 1), "blending": "additive", "opacity": 0.5}
+        if name == "restored":
+            return {"colormap": _BRIGHTER_OR_DARKER}
         if name == "data" and np.abs(source.contrast_limits).max() < _HUGE:
             return super().style(name, source) | {"contrast_limits": tuple(source.contrast_limits)}
         return super().style(name, source)
 
     def stacking(self, name: str) -> int:
-        return 2 if name == "lost" else super().stacking(name)
+        return 2 if name in ("lost", "restored") else super().stacking(name)
 
 
 class DespeckleWidget(MethodWidget):

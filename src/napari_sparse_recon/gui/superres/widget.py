@@ -2,21 +2,36 @@
 
 from typing import Any, ClassVar
 
+from napari.utils import Colormap
+
 from ...methods.superres.method import SuperResolution
 from ...samples.retina import coarse_retina
 from ..controls.inputs import Section
 from ..despeckle.widget import ScanLayers
-from ..forms.plan import SMOOTHING, SOLVER, FormPlan
+from ..forms.plan import EXTRA_LAYERS, SMOOTHING, SOLVER, FormPlan
 from ..layers.reader import sample_command
 from ..shell.widget import MethodWidget
 from .dictionary import DictionaryPanel
 
 open_sample = sample_command(coarse_retina)
 
+_CLEAR_TO_AMBER = Colormap(
+    [(1, 0.45, 0, 0), (1, 0.45, 0, 0), (1, 0.7, 0, 1)], controls=[0, 0.15, 1], name="clear to amber"
+)
+"""The scan shows untinted wherever γ is low."""
 _PLAN = FormPlan(
-    groups={SMOOTHING: ("gamma", "dictionary"), SOLVER: ("solver",)},
-    choices={"method": {"cauchy": "Adaptive", "l1": "Softer", "mcp": "Sparser", "bicubic": "Interpolation"}},
-    labels={"factor": "Enlarge by"},
+    groups={SMOOTHING: ("gamma", "dictionary"), EXTRA_LAYERS: ("mark_lost",), SOLVER: ("solver",)},
+    choices={
+        "method": {
+            "cauchy": "Adaptive",
+            "cauchy-published": "As published",
+            "l1": "Softer",
+            "mcp": "Sparser",
+            "despeckle-bicubic": "Despeckle, then bicubic",
+            "bicubic": "Interpolation",
+        }
+    },
+    labels={"factor": "Enlarge by", "neighbors": "Neighbouring scans"},
     pinned=("factor",),
 )
 
@@ -24,12 +39,17 @@ _PLAN = FormPlan(
 class SuperresLayers(ScanLayers):
     """These layers show a super-resolved scan while it forms."""
 
-    nouns: ClassVar = {"data": "super-resolved", "gamma": "γ-map"}
+    nouns: ClassVar = {"data": "super-resolved", "gamma": "γ-map", "lost": "lost structure"}
     units: ClassVar = {"gamma": ""}
 
     def style(self, name: str, source: Any) -> dict[str, Any]:
         if name == "gamma":
-            return {"colormap": "viridis", "contrast_limits": (0, 1), "opacity": 0.3, "interpolation2d": "linear"}
+            return {
+                "colormap": _CLEAR_TO_AMBER,
+                "contrast_limits": (0, 1),
+                "opacity": 0.45,
+                "interpolation2d": "linear",
+            }
         return super().style(name, source)
 
     def stacking(self, name: str) -> int:
@@ -45,6 +65,8 @@ class SuperresWidget(MethodWidget):
     samples: ClassVar = {"coarse retina": coarse_retina}
     display = SuperresLayers
     segmenter = "retina"
+    stack_axis = "Z"
+    several = "One layer per B-scan…"
     unsuitable: ClassVar = {
         "despeckle": "The γ-map is measured from the speckle, which a despeckled scan has lost.",
         "super_resolve": "The γ-map is measured from the speckle, which a super-resolved scan has lost.",

@@ -83,7 +83,7 @@ def _bilateral(start: int, stop: int, padded: np.ndarray, falloff: np.ndarray, r
 
 
 def fuse(own: SpeckledScan, neighbors: Iterable[tuple[np.ndarray, np.ndarray]]) -> SpeckledScan:
-    """Return the weighted average of a scan and its registered neighbours, each of which comes with its valid pixels."""
+    """Return the weighted average of a scan and its neighbours, each of which comes with its valid pixels."""
     scan = own.values
     level = smooth(scan, _FUSION.blur_sigmas_pixels)
     total, weights, squares, likeness = np.zeros_like(scan), np.ones_like(scan), np.ones_like(scan), []
@@ -111,9 +111,9 @@ def match_weights(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how much each pixel of a registered neighbour counts, from 0 to 1, and by how much it is brighter.
 
-    `difference` is the neighbour minus the scan's `own` pixels where it is `inside`, and `level` is the scan without its
-    speckle. A place that shows something else, such as the tissue beside a small lesion, loses its weight. So does a
-    whole stretch of columns whose layers differ, as after a blink or a saccade. `pixel_size` is as for `BandFilter`.
+    `difference` is the neighbour minus the scan's `own` pixels where it is `inside`, and `level` is the scan without
+    its speckle. A place that shows something else, such as the tissue beside a small lesion, loses its weight. So does
+    a whole stretch of columns whose layers differ, as after a blink or a saccade. `pixel_size` is as for `BandFilter`.
     """
     covered = inside.astype(np.float32)
     offset = _broad(difference * covered) / np.maximum(_broad(covered), 1e-3)

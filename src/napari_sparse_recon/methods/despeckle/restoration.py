@@ -27,7 +27,7 @@ class BandPrior:
     depth_sigma_pixels: float = 0.8
     """It is averaged over this σ in depth."""
     pooling_lengths: float = 2.5
-    """Its power is gathered over so many of those lengths, so that a faint stretch shares in the evidence of the rest."""
+    """Its power is gathered over so many of those lengths, so that a faint stretch shares the rest's evidence."""
     layer_sigmas_pixels: tuple[float, float] = (4.0, 12.0)
     """Bands are expected where the low-rank part has layers thinner than the first σ, within the second."""
     max_power_ratio: float = 2.0

@@ -1,12 +1,12 @@
 """This module finds the sparse term S of X = L + S + speckle: the spots, streaks and lines that are not of low rank.
 
-In the published decomposition S is sparse pixel by pixel, and holds speckle. Here it is sparse in a dictionary of smooth
-shapes hᵢ, each at every position, and holds anatomy. With R = X − L, it minimises
+In the published decomposition S is sparse pixel by pixel, and holds speckle. Here it is sparse in a dictionary of
+smooth shapes hᵢ, each at every position, and holds anatomy. With R = X − L, it minimises
 
     ½‖R − Σaᵢhᵢ‖² + Σλᵢ·φ(aᵢ)
 
-by coordinate descent, with the most significant shapes first. φ is the penalty of firm thresholding, as for the singular
-values, and λᵢ is a response to hᵢ that the measured speckle hardly ever gives.
+by coordinate descent, with the most significant shapes first. φ is the penalty of firm thresholding, as for the
+singular values, and λᵢ is a response to hᵢ that the measured speckle hardly ever gives.
 """
 
 import math

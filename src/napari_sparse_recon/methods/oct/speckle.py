@@ -12,12 +12,15 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, linalg, signal
 
 from ...numerics.clustering import merge_small
 from ...numerics.smoothing import smooth
 
 WHITE = (0.2, 2.0)
 """These are the length and the power of no correlation."""
+_MAX_LAG = 24
+"""`FilteredSpeckle` tabulates its correlation this far."""
 _TABLE_SIZE = 256
 """`Speckle.index` tells this many levels apart."""
 # Any power up to 2 gives a positive definite correlation.
@@ -186,6 +189,15 @@ class Speckle:
         ]
         return np.sqrt(variances)
 
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Return Gaussian noise of unit variance that is correlated like the speckle of tissue."""
+        noise = rng.standard_normal(shape, np.float32)
+        for axis, (length, power) in enumerate(self.shapes[self.tissue]):
+            lags = np.abs(fft.fftfreq(shape[axis], 1 / shape[axis]))
+            gain = np.sqrt(np.maximum(fft.rfft(np.exp(-((lags / length) ** power))).real, 0), dtype=np.float32)
+            noise = fft.irfft(fft.rfft(noise, axis=axis) * np.expand_dims(gain, 1 - axis), shape[axis], axis=axis)
+        return noise
+
     def excess(self, scan: np.ndarray) -> np.ndarray:
         """Return the deviation around each pixel over the tabulated one: equally bright parts may differ in noise."""
         mixed = mixed_difference(np.pad(scan, (0, 1), "reflect"))
@@ -218,6 +230,43 @@ class Speckle:
         """Return the σ in pixels of the intensity PSF, under which adjacent pixels correlate by exp(−1/(4σ²))."""
         depth, lateral = (0.5 / math.sqrt(-math.log(max(each, 1e-9))) for each in self.neighbor_correlation)
         return depth, lateral
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredSpeckle(Speckle):
+    """This is speckle after a linear filter. Its correlation need not be separable, and so is tabulated."""
+
+    autocorrelation: np.ndarray
+    """It is the same at every level. Lag 0 is in the middle, and beyond the table it is 0."""
+
+    @classmethod
+    def of(cls, speckle: Speckle, filtered: np.ndarray) -> "FilteredSpeckle":
+        """Return what becomes of `speckle`, given what became of its `sample`."""
+        padded, lags = [size + _MAX_LAG + 1 for size in filtered.shape], np.arange(-_MAX_LAG, _MAX_LAG + 1)
+        table = fft.irfft2(np.abs(fft.rfft2(filtered, padded)) ** 2, padded)[np.ix_(lags, lags)]
+        # Long lags hold only chance. A Gaussian taper removes them, and leaves the correlation positive definite.
+        taper = np.exp(-0.5 * (4 * lags / _MAX_LAG) ** 2)
+        table = np.outer(taper, taper) * table / table.max()
+        deviation, roughness = (speckle.deviations * part.std() for part in (filtered, mixed_difference(filtered)))
+        return cls(speckle.levels, deviation, speckle.shapes, roughness, np.ones_like(speckle.purity), table)
+
+    def correlation(self, axis: int, size: int, band: int) -> np.ndarray:
+        along = self.autocorrelation.take(_MAX_LAG, axis=1 - axis)[_MAX_LAG:]
+        return linalg.toeplitz(np.pad(along, (0, size))[:size])
+
+    def response(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+        deep, wide = (np.array([_own_correlation(row) for row in taps]) for taps in (down, across))
+        gains = np.sqrt(np.maximum(deep @ self.autocorrelation @ wide.T, 1e-12))
+        return np.multiply.outer(self.deviations, gains).astype(np.float32)
+
+    def spread(self, taps: np.ndarray) -> np.ndarray:
+        return np.full(len(self.levels), np.sqrt(max(np.vdot(_own_correlation(taps), self.autocorrelation), 1e-12)))
+
+
+def _own_correlation(taps: np.ndarray) -> np.ndarray:
+    """Return the autocorrelation of a filter up to `_MAX_LAG` either way."""
+    whole = np.pad(signal.correlate(taps, taps, method="fft" if taps.ndim > 1 else "direct"), _MAX_LAG)
+    return whole[tuple(slice(size // 2 - _MAX_LAG, size // 2 + _MAX_LAG + 1) for size in whole.shape)]
 
 
 def white_speckle(deviation: float) -> Speckle:

@@ -14,7 +14,7 @@ import numpy as np
 from ...core.messages import Message
 from ..despeckle.low_rank import PatchBasis, choose_patch_basis
 from ..despeckle.restoration import SpeckledScan, SpeckleResidual, restore_dense
-from ..despeckle.solvers import threshold_scale
+from ..despeckle.solvers import TUNING, threshold_scale
 from ..oct.domain import ScanModel
 from ..oct.scan import BScan
 from .coding import SparseCoding
@@ -86,46 +86,50 @@ class AdaptiveModel:
         return cls(scan, basis, atoms, model_patches(atoms, sampling, scan.speckle).reduced(CODING.rank), kept, pilot)
 
     def enlargement(self, scan: BScan, neighbors: Sequence[BScan], settings: SuperresSettings) -> Enlargement:
-        weight, sampling, patches = settings.effective_weight, settings.sampling, self.patches
-        own, pilot = SpeckledScan.of(scan, self.scan), self.typical
+        weight, sampling = settings.effective_weight, settings.sampling
+        own, pilot, scale = SpeckledScan.of(scan, self.scan), self.typical, threshold_scale(weight)
         if weight != 1 or not np.array_equal(own.values, pilot.noisy.values):
             pilot = Pilot.of(own, self.basis, sampling.factors, weight)
-        layers, notes = pilot.enlarged(sampling), []
+        layers, least_gamma, notes = pilot.enlarged(sampling), np.zeros_like(own.values), []
         if neighbors:
-            to_frames, to_finer = sampling.in_two_steps()
             frames = ((self.scan.scale.forward(other.values), other.valid) for other in neighbors)
-            estimate = replace(to_finer, blur=(0.0, 0.0))(layers)
-            finer, share = fuse_repeats(own, scan.valid, frames, estimate, to_frames, sampling.factors)
+            estimate = layers + sampling.enlarge(own.values - pilot.speckle_alone - pilot.layers)
+            fused, share = fuse_repeats(own, scan.valid, frames, estimate, replace(sampling, blur=(0.0, 0.0)))
             notes.append(_NEIGHBORS_USED(share=share))
-            if finer:
-                sampling = to_finer
-                basis = choose_patch_basis(finer.values, np.ones(finer.values.shape, bool), finer.speckle)
-                pilot = Pilot.of(finer, basis, sampling.factors, weight)
-                layers = pilot.enlarged(sampling)
-                patches = model_patches(self.atoms, sampling, finer.speckle).reduced(CODING.rank)
+            if fused:
+                layers, least_gamma = _despeckled(fused, sampling.factors, weight)
+                scale *= TUNING.two_search_threshold_scale
 
-        noisy, deviation = pilot.noisy, pilot.deviation
-        detail = find_detail(noisy, sampling(layers), sampling.factors, threshold_scale(weight))
-        gamma = _given_or(settings.gamma, detail.gamma)
-        unit = CODING.patch_sigmas * np.median(noisy.speckle.deviations) / np.linalg.norm(patches.operator)
+        # With repeats too, this looks at the scan's own pixels, so a lesion that only they show is not averaged away.
+        detail = find_detail(own, sampling(layers), sampling.factors, scale)
+        gamma = _given_or(settings.gamma, np.maximum(detail.gamma, least_gamma))
+        unit = CODING.patch_sigmas * np.median(own.speckle.deviations) / np.linalg.norm(self.patches.operator)
         prior = PRIORS[settings.method]
-        coding = SparseCoding(detail.values, deviation, gamma, patches, unit, prior, weight, CODING.min_gamma)
+        coding = SparseCoding(
+            detail.values, pilot.deviation, gamma, self.patches, unit, prior, weight, CODING.min_gamma
+        )
 
         def agreeing(fine: np.ndarray) -> np.ndarray:
             """Give back whatever the dictionary cannot draw, until the rest of the input is speckle."""
             explained = sampling(fine)
-            residual = SpeckleResidual(noisy, explained)
-            restore_dense(residual, threshold_scale(weight))
+            residual = SpeckleResidual(own, explained)
+            restore_dense(residual, scale)
             residual.rest *= np.float32(1 - self.grain_kept / max(weight, 1))
-            fine = fine + sampling.enlarge(residual.estimate() - explained)
-            return fine + interpolate(
-                self.scan.scale.correction(settings.sampling(fine), scan.values), settings.factors, 1
-            )
+            estimate = residual.estimate()
+            return fine + sampling.enlarge(estimate + self.scan.scale.correction(estimate, scan.values) - explained)
 
         # What is shown first has the detail too, so that Stop never keeps an image from which lesions are missing.
         first = agreeing(layers + sampling.enlarge(detail.values))
-        on_input = gamma.reshape(len(own.values), -1, own.values.shape[1], gamma.shape[1] // own.values.shape[1])
-        return Enlargement(first, on_input.max((1, 3)), coding, lambda: agreeing(layers + coding.image()), tuple(notes))
+        return Enlargement(first, gamma, coding, lambda: agreeing(layers + coding.image()), tuple(notes))
+
+
+def _despeckled(fused: SpeckledScan, factors: tuple[int, int], weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scan that repeats have made without its speckle, and the γ-map of its detail on the coarse grid."""
+    basis = choose_patch_basis(fused.values, np.ones(fused.values.shape, bool), fused.speckle, dense=True)
+    layers = Pilot.of(fused, basis, (1, 1), weight).layers
+    detail = find_detail(fused, layers, (1, 1), threshold_scale(weight))
+    blocks = detail.gamma.reshape(len(layers) // factors[0], factors[0], -1, factors[1])
+    return layers + detail.values, blocks.mean((1, 3))
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,15 +66,6 @@ class ScanSampling:
                 coarse = ndimage.correlate1d(coarse, _block_inverse(tuple(self._weights(axis))), axis)
         return interpolate(coarse, self.factors, 3)
 
-    def in_two_steps(self) -> tuple["ScanSampling", "ScanSampling"]:
-        """Return the sampling from the grid on which repeats are joined, and that from the fine grid to this one.
-
-        It is at most twice as fine as the input for a factor of 4: a mean over a pixel passes next to nothing finer.
-        """
-        deep, wide = (2 if factor == 4 else factor for factor in self.factors)
-        rest, blur = (self.factors[0] // deep, self.factors[1] // wide), (self.blur[0] * deep, self.blur[1] * wide)
-        return ScanSampling((deep, wide), (0.0, 0.0), self.skipped), ScanSampling(rest, blur, skipped=False)
-
     def matrix(self, axis: int, size: int) -> np.ndarray:
         """Return the model as a matrix, along one axis of `size` fine pixels."""
         factor = self.factors[axis]

@@ -22,7 +22,7 @@ from ..oct.domain import MEAN_REACH, model_scan
 from ..oct.scan import BScan, read_scan, scan_axes, series_layout, split_frame
 from .coding import BATCH
 from .dictionary import as_atoms, shipped_atoms, stack_shape
-from .enlargement import CODING, AdaptiveModel, PublishedModel
+from .enlargement import AdaptiveModel, PublishedModel
 from .forward import interpolate, looks_skipped, optical_blur
 from .pilot import KRIGING, Pilot
 from .settings import SPARSE, SuperresSettings
@@ -31,6 +31,8 @@ _SPLINE_REACH = 12
 _INPUT_BYTES, _COARSE_BYTES, _FINE_BYTES, _REPEAT_BYTES = 8, 160, 80, 120
 """The peak takes these bytes for each value of the frame, each pixel of the scan and of the result, and each pixel of
 each repeat."""
+_FUSED_BYTES = 640
+"""The groups of patches of joined repeats take this many for each pixel of the result, at the least."""
 _MEASUREMENT_COPIES, _BATCH_COPIES = 6, 12
 """It holds so many copies of each patch's measurements, and of the coefficients of a batch that is being solved."""
 _MIN_ROUNDS = 4
@@ -89,9 +91,9 @@ class SuperResolution(Method[SuperresSettings, SuperresState]):
         (size, atoms), rank = model.atoms.shape, len(model.operator)
         groups = pixels * state.basis.bytes_per_pixel if isinstance(state, AdaptiveModel) else 0
         if _neighbors(settings):
-            finer = math.prod(settings.sampling.in_two_steps()[0].factors)
+            finer = math.prod(settings.factors)
             planes += _REPEAT_BYTES * math.prod(shape) + _COARSE_BYTES * finer * pixels
-            groups, rank = groups * finer, CODING.rank
+            groups = max(groups * finer, _FUSED_BYTES * finer * pixels)
         per_patch = atoms + 2 * size + _MEASUREMENT_COPIES * rank
         workspace = rank * rank * (2 * atoms + BATCH * thread_count()) + _BATCH_COPIES * atoms * BATCH * thread_count()
         return planes + max(4 * (per_patch * math.prod(model.grid.counts(scan)) + workspace), groups)
@@ -112,7 +114,8 @@ class SuperResolution(Method[SuperresSettings, SuperresState]):
         basis = choose_patch_basis(noisy.values, scan.valid, model.speckle, dense=factors != (1, 1))
         pilot = Pilot.of(noisy, basis, factors)
         skipped = looks_skipped(pilot.tissue_speckle(scan.valid), factors)
-        settings = settings.filled(domain=model.domain, a_scans="skipped" if skipped else "averaged")
+        solver = "nnc-bfgs" if settings.method == "cauchy-published" else "batched"
+        settings = settings.filled(domain=model.domain, a_scans="skipped" if skipped else "averaged", solver=solver)
         settings = settings.filled(blur=optical_blur(model.speckle, factors, skipped=settings.a_scans == "skipped"))
         blur = note("blur σ {depth:.2g} and {lateral:.2g} pixels", depth=settings.blurs[0], lateral=settings.blurs[1])
         notes = (*model.notes, blur)

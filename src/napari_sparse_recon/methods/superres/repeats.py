@@ -1,7 +1,7 @@
-"""This module joins repeated B-scans into one that is sampled more finely.
+"""This module joins repeated B-scans into one on the fine grid.
 
 The eye moves between repeats, so each samples the tissue at other places. With Aₖ the motion and the sampling of frame
-k, wₖ how well each of its pixels matches, and x₀ the estimate from the middle frame alone, the finer scan is x₀ + δ with
+k, wₖ how well each of its pixels matches, and x₀ the estimate from the middle frame alone, the fine scan is x₀ + δ:
 
     δ = argmin Σₖ‖yₖ − Aₖ(x₀ + δ)‖²_wₖ + λ‖∇δ‖²
 
@@ -16,11 +16,11 @@ from scipy import linalg, sparse
 
 from ...numerics.conjugate_gradients import solve_linear
 from ...numerics.parallel import checkpoint
-from ...numerics.smoothing import smooth
+from ...numerics.smoothing import gaussian_taps, smooth
 from ..despeckle.filters import match_weights
 from ..despeckle.restoration import SpeckledScan
 from ..oct.motion import shifts_onto, sideways_shift
-from ..oct.speckle import measure_speckle
+from ..oct.speckle import FilteredSpeckle
 from .forward import ScanSampling
 
 
@@ -34,19 +34,28 @@ class RepeatFusion:
     """The motion is refined by so many Gauss-Newton steps."""
     stiffness_columns: float = 8.0
     """The shift in depth may bend over this many columns. Shorter follows more motion, and more speckle."""
-    min_sideways_gain: float = 0.02
+    min_sideways_gain: float = 0.05
     """A long step sideways must lower the misfit by this share, since level layers fit at any."""
     smoothness: float = 0.1
-    """This is λ for each frame. Lower resolves more, and leaves more speckle for the later steps."""
-    cg_steps: int = 12
-    """The fit takes at most this many steps of conjugate gradients."""
+    """This is λ sideways. Lower resolves more, and leaves more speckle for the later steps."""
+    min_depth_smoothness: float = 0.006
+    """In depth λ is this where the frames are true repeats. Layers are long, so their speckle averages out sideways."""
+    max_repeat_power: float = 1.5
+    """True repeats differ by at most this many times the power of their speckle. Beyond, λ in depth rises with the
+    fourth power of the excess, up to the sideways one."""
+    layer_sigmas_pixels: tuple[float, float] = (1.0, 3.0)
+    """That power is taken after a blur with these σ in depth and sideways, which removes aliases."""
+    pooling_sigmas_pixels: tuple[float, float] = (3.0, 6.0)
+    """It is gathered over these."""
+    min_matched_fraction: float = 0.02
+    """If a smaller share of the neighbours' pixels match, the B-scan is solved alone."""
 
 
 FUSION = RepeatFusion()
 
 
 class MovedSampling:
-    """This is the operator Aₖ: what a frame records of a finer scan, once the eye has moved.
+    """This is the operator Aₖ: what a frame records of a fine scan, once the eye has moved.
 
     The frame's pixel (i, j) shows the tissue that the middle frame has at (i + down[j], j + across).
     """
@@ -61,9 +70,9 @@ class MovedSampling:
         self._across = _block_means(columns[None], wide, 1 if sampling.skipped else wide)
         self._down = _block_means(rows, deep, deep)
 
-    def __call__(self, finer: np.ndarray) -> np.ndarray:
+    def __call__(self, fine: np.ndarray) -> np.ndarray:
         checkpoint()
-        return (self._down @ (self._across @ finer.T).ravel()).reshape(self.inside.shape[::-1]).T
+        return (self._down @ (self._across @ fine.T).ravel()).reshape(self.inside.shape[::-1]).T
 
     def adjoint(self, frame: np.ndarray) -> np.ndarray:
         return (self._across.T @ (self._down.T @ frame.T.ravel()).reshape(frame.shape[1], -1)).T
@@ -88,11 +97,11 @@ def _block_means(centres: np.ndarray, factor: int, width: int) -> sparse.csr_arr
 
 
 def find_motion(frame: np.ndarray, valid: np.ndarray, template: np.ndarray, sampling: ScanSampling) -> MovedSampling:
-    """Return how a `frame` has sampled the finer `template`, to a fraction of a pixel."""
+    """Return how a `frame` has sampled the fine `template`, to a fraction of a pixel."""
     still = sampling(template)
     slopes = [factor * np.gradient(template, axis=axis) for axis, factor in enumerate(sampling.factors)]
 
-    def refined(across: float) -> tuple[float, MovedSampling]:
+    def refined(across: float) -> tuple[MovedSampling, np.ndarray]:
         taken = np.clip(np.arange(frame.shape[1]) + round(across), 0, frame.shape[1] - 1)
         down = shifts_onto(still[:, taken], frame)
         for step in range(FUSION.registration_steps + 1):
@@ -105,12 +114,14 @@ def find_motion(frame: np.ndarray, valid: np.ndarray, template: np.ndarray, samp
             if step < FUSION.registration_steps:
                 deep, wide = (smooth(moved(slope) * counted, FUSION.registration_sigma_pixels) for slope in slopes)
                 down, across = _gauss_newton(misfit, deep, wide, down, across)
-        return float(np.square(misfit).sum() / counted.sum()) if counted.any() else np.inf, moved
+        return moved, np.square(misfit)
 
-    near, far = refined(0.0), sideways_shift(still, frame)
-    if abs(far) > 1 and (other := refined(far))[0] < (1 - FUSION.min_sideways_gain) * near[0]:
-        return other[1]
-    return near[1]
+    near, near_misfit = refined(0.0)
+    if abs(across := sideways_shift(still, frame)) <= 1:
+        return near
+    far, far_misfit = refined(across)
+    both = near.inside & far.inside
+    return far if far_misfit[both].sum() < (1 - FUSION.min_sideways_gain) * near_misfit[both].sum() else near
 
 
 def _gauss_newton(
@@ -138,7 +149,6 @@ def fuse_repeats(
     neighbors: Iterable[tuple[np.ndarray, np.ndarray]],
     estimate: np.ndarray,
     sampling: ScanSampling,
-    pixel_size: tuple[int, int],
 ) -> tuple[SpeckledScan | None, float]:
     """Return the scan that fits all frames on the grid of the `estimate`, and the share of the neighbours that matched.
 
@@ -151,38 +161,61 @@ def fuse_repeats(
     still = MovedSampling(sampling, shape, np.zeros(shape[1]), 0.0)
     samplings, weights, misfits = [still], [valid.astype(np.float32)], [own.values - still(estimate)]
     # This has all that the middle frame holds, so a lesion that only it shows is not averaged away.
-    as_seen = estimate + sampling.enlarge(misfits[0] * valid)
+    as_seen, unlike = estimate + sampling.enlarge(misfits[0] * valid), np.zeros_like(estimate)
     for frame, frame_valid in neighbors:
         moved = find_motion(frame, frame_valid, estimate, sampling)
-        level = moved(estimate)
-        weight, offset = match_weights(frame - moved(as_seen), moved.inside & frame_valid, level, own, pixel_size)
-        samplings.append(moved), weights.append(weight), misfits.append(frame - offset - level)
+        level, difference = moved(estimate), frame - moved(as_seen)
+        weight, offset = match_weights(difference, moved.inside & frame_valid, level, own, sampling.factors)
+        samplings.append(moved)
+        weights.append(weight)
+        misfits.append(frame - offset - level)
+        unlike += moved.adjoint(weight * _power_along_layers((difference - offset) * (weight > 0), level, own))
     share = float(np.mean(weights[1:]))
-    if share < 0.02:
+    if share < FUSION.min_matched_fraction:
         return None, share
-    fused = estimate + _least_squares(samplings, weights, misfits)
-    DEBUG.update(locals())
-    speckle = measure_speckle(fused, np.ones(fused.shape, bool), 1e-2 * float(own.speckle.deviations.min()))
-    return SpeckledScan(fused, speckle.excess(fused), speckle), share
+
+    # Frames that are only nearby differ along whole layers, which the fit would magnify into thin false ones.
+    counted = sum(each.adjoint(weight) for each, weight in zip(samplings[1:], weights[1:], strict=True))
+    deep, wide = np.multiply(FUSION.pooling_sigmas_pixels, sampling.factors)
+    excess = smooth(unlike, (deep, wide)) / (smooth(counted, (deep, wide)) + 1e-4) / FUSION.max_repeat_power
+    depth_smoothness = np.minimum(FUSION.min_depth_smoothness * np.maximum(excess[1:], 1) ** 4, FUSION.smoothness)
+    fit = _LeastSquares(samplings, weights, depth_smoothness)
+    fused = estimate + fit(misfits)
+    # The fit is linear, so what it makes of simulated speckle tells what it has left of the real one.
+    rng = np.random.default_rng(0)
+    noise = fit([own.speckle.sample(shape, rng) for _ in samplings])
+    speckle = FilteredSpeckle.of(own.speckle, noise)
+    # Fewer frames leave more of it. So do frames that share their speckle, which `excess` notices.
+    total, squares = (smooth(fit.back_projected(frames), 2.0) for frames in (np.ones(len(weights)), weights))
+    left = np.sqrt(np.maximum(squares, 1e-6)) / np.maximum(total, 1e-3)
+    return SpeckledScan(fused, np.maximum(left / np.median(left), speckle.excess(fused)), speckle), share
 
 
-DEBUG = {}
+def _power_along_layers(difference: np.ndarray, level: np.ndarray, own: SpeckledScan) -> np.ndarray:
+    """Return the power of two frames' difference over that of their speckle, after a blur that removes aliases."""
+    passed = own.speckle.response(*(gaussian_taps(sigma)[None] for sigma in FUSION.layer_sigmas_pixels)).ravel()
+    return np.square(smooth(difference, FUSION.layer_sigmas_pixels) / own.speckle.lookup(passed, level)) / 2
 
 
-def _least_squares(
-    samplings: Sequence[MovedSampling], weights: Sequence[np.ndarray], misfits: Sequence[np.ndarray]
-) -> np.ndarray:
-    """Return δ."""
+@dataclass(frozen=True, eq=False)
+class _LeastSquares:
+    """This gives δ from each frame's misfit yₖ − Aₖx₀."""
 
-    def back_projected(frames: Iterable[np.ndarray]) -> np.ndarray:
-        parts = (each.adjoint(weight * frame) for each, weight, frame in zip(samplings, weights, frames, strict=True))
-        return np.ascontiguousarray(sum(parts), np.float32)
+    samplings: Sequence[MovedSampling]
+    weights: Sequence[np.ndarray]
+    depth_smoothness: np.ndarray
+    """This is λ in depth, between each row and the next."""
 
-    smoothness = np.float32(FUSION.smoothness)
+    def __call__(self, misfits: Iterable[np.ndarray]) -> np.ndarray:
+        return solve_linear(self._normal, self.back_projected(misfits), tol=0.002, max_iter=30).x
 
-    def normal(x: np.ndarray) -> np.ndarray:
-        from scipy import ndimage
+    def back_projected(self, frames: Iterable[np.ndarray]) -> np.ndarray:
+        """Return ΣAₖᵀwₖyₖ."""
+        parts = zip(self.samplings, self.weights, frames, strict=True)
+        return np.ascontiguousarray(sum(each.adjoint(weight * frame) for each, weight, frame in parts), np.float32)
 
-        return back_projected(each(x) for each in samplings) - smoothness * ndimage.laplace(x)
-
-    return solve_linear(normal, back_projected(misfits), tol=0.01, max_iter=FUSION.cg_steps).x
+    def _normal(self, x: np.ndarray) -> np.ndarray:
+        out = self.back_projected(each(x) for each in self.samplings)
+        down, across = self.depth_smoothness * np.diff(x, axis=0), FUSION.smoothness * np.diff(x, axis=1)
+        out -= np.diff(down, axis=0, prepend=0, append=0) + np.diff(across, axis=1, prepend=0, append=0)
+        return out

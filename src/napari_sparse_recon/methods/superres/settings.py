@@ -10,7 +10,7 @@ from ..oct.settings import ScanSettings
 from .forward import ScanSampling
 
 SuperresMethod = Literal["cauchy", "cauchy-published", "l1", "mcp", "despeckle-bicubic", "bicubic"]
-Solver = Literal["batched", "nnc-bfgs", "cautious-bfgs"]
+Solver = Literal["auto", "batched", "nnc-bfgs", "cautious-bfgs"]
 AScans = Literal["auto", "skipped", "averaged"]
 ADAPTIVE_METHODS = ("cauchy", "l1", "mcp")
 """These make a pilot first, and code only what it leaves."""
@@ -66,9 +66,9 @@ class SuperresSettings(ScanSettings):
         when=SPARSE,
     )
     solver: Solver = setting(
-        "batched",
+        "auto",
         "batched solves all patches at once. The published nnc-bfgs, and cautious-bfgs, minimise the same objective "
-        "patch by patch, and take far longer.",
+        "patch by patch, and take far longer. By default cauchy-published uses nnc-bfgs, and cauchy uses batched.",
         when={"method": ("cauchy", "cauchy-published")},
     )
     residual: bool = setting(False, "Also return the input minus the result as blurred and sampled again.")
