@@ -21,7 +21,7 @@ from .series import CompareEntry
 
 PANEL_FORMATS = {"PNG (*.png)": ".png", "PDF (*.pdf)": ".pdf", "SVG (*.svg)": ".svg"}
 _LEAST_SIDE, _MOST_SIDE = 512, 4096
-"""A smaller picture is magnified up to the first size. Of a larger one than the second, only every few pixels are kept."""
+"""A picture is magnified to at least the first size. Beyond the second, only every few pixels are kept."""
 _STRIP_ROWS = 256
 
 

@@ -113,7 +113,8 @@ def match_weights(
 
     `difference` is the neighbour minus the scan's `own` pixels where it is `inside`, and `level` is the scan without
     its speckle. A place that shows something else, such as the tissue beside a small lesion, loses its weight. So does
-    a whole stretch of columns whose layers differ, as after a blink or a saccade. `pixel_size` is as for `BandFilter`.
+    a whole stretch of columns whose layers differ, as after a blink or a saccade. `pixel_size` is the size of a pixel
+    in depth and sideways, in those of a scan that is fully sampled.
     """
     covered = inside.astype(np.float32)
     offset = _broad(difference * covered) / np.maximum(_broad(covered), 1e-3)

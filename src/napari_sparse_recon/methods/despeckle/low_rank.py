@@ -45,8 +45,9 @@ _STREAKS = StreakRemoval()
 class PatchGrouping:
     """These set how patches are chosen, grouped and shrunk. All values are empirical."""
 
-    min_patches_per_scan: int = 130
-    """A scan is at least this many times as large as a patch, or it has too few unlike ones to fill its groups."""
+    max_patch_per_side: float = 2.43
+    """A patch has at most this many pixels for each along the side of a square scan of the same size. A small scan has
+    too few unlike large patches to fill its groups."""
     terms: int = 64
     """A patch keeps this many cosine terms. One with structure in more than half as many is too large."""
     structure_power_ratio: float = 3.0
@@ -190,8 +191,8 @@ def choose_patch_basis(scan: np.ndarray, valid: np.ndarray, speckle: Speckle, *,
     `dense` patches overlap twice as much each way, which gains a tenth of a decibel for four times the work.
     """
     excess = speckle.excess(scan)
-    *larger, smallest = _STRIDES
-    for patch in *(size for size in larger if scan.size >= _GROUPING.min_patches_per_scan * math.prod(size)), smallest:
+    (*larger, smallest), most = _STRIDES, _GROUPING.max_patch_per_side * math.sqrt(scan.size)
+    for patch in *(size for size in larger if math.prod(size) <= most), smallest:
         noise = speckle.refined(speckle.response(*map(cosines, patch)).reshape(len(speckle.levels), -1))
         power = _power_over_speckle(scan, excess * valid, patch, speckle, noise)
         # Structure fades with frequency. Power that rises again is noise which the speckle's model lacks.

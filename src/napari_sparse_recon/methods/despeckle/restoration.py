@@ -135,24 +135,21 @@ class SpeckleResidual:
 class BandFilter:
     """This Wiener filter takes from a residual the bands that run along the layers but are too thin for a low rank.
 
-    It has no threshold, which would cut a faint membrane into pieces. `residual` is that of the `low_rank` part, and
-    `pixel_size` is the size of a pixel in depth and sideways, in those of a scan that is fully sampled.
+    It has no threshold, which would cut a faint membrane into pieces. `residual` is that of the `low_rank` part.
+    A scan whose rows are each the mean of `binning` rows has less speckle, and is averaged over a shorter length.
     """
 
-    def __init__(self, residual: SpeckleResidual, low_rank: np.ndarray, pixel_size: tuple[int, int] = (1, 1)) -> None:
-        depth, width = pixel_size
-        length, (thin, near) = BANDS.length_pixels / width, BANDS.layer_sigmas_pixels
+    def __init__(self, residual: SpeckleResidual, low_rank: np.ndarray, binning: int = 1) -> None:
+        length, (thin, near) = BANDS.length_pixels / binning, BANDS.layer_sigmas_pixels
         slopes, alignment = local_slopes(low_rank)
         self._along = _mean_along(slopes, length)
-        self._sigma = max(BANDS.depth_sigma_pixels / depth, residual.speckle.psf_sigmas[0])
+        self._sigma = max(BANDS.depth_sigma_pixels, residual.speckle.psf_sigmas[0])
         fading = np.exp(-np.abs(np.arange(-round(4 * length), round(4 * length) + 1)) / length)
         noise = np.square(residual.noise_after(gaussian_taps(self._sigma), fading / fading.sum()))
 
-        layers = smooth(np.square(low_rank - smooth(low_rank, (thin / depth, 0.0))), (near / depth, near / width))
-        above = np.minimum.accumulate(smooth(low_rank, (thin / depth, near / width)), axis=0)
-        tissue = np.clip(
-            (low_rank - above) / (BANDS.min_tissue_sigmas * (depth * width) ** 0.5 * residual.deviation), 0, 1
-        )
+        layers = smooth(np.square(low_rank - smooth(low_rank, (thin, 0.0))), near)
+        above = np.minimum.accumulate(smooth(low_rank, (thin, near)), axis=0)
+        tissue = np.clip((low_rank - above) / (BANDS.min_tissue_sigmas * residual.deviation), 0, 1)
         power = np.square(self._averaged(residual.rest * residual.deviation)) / noise
         evidence = smooth(_mean_along(slopes, BANDS.pooling_lengths * length)(power), (self._sigma, 0.0))
         ratio = np.minimum(layers / noise, BANDS.max_power_ratio) * tissue * np.maximum(evidence, 0)

@@ -67,11 +67,11 @@ def grouped_decomposition(
     basis: PatchBasis,
     weight: float = 1.0,
     nonconvexity: float = TUNING.grouped_nonconvexity,
-    pixel_size: tuple[int, int] = (1, 1),
+    binning: int = 1,
 ) -> Decomposition:
     """Return the parts of `noisy`, which is the scan's `own` pixels or their average with its neighbours'.
 
-    The low-rank part is that of groups of patches. `pixel_size` is as for `BandFilter`.
+    The low-rank part is that of groups of patches. `binning` is as for `BandFilter`.
     """
     scale = threshold_scale(weight)
 
@@ -79,7 +79,7 @@ def grouped_decomposition(
         return grouped_low_rank(values, noisy.share, noisy.speckle, basis, scale, nonconvexity)
 
     # The low-rank part is never shown alone: Stop would keep an image from which lesions are missing.
-    parts = _decompose(fit(noisy.values), fit, noisy, own, scale, pixel_size)
+    parts = _decompose(fit(noisy.values), fit, noisy, own, scale, binning)
     if weight >= 1:
         return parts
     return replace(parts, low_rank=parts.low_rank + (1 - math.sqrt(weight)) * (noisy.values - parts.whole))
@@ -157,7 +157,7 @@ def _decompose(
     noisy: SpeckledScan,
     own: SpeckledScan,
     scale: float,
-    pixel_size: tuple[int, int] = (1, 1),
+    binning: int = 1,
 ) -> Decomposition:
     """Return X = L + bands + S, fitting each in turn to what the others leave, from a first `low_rank` part.
 
@@ -165,7 +165,7 @@ def _decompose(
     `scale` multiplies every threshold.
     """
     scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
-    band_filter, deviation = BandFilter(residual, low_rank, pixel_size), residual.deviation * np.float32(scale)
+    band_filter, deviation = BandFilter(residual, low_rank, binning), residual.deviation * np.float32(scale)
     sparse = sparse_term(scan - low_rank - band_filter(scan - low_rank), deviation, noisy.speckle)
     if refit:
         low_rank = refit(scan - sparse)

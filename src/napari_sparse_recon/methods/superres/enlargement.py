@@ -89,7 +89,7 @@ class AdaptiveModel:
         weight, sampling = settings.effective_weight, settings.sampling
         own, pilot, scale = SpeckledScan.of(scan, self.scan), self.typical, threshold_scale(weight)
         if weight != 1 or not np.array_equal(own.values, pilot.noisy.values):
-            pilot = Pilot.of(own, self.basis, sampling.factors, weight)
+            pilot = Pilot.of(own, self.basis, sampling.factors[0], weight)
         layers, least_gamma, notes = pilot.enlarged(sampling), np.zeros_like(own.values), []
         if neighbors:
             frames = ((self.scan.scale.forward(other.values), other.valid) for other in neighbors)
@@ -126,7 +126,7 @@ class AdaptiveModel:
 def _despeckled(fused: SpeckledScan, factors: tuple[int, int], weight: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the scan that repeats have made without its speckle, and the γ-map of its detail on the coarse grid."""
     basis = choose_patch_basis(fused.values, np.ones(fused.values.shape, bool), fused.speckle, dense=True)
-    layers = Pilot.of(fused, basis, (1, 1), weight).layers
+    layers = Pilot.of(fused, basis, 1, weight).layers
     detail = find_detail(fused, layers, (1, 1), threshold_scale(weight))
     blocks = detail.gamma.reshape(len(layers) // factors[0], factors[0], -1, factors[1])
     return layers + detail.values, blocks.mean((1, 3))

@@ -30,9 +30,9 @@ _ROUNDS = 12
 class DetailEvidence:
     """These turn what the pilot leaves into the γ-map. Lengths are in fine pixels, and all values are empirical."""
 
-    spot_sigma_pixels: float = 1.8
+    spot_sigma_pixels: float = 1.4
     """Spots that are smaller than a coarse pixel are sought with a Gaussian of this σ."""
-    half_spot_sigmas: float = 3.8
+    half_spot_sigmas: float = 3.85
     """One that stands out by so many deviations counts half. Lower keeps fainter lesions, and draws more false ones."""
     dark_fraction: float = 0.7
     """A dark spot counts this much of a bright one, since the logarithm of speckle has a long dark tail."""
@@ -40,8 +40,8 @@ class DetailEvidence:
     """The evidence for a spot is spread over this σ, to cover it."""
     full_detail_sigmas: float = 0.3
     """Larger detail takes γ to 1 where its RMS is this many deviations of the speckle."""
-    c: float = 1.0
-    st: float = 1.0
+    larger_threshold_scale: float = 1.25
+    """It is sought with despeckling's thresholds times this, because the search for spots adds to its chances."""
 
 
 EVIDENCE = DetailEvidence()
@@ -61,19 +61,19 @@ def find_detail(noisy: SpeckledScan, explained: np.ndarray, factors: tuple[int, 
     That is what despeckling would give back, and the spots that are too small for it to tell from speckle.
     """
     unexplained, residual = noisy.values - explained, SpeckleResidual(noisy, explained)
-    residual.rest -= (
-        sparse_term(unexplained, residual.deviation * np.float32(threshold_scale), noisy.speckle) / residual.deviation
-    )
-    restore_dense(residual, threshold_scale)
+    stricter = threshold_scale * EVIDENCE.larger_threshold_scale
+    sparse = sparse_term(unexplained, residual.deviation * np.float32(stricter), noisy.speckle)
+    residual.rest -= sparse / residual.deviation
+    restore_dense(residual, stricter)
     larger = residual.estimate() - explained
 
     deviation = noisy.speckle.deviation(explained) * noisy.share
     pooling = (EVIDENCE.pooling_sigma_pixels / factors[0], EVIDENCE.pooling_sigma_pixels / factors[1])
     sigmas = _spot_sigmas(noisy, unexplained / deviation, factors) / np.float32(threshold_scale)
-    spots = np.minimum(smooth(1 + np.tanh(EVIDENCE.st * (sigmas - EVIDENCE.half_spot_sigmas)), pooling), 1)
+    spots = np.minimum(smooth(1 + np.tanh(sigmas - EVIDENCE.half_spot_sigmas), pooling), 1)
     strength = np.sqrt(smooth(np.square(larger / deviation), pooling)) / np.float32(EVIDENCE.full_detail_sigmas)
     return Detail(
-        larger + np.minimum(1, EVIDENCE.c * spots) * (unexplained - larger),
+        larger + spots * (unexplained - larger),
         np.clip(np.maximum(spots, strength), LEAST_GAMMA, 1),
     )
 

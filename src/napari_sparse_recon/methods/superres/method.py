@@ -112,7 +112,7 @@ class SuperResolution(Method[SuperresSettings, SuperresState]):
         model, factors = model_scan(scan, settings.domain), settings.factors
         noisy = SpeckledScan.of(scan, model)
         basis = choose_patch_basis(noisy.values, scan.valid, model.speckle, dense=factors != (1, 1))
-        pilot = Pilot.of(noisy, basis, factors)
+        pilot = Pilot.of(noisy, basis, factors[0])
         skipped = looks_skipped(pilot.tissue_speckle(scan.valid), factors)
         solver = "nnc-bfgs" if settings.method == "cauchy-published" else "batched"
         settings = settings.filled(domain=model.domain, a_scans="skipped" if skipped else "averaged", solver=solver)
