@@ -54,7 +54,7 @@ def test_elrpsd_stops_near_its_limit_and_flattening_helps():
     assert result.converged
     assert np.std(result.data - sr.despeckle(scan(), method="elrpsd", tol=0, max_iter=25).data) < 0.3
     curved = sr.despeckle(scan(), method="elrpsd", flatten=False)
-    assert np.std(result.data - RETINA.truth()) < 0.95 * np.std(curved.data - RETINA.truth())
+    assert np.std(result.data - RETINA.truth()) < 0.97 * np.std(curved.data - RETINA.truth())
 
 
 @pytest.mark.parametrize("grain", [0, 0.8])

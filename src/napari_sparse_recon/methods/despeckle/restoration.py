@@ -34,6 +34,10 @@ class BandPrior:
     """Without evidence, they are expected to have at most this many times the power of the speckle that is left."""
     min_tissue_sigmas: float = 0.5
     """Tissue is brighter than the darkest place above it by this many deviations. The vitreous gets no bands."""
+    bump_sigma_pixels: float = 6.0
+    """A departure from the layers that is broader than this is no small lesion."""
+    strong_layer_sigmas: float = 0.5
+    """On a layer with an RMS of so many deviations, such a departure counts half."""
 
 
 BANDS = BandPrior()
@@ -115,10 +119,8 @@ class SpeckleResidual:
 
     def blurred(self, sigma: float) -> tuple[np.ndarray, np.ndarray]:
         """Return `rest` after a Gaussian, and its square over what speckle would leave."""
-        taps = gaussian_taps(sigma)
-        spread = self.speckle.separable_spread(taps, taps)
-        part = smooth(self.rest, sigma)
-        return part, np.square(part / self._at_each_pixel(spread))
+        taps, part = gaussian_taps(sigma), smooth(self.rest, sigma)
+        return part, np.square(part / self._at_each_pixel(self.speckle.separable_spread(taps, taps)))
 
     def power_of(self, response: np.ndarray, line: LineFilter) -> np.ndarray:
         """Return the square of a filter's response to `rest`, over what speckle would leave."""
@@ -142,7 +144,7 @@ class BandFilter:
     def __init__(self, residual: SpeckleResidual, low_rank: np.ndarray, binning: int = 1) -> None:
         length, (thin, near) = BANDS.length_pixels / binning, BANDS.layer_sigmas_pixels
         slopes, alignment = local_slopes(low_rank)
-        self._along = _mean_along(slopes, length)
+        self._along, self._deviation = _mean_along(slopes, length), residual.deviation
         self._sigma = max(BANDS.depth_sigma_pixels, residual.speckle.psf_sigmas[0])
         fading = np.exp(-np.abs(np.arange(-round(4 * length), round(4 * length) + 1)) / length)
         noise = np.square(residual.noise_after(gaussian_taps(self._sigma), fading / fading.sum()))
@@ -157,6 +159,16 @@ class BandFilter:
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         return self._gain * self._averaged(residual)
+
+    def bumps(self, estimate: np.ndarray) -> np.ndarray:
+        """Return the small departures of an estimate from its layers. They are what it has kept of each lesion."""
+        layers = self._along(estimate) / np.maximum(self._along(np.ones_like(estimate)), 1e-3)
+        # A strong layer is never followed exactly, and what is left of it would string it with beads.
+        strength = smooth(
+            np.square((layers - smooth(layers, (BANDS.layer_sigmas_pixels[0], 0.0))) / self._deviation), 3.0
+        )
+        bumps = (estimate - layers) / (1 + strength / np.float32(BANDS.strong_layer_sigmas**2))
+        return bumps - smooth(bumps, BANDS.bump_sigma_pixels)
 
     def _averaged(self, plane: np.ndarray) -> np.ndarray:
         return smooth(self._along(plane), (self._sigma, 0.0))

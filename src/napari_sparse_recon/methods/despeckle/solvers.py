@@ -23,8 +23,8 @@ class DespeckleTuning:
 
     grouped_nonconvexity: float = 0.3
     """This is the default for groups. 0 shrinks all singular values alike; towards 1, large ones are left whole."""
-    two_search_threshold_scale: float = 1.15
-    """Two searches for lesions have twice the chances to be fooled, and are stricter for it."""
+    crowd_sigma_pixels: float = 8.0
+    """Where the sparse term is as strong as the speckle all over this σ, its thresholds are halved."""
     coarse_sigmas_pixels: tuple[float, ...] = (8.0, 4.0, 2.0, 2.0)
     """After a fit to the whole scan, `restore_dense` looks at these σ in turn."""
     coarse_threshold_scale: float = 0.4
@@ -161,21 +161,29 @@ def _decompose(
 ) -> Decomposition:
     """Return X = L + bands + S, fitting each in turn to what the others leave, from a first `low_rank` part.
 
-    That part has smeared each lesion along its layer, so it is fitted again to X − S if there is a way to `refit` it.
+    That part has kept a blurred share of each lesion. If there is a way to `refit` it, lesions are sought in the residual
+    together with that share, and L is fitted again to X − S.
     `scale` multiplies every threshold.
     """
     scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
     band_filter, deviation = BandFilter(residual, low_rank, binning), residual.deviation * np.float32(scale)
-    sparse = sparse_term(scan - low_rank - band_filter(scan - low_rank), deviation, noisy.speckle)
+    rest = scan - low_rank
     if refit:
+        sparse = sparse_term(rest - band_filter(rest) + band_filter.bumps(low_rank), deviation, noisy.speckle)
         low_rank = refit(scan - sparse)
-        sparse = sparse_term(scan - low_rank - band_filter(scan - low_rank - sparse), deviation, noisy.speckle)
-    bands = band_filter(scan - low_rank - sparse)
+        rest = scan - low_rank
+        # Where shapes crowd, one more is no surprise, and the gaps between them would be left unfilled.
+        crowding = np.minimum(smooth(np.abs(sparse) / deviation, TUNING.crowd_sigma_pixels) ** 2, 1)
+        sparse = sparse_term(rest - band_filter(rest - sparse), deviation / (1 + crowding), noisy.speckle)
+    else:
+        sparse = sparse_term(rest - band_filter(rest), deviation, noisy.speckle)
+    bands = band_filter(rest - sparse)
     estimate = low_rank + bands + sparse
     if own is not noisy:
         # A lesion that is in this B-scan only shows best against the B-scan's own pixels.
-        deviation = SpeckleResidual(own, estimate).deviation * np.float32(scale * TUNING.two_search_threshold_scale)
-        estimate += sparse_term(own.values - estimate, deviation, own.speckle)
+        kept, deviation = sparse + band_filter.bumps(low_rank), SpeckleResidual(own, estimate).deviation
+        lesions = sparse_term(own.values - estimate + kept, deviation * np.float32(scale), own.speckle)
+        estimate += lesions - np.clip(kept, np.minimum(lesions, 0), np.maximum(lesions, 0))
     residual = SpeckleResidual(noisy, estimate)
     restore_dense(residual, scale)
     return Decomposition(low_rank, bands, residual.estimate() - low_rank - bands)

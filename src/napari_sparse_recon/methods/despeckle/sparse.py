@@ -26,20 +26,21 @@ from ..oct.speckle import Speckle
 class SparseTerm:
     """These set which shapes the sparse term has, and how sure it must be of each. All values are empirical."""
 
-    spot_sigmas_pixels: tuple[float, ...] = (0.5, 1.0, 1.6, 2.4, 3.6)
-    """Spots are round, and fall off like Gaussians with these σ."""
+    spot_sigmas_pixels: tuple[float, ...] = (0.5, 1.0, 1.6, 2.5)
+    """Spots are round, and fall off like Gaussians with these σ. The low-rank part keeps larger ones."""
     spot_power: float = 3.0
     """They fall with this power of the radius. A Gaussian's 2 would overshoot in the middle of an even lesion."""
-    strokes: tuple[tuple[float, float, int], ...] = ((0.6, 5.0, 16), (1.8, 8.0, 8))
-    """Each kind of stroke has a σ across it and one along it, in pixels, and comes in so many directions."""
-    grain_sigmas: float = 6.0
-    """A spot of one grain must stand out by this many deviations of the speckle. Lower keeps fainter lesions, and
+    strokes: tuple[tuple[float, float, int], ...] = ((0.55, 8.0, 20), (2.2, 14.0, 2))
+    """Each kind of stroke has a σ across it and one along it, in pixels, and comes in so many directions. The first
+    draws thin lines, and the second the shadows of vessels."""
+    pixel_sigmas: float = 6.3
+    """A spot of one pixel must stand out by this many deviations of the speckle. Lower keeps fainter lesions, and
     draws more clumps of speckle."""
     discount_per_log_size: float = 4.0
     """A larger shape has fewer chances to be fooled, and a shorter tail. The square of its threshold falls by this
-    times the logarithm of the number of grains in it."""
-    stroke_surcharge: float = 8.0
-    """That of a stroke is higher by this, since its many directions are as many chances."""
+    times the logarithm of the number of pixels in it."""
+    surcharge_per_log_directions: float = 4.0
+    """It rises by this times the logarithm of the number of directions, which are as many chances."""
     nonconvexity: float = 0.7
     """A shape fades in from its threshold, and has its full height at the threshold over this."""
     max_pit_sigmas: float = 3.0
@@ -47,9 +48,9 @@ class SparseTerm:
 
 
 SPARSE_TERM = SparseTerm()
-_SCREENING, _DESCENT, _SWEEPS = 0.8, 0.85, 3
-"""A shape is tried from this share of its threshold. The significance that is taken next falls by this factor, and at
-the end all that were taken are fitted again this often."""
+_LEAST_GAIN, _DESCENT, _SWEEPS = -8.0, 0.75, 3
+"""A shape's gain is the square of its response minus that of its threshold, in deviations. It is tried from the first
+figure. The gain that is taken next falls by the second, and at the end all shapes are fitted again this often."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +60,19 @@ class SparseShape:
     sigmas: tuple[float, float]
     stroke: LineFilter | None
     taps: np.ndarray
+    spread: float
+    """The deviation of its response to speckle, over that of one pixel."""
     threshold: float
-    """The response that is significant, over the speckle's deviation in one pixel."""
+    """The response that is significant, in those deviations."""
 
 
 @lru_cache(maxsize=8)
 def sparse_shapes(speckle: Speckle, tuning: SparseTerm) -> tuple[SparseShape, ...]:
     """Return the dictionary. The optics that set the speckle's grain blur the anatomy too, so no shape is finer."""
-    kinds: list[tuple[float, LineFilter | None]] = [(sigma, None) for sigma in tuning.spot_sigmas_pixels]
-    kinds += [(width, stroke) for width, length, count in tuning.strokes for stroke in line_filters(count, length)]
+    kinds: list[tuple[float, LineFilter | None, int]] = [(sigma, None, 1) for sigma in tuning.spot_sigmas_pixels]
+    kinds += [(width, line, count) for width, length, count in tuning.strokes for line in line_filters(count, length)]
     shapes = []
-    for width, stroke in kinds:
+    for width, stroke, directions in kinds:
         down, across = (max(width, grain) for grain in speckle.psf_sigmas)
         taps = np.outer(gaussian_taps(down), gaussian_taps(across))
         if stroke:
@@ -77,11 +80,10 @@ def sparse_shapes(speckle: Speckle, tuning: SparseTerm) -> tuple[SparseShape, ..
         else:
             taps = np.exp(-(np.log(taps.max() / taps) ** (tuning.spot_power / 2)))
             taps /= taps.sum()
-        spread = float(speckle.spread(taps).max())
-        grains = 1 / spread**2
-        discount = tuning.discount_per_log_size * math.log(grains) - tuning.stroke_surcharge * bool(stroke)
-        sigmas = math.sqrt(tuning.grain_sigmas**2 - discount)
-        shapes.append(SparseShape((down, across), stroke, taps, sigmas * spread))
+        discount = tuning.discount_per_log_size * math.log(1 / np.sum(taps**2))
+        surcharge = tuning.surcharge_per_log_directions * math.log(directions)
+        sigmas = math.sqrt(tuning.pixel_sigmas**2 - discount + surcharge)
+        shapes.append(SparseShape((down, across), stroke, taps, float(speckle.spread(taps).max()), sigmas))
     return tuple(shapes)
 
 
@@ -90,37 +92,37 @@ def sparse_term(residual: np.ndarray, deviation: np.ndarray, speckle: Speckle) -
     shapes = sparse_shapes(speckle, SPARSE_TERM)
     depth, lateral = (max(1.0, 1.5 * sigma) for sigma in speckle.psf_sigmas)
     residual = np.maximum(residual, smooth(residual, (depth, lateral)) - SPARSE_TERM.max_pit_sigmas * deviation)
-    significance, best = _screen(residual / deviation, shapes)
-    rows, columns = np.nonzero(significance > _SCREENING)
-    order = np.argsort(-significance[rows, columns], kind="stable")
-    places = np.stack([rows, columns, best[rows, columns]], axis=1)[order]
-    bounds, heights = significance[places[:, 0], places[:, 1]], np.zeros(len(places), np.float32)
+    gain, best = _screen(residual / deviation, shapes)
+    rows, columns = np.nonzero(gain > _LEAST_GAIN)
+    places = np.stack([rows, columns, best[rows, columns]], axis=1)[np.argsort(-gain[rows, columns], kind="stable")]
+    gains, heights = gain[places[:, 0], places[:, 1]], np.zeros(len(places), np.float32)
 
     reaches = np.array([shape.taps.shape for shape in shapes]) // 2
     taps = np.zeros((len(shapes), *(2 * reaches.max(axis=0) + 1)), np.float32)
     for stored, shape in zip(taps, shapes, strict=True):
         stored[: shape.taps.shape[0], : shape.taps.shape[1]] = shape.taps
-    thresholds = np.array([shape.threshold for shape in shapes], np.float32)
+    thresholds = np.array([(shape.spread, shape.threshold) for shape in shapes], np.float32)
     rest, variance = np.array(residual, np.float32, order="C"), np.ascontiguousarray(deviation**2, np.float32)
-    steps = math.ceil(math.log(bounds.max(initial=1)) / -math.log(_DESCENT))
-    for level in [_DESCENT**-step for step in range(steps, 0, -1)] + [_SCREENING] * _SWEEPS:
+    steps = math.ceil(math.log(gains.max(initial=1)) / -math.log(_DESCENT))
+    for level in [_DESCENT**-step for step in range(steps, 0, -1)] + [_LEAST_GAIN] * _SWEEPS:
         checkpoint()
-        _sweep(rest, variance, taps, reaches, thresholds, places, bounds, heights, level, SPARSE_TERM.nonconvexity)
+        _sweep(rest, variance, taps, reaches, thresholds, places, gains, heights, level, SPARSE_TERM.nonconvexity)
     return residual - rest
 
 
 def _screen(whitened: np.ndarray, shapes: tuple[SparseShape, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Return, at each pixel, the largest response over its threshold, and the index of the shape that gives it."""
-    significance, best = np.zeros(whitened.shape, np.float32), np.zeros(whitened.shape, np.uint8)
+    """Return, at each pixel, the largest gain of any shape, and that shape's index."""
+    most, best = np.full(whitened.shape, -np.inf, np.float32), np.zeros(whitened.shape, np.uint8)
     sigmas, blurred = None, whitened
     for index, shape in enumerate(shapes):
         if shape.sigmas != sigmas:
             sigmas, blurred = shape.sigmas, smooth(whitened, shape.sigmas)
-        response = np.abs(shape.stroke(blurred) if shape.stroke else blurred)
-        response /= np.float32(shape.threshold)
-        np.copyto(best, index, where=response > significance)
-        np.maximum(significance, response, out=significance)
-    return significance, best
+        gain = np.square(shape.stroke(blurred) if shape.stroke else blurred)
+        gain *= np.float32(shape.spread**-2)
+        gain -= np.float32(shape.threshold**2)
+        np.copyto(best, index, where=gain > most)
+        np.maximum(most, gain, out=most)
+    return most, best
 
 
 @kernel
@@ -131,17 +133,18 @@ def _sweep(
     reaches: np.ndarray,
     thresholds: np.ndarray,
     places: np.ndarray,
-    bounds: np.ndarray,
+    gains: np.ndarray,
     heights: np.ndarray,
     level: float,
     nonconvexity: float,
 ) -> None:
-    """Fit the height of each shape that is in use or whose significance reaches `level`, and update `rest` = R − S.
+    """Fit the height of each shape that is in use or whose gain reaches `level`, and update `rest` = R − S.
 
-    `places` has the row, the column and the shape of each candidate, and `bounds` its significance when last seen.
+    `places` has the row, the column and the shape of each candidate, and `gains` its gain when last seen.
+    `thresholds` has each shape's spread and threshold.
     """
     for n in range(len(places)):
-        if bounds[n] < level and heights[n] == 0:
+        if gains[n] < level and heights[n] == 0:
             continue
         row, column, shape = places[n, 0], places[n, 1], places[n, 2]
         top, left = row - reaches[shape, 0], column - reaches[shape, 1]
@@ -155,9 +158,10 @@ def _sweep(
                 energy += h[x] * h[x]
                 noise += h[x] * h[x] * variances[x]
         response += heights[n] * energy
-        size, threshold = abs(response), thresholds[shape] * math.sqrt(noise / energy)
-        bounds[n] = size / threshold
-        if bounds[n] < level and heights[n] == 0:
+        size, deviation = abs(response), thresholds[shape, 0] * math.sqrt(noise / energy)
+        threshold = thresholds[shape, 1] * deviation
+        gains[n] = (size * size - threshold * threshold) / (deviation * deviation)
+        if gains[n] < level and heights[n] == 0:
             continue
         height = math.copysign(min(size, max(size - threshold, 0) / (1 - nonconvexity)), response) / energy
         step, heights[n] = np.float32(height - heights[n]), height
