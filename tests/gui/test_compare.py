@@ -1,5 +1,8 @@
+import base64
 import csv
+import io
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -148,11 +151,36 @@ def test_drawn_regions_and_names_that_stay_text(qtbot, viewer, dock, tmp_path, m
     assert [line.split(",")[0] for line in lines] == ["Name", "'=1+1", "<b>bold</b>"]
 
 
-def test_an_rgb_layer_is_exported_in_colour(qtbot, viewer, dock, tmp_path, monkeypatch):
-    layers = [viewer.add_image(np.full((40, 48, 3), (200, 30, 0), np.uint8), rgb=True), viewer.add_image(RAMP)]
+def test_the_panel_keeps_colours_and_pixels_and_has_the_reference_in_each_format(
+    qtbot, viewer, dock, tmp_path, monkeypatch
+):
+    grain, size = np.random.default_rng(0).integers(0, 256, (3, 40, 700), np.uint8), {"scale": (3, 2)}
+    truth = viewer.add_image(grain[0], name="a <b> & c", **size)
+    layers = [
+        viewer.add_image(np.full((10, 175, 3), (200, 30, 0), np.uint8), rgb=True, scale=(12, 8), translate=(4.5, 3)),
+        viewer.add_image(grain[1], **size),
+    ]
     compare = compare_existing(qtbot, dock, layers)
+    compare.inspector.reference.select(truth)
+    viewer.scene.camera.zoom /= 4
     with Image.open(export(qtbot, monkeypatch, compare.png, tmp_path / "p.png")) as picture:
-        assert picture.getpixel((100, 100)) == (200, 30, 0)
+        assert picture.getpixel((100, 50)) == (200, 30, 0)
+        np.testing.assert_array_equal(np.asarray(picture)[26, 712:1412, 0], grain[1, 0])
+
+    drawing = ElementTree.parse(export(qtbot, monkeypatch, compare.png, tmp_path / "p.svg"))
+    images = drawing.findall(".//{*}image")
+    for image, expected in zip(images[1:], (grain[1], grain[0]), strict=True):
+        stored = base64.b64decode(image.get("{http://www.w3.org/1999/xlink}href").partition(",")[2])
+        np.testing.assert_array_equal(np.asarray(Image.open(io.BytesIO(stored)))[..., 0], expected)
+        assert (image.get("width"), image.get("height")) == ("700", "60")
+    assert "reference: a <b> & c" in [text.text for text in drawing.findall(".//{*}text")]
+    document = export(qtbot, monkeypatch, compare.png, tmp_path / "p.pdf").read_bytes()
+    assert document.startswith(b"%PDF")
+    assert (document.count(b"/Width 700\n/Height 40"), b"DCTDecode" in document) == (3, False)
+
+    before = (tmp_path / "p.png").stat().st_mtime_ns
+    export(qtbot, monkeypatch, compare.png, tmp_path / "p")
+    assert ("already exists" in compare.status.text(), (tmp_path / "p.png").stat().st_mtime_ns) == (True, before)
 
 
 def test_flow_is_judged_by_vector_error_and_divergence(qtbot, viewer):

@@ -26,9 +26,12 @@ def figures(widget):
 def test_despeckling_the_sample_shows_the_speckle_and_the_figures(qtbot, viewer, dock):
     widget = dock(DespeckleWidget)
     press(qtbot, widget.sample_buttons["retina"])
-    widget.form.set_options({"residual": True})
+    widget.form.set_options({"residual": True, "restored": True})
     source, result = viewer.layers[0], run_to_end(qtbot, widget)
     np.testing.assert_allclose(result.data + widget.live.display.layers["residual"].data, source.data, atol=1e-3)
+    restored = viewer.layers[-1]
+    assert restored.name.startswith("restored detail")
+    assert restored.contrast_limits[0] == -restored.contrast_limits[1]
     assert result.contrast_limits == source.contrast_limits
     assert "Log scale recognised" in widget.panel.status.text()
     shown = figures(widget)
@@ -77,6 +80,7 @@ def test_the_result_and_the_gamma_map_lie_over_the_source(qtbot, viewer, dock):
     assert viewer.layers[-1] is gamma
     assert gamma.colorbar.visible
     assert gamma.opacity < 0.5
+    assert list(gamma.colormap.map([0.02, 0.1, 1])[:, 3]) == [0, 0, 1]
     for layer in (result, gamma):
         for corner in (0, 1):
             edges = [each.data_to_world(np.multiply(each.data.shape, corner) - 0.5) for each in (layer, source)]

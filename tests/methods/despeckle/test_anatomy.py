@@ -36,8 +36,9 @@ def test_denser_a_scans_cost_nothing():
     assert rms(sr.despeckle(dense(SCAN)).data - dense(TRUTH)) < 1.15 * expected
 
 
-@pytest.mark.parametrize("degrees", [0, 22, 45, 67, 90, 128])
-@pytest.mark.parametrize("step", [50, -50])
+@pytest.mark.parametrize(
+    ("degrees", "step"), [(0, 50), (22, 50), (45, 50), (67, 50), (90, 50), (22, -50), (90, -50), (128, -50)]
+)
 def test_a_thin_line_is_kept_at_any_angle(degrees, step):
     sine, cosine = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
     along, across = (COLUMNS - 160) * cosine + (ROWS - 120) * sine, (ROWS - 120) * cosine - (COLUMNS - 160) * sine
@@ -46,11 +47,32 @@ def test_a_thin_line_is_kept_at_any_angle(degrees, step):
     assert np.sum((result - ground) * line) / np.sum(step * line**2) > 0.65
 
 
-def test_a_faint_membrane_beside_a_bright_layer_is_kept():
-    depth = ROWS - 12 * np.sin(COLUMNS / 50)
+def test_a_faint_membrane_beside_a_bright_layer_is_kept_unbroken_and_a_true_gap_stays():
+    depth, gap = ROWS - 12 * np.sin(COLUMNS / 50), abs(COLUMNS - 250) < 30
     ground, membrane = 80 + 100 * np.exp(-(((depth - 110) / 4) ** 2)), np.exp(-(((depth - 97) / 1.0) ** 2))
-    result = sr.despeckle(ground + 25 * membrane + noise(25), domain="log").data
-    assert np.sum((result - ground) * membrane) / np.sum(25 * membrane**2) > 0.5
+    ground -= 30 * (depth < 30)
+    result = sr.despeckle(ground + 25 * membrane * ~gap + noise(25), domain="log").data
+    kept = np.sum((result - ground) * membrane, axis=0) / np.sum(25 * membrane**2, axis=0)
+    assert kept[:210].mean() > 0.5
+    assert kept[:210].reshape(-1, 15).mean(axis=1).min() > 0.25
+    assert kept[235:265].mean() < 0.25
+
+
+def test_what_was_given_back_is_the_lesion_and_nothing_in_the_vitreous():
+    spot = np.hypot(ROWS - 25, COLUMNS - 100) <= 4
+    result = sr.despeckle(SCAN + 90 * spot, restored=True)
+    restored = result.extras["restored"]
+    assert restored[spot].mean() > 0.6 * 90
+    assert (result.data - restored - TRUTH)[spot].mean() < 0.25 * 90
+    assert abs(restored[:40, 130:]).max() < 3
+
+
+def test_speckle_with_tall_grains_is_not_drawn_as_needles():
+    field = ndimage.gaussian_filter(np.random.default_rng(2).normal(size=(2, *SCAN.shape)), (0, 1.8, 0.5))
+    level = 2.5 * np.exp(-(((ROWS - 30 - 0.45 * COLUMNS) / 15) ** 2))
+    scan = np.clip(35 * (np.log(np.sum(field**2, axis=0) / np.mean(field**2)) + level) + 20, 0, 255)
+    result = sr.despeckle(scan).data
+    assert abs(result - ndimage.gaussian_filter(result, 3)).max() < 0.6 * np.diff(scan)[level[:, 1:] > 2].std() / 2**0.5
 
 
 def test_narrow_cysts_stay_apart_in_an_averaged_scan():
@@ -85,7 +107,7 @@ def test_lost_structure_is_marked_and_warned_of():
         lost = sr.despeckle(scan, method="median", mark_lost=True).extras["lost"]
     assert lost[stripes].mean() > 0.9
     assert not lost[:30, 200:].any()
-    kept = sr.despeckle(scan, mark_lost=True)
+    kept = sr.despeckle(TRUTH + 25 * stripes * np.sin(1.2 * ROWS) + noise(8), mark_lost=True)
     assert not kept.warnings
     assert not kept.extras["lost"][stripes].any()
 

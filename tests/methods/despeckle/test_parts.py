@@ -7,8 +7,9 @@ from scipy import ndimage
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.despeckle import filters
 from napari_sparse_recon.methods.despeckle.low_rank import LowRankSparse, speckle_edge
+from napari_sparse_recon.methods.despeckle.sparse import sparse_term
 from napari_sparse_recon.methods.oct.motion import flattening_shifts, register
-from napari_sparse_recon.methods.oct.speckle import measure_speckle
+from napari_sparse_recon.methods.oct.speckle import measure_speckle, white_speckle
 from napari_sparse_recon.samples.retina import simulate_retina
 
 RETINA = simulate_retina((200, 320), seed=3)
@@ -43,10 +44,24 @@ def test_the_published_parameters_run_the_published_iteration():
         sparse = np.sign(rest) * np.maximum(abs(rest) - 0.1, 0)
         multiplier = multiplier + low_rank + sparse - x
     expected = low_rank * np.ptp(image) + image.min()
+    np.testing.assert_allclose(
+        sr.despeckle(image, method="elrpsd-published", max_iter=4, tol=0).data, expected, atol=0.05
+    )
     expected += ndimage.gaussian_filter(image - expected, 24, truncate=3)
     published = {"rank_threshold": 5, "sparse_threshold": 0.1, "admm_penalty": 1, "flatten": False}
     result = sr.despeckle(image, method="elrpsd", **published, max_iter=4, tol=0)
     np.testing.assert_allclose(result.data, expected, atol=0.05)
+
+
+def test_the_sparse_term_finds_planted_shapes_at_their_heights_and_nothing_in_noise():
+    rows, columns = np.indices((90, 120))
+    noise, one = np.random.default_rng(0).normal(size=rows.shape).astype(np.float32), np.ones(rows.shape, np.float32)
+    assert not sparse_term(noise, one, white_speckle(1)).any()
+    spot, shadow = np.hypot(rows - 20, columns - 30) <= 3, (abs(rows - 50) < 25) & (abs(columns - 90) <= 2)
+    found = sparse_term(noise + 3 * spot - 1.5 * shadow, one, white_speckle(1))
+    assert found[spot].mean() == pytest.approx(3, rel=0.25)
+    assert found[shadow].mean() == pytest.approx(-1.5, rel=0.3)
+    assert not found[45:, :70].any()
 
 
 def test_elrpsd_stops_near_its_limit_and_flattening_helps():

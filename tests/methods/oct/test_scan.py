@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_sparse_recon.methods.oct.domain import model_scan
 from napari_sparse_recon.methods.oct.scan import read_scan, sample_scans
-from napari_sparse_recon.methods.oct.speckle import measure_speckle
+from napari_sparse_recon.methods.oct.speckle import FilteredSpeckle, measure_speckle
 from napari_sparse_recon.samples.retina import simulate_retina
 
 RETINA = simulate_retina((200, 300))
@@ -100,6 +100,35 @@ def test_the_domain_does_not_change_with_the_crop(make, clipped):
         scan = np.maximum(scan, np.quantile(scan[:40], 0.3 if scan.min() > 0 else 0.7))
     crops = (scan[top : top + 80, left : left + 120] for top in (0, 60, 120) for left in (0, 180))
     assert len({model_scan(read_scan(crop), "auto").domain for crop in (scan, *crops)}) == 1
+
+
+@pytest.mark.parametrize(("mark", "share"), [(-313, 0.03), (-313, 0.55), (9999, 0.002), (-1e30, 0.0001)])
+def test_far_outliers_decide_neither_the_scale_nor_the_speckle(mark, share):
+    decibels = 10 * np.log10(RETINA.intensity(rng())).clip(-1)
+    marked = decibels <= np.quantile(decibels, share) if mark < 0 else rng().random(decibels.shape) < share
+    plain = np.maximum(decibels, decibels[~marked].min()) if mark < 0 else decibels
+    expected, found = (
+        model_scan(read_scan(scan.astype(np.float32)), "auto") for scan in (plain, np.where(marked, mark, decibels))
+    )
+    assert (found.domain, found.scale.unit) == ("log", expected.scale.unit)
+    assert found.speckle.deviations.max() == pytest.approx(expected.speckle.deviations.max(), rel=0.1)
+    assert any("lay far outside" in note for note in found.notes)
+
+
+def test_an_object_far_from_a_quiet_ground_is_no_outlier():
+    pixels = rng().normal(size=(60, 60)).astype(np.float32)
+    pixels[10:13, 10:13], pixels[30:40, 30] = 100, -100
+    np.testing.assert_array_equal(read_scan(pixels).values, pixels)
+
+
+def test_filtered_speckle_responds_to_a_filter_as_the_noise_does():
+    source = speckle_of(ndimage.gaussian_filter(rng().normal(size=(200, 200)), (0.9, 0)))
+    sample = source.sample((300, 300), rng())
+    assert (sample.std(), np.mean(sample[1:] * sample[:-1])) == pytest.approx((1, np.exp(-1 / 3.24)), abs=0.05)
+    noise, box = ndimage.convolve(sample, np.eye(3) - 0.2), np.full((1, 3), 1 / 3)
+    speckle, expected = FilteredSpeckle.of(source, noise), ndimage.uniform_filter(noise, 3).std() / noise.std()
+    assert speckle.separable_spread(box[0], box[0])[0] == pytest.approx(expected, rel=0.03)
+    assert speckle.spread(box.T @ box)[0] == pytest.approx(expected, rel=0.03)
 
 
 def test_black_vitreous_is_no_margin():

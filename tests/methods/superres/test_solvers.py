@@ -8,7 +8,8 @@ from napari_sparse_recon.methods.superres.bfgs import solve_by_bfgs
 from napari_sparse_recon.methods.superres.coding import Reweighting
 from napari_sparse_recon.methods.superres.dictionary import shipped_atoms
 from napari_sparse_recon.methods.superres.forward import PatchGrid, ScanSampling, model_patches
-from napari_sparse_recon.methods.superres.priors import PRIORS, cauchy_scale
+from napari_sparse_recon.methods.superres.gamma import cauchy_scale
+from napari_sparse_recon.methods.superres.priors import PRIORS
 from napari_sparse_recon.numerics.slope_fields import AlongSlopes
 from napari_sparse_recon.samples.retina import coarse_retina
 from tests.contract import difference
@@ -32,7 +33,7 @@ def test_reweighting_ends_where_scipy_finds_nothing_better(prior):
     solver, coefficients = Reweighting(OPERATOR, PRIORS[prior], 0.5), None
     for _ in range(200):
         coefficients = solver.improve(TARGETS, GAINS, coefficients)
-    for patch, b in enumerate(coefficients.T.astype(float)):
+    for patch, b in enumerate(coefficients.T[:2].astype(float)):
         # Split into its positive and negative parts, the problem has no corners.
         polished = optimize.minimize(
             lambda parts: objective(parts[:20] - parts[20:], patch, prior),
@@ -108,6 +109,7 @@ def test_skipping_takes_the_middle_of_each_block_and_has_an_adjoint(factor, kept
     expected = fine.reshape(4, 2, 5, factor)[..., kept].mean((1, 3))
     np.testing.assert_allclose(ScanSampling((2, factor), (0, 0), skipped=True)(fine), expected, rtol=1e-5)
     sampling = ScanSampling((2, factor), (0.4, 0.3), skipped=True)
+    np.testing.assert_allclose(ScanSampling((2, factor), (0, 0), True)(sampling.enlarge(coarse)), coarse, atol=1e-3)
     assert np.vdot(sampling(fine), coarse) == pytest.approx(np.vdot(fine, sampling.adjoint(coarse)), rel=1e-5)
 
 

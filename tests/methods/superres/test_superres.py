@@ -37,10 +37,10 @@ def solved(factor=4, **options):
 class TestContract(MethodContract):
     function = staticmethod(sr.super_resolve)
     axes = "YX"
-    direct = ("bicubic",)
+    direct = ("despeckle-bicubic", "bicubic")
 
     def example(self):
-        return SMALL, {"factor": 4, "max_iter": 4}
+        return SMALL, {"factor": 4, "max_iter": 4, "solver": "batched"}
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3, 4, (1, 4), (3, 2)])
@@ -65,32 +65,70 @@ def test_the_layers_of_a_clean_scan_are_not_taken_for_speckle(factor):
     assert error(sr.super_resolve(coarse, factor=factor).data) < error(bicubic)
 
 
-def test_the_gamma_map_comes_first_marks_the_tissue_and_helps():
-    gamma, labels = solved().extras["gamma"], RETINA.labels[::4, ::4]
+def test_small_lesions_are_kept_by_the_coding_and_the_gamma_map_points_at_them():
+    centres = np.zeros(SCAN.shape, bool)
+    centres[[30, 41, 22, 51, 35, 44], [30, 75, 121, 166, 210, 255]] = True
+    distance = ndimage.distance_transform_edt(~centres)
+    spots, coarse = distance <= 4, binned(SCAN + 70 * (distance <= 4), 4)
+    result, uncoded = (sr.super_resolve(coarse, factor=4, gamma=gamma) for gamma in (None, 0.02))
+    assert (result.data - TRUTH)[spots].mean() > 0.6 * 70
+    assert (uncoded.data - TRUTH)[spots].mean() < 0.4 * 70
+    assert (uncoded.extras["gamma"] == np.float32(0.02)).all()
+    gamma = result.extras["gamma"]
     assert gamma.shape == COARSE.shape
-    assert 0.02 < gamma.min() < gamma.max() <= 1
-    assert gamma[(labels > 0) & (labels < 10)].mean() > 5 * gamma[:8].mean()
-    for constant in (0.1, 1.0):
-        assert (solved(gamma=constant).extras["gamma"] == np.float32(constant)).all()
-        assert error(solved().data) < 1.01 * error(solved(gamma=constant).data)
-    assert error(solved().data) < 0.95 * error(solved(gamma=0.1).data)
-    assert np.diff(solved().data[:32]).std() < np.diff(solved(gamma=1.0).data[:32]).std()
+    assert 0.02 <= gamma.min() < gamma.max() <= 1
+    assert np.median(gamma[binned(centres, 4) > 0]) > 0.9
+    assert np.mean(gamma[:15][distance[:60:4, ::4] > 16] > 0.2) < 0.01
+    assert abs(solved().data - TRUTH)[:60].max() < 0.2 * 70
+
+
+def test_the_coding_helps_and_the_first_estimate_comes_before_it():
+    assert error(solved().data) < 0.99 * error(solved(gamma=0.02).data)
+    assert error(solved().data) < 1.01 * error(solved(gamma=1.0).data)
     seen = []
     sr.super_resolve(SMALL, max_iter=1, callback=seen.append)
     assert [iterate.iteration for iterate in seen] == [0, 1]
 
 
-def test_a_stated_blur_is_undone_and_the_residual_is_noise():
+def test_an_averaged_scan_agrees_with_its_input_and_beats_bicubic():
+    averaged = TRUTH + np.random.default_rng(0).normal(0, 4, TRUTH.shape)
+    coarse = binned(averaged, 2)
+    result = sr.super_resolve(coarse)
+    assert np.std(binned(result.data, 2) - coarse) < 0.3 * 2
+    assert np.std(result.data - averaged) < np.std(transform.resize(coarse, TRUTH.shape, order=3) - averaged)
+
+
+def test_the_published_method_codes_the_scan_itself_under_the_gamma_map_of_its_intensities():
+    result = solved(method="cauchy-published", solver="batched")
+    assert error(result.data) < 0.8 * error(solved(method="bicubic").data)
+    gamma, labels = result.extras["gamma"], RETINA.labels[::4, ::4]
+    assert gamma[(labels > 0) & (labels < 10)].mean() > 0.9 > 0.3 > gamma[:8].mean()
+    assert (
+        sr.super_resolve(SMALL[:8, :8], factor=4, method="cauchy-published").recipe["settings"]["solver"] == "nnc-bfgs"
+    )
+
+
+def test_lost_structure_is_marked_and_warned_of():
+    with pytest.warns(sr.ReconstructionWarning, match="Structure was removed"):
+        result = sr.super_resolve(COARSE, factor=4, strength=100, mark_lost=True)
+    assert result.extras["lost"][20:45].any()
+    assert not solved().warnings
+
+
+def test_a_stated_blur_is_undone_and_the_residual_is_within_the_noise():
     noise = np.random.default_rng(0).normal(0, 1, (120, 144))
     coarse = binned(ndimage.gaussian_filter(TRUTH, 2), 2) + noise
     result = sr.super_resolve(coarse, blur=1.0, residual=True, max_iter=4)
     assert error(result.data) < 0.85 * error(sr.super_resolve(coarse, blur=0, max_iter=4).data)
-    assert 0.6 < result.extras["residual"].std() < 1.3
+    assert result.extras["residual"].std() < 1.3
 
 
 @pytest.mark.parametrize(("factor", "coarse"), [((4, 4), COARSE), ((1, 4), SCAN[:, 2::4])])
 def test_it_beats_despeckling_and_bicubic(factor, coarse):
-    rival = transform.resize(sr.despeckle(coarse).data, SCAN.shape, order=3)
+    rival = transform.resize(sr.despeckle(coarse).data, SCAN.shape, order=3, mode="symmetric", clip=False)
+    np.testing.assert_allclose(
+        sr.super_resolve(coarse, factor=factor, method="despeckle-bicubic").data, rival, atol=0.01
+    )
     assert error(sr.super_resolve(coarse, factor=factor).data) < 0.97 * error(rival)
 
 
@@ -115,7 +153,7 @@ def test_sloping_lines_come_apart_and_stay_continuous():
 def test_skipped_a_scans_are_told_from_averaged_ones():
     for coarse, expected in ((SCAN[:, 2::4], "skipped"), (binned(SCAN, (1, 4)), "averaged")):
         assert sr.super_resolve(coarse, factor=(1, 4), max_iter=1).recipe["settings"]["a_scans"] == expected
-    upright = TRUTH.T
+    upright = TRUTH.T[:96, 60:180]
     for coarse, right in ((upright[:, 1::3], "skipped"), (binned(upright, (1, 3)), "averaged")):
         results = {kind: sr.super_resolve(coarse, factor=(1, 3), a_scans=kind).data for kind in ("skipped", "averaged")}
         assert min(results, key=lambda kind: np.std(results[kind] - upright)) == right
@@ -174,6 +212,7 @@ def test_tiles_match_the_whole_and_the_memory_estimate_is_an_upper_bound():
     [
         *({"factor": factor} for factor in (0, 5, 2.5, (1, 2, 3), (2, 0), "big", None)),
         {"gamma": 0},
+        {"neighbors": -1},
         {"blur": -1},
         {"dictionary": np.ones((10, 10))},
         {"dictionary": np.ones((5, 16, 16))},

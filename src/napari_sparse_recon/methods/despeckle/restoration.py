@@ -138,10 +138,10 @@ class BandFilter:
     """This Wiener filter takes from a residual the bands that run along the layers but are too thin for a low rank.
 
     It has no threshold, which would cut a faint membrane into pieces. `residual` is that of the `low_rank` part.
-    A scan whose rows are each the mean of `binning` rows has less speckle, and is averaged over a shorter length.
+    A scan whose pixels are means of `binning` by `binning` has less speckle, and is averaged over a shorter length.
     """
 
-    def __init__(self, residual: SpeckleResidual, low_rank: np.ndarray, binning: int = 1) -> None:
+    def __init__(self, residual: SpeckleResidual, low_rank: np.ndarray, binning: float = 1) -> None:
         length, (thin, near) = BANDS.length_pixels / binning, BANDS.layer_sigmas_pixels
         slopes, alignment = local_slopes(low_rank)
         self._along, self._deviation = _mean_along(slopes, length), residual.deviation

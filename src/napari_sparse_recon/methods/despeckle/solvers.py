@@ -23,8 +23,6 @@ class DespeckleTuning:
 
     grouped_nonconvexity: float = 0.3
     """This is the default for groups. 0 shrinks all singular values alike; towards 1, large ones are left whole."""
-    crowd_sigma_pixels: float = 8.0
-    """Where the sparse term is as strong as the speckle all over this σ, its thresholds are halved."""
     coarse_sigmas_pixels: tuple[float, ...] = (8.0, 4.0, 2.0, 2.0)
     """After a fit to the whole scan, `restore_dense` looks at these σ in turn."""
     coarse_threshold_scale: float = 0.4
@@ -67,7 +65,7 @@ def grouped_decomposition(
     basis: PatchBasis,
     weight: float = 1.0,
     nonconvexity: float = TUNING.grouped_nonconvexity,
-    binning: int = 1,
+    binning: float = 1,
 ) -> Decomposition:
     """Return the parts of `noisy`, which is the scan's `own` pixels or their average with its neighbours'.
 
@@ -157,12 +155,12 @@ def _decompose(
     noisy: SpeckledScan,
     own: SpeckledScan,
     scale: float,
-    binning: int = 1,
+    binning: float = 1,
 ) -> Decomposition:
     """Return X = L + bands + S, fitting each in turn to what the others leave, from a first `low_rank` part.
 
-    That part has kept a blurred share of each lesion. If there is a way to `refit` it, lesions are sought in the residual
-    together with that share, and L is fitted again to X − S.
+    That part has kept a blurred share of each lesion. If there is a way to `refit` it, lesions are sought in the
+    residual together with that share, and L is fitted again to X − S.
     `scale` multiplies every threshold.
     """
     scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
@@ -172,9 +170,7 @@ def _decompose(
         sparse = sparse_term(rest - band_filter(rest) + band_filter.bumps(low_rank), deviation, noisy.speckle)
         low_rank = refit(scan - sparse)
         rest = scan - low_rank
-        # Where shapes crowd, one more is no surprise, and the gaps between them would be left unfilled.
-        crowding = np.minimum(smooth(np.abs(sparse) / deviation, TUNING.crowd_sigma_pixels) ** 2, 1)
-        sparse = sparse_term(rest - band_filter(rest - sparse), deviation / (1 + crowding), noisy.speckle)
+        sparse = sparse_term(rest - band_filter(rest - sparse), deviation, noisy.speckle)
     else:
         sparse = sparse_term(rest - band_filter(rest), deviation, noisy.speckle)
     bands = band_filter(rest - sparse)

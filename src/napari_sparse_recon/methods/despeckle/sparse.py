@@ -30,17 +30,22 @@ class SparseTerm:
     """Spots are round, and fall off like Gaussians with these σ. The low-rank part keeps larger ones."""
     spot_power: float = 3.0
     """They fall with this power of the radius. A Gaussian's 2 would overshoot in the middle of an even lesion."""
-    strokes: tuple[tuple[float, float, int], ...] = ((0.55, 8.0, 20), (2.2, 14.0, 2))
-    """Each kind of stroke has a σ across it and one along it, in pixels, and comes in so many directions. The first
-    draws thin lines, and the second the shadows of vessels."""
+    line_sigmas_pixels: tuple[float, float] = (0.55, 8.0)
+    """A piece of a thin line has these σ across it and along it."""
+    line_directions: int = 20
+    """It comes in so many directions."""
+    shadow_sigmas_pixels: tuple[float, float] = (12.0, 2.2)
+    """A piece of a vessel's shadow has these σ in depth and sideways, and is always dark."""
     pixel_sigmas: float = 6.3
     """A spot of one pixel must stand out by this many deviations of the speckle. Lower keeps fainter lesions, and
     draws more clumps of speckle."""
     discount_per_log_size: float = 4.0
     """A larger shape has fewer chances to be fooled, and a shorter tail. The square of its threshold falls by this
     times the logarithm of the number of pixels in it."""
-    surcharge_per_log_directions: float = 4.0
-    """It rises by this times the logarithm of the number of directions, which are as many chances."""
+    min_sigmas: float = 4.6
+    """No threshold falls below this."""
+    line_surcharge: float = 12.0
+    """That of a line is higher by this, since its directions are as many chances."""
     nonconvexity: float = 0.7
     """A shape fades in from its threshold, and has its full height at the threshold over this."""
     max_pit_sigmas: float = 3.0
@@ -64,27 +69,33 @@ class SparseShape:
     """The deviation of its response to speckle, over that of one pixel."""
     threshold: float
     """The response that is significant, in those deviations."""
+    max_height: float
+    """This is 0 for a shape that is always dark."""
 
 
 @lru_cache(maxsize=8)
 def sparse_shapes(speckle: Speckle, tuning: SparseTerm) -> tuple[SparseShape, ...]:
     """Return the dictionary. The optics that set the speckle's grain blur the anatomy too, so no shape is finer."""
-    kinds: list[tuple[float, LineFilter | None, int]] = [(sigma, None, 1) for sigma in tuning.spot_sigmas_pixels]
-    kinds += [(width, line, count) for width, length, count in tuning.strokes for line in line_filters(count, length)]
-    shapes = []
-    for width, stroke, directions in kinds:
-        down, across = (max(width, grain) for grain in speckle.psf_sigmas)
+
+    def shape(sigmas: tuple[float, float], stroke: LineFilter | None = None, max_height: float = 1e30) -> SparseShape:
+        down, across = map(max, sigmas, speckle.psf_sigmas)
         taps = np.outer(gaussian_taps(down), gaussian_taps(across))
         if stroke:
             taps = signal.convolve2d(taps, stroke.as_plane())
-        else:
+        elif sigmas[0] == sigmas[1]:
             taps = np.exp(-(np.log(taps.max() / taps) ** (tuning.spot_power / 2)))
             taps /= taps.sum()
         discount = tuning.discount_per_log_size * math.log(1 / np.sum(taps**2))
-        surcharge = tuning.surcharge_per_log_directions * math.log(directions)
-        sigmas = math.sqrt(tuning.pixel_sigmas**2 - discount + surcharge)
-        shapes.append(SparseShape((down, across), stroke, taps, float(speckle.spread(taps).max()), sigmas))
-    return tuple(shapes)
+        threshold = math.sqrt(tuning.pixel_sigmas**2 - discount + tuning.line_surcharge * bool(stroke))
+        spread = float(speckle.spread(taps).max())
+        return SparseShape((down, across), stroke, taps, spread, max(threshold, tuning.min_sigmas), max_height)
+
+    width, length = tuning.line_sigmas_pixels
+    return (
+        *(shape((sigma, sigma)) for sigma in tuning.spot_sigmas_pixels),
+        *(shape((width, width), stroke) for stroke in line_filters(tuning.line_directions, length)),
+        shape(tuning.shadow_sigmas_pixels, max_height=0),
+    )
 
 
 def sparse_term(residual: np.ndarray, deviation: np.ndarray, speckle: Speckle) -> np.ndarray:
@@ -101,7 +112,7 @@ def sparse_term(residual: np.ndarray, deviation: np.ndarray, speckle: Speckle) -
     taps = np.zeros((len(shapes), *(2 * reaches.max(axis=0) + 1)), np.float32)
     for stored, shape in zip(taps, shapes, strict=True):
         stored[: shape.taps.shape[0], : shape.taps.shape[1]] = shape.taps
-    thresholds = np.array([(shape.spread, shape.threshold) for shape in shapes], np.float32)
+    thresholds = np.array([(shape.spread, shape.threshold, shape.max_height) for shape in shapes], np.float32)
     rest, variance = np.array(residual, np.float32, order="C"), np.ascontiguousarray(deviation**2, np.float32)
     steps = math.ceil(math.log(gains.max(initial=1)) / -math.log(_DESCENT))
     for level in [_DESCENT**-step for step in range(steps, 0, -1)] + [_LEAST_GAIN] * _SWEEPS:
@@ -117,7 +128,7 @@ def _screen(whitened: np.ndarray, shapes: tuple[SparseShape, ...]) -> tuple[np.n
     for index, shape in enumerate(shapes):
         if shape.sigmas != sigmas:
             sigmas, blurred = shape.sigmas, smooth(whitened, shape.sigmas)
-        gain = np.square(shape.stroke(blurred) if shape.stroke else blurred)
+        gain = np.square(shape.stroke(blurred) if shape.stroke else np.minimum(blurred, shape.max_height))
         gain *= np.float32(shape.spread**-2)
         gain -= np.float32(shape.threshold**2)
         np.copyto(best, index, where=gain > most)
@@ -141,7 +152,7 @@ def _sweep(
     """Fit the height of each shape that is in use or whose gain reaches `level`, and update `rest` = R − S.
 
     `places` has the row, the column and the shape of each candidate, and `gains` its gain when last seen.
-    `thresholds` has each shape's spread and threshold.
+    `thresholds` has each shape's spread, threshold and greatest height.
     """
     for n in range(len(places)):
         if gains[n] < level and heights[n] == 0:
@@ -164,6 +175,7 @@ def _sweep(
         if gains[n] < level and heights[n] == 0:
             continue
         height = math.copysign(min(size, max(size - threshold, 0) / (1 - nonconvexity)), response) / energy
+        height = min(height, thresholds[shape, 2])
         step, heights[n] = np.float32(height - heights[n]), height
         for y in covered:
             h, values = taps[shape, y - top, first - left :], rest[y, first:last]

@@ -83,7 +83,7 @@ class AdaptiveModel:
     def of(cls, scan: ScanModel, basis: PatchBasis, pilot: Pilot, atoms: np.ndarray, sampling: ScanSampling) -> Self:
         atoms = with_spots(atoms)
         contrast = float(np.ptp(np.quantile(pilot.layers, (0.01, 0.99))))
-        grain = float(np.median(pilot.deviation)) / contrast if contrast else np.inf
+        grain = float(scan.speckle.deviations[scan.speckle.tissue]) / contrast if contrast else np.inf
         kept = float(np.interp(grain, CODING.grain_contrasts, (1, 0)))
         return cls(scan, basis, atoms, model_patches(atoms, sampling, scan.speckle).reduced(CODING.rank), kept, pilot)
 
@@ -91,7 +91,7 @@ class AdaptiveModel:
         weight, sampling = settings.effective_weight, settings.sampling
         own, pilot, scale = SpeckledScan.of(scan, self.scan), self.typical, threshold_scale(weight)
         if weight != 1 or not np.array_equal(own.values, pilot.noisy.values):
-            pilot = Pilot.of(own, self.basis, sampling.factors[0], weight)
+            pilot = Pilot.of(own, self.basis, sampling.binning, weight)
         layers, least_gamma, notes = pilot.enlarged(sampling), np.zeros_like(own.values), []
         if neighbors:
             frames = ((self.scan.scale.forward(other.values), other.valid) for other in neighbors)

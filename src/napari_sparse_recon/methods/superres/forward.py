@@ -59,6 +59,11 @@ class ScanSampling:
         rows = (coarse[..., None] * (self._weights(1) / self.factors[0])).reshape(len(coarse), -1)
         return self._blurred(rows.repeat(self.factors[0], axis=0))
 
+    @property
+    def binning(self) -> float:
+        """Return the side of a square that has as many fine pixels as go into one value."""
+        return math.sqrt(self.factors[0] * (1 if self.skipped else self.factors[1]))
+
     def enlarge(self, coarse: np.ndarray) -> np.ndarray:
         """Return the cubic spline on the fine grid whose blocks have these values. The optical blur stays in it."""
         for axis, factor in enumerate(self.factors):

@@ -38,10 +38,8 @@ class DetailEvidence:
     """A dark spot counts this much of a bright one, since the logarithm of speckle has a long dark tail."""
     pooling_sigma_pixels: float = 2.8
     """The evidence for a spot is spread over this σ, to cover it."""
-    full_detail_sigmas: float = 0.3
-    """Larger detail takes γ to 1 where its RMS is this many deviations of the speckle."""
     larger_threshold_scale: float = 1.25
-    """It is sought with despeckling's thresholds times this, because the search for spots adds to its chances."""
+    """Larger detail is sought with despeckling's thresholds times this, because the search for spots adds to its chances."""
 
 
 EVIDENCE = DetailEvidence()
@@ -71,7 +69,8 @@ def find_detail(noisy: SpeckledScan, explained: np.ndarray, factors: tuple[int, 
     pooling = (EVIDENCE.pooling_sigma_pixels / factors[0], EVIDENCE.pooling_sigma_pixels / factors[1])
     sigmas = _spot_sigmas(noisy, unexplained / deviation, factors) / np.float32(threshold_scale)
     spots = np.minimum(smooth(1 + np.tanh(sigmas - EVIDENCE.half_spot_sigmas), pooling), 1)
-    strength = np.sqrt(smooth(np.square(larger / deviation), pooling)) / np.float32(EVIDENCE.full_detail_sigmas)
+    # Larger detail takes γ to 1 where it is as strong as the speckle. The second root lets a faint one show.
+    strength = np.sqrt(np.sqrt(smooth(np.square(larger / deviation), pooling)))
     return Detail(
         larger + spots * (unexplained - larger),
         np.clip(np.maximum(spots, strength), LEAST_GAMMA, 1),

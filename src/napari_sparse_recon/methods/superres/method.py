@@ -112,7 +112,8 @@ class SuperResolution(Method[SuperresSettings, SuperresState]):
         model, factors = model_scan(scan, settings.domain), settings.factors
         noisy = SpeckledScan.of(scan, model)
         basis = choose_patch_basis(noisy.values, scan.valid, model.speckle, dense=factors != (1, 1))
-        pilot = Pilot.of(noisy, basis, factors[0])
+        likely = settings.filled(a_scans="skipped" if factors[0] == 1 else "averaged").sampling
+        pilot = Pilot.of(noisy, basis, likely.binning)
         skipped = looks_skipped(pilot.tissue_speckle(scan.valid), factors)
         solver = "nnc-bfgs" if settings.method == "cauchy-published" else "batched"
         settings = settings.filled(domain=model.domain, a_scans="skipped" if skipped else "averaged", solver=solver)
@@ -127,6 +128,8 @@ class SuperResolution(Method[SuperresSettings, SuperresState]):
         if settings.method == "cauchy-published":
             state = PublishedModel.of(model, noisy, atoms, settings.sampling)
         else:
+            if settings.sampling.binning != likely.binning:
+                pilot = Pilot.of(noisy, basis, settings.sampling.binning)
             state = AdaptiveModel.of(model, basis, pilot, atoms, settings.sampling)
             if state.grain_kept:
                 notes += (note("the grain is faint, so {share:.0%} of it is kept", share=state.grain_kept),)

@@ -58,7 +58,7 @@ class Pilot:
     """What despeckling removes."""
 
     @classmethod
-    def of(cls, noisy: SpeckledScan, basis: PatchBasis, binning: int, weight: float = 1.0) -> "Pilot":
+    def of(cls, noisy: SpeckledScan, basis: PatchBasis, binning: float, weight: float = 1.0) -> "Pilot":
         parts = grouped_decomposition(noisy, noisy, basis, weight, binning=binning)
         return cls(noisy, parts.low_rank + parts.bands, noisy.values - parts.whole)
 
