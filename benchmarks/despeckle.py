@@ -1,4 +1,4 @@
-"""Each despeckling method's PSNR in dB, and the share of a small lesion's contrast that it keeps.
+"""Each despeckling method's PSNR in dB, the share of a small lesion's contrast that it keeps, and what it draws or breaks.
 
 python -m benchmarks.despeckle [--data FOLDER]
 """
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import napari_sparse_recon as sr
-from benchmarks.oct_scans import duke_sets
+from benchmarks.oct_scans import broken_bands, duke_sets, invented_marks, middle_result
 from napari_sparse_recon.methods.despeckle.settings import DespeckleMethod
 from napari_sparse_recon.methods.oct.motion import register
 from napari_sparse_recon.metrics.reference import psnr
@@ -34,7 +34,14 @@ def scores(solve, scans, reference):
     spots, marked = ndimage.distance_transform_edt(~centres) <= 4, scans.copy()
     marked[2] += 70 * spots
     result = solve(scans)
-    return psnr(reference, result, 255), (solve(marked) - result)[spots].mean() / 70
+    kept = (solve(marked) - result)[spots].mean() / 70
+    return psnr(reference, result, 255), kept, invented_marks(result, reference), broken_bands(result, reference)
+
+
+def cells(solve, sets):
+    figures = np.array([scores(solve, *case) for case in sets])
+    (decibels, kept), (marks, breaks) = figures[:, :2].mean(axis=0), figures[:, 2:].sum(axis=0)
+    return f" {decibels:.2f} | {kept:.0%} | {marks:.0f} | {breaks:.0f} |"
 
 
 if __name__ == "__main__":
@@ -46,11 +53,9 @@ if __name__ == "__main__":
         "Gaussian filter, σ 2×5": lambda scans: ndimage.gaussian_filter(scans[2], (2, 5)),
         **{f"`{method}`": partial(one_scan, method=method) for method in get_args(DespeckleMethod)},
         "Registered average of five": registered_average,
-        "`neighbors=2`": lambda scans: sr.despeckle(scans, neighbors=2).data[2],
+        "`neighbors=2`": partial(middle_result, "despeckle", neighbors=2),
     }
-    print(
-        "| Method |" + "".join(f" {name}, dB | Lesion kept |" for name in groups) + "\n|---|" + "--:|--:|" * len(groups)
-    )
+    print("| Method |" + "".join(f" {name}, dB | Lesion kept | Marks | Breaks |" for name in groups))
+    print("|---|" + "--:|" * 4 * len(groups))
     for name, solve in solvers.items():
-        means = (np.mean([scores(solve, *case) for case in sets], axis=0) for sets in groups.values())
-        print(f"| {name} |" + "".join(f" {decibels:.2f} | {kept:.0%} |" for decibels, kept in means), flush=True)
+        print(f"| {name} |" + "".join(cells(solve, sets) for sets in groups.values()), flush=True)

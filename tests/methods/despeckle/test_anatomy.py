@@ -107,9 +107,10 @@ def test_lost_structure_is_marked_and_warned_of():
         lost = sr.despeckle(scan, method="median", mark_lost=True).extras["lost"]
     assert lost[stripes].mean() > 0.9
     assert not lost[:30, 200:].any()
-    kept = sr.despeckle(TRUTH + 25 * stripes * np.sin(1.2 * ROWS) + noise(8), mark_lost=True)
-    assert not kept.warnings
-    assert not kept.extras["lost"][stripes].any()
+    assert np.sum((sr.despeckle(scan).data - TRUTH) * stripes * np.sin(2 * ROWS)) > 0.65 * 25 * stripes.sum() / 2
+    plain = sr.despeckle(TRUTH + noise(8), mark_lost=True)
+    assert not plain.warnings
+    assert not plain.extras["lost"][stripes].any()
 
 
 @pytest.mark.parametrize("solve", [sr.despeckle, sr.super_resolve])

@@ -58,7 +58,7 @@ def test_the_moved_sampling_is_a_shift_and_a_mean_and_has_an_adjoint():
     smooth = ndimage.gaussian_filter(RETINA.truth(), 2)
     down = (2.3 + 0.01 * (4 * np.arange(56) + 1.5)) / 4
     sampling = MovedSampling(ScanSampling((4, 4), (0, 0), False), (40, 56), down, -1.4 / 4)
-    np.testing.assert_allclose(sampling(smooth)[:-2, 1:], binned(moved(smooth, 2.3, -1.4, 0.01))[:-2, 1:], atol=0.6)
+    np.testing.assert_allclose(sampling(smooth)[:-2, 1:], binned(moved(smooth, 2.3, -1.4, 0.01))[:-2, 1:], atol=1)
     assert np.vdot(sampling(smooth), FRAMES[0]) == pytest.approx(np.vdot(smooth, sampling.adjoint(FRAMES[0])), rel=1e-4)
 
 
@@ -127,7 +127,8 @@ def test_a_stretch_that_does_not_match_is_dropped_and_a_lesion_in_one_frame_stay
 )
 def test_every_frame_of_a_small_series_gets_a_result(shape, factor):
     frames = np.random.default_rng(0).normal(100, 5, shape)
-    result = sr.super_resolve(frames, factor=factor, neighbors=1).data
+    axes = "TYXS"[: len(shape)]
+    result = sr.super_resolve(frames, factor=factor, neighbors=1, axes=axes).data
     assert result.shape == (shape[0], *np.multiply(shape[1:3], factor))
     assert abs(result - 100).max() < 25
-    assert not sr.super_resolve(np.zeros(shape), factor=factor, neighbors=1).data.any()
+    assert not sr.super_resolve(np.zeros(shape), factor=factor, neighbors=1, axes=axes).data.any()

@@ -57,6 +57,7 @@ def test_all_solvers_reach_the_same_objective():
         result = sr.super_resolve(
             scan,
             factor=4,
+            method="cauchy-published",
             solver=solver,
             tol=1e-3,
             max_iter=200,

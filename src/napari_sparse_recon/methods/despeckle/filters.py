@@ -29,7 +29,7 @@ class NeighborFusion:
     """Two scans are compared after a blur with these σ in depth and sideways."""
     half_weight_sigmas: float = 2.8
     """A neighbour counts half where it differs by this many deviations of the speckle."""
-    half_weight_misfit: float = 0.15
+    half_weight_misfit: float = 0.06
     """A stretch of columns counts half where its difference has this share of the layers' own power."""
     stretch_sigma_pixels: float = 16.0
     """A stretch is judged over this σ."""

@@ -44,7 +44,7 @@ class SparseTerm:
     times the logarithm of the number of pixels in it."""
     min_sigmas: float = 4.6
     """No threshold falls below this."""
-    line_surcharge: float = 12.0
+    line_surcharge: float = 9.0
     """That of a line is higher by this, since its directions are as many chances."""
     nonconvexity: float = 0.7
     """A shape fades in from its threshold, and has its full height at the threshold over this."""

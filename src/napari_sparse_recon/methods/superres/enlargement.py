@@ -42,8 +42,6 @@ class CodingTuning:
     grain_contrasts: tuple[float, float] = (0.022, 0.04)
     """Grain up to the first share of the scan's contrast, as in an average of many frames, cannot be told from fine
     anatomy and is kept. From the second it is all removed."""
-    two_search_threshold_scale: float = 1.15
-    """With repeats, detail is sought in them and in the scan's own pixels. That is twice the chances, and stricter."""
     published_gamma_fraction: float = 0.4
     """In the published way, γ is this share of the typical coefficient: the few large ones that make an edge lie far
     out in the prior's tail."""
@@ -100,7 +98,6 @@ class AdaptiveModel:
             notes.append(_NEIGHBORS_USED(share=share))
             if fused:
                 layers, least_gamma = _despeckled(fused, sampling.factors, weight)
-                scale *= CODING.two_search_threshold_scale
 
         # With repeats too, this looks at the scan's own pixels, so a lesion that only they show is not averaged away.
         detail = find_detail(own, sampling(layers), sampling.factors, scale)

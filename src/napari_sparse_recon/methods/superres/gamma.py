@@ -39,7 +39,7 @@ class DetailEvidence:
     pooling_sigma_pixels: float = 2.8
     """The evidence for a spot is spread over this σ, to cover it."""
     larger_threshold_scale: float = 1.25
-    """Larger detail is sought with despeckling's thresholds times this, because the search for spots adds to its chances."""
+    """Larger detail is sought with despeckling's thresholds times this, since the search for spots adds chances."""
 
 
 EVIDENCE = DetailEvidence()
