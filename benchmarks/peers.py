@@ -26,10 +26,8 @@ from threadpoolctl import threadpool_limits
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Frame
-from napari_sparse_recon.methods.superres.coding import SparseCoding
-from napari_sparse_recon.methods.superres.forward import ScanSampling
+from napari_sparse_recon.methods.oct.scan import read_scan
 from napari_sparse_recon.methods.superres.method import SuperResolution
-from napari_sparse_recon.methods.superres.pilot import Pilot
 from napari_sparse_recon.methods.superres.priors import PRIORS
 from napari_sparse_recon.metrics.reference import psnr
 from napari_sparse_recon.samples.deconvolution import nucleus
@@ -140,16 +138,15 @@ def phase(options):
 
 
 def superres(_options):
-    """256×128 by 4. SciPy solves 40 of the same patches with its defaults, and is credited with using all cores."""
+    """256×128 by 4, as published. SciPy solves 40 of the same patches, and is credited with using all cores."""
     fine = simulate_retina((1024, 512)).scan(np.random.default_rng(0))
     scan = fine.reshape(256, 4, 128, 4).mean((1, 3), dtype=np.float32)
-    seconds, result = timed(partial(sr.super_resolve, scan, factor=4))
+    options = {"factor": 4, "method": "cauchy-published", "solver": "batched"}
+    seconds, _ = timed(partial(sr.super_resolve, scan, **options))
     method = SuperResolution()
-    state = method.prepare(Frame(scan.copy(), "YX"), method.settings.parse({"factor": 4})).state
-    pilot, gamma = Pilot.of(state.scan.scale.forward(scan), state.scan.speckle, state.basis), result.extras["gamma"]
-    sampling = ScanSampling((4, 4), tuple(result.recipe["settings"]["blur"]), skipped=False)
-    unexplained = pilot.unexplained(pilot.enlarged(gamma, sampling), sampling)
-    coding = SparseCoding(unexplained, pilot.deviation(), gamma, state.patches, state.scale, PRIORS["cauchy"], 1)
+    plan = method.prepare(Frame(scan.copy(), "YX"), method.settings.parse(options))
+    state = plan.state
+    coding = state.enlargement(read_scan(scan), [], plan.settings).coding
     targets, gains = coding._targets, coding._gains
 
     def solve_patch(patch):

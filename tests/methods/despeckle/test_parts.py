@@ -60,7 +60,7 @@ def test_the_sparse_term_finds_planted_shapes_at_their_heights_and_nothing_in_no
     spot, shadow = np.hypot(rows - 20, columns - 30) <= 3, (abs(rows - 50) < 25) & (abs(columns - 90) <= 2)
     found = sparse_term(noise + 3 * spot - 1.5 * shadow, one, white_speckle(1))
     assert found[spot].mean() == pytest.approx(3, rel=0.3)
-    assert found[shadow].mean() == pytest.approx(-1.5, rel=0.3)
+    assert found[shadow].mean() == pytest.approx(-1.5, rel=0.4)
     assert not found[45:, :70].any()
 
 

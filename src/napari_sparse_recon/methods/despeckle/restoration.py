@@ -160,18 +160,26 @@ class BandFilter:
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         return self._gain * self._averaged(residual)
 
-    def bumps(self, estimate: np.ndarray) -> np.ndarray:
-        """Return the small departures of an estimate from its layers. They are what it has kept of each lesion."""
+    def bumps(self, estimate: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Return the small departures of an estimate from its layers. They are what it has kept of each lesion.
+
+        It keeps at most about half of one, so a departure counts only as far as the `residual` holds the other half.
+        """
         layers = self._along(estimate) / np.maximum(self._along(np.ones_like(estimate)), 1e-3)
         # A strong layer is never followed exactly, and what is left of it would string it with beads.
         strength = smooth(
             np.square((layers - smooth(layers, (BANDS.layer_sigmas_pixels[0], 0.0))) / self._deviation), 3.0
         )
         bumps = (estimate - layers) / (1 + strength / np.float32(BANDS.strong_layer_sigmas**2))
-        return bumps - smooth(bumps, BANDS.bump_sigma_pixels)
+        return within(bumps - smooth(bumps, BANDS.bump_sigma_pixels), 1.2 * smooth(residual, 1.5))
 
     def _averaged(self, plane: np.ndarray) -> np.ndarray:
         return smooth(self._along(plane), (self._sigma, 0.0))
+
+
+def within(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return each value as far as it lies between 0 and its limit, which may have either sign."""
+    return np.clip(values, np.minimum(limits, 0), np.maximum(limits, 0))
 
 
 def _mean_along(slopes: np.ndarray, length: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -204,7 +212,8 @@ def _between(clean_and_raw: tuple[float, float], purity: np.ndarray) -> np.ndarr
 def lost_structure(residual: SpeckleResidual, valid: np.ndarray) -> np.ndarray:
     """Return where the removed part holds lines or blobs."""
     residual.rest *= valid
-    most = _gathered(residual.blurred(_LOSS.blob_sigma_pixels)[1])
+    down, across = (_mirror_gain(length, _LOSS.blob_sigma_pixels) for length in valid.shape)
+    most = _gathered(residual.blurred(_LOSS.blob_sigma_pixels)[1] / down[:, None] / across)
     for line in line_filters(_LOSS.directions, _LOSS.line_sigma_pixels):
         np.maximum(most, _gathered(residual.power_of(line(residual.rest), line)), out=most)
     lost = (most > _LOSS.min_power_ratio).repeat(_LOSS.stride_pixels, axis=0).repeat(_LOSS.stride_pixels, axis=1)
@@ -215,6 +224,12 @@ def loss_warnings(lost: np.ndarray, advice: str) -> list[Remark]:
     if lost.sum() < max(_LOSS.min_warned_fraction * lost.size, _LOSS.min_warned_pixels):
         return []
     return [STRUCTURE_REMOVED(advice=advice)]
+
+
+def _mirror_gain(length: int, sigma: float) -> np.ndarray:
+    """Return the factor on the speckle's power after a Gaussian near an edge, where that meets the same grains twice."""
+    distance = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+    return 1 + np.exp(-((distance / sigma) ** 2), dtype=np.float32)
 
 
 def _gathered(power: np.ndarray) -> np.ndarray:

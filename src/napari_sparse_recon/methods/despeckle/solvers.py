@@ -12,7 +12,7 @@ from ...numerics.smoothing import smooth
 from ..oct.motion import flattening_shifts, shift_columns
 from .filters import bilateral, median
 from .low_rank import LowRankSparse, PatchBasis, grouped_low_rank, without_streaks
-from .restoration import BandFilter, SpeckledScan, SpeckleResidual, restore_dense
+from .restoration import BandFilter, SpeckledScan, SpeckleResidual, restore_dense, within
 from .settings import DespeckleSettings
 from .sparse import sparse_term
 
@@ -167,7 +167,7 @@ def _decompose(
     band_filter, deviation = BandFilter(residual, low_rank, binning), residual.deviation * np.float32(scale)
     rest = scan - low_rank
     if refit:
-        sparse = sparse_term(rest - band_filter(rest) + band_filter.bumps(low_rank), deviation, noisy.speckle)
+        sparse = sparse_term(rest - band_filter(rest) + band_filter.bumps(low_rank, rest), deviation, noisy.speckle)
         low_rank = refit(scan - sparse)
         rest = scan - low_rank
         sparse = sparse_term(rest - band_filter(rest - sparse), deviation, noisy.speckle)
@@ -177,9 +177,10 @@ def _decompose(
     estimate = low_rank + bands + sparse
     if own is not noisy:
         # A lesion that is in this B-scan only shows best against the B-scan's own pixels.
-        kept, deviation = sparse + band_filter.bumps(low_rank), SpeckleResidual(own, estimate).deviation
-        lesions = sparse_term(own.values - estimate + kept, deviation * np.float32(scale), own.speckle)
-        estimate += lesions - np.clip(kept, np.minimum(lesions, 0), np.maximum(lesions, 0))
+        kept = sparse + band_filter.bumps(low_rank, own.values - estimate)
+        deviation = SpeckleResidual(own, estimate).deviation * np.float32(scale)
+        lesions = sparse_term(own.values - estimate + kept, deviation, own.speckle)
+        estimate += lesions - within(kept, lesions)
     residual = SpeckleResidual(noisy, estimate)
     restore_dense(residual, scale)
     return Decomposition(low_rank, bands, residual.estimate() - low_rank - bands)
