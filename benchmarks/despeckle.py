@@ -1,4 +1,4 @@
-"""Each despeckling method's PSNR in dB, the share of a small lesion's contrast that it keeps, and what it draws or breaks.
+"""Each despeckling method's PSNR in dB, what it keeps of a small lesion's contrast, and what it draws or breaks.
 
 python -m benchmarks.despeckle [--data FOLDER]
 """

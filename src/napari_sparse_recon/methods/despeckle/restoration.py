@@ -227,7 +227,7 @@ def loss_warnings(lost: np.ndarray, advice: str) -> list[Remark]:
 
 
 def _mirror_gain(length: int, sigma: float) -> np.ndarray:
-    """Return the factor on the speckle's power after a Gaussian near an edge, where that meets the same grains twice."""
+    """Return the factor on the speckle's power after a blur near an edge, where that meets the same grains twice."""
     distance = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
     return 1 + np.exp(-((distance / sigma) ** 2), dtype=np.float32)
 

@@ -160,8 +160,7 @@ def _decompose(
     """Return X = L + bands + S, fitting each in turn to what the others leave, from a first `low_rank` part.
 
     That part has kept a blurred share of each lesion. If there is a way to `refit` it, lesions are sought in the
-    residual together with that share, and L is fitted again to X − S.
-    `scale` multiplies every threshold.
+    residual together with that share, and L is fitted again to X − S. `scale` multiplies every threshold.
     """
     scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
     band_filter, deviation = BandFilter(residual, low_rank, binning), residual.deviation * np.float32(scale)
