@@ -27,7 +27,7 @@ _PLAN = FormPlan(
             "cauchy-published": "As published",
             "l1": "Softer",
             "mcp": "Sparser",
-            "despeckle-bicubic": "Despeckle, then bicubic",
+            "despeckle-bicubic": "Despeckle first",
             "bicubic": "Interpolation",
         }
     },

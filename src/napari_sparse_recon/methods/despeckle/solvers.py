@@ -164,14 +164,15 @@ def _decompose(
     """
     scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
     band_filter, deviation = BandFilter(residual, low_rank, binning), residual.deviation * np.float32(scale)
+    fit_sparse = partial(sparse_term, deviation=deviation, speckle=noisy.speckle, binning=binning)
     rest = scan - low_rank
     if refit:
-        sparse = sparse_term(rest - band_filter(rest) + band_filter.bumps(low_rank, rest), deviation, noisy.speckle)
+        sparse = fit_sparse(rest - band_filter(rest) + band_filter.bumps(low_rank, rest))
         low_rank = refit(scan - sparse)
         rest = scan - low_rank
-        sparse = sparse_term(rest - band_filter(rest - sparse), deviation, noisy.speckle)
+        sparse = fit_sparse(rest - band_filter(rest - sparse))
     else:
-        sparse = sparse_term(rest - band_filter(rest), deviation, noisy.speckle)
+        sparse = fit_sparse(rest - band_filter(rest))
     bands = band_filter(rest - sparse)
     estimate = low_rank + bands + sparse
     if own is not noisy:

@@ -74,7 +74,7 @@ class SparseShape:
 
 
 @lru_cache(maxsize=8)
-def sparse_shapes(speckle: Speckle, tuning: SparseTerm) -> tuple[SparseShape, ...]:
+def sparse_shapes(speckle: Speckle, tuning: SparseTerm, binning: float) -> tuple[SparseShape, ...]:
     """Return the dictionary. The optics that set the speckle's grain blur the anatomy too, so no shape is finer."""
 
     def shape(sigmas: tuple[float, float], stroke: LineFilter | None = None, max_height: float = 1e30) -> SparseShape:
@@ -90,17 +90,21 @@ def sparse_shapes(speckle: Speckle, tuning: SparseTerm) -> tuple[SparseShape, ..
         spread = float(speckle.spread(taps).max())
         return SparseShape((down, across), stroke, taps, spread, max(threshold, tuning.min_sigmas), max_height)
 
+    deep, wide = (sigma / math.sqrt(binning) for sigma in tuning.shadow_sigmas_pixels)
     width, length = tuning.line_sigmas_pixels
     return (
         *(shape((sigma, sigma)) for sigma in tuning.spot_sigmas_pixels),
         *(shape((width, width), stroke) for stroke in line_filters(tuning.line_directions, length)),
-        shape(tuning.shadow_sigmas_pixels, max_height=0),
+        shape((deep, wide), max_height=0),
     )
 
 
-def sparse_term(residual: np.ndarray, deviation: np.ndarray, speckle: Speckle) -> np.ndarray:
-    """Return S, given the residual R and the speckle's `deviation` in each pixel."""
-    shapes = sparse_shapes(speckle, SPARSE_TERM)
+def sparse_term(residual: np.ndarray, deviation: np.ndarray, speckle: Speckle, binning: float = 1) -> np.ndarray:
+    """Return S, given the residual R and the speckle's `deviation` in each pixel.
+
+    In a scan whose pixels are means of `binning` by `binning`, shadows cover fewer of them.
+    """
+    shapes = sparse_shapes(speckle, SPARSE_TERM, binning)
     depth, lateral = (max(1.0, 1.5 * sigma) for sigma in speckle.psf_sigmas)
     residual = np.maximum(residual, smooth(residual, (depth, lateral)) - SPARSE_TERM.max_pit_sigmas * deviation)
     gain, best = _screen(residual / deviation, shapes)

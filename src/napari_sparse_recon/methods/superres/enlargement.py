@@ -100,7 +100,7 @@ class AdaptiveModel:
                 layers, least_gamma = _despeckled(fused, sampling.factors, weight)
 
         # With repeats too, this looks at the scan's own pixels, so a lesion that only they show is not averaged away.
-        detail = find_detail(own, sampling(layers), sampling.factors, scale)
+        detail = find_detail(own, sampling(layers), sampling, scale)
         gamma = _given_or(settings.gamma, np.maximum(detail.gamma, least_gamma))
         unit = CODING.patch_sigmas * np.median(own.speckle.deviations) / np.linalg.norm(self.patches.operator)
         prior = PRIORS[settings.method]
@@ -126,7 +126,7 @@ def _despeckled(fused: SpeckledScan, factors: tuple[int, int], weight: float) ->
     """Return the scan that repeats have made without its speckle, and the γ-map of its detail on the coarse grid."""
     basis = choose_patch_basis(fused.values, np.ones(fused.values.shape, bool), fused.speckle, dense=True)
     layers = Pilot.of(fused, basis, 1, weight).layers
-    detail = find_detail(fused, layers, (1, 1), threshold_scale(weight))
+    detail = find_detail(fused, layers, ScanSampling((1, 1), (0.0, 0.0), skipped=False), threshold_scale(weight))
     blocks = detail.gamma.reshape(len(layers) // factors[0], factors[0], -1, factors[1])
     return layers + detail.values, blocks.mean((1, 3))
 

@@ -17,6 +17,7 @@ from ...numerics.parallel import in_parallel
 from ...numerics.smoothing import smooth
 from ..despeckle.restoration import SpeckledScan, SpeckleResidual, restore_dense
 from ..despeckle.sparse import sparse_term
+from .forward import ScanSampling
 
 LEAST_GAMMA = 0.02
 """The map runs from this to 1. From Achim et al."""
@@ -53,19 +54,20 @@ class Detail:
     gamma: np.ndarray
 
 
-def find_detail(noisy: SpeckledScan, explained: np.ndarray, factors: tuple[int, int], threshold_scale: float) -> Detail:
+def find_detail(noisy: SpeckledScan, explained: np.ndarray, sampling: ScanSampling, threshold_scale: float) -> Detail:
     """Return what the scan holds beyond its speckle and what is `explained`.
 
     That is what despeckling would give back, and the spots that are too small for it to tell from speckle.
     """
     unexplained, residual = noisy.values - explained, SpeckleResidual(noisy, explained)
     stricter = threshold_scale * EVIDENCE.larger_threshold_scale
-    sparse = sparse_term(unexplained, residual.deviation * np.float32(stricter), noisy.speckle)
+    sparse = sparse_term(unexplained, residual.deviation * np.float32(stricter), noisy.speckle, sampling.binning)
     residual.rest -= sparse / residual.deviation
     restore_dense(residual, stricter)
     larger = residual.estimate() - explained
 
     deviation = noisy.speckle.deviation(explained) * noisy.share
+    factors = sampling.factors
     pooling = (EVIDENCE.pooling_sigma_pixels / factors[0], EVIDENCE.pooling_sigma_pixels / factors[1])
     sigmas = _spot_sigmas(noisy, unexplained / deviation, factors) / np.float32(threshold_scale)
     spots = np.minimum(smooth(1 + np.tanh(sigmas - EVIDENCE.half_spot_sigmas), pooling), 1)

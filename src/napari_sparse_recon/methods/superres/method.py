@@ -131,7 +131,7 @@ class SuperResolution(Method[SuperresSettings, SuperresState]):
             if settings.sampling.binning != likely.binning:
                 pilot = Pilot.of(noisy, basis, settings.sampling.binning)
             state = AdaptiveModel.of(model, basis, pilot, atoms, settings.sampling)
-            if state.grain_kept:
+            if round(state.grain_kept, 1):
                 notes += (note("the grain is faint, so {share:.0%} of it is kept", share=state.grain_kept),)
         reach = max(2 * KRIGING.length_pixels / factors[1], 3 * MEAN_REACH)
         halo = {axis: int(reach) + side for axis, side in zip(plane, state.patches.grid.coarse, strict=True)}
