@@ -38,6 +38,8 @@ class DespeckleDefaults:
     """This is β, from the same paper."""
     whole_scan_nonconvexity: float = 0.6
     """This a·λ sets how far large singular values are left whole. From the same paper."""
+    published_tolerance: float = 0.05
+    """With that β the iteration settles to a change of 2 to 5% and never converges, so it stops there. Empirical."""
     beyond_grain_pixels: float = 1.5
     """A median's window reaches this far past a grain. A bilateral filter's σ is as much, and its radius twice that.
     Empirical."""
@@ -94,7 +96,8 @@ class Despeckling(Method[DespeckleSettings, DespeckleState]):
     def prepare(self, frame: Frame, settings: DespeckleSettings) -> DespecklePlan:
         scan, _ = split_frame(frame)
         model = model_scan(scan, settings.domain)
-        settings = settings.filled(domain=model.domain, weight=1.0, max_iter=100, tol=1e-3)
+        tol = _DEFAULTS.published_tolerance if settings.method == "elrpsd-published" else 1e-3
+        settings = settings.filled(domain=model.domain, weight=1.0, max_iter=100, tol=tol)
         notes, speckle, basis = model.notes, model.speckle, None
         halo = dict.fromkeys(frame.axes[:2], _HALO) if _is_local(settings) else None
         if settings.method == "grouped-elrpsd":

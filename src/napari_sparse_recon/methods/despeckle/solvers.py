@@ -159,20 +159,21 @@ def _decompose(
 ) -> Decomposition:
     """Return X = L + bands + S, fitting each in turn to what the others leave, from a first `low_rank` part.
 
-    That part has kept a blurred share of each lesion. If there is a way to `refit` it, lesions are sought in the
-    residual together with that share, and L is fitted again to X − S. `scale` multiplies every threshold.
+    That part has kept a blurred share of each lesion, so lesions are sought in the residual together with that share.
+    If there is a way to `refit` L, it is then fitted again to X − S. `scale` multiplies every threshold.
     """
     scan, residual = noisy.values, SpeckleResidual(noisy, low_rank)
     band_filter, deviation = BandFilter(residual, low_rank, binning), residual.deviation * np.float32(scale)
     fit_sparse = partial(sparse_term, deviation=deviation, speckle=noisy.speckle, binning=binning)
     rest = scan - low_rank
+    kept = band_filter.bumps(low_rank, rest)
+    sparse = fit_sparse(rest - band_filter(rest) + kept)
     if refit:
-        sparse = fit_sparse(rest - band_filter(rest) + band_filter.bumps(low_rank, rest))
         low_rank = refit(scan - sparse)
         rest = scan - low_rank
         sparse = fit_sparse(rest - band_filter(rest - sparse))
     else:
-        sparse = fit_sparse(rest - band_filter(rest))
+        sparse -= within(kept, sparse)
     bands = band_filter(rest - sparse)
     estimate = low_rank + bands + sparse
     if own is not noisy:

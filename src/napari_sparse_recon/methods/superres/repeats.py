@@ -88,10 +88,10 @@ def _block_means(centres: np.ndarray, factor: int, width: int) -> sparse.csr_arr
     t = starts - np.floor(starts)
     s = 1 - t
     cubic = np.hstack([-t * s * s / 2, s * (1 + t - 1.5 * t * t), t * (1 + s - 1.5 * s * s), -s * t * t / 2])
-    taps = sum(np.pad(cubic, ((0, 0), (step, width - 1 - step))) for step in range(width)) / width
+    taps = np.mean([np.pad(cubic, ((0, 0), (step, width - 1 - step))) for step in range(width)], axis=0)
     places = np.floor(starts).astype(int)[..., None] + factor * np.arange(count)[:, None] + np.arange(-1, width + 2)
     places = np.clip(places, 0, factor * count - 1) + factor * count * np.arange(lines)[:, None, None]
-    values = np.broadcast_to(np.float32(taps)[:, None], places.shape).ravel()
+    values = np.broadcast_to(taps.astype(np.float32)[:, None], places.shape).ravel()
     pointers = np.arange(0, places.size + 1, width + 3)
     return sparse.csr_array((values, places.ravel(), pointers), shape=(centres.size, centres.size * factor))
 
@@ -162,6 +162,7 @@ def fuse_repeats(
     samplings, weights, misfits = [still], [valid.astype(np.float32)], [own.values - still(estimate)]
     # This has all that the middle frame holds, so a lesion that only it shows is not averaged away.
     as_seen, unlike = estimate + sampling.enlarge(misfits[0] * valid), np.zeros_like(estimate)
+    counted = np.zeros_like(estimate)
     for frame, frame_valid in neighbors:
         moved = find_motion(frame, frame_valid, estimate, sampling)
         level, difference = moved(estimate), frame - moved(as_seen)
@@ -169,13 +170,13 @@ def fuse_repeats(
         samplings.append(moved)
         weights.append(weight)
         misfits.append(frame - offset - level)
+        counted += moved.adjoint(weight)
         unlike += moved.adjoint(weight * _power_along_layers((difference - offset) * (weight > 0), level, own))
     share = float(np.mean(weights[1:]))
     if share < FUSION.min_matched_fraction:
         return None, share
 
     # Frames that are only nearby differ along whole layers, which the fit would magnify into thin false ones.
-    counted = sum(each.adjoint(weight) for each, weight in zip(samplings[1:], weights[1:], strict=True))
     deep, wide = np.multiply(FUSION.pooling_sigmas_pixels, sampling.factors)
     excess = smooth(unlike, (deep, wide)) / (smooth(counted, (deep, wide)) + 1e-4) / FUSION.max_repeat_power
     depth_smoothness = np.minimum(FUSION.min_depth_smoothness * np.maximum(excess[1:], 1) ** 4, FUSION.smoothness)
