@@ -230,7 +230,7 @@ def test_a_result_that_moves_the_anatomy_has_the_worst_misfit_and_warnings_are_s
     scan = viewer.add_image(retina_volume(scans=1, shape=(128, 160)).image.data[0], name="scan")
     despeckle = dock(DespeckleWidget)
     honest, bent = (run_to_end(qtbot, despeckle) for _ in range(2))
-    bent.data = ndimage.gaussian_filter(np.roll(bent.data, 3, axis=0), 1)
+    bent.data = ndimage.gaussian_filter(np.roll(bent.data, 4, axis=0), 1)
     record_of(bent).warnings = (as_remark("It is bent."),)
     compare = compare_existing(qtbot, dock, [scan, honest, bent])
     rows, table = settle(qtbot, compare), compare.inspector.table
