@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.axes import check_axes, dimension_names, named_axes, picture_axes
+from ..core.calibration import Eye, ScanPattern
 from ..core.checks import as_array
 from ..core.result import Iterate, Result
 from ..methods.oct.settings import DepthAxis, Domain
 from ..methods.segment.method import Segmentation
-from ..methods.segment.settings import SegmentMethod
+from ..methods.segment.retina.boundaries import Line
+from ..methods.segment.settings import FirstScan, SegmentMethod
 from .call import call
 
 
@@ -31,6 +33,12 @@ def segment(
     channel: int | None = None,
     depth_axis: DepthAxis = "Y",
     domain: Domain = "auto",
+    eye: Eye | None = None,
+    scan_pattern: ScanPattern | None = None,
+    scan_angles: float | Sequence[float] | None = None,
+    first_scan: FirstScan = "superior",
+    from_line: Line | None = None,
+    to_line: Line | None = None,
     classes: int = 4,
     weight: float | None = None,
     strength: float = 1.0,
@@ -72,6 +80,14 @@ def segment(
         The result then has no such axis.
     depth_axis, domain
         For "retina", the axis along which the beam travels, and whether values are "log" or "linear".
+    eye
+        For "retina", "right" or "left". Without it, the nasal and temporal sectors of a map are left empty.
+    scan_pattern, scan_angles, first_scan
+        For "retina", how the B-scans lie on the fundus: as a "raster", "radial", each a "circle" around the optic disc,
+        or as unrelated "lines"; the direction of a raster or of each radial scan, in degrees anticlockwise from
+        rightwards; and whether a level raster begins "superior" or "inferior". By default a stack is a level raster.
+    from_line, to_line
+        For "retina", two lines between which a further thickness is measured, as the extra "elm_to_rpe", say.
     classes
         For "kmeans", how many.
     weight, strength
@@ -91,12 +107,14 @@ def segment(
     -------
     Result
         Integer labels, with 0 for none. ``extras["table"]`` is a structured array with a row for each label of each
-        frame. For each column, "retina" adds the rows of "ilm", "rnfl", "ellipsoid_zone" and "rpe"; the "thickness"
-        from the first to the last, which is NaN where the "confidence" is below a half; and likewise
-        "rnfl_thickness" and "rnfl_confidence". The third line has its "ellipsoid_zone_confidence". A volume also gets
-        "flattened", "slab_nerve_fibres", "slab_inner", "slab_outer" and "slab_choroid" and, with three spacings,
-        "central_thickness" and the nine ETDRS "sectors": the centre, then the top, right, bottom and left of the inner
-        and of the outer ring.
+        frame. For each column, "retina" adds the rows of the lines "ilm", "rnfl", "ipl", "inl", "opl", "elm",
+        "ellipsoid_zone", "rpe" and "bruchs_membrane", each with a confidence such as "rnfl_confidence"; and the
+        "thickness" from "ilm" to "rpe" with its "confidence", "rnfl_thickness", "gcl_ipl_thickness", "gcc_thickness",
+        "inl_thickness", "opl_thickness", "onl_thickness" and "rpe_elevation", which are NaN where a line's confidence
+        is below a half. ``extras["summary"]`` has a row for each eye, with the means, sectors and volumes of them all.
+        A volume also gets "flattened", "slab_nerve_fibres", "slab_inner", "slab_outer" and "slab_choroid" and, with
+        three spacings, "central_thickness" and the nine ETDRS "sectors" as the fundus shows them: the centre, then
+        clockwise from superior in the inner and in the outer ring. A circle gets the "degrees" of its columns.
 
     Examples
     --------

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import constants
@@ -88,6 +88,10 @@ STOKES_RATIO = 0.92
 """The excitation of a usual dye over its emission."""
 
 
+Eye = Literal["right", "left"]
+ScanPattern = Literal["raster", "radial", "circle", "lines"]
+
+
 @dataclass(frozen=True)
 class Optics:
     """The microscope, as far as it is recorded. Lengths are in µm."""
@@ -110,6 +114,11 @@ class Optics:
     """Its diameter as built, where that is what the file gives."""
     other_kind: str = ""
     """Where it is neither widefield nor confocal: "two-photon", "light-sheet", or else the file's own words."""
+    eye: Eye | None = None
+    scan_pattern: ScanPattern | None = None
+    """How the B-scans of an OCT file lie on the fundus."""
+    scan_angles: tuple[float, ...] = ()
+    """Their direction there, in degrees anticlockwise from rightwards: one for a raster, or one for each radial scan."""
 
     @property
     def microscope(self) -> str | None:

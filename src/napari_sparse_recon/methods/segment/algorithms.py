@@ -23,8 +23,8 @@ from .intensity_classes import (
     nearest_class,
     starting_image,
 )
-from .retina.boundaries import PROFILES, SLABS
-from .retina.detection import RetinaAcquisition, find_boundaries
+from .retina.boundaries import SLABS, profile_names
+from .retina.detection import RetinaAcquisition, find_boundaries, remarks_on
 from .settings import SegmentMethod, SegmentSettings
 
 
@@ -37,7 +37,7 @@ class SegmentationAlgorithm(ABC):
     """Each label depends on its own pixel alone, so a frame may be cut into tiles."""
 
     @classmethod
-    def extra_outputs(cls, labels: Output, is_volume_of_scans: bool) -> dict[str, Output]:
+    def extra_outputs(cls, labels: Output, settings: SegmentSettings, is_volume_of_scans: bool) -> dict[str, Output]:
         """Return what it makes of a frame besides the `labels`."""
         return {}
 
@@ -131,9 +131,9 @@ class RetinaAlgorithm(SegmentationAlgorithm):
     bytes_per_pixel: ClassVar[int] = 120
 
     @classmethod
-    def extra_outputs(cls, labels: Output, is_volume_of_scans: bool) -> dict[str, Output]:
+    def extra_outputs(cls, labels: Output, settings: SegmentSettings, is_volume_of_scans: bool) -> dict[str, Output]:
         profile = Output(labels.axes[1], labels.shape[1:])
-        outputs = dict.fromkeys(PROFILES, profile)
+        outputs = dict.fromkeys(profile_names(settings.thicknesses), profile)
         if is_volume_of_scans:
             outputs |= dict.fromkeys(SLABS, profile) | {"flattened": Output(labels.axes, labels.shape)}
         return outputs
@@ -144,7 +144,7 @@ class RetinaAlgorithm(SegmentationAlgorithm):
         facts = {
             "linear scale": acquisition.linear,
             "the scan is upside down, and was traced so": acquisition.upside_down,
-            "adjacent scans help where they are alike": has_neighbors(frame, settings),
+            "each scan was traced together with those beside it": has_neighbors(frame, settings) and _is_raster(settings),
         }
         settings = settings.filled(domain="linear" if acquisition.linear else "log")
         notes = tuple(fact for fact, holds in facts.items() if holds)
@@ -152,14 +152,20 @@ class RetinaAlgorithm(SegmentationAlgorithm):
         return Plan(settings, cls(acquisition), notes, warnings=(FALSE_COLOURS(),) if is_rainbow else ())
 
     def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
-        neighbors = list(with_adjacent_images(frame, settings))
-        scan, step = neighbors.pop(frame.centre), steps_along(frame.axes[-2:], settings)[frame.axes[-2]]
-        found = find_boundaries(scan, neighbors, self.acquisition, step if settings.spacing else None)
-        boundaries = found.boundaries
-        outputs = {"data": boundaries.labels(len(scan)), **boundaries.profiles(step)}
-        if neighbors:
+        scans, scan = with_adjacent_images(frame, settings), segmented_image(frame, settings)
+        together = (list(scans), frame.centre) if _is_raster(settings) else ([scan], 0)
+        boundaries = find_boundaries(*together, self.acquisition)
+        step = steps_along(frame.axes[-2:], settings)[frame.axes[-2]]
+        outputs = {"data": boundaries.labels(len(scan)), **boundaries.profiles(settings.thicknesses, step)}
+        if has_neighbors(frame, settings):
             outputs |= {"flattened": boundaries.flattened(scan, self.acquisition.level), **boundaries.slabs(scan)}
-        yield Step(0.0, lambda: outputs, final=True, notes=found.notes, warnings=lambda: found.warnings)
+        notes, warnings = remarks_on(boundaries, step if settings.spacing else None)
+        yield Step(0.0, lambda: outputs, final=True, notes=notes, warnings=lambda: warnings)
+
+
+def _is_raster(settings: SegmentSettings) -> bool:
+    """Return whether the B-scans of a stack lie side by side, so that adjacent ones show nearly the same tissue."""
+    return settings.scan_pattern in (None, "raster")
 
 
 ALGORITHMS: Mapping[SegmentMethod, type[SegmentationAlgorithm]] = {

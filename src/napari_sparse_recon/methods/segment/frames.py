@@ -51,13 +51,12 @@ def steps_along(frame: str, settings: SegmentSettings) -> dict[str, float]:
     return {axis: spacing[listed.index(axis)] for axis in space}
 
 
-def map_steps(sizes: Mapping[str, int], settings: SegmentSettings) -> tuple[float, float] | None:
-    """Return the distances between the B-scans of a volume and between their columns, if both are known."""
-    slow = slow_axis(sizes, settings)
-    if not (slow and isinstance(settings.spacing, tuple) and len(settings.spacing) == 3):
-        return None
-    steps = steps_along("ZYX", settings)
-    return steps[slow], steps[space_axes(sizes, settings)[1]]
+def check_angles(scans: int, settings: SegmentSettings) -> None:
+    """Raise a `ValueError` unless any angles fit a stack of so many B-scans."""
+    is_radial, given = settings.scan_pattern == "radial", len(settings.angles)
+    if given not in (0, scans if is_radial else 1):
+        wanted = f"one angle for each of the {scans} radial scans" if is_radial else "one angle, unless scans are radial"
+        raise ValueError(f"scan_angles must have {wanted}, but it has {given}.")
 
 
 def measuring_for(space: str, settings: SegmentSettings) -> Measuring:

@@ -111,3 +111,16 @@ DOUBTFUL_ZONE = Message(
     "the ellipsoid zone is doubtful in {share:up to .0%} of the columns",
     merge=largest("share"),
 )
+DOUBTFUL_LAYERS = Message(
+    "segment.doubtful_layers",
+    "the plexiform and nuclear layers are doubtful in {share:up to .0%} of the columns",
+    merge=largest("share"),
+)
+DOUBTFUL_BRUCHS = Message(
+    "segment.doubtful_bruchs",
+    "Bruch's membrane is doubtful in {share:up to .0%} of the columns",
+    merge=largest("share"),
+)
+UNKNOWN_EYE = Message("segment.unknown_eye", "the {@eye} is unknown, so there are no nasal and temporal sectors")
+NO_SECTORS = Message("segment.no_sectors", "radial scans have sectors only with their {@scan_angles} and {@spacing}")
+CENTRAL_THICKNESS = Message("segment.central_thickness", "central thickness {thickness:.0f} µm, around {where}")

@@ -14,20 +14,20 @@ from ...core.result import Result
 from ...core.settings import Presentation
 from . import messages
 from .algorithms import ALGORITHMS, SegmentationAlgorithm, SegmentPlan
+from .eyes import with_summary
 from .frames import (
     StackStatistics,
     all_channels,
     channel_axis,
+    check_angles,
     check_spacing,
     lacks_z_step,
-    map_steps,
     measuring_for,
     segmented_image,
     slow_axis,
     space_axes,
     steps_along,
 )
-from .retina.sectors import grid_centre, sector_means
 from .settings import WATERSHED, SegmentSettings
 from .table import measure_labels
 
@@ -59,11 +59,13 @@ class Segmentation(Method[SegmentSettings, SegmentationAlgorithm]):
     def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
         if made_by and made_by.get("function") == "retrieve_phase" and "Z" not in calibration.sizes:
             return {"wavelength": made_by["settings"]["wavelength"], "spacing": made_by["settings"]["pixel_size"]}
-        known = calibration.spacing
+        known, optics = calibration.spacing, calibration.optics
+        scanned = {"eye": optics.eye, "scan_pattern": optics.scan_pattern, "scan_angles": optics.scan_angles}
+        recorded = {name: value for name, value in scanned.items() if value}
         lateral = set(calibration.sizes) & set("YX")
         if not lateral.issubset(known) or len(set(known) & set("ZYX")) < 2:
-            return {}
-        return {"spacing": tuple(known[axis] for axis in "ZYX" if axis in known)}
+            return recorded
+        return recorded | {"spacing": tuple(known[axis] for axis in "ZYX" if axis in known)}
 
     def layout(
         self, sizes: Mapping[str, int], settings: SegmentSettings, arrays: Mapping[str, tuple[int, ...]]
@@ -78,8 +80,10 @@ class Segmentation(Method[SegmentSettings, SegmentationAlgorithm]):
             raise ValueError("wavelength gives the dry mass of phase images, which are planes: call the Z axis T.")
         if "seeds" in arrays and settings.method != "watershed":
             raise ValueError(f"seeds are for the method watershed, not {settings.method}.")
+        if slow:
+            check_angles(sizes[slow], settings)
         algorithm, labels = ALGORITHMS[settings.method], Output(space, tuple(sizes[axis] for axis in space), np.int32)
-        outputs = {"data": labels} | algorithm.extra_outputs(labels, is_volume_of_scans=bool(slow))
+        outputs = {"data": labels} | algorithm.extra_outputs(labels, settings, is_volume_of_scans=bool(slow))
         frame, neighbors = channel_axis(sizes, settings) + space, (slow, 1) if slow else None
         return Layout(frame, outputs, {"seeds": space}, neighbors, has_table=True, is_local=algorithm.is_local)
 
@@ -106,22 +110,7 @@ class Segmentation(Method[SegmentSettings, SegmentationAlgorithm]):
         return measure_labels(result, images, measuring_for(frame.axes[-result.ndim :], settings), corner)
 
     def conclude(self, result: Result, sizes: Mapping[str, int], settings: SegmentSettings) -> Result:
-        """Add the ETDRS sectors of each retinal volume."""
-        if not (steps := map_steps(sizes, settings)):
-            return result
-        plane, slow = space_axes(sizes, settings), slow_axis(sizes, settings) or ""
-        axes, lateral = result.axes.replace(plane[0], ""), plane[1]
-        maps = np.moveaxis(np.asarray(result.extras["thickness"]), [axes.index(slow), axes.index(lateral)], [-2, -1])
-        flat = maps.reshape(-1, *maps.shape[-2:])
-        centres = [grid_centre(thickness, steps) for thickness in flat]
-        means = np.array([sector_means(each, steps, centre) for each, (centre, _) in zip(flat, centres, strict=True)])
-        notes = result.notes
-        if len(means) == 1 and np.isfinite(central := means[0, 0]):
-            notes += (f"central thickness {central:.0f} µm, around {centres[0][1]}",)
-        sectors = means.reshape(*maps.shape[:-2], -1)
-        return replace(
-            result, notes=notes, extras=result.extras | {"sectors": sectors, "central_thickness": sectors[..., 0]}
-        )
+        return with_summary(result, sizes, settings) if settings.method == "retina" else result
 
 
 def _may_be_series(shape: tuple[int, ...], options: Mapping[str, Any]) -> bool:

@@ -4,11 +4,14 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import PositiveFloat, model_validator
 
+from ...core.calibration import Eye, ScanPattern
 from ...core.checks import check_wavelength
 from ...core.settings import Limits, WeightedSettings, setting
 from ..oct.settings import DepthAxis, Domain
+from .retina.boundaries import THICKNESSES, Line, Thickness
 
 SegmentMethod = Literal["watershed", "kmeans", "chan-vese", "retina"]
+FirstScan = Literal["superior", "inferior"]
 WATERSHED = {"method": ("watershed",)}
 _RETINA = {"method": ("retina",)}
 _CHAN_VESE = {"method": ("chan-vese",)}
@@ -93,6 +96,29 @@ class SegmentSettings(WeightedSettings):
     depth_axis: DepthAxis = setting(
         "Y", "The axis along which the beam travels. B-scans are YX planes, or ZX planes if it is Z.", when=_RETINA
     )
+    eye: Eye | None = setting(
+        None, "Which eye was scanned. Without it, no sector is nasal or temporal.", basic=True, when=_RETINA, blank="unknown"
+    )
+    scan_pattern: ScanPattern | None = setting(
+        None,
+        "How the B-scans lie on the fundus: side by side, crossing at their middles, each around the optic disc from "
+        "temporal through superior, or unrelated. auto takes a stack for a raster, and a single scan for a line.",
+        when=_RETINA,
+    )
+    scan_angles: float | tuple[float, ...] | None = setting(
+        None,
+        "The direction in which the scans run on the fundus, anticlockwise from rightwards: one for a raster, or one "
+        "for each radial scan. auto takes a raster to be level, and leaves radial scans without sectors.",
+        unit="°",
+        when=_RETINA,
+    )
+    first_scan: FirstScan = setting(
+        "superior", "The side of the fundus on which a level raster begins. A turned one turns with it.", when=_RETINA
+    )
+    from_line: Line | None = setting(
+        None, "Also measure the thickness from this line to another.", when=_RETINA, blank="none"
+    )
+    to_line: Line | None = setting(None, "The line at which that thickness ends.", when=_RETINA, blank="none")
     wavelength: float | None = setting(
         None,
         "If the image is a phase in radians, the wavelength of the light. The table then has dry masses.",
@@ -118,6 +144,22 @@ class SegmentSettings(WeightedSettings):
         if self.min_size and self.max_size and self.min_size > self.max_size:
             raise ValueError("min_size is above max_size, which would leave no cell.")
         return self
+
+    @model_validator(mode="after")
+    def _check_lines(self) -> Self:
+        if (self.from_line or self.to_line) and len({self.from_line, self.to_line} - {None}) < 2:
+            raise ValueError("from_line and to_line must name two different lines, or both be left out.")
+        return self
+
+    @property
+    def angles(self) -> tuple[float, ...]:
+        return (self.scan_angles,) if isinstance(self.scan_angles, float) else self.scan_angles or ()
+
+    @property
+    def thicknesses(self) -> tuple[Thickness, ...]:
+        """Return the retinal thicknesses that are measured: the usual ones, and any that was asked for."""
+        asked = [Thickness.between(self.from_line, self.to_line)] if self.from_line and self.to_line else []
+        return (*THICKNESSES, *asked)
 
     @property
     def unit(self) -> str:

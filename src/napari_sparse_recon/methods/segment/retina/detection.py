@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -10,31 +11,23 @@ from ...oct.domain import model_scan
 from ...oct.scan import read_scan
 from ...oct.settings import Domain
 from .. import messages
-from .boundaries import CONFIDENCES, LINES, Boundaries
-from .confidence import (
-    DOUBTFUL,
-    combine_confidences,
-    fibre_confidence,
-    free_of_rivals,
-    layer_evidence,
-    uprightness,
-    zone_confidence,
-)
-from .lesions import lesion_evidence
-from .normalisation import NormalisedScan, with_neighbors
-from .tracing import LayerTracing
+from .anatomy import EDGES
+from .boundaries import DOUBTFUL, FIBRES, LINES, WHOLE, Boundaries
+from .columns import unbinned
+from .confidence import confidence_of
+from .normalisation import NormalisedScan
+from .tracing import trace_layers
 
 
 @dataclass(frozen=True)
 class RetinaChecks:
     """Decides whether a scan shows a retina, which way up, and what is warned of. All values are empirical."""
 
-    min_side_px: int = 8
-    """A scan with fewer rows or columns shows no retina."""
-    min_sound_share: float = 0.25
-    """With a smaller share of sound columns, those are chance. More also gives up on badly diseased eyes."""
-    min_gain_to_turn: float = 0.15
-    """A scan is turned over only if that gains this much in mean confidence. Less also turns poor upright scans."""
+    min_gain_to_overrule: float = 0.2
+    """A scan is turned over, or read on another scale than its speckle suggests, only if that gains this much in
+    merit. Less also turns poor upright scans."""
+    ample_merit: float = 0.7
+    """No wrong reading of a scan fits this well, so the others are not tried."""
     ends_of_width: float = 0.1
     """The signal often fades within this share of the width at each end, so doubt that stays there is only noted."""
     thickness_range_um: tuple[float, float] = (80, 1000)
@@ -42,6 +35,7 @@ class RetinaChecks:
 
 
 CHECKS = RetinaChecks()
+_MIN_SIDE_PX = 8
 
 
 @dataclass(frozen=True)
@@ -55,20 +49,20 @@ class RetinaAcquisition:
 
     @classmethod
     def of(cls, pixels: np.ndarray, domain: Domain) -> "RetinaAcquisition":
-        """Find it from one scan, by tracing that both ways up."""
-        if min(pixels.shape) < CHECKS.min_side_px:
+        """Find it from one scan: of both scales and both ways up, the one under which a retina fits best."""
+        if min(pixels.shape) < _MIN_SIDE_PX:
             return cls(domain == "linear", False, 0)
-        linear = model_scan(read_scan(pixels), domain).scale.linear if domain == "auto" else domain == "linear"
-        scan, merits, levels = NormalisedScan.of(pixels, linear), [], []
-        for view in (scan, scan.upside_down()):
-            tracing, (_, noise) = LayerTracing(view.image), view.softened()
-            merits.append(
-                (combine_confidences([*layer_evidence(view, tracing, noise).values()]).mean(), uprightness(tracing))
-            )
-            levels.append(round(float(np.median(tracing.rpe))))
-        upright, turned = (confidence + choroid / 2 for confidence, choroid in merits)
-        upside_down = bool(turned > upright + CHECKS.min_gain_to_turn and merits[1][0] > DOUBTFUL)
-        return cls(linear, upside_down, len(pixels) - 1 - levels[1] if upside_down else levels[0])
+        likely = model_scan(read_scan(pixels), domain).scale.linear if domain == "auto" else domain == "linear"
+        best, most = cls(likely, False, 0), -np.inf
+        for linear, is_turned in product((likely, not likely) if domain == "auto" else (likely,), (False, True)):
+            tracing = trace_layers(cls(linear, is_turned, 0).normalise(pixels).image[None], 0)
+            merit = tracing.merit - CHECKS.min_gain_to_overrule * (is_turned + (linear != likely))
+            if merit > most:
+                row = round(float(np.median(tracing.fit.lines[-1])))
+                best, most = cls(linear, is_turned, len(pixels) - 1 - row if is_turned else row), merit
+            if most > CHECKS.ample_merit:
+                break
+        return best
 
     def normalise(self, pixels: np.ndarray) -> NormalisedScan:
         """Return the scan normalised and upright."""
@@ -76,73 +70,53 @@ class RetinaAcquisition:
         return scan.upside_down() if self.upside_down else scan
 
 
-@dataclass(frozen=True, eq=False)
-class FoundBoundaries:
-    """Holds the boundaries of one B-scan, and what is to be said of them."""
-
-    boundaries: Boundaries
-    notes: tuple[str, ...] = ()
-    warnings: tuple[Remark, ...] = ()
-
-
-def find_boundaries(
-    pixels: np.ndarray, neighbors: Sequence[np.ndarray], acquisition: RetinaAcquisition, step: float | None
-) -> FoundBoundaries:
-    """Trace a B-scan and judge each column. The `step` between rows is in µm, or None if it is unknown."""
-    depth, width = pixels.shape
-    if min(depth, width) < CHECKS.min_side_px:
-        return _no_retina(width, acquisition)
-    scan = with_neighbors(acquisition.normalise(pixels), [acquisition.normalise(other) for other in neighbors])
-    tracing, (_, noise) = LayerTracing(scan.image), scan.softened()
-    faults = layer_evidence(scan, tracing, noise)
-    if np.mean(combine_confidences([*faults.values()]) >= DOUBTFUL) < CHECKS.min_sound_share:
-        return _no_retina(width, acquisition)
-    faults |= lesion_evidence(tracing)
-    whole = combine_confidences([*faults.values()])
-    rnfl, detours = tracing.nerve_fibres()
-    rnfl = np.clip(rnfl, tracing.ilm, tracing.ellipsoid_zone)
-    fibres = np.minimum(
-        whole, combine_confidences([fibre_confidence(tracing, rnfl), free_of_rivals(tracing, rnfl, detours, noise)])
-    )
-    zone = np.minimum(whole, combine_confidences([zone_confidence(tracing)]))
-    traced = np.maximum.accumulate([tracing.ilm, rnfl, tracing.ellipsoid_zone, tracing.rpe])
-    lines = np.stack([scan.unbinned(line, width) for line in traced]).clip(-0.5, depth - 0.5)
-    confidence = np.stack([scan.unbinned(profile, width) for profile in (whole, fibres, zone)])
-    rows = depth - 1 - lines if acquisition.upside_down else lines
-    commonest = max(faults, key=lambda fault: np.sum(faults[fault] < DOUBTFUL))
-    return _with_remarks(Boundaries(rows, confidence, acquisition.upside_down), commonest, step)
-
-
-def _no_retina(width: int, acquisition: RetinaAcquisition) -> FoundBoundaries:
+def find_boundaries(scans: Sequence[np.ndarray], index: int, acquisition: RetinaAcquisition) -> Boundaries:
+    """Trace one of some adjacent B-scans together with the others, and judge its lines."""
+    depth, width = scans[index].shape
     nowhere = np.full((len(LINES), width), np.nan, np.float32)
-    no_confidence = np.zeros((len(CONFIDENCES), width), np.float32)
-    return FoundBoundaries(
-        Boundaries(nowhere, no_confidence, acquisition.upside_down), warnings=(messages.NO_RETINA(),)
-    )
+    no_retina = Boundaries.traced(nowhere, np.zeros_like(nowhere), acquisition.upside_down)
+    if min(depth, width) < _MIN_SIDE_PX:
+        return no_retina
+    normalised = [acquisition.normalise(pixels) for pixels in scans]
+    scan = normalised[index]
+    tracing = trace_layers(np.array([each.image if each is scan else each.laid_over(scan) for each in normalised]), index)
+    if (confidence := confidence_of(tracing, scan.valid)) is None:
+        return no_retina
+    traced = np.vstack([tracing.fit.lines[[*map(EDGES.index, LINES[:-1])]], tracing.bruchs_membrane])
+    lines = unbinned(traced, scan.binning, width).clip(-0.5, depth - 0.5)
+    rows = depth - 1 - lines if acquisition.upside_down else lines
+    return Boundaries.traced(rows, unbinned(confidence, scan.binning, width), acquisition.upside_down)
 
 
-def _visible(share: float) -> float:
-    """Return the share, but at least 1%, so that one that is worth telling is never rounded to nothing."""
-    return max(share, 0.01)
+def remarks_on(boundaries: Boundaries, step: float | None) -> tuple[tuple[Remark, ...], tuple[Remark, ...]]:
+    """Return the notes and the warnings on a scan. The `step` between rows is in µm, or None if it is unknown."""
+    if np.isnan(boundaries.lines).all():
+        return (), (messages.NO_RETINA(),)
+    # A column that a person has erased needs no more checking.
+    is_doubtful = dict(zip(LINES, (boundaries.confidence < DOUBTFUL) & ~np.isnan(boundaries.lines), strict=True))
+    whole = is_doubtful["ilm"] | is_doubtful["rpe"]
+    end = int(CHECKS.ends_of_width * len(whole))
+    notes, warnings, middle = [], [], slice(end, len(whole) - end)
 
+    def share(columns: np.ndarray) -> float:
+        return max(float(columns.mean()), 0.01)  # one that is worth telling is never rounded to nothing
 
-def _with_remarks(boundaries: Boundaries, fault: str, step: float | None) -> FoundBoundaries:
-    """Add the notes and warnings that the confidence calls for. `fault` is the commonest reason for doubt."""
-    sound, sound_fibres, sound_zone = boundaries.confidence >= DOUBTFUL
-    notes, warnings, share = [], [], 1 - sound.mean()
-    end = int(CHECKS.ends_of_width * len(sound))
-    middle = slice(end, len(sound) - end)
-    if not sound[middle].all():
-        warnings.append(messages.DOUBTFUL_BOUNDARIES(share=_visible(share), fault=fault))
-    elif share:
-        notes.append(messages.DOUBTFUL_ENDS(share=_visible(share)))
-    if (sound & ~sound_fibres)[middle].any():
-        fibre_share = np.mean(sound & ~sound_fibres)
-        warnings.append(messages.DOUBTFUL_FIBRES(share=_visible(fibre_share)))
-    if (sound & ~sound_zone).any():  # it bounds no thickness, so this is no warning
-        notes.append(messages.DOUBTFUL_ZONE(share=_visible(np.mean(sound & ~sound_zone))))
-    if step:
-        thickness = float(np.nanmedian(boundaries.profiles(step)["thickness"]))
+    if whole[middle].any():
+        where = "surface" if is_doubtful["ilm"].sum() >= is_doubtful["rpe"].sum() else "pigment epithelium"
+        warnings.append(messages.DOUBTFUL_BOUNDARIES(share=share(whole), fault=f"the {where} is unclear"))
+    elif whole.any():
+        notes.append(messages.DOUBTFUL_ENDS(share=share(whole)))
+    if (fibres := is_doubtful[FIBRES.bottom] & ~whole)[middle].any():
+        warnings.append(messages.DOUBTFUL_FIBRES(share=share(fibres)))
+    for message, lines in (
+        (messages.DOUBTFUL_LAYERS, ("ipl", "inl", "opl", "elm")),
+        (messages.DOUBTFUL_BRUCHS, ("bruchs_membrane",)),
+        (messages.DOUBTFUL_ZONE, ("ellipsoid_zone",)),
+    ):
+        if (columns := np.any([is_doubtful[line] for line in lines], 0) & ~whole).any():
+            notes.append(message(share=share(columns)))
+    if step and (is_sound := boundaries.is_sound(WHOLE)).any():
+        thickness = float(np.median(boundaries.thickness(WHOLE, step)[is_sound]))
         if not CHECKS.thickness_range_um[0] < thickness < CHECKS.thickness_range_um[1]:
             warnings.append(messages.IMPLAUSIBLE_THICKNESS(thickness=thickness))
-    return FoundBoundaries(boundaries, tuple(notes), tuple(warnings))
+    return tuple(notes), tuple(warnings)

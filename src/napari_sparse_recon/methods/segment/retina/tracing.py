@@ -1,313 +1,272 @@
-"""Each boundary of an upright scan is traced as a best path, within the room that the ones before leave.
+"""This module traces all the lines of an upright B-scan at once, as the surfaces that fit the anatomy best.
 
-Rows are those of pixel centres. Brightness is 0 in the vitreous and 1 in the brightest layer.
+A line gains by the step in brightness across it. A layer costs by how far its pixels and its thickness are from what is
+expected of it. `fit_model` minimises that sum, in three dimensions if there are adjacent scans. It is used first on a
+coarse grid to find the retina and its size, and then for all the layers, on a fine grid that follows the epithelium.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
+from scipy.optimize import isotonic_regression
 
+from ....numerics.binning import binned
 from ....numerics.smoothing import smooth
-from .paths import BARRED, best_path, detour_costs, mean_between, resample_along
+from .anatomy import ELM, ILM, LAYERS, RNFL, RPE, ZONE, LayerModel, layered_model, outline_model, usual_brightness
+from .columns import mean_between, odd_columns, resample_along, unbinned
+from .surfaces import SurfaceCosts, best_rows, lead_over_rivals, min_marginals
 
 
 @dataclass(frozen=True)
-class RetinalAnatomy:
-    """Says how bright and how thick the layers of a retina are. All values are empirical.
+class LayerSearch:
+    """Weighs the terms of the fit, beside edges that gain 0.1 to 0.8 in each column. All values are empirical.
 
-    Wider ranges admit more unusual eyes, and more wrong paths. A length is a share of the `extent` of all bright
-    tissue, of the `thickness` of the retina, of the `inner` retina above the ellipsoid zone, or of the `outer` layers
-    from there through the epithelium.
+    A length is a share of the retina's thickness, unless its name says otherwise.
     """
 
-    haze_brightness: float = 0.14
-    """The vitreous may hold haze this bright."""
-    tissue_brightness: float = 0.3
-    """The inner layers are brighter than this."""
-    band_brightness: float = 0.62
-    """Nerve fibres and the outer bands are brighter than this."""
-    peak_brightness: float = 0.78
-    """Only nerve fibres and the outer bands are ever brighter than this."""
-    hyaloid_integral: float = 0.04
-    """A detached hyaloid puts this much before the retina, as brightness above the haze times share of the extent."""
-    first_band_integral: float = 0.015
-    """This much lies above the second outer band, as brightness above `band_brightness` times share of the
-    thickness."""
-    min_thickness_rows: float = 8.0
-    """No retina counts as thinner."""
-    min_local_of_thickness: float = 0.35
-    """No place in a scan is thinner. A fovea has 0.6."""
-    min_band_depth_of_extent: float = 1 / 8
-    """The outer band lies at least this far below the surface."""
-    outer_of_thickness: float = 0.2
-    """The outer layers have this width in most eyes."""
-    min_outer_of_thickness: float = 1 / 10
-    """The ellipsoid zone lies at least this far above the epithelium."""
-    thin_of_outer: float = 0.7
-    """Thinner outer layers are unlikely. A sound retina has at least 0.8."""
-    thick_of_outer: float = 1.36
-    """Thicker ones are unlikely too. A sound retina has at most 1.35."""
-    wavering_of_outer: float = 0.15
-    """A sound line strays this far."""
-    min_under_fibres_of_inner: float = 0.07
-    """The inner plexiform layer ends at least this far below the nerve fibres."""
-    min_fibre_room_of_inner: float = 1 / 10
-    """The nerve fibres always have this much room."""
-    min_outer_nuclear_of_inner: float = 1 / 8
-    """The outer nuclear layer is at least this thick."""
-    inner_nuclear_of_inner: float = 1 / 12
-    """The inner nuclear layer is usually this thick."""
-    plexiform_gap_of_inner: tuple[float, float] = (0.1, 0.3)
-    """The ends of the two plexiform layers lie between these distances apart."""
-
-
-ANATOMY = RetinalAnatomy()
-
-
-@dataclass(frozen=True)
-class BoundarySearch:
-    """Sets the scores and the stiffness of the paths. All values are empirical.
-
-    A smaller σ places an edge more exactly, and follows the speckle more. Lengths are shares of the scan's `depth`, or
-    of what `RetinalAnatomy` names.
-    """
-
-    lateral_sigma_columns: float = 1.5
-    """The sharpest edges are averaged sideways over this σ. Layers that were flattened first take twice that."""
-    stiffness: float = 0.05
-    """A step of one row costs this much, beside edges that score 0.1 to 1. More bridges shadows, and cuts corners."""
-    usual_columns_per_thickness: float = 4
-    """With fewer columns to one thickness of the retina, slopes are steeper and paths must be suppler."""
+    tolerance: float = 0.08
+    """A pixel may differ from its layer's brightness by this much at no cost."""
+    max_misfit: float = 0.3
+    """A larger difference costs no more, so that a lesion or a shadow cannot pull a line far."""
+    brightness_weight: float = 12
+    """More keeps lines from strong edges between the wrong layers, and trusts the usual brightnesses more."""
+    thickness_weight: float = 0.03
+    """It multiplies the squared deviations of a thickness. More steadies faint lines, and flattens true changes."""
+    thickness_floor: float = 0.02
+    """It is added to a thickness before the logarithm is taken, so that a layer may vanish."""
+    bends: tuple[float, float] = (0.12, 0.3)
+    """A step of one row costs this much along the surface and the nerve fibres, and along the deeper lines. More
+    bridges shadows, and cuts corners."""
+    tie: float = 0.04
+    """A difference of one row between adjacent scans costs this much. More steadies noisy scans, and blurs the map."""
+    rival_distance: float = 0.07
+    """Another course of a line is a rival if it lies further away than this."""
+    rows: tuple[int, int] = (32, 80)
+    """The coarse grid and the fine one have this many rows to the retina's thickness."""
+    coarse_binning: int = 3
+    """This many columns make one of the coarse grid."""
+    edge_sigma_rows: float = 1.1
+    """Edges are found after this blur. Less places them more exactly, and follows the speckle more."""
+    guide_sigma_columns: float = 2.5
+    """The outline is smoothed by this σ before it guides the layers."""
     min_gain: float = 0.3
     """Where the signal fades further, making up for it would only raise noise."""
-    unlikely_factor: np.float32 = np.float32(0.5)
-    """This much is left of an edge's score where the outer layers would be unusually thin or thick."""
-    out_of_place_score: np.float32 = np.float32(-1)
-    """It is milder than `BARRED`, for layers that the fovea lacks."""
-    tissue_sigma_of_depth: float = 1 / 200
-    """The extent of the tissue is measured after this blur."""
-
-    # The inner limiting membrane.
-    sharp_sigma_of_extent: float = 1 / 60
-    """The surface must rise on this fine scale."""
-    lasting_sigma_of_extent: float = 1 / 20
-    """It must rise on this coarse scale too."""
-    surface_sigma_of_extent: float = 1 / 100
-    """It is then placed again on this scale."""
-    surface_reach_of_extent: float = 1 / 15
-    """That may move it this far."""
-
-    # The outer band, from the ellipsoid zone through the epithelium.
-    band_sigma_of_extent: float = 1 / 30
-    """The band is found after this blur."""
-    above_band_of_thickness: float = 0.35
-    """Its edges are sought up to this far above it."""
-    below_band_of_thickness: float = 0.3
-    """They are sought down to this far below it."""
-    level_sigma_of_thickness: float = 1 / 40
-    """Brightness near it is read after this blur."""
-    fall_sigma_of_thickness: float = 1 / 25
-    """The fall to the choroid is first found on this scale."""
-    inside_edge_of_thickness: float = 1 / 20
-    """The epithelium is looked at up to this far above that first place."""
-    rpe_sigma_of_thickness: float = 1 / 50
-    """Its outer edge is placed again on this scale."""
-    zone_sigma_of_thickness: float = 1 / 45
-    """The rise of the ellipsoid zone is found on this scale."""
-
-    # The inner layers.
-    fibre_sigma_of_inner: float = 1 / 33
-    """The edge of the nerve fibres is found on this scale."""
-    plexiform_sigma_of_inner: float = 1 / 35
-    """The ends of the plexiform layers are found on this scale."""
-    surface_blur_of_inner: float = 1 / 25
-    """Dim tissue this near the surface is its blurred edge, and is not held against the fibres."""
-    surface_margin_of_inner: float = 1 / 30
-    """Falls this near the surface are its own, and are left out."""
-    zone_margin_of_inner: float = 1 / 20
-    """The ellipsoid zone's own edge reaches this far above it, and is left out."""
-    dim_tissue_cost: float = 4
-    """Dim tissue among the fibres costs this much beside their edge, which keeps thin fibres from taking the layers
-    beneath."""
-    bright_tissue_gain: float = 2
-    """Tissue above `peak_brightness` gains this much, which keeps thick fibres from ending at their own texture."""
-    max_inner_edge: float = 0.1
-    """A stronger edge counts for no more, or that of the nerve fibres would be taken for each inner layer's."""
-    rival_distance_of_thickness: float = 0.1
-    """Another course of the fibres' edge is a rival if it lies further away than this."""
+    vessel_of_width: float = 0.05
+    """The shadow of a vessel takes at most this share of the scan's width."""
+    pit_of_width: float = 0.35
+    """A foveal pit takes at most this share of the scan's width."""
+    pit_depth: float = 0.4
+    """In its middle, the retina above the ellipsoid zone is thinner by this share than at its rim."""
+    detachment_cost: float = 0.15
+    """Bruch's membrane pays this in each column where it leaves the epithelium. Less finds lower and wider drusen, and
+    takes the eye's own curves for them."""
+    min_lift: float = 0.05
+    """A lifted stretch must somewhere be this high, about 15 µm. Less takes the wavering of the epithelium for drusen."""
+    sweeps: tuple[int, int] = (8, 4)
+    """Messages are passed this many times on each grid."""
 
 
-SEARCH = BoundarySearch()
+SEARCH = LayerSearch()
+_MIN_THICKNESS_ROWS = 8.0
 
 
-class LayerTracing:
-    """Traces `ilm`, `ellipsoid_zone` and `rpe`. A `suppleness` above 1 lets paths bend more, for a second opinion."""
+@dataclass(frozen=True, eq=False)
+class ModelFit:
+    """Holds the best lines under a model. Arrays are indexed by line and column."""
 
-    def __init__(self, image: np.ndarray, suppleness: float = 1.0) -> None:
-        depth, width = image.shape
-        tissue = smooth(image, (max(1, SEARCH.tissue_sigma_of_depth * depth), 2 * SEARCH.lateral_sigma_columns))
-        # The signal fades towards the edges of many scans.
-        brightest = _smooth_laterally(tissue.max(0), 4 * SEARCH.lateral_sigma_columns)
-        gain = np.maximum(brightest, np.float32(SEARCH.min_gain))
-        self.image, tissue = image / gain, tissue / gain
-        extent = max(ANATOMY.min_thickness_rows, float(np.median((tissue > ANATOMY.tissue_brightness).sum(0))))
-        self._stiffness = SEARCH.stiffness / suppleness * min(1, width / extent / SEARCH.usual_columns_per_thickness)
-        surface = self._surface_score(tissue, extent)
-        self.ilm = self._inner_limiting_membrane(surface, extent)
-        band = self._outer_band(extent)
-        self.thickness = max(ANATOMY.min_thickness_rows, float(np.median(band - self.ilm)))
-        # Where the inner layers are faint, the first rise that was found is the outer band's own.
-        if ((lowest := band - ANATOMY.min_local_of_thickness * self.thickness) < self.ilm).any():
-            self.ilm = self._inner_limiting_membrane(surface * (np.arange(depth)[:, None] < lowest), extent)
-        self.ellipsoid_zone, self.rpe, self.strongest_fall = self._edges_of(band)
+    lines: np.ndarray
+    edges: np.ndarray
+    """This is what a line gains: the step in brightness across it, up to what is expected."""
+    misfit: np.ndarray
+    """This is what each layer costs, from the vitreous to the choroid."""
 
-    def _surface_score(self, tissue: np.ndarray, extent: float) -> np.ndarray:
-        """Score the first rise that is both sharp and lasting: an edge counts for less, the more lies above it."""
-        sharp, lasting = (
-            np.maximum(_axial_gradient(self.image, share * extent, SEARCH.lateral_sigma_columns), 0)
-            for share in (SEARCH.sharp_sigma_of_extent, SEARCH.lasting_sigma_of_extent)
-        )
-        hyaloid = np.float32(ANATOMY.hyaloid_integral * extent)
-        above = np.cumsum(np.maximum(tissue - np.float32(ANATOMY.haze_brightness), 0), 0) / hyaloid
-        return np.sqrt(sharp * lasting) / (1 + np.square(above**2))
+    lead: Callable[[], np.ndarray]
+    """It finds how much more each line's best rival costs."""
 
-    def _inner_limiting_membrane(self, score: np.ndarray, extent: float) -> np.ndarray:
-        """Return the best path through the `score`, placed again on the steepest rise near it."""
-        rough = _smooth_laterally(best_path(score, self._stiffness / 2), SEARCH.lateral_sigma_columns)
-        near = _span(-SEARCH.surface_reach_of_extent * extent, SEARCH.surface_reach_of_extent * extent)
-        flat = resample_along(self.image, rough, near)
-        rise = _axial_gradient(flat, SEARCH.surface_sigma_of_extent * extent, SEARCH.lateral_sigma_columns)
-        fine = best_path(rise, self._stiffness / 2)
-        return _smooth_laterally(rough + near[0] + fine, SEARCH.lateral_sigma_columns / 2)
-
-    def _outer_band(self, extent: float) -> np.ndarray:
-        """Return a path within the bright outer band.
-
-        Nerve fibres can outshine the epithelium, but only it has the dark outer nuclear layer above it.
-        """
-        below = np.arange(len(self.image), dtype=np.float32)[:, None] - self.ilm
-        soft = smooth(self.image, (max(1, SEARCH.band_sigma_of_extent * extent), 2 * SEARCH.lateral_sigma_columns))
-        inside = below > ANATOMY.min_band_depth_of_extent * extent
-        darkest = np.minimum.accumulate(np.where(inside, soft, np.float32(1)), 0)
-        score = np.where(inside, 2 * soft - darkest, SEARCH.out_of_place_score * (below < 0))
-        return _smooth_laterally(best_path(score, 2 * self._stiffness), 3 * SEARCH.lateral_sigma_columns)
-
-    def _edges_of(self, band: np.ndarray) -> list[np.ndarray]:
-        """Return the band's first and last edge, and where the last would run if any width were as likely.
-
-        Flattened along the band, the outer layers can be averaged far sideways.
-        """
-        thickness, across = self.thickness, 2 * SEARCH.lateral_sigma_columns
-        offsets = _span(-SEARCH.above_band_of_thickness * thickness, SEARCH.below_band_of_thickness * thickness)
-        flat, rows = resample_along(self.image, band, offsets), np.arange(len(offsets))
-        level = smooth(flat, (max(1, SEARCH.level_sigma_of_thickness * thickness), across))
-        # The choroid has edges too, but under dimmer layers.
-        just_above = resample_along(level, np.zeros_like(band), rows - SEARCH.inside_edge_of_thickness * thickness)
-        fall = just_above / 3 - _axial_gradient(flat, SEARCH.fall_sigma_of_thickness * thickness, across)
-        steepness = -_axial_gradient(flat, SEARCH.rpe_sigma_of_thickness * thickness, across)
-        passed = np.cumsum(np.maximum(level - ANATOMY.band_brightness, 0), 0) / thickness
-        discount = np.exp(-passed / ANATOMY.first_band_integral)
-        rise = _axial_gradient(flat, SEARCH.zone_sigma_of_thickness * thickness, across) * discount
-
-        def epithelium(highest: np.ndarray | float, deepest: np.ndarray | float) -> np.ndarray:
-            score = np.where((rows[:, None] < highest) | (rows[:, None] > deepest), SEARCH.unlikely_factor * fall, fall)
-            rough = best_path(np.where(offsets[:, None] >= 0, score, BARRED), self._stiffness)
-            far_side = _smooth_laterally(rough, across)
-            # It is placed again by its steepest part alone.
-            near = _span(-SEARCH.inside_edge_of_thickness * thickness, 0)
-            return far_side + near[0] + best_path(resample_along(steepness, far_side, near), self._stiffness)
-
-        def zone(outer: np.ndarray, least_width: float) -> np.ndarray:
-            score = np.where(rows[:, None] > outer - least_width, SEARCH.unlikely_factor * rise, rise)
-            possible = rows[:, None] < outer - ANATOMY.min_outer_of_thickness * thickness
-            return best_path(np.where(possible, score, BARRED), 4 * self._stiffness)
-
-        # In places the choroid's edge is the stronger fall, or the epithelium's top the stronger rise. A second tracing
-        # prefers the width that the first mostly found.
-        strongest = epithelium(0, np.inf)
-        inner = zone(strongest, 0)
-        width = float(np.median(strongest - inner))
-        highest = (inner + ANATOMY.thin_of_outer * width) * is_dented_from_below(band + inner, band + strongest, width)
-        outer = epithelium(highest, inner + ANATOMY.thick_of_outer * max(width, ANATOMY.outer_of_thickness * thickness))
-        inner = zone(outer, ANATOMY.thin_of_outer * width)
-        return [band + offsets[0] + _smooth_laterally(line, across / 2) for line in (inner, outer, strongest)]
-
-    def nerve_fibres(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the outer edge of the nerve fibre layer, and the `detour_costs` along it.
-
-        It is the strongest fall above the inner plexiform layer with bright tissue above it.
-        """
-        inner = max(ANATOMY.min_thickness_rows, float(np.median(self.ellipsoid_zone - self.ilm)))
-        room = np.maximum(
-            self._inner_plexiform(inner) - self.ilm - ANATOMY.min_under_fibres_of_inner * inner,
-            ANATOMY.min_fibre_room_of_inner * inner,
-        )
-        rows, across = _span(0, float(room.max()))[:, None], 2 * SEARCH.lateral_sigma_columns
-        flat = resample_along(self.image, self.ilm, rows[:, 0])
-        level = smooth(flat, (1, across))
-        dim = np.maximum(ANATOMY.band_brightness - level, 0) * (rows > SEARCH.surface_blur_of_inner * inner)
-        bright = np.maximum(level - ANATOMY.peak_brightness, 0)
-        enclosed = np.cumsum(SEARCH.bright_tissue_gain * bright - SEARCH.dim_tissue_cost * dim, 0) / inner
-        rise = _axial_gradient(flat, SEARCH.fibre_sigma_of_inner * inner, across)
-        score = np.where(rows < room, enclosed - rise, SEARCH.out_of_place_score)
-        edge = _smooth_laterally(best_path(score, self._stiffness / 2), SEARCH.lateral_sigma_columns)
-        rival_rows = SEARCH.rival_distance_of_thickness * self.thickness
-        return self.ilm + edge, detour_costs(score, self._stiffness / 2, edge, rival_rows)
-
-    def _inner_plexiform(self, inner: float) -> np.ndarray:
-        """Return the outer edge of the inner plexiform layer.
-
-        It is found from below, where layers follow the epithelium however thick the fibres are.
-        """
-        base = _smooth_laterally(self.rpe, 3 * SEARCH.lateral_sigma_columns)
-        offsets = _span(min(float((self.ilm - base).min()), -1), 0)
-        flat, origin = resample_along(self.image, base, offsets), base + offsets[0]
-        rows, top, zone = np.arange(len(offsets))[:, None], self.ilm - origin, self.ellipsoid_zone - origin
-        rise = _axial_gradient(flat, SEARCH.plexiform_sigma_of_inner * inner, 2 * SEARCH.lateral_sigma_columns)
-        fall = -rise * (rows > top + SEARCH.surface_margin_of_inner * inner)
-        fall = SEARCH.max_inner_edge * np.tanh(fall / SEARCH.max_inner_edge)
-
-        # The outer plexiform layer ends where all is dark from there to the ellipsoid zone.
-        totals = np.cumsum(smooth(flat, (0, SEARCH.lateral_sigma_columns)), 0)
-        end = zone - SEARCH.zone_margin_of_inner * inner
-        beneath = (resample_along(totals, end, np.zeros(1)) - totals) / np.maximum(end - rows, 1)
-        possible = (rows > top) & (rows < zone - ANATOMY.min_outer_nuclear_of_inner * inner)
-        outer = best_path(np.where(possible, fall - beneath, SEARCH.out_of_place_score), self._stiffness)
-
-        # The inner one ends at the nearest fall above that, and the rise that follows is the outer one's beginning.
-        height = (outer - rows) / inner
-        next_fall = resample_along(fall, np.zeros_like(base), rows[:, 0] + ANATOMY.inner_nuclear_of_inner * inner)
-        score = fall - next_fall / 2 - height / 3
-        possible = (height > ANATOMY.plexiform_gap_of_inner[0]) & (height < ANATOMY.plexiform_gap_of_inner[1])
-        return origin + best_path(np.where(possible, score, SEARCH.out_of_place_score), self._stiffness)
-
-    def brightness(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        """Return the mean brightness between two lines, averaged over a few columns."""
-        return _smooth_laterally(mean_between(self.image, top, bottom), 2 * SEARCH.lateral_sigma_columns)
+    @property
+    def merit(self) -> np.ndarray:
+        """Return what the edges of each column gain, less what its layers cost. A healthy retina has about 1."""
+        return self.edges.sum(0) - self.misfit.sum(0)
 
 
-def is_dented_from_below(zone: np.ndarray, rpe: np.ndarray, width: float) -> np.ndarray:
-    """Return where the two lines close in while the upper one runs straight on."""
-    stretches, count = ndimage.label(rpe - zone < (1 - ANATOMY.wavering_of_outer) * width)
-    if stretches.all():
-        return np.zeros(len(zone), bool)
-    columns = np.arange(len(zone))
-    sag = np.abs(zone - np.interp(columns, columns[stretches == 0], zone[stretches == 0]))
-    deepest = np.asarray(ndimage.maximum(sag, stretches, np.arange(1, count + 1)))
-    return np.append(False, deepest < ANATOMY.wavering_of_outer * width)[stretches]
+def fit_model(images: np.ndarray, scan: int, model: LayerModel, rows: int, slope: np.ndarray, bend: np.ndarray, sweeps: int) -> ModelFit:
+    """Fit the `model` to adjacent `images` with so many `rows` to the thickness, and return the lines of one `scan`.
+
+    The `slope` and the `bend` are those of `SurfaceCosts`.
+    """
+    gains = np.array([_edge_gains(image, model.steps) for image in images])
+    running = np.array([_running_misfit(image, model) for image in images]) * np.float32(SEARCH.brightness_weight / rows)
+    # A layer costs its running sum at its lower line, less that at its upper one.
+    cost, gap = running[:, :, :-1] - running[:, :, 1:] - gains, _thickness_costs(model, rows, images.shape[2])
+    costs = SurfaceCosts(cost, gap, slope, bend, SEARCH.tie)
+    lines = np.maximum.accumulate(best_rows(min_marginals(costs, scan, sweeps)), -1)
+
+    def at(table: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(table, np.minimum(places, table.shape[-1] - 1)[..., None], -1)[..., 0]
+
+    whole = np.rint(lines).astype(int)
+    ends = np.pad(whole, ((0, 0), (1, 1)), constant_values=(0, cost.shape[-1]))
+    misfit = at(running[scan], ends[:, 1:]) - at(running[scan], ends[:, :-1])
+    misfit[:, 1:-1] += np.minimum(at(gap, np.diff(whole)), 1)
+    rivals = SEARCH.rival_distance * rows, odd_columns(SEARCH.vessel_of_width, len(lines))
+    return ModelFit(lines.T, at(gains[scan], whole).T, misfit.T, lambda: lead_over_rivals(costs, scan, lines, *rivals).T)
 
 
-def _span(first: float, last: float) -> np.ndarray:
-    """Return the whole offsets that cover the range from `first` to `last`."""
-    return np.arange(np.floor(first), np.ceil(last) + 1, dtype=np.float32)
+def _edge_gains(image: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return for each column, line and row what the line gains there. A larger step than expected gains little more."""
+    # The gradient is scaled so that a sharp step gives its height. The central difference adds 0.6 to the σ.
+    height = np.float32(np.sqrt(2 * np.pi) * np.hypot(SEARCH.edge_sigma_rows, 0.6))
+    rise = np.ascontiguousarray(np.gradient(smooth(image, (SEARCH.edge_sigma_rows, 1.0)), axis=0).T) * height
+    expected = steps.astype(np.float32)[:, None]
+    return np.abs(expected) * np.tanh(rise[:, None] / expected)
 
 
-def _smooth_laterally(line: np.ndarray, columns: float) -> np.ndarray:
-    return ndimage.gaussian_filter1d(line, columns, mode="nearest")
+def _running_misfit(image: np.ndarray, model: LayerModel) -> np.ndarray:
+    """Return for each column, layer and row how badly the pixels down to the middle of that row suit the layer."""
+    level = np.ascontiguousarray(smooth(image, (SEARCH.edge_sigma_rows / 2, 1.0)).T)[:, None]
+    darkest, brightest = (limit.astype(np.float32)[:, None] for limit in (model.darkest, model.brightest))
+    misfit = np.clip(np.maximum(darkest - level, level - brightest), 0, SEARCH.max_misfit)
+    return np.cumsum(misfit, -1) - misfit / 2
 
 
-def _axial_gradient(image: np.ndarray, down: float, across: float) -> np.ndarray:
-    """Return the gradient in depth after a Gaussian blur, scaled so that a step in brightness gives its height."""
-    sigma = max(down, 1.0)
-    return np.gradient(smooth(image, (sigma, across)), axis=0) * np.float32(np.sqrt(2 * np.pi) * sigma)
+def _thickness_costs(model: LayerModel, rows: int, columns: int) -> np.ndarray:
+    """Return for each column and layer the cost of each number of rows, which is infinite beyond five deviations."""
+    possible, usual = (
+        np.log(thickness + SEARCH.thickness_floor, dtype=np.float32)
+        for thickness in (np.arange(2 * rows) / rows, model.thickness[..., None])
+    )
+    deviations = (possible - usual) / model.spread.astype(np.float32)[:, None]
+    costs = np.where(deviations < 5, np.float32(SEARCH.thickness_weight) * deviations**2, np.float32(np.inf))
+    return np.broadcast_to(costs, (columns, *costs.shape[1:]))
+
+
+def _resampled(images: np.ndarray, line: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the images at evenly spaced `offsets` from a `line`, blurred so that no row is passed over."""
+    sigma = float(offsets[1] - offsets[0]) / 2.5
+    return np.array([resample_along(smooth(image, (sigma, 0.0)), line, offsets) for image in images])
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """Says where the retina lies in a scan, before its layers are known."""
+
+    lines: np.ndarray
+    """These are the rows of the `OUTLINE` in each column."""
+    merit: float
+    """This is the median of `ModelFit.merit`."""
+
+    @property
+    def thickness(self) -> float:
+        return max(_MIN_THICKNESS_ROWS, float(np.median(self.lines[-1] - self.lines[0])))
+
+
+def find_outline(images: np.ndarray, scan: int) -> Outline:
+    """Find the retina in one `scan` of the adjacent `images`. Its size is first taken from all the bright tissue."""
+    (depth, width), rows, model = images.shape[1:], SEARCH.rows[0], outline_model(SEARCH.tolerance)
+    coarse = np.array([binned(image, (1, SEARCH.coarse_binning)) for image in images])
+    soft = np.array([smooth(image, (max(1, depth / 200), 1.0)) for image in coarse])
+    # The signal fades towards the ends of many scans.
+    gain = np.maximum(ndimage.gaussian_filter1d(soft.max(1, keepdims=True), 2, mode="nearest"), SEARCH.min_gain)
+    thickness = max(_MIN_THICKNESS_ROWS, float(np.median((soft / gain > model.darkest[1])[scan].sum(0))))
+    tilt, bend = _tilt(images[scan], thickness / rows), np.full(len(model.steps), SEARCH.bends[0])
+    for _ in range(2):
+        step = max(thickness / rows, 1.0)
+        grid = _resampled(coarse / gain, np.zeros(coarse.shape[2]), np.arange(0, depth, step))
+        slope = np.diff(binned(np.cumsum(tilt), (SEARCH.coarse_binning,)))[:, None] / step * np.ones(len(bend))
+        fit = fit_model(grid, scan, model, round(thickness / step), slope, bend, SEARCH.sweeps[0])
+        outline = Outline(unbinned(step * fit.lines, SEARCH.coarse_binning, width), float(np.median(fit.merit)))
+        thickness = outline.thickness
+    return outline
+
+
+def _tilt(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Return by how many rows the layers descend in each column, from the structure tensor after a blur in depth."""
+    down, across = np.gradient(smooth(image, (max(sigma, 1.0), 1.0)))
+    mixed, steepness = (ndimage.gaussian_filter1d((down * slope).sum(0), 2 * SEARCH.guide_sigma_columns) for slope in (across, down))
+    return -mixed / np.maximum(steepness, 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Tracing:
+    """Holds the lines of one scan, with what there is to judge them by."""
+
+    fit: ModelFit
+    """Its lines are the `EDGES`, in rows of the scan."""
+    brightness: np.ndarray
+    """This is the mean of each layer in each column, from the vitreous to the choroid, with any fading made up for."""
+    merit: float
+    """This says how like a retina the scan is: its median merit before anything was learnt from it."""
+    bruchs_membrane: np.ndarray
+
+
+def trace_layers(images: np.ndarray, scan: int) -> Tracing:
+    """Trace one `scan` of the adjacent `images`. The layers' brightness is learnt from a first fit, for a second."""
+    outline, rows, width = find_outline(images, scan), SEARCH.rows[1], images.shape[2]
+    thickness, step = outline.thickness, outline.thickness / rows
+    ilm, _, zone, rpe = ndimage.gaussian_filter1d(outline.lines, SEARCH.guide_sigma_columns, mode="nearest")
+    base = zone
+    offsets = np.arange(np.clip((ilm - base).min(), -4 * thickness, -thickness) - thickness / 4, 0.6 * thickness, step)
+    flat, origin = _resampled(images, base, offsets), base + offsets[0]
+    ilm, zone, rpe = ((line - origin) / step for line in (ilm, zone, rpe))
+    flat /= np.array([_fading(image, zone, rpe) for image in flat])[:, None]
+
+    inner = np.maximum(zone - ilm, 1)
+    rim = ndimage.grey_closing(inner, odd_columns(SEARCH.pit_of_width, width))
+    pit = np.clip((1 - inner / rim) / SEARCH.pit_depth, 0, 1) ** 1.5
+    usual = usual_brightness()
+    model = layered_model(usual, pit, SEARCH.tolerance)
+    # The inner lines follow the surface, and the deeper ones less and less.
+    depths = np.cumsum(np.pad(model.thickness, ((0, 0), (1, 0))), 1)
+    above_elm = (zone.mean() - ilm)[:, None] - rows * (depths[:, [ZONE]] - depths[:, [ELM]])
+    slope = -np.diff(above_elm * np.maximum(1 - depths / depths[:, [ELM]], 0), axis=0)
+    bend = np.where(np.arange(len(model.steps)) <= RNFL, *SEARCH.bends)
+
+    first = fit_model(flat[[scan]], 0, model, rows, slope, bend, SEARCH.sweeps[1])
+    learnt = np.median(_layer_means(flat[scan], first.lines, rows), 1)
+    learnt[1 + ILM] = usual[1 + ILM]  # thin nerve fibres are blurred, and seem darker than they are
+    fit = fit_model(flat, scan, layered_model(learnt, pit, SEARCH.tolerance), rows, slope, bend, SEARCH.sweeps[1])
+    lines = origin + step * ndimage.gaussian_filter1d(fit.lines, 1.0, mode="nearest")
+    floor = _bruchs_membrane(images[scan], lines[RPE], step)
+    means = _layer_means(flat[scan], fit.lines, rows)
+    return Tracing(replace(fit, lines=lines), means, (outline.merit + float(np.median(first.merit))) / 2, floor)
+
+
+def _fading(image: np.ndarray, zone: np.ndarray, rpe: np.ndarray) -> np.ndarray:
+    """Return the outer bands' brightness over what is usual. A shadow is left out, as it spares the inner layers."""
+    bands = LAYERS[ZONE:]
+    usual = np.average([band.brightness for band in bands], weights=[band.thickness for band in bands])
+    found = ndimage.gaussian_filter1d(mean_between(image, zone, rpe), SEARCH.guide_sigma_columns, mode="nearest")
+    found = ndimage.grey_closing(found, odd_columns(SEARCH.vessel_of_width, len(found)), mode="nearest")
+    return np.maximum(found, SEARCH.min_gain) / np.float32(usual)
+
+
+def _layer_means(image: np.ndarray, lines: np.ndarray, rows: int) -> np.ndarray:
+    """Return the brightness of each layer in each column. The vitreous and the choroid are read near the retina."""
+    tops, bottoms = [lines[ILM] - rows / 8, *lines], [lines[ILM] - 2, *lines[1:], lines[RPE] + rows / 8]
+    return mean_between(image, np.array(tops), np.array(bottoms))
+
+
+def _bruchs_membrane(image: np.ndarray, rpe: np.ndarray, step: float) -> np.ndarray:
+    """Return the row of Bruch's membrane, which lies on the epithelium, or under it where that is lifted.
+
+    It is expected on the floor that the epithelium rests on: no deeper than the epithelium's convex hull, which would
+    cut through a dome, nor than a quartic curve under it, which would miss a deep bowl. Climbing a druse then costs
+    more than passing beneath, and any edge near the floor draws the line to it.
+    """
+    smoothed, columns = ndimage.gaussian_filter1d(rpe, SEARCH.guide_sigma_columns, mode="nearest"), np.arange(len(rpe))
+    hull = smoothed[0] + np.cumsum(np.append(0, isotonic_regression(np.diff(smoothed), increasing=False).x))
+    curve = rpe
+    for _ in range(10):
+        curve = np.polynomial.Polynomial.fit(columns, np.maximum(smoothed, curve), 4)(columns)
+    guide = np.maximum(np.minimum(hull, curve), smoothed)
+    lift = (guide - rpe) / step
+    offsets = np.arange(np.floor(-lift.max()) - 2, 2 * SEARCH.min_lift * SEARCH.rows[1] - lift.min())
+    under, least = offsets + lift[:, None], SEARCH.min_lift * SEARCH.rows[1]
+    edges = _edge_gains(_resampled(image[None], guide, step * offsets)[0], np.array([-SEARCH.detachment_cost]))[:, 0]
+    cost = np.where(under < 0, -under, SEARCH.detachment_cost * np.minimum(under, 1) - np.maximum(edges, 0) / 2 * (np.minimum(under, lift[:, None]) > least))
+    costs = SurfaceCosts(cost[None, :, None], np.zeros((0, 0, 0)), np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[1]]), 0)
+    height = offsets[0] + best_rows(min_marginals(costs, 0, 1))[:, 0] + lift
+    is_lifted = ndimage.binary_propagation(height > least, mask=height > 1)
+    return rpe + np.float32(step) * height * is_lifted
