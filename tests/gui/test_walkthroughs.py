@@ -47,7 +47,7 @@ def test_bright_field_stacks_become_a_table_of_dry_mass(viewer, tmp_path):
     assert joint == pytest.approx(np.repeat(alone, 2), rel=1e-3)
 
 
-def test_an_oct_volume_becomes_a_thickness_map(viewer, tmp_path):
+def test_an_oct_volume_becomes_a_thickness_map_and_a_row_of_the_cohort(viewer, tmp_path):
     follow(walkthroughs.thickness_map(viewer, tmp_path), "walkthrough-thickness.md")
     truth, saved = macula().truth, sr.read_image(tmp_path / "map.ome.tif")
     assert saved.scale == pytest.approx((200, 6000 / 384))
@@ -55,4 +55,12 @@ def test_an_oct_volume_becomes_a_thickness_map(viewer, tmp_path):
     assert len(rows_of(tmp_path / "thickness.csv")) == truth.size
     sectors = [float(row["thickness (µm)"]) for row in rows_of(tmp_path / "sectors.csv")]
     assert np.argmin(sectors) == 0  # the fovea
-    assert set(np.argsort(sectors)[-2:]) == {1, 2}  # the swelling, at the top right of the inner ring
+    assert set(np.argsort(sectors)[-2:]) == {1, 2}  # the swelling, superior and nasal in the inner ring
+    (row,) = rows_of(tmp_path / "scans/results/table.csv")
+    assert (row["file"], row["eye"], row["grid centre"]) == ("eye_1.ome.tif", "right", "fovea")
+    assert float(row["retina inner nasal (µm)"]) == pytest.approx(sectors[2], abs=0.01)
+    y, x = np.ix_(np.linspace(-3, 3, 31), np.linspace(-3, 3, 384))
+    assert float(row["retina volume in 6 mm (mm³)"]) == pytest.approx(
+        truth[np.hypot(y, x) < 3].mean() * 9e-3 * np.pi, rel=0.02
+    )
+    assert not row["warnings"]

@@ -156,7 +156,7 @@ def run_batch(
     recipe = on_channels(recipe, parse_channels(channels or ""))
     items = plan_batch(recipe, inputs, output, stack=stack, file_format=file_format)
     was_asked = table is not None
-    if table is None and recipe.earlier and items[0].output != output:
+    if table is None and (recipe.earlier or recipe.options.get("method") == "retina") and items[0].output != output:
         table = output / JOINT_TABLE
     batch = Batch(Request(recipe, axes, series, memory, scheduler, overwrite, dtype, device), items, table)
     work = BackgroundThread(batch.execute, batch.control)

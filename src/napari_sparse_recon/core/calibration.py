@@ -118,7 +118,7 @@ class Optics:
     scan_pattern: ScanPattern | None = None
     """How the B-scans of an OCT file lie on the fundus."""
     scan_angles: tuple[float, ...] = ()
-    """Their direction there, in degrees anticlockwise from rightwards: one for a raster, or one for each radial scan."""
+    """The direction there of a raster or of each radial scan, in degrees anticlockwise from rightwards."""
 
     @property
     def microscope(self) -> str | None:

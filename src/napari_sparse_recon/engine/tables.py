@@ -3,12 +3,13 @@
 import itertools
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..core.checks import as_float32
+from ..core.result import Result
 from ..io.parts import read_part, sliced
 from ..methods.segment.table import Measuring, measure_labels
 from ..numerics.parallel import checkpoint
@@ -50,6 +51,18 @@ def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
     for name, column in columns.items():
         records[name] = column.ravel()
     return records
+
+
+def table_to_write(result: Result) -> np.ndarray:
+    """Return the table that goes beside a result's file: a retina's row for each eye, or else the one of its labels."""
+    return np.asarray(result.extras.get("summary", result.extras["table"]))
+
+
+def without_tables(result: Result) -> Result:
+    """Return the result with only those of its extras that are images."""
+    return replace(
+        result, extras={name: each for name, each in result.extras.items() if name not in ("table", "summary")}
+    )
 
 
 Position = tuple[int, ...]

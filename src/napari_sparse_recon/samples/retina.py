@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.calibration import CalibratedImage
+from ..core.calibration import CalibratedImage, Optics
 from .sample import Sample
 
 # Name, thickness in µm, reflectivity in dB above the detector's noise, and the share that is left at the fovea.
@@ -145,7 +145,7 @@ def retina_volume(seed: int = 0, scans: int = 9, shape: tuple[int, int] = (320, 
 
 
 def macula(seed: int = 0, scans: int = 31, shape: tuple[int, int] = (256, 384)) -> Sample:
-    """Return B-scans over 6 by 6 mm around the fovea, with one swollen patch. The truth is the thickness in µm."""
+    """Return B-scans over 6 by 6 mm around a right fovea, with one swollen patch. The truth is the thickness in µm."""
     rng, side = np.random.default_rng(seed), 6000.0
     offsets, spacing = np.linspace(-side / 2, side / 2, scans, retstep=True)
     y, x = np.ix_(offsets, np.linspace(-side / 2, side / 2, shape[1]))
@@ -157,9 +157,8 @@ def macula(seed: int = 0, scans: int = 31, shape: tuple[int, int] = (256, 384)) 
     ]
     volume, step = np.stack([section.scan(rng) for section in sections]), DEPTH / shape[0]
     thickness = step * np.stack([section.boundaries[-1] - section.boundaries[0] for section in sections])
-    return Sample(
-        "macula", CalibratedImage(volume, "ZYX", (float(spacing), step, side / shape[1]), ("µm",) * 3), thickness
-    )
+    scale = (float(spacing), step, side / shape[1])
+    return Sample("macula", CalibratedImage(volume, "ZYX", scale, ("µm",) * 3, Optics(eye="right")), thickness)
 
 
 def coarse_retina(seed: int = 0, factor: int = 4) -> Sample:

@@ -7,8 +7,6 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.segment.retina.boundaries import Boundaries, redrawn, repainted
-
-
 from napari_sparse_recon.samples.retina import retina_volume, simulate_retina
 from tests.blemishes import through_jpeg
 

@@ -23,6 +23,7 @@ from .file_run import FileRun, Report, report_on
 from .items import Item, ProtectedPaths, printable, series_output, table_beside
 from .on_cluster import ConcurrentRuns, solve_whole_files
 from .request import Request
+from .review import RESULT_COLUMN, relative_name
 
 
 class Batch:
@@ -222,15 +223,18 @@ def write_joint_table(path: Path, reports: Sequence[Report], *, overwrite: bool)
     own = (name for report in tabled for name in read_cells(table_beside(report.item.output))[0])
     has_series = any(report.item.series is not None for report in tabled)
     columns = ["file", *["series"] * has_series, *dict.fromkeys(own), "warnings"]
+    folder = path.parent if "corrected" in columns else None  # a table of eyes follows their corrections
+    columns += [RESULT_COLUMN] * bool(folder)
     numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
     for target in itertools.chain([path], numbered):
-        if overwrite or not target.exists() or _is_covered(target, _rows(tabled)):
+        if overwrite or not target.exists() or _is_covered(target, _rows(tabled, folder)):
             break
-    write_cells(target, columns, _rows(tabled))
+    write_cells(target, columns, _rows(tabled, folder))
     return target
 
 
-def _rows(reports: Sequence[Report]) -> Iterator[dict[str, str]]:
+def _rows(reports: Sequence[Report], folder: Path | None) -> Iterator[dict[str, str]]:
+    """Yield the rows of the results. With a `folder`, each also has the way from there to its result."""
     names = [report.item.source.name for report in reports]
     is_ambiguous = len(set(names)) < len({report.item.source for report in reports})
     for report, name in zip(reports, names, strict=True):
@@ -239,6 +243,7 @@ def _rows(reports: Sequence[Report]) -> Iterator[dict[str, str]]:
             "file": printable(str(report.item.source) if is_ambiguous else name),
             "series": "" if report.item.series is None else str(report.item.series),
             "warnings": " ".join(report.warnings),
+            RESULT_COLUMN: printable(relative_name(report.item.output, folder)) if folder else "",
         }
         yield from (row | about for row in read_cells(table_beside(report.item.output))[1])
 

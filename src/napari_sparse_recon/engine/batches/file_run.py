@@ -1,8 +1,8 @@
 """This module applies a recipe to one input, writes the result to a file, and reports how that went."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal
 
@@ -21,8 +21,10 @@ from ..recipes.inputs import InputRemarks, RecipeInput, is_flow
 from ..storage.assembly import is_intact
 from ..storage.disk_store import DiskStore, Origin, tidy, unfinished_record
 from ..storage.result_file import as_image, check_exportable, export_flow, finished_origin, result_in
+from ..tables import table_to_write, without_tables
 from .items import Item, ProtectedPaths, earlier_output, table_beside
 from .request import Request
+from .review import linked_to_scan
 
 
 class FileRun:
@@ -96,7 +98,9 @@ class FileRun:
         store = DiskStore(
             output, overwrite=request.overwrite, dtype=request.dtype, in_place=not job.passes_other_channels
         )
-        write_result(self._start(request, job, store), store, origin, source.image, remarks, self._source.fingerprint)
+        linked = partial(linked_to_scan, files=source.image.files, series=source.series, folder=output.parent)
+        run = self._start(request, job, store)
+        write_result(run, store, origin, source.image, remarks, self._source.fingerprint, linked)
 
     def _export(self, source: RecipeInput) -> Result:
         """Solve a flow field and export it.
@@ -160,13 +164,12 @@ def write_result(
         check_vacant(table_beside(output), overwrite=store.overwrite or bool(unfinished_record(output)))
     with store.claimed(run.outputs, origin), run.connected():
         result = remarks.added_to(run.execute())
-        arrays = {name: array for name, array in result.extras.items() if name != "table"}
-        run.assemble(completed(as_image(job, replace(result, extras=arrays), source, origin)))
+        run.assemble(completed(as_image(job, without_tables(result), source, origin)))
         if fingerprint() != origin.input:
             store.clear()  # any piece may have been read after the change
             raise OSError(f"{output} was not written, because the input changed during the run: run it again.")
         if job.has_table:
-            write_records(table_beside(output), result.extras["table"], overwrite=True)
+            write_records(table_beside(output), table_to_write(result), overwrite=True)
         store.publish()
         run.progress.version += 1
     return result

@@ -18,6 +18,7 @@ from ..recipes.recipe import Recipe
 from ..recipes.steps import handed_on, job_for, steps_left
 from ..storage.disk_store import Origin
 from ..storage.result_file import as_image
+from ..tables import without_tables
 from .items import Item, ProtectedPaths
 
 DTYPES = ("float32", "uint16")
@@ -94,8 +95,7 @@ def run_in_memory(request: Request, source: RecipeInput, callback: Callable[[Ite
 
     def run_step(step: Request, given: RecipeInput) -> StoredImage:
         job, result = solved(step, given)
-        result.extras.pop("table", None)
-        return as_image(job, result, given.image, Origin("", ""))
+        return as_image(job, without_tables(result), given.image, Origin("", ""))
 
     last = request.last_input(source, run_step)
     job, result = solved(request, last)

@@ -64,6 +64,8 @@ class RecipeInput:
     """These are the remarks of the earlier steps, which take the place of the image's own."""
     images_in_file: int = 1
     """This says how many separate images its file holds, if this one is the first only because none was chosen."""
+    series: int | None = None
+    """This is the number of the one that was chosen."""
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -92,7 +94,7 @@ def open_input(
     For flow, a folder of fields is a time series, and so is a file with `later` ones.
     """
     if not is_flow(method) or is_image(path) or not path.exists() or (path.is_dir() and not holds_fields(path)):
-        return _image_input(read_image(path, series=series), is_chosen=series is not None)
+        return replace(_image_input(read_image(path, series=series), is_chosen=series is not None), series=series)
     from ...io.flow.read import files_of, read_files
 
     files = [*files_of(path), *later]

@@ -24,18 +24,20 @@ from ...engine.batches.batch import Batch
 from ...engine.batches.file_run import Report
 from ...engine.batches.items import JOINT_TABLE, plan_batch
 from ...engine.batches.request import Request
+from ...engine.batches.review import is_retina
 from ...engine.execution.control import BackgroundThread
 from ...engine.execution.solve import explain
 from ...engine.planning.channels import parse_channels
 from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe
 from ...engine.recipes.steps import linked, on_channels
+from ...io.images import read_image
 from ...io.listing import is_zarr
 from ..controls.inputs import HELP as DEVICE_HELP
 from ..controls.inputs import DeviceChoice, PathField, Section, button, row_of
 from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
 from ..layers.reader import add_layers, read_layers
 from ..layers.record import record_of
-from ..shell.docks import DockWidget
+from ..shell.docks import DockWidget, open_dock
 from ..shell.help import help_button
 from ..shell.live_run import stop_with
 from ..shell.run_panel import duration, time_left
@@ -246,7 +248,10 @@ class BatchWidget(DockWidget):
         report = self.batch.reports[self.results.row(entry)]
         if report.state.endswith("done"):
             with self.status.telling_errors():
-                add_layers(self.viewer, read_layers(str(report.item.output)))
+                if is_retina(read_image(report.item.output).recipe):
+                    open_dock(self.viewer, "Segment").review.open_file(report.item.output)
+                else:
+                    add_layers(self.viewer, read_layers(str(report.item.output)))
 
 
 def _default_output(source: Path) -> Path:

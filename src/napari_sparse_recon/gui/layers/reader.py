@@ -12,6 +12,7 @@ from napari.layers import Layer
 from napari.utils.notifications import show_info, show_warning
 
 from ...core.calibration import CalibratedImage, Channel
+from ...engine.batches.review import is_retina
 from ...io.images import HEIDELBERG, is_image, read_image
 from ...io.listing import short_name, visible_entries
 from ...io.parts import materialize, middle_index, read_part
@@ -103,13 +104,15 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
     return read_layers if is_image(found) or found.suffix.lower() in (".ids", ".ome") else None
 
 
-def read_layers(path: str) -> list[LayerData]:
+def read_layers(path: str, series: int | None = None) -> list[LayerData]:
     """Return a layer for each channel of the image, above hidden ones for each extra that lies over it."""
-    image, name = read_image(path), short_name(Path(path))
+    image, name = read_image(path, series=series), short_name(Path(path))
     for note in image.notes:
         show_info(f"{name}: {note}.")
     for warning in image.warnings:
         show_warning(f"{name}: {warning}")
+    if is_retina(image.recipe):
+        show_info(f"{name}: the Segment widget shows its lines over its scan.")
     is_field = (image.recipe or {}).get("function") == "denoise_flow"
     is_split = image.axes_recorded and not is_field and 1 < image.calibration.sizes.get("C", 1) <= _MOST_CHANNELS
     looks = channel_looks(image) if is_split else []

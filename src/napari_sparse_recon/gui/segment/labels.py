@@ -1,6 +1,6 @@
 """This module provides the Labels layer of a segmentation: its colours, what is measured on it, and its marks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -30,6 +30,7 @@ _NEARLY_AS_FAR = 0.7
 """This is a share of the distance of the best colour. Less gives more colours, but fainter ones."""
 _PIXELS_PER_CONTOUR = 500
 """Outlines widen with the image, so that they stay a pixel wide on the screen."""
+RETINA_STYLE: Mapping[str, Any] = {"opacity": 0.1, "colormap": {None: "red", 0: "transparent", 1: "cyan", 2: "orange"}}
 
 
 class SegmentLayers(LiveLayers):
@@ -40,7 +41,7 @@ class SegmentLayers(LiveLayers):
     def style(self, name: str, source: Any) -> dict[str, Any]:
         method = self.run.job.settings.method
         if method == "retina":
-            return {"opacity": 0.15, "colormap": {None: "red", 0: "transparent", 1: "cyan", 2: "orange"}}
+            return dict(RETINA_STYLE)
         if method != "watershed":
             return {"opacity": 0.5}
         shown = [layer for layer in siblings_of(self.viewer, source) if layer.visible or layer is source]

@@ -3,6 +3,7 @@ export.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,31 +12,38 @@ from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
 from ...engine.tables import Measurement
 from ...io.text import write_records
 from ..controls.inputs import button, row_of
-from ..controls.status import StatusLabel
 from ..layers.raster import to_world, world_matrix
+from ..layers.record import record_of
+from ..shell.run_panel import RunPanel, note_list
 from .labels import DeferredLayerRemover, DoubtMarks, MeasuredLabels
 from .retina import RetinaPanel
+from .review import ReviewBar
 from .table import LabelTable, LabelWatch
 
 
 class MeasurementPanel(QWidget):
     """This panel shows the table of a Labels layer, keeps it true, and exports it."""
 
-    def __init__(self, viewer: Any, status: StatusLabel) -> None:
+    def __init__(self, viewer: Any, panel: RunPanel) -> None:
         super().__init__()
-        self._viewer, self._status = viewer, status
+        self._viewer, self._status, self._warnings = viewer, panel.status, panel.warnings
         self.watch: LabelWatch | None = None
         self.subject: MeasuredLabels | None = None
         self.marks: DoubtMarks | None = None
         self._remover = DeferredLayerRemover(viewer, self)
-        self.table, self.retina = LabelTable(), RetinaPanel(viewer, status)
+        self.table, self.retina = LabelTable(), RetinaPanel(viewer, panel.status)
+        self.review = ReviewBar(viewer, panel.status)
         self.export_table = button("Table…", "Save the table as CSV.")
         self.export_thickness = button("Thickness…", "Save the boundaries and the thickness of each column as CSV.")
-        self.export_sectors = button("Sectors…", "Save the mean thickness of each ETDRS sector as CSV.")
+        self.export_sectors = button("Sectors…", "Save the mean thickness of each sector as CSV.")
+        self.export_figure = button("Figure…", "Save the plot, or the map with its grid and numbers, as a picture.")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.review)
         layout.addWidget(self.retina)
-        exports = row_of(QLabel("Export"), self.export_table, self.export_thickness, self.export_sectors)
+        exports = row_of(
+            QLabel("Export"), self.export_table, self.export_thickness, self.export_sectors, self.export_figure
+        )
         for index in range(1, exports.count()):
             exports.setStretch(index, 1)
         layout.addLayout(exports)
@@ -43,9 +51,12 @@ class MeasurementPanel(QWidget):
         self._rows: np.ndarray | None = None
         self._has_report = False
         self.table.clicked.connect(lambda index: self._go_to(self.table.rows[index.row()]))
-        self.export_table.clicked.connect(lambda: self._export("labels.csv", lambda: self.table.rows))
+        self.export_table.clicked.connect(
+            lambda: self._export("eye.csv" if self.retina.scans else "labels.csv", self._table_rows)
+        )
         self.export_thickness.clicked.connect(lambda: self._export("thickness.csv", self._thickness_rows))
-        self.export_sectors.clicked.connect(lambda: self._export("sectors.csv", self.retina.sector_rows))
+        self.export_sectors.clicked.connect(lambda: self._export("sectors.csv", self._sector_rows))
+        self.export_figure.clicked.connect(self._export_figure)
         self.retina.corrected.connect(self._report)
         for event in (viewer.dims.events.point, viewer.dims.events.order, viewer.dims.events.ndisplay):
             event.connect(self._slice_changed)
@@ -64,8 +75,12 @@ class MeasurementPanel(QWidget):
         self.watch.edited.connect(self.retina.follow)
         self.watch.failed.connect(self._failed)
         self.retina.setVisible(bool(scans))
-        self.export_thickness.setVisible(bool(scans))
-        self.export_sectors.setVisible(bool(scans and scans.map_steps))
+        self.review.follow(subject)
+        self.table.setVisible(not scans)
+        for export in (self.export_thickness, self.export_figure):
+            export.setVisible(bool(scans))
+        examination = scans.eyes.examination if scans else None
+        self.export_sectors.setVisible(bool(examination and (examination.layout or examination.pattern == "circle")))
         self._show(np.zeros(0, [("label", int)]) if rows is None else rows)
         self.watch.check_all()
 
@@ -77,6 +92,7 @@ class MeasurementPanel(QWidget):
             self._remover.add(self.marks.layer)
         self.marks = None
         self.retina.shut()
+        self.review.follow(None)
         self.hide()
 
     def _failed(self, reason: str) -> None:
@@ -93,7 +109,13 @@ class MeasurementPanel(QWidget):
 
     def _report(self) -> None:
         if self.retina.scans:
-            self._status.tell(self.retina.summary())
+            assert self.subject
+            notes, warnings = self.retina.scans.remarks()
+            names = self.subject.source.channel_names
+            self._status.tell("\n".join(filter(None, (self.retina.summary(), note_list(notes, names, {})))))
+            self._warnings.warn(warnings, names)
+            if record := record_of(self.subject.layer):
+                record.warnings = warnings
         elif self._rows is not None:
             self._status.tell(describe_cells(self._rows))
 
@@ -157,9 +179,23 @@ class MeasurementPanel(QWidget):
         self._viewer.scene.camera.center = [dims.point[axis] for axis in dims.displayed]
         layer.selected_label = int(row["label"])
 
+    def _table_rows(self) -> np.ndarray:
+        return self.retina.scans.summary()["summary"] if self.retina.scans else self.table.rows
+
     def _thickness_rows(self) -> np.ndarray:
         assert self.retina.scans
-        return self.retina.scans.rows()
+        return self.retina.scans.column_rows(self.retina.exported)
+
+    def _sector_rows(self) -> np.ndarray:
+        assert self.retina.scans
+        return self.retina.scans.sector_rows(self.retina.exported)
+
+    def _export_figure(self) -> None:
+        if path := QFileDialog.getSaveFileName(self, "Export as a picture", "thickness.png", "PNG (*.png)")[0]:
+            with self._status.telling_errors():
+                self.retina.follow(everywhere=True)
+                self.retina.save_figure(Path(path))
+                self._status.tell(f"Saved {path}.")
 
     def _export(self, suggestion: str, rows: Callable[[], np.ndarray]) -> None:
         path = QFileDialog.getSaveFileName(self, "Export as CSV", suggestion, "CSV (*.csv)")[0]

@@ -1,16 +1,15 @@
-"""This module holds what the Segment widget shows of a retina, and the controls that correct it."""
+"""This module holds what the Segment widget shows of a retina: a thickness across one scan, or as a map."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QComboBox, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
-from ...engine.tables import as_records
 from ...io.images import HEIDELBERG, read_image
-from ...methods.segment.retina.boundaries import SLABS, THICKNESSES
-from ...methods.segment.retina.sectors import SECTORS, grid_centre, sector_means
+from ...methods.segment.retina.boundaries import LINES, SLABS, THICKNESSES, WHOLE, Thickness
+from ...methods.segment.retina.fundus import arc_means, fundus_map, sector_means
 from ..controls.inputs import button, row_of
 from ..controls.status import StatusLabel
 from ..forms.pickers import narrow
@@ -18,25 +17,32 @@ from ..layers.live import show_colour_bar
 from ..layers.record import ASIDE, KEY, SEPARATOR, LayerRecord
 from ..layers.source import Source
 from ..shell.next_steps import ExclusiveTask
-from .labels import DeferredLayerRemover
-from .lines import LineLayer, placement_of
+from .correction import CorrectionBar
+from .lines import LINE_NAMES, placement_of
 from .plot import ThicknessPlot
 from .scans import Place, RetinaScans
 
+_BETWEEN = "between"
 _VIEWS = {
     "thickness": "Retinal thickness",
     "rnfl_thickness": "Nerve fibre thickness",
+    "gcl_ipl_thickness": "GCL+IPL thickness",
+    "gcc_thickness": "Ganglion cell complex",
+    "inl_thickness": "INL thickness",
+    "opl_thickness": "OPL thickness",
+    "onl_thickness": "ONL thickness",
+    "rpe_elevation": "RPE elevation",
+    _BETWEEN: "Between two lines",
     "slab_nerve_fibres": "En face: nerve fibres",
     "slab_inner": "En face: inner layers",
     "slab_outer": "En face: outer bands",
     "slab_choroid": "En face: choroid",
 }
-_LINE_NAMES = ("Nearest line", "Inner limiting membrane", "Nerve fibres", "Ellipsoid zone", "Pigment epithelium")
 _DEVICE_ENDS = {"thickness": "bruchs_membrane", "rnfl_thickness": "rnfl"}
 
 
 class RetinaPanel(QWidget):
-    """This panel shows a retina's layers and thickness, and has the controls that correct them."""
+    """This panel shows a retina's thickness under the controls that correct its lines."""
 
     corrected = Signal()
 
@@ -44,117 +50,153 @@ class RetinaPanel(QWidget):
         super().__init__()
         self._viewer, self._status = viewer, status
         self.scans: RetinaScans | None = None
-        self.lines: LineLayer | None = None
-        self.plot, self.view, self.line = ThicknessPlot(), narrow(QComboBox()), narrow(QComboBox())
-        self.line.addItems(_LINE_NAMES)
-        self.redraw = button("Redraw", "While this is on, drag along the scan where the line should run.")
-        self.redraw.setCheckable(True)
-        self.undo = button("Undo", "Take back the last line that was redrawn.")
+        self.bar, self.plot = CorrectionBar(viewer, status), ThicknessPlot()
+        self.view, self.top, self.bottom = (narrow(QComboBox()) for _ in range(3))
         self.add_map = button("Add map", "Add this map to the viewer as a layer.")
         self.flatten = button("Flatten", "Add the scans as a layer, with the pigment epithelium level.")
         self.plot.setToolTip("<p>Gaps are doubtful. In a map, click to move the centre of the sectors.</p>")
+        self._ends = QWidget()
+        self._ends.setLayout(ends := row_of(self.top, QLabel("to"), self.bottom))
+        ends.setContentsMargins(0, 0, 0, 0)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addLayout(row_of(self.redraw, self.line, self.undo))
+        layout.addWidget(self.bar)
         layout.addLayout(row_of(self.view, self.add_map, self.flatten))
-        for box in (self.line, self.view):
-            box.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        layout.addWidget(self._ends)
         layout.addWidget(self.plot)
-        self._centre: tuple[float, float] | None = None
+        for box, line in ((self.top, "elm"), (self.bottom, "rpe")):
+            box.addItems(LINE_NAMES.values())
+            box.setCurrentIndex(LINES.index(line))
+        for box in (self.view, self.top, self.bottom):
+            box.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+            box.activated.connect(lambda: self._draw())
         self._device: dict[str, np.ndarray] = {}
         self._plotted: list[Place] = []
         self._task = ExclusiveTask(status)
-        self._remover = DeferredLayerRemover(viewer, self)
-        self.view.activated.connect(lambda: self._draw())
-        self.redraw.toggled.connect(lambda on: self.lines.set_drawing(on) if self.lines else None)
-        self.undo.clicked.connect(self._undo)
+        self.bar.corrected.connect(self._correction_made)
         self.add_map.clicked.connect(self._add_map)
         self.flatten.clicked.connect(self._flatten)
         self.plot.picked.connect(self._move_centre)
 
     def open(self, scans: RetinaScans, labels: Any, source: Source) -> None:
-        self.shut()
-        self._remover.remove_now()
-        self.scans, self._labels, self._source, self._centre, self._device = scans, labels, source, None, {}
-        self.lines = LineLayer(self._viewer, labels, scans, self._stroke_drawn)
-        self._viewer.layers.selection.active = labels
+        self.scans, self._labels, self._source, self._device = scans, labels, source, {}
+        self.bar.open(scans, labels, source)
+        shown = self.view.currentData() or ("rnfl_thickness" if scans.eyes.examination.pattern == "circle" else "")
         self.view.clear()
-        for name in THICKNESSES + (SLABS if scans.slow else ()):
-            self.view.addItem(_VIEWS[name], name)
-        self.add_map.setVisible(bool(scans.slow))
-        self.undo.setEnabled(bool(scans.history))
+        for name, title in _VIEWS.items():
+            if name not in SLABS or self._is_map:
+                self.view.addItem(title, name)
+        self.view.setCurrentIndex(max(self.view.findData(shown), 0))
+        for asked in scans.settings.thicknesses[len(THICKNESSES) :]:
+            self.top.setCurrentIndex(LINES.index(asked.top))
+            self.bottom.setCurrentIndex(LINES.index(asked.bottom))
+        self.add_map.setVisible(self._is_map)
         self._draw()
         path = Path(source.layer.source.path or "")
         if path.suffix.lower() in HEIDELBERG and scans.depth == "Y" and not self._task.busy:
             self._task.start(lambda: read_image(path).extras, lambda extras: self._compare_with(scans, extras))
 
     def shut(self) -> None:
-        self.redraw.setChecked(False)
-        if self.lines:
-            self._remover.add(self.lines.layer)
-        self.scans = self.lines = None
-
-    @property
-    def place(self) -> Place:
-        assert self.scans
-        return self.scans.place_of(self._source.point(self._viewer))
+        self.bar.shut()
+        self.scans = None
 
     def follow(self, *, everywhere: bool = False) -> None:
         """Show the scan on screen, with whatever has been painted in it."""
-        if not (self.scans and self.lines):
+        if not self.scans:
             return
-        moved = [self.scans.read_labels(place) for place in (self.scans if everywhere else [self.place])]
+        moved = [self.scans.read_labels(place) for place in (self.scans if everywhere else [self.bar.place])]
         if any(moved):
             self._correction_made()
-        elif self.place not in self._plotted:
+        elif self.bar.place not in self._plotted:
             self._draw()
-        self.lines.show(self.place)
+        self.bar.show_lines()
+
+    @property
+    def exported(self) -> list[Thickness]:
+        """Return the thicknesses that go in a table: those of the run, and the one in view."""
+        assert self.scans
+        return list(dict.fromkeys([*self.scans.settings.thicknesses, self._thickness or WHOLE]))
 
     def summary(self) -> str:
         assert self.scans
-        thickness = self.scans.profile("thickness", self.scans.volume_of(self.place))
-        text = describe_thickness(thickness, self.scans.settings.unit)
-        if self.scans.map_steps and np.isfinite(central := self._sectors(self.place, "thickness")[0]):
+        scans, place, examination = self.scans, self.bar.place, self.scans.eyes.examination
+        thickness = scans.thickness(WHOLE, scans.same_eye(place))
+        text = describe_thickness(thickness, examination.unit)
+        if np.isfinite(central := examination.sectors(thickness, scans.grid_centre(place)).get("centre", np.nan)):
             text += f" Central thickness {central:.0f} µm."
+        if examination.layout and not examination.eye:
+            text += " The eye is unknown, so no sector is nasal or temporal."
         return text
 
-    def sector_rows(self) -> np.ndarray:
-        """Return a row for each sector of each volume."""
-        assert self.scans
-        scans, parts = self.scans, []
-        for first in dict.fromkeys(scans.volume_of(place)[0] for place in scans):
-            where = {axis: np.full(len(SECTORS), at) for axis, at in scans.where(first).items() if axis != scans.slow}
-            means = {f"{name} (µm)": self._sectors(first, name) for name in THICKNESSES}
-            parts.append(as_records(where | {"sector": np.array(SECTORS)} | means))
-        return np.concatenate(parts)
+    def save_figure(self, path: Path) -> None:
+        """Write what the plot shows as a picture for print."""
+        figure = ThicknessPlot(for_print=True)
+        self._draw_into(figure)
+        figure.save(path)
+        figure.deleteLater()
 
-    def _grid_centre(self, place: Place) -> tuple[float, float]:
+    @property
+    def _is_map(self) -> bool:
         assert self.scans
-        assert self.scans.map_steps
-        thickness = self.scans.profile("thickness", self.scans.volume_of(place))
-        return self._centre or grid_centre(thickness, self.scans.map_steps)[0]
+        return bool(self.scans.eyes.examination.layout) or self.scans.eyes.examination.pattern == "raster"
 
-    def _sectors(self, place: Place, name: str) -> np.ndarray:
+    @property
+    def _thickness(self) -> Thickness | None:
+        """Return the thickness in view, or None if that is a slab."""
+        if (name := self.view.currentData()) == _BETWEEN:
+            return Thickness.between(LINES[self.top.currentIndex()], LINES[self.bottom.currentIndex()])
+        return next((each for each in THICKNESSES if each.name == name), None)
+
+    @property
+    def _title(self) -> str:
         assert self.scans
-        assert self.scans.map_steps
-        values = self.scans.profile(name, self.scans.volume_of(place))
-        return sector_means(values, self.scans.map_steps, self._grid_centre(place))
+        name, thickness = self.view.currentData(), self._thickness
+        title = f"{self.top.currentText()} to {self.bottom.currentText()}" if name == _BETWEEN else _VIEWS[name]
+        return f"{title} ({self.scans.settings.unit})" if thickness else title
+
+    def _values(self, places: list[Place]) -> np.ndarray:
+        assert self.scans
+        thickness = self._thickness
+        return (
+            self.scans.thickness(thickness, places) if thickness else self.scans.slab(self.view.currentData(), places)
+        )
+
+    def _on_the_fundus(self, values: np.ndarray) -> tuple[np.ndarray, tuple[float, float] | None]:
+        """Return the picture of a map, and the size of its pixels if that is known."""
+        assert self.scans
+        if layout := self.scans.eyes.examination.layout:
+            return fundus_map(layout, values)
+        return values[:: 1 if self.scans.settings.first_scan == "superior" else -1], None
 
     def _draw(self) -> None:
         assert self.scans
-        assert self.lines
-        scans, name, place = self.scans, self.view.currentData(), self.place
-        self._plotted, unit = scans.volume_of(place), scans.settings.unit
-        values = scans.profile(name, self._plotted)
-        self.lines.show(place)
-        if not scans.slow:
-            device = self._device[name][scans.where(place).get("Z", 0)] if name in self._device else None
-            self.plot.draw_profile(values[0], device, scans.steps[scans.lateral], f"thickness ({unit})", unit)
+        self._ends.setVisible(self.view.currentData() == _BETWEEN)
+        self._plotted = self.scans.same_eye(self.bar.place) if self._is_map else [self.bar.place]
+        self.bar.show_lines()
+        self._draw_into(self.plot)
+
+    def _draw_into(self, plot: ThicknessPlot) -> None:
+        assert self.scans
+        scans, name, place, examination = (
+            self.scans,
+            self.view.currentData(),
+            self.bar.place,
+            self.scans.eyes.examination,
+        )
+        values = self._values(self._plotted)
+        if self._is_map:
+            plot.draw_map(*self._on_the_fundus(values), self._title, grey=name in SLABS)
+            if examination.layout:
+                plot.draw_sides(examination.eye)
+            if examination.layout and self._thickness and (centre := scans.grid_centre(place)):
+                plot.draw_sectors(centre.point, sector_means(examination.layout, values, centre.point))
             return
-        title = _VIEWS[name] + (f" ({unit})" if name in THICKNESSES else "")
-        self.plot.draw_map(values, scans.map_steps, title, grey=name in SLABS)
-        if scans.map_steps and name in THICKNESSES and np.isfinite(means := self._sectors(place, name)).any():
-            self.plot.draw_sectors(self._grid_centre(place), means)
+        device = self._device[name][scans.where(place).get("Z", 0)] if name in self._device else None
+        if examination.pattern == "circle":
+            plot.draw_circle(values[0], device, arc_means(values[0]), examination.unit)
+        else:
+            plot.draw_profile(values[0], device, scans.steps[scans.lateral], examination.unit)
+        plot.name_subject(self._title)
 
     def _compare_with(self, scans: RetinaScans, extras: Any) -> None:
         if scans is not self.scans or "ilm" not in extras:
@@ -168,71 +210,50 @@ class RetinaPanel(QWidget):
                 self._device[name] = rows * scans.steps["Y"]
         self._draw()
 
-    def _stroke_drawn(self, stroke: np.ndarray) -> None:
-        assert self.scans
-        line, lines = self.line.currentIndex() - 1, self.scans.current[self.place].lines
-        if line < 0:
-            row, column = stroke[0]
-            distances = np.abs(lines[:, int(np.clip(round(column), 0, lines.shape[1] - 1))] - row)
-            line = int(np.argmin(np.nan_to_num(distances, nan=np.inf)))
-        self.scans.redraw(self.place, line, stroke)
-        self._labels.refresh()
-        self._correction_made()
-
-    def _undo(self) -> None:
-        assert self.scans
-        self.scans.undo()
-        self._labels.refresh()
-        self._correction_made()
-
     def _correction_made(self) -> None:
-        assert self.scans
-        self.undo.setEnabled(bool(self.scans.history))
         self._draw()
         self.corrected.emit()
 
-    def _move_centre(self, scan: float, column: float) -> None:
-        if self.scans and self.scans.map_steps:
-            self._centre = scan, column
+    def _move_centre(self, right: float, up: float) -> None:
+        if self.scans and self.scans.eyes.examination.layout and self._thickness:
+            self.scans.chosen[self.scans.eye_of(self.bar.place)] = complex(right, up)
             self._correction_made()
 
     def _add_map(self) -> None:
         assert self.scans
-        name, steps = self.view.currentData(), self.scans.map_steps
-        values = self.scans.profile(name, self.scans.volume_of(self.place))
-        # Below the scan, and as wide, so that its columns are the scan's.
-        scan = self._source.layer
+        values, steps = self._on_the_fundus(self._values(self.scans.same_eye(self.bar.place)))
+        # Below the scan, and as wide, so that the columns of a level raster are the scan's.
+        scan, title = self._source.layer, self._title
         (_, left), (bottom, right) = scan.extent.world[:, -2:]
         step = float(right - left) / max(1, values.shape[1] - 1)
         scale = (step * steps[0] / steps[1] if steps else step * values.shape[1] / len(values), step)
-        title = _VIEWS[name].lower() + (f" ({self.scans.settings.unit})" if name in THICKNESSES else "")
         layer = self._viewer.add_image(
             values,
-            name=title + SEPARATOR + self._source.name,
-            colormap="gray" if name in SLABS else "viridis",
+            name=(title if title[1].isupper() else title.lower()) + SEPARATOR + self._source.name,
+            colormap="viridis" if self._thickness else "gray",
             scale=scale,
             translate=(bottom + scale[0], left),
             units=scan.units[-2:],
             metadata={ASIDE: True, KEY: LayerRecord("YX", dict(zip("YX", steps or (), strict=False)), scale)},
         )
-        if name in THICKNESSES:
+        if self._thickness:
             show_colour_bar(layer)
         self._viewer.reset_view()
 
     def _flatten(self) -> None:
         assert self.scans
-        source, placed = self._source.layer, placement_of(self._labels)
+        source, labels = self._source.layer, self._labels
         looks = {
+            "name": "flattened" + SEPARATOR + self._source.name,
             "contrast_limits": source.contrast_limits,
             "gamma": source.gamma,
             "rgb": False,
             "metadata": {ASIDE: True},
         }
-        name = "flattened" + SEPARATOR + self._source.name
         with self._status.telling_errors():
             self.follow(everywhere=True)
             self._task.start(
-                self.scans.flattened, lambda flat: self._viewer.add_image(flat, name=name, **placed, **looks)
+                self.scans.flattened, lambda flat: self._viewer.add_image(flat, **placement_of(labels), **looks)
             )
 
 

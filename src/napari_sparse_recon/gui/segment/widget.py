@@ -1,6 +1,7 @@
 """This module provides the Segment widget."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,11 +10,12 @@ from qtpy.QtCore import QTimer
 
 from ...api.segment import seed_image
 from ...core.result import Result
+from ...engine.batches.review import linked_to_scan
 from ...engine.execution.run import Run
 from ...engine.planning.job import Job
 from ...engine.tables import NamedArray, labels_over
 from ...io.parts import middle_index, read_part
-from ...io.stored import StoredImage, lying_over
+from ...io.stored import StoredImage
 from ...methods.segment.frames import measuring_for, measuring_of_cells, space_axes
 from ...methods.segment.method import Segmentation
 from ...methods.segment.settings import SegmentSettings
@@ -24,11 +26,12 @@ from ..layers.raster import indices_in
 from ..layers.reader import sample_command
 from ..layers.record import ASIDE, is_rgb
 from ..layers.source import Source, full_data, recorded_axes, source_of
-from ..layers.writer import image_of
 from ..shell.widget import MethodWidget
 from .labels import MeasuredLabels, MeasuringChoice, SegmentLayers
+from .lines import LINE_NAMES
 from .results import MeasurementPanel, describe_cells
 from .retina import describe_thickness
+from .review import holds_saved_retina
 from .scans import RetinaScans
 
 open_cells_sample, open_nuclei_sample = sample_command(phase_cells), sample_command(nuclei)
@@ -48,11 +51,13 @@ class SegmentWidget(MethodWidget):
     several = ""
     page = "segment.md"
     plan = FormPlan(
-        facts=("spacing",),
+        facts=("spacing", "eye"),
         groups={
             "Cells": ("edge",),
             "Filters": ("min_size", "max_size", "exclude_border"),
             "Dry mass": ("wavelength", "refractive_increment"),
+            "On the fundus": ("scan_pattern", "scan_angles", "first_scan"),
+            "Further thickness": ("from_line", "to_line"),
         },
         choices={
             "method": {
@@ -60,7 +65,9 @@ class SegmentWidget(MethodWidget):
                 "kmeans": "Grey levels",
                 "chan-vese": "Smooth regions",
                 "retina": "Retinal layers",
-            }
+            },
+            "from_line": dict(LINE_NAMES.items()),
+            "to_line": dict(LINE_NAMES.items()),
         },
         labels={"spacing": "Voxel size"},
     )
@@ -69,7 +76,8 @@ class SegmentWidget(MethodWidget):
         self.form.pickers["seeds"].set_accepts(_can_hold_seeds)
         self.choice = MeasuringChoice(self.viewer, self.input)
         self.body.addWidget(self.choice)
-        self.results = results = MeasurementPanel(self.viewer, self.panel.status)
+        self.results = results = MeasurementPanel(self.viewer, self.panel)
+        self.review = results.review
         self.table, self.plot = results.table, results.retina.plot
         self.export_table, self.export_thickness = results.export_table, results.export_thickness
         self.body.addWidget(results, 1)
@@ -80,6 +88,7 @@ class SegmentWidget(MethodWidget):
         self.form.editors["method"].widget.changed.connect(self._guess_again)
         self.viewer.layers.events.removed.connect(self._layer_removed)
         self.choice.measure.clicked.connect(self._measure_chosen)
+        self.review.opened.connect(self._follow_saved)
         self.choice.others_changed.connect(self._others_ticked)
 
     def options(self) -> dict[str, Any]:
@@ -103,14 +112,11 @@ class SegmentWidget(MethodWidget):
             job = replace(job, warnings=self.method.find_axes(job.data, dict(job.settings)).warnings)
         return source, job
 
-    def extras_of(self, layer: Any) -> dict[str, StoredImage]:
-        scans = next((subject.scans for subject in self._retinas if subject.layer is layer), None)
-        if scans is None:
-            return {}
-        for place in scans:
-            scans.read_labels(place)
-        labels = image_of([layer])
-        return {name: lying_over(labels, extra.data, extra.axes, extra.axes) for name, extra in scans.extras().items()}
+    def completed(self, image: StoredImage, layer: Any, folder: Path) -> StoredImage:
+        subject = next((subject for subject in self._retinas if subject.layer is layer), None)
+        if not (subject and subject.scans):
+            return image
+        return linked_to_scan(subject.scans.snapshot().into(image), subject.source.paths[:1], None, folder)
 
     @staticmethod
     def report(run: Run, result: Result) -> str:
@@ -132,7 +138,13 @@ class SegmentWidget(MethodWidget):
             return
         settings: Any = run.job.settings
         labels = NamedArray(result.data, result.axes, {axis: span.start for axis, span in run.region.items()})
-        scans = RetinaScans(run, result, labels) if settings.method == "retina" else None
+        scans = None
+        if settings.method == "retina":
+            image, level = (
+                NamedArray(run.job.data, run.job.axes),
+                next(iter(run.plans.values())).state.acquisition.level,
+            )
+            scans = RetinaScans(settings, image, labels, result.extras, result.warnings, level)
         measuring = measuring_for(space_axes(run.job.sizes, settings), settings)
         subject = MeasuredLabels(layer, source, labels, measuring, settings.channel, scans)
         self._retinas += [subject] if scans else []
@@ -141,6 +153,7 @@ class SegmentWidget(MethodWidget):
 
     def shut_down(self) -> None:
         super().shut_down()
+        self.review.shut()
         self.results.shut()
 
     def _has_open_axes(self) -> bool:
@@ -161,7 +174,7 @@ class SegmentWidget(MethodWidget):
 
     def _measure_chosen(self) -> None:
         with self.telling_errors():
-            layer, source = self.choice.labels.layer, self.source()
+            layer = self.choice.labels.layer
             if layer is None:
                 raise ValueError("There is no Labels layer to measure: open one, or press Run.")
             self.panel.clear()
@@ -170,12 +183,25 @@ class SegmentWidget(MethodWidget):
                 self.input.select(traced.source.layers)
                 self._follow(traced)
                 return
+            if holds_saved_retina(layer):
+                self.review.take_up(layer, self.source() if self.input.layers else None)
+                return
+            source = self.source()
             axes, data = source.image.axes, full_data(layer)
             labels = labels_over(data, axes, tuple(source.image.data.shape))
             names = ("spacing", "wavelength", "refractive_increment")
             settings = SegmentSettings.parse({name: self.form.editors[name].get() for name in names})
             measuring = measuring_of_cells(labels.axes, tuple(data.shape), "Z" in axes, settings)
             self._follow(MeasuredLabels(layer, source, labels, measuring))
+
+    def _follow_saved(self, subject: MeasuredLabels) -> None:
+        assert subject.scans
+        self._retinas += [subject] * (subject not in self._retinas)
+        self.input.select(subject.source.layers)
+        self.form.set_options({"method": "retina"})
+        self.choice.labels.select(subject.layer)
+        self.panel.clear()
+        self._follow(subject)
 
     def _follow(self, subject: MeasuredLabels, rows: np.ndarray | None = None) -> None:
         self.results.open(subject, subject.measurement(self.choice.others.layers), rows)
@@ -191,7 +217,7 @@ class SegmentWidget(MethodWidget):
         subject = self.results.subject
         is_shown = subject is not None and self.input.layers == list(subject.source.layers)
         self.results.setVisible(is_shown)
-        self.fill_height(is_shown)
+        self.fill_height(is_shown and not self.results.retina.scans)
 
     def _layer_removed(self, _event: Any) -> None:
         self._retinas = [subject for subject in self._retinas if subject.is_in(self.viewer)]

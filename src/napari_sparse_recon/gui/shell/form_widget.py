@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, Self
 from uuid import UUID
 
@@ -118,9 +119,9 @@ class FormWidget(DockWidget):
         """Return the axes of the input, as recorded or else as guessed."""
         return default_axes(self.input.layers, self.method, self.input.axis)
 
-    def extras_of(self, layer: Any) -> dict[str, StoredImage]:
-        """Return what belongs in the file of a result, and is in none of its layers."""
-        return {}
+    def completed(self, image: StoredImage, layer: Any, folder: Path) -> StoredImage:
+        """Return the `image` of a result's `layer` with what else belongs in its file, which goes into `folder`."""
+        return image
 
     def open_sample(self, title: str) -> None:
         add_layers(self.viewer, self.sample_layers(title))

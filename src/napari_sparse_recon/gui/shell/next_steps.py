@@ -1,7 +1,6 @@
 """This module provides the buttons that hand a result or the settings on, and runs their short pieces of work."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -112,12 +111,12 @@ class NextSteps(QWidget):
         assert result
         with self._status.telling_errors():
             image = result_image(result)
-            image = replace(image, extras={**image.extras, **self._widget.extras_of(result.shown)})
             suggestion = folder_of(result.source.layer) / f"{result.file_name}.ome.tif"
             path, kind = QFileDialog.getSaveFileName(self, "Save result", str(suggestion), ";;".join(_FORMATS))
             if path:
                 if path == str(suggestion) and _FORMATS.get(kind) == ".ome.zarr":
                     path = path.removesuffix(".ome.tif")
+                image = self._widget.completed(image, result.shown, Path(path).parent)
                 are_counts, inputs = result.run.job.gives_counts, result.source.paths
 
                 def write() -> Path:

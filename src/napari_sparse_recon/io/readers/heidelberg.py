@@ -13,7 +13,7 @@ import numpy as np
 from eyepy.io.he import HeE2eReader, HeVolReader
 from eyepy.io.he.e2e_format import TypesEnum
 
-from ...core.calibration import microns
+from ...core.calibration import Eye, Optics, ScanPattern, microns
 from ..faults import FormatError, check_holds
 from ..stored import FUNDUS, StoredImage, choose_series, stored_image
 
@@ -22,13 +22,10 @@ _VOL_LIMIT, _E2E_LIMIT = 1e38, 1.99
 # By the device's number, from the vitreous outwards.
 _LINES = {0: "ilm", 2: "rnfl", 14: "ellipsoid_zone", 1: "bruchs_membrane"}
 _VERSION_BYTES = 12
-_NO_RASTERS = (2, 5)
-"""These are the numbers of the circular and the radial pattern."""
+_CIRCULAR, _RADIAL = 2, 5
+"""These are the device's numbers for two of its patterns."""
 _PARALLEL_DEGREES = 1.0
-_EYES = {
-    "OD": "it is a right eye, so the nasal side is on the right of the fundus",
-    "OS": "it is a left eye, so the nasal side is on the left of the fundus",
-}
+_EYES: dict[str, Eye] = {"OD": "right", "OS": "left"}
 
 
 def read_vol(path: Path, series: int | None) -> StoredImage:
@@ -38,11 +35,8 @@ def read_vol(path: Path, series: int | None) -> StoredImage:
     file = HeVolReader(path).parsed_file
     pattern = _pattern(file.bscans, file.scan_pattern)
     scans = [file.bscans[index] for index in pattern.order]
-    spacing = {"Z": file.distance * pattern.is_raster, "Y": file.scale_y, "X": file.scale_x}
-    notes = pattern.notes
-    if eye := _EYES.get(file.scan_position.strip()):
-        notes += (eye,)
-    image = _volume(np.stack([scan.data for scan in scans]), _VOL_LIMIT, spacing, notes)
+    spacing = {"Z": file.distance * (pattern.kind == "raster"), "Y": file.scale_y, "X": file.scale_x}
+    image = _volume(np.stack([scan.data for scan in scans]), _VOL_LIMIT, spacing, pattern, file.scan_position)
     steps = {"Y": microns(file.scale_y_slo, "mm"), "X": microns(file.scale_x_slo, "mm")}
     lines = [dict(enumerate(scan.layer_segmentations)) for scan in scans]
     return _with_extras(image, lines, stored_image(np.array(file.localizer), "YX", steps))
@@ -55,14 +49,19 @@ def read_e2e(path: Path, series: int | None) -> StoredImage:
         described = chosen.get_bscan_meta()
         if len(described) < described[0]["n_bscans"]:
             raise FormatError(f"it is cut short, with {len(described)} of its {described[0]['n_bscans']} B-scans")
-        stored, pattern = [scan for _, scan in sorted(chosen.slices.items())], _pattern(described)
+        stored, pattern = (
+            [scan for _, scan in sorted(chosen.slices.items())],
+            _pattern(described, described[0]["scan_pattern"]),
+        )
         scans = [stored[index] for index in pattern.order]
         # The lateral steps are stored as angles, which give a length only for an assumed eye.
         values, spacing = (
             np.stack([scan.get_bscan() for scan in scans], dtype=np.float32),
             {"Y": described[0]["scale_y"]},
         )
-        image = replace(_volume(values, _E2E_LIMIT, spacing, pattern.notes), series_count=len(scanned))
+        sides = [entry.laterality for entry in _stored(chosen, TypesEnum.laterality)]
+        image = _volume(values, _E2E_LIMIT, spacing, pattern, sides[0].name if sides else "")
+        image = replace(image, series_count=len(scanned))
         try:
             lines = [{line.id: line.data for line in _stored(scan, TypesEnum.layer_annotation)} for scan in scans]
             pictures = [stored_image(np.array(each.data), "YX") for each in _stored(chosen, TypesEnum.image)]
@@ -76,40 +75,43 @@ class _ScanPattern(NamedTuple):
 
     order: Sequence[int]
     """This is the order of the stored scans."""
-    is_raster: bool
-    """This says whether they lie side by side, and so make a map."""
-    notes: tuple[str, ...] = ()
+    kind: ScanPattern
+    angles: tuple[float, ...] = ()
+    """These are the `Optics.scan_angles`."""
 
 
-def _pattern(scans: Sequence[Any], stated: int = 0) -> _ScanPattern:
-    """Order the scans so that a map of them is no mirror image of the fundus, on which y runs down."""
+def _pattern(scans: Sequence[Any], stated: int) -> _ScanPattern:
+    """Find how the scans lie. A raster is ordered so that it is no mirror image of the fundus, on which y runs down."""
     starts, ends = (
         np.array([complex(scan[f"{end}_x"], scan[f"{end}_y"]) for scan in scans]) for end in ("start", "end")
     )
-    if len(scans) == 1:
-        return _ScanPattern([0], is_raster=False)
-    heading = np.angle(ends[0] - starts[0])
-    turns = np.angle((ends - starts) * np.exp(-1j * heading), deg=True)
-    if stated in _NO_RASTERS or np.ptp(turns) > _PARALLEL_DEGREES:
-        return _ScanPattern(
-            range(len(scans)), False, ("its scans are radial or circular, so they make no map or sectors",)
-        )
-    across = (starts * np.exp(-1j * heading)).imag
+    as_stored, courses = range(len(scans)), ends - starts
+    if stated == _CIRCULAR or len(scans) == 1:
+        return _ScanPattern(as_stored, "circle" if stated == _CIRCULAR else "lines")
+    angles, along = tuple((0 - np.angle(courses, deg=True).round(2)).tolist()), np.exp(-1j * np.angle(courses[0]))
+    if np.ptp(np.angle(courses * along, deg=True)) > _PARALLEL_DEGREES:
+        middles = (starts + ends) / 2
+        cross = np.abs(middles - middles.mean()).max() < 0.02 * np.abs(courses).min()
+        return _ScanPattern(as_stored, "radial", angles) if cross else _ScanPattern(as_stored, "lines")
+    if stated == _RADIAL:  # it does not say in which directions
+        return _ScanPattern(as_stored, "radial")
     # Where the places do not tell, the first scan is the lowest.
-    order = len(scans) - 1 - np.argsort(across[::-1], kind="stable")
-    turned = f"its scans run at {np.degrees(heading):.0f}° clockwise on the fundus, and a map is turned by as much"
-    return _ScanPattern(order.tolist(), True, (turned,) * bool(abs(np.degrees(heading)) > _PARALLEL_DEGREES))
+    order = len(scans) - 1 - np.argsort((starts * along).imag[::-1], kind="stable")
+    return _ScanPattern(order.tolist(), "raster", angles[:1] if abs(angles[0]) > _PARALLEL_DEGREES else ())
 
 
 def _stored(part: Any, kind: int) -> list[Any]:
     return [folder.data for folder in part.folders.get(kind, ())]
 
 
-def _volume(scans: np.ndarray, limit: float, millimetres: dict[str, float], notes: tuple[str, ...]) -> StoredImage:
+def _volume(
+    scans: np.ndarray, limit: float, millimetres: dict[str, float], pattern: _ScanPattern, side: str
+) -> StoredImage:
     scans[scans > limit] = np.nan
     spacing = {axis: microns(step, "mm") for axis, step in millimetres.items()}
     data, axes = (scans, "ZYX") if len(scans) > 1 else (scans[0], "YX")
-    return stored_image(data, axes, spacing, notes=notes)
+    optics = Optics(eye=_EYES.get(side.strip()), scan_pattern=pattern.kind, scan_angles=pattern.angles)
+    return stored_image(data, axes, spacing, optics=optics)
 
 
 def _with_extras(image: StoredImage, lines: Sequence[Mapping[int, Any]], fundus: StoredImage | None) -> StoredImage:

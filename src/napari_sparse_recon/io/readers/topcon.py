@@ -14,6 +14,7 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image
 
+from ...core.calibration import Eye, Optics
 from ..faults import CUT_SHORT, FormatError, check_size
 from ..lazy import UnchangedFile, Window, lazy_planes, read_raw
 from ..stored import StoredImage, choose_series, stored_image
@@ -22,6 +23,7 @@ Chunks = Mapping[bytes, tuple[int, int]]
 """This holds the start and the length of each chunk, by name."""
 
 _RASTER_SCAN = 2
+_EYES: dict[int, Eye] = {0: "right", 1: "left"}
 # How far into each kind of chunk the scan's width and breadth in mm and its depth step in µm are.
 _EXTENT_OFFSETS = {b"@PARAM_SCAN_04": 12, b"@PARAM_SCAN_02": 21}
 
@@ -45,8 +47,12 @@ def read_topcon(path: Path, series: int | None) -> StoredImage:
         if name := next((name for name in _EXTENT_OFFSETS if name in chunks), None):
             across, along, depth = _unpack(file, chunks[name][0] + _EXTENT_OFFSETS[name], "<3d")
             spacing = {"X": 1e3 * across / width, "Y": depth, "Z": 1e3 * along / count * (mode == _RASTER_SCAN)}
+        capture = chunks.get(b"@CAPTURE_INFO_02") or chunks.get(b"@CAPTURE_INFO")
+        eye = _EYES.get(_unpack(file, capture[0], "<B")[0]) if capture else None
+    # The meaning of the other modes is not documented, so their scans are not placed on the fundus.
+    optics = Optics(eye=eye, scan_pattern="raster" if mode == _RASTER_SCAN else "lines")
     shape = (count, height, width) if count != 1 else (height, width)
-    return stored_image(lazy_planes(path, read, shape, 2, dtype), "ZYX"[-len(shape) :], spacing)
+    return stored_image(lazy_planes(path, read, shape, 2, dtype), "ZYX"[-len(shape) :], spacing, optics=optics)
 
 
 def _unpack(file: BinaryIO, offset: int, layout: str) -> tuple:

@@ -144,7 +144,8 @@ class RetinaAlgorithm(SegmentationAlgorithm):
         facts = {
             "linear scale": acquisition.linear,
             "the scan is upside down, and was traced so": acquisition.upside_down,
-            "each scan was traced together with those beside it": has_neighbors(frame, settings) and _is_raster(settings),
+            "each scan was traced together with those beside it": has_neighbors(frame, settings)
+            and _is_raster(settings),
         }
         settings = settings.filled(domain="linear" if acquisition.linear else "log")
         notes = tuple(fact for fact, holds in facts.items() if holds)
@@ -153,8 +154,8 @@ class RetinaAlgorithm(SegmentationAlgorithm):
 
     def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
         scans, scan = with_adjacent_images(frame, settings), segmented_image(frame, settings)
-        together = (list(scans), frame.centre) if _is_raster(settings) else ([scan], 0)
-        boundaries = find_boundaries(*together, self.acquisition)
+        together, index = (list(scans), frame.centre) if _is_raster(settings) else ([scan], 0)
+        boundaries = find_boundaries(together, index, self.acquisition)
         step = steps_along(frame.axes[-2:], settings)[frame.axes[-2]]
         outputs = {"data": boundaries.labels(len(scan)), **boundaries.profiles(settings.thicknesses, step)}
         if has_neighbors(frame, settings):

@@ -54,7 +54,9 @@ def _layout(count: int, slow: str, plane: str, settings: SegmentSettings) -> Sca
     """Return where so many scans lie on the fundus, if that is known."""
     angles = settings.angles
     if settings.scan_pattern == "radial":
-        return Star(angles, steps_along(plane, settings)[plane[1]]) if len(angles) == count and settings.spacing else None
+        return (
+            Star(angles, steps_along(plane, settings)[plane[1]]) if len(angles) == count and settings.spacing else None
+        )
     if not (isinstance(settings.spacing, tuple) and len(settings.spacing) == 3):
         return None
     steps, heading = steps_along("ZYX", settings), np.exp(1j * np.radians(angles[0] if angles else 0))

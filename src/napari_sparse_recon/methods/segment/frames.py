@@ -55,7 +55,9 @@ def check_angles(scans: int, settings: SegmentSettings) -> None:
     """Raise a `ValueError` unless any angles fit a stack of so many B-scans."""
     is_radial, given = settings.scan_pattern == "radial", len(settings.angles)
     if given not in (0, scans if is_radial else 1):
-        wanted = f"one angle for each of the {scans} radial scans" if is_radial else "one angle, unless scans are radial"
+        wanted = (
+            f"one angle for each of the {scans} radial scans" if is_radial else "one angle, unless scans are radial"
+        )
         raise ValueError(f"scan_angles must have {wanted}, but it has {given}.")
 
 

@@ -124,3 +124,12 @@ DOUBTFUL_BRUCHS = Message(
 UNKNOWN_EYE = Message("segment.unknown_eye", "the {@eye} is unknown, so there are no nasal and temporal sectors")
 NO_SECTORS = Message("segment.no_sectors", "radial scans have sectors only with their {@scan_angles} and {@spacing}")
 CENTRAL_THICKNESS = Message("segment.central_thickness", "central thickness {thickness:.0f} µm, around {where}")
+
+ON_THE_LINES = frozenset(
+    message.code
+    for message in (
+        *(NO_RETINA, DOUBTFUL_BOUNDARIES, DOUBTFUL_FIBRES, IMPLAUSIBLE_THICKNESS),
+        *(DOUBTFUL_ENDS, DOUBTFUL_ZONE, DOUBTFUL_LAYERS, DOUBTFUL_BRUCHS),
+    )
+)
+"""These are the codes of what is said of a retina's lines, which a correction may change."""

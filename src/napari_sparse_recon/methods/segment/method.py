@@ -80,7 +80,7 @@ class Segmentation(Method[SegmentSettings, SegmentationAlgorithm]):
             raise ValueError("wavelength gives the dry mass of phase images, which are planes: call the Z axis T.")
         if "seeds" in arrays and settings.method != "watershed":
             raise ValueError(f"seeds are for the method watershed, not {settings.method}.")
-        if slow:
+        if slow and settings.scan_pattern not in ("circle", "lines"):
             check_angles(sizes[slow], settings)
         algorithm, labels = ALGORITHMS[settings.method], Output(space, tuple(sizes[axis] for axis in space), np.int32)
         outputs = {"data": labels} | algorithm.extra_outputs(labels, settings, is_volume_of_scans=bool(slow))

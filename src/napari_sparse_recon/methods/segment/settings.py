@@ -97,7 +97,11 @@ class SegmentSettings(WeightedSettings):
         "Y", "The axis along which the beam travels. B-scans are YX planes, or ZX planes if it is Z.", when=_RETINA
     )
     eye: Eye | None = setting(
-        None, "Which eye was scanned. Without it, no sector is nasal or temporal.", basic=True, when=_RETINA, blank="unknown"
+        None,
+        "Which eye was scanned. Without it, no sector is nasal or temporal.",
+        basic=True,
+        when=_RETINA,
+        blank="unknown",
     )
     scan_pattern: ScanPattern | None = setting(
         None,

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .boundaries import LINES
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -28,7 +30,7 @@ VITREOUS, CHOROID = 0.0, 0.4
 _DISPLACED = 0.1
 """The fovea lacks the inner layers."""
 LAYERS = (
-    Layer("ilm", 0.8, 0.09, 0.9, _DISPLACED),  # nerve fibres
+    Layer("ilm", 0.85, 0.09, 0.9, _DISPLACED),  # nerve fibres
     Layer("rnfl", 0.48, 0.23, 0.45, _DISPLACED),  # ganglion cells and inner plexiform layer
     Layer("ipl", 0.3, 0.11, 0.35, _DISPLACED),  # inner nuclear layer
     Layer("inl", 0.45, 0.085, 0.35, _DISPLACED),  # outer plexiform layer
@@ -41,6 +43,8 @@ LAYERS = (
 EDGES = (*(layer.top for layer in LAYERS), "rpe")
 """These are the lines that the layers lie between."""
 ILM, RNFL, IPL, OPL, ELM, ZONE, RPE = map(EDGES.index, ("ilm", "rnfl", "ipl", "opl", "elm", "ellipsoid_zone", "rpe"))
+REPORTED = tuple(index for index, name in enumerate(EDGES) if name in LINES)
+"""The others only help to place these."""
 OUTLINE = (ILM, OPL, ZONE, RPE)
 """These lines part the retina into a bright, a dark and a very bright band, by which it is found."""
 
@@ -67,8 +71,8 @@ def layered_model(brightness: np.ndarray, pit: np.ndarray, tolerance: float) -> 
     """Return the model of all `LAYERS` with this `brightness`. The `pit` is 1 in the middle of a fovea, and else 0."""
     thickness, spread, at_fovea = np.array([(each.thickness, each.spread, each.at_fovea) for each in LAYERS]).T
     darkest, brightest = brightness - tolerance, brightness + tolerance
-    # Fluid gathers in the nuclear layers, and nerve fibres shine where they face the beam.
-    darkest[[0, 1 + IPL, 1 + OPL, -1]], brightest[1 + ILM] = -np.inf, np.inf
+    # Fluid gathers in the nuclear layers, nerve fibres shine where they face the beam, and a choroid can be anything.
+    darkest[[0, 1 + IPL, 1 + OPL, -1]], brightest[[1 + ILM, -1]] = -np.inf, np.inf
     local = thickness * (1 + pit[:, None] * (at_fovea - 1))
     return LayerModel(darkest, brightest, np.diff(usual_brightness()), local, spread)
 

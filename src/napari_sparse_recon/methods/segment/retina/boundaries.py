@@ -85,7 +85,10 @@ class Boundaries:
 
     def labels(self, depth: int) -> np.ndarray:
         """Return an image that is 1 in the inner retina, and 2 from the ellipsoid zone through the epithelium."""
-        rows, (ilm, zone, rpe) = self.outwards * np.arange(depth)[:, None], self.outwards * self.lines[[_ILM, _ZONE, _RPE]]
+        rows, (ilm, zone, rpe) = (
+            self.outwards * np.arange(depth)[:, None],
+            self.outwards * self.lines[[_ILM, _ZONE, _RPE]],
+        )
         return (rows < rpe) * ((rows >= ilm).astype(np.int32) + (rows >= zone))
 
     def is_sound(self, thickness: Thickness) -> np.ndarray:
@@ -115,7 +118,7 @@ class Boundaries:
         return np.where(outside, np.float32(np.nan), resample_along(scan, shift, rows))
 
     def slabs(self, scan: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the mean of each column in the nerve fibres, the other inner layers, the outer bands and the choroid."""
+        """Return the mean of each column in the nerve fibres, the inner layers, the outer bands and the choroid."""
         found = ~np.isnan(self.lines[_ILM])
         tops = np.nan_to_num(self.lines[[_ILM, _RNFL, _ZONE, _RPE]])
         thickness = np.median((tops[-1] - tops[0])[found]) if found.any() else 0
@@ -169,12 +172,14 @@ def _moved(boundaries: Boundaries, line: int, rows: np.ndarray) -> Boundaries:
     """
     sign, passed = boundaries.outwards, ~np.isnan(rows)
     before = sign * boundaries.lines
-    lines = np.concatenate([np.minimum(before[:line], sign * rows), [sign * rows], np.maximum(before[line + 1 :], sign * rows)])
+    lines = np.concatenate(
+        [np.minimum(before[:line], sign * rows), [sign * rows], np.maximum(before[line + 1 :], sign * rows)]
+    )
     # In a column without a retina, all the lines begin on the first that is drawn.
     lines = np.where(passed, np.where(np.isnan(before[_ILM]), sign * rows, lines), before)
     is_unchecked = np.abs(lines - before) > 0.5
     if line == _RPE:  # nor is it known whether Bruch's membrane should have come along
-        is_unchecked[_BRUCHS] |= is_unchecked[_RPE] & (before[_BRUCHS] == before[_RPE])
+        is_unchecked[_BRUCHS] |= is_unchecked[_RPE] & (before[_BRUCHS] - before[_RPE] < 0.5)
     confidence = boundaries.confidence * ~is_unchecked
     confidence[line, passed] = 1
     return replace(boundaries, lines=sign * lines, confidence=confidence, corrected=boundaries.corrected | passed)

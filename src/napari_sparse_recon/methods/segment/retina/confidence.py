@@ -1,7 +1,8 @@
 """Each line gets a confidence in each column, from how clearly it beats its rivals.
 
 One rival is the best line that runs elsewhere. The other is that there is no such line here at all, as in a hole, in
-the optic nerve head, or in a picture of something else.
+the optic nerve head, or in a picture of something else. A clearness is the evidence against a rival over the least that
+will do, so a line is doubtful where any of its clearnesses is below 1.
 """
 
 from dataclasses import dataclass
@@ -9,33 +10,37 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .anatomy import EDGES, ELM, ILM, IPL, LAYERS, OPL, RNFL, RPE, ZONE, usual_brightness
-from .boundaries import DOUBTFUL, LINES
+from .anatomy import ELM, ILM, IPL, LAYERS, OPL, REPORTED, RNFL, RPE, ZONE, usual_brightness
+from .boundaries import DOUBTFUL
 from .columns import mean_between, odd_columns
-from .tracing import SEARCH, Tracing
+from .tracing import SEARCH, Tracing, averaged, bridged
 
 
 @dataclass(frozen=True)
 class LayerConfidence:
-    """Says at which lead over a rival a line becomes doubtful. All values are empirical.
+    """Says how much evidence a line needs. All values are empirical.
 
-    Higher limits catch more wrong lines, and leave out more sound columns.
+    Tighter limits catch more wrong lines, and leave out more sound columns. A contrast is a share of the usual one.
     """
 
     min_lead: float = 0.03
     """The best line that runs elsewhere must cost this much more in each column."""
     min_contrast: float = 0.2
-    """The surface and the outer bands must show this share of their usual contrast."""
+    """The surface and the outer bands must show this contrast."""
+    min_fibre_contrast: float = 0.4
+    """Nerve fibres of over twice their usual thickness must show this contrast with the layer beneath."""
     min_merits: tuple[float, float] = (-0.25, 0.0)
     """The inner layers together, and the outer bands together, must have these merits, or something else lies there."""
+    max_widening: float = 1.35
+    """The outer bands may be wider or narrower by this factor than they mostly are."""
+    margin_of_width: float = 0.02
+    """Doubt is widened by this much, since lines go astray a little before the evidence fails."""
     min_scan_merit: float = -0.4
     """A scan with less shows no retina."""
-    min_scan_contrast: float = 0.5
-    """Nor does one whose outer bands nowhere show this share of their contrast for long, as with a cornea."""
     min_sound_share: float = 0.25
-    """With a smaller share of sound columns, those are chance. More also gives up on badly diseased eyes."""
-    margin_of_width: float = 0.01
-    """Doubt is widened by this much, since lines go astray a little before the evidence fails."""
+    """Nor does one with a smaller share of sound columns. More also gives up on badly diseased eyes."""
+    min_sound_contrast: float = 0.5
+    """In those columns the outer bands must show this contrast, which the back of a cornea does not."""
 
 
 CONFIDENCE = LayerConfidence()
@@ -46,50 +51,55 @@ def confidence_of(tracing: Tracing, valid: np.ndarray) -> np.ndarray | None:
 
     `valid` is where the scan has data.
     """
-    fit, (depth, width), usual = tracing.fit, valid.shape, usual_brightness()
-    vessel = odd_columns(SEARCH.vessel_of_width, width)
+    (depth, width), (ilm, rpe) = valid.shape, tracing.fit.lines[[ILM, RPE]]
+    in_view = (mean_between(valid.astype(np.float32), ilm + 1, rpe + 1) > 0.9) & (ilm > 0.5) & (rpe < depth - 1.5)
+    margins = odd_columns(2 * CONFIDENCE.margin_of_width, width)
+    widened = ndimage.minimum_filter1d(_clearness(tracing) * in_view, margins, mode="nearest")
+    # A sound stretch amid doubt counts only if it is wider than a vessel.
+    clearness = ndimage.grey_opening(widened, (1, odd_columns(SEARCH.vessel_of_width, width)), mode="nearest")
+    is_sound = (clearness[[ILM, RPE]].min(0) >= 1) & (_contrast(tracing, RPE - 1, OPL) >= CONFIDENCE.min_sound_contrast)
+    if tracing.merit < CONFIDENCE.min_scan_merit or is_sound.mean() < CONFIDENCE.min_sound_share:
+        return None
+    # Under a druse, Bruch's membrane is as sure as the epithelium at the druse's feet, from which it was found.
+    is_lifted = tracing.bruchs_membrane > rpe
+    drusen, count = ndimage.label(ndimage.binary_dilation(is_lifted))
+    feet = ndimage.minimum(np.where(is_lifted, np.inf, clearness[RPE]), drusen, np.arange(1, count + 1))
+    membrane = np.where(is_lifted, np.append(0, feet)[drusen], clearness[RPE])
+    return np.clip(DOUBTFUL * np.vstack([clearness[[*REPORTED]], membrane]), 0, 1)
 
-    def bridged(values: np.ndarray) -> np.ndarray:
-        return ndimage.grey_closing(values, (*(1,) * (values.ndim - 1), vessel), mode="nearest")
 
-    def averaged(values: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter1d(values, SEARCH.guide_sigma_columns, mode="nearest")
-
-    def contrast(layer: int, *beside: int) -> np.ndarray:
-        """Return how clearly a layer outshines those beside it. The vitreous is number 0."""
-        shares = [(bright[layer] - bright[other]) / (usual[layer] - usual[other]) for other in beside]
-        return np.min(shares, 0) / CONFIDENCE.min_contrast
-
-    # Each of these is 1 where the line and its rival are level.
-    bright = averaged(tracing.brightness)
-    leads = bridged(fit.lead()) / CONFIDENCE.min_lead
-    surface = np.minimum(leads[ILM], np.maximum(contrast(1 + ILM, 0), contrast(1 + RNFL, 0)))
+def _clearness(tracing: Tracing) -> np.ndarray:
+    """Return the least clearness of each of the `EDGES` in each column."""
+    fit = tracing.fit
+    clear = bridged(fit.lead()) / CONFIDENCE.min_lead
     inner, outer = (
         bridged(averaged(fit.edges[lines].sum(0) - fit.misfit[1:-1][lines].sum(0))) - least + 1
         for lines, least in zip((np.s_[:ELM], np.s_[ELM:]), CONFIDENCE.min_merits, strict=True)
     )
-    epithelium = np.minimum(outer, bridged(contrast(RPE, 1 + OPL)))
-    in_view = mean_between(valid.astype(np.float32), fit.lines[ILM] + 1, fit.lines[RPE] + 1) > 0.9
-    in_view &= (fit.lines[ILM] > 0.5) & (fit.lines[RPE] < depth - 1.5)
+    # The outer bands are about equally wide all along a scan, so where they are not, one of their lines has strayed.
+    bands = np.maximum(averaged(fit.lines[RPE] - fit.lines[ZONE]) / (1 + tracing.pit / 4), 0.1)
+    widening = np.log(bands / np.median(bands)) / np.log(CONFIDENCE.max_widening)
 
-    leads[ILM] = surface
-    leads[IPL:ELM] = np.minimum(leads[IPL:ELM], np.minimum(surface, inner))
+    def shown(layer: int, beside: int, least: float = CONFIDENCE.min_contrast) -> np.ndarray:
+        return bridged(_contrast(tracing, layer, beside)) / least
+
+    def at_most(lines: int | slice, *limits: np.ndarray) -> None:
+        clear[lines] = np.minimum(clear[lines], np.min(limits, 0))
+
+    surface = (tracing.under_surface - averaged(tracing.brightness[0])) / LAYERS[RNFL].brightness
+    at_most(np.s_[ILM:ELM], surface / CONFIDENCE.min_contrast)
+    at_most(RPE, outer, shown(RPE - 1, OPL), shown(RPE - 1, RPE), 2 - widening)
+    at_most(np.s_[ELM:RPE], clear[RPE], shown(ZONE, OPL), 2 + widening)
+    at_most(np.s_[IPL:ELM], inner)
     # Thick nerve fibres may have swallowed the layers beneath, unless all of those were found as well.
-    thickness = fit.lines[[RNFL, RPE]] - fit.lines[ILM]
-    is_thick = thickness[0] > 2 * LAYERS[ILM].thickness * np.median(thickness[1])
-    leads[RNFL] = np.where(is_thick, leads[RNFL:ELM].min(0), np.minimum(leads[RNFL], surface))
-    leads[ELM:RPE] = np.minimum(leads[ELM:RPE], np.minimum(epithelium, bridged(contrast(1 + ZONE, 1 + OPL))))
-    leads[RPE] = np.min([leads[RPE], epithelium, bridged(contrast(RPE, -1))], 0)
-    leads *= in_view
-    # Under a druse, Bruch's membrane is as sure as the epithelium that it was found from.
-    lifts, count = ndimage.label(ndimage.binary_dilation(tracing.bruchs_membrane > fit.lines[RPE]))
-    floor = np.minimum(leads[RPE], np.append(np.inf, ndimage.minimum(leads[RPE], lifts, np.arange(1, count + 1)))[lifts])
-    wanted = np.vstack([leads[[*map(EDGES.index, LINES[:-1])]], floor])
-    widened = ndimage.minimum_filter1d(wanted, odd_columns(2 * CONFIDENCE.margin_of_width, width), mode="nearest")
-    # A sound stretch amid doubt counts only if it is wider than a vessel.
-    clearness = ndimage.grey_opening(widened, (1, vessel), mode="nearest")
-    is_sound = clearness[[0, LINES.index("rpe")]].min(0) >= 1
-    is_sound &= contrast(RPE, 1 + OPL) * CONFIDENCE.min_contrast >= CONFIDENCE.min_scan_contrast
-    if tracing.merit < CONFIDENCE.min_scan_merit or is_sound.mean() < CONFIDENCE.min_sound_share:
-        return None
-    return np.clip(DOUBTFUL * clearness, 0, 1)
+    fibres, whole = fit.lines[[RNFL, RPE]] - fit.lines[ILM]
+    distinct = np.minimum(clear[IPL:ELM].min(0), shown(ILM, RNFL, CONFIDENCE.min_fibre_contrast))
+    at_most(RNFL, np.where(fibres > 2 * LAYERS[ILM].thickness * np.median(whole), distinct, np.inf))
+    at_most(np.s_[IPL:ELM], clear[RPE])
+    return clear
+
+
+def _contrast(tracing: Tracing, layer: int, beside: int) -> np.ndarray:
+    """Return how far one layer outshines another, as a share of what is usual. Each is named by the line above it."""
+    found, usual = averaged(tracing.brightness[1:]), usual_brightness()[1:]
+    return (found[layer] - found[beside]) / (usual[layer] - usual[beside])

@@ -11,7 +11,7 @@ from ...oct.domain import model_scan
 from ...oct.scan import read_scan
 from ...oct.settings import Domain
 from .. import messages
-from .anatomy import EDGES
+from .anatomy import REPORTED
 from .boundaries import DOUBTFUL, FIBRES, LINES, WHOLE, Boundaries
 from .columns import unbinned
 from .confidence import confidence_of
@@ -79,10 +79,12 @@ def find_boundaries(scans: Sequence[np.ndarray], index: int, acquisition: Retina
         return no_retina
     normalised = [acquisition.normalise(pixels) for pixels in scans]
     scan = normalised[index]
-    tracing = trace_layers(np.array([each.image if each is scan else each.laid_over(scan) for each in normalised]), index)
+    tracing = trace_layers(
+        np.array([each.image if each is scan else each.laid_over(scan) for each in normalised]), index
+    )
     if (confidence := confidence_of(tracing, scan.valid)) is None:
         return no_retina
-    traced = np.vstack([tracing.fit.lines[[*map(EDGES.index, LINES[:-1])]], tracing.bruchs_membrane])
+    traced = np.vstack([tracing.fit.lines[[*REPORTED]], tracing.bruchs_membrane])
     lines = unbinned(traced, scan.binning, width).clip(-0.5, depth - 0.5)
     rows = depth - 1 - lines if acquisition.upside_down else lines
     return Boundaries.traced(rows, unbinned(confidence, scan.binning, width), acquisition.upside_down)

@@ -15,10 +15,15 @@ from ....numerics.peaks import peak_offset
 
 RADII = (500.0, 1500.0, 3000.0)
 """These are the radii of the centre, the inner ring and the outer one. From the ETDRS."""
-SECTOR_MIDDLES = np.array([0, *((RADII[ring] + RADII[ring + 1]) / 2 * side for ring in (0, 1) for side in (1j, 1, -1j, -1))])
+SECTOR_MIDDLES = np.array(
+    [0, *((RADII[ring] + RADII[ring + 1]) / 2 * side for ring in (0, 1) for side in (1j, 1, -1j, -1))]
+)
 """The sectors come in this order: the centre, then clockwise from superior in the inner ring and in the outer one."""
 SECTOR_AREAS = np.repeat(np.pi * np.diff(np.square([0, *RADII])) / (1, 4, 4), (1, 4, 4))
-SECTORS = ("centre", *(f"{ring} {side}" for ring in ("inner", "outer") for side in ("superior", "nasal", "inferior", "temporal")))
+SECTORS = (
+    "centre",
+    *(f"{ring} {side}" for ring in ("inner", "outer") for side in ("superior", "nasal", "inferior", "temporal")),
+)
 """These are their names in a right eye."""
 ARCS = {
     "global": (0, 360),
@@ -80,7 +85,10 @@ class Raster:
         return complex(np.abs(sides.real).sum(), np.abs(sides.imag).sum())
 
     def sample(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        where = [(points / step).real + (size - 1) / 2 for step, size in zip((self.across, self.along), values.shape, strict=True)]
+        where = [
+            (points / step).real + (size - 1) / 2
+            for step, size in zip((self.across, self.along), values.shape, strict=True)
+        ]
         return ndimage.map_coordinates(values, where, order=1, mode="grid-constant")
 
 
@@ -108,7 +116,9 @@ class Star:
 
 def _sums(layout: ScanLayout, values: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return at each point the share that has a value, and that value times this share."""
-    return np.array([layout.sample(part.astype(float), points) for part in (np.isfinite(values), np.nan_to_num(values))])
+    return np.array(
+        [layout.sample(part.astype(float), points) for part in (np.isfinite(values), np.nan_to_num(values))]
+    )
 
 
 def _mean_if_covered(covered: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -122,10 +132,12 @@ def _square_grid(corner: complex) -> np.ndarray:
     return x - 1j * y[:, None]
 
 
-def fundus_map(layout: ScanLayout, values: np.ndarray) -> np.ndarray:
-    """Return the `values` as they lie on the fundus, in square pixels of `SectorPlacement.sampling_um`."""
+def fundus_map(layout: ScanLayout, values: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+    """Return the `values` as a picture of the fundus, with superior on top, and the size of its pixels."""
+    if isinstance(layout, Raster) and layout.along == abs(layout.along):  # a level raster is such a picture already
+        return values[:: 1 if layout.across.imag < 0 else -1], (abs(layout.across), abs(layout.along))
     covered, sums = _sums(layout, values, _square_grid(layout.corner(values.shape)))
-    return (sums / np.where(covered >= 0.5, covered, np.nan)).astype(np.float32)
+    return (sums / np.where(covered >= 0.5, covered, np.nan)).astype(np.float32), (PLACEMENT.sampling_um,) * 2
 
 
 def sector_means(layout: ScanLayout, thickness: np.ndarray, centre: complex) -> np.ndarray:

@@ -46,7 +46,10 @@ class NormalisedScan:
         values = np.where(known, pixels, np.float32(0))
         values /= np.abs(values).max() or 1
         # Unlike a logarithm, the fourth root does not stretch the noise of an averaged scan's vitreous.
-        values, shares = binned(np.sqrt(np.sqrt(np.maximum(values, 0))) if linear else values, blocks), binned(known, blocks)
+        values, shares = (
+            binned(np.sqrt(np.sqrt(np.maximum(values, 0))) if linear else values, blocks),
+            binned(known, blocks),
+        )
         image, valid = values / np.maximum(shares, np.float32(1e-6)), shares > 0.5
         if not valid.any():
             return cls(np.zeros_like(image), valid, blocks[1])

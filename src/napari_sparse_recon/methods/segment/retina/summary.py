@@ -39,7 +39,7 @@ class Examination:
         return GridCentre(0j, "middle") if fovea is None else GridCentre(fovea, "fovea")
 
     def row(self, profiles: Mapping[str, np.ndarray], centre: GridCentre | None) -> Cells:
-        """Return the row of one eye. Each of its `profiles` has a row for each scan. With a `layout`, it has a `centre`."""
+        """Return the row of one eye, whose `profiles` have a row for each scan. A `layout` needs a `centre`."""
         is_corrected = bool(profiles["corrected"].any() or (centre and centre.kind == "by hand"))
         cells: Cells = {"eye": self.eye or "unknown", "pattern": self.pattern, "corrected": is_corrected}
         if centre:
@@ -50,18 +50,21 @@ class Examination:
             cells |= {f"{thickness.title} {name}": value for name, value in figures.items()}
         return cells
 
+    def sectors(self, values: np.ndarray, centre: GridCentre | None) -> dict[str, float]:
+        """Return the mean of a thickness in each sector, by name. Only maps and circles have any."""
+        if self.layout and centre:
+            return named_sectors(sector_means(self.layout, values, centre.point), self.eye)
+        return arc_means(values[0]) if self.pattern == "circle" else {}
+
     def _figures(self, values: np.ndarray, centre: GridCentre | None) -> dict[str, float]:
-        known, volumes = values[np.isfinite(values)], {}
-        lengths = {"mean": float(known.mean(dtype=float)) if known.size else np.nan}
-        if self.pattern == "circle":
-            lengths |= arc_means(values[0])
-        elif self.layout and centre:
-            means = sector_means(self.layout, values, centre.point)
-            lengths |= named_sectors(means, self.eye)
-            within = np.cumsum(means * SECTOR_AREAS) / 1e9
-            volumes = {"volume in 3 mm (mm³)": round(within[4], 4), "volume in 6 mm (mm³)": round(within[8], 4)}
-        rounded = {f"{name} ({self.unit})": round(length, 2) for name, length in lengths.items()}
-        return {"measured": round(known.size / values.size, 4), **rounded, **volumes}
+        known = values[np.isfinite(values)]
+        lengths = {"mean": float(known.mean(dtype=float)) if known.size else np.nan} | self.sectors(values, centre)
+        figures = {"measured": round(known.size / values.size, 4)}
+        figures |= {f"{name} ({self.unit})": round(length, 2) for name, length in lengths.items()}
+        if self.layout and centre:
+            within = np.cumsum(sector_means(self.layout, values, centre.point) * SECTOR_AREAS) / 1e9
+            figures |= {"volume in 3 mm (mm³)": round(within[4], 4), "volume in 6 mm (mm³)": round(within[8], 4)}
+        return figures
 
 
 def central_thickness(row: Cells) -> float:
@@ -72,4 +75,6 @@ def central_thickness(row: Cells) -> float:
 def as_table(rows: Sequence[Cells]) -> np.ndarray:
     """Return rows with the same columns as a structured array."""
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    return np.rec.fromarrays([*columns.values()], dtype=[(name, each.dtype) for name, each in columns.items()]).view(np.ndarray)
+    return np.rec.fromarrays([*columns.values()], dtype=[(name, each.dtype) for name, each in columns.items()]).view(
+        np.ndarray
+    )

@@ -68,6 +68,9 @@ def _propagate(costs: SurfaceCosts, sweeps: int) -> tuple[np.ndarray, np.ndarray
     # A message is made in the middle of a row of costs that no step can reach beyond.
     margin = max(gap.shape[-1], int(np.abs(slope).max(initial=0)) + _STEP_ROWS + 1)
     scratch = np.full(cost.shape[-1] + 2 * margin, _NEVER), np.empty(2 * _STEP_ROWS + 1, np.float32)
+    if cost.shape[2] > 1:
+        # A cost may be large and cancel against the next surface's, so each column is first solved by itself.
+        _sweep(cost, gap, slope, 0 * bend, np.float32(0), -1, messages, beliefs, *scratch)
     for sweep in range(sweeps):
         checkpoint()
         _sweep(cost, gap, slope, bend, np.float32(costs.tie), -1 if sweep % 2 else 1, messages, beliefs, *scratch)
@@ -92,8 +95,10 @@ def lead_over_rivals(costs: SurfaceCosts, scan: int, rows: np.ndarray, distance:
     along = ndimage.uniform_filter1d(np.take_along_axis(costs.cost[scan], around, -1), window, 0, mode="reflect")
     offsets = np.arange(depth) - whole
     averaged = np.take_along_axis(along, offsets + depth, -1)
-    _, marginals = _propagate(replace(costs, cost=averaged[None], bend=0 * costs.bend), 2)
-    near, far = (marginals[0].min(-1, where=side, initial=_NEVER) for side in (abs(offsets) <= distance, abs(offsets) > distance))
+    _, marginals = _propagate(replace(costs, cost=averaged[None], bend=0 * costs.bend), 1)
+    near, far = (
+        marginals[0].min(-1, where=side, initial=_NEVER) for side in (abs(offsets) <= distance, abs(offsets) > distance)
+    )
     return far - near
 
 
@@ -112,7 +117,7 @@ def _sweep(
 ) -> None:
     """Visit every node, forwards or backwards by `way`, and send its belief to the neighbours that come later."""
     scans, columns, surfaces, _ = cost.shape
-    chains = max(int(bend[0] > 0) + (scans > 1) + (surfaces > 1), 1)
+    chains = max(int(bend[0] > 0) + (scans > 1 and tie > 0) + (surfaces > 1), 1)
     share, behind = np.float32(1 / chains), int(way < 0)
     for s in range(behind * (scans - 1), scans - behind * (scans + 1), way):
         for x in range(behind * (columns - 1), columns - behind * (columns + 1), way):
@@ -138,7 +143,7 @@ def _sweep(
                         steps[i] = bend[k] * (np.sqrt(1 + 3 * (first + i - expected) ** 2) - 1)
                     most = bend[k] * (np.sqrt(1 + 3 * _BREAK_ROWS**2) - 1)
                     _send(belief, share, steps, first, way, np.float32(most), padded, messages[1, s, x - behind, k])
-                if 0 <= s + way < scans:
+                if tie and 0 <= s + way < scans:
                     for i in range(len(steps)):
                         steps[i] = tie * abs(i - _STEP_ROWS)
                     _send(belief, share, steps, -_STEP_ROWS, way, steps[0], padded, messages[2, s - behind, x, k])
@@ -194,4 +199,4 @@ def _send(
 @inline
 def _lesser(one: np.float32, other: np.float32) -> np.float32:
     """Return the minimum. The built-in one looks for NaN, which keeps a loop from being vectorised."""
-    return one if one < other else other  # noqa: FURB136
+    return one if one < other else other

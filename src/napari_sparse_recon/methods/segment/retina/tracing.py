@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 
 from ....numerics.binning import binned
 from ....numerics.smoothing import smooth
-from .anatomy import ELM, ILM, LAYERS, RNFL, RPE, ZONE, LayerModel, layered_model, outline_model, usual_brightness
+from .anatomy import ELM, ILM, IPL, LAYERS, RNFL, RPE, ZONE, LayerModel, layered_model, outline_model, usual_brightness
 from .columns import mean_between, odd_columns, resample_along, unbinned
 from .surfaces import SurfaceCosts, best_rows, lead_over_rivals, min_marginals
 
@@ -49,8 +49,8 @@ class LayerSearch:
     """This many columns make one of the coarse grid."""
     edge_sigma_rows: float = 1.1
     """Edges are found after this blur. Less places them more exactly, and follows the speckle more."""
-    guide_sigma_columns: float = 2.5
-    """The outline is smoothed by this σ before it guides the layers."""
+    sigma_columns: float = 2.5
+    """The outline, and whatever is measured in each column, is averaged over this σ."""
     min_gain: float = 0.3
     """Where the signal fades further, making up for it would only raise noise."""
     vessel_of_width: float = 0.05
@@ -63,13 +63,24 @@ class LayerSearch:
     """Bruch's membrane pays this in each column where it leaves the epithelium. Less finds lower and wider drusen, and
     takes the eye's own curves for them."""
     min_lift: float = 0.05
-    """A lifted stretch must somewhere be this high, about 15 µm. Less takes the wavering of the epithelium for drusen."""
+    """A lifted stretch must somewhere be this high, about 15 µm. Less takes the epithelium's wavering for drusen."""
     sweeps: tuple[int, int] = (8, 4)
     """Messages are passed this many times on each grid."""
 
 
 SEARCH = LayerSearch()
 _MIN_THICKNESS_ROWS = 8.0
+
+
+def averaged(profiles: np.ndarray) -> np.ndarray:
+    """Return the `profiles` averaged over a few columns."""
+    return ndimage.gaussian_filter1d(profiles, SEARCH.sigma_columns, mode="nearest")
+
+
+def bridged(profiles: np.ndarray) -> np.ndarray:
+    """Return the `profiles` without the dips that are no wider than the shadow of a vessel."""
+    vessel = odd_columns(SEARCH.vessel_of_width, profiles.shape[-1])
+    return ndimage.grey_closing(profiles, (*(1,) * (profiles.ndim - 1), vessel), mode="nearest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +102,17 @@ class ModelFit:
         return self.edges.sum(0) - self.misfit.sum(0)
 
 
-def fit_model(images: np.ndarray, scan: int, model: LayerModel, rows: int, slope: np.ndarray, bend: np.ndarray, sweeps: int) -> ModelFit:
+def fit_model(
+    images: np.ndarray, scan: int, model: LayerModel, rows: int, slope: np.ndarray, bend: np.ndarray, sweeps: int
+) -> ModelFit:
     """Fit the `model` to adjacent `images` with so many `rows` to the thickness, and return the lines of one `scan`.
 
     The `slope` and the `bend` are those of `SurfaceCosts`.
     """
     gains = np.array([_edge_gains(image, model.steps) for image in images])
-    running = np.array([_running_misfit(image, model) for image in images]) * np.float32(SEARCH.brightness_weight / rows)
+    running = np.array([_running_misfit(image, model) for image in images]) * np.float32(
+        SEARCH.brightness_weight / rows
+    )
     # A layer costs its running sum at its lower line, less that at its upper one.
     cost, gap = running[:, :, :-1] - running[:, :, 1:] - gains, _thickness_costs(model, rows, images.shape[2])
     costs = SurfaceCosts(cost, gap, slope, bend, SEARCH.tie)
@@ -111,7 +126,9 @@ def fit_model(images: np.ndarray, scan: int, model: LayerModel, rows: int, slope
     misfit = at(running[scan], ends[:, 1:]) - at(running[scan], ends[:, :-1])
     misfit[:, 1:-1] += np.minimum(at(gap, np.diff(whole)), 1)
     rivals = SEARCH.rival_distance * rows, odd_columns(SEARCH.vessel_of_width, len(lines))
-    return ModelFit(lines.T, at(gains[scan], whole).T, misfit.T, lambda: lead_over_rivals(costs, scan, lines, *rivals).T)
+    return ModelFit(
+        lines.T, at(gains[scan], whole).T, misfit.T, lambda: lead_over_rivals(costs, scan, lines, *rivals).T
+    )
 
 
 def _edge_gains(image: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -184,7 +201,9 @@ def find_outline(images: np.ndarray, scan: int) -> Outline:
 def _tilt(image: np.ndarray, sigma: float) -> np.ndarray:
     """Return by how many rows the layers descend in each column, from the structure tensor after a blur in depth."""
     down, across = np.gradient(smooth(image, (max(sigma, 1.0), 1.0)))
-    mixed, steepness = (ndimage.gaussian_filter1d((down * slope).sum(0), 2 * SEARCH.guide_sigma_columns) for slope in (across, down))
+    mixed, steepness = (
+        ndimage.gaussian_filter1d((down * slope).sum(0), 2 * SEARCH.sigma_columns) for slope in (across, down)
+    )
     return -mixed / np.maximum(steepness, 1e-6)
 
 
@@ -196,6 +215,9 @@ class Tracing:
     """Its lines are the `EDGES`, in rows of the scan."""
     brightness: np.ndarray
     """This is the mean of each layer in each column, from the vitreous to the choroid, with any fading made up for."""
+    under_surface: np.ndarray
+    """This is the brightness of the darkest band just under the surface, in each column."""
+    pit: np.ndarray
     merit: float
     """This says how like a retina the scan is: its median merit before anything was learnt from it."""
     bruchs_membrane: np.ndarray
@@ -205,10 +227,9 @@ def trace_layers(images: np.ndarray, scan: int) -> Tracing:
     """Trace one `scan` of the adjacent `images`. The layers' brightness is learnt from a first fit, for a second."""
     outline, rows, width = find_outline(images, scan), SEARCH.rows[1], images.shape[2]
     thickness, step = outline.thickness, outline.thickness / rows
-    ilm, _, zone, rpe = ndimage.gaussian_filter1d(outline.lines, SEARCH.guide_sigma_columns, mode="nearest")
-    base = zone
-    offsets = np.arange(np.clip((ilm - base).min(), -4 * thickness, -thickness) - thickness / 4, 0.6 * thickness, step)
-    flat, origin = _resampled(images, base, offsets), base + offsets[0]
+    ilm, _, zone, rpe = averaged(outline.lines)
+    offsets = np.arange(np.clip((ilm - zone).min(), -4 * thickness, -thickness) - thickness / 4, 0.6 * thickness, step)
+    flat, origin = _resampled(images, zone, offsets), zone + offsets[0]
     ilm, zone, rpe = ((line - origin) / step for line in (ilm, zone, rpe))
     flat /= np.array([_fading(image, zone, rpe) for image in flat])[:, None]
 
@@ -230,15 +251,19 @@ def trace_layers(images: np.ndarray, scan: int) -> Tracing:
     lines = origin + step * ndimage.gaussian_filter1d(fit.lines, 1.0, mode="nearest")
     floor = _bruchs_membrane(images[scan], lines[RPE], step)
     means = _layer_means(flat[scan], fit.lines, rows)
-    return Tracing(replace(fit, lines=lines), means, (outline.merit + float(np.median(first.merit))) / 2, floor)
+    tops = fit.lines[ILM] + rows / 20 * np.arange(4)[:, None]
+    bands = averaged(mean_between(flat[scan], tops, tops + rows / 20))
+    under = bands.min(0, where=tops < np.maximum(fit.lines[IPL] - rows / 10, tops[1]), initial=np.inf)
+    return Tracing(
+        replace(fit, lines=lines), means, under, pit, (outline.merit + float(np.median(first.merit))) / 2, floor
+    )
 
 
 def _fading(image: np.ndarray, zone: np.ndarray, rpe: np.ndarray) -> np.ndarray:
     """Return the outer bands' brightness over what is usual. A shadow is left out, as it spares the inner layers."""
     bands = LAYERS[ZONE:]
     usual = np.average([band.brightness for band in bands], weights=[band.thickness for band in bands])
-    found = ndimage.gaussian_filter1d(mean_between(image, zone, rpe), SEARCH.guide_sigma_columns, mode="nearest")
-    found = ndimage.grey_closing(found, odd_columns(SEARCH.vessel_of_width, len(found)), mode="nearest")
+    found = bridged(averaged(mean_between(image, zone, rpe)))
     return np.maximum(found, SEARCH.min_gain) / np.float32(usual)
 
 
@@ -255,7 +280,7 @@ def _bruchs_membrane(image: np.ndarray, rpe: np.ndarray, step: float) -> np.ndar
     cut through a dome, nor than a quartic curve under it, which would miss a deep bowl. Climbing a druse then costs
     more than passing beneath, and any edge near the floor draws the line to it.
     """
-    smoothed, columns = ndimage.gaussian_filter1d(rpe, SEARCH.guide_sigma_columns, mode="nearest"), np.arange(len(rpe))
+    smoothed, columns = averaged(rpe), np.arange(len(rpe))
     hull = smoothed[0] + np.cumsum(np.append(0, isotonic_regression(np.diff(smoothed), increasing=False).x))
     curve = rpe
     for _ in range(10):
@@ -265,8 +290,15 @@ def _bruchs_membrane(image: np.ndarray, rpe: np.ndarray, step: float) -> np.ndar
     offsets = np.arange(np.floor(-lift.max()) - 2, 2 * SEARCH.min_lift * SEARCH.rows[1] - lift.min())
     under, least = offsets + lift[:, None], SEARCH.min_lift * SEARCH.rows[1]
     edges = _edge_gains(_resampled(image[None], guide, step * offsets)[0], np.array([-SEARCH.detachment_cost]))[:, 0]
-    cost = np.where(under < 0, -under, SEARCH.detachment_cost * np.minimum(under, 1) - np.maximum(edges, 0) / 2 * (np.minimum(under, lift[:, None]) > least))
-    costs = SurfaceCosts(cost[None, :, None], np.zeros((0, 0, 0)), np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[1]]), 0)
+    cost = np.where(
+        under < 0,
+        -under,
+        SEARCH.detachment_cost * np.minimum(under, 1)
+        - np.maximum(edges, 0) * (np.minimum(under, lift[:, None]) > least),
+    )
+    costs = SurfaceCosts(
+        cost[None, :, None], np.zeros((0, 0, 0)), np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[1]]), 0
+    )
     height = offsets[0] + best_rows(min_marginals(costs, 0, 1))[:, 0] + lift
     is_lifted = ndimage.binary_propagation(height > least, mask=height > 1)
     return rpe + np.float32(step) * height * is_lifted
