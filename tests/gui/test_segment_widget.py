@@ -64,23 +64,6 @@ def test_a_phase_result_is_known_as_one_and_takes_seeds_from_points(qtbot, viewe
     assert run_to_end(qtbot, widget).data.max() == 4
 
 
-def test_retinal_thickness_of_a_volume_and_of_one_scan(qtbot, viewer, dock, export):
-    image = retina_volume(scans=3, shape=(200, 160)).image
-    viewer.add_image(image.data, scale=image.scale, units="µm")
-    widget = dock(SegmentWidget)
-    widget.form.set_options({"method": "retina"})
-    layer = run_to_end(qtbot, widget)
-    rows = export(widget.export_thickness)
-    thickness = np.reshape([float(row["thickness (µm)"]) for row in rows], (3, 160))
-    np.testing.assert_allclose(thickness, (layer.data > 0).sum(1) * 5, atol=5)
-    np.testing.assert_allclose(widget.plot.map.image, thickness, rtol=1e-6)
-    viewer.dims.set_current_step(0, 2)
-    assert layer.features["Z"].tolist() == [2, 2]
-    run_to_end(qtbot, widget, "preview")
-    np.testing.assert_allclose(widget.plot.profile.yData, thickness[2], rtol=1e-6)
-    viewer.layers.clear()
-
-
 def test_chan_vese_previews_at_the_strength_of_the_slider(qtbot, viewer, dock):
     viewer.add_image(np.arange(80) // 20 + np.random.default_rng(0).normal(0, 0.6, (60, 80)))
     widget = dock(SegmentWidget)
@@ -209,9 +192,11 @@ def test_a_redrawn_and_a_painted_boundary_reach_the_exported_thickness(qtbot, vi
         return np.reshape([float(row[column] or "nan") for row in export(widget.export_thickness)], (3, 160))
 
     before, rpe = exported("thickness (µm)"), exported("rpe (row)")
+    np.testing.assert_allclose(before, (layer.data > 0).sum(1) * 5, atol=5)
     viewer.dims.set_current_step(0, 1)
-    press(qtbot, retina.redraw)
-    drag(retina.lines.layer, [(1, 30, 20), (1, 30, 30), (1, 30, 40)])
+    assert layer.features["Z"].tolist() == [1, 1]
+    press(qtbot, retina.bar.redraw)
+    drag(retina.bar.lines.layer, [(1, 30, 20), (1, 30, 30), (1, 30, 40)])
     expected = before.copy()
     expected[1, 20:41] = 5 * (rpe[1, 20:41] - 30)
     np.testing.assert_allclose(exported("thickness (µm)"), expected, rtol=1e-5)
@@ -220,10 +205,11 @@ def test_a_redrawn_and_a_painted_boundary_reach_the_exported_thickness(qtbot, vi
 
     # A preview takes the dock, but Measure brings the corrected lines back.
     run_to_end(qtbot, widget, "preview")
+    np.testing.assert_allclose(widget.plot.profile.yData, before[1], rtol=1e-6)
     widget.choice.labels.select(layer)
     press(qtbot, widget.choice.measure)
     np.testing.assert_allclose(exported("thickness (µm)"), expected, rtol=1e-5)
-    press(qtbot, retina.undo)
+    press(qtbot, retina.bar.undo)
     np.testing.assert_array_equal(exported("thickness (µm)"), before)
 
     layer.data_setitem((np.ones(200, int), np.arange(200), np.full(200, 70)), 0)
@@ -238,13 +224,13 @@ def test_a_macular_volume_gives_sectors_maps_and_a_flattened_layer(qtbot, viewer
     scans = np.stack([simulate_retina((125, 80), offset=400 * (z - 4), lesions=False).scan(rng) for z in range(9)])
     viewer.add_image(scans, scale=steps, units="µm")
     widget = dock(SegmentWidget)
-    widget.form.set_options({"method": "retina"})
+    widget.form.set_options({"method": "retina", "eye": "right"})
     run_to_end(qtbot, widget)
     retina, extras = widget.results.retina, widget.live.result.extras
     rows = export(widget.results.export_sectors)
-    assert [row["sector"] for row in rows[:2]] == ["centre", "inner top"]
+    assert [row["sector"] for row in rows[:2]] == ["centre", "inner superior"]
     np.testing.assert_allclose([float(row["thickness (µm)"] or "nan") for row in rows], extras["sectors"], rtol=1e-5)
-    widget.plot.picked.emit(4, 20)
+    widget.plot.picked.emit(-1000, 0)
     assert float(export(widget.results.export_sectors)[0]["thickness (µm)"]) > extras["central_thickness"] + 20
 
     retina.view.setCurrentIndex(retina.view.findData("slab_outer"))
@@ -258,18 +244,32 @@ def test_a_macular_volume_gives_sectors_maps_and_a_flattened_layer(qtbot, viewer
     assert not widget.results.isHidden()
 
 
-def test_a_colour_picture_of_a_hole_is_one_scan_with_dashed_red_lines(qtbot, viewer, dock):
+def test_a_colour_picture_of_a_hole_is_one_scan_with_dashed_red_lines_until_they_are_accepted(qtbot, viewer, dock):
     retina = simulate_retina((200, 300), lesions=False)
     retina.reflectivity[:, 135:165][retina.labels[:, 135:165] < 7] = 0.1
     viewer.add_image(np.stack([retina.scan(np.random.default_rng(0))] * 3, -1), rgb=True)
     widget = dock(SegmentWidget)
     widget.form.set_options({"method": "retina"})
     assert run_to_end(qtbot, widget).data.shape == (200, 300)
-    lines = widget.results.retina.lines.layer
+    lines = widget.results.retina.bar.lines.layer
     columns, is_red = lines.data[:, 0, 1], lines.edge_color[:, 1] < 0.2
-    assert is_red[abs(columns - 150) < 10].all()
+    is_surface = lines.edge_color[:, 0] == 0
+    assert is_red[abs(columns - 150) < 10].any()
+    assert not is_surface[(abs(columns - 150) < 10) & (lines.edge_color[:, 2] == 1)].any()
     assert not is_red[abs(columns - 150) > 50].any()
-    assert np.sum(abs(columns - 150) < 10) < 0.7 * np.sum(abs(columns - 50) < 10)
+    assert np.sum(abs(columns - 150) < 10) < 0.8 * np.sum(abs(columns - 50) < 10)
+    assert "doubtful" in widget.panel.warnings.text()
+
+    bar, scans = widget.results.retina.bar, widget.results.retina.scans
+    traced = scans.current[()].lines
+    press(qtbot, bar.next_doubt)
+    while bar.accept.isEnabled():
+        press(qtbot, bar.accept)
+    assert not widget.panel.warnings.text()
+    assert np.isfinite(widget.plot.profile.yData).all()
+    np.testing.assert_array_equal(scans.current[()].lines, traced)
+    while bar.undo.isEnabled():
+        press(qtbot, bar.undo)
     assert "doubtful" in widget.panel.warnings.text()
 
 

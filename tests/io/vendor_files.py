@@ -68,13 +68,14 @@ def write_topcon(path, scans, width_mm, breadth_mm, depth_step_um):
         name, content = b"@IMG_SCAN_03", struct.pack("<B4IBI", 2, width, height, 16, count, 0, 0) + scans.tobytes()
     chunks = {
         name: content,
+        b"@CAPTURE_INFO_02": bytes([1]) + bytes(117),
         b"@PARAM_SCAN_04": struct.pack("<3I5d2B", 0, 0, 0, width_mm, breadth_mm, depth_step_um, 0, 0, 0, 0),
     }
     body = b"".join(bytes([len(name)]) + name + struct.pack("<I", len(part)) + part for name, part in chunks.items())
     path.write_bytes(b"FOCTFDA" + struct.pack("<II", 2, 1000) + body + b"\0")
 
 
-def write_vol(path, scans, steps_mm, lines=None, ends=None, pattern=3):
+def write_vol(path, scans, steps_mm, lines=None, ends=None, pattern=3, eye="OD"):
     """float32 scans, with the steps between scans, in depth and across, and the rows of some lines in each.
 
     `ends` are x and y of each scan's start and end on the fundus. By default the first scan is the lowest.
@@ -96,7 +97,7 @@ def write_vol(path, scans, steps_mm, lines=None, ends=None, pattern=3):
         1,
         30,
         0,
-        b"OD",
+        eye.encode(),
         0,
         pattern,
         256 + lines[0].nbytes,
@@ -111,7 +112,7 @@ def write_vol(path, scans, steps_mm, lines=None, ends=None, pattern=3):
     path.write_bytes(header.ljust(2048, b"\0") + bytes([1, 2, 3, 4]) + b"".join(body))
 
 
-def write_e2e(path, exponents, depth_step_mm, lines=None):
+def write_e2e(path, exponents, depth_step_mm, lines=None, eye=None):
     """Scans whose values are 2 ** `exponents`. With the rows of some `lines` in each, there is a fundus image too."""
     count, height, width = exponents.shape
     items = []
@@ -124,6 +125,8 @@ def write_e2e(path, exponents, depth_step_mm, lines=None):
         items += [(2 * number, 10004, about.ljust(428, b"\0")), (2 * number, 2**30, image)]
         for kind, rows in enumerate(() if lines is None else lines[number]):
             items.append((2 * number, 10019, struct.pack("<5I", 0, kind, 0, width, 0) + rows.astype("<f4").tobytes()))
+    if eye:
+        items.append((-1, 11, (bytes(14) + eye.encode()).ljust(27, b"\0")))
     if lines is not None:
         items.append((-1, 2**30, struct.pack("<5I", 4, 33620481, 4, 2, 2) + bytes([1, 2, 3, 4])))
     header = struct.pack("<12sI20x4I", b"MDbMDir", 100, len(items), 88, 0, 0)

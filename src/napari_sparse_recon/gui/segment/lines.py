@@ -8,7 +8,7 @@ from napari.utils.colormaps.standardize_color import transform_color
 
 from ...methods.segment.retina.boundaries import DOUBTFUL, Boundaries, Line
 from ..layers.raster import to_world, world_matrix
-from ..layers.record import ASIDE, record_of
+from ..layers.record import ASIDE, SEPARATOR, record_of
 from .scans import Place, RetinaScans
 
 LINE_NAMES: dict[Line, str] = {
@@ -44,7 +44,7 @@ class LineLayer:
         self.layer = viewer.add_vectors(
             np.zeros((0, 2, labels.ndim)),
             ndim=labels.ndim,
-            name=labels.name.replace("labels", "boundaries", 1),
+            name="boundaries" + SEPARATOR + labels.name.rpartition(SEPARATOR)[2],
             vector_style="line",
             opacity=1,
             metadata={ASIDE: True},

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import QRectF, Qt, Signal
 from qtpy.QtGui import QImage, QPainter
 
 from ...core.calibration import Eye
@@ -76,7 +76,7 @@ class ThicknessPlot(Plot):
         self._corner = width / 2, height / 2
         self.setLabel("left", "scan")
         self.showAxis("left", steps is None)
-        self.setLabel("bottom", title)
+        self._name_bottom(title)
         if steps:
             self.getAxis("bottom").setTicks([[(1000 * mm, f"{mm} mm") for mm in range(-12, 13, 3)]])
         left, top = (-width / 2, -height / 2) if steps else (-0.5, -0.5)
@@ -85,7 +85,7 @@ class ThicknessPlot(Plot):
         self._bar.setColorMap(pyqtgraph.ColorMap(None, ["k", "w"]) if grey else pyqtgraph.colormap.get("viridis"))
         self._bar.setLevels((low, high))
         self.setAspectLocked(bool(steps))
-        self.autoRange(items=[self.map], padding=0)
+        self.autoRange(items=[self.map], padding=0.05 if self._for_print else 0)
 
     def draw_sides(self, eye: Eye | None) -> None:
         """Name the eye in an upper corner of the map, and its sides in the lower ones."""
@@ -119,7 +119,7 @@ class ThicknessPlot(Plot):
         picture.fill(Qt.GlobalColor.white)
         painter = QPainter(picture)
         painter.setRenderHints(QPainter.RenderHint.Antialiasing | QPainter.RenderHint.TextAntialiasing)
-        self.scene().render(painter, source=self.sceneRect())
+        self.scene().render(painter, QRectF(picture.rect()), self.sceneRect())
         painter.end()
         with atomic_path(path, overwrite=True) as partial:
             if not picture.save(str(partial), "PNG"):
@@ -137,10 +137,16 @@ class ThicknessPlot(Plot):
     ) -> None:
         self._arrange(is_map=False)
         self.setLabel("left", f"thickness ({unit})")
-        self.setLabel("bottom", label + ("" if device is None else "; dashed: device"))
+        self._name_bottom(label + ("" if device is None else "; dashed: device"))
         self.profile.setData(across, values)
         self.device.setData(*(([], []) if device is None else (across, device)))
-        self.setRange(xRange=(0, across[-1]), yRange=_range(values if device is None else np.append(values, device), 0))
+        self.setRange(
+            xRange=(0, float(across[-1])), yRange=_range(values if device is None else np.append(values, device), 0)
+        )
+
+    def _name_bottom(self, label: str) -> None:
+        self.setLabel("bottom", label)
+        self.getAxis("bottom").resizeEvent()  # pyqtgraph centres a label only then
 
     def _arrange(self, *, is_map: bool) -> None:
         for item in (self.map, self._bar):

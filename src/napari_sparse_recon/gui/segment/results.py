@@ -37,12 +37,13 @@ class MeasurementPanel(QWidget):
         self.export_thickness = button("Thickness…", "Save the boundaries and the thickness of each column as CSV.")
         self.export_sectors = button("Sectors…", "Save the mean thickness of each sector as CSV.")
         self.export_figure = button("Figure…", "Save the plot, or the map with its grid and numbers, as a picture.")
+        self._export_label = QLabel("Export")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.review)
         layout.addWidget(self.retina)
         exports = row_of(
-            QLabel("Export"), self.export_table, self.export_thickness, self.export_sectors, self.export_figure
+            self._export_label, self.export_table, self.export_thickness, self.export_sectors, self.export_figure
         )
         for index in range(1, exports.count()):
             exports.setStretch(index, 1)
@@ -76,7 +77,8 @@ class MeasurementPanel(QWidget):
         self.watch.failed.connect(self._failed)
         self.retina.setVisible(bool(scans))
         self.review.follow(subject)
-        self.table.setVisible(not scans)
+        for part in (self.table, self._export_label):  # a retina's four buttons leave no room for the label
+            part.setVisible(not scans)
         for export in (self.export_thickness, self.export_figure):
             export.setVisible(bool(scans))
         examination = scans.eyes.examination if scans else None

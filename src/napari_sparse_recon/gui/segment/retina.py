@@ -8,7 +8,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
 from ...io.images import HEIDELBERG, read_image
-from ...methods.segment.retina.boundaries import LINES, SLABS, THICKNESSES, WHOLE, Thickness
+from ...methods.segment.retina.boundaries import FIBRES, LINES, SLABS, THICKNESSES, WHOLE, Thickness
 from ...methods.segment.retina.fundus import arc_means, fundus_map, sector_means
 from ..controls.inputs import button, row_of
 from ..controls.status import StatusLabel
@@ -81,7 +81,9 @@ class RetinaPanel(QWidget):
     def open(self, scans: RetinaScans, labels: Any, source: Source) -> None:
         self.scans, self._labels, self._source, self._device = scans, labels, source, {}
         self.bar.open(scans, labels, source)
-        shown = self.view.currentData() or ("rnfl_thickness" if scans.eyes.examination.pattern == "circle" else "")
+        shown = self.view.currentData() or WHOLE.name
+        if scans.eyes.examination.pattern == "circle" and shown == WHOLE.name:
+            shown = FIBRES.name
         self.view.clear()
         for name, title in _VIEWS.items():
             if name not in SLABS or self._is_map:

@@ -1,13 +1,14 @@
 """This module reopens a saved retina over its scan, saves its corrections, and goes on to the next file."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Labels
-from qtpy.QtCore import QTimer, Signal
+from qtpy.QtCore import QSignalBlocker, QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
 from ...engine.batches.review import is_retina, next_retina, save_corrected, scan_of
@@ -78,8 +79,7 @@ class ReviewBar(QWidget):
 
     def shut(self) -> None:
         """Take up no more files."""
-        self._soon.stop()
-        self._viewer.layers.events.inserted.disconnect(self._layer_added)
+        self._soon.blockSignals(True)
 
     def follow(self, subject: MeasuredLabels | None) -> None:
         """Show the controls if this is a saved retina."""
@@ -95,7 +95,9 @@ class ReviewBar(QWidget):
                 self.opened.emit(each.subject)
                 return
         with self._status.telling_errors():
-            self.take_up(next(filter(holds_saved_retina, self._viewer.open(path, plugin=PLUGIN))))
+            with QSignalBlocker(self._soon):  # napari handles events while it opens a file
+                layers = self._viewer.open(path, plugin=PLUGIN)
+            self.take_up(next(filter(holds_saved_retina, layers)))
 
     def take_up(self, layer: Any, chosen: Source | None = None) -> None:
         """Follow the labels of a saved retina: over the scan that its file names, or else over the `chosen` one."""
@@ -141,11 +143,7 @@ class ReviewBar(QWidget):
                 each for each in self._viewer.layers if not series and Path(each.source.path or "").resolve() == scan
             ]
             if not layers:
-                layers = added = (
-                    add_layers(self._viewer, read_layers(str(scan), series))
-                    if series
-                    else self._viewer.open(scan, plugin=PLUGIN)
-                )
+                layers = added = self._opened(scan, series)
         for layer in filter(is_image, layers):
             for own in (axes, image.axes):
                 sizes = dict(zip(own, shape := full_data(layer).shape, strict=False))
@@ -156,6 +154,13 @@ class ReviewBar(QWidget):
                 ):
                     return source_of([layer], own), added
         raise ValueError(f"The scan of {path.name} was not found: open it, choose it as the input, and press Measure.")
+
+    def _opened(self, scan: Path, series: int | None) -> list[Any]:
+        """Open a scan. Layers know their file only if napari opens it, which takes no series and gives us no PNG."""
+        if not series:
+            with suppress(ValueError):
+                return list(self._viewer.open(scan, plugin=PLUGIN))
+        return add_layers(self._viewer, read_layers(str(scan), series))
 
     def _editable(self, layer: Any, image: StoredImage, source: Source) -> Any:
         """Return the labels in memory, exactly over the scan. The file's other layers go, as saving replaces them."""

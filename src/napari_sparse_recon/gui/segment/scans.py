@@ -157,7 +157,8 @@ class RetinaScans:
             return None
         if (eye := self.eye_of(place)) in self.chosen:
             return GridCentre(self.chosen[eye], "by hand")
-        return self.eyes.examination.grid_centre(self.thickness(WHOLE, self.same_eye(place)))
+        lines = dict(zip(LINES, np.stack([self.current[each].lines for each in self.same_eye(place)], 1), strict=True))
+        return self.eyes.examination.grid_centre(lines["ilm"], lines["rpe"])
 
     def remarks(self) -> tuple[tuple[Remark, ...], tuple[Remark, ...]]:
         """Return the notes on the lines and all the warnings, as they hold now."""

@@ -153,9 +153,9 @@ class RetinaAlgorithm(SegmentationAlgorithm):
         return Plan(settings, cls(acquisition), notes, warnings=(FALSE_COLOURS(),) if is_rainbow else ())
 
     def iterate(self, frame: Frame, settings: SegmentSettings) -> Iterator[Step]:
-        scans, scan = with_adjacent_images(frame, settings), segmented_image(frame, settings)
-        together, index = (list(scans), frame.centre) if _is_raster(settings) else ([scan], 0)
-        boundaries = find_boundaries(together, index, self.acquisition)
+        adjacent = list(with_adjacent_images(frame, settings))
+        scan = adjacent.pop(frame.centre)
+        boundaries = find_boundaries(scan, adjacent if _is_raster(settings) else [], self.acquisition)
         step = steps_along(frame.axes[-2:], settings)[frame.axes[-2]]
         outputs = {"data": boundaries.labels(len(scan)), **boundaries.profiles(settings.thicknesses, step)}
         if has_neighbors(frame, settings):

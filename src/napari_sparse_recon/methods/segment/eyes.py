@@ -71,14 +71,16 @@ def summarise(
     The grid of an eye lies on its fovea, unless a point was `chosen` for it.
     """
     examination, extras, notes = eyes.examination, {}, []
-    names = (*(thickness.name for thickness in examination.thicknesses), "corrected")
+    names = (*(thickness.name for thickness in examination.thicknesses), "ilm", "rpe", "corrected")
     arranged = {name: eyes.scans(profiles[name], axes) for name in names}
     rows: list[Cells] = []
     sectors = []
     for eye in eyes:
         own, centre = {name: profile[eye] for name, profile in arranged.items()}, None
         if examination.layout:
-            centre = GridCentre(chosen[eye], "by hand") if eye in chosen else examination.grid_centre(own[WHOLE.name])
+            centre = (
+                GridCentre(chosen[eye], "by hand") if eye in chosen else examination.grid_centre(own["ilm"], own["rpe"])
+            )
             sectors.append(sector_means(examination.layout, own[WHOLE.name], centre.point))
         rows.append(dict(zip(eyes.outer, eye, strict=True)) | examination.row(own, centre))
     if sectors:

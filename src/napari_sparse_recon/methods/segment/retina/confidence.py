@@ -25,9 +25,9 @@ class LayerConfidence:
 
     min_lead: float = 0.03
     """The best line that runs elsewhere must cost this much more in each column."""
-    min_contrast: float = 0.2
+    min_contrast: float = 0.185
     """The surface and the outer bands must show this contrast."""
-    min_fibre_contrast: float = 0.4
+    min_fibre_contrast: float = 0.25
     """Nerve fibres of over twice their usual thickness must show this contrast with the layer beneath."""
     min_merits: tuple[float, float] = (-0.25, 0.0)
     """The inner layers together, and the outer bands together, must have these merits, or something else lies there."""
@@ -53,16 +53,16 @@ def confidence_of(tracing: Tracing, valid: np.ndarray) -> np.ndarray | None:
     """
     (depth, width), (ilm, rpe) = valid.shape, tracing.fit.lines[[ILM, RPE]]
     in_view = (mean_between(valid.astype(np.float32), ilm + 1, rpe + 1) > 0.9) & (ilm > 0.5) & (rpe < depth - 1.5)
-    margins = odd_columns(2 * CONFIDENCE.margin_of_width, width)
+    margins, vessel = (odd_columns(share, width) for share in (2 * CONFIDENCE.margin_of_width, SEARCH.vessel_of_width))
     widened = ndimage.minimum_filter1d(_clearness(tracing) * in_view, margins, mode="nearest")
     # A sound stretch amid doubt counts only if it is wider than a vessel.
-    clearness = ndimage.grey_opening(widened, (1, odd_columns(SEARCH.vessel_of_width, width)), mode="nearest")
+    clearness = ndimage.grey_opening(widened, (1, vessel), mode="nearest")
     is_sound = (clearness[[ILM, RPE]].min(0) >= 1) & (_contrast(tracing, RPE - 1, OPL) >= CONFIDENCE.min_sound_contrast)
     if tracing.merit < CONFIDENCE.min_scan_merit or is_sound.mean() < CONFIDENCE.min_sound_share:
         return None
     # Under a druse, Bruch's membrane is as sure as the epithelium at the druse's feet, from which it was found.
     is_lifted = tracing.bruchs_membrane > rpe
-    drusen, count = ndimage.label(ndimage.binary_dilation(is_lifted))
+    drusen, count = ndimage.label(ndimage.binary_dilation(is_lifted, np.ones(vessel)))
     feet = ndimage.minimum(np.where(is_lifted, np.inf, clearness[RPE]), drusen, np.arange(1, count + 1))
     membrane = np.where(is_lifted, np.append(0, feet)[drusen], clearness[RPE])
     return np.clip(DOUBTFUL * np.vstack([clearness[[*REPORTED]], membrane]), 0, 1)

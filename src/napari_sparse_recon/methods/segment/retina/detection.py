@@ -55,7 +55,7 @@ class RetinaAcquisition:
         likely = model_scan(read_scan(pixels), domain).scale.linear if domain == "auto" else domain == "linear"
         best, most = cls(likely, False, 0), -np.inf
         for linear, is_turned in product((likely, not likely) if domain == "auto" else (likely,), (False, True)):
-            tracing = trace_layers(cls(linear, is_turned, 0).normalise(pixels).image[None], 0)
+            tracing = trace_layers(cls(linear, is_turned, 0).normalise(pixels).image)
             merit = tracing.merit - CHECKS.min_gain_to_overrule * (is_turned + (linear != likely))
             if merit > most:
                 row = round(float(np.median(tracing.fit.lines[-1])))
@@ -70,18 +70,15 @@ class RetinaAcquisition:
         return scan.upside_down() if self.upside_down else scan
 
 
-def find_boundaries(scans: Sequence[np.ndarray], index: int, acquisition: RetinaAcquisition) -> Boundaries:
-    """Trace one of some adjacent B-scans together with the others, and judge its lines."""
-    depth, width = scans[index].shape
+def find_boundaries(pixels: np.ndarray, adjacent: Sequence[np.ndarray], acquisition: RetinaAcquisition) -> Boundaries:
+    """Trace a B-scan together with any `adjacent` ones, and judge its lines."""
+    depth, width = pixels.shape
     nowhere = np.full((len(LINES), width), np.nan, np.float32)
     no_retina = Boundaries.traced(nowhere, np.zeros_like(nowhere), acquisition.upside_down)
     if min(depth, width) < _MIN_SIDE_PX:
         return no_retina
-    normalised = [acquisition.normalise(pixels) for pixels in scans]
-    scan = normalised[index]
-    tracing = trace_layers(
-        np.array([each.image if each is scan else each.laid_over(scan) for each in normalised]), index
-    )
+    scan = acquisition.normalise(pixels)
+    tracing = trace_layers(scan.image, [acquisition.normalise(other).laid_over(scan) for other in adjacent])
     if (confidence := confidence_of(tracing, scan.valid)) is None:
         return no_retina
     traced = np.vstack([tracing.fit.lines[[*REPORTED]], tracing.bruchs_membrane])

@@ -32,10 +32,10 @@ class Examination:
     thicknesses: Sequence[Thickness]
     unit: str
 
-    def grid_centre(self, thickness: np.ndarray) -> GridCentre:
-        """Return the fovea in the whole retina's `thickness`, or else the middle of the scanned area."""
+    def grid_centre(self, ilm: np.ndarray, rpe: np.ndarray) -> GridCentre:
+        """Return the fovea, or else the middle of the scanned area. Doubtful lines count, as a hole lies in the fovea."""
         assert self.layout
-        fovea = find_fovea(self.layout, thickness)
+        fovea = find_fovea(self.layout, np.abs(rpe - ilm))
         return GridCentre(0j, "middle") if fovea is None else GridCentre(fovea, "fovea")
 
     def row(self, profiles: Mapping[str, np.ndarray], centre: GridCentre | None) -> Cells:

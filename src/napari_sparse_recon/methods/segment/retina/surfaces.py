@@ -1,12 +1,12 @@
 """This module finds ordered surfaces of least cost, and how much each rival would cost more.
 
-Surface k has a row r(s, x, k) in column x of scan s. The rows minimise
+Surface k has a row r(x, k) in column x of a scan. The rows minimise
 
-    Σ cost[s, x, k, r] + Σ gap[x, k, r(k + 1) − r(k)] + Σ bend(r(x + 1) − r(x) − slope[x, k]) + Σ tie(r(s + 1) − r(s)),
+    Σ cost[x, k, r] + Σ gap[x, k, r(x, k + 1) − r(x, k)] + Σ bend[k] · ρ(r(x + 1, k) − r(x, k) − slope[x, k]),
 
 which is a Markov random field on a grid. It is solved by sequential tree-reweighted message passing (Kolmogorov, IEEE
 Trans. Pattern Anal. Mach. Intell., 2006), whose beliefs approximate the min-marginals: the least total with one
-surface held on one row in one column.
+surface held on one row in one column. In a volume, the adjacent scans add their messages to the cost.
 """
 
 from dataclasses import dataclass, replace
@@ -32,48 +32,55 @@ class SurfaceCosts:
     """Holds the terms of the sum that the surfaces minimise."""
 
     cost: np.ndarray
-    """It is indexed by scan, column, surface and row."""
+    """It is indexed by column, surface and row."""
     gap: np.ndarray
     """For each column and each surface but the last, it holds the cost of each distance to the next, from 0."""
     slope: np.ndarray
     """For each column but the last, it holds the step that each surface is expected to take."""
     bend: np.ndarray
-    """For each surface, it is the cost of departing from that step by one row. It grows as √(1 + 3d²) − 1."""
-    tie: float
-    """It is the cost of each row by which a surface differs between adjacent scans."""
+    """It is each surface's cost of departing from that step by one row. It grows as ρ(d) = √(1 + 3d²) − 1."""
 
 
-def min_marginals(costs: SurfaceCosts, scan: int, sweeps: int) -> np.ndarray:
-    """Return for each column, surface and row of one `scan` how much the total rises if the surface must pass there.
+def min_marginals(costs: SurfaceCosts, sweeps: int) -> np.ndarray:
+    """Return for each column, surface and row how much the total rises if the surface must pass there.
 
     Messages spread slowly along a scan. So each surface is at last solved exactly by itself, from its own costs and
-    the messages of the other surfaces and scans.
+    the messages of the other surfaces.
     """
     evidence, _ = _propagate(costs, sweeps)
     alone = (
-        replace(costs, cost=evidence[[scan]][:, :, [k]], slope=costs.slope[:, [k]], bend=costs.bend[[k]])
+        SurfaceCosts(evidence[:, [k]], costs.gap[:, :0], costs.slope[:, [k]], costs.bend[[k]])
         for k in range(len(costs.bend))
     )
-    beliefs = np.concatenate([_propagate(each, 2)[1][0] for each in alone], 1)
+    beliefs = np.concatenate([_propagate(each, 2)[1] for each in alone], 1)
     return beliefs - beliefs.min(-1, keepdims=True)
+
+
+def message_to_next_scan(marginals: np.ndarray, tie: np.ndarray) -> np.ndarray:
+    """Return what each row costs an adjacent scan, if in each column a difference of one row costs `tie`."""
+    per_row, rows = tie.astype(np.float32)[:, None, None], marginals.shape[-1]
+    message = np.minimum(marginals, _STEP_ROWS * per_row)
+    for _ in range(_STEP_ROWS - 1):
+        padded = np.pad(message, ((0, 0), (0, 0), (1, 1)), "edge")
+        message = np.minimum(message, np.minimum(padded[..., :rows], padded[..., 2:]) + per_row)
+    return message
 
 
 def _propagate(costs: SurfaceCosts, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the beliefs without the messages from the adjacent columns, and with them."""
     cost, gap, slope, bend = (
-        np.ascontiguousarray(term, np.float32) for term in (costs.cost, costs.gap, costs.slope, costs.bend)
+        np.array(term, np.float32, order="C") for term in (costs.cost, costs.gap, costs.slope, costs.bend)
     )
     # An edge of the grid holds one message, which is the one for whichever of its two ends comes next.
-    messages, beliefs = np.zeros((2 + (len(cost) > 1), *cost.shape), np.float32), np.empty((2, *cost.shape), np.float32)
+    messages, beliefs = np.zeros((2, 2, *cost.shape), np.float32)
     # A message is made in the middle of a row of costs that no step can reach beyond.
     margin = max(gap.shape[-1], int(np.abs(slope).max(initial=0)) + _STEP_ROWS + 1)
     scratch = np.full(cost.shape[-1] + 2 * margin, _NEVER), np.empty(2 * _STEP_ROWS + 1, np.float32)
-    if cost.shape[2] > 1:
-        # A cost may be large and cancel against the next surface's, so each column is first solved by itself.
-        _sweep(cost, gap, slope, 0 * bend, np.float32(0), -1, messages, beliefs, *scratch)
+    # A cost may be large and cancel against the next surface's, so each column is first solved by itself.
+    _sweep(cost, gap, slope, 0 * bend, -1, messages, beliefs, *scratch)
     for sweep in range(sweeps):
         checkpoint()
-        _sweep(cost, gap, slope, bend, np.float32(costs.tie), -1 if sweep % 2 else 1, messages, beliefs, *scratch)
+        _sweep(cost, gap, slope, bend, -1 if sweep % 2 else 1, messages, beliefs, *scratch)
     return beliefs[0], beliefs[1]
 
 
@@ -84,7 +91,7 @@ def best_rows(marginals: np.ndarray) -> np.ndarray:
     return ((weights * near).sum(-1) / weights.sum(-1)).astype(np.float32)
 
 
-def lead_over_rivals(costs: SurfaceCosts, scan: int, rows: np.ndarray, distance: float, window: int) -> np.ndarray:
+def lead_over_rivals(costs: SurfaceCosts, rows: np.ndarray, distance: float, window: int) -> np.ndarray:
     """Return for each column and surface how much better it is near its `rows` than further than `distance` from them.
 
     The costs are averaged along the surfaces over a `window` of columns, and a rival may move all the other surfaces
@@ -92,12 +99,12 @@ def lead_over_rivals(costs: SurfaceCosts, scan: int, rows: np.ndarray, distance:
     """
     whole, depth = np.rint(rows).astype(np.intp)[..., None], costs.cost.shape[-1]
     around = np.clip(whole + np.arange(-depth, depth), 0, depth - 1)
-    along = ndimage.uniform_filter1d(np.take_along_axis(costs.cost[scan], around, -1), window, 0, mode="reflect")
+    along = ndimage.uniform_filter1d(np.take_along_axis(costs.cost, around, -1), window, 0, mode="reflect")
     offsets = np.arange(depth) - whole
     averaged = np.take_along_axis(along, offsets + depth, -1)
-    _, marginals = _propagate(replace(costs, cost=averaged[None], bend=0 * costs.bend), 1)
+    _, marginals = _propagate(replace(costs, cost=averaged, bend=0 * costs.bend), 1)
     near, far = (
-        marginals[0].min(-1, where=side, initial=_NEVER) for side in (abs(offsets) <= distance, abs(offsets) > distance)
+        marginals.min(-1, where=side, initial=_NEVER) for side in (abs(offsets) <= distance, abs(offsets) > distance)
     )
     return far - near
 
@@ -108,7 +115,6 @@ def _sweep(
     gap: np.ndarray,
     slope: np.ndarray,
     bend: np.ndarray,
-    tie: np.float32,
     way: int,
     messages: np.ndarray,
     beliefs: np.ndarray,
@@ -116,37 +122,27 @@ def _sweep(
     steps: np.ndarray,
 ) -> None:
     """Visit every node, forwards or backwards by `way`, and send its belief to the neighbours that come later."""
-    scans, columns, surfaces, _ = cost.shape
-    chains = max(int(bend[0] > 0) + (scans > 1 and tie > 0) + (surfaces > 1), 1)
-    share, behind = np.float32(1 / chains), int(way < 0)
-    for s in range(behind * (scans - 1), scans - behind * (scans + 1), way):
-        for x in range(behind * (columns - 1), columns - behind * (columns + 1), way):
-            for k in range(behind * (surfaces - 1), surfaces - behind * (surfaces + 1), way):
-                evidence, belief = beliefs[0, s, x, k], beliefs[1, s, x, k]
-                _copy(cost[s, x, k], evidence)
-                for back in range(2):
-                    if 0 <= k - back < surfaces - 1:
-                        _add(messages[0, s, x, k - back], evidence)
-                    if 0 <= s - back < scans - 1:
-                        _add(messages[2, s - back, x, k], evidence)
-                _copy(evidence, belief)
-                for back in range(2):
-                    if 0 <= x - back < columns - 1:
-                        _add(messages[1, s, x - back, k], belief)
-                if 0 <= k + way < surfaces:
-                    edge = k - behind
-                    _send(belief, share, gap[x, edge], 0, way, _NEVER, padded, messages[0, s, x, edge])
-                if bend[k] and 0 <= x + way < columns:
-                    expected = slope[x - behind, k]
-                    first = round(expected) - _STEP_ROWS
-                    for i in range(len(steps)):
-                        steps[i] = bend[k] * (np.sqrt(1 + 3 * (first + i - expected) ** 2) - 1)
-                    most = bend[k] * (np.sqrt(1 + 3 * _BREAK_ROWS**2) - 1)
-                    _send(belief, share, steps, first, way, np.float32(most), padded, messages[1, s, x - behind, k])
-                if tie and 0 <= s + way < scans:
-                    for i in range(len(steps)):
-                        steps[i] = tie * abs(i - _STEP_ROWS)
-                    _send(belief, share, steps, -_STEP_ROWS, way, steps[0], padded, messages[2, s - behind, x, k])
+    columns, surfaces, _ = cost.shape
+    # Each node shares its belief between the chains that pass through it: one down its column, and one along the scan.
+    share, behind = np.float32(0.5 if bend[0] and surfaces > 1 else 1), int(way < 0)
+    for x in range(behind * (columns - 1), columns - behind * (columns + 1), way):
+        for k in range(behind * (surfaces - 1), surfaces - behind * (surfaces + 1), way):
+            evidence, belief = beliefs[0, x, k], beliefs[1, x, k]
+            _copy(cost[x, k], evidence)
+            for edge in range(max(k - 1, 0), min(k + 1, surfaces - 1)):
+                _add(messages[0, x, edge], evidence)
+            _copy(evidence, belief)
+            for edge in range(max(x - 1, 0), min(x + 1, columns - 1)):
+                _add(messages[1, edge, k], belief)
+            if 0 <= k + way < surfaces:
+                _send(belief, share, gap[x, k - behind], 0, way, _NEVER, padded, messages[0, x, k - behind])
+            if bend[k] and 0 <= x + way < columns:
+                expected = slope[x - behind, k]
+                first = round(expected) - _STEP_ROWS
+                for i in range(len(steps)):
+                    steps[i] = bend[k] * (np.sqrt(1 + 3 * (first + i - expected) ** 2) - 1)
+                most = np.float32(bend[k] * (np.sqrt(1 + 3 * _BREAK_ROWS**2) - 1))
+                _send(belief, share, steps, first, way, most, padded, messages[1, x - behind, k])
 
 
 @inline

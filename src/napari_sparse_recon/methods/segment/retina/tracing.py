@@ -5,10 +5,11 @@ expected of it. `fit_model` minimises that sum, in three dimensions if there are
 coarse grid to find the retina and its size, and then for all the layers, on a fine grid that follows the epithelium.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import ndimage
 from scipy.optimize import isotonic_regression
 
@@ -16,7 +17,8 @@ from ....numerics.binning import binned
 from ....numerics.smoothing import smooth
 from .anatomy import ELM, ILM, IPL, LAYERS, RNFL, RPE, ZONE, LayerModel, layered_model, outline_model, usual_brightness
 from .columns import mean_between, odd_columns, resample_along, unbinned
-from .surfaces import SurfaceCosts, best_rows, lead_over_rivals, min_marginals
+from .normalisation import NORMALISATION
+from .surfaces import SurfaceCosts, best_rows, lead_over_rivals, message_to_next_scan, min_marginals
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,13 @@ class LayerSearch:
     """A step of one row costs this much along the surface and the nerve fibres, and along the deeper lines. More
     bridges shadows, and cuts corners."""
     tie: float = 0.04
-    """A difference of one row between adjacent scans costs this much. More steadies noisy scans, and blurs the map."""
+    """A difference of one row between like scans costs this much. More steadies noisy scans, and blurs the map."""
     rival_distance: float = 0.07
     """Another course of a line is a rival if it lies further away than this."""
     rows: tuple[int, int] = (32, 80)
     """The coarse grid and the fine one have this many rows to the retina's thickness."""
-    coarse_binning: int = 3
-    """This many columns make one of the coarse grid."""
+    coarse_columns: int = 100
+    """The coarse grid has about this many columns."""
     edge_sigma_rows: float = 1.1
     """Edges are found after this blur. Less places them more exactly, and follows the speckle more."""
     sigma_columns: float = 2.5
@@ -102,33 +104,51 @@ class ModelFit:
         return self.edges.sum(0) - self.misfit.sum(0)
 
 
-def fit_model(
-    images: np.ndarray, scan: int, model: LayerModel, rows: int, slope: np.ndarray, bend: np.ndarray, sweeps: int
-) -> ModelFit:
-    """Fit the `model` to adjacent `images` with so many `rows` to the thickness, and return the lines of one `scan`.
+@dataclass(frozen=True, eq=False)
+class SearchGrid:
+    """Says how finely a scan was resampled, and how its lines are expected to run. See `SurfaceCosts`."""
 
-    The `slope` and the `bend` are those of `SurfaceCosts`.
-    """
-    gains = np.array([_edge_gains(image, model.steps) for image in images])
-    running = np.array([_running_misfit(image, model) for image in images]) * np.float32(
-        SEARCH.brightness_weight / rows
-    )
-    # A layer costs its running sum at its lower line, less that at its upper one.
-    cost, gap = running[:, :, :-1] - running[:, :, 1:] - gains, _thickness_costs(model, rows, images.shape[2])
-    costs = SurfaceCosts(cost, gap, slope, bend, SEARCH.tie)
-    lines = np.maximum.accumulate(best_rows(min_marginals(costs, scan, sweeps)), -1)
+    rows: int
+    """It has this many rows to the retina's thickness."""
+    slope: np.ndarray
+    bend: np.ndarray
+    sweeps: int
+
+
+def fit_model(image: np.ndarray, model: LayerModel, grid: SearchGrid, adjacent: Sequence[np.ndarray] = ()) -> ModelFit:
+    """Return the lines under which an `image` fits the `model` best. Those of the `adjacent` scans draw them near."""
+    costs, gains, running = _costs(image, model, grid)
+    for other in adjacent:
+        marginals = min_marginals(_costs(other, model, grid)[0], grid.sweeps)
+        costs = replace(costs, cost=costs.cost + message_to_next_scan(marginals, SEARCH.tie * _likeness(image, other)))
+    lines = np.maximum.accumulate(best_rows(min_marginals(costs, grid.sweeps)), -1)
 
     def at(table: np.ndarray, places: np.ndarray) -> np.ndarray:
         return np.take_along_axis(table, np.minimum(places, table.shape[-1] - 1)[..., None], -1)[..., 0]
 
     whole = np.rint(lines).astype(int)
-    ends = np.pad(whole, ((0, 0), (1, 1)), constant_values=(0, cost.shape[-1]))
-    misfit = at(running[scan], ends[:, 1:]) - at(running[scan], ends[:, :-1])
-    misfit[:, 1:-1] += np.minimum(at(gap, np.diff(whole)), 1)
-    rivals = SEARCH.rival_distance * rows, odd_columns(SEARCH.vessel_of_width, len(lines))
-    return ModelFit(
-        lines.T, at(gains[scan], whole).T, misfit.T, lambda: lead_over_rivals(costs, scan, lines, *rivals).T
-    )
+    ends = np.pad(whole, ((0, 0), (1, 1)), constant_values=(0, len(image)))
+    misfit = at(running, ends[:, 1:]) - at(running, ends[:, :-1])
+    misfit[:, 1:-1] += np.minimum(at(costs.gap, np.diff(whole)), 1)
+    rivals = SEARCH.rival_distance * grid.rows, odd_columns(SEARCH.vessel_of_width, len(lines))
+    return ModelFit(lines.T, at(gains, whole).T, misfit.T, lambda: lead_over_rivals(costs, lines, *rivals).T)
+
+
+def _costs(image: np.ndarray, model: LayerModel, grid: SearchGrid) -> tuple[SurfaceCosts, np.ndarray, np.ndarray]:
+    """Return the sum that the lines minimise, with the gains and the running misfits that went into it."""
+    gains = _edge_gains(image, model.steps)
+    running = _running_misfit(image, model) * np.float32(SEARCH.brightness_weight / grid.rows)
+    # A layer costs its running misfit at its lower line, less that at its upper one.
+    cost, gap = running[:, :-1] - running[:, 1:] - gains, _thickness_costs(model, grid.rows, image.shape[1])
+    return SurfaceCosts(cost, gap, grid.slope, grid.bend), gains, running
+
+
+def _likeness(image: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return for each column how alike two scans are: 1 if they differ no more than nearby columns of one do."""
+    soft = smooth(image, SEARCH.sigma_columns)
+    # The largest difference counts, since a foveal pit or a druse differs from the next scan in only a few rows.
+    usual = max(float(np.median(np.abs(soft - np.roll(soft, round(2 * SEARCH.sigma_columns), 1)).max(0))), 1e-6)
+    return (usual / np.maximum(averaged(np.abs(soft - smooth(other, SEARCH.sigma_columns)).max(0)), usual)) ** 4
 
 
 def _edge_gains(image: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -159,10 +179,9 @@ def _thickness_costs(model: LayerModel, rows: int, columns: int) -> np.ndarray:
     return np.broadcast_to(costs, (columns, *costs.shape[1:]))
 
 
-def _resampled(images: np.ndarray, line: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return the images at evenly spaced `offsets` from a `line`, blurred so that no row is passed over."""
-    sigma = float(offsets[1] - offsets[0]) / 2.5
-    return np.array([resample_along(smooth(image, (sigma, 0.0)), line, offsets) for image in images])
+def _resampled(image: np.ndarray, line: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the image at evenly spaced `offsets` from a `line`, blurred so that no row is passed over."""
+    return resample_along(smooth(image, (float(offsets[1] - offsets[0]) / 2.5, 0.0)), line, offsets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,21 +198,22 @@ class Outline:
         return max(_MIN_THICKNESS_ROWS, float(np.median(self.lines[-1] - self.lines[0])))
 
 
-def find_outline(images: np.ndarray, scan: int) -> Outline:
-    """Find the retina in one `scan` of the adjacent `images`. Its size is first taken from all the bright tissue."""
-    (depth, width), rows, model = images.shape[1:], SEARCH.rows[0], outline_model(SEARCH.tolerance)
-    coarse = np.array([binned(image, (1, SEARCH.coarse_binning)) for image in images])
-    soft = np.array([smooth(image, (max(1, depth / 200), 1.0)) for image in coarse])
+def find_outline(image: np.ndarray) -> Outline:
+    """Find the retina in a scan. Its size is first taken from all the bright tissue."""
+    (depth, width), rows, model = image.shape, SEARCH.rows[0], outline_model(SEARCH.tolerance)
+    binning = max(1, round(width / SEARCH.coarse_columns))
+    coarse = binned(image, (1, binning))
+    soft = smooth(coarse, (max(1, depth / 200), 1.0))
     # The signal fades towards the ends of many scans.
-    gain = np.maximum(ndimage.gaussian_filter1d(soft.max(1, keepdims=True), 2, mode="nearest"), SEARCH.min_gain)
-    thickness = max(_MIN_THICKNESS_ROWS, float(np.median((soft / gain > model.darkest[1])[scan].sum(0))))
-    tilt, bend = _tilt(images[scan], thickness / rows), np.full(len(model.steps), SEARCH.bends[0])
+    gain = np.maximum(ndimage.gaussian_filter1d(soft.max(0), 2, mode="nearest"), SEARCH.min_gain)
+    thickness = max(_MIN_THICKNESS_ROWS, float(np.median((soft / gain > model.darkest[1]).sum(0))))
+    tilt, bend = _tilt(image, thickness / rows), np.full(len(model.steps), SEARCH.bends[0])
     for _ in range(2):
         step = max(thickness / rows, 1.0)
-        grid = _resampled(coarse / gain, np.zeros(coarse.shape[2]), np.arange(0, depth, step))
-        slope = np.diff(binned(np.cumsum(tilt), (SEARCH.coarse_binning,)))[:, None] / step * np.ones(len(bend))
-        fit = fit_model(grid, scan, model, round(thickness / step), slope, bend, SEARCH.sweeps[0])
-        outline = Outline(unbinned(step * fit.lines, SEARCH.coarse_binning, width), float(np.median(fit.merit)))
+        small = _resampled(coarse / gain, np.zeros(len(gain)), np.arange(0, depth, step))
+        slope = np.diff(binned(np.cumsum(tilt), (binning,)))[:, None] / step * np.ones(len(bend))
+        fit = fit_model(small, model, SearchGrid(round(thickness / step), slope, bend, SEARCH.sweeps[0]))
+        outline = Outline(unbinned(step * fit.lines, binning, width), float(np.median(fit.merit)))
         thickness = outline.thickness
     return outline
 
@@ -202,7 +222,8 @@ def _tilt(image: np.ndarray, sigma: float) -> np.ndarray:
     """Return by how many rows the layers descend in each column, from the structure tensor after a blur in depth."""
     down, across = np.gradient(smooth(image, (max(sigma, 1.0), 1.0)))
     mixed, steepness = (
-        ndimage.gaussian_filter1d((down * slope).sum(0), 2 * SEARCH.sigma_columns) for slope in (across, down)
+        ndimage.gaussian_filter1d((down * slope).sum(0), 2 * SEARCH.sigma_columns * _smoothness(image[0]))
+        for slope in (across, down)
     )
     return -mixed / np.maximum(steepness, 1e-6)
 
@@ -223,40 +244,63 @@ class Tracing:
     bruchs_membrane: np.ndarray
 
 
-def trace_layers(images: np.ndarray, scan: int) -> Tracing:
-    """Trace one `scan` of the adjacent `images`. The layers' brightness is learnt from a first fit, for a second."""
-    outline, rows, width = find_outline(images, scan), SEARCH.rows[1], images.shape[2]
+def trace_layers(image: np.ndarray, adjacent: Sequence[np.ndarray] = ()) -> Tracing:
+    """Trace a scan, together with any `adjacent` ones that were laid over it.
+
+    The brightness of its layers is learnt from a first fit, for a second.
+    """
+    outline, rows = find_outline(image), SEARCH.rows[1]
     thickness, step = outline.thickness, outline.thickness / rows
-    ilm, _, zone, rpe = averaged(outline.lines)
-    offsets = np.arange(np.clip((ilm - zone).min(), -4 * thickness, -thickness) - thickness / 4, 0.6 * thickness, step)
-    flat, origin = _resampled(images, zone, offsets), zone + offsets[0]
-    ilm, zone, rpe = ((line - origin) / step for line in (ilm, zone, rpe))
-    flat /= np.array([_fading(image, zone, rpe) for image in flat])[:, None]
-
-    inner = np.maximum(zone - ilm, 1)
-    rim = ndimage.grey_closing(inner, odd_columns(SEARCH.pit_of_width, width))
-    pit = np.clip((1 - inner / rim) / SEARCH.pit_depth, 0, 1) ** 1.5
-    usual = usual_brightness()
-    model = layered_model(usual, pit, SEARCH.tolerance)
-    # The inner lines follow the surface, and the deeper ones less and less.
-    depths = np.cumsum(np.pad(model.thickness, ((0, 0), (1, 0))), 1)
-    above_elm = (zone.mean() - ilm)[:, None] - rows * (depths[:, [ZONE]] - depths[:, [ELM]])
-    slope = -np.diff(above_elm * np.maximum(1 - depths / depths[:, [ELM]], 0), axis=0)
-    bend = np.where(np.arange(len(model.steps)) <= RNFL, *SEARCH.bends)
-
-    first = fit_model(flat[[scan]], 0, model, rows, slope, bend, SEARCH.sweeps[1])
-    learnt = np.median(_layer_means(flat[scan], first.lines, rows), 1)
-    learnt[1 + ILM] = usual[1 + ILM]  # thin nerve fibres are blurred, and seem darker than they are
-    fit = fit_model(flat, scan, layered_model(learnt, pit, SEARCH.tolerance), rows, slope, bend, SEARCH.sweeps[1])
-    lines = origin + step * ndimage.gaussian_filter1d(fit.lines, 1.0, mode="nearest")
-    floor = _bruchs_membrane(images[scan], lines[RPE], step)
-    means = _layer_means(flat[scan], fit.lines, rows)
-    tops = fit.lines[ILM] + rows / 20 * np.arange(4)[:, None]
-    bands = averaged(mean_between(flat[scan], tops, tops + rows / 20))
-    under = bands.min(0, where=tops < np.maximum(fit.lines[IPL] - rows / 10, tops[1]), initial=np.inf)
-    return Tracing(
-        replace(fit, lines=lines), means, under, pit, (outline.merit + float(np.median(first.merit))) / 2, floor
+    ilm, _, zone, rpe = ndimage.gaussian_filter1d(
+        outline.lines, SEARCH.sigma_columns * _smoothness(image[0]), mode="nearest"
     )
+    offsets = np.arange(np.clip((ilm - zone).min(), -4 * thickness, -thickness) - thickness / 4, 0.6 * thickness, step)
+    flattened, origin = [_resampled(each, zone, offsets) for each in (image, *adjacent)], zone + offsets[0]
+    ilm, zone, rpe = ((line - origin) / step for line in (ilm, zone, rpe))
+    flat, *others = (each / _fading(each, zone, rpe) for each in flattened)
+
+    inner, usual = np.maximum(zone - ilm, 1), usual_brightness()
+    rim = ndimage.grey_closing(inner, odd_columns(SEARCH.pit_of_width, len(inner)))
+    pit = np.clip((1 - inner / rim) / SEARCH.pit_depth, 0, 1) ** 1.5
+    model = layered_model(usual, pit, SEARCH.tolerance)
+    bend = np.where(np.arange(len(model.steps)) <= RNFL, *SEARCH.bends) * _smoothness(inner)
+    grid = SearchGrid(rows, _expected_slopes(model, inner, rows), bend, SEARCH.sweeps[1])
+
+    first = fit_model(flat, model, grid)
+    learnt = np.median(_layer_means(flat, first.lines, rows), 1)
+    learnt[1 + ILM] = usual[1 + ILM]  # thin nerve fibres are blurred, and seem darker than they are
+    fit = fit_model(flat, layered_model(learnt, pit, SEARCH.tolerance), grid, others)
+    lines = origin + step * ndimage.gaussian_filter1d(fit.lines, 1.0, mode="nearest")
+    return Tracing(
+        replace(fit, lines=lines),
+        _layer_means(flat, fit.lines, rows),
+        _darkest_under_surface(flat, fit.lines, rows),
+        pit,
+        (outline.merit + float(np.median(first.merit))) / 2,
+        _bruchs_membrane(image, lines[RPE], step),
+    )
+
+
+def _smoothness(profile: np.ndarray) -> float:
+    """Return a factor for smoothness, which is below 1 in a scan of few columns, lest its fovea be bridged."""
+    return min(1, (len(profile) / NORMALISATION.columns) ** 0.5)
+
+
+def _expected_slopes(model: LayerModel, inner: np.ndarray, rows: int) -> np.ndarray:
+    """Return the steps of the lines in a flattened scan that has `inner` rows above its ellipsoid zone.
+
+    The first line follows the surface, the deeper ones less and less, and those from the limiting membrane on are level.
+    """
+    depths = np.cumsum(np.pad(model.thickness, ((0, 0), (1, 0))), 1)
+    above_membrane = inner[:, None] - rows * LAYERS[ELM].thickness
+    return -np.diff(above_membrane * np.maximum(1 - depths / depths[:, [ELM]], 0), axis=0)
+
+
+def _darkest_under_surface(image: np.ndarray, lines: np.ndarray, rows: int) -> np.ndarray:
+    """Return the darkest of four bands in the top fifth of the retina, unless they come near the inner nuclear layer."""
+    tops = lines[ILM] + rows / 20 * np.arange(4)[:, None]
+    bands = averaged(mean_between(image, tops, tops + rows / 20))
+    return bands.min(0, where=tops < np.maximum(lines[IPL] - rows / 10, tops[1]), initial=np.inf)
 
 
 def _fading(image: np.ndarray, zone: np.ndarray, rpe: np.ndarray) -> np.ndarray:
@@ -273,32 +317,39 @@ def _layer_means(image: np.ndarray, lines: np.ndarray, rows: int) -> np.ndarray:
     return mean_between(image, np.array(tops), np.array(bottoms))
 
 
+def _floor_under(rpe: np.ndarray, least: float) -> np.ndarray:
+    """Return the curve that the epithelium rests on, from which it is lifted where it lies `least` rows above it.
+
+    A lift must show against the epithelium's convex hull, which alone would cut through a dome, and against a quartic
+    under it, which alone would miss a deep bowl. It is bridged with the curvature of the rest.
+    """
+    columns, curve = np.arange(len(rpe)), rpe
+    hull = rpe[0] + np.cumsum(np.append(0, isotonic_regression(np.diff(rpe), increasing=False).x))
+    for _ in range(10):
+        curve = Polynomial.fit(columns, np.maximum(rpe, curve), 4)(columns)
+    lift = np.minimum(hull, curve) - rpe
+    rests = ~ndimage.binary_propagation(lift > least, mask=lift > least / 2)
+    # The lifted columns keep a little weight, so that the curve cannot run wild beneath them.
+    curve = Polynomial.fit(columns, rpe + np.maximum(lift, 0), 4, w=np.where(rests, 1, 0.1))(columns)
+    return np.maximum(curve + np.interp(columns, columns[rests], (rpe - curve)[rests]), rpe)
+
+
 def _bruchs_membrane(image: np.ndarray, rpe: np.ndarray, step: float) -> np.ndarray:
     """Return the row of Bruch's membrane, which lies on the epithelium, or under it where that is lifted.
 
-    It is expected on the floor that the epithelium rests on: no deeper than the epithelium's convex hull, which would
-    cut through a dome, nor than a quartic curve under it, which would miss a deep bowl. Climbing a druse then costs
-    more than passing beneath, and any edge near the floor draws the line to it.
+    It is traced along the floor of the epithelium, so climbing a druse costs more than passing beneath, and any edge
+    near the floor draws the line to it. `step` is the size of a row of the fine grid.
     """
-    smoothed, columns = averaged(rpe), np.arange(len(rpe))
-    hull = smoothed[0] + np.cumsum(np.append(0, isotonic_regression(np.diff(smoothed), increasing=False).x))
-    curve = rpe
-    for _ in range(10):
-        curve = np.polynomial.Polynomial.fit(columns, np.maximum(smoothed, curve), 4)(columns)
-    guide = np.maximum(np.minimum(hull, curve), smoothed)
-    lift = (guide - rpe) / step
-    offsets = np.arange(np.floor(-lift.max()) - 2, 2 * SEARCH.min_lift * SEARCH.rows[1] - lift.min())
-    under, least = offsets + lift[:, None], SEARCH.min_lift * SEARCH.rows[1]
-    edges = _edge_gains(_resampled(image[None], guide, step * offsets)[0], np.array([-SEARCH.detachment_cost]))[:, 0]
-    cost = np.where(
-        under < 0,
-        -under,
-        SEARCH.detachment_cost * np.minimum(under, 1)
-        - np.maximum(edges, 0) * (np.minimum(under, lift[:, None]) > least),
-    )
-    costs = SurfaceCosts(
-        cost[None, :, None], np.zeros((0, 0, 0)), np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[1]]), 0
-    )
-    height = offsets[0] + best_rows(min_marginals(costs, 0, 1))[:, 0] + lift
+    least = SEARCH.min_lift * SEARCH.rows[1]
+    guide = _floor_under(rpe, least * step)
+    lift = ((guide - rpe) / step)[:, None]
+    offsets = np.arange(np.floor(-lift.max()) - 2, 2 * least)
+    under = offsets + lift
+    edges = _edge_gains(_resampled(image, guide, step * offsets), np.array([-SEARCH.detachment_cost]))[:, 0]
+    gains = np.maximum(edges, 0) * (np.minimum(under, lift) > least)
+    cost = np.where(under < 0, -under, SEARCH.detachment_cost * np.minimum(under, 1) - gains)
+    level, stiff = np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[1] * _smoothness(rpe)])
+    marginals = min_marginals(SurfaceCosts(cost[:, None], np.zeros((len(rpe), 0, 0)), level, stiff), 0)
+    height = offsets[0] + best_rows(marginals)[:, 0] + lift[:, 0]
     is_lifted = ndimage.binary_propagation(height > least, mask=height > 1)
     return rpe + np.float32(step) * height * is_lifted
