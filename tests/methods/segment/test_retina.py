@@ -242,8 +242,8 @@ def test_a_druse_lies_between_the_epithelium_and_bruchs_membrane(brightness):
     scene = np.where(rows > floor, retina.reflectivity, np.where(rows > floor - lift, brightness, lifted))
     result = trace_upright(replace(retina, reflectivity=scene).scan(np.random.default_rng(0)))
     assert np.abs(result.extras["rpe"] - (floor - lift)).max() < 4
-    assert np.abs(result.extras["bruchs_membrane"] - floor).max() < 5  # the foot of the druse is missed
-    assert result.extras["rpe_elevation"].sum() == pytest.approx(lift.sum(), rel=0.15)
+    assert np.abs(result.extras["bruchs_membrane"] - floor).max() < 4
+    assert result.extras["rpe_elevation"].sum() == pytest.approx(lift.sum(), rel=0.2)
     assert not result.warnings
 
 

@@ -30,7 +30,7 @@ VITREOUS, CHOROID = 0.0, 0.4
 _DISPLACED = 0.1
 """The fovea lacks the inner layers."""
 LAYERS = (
-    Layer("ilm", 0.85, 0.09, 0.9, _DISPLACED),  # nerve fibres
+    Layer("ilm", 0.82, 0.09, 0.9, _DISPLACED),  # nerve fibres
     Layer("rnfl", 0.48, 0.23, 0.45, _DISPLACED),  # ganglion cells and inner plexiform layer
     Layer("ipl", 0.3, 0.11, 0.35, _DISPLACED),  # inner nuclear layer
     Layer("inl", 0.45, 0.085, 0.35, _DISPLACED),  # outer plexiform layer

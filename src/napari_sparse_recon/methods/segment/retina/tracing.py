@@ -38,7 +38,7 @@ class LayerSearch:
     """It multiplies the squared deviations of a thickness. More steadies faint lines, and flattens true changes."""
     thickness_floor: float = 0.02
     """It is added to a thickness before the logarithm is taken, so that a layer may vanish."""
-    bends: tuple[float, float] = (0.12, 0.3)
+    bends: tuple[float, float] = (0.16, 0.3)
     """A step of one row costs this much along the surface and the nerve fibres, and along the deeper lines. More
     bridges shadows, and cuts corners."""
     tie: float = 0.04
@@ -47,7 +47,7 @@ class LayerSearch:
     """Another course of a line is a rival if it lies further away than this."""
     rows: tuple[int, int] = (32, 80)
     """The coarse grid and the fine one have this many rows to the retina's thickness."""
-    coarse_columns: int = 100
+    coarse_columns: int = 90
     """The coarse grid has about this many columns."""
     edge_sigma_rows: float = 1.1
     """Edges are found after this blur. Less places them more exactly, and follows the speckle more."""
@@ -328,7 +328,7 @@ def _floor_under(rpe: np.ndarray, least: float) -> np.ndarray:
     for _ in range(10):
         curve = Polynomial.fit(columns, np.maximum(rpe, curve), 4)(columns)
     lift = np.minimum(hull, curve) - rpe
-    rests = ~ndimage.binary_propagation(lift > least, mask=lift > least / 2)
+    rests = ~ndimage.binary_propagation(lift > least, mask=lift > 0)
     # The lifted columns keep a little weight, so that the curve cannot run wild beneath them.
     curve = Polynomial.fit(columns, rpe + np.maximum(lift, 0), 4, w=np.where(rests, 1, 0.1))(columns)
     return np.maximum(curve + np.interp(columns, columns[rests], (rpe - curve)[rests]), rpe)
