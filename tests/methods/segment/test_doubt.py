@@ -29,25 +29,14 @@ def doubts(labels, image=None):
     return found[ODD - 1 :]
 
 
-def test_dents_are_as_deep_as_the_geometry_of_two_discs_says():
+def test_notches_are_as_deep_as_the_geometry_of_two_discs_says():
     y, x = np.indices((100, 330))
     pair = (np.hypot(y - 40, x - 40) < 30) | (np.hypot(y - 58, x - 64) < 30)
     bitten = (np.hypot(y - 50, x - 280) < 30) & (np.hypot(y - 50, x - 310) > 10)
     labels = np.select([pair, np.hypot((y - 50) / 25, (x - 170) / 50) < 1, bitten], [1, 2, 3])
-    notches, waists = Outlines.of(labels, np.zeros((4, 2))).dents()
+    notches = Outlines.of(labels, np.zeros((4, 2))).notches()
     neck, bite = 30 - np.sqrt(30**2 - 15**2), 10 - 10**2 / 60
-    np.testing.assert_allclose([notches, waists], [[0, neck, 0, bite], [0, neck, 0, 0]], atol=1)
-
-
-def test_an_outline_fitted_to_its_image_has_no_stairs():
-    distance = np.hypot(Y - 35.3, X - 50.6)
-    outlines = Outlines.of((distance < 9).astype(int), np.zeros((2, 2)))
-    stepped, fitted = (
-        np.hypot(*(each.points.T - (35.3, 50.6)).T)
-        for each in (outlines, outlines.fitted_to(np.tanh(3 - distance / 3)))
-    )
-    assert np.ptp(stepped) > 0.7
-    np.testing.assert_allclose(fitted, 9, atol=0.1)
+    np.testing.assert_allclose(notches, [0, neck, 0, bite], atol=1)
 
 
 def test_two_cells_under_one_label_are_doubtful():
@@ -77,12 +66,6 @@ def test_sizes_are_judged_by_the_other_cells():
     assert sr.measure(labels)["doubtful"].tolist() == [False] * 6 + [True, False, True, True, True]
 
 
-def test_two_small_cells_that_overlap_have_a_waist():
-    pair = disc(360, 7.5, 32) | disc(366, 7.5, 38)
-    labels, image = field(pair, pair)
-    assert (doubts(labels), doubts(labels, image)) == ([Doubt.NONE], [Doubt.NOTCHED])
-
-
 def test_a_cell_over_another_is_uneven_although_their_outline_is_plain():
     labels, image = field(1.0 * disc(360) + disc(365, 7), disc(360))
     assert (doubts(labels), doubts(labels, image)) == ([Doubt.NONE], [Doubt.UNEVEN])
@@ -102,9 +85,8 @@ def test_both_sides_of_a_false_border_are_doubtful():
 
 def test_a_dark_line_clears_a_border():
     cell = np.hypot((Y - 35) / 15, (X - 360) / 20) < 1
-    halves = cell & (X < 360), cell
-    assert all(doubts(*field(cell, *halves)))
-    labels, image = field(cell * (np.abs(X - 359.5) > 1), *halves)
+    assert doubts(*field(cell, cell & (X < 368), cell))[1] == Doubt.UNCLEAR_BORDER
+    labels, image = field(cell * (np.abs(X - 367.5) > 1), cell & (X < 368), cell)
     assert Doubt.UNCLEAR_BORDER not in doubts(labels, image)
 
 

@@ -50,10 +50,6 @@ class DoubtThresholds:
     """A larger label is several cells."""
     smallish_relative_size: float = 0.5
     """A smaller label is doubtful with half the unclear border that is otherwise needed."""
-    largish_relative_size: float = 1.25
-    """A larger label is doubtful with half the misfit that is otherwise needed."""
-    max_cut_image_share: float = 0.1
-    """A cut label that covers more of the image may be a slope of the background."""
     lobed_misfit: float = 0.06
     """A label with more may be two cells. A sliver at the border is allowed twice a half disc's besides."""
     plain_misfit: float = 0.015
@@ -64,8 +60,6 @@ class DoubtThresholds:
     """Any slanting outline has notches this deep, so they are not counted."""
     max_unclear_share: float = 0.3
     """With more of its outline in unclear borders, a label may be a piece of a cell, unless it is plain."""
-    halved_unclear_share: float = 0.25
-    """With more of its outline in borders that lack a valley, a slightly lobed label may be half an oval."""
 
     # The rest concern the image. Positions are measured from a label's centre.
     core_radii: float = 0.6
@@ -88,11 +82,8 @@ class DoubtThresholds:
     """If the usual core varies by this share of its height, the image is not what was outlined."""
     max_valley_level: float = 0.8
     """A border is unclear where it is brighter than this share of the dimmer cell's height."""
-    waist_radii: _AdaptiveLimit = _AdaptiveLimit(0.05, 4.0)
-    """Dents that face each other and are deeper than this mark two cells."""
     unevenness: _AdaptiveLimit = _AdaptiveLimit(0.2, 1.5)
-    """This limits the deviation around the core as a share of the height, since cells that overlap add up. A large
-    label needs less."""
+    """This limits the deviation around the core as a share of the height, since cells that overlap add up."""
     fall_beyond: _AdaptiveLimit = _AdaptiveLimit(0.6, 2.0)
     """This limits how far the image falls beyond the outline, as a share of how far it falls across it."""
 
@@ -108,30 +99,20 @@ def doubts_of(labels: np.ndarray, shapes: LabelMoments, cut: np.ndarray, image: 
     is_unclear = ~outlines.is_open if intensities is None else intensities.lacks_valley()
     unclear = outlines.mean(is_unclear)
     signs = {
-        Doubt.LARGE: (sizes > DOUBT.large_relative_size)
-        | ((shapes.size > DOUBT.max_cut_image_share * labels.size) & cut),
+        Doubt.LARGE: sizes > DOUBT.large_relative_size,
         Doubt.SMALL: sizes < DOUBT.small_relative_size,
-        Doubt.LOBED: (misfit > DOUBT.lobed_misfit + 2 * HALF_DISC_MISFIT * cut)
-        | ((sizes > DOUBT.largish_relative_size) & (misfit > DOUBT.lobed_misfit / 2) & ~cut),
+        Doubt.LOBED: misfit > DOUBT.lobed_misfit + 2 * HALF_DISC_MISFIT * cut,
         Doubt.UNCLEAR_BORDER: ((unclear > DOUBT.max_unclear_share) & (misfit > DOUBT.plain_misfit))
         | ((sizes < DOUBT.smallish_relative_size) & (unclear > DOUBT.max_unclear_share / 2) & ~cut),
     }
     if labels.ndim == 2:
-        signs[Doubt.NOTCHED] = (outlines.dents()[0] - DOUBT.staircase_px) * sizes > DOUBT.notch_radii * radii
+        signs[Doubt.NOTCHED] = (outlines.notches() - DOUBT.staircase_px) * sizes > DOUBT.notch_radii * radii
     if intensities is not None:
         signs[Doubt.WEAK_EDGE] = DOUBT.fall_beyond.is_exceeded_by(intensities.fall_beyond)
-        signs[Doubt.UNCLEAR_BORDER] |= (unclear > DOUBT.halved_unclear_share) & (misfit > DOUBT.lobed_misfit / 2)
-        # If a border is wrong, then so are both of its cells. That to a small piece is short.
-        is_odd = np.any([*signs.values()], axis=0)
-        is_piece = (sizes < DOUBT.smallish_relative_size) & ~cut
-        weights = (is_odd * (1 + is_piece))[outlines.neighbours]
-        signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear * weights) > DOUBT.max_unclear_share / 2
-        unevenness = intensities.unevenness
-        is_uneven = DOUBT.unevenness.is_exceeded_by
-        signs[Doubt.UNEVEN] = is_uneven(unevenness * sizes) | (is_uneven(unevenness) & ~cut)
-        if labels.ndim == 2:
-            waists = outlines.fitted_to(intensities.image).dents()[1] / np.where(shapes.size, radii, np.nan)
-            signs[Doubt.NOTCHED] |= DOUBT.waist_radii.is_exceeded_by(waists) & (sizes > DOUBT.smallish_relative_size)
+        # If a border is wrong, then so are both of its cells.
+        is_beside_odd = np.any([*signs.values()], axis=0)[outlines.neighbours]
+        signs[Doubt.UNCLEAR_BORDER] |= outlines.mean(is_unclear & is_beside_odd) > DOUBT.max_unclear_share / 2
+        signs[Doubt.UNEVEN] = DOUBT.unevenness.is_exceeded_by(intensities.unevenness) & ~cut
     reasons = sorted(signs)
     return np.select([signs[reason] for reason in reasons], reasons).astype(np.uint8)
 

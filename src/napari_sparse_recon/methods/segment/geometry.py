@@ -110,10 +110,6 @@ def _add_up(labels: np.ndarray, sums: np.ndarray) -> None:
 
 _HULL_SIDES = 96
 """The convex hull is approximated by a polygon with this many sides."""
-_OPPOSITE = 8
-"""Two dents face each other if they miss by no more than this many sides of the hull either way, or 30°."""
-_FURTHEST_SHIFT = 1.5
-"""Fitting an outline to the image moves it by at most this many pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,36 +163,15 @@ class Outlines:
         """Return whether the points of the outlines scaled by `radii` lie within the frame, and on no label."""
         return ndimage.map_coordinates(self.labels, self.at(radii), order=0, cval=1) == 0
 
-    def fitted_to(self, image: np.ndarray) -> "Outlines":
-        """Move each open stretch onto the isophote at the outline's mean brightness, which has no pixel staircase."""
-        steps = np.eye(len(self.points))[..., None] / 2
-        ahead, behind = (
-            np.array([_interpolated(image, self.points + step) for step in way]) for way in (steps, -steps)
-        )
-        values, slopes = np.where(self.is_open, (ahead + behind).mean(0) / 2, np.nan), ahead - behind
-        steepness = np.maximum(np.linalg.norm(slopes, axis=0), np.finfo(np.float32).tiny)
-        shifts = np.clip((self.mean(values)[self.owners] - values) / steepness, -_FURTHEST_SHIFT, _FURTHEST_SHIFT)
-        return replace(self, points=self.points + np.nan_to_num(shifts * slopes / steepness))
-
-    def dents(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the convexity defects of each label from 0 in a plane, as notches and waists in pixels.
-
-        A notch is how far the background reaches into the convex hull at the deepest place, and a waist how far it does
-        so from two opposite sides at once.
-        """
+    def notches(self) -> np.ndarray:
+        """Return for each label from 0 in a plane how many pixels the background reaches into its convex hull."""
         names, starts, lengths = np.unique(self.owners, return_index=True, return_counts=True)
-        depths, nearest = np.full(len(self.owners), np.inf), np.zeros(len(self.owners), int)
-        for side, angle in enumerate(np.arange(_HULL_SIDES) * 2 * np.pi / _HULL_SIDES):
+        depths, notches = np.full(len(self.owners), np.inf), np.zeros(len(self.centres))
+        for angle in np.arange(_HULL_SIDES) * 2 * np.pi / _HULL_SIDES:
             along = np.sin(angle) * self.points[0] + np.cos(angle) * self.points[1]
-            gaps = np.maximum.reduceat(along, starts).repeat(lengths) - along
-            nearest[gaps < depths] = side
-            np.minimum(depths, gaps, out=depths)
-        by_side = np.zeros((len(names), _HULL_SIDES))
-        np.maximum.at(by_side, (np.arange(len(names)).repeat(lengths), nearest), depths * self.is_open)
-        facing = np.roll(ndimage.maximum_filter1d(by_side, 2 * _OPPOSITE + 1, mode="wrap"), _HULL_SIDES // 2, axis=1)
-        notches, waists = np.zeros((2, len(self.centres)))
-        notches[names], waists[names] = by_side.max(1), np.minimum(by_side, facing).max(1)
-        return notches, waists
+            np.minimum(depths, np.maximum.reduceat(along, starts).repeat(lengths) - along, out=depths)
+        notches[names] = np.maximum.reduceat(depths * self.is_open, starts)
+        return notches
 
 
 def _interpolated(image: np.ndarray, points: np.ndarray) -> np.ndarray:
