@@ -17,7 +17,7 @@ nav:
   - Walkthroughs:
       - Deconvolve a multi-channel stack: walkthrough-composite.md
       - Weigh cells from a bright-field stack: walkthrough-dry-mass.md
-      - Map retinal thickness: walkthrough-thickness.md
+      - Study retinal thickness: walkthrough-thickness.md
   - Widgets:
       - napari.md
       - phase.md

@@ -15,7 +15,8 @@ from napari_sparse_recon.samples.retina import simulate_retina
 
 from . import against_revision
 
-BOUNDARIES = {"ilm": 0, "rnfl": 1, "ellipsoid_zone": 6, "rpe": 9}
+BOUNDARIES = {"ilm": 0, "rnfl": 1, "ipl": 3, "inl": 4, "opl": 5, "ellipsoid_zone": 6, "rpe": 9}
+NINE_LINES = {"ilm": 0, "rnfl": 1, "ipl": 2, "inl": 3, "opl": 4, "elm": 5, "ellipsoid_zone": 6, "rpe": 8}
 
 
 def dice(a, b):
@@ -54,7 +55,11 @@ def tissue(seed):
         if weight := after.recipe["settings"]["weight"]:
             line += f", {score(sr.segment(raw, method=method, weight=weight))} raw at the same weight"
         print(line)
-    found = sr.segment(raw, method="retina").extras
+
+
+def phantom_lines(seed):
+    retina = simulate_retina(seed=seed)
+    found = sr.segment(retina.scan(np.random.default_rng(seed)), method="retina").extras
     errors = (f"{name} {np.abs(found[name] - retina.boundaries[row]).mean():.1f}" for name, row in BOUNDARIES.items())
     print(f"retina {seed}, mean error of the raw scan's boundaries in pixels: {', '.join(errors)}")
 
@@ -110,9 +115,9 @@ def textbook(image):
     return segmentation.watershed(-depth, measure.label(seeds), mask=mask)
 
 
-def real_nuclei(folder):
+def real_nuclei(folder, pattern="nuclei/*.npz"):
     scores, is_right, is_doubted, is_merged, is_warned = [], [], [], [], []
-    for stored in map(np.load, sorted(folder.glob("nuclei/*.npz"))):
+    for stored in map(np.load, sorted(folder.glob(pattern))):
         result = sr.segment(stored["image"])
         scores.append([f1(stored["labels"], found) for found in (result.data, textbook(stored["image"]))])
         is_right += list((overlaps(stored["labels"], result.data) > 0.5).any(0))
@@ -130,6 +135,9 @@ def real_nuclei(folder):
         f"{is_merged.sum()} of {is_merged.size} outlines hold several nuclei; {np.sum(is_merged & is_doubted)} are "
         f"marked, and {np.sum(is_merged & ~is_doubted & is_warned)} more are in an image that is warned of"
     )
+
+
+def packed_nuclei(folder):
     volume, truth = (np.asarray(sr.read_image(folder / name).data) for name in ("volume.tif", "volume_labels.tif"))
     ours, plain = f1(truth, sr.segment(volume).data), f1(truth, textbook(volume))
     print(f"packed nuclei in a volume: F1 {ours:.2f} against {plain:.2f}")
@@ -188,6 +196,15 @@ def device_lines(folder):
         print(f"{path.stem}: rnfl {kept:.1f} in the {is_kept.mean():.0%} of the columns where it is confident")
 
 
+def nine_lines(folder):
+    errors = []
+    for stored in map(np.load, sorted(folder.glob("*.npz"))):
+        found = sr.segment(stored["scan"], method="retina").extras
+        errors.append([np.abs(found[name] - stored["lines"][row]).mean() for name, row in NINE_LINES.items()])
+    means = (f"{name} {error:.1f}" for name, error in zip(NINE_LINES, np.mean(errors, 0), strict=True))
+    print(f"{len(errors)} healthy maculae, mean distance from their own lines in pixels: {', '.join(means)}")
+
+
 def sound_scans(folder):
     results = [sr.segment(sr.read_image(path).data, method="retina") for path in folder.glob("*.png")]
     print(
@@ -198,7 +215,7 @@ def sound_scans(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--data", type=Path, help="a folder with cells/, phase/yeast*.npz and oct/{layers,topcon,duke}/"
+        "--data", type=Path, help="a folder with cells/, phase/yeast*.npz and oct/{layers,nine_lines,topcon,duke}/"
     )
     parser.add_argument("--against", help="only compare the time for cells with that of this revision")
     arguments = parser.parse_args()
@@ -206,14 +223,17 @@ def main():
     if arguments.against:
         against_revision.compare(arguments.against, ["cells", "nuclei"], turns=3)
         return
-    for figures in (cells, tissue):
+    for figures in (cells, tissue, phantom_lines):
         for seed in range(3):
             figures(seed)
     overlapping_nuclei()
     if data := arguments.data:
         real_nuclei(data / "cells")
+        real_nuclei(data / "cells", "other_labs/*/*.npz")
+        packed_nuclei(data / "cells")
         yeast(data / "phase")
         device_lines(data / "oct/layers")
+        nine_lines(data / "oct/nine_lines")
         sound_scans(data / "oct/topcon")
         duke(data / "oct/duke")
 

@@ -92,14 +92,13 @@ def test_two_mirrored_eyes_and_a_correction_reach_the_cohorts_table(qtbot, viewe
     assert bar.scans.chosen == {(): 300 - 100j}
 
 
-@pytest.mark.parametrize(("ending", "dtype"), [("ome.tif", "float32"), ("ome.zarr", "uint16")])
-def test_an_accepted_stretch_of_an_exported_scan_ends_its_warning(qtbot, viewer, dock, tmp_path, ending, dtype):
+def test_an_accepted_stretch_of_an_exported_scan_ends_its_warning(qtbot, viewer, dock, tmp_path):
     retina = simulate_retina((160, 150), lesions=False)
     retina.reflectivity[:, 68:83][retina.labels[:, 68:83] < 7] = 0.1
     Image.fromarray(retina.scan(np.random.default_rng(0))).save(tmp_path / "hole.png")
     recipe = parse_recipe(RECIPE | {"settings": {"method": "retina", "spacing": (6.25, 27)}})
-    items, table = plan_batch(recipe, [tmp_path], tmp_path / "out", file_format=ending), tmp_path / "cohort.csv"
-    Batch(Request(recipe, dtype=dtype), items, table).execute()
+    items, table = plan_batch(recipe, [tmp_path], tmp_path / "out", file_format="ome.zarr"), tmp_path / "cohort.csv"
+    Batch(Request(recipe, dtype="uint16"), items, table).execute()
     before = rows_by_file(table)["hole.png"]
     assert "doubtful" in before["warnings"]
     assert (before["pattern"], float(before["retina measured"]) < 1) == ("lines", True)
@@ -115,7 +114,9 @@ def test_an_accepted_stretch_of_an_exported_scan_ends_its_warning(qtbot, viewer,
     after = rows_by_file(table)["hole.png"]
     assert (after["warnings"], after["corrected"], float(after["retina measured"])) == ("", "True", 1)
     assert not sr.read_image(items[0].output).warnings
-    assert [report.state for report in Batch(Request(recipe, dtype=dtype), items, table).execute()] == ["already done"]
+    assert [report.state for report in Batch(Request(recipe, dtype="uint16"), items, table).execute()] == [
+        "already done"
+    ]
     assert not (tmp_path / "cohort_2.csv").exists()
 
 

@@ -92,3 +92,9 @@ def test_the_header_is_not_parsed_again_for_each_frame(tmp_path, monkeypatch, sy
         np.asarray(image.data)
     with pytest.raises(ValueError, match="cut short"):
         read_image(path)
+
+
+@pytest.mark.parametrize(("modality", "eye"), [("OPT", "left"), ("MR", None)])
+def test_only_an_ophthalmic_tomogram_has_an_eye(tmp_path, modality, eye):
+    write_dicom(tmp_path / "a.dcm", counts(8, 9), Modality=modality, ImageLaterality="L")
+    assert read_image(tmp_path / "a.dcm").optics.eye == eye

@@ -76,18 +76,13 @@ def test_an_outline_inside_its_cell_has_a_weak_edge():
     assert (doubts(labels), doubts(labels, image)) == ([Doubt.NONE], [Doubt.WEAK_EDGE])
 
 
-def test_both_sides_of_a_false_border_are_doubtful():
+def test_both_sides_of_a_false_border_are_doubtful_unless_a_dark_line_clears_it():
     cell = np.hypot((Y - 35) / 12, (X - 360) / 16) < 1
     labels, image = field(cell, cell & (X < 369), cell)
     assert doubts(labels) == [Doubt.NONE, Doubt.SMALL]
     assert doubts(labels, image) == [Doubt.UNCLEAR_BORDER, Doubt.SMALL]
-
-
-def test_a_dark_line_clears_a_border():
-    cell = np.hypot((Y - 35) / 15, (X - 360) / 20) < 1
-    assert doubts(*field(cell, cell & (X < 368), cell))[1] == Doubt.UNCLEAR_BORDER
-    labels, image = field(cell * (np.abs(X - 367.5) > 1), cell & (X < 368), cell)
-    assert Doubt.UNCLEAR_BORDER not in doubts(labels, image)
+    dark_line = field(cell * (np.abs(X - 368.5) > 1), cell & (X < 369), cell)
+    assert Doubt.UNCLEAR_BORDER not in doubts(*dark_line)
 
 
 @pytest.mark.parametrize(("radius", "noise", "blur"), [(4, 0.05, 1), (8, 0.15, 1), (8, 0.05, 2), (25, 0.4, 1)])

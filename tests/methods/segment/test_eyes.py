@@ -164,3 +164,10 @@ def test_corrections_keep_the_lines_in_order_and_only_what_was_checked_counts(up
     np.testing.assert_allclose(painted.lines[:, 5], rows(10.2, 14, 20, 22, 24, 27, 30, 42.5, 42.5))
     assert np.argwhere(painted.confidence).tolist() == [[LINES.index("rpe"), 5]]
     np.testing.assert_array_equal(painted.labels(50), labels)
+
+
+def test_the_eye_of_a_recipes_first_file_is_not_lent_to_another():
+    settings = {"method": "retina", "eye": "right", "scan_pattern": "circle"}
+    recipe = {"format": "napari-sparse-recon recipe", "version": 2, "function": "segment", "settings": settings}
+    result = sr.run_recipe(recipe | {"from_file": ["eye", "scan_pattern"]}, np.ones((6, 6)))
+    assert result.extras["summary"][["eye", "pattern"]].tolist() == [("unknown", "lines")]

@@ -197,10 +197,9 @@ class RetinaScans:
             points = np.array([self.chosen.get(eye, complex(np.nan, np.nan)) for eye in self.eyes], np.complex64)
             others[_CHOSEN] = np.column_stack([points.real, points.imag])
         extras |= {name: stored_image(np.atleast_1d(data), None) for name, data in others.items()}
-        run = dict(image.run)
-        if "notes" in run:  # those with figures may no longer hold
-            run["notes"] = [note for note in run["notes"] if "thickness" not in note and "doubtful" not in note]
-        return replace(image, data=self.labels.data, coarser=(), extras=extras, warnings=self.remarks()[1], run=run)
+        notes, warnings = self.remarks()
+        run = {**image.run, "notes": [str(note) for note in notes]}
+        return replace(image, data=self.labels.data, coarser=(), extras=extras, warnings=warnings, run=run)
 
     def column_rows(self, thicknesses: Sequence[Thickness]) -> np.ndarray:
         """Return a row for each column of each scan."""

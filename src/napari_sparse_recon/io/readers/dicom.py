@@ -23,7 +23,7 @@ from pydicom.pixels import apply_color_lut, as_pixel_options, convert_color_spac
 from pydicom.pixels.utils import pixel_dtype
 from pydicom.uid import UID, ExplicitVRLittleEndian, ImplicitVRLittleEndian
 
-from ...core.calibration import even_step, microns, number, seconds
+from ...core.calibration import Eye, Optics, even_step, microns, number, seconds
 from ...core.messages import Remark
 from .. import messages
 from ..faults import CUT_SHORT, FormatError, check_holds, check_size, reading
@@ -258,7 +258,14 @@ def read_dicom_files(path: Path, files: Sequence[Path], series: int | None) -> S
         series_count=len(by_series),
         notes=("its kinds of image, such as magnitude and phase or several echoes, lie along Q",) * ("Q" in axes),
         warnings=stack.warnings,
+        optics=Optics(eye=_eye(first)),
     )
+
+
+def _eye(header: Any) -> Eye | None:
+    """Return the eye that an ophthalmic tomogram shows."""
+    side = header.get("Modality") == "OPT" and (header.get("ImageLaterality") or header.get("Laterality"))
+    return "right" if side == "R" else "left" if side == "L" else None
 
 
 def _dtype(header: Any) -> np.dtype:

@@ -83,8 +83,8 @@ DOUBTFUL_BOUNDARIES = Message(
     "segment.doubtful_boundaries",
     "The boundaries are doubtful in {share:up to .0%} of the columns, mostly because {fault}. Their thickness is left "
     "out: check the lines there, and redraw them.",
-    cause="The warning gives the main reason. Those columns have no thickness.",
-    remedy="Check the dashed red lines, and [redraw](segment.md#correcting) them.",
+    cause="The warning names the line that is least clear. Those columns have no thickness.",
+    remedy="Check the dashed red lines, and [redraw or accept](segment.md#correcting) them.",
     merge=largest("share"),
 )
 DOUBTFUL_FIBRES = Message(
@@ -92,7 +92,7 @@ DOUBTFUL_FIBRES = Message(
     "The edge of the nerve fibres is doubtful in {share:up to .0%} of the columns, where their own thickness is left "
     "out: check that line, and redraw it.",
     cause="That edge is unclear, so those columns have no nerve fibre thickness.",
-    remedy="Check that line, and redraw it.",
+    remedy="Check that line, and redraw or accept it.",
     merge=largest("share"),
 )
 IMPLAUSIBLE_THICKNESS = Message(

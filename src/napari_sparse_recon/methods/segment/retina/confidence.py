@@ -13,7 +13,8 @@ from scipy import ndimage
 from .anatomy import ELM, ILM, IPL, LAYERS, OPL, REPORTED, RNFL, RPE, ZONE, usual_brightness
 from .boundaries import DOUBTFUL
 from .columns import mean_between, odd_columns
-from .tracing import SEARCH, Tracing, averaged, bridged
+from .fitting import SEARCH, averaged, bridged
+from .tracing import Tracing
 
 
 @dataclass(frozen=True)

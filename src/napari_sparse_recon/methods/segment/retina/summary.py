@@ -33,7 +33,7 @@ class Examination:
     unit: str
 
     def grid_centre(self, ilm: np.ndarray, rpe: np.ndarray) -> GridCentre:
-        """Return the fovea, or else the middle of the scanned area. Doubtful lines count, as a hole lies in the fovea."""
+        """Return the fovea, or else the middle of the scans. Doubtful lines count, as a hole lies in the fovea."""
         assert self.layout
         fovea = find_fovea(self.layout, np.abs(rpe - ilm))
         return GridCentre(0j, "middle") if fovea is None else GridCentre(fovea, "fovea")
