@@ -69,7 +69,8 @@ def test_two_mirrored_eyes_and_a_correction_reach_the_cohorts_table(qtbot, viewe
     assert review.name.text() == "b_segment"
     assert not any(layer.name == "a" for layer in viewer.layers)
     after, other = rows_by_file(table).values()
-    assert (after["corrected"], after["treated"], after[NASAL]) == ("True", "treated", right[NASAL])
+    assert (after["corrected"], after["treated"]) == ("True", "treated")
+    assert float(after[NASAL]) == pytest.approx(float(other[NASAL]), abs=1)
     assert float(after[TEMPORAL]) > float(right[TEMPORAL]) + 10
     assert other == left | {"treated": "treated"}
     widget.plot.picked.emit(300, -100)

@@ -81,13 +81,13 @@ def segment(
     depth_axis, domain
         For "retina", the axis along which the beam travels, and whether values are "log" or "linear".
     eye
-        For "retina", "right" or "left". Without it, the nasal and temporal sectors of a map are left empty.
+        For "retina", which eye was scanned: "right" or "left". Without it, no sector is nasal or temporal.
     scan_pattern, scan_angles, first_scan
         For "retina", how the B-scans lie on the fundus: as a "raster", "radial", each a "circle" around the optic disc,
         or as unrelated "lines"; the direction of a raster or of each radial scan, in degrees anticlockwise from
         rightwards; and whether a level raster begins "superior" or "inferior". By default a stack is a level raster.
     from_line, to_line
-        For "retina", two lines between which a further thickness is measured, as the extra "elm_to_rpe", say.
+        For "retina", two lines between which a further thickness is measured. Its extra is named after both.
     classes
         For "kmeans", how many.
     weight, strength

@@ -15,7 +15,7 @@ from napari_sparse_recon.methods.segment.retina.boundaries import (
     redrawn,
     repainted,
 )
-from napari_sparse_recon.methods.segment.retina.fundus import Raster, find_fovea, fundus_map
+from napari_sparse_recon.methods.segment.retina.fundus import RasterLayout, find_fovea, fundus_map
 from napari_sparse_recon.methods.segment.settings import SegmentSettings
 from napari_sparse_recon.samples.retina import simulate_retina
 
@@ -69,7 +69,7 @@ def test_sectors_and_volumes_agree_with_an_analytic_map(steps, tolerance):
     _, row, _ = summary_of(pit(points - fovea), spacing=spacing)
     assert (row["grid centre"], row["corrected"]) == ("fovea", False)
     assert complex(row["grid x (µm)"], row["grid y (µm)"]) == pytest.approx(fovea, abs=15 if steps[0] < 100 else 40)
-    assert find_fovea(Raster(steps[1], -1j * steps[0]), thickness - pit(points - fovea) + 300) is None
+    assert find_fovea(RasterLayout(steps[1], -1j * steps[0]), thickness - pit(points - fovea) + 300) is None
 
     thickness[(points - fovea).real > 2000] = np.nan
     extras, row, _ = summary_of(thickness, fovea, spacing=spacing, eye="right")
@@ -169,5 +169,5 @@ def test_corrections_keep_the_lines_in_order_and_only_what_was_checked_counts(up
 def test_the_eye_of_a_recipes_first_file_is_not_lent_to_another():
     settings = {"method": "retina", "eye": "right", "scan_pattern": "circle"}
     recipe = {"format": "napari-sparse-recon recipe", "version": 2, "function": "segment", "settings": settings}
-    result = sr.run_recipe(recipe | {"from_file": ["eye", "scan_pattern"]}, np.ones((6, 6)))
+    result = sr.run_recipe(recipe | {"from_file": {"eye": "right", "scan_pattern": "circle"}}, np.ones((6, 6)))
     assert result.extras["summary"][["eye", "pattern"]].tolist() == [("unknown", "lines")]

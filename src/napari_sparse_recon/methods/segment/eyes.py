@@ -10,7 +10,7 @@ from ...core.result import Result
 from . import messages
 from .frames import slow_axis, space_axes, steps_along
 from .retina.boundaries import WHOLE
-from .retina.fundus import Raster, ScanLayout, Star, degrees_around, sector_means
+from .retina.fundus import RadialLayout, RasterLayout, ScanLayout, degrees_around, sector_means
 from .retina.summary import Cells, Examination, GridCentre, as_table, central_thickness
 from .settings import SegmentSettings
 
@@ -55,12 +55,16 @@ def _layout(count: int, slow: str, plane: str, settings: SegmentSettings) -> Sca
     angles = settings.angles
     if settings.scan_pattern == "radial":
         return (
-            Star(angles, steps_along(plane, settings)[plane[1]]) if len(angles) == count and settings.spacing else None
+            RadialLayout(angles, steps_along(plane, settings)[plane[1]])
+            if len(angles) == count and settings.spacing
+            else None
         )
     if not (isinstance(settings.spacing, tuple) and len(settings.spacing) == 3):
         return None
     steps, heading = steps_along("ZYX", settings), np.exp(1j * np.radians(angles[0] if angles else 0))
-    return Raster(heading * steps[plane[1]], heading * steps[slow] * (-1j if settings.first_scan == "superior" else 1j))
+    return RasterLayout(
+        heading * steps[plane[1]], heading * steps[slow] * (-1j if settings.first_scan == "superior" else 1j)
+    )
 
 
 def summarise(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ....measuring.fine_noise import robust_deviation
 from .anatomy import ELM, ILM, IPL, LAYERS, OPL, REPORTED, RNFL, RPE, ZONE, usual_brightness
 from .boundaries import DOUBTFUL
 from .columns import mean_between, odd_columns
@@ -32,7 +33,7 @@ class LayerConfidence:
     """Nerve fibres of over twice their usual thickness must show this contrast with the layer beneath."""
     min_merits: tuple[float, float] = (-0.25, 0.0)
     """The inner layers together, and the outer bands together, must have these merits, or something else lies there."""
-    max_widening: float = 1.35
+    max_widening: float = 1.45
     """The outer bands may be wider or narrower by this factor than they mostly are."""
     margin_of_width: float = 0.02
     """Doubt is widened by this much, since lines go astray a little before the evidence fails."""
@@ -87,7 +88,10 @@ def _clearness(tracing: Tracing) -> np.ndarray:
     def at_most(lines: int | slice, *limits: np.ndarray) -> None:
         clear[lines] = np.minimum(clear[lines], np.min(limits, 0))
 
-    surface = (tracing.under_surface - averaged(tracing.brightness[0])) / LAYERS[RNFL].brightness
+    # A line through a hole finds the brightest speckle, so the surface must clear the vitreous by its scatter too.
+    vitreous = averaged(tracing.brightness[0])
+    scatter = robust_deviation(vitreous - ndimage.median_filter(vitreous, len(vitreous) // 4 | 1))
+    surface = (tracing.under_surface - vitreous - 2 * scatter) / LAYERS[RNFL].brightness
     at_most(np.s_[ILM:ELM], surface / CONFIDENCE.min_contrast)
     at_most(RPE, outer, shown(RPE - 1, OPL), shown(RPE - 1, RPE), 2 - widening)
     at_most(np.s_[ELM:RPE], clear[RPE], shown(ZONE, OPL), 2 + widening)

@@ -72,7 +72,7 @@ class ScanLayout(Protocol):
 
 
 @dataclass(frozen=True)
-class Raster:
+class RasterLayout:
     """Lays parallel scans side by side."""
 
     along: complex
@@ -93,7 +93,7 @@ class Raster:
 
 
 @dataclass(frozen=True)
-class Star:
+class RadialLayout:
     """Lays radial scans across each other at their middles. Between them, values are interpolated around circles."""
 
     angles: tuple[float, ...]
@@ -134,7 +134,9 @@ def _square_grid(corner: complex) -> np.ndarray:
 
 def fundus_map(layout: ScanLayout, values: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
     """Return the `values` as a picture of the fundus, with superior on top, and the size of its pixels."""
-    if isinstance(layout, Raster) and layout.along == abs(layout.along):  # a level raster is such a picture already
+    if isinstance(layout, RasterLayout) and layout.along == abs(
+        layout.along
+    ):  # a level raster is such a picture already
         return values[:: 1 if layout.across.imag < 0 else -1], (abs(layout.across), abs(layout.along))
     covered, sums = _sums(layout, values, _square_grid(layout.corner(values.shape)))
     return (sums / np.where(covered >= 0.5, covered, np.nan)).astype(np.float32), (PLACEMENT.sampling_um,) * 2
