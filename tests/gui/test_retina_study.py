@@ -64,32 +64,24 @@ def test_two_mirrored_eyes_and_a_correction_reach_the_cohorts_table(qtbot, viewe
     viewer.dims.set_current_step(0, 3)
     ilm = bar.scans.current[(3,)].lines[0]
     drag(bar.lines.layer, [(3, ilm[column] - 8, column) for column in range(10, 36)])
-    saved(qtbot, review, review.next_file)
-
-    assert review.name.text() == "b_segment"
-    assert not any(layer.name == "a" for layer in viewer.layers)
+    saved(qtbot, review, review.save)
     after, other = rows_by_file(table).values()
     assert (after["corrected"], after["treated"]) == ("True", "treated")
     assert float(after[NASAL]) == pytest.approx(float(other[NASAL]), abs=1)
     assert float(after[TEMPORAL]) > float(right[TEMPORAL]) + 10
     assert other == left | {"treated": "treated"}
-    widget.plot.picked.emit(300, -100)
-    saved(qtbot, review, review.save)
-    assert rows_by_file(table)["b.vol"]["grid centre"] == "by hand"
 
-    # The batch keeps the corrections, and they come back after the study was moved.
-    table.unlink()
-    press(qtbot, batch.run)
-    qtbot.waitUntil(lambda: not batch.running, timeout=PATIENCE_MS)
-    assert batch.batch.summary() == "2 already done."
-    assert rows_by_file(table)["a.vol"][TEMPORAL] == after[TEMPORAL]
-    viewer.layers.clear()
-    moved = shutil.move(folder, tmp_path / "moved")
-    viewer.open(moved / "results/a_segment.ome.tif", plugin="napari-sparse-recon")
-    qtbot.waitUntil(lambda: bar.scans is not None, timeout=PATIENCE_MS)
+    widget.plot.picked.emit(300, -100)
+    saved(qtbot, review, review.next_file)
+    assert review.name.text() == "b_segment"
+    assert not any(layer.name == "a" for layer in viewer.layers)
+    assert rows_by_file(table)["a.vol"]["grid centre"] == "by hand"
+
+    # The corrections come back, also after the study was moved.
+    review.open_file(shutil.copytree(folder, tmp_path / "moved") / "results/a_segment.ome.tif")
+    assert widget.input.layers[0].source.path == str(tmp_path / "moved/a.vol")
     np.testing.assert_allclose(bar.scans.current[(3,)].lines[0, 10:36], ilm[10:36] - 8, atol=0.01)
     assert np.flatnonzero(bar.scans.current[(3,)].corrected).tolist() == list(range(10, 36))
-    saved(qtbot, review, review.next_file)
     assert bar.scans.chosen == {(): 300 - 100j}
 
 
@@ -118,6 +110,7 @@ def test_an_accepted_stretch_of_an_exported_scan_ends_its_warning(qtbot, viewer,
     assert [report.state for report in Batch(Request(recipe, dtype="uint16"), items, table).execute()] == [
         "already done"
     ]
+    assert rows_by_file(table)["hole.png"] == after
     assert not (tmp_path / "cohort_2.csv").exists()
 
 

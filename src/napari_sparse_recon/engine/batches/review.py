@@ -70,10 +70,9 @@ def save_corrected(result: Path, image: StoredImage, summary: np.ndarray) -> lis
     if "ranges" in image.run:
         image = in_16_bits(image, ranges_of(image))
     write_image(result, with_checksum(image) if "checksum" in image.run else image, overwrite=True)
-    own = table_beside(result)
-    # A result that a widget saved has no table, and a file of that name may be someone else's.
-    if "origin" not in image.run and own.exists():
+    if "origin" not in image.run:  # a widget saved it without a table, and a file of that name may be someone else's
         return []
+    own = table_beside(result)
     write_records(own, summary, overwrite=True)
     rows = [row | {"warnings": " ".join(image.warnings)} for row in read_cells(own)[1]]
     folder = result.parent.resolve()

@@ -12,7 +12,6 @@ from napari.layers import Layer
 from napari.utils.notifications import show_info, show_warning
 
 from ...core.calibration import CalibratedImage, Channel
-from ...engine.batches.review import is_retina
 from ...io.images import HEIDELBERG, is_image, read_image
 from ...io.listing import short_name, visible_entries
 from ...io.parts import materialize, middle_index, read_part
@@ -111,8 +110,6 @@ def read_layers(path: str, series: int | None = None) -> list[LayerData]:
         show_info(f"{name}: {note}.")
     for warning in image.warnings:
         show_warning(f"{name}: {warning}")
-    if is_retina(image.recipe):
-        show_info(f"{name}: the Segment widget shows its lines over its scan.")
     is_field = (image.recipe or {}).get("function") == "denoise_flow"
     is_split = image.axes_recorded and not is_field and 1 < image.calibration.sizes.get("C", 1) <= _MOST_CHANNELS
     looks = channel_looks(image) if is_split else []

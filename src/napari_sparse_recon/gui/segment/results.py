@@ -84,6 +84,8 @@ class MeasurementPanel(QWidget):
         examination = scans.eyes.examination if scans else None
         self.export_sectors.setVisible(bool(examination and (examination.layout or examination.pattern == "circle")))
         self._show(np.zeros(0, [("label", int)]) if rows is None else rows)
+        if scans and rows is None:
+            self._report()
         self.watch.check_all()
 
     def shut(self) -> None:

@@ -82,7 +82,7 @@ class SegmentWidget(MethodWidget):
         self.export_table, self.export_thickness = results.export_table, results.export_thickness
         self.body.addWidget(results, 1)
         self._show_results()
-        self._in_view = QTimer(self, singleShot=True, interval=50, timeout=lambda: self.scroll_to(self.results))
+        self._in_view = QTimer(self, singleShot=True, interval=200, timeout=lambda: self.scroll_to(self.results))
         self._retinas: list[MeasuredLabels] = []
         self.input.changed.connect(self._show_results)
         self.form.editors["method"].widget.changed.connect(self._guess_again)
