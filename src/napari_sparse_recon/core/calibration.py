@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import constants
@@ -88,6 +88,10 @@ STOKES_RATIO = 0.92
 """The excitation of a usual dye over its emission."""
 
 
+Eye = Literal["right", "left"]
+ScanPattern = Literal["raster", "radial", "circle", "lines"]
+
+
 @dataclass(frozen=True)
 class Optics:
     """The microscope, as far as it is recorded. Lengths are in µm."""
@@ -114,6 +118,11 @@ class Optics:
     """The light is this power of the stored values, where a picture says so."""
     is_picture: bool = False
     """Whether the file is of a kind that often holds such a gamma without saying so."""
+    eye: Eye | None = None
+    scan_pattern: ScanPattern | None = None
+    """How the B-scans of an OCT file lie on the fundus."""
+    scan_angles: tuple[float, ...] = ()
+    """The direction there of a raster or of each radial scan, in degrees anticlockwise from rightwards."""
 
     @property
     def microscope(self) -> str | None:

@@ -103,9 +103,9 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
     return read_layers if is_image(found) or found.suffix.lower() in (".ids", ".ome") else None
 
 
-def read_layers(path: str) -> list[LayerData]:
+def read_layers(path: str, series: int | None = None) -> list[LayerData]:
     """Return a layer for each channel of the image, above hidden ones for each extra that lies over it."""
-    image, name = read_image(path), short_name(Path(path))
+    image, name = read_image(path, series=series), short_name(Path(path))
     for note in image.notes:
         show_info(f"{name}: {note}.")
     for warning in image.warnings:

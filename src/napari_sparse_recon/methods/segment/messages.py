@@ -83,8 +83,8 @@ DOUBTFUL_BOUNDARIES = Message(
     "segment.doubtful_boundaries",
     "The boundaries are doubtful in {share:up to .0%} of the columns, mostly because {fault}. Their thickness is left "
     "out: check the lines there, and redraw them.",
-    cause="The warning gives the main reason. Those columns have no thickness.",
-    remedy="Check the dashed red lines, and [redraw](segment.md#correcting) them.",
+    cause="The warning names the line that is least clear. Those columns have no thickness.",
+    remedy="Check the dashed red lines, and [redraw or accept](segment.md#correcting) them.",
     merge=largest("share"),
 )
 DOUBTFUL_FIBRES = Message(
@@ -92,7 +92,7 @@ DOUBTFUL_FIBRES = Message(
     "The edge of the nerve fibres is doubtful in {share:up to .0%} of the columns, where their own thickness is left "
     "out: check that line, and redraw it.",
     cause="That edge is unclear, so those columns have no nerve fibre thickness.",
-    remedy="Check that line, and redraw it.",
+    remedy="Check that line, and redraw or accept it.",
     merge=largest("share"),
 )
 IMPLAUSIBLE_THICKNESS = Message(
@@ -111,3 +111,25 @@ DOUBTFUL_ZONE = Message(
     "the ellipsoid zone is doubtful in {share:up to .0%} of the columns",
     merge=largest("share"),
 )
+DOUBTFUL_LAYERS = Message(
+    "segment.doubtful_layers",
+    "the plexiform and nuclear layers are doubtful in {share:up to .0%} of the columns",
+    merge=largest("share"),
+)
+DOUBTFUL_BRUCHS = Message(
+    "segment.doubtful_bruchs",
+    "Bruch's membrane is doubtful in {share:up to .0%} of the columns",
+    merge=largest("share"),
+)
+UNKNOWN_EYE = Message("segment.unknown_eye", "the {@eye} is unknown, so there are no nasal and temporal sectors")
+NO_SECTORS = Message("segment.no_sectors", "radial scans have sectors only with their {@scan_angles} and {@spacing}")
+CENTRAL_THICKNESS = Message("segment.central_thickness", "central thickness {thickness:.0f} µm, around {where}")
+
+ON_THE_LINES = frozenset(
+    message.code
+    for message in (
+        *(NO_RETINA, DOUBTFUL_BOUNDARIES, DOUBTFUL_FIBRES, IMPLAUSIBLE_THICKNESS),
+        *(DOUBTFUL_ENDS, DOUBTFUL_ZONE, DOUBTFUL_LAYERS, DOUBTFUL_BRUCHS),
+    )
+)
+"""These are the codes of what is said of a retina's lines, which a correction may change."""
