@@ -46,6 +46,7 @@ def deconvolve(
     noise_level: float | None = None,
     offset: float | None = None,
     nonnegative: bool | None = None,
+    keep_glow: bool | None = None,
     saturation: float | None = None,
     skip_fills: bool = True,
     skip_hot_pixels: bool | None = None,
@@ -54,6 +55,7 @@ def deconvolve(
     form: HuberForm = "additive",
     corner: float | None = None,
     adaptive: bool | None = None,
+    keep_texture: bool | None = None,
     stop_early: bool | None = None,
     keep_light: bool | None = None,
     upsample: int = 1,
@@ -113,6 +115,9 @@ def deconvolve(
         Leave alone the constant margins that software added, and replace hot pixels.
     nonnegative
         Keep the result at or above the offset. By default it is, unless the image is clearly below that in places.
+    keep_glow
+        Keep the result at or above the smooth glow on which its detail stands, so that bright spots get no dark moat.
+        By default it is on whenever `keep_light` is.
     degree, operator
         For "hdtv": the degree of the derivatives, and at degree 2 which ones.
     form
@@ -122,6 +127,9 @@ def deconvolve(
     adaptive
         Lower the weight where there is detail and raise it elsewhere. By default it is on, unless a `weight` is given
         for another method than "hdtv".
+    keep_texture
+        Give back the faint detail that the prior smoothed away, as far as it stands above the noise. By default it is
+        on for "hdtv", if that is `adaptive`.
     stop_early
         Stop "richardson-lucy" before the noise grows, and a widefield stack once little more is gained. By default
         it is on, unless `max_iter` or `tol` say when to stop.

@@ -59,9 +59,12 @@ class DataFidelity(ABC):
 
 
 class LowerBound:
-    """The constraint x ≥ level, split off as w = x with the `penalty` ν and scaled multipliers d."""
+    """The constraint x ≥ level, split off as w = x with the `penalty` ν and scaled multipliers d.
 
-    def __init__(self, level: float, penalty: float, start: Array) -> None:
+    The level is one number, or an image like x.
+    """
+
+    def __init__(self, level: float | Array, penalty: float, start: Array) -> None:
         self.level, self.penalty, self._state = level, penalty, np.float32(1 - RELAXATION) * start
 
     def tighten(self, factor: float, x: Array) -> None:
@@ -140,7 +143,7 @@ class _XStep:
 
 
 @pointwise
-def _tightened(state: Array, x: Array, level: float, factor: float) -> Array:
+def _tightened(state: Array, x: Array, level: float | Array, factor: float) -> Array:
     return state / factor + (1 - RELAXATION) * (1 - 1 / factor) * x.clip(level, None)
 
 
@@ -159,7 +162,7 @@ def _(spectrum: Array, other: Array, gain: Array) -> None:
 
 
 @portable
-def _project(x: Array, state: Array, out: Array, level: float, penalty: float) -> None:
+def _project(x: Array, state: Array, out: Array, level: float | Array, penalty: float) -> None:
     """Take the over-relaxed step of `LowerBound.update`. The `state` is d + (1 − relaxation)·w."""
     t = RELAXATION * x + state
     removed = (t - level).clip(None, 0)
@@ -168,10 +171,9 @@ def _project(x: Array, state: Array, out: Array, level: float, penalty: float) -
 
 
 @_project.on_cpu
-def _(x: Array, state: Array, out: Array, level: float, penalty: float) -> None:
-    in_parallel(
-        _project_kernel, x.size, x.ravel(), state.ravel(), out.ravel(), *map(np.float32, (level, penalty, RELAXATION))
-    )
+def _(x: Array, state: Array, out: Array, level: float | Array, penalty: float) -> None:
+    flat = (array.ravel() for array in (x, state, out, np.asarray(level, np.float32)))
+    in_parallel(_project_kernel, x.size, *flat, np.float32(penalty), np.float32(RELAXATION))
 
 
 @lean_kernel
@@ -189,13 +191,14 @@ def _project_kernel(
     x: np.ndarray,
     state: np.ndarray,
     out: np.ndarray,
-    level: np.float32,
+    levels: np.ndarray,
     penalty: np.float32,
     relaxation: np.float32,
 ) -> None:
     x, state, out = x[start:stop], state[start:stop], out[start:stop]
+    is_even, level, levels = levels.size == 1, levels[0], levels[start:stop]
     for i in range(x.size):
         t = relaxation * x[i] + state[i]
-        removed = min(t - level, np.float32(0))
+        removed = min(t - (level if is_even else levels[i]), np.float32(0))
         state[i] = t + relaxation * (removed - t)
         out[i] = penalty * (t - removed - removed)

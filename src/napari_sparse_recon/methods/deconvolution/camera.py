@@ -80,7 +80,7 @@ class Camera:
 
     def light_at(self, saturation: float) -> float:
         """Return the least light in a saturated pixel, as the camera would have read it."""
-        variance = float(noise_variance(self.scaled(saturation), self.snr))
+        variance = float(noise_variance(self.scaled(saturation), self.snr, 0))
         return saturation + _MEAN_EXCESS * self.level * math.sqrt(variance)
 
     def scaled(self, value: Value) -> Value:
@@ -97,7 +97,9 @@ class Camera:
         return joined([noise, note("offset {offset:.4g}", offset=self.offset)]) if self.offset else noise
 
 
-def noise_variance(scaled: Array | float, snr: float | None, least: float = 0.0) -> Array:
+def noise_variance(
+    scaled: Array | float, snr: float | None, least: float = CAMERA_ESTIMATION.min_relative_variance
+) -> Array:
     """Return the variance 1 + value / snr at these values, all in noise units, but not below `least`."""
     variance = 1 + scaled / (snr or math.inf)
     return np.maximum(variance, least) if np.isscalar(variance) else at_least(variance, least)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.arrays import Array, along, filled, namespace, pointwise, portable, size_of, take, to_numpy
+from ...numerics.arrays import Array, along, at_least, filled, namespace, pointwise, portable, size_of, take, to_numpy
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.derivatives import Derivatives, directional
 from ...numerics.fourier import multiply
@@ -56,6 +56,11 @@ class DetailEstimation:
     extra_ratio_after_rejection: float = 0.3
     """It takes so much more where the last filter was rejected, because noise alone passes one here and there. Higher
     also loses fine patterns that have no coarse structure."""
+    max_point_density: float = 0.5
+    """A place holds no more detail than points of its brightness would, with so many to the PSF's area. Higher lets
+    false points grow around bright ones, and lower blurs dense detail."""
+    unseen_light_sigmas: float = 1.4
+    """That brightness is raised by so much noise, in which faint detail may hide."""
     typical_over_min_energy: int = 100
     """Another operator's derivatives count as having at least one part in so many of the typical energy, so that flat
     parts do not drag their geometric mean down."""
@@ -126,10 +131,12 @@ def map_detail(
     grid: SceneGrid,
     transfer: Array,
     spacing: tuple[float, ...],
+    lower_bound: float | Array,
 ) -> DetailMaps:
     """Run the Wiener filters from coarse to fine, and blend each into the maps as far as it is accepted.
 
-    The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten.
+    The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten. The scene is
+    nowhere below the `lower_bound`.
     """
     xp, fourier, bins = namespace(image), grid.fourier, (_MAP_BIN,) * image.ndim
     passed, penalised = _power(transfer), directional(2, spacing).spectrum(fourier.frequencies(), image)
@@ -138,6 +145,7 @@ def map_detail(
     multiply(spectrum, transfer, spectrum, conjugate=True)
     brightness, sample = binned(image, bins), sample_spectra(grid.shape, passed, inverted, penalised)
     del passed
+    light = at_least(brightness - (lower_bound if np.isscalar(lower_bound) else binned(lower_bound, bins)), 0)
     work = xp.empty_like(spectrum)
 
     def filtered(damping: float, spare: Array | None, *, derivative: bool) -> Array:
@@ -153,6 +161,7 @@ def map_detail(
             if snr
             else filled(energy.shape, 1, energy)
         )
+        energy = _possible_energy(energy, light, variance, _densest_energy(*sample, damping))
         ratio = _energy_over_expected(energy, variance, damping / dof)
         derivative = pointwise(lambda ratio: xp.sqrt(dof / damping * ratio))(ratio)
         here = [
@@ -179,6 +188,24 @@ def map_detail(
         binned(seen, bins), found
     )
     return DetailMaps(pilot, dof_map, prior_slope, derivative, variance, importance, transfer)
+
+
+def _densest_energy(
+    passed: np.ndarray, inverted: np.ndarray, penalised: np.ndarray, share: np.ndarray, damping: float
+) -> float:
+    """Return the energy of a filter's derivatives for the densest field of points whose images peak at 1."""
+    of_one_point = share @ (penalised * (passed / (inverted + damping * penalised)) ** 2)
+    return float(DETAIL.max_point_density * of_one_point / (share @ np.sqrt(passed)))
+
+
+@pointwise
+def _possible_energy(energy: Array, light: Array, variance: Array, densest: float) -> Array:
+    """Return the energy, but no more than so much `light` above the lower bound could have.
+
+    Any more is the filter's ringing around something bright nearby, and would let the noise grow into false points.
+    """
+    xp = namespace(energy)
+    return xp.minimum(energy, densest * (light + DETAIL.unseen_light_sigmas * xp.sqrt(variance)) ** 2)
 
 
 @pointwise

@@ -11,7 +11,7 @@ from ...numerics.arrays import Array, at_least, beside, is_missing, map_beside, 
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
-from .camera import CAMERA_ESTIMATION, noise_variance
+from .camera import noise_variance
 from .psf import Psf
 from .widefield import BinnedSolution
 
@@ -208,7 +208,7 @@ def find_haze(image: Array, radius: float, dark: float, snr: float | None) -> Ar
     gain = np.interp(turns, _DISC_PHASES, passed / (passed + HAZE.min_passed_power)).astype(np.float32)
     xp, gain = namespace(image), beside(gain / gain.flat[0], image)
     haze = basis.filter(data, gain)
-    variance = noise_variance(haze, snr, CAMERA_ESTIMATION.min_relative_variance) / math.prod(bins)
+    variance = noise_variance(haze, snr) / math.prod(bins)
     limit = HAZE.in_focus_sigmas * xp.sqrt(variance) + HAZE.in_focus_over_haze * at_least(haze - np.float32(dark), 0)
     for _ in range(HAZE.iterations):
         haze = basis.filter(xp.minimum(data, haze + limit), gain)
@@ -252,10 +252,6 @@ class FluxCorrection:
         self._known = self._regional(~self._unknown) + np.float32(1e-4)
         self._measured = self._regional(_known_light(data, self._unknown, dark))
 
-    def sums(self, image: Array) -> Array:
-        """Return the light in each region of an `image`, which is overwritten."""
-        return self._regional(_known_light(image, self._unknown, self._dark, out=image))
-
     def _regional(self, image: Array) -> Array:
         """Return the mean of an image over the region around each bin."""
         return smoothed(binned(image, self._bins), self._sigmas)
@@ -263,8 +259,9 @@ class FluxCorrection:
     def restore(self, x: Array, predicted: Array, lowest: float) -> Array:
         """Return a copy of the scene x with the missing light shared out as its own is.
 
-        `predicted` holds the `sums` of its image.
+        Its `predicted` image is overwritten.
         """
+        predicted = self._regional(_known_light(predicted, self._unknown, self._dark, out=predicted))
         missing = self._measured - predicted
         if lowest == -math.inf:
             return x + enlarged(missing / self._known, self._bins, x.shape)

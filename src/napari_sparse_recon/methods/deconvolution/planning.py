@@ -12,7 +12,7 @@ from ...core.messages import Remark, note
 from ...core.method import Frame, Plan
 from ...numerics.derivatives import directional
 from . import messages
-from .camera import CAMERA_ESTIMATION, Camera, characterize_camera, leave_out_blemishes, noise_variance
+from .camera import Camera, characterize_camera, leave_out_blemishes, noise_variance
 from .excerpt import busiest_part
 from .grid import ALIGNMENT, SceneGrid
 from .intensity import bleaching_rate, flicker, haze_radius_of, plane_levels
@@ -89,6 +89,7 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     settings, model, chosen = choose(
         image, settings, DeconvolutionModel(psf, camera, bleaching=bleaching), is_widefield=is_widefield
     )
+    settings = settings.filled(keep_glow=bool(settings.keep_light) and not is_widefield)
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
     notes = [psf.note, sampling.note] if sampling.note else [psf.note]
     notes += [camera.describe(), *chosen, *_notes(settings, model, is_widefield=is_widefield)]
@@ -182,7 +183,10 @@ def _plan_regularized(
         adaptive=settings.method == "hdtv" or not (is_given or settings.method == "tikhonov"),
         stop_early=is_widefield and is_fast and settings.max_iter is None and settings.tol is None,
     )
-    settings = settings.filled(keep_light=settings.adaptive or not is_given)
+    settings = settings.filled(
+        keep_light=settings.adaptive or not is_given,
+        keep_texture=settings.method == "hdtv" and settings.adaptive and not is_widefield,
+    )
     problem = _excerpt_problem(
         image,
         settings,
@@ -226,7 +230,7 @@ def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Cam
         image, settings.model_copy(update=plain), DeconvolutionModel(psf, camera), 2 * PLANNING.small_crop_voxels
     )
     step = next(islice(richardson_lucy(problem), PLANNING.psf_trial_iterations, None))
-    variance = noise_variance(problem.grid.sample(problem.data), camera.snr, CAMERA_ESTIMATION.min_relative_variance)
+    variance = noise_variance(problem.grid.sample(problem.data), camera.snr)
     return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 

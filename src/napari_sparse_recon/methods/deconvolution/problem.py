@@ -6,8 +6,9 @@ haze, or the dark level from beyond the planes of a widefield stack.
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from ...numerics.reductions import count_true
 from . import messages
 from .camera import Camera, leave_out_blemishes
 from .detail import DetailMaps, map_detail
+from .faint_detail import faint_points, faint_texture
+from .glow import find_glow
 from .grid import SceneGrid, extrapolate_margins
 from .intensity import FluxCorrection, find_haze, flicker, plane_levels, widefield_flicker
 from .psf import Psf
@@ -148,13 +151,29 @@ class DeconvolutionProblem:
         sides = self.settings.spacing(self.data.ndim)
         return [side / factor for side, factor in zip(sides, self.grid.factors, strict=True)]
 
+    @cached_property
+    def lower_bound(self) -> float | Array:
+        """Return the least that the scene may be: its glow on the grid, the dark level, or minus infinity."""
+        settings, psf = self.settings, self.model.psf
+        dark = self.dark if settings.nonnegative or settings.method == "richardson-lucy" else -math.inf
+        if not settings.keep_glow or dark == -math.inf or self.added is not None or psf.values.size == 1:
+            return dark
+        glow = find_glow(self.grid.sample(self.data), psf.widths, dark, self.model.camera.snr)
+        return self.grid.take_from(self.image_grid, padded(glow, self.image_grid.margins, "edge"))
+
     def detail(self) -> DetailMaps:
         """Return the maps of the image's detail, on the `image_grid`."""
         grid, image = self.image_grid, self.grid.sample(self.data)
         blur = self.blur if grid == self.grid else grid.blur(self.model.psf.values, image)
         spacing, seen = self.settings.spacing(image.ndim), grid.measurements(~is_missing(image), False)
         detail = map_detail(
-            extrapolate_margins(image, grid, self.model.psf), seen, self.model.camera.snr, grid, blur.transfer, spacing
+            extrapolate_margins(image, grid, self.model.psf),
+            seen,
+            self.model.camera.snr,
+            grid,
+            blur.transfer,
+            spacing,
+            self.lower_bound if self.added is None else -math.inf,
         )
         if grid.is_widefield:
             affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
@@ -185,12 +204,9 @@ class SceneEstimate:
     def outputs(self, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """Return the method's outputs, in the image's units."""
         problem, camera, grid, built = self.problem, self.problem.model.camera, self.problem.grid, {}
-        x = self._with_flux_restored() if problem.settings.keep_light and not is_rough else self.x
+        x = self._bounded(self.x) if is_rough else self._finished()
         if problem.settings.residual:
-            residual = grid.sample(problem.data) - grid.sample(self._predicted(x))
-            if problem.clipped is not None:
-                residual[grid.sample(problem.clipped) & (residual < 0)] = 0
-            built["residual"] = namespace(x).nan_to_num(residual) * np.float32(camera.level)
+            built["residual"] = self._residual(self._predicted(x)) * np.float32(camera.level)
         if problem.haze is not None:
             built["haze"] = problem.image_grid.crop(problem.haze) * np.float32(camera.level)
         scene = _as_recorded(grid.crop(x), camera, camera.offset if self.lowest == problem.dark else -math.inf)
@@ -209,7 +225,7 @@ class SceneEstimate:
             or problem.settings.strength > FRAME_CHECKS.max_checked_strength
         ):
             return ()
-        x = self._with_flux_restored()
+        x = self._with_flux_restored(self._bounded(self.x))
         bins, predicted = (
             (1, FRAME_CHECKS.misfit_block_px, FRAME_CHECKS.misfit_block_px),
             problem.grid.sample(self._predicted(x)),
@@ -224,17 +240,46 @@ class SceneEstimate:
         )
         return (messages.POOR_FIT(share=misfit),) if misfit > FRAME_CHECKS.max_widefield_misfit else ()
 
+    def _finished(self) -> Array:
+        """Return the scene with its faint detail and its light given back, as far as the settings ask for that."""
+        problem, x = self.problem, self._bounded(self.x)
+        settings, snr = problem.settings, problem.model.camera.snr
+        if settings.keep_texture and not problem.grid.is_widefield:
+            x = self._stepped(x, partial(faint_texture, snr=snr, strength=settings.strength))
+            x = self._stepped(x, partial(faint_points, widths=problem.model.psf.widths, snr=snr))
+        return self._with_flux_restored(x) if settings.keep_light else x
+
+    def _stepped(self, x: Array, step_of: Callable[[Array, Array], Array]) -> Array:
+        """Move a scene, in place, by the step that a function makes of its predicted image and its residual."""
+        grid, predicted = self.problem.grid, self._predicted(x)
+        step, inside = step_of(grid.sample(predicted), self._residual(predicted)), grid.crop(x)
+        inside += enlarged(step, grid.factors, inside.shape) if max(grid.factors) > 1 else step
+        return at_least(x, self.problem.lower_bound, out=x)
+
+    def _bounded(self, x: Array) -> Array:
+        """Return a copy of a scene that meets the lower bound, which the iterates do only in the limit."""
+        return at_least(x, self.problem.lower_bound)
+
     def _predicted(self, x: Array) -> Array:
         """Return what a scene would have given without noise."""
         scene = at_least(x, self.lowest)[None]
         return self.problem.blur.predict(scene, self.problem.added, spare=scene)
 
-    def _with_flux_restored(self) -> Array:
-        return self.problem.flux_correction.restore(self.x, self._regional_light, self.lowest)
+    def _residual(self, predicted: Array) -> Array:
+        """Return the image minus what is `predicted` on the grid, and 0 wherever the data do not contradict that."""
+        problem, grid = self.problem, self.problem.grid
+        residual = _known_difference(grid.sample(problem.data), grid.sample(predicted))
+        if problem.clipped is not None:
+            residual[grid.sample(problem.clipped) & (residual < 0)] = 0
+        return residual
 
-    @cached_property
-    def _regional_light(self) -> Array:
-        return self.problem.flux_correction.sums(self._predicted(self.x))
+    def _with_flux_restored(self, x: Array) -> Array:
+        return self.problem.flux_correction.restore(x, self._predicted(x), self.lowest)
+
+
+@pointwise
+def _known_difference(data: Array, predicted: Array) -> Array:
+    return namespace(data).where(namespace(data).isnan(data), 0, data - predicted)
 
 
 @pointwise

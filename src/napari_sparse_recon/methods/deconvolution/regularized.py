@@ -28,6 +28,7 @@ from ...numerics.priors import Potential, SplitPrior
 from ...numerics.reductions import median
 from ..priors import Regularizer
 from .detail import DetailMaps
+from .faint_detail import TEXTURE
 from .problem import DeconvolutionModel, DeconvolutionProblem, SceneEstimate
 from .settings import DeconvolutionSettings
 
@@ -128,7 +129,7 @@ class AdmmPenalties:
 def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int) -> DeconvolutionSettings:
     """Return the settings with the weight, corner, noise and limits that were left open filled in from the `model`."""
     is_sharp = settings.method == "hdtv" and settings.is_split(ndim)
-    factor = WEIGHTS.slope_over_wiener[settings.method]
+    factor = WEIGHTS.slope_over_wiener[settings.method] * (TEXTURE.weight_factor if settings.keep_texture else 1)
     return settings.filled(
         weight=factor * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
         corner=settings.automatic_corner(model.derivative * (WEIGHTS.split_hdtv_corner_factor if is_sharp else 1)),
@@ -159,7 +160,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
     x = x if coarse is None else with_coarse_part(coarse, x[0], lowest)[None]
     if earlier is not None and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
-    bound = LowerBound(lowest, penalties.bound, x) if settings.nonnegative else None
+    bound = LowerBound(problem.lower_bound, penalties.bound, x) if settings.nonnegative else None
     regularizer = replace(regularizer, local=local, penalty_scale=penalties.prior_scale)
     steps = regularizer.minimize(_fidelity(problem, x, penalties), x, bound, _evenly_weighted(problem, x[0]))
     del x

@@ -66,7 +66,7 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
 
     Bertero and Boccacci, Astron. Astrophys. 437 (2005). The constant b covers readings below the offset, which so need
     not be clipped, and the noise of the glow under a widefield stack, which would grow into dots. The momentum ignores
-    the data, so that tiles agree.
+    the data, so that tiles agree. No step takes x below the specimen's glow.
     """
     blur, camera, dark, data = problem.blur, problem.model.camera, np.float32(problem.dark), problem.data
     xp, stops = namespace(data), _stopping_iterations(problem)
@@ -78,6 +78,7 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
     b = max(problem.dark - camera.scaled(lowest), 0)
     levels = problem.dark, b, 1e-5 * brightness  # the last is the least that a prediction counts as
     x = _smooth_start(problem) if problem.settings.stop_early else filled(data.shape, brightness, data)
+    least = at_least(filled((1, *data.shape[1:]), -dark, data) + problem.lower_bound, _MIN_LIGHT)
     z, count, forth, back = copy_of(x), 0, blur.spare(), blur.spare()
     # On a periodic grid, blurring leaves an even start as it is.
     is_even = not (problem.settings.stop_early or problem.grid.is_widefield)
@@ -90,7 +91,7 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
             error += problem.added
         _relative_error(error[0], data, clipped, *levels)  # m·(y − Hz)/(Hz + b)
         error = blur(error, adjoint=True, out=back)  # Hᵀ of that
-        (moved, size), count = _advance(x, z, error[0], sensitivity, gains, stops, count), count + 1
+        (moved, size), count = _advance(x, z, error[0], sensitivity, gains, stops, least, count), count + 1
         del error
         yield Step(
             math.sqrt(moved / size) if size else 0.0,
@@ -176,10 +177,10 @@ def _(blurred: Array, data: Array, clipped: Array, dark: float, background: floa
 
 @portable
 def _advance(
-    x: Array, z: Array, error: Array, sensitivity: Array, gains: Array, stops: Array, count: int
+    x: Array, z: Array, error: Array, sensitivity: Array, gains: Array, stops: Array, least: Array, count: int
 ) -> list[float]:
     """Update x and z by Hᵀ of the error, wherever they have not stopped. Return the squared sizes of the step and x."""
-    new = (z * (1 + error / (gains * sensitivity).clip(_MIN_SENSITIVITY, None))).clip(_MIN_LIGHT, None)
+    new = (z * (1 + error / (gains * sensitivity).clip(_MIN_SENSITIVITY, None))).clip(least, None)
     share = (stops - count).clip(0, 1)
     step, x[...] = share * (new - x), share * new + (1 - share) * x
     z[...] = namespace(x).maximum(x + count / (count + 3) * step, x / 2)
@@ -187,9 +188,11 @@ def _advance(
 
 
 @_advance.on_cpu
-def _(x: Array, z: Array, error: Array, sensitivity: Array, gains: Array, stops: Array, count: int) -> list[float]:
+def _(
+    x: Array, z: Array, error: Array, sensitivity: Array, gains: Array, stops: Array, least: Array, count: int
+) -> list[float]:
     sums = in_parallel(
-        _advance_kernel, len(x), *_planes(x, z, error, sensitivity, stops), gains.ravel(), np.float32(count)
+        _advance_kernel, len(x), *_planes(x, z, error, sensitivity, stops, least), gains.ravel(), np.float32(count)
     )
     return np.sum(sums, axis=0).tolist()
 
@@ -219,6 +222,7 @@ def _advance_kernel(
     errors: np.ndarray,
     sensitivities: np.ndarray,
     stops: np.ndarray,
+    lower_bounds: np.ndarray,
     gains: np.ndarray,
     count: np.float32,
 ) -> tuple[float, float]:
@@ -232,9 +236,10 @@ def _advance_kernel(
             sensitivities[plane % len(sensitivities)],
         )
         last, gain, moved_here, size_here = stops[plane % len(stops)], gains[plane], zero, zero
+        least = lower_bounds[plane % len(lower_bounds)]
         for i in range(x.size):
             seen = max(gain * sensitivity[i], np.float32(_MIN_SENSITIVITY))
-            new = max(z[i] * (one + error[i] / seen), np.float32(_MIN_LIGHT))
+            new = max(z[i] * (one + error[i] / seen), least[i])
             share = min(max(last[i] - count, zero), one)
             step, new = share * (new - x[i]), share * new + (one - share) * x[i]
             x[i], z[i] = new, max(new + momentum * step, np.float32(0.5) * new)

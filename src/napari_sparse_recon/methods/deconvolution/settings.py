@@ -186,6 +186,11 @@ class DeconvolutionSettings(PriorSettings):
         label="Non-negative",
         when=_REGULARIZED,
     )
+    keep_glow: bool | None = setting(
+        None,
+        "Keep the result at or above the smooth glow on which its detail stands, so that bright spots get no dark "
+        "moat. auto does so whenever keep_light is on. It needs a PSF, and does not act on a widefield stack.",
+    )
     saturation: float | None = setting(
         None,
         "Pixels at or above this value only say that the light was no less. auto looks for a pile-up at the top.",
@@ -201,6 +206,12 @@ class DeconvolutionSettings(PriorSettings):
         "Smooth less where there is detail, and more where there is none. auto does so for hdtv, and for the others "
         "unless a weight is given.",
         when={"method": ("hdtv", "tv", "huber", "student-t")},
+    )
+    keep_texture: bool | None = setting(
+        None,
+        "Give back the faint detail that the prior smoothed away, as far as it stands above the noise. auto does so for "
+        "hdtv if it is adaptive. It does not act on a widefield stack.",
+        when=_REGULARIZED,
     )
     stop_early: bool | None = setting(
         None,

@@ -168,7 +168,7 @@ def describe_resolution(
 def _halves(image: np.ndarray, camera: Camera) -> list[np.ndarray]:
     """Return the image plus and minus noise as strong as its own."""
     # Each pixel's own value estimates its variance without bias.
-    variance = noise_variance(camera.scaled(image), camera.snr)
+    variance = noise_variance(camera.scaled(image), camera.snr, 0)
     noise = np.random.default_rng(0).standard_normal(image.shape, np.float32) * np.sqrt(variance) * camera.level
     return [image + noise, image - noise]
 
