@@ -38,6 +38,11 @@ def deconvolve(
     clean_psf: bool = True,
     fit_cone: bool = True,
     refine_psf: bool = False,
+    share_psf: bool = False,
+    effective_na: float | Sequence[float] | None = None,
+    effective_depth: float | Sequence[float] | None = None,
+    psf_stretch: float | Sequence[float] | None = None,
+    psf_stretch_z: float | Sequence[float] | None = None,
     remove_haze: bool = False,
     haze_radius: float | None = None,
     correct_flicker: bool | None = None,
@@ -103,6 +108,11 @@ def deconvolve(
         In a widefield stack, lower the NA if the cone of out-of-focus light is clearly narrower than it says.
     refine_psf
         Fit the PSF's NA or width to the image, and in a stack its spherical aberration. The notes give the result.
+    share_psf
+        When the result's recipe is run as a batch, fit the PSF to the first file alone, and use it for all.
+    effective_na, effective_depth, psf_stretch, psf_stretch_z
+        What those two fits find: the NA and the depth in µm for the optics, or factors on the width and the height of
+        another PSF. If any is given, nothing is fitted. They may be listed by channel.
     remove_haze, haze_radius
         In single planes, take away light that is blurred by at least this radius in µm, as ``extras["haze"]``.
     correct_flicker, correct_bleaching

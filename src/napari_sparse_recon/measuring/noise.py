@@ -7,9 +7,11 @@ that other axis, block by block, then tells how much of the noise the finest det
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, special
 
 from ..numerics.clustering import commonest
 from ..numerics.parallel import side_by_side
@@ -65,6 +67,29 @@ class SparsePhotonDetection:
     """A baseline's noise spans so many grey levels. If not, the mode is just the commonest count of photons."""
 
 
+@dataclass(frozen=True)
+class CoarseNoiseEstimation:
+    """These decide when the power in two middle bands of frequency is taken for noise. All are empirical.
+
+    Looser limits find more of a camera's smooth noise, and take more of a dense, even specimen for it.
+    """
+
+    exponent: float = 1.2
+    """If it is not, the level grows by this power of `ImageNoise.coarse_factor`, since it goes on growing beyond the few
+    pixels of that. Higher smooths such images more, and lower leaves blotches."""
+    bands_cycles_per_px: tuple[float, float, float] = (0.07, 0.14, 0.22)
+    """These are the edges of the bands. Lower ones miss less of the noise, and hold more of the specimen."""
+    evenness_range: tuple[float, float] = (0.93, 0.97)
+    """The quietest blocks of noise are quieter than the rest by chance alone, which is an evenness of 1. Trust grows
+    from none to full over this range."""
+    rise_range: tuple[float, float] = (1.75, 2.05)
+    """Noise that was smoothed over a pixel or two levels off, and a specimen goes on rising. Trust falls from full to
+    none as the lower band's amplitude over the upper one's crosses this range."""
+    blocks_of_like_brightness: int = 31
+    """A block is compared with so many others. Fewer follow the growth with brightness more closely, and by chance."""
+
+
+COARSE_NOISE = CoarseNoiseEstimation()
 CORRELATION = CorrelationEstimation()
 SPARSE_PHOTONS = SparsePhotonDetection()
 
@@ -88,9 +113,7 @@ class ImageNoise:
 
 def measure_noise(image: np.ndarray) -> ImageNoise:
     """Measure the noise of an image, leaving out its fills, hot pixels and NaN."""
-    planes = image.reshape(-1, *image.shape[-2:])
-    planes = planes[:: math.ceil(planes.size / 2**20)].astype(np.float32)
-    planes[find_fills(planes) | find_hot_pixels(planes)] = np.nan
+    planes = _sampled_planes(image)
     fine, others = side_by_side(
         lambda: measure_fine_noise(planes), lambda: (find_sparse_photons(planes), _axis_correlations(_blocks(planes)))
     )
@@ -111,6 +134,45 @@ def measure_noise(image: np.ndarray) -> ImageNoise:
         (down.correlation, across.correlation),
         math.sqrt(down.coarse_over_whole * across.coarse_over_whole),
     )
+
+
+def coarse_noise_level(image: np.ndarray, noise: ImageNoise) -> float:
+    """Return the deviation of the white noise that would be as strong as this `noise` at a specimen's frequencies.
+
+    A colour camera's noise is smooth, and then rounded or added to, so the finest detail tells little of it. But it
+    can be seen in the middle frequencies, where noise is as strong in every block of one brightness and a specimen
+    is not.
+    """
+    level = noise.level * noise.coarse_factor**COARSE_NOISE.exponent
+    if not all(noise.correlation):
+        return level
+    blocks = _blocks(_sampled_planes(image))
+    blocks = blocks[~np.isnan(blocks).any((1, 2))]
+    if len(blocks) < COARSE_NOISE.blocks_of_like_brightness:
+        return level
+    power = fft.dctn(blocks[blocks.mean((1, 2)).argsort()], axes=(1, 2), norm="ortho") ** 2
+    frequencies = np.hypot(*np.indices(power.shape[1:])) / (2 * CORRELATION.block_px)
+    lower, upper = (
+        (low < frequencies) & (frequencies <= high) for low, high in pairwise(COARSE_NOISE.bands_cycles_per_px)
+    )
+    in_lower, in_upper = (power[:, band].mean(1) + 1e-9 * level**2 for band in (lower, upper))
+    relative = in_upper / ndimage.median_filter(in_upper, COARSE_NOISE.blocks_of_like_brightness, mode="mirror")
+    quiet, usual = np.quantile(relative, (0.1, 0.5)) / special.chdtri(upper.sum(), (0.9, 0.5))
+    rise = math.sqrt(np.median(in_lower) / np.median(in_upper))
+    trust = np.interp(math.sqrt(quiet / usual), COARSE_NOISE.evenness_range, (0, 1))
+    trust *= np.interp(rise, COARSE_NOISE.rise_range, (1, 0))
+    # A Gaussian through the two bands gives the level at frequency 0.
+    near, far = (np.mean(frequencies[band] ** 2) for band in (lower, upper))
+    plateau = math.sqrt(np.median(in_lower)) * rise ** (near / (far - near))
+    return float(level * max(plateau / level, 1) ** trust)
+
+
+def _sampled_planes(image: np.ndarray) -> np.ndarray:
+    """Return a copy of enough of an image's planes, with NaN for their fills and hot pixels."""
+    planes = image.reshape(-1, *image.shape[-2:])
+    planes = planes[:: math.ceil(planes.size / 2**20)].astype(np.float32)
+    planes[find_fills(planes) | find_hot_pixels(planes)] = np.nan
+    return planes
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ...core.messages import joined, note
 from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
-from ...measuring.noise import ImageNoise, measure_noise
+from ...measuring.noise import ImageNoise, coarse_noise_level, measure_noise
 from ...measuring.saturation import find_ceiling
 from ...numerics.arrays import Array, at_least, beside, pointwise, size_of, to_numpy
 from ...numerics.reductions import count_true
@@ -33,9 +33,6 @@ class CameraEstimation:
     min_noise_over_contrast: float = 1e-3
     """Cleaner data are limited by the PSF's errors, not by noise. Lower sharpens them more, and amplifies those
     errors."""
-    correlation_exponent: float = 1.2
-    """The noise level grows by this power of `ImageNoise.coarse_factor`, because correlated noise goes on growing
-    towards the frequencies that a PSF passes. Higher smooths such images more; lower leaves blotches."""
     darkest_quantile: float = 1e-4
     """This gives the darkest reading that counts. Lower follows single outliers; higher ignores real dark pixels."""
     contrast_quantiles: tuple[float, float] = (0.01, 0.99)
@@ -178,7 +175,8 @@ def characterize_camera(image: np.ndarray, settings: DeconvolutionSettings, *, i
         zero = zero if noise.baseline is not None else min(zero, darkest)
         level = math.sqrt(noise.gain * max(mean - zero, 0)) or level
         zero = zero if zero < mean else None
-    level *= noise.coarse_factor**CAMERA_ESTIMATION.correlation_exponent
+    if any(noise.correlation):
+        level *= coarse_noise_level(image, noise) / noise.level
     contrast = float(np.clip(values, *usual_range).std() or values.std())
     level = settings.noise_level or max(level, CAMERA_ESTIMATION.min_noise_over_contrast * contrast) or abs(mean) or 1.0
     # Read noise puts the zero of the variance below the offset, so this errs on the safe side.

@@ -38,6 +38,9 @@ class DetailEstimation:
     """The coarsest filter keeps this much. Lower smooths an empty field harder, and blurs what is faint in it."""
     min_prior_slope: float = 0.003
     """However clean the data, no real PSF is known well enough for a weaker prior. Lower is sharper, and rings."""
+    slope_over_misfit: float = 2.0
+    """In a widefield stack, the prior is so many times as steep as the pull of the PSF's measured errors, or steeper.
+    Lower breaks bright bodies up into false grains, and higher blurs their detail."""
     min_power_over_best_direction: float = 0.1
     """Where the PSF passes less than this fraction of what it does in the best direction, as in a missing cone, the
     image's power comes from its edges and from errors in the PSF. Lower takes those for detail."""
@@ -87,6 +90,8 @@ class DetailMaps:
     """This is the size |Dx| of such a derivative."""
     variance: Array
     """This is the variance of the noise."""
+    brightness: Array
+    """This is the image itself."""
     importance: Array
     """It runs from 0 where nothing was measured, through little where the field is empty, to 1."""
     transfer: Array
@@ -100,6 +105,15 @@ class DetailMaps:
     def typical(self, values: Array) -> float:
         """Return a map's geometric mean over the specimen, to which a small bright part adds no more than any other."""
         return math.exp(np.sum(self.importance * np.log(values), dtype=float) / self.importance.sum(dtype=float))
+
+    def allow_for_misfit(self, misfit: float, dark: float) -> None:
+        """Raise the prior's slope, in place, until it outweighs the errors that an inexact PSF leaves.
+
+        Those grow with the light above `dark`. The `misfit` is their fraction of it, times the norm of the PSF, which
+        is how strongly the fit passes an error back to the scene.
+        """
+        least = DETAIL.slope_over_misfit * misfit * (self.brightness - dark) / self.variance
+        at_least(self.prior_slope, least, out=self.prior_slope)
 
     def scales(self, operator: Derivatives, grid: SceneGrid) -> Array:
         """Return roughly the typical prior slope and derivative for this `operator`.
@@ -187,7 +201,7 @@ def map_detail(
     importance = pointwise(lambda seen, found: seen * (found + DETAIL.empty_field_importance) + 1e-9)(
         binned(seen, bins), found
     )
-    return DetailMaps(pilot, dof_map, prior_slope, derivative, variance, importance, transfer)
+    return DetailMaps(pilot, dof_map, prior_slope, derivative, variance, brightness, importance, transfer)
 
 
 def _densest_energy(

@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.arrays import Array, Constant, at_least, map_beside, namespace, pointwise, take
+from ...numerics.arrays import Array, Constant, at_least, beside, map_beside, namespace, pointwise, take
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.patch_cosines import cosines
 from ...numerics.smoothing import gaussian_taps
@@ -51,19 +51,19 @@ _NEIGHBOURS_DOWN, _NEIGHBOURS_ACROSS = (
 class TextureEstimation:
     """These decide how much faint texture comes back. All are empirical, and were fitted to simulated images."""
 
-    weight_factor: float = 0.7
-    """The solver's automatic weight is lowered by this, since the noise that it then leaves is filtered here."""
-    predicted_power_share: float = 0.85
+    predicted_power_share: float = 1.0
     """The specimen's power is taken as this times the predicted image's. Higher keeps more of the solver's detail."""
-    excess_power_share: float = 0.8
+    excess_power_share: float = 0.9
     """To that comes this times the power that the data have above their noise, in a wide region. Higher returns more
     even texture, and more grain."""
     min_power_over_noise: float = 1.1
     """That excess is counted from here, so that chance seldom gives any."""
     region_sigma_patches: float = 0.75
     """This is the size of that region. Larger ones find fainter texture, and spread grain beyond it."""
-    residual_share: float = 0.56
+    residual_share: float = 0.7
     """So much of the filtered residual is added. At 1 the result is the Wiener estimate, with all of its grain."""
+    min_passed_power: float = 0.1
+    """Where the PSF passes less than this, that share falls away. Lower adds a fine grain around strong edges."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,9 @@ TEXTURE = TextureEstimation()
 POINTS = PointEstimation()
 
 
-def faint_texture(predicted: Array, residual: Array, snr: float | None, strength: float) -> Array:
+def faint_texture(
+    predicted: Array, residual: Array, widths: Sequence[float], snr: float | None, strength: float
+) -> Array:
     """Return the step towards the Wiener estimate of overlapping patches, with the solver's result as its pilot.
 
     With B and R a patch's spectra of Hx and y − Hx, and P the specimen's power over the noise's, the step is::
@@ -108,7 +110,7 @@ def faint_texture(predicted: Array, residual: Array, snr: float | None, strength
     patch = (_PATCH_PLANES if len(shape) == 3 else 1, PATCH_PX, PATCH_PX)
     before = (patch[0] - 1, PATCH_PX // 2, PATCH_PX // 2)
     predicted, residual = (_mirrored(image.reshape(-1, *shape[-2:]), before, patch) for image in (predicted, residual))
-    step = xp.zeros_like(predicted)
+    step, shares = xp.zeros_like(predicted), beside(_residual_shares(widths), predicted)
     excess = _excess_power(_tiled(predicted, (0, 0, 0), patch), _tiled(residual, (0, 0, 0), patch), snr)
     # The squared windows of these four tilings sum to 1. Each also cuts a stack between other planes.
     for planes, shifts in enumerate(product((0, 1), repeat=2)):
@@ -120,15 +122,22 @@ def faint_texture(predicted: Array, residual: Array, snr: float | None, strength
         tiles = [_tiled(image, corner, patch) for image in (step, predicted, residual)]
         map_beside(
             step,
-            lambda rows: _add_step(*(each[:, rows] for each in (*tiles, between)), snr, strength),
+            lambda rows: _add_step(*(each[:, rows] for each in (*tiles, between)), shares, snr, strength),
             _batches(tiles[0]),
         )
     inside = (slice(first, first + size) for first, size in zip(before, (1, *shape)[-3:], strict=True))
     return step[*inside].reshape(shape)
 
 
+def _residual_shares(widths: Sequence[float]) -> np.ndarray:
+    """Return α at each frequency of a patch. Beyond the passband of a PSF of these `widths`, there is only noise."""
+    variances = [(width**2 - 1) / FWHM_OVER_SIGMA**2 for width in widths[-2:]]
+    passed = np.exp(-4 * np.pi**2 * sum(f**2 * v for f, v in zip(_PATCH.frequencies(), variances, strict=True)))
+    return (TEXTURE.residual_share * passed / (passed + TEXTURE.min_passed_power)).astype(np.float32)
+
+
 def _add_step(
-    step: Array, predicted: Array, residual: Array, excess: Array, snr: float | None, strength: float
+    step: Array, predicted: Array, residual: Array, excess: Array, shares: Array, snr: float | None, strength: float
 ) -> None:
     """Add to some patches of the `step`, given the `excess` power of each in rings."""
     detail, noise = _detail_and_noise(predicted, snr)
@@ -136,7 +145,7 @@ def _add_step(
     power = _with_neighbours(_power(b)) * (TEXTURE.predicted_power_share / noise)
     power += (excess.reshape(-1, excess.shape[-1]) @ _FROM_RINGS.beside(power)).reshape(power.shape)
     wiener = power / (power + strength)
-    change = _PATCH.inverse((TEXTURE.residual_share * wiener) * r + (wiener - 1) * b)
+    change = _PATCH.inverse((shares * wiener) * r + (wiener - 1) * b)
     step += _across_planes(change, inverse=True) * _WINDOW.beside(change)
 
 

@@ -43,14 +43,9 @@ class GridMargins:
     widefield_voxels: tuple[int, int, int] = (8, 48, 48)
     """A widefield cone is too large for any margin, so that is cut down, but not below so many voxels in z, y and x."""
     widefield_psf_widths: tuple[int, int, int] = (3, 16, 16)
-    """Nor is it cut below so many widths of the PSF. A PSF that reaches less far along z does not count as
-    widefield."""
+    """Nor is it cut below so many widths of the PSF."""
     widefield_stack_fraction: float = 0.2
     """Along z, it is also at least this fraction of the stack."""
-    widefield_reach_over_stack: float = 0.8
-    """A widefield PSF reaches through this fraction of a thin stack. Lower treats more PSFs as widefield."""
-    widefield_reach_planes: int = 8
-    """In a thicker stack, it reaches over so many planes."""
     noise_over_step_range: tuple[float, float] = (0.2, 10.0)
     """This bounds `_noise_over_step`. With more noise, the extrapolation rests on more samples and follows the edge
     less closely."""
@@ -62,17 +57,6 @@ class GridMargins:
 
 
 MARGINS = GridMargins()
-
-
-def is_widefield(shape: tuple[int, ...], psf: Psf) -> bool:
-    """Tell whether the PSF's light goes far beyond its core along z, as the cone of a widefield microscope does.
-
-    This judges the PSF and not the microscope's name, so it may also hold for a spinning disc or a measured cone.
-    """
-    return len(shape) == 3 and psf.reach[0] > max(
-        MARGINS.widefield_psf_widths[0] * psf.widths[0],
-        min(MARGINS.widefield_reach_over_stack * shape[0], MARGINS.widefield_reach_planes),
-    )
 
 
 def upsampling(settings: DeconvolutionSettings, axes: str) -> tuple[int, ...]:
@@ -94,7 +78,7 @@ class SceneGrid:
     def around(cls, shape: tuple[int, ...], psf: Psf, settings: DeconvolutionSettings) -> Self:
         """Return the grid for an image of this `shape`, with sides that the FFT is fast for if the boundary is open."""
         factors, margins, totals = upsampling(settings, "ZYX"[-len(shape) :]), [], []
-        widefield = settings.boundary == "open" and is_widefield(shape, psf)
+        widefield = settings.boundary == "open" and psf.is_widefield(shape)
         for axis, (size, radius, factor) in enumerate(zip(shape, psf.reach, factors, strict=True)):
             total = size * factor
             if settings.boundary == "open":

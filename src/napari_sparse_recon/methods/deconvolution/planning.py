@@ -17,13 +17,13 @@ from .excerpt import busiest_part
 from .grid import ALIGNMENT, SceneGrid
 from .intensity import bleaching_rate, flicker, haze_radius_of, plane_levels
 from .problem import DeconvolutionModel, DeconvolutionProblem
-from .psf import PSF_LIMITS, Psf, check_sampling, make_psf, psf_source
-from .psf_fitting import PsfTrial, RefinedPsf, refine
+from .psf import PSF_LIMITS, PSF_PREPARATION, Psf, check_sampling, make_psf, psf_source
+from .psf_fitting import Fitted, PsfTrial, refine
 from .regularized import automatic_settings
 from .richardson_lucy import RICHARDSON_LUCY, best_iterations, richardson_lucy
 from .settings import DeconvolutionSettings
 from .spectra import ImageRingSpectrum, exceeds_passband
-from .widefield import find_background, fit_cone
+from .widefield import ConeTrial, find_background
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,11 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     )
     settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
     is_resolved = settings.psf_from == "none" or psf.lateral_width >= PSF_LIMITS.min_resolved_fwhm_px
-    plain_camera = characterize_camera(image, settings, is_resolved=is_resolved)
-    camera = _with_background(plain_camera, image, settings, psf)
-    refinement = _fitted_psf(frame, settings.filled(offset=camera.offset), psf, camera)
-    if refinement.psf is not psf:  # how much of the background is haze depends on the cone
-        psf, camera = refinement.psf, _with_background(plain_camera, image, settings, refinement.psf)
-    settings, warnings = settings.filled(offset=camera.offset), refinement.warnings
-    is_widefield = SceneGrid.around(image.shape, psf, settings).is_widefield
+    camera = characterize_camera(image, settings, is_resolved=is_resolved)
+    fit = _fit_psf(frame, settings, psf, camera)
+    psf, warnings, is_widefield = fit.psf, fit.warnings, SceneGrid.around(image.shape, fit.psf, settings).is_widefield
+    camera = _with_background(camera, image, settings, psf)
+    settings = fit.settings.filled(offset=camera.offset)
     if settings.remove_haze and settings.haze_radius is None:
         width = (
             PLANNING.assumed_fwhm_px
@@ -87,12 +85,15 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     settings, bleaching = _plan_exposure(image, settings, camera, is_widefield=is_widefield)
     choose = _plan_richardson_lucy if settings.method == "richardson-lucy" else _plan_regularized
     settings, model, chosen = choose(
-        image, settings, DeconvolutionModel(psf, camera, bleaching=bleaching), is_widefield=is_widefield
+        image,
+        settings,
+        DeconvolutionModel(psf, camera, misfit=fit.misfit, bleaching=bleaching),
+        is_widefield=is_widefield,
     )
     settings = settings.filled(keep_glow=bool(settings.keep_light) and not is_widefield)
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
     notes = [psf.note, sampling.note] if sampling.note else [psf.note]
-    notes += [camera.describe(), *chosen, *_notes(settings, model, is_widefield=is_widefield)]
+    notes += [camera.describe(), *chosen, *_notes(settings, model)]
     warnings += sampling.warnings or _check_psf(image, settings, model)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
     return Plan(
@@ -105,7 +106,7 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     )
 
 
-def _notes(settings: DeconvolutionSettings, model: DeconvolutionModel, *, is_widefield: bool) -> Iterator[str]:
+def _notes(settings: DeconvolutionSettings, model: DeconvolutionModel) -> Iterator[str]:
     """Yield the plan's notes on bleaching, haze and the widefield PSF."""
     if model.bleaching:
         yield note("bleaching of {share:.2%} a plane corrected", share=-np.expm1(-abs(model.bleaching)))
@@ -115,21 +116,41 @@ def _notes(settings: DeconvolutionSettings, model: DeconvolutionModel, *, is_wid
             radius=settings.haze_radius,
             unit="µm" if settings.pixel_size else "px",
         )
-    if is_widefield:
-        yield note("light summed over {planes} planes of the PSF", planes=len(model.psf.values))
+    if model.psf.brightness != 1:
+        yield note("light gathered from {widths:g} depths of focus", widths=PSF_PREPARATION.gathered_axial_widths)
 
 
-def _fitted_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> RefinedPsf:
-    """Return the PSF refined or with its cone narrowed, if the settings ask for either."""
-    image = frame.data
-    if settings.refine_psf and settings.psf_from != "none":
+@dataclass(frozen=True)
+class _PsfFit:
+    """It holds the PSF that is to be used, and the settings that record how it was fitted."""
+
+    psf: Psf
+    settings: DeconvolutionSettings
+    misfit: float
+    """In a widefield stack, it leaves this fraction of the light unexplained."""
+    warnings: tuple[Remark, ...]
+
+
+def _fit_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> _PsfFit:
+    """Refine the PSF or narrow its cone, if the settings ask for either, and measure how well a cone fits."""
+    image, is_open = frame.data, settings.psf_from != "none" and not settings.is_psf_fitted
+    is_widefield = SceneGrid.around(image.shape, psf, settings).is_widefield
+    cone = ConeTrial(image, camera, settings.saturation) if is_widefield else None
+    fitted, misfit, warnings = Fitted(), None, list[Remark]()
+    if is_open and settings.refine_psf:
+        camera = _with_background(camera, image, settings, psf)
         part = _unsaturated_part(image, settings, camera, PLANNING.large_crop_voxels)
         trial = PsfTrial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
-        return refine(psf, trial, settings)
-    is_modelled = (settings.psf_from, settings.microscope) == ("optics", "widefield")
-    if settings.fit_cone and is_modelled and SceneGrid.around(image.shape, psf, settings).is_widefield:
-        return RefinedPsf(fit_cone(image, psf, camera, settings, frame.channel))
-    return RefinedPsf(psf)
+        fitted = refine(psf, trial, settings) or {}
+        warnings += [] if fitted else [messages.PSF_NOT_REFINED()]
+    elif is_open and cone and settings.fit_cone and (settings.psf_from, settings.microscope) == ("optics", "widefield"):
+        fitted["effective_na"], misfit = cone.fit_na(settings, frame.channel)
+    settings = settings.filled(**fitted)
+    if fitted not in ({}, {"effective_na": settings.na}):
+        psf = make_psf(settings, image.shape, frame.arrays.get("psf"), frame.channel)
+    if misfit is None:
+        misfit = cone.misfit(psf) if cone else 0.0
+    return _PsfFit(psf, settings, misfit, tuple(warnings))
 
 
 def _with_background(camera: Camera, image: np.ndarray, settings: DeconvolutionSettings, psf: Psf) -> Camera:
@@ -202,7 +223,7 @@ def _plan_regularized(
     model = replace(
         model, prior_slope=prior_slope, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1])
     )
-    settings = automatic_settings(settings, model, image.ndim)
+    settings = automatic_settings(settings, model)
     return settings, model, [note("weight {weight:.3g}", weight=settings.weight)]
 
 

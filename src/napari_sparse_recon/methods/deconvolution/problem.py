@@ -72,6 +72,8 @@ class DeconvolutionModel:
     """This is the best weight on the squares of the prior's derivatives."""
     derivative: float = 1.0
     """This is the size of a typical one of those derivatives."""
+    misfit: float = 0.0
+    """The PSF of a widefield stack leaves this fraction of the light unexplained."""
     bleaching: float = 0.0
     """The logarithm of the light falls by this much with each plane."""
     stop: float | None = None
@@ -176,6 +178,7 @@ class DeconvolutionProblem:
             self.lower_bound if self.added is None else -math.inf,
         )
         if grid.is_widefield:
+            detail.allow_for_misfit(self.model.misfit * float(np.linalg.norm(self.model.psf.values)), self.dark)
             affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
         if self.haze is not None:
             detail.pilot[...] -= self.haze
@@ -209,7 +212,8 @@ class SceneEstimate:
             built["residual"] = self._residual(self._predicted(x)) * np.float32(camera.level)
         if problem.haze is not None:
             built["haze"] = problem.image_grid.crop(problem.haze) * np.float32(camera.level)
-        scene = _as_recorded(grid.crop(x), camera, camera.offset if self.lowest == problem.dark else -math.inf)
+        lowest = camera.offset if self.lowest == problem.dark else -math.inf
+        scene = _as_recorded(grid.crop(x), camera, problem.model.psf.brightness, lowest)
         built["data"] = problem.blemishes.restore_fills(scene, grid.factors)
         return {name: to_numpy(image) for name, image in built.items()}
 
@@ -245,7 +249,9 @@ class SceneEstimate:
         problem, x = self.problem, self._bounded(self.x)
         settings, snr = problem.settings, problem.model.camera.snr
         if settings.keep_texture and not problem.grid.is_widefield:
-            x = self._stepped(x, partial(faint_texture, snr=snr, strength=settings.strength))
+            x = self._stepped(
+                x, partial(faint_texture, widths=problem.model.psf.widths, snr=snr, strength=settings.strength)
+            )
             x = self._stepped(x, partial(faint_points, widths=problem.model.psf.widths, snr=snr))
         return self._with_flux_restored(x) if settings.keep_light else x
 
@@ -283,6 +289,8 @@ def _known_difference(data: Array, predicted: Array) -> Array:
 
 
 @pointwise
-def _as_recorded(x: Array, camera: Camera, lowest: float) -> Array:
-    """Return a scene in the image's units."""
-    return (x * camera.level + camera.mean).clip(lowest, None)
+def _as_recorded(x: Array, camera: Camera, brightness: float, lowest: float) -> Array:
+    """Return a scene in the image's units, with its light above the offset multiplied by the `brightness`."""
+    return (x * (camera.level * brightness) + (camera.offset + (camera.mean - camera.offset) * brightness)).clip(
+        lowest, None
+    )

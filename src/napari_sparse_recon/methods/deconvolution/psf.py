@@ -4,7 +4,7 @@
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -13,8 +13,8 @@ from ...core.messages import Remark, joined, note
 from ...numerics.holes import fill_holes
 from . import messages
 from .measured_psf import crop_to_light, distil_beads, find_centre, reach, remove_background, resample, widths
-from .optics import FluorescenceMicroscope, Objective, optical_psf, usual_immersion
-from .settings import DeconvolutionSettings
+from .optics import WATER, FluorescenceMicroscope, Objective, optical_psf, usual_immersion
+from .settings import FITTED, DeconvolutionSettings
 
 FWHM_OVER_SIGMA = math.sqrt(8 * math.log(2))
 
@@ -29,6 +29,13 @@ class PsfPreparation:
     """A two-photon PSF is wider in proportion to this."""
     light_fraction_beyond_reach: float = 0.005
     """`Psf.reach` sets the margins and the overlap of tiles. Less makes them wider: fewer seams, and more work."""
+    gathered_axial_widths: float = 10.0
+    """A cone holds as much light in every plane, without end. A voxel of the result gets what it spreads over so many
+    depths of focus, which is about a cell's thickness, so that the result is about as bright as the stack."""
+    mountant_index: float = 1.47
+    """Fitted aberration is modelled by depth in water or, under a water immersion, in a medium of this index."""
+    water_index_tolerance: float = 0.05
+    """An immersion this close to water's index counts as water, in which depth would give too little aberration."""
     snap_to_pixel_px: float = 0.2
     """A measured centre this close to a whole pixel is moved there. More spares an interpolation, and shifts the
     result."""
@@ -38,7 +45,7 @@ class PsfPreparation:
 
 @dataclass(frozen=True)
 class PsfLimits:
-    """Beyond these a PSF is refused or warned of. All are empirical.
+    """Beyond these a PSF is refused, warned of, or solved as a cone. All are empirical.
 
     Tighter limits catch more slips of units, and trouble more users whose values are right.
     """
@@ -53,6 +60,12 @@ class PsfLimits:
     """The pixels do not resolve a narrower PSF, so the image is hardly sharpened."""
     max_fwhm_px: float = 25.0
     """A wider PSF probably comes from a value in another unit."""
+    cone_reach_over_height: float = 3
+    """A PSF that reaches less far along z is no cone. Lower treats more PSFs as widefield, and so do the next two."""
+    cone_reach_over_stack: float = 0.8
+    """A cone also reaches through this fraction of a thin stack."""
+    cone_reach_planes: int = 8
+    """In a thicker stack, it reaches over so many planes."""
     sensor_pixel_range_um: tuple[float, float] = (2.0, 25.0)
     """With an unresolved PSF, a pixel size in this range is taken for that of the sensor."""
 
@@ -69,6 +82,8 @@ class Psf:
     """They have odd sides, their origin in the middle, and a sum of 1."""
     note: str
     """It tells the user where the PSF came from, and what was done to it."""
+    brightness: float = 1.0
+    """A deconvolved scene's light is multiplied by this, so that it does not depend on where a cone was cut off."""
 
     @cached_property
     def reach(self) -> tuple[int, ...]:
@@ -83,6 +98,16 @@ class Psf:
     @property
     def lateral_width(self) -> float:
         return sum(self.widths[-2:]) / 2
+
+    def is_widefield(self, shape: tuple[int, ...]) -> bool:
+        """Tell whether its light goes far beyond its core along z in a stack of this `shape`, as a cone's does.
+
+        This judges the PSF and not the microscope's name, so it may also hold for a spinning disc or a measured cone.
+        """
+        return len(shape) == 3 and self.reach[0] > max(
+            PSF_LIMITS.cone_reach_over_height * self.widths[0],
+            min(PSF_LIMITS.cone_reach_over_stack * shape[0], PSF_LIMITS.cone_reach_planes),
+        )
 
 
 def psf_source(settings: DeconvolutionSettings, has_array: bool) -> str:
@@ -166,12 +191,44 @@ def make_psf(settings: DeconvolutionSettings, shape: tuple[int, ...], measured: 
     else:
         assert measured is not None
         values, notes = _measured(measured, settings, source, shape)
-    return _normalized(values, notes) if source == "gaussian" else psf_with_widths(values, notes, settings)
+    values, stretching = _stretched(values, settings, channel) if source != "optics" else (values, [])
+    described = [] if source == "gaussian" and not stretching else [_describe_widths(values, settings)]
+    psf = _normalized(values, [*notes, *stretching, *described])
+    return replace(psf, brightness=_brightness(psf, settings, source, shape, channel))
 
 
-def psf_with_widths(values: np.ndarray, notes: list[str], settings: DeconvolutionSettings) -> Psf:
-    """Return the normalised PSF, whose note gives its widths after the `notes`."""
-    return _normalized(values, [*notes, _describe_widths(values, settings)])
+def _brightness(psf: Psf, settings: DeconvolutionSettings, source: str, shape: tuple[int, ...], channel: int) -> float:
+    """Return the share of a cone's light that lies within a fixed depth, or 1 if the PSF is no cone."""
+    if len(shape) == 3 and source == "optics" and settings.microscope in ("widefield", "spinning-disc"):
+        assert settings.z_step
+        # The NA is the objective's own, so that no fit changes the brightness.
+        microscope = microscope_of(settings.model_copy(update=dict.fromkeys(FITTED)), channel)
+        height = microscope.objective.axial_width(microscope.emission) / settings.z_step
+    elif source in ("image", "beads") and psf.is_widefield(shape):
+        height = psf.widths[0]
+    else:
+        return 1.0
+    shares, half = psf.values.sum((1, 2), dtype=float), max(PSF_PREPARATION.gathered_axial_widths * height, 1) / 2
+    # Where the PSF ends too soon, its last planes stand for those beyond.
+    offsets = np.arange(-math.ceil(half), math.ceil(half) + 1)
+    return float(shares.take(offsets + len(shares) // 2, mode="clip") @ (half + 0.5 - np.abs(offsets)).clip(0, 1))
+
+
+def stretch(psf: np.ndarray, across: float, along: float) -> np.ndarray:
+    """Return a PSF whose width and height are multiplied by these factors."""
+    factors, middle = np.array([along, across, across][-psf.ndim :]), np.array(psf.shape) // 2
+    radii = np.ceil(middle * factors).astype(int)
+    return resample(psf, middle.tolist(), (1 / factors).tolist(), radii.tolist()).clip(0)
+
+
+def _stretched(psf: np.ndarray, settings: DeconvolutionSettings, channel: int) -> tuple[np.ndarray, list[str]]:
+    """Return the PSF stretched as the settings say, and a note if it was."""
+    across, along = (settings.of_channel(name, channel) or 1 for name in ("psf_stretch", "psf_stretch_z"))
+    if across == along == 1:
+        return psf, []
+    psf = stretch(psf, across, along)
+    height = f" and {along:.2f} times the height" if psf.ndim == 3 else ""
+    return crop_to_light(psf, psf.shape), [f"refined to {across:.2f} times the width{height}"]
 
 
 def _normalized(values: np.ndarray, notes: list[str]) -> Psf:
@@ -183,7 +240,14 @@ def microscope_of(settings: DeconvolutionSettings, channel: int) -> Fluorescence
     emission, excitation = (settings.of_channel(name, channel) for name in ("wavelength", "excitation_wavelength"))
     assert settings.na
     immersion = settings.immersion_index or usual_immersion(settings.na)
-    objective = Objective(settings.na, immersion, settings.sample_index or immersion, settings.depth)
+    medium, depth = settings.sample_index or immersion, settings.of_channel("effective_depth", channel)
+    if depth and medium == immersion:  # any mismatch of index stands for all that makes spherical aberration
+        is_water = abs(immersion - WATER) <= PSF_PREPARATION.water_index_tolerance
+        medium = PSF_PREPARATION.mountant_index if is_water else WATER
+    na = settings.of_channel("effective_na", channel) or settings.na
+    if na >= immersion:
+        raise ValueError(f"effective_na {na:g} must be below the immersion's index of {immersion:g}.")
+    objective = Objective(na, immersion, medium, settings.depth if depth is None else depth)
     emission = emission or excitation or math.nan
     excitation = excitation or emission * (
         PSF_PREPARATION.two_photon_excitation_over_emission
@@ -210,6 +274,13 @@ def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int
     values = optical_psf(microscope, settings.pixel_size, z_step, planes)
     if not settings.immersion_index:
         notes.append(note("immersion index taken as {immersion:.4g}", immersion=microscope.objective.immersion_index))
+    objective = microscope.objective
+    if objective.na != settings.na:
+        notes.append(note("effective NA {na:.3g}", na=objective.na))
+    if objective.depth not in (0, settings.depth):
+        notes.append(
+            note("depth {depth:.2g} µm in index {index:.4g}", depth=objective.depth, index=objective.sample_index)
+        )
     if settings.microscope == "two-photon" and not settings.excitation_wavelength:
         notes.append(note("excitation taken as {excitation:.2g} µm", excitation=microscope.excitation))
     return crop_to_light(values, [size - 1 for size in shape]), notes

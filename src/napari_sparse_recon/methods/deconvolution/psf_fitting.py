@@ -9,19 +9,17 @@ compared by what a short deconvolution, without negative light, leaves unexplain
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 
 import numpy as np
 from scipy import fft
 
-from ...core.messages import Remark, note
-from . import messages
+from ...core.settings import rounded
 from .camera import Camera
-from .measured_psf import crop_to_light, resample
-from .optics import WATER, optical_psf
-from .psf import Psf, make_psf, microscope_of, psf_with_widths
+from .optics import optical_psf
+from .psf import Psf, make_psf, microscope_of, stretch
 from .settings import DeconvolutionSettings
 from .spectra import ImageRingSpectrum, taper
 
@@ -58,10 +56,6 @@ class PsfSearch:
     """A short deconvolution favours sharp PSFs, so it may move the depth only by these factors."""
     restart_na_factor: float = 1.15
     """Aberration looks like a smaller aperture, so a search also starts from one so many times wider."""
-    mountant_index: float = 1.47
-    """Aberration is modelled by depth in water or, under a water immersion, in a medium of this index."""
-    water_index_tolerance: float = 0.05
-    """An immersion this close to water's index counts as water, in which depth would give too little aberration."""
     max_na_over_immersion_index: float = 0.985
     """No wider aperture is tried."""
     psf_radius_px: int = 32
@@ -81,12 +75,8 @@ PSF_SEARCH = PsfSearch()
 _SEARCH_FACTORS = np.geomspace(1 / PSF_SEARCH.max_factor, PSF_SEARCH.max_factor, 9)
 
 
-@dataclass(frozen=True)
-class RefinedPsf:
-    """It holds the PSF that is to be used, and a warning if it could not be refined."""
-
-    psf: Psf
-    warnings: tuple[Remark, ...] = ()
+Fitted = dict[str, float]
+"""These are the values of those of the `FITTED` settings that suit a PSF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,33 +156,23 @@ class _WhittleMisfit:
         return least
 
 
-def refine(psf: Psf, trial: PsfTrial, settings: DeconvolutionSettings) -> RefinedPsf:
-    """Return the PSF that fits the image best, or the given one with a warning if the image cannot tell."""
+def refine(psf: Psf, trial: PsfTrial, settings: DeconvolutionSettings) -> Fitted | None:
+    """Return what makes the PSF fit the image best, or None if the image cannot tell."""
     image, camera = trial.part, trial.camera
     rings = ImageRingSpectrum.measure(image, camera.snr, psf.lateral_width, through_z=True)
     if rings is None:
-        return RefinedPsf(psf, (messages.PSF_NOT_REFINED(),))
+        return None
     spacing = settings.spacing(image.ndim)
     if settings.psf_from != "optics":
-        found = _refine_widths(_WhittleMisfit(rings, spacing, camera, has_size=False), psf, settings)
-    else:
-        # The edge of the passband tells an aperture from the size of the structures, unless it is lost in the noise.
-        misfits = (_WhittleMisfit(rings, spacing, camera, has_size=has_size) for has_size in (True, False))
-        found = next(filter(None, (_refine_optics(each, trial, settings) for each in misfits)), None)
-    return RefinedPsf(found) if found else RefinedPsf(psf, (messages.PSF_NOT_REFINED(),))
+        return _refine_widths(_WhittleMisfit(rings, spacing, camera, has_size=False), psf)
+    # The edge of the passband tells an aperture from the size of the structures, unless it is lost in the noise.
+    misfits = (_WhittleMisfit(rings, spacing, camera, has_size=has_size) for has_size in (True, False))
+    return next(filter(None, (_refine_optics(each, trial, settings) for each in misfits)), None)
 
 
-def _refine_widths(misfit: _WhittleMisfit, psf: Psf, settings: DeconvolutionSettings) -> Psf | None:
-    """Return the PSF stretched across and along z to fit best, or None if no stretch is clearly best."""
-
-    def stretched(across: float, along: float) -> np.ndarray:
-        factors = np.array([along, across, across][-psf.values.ndim :])
-        middle = np.array(psf.values.shape) // 2
-        return resample(
-            psf.values, middle.tolist(), (1 / factors).tolist(), np.ceil(middle * factors).astype(int).tolist()
-        ).clip(0)
-
-    cost, along = cache(lambda *factors: misfit(stretched(*factors))), 1.0
+def _refine_widths(misfit: _WhittleMisfit, psf: Psf) -> Fitted | None:
+    """Return the stretches across and along z that fit best, or None if no stretch is clearly best."""
+    cost, along = cache(lambda *factors: misfit(stretch(psf.values, *factors))), 1.0
     across = _line_search(lambda factor: cost(factor, 1.0), _SEARCH_FACTORS)
     if psf.values.ndim == 3:
         for _ in range(2):
@@ -200,35 +180,26 @@ def _refine_widths(misfit: _WhittleMisfit, psf: Psf, settings: DeconvolutionSett
             across = _line_search(lambda factor: cost(factor, along), _SEARCH_FACTORS)
     if not _is_significant(lambda factor: cost(factor, along), across, _SEARCH_FACTORS, misfit):
         return None
-    change = f"refined to {across:.2f} times the width"
-    if psf.values.ndim == 3:
-        change += f" and {along:.2f} times the height"
-    values = stretched(across, along)
-    return psf_with_widths(crop_to_light(values, values.shape), [f"PSF {change}"], settings)
+    return {"psf_stretch": rounded(across), "psf_stretch_z": rounded(along)}
 
 
-def _refine_optics(misfit: _WhittleMisfit, trial: PsfTrial, settings: DeconvolutionSettings) -> Psf | None:
-    """Return the PSF of the NA and depth that fit best, or None if no NA is clearly best."""
+def _refine_optics(misfit: _WhittleMisfit, trial: PsfTrial, settings: DeconvolutionSettings) -> Fitted | None:
+    """Return the NA and the depth that fit best, or None if no NA is clearly best."""
     given, pixel = microscope_of(settings, trial.channel), settings.pixel_size or 1.0
     immersion, z_step = given.objective.immersion_index, settings.z_step if len(trial.shape) == 3 else None
-    # Any mismatch of index represents all that makes spherical aberration.
-    medium = given.objective.sample_index
-    if medium == immersion:
-        medium = WATER if abs(immersion - WATER) > PSF_SEARCH.water_index_tolerance else PSF_SEARCH.mountant_index
+
+    def with_optics(na: float, depth: float) -> DeconvolutionSettings:
+        return settings.model_copy(update={"effective_na": na, "effective_depth": depth})
+
+    def fitted(na: float, depth: float) -> Fitted:
+        return {"effective_na": rounded(na), "effective_depth": rounded(depth)}
 
     @cache
     def cost(na: float, depth: float) -> float:
-        microscope = replace(given, objective=replace(given.objective, na=na, sample_index=medium, depth=depth))
+        microscope = microscope_of(with_optics(na, depth), trial.channel)
         return misfit(optical_psf(microscope, pixel, z_step, len(trial.part), PSF_SEARCH.psf_radius_px))
 
-    def psf_for(na: float, depth: float) -> Psf:
-        chosen = {"na": na, "depth": depth, "sample_index": medium if depth else None, "immersion_index": immersion}
-        notes: list[str] = [note("{microscope} PSF refined to NA {na:.3g}", microscope=settings.microscope, na=na)]
-        if depth:
-            notes.append(note("depth {depth:.2g} µm in index {index:.4g}", depth=depth, index=medium))
-        psf = make_psf(settings.model_copy(update=chosen), trial.shape, None, trial.channel)
-        return psf_with_widths(psf.values, notes, settings)
-
+    medium = microscope_of(with_optics(given.objective.na, 1), trial.channel).objective.sample_index
     apertures = np.unique(
         np.minimum(given.objective.na * _SEARCH_FACTORS, PSF_SEARCH.max_na_over_immersion_index * immersion)
     )
@@ -237,7 +208,7 @@ def _refine_optics(misfit: _WhittleMisfit, trial: PsfTrial, settings: Deconvolut
     if not _is_significant(lambda na: cost(na, depth), na, apertures, misfit):
         return None
     if not z_step:
-        return psf_for(na, depth)
+        return fitted(na, depth)
     # Aberration looks like a smaller aperture, so the two are searched together, and at the full aperture too.
     widest, full = min(apertures[-1], medium), min(given.objective.na, medium)
     starts = product(
@@ -245,12 +216,14 @@ def _refine_optics(misfit: _WhittleMisfit, trial: PsfTrial, settings: Deconvolut
     )
     other_na, depth = _simplex_search(cost, min(starts, key=lambda pair: cost(*pair)), widest)
     if cost(other_na, depth) > cost(na, 0.0) - PSF_SEARCH.min_misfit_rise * misfit.scatter:
-        return psf_for(na, 0.0)
-    unexplained = cache(lambda na, depth: trial.unexplained(psf_for(na, depth)))
+        return fitted(na, 0.0)
+    unexplained = cache(
+        lambda na, depth: trial.unexplained(make_psf(with_optics(na, depth), trial.shape, None, trial.channel))
+    )
     signed = min(depth, -depth, key=lambda signed: unexplained(other_na, signed))
     at_full = math.copysign(_line_search(lambda depth: cost(full, depth), np.array(PSF_SEARCH.start_depths_um)), signed)
     pairs = [(na, 0.0), (other_na, signed), *((full, factor * at_full) for factor in PSF_SEARCH.final_depth_factors)]
-    return psf_for(*min(pairs, key=lambda pair: unexplained(*pair)))
+    return fitted(*min(pairs, key=lambda pair: unexplained(*pair)))
 
 
 def _line_search(cost: Callable[[float], float], candidates: np.ndarray) -> float:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ...core.method import Step
 from ...numerics.admm import DataFidelity, LowerBound, admm
-from ...numerics.arrays import Array, at_least, beside, filled, is_missing, namespace, pointwise, size_of
+from ...numerics.arrays import Array, affine, at_least, beside, filled, is_missing, namespace, pointwise, size_of
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.derivatives import hessian
 from ...numerics.fidelities import DiagonalFidelity, PixelFidelity
@@ -28,7 +28,6 @@ from ...numerics.priors import Potential, SplitPrior
 from ...numerics.reductions import median
 from ..priors import Regularizer
 from .detail import DetailMaps
-from .faint_detail import TEXTURE
 from .problem import DeconvolutionModel, DeconvolutionProblem, SceneEstimate
 from .settings import DeconvolutionSettings
 
@@ -38,13 +37,20 @@ class AutomaticWeights:
     """These turn the measured detail into a prior. All are empirical."""
 
     slope_over_wiener: dict[str, float] = field(
-        default_factory=lambda: {"hdtv": 1.85, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
+        default_factory=lambda: {"hdtv": 1.6, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
     )
     """Each prior has this slope at a typical derivative, over that of the quadratic prior that is best there. Higher
     leaves less noise and less detail. Tikhonov's one weight must also suit the parts that hold most detail."""
-    split_hdtv_corner_factor: float = 0.2
-    """With multipliers, hdtv takes this fraction of the usual corner. Faint structure lies below a rounder one, and is
-    blurred."""
+    hdtv_corner_over_derivative: float = 1.4
+    """hdtv is quadratic up to so many typical derivatives. Lower flattens the crests of filaments, and higher smooths
+    an empty background less."""
+    level_sigmas_psf_widths: tuple[float, float] = (0.3, 0.75)
+    """Fluorescence varies in proportion to its level, so hdtv smooths a crest less than the valleys beside it. A place
+    is compared with its surroundings through these two blurs. A smaller first one follows the pilot's ringing."""
+    min_level_sigmas: float = 5.0
+    """So many noise levels are added to both. Fewer let the noise make crests in the dark."""
+    max_level_factor: float = 2.0
+    """The weight changes by at most this factor. Higher sharpens filaments until they break into beads."""
     max_student_local_factor: float = 4.0
     """With a larger factor on its weight, Student's potential has no unique prox. Lower leaves noise in empty parts."""
 
@@ -126,13 +132,13 @@ class AdmmPenalties:
         return cls(fidelity / model.variance, prior_scale, prior_scale * unscaled_penalty, bound)
 
 
-def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int) -> DeconvolutionSettings:
+def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel) -> DeconvolutionSettings:
     """Return the settings with the weight, corner, noise and limits that were left open filled in from the `model`."""
-    is_sharp = settings.method == "hdtv" and settings.is_split(ndim)
-    factor = WEIGHTS.slope_over_wiener[settings.method] * (TEXTURE.weight_factor if settings.keep_texture else 1)
+    factor = WEIGHTS.slope_over_wiener[settings.method]
+    corner = WEIGHTS.hdtv_corner_over_derivative * model.derivative
     return settings.filled(
         weight=factor * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
-        corner=settings.automatic_corner(model.derivative * (WEIGHTS.split_hdtv_corner_factor if is_sharp else 1)),
+        corner=corner if settings.method == "hdtv" else settings.automatic_corner(model.derivative),
         noise="gaussian" if model.camera.zero is None else "poisson",
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
@@ -160,6 +166,12 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
     x = x if coarse is None else with_coarse_part(coarse, x[0], lowest)[None]
     if earlier is not None and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
+        affine(
+            grid.crop(x[0]),
+            1 / model.psf.brightness,
+            problem.dark * (1 - 1 / model.psf.brightness),
+            out=grid.crop(x[0]),
+        )
     bound = LowerBound(problem.lower_bound, penalties.bound, x) if settings.nonnegative else None
     regularizer = replace(regularizer, local=local, penalty_scale=penalties.prior_scale)
     steps = regularizer.minimize(_fidelity(problem, x, penalties), x, bound, _evenly_weighted(problem, x[0]))
@@ -203,7 +215,25 @@ def _start_and_weights(problem: DeconvolutionProblem) -> tuple[Array, Callable[[
     factors = factors.clip(0, WEIGHTS.max_student_local_factor) if settings.method == "student-t" else factors
     factors /= settings.upsample
     start = grid.take_from(plain, detail.pilot)[None]
+    if settings.method == "hdtv" and settings.adaptive and not grid.is_widefield:
+        whole = _level_factors(detail.pilot, problem)
+        whole *= DetailMaps.enlarge(factors, plain)
+        whole = grid.cut_seams(grid.take_from(plain, whole))
+        return start, lambda: whole
     return start, lambda: grid.cut_seams(grid.take_from(plain, DetailMaps.enlarge(factors, plain)))
+
+
+def _level_factors(pilot: Array, problem: DeconvolutionProblem) -> Array:
+    """Return factors on the weight that make the prior act on the logarithm of the light, as Richardson-Lucy does."""
+    widths, (near, far), bins = problem.model.psf.widths, WEIGHTS.level_sigmas_psf_widths, (2,) * pilot.ndim
+    light = at_least(smoothed(pilot, [near * width for width in widths]), problem.dark)
+    around = enlarged(smoothed(binned(light, bins), [far * width / 2 for width in widths]), bins, light.shape)
+    return _squared_ratio(around, light, WEIGHTS.min_level_sigmas - problem.dark, out=around)
+
+
+@pointwise
+def _squared_ratio(around: Array, light: Array, added: float) -> Array:
+    return (((around + added) / (light + added)) ** 2).clip(1 / WEIGHTS.max_level_factor, WEIGHTS.max_level_factor)
 
 
 def _evenly_weighted(problem: DeconvolutionProblem, start: Array) -> Callable[[Array], Array]:

@@ -19,6 +19,9 @@ _OPTICS = {"psf_from": ("auto", "optics")}
 _PINHOLE = {**_OPTICS, "microscope": ("confocal", "spinning-disc")}
 _LASER = {**_OPTICS, "microscope": ("confocal", "spinning-disc", "two-photon")}
 _GAUSSIAN = {"psf_from": ("auto", "gaussian")}
+_STRETCHED = {"psf_from": ("auto", "gaussian", "image", "beads")}
+FITTED = ("effective_na", "effective_depth", "psf_stretch", "psf_stretch_z")
+"""These settings record how a PSF was fitted to an image."""
 _REGULARIZED = {"method": PRIORS}
 _LENGTHS = ("pixel_size", "z_step", "psf_pixel_size", "psf_z_step", "fwhm", "fwhm_z", "haze_radius")
 
@@ -28,11 +31,15 @@ class DeconvolutionSettings(PriorSettings):
 
     limits: ClassVar[Limits] = {
         "na": (1e-3, 2),
+        "effective_na": (1e-3, 2),
         "depth": (0, 1e5),
+        "effective_depth": (0, 1e5),
+        "psf_stretch": (0.2, 5),
+        "psf_stretch_z": (0.2, 5),
         "sheet_thickness": (1e-2, 1e5),
         **dict.fromkeys(_LENGTHS, (1e-5, 1e5)),
     }
-    per_channel: ClassVar[tuple[str, ...]] = ("wavelength", "excitation_wavelength", "fwhm", "fwhm_z")
+    per_channel: ClassVar[tuple[str, ...]] = ("wavelength", "excitation_wavelength", "fwhm", "fwhm_z", *FITTED)
 
     method: DeconvolutionMethod = setting(
         "hdtv",
@@ -160,6 +167,31 @@ class DeconvolutionSettings(PriorSettings):
         basic=True,
         when={"psf_from": ("auto", "optics", "gaussian", "image", "beads")},
     )
+    share_psf: bool = setting(
+        False,
+        "In a batch, fit the PSF to the first file alone, and use it for all. Otherwise each file gets its own.",
+        label="One PSF for a batch",
+        when={"psf_from": ("auto", "optics", "gaussian", "image", "beads")},
+    )
+    effective_na: PerChannel = setting(
+        None,
+        "The NA that the image shows, or one for each channel. If it is given, the PSF is not fitted.",
+        label="Effective NA",
+        when=_OPTICS,
+    )
+    effective_depth: PerChannel = setting(
+        None,
+        "The depth that gives the image's spherical aberration, or one for each channel. refine_psf finds it.",
+        unit="µm",
+        when=_OPTICS,
+    )
+    psf_stretch: PerChannel = setting(
+        None,
+        "A factor on the width of a Gaussian or measured PSF, or one for each channel. refine_psf finds it.",
+        label="PSF stretch",
+        when=_STRETCHED,
+    )
+    psf_stretch_z: PerChannel = setting(None, "The same along z.", label="PSF stretch in z", when=_STRETCHED)
     remove_haze: bool = setting(
         False, "In single planes, take away the light from out of focus, and return it too.", basic=True
     )
@@ -240,7 +272,7 @@ class DeconvolutionSettings(PriorSettings):
         for name in self.per_channel:
             value = getattr(self, name)
             values = value if isinstance(value, tuple) else () if value is None else (value,)
-            if value == () or any(entry <= 0 for entry in values):
+            if value == () or (name != "effective_depth" and any(entry <= 0 for entry in values)):
                 raise ValueError(f"{name} must be above 0, not {value!r}.")
             for entry in values if name.endswith("wavelength") else ():
                 check_wavelength(entry, name)
@@ -253,6 +285,11 @@ class DeconvolutionSettings(PriorSettings):
     def pixel_length(self) -> float:
         """Return a pixel's side in the unit of the other lengths, which are in pixels if it has no size."""
         return self.pixel_size or 1
+
+    @property
+    def is_psf_fitted(self) -> bool:
+        """Tell whether the outcome of a fit of the PSF has been given, or filled in."""
+        return any(getattr(self, name) is not None for name in FITTED)
 
     def check_channels(self, count: int) -> None:
         """Refuse a list of values that has neither one entry nor one for each channel."""

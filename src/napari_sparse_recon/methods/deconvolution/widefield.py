@@ -3,6 +3,7 @@
 Its PSF is a double cone that carries light into every plane, and its OTF has a missing cone around the axis.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -10,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from ...core.messages import joined, note
+from ...core.settings import rounded
 from ...numerics.arrays import Array, along, at_least, beside, filled, namespace, pointwise, take
 from ...numerics.binning import binned
 from ...numerics.fourier import Fourier, fast_length
@@ -20,7 +21,6 @@ from ...numerics.peaks import peak_offset
 from ...numerics.transforms import Basis
 from .camera import Camera, noise_variance
 from .excerpt import busiest_box
-from .optics import usual_immersion
 from .psf import Psf, make_psf
 from .settings import DeconvolutionSettings
 
@@ -30,7 +30,7 @@ class BinnedSolver:
     """These steer the Richardson-Lucy iterations of `BinnedSolution`. All are empirical."""
 
     iterations: int = 40
-    """More fit the stack more closely, and take longer. `ConeFitting.good_misfit` assumes this count."""
+    """More fit the stack more closely, and take longer."""
     spare_planes: int = 2
     """The scene may have light so far above and below the stack. More explains light from outside, and hides a wrong
     cone."""
@@ -44,7 +44,7 @@ class BinnedSolver:
 
 @dataclass(frozen=True)
 class ConeFitting:
-    """These decide when `fit_cone` lowers the NA. All are empirical."""
+    """These decide how far `ConeTrial` lowers the NA. All are empirical."""
 
     min_bin_px: int = 8
     """Bins are at least so wide. Wider ones are faster and less noisy, but blur the cone."""
@@ -58,11 +58,9 @@ class ConeFitting:
     """Each trial lowers the NA by this factor. Nearer to 1 is finer, and takes more trials."""
     max_steps: int = 4
     """A cone that is narrower still comes from a wrong voxel size or kind of microscope, which is warned of instead."""
-    good_misfit: float = 0.035
-    """The true PSF leaves about this fraction of the light unexplained, so below it nothing is tried. Higher misses
-    small errors of the NA."""
-    max_misfit_ratio: float = 0.75
-    """A narrower cone must cut the misfit to this fraction. Higher changes the NA on weaker evidence."""
+    min_gain_per_step: float = 0.05
+    """Each step must lower the logarithm of the misfit by so much. A scene can always make up for a cone that is too
+    narrow, so the misfit is flat on that side. Lower follows weaker evidence, and differs more from field to field."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ class BackgroundEstimation:
     specimen_detail_quantile: float = 0.9
     """This stands for the specimen's detail. Higher suits a sparser specimen."""
     min_empty_fraction: float = 0.03
-    """With fewer empty columns the camera's offset is kept. Lower trusts gaps within the specimen."""
+    """At least so many columns must be empty, or the level falls back to the camera's offset. Lower trusts gaps within the specimen."""
     darkest_quantile: float = 0.005
     """The background is no higher than this quantile of the levels. Lower is safer, and follows the noise."""
     averaged_planes: int = 5
@@ -224,44 +222,49 @@ def _interpolated(periodic: Array, places: np.ndarray, axis: int) -> Array:
     return near + (far - near) * along(share.astype(np.float32), axis, periodic)
 
 
-def fit_cone(stack: np.ndarray, psf: Psf, camera: Camera, settings: DeconvolutionSettings, channel: int) -> Psf:
-    """Return the `psf` itself, unless one of a lower NA explains the stack far better.
+class ConeTrial:
+    """It tries cones on the busiest part of a widefield stack."""
 
-    The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip. Through a
-    cone that is too wide, the light above and below the specimen can only come from false layers there.
-    """
-    assert settings.na
-    part = stack[
-        (
-            slice(None),
-            *busiest_box(np.nan_to_num(stack[len(stack) // 2], nan=camera.offset), CONE_FITTING.max_plane_pixels),
+    def __init__(self, stack: np.ndarray, camera: Camera, saturation: float | None) -> None:
+        middle = np.nan_to_num(stack[len(stack) // 2], nan=camera.black)
+        part = stack[:, *busiest_box(middle, CONE_FITTING.max_plane_pixels)]
+        part = np.where(part >= (saturation or np.inf), np.float32(np.nan), part)
+        self._shape, self._size = (
+            stack.shape,
+            max(CONE_FITTING.min_bin_px, min(part.shape[1:]) // CONE_FITTING.bins_across),
         )
-    ]
-    if min(part.shape[1:]) < CONE_FITTING.min_bins_across * CONE_FITTING.min_bin_px:
-        return psf
-    part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
-    size = max(CONE_FITTING.min_bin_px, min(part.shape[1:]) // CONE_FITTING.bins_across)
-    light = binned(part, (1, size, size)) - np.float32(camera.offset)
-    given, immersion = settings.na, settings.immersion_index or usual_immersion(settings.na)
+        # Any even glow is left to the scene, because its estimate would depend on the cone.
+        self._light = binned(part, (1, self._size, self._size)) - np.float32(camera.black)
 
-    def narrowed(steps: float) -> Psf:
-        chosen = {"na": given * CONE_FITTING.na_step_factor**steps, "immersion_index": immersion}
-        return make_psf(settings.model_copy(update=chosen), stack.shape, None, channel)
+    def misfit(self, psf: Psf) -> float:
+        """Return the fraction of the light that no scene explains through this PSF."""
+        return BinnedSolution.solve(self._light, self._size, psf.values, is_steady=False).misfit
 
-    @cache
-    def misfit(steps: int) -> float:
-        return BinnedSolution.solve(light, size, (narrowed(steps) if steps else psf).values, is_steady=False).misfit
+    def fit_na(self, settings: DeconvolutionSettings, channel: int) -> tuple[float, float]:
+        """Return the NA, up to the objective's own, whose cone explains the stack best, and its misfit.
 
-    as_given, _ = map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
-    if as_given < CONE_FITTING.good_misfit:
-        return psf
-    best = next((steps for steps in range(CONE_FITTING.max_steps + 1) if misfit(steps + 1) >= misfit(steps)), None)
-    if not best or misfit(best) > CONE_FITTING.max_misfit_ratio * misfit(0):
-        return psf
-    steps = best + float(peak_offset(*(-(misfit(best + offset) ** 2) for offset in (-1, 0, 1))))
-    found = narrowed(steps)
-    reason = note("for the NA of {na:.3g} that the stack's cone shows", na=given * CONE_FITTING.na_step_factor**steps)
-    return Psf(found.values, joined([found.note, reason]))
+        The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip.
+        Through a cone that is too wide, the light above and below the specimen can only come from false layers there.
+        """
+        assert settings.na
+        given = settings.na
+
+        @cache
+        def misfit(steps: int) -> float:
+            narrowed = settings.model_copy(update={"effective_na": given * CONE_FITTING.na_step_factor**steps})
+            return self.misfit(make_psf(narrowed, self._shape, None, channel))
+
+        def cost(steps: int) -> float:
+            return math.log(misfit(steps) + 1e-9) + CONE_FITTING.min_gain_per_step * steps
+
+        if min(self._light.shape[1:]) < CONE_FITTING.min_bins_across:
+            return given, misfit(0)
+        map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
+        best = next((steps for steps in range(CONE_FITTING.max_steps + 1) if cost(steps + 1) >= cost(steps)), 0)
+        if not best:
+            return given, misfit(0)
+        steps = best + float(peak_offset(*(-cost(best + offset) for offset in (-1, 0, 1))))
+        return rounded(given * CONE_FITTING.na_step_factor**steps), misfit(best)
 
 
 def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
@@ -282,18 +285,21 @@ def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
     )
     noise = noise_variance(camera.scaled(levels.mean(0)), camera.snr) / BACKGROUND.bin_px**2
     detail = ndimage.uniform_filter(detail - noise, 3)
-    is_empty = detail < np.maximum(
+    limit = np.maximum(
         (BACKGROUND.max_detail_over_noise - 1) * noise,
         BACKGROUND.max_detail_over_specimen * np.quantile(detail, BACKGROUND.specimen_detail_quantile),
     )
-    if is_empty.mean() < BACKGROUND.min_empty_fraction:
-        return camera.offset
+    fullness = detail / (limit + 1e-12)
+    emptiest = float(np.quantile(fullness, BACKGROUND.min_empty_fraction))
+    is_empty = fullness <= max(emptiest, 1)
     smooth = ndimage.uniform_filter1d(levels[:, is_empty], BACKGROUND.averaged_planes, axis=0)
     # An error in the PSF matters least where there is least haze.
     mean = levels.mean(0)
     is_farthest = is_empty & (mean <= np.quantile(mean[is_empty], BACKGROUND.least_hazy_fraction))
     clear = float(np.median(_without_haze(mean, psf, len(stack))[is_farthest]))
-    return max(camera.offset, min(clear, float(np.quantile(smooth, BACKGROUND.darkest_quantile))))
+    glow = max(min(clear, float(np.quantile(smooth, BACKGROUND.darkest_quantile))) - camera.offset, 0)
+    # The glow fades out as the emptiest columns fill, so that like fields get like levels.
+    return camera.offset + glow * float(np.interp(emptiest, (0.5, 2), (1, 0)))
 
 
 def _without_haze(mean: np.ndarray, psf: Psf, planes: int) -> np.ndarray:
