@@ -110,6 +110,8 @@ class Optics:
     """Its diameter as built, where that is what the file gives."""
     other_kind: str = ""
     """Where it is neither widefield nor confocal: "two-photon", "light-sheet", or else the file's own words."""
+    is_deconvolved: bool = False
+    """Whether the file's history says that another program has removed this microscope's blur."""
 
     @property
     def microscope(self) -> str | None:

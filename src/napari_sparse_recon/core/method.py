@@ -1,7 +1,7 @@
 """The protocol between a method and the engine. A method sees one frame at a time, and no dask or layers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..numerics.devices import CPU, Device
 from .axes import usual_axes
-from .calibration import Calibration
+from .calibration import CalibratedImage, Calibration
 from .messages import Remark
 from .result import Result
 from .settings import Presentation, Settings
@@ -162,6 +162,10 @@ class Method(ABC, Generic[S, State]):
     def calibrate(self, calibration: Calibration, made_by: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Return the settings that follow from what a file or a layer records, and from any recipe that made it."""
         return {}
+
+    def doubt_file(self, image: CalibratedImage, settings: S, arrays: Collection[str]) -> tuple[Remark, ...]:
+        """Return warnings if what a file records, or fails to, does not suit these settings and array inputs."""
+        return ()
 
     @abstractmethod
     def layout(self, sizes: Mapping[str, int], settings: S, arrays: Mapping[str, tuple[int, ...]]) -> Layout:

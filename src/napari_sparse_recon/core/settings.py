@@ -149,6 +149,11 @@ class Settings(BaseModel):
         found = (entry for entry in cls.model_fields[name].metadata if isinstance(entry, Presentation))
         return next(found, Presentation())
 
+    @classmethod
+    def shared_by_batch(cls, options: Mapping[str, Any]) -> tuple[str, ...]:
+        """Return the settings that a batch with these `options` is to take from its first file, and use for all."""
+        return ()
+
     def filled(self, **chosen: Any) -> Self:
         """Return a copy in which each of the `chosen` settings that is still None or "auto" takes the given value."""
         open_ = {name: value for name, value in chosen.items() if getattr(self, name) in (None, "auto")}

@@ -23,6 +23,7 @@ from .file_run import FileRun, Report, report_on
 from .items import Item, ProtectedPaths, printable, series_output, table_beside
 from .on_cluster import ConcurrentRuns, solve_whole_files
 from .request import Request
+from .sharing import with_shared_settings
 
 
 class Batch:
@@ -101,6 +102,7 @@ class Batch:
         """
         given = [*(path for item in self.items for path in item.paths), *self.request.recipe.paths]
         self.request = replace(self.request, protected=ProtectedPaths(given))
+        self.request = with_shared_settings(self.request, self.items[0], self.control)
         self._check_outputs()
         with connect(self.request.scheduler, or_active=True) as self._cluster:
             if self._cluster:

@@ -49,6 +49,7 @@ def job_for(recipe: Recipe, source: RecipeInput, axes: str | None = None) -> tup
     if chosen:
         others = "passed through unchanged" if job.passes_other_channels else "left out"
         remarks += InputRemarks((f"only channel {' and '.join(map(str, chosen))} of the input; any other is {others}",))
+    remarks += InputRemarks(warnings=method.doubt_file(image, job.settings, job.arrays))
     return job, remarks + about_borrowing + _disagreements(options, recorded)
 
 

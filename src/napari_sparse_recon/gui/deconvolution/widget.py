@@ -7,12 +7,12 @@ import numpy as np
 
 from ...core.calibration import CalibratedImage
 from ...core.checks import as_float32
-from ...core.messages import gather
+from ...core.messages import Remark, gather
 from ...engine.planning.job import Job
 from ...io.parts import materialize
 from ...methods.deconvolution.method import Deconvolution
 from ...methods.deconvolution.psf import NyquistCheck, Psf, check_sampling, make_psf, psf_source
-from ...methods.deconvolution.settings import DeconvolutionSettings
+from ...methods.deconvolution.settings import FITTED, DeconvolutionSettings
 from ...samples.deconvolution import cytoskeleton, nucleus, stained_cell
 from ..controls.inputs import button
 from ..controls.status import StatusLabel, WarningLabel, join_notes
@@ -21,7 +21,7 @@ from ..layers.contrast import mend_thumbnail
 from ..layers.live import LayerKey, LiveLayers
 from ..layers.placement import Overlay
 from ..layers.reader import sample_command
-from ..layers.record import ASIDE, layer_arguments
+from ..layers.record import ASIDE, SEPARATOR, layer_arguments
 from ..layers.source import Source, default_axes, recorded_axes, source_of
 from ..shell.next_steps import ExclusiveTask
 from ..shell.widget import MethodWidget
@@ -44,12 +44,13 @@ _PLAN = FormPlan(
         "z_step",
     ),
     groups={
-        "Optics": ("sample_index", "depth", "excitation_wavelength", "pinhole", "pinhole_spacing", "fit_cone"),
+        "Optics": ("sample_index", "depth", "excitation_wavelength", "pinhole", "pinhole_spacing"),
+        "Fitted PSF": ("fit_cone", *FITTED, "share_psf"),
         "Measured PSF": ("psf_pixel_size", "psf_z_step", "clean_psf"),
         "Camera": ("noise", "noise_level", "offset", "saturation", "skip_fills", "skip_hot_pixels"),
-        "Light": ("haze_radius", "correct_flicker", "correct_bleaching", "nonnegative", "keep_light"),
+        "Light": ("haze_radius", "correct_flicker", "correct_bleaching", "nonnegative", "keep_glow", "keep_light"),
         "Result": ("upsample", "upsample_axis", "resolution"),
-        SMOOTHING: ("adaptive",),
+        SMOOTHING: ("adaptive", "keep_texture"),
         SOLVER: ("stop_early",),
     },
     choices={
@@ -71,6 +72,8 @@ _PLAN = FormPlan(
         "offset": "Camera offset",
         "skip_fills": "Skip blank areas",
         "keep_light": "Keep brightness",
+        "keep_glow": "Prevent moats",
+        "keep_texture": "Keep faint detail",
         "adaptive": "Adapt locally",
     },
 )
@@ -80,6 +83,12 @@ class DeconvolvedLayers(LiveLayers):
     """These layers show a deconvolved image while it forms."""
 
     nouns: ClassVar = {"data": "deconvolved"}
+
+    def layer_name(self, part: LayerKey) -> str:
+        job, name = self.run.job, super().layer_name(part)
+        assert isinstance(job.settings, DeconvolutionSettings)
+        is_denoised = part.output == "data" and psf_source(job.settings, "psf" in job.arrays) == "none"
+        return name.replace(f"deconvolved{SEPARATOR}", f"denoised{SEPARATOR}", 1) if is_denoised else name
 
     def show(self, part: LayerKey, array: np.ndarray, where: Overlay) -> None:
         is_new = part not in self.parts
@@ -107,8 +116,8 @@ class DeconvolutionWidget(MethodWidget):
         self.form.pickers["psf"].changed.connect(self._take_psf_voxels)
         for name in ("pixel_size", "z_step"):
             self.form.editors[name].widget.changed.connect(lambda: self._take_psf_voxels(if_known=True))
-        self.sampling, self.sampling_warning = StatusLabel(), WarningLabel()
-        for label in (self.sampling, self.sampling_warning):
+        self.sampling, self.sampling_warning, self.file_warning = StatusLabel(), WarningLabel(), WarningLabel()
+        for label in (self.sampling, self.sampling_warning, self.file_warning):
             self.body.addWidget(label)
         self.sampling.hide()
         self.form.changed.connect(self._check_sampling)
@@ -144,12 +153,16 @@ class DeconvolutionWidget(MethodWidget):
             self.form.show_unit(name, count if self.form.editors[step].shows(None) else "µm")
 
     def _check_sampling(self) -> None:
-        checks = []
+        checks, doubts = list[NyquistCheck](), list[Remark]()
         with suppress(ValueError):  # Run will say what is missing
-            checks = _samplings(self.job()[1])
+            source, job = self.job()
+            checks = _samplings(job)
+            if source.image.optics.is_deconvolved:  # the input's own warning tells of our results
+                doubts += self.method.doubt_file(source.image, job.settings, job.arrays)
         self.sampling.tell(join_notes(checks[0].note) if checks and checks[0].note else "")
         self.sampling.setVisible(bool(self.sampling.text()))
         self.sampling_warning.warn(gather((({}, warning) for check in checks for warning in check.warnings), 1))
+        self.file_warning.warn(doubts)
 
     def _add_psfs(self, psfs: list[Psf], job: Job, channels: list[str]) -> None:
         for channel, psf in enumerate(psfs):

@@ -1,6 +1,7 @@
 """This module reads DeltaVision .dv."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -23,12 +24,15 @@ def read_dv(path: Path, series: int | None) -> StoredImage:
         is_usual = header.ext_hdr_len >= _FRAME_HEADER_BYTES and header.n_ints == 8
         first = file.ext_hdr.frame(0) if file.ext_hdr and is_usual else None
         sizes = {axis: size for axis, size in file.sizes.items() if size > 1 or axis in "YX"}
+    with path.open("rb") as raw:  # softWoRx adds a line to the header's titles for each thing that it does
+        is_deconvolved = b"DECON" in raw.read(_HEADER_BYTES)
     check_holds(path, _HEADER_BYTES + header.ext_hdr_len + math.prod(sizes.values()) * dtype.itemsize)
     data = lazy_planes(path, partial(_read_plane, SharedFileHandle(path, mrc.DVFile)), tuple(sizes.values()), 2, dtype)
     emission = (header.wave1, header.wave2, header.wave3, header.wave4, header.wave5)[: sizes.get("C", 1)]
     optics = optics_from(
         sizes.get("C", 1), emission=[microns(wave, "nm") for wave in emission], **objective_from_name(lens)
     )
+    optics = replace(optics, is_deconvolved=is_deconvolved)
     spacing = {axis: round(step, 7) for axis, step in zip("XYZ", voxel, strict=True)}
     stage = dict(zip("XYZ", (first.stageXCoord, first.stageYCoord, first.stageZCoord), strict=True)) if first else {}
     return stored_image(data, "".join(sizes), spacing, [{a: at or None for a, at in stage.items()}], optics=optics)

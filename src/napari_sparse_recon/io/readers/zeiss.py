@@ -5,7 +5,7 @@ The rewritten czifile of 2026 assembles the mosaics. That of 2019, the last for 
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -235,7 +235,7 @@ def _objective(metadata: ElementTree.Element) -> ElementTree.Element:
 def _optics(metadata: ElementTree.Element, count: int) -> Optics:
     channels = metadata.findall(".//Information/Image/Dimensions/Channels/Channel")
     objective = _objective(metadata)
-    return optics_from(
+    optics = optics_from(
         count,
         emission=[microns(channel.findtext("EmissionWavelength"), "nm") for channel in channels],
         excitation=[microns(channel.findtext("ExcitationWavelength"), "nm") for channel in channels],
@@ -245,3 +245,6 @@ def _optics(metadata: ElementTree.Element, count: int) -> Optics:
         pinholes=[channel.findtext("PinholeSizeAiry") for channel in channels],
         modes=[channel.findtext("AcquisitionMode", "") for channel in channels],
     )
+    # ZEN keeps the history of its processing as XML within a text.
+    is_deconvolved = any("<DeconvolutionApplication" in text for text in metadata.itertext())
+    return replace(optics, is_deconvolved=is_deconvolved)

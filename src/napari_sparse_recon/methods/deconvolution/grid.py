@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.arrays import HOST, Array, beside, fill, map_beside, namespace, padded, size_of, to_numpy
+from ...numerics.arrays import HOST, Array, beside, fill, map_beside, namespace, padded, size_of, take, to_numpy
 from ...numerics.binning import smoothed
 from ...numerics.blur import Blur
 from ...numerics.derivatives import AFTER, BEFORE
@@ -64,6 +64,25 @@ def upsampling(settings: DeconvolutionSettings, axes: str) -> tuple[int, ...]:
     return tuple(settings.upsample if axis == settings.upsample_axis else 1 for axis in axes)
 
 
+def subdivided(image: Array, factors: tuple[int, ...]) -> Array:
+    """Return an image whose voxels are cut into so many parts along one axis, smoothly, and each keeping its mean.
+
+    The running sum over seven voxels is interpolated by a polynomial, whose differences give the parts.
+    """
+    xp, axis, factor = namespace(image), int(np.argmax(factors)), max(factors)
+    if factor == 1:
+        return image
+    polynomials = np.linalg.solve(np.vander(np.arange(8.0) - 3), np.tri(8, 7, -1))
+    sums = np.vander(np.linspace(0, 1, factor + 1), 8) @ polynomials
+    size, lead = image.shape[axis], (slice(None),) * axis
+    wide = take(image, np.pad(np.arange(size), 3, "symmetric"), axis)
+    parts = [
+        sum(tap * wide[*lead, shift : shift + size] for shift, tap in enumerate(taps))
+        for taps in (factor * np.diff(sums, axis=0)).tolist()
+    ]
+    return xp.stack(parts, axis=axis + 1).reshape(*image.shape[:axis], size * factor, *image.shape[axis + 1 :])
+
+
 @dataclass(frozen=True)
 class SceneGrid:
     """It is the periodic grid of the scene: the image's voxels, upsampled by `factors`, with `margins` around them."""
@@ -77,7 +96,9 @@ class SceneGrid:
     @classmethod
     def around(cls, shape: tuple[int, ...], psf: Psf, settings: DeconvolutionSettings) -> Self:
         """Return the grid for an image of this `shape`, with sides that the FFT is fast for if the boundary is open."""
-        factors, margins, totals = upsampling(settings, "ZYX"[-len(shape) :]), [], []
+        # Without a blur, the data say nothing of what lies between the samples, and the result is interpolated instead.
+        factors = upsampling(settings, "ZYX"[-len(shape) :]) if psf.values.size > 1 else (1,) * len(shape)
+        margins, totals = [], []
         widefield = settings.boundary == "open" and psf.is_widefield(shape)
         for axis, (size, radius, factor) in enumerate(zip(shape, psf.reach, factors, strict=True)):
             total = size * factor
@@ -139,10 +160,15 @@ class SceneGrid:
         """Return a view of the places where the image was measured."""
         return self.crop(scene)[tuple(slice(factor // 2, None, factor) for factor in self.factors)]
 
-    def take_from(self, coarse: "SceneGrid", values: Array) -> Array:
-        """Return on this grid the `values` of a `coarse` one, which is the same image's without upsampling."""
+    def take_from(self, coarse: "SceneGrid", values: Array, *, is_scene: bool = False) -> Array:
+        """Return on this grid the `values` of a `coarse` one, which is the same image's without upsampling.
+
+        A scene is interpolated, and a map is repeated, which keeps it within its range.
+        """
         if coarse == self:
             return values
+        if is_scene:
+            return padded(subdivided(coarse.crop(values), self.factors), self.margins, "edge")
         finer = namespace(values).repeat(coarse.crop(values), max(self.factors), axis=int(np.argmax(self.factors)))
         return padded(finer, self.margins, "edge")
 

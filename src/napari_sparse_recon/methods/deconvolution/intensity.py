@@ -1,4 +1,4 @@
-"""Corrections of intensity: flicker, bleaching and out-of-focus haze before the solve, and lost flux after it."""
+"""Corrections of intensity: flicker and bleaching before the solve, and lost flux and out-of-focus haze after it."""
 
 import math
 from dataclasses import dataclass
@@ -74,6 +74,13 @@ class HazeRemoval:
     """They must stand higher by this fraction of the haze too, which allows for the model's error in bright images."""
     iterations: int = 60
     """Each lowers the haze further under what is in focus. Fewer leave it too high under dense structure."""
+    noise_dip_sigmas: float = 0.4
+    """The scene dips below the haze if it is so much lower. Less lets the noise lower the haze."""
+    depth_over_dip: float = 4.0
+    """The haze is lowered by so many times the dips' root mean square. Higher is safer for faint filaments, and leaves
+    more haze."""
+    hiding_over_haze: float = 0.1
+    """Structure hides the haze where it adds this fraction to it, beyond the noise."""
 
 
 @dataclass(frozen=True)
@@ -189,17 +196,28 @@ def haze_radius_of(image: np.ndarray, width: float) -> float:
     return bins * (radius if radius == nearest else 2 * radius)
 
 
-def find_haze(image: Array, radius: float, dark: float, snr: float | None) -> Array:
+@dataclass(frozen=True, eq=False)
+class Haze:
+    """It holds the light from out of focus in a single plane, in noise units."""
+
+    light: Array
+    hidden: float
+    """So much of it lies under structure that is in focus, where it can only be guessed."""
+
+
+def find_haze(scene: Array, image: Array, radius: float, dark: float, snr: float | None) -> Haze:
     """Return the light above `dark` that comes from layers out of focus, blurred by discs of this `radius` and more.
 
-    The `image` is in noise units, and the radius in pixels.
+    The `scene` is the `image` deconvolved, both in noise units, and the radius is in pixels. In the image itself, the
+    tails of what is in focus would pass for haze.
 
     A layer k axial widths from the focus is blurred by a disc whose radius is about 3.5·k lateral widths of the PSF,
     whatever the aperture. So the haze has nothing finer than the nearest layer's disc, and the light in focus can only
-    add to it: it is the image of such layers that fits wherever the data do not stand clearly above it.
+    add to it: it is the image of such layers that fits wherever the scene does not stand clearly above it. Where the
+    scene dips below that, the haze is lowered, or faint filaments would be cut into dashes.
     """
     bins = (max(1, int(radius / HAZE.bins_per_radius)),) * 2
-    data = fill_holes(binned(image, bins))
+    data = binned(scene, bins)
     basis = Basis(tuple(data.shape), periodic=False)
     turns = 2 * np.pi * np.hypot(*basis.frequencies()) * radius / bins[0]
     passed = np.mean(
@@ -212,7 +230,13 @@ def find_haze(image: Array, radius: float, dark: float, snr: float | None) -> Ar
     limit = HAZE.in_focus_sigmas * xp.sqrt(variance) + HAZE.in_focus_over_haze * at_least(haze - np.float32(dark), 0)
     for _ in range(HAZE.iterations):
         haze = basis.filter(xp.minimum(data, haze + limit), gain)
-    return enlarged(at_least(haze - np.float32(dark), 0), bins, image.shape)
+    haze = enlarged(at_least(haze, dark), bins, image.shape)
+    noise, light = xp.sqrt(noise_variance(haze, snr)), haze - np.float32(dark)
+    is_hidden = smoothed(fill_holes(image), (1, 1)) - haze > noise + HAZE.hiding_over_haze * light
+    dips = at_least(haze - smoothed(scene, (1, 1)) - HAZE.noise_dip_sigmas * noise, 0)
+    depth = xp.sqrt(at_least(smoothed(dips**2, (radius / 2,) * 2), 0))
+    hidden = float((light * is_hidden).sum() / (light.sum() + noise.sum()))
+    return Haze(at_least(light - HAZE.depth_over_dip * depth, 0), hidden)
 
 
 class FluxCorrection:

@@ -4,16 +4,17 @@ from ...core.messages import Message, largest
 
 PIXEL_OF_CAMERA = Message(
     "deconvolution.pixel_of_camera",
-    "The PSF is about one pixel wide or less, so the image is hardly sharpened: if {pixel:g} µm is the camera's "
+    "The PSF is about one pixel wide or less, so it cannot sharpen sideways: if {pixel:g} µm is the camera's "
     "pixel, divide it by the magnification.",
     cause="The pixel size looks like that of the sensor, not of the specimen.",
     remedy="Divide the **Pixel size** by the magnification.",
 )
 PSF_TOO_NARROW = Message(
     "deconvolution.psf_too_narrow",
-    "The PSF is about one pixel wide or less, so the image is hardly sharpened: check the PSF and the pixel size in "
+    "The PSF is about one pixel wide or less, so it cannot sharpen sideways: check the PSF and the pixel size in "
     "µm, or record with smaller pixels.",
-    cause="The pixels are as large as the blur, so the image is only denoised.",
+    cause="The pixels are as large as the blur, so the image is only denoised, and in a stack sharpened along z. A "
+    "widefield stack loses its haze all the same, and gets no warning.",
     remedy="Check the optics and the **Pixel size**. If they are right, accept that or record with smaller pixels.",
 )
 PSF_TOO_WIDE = Message(
@@ -55,6 +56,29 @@ SATURATED = Message(
     remedy="Shorten the exposure, or lower the gain. If nothing was clipped, enter a **Saturation** above the "
     "brightest value.",
     merge=largest("share"),
+)
+CROWDED_HAZE = Message(
+    "deconvolution.crowded_haze",
+    "Structure in focus lies over {share:up to .0%} of the haze, so some of its light was taken for haze: turn off "
+    "{@remove_haze} before measuring brightness or the width of bundles.",
+    cause="The haze is measured in the gaps between structures, and this field has few. Bundles and the light around "
+    "them are as smooth as haze.",
+    remedy="Use the result for viewing only, or untick **Remove haze**.",
+    merge=largest("share"),
+)
+ONLY_DENOISED = Message(
+    "deconvolution.only_denoised",
+    "The file records no NA and no PSF was given, so the image is only denoised: give {@na} and the other optics, or "
+    "set {@psf_from} to none if that is what you want.",
+    cause="A recipe that leaves the PSF to the file was applied to a file without optics.",
+    remedy="Give the optics or a PSF, or choose `none` under **PSF from**.",
+)
+ALREADY_DECONVOLVED = Message(
+    "deconvolution.already_deconvolved",
+    "The input records that it has been deconvolved already, so it no longer has this blur and noise, and the result "
+    "will ring: use the raw image.",
+    cause="It is one of our own results, or its metadata name a deconvolution by softWoRx or ZEN.",
+    remedy="Open the raw image instead.",
 )
 
 FLICKER_CORRECTED = Message("deconvolution.flicker_corrected", "flicker of {share:.1%} corrected")

@@ -1,23 +1,25 @@
 """Deconvolution as the engine sees it: the layout of its outputs, its memory, its plan and its iterates."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...core.axes import picture_axes, require_axes
-from ...core.calibration import Calibration
+from ...core.calibration import CalibratedImage, Calibration
+from ...core.messages import Remark
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Step
 from ...core.settings import Presentation
 from ...numerics.blur import COLUMN_MEMORY
+from . import messages
 from .camera import leave_out_blemishes
 from .excerpt import busiest_part
 from .grid import SceneGrid, upsampling
 from .planning import DeconvolutionPlan, make_plan
 from .problem import DeconvolutionModel, DeconvolutionProblem
-from .psf import Psf, psf_ndim
+from .psf import Psf, psf_ndim, psf_source
 from .regularized import regularized
 from .richardson_lucy import richardson_lucy
 from .settings import MEASURED, DeconvolutionSettings
@@ -63,6 +65,15 @@ class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
         }
         return {name: value for name, value in known.items() if value is not None}
 
+    def doubt_file(
+        self, image: CalibratedImage, settings: DeconvolutionSettings, arrays: Collection[str]
+    ) -> tuple[Remark, ...]:
+        if psf_source(settings, "psf" in arrays) == "none":
+            return (messages.ONLY_DENOISED(),) if settings.psf_from == "auto" else ()
+        made_by = image.recipe or {}
+        is_ours = made_by.get("function") == self.name and made_by.get("settings", {}).get("psf_from") != "none"
+        return (messages.ALREADY_DECONVOLVED(),) if is_ours or image.optics.is_deconvolved else ()
+
     def layout(
         self, sizes: Mapping[str, int], settings: DeconvolutionSettings, arrays: Mapping[str, tuple[int, ...]]
     ) -> Layout:
@@ -98,6 +109,7 @@ class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
             copies = max(copies, 12.5)
         if grid.is_widefield:
             copies += 2 * COLUMN_MEMORY
+        copies += 3 * (settings.upsample // max(grid.factors) - 1)  # a result that is interpolated afterwards
         return int(4 * copies * math.prod(grid.shape)) + (plan.state.psf.values.nbytes if plan else 0)
 
     def prepare(self, frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPlan:

@@ -69,7 +69,9 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
         skip_hot_pixels=settings.psf_from == "none" or psf.lateral_width >= PLANNING.min_fwhm_for_hot_pixels_px
     )
     settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
-    is_resolved = settings.psf_from == "none" or psf.lateral_width >= PSF_LIMITS.min_resolved_fwhm_px
+    is_resolved = psf.lateral_width >= PSF_LIMITS.min_resolved_fwhm_px
+    if settings.psf_from == "none":  # whoever upsamples a plane says that its pixels are too large
+        is_resolved = settings.upsample == 1 or settings.upsample_axis == "Z"
     camera = characterize_camera(image, settings, is_resolved=is_resolved)
     fit = _fit_psf(frame, settings, psf, camera)
     psf, warnings, is_widefield = fit.psf, fit.warnings, SceneGrid.around(image.shape, fit.psf, settings).is_widefield

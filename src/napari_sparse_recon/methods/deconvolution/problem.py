@@ -1,7 +1,7 @@
 """One frame as the solvers see it, and the way back from a solver's iterate to the method's outputs.
 
 The forward model is y = Hx + added + noise, on a `SceneGrid` and in noise units. H is the blur, and what is added is
-haze, or the dark level from beyond the planes of a widefield stack.
+the dark level from beyond the planes of a widefield stack.
 """
 
 import math
@@ -21,8 +21,8 @@ from .camera import Camera, leave_out_blemishes
 from .detail import DetailMaps, map_detail
 from .faint_detail import faint_points, faint_texture
 from .glow import find_glow
-from .grid import SceneGrid, extrapolate_margins
-from .intensity import FluxCorrection, find_haze, flicker, plane_levels, widefield_flicker
+from .grid import SceneGrid, extrapolate_margins, subdivided, upsampling
+from .intensity import FluxCorrection, Haze, find_haze, flicker, plane_levels, widefield_flicker
 from .psf import Psf
 from .settings import DeconvolutionSettings
 from .widefield import BinnedSolution
@@ -41,6 +41,8 @@ class FrameChecks:
     """A widefield stack is warned of if a larger fraction of its light is left unexplained."""
     misfit_block_px: int = 8
     """That is measured on blocks of this side. Larger ones ignore more of the noise, and of the PSF's errors."""
+    max_hidden_haze: float = 0.4
+    """A plane is warned of if structure in focus lies over a larger fraction of its haze."""
     max_checked_strength: float = 4
     """Above this strength the prior itself spoils the fit, so it is not checked."""
 
@@ -108,13 +110,6 @@ class DeconvolutionProblem:
         self.added: Array | None = None
         if self.grid.is_widefield:  # beyond its planes the scene is dark, and dark is not 0
             self.added = along((self.dark * (1 - self.blur.plane_gains())).astype(np.float32), 0, image)
-        self.haze: Array | None = None
-        """It is on the `image_grid`."""
-        if settings.remove_haze:
-            assert settings.haze_radius  # the plan has chosen one
-            radius = settings.haze_radius / settings.pixel_length
-            self.haze = padded(find_haze(image, radius, self.dark, camera.snr), self.image_grid.margins, "edge")
-            self.added = self.grid.take_from(self.image_grid, self.haze)
 
     def _correct_exposure(self, stack: Array) -> None:
         """Undo bleaching and flicker, in place."""
@@ -156,12 +151,18 @@ class DeconvolutionProblem:
     @cached_property
     def lower_bound(self) -> float | Array:
         """Return the least that the scene may be: its glow on the grid, the dark level, or minus infinity."""
+        bound = self.image_lower_bound
+        return bound if np.isscalar(bound) else self.grid.take_from(self.image_grid, bound)
+
+    @cached_property
+    def image_lower_bound(self) -> float | Array:
+        """Return the same on the `image_grid`."""
         settings, psf = self.settings, self.model.psf
         dark = self.dark if settings.nonnegative or settings.method == "richardson-lucy" else -math.inf
-        if not settings.keep_glow or dark == -math.inf or self.added is not None or psf.values.size == 1:
+        if not settings.keep_glow or dark == -math.inf or self.grid.is_widefield or psf.values.size == 1:
             return dark
         glow = find_glow(self.grid.sample(self.data), psf.widths, dark, self.model.camera.snr)
-        return self.grid.take_from(self.image_grid, padded(glow, self.image_grid.margins, "edge"))
+        return padded(glow, self.image_grid.margins, "edge")
 
     def detail(self) -> DetailMaps:
         """Return the maps of the image's detail, on the `image_grid`."""
@@ -175,13 +176,11 @@ class DeconvolutionProblem:
             grid,
             blur.transfer,
             spacing,
-            self.lower_bound if self.added is None else -math.inf,
+            -math.inf if grid.is_widefield else self.image_lower_bound,
         )
         if grid.is_widefield:
             detail.allow_for_misfit(self.model.misfit * float(np.linalg.norm(self.model.psf.values)), self.dark)
             affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
-        if self.haze is not None:
-            detail.pilot[...] -= self.haze
         return detail
 
     @cached_property
@@ -210,14 +209,36 @@ class SceneEstimate:
         x = self._bounded(self.x) if is_rough else self._finished()
         if problem.settings.residual:
             built["residual"] = self._residual(self._predicted(x)) * np.float32(camera.level)
-        if problem.haze is not None:
-            built["haze"] = problem.image_grid.crop(problem.haze) * np.float32(camera.level)
+        scene = grid.crop(x)
+        if problem.settings.remove_haze:
+            haze = self._haze(x).light
+            scene -= enlarged(haze, grid.factors, scene.shape)
+            built["haze"] = haze * np.float32(camera.level)
+        factors = upsampling(problem.settings, "ZYX"[-x.ndim :])
+        scene = scene if factors == grid.factors else subdivided(scene, factors)
         lowest = camera.offset if self.lowest == problem.dark else -math.inf
-        scene = _as_recorded(grid.crop(x), camera, problem.model.psf.brightness, lowest)
-        built["data"] = problem.blemishes.restore_fills(scene, grid.factors)
+        scene = _as_recorded(scene, camera, problem.model.psf.brightness, lowest)
+        built["data"] = problem.blemishes.restore_fills(scene, factors)
         return {name: to_numpy(image) for name, image in built.items()}
 
-    def check_fit(self) -> tuple[Remark, ...]:
+    def warnings(self, *, is_settled: bool) -> tuple[Remark, ...]:
+        """Return why the result may be wrong. How well it fits is judged only if the solver `is_settled`."""
+        found = self.problem.warnings + (self._check_fit() if is_settled else ())
+        if (
+            self.problem.settings.remove_haze
+            and (share := self._haze(self._finished()).hidden) > FRAME_CHECKS.max_hidden_haze
+        ):
+            found += (messages.CROWDED_HAZE(share=share),)
+        return found
+
+    def _haze(self, x: Array) -> Haze:
+        problem, settings = self.problem, self.problem.settings
+        assert settings.haze_radius  # the plan has chosen one
+        scene, image = binned(problem.grid.crop(x), problem.grid.factors), problem.grid.sample(problem.data)
+        radius = settings.haze_radius / settings.pixel_length
+        return find_haze(scene, image, radius, problem.dark, problem.model.camera.snr)
+
+    def _check_fit(self) -> tuple[Remark, ...]:
         """Return a warning if the scene does not explain the coarse part of a widefield stack.
 
         Through a wrong cone, no scene without negative light does.

@@ -57,7 +57,7 @@ class PsfLimits:
     max_negative_over_positive: float = 0.9
     """A kernel whose negative values weigh more is a filter, and no PSF."""
     min_resolved_fwhm_px: float = 1.2
-    """The pixels do not resolve a narrower PSF, so the image is hardly sharpened."""
+    """The pixels do not resolve a narrower PSF, so the image is not sharpened sideways."""
     max_fwhm_px: float = 25.0
     """A wider PSF probably comes from a value in another unit."""
     cone_reach_over_height: float = 3
@@ -399,15 +399,11 @@ def check_sampling(
             nyquist = joined([nyquist, _against_nyquist("z step", settings.z_step or 0, along)])
     elif settings.psf_from == "gaussian":
         width = (settings.of_channel("fwhm", channel) or 0) / (pixel or 1)
-    if (
-        settings.psf_from == "none"
-        or width is None
-        or PSF_LIMITS.min_resolved_fwhm_px <= width <= PSF_LIMITS.max_fwhm_px
-    ):
+    if settings.psf_from == "none" or width is None:
         return NyquistCheck(nyquist)
-    return NyquistCheck(
-        nyquist, (messages.PSF_TOO_WIDE(width=width) if width > PSF_LIMITS.max_fwhm_px else _too_narrow(settings),)
-    )
+    if width > PSF_LIMITS.max_fwhm_px:
+        return NyquistCheck(nyquist, (messages.PSF_TOO_WIDE(width=width),))
+    return NyquistCheck(nyquist, _too_narrow(settings, is_stack) if width < PSF_LIMITS.min_resolved_fwhm_px else ())
 
 
 def _against_nyquist(name: str, step: float, limit: float) -> Remark:
@@ -418,12 +414,14 @@ def _against_nyquist(name: str, step: float, limit: float) -> Remark:
     return note("{name} {ratio:.1f} times the Nyquist limit of {limit:g} µm", name=name, ratio=ratio, limit=shown)
 
 
-def _too_narrow(settings: DeconvolutionSettings) -> Remark:
+def _too_narrow(settings: DeconvolutionSettings, is_stack: bool) -> tuple[Remark, ...]:
     """Return the warning of an unresolved PSF, which names the sensor's pixel if that is the likely cause."""
     pixel = settings.pixel_size or math.nan
     if (
         settings.psf_from == "optics"
         and PSF_LIMITS.sensor_pixel_range_um[0] <= pixel <= PSF_LIMITS.sensor_pixel_range_um[1]
     ):
-        return messages.PIXEL_OF_CAMERA(pixel=pixel)
-    return messages.PSF_TOO_NARROW()
+        return (messages.PIXEL_OF_CAMERA(pixel=pixel),)
+    # A cone spans many pixels, however large they are, so a widefield stack still gains much.
+    is_cone = is_stack and (settings.psf_from, settings.microscope) == ("optics", "widefield")
+    return () if is_cone else (messages.PSF_TOO_NARROW(),)

@@ -12,6 +12,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Self
 
@@ -62,7 +63,7 @@ class AdmmSchedule:
     tol: float = 1.5e-3
     """It stops at this relative change in an iteration."""
     slow_tol: float = 3e-4
-    """This takes its place with saturation or haze, where the iterates go on improving by small steps."""
+    """This takes its place with saturation, where the iterates go on improving by small steps."""
     widefield_iterations: int = 24
     """A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles
     agree."""
@@ -143,8 +144,7 @@ def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionMode
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
         max_iter=200,
-        # Saturated patches fill in slowly, and a background without its haze is slow to settle on the bound.
-        tol=SCHEDULE.tol if settings.saturation is None and not settings.remove_haze else SCHEDULE.slow_tol,
+        tol=SCHEDULE.tol if settings.saturation is None else SCHEDULE.slow_tol,
     )
 
 
@@ -155,7 +155,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
     regularizer = Regularizer(settings, settings.derivatives(problem.spacing), model.derivative)
     penalties, coarse = AdmmPenalties.of(model, regularizer.penalty, is_widefield=grid.is_widefield), None
     if has_coarse_start(problem):
-        for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / settings.upsample, penalties):
+        for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / max(grid.factors), penalties):
             yield Step(
                 0.0,
                 lambda: SceneEstimate(problem, rough_picture(coarse, problem), lowest).outputs(is_rough=True),
@@ -164,7 +164,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
             )
     x, local = _start_and_weights(problem)
     x = x if coarse is None else with_coarse_part(coarse, x[0], lowest)[None]
-    if earlier is not None and not problem.blemishes.fills:
+    if earlier is not None and earlier.shape == tuple(grid.crop(x[0]).shape) and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
         affine(
             grid.crop(x[0]),
@@ -190,9 +190,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
             and step.settled
             and count >= SCHEDULE.widefield_iterations,
             notes=notes,
-            warnings=lambda: (
-                problem.warnings + (estimate.check_fit() if count >= SCHEDULE.loose_bound_iterations else ())
-            ),
+            warnings=partial(estimate.warnings, is_settled=count >= SCHEDULE.loose_bound_iterations),
         )
 
 
@@ -213,8 +211,8 @@ def _start_and_weights(problem: DeconvolutionProblem) -> tuple[Array, Callable[[
         else namespace(detail.prior_slope).ones_like(detail.prior_slope)
     )
     factors = factors.clip(0, WEIGHTS.max_student_local_factor) if settings.method == "student-t" else factors
-    factors /= settings.upsample
-    start = grid.take_from(plain, detail.pilot)[None]
+    factors /= max(grid.factors)
+    start = grid.take_from(plain, detail.pilot, is_scene=True)[None]
     if settings.method == "hdtv" and settings.adaptive and not grid.is_widefield:
         whole = _level_factors(detail.pilot, problem)
         whole *= DetailMaps.enlarge(factors, plain)

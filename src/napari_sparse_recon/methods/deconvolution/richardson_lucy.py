@@ -82,23 +82,25 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
     z, count, forth, back = copy_of(x), 0, blur.spare(), blur.spare()
     # On a periodic grid, blurring leaves an even start as it is.
     is_even = not (problem.settings.stop_early or problem.grid.is_widefield)
+
+    def estimate() -> SceneEstimate:
+        return SceneEstimate(problem, affine(x, 1, dark), problem.dark)
+
     while True:
         if is_even and not count:
             error = fill(xp.empty_like(z[None]) if forth is None else forth, brightness)
         else:
             error = blur(z[None], box=problem.grid.box, out=forth)  # Hz
-        if problem.haze is not None and problem.added is not None:
-            error += problem.added
         _relative_error(error[0], data, clipped, *levels)  # m·(y − Hz)/(Hz + b)
         error = blur(error, adjoint=True, out=back)  # Hᵀ of that
         (moved, size), count = _advance(x, z, error[0], sensitivity, gains, stops, least, count), count + 1
         del error
         yield Step(
             math.sqrt(moved / size) if size else 0.0,
-            lambda: SceneEstimate(problem, affine(x, 1, dark), problem.dark).outputs(),
+            lambda: estimate().outputs(),
             final=count >= last,
             notes=problem.notes,
-            warnings=lambda: problem.warnings,
+            warnings=lambda: estimate().warnings(is_settled=False),
         )
 
 
@@ -119,8 +121,6 @@ def _smooth_start(problem: DeconvolutionProblem) -> Array:
     light = binned(extrapolate_margins(problem.grid.sample(problem.data), grid, problem.model.psf), bins) - np.float32(
         problem.dark
     )
-    if problem.haze is not None:
-        light -= binned(problem.haze, bins)
     light = smoothed(
         light,
         [

@@ -1,6 +1,7 @@
 """The settings of deconvolution."""
 
-from typing import ClassVar, Literal, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
@@ -290,6 +291,12 @@ class DeconvolutionSettings(PriorSettings):
     def is_psf_fitted(self) -> bool:
         """Tell whether the outcome of a fit of the PSF has been given, or filled in."""
         return any(getattr(self, name) is not None for name in FITTED)
+
+    @classmethod
+    def shared_by_batch(cls, options: Mapping[str, Any]) -> tuple[str, ...]:
+        is_open = all(options.get(name) is None for name in FITTED)
+        # With the NA, a file that records another objective is warned of.
+        return (*FITTED, "na") if options.get("share_psf") and is_open else ()
 
     def check_channels(self, count: int) -> None:
         """Refuse a list of values that has neither one entry nor one for each channel."""
