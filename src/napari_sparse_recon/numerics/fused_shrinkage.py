@@ -105,7 +105,7 @@ class FusedShrinkage:
     def __call__(self, x: np.ndarray, out: np.ndarray, rule: Rule) -> None:
         sizes = _Sizes._make((*self._shape, self._lead, self._planes, self._plane, self._local.shape[2], *self._counts))
         arrays = (x.reshape(-1), out.reshape(-1), self._state, self._local.reshape(-1), self._steering)
-        work = Scratch((2, self._shape[0] * self._planes * self._plane)), Scratch((6, max(self._counts) * _RUN + LANES))
+        work = Scratch((2, self._shape[0] * self._planes * self._plane)), Scratch((7, max(self._counts) * _RUN + LANES))
         self._scale = self._scale or TYPICAL_MULTIPLIER / (rule.threshold or 1)
         constants = np.array([*rule, self._scale, 1 / self._scale], np.float32)
         # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
@@ -179,16 +179,21 @@ def _mix(out: np.ndarray, out_base: Index, source: np.ndarray, source_base: Inde
 
 @subroutine
 def _remove(
-    values: np.ndarray, members: int, limits: np.ndarray, threshold: np.ndarray, share: np.ndarray, rule: np.ndarray
+    values: np.ndarray,
+    members: int,
+    limits: np.ndarray,
+    threshold: np.ndarray,
+    slope: np.ndarray,
+    share: np.ndarray,
+    student: np.float32,
 ) -> None:
     """Replace each group of so many runs by the part of it that shrinkage removes."""
-    slope, student = rule[1], rule[2]
     for group in range(limits.size):
         base, limit = group * members * _RUN, limits[group]
         if members == 1 and student == 0:
             for n in range(_RUN):
                 bound = limit * threshold[n]
-                values[_at(base, n)] = max(-bound, min(bound, slope * values[_at(base, n)]))
+                values[_at(base, n)] = max(-bound, min(bound, slope[n] * values[_at(base, n)]))
             continue
         for n in range(_RUN):
             share[n] = _TINY
@@ -197,7 +202,7 @@ def _remove(
                 share[n] += values[_at(base + member * _RUN, n)] ** 2
         if student == 0:
             for n in range(_RUN):
-                share[n] = min(slope, limit * threshold[n] / np.sqrt(share[n]))
+                share[n] = min(slope[n], limit * threshold[n] / np.sqrt(share[n]))
         else:
             for n in range(_RUN):
                 share[n] = _student_share(np.sqrt(share[n]) / student, np.float32(2) * threshold[n] / student)
@@ -210,7 +215,7 @@ def _remove(
 def _steer_three(t: Place, p: Place, threshold: Place, slope: Place, steering: Place, directions: ir.Value) -> None:
     """Emit what shrinkage removes from one vector of each field. A direction has a row to steer, and one back."""
     code, highest = t.code, threshold.load()
-    values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(3)], highest * -1.0
+    values, lowest = [t.at(_RUN, field).load() * slope.load() for field in range(3)], highest * -1.0
     sums = [Place.of_zeros(code) for _ in values]
     with cgutils.for_range(code, directions) as loop:
         row = [steering.at(loop.index, 6).at(entry).in_every_lane() for entry in range(6)]
@@ -228,7 +233,7 @@ def _steer_six(t: Place, p: Place, threshold: Place, slope: Place) -> None:
     Mirror images differ only in the signs of their terms. Sharing the products leaves a third of the work.
     """
     highest, sums = threshold.load(), defaultdict(list)
-    values, lowest = [t.at(_RUN, field).load() * slope.in_every_lane() for field in range(6)], highest * -1.0
+    values, lowest = [t.at(_RUN, field).load() * slope.load() for field in range(6)], highest * -1.0
     for sizes, weight, mirrored in directional(2, (1, 1, 1)).mirror_images():
         # Fields whose sign is the same in all come first, so that the compiler adds them only once.
         fields = sorted(np.flatnonzero(sizes), key=lambda field: np.ptp(mirrored[:, field]))
@@ -325,6 +330,9 @@ def _sweep(
     depth, length, fields, directions = sizes.depth, sizes.length, sizes.fields, sizes.directions
     source, sink = buffers[0], buffers[1]
     t, p, values, threshold, gain, share = runs[0], runs[1], runs[2], runs[3], runs[4], runs[5]
+    slope, usual = runs[6], rule[1]
+    for n in range(_RUN):
+        slope[n] = usual
     level, strength, load, store = rule[0], rule[4], np.bool_(False), np.bool_(True)
     for band in range(2 * start + parity, 2 * stop + parity, 2):
         top, bottom = edges[band], edges[band + 1]
@@ -338,6 +346,10 @@ def _sweep(
                 for n in range(_RUN):
                     scale = local[_at(first, n)]
                     threshold[n], gain[n] = level * max(scale, _ZERO), strength if scale >= 0 else _ZERO
+                if usual < 1:  # as in `local_slope`
+                    for n in range(_RUN):
+                        stiffened = usual * max(local[_at(first, n)], _ONE) ** 2
+                        slope[n] = stiffened / (stiffened + (_ONE - usual))
                 _mix(t, np.int64(0), source, run, (differentiate[0][turn], differentiate[1]))
                 if state.size:
                     for n in range(0, fields * _RUN, LANES):
@@ -345,12 +357,12 @@ def _sweep(
                 if steering.size and rule[2] == 0:
                     for n in range(0, _RUN, LANES):
                         if fields == 3:
-                            _steer_three((t, n, p, n, threshold, n, rule, 1, steering, 0, directions))
+                            _steer_three((t, n, p, n, threshold, n, slope, n, steering, 0, directions))
                         else:
-                            _steer_six((t, n, p, n, threshold, n, rule, 1))
+                            _steer_six((t, n, p, n, threshold, n, slope, n))
                 else:
                     _mix(values, np.int64(0), t, np.int64(0), steer)
-                    _remove(values, directions // limits.size, limits, threshold, share, rule)
+                    _remove(values, directions // limits.size, limits, threshold, slope, share, rule[2])
                     _mix(p, np.int64(0), values, np.int64(0), unsteer)
                 if state.size:
                     for n in range(0, fields * _RUN, LANES):

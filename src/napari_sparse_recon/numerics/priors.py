@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -39,20 +40,22 @@ class Potential:
         """The second derivative at zero."""
         return (1 + self.student) * self.weight / self.corner if self.corner else math.inf
 
-    def __call__(self, magnitude: Array, local: Array | float = 1.0) -> Array:
-        """Return its value. `local` scales the greatest slope, but not the curvature of Huber's function."""
+    def __call__(self, magnitude: Array, local: Array | float = 1.0, stiffening: Array | float = 1.0) -> Array:
+        """Return its value. `local` scales the greatest slope, and `stiffening` the curvature of Huber's function."""
         if self.student:
             return local * self.weight * self.corner * namespace(magnitude).log1p((magnitude / self.corner) ** 2)
         if not self.corner:
             return local * self.weight * magnitude
-        inner = magnitude.clip(None, local * self.corner)
-        return self.curvature * inner * (magnitude - inner / 2)
+        inner = magnitude.clip(None, local * self.corner / stiffening)
+        return self.curvature * stiffening * inner * (magnitude - inner / 2)
 
 
 class Prior(ABC):
     """A prior's surrogate is ½ xᵀAx − bᵀx, where A is `penalty`·DᵀD if it `is_diagonal`, and else close to that."""
 
     is_diagonal = True
+    stiffens = False
+    """Whether a local factor above 1 also raises the curvature, by its square, as for a dim part of an image."""
 
     def __init__(self, derivatives: Derivatives, potential: Potential, penalty: float, local: Local):
         self.derivatives, self.potential, self.penalty = derivatives, potential, penalty
@@ -68,10 +71,11 @@ class Prior(ABC):
 
     def value(self, x: Array) -> float:
         xp, field, local = namespace(x), self.derivatives.forward(x), self._local(x)
+        potential = partial(self.potential, local=local, stiffening=local.clip(1, None) ** 2 if self.stiffens else 1.0)
         if self.derivatives.steering is None or self.derivatives.weights is None:
-            return total(self.potential(_length(field), local))
+            return total(potential(_length(field)))
         return sum(
-            weight * total(self.potential(_length(xp.tensordot(direction, field, axes=1)[None]), local))
+            weight * total(potential(_length(xp.tensordot(direction, field, axes=1)[None])))
             for direction, weight in zip(beside(self.derivatives.steering, x), self.derivatives.weights, strict=True)
         )
 
@@ -90,6 +94,7 @@ class SplitPrior(Prior):
     mean as the penalty grows. Student's potential needs a penalty of about half its curvature or more.
     """
 
+    stiffens = True
     _shrinkage: Shrinkage | FusedShrinkage | None = None
 
     def update(self, x: Array, add_to: Array) -> None:

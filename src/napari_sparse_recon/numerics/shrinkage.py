@@ -29,11 +29,17 @@ class Rule(NamedTuple):
 
     threshold: float
     slope: float
-    """p = t·min(slope, threshold/|t|)."""
+    """p = t·min(slope, threshold/|t|). A local factor multiplies the threshold, and see `local_slope`."""
     student: float
     """If not 0, t − p is instead the proximal point of threshold·ε·log(1 + u²/ε²) with this ε."""
     relaxation: float
     gain: float
+
+
+def local_slope(slope: float, local: Array) -> Array:
+    """Return the `Rule.slope` of a prior whose curvature is multiplied by the square of any `local` factor above 1."""
+    stiffened = slope * local.clip(1, None) ** 2
+    return stiffened / (stiffened + (1 - slope))
 
 
 class Shrinkage:
@@ -66,7 +72,7 @@ class Shrinkage:
             t = _mixed(self._taps, xp.stack([source[window] for window in windows]))
             if self._multipliers:
                 t = rule.relaxation * t + xp.astype(self._multipliers[index], xp.float32) / self._scale
-            p = self._removed(t, rule.threshold * self._local[..., rows, :], rule)
+            p = self._removed(t, self._local[..., rows, :], rule)
             if self._multipliers:
                 s = (t + rule.relaxation * (p - t)) * self._scale
                 self._multipliers[index][...] = s.clip(-_LARGEST_HALF, _LARGEST_HALF)
@@ -75,14 +81,15 @@ class Shrinkage:
                 sink[window] += part
         out += rule.gain * _folded(sink)
 
-    def _removed(self, t: Array, threshold: Array, rule: Rule) -> Array:
+    def _removed(self, t: Array, local: Array, rule: Rule) -> Array:
         """Return the part p of t that shrinkage removes. With steering, it is the mean of that along each direction."""
+        threshold, t = rule.threshold * local, t if rule.student else t * local_slope(rule.slope, local)
         if self._steering is None:
             return t * _share_removed(t, (0, 1), threshold, rule)
-        along = _mixed(self._steering * rule.slope, t)
+        along = _mixed(self._steering, t)
         if t.shape[1] == 1:  # a real derivative is simply clipped
             return _mixed(self._unsteering, along.clip(-threshold, threshold))
-        return _mixed(self._unsteering, along * _share_removed(along, (1,), threshold, rule._replace(slope=1)))
+        return _mixed(self._unsteering, along * _share_removed(along, (1,), threshold, rule))
 
 
 def _share_removed(t: Array, axes: tuple[int, ...], threshold: Array, rule: Rule) -> Array:
@@ -90,7 +97,7 @@ def _share_removed(t: Array, axes: tuple[int, ...], threshold: Array, rule: Rule
     xp = namespace(t)
     magnitude = xp.sqrt(xp.sum(t * t, axis=axes, keepdims=True) + 1e-30)
     if not rule.student:
-        return (threshold / magnitude).clip(None, rule.slope)
+        return (threshold / magnitude).clip(None, 1)
     # Newton's method for the root of u + a·u/(1 + u²) = z, which is the only one while a < 8.
     z, a = magnitude / rule.student, 2 * threshold / rule.student
     u = z / (1 + a / (1 + z * z))

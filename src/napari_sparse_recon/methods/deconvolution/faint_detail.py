@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.arrays import Array, Constant, at_least, beside, map_beside, namespace, pointwise, take
+from ...numerics.arrays import Array, Constant, along, at_least, beside, is_numpy, map_beside, namespace, pointwise, take
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.patch_cosines import cosines
 from ...numerics.smoothing import gaussian_taps
@@ -84,6 +84,8 @@ class PointEstimation:
     """Texture counts as noise against a peak, and is measured over so wide a region."""
     min_texture_over_noise: float = 1.2
     """It counts where the dips have this times the noise's variance. Higher takes more of a texture for points."""
+    min_lost_share: float = 0.6
+    """A peak counts as no higher than if the solver had lost this share of it. Lower lets noise on a dome pass."""
     rounds: int = 5
     """It is learned in so many rounds. More trust a crowd of doubtful peaks further."""
     sigma_over_psf: float = 0.6
@@ -122,7 +124,7 @@ def faint_texture(
         tiles = [_tiled(image, corner, patch) for image in (step, predicted, residual)]
         map_beside(
             step,
-            lambda rows: _add_step(*(each[:, rows] for each in (*tiles, between)), shares, snr, strength),
+            lambda batch: _add_step(*(each[batch] for each in (*tiles, between)), shares, snr, strength),
             _batches(tiles[0]),
         )
     inside = (slice(first, first + size) for first, size in zip(before, (1, *shape)[-3:], strict=True))
@@ -152,12 +154,13 @@ def _add_step(
 def _excess_power(predicted: Array, residual: Array, snr: float | None) -> Array:
     """Return the specimen's power over the noise's in the region around each patch, for each ring of frequencies."""
 
-    def ring_powers(rows: slice) -> Array:
-        detail, noise = _detail_and_noise(predicted[:, rows], snr)
-        power = _power(_spectra(detail + residual[:, rows])) / noise
+    def ring_powers(batch: tuple[slice, slice]) -> Array:
+        detail, noise = _detail_and_noise(predicted[batch], snr)
+        power = _power(_spectra(detail + residual[batch])) / noise
         return (power.reshape(-1, len(_TO_RINGS.array)) @ _TO_RINGS.beside(power)).reshape(*power.shape[:-2], -1)
 
     power = namespace(predicted).concat(map_beside(predicted, ring_powers, _batches(predicted)), axis=1)
+    power = power.reshape(len(predicted), -1, *power.shape[2:])
     # A mean of reciprocals keeps one bright object from passing for texture all around it.
     power = 1 / smoothed(1 / (power + 2), [TEXTURE.region_sigma_patches] * 3) - 2
     return TEXTURE.excess_power_share * at_least(power - TEXTURE.min_power_over_noise, 0)
@@ -179,10 +182,11 @@ def _tiled(volume: Array, corner: Sequence[int], patch: Sequence[int]) -> Array:
     return namespace(volume).permute_dims(split, (0, 2, 4, 1, 3, 5))
 
 
-def _batches(patches: Array) -> list[slice]:
-    """Return runs of rows of patches that are small enough to stay in the cache."""
-    rows = max(1, 2**16 * patches.shape[1] // math.prod(patches.shape))
-    return [slice(first, first + rows) for first in range(0, patches.shape[1], rows)]
+def _batches(patches: Array) -> list[tuple[slice, slice]]:
+    """Return the indices of runs of patches that stay in the cache or, on a GPU, of whole layers of them."""
+    layers, rows = patches.shape[:2]
+    step = max(1, 2**16 // math.prod(patches.shape[2:])) if is_numpy(patches) else rows
+    return [(slice(z, z + 1), slice(y, y + step)) for z in range(layers) for y in range(0, rows, step)]
 
 
 def _detail_and_noise(predicted: Array, snr: float | None) -> tuple[Array, Array]:
@@ -236,14 +240,19 @@ def faint_points(predicted: Array, residual: Array, widths: Sequence[float], snr
     dips = smoothed(
         binned(heights.clip(None, 0), bins, squared=True), [POINTS.texture_sigma_px / side for side in bins]
     )
-    z = (heights[is_peak] / xp.sqrt((2 * dips[places] / POINTS.min_texture_over_noise).clip(1, None))).clip(2, 10)
+    z = heights[is_peak] / xp.sqrt((2 * dips[places] / POINTS.min_texture_over_noise).clip(1, None))
+    del heights
+    # A peak that the solver has kept, such as the top of a dome, has lost nothing.
+    lost = smoothed(residual, sigmas)[is_peak]
+    noise = xp.sqrt(gain * noise_variance(predicted[is_peak], snr))
+    z = xp.minimum(z, lost / noise / POINTS.min_lost_share).clip(2, 10)
     likelihood = xp.exp(z**2 / 2) / z**ndim * (math.sqrt(2 * math.pi) / POINTS.height_range_sigmas)
-    found = xp.zeros_like(heights)
+    found = xp.zeros_like(residual)
     for _ in range(POINTS.rounds):
         density = smoothed(binned(found, bins), [POINTS.region_sigma_px / side for side in bins])[places] / gain
         odds = (density + POINTS.min_points_per_psf_area) * likelihood
         found[is_peak] = odds / (1 + odds)
-    found *= smoothed(residual, sigmas) / gain
+    found[is_peak] *= lost / gain
     # What the PSF does not explain of the width that was sought is the point's own.
     spreads = [
         math.sqrt((1 + POINTS.sigma_over_psf**2) * sigma**2 - (width**2 - 1) / FWHM_OVER_SIGMA**2)
@@ -257,7 +266,13 @@ def _peak_heights(image: Array, sigmas: Sequence[float], gain: float, snr: float
     bins, wider, ndim = (2,) * image.ndim, POINTS.background_over_psf, image.ndim
     background = smoothed(binned(image, bins), [wider * sigma / 2 for sigma in sigmas])
     noise = math.sqrt(gain * (1 - 2 * (2 / (1 + wider**2)) ** (ndim / 2) + wider**-ndim))
-    return _in_deviations(smoothed(image, sigmas), enlarged(background, bins, image.shape), noise, gain, snr)
+    background = enlarged(background, bins, image.shape)
+    heights = _in_deviations(smoothed(image, sigmas), background, noise, gain, snr, out=background)
+    for axis, (size, sigma) in enumerate(zip(image.shape, sigmas, strict=True)):
+        # Near an edge the filter meets the mirror image of the same noise.
+        mirrored = np.exp(-(((np.arange(size, dtype=np.float32) + 0.5) / sigma) ** 2))
+        heights *= along(1 / np.sqrt(1 + mirrored + mirrored[::-1]), axis, heights)
+    return heights
 
 
 @pointwise

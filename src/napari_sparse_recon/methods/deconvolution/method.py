@@ -109,6 +109,8 @@ class Deconvolution(Method[DeconvolutionSettings, DeconvolutionModel]):
             copies = max(copies, 12.5)
         if grid.is_widefield:
             copies += 2 * COLUMN_MEMORY
+        else:  # these steps run while the solver still holds its own arrays
+            copies += 1.25 * bool(settings.keep_glow) + 3.5 * bool(settings.keep_texture) + 4 * settings.remove_haze
         copies += 3 * (settings.upsample // max(grid.factors) - 1)  # a result that is interpolated afterwards
         return int(4 * copies * math.prod(grid.shape)) + (plan.state.psf.values.nbytes if plan else 0)
 

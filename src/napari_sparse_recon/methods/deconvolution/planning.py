@@ -225,7 +225,7 @@ def _plan_regularized(
     model = replace(
         model, prior_slope=prior_slope, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1])
     )
-    settings = automatic_settings(settings, model)
+    settings = automatic_settings(settings, model, image.ndim)
     return settings, model, [note("weight {weight:.3g}", weight=settings.weight)]
 
 

@@ -133,13 +133,15 @@ class AdmmPenalties:
         return cls(fidelity / model.variance, prior_scale, prior_scale * unscaled_penalty, bound)
 
 
-def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel) -> DeconvolutionSettings:
+def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int) -> DeconvolutionSettings:
     """Return the settings with the weight, corner, noise and limits that were left open filled in from the `model`."""
     factor = WEIGHTS.slope_over_wiener[settings.method]
-    corner = WEIGHTS.hdtv_corner_over_derivative * model.derivative
+    corner = settings.automatic_corner(model.derivative)
+    if settings.method == "hdtv" and settings.is_split(ndim):  # only then does the corner follow the local weight
+        corner = WEIGHTS.hdtv_corner_over_derivative * model.derivative
     return settings.filled(
         weight=factor * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
-        corner=corner if settings.method == "hdtv" else settings.automatic_corner(model.derivative),
+        corner=corner,
         noise="gaussian" if model.camera.zero is None else "poisson",
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
@@ -216,8 +218,9 @@ def _start_and_weights(problem: DeconvolutionProblem) -> tuple[Array, Callable[[
     if settings.method == "hdtv" and settings.adaptive and not grid.is_widefield:
         whole = _level_factors(detail.pilot, problem)
         whole *= DetailMaps.enlarge(factors, plain)
-        whole = grid.cut_seams(grid.take_from(plain, whole))
-        return start, lambda: whole
+        xp = namespace(whole)
+        compact = xp.astype(whole.clip(None, 6e4), xp.float16)
+        return start, lambda: grid.cut_seams(grid.take_from(plain, xp.astype(compact, xp.float32)))
     return start, lambda: grid.cut_seams(grid.take_from(plain, DetailMaps.enlarge(factors, plain)))
 
 
