@@ -118,6 +118,11 @@ class TestDeconvolution(DeviceContract, deconvolution.TestDeconvolution):
         "flicker and bleaching": widefield(correct_flicker=True, correct_bleaching=True, max_iter=4, tol=0),
         "fills, hot pixels and saturation": blemished(),
         "the same by Richardson-Lucy": blemished(method="richardson-lucy"),
+        "a volume": lambda _: (
+            observe(specimen(12, 44, 50), gaussian(1, 1, 1))[1],
+            {"psf": gaussian(1, 1, 1), "axes": "ZYX"},
+        ),
+        "interpolated": plane(psf=None, upsample=3, upsample_axis="Y"),
         "haze": plane(remove_haze=True),
         "upsampled, of degree 3": plane(upsample=2, upsample_axis="X", degree=3),
         "periodic and Gaussian": plane(boundary="periodic", noise="gaussian", nonnegative=False),

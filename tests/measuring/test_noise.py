@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_sparse_recon.measuring.fine_noise import measure_fine_noise
-from napari_sparse_recon.measuring.noise import measure_noise
+from napari_sparse_recon.measuring.noise import coarse_noise_level, measure_noise
 from tests.blemishes import shifted, through_jpeg, wedge
 from tests.measuring.scenes import CROWD, RIDGES, X, Y, counted
 
@@ -43,6 +43,20 @@ def test_interpolated_noise(scene, process):
     np.testing.assert_allclose(noise.correlation, neighbours, atol=0.06)
     local_means = ndimage.uniform_filter(ndimage.uniform_filter(error, 3), 3) * 81 / 19
     assert noise.level * noise.coarse_factor == pytest.approx(local_means.std(), rel=0.2)
+
+
+def test_smooth_noise_under_a_white_floor_is_measured_at_its_coarse_level():
+    scene = 100 + 80 * np.sin(X / 30) * np.cos(Y / 45)
+    image = scene + 60 * ndimage.gaussian_filter(WHITE, 0.9) + np.random.default_rng(1).normal(0, 3, scene.shape)
+    noise = measure_noise(image)
+    assert noise.level * noise.coarse_factor < 30
+    assert coarse_noise_level(image, noise) == pytest.approx(60, rel=0.15)
+
+
+@pytest.mark.parametrize("scene", [RIDGES, CROWD], ids=["ridges", "crowd"])
+def test_a_dense_specimen_is_not_taken_for_coarse_noise(scene):
+    image = shifted(counted(scene).astype(float))
+    assert coarse_noise_level(image, measure_noise(image)) == pytest.approx(np.sqrt(scene.mean()), rel=0.2)
 
 
 def test_overlapping_windows():

@@ -34,14 +34,20 @@ PHOTON_TRANSFER = PhotonTransferFit()
 
 
 @dataclass(frozen=True)
-class FineNoise:
-    """It describes the noise that an image's second differences show."""
+class ImageNoise:
+    """It describes the noise of an image, in the image's units."""
 
     level: float
-    """This is the standard deviation, if it is taken to be the same everywhere."""
+    """This is the standard deviation of a typical pixel."""
     gain: float = 0.0
     zero: float = 0.0
     """If the `gain` is not 0, the variance at a brightness v is gain·(v − zero)."""
+    correlation: tuple[float, float] = (0.0, 0.0)
+    """This is the correlation between neighbours along each of the last two axes."""
+    coarse_factor: float = 1.0
+    """This is the deviation of a mean over a few pixels each way, over what it would be without the correlation."""
+    baseline: float | None = None
+    """This is read with no light. It is known only if photons are so sparse that it shows."""
 
 
 def robust_deviation(values: np.ndarray) -> float:
@@ -49,24 +55,24 @@ def robust_deviation(values: np.ndarray) -> float:
     return DEVIATION_OVER_MEDIAN * float(np.median(np.abs(values)))
 
 
-def measure_fine_noise(image: np.ndarray) -> FineNoise:
+def measure_fine_noise(image: np.ndarray) -> ImageNoise:
     """Measure the noise in the finest detail of the last two axes, which any blur leaves to it. NaN is ignored."""
     detail, brightness = _finest_detail(image)
     if detail.size < 8:  # flat, or too small to tell noise from signal
-        return FineNoise(float(np.nanstd(image, dtype=np.float64)) if image.size < 100 else 0.0)
+        return ImageNoise(float(np.nanstd(image, dtype=np.float64)) if image.size < 100 else 0.0)
     order = np.argsort(brightness.astype(np.float32))
     edges = np.unique((np.array(PHOTON_TRANSFER.group_quantiles) * order.size).astype(int))
     groups = [group for group in np.split(order, edges[1:-1]) if group.size >= PHOTON_TRANSFER.min_group_pixels]
     level = math.sqrt(_variance(detail))
     if len(groups) < 4 or level == 0:
-        return FineNoise(level)
+        return ImageNoise(level)
     # A bright bead is too rare to fill a group, but would pull the brightest group's mean far from its variance.
     above_darkest = brightness[groups[-1]] - brightness[groups[0]].mean()
     groups[-1] = groups[-1][above_darkest <= PHOTON_TRANSFER.max_over_brightest_median * np.median(above_darkest)]
     means = np.array([brightness[group].mean() for group in groups])
     variances = np.array([_variance(detail[group]) for group in groups]) + 1e-6 * level**2
     if np.ptp(means) < level / 4:
-        return FineNoise(level)
+        return ImageNoise(level)
     # Neighbouring details overlap, so about a quarter are independent. A variance from n of those is off by √(2/n).
     certainty = np.sqrt([group.size / 4 / 2 for group in groups]) / variances
     (gain, darkest), covariance = np.polyfit(means - means[0], variances, 1, w=certainty, cov="unscaled")
@@ -74,8 +80,8 @@ def measure_fine_noise(image: np.ndarray) -> FineNoise:
         gain < 4 * math.sqrt(covariance[0, 0])
         or gain * np.ptp(means) < PHOTON_TRANSFER.min_growth_over_darkest * darkest
     ):
-        return FineNoise(level)
-    return FineNoise(level, float(gain), float(means[0] - max(darkest, 0) / gain))
+        return ImageNoise(level)
+    return ImageNoise(level, float(gain), float(means[0] - max(darkest, 0) / gain))
 
 
 def _finest_detail(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from scipy import fft, ndimage, special
 from ..numerics.clustering import commonest
 from ..numerics.parallel import side_by_side
 from .fills import find_fills
-from .fine_noise import SECOND_DIFFERENCE_VARIANCE, STEP_VARIANCE, measure_fine_noise
+from .fine_noise import SECOND_DIFFERENCE_VARIANCE, STEP_VARIANCE, ImageNoise, measure_fine_noise
 from .hot_pixels import find_hot_pixels
 
 _COARSE_TAPS = np.array([1, 2, 3, 2, 1]) / math.sqrt(19)
@@ -75,12 +75,12 @@ class CoarseNoiseEstimation:
     """
 
     exponent: float = 1.2
-    """If it is not, the level grows by this power of `ImageNoise.coarse_factor`, since it goes on growing beyond the few
-    pixels of that. Higher smooths such images more, and lower leaves blotches."""
+    """The level is at least that of a pixel times this power of `ImageNoise.coarse_factor`, since it goes on growing
+    beyond a few pixels. Higher smooths such images more, and lower leaves blotches."""
     bands_cycles_per_px: tuple[float, float, float] = (0.07, 0.14, 0.22)
     """These are the edges of the bands. Lower ones miss less of the noise, and hold more of the specimen."""
-    evenness_range: tuple[float, float] = (0.93, 0.97)
-    """The quietest blocks of noise are quieter than the rest by chance alone, which is an evenness of 1. Trust grows
+    evenness_range: tuple[float, float] = (0.82, 0.9)
+    """The quietest blocks of noise differ from the busiest by chance alone, which is an evenness of 1. Trust grows
     from none to full over this range."""
     rise_range: tuple[float, float] = (1.75, 2.05)
     """Noise that was smoothed over a pixel or two levels off, and a specimen goes on rising. Trust falls from full to
@@ -94,23 +94,6 @@ CORRELATION = CorrelationEstimation()
 SPARSE_PHOTONS = SparsePhotonDetection()
 
 
-@dataclass(frozen=True)
-class ImageNoise:
-    """It describes the noise of an image, in the image's units."""
-
-    level: float
-    """This is the standard deviation of a typical pixel."""
-    gain: float = 0.0
-    zero: float = 0.0
-    """If the `gain` is not 0, the variance at a brightness v is gain·(v − zero)."""
-    correlation: tuple[float, float] = (0.0, 0.0)
-    """This is the correlation between neighbours along each of the last two axes."""
-    coarse_factor: float = 1.0
-    """This is the deviation of a mean over a few pixels each way, over what it would be without the correlation."""
-    baseline: float | None = None
-    """This is read with no light. It is known only if photons are so sparse that it shows."""
-
-
 def measure_noise(image: np.ndarray) -> ImageNoise:
     """Measure the noise of an image, leaving out its fills, hot pixels and NaN."""
     planes = _sampled_planes(image)
@@ -119,9 +102,7 @@ def measure_noise(image: np.ndarray) -> ImageNoise:
     )
     level, (photons, (down, across)) = fine.level, others
     if photons:
-        zero = photons.baseline - photons.read_noise**2 / photons.gain
-        typical = max(float(np.nanmean(planes[:, ::3, ::3])) - zero, 0)
-        return ImageNoise(math.sqrt(photons.gain * typical), photons.gain, zero, baseline=photons.baseline)
+        return photons
     if fine.gain:  # where photons are sparse, the finest detail is measured only around them
         level = min(level, math.sqrt(fine.gain * max(float(np.nanmean(planes)) - fine.zero, 0))) or level
     if not level:
@@ -157,9 +138,9 @@ def coarse_noise_level(image: np.ndarray, noise: ImageNoise) -> float:
     )
     in_lower, in_upper = (power[:, band].mean(1) + 1e-9 * level**2 for band in (lower, upper))
     relative = in_upper / ndimage.median_filter(in_upper, COARSE_NOISE.blocks_of_like_brightness, mode="mirror")
-    quiet, usual = np.quantile(relative, (0.1, 0.5)) / special.chdtri(upper.sum(), (0.9, 0.5))
+    quiet, busy = np.quantile(relative, (0.1, 0.9)) / special.chdtri(upper.sum(), (0.9, 0.1))
     rise = math.sqrt(np.median(in_lower) / np.median(in_upper))
-    trust = np.interp(math.sqrt(quiet / usual), COARSE_NOISE.evenness_range, (0, 1))
+    trust = np.interp(math.sqrt(quiet / busy), COARSE_NOISE.evenness_range, (0, 1))
     trust *= np.interp(rise, COARSE_NOISE.rise_range, (1, 0))
     # A Gaussian through the two bands gives the level at frequency 0.
     near, far = (np.mean(frequencies[band] ** 2) for band in (lower, upper))
@@ -257,21 +238,12 @@ def _power(blocks: np.ndarray) -> np.ndarray:
     return power
 
 
-@dataclass(frozen=True)
-class SparsePhotons:
-    """It describes single photons on a baseline, as a photomultiplier or an EMCCD shows them in the dark.
+def find_sparse_photons(planes: np.ndarray) -> ImageNoise | None:
+    """Return the noise of single photons on a baseline, if the darker half of some `planes` shows them.
 
-    Robust measures take these spikes for outliers, though they are most of the noise.
+    A photomultiplier or an EMCCD does so in the dark. Robust measures take these spikes for outliers, though they are
+    most of the noise. Hot pixels must be NaN.
     """
-
-    baseline: float
-    read_noise: float
-    gain: float
-    """The variance at a brightness v is read_noise² + gain·(v − baseline)."""
-
-
-def find_sparse_photons(planes: np.ndarray) -> SparsePhotons | None:
-    """Return the single photons that the darker half of some `planes` shows, if any. Hot pixels must be NaN."""
     rows, columns = (size // SPARSE_PHOTONS.block_px for size in planes.shape[1:])
     blocks = planes[:, : rows * SPARSE_PHOTONS.block_px, : columns * SPARSE_PHOTONS.block_px].reshape(
         len(planes), rows, SPARSE_PHOTONS.block_px, columns, SPARSE_PHOTONS.block_px
@@ -303,4 +275,7 @@ def find_sparse_photons(planes: np.ndarray) -> SparsePhotons | None:
         return None
     if np.count_nonzero(dark > baseline + 3 * read_noise) < SPARSE_PHOTONS.min_spikes:
         return None
-    return SparsePhotons(baseline, read_noise, (variance - read_noise**2) / light)
+    gain = (variance - read_noise**2) / light
+    zero = baseline - read_noise**2 / gain
+    typical = max(float(np.nanmean(planes[:, ::3, ::3])) - zero, 0)
+    return ImageNoise(math.sqrt(gain * typical), gain, zero, baseline=baseline)

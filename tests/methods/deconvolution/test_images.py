@@ -9,7 +9,7 @@ from skimage import restoration
 import napari_sparse_recon as sr
 from napari_sparse_recon.engine.execution.run import Run
 from napari_sparse_recon.engine.planning.job import Job
-from napari_sparse_recon.methods.deconvolution.grid import SceneGrid
+from napari_sparse_recon.methods.deconvolution.grid import SceneGrid, subdivided
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from napari_sparse_recon.samples.deconvolution import cytoskeleton
 from tests.methods.deconvolution.scenes import error, gaussian, observe, specimen
@@ -136,6 +136,22 @@ def test_upsampling_beats_interpolation_and_does_not_shift(factor):
     found = sr.deconvolve(coarse, gaussian(1.6 / factor, 1.6), method="huber", upsample=factor, upsample_axis="Y").data
     assert error(found, truth) < 0.75 * error(ndimage.zoom(coarse, (factor, 1), grid_mode=True, mode="nearest"), truth)
     assert np.argmin([error(ndimage.shift(found, (s, 0), mode="nearest"), truth) for s in (-0.5, 0, 0.5)]) == 1
+
+
+@pytest.mark.parametrize("method", ["huber", "hdtv"])
+@pytest.mark.parametrize("noise", [1, 20])
+def test_upsampling_without_a_psf_beats_cubic_interpolation(method, noise):
+    truth = ndimage.gaussian_filter(specimen(16, 40, 40), 0.7)
+    coarse = truth.reshape(8, 2, 40, 40).mean(1) + np.random.default_rng(0).normal(0, noise, (8, 40, 40))
+    cubic = ndimage.zoom(coarse, (2, 1, 1), grid_mode=True, mode="reflect")
+    assert error(sr.deconvolve(coarse, method=method, upsample=2).data, truth) < error(cubic, truth)
+
+
+@pytest.mark.parametrize("factor", [2, 5])
+def test_the_means_of_a_cubic_are_subdivided_exactly(factor):
+    fine = np.diff(np.linspace(-1, 2, 12 * factor + 1) ** 4)
+    found = subdivided(fine.reshape(12, factor, 1).mean(1), (factor, 1))
+    np.testing.assert_allclose(found[3 * factor : -3 * factor, 0], fine[3 * factor : -3 * factor], atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])

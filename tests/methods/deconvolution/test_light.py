@@ -48,8 +48,10 @@ def test_a_photomultiplier_stack_gets_quieter_and_keeps_its_baseline(method):
     rng = np.random.default_rng(0)
     light = 0.2 + 3000 * ndimage.gaussian_filter(1.0 * (rng.random((8, 72, 72)) < 2e-4), (1, 1.5, 1.5))
     image = 700 + rng.gamma(2 * rng.poisson(light), 500) + rng.normal(0, 60, light.shape)
-    found = sr.deconvolve(image, fwhm=2.5, fwhm_z=2, method=method).data
-    assert found.min() == pytest.approx(700, abs=40)
+    result = sr.deconvolve(image, fwhm=2.5, fwhm_z=2, method=method)
+    found, baseline = result.data, result.recipe["settings"]["offset"]
+    assert baseline == pytest.approx(700, abs=40)
+    assert baseline <= found.min() < 700 + 1000 * light.min()
     assert found[light < 0.21].std() < 0.4 * image[light < 0.21].std()
 
 

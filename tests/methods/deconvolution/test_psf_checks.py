@@ -44,6 +44,7 @@ def test_a_smooth_or_empty_image_cannot_tell(smoothness, options):
     notes, warnings = told(image, refine_psf=True, **options)
     assert "cannot tell" in warnings
     assert "refined" not in notes
+    assert "effective" not in notes
 
 
 def test_a_psf_that_is_far_too_wide_is_warned_of_but_a_grating_is_not():
@@ -61,6 +62,8 @@ def test_the_sampling_is_compared_with_the_nyquist_limit():
     assert "pixels within the Nyquist limit of 0.093 µm, z step 2.2 times the Nyquist limit of 0.28 µm" in notes
     assert not warnings
     assert "camera's pixel" in told(stack[0], na=1.4, wavelength=0.52, pixel_size=6.5)[1]
+    assert "sideways" in told(stack[0], na=1.2, wavelength=0.52, pixel_size=0.5)[1]
+    assert "sideways" not in told(stack, na=1.2, wavelength=0.52, pixel_size=0.5, z_step=0.5)[1]
 
 
 def sampling_note(**optics):

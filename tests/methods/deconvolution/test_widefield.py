@@ -1,4 +1,3 @@
-import re
 from functools import cache
 
 import numpy as np
@@ -6,7 +5,7 @@ import pytest
 from scipy import signal
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.deconvolution.widefield import BinnedSolution
+from napari_sparse_recon.methods.deconvolution.widefield import BinnedSolution, ConeTrial
 from napari_sparse_recon.numerics.binning import binned
 from tests.methods.deconvolution import microscope as sim
 from tests.methods.deconvolution.scenes import error
@@ -44,7 +43,20 @@ def test_a_stack_is_restored_to_scale_without_a_warning(options, gain):
     found = result.data.reshape(20, -1, 112, 112).mean(1) - result.recipe["settings"]["offset"]
     assert (result.converged, result.warnings) == (True, ())
     assert sim.regressed_snr(truth, found) > sim.regressed_snr(truth, image) + gain
-    assert found.sum() == pytest.approx(truth.sum(), rel=0.15)
+    # The truth's light is spread over 39 planes, and the result holds that of ten depths of focus.
+    depth_of_focus = 0.88 * sim.WAVELENGTH / (sim.OIL - np.sqrt(sim.OIL**2 - 1.4**2))
+    assert found.sum() == pytest.approx(truth.sum() * 10 * depth_of_focus / (39 * sim.Z_STEP), rel=0.15)
+
+
+def test_the_same_specimen_is_as_bright_from_fewer_planes_or_longer_steps():
+    def light(image, **options):
+        result = sr.deconvolve(image, **OPTICS | options, offset=sim.OFFSET + 5)
+        return (result.data - sim.OFFSET - 5).sum() * options.get("z_step", sim.Z_STEP)
+
+    image = stack()[1][:, 16:-16, 16:-16]
+    whole = light(image)
+    assert light(image[4:16]) == pytest.approx(whole, rel=0.1)
+    assert light(image[::2], z_step=2 * sim.Z_STEP) == pytest.approx(whole, rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])
@@ -62,7 +74,7 @@ def test_the_first_picture_comes_before_any_iteration_and_is_better_than_the_sta
 
 
 def test_flicker_is_found_and_corrected():
-    image = sim.record(sim.nucleus, (20, 96, 96), sim.widefield(1.4, 20), photons=2000)[1]
+    image = sim.record(sim.nucleus, (20, 64, 64), sim.widefield(1.4, 20), photons=2000)[1]
     flickering = (image - sim.OFFSET) * np.random.default_rng(0).normal(1, 0.03, (20, 1, 1)) + sim.OFFSET
     clean, corrected = (sr.deconvolve(a, offset=sim.OFFSET, **OPTICS) for a in (image, flickering))
     left = sr.deconvolve(flickering, offset=sim.OFFSET, correct_flicker=False, **OPTICS)
@@ -87,11 +99,12 @@ def test_bleaching_in_a_sectioned_stack():
 
 
 def test_a_cone_narrower_than_the_objective_s_is_found():
-    truth, image = sim.record(sim.nucleus, (20, 96, 96), sim.widefield(1.15, 20), photons=2000)
+    truth, image = sim.record(sim.nucleus, (20, 80, 80), sim.widefield(1.15, 20), photons=2000)
     fitted, nominal = (sr.deconvolve(image, fit_cone=on, **OPTICS) for on in (True, False))
-    assert float(re.search(r"NA of (\S+)", fitted.notes[0])[1]) == pytest.approx(1.15, abs=0.05)
+    assert fitted.recipe["settings"]["effective_na"] == pytest.approx(1.15, abs=0.05)
+    assert "effective NA 1.1" in fitted.notes[0]
     assert sim.regressed_snr(truth, fitted.data) > sim.regressed_snr(truth, nominal.data) + 2
-    assert "NA of" not in nominal.notes[0] + steady().notes[0]
+    assert "effective NA" not in nominal.notes[0] + steady().notes[0]
 
 
 def test_the_light_that_wraps_around_a_thin_grid_is_known():
@@ -106,6 +119,15 @@ def test_the_light_that_wraps_around_a_thin_grid_is_known():
     assert np.linalg.norm(found - expected) < 0.25 * np.linalg.norm(expected)
 
 
+def test_a_psf_that_fits_badly_sharpens_less(monkeypatch):
+    tilted = np.array([np.roll(plane, (z - 15) // 3, 1) for z, plane in enumerate(sim.widefield(1.4, 16))])
+    truth, image = sim.record(sim.nucleus, (16, 48, 48), tilted, photons=30_000)
+    bounded = sr.deconvolve(image, fit_cone=False, **OPTICS).data
+    monkeypatch.setattr(ConeTrial, "misfit", lambda *_: 0.0)
+    trusting = sr.deconvolve(image, fit_cone=False, **OPTICS).data
+    assert sim.regressed_snr(truth, bounded) > sim.regressed_snr(truth, trusting) + 0.5
+
+
 def test_a_wrong_cone_is_warned_of():
     assert "unexplained" in " ".join(sr.deconvolve(stack()[1], **OPTICS | {"z_step": 3 * sim.Z_STEP}).warnings)
 
@@ -115,12 +137,22 @@ def test_haze_is_removed_from_a_single_plane(specimen):
     truth, image, optics = sim.thick_specimen(specimen, 1.4, 2000, size=160)
     result = sr.deconvolve(image, remove_haze=True, **optics)
     assert error(result.data - sim.OFFSET, truth) < 0.5 * error(image - sim.OFFSET, truth)
-    # Where the haze is overestimated, a scene that may not be negative cannot make up for it.
-    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.035)
-    free = sr.deconvolve(image, remove_haze=True, nonnegative=False, **optics)
-    assert (free.data + free.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.02)
+    assert (result.data + result.extras["haze"]).mean() == pytest.approx(image.mean(), rel=0.02)
+    assert result.warnings == ()
     with pytest.raises(ValueError, match="single planes"):
         sr.deconvolve(stack()[1], remove_haze=True, **OPTICS)
+
+
+def test_crowded_filaments_stay_whole_without_their_haze_and_are_warned_of():
+    def mesh(rng, shape):
+        return sum(sim.filaments(rng, shape) for _ in range(7))
+
+    truth, image = sim.record(mesh, (96, 96), sim.widefield(1.3), photons=2000)
+    optics = {"na": 1.3, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "offset": sim.OFFSET}
+    result = sr.deconvolve(image + 500, remove_haze=True, **optics)
+    crests = truth > np.quantile(truth, 0.8)
+    assert np.mean(result.data[crests] - sim.OFFSET < 0.1 * truth[crests]) < 0.01
+    assert [warning.code for warning in result.warnings] == ["deconvolution.crowded_haze"]
 
 
 @pytest.mark.parametrize("method", ["hdtv", "richardson-lucy"])

@@ -15,7 +15,7 @@ from ...core.messages import joined, note
 from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
-from ...measuring.noise import ImageNoise, coarse_noise_level, measure_noise
+from ...measuring.noise import coarse_noise_level, measure_noise
 from ...measuring.saturation import find_ceiling
 from ...numerics.arrays import Array, at_least, beside, pointwise, size_of, to_numpy
 from ...numerics.reductions import count_true
@@ -166,8 +166,7 @@ def characterize_camera(image: np.ndarray, settings: DeconvolutionSettings, *, i
         values,
     ).tolist()
     if not is_resolved and any(noise.correlation):
-        fine = measure_fine_noise(image)
-        noise = ImageNoise(fine.level, fine.gain, fine.zero)
+        noise = measure_fine_noise(image)
 
     zero, level = None, noise.level
     if settings.noise == "poisson" or (settings.noise == "auto" and noise.gain):

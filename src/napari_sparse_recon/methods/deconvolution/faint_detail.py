@@ -14,7 +14,18 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.arrays import Array, Constant, along, at_least, beside, is_numpy, map_beside, namespace, pointwise, take
+from ...numerics.arrays import (
+    Array,
+    Constant,
+    along,
+    at_least,
+    beside,
+    is_numpy,
+    map_beside,
+    namespace,
+    pointwise,
+    take,
+)
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.patch_cosines import cosines
 from ...numerics.smoothing import gaussian_taps

@@ -3,9 +3,9 @@
 Sharpening a bright point digs a dark moat around it, with a ring of false points beyond. Only a lower bound stops that,
 and the camera's offset lies too far below. So the scene is modelled as the glow plus detail that is not negative.
 
-The glow is a low local quantile of the image, which points and lines do not raise. Where the image dips below that by more
-than its noise, there is a hole, an edge or dense texture, which the blur has partly filled. There the glow is lowered
-by many times the dip, so that the solver is free to restore it.
+The glow is a low local quantile of the image, which points and lines do not raise. Where the image dips below that by
+more than its noise, there is a hole, an edge or dense texture, which the blur has partly filled. There the glow is
+lowered by many times the dip, so that the solver is free to restore it.
 """
 
 import math
@@ -43,6 +43,10 @@ class GlowEstimation:
     """The dips' root mean square is taken over so wide a region. Wider leaves moats further around a hole."""
     depth_over_dip: float = 20.0
     """The glow is lowered by so many times that. Lower fills the gaps of dense texture."""
+    slack_sigmas: float = 3.0
+    """Where nothing is bright, it is also lowered by so much noise, which may hide faint holes."""
+    moat_peak_sigmas: float = 4.0
+    """That slack is halved where the peaks have this root mean square. Higher leaves moats around dimmer points."""
 
 
 GLOW = GlowEstimation()
@@ -59,9 +63,12 @@ def find_glow(image: Array, widths: Sequence[float], dark: float, snr: float | N
     for window in GLOW.windows_psf_widths:
         level = _local_quantile(smooth, [window * width for width in widths])
         noise = xp.sqrt(noise_left * noise_variance(level, snr))
+        region = [GLOW.dip_sigma_over_window * window * width for width in widths]
         dips = at_least(level - smooth - GLOW.noise_dip_sigmas * noise, 0)
-        dips = smoothed(dips**2, [GLOW.dip_sigma_over_window * window * width for width in widths])
-        glow = xp.maximum(glow, level - GLOW.depth_over_dip * xp.sqrt(at_least(dips, 0)))
+        dips = smoothed(dips**2, region)
+        peaks = smoothed(at_least(smooth - level, 0) ** 2, region)
+        slack = GLOW.slack_sigmas * noise / (1 + peaks / (GLOW.moat_peak_sigmas * noise) ** 2)
+        glow = xp.maximum(glow, level - GLOW.depth_over_dip * xp.sqrt(at_least(dips, 0)) - slack)
     return enlarged(glow, bins, image.shape)
 
 

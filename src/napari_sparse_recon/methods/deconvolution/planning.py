@@ -137,7 +137,7 @@ def _fit_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Ca
     """Refine the PSF or narrow its cone, if the settings ask for either, and measure how well a cone fits."""
     image, is_open = frame.data, settings.psf_from != "none" and not settings.is_psf_fitted
     is_widefield = SceneGrid.around(image.shape, psf, settings).is_widefield
-    cone = ConeTrial(image, camera, settings.saturation) if is_widefield else None
+    cone = ConeTrial(image, camera, settings, frame.channel) if is_widefield else None
     fitted, misfit, warnings = Fitted(), None, list[Remark]()
     if is_open and settings.refine_psf:
         camera = _with_background(camera, image, settings, psf)
@@ -146,7 +146,7 @@ def _fit_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Ca
         fitted = refine(psf, trial, settings) or {}
         warnings += [] if fitted else [messages.PSF_NOT_REFINED()]
     elif is_open and cone and settings.fit_cone and (settings.psf_from, settings.microscope) == ("optics", "widefield"):
-        fitted["effective_na"], misfit = cone.fit_na(settings, frame.channel)
+        fitted["effective_na"], misfit = cone.fit_na()
     settings = settings.filled(**fitted)
     if fitted not in ({}, {"effective_na": settings.na}):
         psf = make_psf(settings, image.shape, frame.arrays.get("psf"), frame.channel)

@@ -159,7 +159,7 @@ class DeconvolutionProblem:
         """Return the same on the `image_grid`."""
         settings, psf = self.settings, self.model.psf
         dark = self.dark if settings.nonnegative or settings.method == "richardson-lucy" else -math.inf
-        if not settings.keep_glow or dark == -math.inf or self.grid.is_widefield or psf.values.size == 1:
+        if not settings.keep_glow or dark == -math.inf or self.grid.is_widefield:
             return dark
         glow = find_glow(self.grid.sample(self.data), psf.widths, dark, self.model.camera.snr)
         return padded(glow, self.image_grid.margins, "edge")

@@ -391,8 +391,8 @@ def check_sampling(
     """
     nyquist, pixel = None, settings.pixel_size
     if settings.psf_from == "optics" and pixel:
-        microscope = microscope_of(settings, channel)
-        width = width or microscope.lateral_width / pixel
+        width = width or microscope_of(settings, channel).lateral_width / pixel
+        microscope = microscope_of(settings.model_copy(update=dict.fromkeys(FITTED)), channel)
         across, along = microscope.nyquist_steps()
         nyquist = _against_nyquist("pixels", pixel, across)
         if is_stack:

@@ -2,10 +2,11 @@
 
 In noise units, they solve::
 
-    minimise f(Hx + added; y) + λ·Σ w·φ(Dx)  over x ≥ dark
+    minimise f(Hx + added; y) + λ·Σ w·φ(Dx)  over x ≥ glow
 
 where f is the Gaussian or Poisson fidelity, λ the weight, w its local factors from the `DetailMaps`, D the derivatives
-and φ the potential. `methods.priors` chooses D and φ, and `numerics.admm` iterates.
+and φ the potential. The glow is the problem's `lower_bound`. `methods.priors` chooses D and φ, and `numerics.admm`
+iterates.
 """
 
 import math

@@ -222,7 +222,7 @@ class DeconvolutionSettings(PriorSettings):
     keep_glow: bool | None = setting(
         None,
         "Keep the result at or above the smooth glow on which its detail stands, so that bright spots get no dark "
-        "moat. auto does so whenever keep_light is on. It needs a PSF, and does not act on a widefield stack.",
+        "moat. auto does so whenever keep_light is on. It does not act on a widefield stack.",
     )
     saturation: float | None = setting(
         None,
@@ -242,8 +242,8 @@ class DeconvolutionSettings(PriorSettings):
     )
     keep_texture: bool | None = setting(
         None,
-        "Give back the faint detail that the prior smoothed away, as far as it stands above the noise. auto does so for "
-        "hdtv if it is adaptive. It does not act on a widefield stack.",
+        "Give back the faint detail that the prior smoothed away, as far as it stands above the noise. auto does so "
+        "for hdtv if it is adaptive. It does not act on a widefield stack.",
         when=_REGULARIZED,
     )
     stop_early: bool | None = setting(

@@ -4,7 +4,7 @@ The ratio of the two powers is the specimen's, which serves to check and to fit 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Self
@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import checkpoint
+from ...numerics.transforms import Basis
 from . import messages
 from .camera import Camera, noise_variance
 
@@ -131,19 +132,24 @@ def exceeds_passband(rings: ImageRingSpectrum, psf: np.ndarray) -> bool:
     )
 
 
-def _ring_numbers(side: int) -> np.ndarray:
-    return np.rint(side * np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))).astype(int)
+def _ring_numbers(shape: Sequence[int], rings_per_cycle: int) -> np.ndarray:
+    """Return the ring to which each frequency of a real plane of this `shape` belongs."""
+    return np.rint(rings_per_cycle * np.hypot(*Basis(tuple(shape), periodic=True).frequencies())).astype(int)
+
+
+def _ring_means(spectra: np.ndarray, rings: np.ndarray) -> np.ndarray:
+    """Return the mean in each of these `rings`, for each plane of some `spectra`."""
+    sums = [np.bincount(rings.ravel(), plane) for plane in spectra.reshape(-1, rings.size)]
+    return np.array(sums) / np.bincount(rings.ravel()).clip(1)
 
 
 def _median_by_ring(power: np.ndarray, side: int) -> np.ndarray:
-    return np.array([ndimage.median(power, _ring_numbers(side), np.arange(_FIRST_RING, side // 2))])
+    return np.array([ndimage.median(power, _ring_numbers((side, side), side), np.arange(_FIRST_RING, side // 2))])
 
 
 def _by_ring(power: np.ndarray, side: int) -> np.ndarray:
-    """Return the mean `power` in each ring of each plane."""
-    ring = _ring_numbers(side).ravel()
-    means = np.array([np.bincount(ring, plane.ravel()) for plane in power]) / np.bincount(ring)
-    return means[:, _FIRST_RING : side // 2]
+    """Return the mean `power` of each square plane in those rings that count."""
+    return _ring_means(power, _ring_numbers((side, side), side))[:, _FIRST_RING : side // 2]
 
 
 def describe_resolution(
@@ -178,10 +184,9 @@ def _finest_period(first: np.ndarray, second: np.ndarray) -> float:
     height, width = first.shape[-2:]
     window = np.outer(*(np.minimum(4 * taper(size), 1) for size in (height, width)))
     a, b = (fft.rfft2((half - half.mean((-2, -1), keepdims=True)) * window) for half in (first, second))
-    ring = np.rint(2 * _FRC_RINGS * np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width))).astype(int).ravel()
+    rings = _ring_numbers((height, width), 2 * _FRC_RINGS)
     cross, own, other = (
-        np.bincount(ring, (u * v.conj()).real.reshape(-1, ring.size).sum(0))[1 : _FRC_RINGS + 1]
-        for u, v in ((a, b), (a, a), (b, b))
+        _ring_means((u * v.conj()).real, rings).sum(0)[1 : _FRC_RINGS + 1] for u, v in ((a, b), (a, a), (b, b))
     )
     correlation = ndimage.uniform_filter1d(cross / np.sqrt(own * other + 1e-30), 3, mode="nearest")
     below = np.flatnonzero(correlation < _FRC_THRESHOLD)

@@ -3,7 +3,6 @@
 Its PSF is a double cone that carries light into every plane, and its OTF has a missing cone around the axis.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -58,9 +57,8 @@ class ConeFitting:
     """Each trial lowers the NA by this factor. Nearer to 1 is finer, and takes more trials."""
     max_steps: int = 4
     """A cone that is narrower still comes from a wrong voxel size or kind of microscope, which is warned of instead."""
-    min_gain_per_step: float = 0.05
-    """Each step must lower the logarithm of the misfit by so much. A scene can always make up for a cone that is too
-    narrow, so the misfit is flat on that side. Lower follows weaker evidence, and differs more from field to field."""
+    max_misfit_ratio: float = 0.95
+    """Each step must cut the misfit to this fraction. Higher changes the NA on weaker evidence."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,8 @@ class BackgroundEstimation:
     specimen_detail_quantile: float = 0.9
     """This stands for the specimen's detail. Higher suits a sparser specimen."""
     min_empty_fraction: float = 0.03
-    """At least so many columns must be empty, or the level falls back to the camera's offset. Lower trusts gaps within the specimen."""
+    """At least so many columns must be empty, or the level falls back to the camera's offset. Lower trusts gaps
+    within the specimen."""
     darkest_quantile: float = 0.005
     """The background is no higher than this quantile of the levels. Lower is safer, and follows the noise."""
     averaged_planes: int = 5
@@ -225,46 +224,51 @@ def _interpolated(periodic: Array, places: np.ndarray, axis: int) -> Array:
 class ConeTrial:
     """It tries cones on the busiest part of a widefield stack."""
 
-    def __init__(self, stack: np.ndarray, camera: Camera, saturation: float | None) -> None:
+    def __init__(self, stack: np.ndarray, camera: Camera, settings: DeconvolutionSettings, channel: int) -> None:
+        self._stack, self._camera, self._settings, self._channel = stack, camera, settings, channel
         middle = np.nan_to_num(stack[len(stack) // 2], nan=camera.black)
         part = stack[:, *busiest_box(middle, CONE_FITTING.max_plane_pixels)]
-        part = np.where(part >= (saturation or np.inf), np.float32(np.nan), part)
-        self._shape, self._size = (
-            stack.shape,
-            max(CONE_FITTING.min_bin_px, min(part.shape[1:]) // CONE_FITTING.bins_across),
-        )
-        # Any even glow is left to the scene, because its estimate would depend on the cone.
+        part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
+        self._size = max(CONE_FITTING.min_bin_px, min(part.shape[1:]) // CONE_FITTING.bins_across)
         self._light = binned(part, (1, self._size, self._size)) - np.float32(camera.black)
 
-    def misfit(self, psf: Psf) -> float:
-        """Return the fraction of the light that no scene explains through this PSF."""
-        return BinnedSolution.solve(self._light, self._size, psf.values, is_steady=False).misfit
+    def misfit(self, psf: Psf, glow: float = 0.0) -> float:
+        """Return the fraction of the light that no scene explains through this PSF, on an even `glow`."""
+        return BinnedSolution.solve(self._light, self._size, psf.values, glow, is_steady=False).misfit
 
-    def fit_na(self, settings: DeconvolutionSettings, channel: int) -> tuple[float, float]:
+    def fit_na(self) -> tuple[float, float]:
         """Return the NA, up to the objective's own, whose cone explains the stack best, and its misfit.
 
         The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip.
         Through a cone that is too wide, the light above and below the specimen can only come from false layers there.
+
+        The glow can be told from haze only through about the right cone. So a first search leaves it to the scene, and
+        a second one, which the glow makes sharper, goes on from there.
         """
-        assert settings.na
-        given = settings.na
+        given = self._settings.na
+        assert given
 
         @cache
-        def misfit(steps: int) -> float:
-            narrowed = settings.model_copy(update={"effective_na": given * CONE_FITTING.na_step_factor**steps})
-            return self.misfit(make_psf(narrowed, self._shape, None, channel))
+        def psf(steps: int) -> Psf:
+            narrowed = self._settings.model_copy(update={"effective_na": given * CONE_FITTING.na_step_factor**steps})
+            return make_psf(narrowed, self._stack.shape, None, self._channel)
 
-        def cost(steps: int) -> float:
-            return math.log(misfit(steps) + 1e-9) + CONE_FITTING.min_gain_per_step * steps
+        @cache
+        def misfit(steps: int, glow: float) -> float:
+            return self.misfit(psf(steps), glow)
 
-        if min(self._light.shape[1:]) < CONE_FITTING.min_bins_across:
-            return given, misfit(0)
-        map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
-        best = next((steps for steps in range(CONE_FITTING.max_steps + 1) if cost(steps + 1) >= cost(steps)), 0)
-        if not best:
-            return given, misfit(0)
-        steps = best + float(peak_offset(*(-cost(best + offset) for offset in (-1, 0, 1))))
-        return rounded(given * CONE_FITTING.na_step_factor**steps), misfit(best)
+        def descend(first: int, glow: float) -> int | None:
+            # Two at once, because each is too small to keep two cores busy.
+            map_parallel(lambda steps: misfit(steps, glow), (first, first + 1))
+            steps, ratio = range(first, CONE_FITTING.max_steps + 1), CONE_FITTING.max_misfit_ratio
+            return next((n for n in steps if misfit(n + 1, glow) >= ratio * misfit(n, glow)), None)
+
+        if min(self._light.shape[1:]) < CONE_FITTING.min_bins_across or not (rough := descend(0, 0.0)):
+            return given, misfit(0, 0.0)
+        glow = find_background(self._stack, self._camera, psf(rough)) - self._camera.black
+        best = descend(rough, glow) or rough
+        steps = best + float(peak_offset(*(-(misfit(best + offset, glow) ** 2) for offset in (-1, 0, 1))))
+        return rounded(given * CONE_FITTING.na_step_factor**steps), misfit(rough, 0.0)
 
 
 def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
