@@ -21,6 +21,18 @@ from tests.io.test_tiff import check, counts
 from tests.io.vendor_files import write_czi, write_dv, write_lif
 
 
+def test_a_history_of_deconvolution_is_read(tmp_path):
+    planes, history = np.ones((1, 2, 8, 8), np.uint16), "<Script>&lt;DeconvolutionApplication ID='2'&gt;</Script>"
+    write_dv(tmp_path / "a.dv", planes, (1, 1, 1), [500])
+    with (tmp_path / "a.dv").open("r+b") as file:
+        file.seek(304)  # the second title
+        file.write(b"DECON3D:  4    0.1010")
+    assert read_image(tmp_path / "a.dv").optics.is_deconvolved
+    for text in ("", history):
+        write_czi(tmp_path / f"{len(text)}.czi", [(planes[0, 0], {"X": 0, "Y": 0})], f"<Metadata>{text}</Metadata>")
+        assert read_image(tmp_path / f"{len(text)}.czi").optics.is_deconvolved == bool(text)
+
+
 def test_a_czi_names_its_objective_and_keeps_unlike_scenes_apart(tmp_path):
     xml = """<D><Metadata><Information><Image><ObjectiveSettings><ObjectiveRef Id="b"/></ObjectiveSettings><Dimensions>
     <T><Positions><List><Offsets>0 2.5</Offsets></List></Positions></T><Channels><Channel>

@@ -49,5 +49,5 @@ def test_a_batch_can_share_the_psf_of_its_first_file_and_be_resumed():
     assert stretches("shared") == [stretches("own")[0]] * 2
 
     tifffile.imwrite("a.tif", np.random.default_rng(0).poisson(100, (128, 128)).astype(np.uint16))
-    assert "cannot tell" in command(f"{line} none --share-psf", 2).output
+    assert "cannot tell" in command(f"{line} none --share-psf", 2)
     assert not Path("none").exists()

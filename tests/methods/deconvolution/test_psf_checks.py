@@ -90,7 +90,7 @@ def test_resolution_follows_the_light_and_is_not_fooled_by_sharpened_noise(metho
         notes = sr.deconvolve(image, na=1.0, resolution=True, method=method, **PLANE, **options).notes
         return np.array(re.search(r"resolution (\S+) µm before and (\S+) µm", " ".join(notes)).groups(), float)
 
-    bright, dim, oversharpened = resolution(3000), resolution(30), resolution(30, strength=0.02)
+    bright, dim, oversharpened = resolution(3000), resolution(30), resolution(30, strength=0.02, keep_glow=False)
     assert bright[0] == pytest.approx(sim.WAVELENGTH / 2, rel=0.2)
     assert bright[1] < bright[0] < dim[0]
     assert oversharpened[1] > 0.95 * dim[1]

@@ -85,7 +85,7 @@ class PointEstimation:
     """Points are sought at no less than this lateral width, which also serves if there is no PSF."""
     background_over_psf: float = 3.0
     """A peak is measured against a mean that is so much wider. Wider has less noise, and follows the glow less."""
-    height_range_sigmas: float = 10.0
+    height_range_sigmas: float = 6.0
     """The heights of dim points spread over about so many deviations of the noise. More makes each less likely."""
     min_points_per_psf_area: float = 1e-5
     """Any field is expected to hold so many. Higher keeps dimmer lone points, and leaves specks in an empty field."""
@@ -259,9 +259,12 @@ def faint_points(predicted: Array, residual: Array, widths: Sequence[float], snr
     z = xp.minimum(z, lost / noise / POINTS.min_lost_share).clip(2, 10)
     likelihood = xp.exp(z**2 / 2) / z**ndim * (math.sqrt(2 * math.pi) / POINTS.height_range_sigmas)
     found = xp.zeros_like(residual)
+    # A peak must not vouch for itself, nor its mirror image at an edge for it.
+    own = 2 / math.prod(min(math.sqrt(2 * math.pi) * POINTS.region_sigma_px, size) for size in residual.shape)
     for _ in range(POINTS.rounds):
-        density = smoothed(binned(found, bins), [POINTS.region_sigma_px / side for side in bins])[places] / gain
-        odds = (density + POINTS.min_points_per_psf_area) * likelihood
+        density = smoothed(binned(found, bins), [POINTS.region_sigma_px / side for side in bins])[places]
+        others = (density - own * found[is_peak]).clip(0, None) / gain
+        odds = (others + POINTS.min_points_per_psf_area) * likelihood
         found[is_peak] = odds / (1 + odds)
     found[is_peak] *= lost / gain
     # What the PSF does not explain of the width that was sought is the point's own.

@@ -246,21 +246,22 @@ class FluxCorrection:
     not made up; and a lower bound cuts off only the noise that goes downwards. Both leave a residual whose local mean
     is not 0.
 
-    The `data` are in noise units, in which no light reads as `dark`.
+    The `data` are in noise units. Light counts from the `glow`, which is an image or a level, so that what a spot has
+    lost or gained is made up in the spot, and not in the glow around it.
     """
 
     def __init__(
         self,
         data: Array,
         clipped: Array | None,
-        dark: float,
+        glow: float | Array,
         psf: Psf,
         snr: float | None,
         *,
         is_widefield: bool,
     ):
         self._unknown = is_missing(data) if clipped is None else is_missing(data) | clipped
-        self._bins, self._dark = (FLUX_REGIONS.bin_px,) * data.ndim, dark
+        self._bins, self._glow = (FLUX_REGIONS.bin_px,) * data.ndim, glow
         voxels = max(FLUX_REGIONS.min_voxels, FLUX_REGIONS.min_photons / (snr or math.inf) ** 2)
         radius = voxels ** (1 / data.ndim) / math.sqrt(4 * math.pi)
         self._sigmas = [
@@ -271,38 +272,40 @@ class FluxCorrection:
                 len(data) / FLUX_REGIONS.bin_px,
                 *(FLUX_REGIONS.widefield_sigma_px / FLUX_REGIONS.bin_px,) * 2,
             ]
+        self._saturated = 0.0 if clipped is None else binned(clipped, self._bins)
         self._noise = 1 / math.sqrt(voxels)
         # The constant keeps divisions finite where nothing is known.
         self._known = self._regional(~self._unknown) + np.float32(1e-4)
-        self._measured = self._regional(_known_light(data, self._unknown, dark))
+        self._measured = self._regional(_known_light(data, self._unknown, glow))
 
     def _regional(self, image: Array) -> Array:
         """Return the mean of an image over the region around each bin."""
         return smoothed(binned(image, self._bins), self._sigmas)
 
-    def restore(self, x: Array, predicted: Array, lowest: float) -> Array:
+    def restore(self, x: Array, predicted: Array, *, is_bounded: bool) -> Array:
         """Return a copy of the scene x with the missing light shared out as its own is.
 
         Its `predicted` image is overwritten.
         """
-        predicted = self._regional(_known_light(predicted, self._unknown, self._dark, out=predicted))
+        predicted = self._regional(_known_light(predicted, self._unknown, self._glow, out=predicted))
         missing = self._measured - predicted
-        if lowest == -math.inf:
+        if not is_bounded:
             return x + enlarged(missing / self._known, self._bins, x.shape)
         # Where there is no light to scale, the noise of a region's mean takes its place.
         gain = 1 + missing / (at_least(predicted, 0) + self._noise * self._known)
         # Spreading each region's factor as widely as its light was gathered makes the total come out right.
         gain = smoothed(gain.clip(0, FLUX_REGIONS.max_gain), self._sigmas)
-        gain = enlarged(gain, self._bins, x.shape)
-        return _rescaled(x, gain, lowest, lowest - self._noise, out=gain)
+        # A saturated body is at least as bright as it came out, whatever its rim says.
+        gain = enlarged(gain + self._saturated * at_least(1 - gain, 0), self._bins, x.shape)
+        return _rescaled(x, gain, self._glow, self._noise, out=gain)
 
 
 @pointwise
-def _known_light(image: Array, unknown: Array, dark: float) -> Array:
-    return namespace(image).where(unknown, 0, image - dark)
+def _known_light(image: Array, unknown: Array, glow: float | Array) -> Array:
+    return namespace(image).where(unknown, 0, image - glow)
 
 
 @pointwise
-def _rescaled(x: Array, gain: Array, lowest: float, base: float) -> Array:
-    """Return x with its light above `base` multiplied by the gain."""
-    return (x.clip(lowest, None) - base) * gain + base
+def _rescaled(x: Array, gain: Array, glow: float | Array, noise: float) -> Array:
+    """Return x with its light multiplied by the gain. That light counts from the `noise` below the `glow`."""
+    return (x - glow + noise) * gain + glow - noise

@@ -70,8 +70,8 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     )
     settings = settings.filled(saturation=leave_out_blemishes(image, settings).saturation)
     is_resolved = psf.lateral_width >= PSF_LIMITS.min_resolved_fwhm_px
-    if settings.psf_from == "none":  # whoever upsamples a plane says that its pixels are too large
-        is_resolved = settings.upsample == 1 or settings.upsample_axis == "Z"
+    if settings.psf_from == "none":  # whoever upsamples says that the voxels are too large
+        is_resolved = settings.upsample == 1
     camera = characterize_camera(image, settings, is_resolved=is_resolved)
     fit = _fit_psf(frame, settings, psf, camera)
     psf, warnings, is_widefield = fit.psf, fit.warnings, SceneGrid.around(image.shape, fit.psf, settings).is_widefield

@@ -148,6 +148,11 @@ class DeconvolutionProblem:
         sides = self.settings.spacing(self.data.ndim)
         return [side / factor for side, factor in zip(sides, self.grid.factors, strict=True)]
 
+    @property
+    def is_bounded(self) -> bool:
+        """Tell whether the scene's light may not be negative."""
+        return bool(self.settings.nonnegative) or self.settings.method == "richardson-lucy"
+
     @cached_property
     def lower_bound(self) -> float | Array:
         """Return the least that the scene may be: its glow on the grid, the dark level, or minus infinity."""
@@ -158,10 +163,11 @@ class DeconvolutionProblem:
     def image_lower_bound(self) -> float | Array:
         """Return the same on the `image_grid`."""
         settings, psf = self.settings, self.model.psf
-        dark = self.dark if settings.nonnegative or settings.method == "richardson-lucy" else -math.inf
-        if not settings.keep_glow or dark == -math.inf or self.grid.is_widefield:
-            return dark
-        glow = find_glow(self.grid.sample(self.data), psf.widths, dark, self.model.camera.snr)
+        if not self.is_bounded:
+            return -math.inf
+        if not settings.keep_glow or self.grid.is_widefield:
+            return self.dark
+        glow = find_glow(self.grid.sample(self.data), psf.widths, self.dark, self.model.camera.snr)
         return padded(glow, self.image_grid.margins, "edge")
 
     def detail(self) -> DetailMaps:
@@ -188,7 +194,7 @@ class DeconvolutionProblem:
         return FluxCorrection(
             self.data,
             self.clipped,
-            self.dark,
+            self.lower_bound if self.is_bounded else self.dark,
             self.model.psf,
             self.model.camera.snr,
             is_widefield=self.grid.is_widefield,
@@ -197,11 +203,10 @@ class DeconvolutionProblem:
 
 @dataclass(frozen=True, eq=False)
 class SceneEstimate:
-    """It is a scene x on the grid of a problem, which counts as being at or above its `lowest` value."""
+    """It is a scene x on the grid of a problem."""
 
     problem: DeconvolutionProblem
     x: Array
-    lowest: float
 
     def outputs(self, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """Return the method's outputs, in the image's units."""
@@ -216,7 +221,7 @@ class SceneEstimate:
             built["haze"] = haze * np.float32(camera.level)
         factors = upsampling(problem.settings, "ZYX"[-x.ndim :])
         scene = scene if factors == grid.factors else subdivided(scene, factors)
-        lowest = camera.offset if self.lowest == problem.dark else -math.inf
+        lowest = camera.offset if problem.is_bounded else -math.inf
         scene = _as_recorded(scene, camera, problem.model.psf.brightness, lowest)
         built["data"] = problem.blemishes.restore_fills(scene, factors)
         return {name: to_numpy(image) for name, image in built.items()}
@@ -289,7 +294,7 @@ class SceneEstimate:
 
     def _predicted(self, x: Array) -> Array:
         """Return what a scene would have given without noise."""
-        scene = at_least(x, self.lowest)[None]
+        scene = at_least(x, self.problem.dark if self.problem.is_bounded else -math.inf)[None]
         return self.problem.blur.predict(scene, self.problem.added, spare=scene)
 
     def _residual(self, predicted: Array) -> Array:
@@ -301,7 +306,7 @@ class SceneEstimate:
         return residual
 
     def _with_flux_restored(self, x: Array) -> Array:
-        return self.problem.flux_correction.restore(x, self._predicted(x), self.lowest)
+        return self.problem.flux_correction.restore(x, self._predicted(x), is_bounded=self.problem.is_bounded)
 
 
 @pointwise

@@ -154,19 +154,19 @@ def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionMode
 def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> Iterator[Step]:
     """Yield the iterates of ADMM. They start from an `earlier` result, or else from a linear estimate."""
     settings, model, grid = problem.settings, problem.model, problem.grid
-    lowest, notes = problem.dark if settings.nonnegative else -math.inf, problem.notes
+    notes = problem.notes
     regularizer = Regularizer(settings, settings.derivatives(problem.spacing), model.derivative)
     penalties, coarse = AdmmPenalties.of(model, regularizer.penalty, is_widefield=grid.is_widefield), None
     if has_coarse_start(problem):
         for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / max(grid.factors), penalties):
             yield Step(
                 0.0,
-                lambda: SceneEstimate(problem, rough_picture(coarse, problem), lowest).outputs(is_rough=True),
+                lambda: SceneEstimate(problem, rough_picture(coarse, problem)).outputs(is_rough=True),
                 lambda: math.inf,
                 counts=False,
             )
     x, local = _start_and_weights(problem)
-    x = x if coarse is None else with_coarse_part(coarse, x[0], lowest)[None]
+    x = x if coarse is None else with_coarse_part(coarse, x[0], problem.dark)[None]
     if earlier is not None and earlier.shape == tuple(grid.crop(x[0]).shape) and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
         affine(
@@ -182,7 +182,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
     for count, step in enumerate(steps, 1):
         if bound and grid.is_widefield and count == SCHEDULE.loose_bound_iterations:
             bound.tighten(SCHEDULE.bound_tightening_factor, step.x)
-        estimate = SceneEstimate(problem, step.x[0], lowest)
+        estimate = SceneEstimate(problem, step.x[0])
         yield Step(
             step.change,
             estimate.outputs,

@@ -84,7 +84,7 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
     is_even = not (problem.settings.stop_early or problem.grid.is_widefield)
 
     def estimate() -> SceneEstimate:
-        return SceneEstimate(problem, affine(x, 1, dark), problem.dark)
+        return SceneEstimate(problem, affine(x, 1, dark))
 
     while True:
         if is_even and not count:
