@@ -157,6 +157,7 @@ class DeconvolutionWidget(MethodWidget):
         with suppress(ValueError):  # Run will say what is missing
             source, job = self.job()
             checks = _samplings(job)
+            assert isinstance(job.settings, DeconvolutionSettings)
             if source.image.optics.is_deconvolved:  # the input's own warning tells of our results
                 doubts += self.method.doubt_file(source.image, job.settings, job.arrays)
         self.sampling.tell(join_notes(checks[0].note) if checks and checks[0].note else "")

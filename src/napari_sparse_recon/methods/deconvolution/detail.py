@@ -39,8 +39,11 @@ class DetailEstimation:
     min_prior_slope: float = 0.003
     """However clean the data, no real PSF is known well enough for a weaker prior. Lower is sharper, and rings."""
     slope_over_misfit: float = 2.0
-    """In a widefield stack, the prior is so many times as steep as the pull of the PSF's measured errors, or steeper.
+    """In a widefield stack, the prior is so many times as steep as the gradient of the PSF's errors, or steeper.
     Lower breaks bright bodies up into false grains, and higher blurs their detail."""
+    max_misfit: float = 0.02
+    """A larger misfit counts as this. It is measured on bins, where the rest is mostly light from the edges or within a
+    bin, which does not harm the detail. Higher fills the lumen of thin tubes."""
     min_power_over_best_direction: float = 0.1
     """Where the PSF passes less than this fraction of what it does in the best direction, as in a missing cone, the
     image's power comes from its edges and from errors in the PSF. Lower takes those for detail."""
@@ -106,13 +109,14 @@ class DetailMaps:
         """Return a map's geometric mean over the specimen, to which a small bright part adds no more than any other."""
         return math.exp(np.sum(self.importance * np.log(values), dtype=float) / self.importance.sum(dtype=float))
 
-    def allow_for_misfit(self, misfit: float, dark: float) -> None:
+    def allow_for_misfit(self, misfit: float, psf: np.ndarray, dark: float) -> None:
         """Raise the prior's slope, in place, until it outweighs the errors that an inexact PSF leaves.
 
-        Those grow with the light above `dark`. The `misfit` is their fraction of it, times the norm of the PSF, which
-        is how strongly the fit passes an error back to the scene.
+        Those grow with the light above `dark`. The `misfit` is their fraction of it, and the norm of the `psf` is how
+        strongly the fit passes an error back to the scene.
         """
-        least = DETAIL.slope_over_misfit * misfit * (self.brightness - dark) / self.variance
+        share = DETAIL.slope_over_misfit * min(misfit, DETAIL.max_misfit) * float(np.linalg.norm(psf))
+        least = share * (self.brightness - dark) / self.variance
         at_least(self.prior_slope, least, out=self.prior_slope)
 
     def scales(self, operator: Derivatives, grid: SceneGrid) -> Array:
@@ -175,7 +179,7 @@ def map_detail(
             if snr
             else filled(energy.shape, 1, energy)
         )
-        energy = _possible_energy(energy, light, variance, _densest_energy(*sample, damping))
+        energy = _possible_energy(energy, light, variance, _densest_energy(damping, *sample))
         ratio = _energy_over_expected(energy, variance, damping / dof)
         derivative = pointwise(lambda ratio: xp.sqrt(dof / damping * ratio))(ratio)
         here = [
@@ -205,7 +209,7 @@ def map_detail(
 
 
 def _densest_energy(
-    passed: np.ndarray, inverted: np.ndarray, penalised: np.ndarray, share: np.ndarray, damping: float
+    damping: float, passed: np.ndarray, inverted: np.ndarray, penalised: np.ndarray, share: np.ndarray
 ) -> float:
     """Return the energy of a filter's derivatives for the densest field of points whose images peak at 1."""
     of_one_point = share @ (penalised * (passed / (inverted + damping * penalised)) ** 2)

@@ -126,20 +126,23 @@ def faint_texture(
     step, shares = xp.zeros_like(predicted), beside(_residual_shares(widths), predicted)
     excess = _excess_power(_tiled(predicted, (0, 0, 0), patch), _tiled(residual, (0, 0, 0), patch), snr)
     # The squared windows of these four tilings sum to 1. Each also cuts a stack between other planes.
-    for planes, shifts in enumerate(product((0, 1), repeat=2)):
-        corner, between = (planes % patch[0], *(shift * PATCH_PX // 2 for shift in shifts)), excess
-        for axis in np.flatnonzero(shifts) + 1:
-            between = (
-                between + take(between, np.arange(1, between.shape[axis] + 1).clip(0, between.shape[axis] - 1), axis)
-            ) / 2
-        tiles = [_tiled(image, corner, patch) for image in (step, predicted, residual)]
+    for planes, (down, across) in enumerate(product((0, 1), repeat=2)):
+        corner = (planes % patch[0], down * PATCH_PX // 2, across * PATCH_PX // 2)
+        steps, blurred, left = (_tiled(image, corner, patch) for image in (step, predicted, residual))
+        shifted = _halfway(_halfway(excess, down, 1), across, 2)
         map_beside(
             step,
-            lambda batch: _add_step(*(each[batch] for each in (*tiles, between)), shares, snr, strength),
-            _batches(tiles[0]),
+            lambda at: _add_step(steps[at], blurred[at], left[at], shifted[at], shares, snr, strength),
+            _batches(steps),
         )
     inside = (slice(first, first + size) for first, size in zip(before, (1, *shape)[-3:], strict=True))
     return step[*inside].reshape(shape)
+
+
+def _halfway(values: Array, shift: int, axis: int) -> Array:
+    """Return the mean of each patch's values and those so many patches further along an axis."""
+    count = values.shape[axis]
+    return (values + take(values, np.minimum(np.arange(count) + shift, count - 1), axis)) / 2
 
 
 def _residual_shares(widths: Sequence[float]) -> np.ndarray:

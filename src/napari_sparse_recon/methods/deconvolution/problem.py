@@ -185,7 +185,7 @@ class DeconvolutionProblem:
             -math.inf if grid.is_widefield else self.image_lower_bound,
         )
         if grid.is_widefield:
-            detail.allow_for_misfit(self.model.misfit * float(np.linalg.norm(self.model.psf.values)), self.dark)
+            detail.allow_for_misfit(self.model.misfit, self.model.psf.values, self.dark)
             affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
         return detail
 

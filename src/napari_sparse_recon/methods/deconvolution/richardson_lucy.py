@@ -78,7 +78,7 @@ def richardson_lucy(problem: DeconvolutionProblem) -> Iterator[Step]:
     b = max(problem.dark - camera.scaled(lowest), 0)
     levels = problem.dark, b, 1e-5 * brightness  # the last is the least that a prediction counts as
     x = _smooth_start(problem) if problem.settings.stop_early else filled(data.shape, brightness, data)
-    least = at_least(filled((1, *data.shape[1:]), -dark, data) + problem.lower_bound, _MIN_LIGHT)
+    least = at_least(filled((1, *data.shape[1:]), -problem.dark, data) + problem.lower_bound, _MIN_LIGHT)
     z, count, forth, back = copy_of(x), 0, blur.spare(), blur.spare()
     # On a periodic grid, blurring leaves an even start as it is.
     is_even = not (problem.settings.stop_early or problem.grid.is_widefield)
