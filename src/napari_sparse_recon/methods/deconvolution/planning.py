@@ -129,15 +129,16 @@ class _PsfFit:
     psf: Psf
     settings: DeconvolutionSettings
     misfit: float
-    """In a widefield stack, it leaves this fraction of the light unexplained."""
+    """If it is a modelled cone, it leaves this fraction of the light unexplained."""
     warnings: tuple[Remark, ...]
 
 
 def _fit_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> _PsfFit:
     """Refine the PSF or narrow its cone, if the settings ask for either, and measure how well a cone fits."""
     image, is_open = frame.data, settings.psf_from != "none" and not settings.is_psf_fitted
-    is_widefield = SceneGrid.around(image.shape, psf, settings).is_widefield
-    cone = ConeTrial(image, camera, settings, frame.channel) if is_widefield else None
+    # A measured PSF holds the microscope's own faults, so only a modelled one is mistrusted.
+    is_modelled_cone = settings.psf_from == "optics" and SceneGrid.around(image.shape, psf, settings).is_widefield
+    cone = ConeTrial(image, camera, settings, frame.channel) if is_modelled_cone else None
     fitted, misfit, warnings = Fitted(), None, list[Remark]()
     if is_open and settings.refine_psf:
         camera = _with_background(camera, image, settings, psf)
@@ -145,7 +146,7 @@ def _fit_psf(frame: Frame, settings: DeconvolutionSettings, psf: Psf, camera: Ca
         trial = PsfTrial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
         fitted = refine(psf, trial, settings) or {}
         warnings += [] if fitted else [messages.PSF_NOT_REFINED()]
-    elif is_open and cone and settings.fit_cone and (settings.psf_from, settings.microscope) == ("optics", "widefield"):
+    elif is_open and cone and settings.fit_cone and settings.microscope == "widefield":
         fitted["effective_na"], misfit = cone.fit_na()
     settings = settings.filled(**fitted)
     if fitted not in ({}, {"effective_na": settings.na}):

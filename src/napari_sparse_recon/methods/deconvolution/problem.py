@@ -75,7 +75,7 @@ class DeconvolutionModel:
     derivative: float = 1.0
     """This is the size of a typical one of those derivatives."""
     misfit: float = 0.0
-    """The PSF of a widefield stack leaves this fraction of the light unexplained."""
+    """The modelled PSF of a widefield stack leaves this fraction of the light unexplained."""
     bleaching: float = 0.0
     """The logarithm of the light falls by this much with each plane."""
     stop: float | None = None
