@@ -38,6 +38,11 @@ def deconvolve(
     clean_psf: bool = True,
     fit_cone: bool = True,
     refine_psf: bool = False,
+    share_psf: bool = False,
+    effective_na: float | Sequence[float] | None = None,
+    effective_depth: float | Sequence[float] | None = None,
+    psf_stretch: float | Sequence[float] | None = None,
+    psf_stretch_z: float | Sequence[float] | None = None,
     remove_haze: bool = False,
     haze_radius: float | None = None,
     correct_flicker: bool | None = None,
@@ -46,6 +51,7 @@ def deconvolve(
     noise_level: float | None = None,
     offset: float | None = None,
     nonnegative: bool | None = None,
+    keep_glow: bool | None = None,
     saturation: float | None = None,
     skip_fills: bool = True,
     skip_hot_pixels: bool | None = None,
@@ -54,6 +60,7 @@ def deconvolve(
     form: HuberForm = "additive",
     corner: float | None = None,
     adaptive: bool | None = None,
+    keep_texture: bool | None = None,
     stop_early: bool | None = None,
     keep_light: bool | None = None,
     upsample: int = 1,
@@ -103,6 +110,11 @@ def deconvolve(
         In a widefield stack, lower the NA if the cone of out-of-focus light is clearly narrower than it says.
     refine_psf
         Fit the PSF's NA or width to the image, and in a stack its spherical aberration. The notes give the result.
+    share_psf
+        When the result's recipe is run as a batch, fit the PSF to the first file alone, and use it for all.
+    effective_na, effective_depth, psf_stretch, psf_stretch_z
+        What those two fits find: the NA and the depth in µm for the optics, or factors on the width and the height of
+        another PSF. If any is given, nothing is fitted. They may be listed by channel.
     remove_haze, haze_radius
         In single planes, take away light that is blurred by at least this radius in µm, as ``extras["haze"]``.
     correct_flicker, correct_bleaching
@@ -115,6 +127,9 @@ def deconvolve(
         Leave alone the constant margins that software added, and replace hot pixels.
     nonnegative
         Keep the result at or above the offset. By default it is, unless the image is clearly below that in places.
+    keep_glow
+        Keep the result at or above the smooth glow on which its detail stands, so that bright spots get no dark moat.
+        By default it is on whenever `keep_light` is.
     degree, operator
         For "hdtv": the degree of the derivatives, and at degree 2 which ones.
     form
@@ -124,6 +139,9 @@ def deconvolve(
     adaptive
         Lower the weight where there is detail and raise it elsewhere. By default it is on, unless a `weight` is given
         for another method than "hdtv".
+    keep_texture
+        Give back the faint detail that the prior smoothed away, as far as it stands above the noise. By default it is
+        on for "hdtv", if that is `adaptive`.
     stop_early
         Stop "richardson-lucy" before the noise grows, and a widefield stack once little more is gained. By default
         it is on, unless `max_iter` or `tol` say when to stop.

@@ -123,6 +123,8 @@ class Optics:
     """How the B-scans of an OCT file lie on the fundus."""
     scan_angles: tuple[float, ...] = ()
     """The direction there of a raster or of each radial scan, in degrees anticlockwise from rightwards."""
+    is_deconvolved: bool = False
+    """Whether the file's history says that another program has removed this microscope's blur."""
 
     @property
     def microscope(self) -> str | None:

@@ -44,6 +44,7 @@ def test_a_smooth_or_empty_image_cannot_tell(smoothness, options):
     notes, warnings = told(image, refine_psf=True, **options)
     assert "cannot tell" in warnings
     assert "refined" not in notes
+    assert "effective" not in notes
 
 
 def test_a_psf_that_is_far_too_wide_is_warned_of_but_a_grating_is_not():
@@ -61,6 +62,8 @@ def test_the_sampling_is_compared_with_the_nyquist_limit():
     assert "pixels within the Nyquist limit of 0.093 µm, z step 2.2 times the Nyquist limit of 0.28 µm" in notes
     assert not warnings
     assert "camera's pixel" in told(stack[0], na=1.4, wavelength=0.52, pixel_size=6.5)[1]
+    assert "sideways" in told(stack[0], na=1.2, wavelength=0.52, pixel_size=0.5)[1]
+    assert "sideways" not in told(stack, na=1.2, wavelength=0.52, pixel_size=0.5, z_step=0.5)[1]
 
 
 def sampling_note(**optics):
@@ -87,7 +90,7 @@ def test_resolution_follows_the_light_and_is_not_fooled_by_sharpened_noise(metho
         notes = sr.deconvolve(image, na=1.0, resolution=True, method=method, **PLANE, **options).notes
         return np.array(re.search(r"resolution (\S+) µm before and (\S+) µm", " ".join(notes)).groups(), float)
 
-    bright, dim, oversharpened = resolution(3000), resolution(30), resolution(30, strength=0.02)
+    bright, dim, oversharpened = resolution(3000), resolution(30), resolution(30, strength=0.02, keep_glow=False)
     assert bright[0] == pytest.approx(sim.WAVELENGTH / 2, rel=0.2)
     assert bright[1] < bright[0] < dim[0]
     assert oversharpened[1] > 0.95 * dim[1]

@@ -15,7 +15,7 @@ from ...core.messages import joined, note
 from ...measuring.fills import find_fills, without_saturation
 from ...measuring.fine_noise import measure_fine_noise
 from ...measuring.hot_pixels import find_hot_pixels
-from ...measuring.noise import ImageNoise, measure_noise
+from ...measuring.noise import coarse_noise_level, measure_noise
 from ...measuring.outliers import SpoiltData
 from ...measuring.saturation import find_ceiling
 from ...measuring.seams import leave_out_spoilt
@@ -38,9 +38,6 @@ class CameraEstimation:
     min_noise_over_contrast: float = 1e-3
     """Cleaner data are limited by the PSF's errors, not by noise. Lower sharpens them more, and amplifies those
     errors."""
-    correlation_exponent: float = 1.2
-    """The noise level grows by this power of `ImageNoise.coarse_factor`, because correlated noise goes on growing
-    towards the frequencies that a PSF passes. Higher smooths such images more; lower leaves blotches."""
     darkest_quantile: float = 1e-4
     """This gives the darkest reading that counts. Lower follows single outliers; higher ignores real dark pixels."""
     contrast_quantiles: tuple[float, float] = (0.01, 0.99)
@@ -85,7 +82,7 @@ class Camera:
 
     def light_at(self, saturation: float) -> float:
         """Return the least light in a saturated pixel, as the camera would have read it."""
-        variance = float(noise_variance(self.scaled(saturation), self.snr))
+        variance = float(noise_variance(self.scaled(saturation), self.snr, 0))
         return saturation + _MEAN_EXCESS * self.level * math.sqrt(variance)
 
     def scaled(self, value: Value) -> Value:
@@ -102,7 +99,9 @@ class Camera:
         return joined([noise, note("offset {offset:.4g}", offset=self.offset)]) if self.offset else noise
 
 
-def noise_variance(scaled: Array | float, snr: float | None, least: float = 0.0) -> Array:
+def noise_variance(
+    scaled: Array | float, snr: float | None, least: float = CAMERA_ESTIMATION.min_relative_variance
+) -> Array:
     """Return the variance 1 + value / snr at these values, all in noise units, but not below `least`."""
     variance = 1 + scaled / (snr or math.inf)
     return np.maximum(variance, least) if np.isscalar(variance) else at_least(variance, least)
@@ -180,8 +179,7 @@ def characterize_camera(image: np.ndarray, settings: DeconvolutionSettings, *, i
         values,
     ).tolist()
     if not is_resolved and any(noise.correlation):
-        fine = measure_fine_noise(image)
-        noise = ImageNoise(fine.level, fine.gain, fine.zero)
+        noise = measure_fine_noise(image)
 
     zero, level = None, noise.level
     if settings.noise == "poisson" or (settings.noise == "auto" and noise.gain):
@@ -189,7 +187,8 @@ def characterize_camera(image: np.ndarray, settings: DeconvolutionSettings, *, i
         zero = zero if noise.baseline is not None else min(zero, darkest)
         level = math.sqrt(noise.gain * max(mean - zero, 0)) or level
         zero = zero if zero < mean else None
-    level *= noise.coarse_factor**CAMERA_ESTIMATION.correlation_exponent
+    if any(noise.correlation):
+        level *= coarse_noise_level(image, noise) / noise.level
     contrast = float(np.clip(values, *usual_range).std() or values.std())
     level = settings.noise_level or max(level, CAMERA_ESTIMATION.min_noise_over_contrast * contrast) or abs(mean) or 1.0
     # Read noise puts the zero of the variance below the offset, so this errs on the safe side.

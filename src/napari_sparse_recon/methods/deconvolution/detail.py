@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.arrays import Array, along, filled, namespace, pointwise, portable, size_of, take, to_numpy
+from ...numerics.arrays import Array, along, at_least, filled, namespace, pointwise, portable, size_of, take, to_numpy
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.derivatives import Derivatives, directional
 from ...numerics.fourier import multiply
@@ -38,6 +38,12 @@ class DetailEstimation:
     """The coarsest filter keeps this much. Lower smooths an empty field harder, and blurs what is faint in it."""
     min_prior_slope: float = 0.003
     """However clean the data, no real PSF is known well enough for a weaker prior. Lower is sharper, and rings."""
+    slope_over_misfit: float = 2.0
+    """In a widefield stack, the prior is so many times as steep as the gradient of the PSF's errors, or steeper.
+    Lower breaks bright bodies up into false grains, and higher blurs their detail."""
+    max_misfit: float = 0.02
+    """A larger misfit counts as this. It is measured on bins, where the rest is mostly light from the edges or within a
+    bin, which does not harm the detail. Higher fills the lumen of thin tubes."""
     min_power_over_best_direction: float = 0.1
     """Where the PSF passes less than this fraction of what it does in the best direction, as in a missing cone, the
     image's power comes from its edges and from errors in the PSF. Lower takes those for detail."""
@@ -56,6 +62,11 @@ class DetailEstimation:
     extra_ratio_after_rejection: float = 0.3
     """It takes so much more where the last filter was rejected, because noise alone passes one here and there. Higher
     also loses fine patterns that have no coarse structure."""
+    max_point_density: float = 0.5
+    """A place holds no more detail than points of its brightness would, with so many to the PSF's area. Higher lets
+    false points grow around bright ones, and lower blurs dense detail."""
+    unseen_light_sigmas: float = 1.4
+    """That brightness is raised by so much noise, in which faint detail may hide."""
     typical_over_min_energy: int = 100
     """Another operator's derivatives count as having at least one part in so many of the typical energy, so that flat
     parts do not drag their geometric mean down."""
@@ -82,6 +93,8 @@ class DetailMaps:
     """This is the size |Dx| of such a derivative."""
     variance: Array
     """This is the variance of the noise."""
+    brightness: Array
+    """This is the image itself."""
     importance: Array
     """It runs from 0 where nothing was measured, through little where the field is empty, to 1."""
     transfer: Array
@@ -95,6 +108,16 @@ class DetailMaps:
     def typical(self, values: Array) -> float:
         """Return a map's geometric mean over the specimen, to which a small bright part adds no more than any other."""
         return math.exp(np.sum(self.importance * np.log(values), dtype=float) / self.importance.sum(dtype=float))
+
+    def allow_for_misfit(self, misfit: float, psf: np.ndarray, dark: float) -> None:
+        """Raise the prior's slope, in place, until it outweighs the errors that an inexact PSF leaves.
+
+        Those grow with the light above `dark`. The `misfit` is their fraction of it, and the norm of the `psf` is how
+        strongly the fit passes an error back to the scene.
+        """
+        share = DETAIL.slope_over_misfit * min(misfit, DETAIL.max_misfit) * float(np.linalg.norm(psf))
+        least = share * (self.brightness - dark) / self.variance
+        at_least(self.prior_slope, least, out=self.prior_slope)
 
     def scales(self, operator: Derivatives, grid: SceneGrid) -> Array:
         """Return roughly the typical prior slope and derivative for this `operator`.
@@ -126,10 +149,12 @@ def map_detail(
     grid: SceneGrid,
     transfer: Array,
     spacing: tuple[float, ...],
+    lower_bound: float | Array,
 ) -> DetailMaps:
     """Run the Wiener filters from coarse to fine, and blend each into the maps as far as it is accepted.
 
-    The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten.
+    The `image` fills the grid without holes or seams, was measured where `seen`, and is overwritten. The scene is
+    nowhere below the `lower_bound`.
     """
     xp, fourier, bins = namespace(image), grid.fourier, (_MAP_BIN,) * image.ndim
     passed, penalised = _power(transfer), directional(2, spacing).spectrum(fourier.frequencies(), image)
@@ -138,6 +163,7 @@ def map_detail(
     multiply(spectrum, transfer, spectrum, conjugate=True)
     brightness, sample = binned(image, bins), sample_spectra(grid.shape, passed, inverted, penalised)
     del passed
+    light = at_least(brightness - (lower_bound if np.isscalar(lower_bound) else binned(lower_bound, bins)), 0)
     work = xp.empty_like(spectrum)
 
     def filtered(damping: float, spare: Array | None, *, derivative: bool) -> Array:
@@ -153,6 +179,7 @@ def map_detail(
             if snr
             else filled(energy.shape, 1, energy)
         )
+        energy = _possible_energy(energy, light, variance, _densest_energy(damping, *sample))
         ratio = _energy_over_expected(energy, variance, damping / dof)
         derivative = pointwise(lambda ratio: xp.sqrt(dof / damping * ratio))(ratio)
         here = [
@@ -178,7 +205,25 @@ def map_detail(
     importance = pointwise(lambda seen, found: seen * (found + DETAIL.empty_field_importance) + 1e-9)(
         binned(seen, bins), found
     )
-    return DetailMaps(pilot, dof_map, prior_slope, derivative, variance, importance, transfer)
+    return DetailMaps(pilot, dof_map, prior_slope, derivative, variance, brightness, importance, transfer)
+
+
+def _densest_energy(
+    damping: float, passed: np.ndarray, inverted: np.ndarray, penalised: np.ndarray, share: np.ndarray
+) -> float:
+    """Return the energy of a filter's derivatives for the densest field of points whose images peak at 1."""
+    of_one_point = share @ (penalised * (passed / (inverted + damping * penalised)) ** 2)
+    return float(DETAIL.max_point_density * of_one_point / (share @ np.sqrt(passed)))
+
+
+@pointwise
+def _possible_energy(energy: Array, light: Array, variance: Array, densest: float) -> Array:
+    """Return the energy, but no more than so much `light` above the lower bound could have.
+
+    Any more is the filter's ringing around something bright nearby, and would let the noise grow into false points.
+    """
+    xp = namespace(energy)
+    return xp.minimum(energy, densest * (light + DETAIL.unseen_light_sigmas * xp.sqrt(variance)) ** 2)
 
 
 @pointwise

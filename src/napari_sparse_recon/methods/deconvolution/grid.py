@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from ...numerics.arrays import HOST, Array, beside, fill, map_beside, namespace, padded, size_of, to_numpy
+from ...numerics.arrays import HOST, Array, beside, fill, map_beside, namespace, padded, size_of, take, to_numpy
 from ...numerics.binning import smoothed
 from ...numerics.blur import Blur
 from ...numerics.derivatives import AFTER, BEFORE
@@ -43,14 +43,9 @@ class GridMargins:
     widefield_voxels: tuple[int, int, int] = (8, 48, 48)
     """A widefield cone is too large for any margin, so that is cut down, but not below so many voxels in z, y and x."""
     widefield_psf_widths: tuple[int, int, int] = (3, 16, 16)
-    """Nor is it cut below so many widths of the PSF. A PSF that reaches less far along z does not count as
-    widefield."""
+    """Nor is it cut below so many widths of the PSF."""
     widefield_stack_fraction: float = 0.2
     """Along z, it is also at least this fraction of the stack."""
-    widefield_reach_over_stack: float = 0.8
-    """A widefield PSF reaches through this fraction of a thin stack. Lower treats more PSFs as widefield."""
-    widefield_reach_planes: int = 8
-    """In a thicker stack, it reaches over so many planes."""
     noise_over_step_range: tuple[float, float] = (0.2, 10.0)
     """This bounds `_noise_over_step`. With more noise, the extrapolation rests on more samples and follows the edge
     less closely."""
@@ -64,20 +59,28 @@ class GridMargins:
 MARGINS = GridMargins()
 
 
-def is_widefield(shape: tuple[int, ...], psf: Psf) -> bool:
-    """Tell whether the PSF's light goes far beyond its core along z, as the cone of a widefield microscope does.
-
-    This judges the PSF and not the microscope's name, so it may also hold for a spinning disc or a measured cone.
-    """
-    return len(shape) == 3 and psf.reach[0] > max(
-        MARGINS.widefield_psf_widths[0] * psf.widths[0],
-        min(MARGINS.widefield_reach_over_stack * shape[0], MARGINS.widefield_reach_planes),
-    )
-
-
 def upsampling(settings: DeconvolutionSettings, axes: str) -> tuple[int, ...]:
     """Return for each of the `axes` how many times finer the scene is than the image."""
     return tuple(settings.upsample if axis == settings.upsample_axis else 1 for axis in axes)
+
+
+def subdivided(image: Array, factors: tuple[int, ...]) -> Array:
+    """Return an image whose voxels are cut into so many parts along one axis, smoothly, and each keeping its mean.
+
+    The running sum over seven voxels is interpolated by a polynomial, whose differences give the parts.
+    """
+    xp, axis, factor = namespace(image), int(np.argmax(factors)), max(factors)
+    if factor == 1:
+        return image
+    polynomials = np.linalg.solve(np.vander(np.arange(8.0) - 3), np.tri(8, 7, -1))
+    sums = np.vander(np.linspace(0, 1, factor + 1), 8) @ polynomials
+    size, lead = image.shape[axis], (slice(None),) * axis
+    wide = take(image, np.pad(np.arange(size), 3, "symmetric"), axis)
+    parts = [
+        sum(tap * wide[*lead, shift : shift + size] for shift, tap in enumerate(taps))
+        for taps in (factor * np.diff(sums, axis=0)).tolist()
+    ]
+    return xp.stack(parts, axis=axis + 1).reshape(*image.shape[:axis], size * factor, *image.shape[axis + 1 :])
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,10 @@ class SceneGrid:
     @classmethod
     def around(cls, shape: tuple[int, ...], psf: Psf, settings: DeconvolutionSettings) -> Self:
         """Return the grid for an image of this `shape`, with sides that the FFT is fast for if the boundary is open."""
-        factors, margins, totals = upsampling(settings, "ZYX"[-len(shape) :]), [], []
-        widefield = settings.boundary == "open" and is_widefield(shape, psf)
+        # Without a blur, the data say nothing of what lies between the samples, and the result is interpolated instead.
+        factors = upsampling(settings, "ZYX"[-len(shape) :]) if psf.values.size > 1 else (1,) * len(shape)
+        margins, totals = [], []
+        widefield = settings.boundary == "open" and psf.is_widefield(shape)
         for axis, (size, radius, factor) in enumerate(zip(shape, psf.reach, factors, strict=True)):
             total = size * factor
             if settings.boundary == "open":
@@ -155,10 +160,15 @@ class SceneGrid:
         """Return a view of the places where the image was measured."""
         return self.crop(scene)[tuple(slice(factor // 2, None, factor) for factor in self.factors)]
 
-    def take_from(self, coarse: "SceneGrid", values: Array) -> Array:
-        """Return on this grid the `values` of a `coarse` one, which is the same image's without upsampling."""
+    def take_from(self, coarse: "SceneGrid", values: Array, *, is_scene: bool = False) -> Array:
+        """Return on this grid the `values` of a `coarse` one, which is the same image's without upsampling.
+
+        A scene is interpolated, and a map is repeated, which keeps it within its range.
+        """
         if coarse == self:
             return values
+        if is_scene:
+            return padded(subdivided(coarse.crop(values), self.factors), self.margins, "edge")
         finer = namespace(values).repeat(coarse.crop(values), max(self.factors), axis=int(np.argmax(self.factors)))
         return padded(finer, self.margins, "edge")
 

@@ -1,4 +1,4 @@
-"""Corrections of intensity: flicker, bleaching and out-of-focus haze before the solve, and lost flux after it."""
+"""Corrections of intensity: flicker and bleaching before the solve, and lost flux and out-of-focus haze after it."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from ...numerics.arrays import Array, at_least, beside, is_missing, map_beside, 
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.holes import fill_holes
 from ...numerics.transforms import Basis
-from .camera import CAMERA_ESTIMATION, noise_variance
+from .camera import noise_variance
 from .psf import Psf
 from .widefield import BinnedSolution
 
@@ -74,6 +74,13 @@ class HazeRemoval:
     """They must stand higher by this fraction of the haze too, which allows for the model's error in bright images."""
     iterations: int = 60
     """Each lowers the haze further under what is in focus. Fewer leave it too high under dense structure."""
+    noise_dip_sigmas: float = 0.4
+    """The scene dips below the haze if it is so much lower. Less lets the noise lower the haze."""
+    depth_over_dip: float = 4.0
+    """The haze is lowered by so many times the dips' root mean square. Higher is safer for faint filaments, and leaves
+    more haze."""
+    hiding_over_haze: float = 0.1
+    """Structure hides the haze where it adds this fraction to it, beyond the noise."""
 
 
 @dataclass(frozen=True)
@@ -189,17 +196,28 @@ def haze_radius_of(image: np.ndarray, width: float) -> float:
     return bins * (radius if radius == nearest else 2 * radius)
 
 
-def find_haze(image: Array, radius: float, dark: float, snr: float | None) -> Array:
+@dataclass(frozen=True, eq=False)
+class Haze:
+    """It holds the light from out of focus in a single plane, in noise units."""
+
+    light: Array
+    hidden: float
+    """So much of it lies under structure that is in focus, where it can only be guessed."""
+
+
+def find_haze(scene: Array, image: Array, radius: float, dark: float, snr: float | None) -> Haze:
     """Return the light above `dark` that comes from layers out of focus, blurred by discs of this `radius` and more.
 
-    The `image` is in noise units, and the radius in pixels.
+    The `scene` is the `image` deconvolved, both in noise units, and the radius is in pixels. In the image itself, the
+    tails of what is in focus would pass for haze.
 
     A layer k axial widths from the focus is blurred by a disc whose radius is about 3.5·k lateral widths of the PSF,
     whatever the aperture. So the haze has nothing finer than the nearest layer's disc, and the light in focus can only
-    add to it: it is the image of such layers that fits wherever the data do not stand clearly above it.
+    add to it: it is the image of such layers that fits wherever the scene does not stand clearly above it. Where the
+    scene dips below that, the haze is lowered, or faint filaments would be cut into dashes.
     """
     bins = (max(1, int(radius / HAZE.bins_per_radius)),) * 2
-    data = fill_holes(binned(image, bins))
+    data = binned(scene, bins)
     basis = Basis(tuple(data.shape), periodic=False)
     turns = 2 * np.pi * np.hypot(*basis.frequencies()) * radius / bins[0]
     passed = np.mean(
@@ -208,11 +226,17 @@ def find_haze(image: Array, radius: float, dark: float, snr: float | None) -> Ar
     gain = np.interp(turns, _DISC_PHASES, passed / (passed + HAZE.min_passed_power)).astype(np.float32)
     xp, gain = namespace(image), beside(gain / gain.flat[0], image)
     haze = basis.filter(data, gain)
-    variance = noise_variance(haze, snr, CAMERA_ESTIMATION.min_relative_variance) / math.prod(bins)
+    variance = noise_variance(haze, snr) / math.prod(bins)
     limit = HAZE.in_focus_sigmas * xp.sqrt(variance) + HAZE.in_focus_over_haze * at_least(haze - np.float32(dark), 0)
     for _ in range(HAZE.iterations):
         haze = basis.filter(xp.minimum(data, haze + limit), gain)
-    return enlarged(at_least(haze - np.float32(dark), 0), bins, image.shape)
+    haze = enlarged(at_least(haze, dark), bins, image.shape)
+    noise, light = xp.sqrt(noise_variance(haze, snr)), haze - np.float32(dark)
+    is_hidden = smoothed(fill_holes(image), (1, 1)) - haze > noise + HAZE.hiding_over_haze * light
+    dips = at_least(haze - smoothed(scene, (1, 1)) - HAZE.noise_dip_sigmas * noise, 0)
+    depth = xp.sqrt(at_least(smoothed(dips**2, (radius / 2,) * 2), 0))
+    hidden = float((light * is_hidden).sum() / (light.sum() + noise.sum()))
+    return Haze(at_least(light - HAZE.depth_over_dip * depth, 0), hidden)
 
 
 class FluxCorrection:
@@ -222,21 +246,22 @@ class FluxCorrection:
     not made up; and a lower bound cuts off only the noise that goes downwards. Both leave a residual whose local mean
     is not 0.
 
-    The `data` are in noise units, in which no light reads as `dark`.
+    The `data` are in noise units. Light counts from the `glow`, which is an image or a level, so that what a spot has
+    lost or gained is made up in the spot, and not in the glow around it.
     """
 
     def __init__(
         self,
         data: Array,
         clipped: Array | None,
-        dark: float,
+        glow: float | Array,
         psf: Psf,
         snr: float | None,
         *,
         is_widefield: bool,
     ):
         self._unknown = is_missing(data) if clipped is None else is_missing(data) | clipped
-        self._bins, self._dark = (FLUX_REGIONS.bin_px,) * data.ndim, dark
+        self._bins, self._glow = (FLUX_REGIONS.bin_px,) * data.ndim, glow
         voxels = max(FLUX_REGIONS.min_voxels, FLUX_REGIONS.min_photons / (snr or math.inf) ** 2)
         radius = voxels ** (1 / data.ndim) / math.sqrt(4 * math.pi)
         self._sigmas = [
@@ -247,41 +272,40 @@ class FluxCorrection:
                 len(data) / FLUX_REGIONS.bin_px,
                 *(FLUX_REGIONS.widefield_sigma_px / FLUX_REGIONS.bin_px,) * 2,
             ]
+        self._saturated = 0.0 if clipped is None else binned(clipped, self._bins)
         self._noise = 1 / math.sqrt(voxels)
         # The constant keeps divisions finite where nothing is known.
         self._known = self._regional(~self._unknown) + np.float32(1e-4)
-        self._measured = self._regional(_known_light(data, self._unknown, dark))
-
-    def sums(self, image: Array) -> Array:
-        """Return the light in each region of an `image`, which is overwritten."""
-        return self._regional(_known_light(image, self._unknown, self._dark, out=image))
+        self._measured = self._regional(_known_light(data, self._unknown, glow))
 
     def _regional(self, image: Array) -> Array:
         """Return the mean of an image over the region around each bin."""
         return smoothed(binned(image, self._bins), self._sigmas)
 
-    def restore(self, x: Array, predicted: Array, lowest: float) -> Array:
+    def restore(self, x: Array, predicted: Array, *, is_bounded: bool) -> Array:
         """Return a copy of the scene x with the missing light shared out as its own is.
 
-        `predicted` holds the `sums` of its image.
+        Its `predicted` image is overwritten.
         """
+        predicted = self._regional(_known_light(predicted, self._unknown, self._glow, out=predicted))
         missing = self._measured - predicted
-        if lowest == -math.inf:
+        if not is_bounded:
             return x + enlarged(missing / self._known, self._bins, x.shape)
         # Where there is no light to scale, the noise of a region's mean takes its place.
         gain = 1 + missing / (at_least(predicted, 0) + self._noise * self._known)
         # Spreading each region's factor as widely as its light was gathered makes the total come out right.
         gain = smoothed(gain.clip(0, FLUX_REGIONS.max_gain), self._sigmas)
-        gain = enlarged(gain, self._bins, x.shape)
-        return _rescaled(x, gain, lowest, lowest - self._noise, out=gain)
+        # A saturated body is at least as bright as it came out, whatever its rim says.
+        gain = enlarged(gain + self._saturated * at_least(1 - gain, 0), self._bins, x.shape)
+        return _rescaled(x, gain, self._glow, self._noise, out=gain)
 
 
 @pointwise
-def _known_light(image: Array, unknown: Array, dark: float) -> Array:
-    return namespace(image).where(unknown, 0, image - dark)
+def _known_light(image: Array, unknown: Array, glow: float | Array) -> Array:
+    return namespace(image).where(unknown, 0, image - glow)
 
 
 @pointwise
-def _rescaled(x: Array, gain: Array, lowest: float, base: float) -> Array:
-    """Return x with its light above `base` multiplied by the gain."""
-    return (x.clip(lowest, None) - base) * gain + base
+def _rescaled(x: Array, gain: Array, glow: float | Array, noise: float) -> Array:
+    """Return x with its light multiplied by the gain. That light counts from the `noise` below the `glow`."""
+    return (x - glow + noise) * gain + glow - noise

@@ -1,13 +1,14 @@
 """One frame as the solvers see it, and the way back from a solver's iterate to the method's outputs.
 
 The forward model is y = Hx + added + noise, on a `SceneGrid` and in noise units. H is the blur, and what is added is
-haze, or the dark level from beyond the planes of a widefield stack.
+the dark level from beyond the planes of a widefield stack.
 """
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from ...numerics.reductions import count_true
 from . import messages
 from .camera import Camera, leave_out_blemishes
 from .detail import DetailMaps, map_detail
-from .grid import SceneGrid, extrapolate_margins
-from .intensity import FluxCorrection, find_haze, flicker, plane_levels, widefield_flicker
+from .faint_detail import faint_points, faint_texture
+from .glow import find_glow
+from .grid import SceneGrid, extrapolate_margins, subdivided, upsampling
+from .intensity import FluxCorrection, Haze, find_haze, flicker, plane_levels, widefield_flicker
 from .psf import Psf
 from .settings import DeconvolutionSettings
 from .widefield import BinnedSolution
@@ -39,6 +42,8 @@ class FrameChecks:
     """A widefield stack is warned of if a larger fraction of its light is left unexplained."""
     misfit_block_px: int = 8
     """That is measured on blocks of this side. Larger ones ignore more of the noise, and of the PSF's errors."""
+    max_hidden_haze: float = 0.4
+    """A plane is warned of if structure in focus lies over a larger fraction of its haze."""
     max_checked_strength: float = 4
     """Above this strength the prior itself spoils the fit, so it is not checked."""
 
@@ -70,6 +75,8 @@ class DeconvolutionModel:
     """This is the best weight on the squares of the prior's derivatives."""
     derivative: float = 1.0
     """This is the size of a typical one of those derivatives."""
+    misfit: float = 0.0
+    """The modelled PSF of a widefield stack leaves this fraction of the light unexplained."""
     bleaching: float = 0.0
     """The logarithm of the light falls by this much with each plane."""
     stop: float | None = None
@@ -106,13 +113,6 @@ class DeconvolutionProblem:
         self.added: Array | None = None
         if self.grid.is_widefield:  # beyond its planes the scene is dark, and dark is not 0
             self.added = along((self.dark * (1 - self.blur.plane_gains())).astype(np.float32), 0, image)
-        self.haze: Array | None = None
-        """It is on the `image_grid`."""
-        if settings.remove_haze:
-            assert settings.haze_radius  # the plan has chosen one
-            radius = settings.haze_radius / settings.pixel_length
-            self.haze = padded(find_haze(image, radius, self.dark, camera.snr), self.image_grid.margins, "edge")
-            self.added = self.grid.take_from(self.image_grid, self.haze)
 
     def _correct_exposure(self, stack: Array) -> None:
         """Undo bleaching and flicker, in place."""
@@ -151,18 +151,45 @@ class DeconvolutionProblem:
         sides = self.settings.spacing(self.data.ndim)
         return [side / factor for side, factor in zip(sides, self.grid.factors, strict=True)]
 
+    @property
+    def is_bounded(self) -> bool:
+        """Tell whether the scene's light may not be negative."""
+        return bool(self.settings.nonnegative) or self.settings.method == "richardson-lucy"
+
+    @cached_property
+    def lower_bound(self) -> float | Array:
+        """Return the least that the scene may be: its glow on the grid, the dark level, or minus infinity."""
+        bound = self.image_lower_bound
+        return bound if np.isscalar(bound) else self.grid.take_from(self.image_grid, bound)
+
+    @cached_property
+    def image_lower_bound(self) -> float | Array:
+        """Return the same on the `image_grid`."""
+        settings, psf = self.settings, self.model.psf
+        if not self.is_bounded:
+            return -math.inf
+        if not settings.keep_glow or self.grid.is_widefield:
+            return self.dark
+        glow = find_glow(self.grid.sample(self.data), psf.widths, self.dark, self.model.camera.snr)
+        return padded(glow, self.image_grid.margins, "edge")
+
     def detail(self) -> DetailMaps:
         """Return the maps of the image's detail, on the `image_grid`."""
         grid, image = self.image_grid, self.grid.sample(self.data)
         blur = self.blur if grid == self.grid else grid.blur(self.model.psf.values, image)
         spacing, seen = self.settings.spacing(image.ndim), grid.measurements(~is_missing(image), False)
         detail = map_detail(
-            extrapolate_margins(image, grid, self.model.psf), seen, self.model.camera.snr, grid, blur.transfer, spacing
+            extrapolate_margins(image, grid, self.model.psf),
+            seen,
+            self.model.camera.snr,
+            grid,
+            blur.transfer,
+            spacing,
+            -math.inf if grid.is_widefield else self.image_lower_bound,
         )
         if grid.is_widefield:
+            detail.allow_for_misfit(self.model.misfit, self.model.psf.values, self.dark)
             affine(detail.pilot, 1, np.float32(self.dark * (1 - 1 / blur.mean_gain)), out=detail.pilot)
-        if self.haze is not None:
-            detail.pilot[...] -= self.haze
         return detail
 
     @cached_property
@@ -170,7 +197,7 @@ class DeconvolutionProblem:
         return FluxCorrection(
             self.data,
             self.clipped,
-            self.dark,
+            self.lower_bound if self.is_bounded else self.dark,
             self.model.psf,
             self.model.camera.snr,
             is_widefield=self.grid.is_widefield,
@@ -179,39 +206,61 @@ class DeconvolutionProblem:
 
 @dataclass(frozen=True, eq=False)
 class SceneEstimate:
-    """It is a scene x on the grid of a problem, which counts as being at or above its `lowest` value."""
+    """It is a scene x on the grid of a problem."""
 
     problem: DeconvolutionProblem
     x: Array
-    lowest: float
 
     def outputs(self, *, is_rough: bool = False) -> dict[str, np.ndarray]:
         """Return the method's outputs, in the image's units."""
         problem, camera, grid, built = self.problem, self.problem.model.camera, self.problem.grid, {}
-        x = self._with_flux_restored() if problem.settings.keep_light and not is_rough else self.x
+        x = self._bounded(self.x) if is_rough else self._finished()
         if problem.settings.residual:
-            built["residual"] = namespace(x).nan_to_num(self._residual(x)) * np.float32(camera.level)
+            built["residual"] = self._residual(self._predicted(x)) * np.float32(camera.level)
         if problem.settings.data_weights:
             built["data_weights"] = ~is_missing(grid.sample(problem.data))
-        if problem.haze is not None:
-            built["haze"] = problem.image_grid.crop(problem.haze) * np.float32(camera.level)
-        scene = _as_recorded(grid.crop(x), camera, camera.offset if self.lowest == problem.dark else -math.inf)
-        built["data"] = problem.blemishes.restore_fills(scene, grid.factors)
+        scene = grid.crop(x)
+        if problem.settings.remove_haze:
+            haze = self._haze(x).light
+            scene -= enlarged(haze, grid.factors, scene.shape)
+            built["haze"] = haze * np.float32(camera.level)
+        factors = upsampling(problem.settings, "ZYX"[-x.ndim :])
+        scene = scene if factors == grid.factors else subdivided(scene, factors)
+        lowest = camera.offset if problem.is_bounded else -math.inf
+        scene = _as_recorded(scene, camera, problem.model.psf.brightness, lowest)
+        built["data"] = problem.blemishes.restore_fills(scene, factors)
         return {name: to_numpy(image) for name, image in built.items()}
 
-    def check_residual(self) -> tuple[Remark, ...]:
+    def warnings(self, *, is_settled: bool) -> tuple[Remark, ...]:
+        """Return why the result may be wrong. The cone is judged only if the solver `is_settled`."""
+        found = self.problem.warnings + ((self._check_fit() if is_settled else ()) or self._check_residual())
+        if (
+            self.problem.settings.remove_haze
+            and (share := self._haze(self._finished()).hidden) > FRAME_CHECKS.max_hidden_haze
+        ):
+            found += (messages.CROWDED_HAZE(share=share),)
+        return found
+
+    def _haze(self, x: Array) -> Haze:
+        problem, settings = self.problem, self.problem.settings
+        assert settings.haze_radius  # the plan has chosen one
+        scene, image = binned(problem.grid.crop(x), problem.grid.factors), problem.grid.sample(problem.data)
+        radius = settings.haze_radius / settings.pixel_length
+        return find_haze(scene, image, radius, problem.dark, problem.model.camera.snr)
+
+    def _check_residual(self) -> tuple[Remark, ...]:
         """Return a warning of any part of the image that the scene does not explain."""
-        problem = self.problem
+        problem, settings = self.problem, self.problem.settings
         data = problem.grid.sample(problem.data)
         if alternating := tuple(check_alternation(data)):
             return alternating
         # A solve that was cut short on purpose, or smoothed hard, is not meant to reach the noise.
-        is_counted = not (problem.settings.tol or problem.settings.stop_early)
-        if is_counted or problem.settings.strength > FRAME_CHECKS.max_checked_strength:
+        if not (settings.tol or settings.stop_early) or settings.strength > FRAME_CHECKS.max_checked_strength:
             return ()
-        return tuple(check_residual(self._residual(self.x), data, problem.corner))
+        residual = namespace(data).where(is_missing(data), data, self._residual(self._predicted(self._bounded(self.x))))
+        return tuple(check_residual(residual, data, problem.corner))
 
-    def check_fit(self) -> tuple[Remark, ...]:
+    def _check_fit(self) -> tuple[Remark, ...]:
         """Return a warning if the scene does not explain the coarse part of a widefield stack.
 
         Through a wrong cone, no scene without negative light does.
@@ -223,7 +272,7 @@ class SceneEstimate:
             or problem.settings.strength > FRAME_CHECKS.max_checked_strength
         ):
             return ()
-        x = self._with_flux_restored()
+        x = self._with_flux_restored(self._bounded(self.x))
         bins, predicted = (
             (1, FRAME_CHECKS.misfit_block_px, FRAME_CHECKS.misfit_block_px),
             problem.grid.sample(self._predicted(x)),
@@ -238,28 +287,53 @@ class SceneEstimate:
         )
         return (messages.POOR_FIT(share=misfit),) if misfit > FRAME_CHECKS.max_widefield_misfit else ()
 
-    def _residual(self, x: Array) -> Array:
-        """Return the data less what a scene predicts. A saturated pixel is explained by anything brighter."""
+    def _finished(self) -> Array:
+        """Return the scene with its faint detail and its light given back, as far as the settings ask for that."""
+        problem, x = self.problem, self._bounded(self.x)
+        settings, snr = problem.settings, problem.model.camera.snr
+        if settings.keep_texture and not problem.grid.is_widefield:
+            x = self._stepped(
+                x, partial(faint_texture, widths=problem.model.psf.widths, snr=snr, strength=settings.strength)
+            )
+            x = self._stepped(x, partial(faint_points, widths=problem.model.psf.widths, snr=snr))
+        return self._with_flux_restored(x) if settings.keep_light else x
+
+    def _stepped(self, x: Array, step_of: Callable[[Array, Array], Array]) -> Array:
+        """Move a scene, in place, by the step that a function makes of its predicted image and its residual."""
+        grid, predicted = self.problem.grid, self._predicted(x)
+        step, inside = step_of(grid.sample(predicted), self._residual(predicted)), grid.crop(x)
+        inside += enlarged(step, grid.factors, inside.shape) if max(grid.factors) > 1 else step
+        return at_least(x, self.problem.lower_bound, out=x)
+
+    def _bounded(self, x: Array) -> Array:
+        """Return a copy of a scene that meets the lower bound, which the iterates do only in the limit."""
+        return at_least(x, self.problem.lower_bound)
+
+    def _predicted(self, x: Array) -> Array:
+        """Return what a scene would have given without noise."""
+        scene = at_least(x, self.problem.dark if self.problem.is_bounded else -math.inf)[None]
+        return self.problem.blur.predict(scene, self.problem.added, spare=scene)
+
+    def _residual(self, predicted: Array) -> Array:
+        """Return the image minus what is `predicted` on the grid, and 0 wherever the data do not contradict that."""
         problem, grid = self.problem, self.problem.grid
-        residual = grid.sample(problem.data) - grid.sample(self._predicted(x))
+        residual = _known_difference(grid.sample(problem.data), grid.sample(predicted))
         if problem.clipped is not None:
             residual[grid.sample(problem.clipped) & (residual < 0)] = 0
         return residual
 
-    def _predicted(self, x: Array) -> Array:
-        """Return what a scene would have given without noise."""
-        scene = at_least(x, self.lowest)[None]
-        return self.problem.blur.predict(scene, self.problem.added, spare=scene)
-
-    def _with_flux_restored(self) -> Array:
-        return self.problem.flux_correction.restore(self.x, self._regional_light, self.lowest)
-
-    @cached_property
-    def _regional_light(self) -> Array:
-        return self.problem.flux_correction.sums(self._predicted(self.x))
+    def _with_flux_restored(self, x: Array) -> Array:
+        return self.problem.flux_correction.restore(x, self._predicted(x), is_bounded=self.problem.is_bounded)
 
 
 @pointwise
-def _as_recorded(x: Array, camera: Camera, lowest: float) -> Array:
-    """Return a scene in the image's units."""
-    return (x * camera.level + camera.mean).clip(lowest, None)
+def _known_difference(data: Array, predicted: Array) -> Array:
+    return namespace(data).where(namespace(data).isnan(data), 0, data - predicted)
+
+
+@pointwise
+def _as_recorded(x: Array, camera: Camera, brightness: float, lowest: float) -> Array:
+    """Return a scene in the image's units, with its light above the offset multiplied by the `brightness`."""
+    return (x * (camera.level * brightness) + (camera.offset + (camera.mean - camera.offset) * brightness)).clip(
+        lowest, None
+    )

@@ -2,16 +2,18 @@
 
 In noise units, they solve::
 
-    minimise f(Hx + added; y) + λ·Σ w·φ(Dx)  over x ≥ dark
+    minimise f(Hx + added; y) + λ·Σ w·φ(Dx)  over x ≥ glow
 
 where f is the Gaussian or Poisson fidelity, λ the weight, w its local factors from the `DetailMaps`, D the derivatives
-and φ the potential. `methods.priors` chooses D and φ, and `numerics.admm` iterates.
+and φ the potential. The glow is the problem's `lower_bound`. `methods.priors` chooses D and φ, and `numerics.admm`
+iterates.
 """
 
 import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Self
 
@@ -19,7 +21,7 @@ import numpy as np
 
 from ...core.method import Step
 from ...numerics.admm import DataFidelity, LowerBound, admm
-from ...numerics.arrays import Array, at_least, beside, filled, is_missing, namespace, pointwise, size_of
+from ...numerics.arrays import Array, affine, at_least, beside, filled, is_missing, namespace, pointwise, size_of
 from ...numerics.binning import binned, enlarged, smoothed
 from ...numerics.derivatives import hessian
 from ...numerics.fidelities import DiagonalFidelity, PixelFidelity
@@ -37,13 +39,20 @@ class AutomaticWeights:
     """These turn the measured detail into a prior. All are empirical."""
 
     slope_over_wiener: dict[str, float] = field(
-        default_factory=lambda: {"hdtv": 1.85, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
+        default_factory=lambda: {"hdtv": 1.6, "tv": 2.1, "huber": 2.0, "student-t": 3.0, "tikhonov": 0.35}
     )
     """Each prior has this slope at a typical derivative, over that of the quadratic prior that is best there. Higher
     leaves less noise and less detail. Tikhonov's one weight must also suit the parts that hold most detail."""
-    split_hdtv_corner_factor: float = 0.2
-    """With multipliers, hdtv takes this fraction of the usual corner. Faint structure lies below a rounder one, and is
-    blurred."""
+    hdtv_corner_over_derivative: float = 1.4
+    """hdtv is quadratic up to so many typical derivatives. Lower flattens the crests of filaments, and higher smooths
+    an empty background less."""
+    level_sigmas_psf_widths: tuple[float, float] = (0.3, 0.75)
+    """Fluorescence varies in proportion to its level, so hdtv smooths a crest less than the valleys beside it. A place
+    is compared with its surroundings through these two blurs. A smaller first one follows the pilot's ringing."""
+    min_level_sigmas: float = 5.0
+    """So many noise levels are added to both. Fewer let the noise make crests in the dark."""
+    max_level_factor: float = 2.0
+    """The weight changes by at most this factor. Higher sharpens filaments until they break into beads."""
     max_student_local_factor: float = 4.0
     """With a larger factor on its weight, Student's potential has no unique prox. Lower leaves noise in empty parts."""
 
@@ -55,7 +64,7 @@ class AdmmSchedule:
     tol: float = 1.5e-3
     """It stops at this relative change in an iteration."""
     slow_tol: float = 3e-4
-    """This takes its place with saturation or haze, where the iterates go on improving by small steps."""
+    """This takes its place with saturation, where the iterates go on improving by small steps."""
     widefield_iterations: int = 24
     """A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles
     agree."""
@@ -127,46 +136,53 @@ class AdmmPenalties:
 
 def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int) -> DeconvolutionSettings:
     """Return the settings with the weight, corner, noise and limits that were left open filled in from the `model`."""
-    is_sharp = settings.method == "hdtv" and settings.is_split(ndim)
     factor = WEIGHTS.slope_over_wiener[settings.method]
+    corner = settings.automatic_corner(model.derivative)
+    if settings.method == "hdtv" and settings.is_split(ndim):  # only then does the corner follow the local weight
+        corner = WEIGHTS.hdtv_corner_over_derivative * model.derivative
     return settings.filled(
         weight=factor * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
-        corner=settings.automatic_corner(model.derivative * (WEIGHTS.split_hdtv_corner_factor if is_sharp else 1)),
+        corner=corner,
         noise="gaussian" if model.camera.zero is None else "poisson",
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
         max_iter=200,
-        # Saturated patches fill in slowly, and a background without its haze is slow to settle on the bound.
-        tol=SCHEDULE.tol if settings.saturation is None and not settings.remove_haze else SCHEDULE.slow_tol,
+        tol=SCHEDULE.tol if settings.saturation is None else SCHEDULE.slow_tol,
     )
 
 
 def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> Iterator[Step]:
     """Yield the iterates of ADMM. They start from an `earlier` result, or else from a linear estimate."""
     settings, model, grid = problem.settings, problem.model, problem.grid
-    lowest, notes = problem.dark if settings.nonnegative else -math.inf, problem.notes
+    notes = problem.notes
     regularizer = Regularizer(settings, settings.derivatives(problem.spacing), model.derivative)
     penalties, coarse = AdmmPenalties.of(model, regularizer.penalty, is_widefield=grid.is_widefield), None
     if has_coarse_start(problem):
-        for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / settings.upsample, penalties):
+        for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / max(grid.factors), penalties):
             yield Step(
                 0.0,
-                lambda: SceneEstimate(problem, rough_picture(coarse, problem), lowest).outputs(is_rough=True),
+                lambda: SceneEstimate(problem, rough_picture(coarse, problem)).outputs(is_rough=True),
                 lambda: math.inf,
                 counts=False,
             )
     x, local = _start_and_weights(problem)
-    x = x if coarse is None else with_coarse_part(coarse, x[0], lowest)[None]
-    if earlier is not None and not problem.blemishes.fills:
+    x = x if coarse is None else with_coarse_part(coarse, x[0], problem.dark)[None]
+    if earlier is not None and earlier.shape == tuple(grid.crop(x[0]).shape) and not problem.blemishes.fills:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
-    bound = LowerBound(lowest, penalties.bound, x) if settings.nonnegative else None
+        affine(
+            grid.crop(x[0]),
+            1 / model.psf.brightness,
+            problem.dark * (1 - 1 / model.psf.brightness),
+            out=grid.crop(x[0]),
+        )
+    bound = LowerBound(problem.lower_bound, penalties.bound, x) if settings.nonnegative else None
     regularizer = replace(regularizer, local=local, penalty_scale=penalties.prior_scale)
     steps = regularizer.minimize(_fidelity(problem, x, penalties), x, bound, _evenly_weighted(problem, x[0]))
     del x
     for count, step in enumerate(steps, 1):
         if bound and grid.is_widefield and count == SCHEDULE.loose_bound_iterations:
             bound.tighten(SCHEDULE.bound_tightening_factor, step.x)
-        estimate = SceneEstimate(problem, step.x[0], lowest)
+        estimate = SceneEstimate(problem, step.x[0])
         yield Step(
             step.change,
             estimate.outputs,
@@ -177,14 +193,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
             and step.settled
             and count >= SCHEDULE.widefield_iterations,
             notes=notes,
-            warnings=lambda: (
-                problem.warnings
-                + (
-                    (estimate.check_fit() or estimate.check_residual())
-                    if count >= SCHEDULE.loose_bound_iterations
-                    else ()
-                )
-            ),
+            warnings=partial(estimate.warnings, is_settled=count >= SCHEDULE.loose_bound_iterations),
         )
 
 
@@ -205,9 +214,28 @@ def _start_and_weights(problem: DeconvolutionProblem) -> tuple[Array, Callable[[
         else namespace(detail.prior_slope).ones_like(detail.prior_slope)
     )
     factors = factors.clip(0, WEIGHTS.max_student_local_factor) if settings.method == "student-t" else factors
-    factors /= settings.upsample
-    start = grid.take_from(plain, detail.pilot)[None]
+    factors /= max(grid.factors)
+    start = grid.take_from(plain, detail.pilot, is_scene=True)[None]
+    if settings.method == "hdtv" and settings.adaptive and not grid.is_widefield:
+        whole = _level_factors(detail.pilot, problem)
+        whole *= DetailMaps.enlarge(factors, plain)
+        xp = namespace(whole)
+        compact = xp.astype(whole.clip(None, 6e4), xp.float16)
+        return start, lambda: grid.cut_seams(grid.take_from(plain, xp.astype(compact, xp.float32)))
     return start, lambda: grid.cut_seams(grid.take_from(plain, DetailMaps.enlarge(factors, plain)))
+
+
+def _level_factors(pilot: Array, problem: DeconvolutionProblem) -> Array:
+    """Return factors on the weight that make the prior act on the logarithm of the light, as Richardson-Lucy does."""
+    widths, (near, far), bins = problem.model.psf.widths, WEIGHTS.level_sigmas_psf_widths, (2,) * pilot.ndim
+    light = at_least(smoothed(pilot, [near * width for width in widths]), problem.dark)
+    around = enlarged(smoothed(binned(light, bins), [far * width / 2 for width in widths]), bins, light.shape)
+    return _squared_ratio(around, light, WEIGHTS.min_level_sigmas - problem.dark, out=around)
+
+
+@pointwise
+def _squared_ratio(around: Array, light: Array, added: float) -> Array:
+    return (((around + added) / (light + added)) ** 2).clip(1 / WEIGHTS.max_level_factor, WEIGHTS.max_level_factor)
 
 
 def _evenly_weighted(problem: DeconvolutionProblem, start: Array) -> Callable[[Array], Array]:
