@@ -101,6 +101,12 @@ def test_the_place_of_an_unexplained_part_is_told_in_the_input(where, told):
     assert not list(check_residual(residual, 100 * data))
 
 
+def test_one_badly_fitted_bead_is_no_unexplained_line():
+    residual, data = np.random.default_rng(0).normal(size=(2, 200, 200)).astype(np.float32)
+    residual[50:52, 70], data[50:52, 70] = 70, 130
+    assert not list(check_residual(residual, data))
+
+
 def test_stripes_and_alternating_lines_are_warned_of():
     rng, image = np.random.default_rng(0), photographed(specimen(96, 96))
     residual = (rng.normal(size=(96, 96)) + rng.normal(size=96)).astype(np.float32)

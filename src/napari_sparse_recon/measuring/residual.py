@@ -77,7 +77,11 @@ def check_residual(
         return left / np.maximum(RESIDUAL_CHECK.max_sigmas**2, max_share**2 * signal)
 
     count = float(weights.sum())
-    whole, signal = (np.array(dot(each, each) / count) for each in (residual, data))
+    signal = np.array(dot(data, data) / count)
+    # One bright bead, which no PSF fits exactly, must not condemn the line that it lies on.
+    most = 3 * max(RESIDUAL_CHECK.max_sigmas, math.sqrt(signal))
+    residual = residual.clip(-most, most)
+    whole = np.array(dot(residual, residual) / count)
     for axis in (-2, -1):
         line = [*[1] * (len(shape) - 2), *((1, shape[-1]) if axis == -2 else (shape[-2], 1))]
         stripes = float(np.mean(np.square(to_numpy(binned(residual, line)), dtype=float)))
