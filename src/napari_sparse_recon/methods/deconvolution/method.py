@@ -12,10 +12,10 @@ from ...core.calibration import CalibratedImage, Calibration
 from ...core.messages import Remark
 from ...core.method import ArrayInput, Frame, Layout, Method, Output, Step
 from ...core.settings import Presentation
+from ...measuring.excerpt import busiest_part
 from ...numerics.blur import COLUMN_MEMORY
 from . import messages
 from .camera import leave_out_blemishes
-from .excerpt import busiest_part
 from .grid import SceneGrid, upsampling
 from .planning import DeconvolutionPlan, make_plan
 from .problem import DeconvolutionModel, DeconvolutionProblem

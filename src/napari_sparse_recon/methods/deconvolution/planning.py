@@ -10,10 +10,10 @@ import numpy as np
 
 from ...core.messages import Remark, note
 from ...core.method import Frame, Plan
+from ...measuring.excerpt import busiest_part
 from ...numerics.derivatives import directional
 from . import messages
 from .camera import Camera, characterize_camera, leave_out_blemishes, noise_variance
-from .excerpt import busiest_part
 from .grid import ALIGNMENT, SceneGrid
 from .intensity import bleaching_rate, flicker, haze_radius_of, plane_levels
 from .problem import DeconvolutionModel, DeconvolutionProblem

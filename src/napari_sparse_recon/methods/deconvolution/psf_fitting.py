@@ -185,7 +185,7 @@ def _refine_widths(misfit: _WhittleMisfit, psf: Psf) -> Fitted | None:
 
 def _refine_optics(misfit: _WhittleMisfit, trial: PsfTrial, settings: DeconvolutionSettings) -> Fitted | None:
     """Return the NA and the depth that fit best, or None if no NA is clearly best."""
-    given, pixel = microscope_of(settings, trial.channel), settings.pixel_size or 1.0
+    given, pixel = microscope_of(settings, trial.channel), settings.pixel_length
     immersion, z_step = given.objective.immersion_index, settings.z_step if len(trial.shape) == 3 else None
 
     def with_optics(na: float, depth: float) -> DeconvolutionSettings:
@@ -227,16 +227,14 @@ def _refine_optics(misfit: _WhittleMisfit, trial: PsfTrial, settings: Deconvolut
 
 
 def _line_search(cost: Callable[[float], float], candidates: np.ndarray) -> float:
-    """Return the best of the `candidates`, improved by halving the way to its neighbours."""
-    best = int(np.argmin([cost(float(value)) for value in candidates]))
-    low, middle, high = (
-        float(candidates[index]) for index in np.clip([best - 1, best, best + 1], 0, len(candidates) - 1)
-    )
-    for _ in range(3):
-        points = [low, math.sqrt(low * middle), middle, math.sqrt(middle * high), high]
-        best = min((2, 1, 3), key=lambda index: cost(points[index]))
-        low, middle, high = points[best - 1 : best + 2]
-    return middle
+    """Return the best of the `candidates`, improved by Brent's method between its neighbours."""
+    from scipy import optimize  # slow to import
+
+    costs = [cost(float(value)) for value in candidates]
+    best = int(np.argmin(costs))
+    bounds = np.sort(np.log(candidates.take([best - 1, best + 1], mode="clip")))
+    found = optimize.minimize_scalar(lambda log: cost(math.exp(log)), bounds=bounds, options={"xatol": 0.02})
+    return math.exp(found.x) if found.fun < costs[best] else float(candidates[best])
 
 
 def _simplex_search(

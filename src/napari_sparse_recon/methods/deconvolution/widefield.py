@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.settings import rounded
+from ...measuring.excerpt import busiest_box
 from ...numerics.arrays import Array, along, at_least, beside, filled, namespace, pointwise, take
 from ...numerics.binning import binned
 from ...numerics.fourier import Fourier, fast_length
@@ -19,7 +20,6 @@ from ...numerics.parallel import map_parallel
 from ...numerics.peaks import peak_offset
 from ...numerics.transforms import Basis
 from .camera import Camera, noise_variance
-from .excerpt import busiest_box
 from .psf import Psf, make_psf
 from .settings import DeconvolutionSettings
 

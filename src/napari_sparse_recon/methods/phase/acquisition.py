@@ -16,9 +16,9 @@ from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from ...core.messages import Remark
+from ...measuring.excerpt import busiest_window
 from ...numerics.diagonal_tv import steepness
 from ...numerics.transforms import Basis
 from . import messages
@@ -27,7 +27,6 @@ from .fitting import OPTICS_SEARCH, OpticsFit, best_fit, cost_of, evenly_spread_
 from .likelihood import RingSample, StackEvidence
 from .linear import local_weights, tv_weight
 from .optics import PhaseMicroscope, RadialLookup
-from .preprocessing import busiest_window
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
@@ -130,7 +129,8 @@ class PhaseTrial:
         self._reduced, self._planes = ReducedStack(spectra), evenly_spread_planes(spectra.planes.z, TRIAL.max_planes)
         self._evidence, self._fine = spectra.evidence.of_planes(self._planes), spectra.lookup
         images, density = self._reduced.images, self._reduced.lookup.density
-        self._window = busiest_window(images.values[self._planes].var(0) * images.measured, TRIAL.window_px)
+        activity = images.values[self._planes].var(0) * images.measured
+        self._window = busiest_window(activity, (TRIAL.window_px,) * 2, core=0.5)
         self._images = images.part(self._planes, self._window)
         self._basis = Basis(self._images.light.shape, periodic=False)
         self._bands = RingSample(RadialLookup(self._basis, density), TRIAL.max_cycles_per_sample * min(density))
@@ -170,6 +170,8 @@ class PhaseTrial:
         A camera's offset scales all contrast down alike. But the part that is quadratic in the phase should fall with
         the square of the rest, so it shows the true scale of any specimen that is not weak.
         """
+        from scipy import optimize  # slow to import
+
         model, lookup, basis = PhaseModel.of(self._evidence, fit), self._reduced.lookup, self._basis
         spectra, own = self._reduced.spectra[self._planes], RadialLookup(basis, lookup.density)
         pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)

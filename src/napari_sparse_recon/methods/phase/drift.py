@@ -10,13 +10,13 @@ from itertools import combinations
 import numpy as np
 from scipy import fft
 
+from ...measuring.excerpt import busiest_window
 from ...numerics.parallel import map_parallel
 from ...numerics.peaks import peak_offset
 from ...numerics.transforms import Basis
 from .fitting import OpticsFit, evenly_spread_planes
 from .likelihood import RingSample, StackEvidence
 from .optics import RadialLookup, WeakObjectTransfer
-from .preprocessing import busiest_window
 from .problem import StackSpectra
 
 
@@ -91,7 +91,7 @@ def registered(spectra: StackSpectra, fit: OpticsFit) -> tuple[StackSpectra, flo
 
 def _busiest_part(contrast: np.ndarray, side: int) -> np.ndarray:
     """Return the square part of the stack that changes most along z."""
-    return contrast[(slice(None), *busiest_window(contrast[:, ::4, ::4].var(0), side, 4))]
+    return contrast[(slice(None), *busiest_window(contrast[:, ::4, ::4].var(0), (side, side), 4, core=0.5))]
 
 
 def measure_drift(contrast: np.ndarray, defocus: np.ndarray, transfer: WeakObjectTransfer) -> np.ndarray:

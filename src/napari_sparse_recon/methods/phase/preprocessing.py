@@ -295,14 +295,6 @@ def _both(region: np.ndarray | None, other: np.ndarray) -> np.ndarray:
     return other if region is None else region & other
 
 
-def busiest_window(activity: np.ndarray, side: int, stride: int = 1) -> tuple[slice, ...]:
-    """Return the square window whose middle has the most `activity`, which is given at every `stride` pixels."""
-    around = ndimage.uniform_filter(activity, max(1, side // (2 * stride)))
-    centre = np.multiply(np.unravel_index(np.argmax(around), around.shape), stride)
-    starts = np.minimum(centre - side // 2, np.multiply(around.shape, stride) - side).clip(0)
-    return tuple(slice(start, start + side) for start in starts.tolist())
-
-
 def usable_planes(stack: np.ndarray) -> np.ndarray:
     """Return which planes are images, rather than dark, blank or missing."""
     stride = max(1, min(stack.shape[1:]) // _PLANE_SAMPLES)

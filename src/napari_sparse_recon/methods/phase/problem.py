@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from ...measuring.excerpt import busiest_window
 from ...measuring.noise import measure_noise
 from ...numerics.arrays import Array, at_least, copy_of, namespace
 from ...numerics.binning import box_mean, whole_blocks
@@ -26,7 +27,7 @@ from .linear import (
     wiener_gain,
 )
 from .optics import PhaseMicroscope, RadialLookup, WeakObjectTransfer
-from .preprocessing import ContrastPlanes, busiest_window
+from .preprocessing import ContrastPlanes
 from .settings import PhaseSettings
 
 
@@ -203,11 +204,9 @@ def _camera_noise(planes: ContrastPlanes) -> float:
     """Return the noise's σ in the plane with the least detail, at the coarser scales that carry the phase."""
     measured = np.ones(planes.light.shape, bool) if planes.measured is None else planes.measured
     # The window is sought on a coarse grid, after a blur that draws it away from any edge.
-    stride = 8
+    stride, sizes = 8, (STACK_AVERAGING.noise_window_px,) * 2
     thinned = measured[::stride, ::stride].astype(np.float32)
-    window = busiest_window(
-        ndimage.gaussian_filter(thinned, 8, mode="constant"), STACK_AVERAGING.noise_window_px, stride
-    )
+    window = busiest_window(ndimage.gaussian_filter(thinned, 8, mode="constant"), sizes, stride, core=0.5)
     parts = planes.contrast[(slice(None), *window)]
     flattest = parts[np.argmin(np.abs(np.diff(parts[:, ::4], 2)).mean((1, 2)))]
     noise = measure_noise(np.where(measured[window], flattest, np.nan))

@@ -74,6 +74,8 @@ MODELLING = SinogramModelling()
 class SinogramState:
     """Holds what the typical sinogram decided for the whole scan, besides the settings."""
 
+    level: float
+    """This is the σ of the noise, in units of which the slice is solved."""
     typical: float
     """This is the size of a typical derivative, in noise levels."""
     is_truncated: bool
@@ -179,7 +181,7 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         scan = survey(frame, settings)
         settings = scan.settings
         if settings.method == "back-projection":
-            state = SinogramState(1.0, scan.is_truncated, scan.axis_was_found)
+            state = SinogramState(1.0, 1.0, scan.is_truncated, scan.axis_was_found)
             return Plan(settings.filled(max_iter=1, tol=0), state, scan.notes, warnings=scan.warnings)
         sinogram = fill_along_bins(without_rings(screened(frame, settings)[0], settings))
         check_noise_level(settings.noise_level, sinogram)
@@ -198,13 +200,13 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         fills_disc = not settings.circle and _overflows_square(sinogram, size, level, settings)
         return Plan(
             settings,
-            SinogramState(typical, scan.is_truncated, scan.axis_was_found, fills_disc),
+            SinogramState(level, typical, scan.is_truncated, scan.axis_was_found, fills_disc),
             notes,
             warnings=scan.warnings,
         )
 
     def iterate(self, frame: Frame, plan: SinogramPlan) -> Iterator[Step]:
-        settings, level = plan.settings, np.float32(plan.settings.noise_level or 1)
+        settings, level = plan.settings, np.float32(plan.state.level)
         lines, spoilt = screened(frame, settings)
         notes = spoilt.notes(names=_SLICES)
         if plan.state.follows_axis:
@@ -214,7 +216,7 @@ class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
         sinogram, direct = without_rings(lines, settings) / level, settings.method == "back-projection"
         count, bins = sinogram.shape
         size, margin = _size(bins, settings), _margin(bins, plan)
-        radon = Radon(size + 2 * margin, bins, degrees_of(count, settings), settings.center or 0)
+        radon = Radon(size + 2 * margin, bins, degrees_of(count, settings), settings.axis_bin)
         offsets, inner = np.arange(size) - size // 2, (slice(margin, margin + size),) * 2
         shown = frame.device.put(np.hypot(offsets[:, None], offsets) <= (size // 2 if settings.circle else math.inf))
         lowest = np.float32(0 if settings.nonnegative and not direct else -math.inf)
@@ -295,7 +297,7 @@ def _overflows_square(sinogram: np.ndarray, size: int, level: float, settings: S
     angles = np.radians(degrees_of(count, settings))
     # A ray is interpolated from the pixels on either side, so those just beside the square still touch it.
     shadow = (size / 2 + 1) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
-    beside = sinogram[np.abs(np.arange(bins) - (settings.center or 0)) > shadow[:, None]]
+    beside = sinogram[np.abs(np.arange(bins) - settings.axis_bin) > shadow[:, None]]
     return bool(beside.size and beside.mean() > MODELLING.min_overflow_standard_errors * level / math.sqrt(beside.size))
 
 
@@ -308,7 +310,7 @@ def _back_projected(
     """
     count, bins = sinogram.shape
     added = round(2 * MODELLING.truncation_margin_share * bins) if is_truncated else 0
-    radon = Radon(size, bins + 2 * added, degrees_of(count, settings), (settings.center or 0) + added)
+    radon = Radon(size, bins + 2 * added, degrees_of(count, settings), settings.axis_bin + added)
     return radon.filtered_back_projection(device.put(np.pad(sinogram, ((0, 0), (added, added)), "linear_ramp")), window)
 
 

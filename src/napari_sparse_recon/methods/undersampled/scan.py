@@ -104,7 +104,7 @@ def without_rings(lines: np.ndarray, settings: SinogramSettings) -> np.ndarray:
     """Return the line integrals without their stripes, if that is set."""
     if not settings.remove_rings:
         return lines
-    return detector.without_stripes(lines, degrees_of(len(lines), settings), settings.center or 0)
+    return detector.without_stripes(lines, degrees_of(len(lines), settings), settings.axis_bin)
 
 
 def follow_axis(lines: np.ndarray, settings: SinogramSettings, is_truncated: bool) -> float:
@@ -112,7 +112,7 @@ def follow_axis(lines: np.ndarray, settings: SinogramSettings, is_truncated: boo
 
     That of the typical slice stays, unless the odd and the even projections agree on another.
     """
-    typical, degrees = settings.center or 0, degrees_of(len(lines), settings)
+    typical, degrees = settings.axis_bin, degrees_of(len(lines), settings)
     lines = detector.fill_along_bins(without_rings(lines, settings))
     found = find_centre(lines, degrees, is_truncated)
     if found is None or abs(found - typical) < GEOMETRY.min_centre_offset_bins:
@@ -144,7 +144,7 @@ def survey(frame: Frame, settings: SinogramSettings) -> SinogramSurvey:
     if is_sought and found is not None and abs(found - middle) >= GEOMETRY.min_centre_offset_bins:
         settings = settings.filled(center=round(found, 2))
     settings = settings.filled(center=middle)
-    centre = settings.center or 0
+    centre = settings.axis_bin
 
     notes = ["each row is a projection"] if settings.angle_axis == "Y" else []
     if settings.values == "counts":

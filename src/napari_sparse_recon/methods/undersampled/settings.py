@@ -101,3 +101,9 @@ class SinogramSettings(UndersampledSettings):
     window: Window = setting(
         "ramp", "The filter. hann is the smoothest.", label="Filter", when={"method": ("back-projection",)}
     )
+
+    @property
+    def axis_bin(self) -> float:
+        """Return the `center`, once it has been resolved."""
+        assert self.center is not None, "the survey resolves the center"
+        return self.center
