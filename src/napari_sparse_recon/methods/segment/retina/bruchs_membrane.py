@@ -40,7 +40,7 @@ def bruchs_membrane(image: np.ndarray, rpe: np.ndarray, step: float) -> np.ndarr
     edges = edge_gains(resampled(image, guide, step * offsets), np.array([-SEARCH.detachment_cost]))[:, 0]
     gains = np.maximum(edges, 0) * (np.minimum(under, lift) > least)
     cost = np.where(under < 0, -under, SEARCH.detachment_cost * np.minimum(under, 1) - gains)
-    level, stiff = np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[1] * smoothness(rpe)])
+    level, stiff = np.zeros((len(rpe) - 1, 1)), np.array([2 * SEARCH.bends[-1] * smoothness(rpe)])
     marginals = min_marginals(SurfaceCosts(cost[:, None], np.zeros((len(rpe), 0, 0)), level, stiff), 0)
     height = offsets[0] + best_rows(marginals)[:, 0] + lift[:, 0]
     is_lifted = ndimage.binary_propagation(height > least, mask=height > 1)

@@ -94,6 +94,8 @@ def _clearness(tracing: Tracing) -> np.ndarray:
     surface = (tracing.under_surface - vitreous - 2 * scatter) / LAYERS[RNFL].brightness
     at_most(np.s_[ILM:ELM], surface / CONFIDENCE.min_contrast)
     at_most(RPE, outer, shown(RPE - 1, OPL), shown(RPE - 1, RPE), 2 - widening)
+    # No shadow makes the choroid outshine the epithelium, so a dip below zero is not bridged.
+    at_most(RPE, 2 + _contrast(tracing, RPE - 1, RPE) / CONFIDENCE.min_contrast)
     at_most(np.s_[ELM:RPE], clear[RPE], shown(ZONE, OPL), 2 + widening)
     at_most(np.s_[IPL:ELM], inner)
     # Thick nerve fibres may have swallowed the layers beneath, unless all of those were found as well.

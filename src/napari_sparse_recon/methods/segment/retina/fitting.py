@@ -34,9 +34,9 @@ class LayerSearch:
     """It multiplies the squared deviations of a thickness. More steadies faint lines, and flattens true changes."""
     thickness_floor: float = 0.02
     """It is added to a thickness before the logarithm is taken, so that a layer may vanish."""
-    bends: tuple[float, float] = (0.16, 0.3)
-    """A step of one row costs this much along the surface and the nerve fibres, and along the deeper lines. More
-    bridges shadows, and cuts corners."""
+    bends: tuple[float, float, float] = (0.05, 0.16, 0.3)
+    """A step of one row costs this much along the surface and the outline, along the nerve fibres, and along the deeper
+    lines. More bridges shadows, and cuts the corners of a fovea or a druse."""
     tie: float = 0.04
     """A difference of one row between like scans costs this much. More steadies noisy scans, and blurs the map."""
     rival_distance: float = 0.07

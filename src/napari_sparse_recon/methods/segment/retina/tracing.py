@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ....numerics.binning import binned
 from ....numerics.smoothing import smooth
-from .anatomy import ELM, ILM, IPL, LAYERS, RNFL, RPE, ZONE, LayerModel, layered_model, outline_model, usual_brightness
+from .anatomy import ELM, ILM, IPL, LAYERS, RPE, ZONE, LayerModel, layered_model, outline_model, usual_brightness
 from .bruchs_membrane import bruchs_membrane
 from .columns import mean_between, odd_columns, unbinned
 from .fitting import SEARCH, ModelFit, SearchGrid, averaged, bridged, fit_model, resampled, smoothness
@@ -99,7 +99,7 @@ def trace_layers(image: np.ndarray, adjacent: Sequence[np.ndarray] = ()) -> Trac
     rim = ndimage.grey_closing(inner, odd_columns(SEARCH.pit_of_width, len(inner)))
     pit = np.clip((1 - inner / rim) / SEARCH.pit_depth, 0, 1) ** 1.5
     model = layered_model(usual, pit, SEARCH.tolerance)
-    bend = np.where(np.arange(len(model.steps)) <= RNFL, *SEARCH.bends) * smoothness(inner)
+    bend = np.take(SEARCH.bends, np.arange(len(model.steps)), mode="clip") * smoothness(inner)
     grid = SearchGrid(rows, _expected_slopes(model, inner, rows), bend, SEARCH.sweeps[1])
 
     first = fit_model(flat, model, grid)
