@@ -123,7 +123,7 @@ class TestDeconvolution(DeviceContract, deconvolution.TestDeconvolution):
             {"psf": gaussian(1, 1, 1), "axes": "ZYX"},
         ),
         "interpolated": plane(psf=None, upsample=3, upsample_axis="Y"),
-        "haze": plane(remove_haze=True),
+        "haze": plane(remove_haze=True, offset=-2000),
         "upsampled, of degree 3": plane(upsample=2, upsample_axis="X", degree=3),
         "periodic and Gaussian": plane(boundary="periodic", noise="gaussian", nonnegative=False),
         "multiplicative": plane(method="huber", form="multiplicative"),

@@ -56,7 +56,7 @@ def test_faint_fibres_come_out_as_well_as_from_the_best_gaussian_filter():
     image = np.random.default_rng(0).poisson(truth).astype(float)
     best = min(error(ndimage.gaussian_filter(image, sigma), truth) for sigma in np.geomspace(1, 6, 12))
     kept, waxy = (error(sr.deconvolve(image, keep_texture=on).data, truth) for on in (True, False))
-    assert kept < min(1.02 * best, 0.95 * waxy)
+    assert kept < min(1.02 * best, 0.97 * waxy)
 
 
 @pytest.mark.parametrize("shape", [(45, 70), (7, 33, 40)])

@@ -262,10 +262,12 @@ def faint_points(predicted: Array, residual: Array, widths: Sequence[float], snr
     z = xp.minimum(z, lost / noise / POINTS.min_lost_share).clip(2, 10)
     likelihood = xp.exp(z**2 / 2) / z**ndim * (math.sqrt(2 * math.pi) / POINTS.height_range_sigmas)
     found = xp.zeros_like(residual)
-    # A peak must not vouch for itself, nor its mirror image at an edge for it.
-    own = 2 / math.prod(min(math.sqrt(2 * math.pi) * POINTS.region_sigma_px, size) for size in residual.shape)
+    region, own = POINTS.region_sigma_px / bins[0], 1.0
+    for size, place in zip(dips.shape, places, strict=True):  # a peak must not vouch for itself
+        weights = smoothed(np.eye(size, dtype=np.float32), (region, 0)).diagonal() / bins[0]
+        own = own * beside(weights, z)[place]
     for _ in range(POINTS.rounds):
-        density = smoothed(binned(found, bins), [POINTS.region_sigma_px / side for side in bins])[places]
+        density = smoothed(binned(found, bins), [region] * ndim)[places]
         others = (density - own * found[is_peak]).clip(0, None) / gain
         odds = (others + POINTS.min_points_per_psf_area) * likelihood
         found[is_peak] = odds / (1 + odds)
