@@ -46,15 +46,19 @@ class AcquisitionChoice:
     condenser_price: float = 0.02
     """A condenser must lower the criterion by this much, since the specimen's own spectrum has fringes too."""
     condenser_price_in_all: float = 4
-    """It must also gain this much over all the coefficients. Lower finds it in fainter stacks, and invents one more
-    often."""
+    """This, divided by the number of informative coefficients, is added to that price. Lower finds a condenser in
+    fainter stacks, and invents one more often."""
     narrower_sources: tuple[float, ...] = (0.85, 0.72)
     """A strong specimen makes the source look wider than it is, so it is also tried at these shares of its radius."""
     max_coherent_share: float = 0.08
-    """Light counts as coherent if the condenser's NA is less than this share of the objective's."""
+    """A strong specimen is always refined if the condenser's NA is less than this share of the objective's. Higher
+    refines more stacks, with a model of partial coherence that is only approximate."""
     failed_misfit: float = 3
     """At this misfit the linear model has failed, even if the trial, which sees only part of a large cell, does only a
     little better. Lower refines more stacks whose misfit is only unsteady light."""
+    max_entered_excess: float = 0.25
+    """A condenser that was entered is warned of if its criterion exceeds the best by this share of its own misfit.
+    Lower warns of smaller mistakes, and of right values under a thick specimen."""
     min_drift_misfit_gain: float = 0.2
     """Registration must lower the misfit by this much. Lower corrects slighter drift, but the moving edge of a strong
     specimen looks like drift to the linear model."""
@@ -87,7 +91,8 @@ class PhaseTrialParameters:
     max_rounds: int = 5
     """It takes at most this many rounds."""
     min_gain_per_round: float = 0.1
-    """A round that lowers the misfit by less is the last."""
+    """A smaller change of the misfit counts as none, so a round that gains less is the last, and optics that fit
+    this well are not refined. Lower makes trials longer, and lets chance differences decide."""
     min_refinement_gain: float = 1.0
     """Refinement is worth its time if it lowers the misfit by this much, which leaves about a third of the residual.
     Lower refines more stacks, for less benefit."""
@@ -274,7 +279,7 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
         is_confirmed = fit.microscope.source or misfits.linear - misfits.refined > TRIAL.min_gain_per_round
         if not is_confirmed and _may_be_open(evidence, fit, settings):
             warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
-    elif criterion - best.criterion > misfits.least / 4 and _differ(evidence, fit, fitted):
+    elif criterion - best.criterion > CHOICE.max_entered_excess * misfits.least and _differ(evidence, fit, fitted):
         found = condenser_na(fitted.microscope, settings)
         warnings.append(messages.CONDENSER_DIFFERS(fitted=found, entered=settings.na_illumination))
     if focus is None:

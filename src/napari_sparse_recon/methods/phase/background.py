@@ -27,11 +27,12 @@ class PhaseBackgroundFit:
     roughness_window_samples: int = 5
     """Roughness is averaged over this side. Wider is steadier, and misses narrow gaps between cells."""
     flat_parts: int = 5
-    """Most of what is flat may be the smooth top of a specimen, such as a lens, so the background need only be one in
-    this many parts of it. More may settle on a chance plateau."""
+    """The background is the densest run of values that holds one in this many of the flat samples. Most of those may
+    be the smooth top of a specimen, so fewer parts may settle on that, and more on a chance plateau."""
     max_scatter_ratio: float = 6
-    """The background's scatter counts as at most this many times that of the closest share. Noise has 5.4 times, so
-    lower rejects noise, and higher lets a lens in."""
+    """The scale of the plane fit is the median size of its residual, but at most this many times the quantile
+    `min_background_share` of that. For Gaussian noise the ratio is 5.4. Lower treats noise as outliers, and higher
+    takes a smooth specimen for background."""
     relief_parts: float = 6
     """Pits and peaks, which decide the sign, are what a blur over one part in this many of the field removes. More
     ignores broad errors, and large cells with them."""

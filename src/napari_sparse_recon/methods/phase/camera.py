@@ -17,6 +17,8 @@ _FEWEST_PIXELS = 1000
 """Fewer pixels than this give no curve."""
 _MOST_PIXELS = 2**20
 """No more than about this many pixels are used, to bound the time."""
+_ORDER = 4
+"""Differences of this order remove the specimen. The second leaves enough of a strong one to pass for an offset."""
 _THINNING = 16
 """One pixel in this many is enough for a quantile."""
 
@@ -40,9 +42,6 @@ class OffsetDetection:
     min_misfit_gain: float = 0.1
     """That contrast must lower the logarithm of their misfit by this much. Lower finds an offset under weaker
     specimens, and more false ones."""
-    difference_order: int = 4
-    """Differences of this order remove the specimen. The second leaves enough of a strong one to pass for an offset,
-    and higher ones overlap more."""
     samples_per_independent: float = 6
     """Neighbouring differences share pixels, and pairs share planes, so about one in this many is independent. More
     widens every standard error."""
@@ -63,7 +62,7 @@ class OffsetDetection:
 OFFSET_DETECTION = OffsetDetection()
 
 
-_NOISE_GAIN = 2 * math.comb(2 * OFFSET_DETECTION.difference_order, OFFSET_DETECTION.difference_order) ** 2
+_NOISE_GAIN = 2 * math.comb(2 * _ORDER, _ORDER) ** 2
 """The differences along both axes, and that between two planes, multiply the variance of white noise by this."""
 
 
@@ -197,9 +196,7 @@ def _noise_and_brightness(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray, fl
     middle = tuple(slice(max(0, (size - side) // 2), (size + side) // 2) for size in stack.shape[1:])
     first, second = (stack[(index, *middle)] for index in (firsts, firsts + 1))
     unit = np.float32(max(np.fmax.reduce(np.abs(first[:, ::4, ::4]), axis=None), 1e-30))
-    detail = np.diff(
-        np.diff((first - second) / unit, OFFSET_DETECTION.difference_order, 1), OFFSET_DETECTION.difference_order, 2
-    )
+    detail = np.diff(np.diff((first - second) / unit, _ORDER, 1), _ORDER, 2)
     total = (first + second)[:, 1:-1, 1:-1]
     total = total[:, :-2] + total[:, 1:-1] + total[:, 2:]
     brightness = (total[..., :-2] + total[..., 1:-1] + total[..., 2:]) / (2 * 3 * 3)  # planes, rows, columns

@@ -70,12 +70,12 @@ def check_frame(spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, *, 
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
     used = evidence.of_planes(np.flatnonzero(model.is_near))
     unexplained = float(np.quantile(used.unexplained(model.powers), LIMITS.best_bands_quantile))
-    slip = _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
+    factor = _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
         evidence, model.microscope, focus
     )
-    if slip:
+    if factor:
         yield messages.WRONG_UNITS(
-            z_times=_times(slip), pixel_times=_times(slip**-0.5), z_way=_way(slip), pixel_way=_way(1 / slip)
+            z_times=_times(factor), pixel_times=_times(factor**-0.5), z_way=_way(factor), pixel_way=_way(1 / factor)
         )
         return
     if (zone := _zone(planes.z, model.microscope)) > LIMITS.max_fresnel_zone_px:
@@ -119,9 +119,11 @@ def _unit_error(evidence: StackEvidence, microscope: PhaseMicroscope, focus: flo
     ):
         return None
     costs = {
-        slip: best_fit(replace(evidence, z=slip * evidence.z), microscope, fit_source=True, focus=None, zooms=2).cost
-        for slip in LIMITS.unit_error_factors
-        if LIMITS.usual_fresnel_zone_px[0] < zone * math.sqrt(slip) < LIMITS.max_fresnel_zone_px
+        factor: best_fit(
+            replace(evidence, z=factor * evidence.z), microscope, fit_source=True, focus=None, zooms=2
+        ).cost
+        for factor in LIMITS.unit_error_factors
+        if LIMITS.usual_fresnel_zone_px[0] < zone * math.sqrt(factor) < LIMITS.max_fresnel_zone_px
     }
     own = min(
         cost_of(evidence, microscope, focus), best_fit(evidence, microscope, fit_source=True, focus=None, zooms=2).cost

@@ -25,7 +25,7 @@ class PlaneRegistration:
     """Sets how drift is measured, and when it is suspected. All values are empirical."""
 
     min_drift_px: float = 0.4
-    """A smaller drift is ignored. Lower catches more, and takes errors of measurement for drift."""
+    """A smaller drift is not suspected. Lower catches more, and takes errors of measurement for drift."""
     max_misfit_left: float = 0.75
     """Drift is suspected if undoing it leaves less than this share of the misfit. Higher finds less obvious drift, but
     moving the planes of a thick specimen removes a little even if they never drifted."""

@@ -12,7 +12,7 @@ from .optics import PhaseMicroscope
 from .settings import PhaseSettings
 
 _OUTSIDE_FOCI = np.array([0.1, 0.25, 0.45, 0.7, 1])
-"""Outside the stack, foci are tried at these shares of the search's reach."""
+"""Outside the stack, foci are tried at these shares of the search's reach. More are slower, and miss fewer."""
 
 
 @dataclass(frozen=True)
@@ -147,12 +147,13 @@ def _thinned(evidence: StackEvidence) -> StackEvidence:
 def _costs(evidence: StackEvidence, microscope: PhaseMicroscope, foci: np.ndarray) -> np.ndarray:
     """Return the likelihood's cost for each focus, plus those of lying outside the stack or where light is gathered.
 
-    To the linear model, the focus of a lens looks like that of a specimen which absorbs. But none gives off light.
+    A rounded cell focuses light into a bright spot, which the linear model can mistake for an absorber in focus. But
+    an absorber cannot be brighter than the background.
     """
     z = evidence.z
     outside = np.maximum(np.maximum(z.min() - foci, foci - z.max()), 0) / median_step(z)
     order = np.argsort(z)
-    # A relief that shows in every plane, as that of DIC does, makes so much of it uncertain.
+    # Contrast that every plane shows, as in DIC, is subtracted once more as a tolerance.
     gathered = evidence.is_lens * (np.interp(foci, z[order], evidence.gathered[order]) - evidence.peaks.min())
     return (
         evidence.costs(microscope, foci)

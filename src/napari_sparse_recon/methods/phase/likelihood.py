@@ -38,8 +38,9 @@ class LikelihoodParameters:
 
     ring_count: int = 112
     """A spectrum is sampled on this many rings. More follow finer fringes, and slow every fit."""
-    max_samples_per_ring: int = 48
-    """A ring holds up to this many coefficients. More give a steadier covariance, from a thicker ring."""
+    max_samples_per_ring: int = 32
+    """A ring takes up to this many coefficients by rows, and as many by columns. More give a steadier covariance,
+    from a thicker ring."""
     min_samples_per_ring: int = 4
     """A ring with fewer is merged with the next, which steadies it and blurs its frequency."""
     fully_sampled_steps: int = 6
@@ -69,8 +70,8 @@ class LikelihoodParameters:
     """A band's transfer counts as at least this share of the largest at any lower frequency. Less restores more near
     the cut-off, and amplifies noise there."""
     min_share_of_measured_noise: float = 0.01
-    """With spare planes, the fitted noise may fall to this share of the measured variance. Less forgives more detail
-    that passed for noise, and may overfit."""
+    """With spare planes, the fitted noise may fall to this share of the measured variance, which fine detail of the
+    specimen inflates. Lower keeps more of that detail in the phase, and may keep noise too."""
 
 
 LIKELIHOOD = LikelihoodParameters()
@@ -100,9 +101,9 @@ class RingSample:
         )
         self.counts = np.diff(self.starts, append=len(radius))
         self.radius = np.sqrt(np.add.reduceat(radius**2, self.starts) / self.counts)
-        octaves = np.floor(np.log(self.radius[-1] / self.radius) / LIKELIHOOD.band_log_width)
-        first_rings = merge_small(np.flatnonzero(np.diff(octaves, prepend=-1)), len(octaves), 2)
-        self.bands = np.append(first_rings, len(octaves))
+        band_numbers = np.floor(np.log(self.radius[-1] / self.radius) / LIKELIHOOD.band_log_width)
+        first_rings = merge_small(np.flatnonzero(np.diff(band_numbers, prepend=-1)), len(band_numbers), 2)
+        self.bands = np.append(first_rings, len(band_numbers))
         self.band_counts = np.add.reduceat(self.counts, self.bands[:-1])
 
     def band_means(self, ring_values: np.ndarray) -> np.ndarray:
@@ -135,7 +136,7 @@ def _nearest_to_rings(radii: np.ndarray, down: np.ndarray, across: np.ndarray) -
     exact = np.sqrt(np.maximum(radii[:, None] ** 2 - down[rows] ** 2, 0))
     columns = np.clip(np.round(exact / spacing), 1, len(across) - 1).astype(int)
     error = np.abs(np.hypot(down[rows], across[columns]) - radii[:, None])
-    order = np.argsort(error, axis=1, kind="stable")[:, : LIKELIHOOD.max_samples_per_ring * 2 // 3]
+    order = np.argsort(error, axis=1, kind="stable")[:, : LIKELIHOOD.max_samples_per_ring]
     near = np.take_along_axis(error, order, 1) <= spacing / 2
     return np.stack([rows[order][near], np.take_along_axis(columns, order, 1)[near]])
 

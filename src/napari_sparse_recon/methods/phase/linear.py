@@ -138,7 +138,8 @@ def tv_weight(
     noise_times_dof = float(lookup(term.noise * term.curvature * wiener_gain(term, powers)).mean())
     if adaptive:
         return REGULARIZATION.adaptive_share_of_evidence * noise_times_dof / slope
-    # One weight for every pixel flattens smooth cells, so meet halfway the weight that is as stiff as Tikhonov's best.
+    # A uniform weight flattens smooth cells. So take the geometric mean of the evidence weight and of the one that
+    # matches the best Tikhonov prior at the mean slope, which cancels out.
     return math.sqrt(
         REGULARIZATION.uniform_share_of_evidence
         * noise_times_dof
@@ -148,7 +149,7 @@ def tv_weight(
 
 
 def local_weights(phase: Array, slope: float, periodic: bool) -> Array:
-    """Return that rule's factor around each pixel, so that background is held flat and cells keep their height."""
+    """Return each pixel's factor on the weight, about the mean slope over the local one: high on the background."""
     local = box_mean(steepness(phase, periodic), REGULARIZATION.local_window_px, "wrap" if periodic else "reflect")
     return np.float32(1 + REGULARIZATION.min_relative_slope) / (
         at_least(local, 0) / np.float32(slope) + np.float32(REGULARIZATION.min_relative_slope)

@@ -28,6 +28,9 @@ class PlaneOutliers:
     suspect_gain: float = 0.15
     """From this gain on, the optics are fitted again without the plane, since it may have misled them. Lower misses
     fewer, and is slower on sound stacks."""
+    linear_contrast: float = 1 / 3
+    """Where the specimen gathers more contrast, the gain must be greater in proportion. Higher finds more faults in the
+    stacks of rounded cells, and drops more of their sound planes."""
     max_planes: int = 3
     """At most so many planes are left out. More could whittle a stack with the wrong optics down until it fits."""
 
@@ -43,13 +46,17 @@ def spoilt_planes(evidence: StackEvidence, fit: OpticsFit, *, fit_source: bool, 
         fit = best_fit(others, fit.microscope, fit_source=fit_source, focus=None if fit_focus else fit.focus, zooms=3)
         suspects, gain = _worst_planes(evidence, fit)
     # Where a strong specimen focuses the light, sound planes leave the linear model too, and never only one.
-    return sorted(suspects) if gain > PLANE_OUTLIERS.min_gain * max(1, 3 * np.sort(evidence.gathered)[-2]) else []
+    return (
+        sorted(suspects)
+        if gain > PLANE_OUTLIERS.min_gain * max(1, np.sort(evidence.gathered)[-2] / PLANE_OUTLIERS.linear_contrast)
+        else []
+    )
 
 
 def _worst_planes(evidence: StackEvidence, fit: OpticsFit) -> tuple[list[int], float]:
-    """Leave out the worst plane again and again, and return the planes up to the one that stood out most, and how far.
+    """Leave out the worst plane repeatedly, and return those up to the last with a clear gain, and that gain.
 
-    It stands out by its gain over that of the best plane to leave out in its place.
+    A plane's gain is counted over that of the next best plane to leave out. If none is clear, the largest counts.
     """
     count, rings = len(evidence.z), evidence.rings
     most = min(PLANE_OUTLIERS.max_planes, (count - _PATTERNS) // 2)

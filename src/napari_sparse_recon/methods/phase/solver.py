@@ -23,7 +23,7 @@ from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
-from .strength import has_slipped
+from .strength import has_lost_height
 
 _NM_PER_MICRON = 1e3
 """The optical path is given in nm, and the wavelength in µm."""
@@ -135,8 +135,9 @@ class PhaseSolver:
         powers = self._spectra.model(OpticsFit(self._model.microscope, self._model.focus)).powers  # of all planes
         for specimen, value, last in refine(optics, powers, weights, first):
             previous, (phase, logarithm) = phase, copy_of(specimen[frame])
-            if last and has_slipped(phase, first[0]) and self._settings.tol:
+            if last and has_lost_height(phase, first[0]) and self._settings.tol:
                 yield replace(self._step(linear, 0.0), final=True)
+                return
             changes.append(relative_change(phase, previous))
             if last:
                 values.append(value)

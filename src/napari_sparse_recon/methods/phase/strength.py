@@ -29,7 +29,7 @@ class SpecimenStrength:
     max_loss_to_far_planes: float = 0.02
     """Far planes are kept as long as they lower the estimate by less. Higher keeps more, which lowers the noise."""
     max_loss_to_refinement: float = 0.06
-    """A refinement that lowers the estimate by more is slipping by a turn at a steep edge, and is undone. Lower also
+    """A refinement that lowers the estimate by more is losing a whole turn of phase at a steep edge, and is undone. Lower also
     undoes the removal of noise."""
 
 
@@ -57,7 +57,7 @@ def linear_range(evidence: StackEvidence, model: PhaseModel) -> float:
     return float((*limits, math.inf)[np.flatnonzero(is_high)[-1]])
 
 
-def has_slipped(refined: Array, start: Array) -> bool:
+def has_lost_height(refined: Array, start: Array) -> bool:
     """Return whether a refined phase is clearly lower than the linear estimate that it started from."""
     start = start - start.mean()
     return dot(refined, start) < (1 - STRENGTH.max_loss_to_refinement) * dot(start, start)
