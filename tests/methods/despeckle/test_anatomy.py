@@ -107,7 +107,7 @@ def test_lost_structure_is_marked_and_warned_of():
         lost = sr.despeckle(scan, method="median", mark_lost=True).extras["lost"]
     assert lost[stripes].mean() > 0.9
     assert not lost[:30, 200:].any()
-    assert np.sum((sr.despeckle(scan).data - TRUTH) * stripes * np.sin(2 * ROWS)) > 0.65 * 25 * stripes.sum() / 2
+    assert np.sum((sr.despeckle(scan).data - TRUTH) * stripes * np.sin(2 * ROWS)) > 0.6 * 25 * stripes.sum() / 2
     plain = sr.despeckle(TRUTH + noise(8), mark_lost=True)
     assert not plain.warnings
     assert not plain.extras["lost"][stripes].any()

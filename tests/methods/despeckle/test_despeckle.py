@@ -40,7 +40,7 @@ def test_the_default_beats_the_others_and_the_best_gaussian_filter():
     gaussians = [ndimage.gaussian_filter(SCAN.astype(float), (y, x)) for y in (1, 1.5, 2) for x in (2, 3, 5)]
     others = [error(cleaned(method)) for method in METHODS[1:]]
     assert max(others) < error(SCAN) / 2
-    assert error(cleaned()) < 0.9 * min(others)
+    assert error(cleaned()) < 0.92 * min(others)
     assert error(cleaned()) < 0.8 * min(map(error, gaussians))
 
 

@@ -153,7 +153,7 @@ def test_sloping_lines_come_apart_and_stay_continuous():
 def test_skipped_a_scans_are_told_from_averaged_ones():
     for coarse, expected in ((SCAN[:, 2::4], "skipped"), (binned(SCAN, (1, 4)), "averaged")):
         assert sr.super_resolve(coarse, factor=(1, 4), max_iter=1).recipe["settings"]["a_scans"] == expected
-    upright = TRUTH.T[:96, 60:180]
+    upright = TRUTH.T[:144]
     for coarse, right in ((upright[:, 1::3], "skipped"), (binned(upright, (1, 3)), "averaged")):
         results = {kind: sr.super_resolve(coarse, factor=(1, 3), a_scans=kind).data for kind in ("skipped", "averaged")}
         assert min(results, key=lambda kind: np.std(results[kind] - upright)) == right

@@ -1,4 +1,4 @@
-"""These are the warnings about OCT scans, which despeckling, super-resolution and segmentation share."""
+"""These are the warnings and notes about OCT scans, which despeckling, super-resolution and segmentation share."""
 
 from ...core.messages import Message
 
@@ -24,3 +24,4 @@ STRUCTURE_REMOVED = Message(
     remedy="Tick **Mark lost structure** to see where. Use the default method, a lower **Strength** or fewer "
     "neighbours.",
 )
+NEIGHBORS_USED = Message("oct.neighbors_used", "{share:.0%} of the neighbours' pixels matched and were used")

@@ -11,11 +11,11 @@ from typing import Self
 
 import numpy as np
 
-from ...core.messages import Message
 from ..despeckle.low_rank import PatchBasis, choose_patch_basis
 from ..despeckle.restoration import SpeckledScan, SpeckleResidual, restore_dense
 from ..despeckle.solvers import threshold_scale
 from ..oct.domain import ScanModel
+from ..oct.messages import NEIGHBORS_USED
 from ..oct.scan import BScan
 from .coding import SparseCoding
 from .dictionary import with_spots
@@ -25,8 +25,6 @@ from .pilot import Pilot
 from .priors import PRIORS
 from .repeats import fuse_repeats
 from .settings import SuperresSettings
-
-_NEIGHBORS_USED = Message("superres.neighbors_used", "{share:.0%} of the neighbours' pixels matched and were used")
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ class AdaptiveModel:
             frames = ((self.scan.scale.forward(other.values), other.valid) for other in neighbors)
             estimate = layers + sampling.enlarge(own.values - pilot.speckle_alone - pilot.layers)
             fused, share = fuse_repeats(own, scan.valid, frames, estimate, replace(sampling, blur=(0.0, 0.0)))
-            notes.append(_NEIGHBORS_USED(share=share))
+            notes.append(NEIGHBORS_USED(share=share))
             if fused:
                 layers, least_gamma = _despeckled(fused, sampling.factors, weight)
 
