@@ -165,9 +165,11 @@ def test_a_slope_is_not_turned_into_a_staircase():
     assert steps.std() < 0.3 * steps.mean()
 
 
-def test_a_linear_scan_keeps_its_means():
+@pytest.mark.parametrize("method", ["cauchy", "cauchy-published"])
+def test_a_linear_scan_keeps_its_means_and_gives_no_warning(method):
     scan = np.repeat([1.0, 30.0], 50)[:, None] * np.random.default_rng(0).exponential(size=(100, 60))
-    result = sr.super_resolve(scan, max_iter=3)
+    result = sr.super_resolve(scan, method=method, solver="batched")
+    assert not result.warnings
     assert result.recipe["settings"]["domain"] == "linear"
     assert result.data[:80].mean() == pytest.approx(scan[:40].mean(), rel=0.04)
     assert result.data[120:].mean() == pytest.approx(scan[60:].mean(), rel=0.04)

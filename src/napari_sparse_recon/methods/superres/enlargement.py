@@ -112,8 +112,7 @@ class AdaptiveModel:
             residual = SpeckleResidual(own, explained)
             restore_dense(residual, scale)
             residual.rest *= np.float32(1 - self.grain_kept / max(weight, 1))
-            estimate = residual.estimate()
-            return fine + sampling.enlarge(estimate + self.scan.scale.correction(estimate, scan.values) - explained)
+            return fine + sampling.enlarge(residual.estimate() - explained)
 
         # What is shown first has the detail too, so that Stop never keeps an image from which lesions are missing.
         first = agreeing(layers + sampling.enlarge(detail.values))

@@ -178,10 +178,12 @@ def _coding_steps(
 
     def step(change: float, estimate: Callable[[], np.ndarray] = problem.result, **kind: Any) -> Step:
         fine = cache(estimate)
-        lost = cache(lambda: lost_structure(SpeckleResidual(own, settings.sampling(fine())), scan.valid))
+        explained = cache(lambda: settings.sampling(fine()))
+        lost = cache(lambda: lost_structure(SpeckleResidual(own, explained()), scan.valid))
 
         def outputs() -> dict[str, np.ndarray]:
-            made = _outputs(scan, model.scan.scale.back(fine()), settings) | {"gamma": problem.gamma}
+            corrected = fine() + settings.sampling.enlarge(model.scan.scale.correction(explained(), scan.values))
+            made = _outputs(scan, model.scan.scale.back(corrected), settings) | {"gamma": problem.gamma}
             return made | {"lost": lost().astype(np.float32)} if settings.mark_lost else made
 
         return Step(change, outputs, notes=problem.notes, warnings=lambda: loss_warnings(lost(), advice), **kind)
