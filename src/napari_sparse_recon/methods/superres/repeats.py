@@ -152,8 +152,8 @@ def fuse_repeats(
 ) -> tuple[SpeckledScan | None, float]:
     """Return the scan that fits all frames on the grid of the `estimate`, and the share of the neighbours that matched.
 
-    There is no scan if hardly any did. `sampling` takes that grid to the frames', each neighbour comes with the mask of
-    its valid pixels, and `pixel_size` is as for `match_weights`.
+    There is no scan if hardly any did. `sampling` takes that grid to the frames', and each neighbour comes with the
+    mask of its valid pixels.
     """
     shape = own.values.shape
     if min(shape) < 4:
