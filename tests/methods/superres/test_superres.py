@@ -153,7 +153,7 @@ def test_sloping_lines_come_apart_and_stay_continuous():
 def test_skipped_a_scans_are_told_from_averaged_ones():
     for coarse, expected in ((SCAN[:, 2::4], "skipped"), (binned(SCAN, (1, 4)), "averaged")):
         assert sr.super_resolve(coarse, factor=(1, 4), max_iter=1).recipe["settings"]["a_scans"] == expected
-    upright = TRUTH.T[:96, 60:180]
+    upright = TRUTH.T[:144]
     for coarse, right in ((upright[:, 1::3], "skipped"), (binned(upright, (1, 3)), "averaged")):
         results = {kind: sr.super_resolve(coarse, factor=(1, 3), a_scans=kind).data for kind in ("skipped", "averaged")}
         assert min(results, key=lambda kind: np.std(results[kind] - upright)) == right
@@ -165,9 +165,11 @@ def test_a_slope_is_not_turned_into_a_staircase():
     assert steps.std() < 0.3 * steps.mean()
 
 
-def test_a_linear_scan_keeps_its_means():
+@pytest.mark.parametrize("method", ["cauchy", "cauchy-published"])
+def test_a_linear_scan_keeps_its_means_and_gives_no_warning(method):
     scan = np.repeat([1.0, 30.0], 50)[:, None] * np.random.default_rng(0).exponential(size=(100, 60))
-    result = sr.super_resolve(scan, max_iter=3)
+    result = sr.super_resolve(scan, method=method, solver="batched")
+    assert not result.warnings
     assert result.recipe["settings"]["domain"] == "linear"
     assert result.data[:80].mean() == pytest.approx(scan[:40].mean(), rel=0.04)
     assert result.data[120:].mean() == pytest.approx(scan[60:].mean(), rel=0.04)
