@@ -49,12 +49,14 @@ def test_steering_gives_the_directional_derivatives_of_a_polynomial(degree):
 def test_the_priors_step_matches_its_formula(step, name, shape):
     operator, x, local = OPERATORS[name]((1.5, 1, 1)[1 - len(shape) :]), random(*shape), np.abs(random(*shape[1:]))
     rule = Rule(threshold=0.7, slope=0.8, student=0, relaxation=1.6, gain=0.3)
+    curvature = 4 * np.maximum(local, 1) ** 2  # over the penalty
+    slope = curvature / (1 + curvature)
 
     def removed(t):
         if operator.steering is None:
-            return t * np.minimum(0.8, 0.7 * local / np.sqrt((t**2).sum((0, 1)) + 1e-20))
+            return t * np.minimum(slope, 0.7 * local / np.sqrt((t**2).sum((0, 1)) + 1e-20))
         steered = np.tensordot(operator.steering, t, 1)
-        steered *= np.minimum(0.8, 0.7 * local / np.sqrt((steered**2).sum(1, keepdims=True) + 1e-20))
+        steered *= np.minimum(slope, 0.7 * local / np.sqrt((steered**2).sum(1, keepdims=True) + 1e-20))
         return np.tensordot(operator.steering.T * operator.weights, steered, 1)
 
     fused, state = step(x, operator, local, multipliers=True), 0
