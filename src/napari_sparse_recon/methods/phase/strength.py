@@ -29,8 +29,8 @@ class SpecimenStrength:
     max_loss_to_far_planes: float = 0.02
     """Far planes are kept as long as they lower the estimate by less. Higher keeps more, which lowers the noise."""
     max_loss_to_refinement: float = 0.06
-    """A refinement that lowers the estimate by more is losing a whole turn of phase at a steep edge, and is undone. Lower also
-    undoes the removal of noise."""
+    """A refinement that lowers the estimate by more is losing a whole turn of phase at a steep edge, and is undone.
+    Lower also undoes the removal of noise."""
 
 
 STRENGTH = SpecimenStrength()
