@@ -5,7 +5,7 @@ y = Hx + added + noise, and `regularized` or `richardson_lucy` solves it. They d
 
 - `psf` for H, with `optics`, `measured_psf`, `psf_fitting` and `spectra`;
 - `camera` for the noise and the pixels that are no data;
-- `grid` for the margins, and `excerpt` for a crop to estimate from;
+- `grid` for the margins;
 - `glow` for the lower bound, and `detail` for how hard each place is smoothed;
 - `faint_detail` for the texture and the dim points that are given back afterwards;
 - `intensity` for flicker, bleaching, haze and flux, and `widefield` for the cone and the background.

@@ -23,9 +23,10 @@ from .camera import noise_variance
 from .grid import SceneGrid
 
 _MAP_BIN = 2
-"""The maps are binned by so many voxels along each axis."""
+"""The maps are binned by so many voxels along each axis. More is faster, and blurs where smoothing changes."""
 _SHELLS = 64
-"""Frequencies are grouped in so many shells, in each of which the best direction is found."""
+"""Frequencies are grouped in so many shells, a quarter apart in log |f|², in each of which the best direction is
+found."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class DetailEstimation:
     min_window_sigma_px: float = 1.5
     """That window is at least so wide, for the finest filters."""
     operator_window_sigma_px: float = 8.0
-    """It is so wide for the derivatives of another operator, of which only a typical value is needed."""
+    """The window is so wide for the typical size of another operator's derivatives. Narrower lets the flat parts
+    lower that size more."""
     min_energy_ratio: float = 0.5
     """A filter begins to count where the derivatives have this times the energy that it expects. Lower keeps more faint
     detail, and more noise."""
@@ -68,8 +70,8 @@ class DetailEstimation:
     unseen_light_sigmas: float = 1.4
     """That brightness is raised by so much noise, in which faint detail may hide."""
     typical_over_min_energy: int = 100
-    """Another operator's derivatives count as having at least one part in so many of the typical energy, so that flat
-    parts do not drag their geometric mean down."""
+    """Another operator's derivatives count as having at least one part in so many of the typical energy. Higher lets
+    flat parts drag their geometric mean down, and lower lifts it in a sparse image."""
     empty_field_importance: float = 0.05
     """An empty part counts so much in typical values. Higher lets the background set the weight, and smooths more."""
 

@@ -37,7 +37,8 @@ from .spectra import taper
 PATCH_PX = 32
 """Local spectra are those of squares of this side. Larger ones find fainter texture, and ring further around points."""
 _PATCH_PLANES = 4
-"""In a stack, so many planes are transformed together."""
+"""In a stack, so many planes are transformed together. More average more noise away, and smear faint texture along
+z."""
 _MIN_PEAK_SIGMAS = 2.5
 """A lower peak has no odds worth computing."""
 
@@ -86,19 +87,22 @@ class PointEstimation:
     background_over_psf: float = 3.0
     """A peak is measured against a mean that is so much wider. Wider has less noise, and follows the glow less."""
     height_range_sigmas: float = 6.0
-    """The heights of dim points spread over about so many deviations of the noise. More makes each less likely."""
+    """The heights of dim points spread over about so many deviations of the noise. More lowers the odds that a peak
+    is a point, so fewer dim points come back, and fewer specks."""
     min_points_per_psf_area: float = 1e-5
     """Any field is expected to hold so many. Higher keeps dimmer lone points, and leaves specks in an empty field."""
     region_sigma_px: float = 30.0
     """How common points are is learned from so wide a region. Wider is surer, and lets a crowd vouch for far specks."""
     texture_sigma_px: float = 8.0
-    """Texture counts as noise against a peak, and is measured over so wide a region."""
+    """Texture counts as noise against a peak, and is measured over so wide a region. Wider is surer, and lets a
+    textured cell hide the dim points beside it."""
     min_texture_over_noise: float = 1.2
     """It counts where the dips have this times the noise's variance. Higher takes more of a texture for points."""
     min_lost_share: float = 0.6
-    """A peak counts as no higher than if the solver had lost this share of it. Lower lets noise on a dome pass."""
+    """A peak is taken for a point only as far as the solver's result lacks it: at least this share of its height
+    must be missing there. Lower lets noise on top of a bright body pass for points."""
     rounds: int = 5
-    """It is learned in so many rounds. More trust a crowd of doubtful peaks further."""
+    """How common points are is learned in so many rounds. More trust a crowd of doubtful peaks further."""
     sigma_over_psf: float = 0.6
     """A point's missing light comes back so widely spread, because neither its size nor its place is sure."""
 

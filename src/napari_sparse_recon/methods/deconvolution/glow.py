@@ -21,7 +21,8 @@ from ...numerics.smoothing import gaussian_taps
 from .camera import noise_variance
 
 _BIN = 2
-"""The image is binned by so many voxels along each axis, and its quantiles are taken on bins of those bins."""
+"""The image is binned by so many voxels along each axis, and its quantiles are taken on bins of those bins. More is
+faster and less noisy, and misses narrow dark holes."""
 _SAMPLES_ACROSS = {2: 10, 3: 6}
 """A window is sampled at so many places along each axis of a plane, or of a volume."""
 

@@ -18,7 +18,8 @@ from .widefield import BinnedSolution
 _VARIANCE_RATIOS = np.geomspace(1e-8, 1e8, 65)
 """The likeliest ratio of the specimen's variance to the flicker's is sought among these."""
 _HAZE_LAYERS = np.linspace(1, 4, 13)
-"""The haze is modelled by layers whose discs have these radii, over that of the nearest."""
+"""The haze is modelled by layers whose discs have these radii, over that of the nearest. A wider range stands for a
+thicker specimen."""
 _DISC_PHASES = np.linspace(1e-3, 60, 1200)
 """The discs' gain is tabulated at these frequencies, in radians over the nearest disc's radius."""
 
@@ -36,8 +37,8 @@ class ExposureCorrection:
     iterations: int = 60
     """It runs so long. Fewer leave some of the specimen in the planes' gains."""
     slow_flicker_penalty: float = 10
-    """What its slow part has beyond the power of flicker counts so many times against it. Higher is safer under a wrong
-    PSF, and leaves more slow flicker."""
+    """Slow changes in the fitted gains may be the specimen's. Their power beyond that of white flicker is weighted
+    by this in deciding whether to keep them. Higher is safer under a wrong PSF, and leaves more slow flicker."""
     plane_peak_quantile: float = 0.995
     """This stands for a plane's brightest structures. Higher suits a sparser specimen, and is noisier."""
     min_peak_over_highest: float = 0.25
@@ -57,7 +58,8 @@ class HazeRemoval:
     """Haze changes by at most so many times its whole range over that radius, and a steeper step is a body in focus.
     Lower widens the radius more readily."""
     range_quantiles: tuple[float, float] = (0.005, 0.995)
-    """The haze's range is measured between these."""
+    """The haze's range is measured between these quantiles. Nearer to 0 and 1, one bright body widens the range, so
+    that steeper slopes pass for haze."""
     slope_quantile: float = 0.997
     """This stands for the steepest slope. Higher protects rarer bodies, and follows the noise."""
     radius_step_factor: float = 1.4
@@ -129,10 +131,10 @@ def _(near: Array, far: Array) -> list[float]:
 
 
 def flicker(levels: np.ndarray) -> np.ndarray:
-    """Return the part of these `plane_levels` that is independent from plane to plane.
+    """Return the part of these `plane_levels` that is independent from plane to plane, which is the flicker.
 
-    No specimen's is, through a PSF. The rest has independent third differences, and the ratio of the two variances is
-    the likeliest one.
+    A specimen's levels are smooth along z, because the PSF blurs them. They are modelled as having independent third
+    differences, and the ratio of their variance to the flicker's is fitted by maximum likelihood.
     """
     if len(levels) < EXPOSURE.min_planes:
         return np.zeros_like(levels)

@@ -21,7 +21,8 @@ class PsfCleaning:
     min_side_px: int = 7
     """A smaller PSF is all core, and has no rim to measure."""
     side_over_skipped_border: int = 32
-    """A camera's outermost pixels often read differently, so they are skipped. Lower measures nearer to the skirt."""
+    """A camera's outermost pixels often read differently, so a border of the PSF's side over this is skipped. Lower
+    skips more, and measures the background nearer to the PSF's skirt."""
     max_relative_drift: float = 1e-3
     """A background changes by at most this from one rim to the next, beyond its noise. Higher may take a tail for
     it."""

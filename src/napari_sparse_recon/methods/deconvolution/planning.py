@@ -45,7 +45,8 @@ class PlanningParameters:
     psf_trial_iterations: int = 40
     """A candidate PSF is tried for so many iterations. Fewer are faster, and favour sharp PSFs."""
     min_strength: float = 0.01
-    """Down to this strength, Richardson-Lucy's automatic limit on the iterations leaves room for its own stop."""
+    """Richardson-Lucy's limit on the iterations is high enough for its own stop at strengths down to this. Lower
+    allows longer runs."""
     extra_overlap_px: int = 24
     """Tiles overlap by twice the PSF's reach, plus this for the maps of detail. More hides seams, and repeats work."""
     extra_overlap_haze_radii: int = 6

@@ -42,7 +42,8 @@ class PsfPreparation:
     """A cone holds as much light in every plane, without end. A voxel of the result gets what it spreads over so many
     depths of focus, which is about a cell's thickness, so that the result is about as bright as the stack."""
     mountant_index: float = 1.47
-    """Fitted aberration is modelled by depth in water or, under a water immersion, in a medium of this index."""
+    """Fitted aberration is modelled by depth in water or, under a water immersion, in a medium of this index. Nearer
+    to water's, the same aberration needs a greater depth."""
     water_index_tolerance: float = 0.05
     """An immersion this close to water's index counts as water, in which depth would give too little aberration."""
     snap_to_pixel_px: float = 0.2

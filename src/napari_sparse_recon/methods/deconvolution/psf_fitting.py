@@ -39,7 +39,8 @@ class SpectrumModel:
     max_noise_falloff_px2: float = 30.0
     """That of correlated noise may fall at up to this rate."""
     log_noise_power_range: tuple[float, float] = (-3.0, 1.0)
-    """This bounds the logarithm of the noise's power, which should be 0."""
+    """This bounds the logarithm of the fitted noise power over the measured one. Wider forgives a wrong noise
+    estimate, and lets the noise floor take up fine detail, which widens the fitted PSF."""
     max_values_per_ring: int = 100
     """No model is exact, so a ring counts as at most so many values. Higher trusts the outer rings more."""
 

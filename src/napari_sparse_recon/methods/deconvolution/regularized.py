@@ -71,7 +71,8 @@ class AdmmSchedule:
     loose_bound_iterations: int = 16
     """Light crosses a missing cone fastest while the lower bound has a low penalty, which it has for so long."""
     bound_tightening_factor: float = 16.0
-    """Then the penalty is raised by this, because through an inexact PSF the scene would stay far below the bound."""
+    """Then the bound's penalty is raised by this, because through an inexact PSF the scene would stay far below the
+    bound. Higher enforces the bound sooner, and slows the rest of the solve."""
     coarse_start_bins: tuple[int, int, int] = (1, 4, 4)
     """A widefield stack is first solved on such bins in z, y and x, which `SceneGrid.can_be_binned` must allow."""
     coarse_start_iterations: int = 40
@@ -91,11 +92,12 @@ class PenaltyScales:
     fidelity: float = 0.12
     """This is the fidelity's penalty, times the typical variance."""
     widefield_fidelity: float = 0.04
-    """A widefield stack takes this instead."""
+    """This is the fidelity's penalty in a widefield stack. Lower lets the iterates move further in each step, and
+    fits the data later."""
     prior: float = 0.4
     """This is the prior's `Regularizer.penalty_scale`."""
     widefield_prior: float = 0.05
-    """A widefield stack takes this instead."""
+    """This is the prior's in a widefield stack. Lower fills the missing cone sooner, and smooths later."""
     bound_over_prior: float = 0.2
     """The lower bound's penalty is this fraction of the prior's."""
     widefield_bound_over_curvature: float = 0.5
@@ -267,12 +269,12 @@ def coarse_scenes(problem: DeconvolutionProblem, weight: float, penalties: AdmmP
     clipped = None if problem.clipped is None else binned(problem.clipped, SCHEDULE.coarse_start_bins) > 0
     blur, snr = problem.blur.coarser(SCHEDULE.coarse_start_bins[1]), problem.model.camera.snr
     fidelity = PixelFidelity(blur, data, snr, penalties.fidelity, start, clipped, problem.added)
-    operator = hessian(
+    derivatives = hessian(
         [side * factor for side, factor in zip(problem.spacing, SCHEDULE.coarse_start_bins, strict=True)]
     )
     seams = grid.cut_seams(filled(data.shape, 1, data))
     prior = SplitPrior(
-        operator,
+        derivatives,
         Potential(SCHEDULE.directional_over_hessian * weight),
         SCHEDULE.directional_over_hessian**2 * penalties.prior,
         lambda: seams,

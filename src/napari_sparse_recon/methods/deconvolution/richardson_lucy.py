@@ -37,7 +37,7 @@ Higher is steadier, and fills the margin more slowly. Empirical."""
 _MIN_LIGHT = 1e-12
 """A pixel at zero could never come back, and denormal numbers are slow."""
 _START_BIN = 2
-"""The smooth start is made on bins of this side."""
+"""The smooth start is made on bins of this side. More is faster, and starts further from the result."""
 
 
 @dataclass(frozen=True)

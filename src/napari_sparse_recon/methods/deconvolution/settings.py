@@ -253,8 +253,8 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
     )
     keep_light: bool | None = setting(
         None,
-        "Give each region back the light that smoothing took from it. auto does so unless the weight is given and "
-        "adaptive is off, or stop_early is off.",
+        "Give each region back the light that smoothing took from it. auto does so, except in Richardson-Lucy with "
+        "stop_early off, and in the other methods with both a given weight and adaptive off.",
     )
     upsample: int = setting(1, "Reconstruct on a grid this many times finer along one axis.", ge=1, le=8)
     upsample_axis: Literal["Z", "Y", "X"] = setting("Z", "The axis to upsample.")

@@ -237,7 +237,7 @@ class ConeTrial:
         return BinnedSolution.solve(self._light, self._size, psf.values, glow, is_steady=False).misfit
 
     def fit_na(self) -> tuple[float, float]:
-        """Return the NA, up to the objective's own, whose cone explains the stack best, and its misfit.
+        """Return the NA, up to the objective's own, whose cone explains the stack best, and the first search's misfit.
 
         The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip.
         Through a cone that is too wide, the light above and below the specimen can only come from false layers there.
