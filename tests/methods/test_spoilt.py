@@ -118,3 +118,30 @@ def test_spurious_vectors_leave_a_volume():
     result = sr.denoise_flow(np.where(spurious, rng.uniform(-8, 8, scene.data.shape), scene.data))
     assert np.mean(result.extras["replaced"] == spurious) > 0.995
     assert rms(result.data - scene.truth) < 0.04
+
+
+def test_a_spoilt_line_in_the_middle_of_k_space_is_named():
+    scene, _ = unspoilt("reconstruct_fourier", SEED)
+    data = scene.data.copy()
+    data[30] = np.roll(data[30], 5)
+    (warning,) = replace(scene, data=data).solve().warnings
+    assert "row 30 of k-space" in warning
+
+
+@pytest.mark.parametrize("where", [np.s_[7, 4, 19], np.s_[15, 10, 16], np.s_[0]])
+def test_one_wild_vector_or_an_outer_plane_of_a_flow_volume_is_replaced(where):
+    scene, clean = unspoilt("denoise_flow volume", SEED)
+    data, expected = scene.data.copy(), np.zeros(scene.data.shape[1:], bool)
+    data[:, *np.index_exp[where]] += 3
+    expected[where] = True
+    result = replace(scene, data=data).solve()
+    np.testing.assert_array_equal(result.extras["replaced"], expected)
+    assert rms((result.data - scene.truth)[:, ~expected]) < 1.3 * rms(clean.data - scene.truth)
+
+
+def test_a_saturated_a_scan_does_not_make_the_grain_of_the_others_seem_faint():
+    scene, clean = unspoilt("super_resolve", SEED)
+    data = scene.data.copy()
+    data[:, 70] += 300
+    errors = [rms((each.data - scene.truth)[:, :120]) for each in (replace(scene, data=data).solve(), clean)]
+    assert errors[0] < 1.2 * errors[1]

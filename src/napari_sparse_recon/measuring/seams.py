@@ -37,7 +37,9 @@ class SeamDetection:
     max_segments: int = 24
     """A long line is cut into so many segments. More find shorter faults, and take longer."""
     is_cautious: bool = False
-    """If so, a fault must show along most of a line, and have sound lines on both sides."""
+    """If so, a fault must show along most of a line, and a blank line is judged like any other."""
+    judges_edges: bool = True
+    """If not, a fault must have sound lines on both sides."""
     part_segments: int = 3
     """A fault may show in only so many segments, as a shifted row does where the specimen is sparse."""
     neighbourhood_lines: int = 32
@@ -193,7 +195,7 @@ class _LineSteps:
             if stop := next((stop for stop in stops if is_bridged(start, stop)), None):
                 unpaired -= set(range(start, stop + 1))
                 runs.append(range(start, stop))
-        if rules.is_cautious:
+        if not rules.judges_edges:
             return runs
         # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
         clear = [

@@ -51,15 +51,18 @@ class OutlierDetection:
     good_fraction: float = 0.25
     """This share of the vectors, those nearest to their neighbours, is taken to be good."""
     min_lone_share: float = 3e-4
-    """A volume is searched if more of its vectors than this are unlike all around them."""
+    """A volume gets the median test if more of its vectors than this are unlike all around them. Lower is slower."""
     max_thinning: float = 10
     """Keeping away from the rough parts may leave this many times fewer calm vectors."""
 
 
 _DETECTION = OutlierDetection()
+_FACES = np.r_[np.eye(3, dtype=int), -np.eye(3, dtype=int)]
+"""These are the steps to the six nearest neighbours in a volume."""
 _WHOLE_LINES = SeamDetection(is_cautious=True, segment_samples=4)
-"""A patch of outliers is left to the median test, and a jump at the edge may be a wall."""
-_SINGLE_LINES = replace(_WHOLE_LINES, max_run_lines=1)
+"""A patch of outliers is left to the median test."""
+_SINGLE_LINES = replace(_WHOLE_LINES, max_run_lines=1, judges_edges=False)
+"""These judge the flow along a line too, in which a jump at the edge may be a wall."""
 
 
 def find_outliers(field: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -112,11 +115,13 @@ def find_spurious(field: np.ndarray, known: np.ndarray, *, always: bool) -> np.n
 
     A jet or a wall may run along a line with a jump beside it, but no fluid jumps across one. So each axis is judged by
     the component along it. The median test is slow in a volume, and takes the corners of a sharp jet for outliers, so
-    unless it is `always` wanted it is made there only if some vectors are clearly alone.
+    unless it is `always` wanted it is made there only if many vectors are clearly alone. A few such are just left out.
     """
-    values, outliers = np.where(known, field, np.float32(np.nan)), np.zeros_like(known)
-    if always or len(known) == 1 or _lone_share(values) > _DETECTION.min_lone_share:
+    values = np.where(known, field, np.float32(np.nan))
+    outliers = known if always or len(known) == 1 else _find_lone(values)
+    if outliers.sum() > _DETECTION.min_lone_share * known.sum():
         outliers = find_outliers(field, known)
+    if outliers.any():
         groups, _ = ndimage.label(outliers)
         values[:, outliers & (np.bincount(groups.ravel()) < _DETECTION.patch_vectors)[groups]] = np.nan
     for component in values:  # nothing resolves a jet that is one sample thick, all over the field
@@ -126,21 +131,30 @@ def find_spurious(field: np.ndarray, known: np.ndarray, *, always: bool) -> np.n
     return outliers | known & np.isnan(values).any(0)
 
 
-def _lone_share(values: np.ndarray) -> float:
-    """Return the share of the vectors that are far from most of their six neighbours, unlike those neighbours."""
-    # A slab through the middle of a large volume is sample enough.
-    depth, thickness = values.shape[1], max(8, 2**17 // values[0, 0].size)
-    values = values[:, max(0, depth - thickness) // 2 :][:, :thickness]
+def _find_lone(values: np.ndarray) -> np.ndarray:
+    """Return the vectors of a volume that are far from most of their six neighbours, unlike those neighbours."""
+    distance = _third_nearest(values)
+    if not (judged := np.isfinite(distance)).any():
+        return judged
+    sample = distance[judged]
+    lone = judged & (distance > outlier_limit(sample[:: 1 + len(sample) // 2**15]))
+    points, padded = np.argwhere(lone) + 1, np.pad(distance, 1, constant_values=np.inf)
+    around = np.sort([padded[*(points + step).T] for step in _FACES], 0)[2]
+    lone[lone] = distance[lone] > _DETECTION.rough_errors * around
+    return lone
 
-    def neighbours(array: np.ndarray) -> list[np.ndarray]:
-        return [np.roll(array, shift, axis) for axis in (-3, -2, -1) for shift in (1, -1)]
 
-    distance = np.sort(np.stack([speed(values - other) for other in neighbours(values)], -1))[..., 2]
-    if not (judged := ~np.isnan(distance)).any():
-        return 0.0
-    around = np.sort(np.stack(neighbours(distance), -1))[..., 2]
-    limit = np.maximum(outlier_limit(distance[judged]), _DETECTION.rough_errors * around)
-    return np.count_nonzero(distance > limit) / np.count_nonzero(judged)
+def _third_nearest(values: np.ndarray) -> np.ndarray:
+    """Return how far each vector is from the third most like it of its six neighbours, or infinity with too few."""
+    nearest = [np.full(values.shape[1:], np.inf, np.float32) for _ in range(3)]
+    for axis in range(3):
+        steps = np.moveaxis(np.nan_to_num(speed(np.diff(values, axis=axis + 1)), nan=np.inf, posinf=np.inf), axis, 0)
+        for side in (slice(1, None), slice(-1)):
+            first, second, third = (np.moveaxis(each, axis, 0)[side] for each in nearest)
+            np.minimum(third, np.maximum(second, steps), out=third)
+            np.minimum(second, np.maximum(first, steps), out=second)
+            np.minimum(first, steps, out=first)
+    return nearest[2]
 
 
 def _tolerance(field: np.ndarray, known: np.ndarray, residual: np.ndarray) -> tuple[float, np.ndarray]:

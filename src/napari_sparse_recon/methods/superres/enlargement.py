@@ -78,7 +78,8 @@ class AdaptiveModel:
     @classmethod
     def of(cls, scan: ScanModel, basis: PatchBasis, pilot: Pilot, atoms: np.ndarray, sampling: ScanSampling) -> Self:
         atoms = with_spots(atoms)
-        contrast = float(np.ptp(np.quantile(pilot.layers, (0.01, 0.99))))
+        # That of a typical A-scan, since a few saturated ones would make any grain seem faint.
+        contrast = float(np.median(np.ptp(np.quantile(pilot.layers, (0.01, 0.99), axis=0), axis=0)))
         grain = float(scan.speckle.deviations[scan.speckle.tissue]) / contrast if contrast else np.inf
         kept = float(np.interp(grain, CODING.grain_contrasts, (1, 0)))
         return cls(scan, basis, atoms, model_patches(atoms, sampling, scan.speckle).reduced(CODING.rank), kept, pilot)

@@ -260,7 +260,7 @@ def without_stripes(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np
 def _faulty_bins(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.ndarray:
     """Mark the bins that their neighbours contradict, unless those opposite them are as rough, as a tube's are."""
     mended = lines[order := np.argsort(degrees)]
-    if not leave_out_spoilt(mended, (-1,), rules=SeamDetection(is_cautious=True)):
+    if not leave_out_spoilt(mended, (-1,), rules=SeamDetection(is_cautious=True, judges_edges=False)):
         return np.zeros(lines.shape[1], bool)
     steps = np.abs(np.diff(lines, axis=1, prepend=lines[:, :1])).mean(0)
     errors = np.abs(lines[order] - fill_along_bins(mended)).mean(0)

@@ -67,3 +67,10 @@ TRUNCATED = Message(
 )
 
 AXIS_FOLLOWED = Message("ct.axis_followed", "the axis moves through the stack, and was followed to bin {centre:g}")
+UNEXPLAINED_LINE = Message(
+    "mri.unexplained_line",
+    "The result does not explain {unit} {index:d} of k-space, which may draw ripples across the image: if it does, set "
+    "that {unit} to NaN.",
+    cause="The line is spoilt, as by motion or interference, but too slightly or too near the middle to be left out.",
+    remedy="Look at the **Residual** for ripples. Leave the line out, or record again.",
+)

@@ -7,6 +7,7 @@ Fourier transform, M the sampling mask, and y holds the samples.
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -173,17 +174,27 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
         for attempt in range(_MOST_SOLVES):
             for step, residuals in _solve(frame, plan, samples):
                 is_over = _is_screened(settings) and not step.final and step.ends(settings.tol or 0)
-                if is_over and attempt + 1 < _MOST_SOLVES and samples.leave_out_unexplained(residuals()):
+                if not is_over:
+                    yield step
+                    continue
+                left = residuals()
+                if attempt + 1 < _MOST_SOLVES and samples.leave_out_unexplained(left):
                     yield replace(step, may_stop=False)
                     break
-                yield step
+                yield replace(step, warnings=partial(samples.check_lines, left / _gains(plan, left.shape[1:])))
+
+
+def _gains(plan: FourierPlan, space: tuple[int, ...]) -> np.ndarray:
+    """Return the factor for each coil that brings its spectrum into the solver's units."""
+    levels = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
+    return np.float32(math.sqrt(math.prod(space))) / levels
 
 
 def _solve(frame: Frame, plan: FourierPlan, samples: ScreenedKSpace) -> Iterator[tuple[Step, Callable[[], np.ndarray]]]:
     """Yield each iterate, with what makes its residual in k-space. The coils share no term, and step side by side."""
     settings, space, has_coils = plan.settings, samples.spectra.shape[1:], "C" in frame.axes
     levels, notes = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space)), samples.left_out.notes()
-    spectra = frame.device.put(samples.spectra * (np.float32(math.sqrt(math.prod(space))) / levels))
+    spectra = frame.device.put(samples.spectra * _gains(plan, space))
     xp, sampled, fourier = namespace(spectra), beside(samples.sampled, spectra), Fourier(space, is_complex=True)
 
     def residuals(images: list[Array]) -> Array:

@@ -16,8 +16,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
+from ...core.messages import Remark
 from ...measuring.outliers import SpoiltData, outlier_limit
 from ...numerics.parallel import checkpoint, thread_count
+from . import messages
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class SpikeDetection:
     """Leaving suspects out must lower the cost by this much for each sample. Leaving out noise lowers it by 1."""
     min_nats_per_pixel: float = 0.02
     """It must also lower it by this much for each pixel of the image."""
+    max_line_residual: float = 1.7
+    """A line that stays is warned of if its residual is so many times that of the lines around it, and of the opposite
+    one. Sound lines reach 1.6."""
+    min_residual_share: float = 0.07
+    """Nor does a residual count below this share of the typical sample. Without noise, all are slight and uneven."""
+    neighbourhood_lines: int = 15
+    """So many sampled lines are around it. Fewer miss a band, and more take the middle of k-space for a fault."""
     max_rounds: int = 12
     """A strong fault hides weaker ones, so the search is repeated up to so many times."""
 
@@ -65,9 +74,29 @@ class ScreenedKSpace:
 
     def leave_out_unexplained(self, residuals: np.ndarray) -> bool:
         """Leave out the samples or lines whose `residuals` stand out, and return whether there were any."""
-        # A prior on the gradient leaves a residual that grows with the frequency.
-        suspects = self._suspects(self._sizes(residuals) / np.maximum(self._frequency, np.float32(0.15)))
+        suspects = self._suspects(self._errors(residuals))
         return any(self._leave_out(each) for each, is_line in suspects if is_line or self._is_simpler_without(each))
+
+    def check_lines(self, residuals: np.ndarray) -> Iterator[Remark]:
+        """Warn of a row or column that was kept, although its `residuals` are far above those of its neighbours.
+
+        They are in the units of the spectra.
+        """
+        errors = self._errors(residuals)
+        least = SPIKES.min_residual_share * np.median(self._errors(self.spectra)[self.sampled.any(0)]) + 1e-30
+        for along, name in ((-1, "row"), (-2, "column")):
+            sizes, peers = self._along_lines(errors, along)
+            # In a volume a row or column runs through all planes.
+            sizes, peers = (fft.fftshift(each.reshape(-1, errors.shape[-3 - along]).mean(0)) for each in (sizes, peers))
+            if len(lines := np.flatnonzero(peers)) < _FEWEST_PEERS:
+                continue
+            sizes = sizes[lines] / peers[lines]
+            around = ndimage.median_filter(sizes, SPIKES.neighbourhood_lines, mode="mirror")
+            opposite = np.interp(len(peers) // 2 * 2 - lines, lines, sizes)
+            ratios = sizes / np.maximum(np.maximum(around, opposite), least)
+            if ratios.max() > SPIKES.max_line_residual:
+                yield messages.UNEXPLAINED_LINE(unit=name, index=lines[ratios.argmax()])
+                return
 
     @property
     def left_out(self) -> SpoiltData:
@@ -94,15 +123,21 @@ class ScreenedKSpace:
     def _sizes(spectra: np.ndarray) -> np.ndarray:
         return np.abs(spectra).sum(0)
 
+    def _errors(self, residuals: np.ndarray) -> np.ndarray:
+        """Return the size of each residual, evened out: a prior on the gradient leaves more at higher frequencies."""
+        return self._sizes(residuals) / np.maximum(self._frequency, np.float32(0.15))
+
+    def _along_lines(self, errors: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a mean along each line, which one spike hardly raises, and whether it has enough samples for that."""
+        counts = self.sampled.any(0).sum(axis, keepdims=True)
+        peers = counts >= errors.shape[axis] / 8
+        return peers * (np.sqrt(errors).sum(axis, keepdims=True) / np.maximum(counts, 1)) ** 2, peers
+
     def _suspects(self, errors: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
         """Yield masks of samples that may be spoilt, and whether they are lines: all of one kind, then the worst."""
         known = self.sampled.any(0)
         for axis in (-1, -2, None):
-            sizes, peers = errors, known
-            if axis:  # a mean along each line, which one spike hardly raises
-                counts = known.sum(axis, keepdims=True)
-                sizes = (np.sqrt(errors).sum(axis, keepdims=True) / np.maximum(counts, 1)) ** 2
-                peers = counts >= known.shape[axis] / 8
+            sizes, peers = self._along_lines(errors, axis) if axis else (errors, known)
             if len(known_sizes := sizes[peers]) < _FEWEST_PEERS:
                 continue
             if not (outliers := peers & (sizes > outlier_limit(known_sizes[:: 1 + len(known_sizes) // 2**13]))).any():
