@@ -70,7 +70,8 @@ def test_tiles_fit_the_free_memory_of_the_device(device_name, frames_solved, mon
 def test_channels_with_their_own_optics_are_tiled_on_a_device_within_the_tiles_of_a_budget(
     device_name, frames_solved, tmp_path
 ):
-    channels = np.tile(np.stack([IMAGE, IMAGE[::-1]]), (1, 1, 2))
+    wide = np.hstack([IMAGE, IMAGE[:, ::-1]])  # mirrored, since no PSF explains a tear
+    channels = np.stack([wide, wide[::-1]])
     optics = {"na": 1.4, "wavelength": [0.46, 0.6], "pixel_size": 0.065}
     expected = sr.deconvolve(channels, axes="CYX", device="cpu", **optics)
     frames_solved.limit = 0.9 * IMAGE.size

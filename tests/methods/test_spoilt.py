@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage import transform
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.samples.cells import PIXEL, PLANES, WAVELENGTH, defocus_stack, simulate_cells
 from tests.methods.phase.simulation import OPTICS, cells, defocus
 from tests.spoiling import SCENES, body, judge, loses_data, rms, unspoilt
 
@@ -30,7 +31,7 @@ def test_each_unit_may_be_spoilt_and_unspoilt_data_are_kept_whole(name):
     ("name", "where", "value", "told"),
     [
         ("deconvolve", np.s_[[30, 70]], 0, "2 spoilt rows left out, the first at 30"),
-        ("retrieve_phase", np.s_[0], "last", "plane 0 does not match the others, and was left out"),
+        ("retrieve_phase", np.s_[2], "torn", "plane 2 does not match the others, and was left out"),
         ("reconstruct_sinogram", np.s_[:, 9], 1e6, "1 spoilt projection left out, the first at 9"),
         ("reconstruct_fourier", np.s_[27, 50], 30, "1 spoilt sample left out"),
     ],
@@ -39,7 +40,7 @@ def test_each_unit_may_be_spoilt_and_unspoilt_data_are_kept_whole(name):
 def test_the_notes_and_the_weights_show_what_was_left_out_unless_that_is_turned_off(name, where, value, told):
     scene, _ = unspoilt(name, SEED)
     data = scene.data.copy()
-    data[where] = data[-1] if value == "last" else value
+    data[where] = np.roll(data[where], 30, 0) if value == "torn" else value
     expected = (scene.data != 0).astype(np.float32)
     expected[where] = 0
     screened = replace(scene, data=data, options=scene.options | {"data_weights": True}).solve()
@@ -69,6 +70,14 @@ def test_the_optics_show_an_offset_that_the_noise_of_a_small_stack_cannot(offset
     result = sr.retrieve_phase(offset + np.rint(light / 4), z_step=2, na=0.7, **OPTICS)
     assert [warning.code for warning in result.warnings] == ["phase.offset_estimated"]
     assert result.recipe["settings"]["offset"] == pytest.approx(offset, abs=250)
+
+
+@pytest.mark.parametrize("factor", [1, 1.5])
+def test_the_height_of_strong_cells_is_not_taken_for_an_offset(factor):
+    stack = defocus_stack(simulate_cells(seed=3, count=14, side=224))
+    offset, options = (factor - 1) * np.median(stack), {"wavelength": WAVELENGTH, "pixel_size": PIXEL, "na": 0.5}
+    result = sr.retrieve_phase(stack + offset, z=PLANES, refine="never", **options)
+    assert result.recipe["settings"]["offset"] == pytest.approx(offset, rel=0.2)
 
 
 def test_a_tilted_axis_is_followed_through_a_stack():

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -252,7 +252,7 @@ def typical_frame(job: Job, channel: int) -> Frame:
         )
     middle, *others = _positions(job, channel, (0.5, 0.25, 0.75, 0.0, 1.0))
     frame = _sample(job, middle)
-    traits = np.array([_traits(frame), *(_traits(_sample(job, position)) for position in others)])
+    traits = np.array([_traits(job, frame), *(_traits(job, _sample(job, position)) for position in others)])
     if not (usable := np.isfinite(traits).all(1)).any():
         return frame
     # Of two frames, the one with more in it is the usual one.
@@ -264,8 +264,10 @@ def typical_frame(job: Job, channel: int) -> Frame:
     return _sample(job, others[int(np.argmin(distances[1:]))])
 
 
-def _traits(frame: Frame) -> tuple[float, float]:
+def _traits(job: Job, frame: Frame) -> tuple[float, float]:
     """Return the logarithms of a frame's contrast and its roughness, which are −∞ if it is blank."""
+    if job.layout.neighbors:  # they say nothing of the frame itself
+        frame = replace(frame, data=frame.data[frame.centre])
     rows = frame.data.real.reshape(-1, frame.data.shape[-1])
     rows = rows[:: max(1, rows.size // 65536) | 1].astype(float)
     steps = np.abs(np.diff(rows))

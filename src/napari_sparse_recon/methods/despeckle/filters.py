@@ -129,7 +129,7 @@ def match_weights(
         smooth(np.sum(plane * covered, axis=0, keepdims=True), (0.0, _FUSION.stretch_sigma_pixels / pixel_size[1]))
         for plane in (power - chance, _FUSION.half_weight_misfit * layers + chance)
     )
-    stretch = np.maximum(misfit, 0) / np.maximum(allowed, 1e-30)
+    stretch = (misfit / np.maximum(allowed, 1e-30)).clip(0, 1e6)
     return covered / (1 + np.square(local)) / (1 + np.square(np.square(stretch))), offset
 
 

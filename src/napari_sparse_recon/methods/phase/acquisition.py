@@ -100,6 +100,10 @@ class PhaseTrialParameters:
     """Where the misfit is small already, it is enough to remove this share of it, with the same trade-off."""
     max_contrast_factor: float = 40
     """A camera's offset may have lowered the contrast by up to this factor."""
+    contrast_step_factor: float = 1.4
+    """The factors that are tried first are so far apart. Larger is faster, and may step over the right one."""
+    contrast_corrections: int = 2
+    """For each factor that is tried, the linear estimate is corrected so often. Fewer overstate the factor."""
     max_cycles_per_sample: float = 0.45
     """The misfit is measured up to this frequency. Higher counts more detail, and more of the reduced grid's
     aliasing."""
@@ -186,15 +190,27 @@ class PhaseTrial:
 
         def misfit(log_factor: float) -> float:
             factor = np.float32(math.exp(log_factor))
-            predicted = optics.residuals(optics.continued(specimen_of(*(factor * linear))))
-            left = basis.forward((predicted[(slice(None), *optics.frame)] - (factor - 1) * contrast) * self._taper)
+            specimen = factor * linear
+            # The linear estimate of a strong specimen is too low, which would pass for an offset, so it is corrected.
+            for _ in range(1 + TRIAL.contrast_corrections):
+                predicted = optics.residuals(optics.continued(specimen_of(*specimen)))
+                left = basis.forward((predicted[(slice(None), *optics.frame)] - (factor - 1) * contrast) * self._taper)
+                excess = model.pilot(own.combine(model.term.filters, left), own)
+                specimen[0] -= basis.inverse(excess)
             # Whatever a weak specimen could add says nothing of the scale.
-            left = model.residuals(model.pilot(own.combine(model.term.filters, left), own), left, own)
+            left = model.residuals(excess, left, own)
             return float(np.mean(np.log(self._bands.band_powers(left - left.mean(0)) / factor**2 + 1e-30)))
 
-        bounds = (0, math.log(TRIAL.max_contrast_factor))
-        best = optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 0.05})
-        return math.exp(best.x), misfit(0) - best.fun
+        # Far too large a factor scrambles the phase, and has minima of its own, so the search climbs from 1.
+        step, misfits = math.log(TRIAL.contrast_step_factor), [misfit(0)]
+        for index in range(1, math.ceil(math.log(TRIAL.max_contrast_factor) / step)):
+            misfits.append(misfit(index * step))
+            if misfits[-1] > min(misfits) + TRIAL.min_gain_per_round:
+                break
+        if not (nearest := step * int(np.argmin(misfits))):
+            return 1.0, 0.0
+        best = optimize.minimize_scalar(misfit, bounds=(nearest - step, nearest + step), options={"xatol": 0.05})
+        return math.exp(best.x), misfits[0] - best.fun
 
     def _misfit(self, residuals: np.ndarray) -> float:
         """Return the mean logarithm of the residuals' power over the noise's, without what all planes share."""

@@ -38,7 +38,7 @@ class OffsetDetection:
     max_relative_error: float = 0.05
     """The optics are about this precise, so they are not asked if the slope is more so."""
     min_contrast_factor: float = 1.3
-    """The optics must call for this much more contrast. They overstate it by up to a quarter."""
+    """The optics must call for this much more contrast. Lower finds smaller offsets; they err by about a tenth."""
     min_misfit_gain: float = 0.1
     """That contrast must lower the logarithm of their misfit by this much. Lower finds an offset under weaker
     specimens, and more false ones."""

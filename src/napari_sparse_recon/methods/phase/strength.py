@@ -59,5 +59,7 @@ def linear_range(evidence: StackEvidence, model: PhaseModel) -> float:
 
 def has_lost_height(refined: Array, start: Array) -> bool:
     """Return whether a refined phase is clearly lower than the linear estimate that it started from."""
+    if start.max() - start.min() < math.pi:  # it has no turn to lose, so what went is the halo of the frame's edge
+        return False
     start = start - start.mean()
     return dot(refined, start) < (1 - STRENGTH.max_loss_to_refinement) * dot(start, start)
