@@ -4,6 +4,7 @@ Real data never fit to the noise everywhere, because no PSF or model is exact. S
 left of it is far beyond the noise and also a large share of its signal.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,9 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.messages import Remark, note
-from ..numerics.arrays import Array, namespace, to_numpy
-from ..numerics.binning import binned
-from ..numerics.reductions import dot
+from ..numerics.arrays import Array, map_beside, namespace, size_of, to_numpy
 from . import messages
 
 
@@ -45,6 +44,8 @@ class ResidualCheck:
 RESIDUAL_CHECK = ResidualCheck()
 _FEWEST_SAMPLES = 32
 """A part with fewer known samples is not judged."""
+_COUNT, _SUM, _POWER, _SIGNAL = range(4)
+"""These are summed over a part: its known samples, its residual, the square of that, and that of the centred data."""
 
 
 def check_residual(
@@ -59,37 +60,27 @@ def check_residual(
     Both arrays are in units of the noise, and the `residual` is NaN where there are no data. The frame begins at
     `corner` of the input, and its slices along each axis have these `names`.
     """
-    xp, shape = namespace(residual), tuple(residual.shape)
-    known = ~xp.isnan(residual)
-    if not known.any():
+    shape, stride = tuple(residual.shape), size_of(residual) // 2**16 | 1
+    sample = to_numpy(data.reshape(-1)[::stride])[~np.isnan(to_numpy(residual.reshape(-1)[::stride]))].astype(float)
+    if not sample.size:
         return
-    residual, data = xp.where(known, residual, 0), xp.where(known, data, 0)
-    data, weights = xp.where(known, data - data.sum() / known.sum(), 0), xp.astype(known, xp.float32)
-
-    def means(block: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the power of the residual and of the signal in each block, or 0 where it has too few samples."""
-        share = to_numpy(binned(weights, block)).astype(float)
-        share[share * math.prod(block) < _FEWEST_SAMPLES] = np.inf
-        left, signal = (to_numpy(binned(each, block, squared=True)) / share for each in (residual, data))
-        return left, signal
+    signal = np.array(sample.var())
+    # One bright bead, which no PSF fits exactly, must not condemn the line that it lies on.
+    most = 3 * max(RESIDUAL_CHECK.max_sigmas, math.sqrt(signal))
+    patch = [*shape[:-2], *(-(-size // RESIDUAL_CHECK.patches_per_side) for size in shape[-2:])]
+    rows, columns, patches = _sums(residual, data, float(sample.mean()), most, patch[-2:])
 
     def excess(left: np.ndarray, signal: np.ndarray) -> np.ndarray:
         return left / np.maximum(RESIDUAL_CHECK.max_sigmas**2, max_share**2 * signal)
 
-    count = float(weights.sum())
-    signal = np.array(dot(data, data) / count)
-    # One bright bead, which no PSF fits exactly, must not condemn the line that it lies on.
-    most = 3 * max(RESIDUAL_CHECK.max_sigmas, math.sqrt(signal))
-    residual = residual.clip(-most, most)
-    whole = np.array(dot(residual, residual) / count)
-    for axis in (-2, -1):
-        line = [*[1] * (len(shape) - 2), *((1, shape[-1]) if axis == -2 else (shape[-2], 1))]
-        stripes = float(np.mean(np.square(to_numpy(binned(residual, line)), dtype=float)))
+    whole = np.array(rows[_POWER].sum() / rows[_COUNT].sum())
+    for axis, lines, length in ((-2, rows, shape[-1]), (-1, columns, shape[-2])):
+        stripes = float(np.mean(np.square(lines[_SUM] / length)))
         limits = (
             RESIDUAL_CHECK.min_stripe_share * whole,
             RESIDUAL_CHECK.min_stripe_share_of_signal**2 * signal,
         )
-        if math.prod(line) >= _FEWEST_SAMPLES and stripes > max(limits):
+        if length >= _FEWEST_SAMPLES and stripes > max(limits):
             yield messages.STRIPES(unit=names[axis], sigmas=math.sqrt(stripes))
             return
     if excess(whole, signal) > 1:
@@ -97,9 +88,10 @@ def check_residual(
         return
     axes, worst, is_unexplained = range(-len(shape), 0), [], False
     slices = [[1 if other == axis else shape[other] for other in axes] for axis in axes]
-    patch = [*shape[:-2], *(-(-size // RESIDUAL_CHECK.patches_per_side) for size in shape[-2:])]
-    for across, block in zip((*axes, None), (*slices, patch), strict=True):
-        left, own = means(block)
+    parts = (rows.sum((2, 3), keepdims=True), *(each.sum(1, keepdims=True) for each in (rows, columns, patches)))
+    for across, block, sums in zip((*axes, None), (*slices, patch), parts[-1 - len(shape) :], strict=True):
+        sums = sums if len(shape) == 3 else sums[:, 0]
+        left, own = sums[[_POWER, _SIGNAL]] / np.where(sums[_COUNT] < _FEWEST_SAMPLES, np.inf, sums[_COUNT])
         if across is not None:  # the slices through a thick cell, or in focus, all fit worse than the rest
             around = ndimage.median_filter(left.ravel(), RESIDUAL_CHECK.neighbourhood_slices, mode="mirror")
             left *= left > 2 * around.reshape(left.shape)
@@ -117,6 +109,26 @@ def check_residual(
     if is_unexplained:
         sigmas, where = max(worst)
         yield messages.UNEXPLAINED(where=where, sigmas=sigmas)
+
+
+def _sums(residual: Array, data: Array, mean: float, most: float, patch: Sequence[int]) -> list[np.ndarray]:
+    """Return the sums in each row, column and patch of each plane, along a first axis from `_COUNT` to `_SIGNAL`."""
+    xp, (height, width) = namespace(residual), residual.shape[-2:]
+    residual, data = residual.reshape(-1, height, width), data.reshape(-1, height, width)
+
+    def of_band(index: tuple[int, slice]) -> tuple[np.ndarray, np.ndarray]:
+        known = ~xp.isnan(residual[index])
+        left, own = xp.where(known, residual[index], 0).clip(-most, most), xp.where(known, data[index] - mean, 0)
+        terms = (xp.astype(known, xp.float32), left, left * left, own * own)
+        along_rows, along_columns = (np.array([to_numpy(each.sum(axis)) for each in terms], float) for axis in (1, 0))
+        return along_rows, along_columns
+
+    # Bands are small enough for the processor's cache, and need no copy of the whole.
+    bands = [slice(top, top + patch[0]) for top in range(0, height, patch[0])]
+    found = map_beside(residual, of_band, list(itertools.product(range(len(residual)), bands)))
+    rows = np.concatenate([each for each, _ in found], 1).reshape(4, -1, height, 1)
+    columns = np.stack([each for _, each in found], 1).reshape(4, -1, len(bands), width)
+    return [rows, columns.sum(2, keepdims=True), np.add.reduceat(columns, np.arange(0, width, patch[1]), 3)]
 
 
 def check_alternation(data: Array, names: Sequence[str] = ("row", "column")) -> Iterator[Remark]:

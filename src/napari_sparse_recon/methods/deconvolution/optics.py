@@ -187,7 +187,6 @@ def _disc_integrals(profiles: np.ndarray, radii: np.ndarray, centres: np.ndarray
     return profiles @ (arcs / arcs.sum(1, keepdims=True)).T * (math.pi * opening**2)
 
 
-@lru_cache(maxsize=2)
 def optical_psf(
     microscope: FluorescenceMicroscope,
     pixel_size: float,
@@ -199,6 +198,18 @@ def optical_psf(
 
     Without a `z_step`, it is the plane in focus.
     """
+    quadrant = _psf_quadrant(microscope, pixel_size, z_step, planes, largest_radius)
+    radius = quadrant.shape[-1] - 1
+    psf = np.pad(quadrant, ((0, 0), (radius, 0), (radius, 0)), "reflect")
+    psf /= psf.sum()
+    return psf if z_step else psf[0]
+
+
+@lru_cache(maxsize=2)
+def _psf_quadrant(
+    microscope: FluorescenceMicroscope, pixel_size: float, z_step: float | None, planes: int, largest_radius: int
+) -> np.ndarray:
+    """Return one quadrant of each plane of the PSF, which is all that is worth keeping of a large cone."""
     airy, (depth, extent) = microscope.airy_radius, microscope.extent((planes - 1) * (z_step or 0))
     half = min(planes - 1, math.ceil(depth / z_step)) if z_step else 0
     radius = min(
@@ -222,8 +233,4 @@ def optical_psf(
     shares, samples = np.concatenate([1 - place % 1, place % 1]), np.concatenate([place, place + 1]).astype(int)
     mixing = sparse.coo_array((shares, (np.tile(pixel, 2), samples)), ((radius + 1) ** 2, len(radii))).tocsr()
     checkpoint()
-    quadrant = (mixing @ (profiles / profiles.max()).T).T.astype(np.float32).reshape(-1, radius + 1, radius + 1)
-    psf = np.pad(quadrant, ((0, 0), (radius, 0), (radius, 0)), "reflect")
-    psf /= psf.sum()
-    psf.flags.writeable = False
-    return psf if z_step else psf[0]
+    return (mixing @ (profiles / profiles.max()).T).T.astype(np.float32).reshape(-1, radius + 1, radius + 1)

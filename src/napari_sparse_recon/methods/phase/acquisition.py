@@ -31,6 +31,7 @@ from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
 from .settings import PhaseSettings
+from .strength import is_strong
 
 
 @dataclass(frozen=True)
@@ -280,7 +281,7 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
 
     plain, fitted = (best_fit(evidence, given, fit_source=each, focus=focus) for each in (False, True))
     candidates = [plain]
-    if focus is None and not given.source:
+    if focus is None and not given.source and is_strong(evidence):  # which misleads the linear model about the focus
         candidates.append(replace(plain, focus=flattest_focus(evidence, given)))
     trials = _OpticsTrials(spectra, given)
     entered = None if settings.na_illumination is None else trials.best_of(candidates)

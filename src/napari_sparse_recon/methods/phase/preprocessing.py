@@ -128,6 +128,8 @@ class ContrastPlanes:
 
     def as_in_input(self, values: np.ndarray) -> np.ndarray:
         """Return values for each of these planes with zeros for the planes that were left out."""
+        if not self.left_out:
+            return values
         return np.insert(values, np.array(self.left_out, int) - np.arange(len(self.left_out)), 0, axis=0)
 
     @property

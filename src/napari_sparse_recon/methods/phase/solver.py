@@ -178,11 +178,12 @@ class PhaseSolver:
         planes, noise = self._spectra.planes, np.float32(self._wave_optics.powers.white**0.5)
         yield from check_alternation(planes.contrast)
         if self._settings.method == "transfer-tv":
-            known = True if planes.measured is None else planes.measured
-            residuals = to_numpy(estimate.residuals())
-            used = self._model.is_near | estimate.is_refined
-            dust = residuals[used].mean(0)  # which all planes share
-            residuals = np.where(known & used[:, None, None], (residuals - dust) / noise, np.float32(np.nan))
+            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | estimate.is_refined
+            residuals = residuals - np.tensordot(np.float32(used / used.sum()), residuals, 1)  # dust is in all planes
+            residuals /= noise
+            residuals[~used] = np.nan
+            if planes.measured is not None:
+                np.copyto(residuals, np.nan, where=~planes.measured)
             residuals, contrast = planes.as_in_input(residuals), planes.as_in_input(planes.contrast / noise)
             yield from check_residual(residuals, contrast, max_share=LIMITS.max_unexplained_share**0.5)
 

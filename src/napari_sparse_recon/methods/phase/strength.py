@@ -36,11 +36,16 @@ class SpecimenStrength:
 STRENGTH = SpecimenStrength()
 
 
+def is_strong(evidence: StackEvidence) -> bool:
+    """Return whether the specimen gathers so much light that the linear model needs checking."""
+    return bool(evidence.gathered.max() >= STRENGTH.min_gathered)
+
+
 def linear_range(evidence: StackEvidence, model: PhaseModel) -> float:
     """Return the defocus up to which planes keep the linear estimate at its height. It is infinite if all do."""
     distances, radius = np.sort(np.abs(model.defocus)), evidence.rings.radius
     limits = [(distances[n - 1] + distances[n]) / 2 for n in STRENGTH.plane_counts if n < len(distances)]
-    if not evidence.count or evidence.gathered.max() < STRENGTH.min_gathered:
+    if not evidence.count or not is_strong(evidence):
         return math.inf
 
     def estimator(limit: float) -> np.ndarray:
