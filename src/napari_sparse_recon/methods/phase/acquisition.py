@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -256,12 +256,14 @@ class _OpticsTrials:
         self._run = cache(PhaseTrial(spectra).run) if len(spectra.planes.z) > 2 else lambda _: TrialMisfits(0, 0)
 
     def best_of(self, fits: Sequence[OpticsFit]) -> _TriedOptics:
-        """Return the best of the `fits`. One that would lose even with no misfit at all is spared its trial."""
-        tried: list[_TriedOptics] = []
-        for cost, fit in sorted(((self._cost(fit), fit) for fit in fits), key=itemgetter(0)):
-            if not tried or cost < min(each.criterion for each in tried) - TRIAL.min_gain_per_round:
-                tried.append(_TriedOptics(fit, misfits := self._run(fit), cost + misfits.least))
-        return min(tried, key=attrgetter("criterion"))
+        """Return the best of the `fits`. Trials vary by chance, so one that costs more must win clearly."""
+        (cost, fit), *others = sorted(((self._cost(fit), fit) for fit in fits), key=itemgetter(0))
+        best = _TriedOptics(fit, misfits := self._run(fit), cost + misfits.least)
+        for cost, fit in others:
+            target = best.criterion - TRIAL.min_gain_per_round
+            if cost < target and cost + (misfits := self._run(fit)).least < target:
+                best = _TriedOptics(fit, misfits, cost + misfits.least)
+        return best
 
     def _cost(self, fit: OpticsFit) -> float:
         price = CHOICE.condenser_price + CHOICE.condenser_price_in_all / self._evidence.count
