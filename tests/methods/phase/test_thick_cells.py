@@ -76,5 +76,7 @@ def test_the_gamma_of_pictures_is_undone_if_they_state_it_and_otherwise_warned_o
     settings = {"z_step": 2, **OPTICS}
     recipe = {"format": "napari-sparse-recon recipe", "version": 2, "function": "retrieve_phase", "settings": settings}
     result = sr.run_recipe(recipe, tmp_path)
-    assert (abs(mass_share(result.data, phase_of(cell(2.5))) - 1) < 0.07) == stated
+    # A gamma that is not stated lowers the contrast as an offset would, and the optics make up for that too.
+    assert mass_share(result.data, phase_of(cell(2.5))) == pytest.approx(1, abs=0.07)
     assert ("phase.gamma_unknown" in codes(result)) != stated
+    assert ("phase.offset_estimated" in codes(result)) != stated

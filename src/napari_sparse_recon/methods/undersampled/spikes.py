@@ -82,6 +82,8 @@ class ScreenedKSpace:
 
         They are in the units of the spectra.
         """
+        if not self.sampled.any():
+            return
         errors = self._errors(residuals)
         least = SPIKES.min_residual_share * np.median(self._errors(self.spectra)[self.sampled.any(0)]) + 1e-30
         for along, name in ((-1, "row"), (-2, "column")):
