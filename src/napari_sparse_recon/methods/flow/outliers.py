@@ -118,8 +118,7 @@ def find_spurious(field: np.ndarray, known: np.ndarray, *, always: bool) -> np.n
     unless it is `always` wanted it is made there only if many vectors are clearly alone. A few such are just left out.
     """
     values = np.where(known, field, np.float32(np.nan))
-    outliers = known if always or len(known) == 1 else _find_lone(values)
-    if outliers.sum() > _DETECTION.min_lone_share * known.sum():
+    if always or len(known) == 1 or (outliers := _find_lone(values)).sum() > _DETECTION.min_lone_share * known.sum():
         outliers = find_outliers(field, known)
     if outliers.any():
         groups, _ = ndimage.label(outliers)

@@ -184,16 +184,20 @@ class FourierReconstruction(Method[FourierSettings, FourierState]):
                 yield replace(step, warnings=partial(samples.check_lines, left / _gains(plan, left.shape[1:])))
 
 
+def _levels(plan: FourierPlan, space: tuple[int, ...]) -> np.ndarray:
+    """Return each coil's level, shaped to scale its image."""
+    return np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
+
+
 def _gains(plan: FourierPlan, space: tuple[int, ...]) -> np.ndarray:
     """Return the factor for each coil that brings its spectrum into the solver's units."""
-    levels = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space))
-    return np.float32(math.sqrt(math.prod(space))) / levels
+    return np.float32(math.sqrt(math.prod(space))) / _levels(plan, space)
 
 
 def _solve(frame: Frame, plan: FourierPlan, samples: ScreenedKSpace) -> Iterator[tuple[Step, Callable[[], np.ndarray]]]:
     """Yield each iterate, with what makes its residual in k-space. The coils share no term, and step side by side."""
     settings, space, has_coils = plan.settings, samples.spectra.shape[1:], "C" in frame.axes
-    levels, notes = np.array(plan.state.levels, np.float32).reshape(-1, *(1,) * len(space)), samples.left_out.notes()
+    levels, notes = _levels(plan, space), samples.left_out.notes()
     spectra = frame.device.put(samples.spectra * _gains(plan, space))
     xp, sampled, fourier = namespace(spectra), beside(samples.sampled, spectra), Fourier(space, is_complex=True)
 
