@@ -10,7 +10,7 @@ from .fields import NormalisedField
 from .noise import FlowNoise
 from .risk import SAMPLING, RiskSample, TrialFit
 from .settings import FlowMethod
-from .tuning import FlowWeights, TotalVariationTrial, curvature_fit
+from .tuning import FlowWeights, TotalVariationTrial, curvature_fit, reaches_risk
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,11 @@ def choose_method(flow: NormalisedField, noise: FlowNoise, smooth: FlowWeights, 
 
 def _clear_gain(trial: RiskSample, rival: TrialFit, smooth: FlowWeights) -> float:
     """Return how much less risk a `rival` has than the smooth fit, over the noise which that leaves; 0 if in doubt."""
+    risk = trial.risk(rival)
+    if reaches_risk(trial, risk, *smooth.values[1:]):  # this spares the two solves, which are slow at a large weight
+        return 0.0
     usual = curvature_fit(trial, smooth)
-    gain, left = trial.risk(usual) - trial.risk(rival), trial.noise_left(usual)
+    gain, left = trial.risk(usual) - risk, trial.noise_left(usual)
     doubt = max(_CHOICE.min_gain_fraction * left, _CHOICE.min_standard_errors * trial.standard_error(rival, usual))
     return gain / left if gain > doubt and left > 0 else 0.0
 

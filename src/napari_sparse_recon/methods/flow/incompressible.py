@@ -7,13 +7,14 @@ Lanczos process gives the spectrum of that penalty, from which the weight is tun
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.linalg import eigh_tridiagonal
 
 from ...numerics.conjugate_gradients import conjugate_gradients
-from ...numerics.jit import inline, kernel
+from ...numerics.jit import inline, kernel, lean_kernel
 from ...numerics.parallel import in_parallel
 from ...numerics.reductions import dot
 from .lattice import BLOCK, Lattice, smooth_within
@@ -124,8 +125,7 @@ class Curvature:
         grid = (lattice.blocks, lattice.strides, self.slopes, lattice.fluid, lattice.own)
         in_parallel(_apply, len(lattice.blocks), *grid, self.weights, extra, field, lattice.wrap(self._source), out)
         if self._across_jumps:  # they are few, so it is faster to take them back than for the kernel to look for them
-            points, matrix = self._across_jumps
-            out[:, points] -= (matrix @ field.T[points]).T
+            in_parallel(_subtract_product, len(self._across_jumps.rows), *self._across_jumps, field, out)
         return out
 
     def div(self, field: np.ndarray) -> np.ndarray:
@@ -148,8 +148,17 @@ class Curvature:
         return out
 
 
-def _bending_across_jumps(lattice: Lattice, weights: np.ndarray) -> tuple[np.ndarray, sparse.csr_array] | None:
-    """Return the points of the second differences that cross a jump, and the part of R that those make up."""
+class _SparseRows(NamedTuple):
+    """These are the `rows` of a matrix that are not zero, in the compressed sparse row format."""
+
+    rows: np.ndarray
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def _bending_across_jumps(lattice: Lattice, weights: np.ndarray) -> _SparseRows | None:
+    """Return the part of R that is made up of the second differences that cross a jump."""
     strides, original = lattice.strides.astype(int), lattice.wrap(np.arange(lattice.size))
     jumps, terms = dict(enumerate(lattice.jumps, 1)), []
     for a, b in np.argwhere(weights[1:, 1:]) + 1:
@@ -163,7 +172,32 @@ def _bending_across_jumps(lattice: Lattice, weights: np.ndarray) -> tuple[np.nda
     taps, values = (np.concatenate(part).ravel() for part in zip(*terms, strict=True))
     points, columns = np.unique(taps, return_inverse=True)
     differences = sparse.csr_array((values, (np.arange(len(taps)) // 4, columns)))
-    return points, sparse.csr_array(differences.T @ differences)
+    matrix, points = sparse.csr_array(differences.T @ differences), points.astype(np.uint64)
+    return _SparseRows(points, matrix.indptr.astype(np.uint64), points[matrix.indices], matrix.data)
+
+
+@lean_kernel
+def _subtract_product(
+    start: int,
+    stop: int,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    field: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Subtract from `out` the product of some `_SparseRows` with each of the one to three components of a field."""
+    middle = len(field) // 2  # with fewer than three, some of these are the same, and so are their results
+    u, v, w = field[0], field[middle], field[-1]
+    for row in range(start, stop):
+        of_u = of_v = of_w = np.float32(0)
+        for k in range(starts[row], starts[row + 1]):
+            of_u += values[k] * u[columns[k]]
+            of_v += values[k] * v[columns[k]]
+            of_w += values[k] * w[columns[k]]
+        i = rows[row]
+        out[0, i], out[middle, i], out[-1, i] = out[0, i] - of_u, out[middle, i] - of_v, out[-1, i] - of_w
 
 
 @kernel

@@ -1,7 +1,7 @@
 """This module chooses the weights that have the least estimated risk."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from .risk import SAMPLING, RiskSample, TrialFit
 from .total_variation import TotalVariation
 
 _BENDING_WEIGHTS = np.geomspace(1e-3, 2e3, 340)
+"""These weights of the curvature are tried. They smooth over a sixth of a vector up to seven, in steps of 4%."""
 
 
 @dataclass(frozen=True)
@@ -123,10 +124,19 @@ def tune_curvature(flow: NormalisedField, noise: FlowNoise, given: FlowWeights) 
 def gains_by_jumps(flow: NormalisedField, noise: FlowNoise) -> bool:
     """Return whether a smooth fit has less risk if it keeps the `jumps` of the field than if it does not."""
     with_jumps, without = (
-        _best_weight(RiskSample(each, noise, SAMPLING.min_curvature_points), _BENDING_WEIGHTS, 0.0, 0.0)
-        for each in (flow, replace(flow, jumps=None))
+        RiskSample(each, noise, SAMPLING.min_curvature_points) for each in (flow, replace(flow, jumps=None))
     )
-    return without.risk - with_jumps.risk > _SEARCH.min_gain_fraction * without.noise_left
+    usual = _best_weight(without, _BENDING_WEIGHTS, 0.0, 0.0)
+    return reaches_risk(with_jumps, usual.risk - _SEARCH.min_gain_fraction * usual.noise_left, 0.0, 0.0)
+
+
+def reaches_risk(trial: RiskSample, risk: float, divergence: float, time: float) -> bool:
+    """Return whether a smooth fit has less than this `risk` at some weight.
+
+    A yes is much quicker than the search for the best weight, since small weights need few Lanczos steps.
+    """
+    curves = _risk_curves(trial, _BENDING_WEIGHTS, divergence, time)
+    return any((curve.risks[curve.has_converged] < risk).any() for curve in curves)
 
 
 def _best_divergence(best: Callable[[float], _RiskMinimum]) -> float:
@@ -147,29 +157,48 @@ def _best_divergence(best: Callable[[float], _RiskMinimum]) -> float:
     return lower * (higher / lower) ** share if lower else higher * share
 
 
-def _best_weight(trial: RiskSample, weights: np.ndarray, divergence: float, time: float) -> _RiskMinimum:
-    """Return the best of the `weights`. One Lanczos run on the data and one on the probe give the risk at them all."""
+class _RiskCurve(NamedTuple):
+    """This is the risk of a smooth fit at each of some weights, as far as the Lanczos steps so far tell it."""
+
+    risks: np.ndarray
+    noise_left: np.ndarray
+    window_terms: np.ndarray
+    """This adds to the risk if the window that correlated the noise has smoothed the flow too."""
+    has_converged: np.ndarray
+
+
+def _risk_curves(trial: RiskSample, weights: np.ndarray, divergence: float, time: float) -> Iterator[_RiskCurve]:
+    """Yield ever surer curves, until the least risk is known. They take a Lanczos run on the data and on the probe."""
     operator = Curvature(trial.lattice, 1, divergence, time)
     spectra = (lanczos_spectrum(operator, array * np.sqrt(trial.shares)) for array in (trial.data, trial.probe))
     for (values, energies), (probe_values, probe_energies) in zip(*spectra, strict=True):
         lost, probe_lost = (1 - 1 / (1 + np.outer(weights, nodes)) for nodes in (values, probe_values))
         left = trial.level**2 * (1 - probe_lost) @ probe_energies
         risks = lost**2 @ energies + 2 * left
-        best = np.argmin(risks)
-        if len(values) > min(
-            _SEARCH.steps_per_root_condition * math.sqrt(weights[best] * values[-1]), _SEARCH.max_krylov_steps
-        ):
-            break
-    # A mean over w vectors has a variance of (w² − 1)/12, and takes half of that times k² from a wave.
-    # So it has already taken (w² − 1)k²/24 from the flow at the wavenumber k, and an eigenvalue is
-    # about k⁴. What smoothing takes adds to that, and the error has their product.
-    taken, probe_taken = (
-        np.minimum((trial.width**2 - 1) * np.sqrt(nodes) / 24, _SEARCH.max_window_loss)
-        for nodes in (values, probe_values)
-    )
-    shared = lost @ (taken * energies) - trial.level**2 * probe_lost @ (probe_taken * probe_energies)
-    for_window = weights[np.argmin(risks + 2 * np.maximum.accumulate(np.maximum(shared, 0)))] / weights[best]
-    return _RiskMinimum(float(risks[best]), float(weights[best]), float(left[best]), float(for_window))
+        taken, probe_taken = (_taken_by_window(nodes, trial.width) for nodes in (values, probe_values))
+        # What smoothing takes from the flow adds to what the window took, and the error has their product.
+        shared = lost @ (taken * energies) - trial.level**2 * probe_lost @ (probe_taken * probe_energies)
+        needed = np.minimum(_SEARCH.steps_per_root_condition * np.sqrt(weights * values[-1]), _SEARCH.max_krylov_steps)
+        has_converged = len(values) > needed
+        yield _RiskCurve(risks, left, 2 * np.maximum.accumulate(np.maximum(shared, 0)), has_converged)
+        if has_converged[risks.argmin()]:
+            return
+
+
+def _taken_by_window(eigenvalues: np.ndarray, width: int) -> np.ndarray:
+    """Return the share of the flow at each eigenvalue of the curvature that a mean over `width` vectors has taken.
+
+    That mean has a variance of (w² − 1)/12, and takes half of that times k² from a wave. An eigenvalue is about k⁴.
+    """
+    return np.minimum((width**2 - 1) * np.sqrt(eigenvalues) / 24, _SEARCH.max_window_loss)
+
+
+def _best_weight(trial: RiskSample, weights: np.ndarray, divergence: float, time: float) -> _RiskMinimum:
+    """Return the one of the `weights` that has the least risk."""
+    *_, curve = _risk_curves(trial, weights, divergence, time)
+    best = curve.risks.argmin()
+    for_window = weights[np.argmin(curve.risks + curve.window_terms)] / weights[best]
+    return _RiskMinimum(*map(float, (curve.risks[best], weights[best], curve.noise_left[best], for_window)))
 
 
 def curvature_fit(trial: RiskSample, weights: FlowWeights) -> TrialFit:
