@@ -125,3 +125,18 @@ def test_one_abrupt_profile_through_a_sharp_ridge_is_no_streak():
     assert not leave_out_spoilt(image.copy(), (-1, -2), streaks=True).samples
     image[8, 8:11] = 5100
     assert leave_out_spoilt(image, (-1, -2), streaks=True).samples == 3
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize("row", [5, 58])
+def test_a_fault_near_an_edge_that_shows_one_seam_spares_the_lines_beyond(row, way):
+    """On a slope, the step back from the fault has steps of its own sign beside it, and so is no seam."""
+    image = (np.arange(64)[:, None] + np.random.default_rng(0).normal(0, 0.1, (64, 96))).astype(np.float32)
+    image[row] += 5.5 * way
+    assert np.flatnonzero(left_out(image).any(1)).tolist() == [row]
+
+
+def test_a_band_at_the_edge_of_a_slope_is_left_out_whole():
+    image = (np.arange(64)[:, None] + np.random.default_rng(0).normal(0, 0.1, (64, 96))).astype(np.float32)
+    image[:6] += 7
+    assert np.flatnonzero(left_out(image).any(1)).tolist() == [0, 1, 2, 3, 4, 5]

@@ -176,36 +176,43 @@ class _LineSteps:
     def _runs(self, plane: int, is_seam: np.ndarray, is_whole: np.ndarray, ratios: np.ndarray) -> list[range]:
         """Return the lines of one plane from each seam up to the first one after which the data go on as before.
 
-        A seam that is left over ends a run that begins at the edge, if that is near.
+        A clear seam that is left over near an edge ends a run from that edge, unless a fainter step undoes it.
         """
         lines, power, rules, runs = self._planes[plane], self.power[plane], self._rules, []
         unpaired = set((np.flatnonzero(is_seam) + 1).tolist())  # a seam is known by the line after it
-        widest = self._widest
+        count, widest = len(lines), self._widest
 
-        def is_bridged(start: int, stop: int) -> bool:
-            """Tell whether the lines outside a run agree, and no step within it is far larger than its seams."""
+        def is_bridged(run: range, shows: np.ndarray) -> bool:
+            """Tell whether the lines outside a run agree, and no step within it is far larger than its seams.
+
+            That is judged in the segments in which the fault `shows`.
+            """
+            across = self._segments(lines[run.stop] - lines[run.start - 1])
+            seam = np.minimum(power[run.start - 1], power[run.stop - 1])[shows]
+            gap, within = _mean_products(across, across)[shows], power[run.start - 1 : run.stop].max(0)[shows]
+            with np.errstate(divide="ignore", invalid="ignore"):  # lines may repeat, with no step at all
+                return bool(np.median(gap / seam) < rules.max_gap_ratio**2 < np.median(seam / within))
+
+        def are_paired(start: int, stop: int) -> bool:
             shows = np.minimum(ratios[start - 1], ratios[stop - 1]) > rules.min_step_ratio
             if shows.sum() < rules.part_segments or (stop - start > 2 and not is_whole[[start - 1, stop - 1]].all()):
                 return False
-            across = self._segments(lines[stop] - lines[start - 1])
-            seam = np.minimum(power[start - 1], power[stop - 1])[shows]
-            gap, within = _mean_products(across, across)[shows], power[start - 1 : stop].max(0)[shows]
-            return bool(np.median(gap / seam) < rules.max_gap_ratio**2 < np.median(seam / within))
+            return is_bridged(range(start, stop), shows)
 
         for start in sorted(unpaired):
             stops = (stop for stop in range(start + 1, start + widest + 1) if {start, stop} <= unpaired)
-            if stop := next((stop for stop in stops if is_bridged(start, stop)), None):
+            if stop := next((stop for stop in stops if are_paired(start, stop)), None):
                 unpaired -= set(range(start, stop + 1))
                 runs.append(range(start, stop))
-        if not rules.judges_edges:
-            return runs
-        # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
-        clear = [
-            seam for seam in unpaired if is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * rules.min_step_ratio
-        ]
-        first = max((seam for seam in clear if seam <= widest), default=0)
-        last = min((seam for seam in clear if len(lines) - seam <= widest), default=len(lines))
-        return [*runs, range(first), range(last, len(lines))]
+        for seam in sorted(unpaired) if rules.judges_edges else ():
+            to_edge = min(range(seam), range(seam, count), key=len)
+            # Nothing lies beyond an edge to confirm the fault, so it must be twice as clear.
+            if len(to_edge) <= widest and is_whole[seam - 1] and np.median(ratios[seam - 1]) > 2 * rules.min_step_ratio:
+                shows, widths = ratios[seam - 1] > rules.min_step_ratio, range(1, widest + 1)
+                adjacent = (run for width in widths for run in (range(seam - width, seam), range(seam, seam + width)))
+                inner = (run for run in adjacent if run.start > 0 and run.stop < count)
+                runs.append(next((run for run in inner if is_bridged(run, shows)), to_edge))
+        return runs
 
     def _usual_power(self) -> np.ndarray:
         """Return the median power of the steps around each segment, but at least its plane's, and one grey level."""
@@ -238,7 +245,8 @@ def _mean_products(first: Array, second: Array) -> np.ndarray:
 def _find_streaks(batches: Mapping[int, Array], least: float, rules: SeamDetection) -> np.ndarray | None:
     """Return any mask of streaks in some planes, which are given once for each axis, with that axis second."""
     orders = {-2: [0, 1, 2, 3], -1: [0, 2, 1, 3]}
-    *places, offsets = np.concatenate([_short_runs(lines, least)[orders[axis]] for axis, lines in batches.items()], 1)
+    found = [_short_runs(lines, least, rules)[orders[axis]] for axis, lines in batches.items()]
+    *places, offsets = np.concatenate(found, 1)
     if not offsets.size:
         return None
     axis, lines = next(iter(batches.items()))
@@ -255,12 +263,12 @@ def _find_streaks(batches: Mapping[int, Array], least: float, rules: SeamDetecti
     return marked
 
 
-def _short_runs(planes: Array, least: float) -> np.ndarray:
+def _short_runs(planes: Array, least: float, rules: SeamDetection) -> np.ndarray:
     """Return the samples in short runs down a column that stand out from both sides by `least`.
 
     Each has its plane, row and column, and its place in its run, from 1.
     """
-    xp, widest, count = namespace(planes), SEAMS.max_streak_px, planes.shape[1]
+    xp, widest, count = namespace(planes), rules.max_streak_px, planes.shape[1]
     if count < 2 * widest + 4 or not (is_steep := abs(planes[:, 1:] - planes[:, :-1]) > least).any():
         return np.empty((4, 0), int)
     index, length = xp.nonzero(is_steep.reshape(-1))[0], planes.shape[2]  # many times faster than in three dimensions
@@ -277,7 +285,7 @@ def _short_runs(planes: Array, least: float) -> np.ndarray:
         gap = np.abs(profiles[:, out + 1] - profiles[:, into])
         around = np.max([usual, gap, steps[:, into - 1], steps[:, out + 1], *steps[:, into + 1 : out].T], 0)
         height = np.minimum(steps[:, into], steps[:, out])
-        is_streak = (height > np.maximum(least, SEAMS.min_streak_ratio * around)) & (row + width < count)
+        is_streak = (height > np.maximum(least, rules.min_streak_ratio * around)) & (row + width < count)
         found += [
             np.stack([plane, row + offset, column, np.full_like(row, offset)])[:, is_streak]
             for offset in range(1, width + 1)
