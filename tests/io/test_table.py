@@ -40,3 +40,12 @@ def test_our_table_is_read_back_after_a_spreadsheet_saved_it(tmp_path, text):
     (tmp_path / "a.csv").write_text(text, "utf-8")
     rows = [{"label": "1", "area": "1238.5"}, {"label": "2", "area": "-0.25"}]
     assert read_cells(tmp_path / "a.csv") == (["label", "area"], rows)
+
+
+@pytest.mark.parametrize(
+    "name", ["DAPI;405", "a\tb", "405 488", "1,000", "Bob’s", "9\u202fAM", "two\nlines", 'a "b", c']
+)
+def test_a_name_in_our_table_is_read_back_as_it_was_written(tmp_path, name):
+    write_table(tmp_path / "a.csv", [{"label": label, "channel": name, f"mean {name}": 0.5} for label in (1, 2)])
+    rows = [{"label": label, "channel": name, f"mean {name}": "0.5"} for label in "12"]
+    assert read_cells(tmp_path / "a.csv") == (["label", "channel", f"mean {name}"], rows)

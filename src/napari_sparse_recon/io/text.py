@@ -1,12 +1,14 @@
 """This module decodes text, reads tables of numbers however they were saved, and writes CSV that opens safely."""
 
 import csv
+import io
 import math
 import re
 from collections import Counter, UserString
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ import chardet
 import numpy as np
 
 from .atomic import atomic_path
-from .faults import FormatError
+from .faults import FormatError, reading
 
 # Only titles and units are not ASCII, and they are too short to tell one code page from another.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -140,6 +142,8 @@ def _is_data(cells: list[str]) -> bool:
 
 _TITLE_LINES = 10
 """The header is the first of the fullest lines among so many."""
+_NAME_COLUMNS = ("file", "result", "well", "position", "channel")
+"""In our tables these hold users' names, which stay as they are even if they look like numbers, as "405 488" does."""
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -171,16 +175,31 @@ def read_cells(path: Path) -> tuple[list[str], list[dict[str, str]]]:
 
     Titles above the header, and rows without a number, are left out.
     """
-    lines = text_lines(path.read_bytes())
-    delimiter = max("\t;,", key=lambda mark: sum(mark in line for line in lines[:_TITLE_LINES]))
-    table = [[cell.strip() for cell in split(line, delimiter)] for line in lines]
+    text = as_text(path.read_bytes())
+
+    def cells(delimiter: str, most: int | None = None) -> list[list[str]]:
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        return [[cell.strip("\ufeff\x1a").strip() for cell in row] for row in islice(reader, most)]
+
+    def fit(delimiter: str) -> tuple[int, int]:
+        """Count the numbers that it sets apart, and then all cells. A name may hold any of the delimiters."""
+        found = [cell for row in cells(delimiter, 2 * _TITLE_LINES) for cell in row]
+        return sum(bool(_NUMBER.fullmatch(cell.translate(_PLAIN))) for cell in found), len(found)
+
+    with reading(path):
+        table = cells(max(",;\t", key=fit))
     columns = max(table[:_TITLE_LINES], key=lambda row: sum(map(bool, row)), default=[])
     body = table[table.index(columns) + 1 :] if table else []
     decimal, rows = decimal_mark(body), []
     for row in body:
-        if any(numbers := [plain_number(cell, decimal) for cell in row]):
-            cells = zip(columns, numbers, row, strict=False)
-            rows.append({name: number or cell for name, number, cell in cells if name})
+        named = {name: cell for name, cell in zip(columns, row, strict=False) if name}
+        numbers = {
+            name: number
+            for name, cell in named.items()
+            if name not in _NAME_COLUMNS and (number := plain_number(cell.translate(_PLAIN), decimal))
+        }
+        if numbers:
+            rows.append(named | numbers)
     return list(filter(None, columns)), rows
 
 
