@@ -126,3 +126,21 @@ def test_a_cluster_tracks_alike():
     with local_cluster(1, processes=False) as cluster:
         command(f"segment series.ome.tif --channel 0 -o out.ome.tif --scheduler {cluster.scheduler_address}")
     check_series("out")
+
+
+def test_masks_are_found_on_a_cluster_and_where_sizes_are_shared():
+    for name in "ab":
+        tifffile.imwrite(f"in/{name}.tif", recorded(discs()))
+        tifffile.imwrite(f"in/{name}_masks.tif", 4 * discs().astype(np.uint8))
+    with local_cluster(1, processes=False) as cluster:
+        how = f"--share-size --scheduler {cluster.scheduler_address}"
+        command(f"segment in --method labels --label-files {{name}}_masks.tif {how} -o out --table out/table.csv")
+    assert [row["label"] for row in rows_of("out/table.csv")] == ["4", "8", "4", "8"]
+
+
+def test_the_joint_table_keeps_names_of_channels_that_hold_delimiters_or_digits():
+    metadata = {"axes": "CYX", "Channel": {"Name": ["405 488", "GFP;bright"]}}
+    tifffile.imwrite("in/a.ome.tif", np.stack([recorded(discs())] * 2), metadata=metadata)
+    for channel, name in enumerate(metadata["Channel"]["Name"]):
+        command(f"segment in --channel {channel} -o out{channel} --table table{channel}.csv")
+        assert [(row["label"], row["channel"]) for row in rows_of(f"table{channel}.csv")] == [("1", name), ("2", name)]

@@ -70,13 +70,16 @@ class Request:
         return replace(self, recipe=step, dtype="float32")
 
     def open(self, item: Item) -> RecipeInput:
+        """Open an input, with the path of its labels if the recipe takes any from files."""
         series = self.series if item.series is None else item.series
         if item.site:
             with reading(item.given):
                 image = read_site(item.site, series)
             count = image.series_count if series is None else 1
-            return RecipeInput(image, untouched=True, images_in_file=count, series=series)
-        return open_input(self.recipe.steps[0].method, item.source, series, item.later, self.memory)
+            source = RecipeInput(image, untouched=True, images_in_file=count, series=series)
+        else:
+            source = open_input(self.recipe.steps[0].method, item.source, series, item.later, self.memory)
+        return with_label_file(self.recipe, source)
 
     def job(self, source: RecipeInput) -> tuple[Job, InputRemarks]:
         """Return the job of the last step. The axes that were asked for are not those of an earlier step's result."""
@@ -97,21 +100,27 @@ class Request:
 
 
 def run_in_memory(request: Request, source: RecipeInput, callback: Callable[[Iterate], object] | None = None) -> Result:
+    """Run all the steps of a request without writing any file."""
+
     def solved(step: Request, given: RecipeInput) -> tuple[Job, Result]:
         job, remarks = step.job(given)
         run = Run(job, memory=step.memory, scheduler=step.scheduler, device=step.device, callback=callback)
         return job, remarks.added_to(run.execute())
 
     def run_step(step: Request, given: RecipeInput) -> StoredImage:
-        job, result = solved(step, given)
-        return as_image(job, without_tables(result), given.image, Origin("", ""))
+        return unsaved_image(*solved(step, given), given)
 
     last = request.last_input(with_label_file(request.recipe, source), run_step)
     job, result = solved(request, last)
     result = with_named_tables(result, last.image.with_axes(job.axes).position_names)
     if not job.passes_other_channels:
         return result
-    return replace(result, data=materialize(as_image(job, replace(result, extras={}), last.image, Origin("", "")).data))
+    return replace(result, data=materialize(unsaved_image(job, replace(result, extras={}), last).data))
+
+
+def unsaved_image(job: Job, result: Result, source: RecipeInput) -> StoredImage:
+    """Return the image of a result that goes into no file, and so needs no fingerprints."""
+    return as_image(job, without_tables(result), source.image, Origin("", ""))
 
 
 def _titled(remarks: Sequence[str], title: str, titled_already: Sequence[str]) -> tuple[Remark, ...]:

@@ -12,11 +12,8 @@ from ..execution.run import Run
 from ..execution.solve import explain
 from ..recipes.inputs import RecipeInput
 from ..recipes.steps import linked
-from ..storage.disk_store import Origin
-from ..storage.result_file import as_image
-from ..tables import without_tables
 from .items import Item
-from .request import Request
+from .request import Request, unsaved_image
 
 
 def with_shared_settings(request: Request, items: Sequence[Item], control: Control) -> Request:
@@ -58,7 +55,7 @@ def _choice(request: Request, names: Sequence[str], item: Item, control: Control
 
     def run_step(step: Request, source: RecipeInput) -> StoredImage:
         run = run_of(step, source)
-        return as_image(run.job, without_tables(run.execute()), source.image, Origin("", ""))
+        return unsaved_image(run.job, run.execute(), source)
 
     try:
         plans = run_of(request, request.last_input(request.open(item), run_step)).prepare()
