@@ -111,10 +111,19 @@ def test_channels_are_matched_to_a_saved_microscope_by_wavelength(measured, tmp_
     for wrong, words in (
         ({"wavelength": 0.45}, "not at 450 nm"),
         ({"na": 1.2}, "NA of 1.4"),
+        ({"wavelength": 0.61, "shift_x": 0.3}, "its own shift_x"),
+        ({"wavelength": 0.61, "psf_from": "image", "psf": np.ones((3, 3))}, "its own psf"),
         ({"saved_microscope": "other"}, "no saved microscope 'other'"),
     ):
         with pytest.raises(ValueError, match=words):
             sr.deconvolve(np.ones((9, 9)), **options | wrong)
+
+
+def test_a_microscope_of_one_colour_keeps_the_shift_that_is_typed(tmp_path):
+    beads = sr.measure_beads(imaged(PLACES), pixel_size=STEPS[1], z_step=STEPS[0])
+    options = {"saved_microscope": str(sr.save_microscope(beads, tmp_path / "one.npz")), "pixel_size": STEPS[1]}
+    result = sr.deconvolve(imaged(PLACES)[9], shift_x=0.3, max_iter=1, **options)
+    assert result.recipe["settings"]["shift_x"] == 0.3
 
 
 def test_a_microscope_is_never_replaced_unasked_and_a_damaged_one_is_named(measured):

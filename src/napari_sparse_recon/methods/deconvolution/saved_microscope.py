@@ -1,4 +1,4 @@
-"""A microscope that was measured with beads and given a name: its file, and what it lends to a deconvolution.
+"""This module stores a microscope that was measured with beads, and lends its PSFs and shifts to a deconvolution.
 
 The file is a NumPy archive. Its "description" is JSON with a format, a version and the settings, and "psf_0", "psf_1"
 and so on are the channels' PSFs.
@@ -80,6 +80,7 @@ def saved_names() -> list[str]:
 
 
 def read_microscope(name: str) -> SavedMicroscope:
+    """Read a microscope, given its name or else its file."""
     if not (path := microscope_path(name)).is_file():
         known = ", ".join(map(repr, saved_names())) or "none: measure some beads first"
         raise ValueError(f"There is no saved microscope {name!r}. Those on this computer are {known}.")
@@ -100,7 +101,8 @@ def read_microscope(name: str) -> SavedMicroscope:
 def with_saved_microscope(options: Mapping[str, Any], sizes: Mapping[str, int]) -> Mapping[str, Any]:
     """Return the options of a deconvolution, with the shifts and PSFs of any microscope that they name in its place.
 
-    If they ask for a PSF from somewhere else, only the shifts are taken.
+    If they ask for a PSF from somewhere else, only the shifts are taken. What they give themselves is replaced only if
+    `psf_from` is "saved", as when an earlier result's recipe is run with another microscope.
     """
     if options.get("saved_microscope") is None and options.get("psf_from") != "saved":
         return options
@@ -119,7 +121,11 @@ def with_saved_microscope(options: Mapping[str, Any], sizes: Mapping[str, int]) 
     def by_channel(name: str) -> list[float | None] | None:
         return None if getattr(own, name) is None else [own.of_channel(name, channel) for channel in channels]
 
-    lent: dict[str, Any] = {name: by_channel(name) for name in CHROMATIC} | {"saved_microscope": None}
+    lent: dict[str, Any] = {name: shifts for name in CHROMATIC if (shifts := by_channel(name))}
+    replaced = [*lent, "psf"] if settings.psf_from == "image" else [*lent]
+    if settings.psf_from != "saved" and (given := [name for name in replaced if options.get(name) is not None]):
+        raise ValueError(f"saved_microscope has its own {given[0]}: leave one of them out, or make psf_from 'saved'.")
+    lent["saved_microscope"] = None
     lent |= {"na": settings.na or own.na, "wavelength": settings.wavelength or by_channel("wavelength")}
     if settings.psf_from in ("auto", "saved", "image"):
         psfs = [saved.psfs[channel] for channel in channels]
