@@ -1,13 +1,12 @@
 """This module defines `measure_beads` and `save_microscope`."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ..core.calibration import CalibratedImage
-from ..core.result import ReconstructionWarning
+from ..core.result import issue_warnings
 from ..engine.beads import measure_image, save_measurement
 from ..methods.deconvolution.bead_measurement import BeadMeasurement
 
@@ -43,8 +42,7 @@ def measure_beads(
     """
     given = {"bead_diameter": bead_diameter, "pixel_size": pixel_size, "z_step": z_step, **optics}
     measurement = measure_image(image, given, axes)
-    for warning in measurement.warnings:
-        warnings.warn(warning, ReconstructionWarning, stacklevel=2)
+    issue_warnings(measurement.warnings)
     return measurement
 
 

@@ -1,12 +1,11 @@
 """This module does what every one-call function does with its arguments."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from ..core.checks import as_array
 from ..core.method import Method
-from ..core.result import ReconstructionWarning, Result
+from ..core.result import Result, issue_warnings
 from ..engine.batches.request import Request, run_in_memory
 from ..engine.execution.run import Run
 from ..engine.planning.channels import checked_channels
@@ -30,6 +29,5 @@ def call(method: Method, arguments: Mapping[str, Any]) -> Result:
 
 def announce(result: Result, depth: int) -> Result:
     """Raise the result's warnings at the user's line, which is `depth` calls above the caller of this."""
-    for warning in result.warnings:
-        warnings.warn(warning, ReconstructionWarning, stacklevel=depth + 2)
+    issue_warnings(result.warnings, depth + 1)
     return result

@@ -98,7 +98,6 @@ class Frame:
     channel: int = 0
     centre: int = 0
     """With `Layout.neighbors`, the index along the first axis of the frame to be solved."""
-    source_dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float32))
     start: np.ndarray | None = None
     """An earlier result for this frame, to start from if that helps."""
     corner: tuple[int, ...] = ()

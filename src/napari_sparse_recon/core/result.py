@@ -1,6 +1,7 @@
 """What callers get back, during a run and after it."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -76,9 +77,12 @@ class Result:
     warnings: tuple[Remark, ...] = ()
 
 
-def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return columns of one size as a structured array."""
-    records = np.empty(next(iter(columns.values())).size, [(name, column.dtype) for name, column in columns.items()])
-    for name, column in columns.items():
-        records[name] = column.ravel()
-    return records
+def limit_notes(converged: bool, iterations: int) -> tuple[str, ...]:
+    """Return a note for a run that ended before its stopping rule was met."""
+    return () if converged else (f"stopped at the limit of {iterations} iterations",)
+
+
+def issue_warnings(remarks: Iterable[Remark], depth: int = 1) -> None:
+    """Raise each as a Python warning at the user's line, which is `depth` calls above the caller of this."""
+    for remark in remarks:
+        warnings.warn(remark, ReconstructionWarning, stacklevel=depth + 2)

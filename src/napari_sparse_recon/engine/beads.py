@@ -11,9 +11,10 @@ import numpy as np
 from ..core.axes import check_axes, require_axes
 from ..core.calibration import CalibratedImage
 from ..core.checks import as_array, as_float32
+from ..core.records import as_records
 from ..io.atomic import atomic_path
 from ..io.parts import materialize
-from ..io.text import write_table
+from ..io.text import write_records
 from ..methods.deconvolution.bead_measurement import BeadMeasurement, measure_field
 from ..methods.deconvolution.method import Deconvolution
 from ..methods.deconvolution.saved_microscope import microscope_path
@@ -61,8 +62,10 @@ def summary_tables(measurement: BeadMeasurement, channels: Sequence[str]) -> dic
     """Return the widths and any shifts as rounded text, by title. Each table's first row holds its headings."""
     unit, factor = length_unit(measurement)
 
+    decimals = 2 if unit == "px" else 0
+
     def text(length: float, sign: str = "") -> str:
-        return "" if math.isnan(length) else f"{length * factor:{sign}z.{2 * (factor == 1)}f}"
+        return "" if math.isnan(length) else f"{length * factor:{sign}z.{decimals}f}"
 
     widths = [["", "", "Measured", "Theory", "Over the field"]]
     for row in measurement.widths:
@@ -95,11 +98,11 @@ def write_beads(path: Path, measurement: BeadMeasurement, channels: Sequence[str
     units = dict.fromkeys("zyx", "px") | dict.fromkeys(("fwhm_z", "fwhm_y", "fwhm_x"), unit)
     columns = {f"{name} ({units[name]})" if name in units else name: beads[name] for name in beads.dtype.names or ()}
     columns["channel"] = np.take(channels, beads["channel"])
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    write_table(path, [dict(zip(columns, row, strict=True)) for row in rows], overwrite=overwrite)
+    write_records(path, as_records(columns), overwrite=overwrite)
 
 
 def save_measurement(measurement: BeadMeasurement, name: str, *, overwrite: bool) -> Path:
+    """Save the microscope that was measured under a `name`, and return its file."""
     content, path = measurement.microscope().to_bytes(), microscope_path(name)
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(path, overwrite=overwrite) as partial:

@@ -13,7 +13,8 @@ import numpy as np
 from ..core.checks import as_float32
 from ..core.messages import Remark
 from ..core.places import RemarksByPlace
-from ..core.result import Result, as_records
+from ..core.records import as_records, by_position
+from ..core.result import Result
 from ..io.parts import read_part, sliced
 from ..io.wells import position_columns
 from ..methods.segment.lineage import with_lineage
@@ -24,6 +25,8 @@ from .planning.job import Job
 from .planning.pieces import Piece, Spans, in_groups, place, read_frame
 
 _FRAMES_PER_TASK = 16
+_TABLES = ("table", "summary")
+"""These extras of a result are no images."""
 
 SolvedRegion = tuple[Job, Spans, Any]
 TextRow = dict[str, str]
@@ -49,10 +52,8 @@ def measure_frames(solved: SolvedRegion, positions: Sequence[tuple[int, ...]]) -
         placement = place(job, "data", piece, region)
         result = read_part(data, placement.target).transpose(np.argsort(placement.order))
         corner = {axis: span.start for axis, span in window.items()}
-        columns = job.method.measure(read_frame(job, piece), result, corner, job.settings)
-        rows = len(next(iter(columns.values())))
-        parts.append({axis: np.full(rows, index) for axis, index in piece.position.items()} | columns)
-    return as_records({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+        parts.append((piece.position, job.method.measure(read_frame(job, piece), result, corner, job.settings)))
+    return by_position(parts)
 
 
 def table_to_write(result: Result) -> np.ndarray:
@@ -62,9 +63,7 @@ def table_to_write(result: Result) -> np.ndarray:
 
 def without_tables(result: Result) -> Result:
     """Return the result with only those of its extras that are images."""
-    return replace(
-        result, extras={name: each for name, each in result.extras.items() if name not in ("table", "summary")}
-    )
+    return replace(result, extras={name: each for name, each in result.extras.items() if name not in _TABLES})
 
 
 def with_position_names(table: np.ndarray, names: Sequence[str]) -> np.ndarray:
@@ -78,8 +77,10 @@ def with_position_names(table: np.ndarray, names: Sequence[str]) -> np.ndarray:
 
 
 def with_named_tables(result: Result, position_names: Sequence[str]) -> Result:
-    tables = {name: result.extras[name] for name in ("table", "summary") if name in result.extras}
-    named = {name: with_position_names(table, position_names) for name, table in tables.items()}
+    """Return the result with the names of its positions in each of its tables."""
+    named = {
+        name: with_position_names(result.extras[name], position_names) for name in _TABLES if name in result.extras
+    }
     return replace(result, extras=result.extras | named)
 
 
@@ -187,8 +188,7 @@ class Measurement:
 
     def _measure(self, where: Mapping[str, int], labels: np.ndarray) -> np.ndarray:
         images = {name: as_float32(image.frame(where, self.window)) for name, image in self.images.items()}
-        columns = measure_labels(labels, images, self.measuring, self.labels.corner)
-        return as_records({axis: np.full(len(columns["label"]), index) for axis, index in where.items()} | columns)
+        return by_position([(where, measure_labels(labels, images, self.measuring, self.labels.corner))])
 
 
 def _whole_numbers(labels: np.ndarray) -> np.ndarray:

@@ -115,7 +115,7 @@ def leave_out_spoilt(
 
 
 class _LineSteps:
-    """Holds the `power` and the `abrupt` power of the steps between the rows of some planes, in each segment."""
+    """This holds the `power` and the `abrupt` power of the steps between the rows of some planes, in each segment."""
 
     def __init__(self, planes: Array, rules: SeamDetection) -> None:
         self._planes, self._rules = planes, rules

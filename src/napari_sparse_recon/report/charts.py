@@ -82,6 +82,7 @@ class PlateMap:
 
 
 def plate_maps(ranked: Sequence[Entry]) -> list[PlateMap]:
+    """Return a map of each plate that has several wells. The entries must be `ranked` from the worst."""
     plates: dict[str, dict[tuple[str, str], Entry]] = defaultdict(dict)
     for entry in ranked:
         if site := entry.site:

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.messages import Remark, Span
-from .summary import ResultSummary, in_words, with_unit
+from .summary import ResultSummary, in_words, is_number, with_unit
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ class ValueSeries:
 
     @cached_property
     def is_numeric(self) -> bool:
-        numbers = (isinstance(v, int | float) and not isinstance(v, bool) for v in self.values.values())
-        return self.origin != "file" and all(numbers) and all(map(math.isfinite, self.values.values()))
+        return self.origin != "file" and all(is_number(each) and math.isfinite(each) for each in self.values.values())
 
     @property
     def is_charted(self) -> bool:
@@ -154,12 +153,13 @@ def _figures_of(note: Remark) -> Iterator[tuple[str, str, float]]:
 
 
 def _is_figure(value: Any) -> bool:
-    return isinstance(value, int | float | Span) and not isinstance(value, bool)
+    return is_number(value) or isinstance(value, Span)
 
 
 def _repeats(figure: ValueSeries, setting: ValueSeries) -> bool:
+    """Return whether a figure in a note only says again what a setting does."""
     values: Sequence[Any] = [setting.values.get(number) for number in figure.values]
     return all(
-        _is_figure(other) and math.isclose(own, other, rel_tol=_ROUNDING)
+        is_number(other) and math.isclose(own, other, rel_tol=_ROUNDING)
         for own, other in zip(figure.values.values(), values, strict=True)
     )

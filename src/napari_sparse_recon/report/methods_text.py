@@ -10,7 +10,7 @@ from ..core.calibration import Optics
 from ..core.settings import rounded
 from .credits import Credit, credits_for
 from .papers import Paper
-from .summary import OPTICS, RecordedStep, ResultSummary, in_words, with_unit
+from .summary import OPTICS, RecordedStep, ResultSummary, in_words, is_number, with_unit
 
 _MOST_ALTERNATIVES = 3
 """Of a setting that is no number and differs between the files, so many values are named."""
@@ -68,14 +68,12 @@ def _optics(steps: Sequence[Sequence[RecordedStep]], recorded: Sequence[Optics])
             is_repeated = name == "spacing" and "pixel_size" in phrases
             if name in OPTICS and not is_repeated:
                 phrases.setdefault(name, _phrase(alike[0], name, values))
-    unused: dict[str, tuple[str, str, list[Any]]] = {
-        "microscope": ("", "microscope", [optics.microscope for optics in recorded]),
-        "na": ("NA", "", [optics.na for optics in recorded]),
-        "wavelength": ("wavelength", "µm", [optics.wavelengths * all(optics.wavelengths) for optics in recorded]),
-    }
-    for name, (label, unit, values) in unused.items():
-        if all(values):
-            phrases.setdefault(name, f"{label} {_range_of(values, unit)}".strip())
+    if all(kinds := [optics.microscope for optics in recorded]):
+        phrases.setdefault("microscope", _microscope(kinds))
+    if all(apertures := [optics.na for optics in recorded]):
+        phrases.setdefault("na", f"NA {_range_of(apertures, '')}")
+    if all(optics.wavelengths and all(optics.wavelengths) for optics in recorded):
+        phrases.setdefault("wavelength", f"wavelength {_range_of([optics.wavelengths for optics in recorded], 'µm')}")
     return ", ".join(phrases[name] for name in OPTICS if name in phrases)
 
 
@@ -92,7 +90,7 @@ def _settings_sentences(alike: Sequence[RecordedStep]) -> Iterator[str]:
         changed.append(f"only channel {' and '.join(map(str, first.only_channels))}, counted from 0")
     if changed:
         yield f"The settings were: {', '.join(changed)}."
-    numbers = {name: values for name, values in _fitted(alike).items() if all(map(_is_number, values))}
+    numbers = {name: values for name, values in _fitted(alike).items() if all(map(is_number, values))}
     is_by_channel = len(alike) == 1 and len(first.channels) > 1
     if numbers:
         fitted = (_phrase(first, name, [values] if is_by_channel else values) for name, values in numbers.items())
@@ -130,9 +128,13 @@ def _fitted(alike: Sequence[RecordedStep]) -> Mapping[str, list[Any]]:
 
 def _phrase(step: RecordedStep, name: str, values: Sequence[Any]) -> str:
     if name == "microscope":
-        return _range_of(values, name)
+        return _microscope(values)
     text = _range_of(values, step.unit(name))
     return f"{_in_sentence(step.label(name))} {text.replace(' / ', ' × ') if name == 'spacing' else text}"
+
+
+def _microscope(kinds: Sequence[Any]) -> str:
+    return f"{_range_of(kinds, '')} microscope"
 
 
 def _in_sentence(label: str) -> str:
@@ -140,14 +142,10 @@ def _in_sentence(label: str) -> str:
     return label if label[1:2].isupper() else label[:1].lower() + label[1:]
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
 def _range_of(values: Sequence[Any], unit: str) -> str:
     """Return the value that a setting had or, if it had several, their range."""
     distinct = list(dict.fromkeys(map(in_words, values)))
-    if len(distinct) > 1 and all(map(_is_number, values)):
+    if len(distinct) > 1 and all(map(is_number, values)):
         span = with_unit(f"{in_words(min(values))} to {in_words(max(values))}", unit)
         return span + f" (median {in_words(statistics.median(values))})" * (len(values) > 2)
     others = " or others" * (len(distinct) > _MOST_ALTERNATIVES)

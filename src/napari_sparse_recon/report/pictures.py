@@ -32,8 +32,10 @@ _LEAST_ZOOM = 3
 _LARGEST_PART = 2304
 """Of a larger plane, only so many rows and columns in the middle are read."""
 _SAMPLES, _PERCENTILES = 10**5, (0.1, 99.9)
-_QUALITY = 80
+"""Black and full brightness are these percentiles of about so many pixels."""
+_WEBP_QUALITY = 80
 _MOST_CHANNELS = 6
+"""Further channels are not drawn, since they would have no colour of their own."""
 _RGB, _WHITE, _OUTLINE = ("#ff0000", "#00ff00", "#0000ff"), "#ffffff", (255, 214, 0)
 _WITH_COMPONENTS = ("denoise_flow", "reconstruct_fourier")
 """Along C, these have the components of a vector or the coils of a scanner, which are shown by their joint size."""
@@ -293,7 +295,7 @@ def _contrast_of(plane: _Plane) -> str:
 
 def _encoded(title: str, contrast: str, pixels: np.ndarray) -> Thumbnail:
     stored = io.BytesIO()
-    Image.fromarray(pixels).save(stored, "WEBP", quality=_QUALITY, method=2)
+    Image.fromarray(pixels).save(stored, "WEBP", quality=_WEBP_QUALITY, method=2)
     height, width = pixels.shape[:2]
     text = base64.b64encode(stored.getvalue()).decode()
     return Thumbnail(title=title, contrast=contrast, width=width, height=height, webp_base64=text)

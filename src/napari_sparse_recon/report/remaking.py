@@ -70,9 +70,7 @@ def _title_of(given: Sequence[Path]) -> str:
 
 
 def _recorded(records: Sequence[Path]) -> dict[Path, _ListedFile]:
-    """Return the inputs of some batches by the path of their result. Of an input that was tried twice, the later try
-    counts.
-    """
+    """Return the inputs of some batches by the path of their result. Of two tries, the later counts."""
     return {
         (path.parent / record.result).resolve(): _ListedFile(record, path.parent)
         for path in records
@@ -96,6 +94,7 @@ def _in_folder(folder: Path) -> dict[Path, _ListedFile]:
     """Return what the batches in and below a folder recorded, and any other results there but those of first steps."""
     folders = list(_folders_from(folder))
     listed = _recorded([record for each in folders for record in records_in(each)])
+    # For each result, this has its input's fingerprint and then the functions of its steps.
     made: dict[Path, tuple[str, ...]] = {}
     for path in (entry for each in folders for entry in visible_entries(each) if names_an_image(entry)):
         try:

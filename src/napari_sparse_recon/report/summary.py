@@ -11,6 +11,7 @@ from ..core.calibration import Optics
 from ..core.messages import Remark, as_remark
 from ..core.method import Method
 from ..core.places import RemarksByPlace
+from ..core.result import limit_notes
 from ..core.settings import Presentation
 from ..io.stored import StoredImage
 from ..methods import all_methods
@@ -126,9 +127,7 @@ class ResultSummary:
             step.is_in_microns = bool(set(image.calibration.spacing) - {"T"})
         if steps and (chosen := steps[-1].only_channels) and len(names) > max(chosen):
             names = [names[index] for index in chosen]
-        notes = list(image.result_notes)
-        if image.run.get("converged") is False:
-            notes.append(f"stopped at the limit of {len(image.run.get('changes', ()))} iterations")
+        notes = (*image.result_notes, *limit_notes(image.run.get("converged", True), len(image.run.get("changes", ()))))
         return cls(
             steps,
             image.release,
@@ -160,6 +159,10 @@ class ResultSummary:
 
     def channel_name(self, index: int) -> str:
         return self.channel_names[index] if index < len(self.channel_names) else f"channel {index}"
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def in_words(value: Any) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from ...core.messages import Remark, as_remark
-from ...core.result import Iterate, Result
+from ...core.result import Iterate, Result, limit_notes
 from ...io.atomic import check_vacant
 from ...io.flow.export import exported_paths, names_an_export
 from ...io.images import read_image
@@ -216,7 +216,6 @@ def ending_of(item: Item, running: FileRun) -> Ending:
         raise
     except Exception as error:
         return Ending(item, "failed", explain(error))
-    limit = () if result.converged else (f"stopped at the limit of {result.iterations} iterations",)
     state: State = "already done" if running.was_done else "done"
-    notes = _naming_positions(result.notes + limit, running.position_names)
+    notes = _naming_positions(result.notes + limit_notes(result.converged, result.iterations), running.position_names)
     return Ending(item, state, "; ".join(notes), result.warnings, running.position_names)

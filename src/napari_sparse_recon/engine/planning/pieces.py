@@ -230,9 +230,16 @@ def read_frame(job: Job, piece: Piece) -> Frame:
         index = piece.position[axis]
         spans[axis] = range(max(0, index - reach), min(job.sizes[axis], index + reach + 1))
         axes, centre = axis + axes, min(index, reach)
-    corner = tuple(piece.window[axis].start for axis in job.layout.frame)
-    frame = Frame(_cut(job.data, job.axes, spans, axes), axes, arrays, channel, centre, job.data.dtype, corner=corner)
-    return replace(frame, position=piece.position, whole_shape=tuple(job.sizes[axis] for axis in job.layout.frame))
+    return Frame(
+        _cut(job.data, job.axes, spans, axes),
+        axes,
+        arrays,
+        channel,
+        centre,
+        corner=tuple(piece.window[axis].start for axis in job.layout.frame),
+        position=piece.position,
+        whole_shape=tuple(job.sizes[axis] for axis in job.layout.frame),
+    )
 
 
 def _cut(array: Any, axes: str, spans: Mapping[str, int | range], order: str) -> np.ndarray:

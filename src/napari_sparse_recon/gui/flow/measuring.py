@@ -10,7 +10,7 @@ import numpy as np
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 
-from ...core.result import as_records
+from ...core.records import as_records
 from ...io.text import write_records
 from ...methods.flow.planes import CrossSection, MeasuringPlanes
 from ...methods.flow.summary import cut_off_planes

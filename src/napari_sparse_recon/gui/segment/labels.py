@@ -11,8 +11,9 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 from skimage.color import hsv2rgb, rgb2lab
 
+from ...core.records import with_columns
 from ...engine.tables import Measurement, NamedArray, measurement_of
-from ...methods.segment.table import Measuring, with_columns
+from ...methods.segment.table import Measuring
 from ..controls.inputs import button
 from ..controls.status import WARNING_COLOUR
 from ..forms.pickers import Checklist, InputPicker, LayerPicker, follow_layers, is_image

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.checks import as_float32
 from ...core.messages import Remark, gather
-from ...core.result import as_records
+from ...core.records import as_records
 from ...engine.tables import NamedArray
 from ...io.stored import StoredImage, lying_over, stored_image
 from ...methods.segment.eyes import EyePlace, Eyes, summarise

@@ -1,11 +1,10 @@
 """This module defines `read_flow`."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from ...core.result import ReconstructionWarning
+from ...core.result import issue_warnings
 from ..faults import FormatError, UnreadableError, reason_for, shortfall
 from ..text import read_number_table, text_lines
 from . import tecplot
@@ -49,8 +48,7 @@ def read_flow(path: Paths) -> FlowField:
         also raised as a `ReconstructionWarning`.
     """
     flow = read_files(files_of(path))
-    for warning in flow.warnings:
-        warnings.warn(warning, ReconstructionWarning, stacklevel=2)
+    issue_warnings(flow.warnings)
     return flow
 
 

@@ -1,4 +1,4 @@
-"""What a field of beads tells of a microscope: its PSFs, their widths against theory, and its chromatic aberration."""
+"""This module measures a microscope on beads: its PSFs, their widths against theory, and its chromatic aberration."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import spatial
 
 from ...core.messages import Remark, gather
-from ...core.result import as_records
+from ...core.records import from_rows
 from ...measuring.fine_noise import robust_deviation
 from ...numerics.holes import fill_holes
 from . import messages
@@ -35,6 +35,10 @@ class BeadStatistics:
     """A pair that is further from the fit is not one bead."""
     max_mismatch_px: float = 1.0
     """Half of the beads must agree with the fit this closely, or the channels show different beads."""
+    tolerated_mismatch_px: float = 0.05
+    """So much is allowed besides those sigmas, since clean beads agree better than they can be located."""
+    rounds: int = 3
+    """The fit and the choice of the pairs take turns so many times."""
 
 
 BEAD_STATISTICS = BeadStatistics()
@@ -42,7 +46,7 @@ BEAD_STATISTICS = BeadStatistics()
 
 @dataclass(frozen=True, eq=False)
 class BeadMeasurement:
-    """What was measured on a field of beads. Lengths are in µm or, where the voxel has no size, in voxels.
+    """This is what was measured on a field of beads. Lengths are in µm or, where the voxel has no size, in voxels.
 
     Attributes
     ----------
@@ -111,12 +115,8 @@ def measure_field(channels: Sequence[np.ndarray], settings: DeconvolutionSetting
     ]
     shifts = [{"channel": channel, **shift} for channel, shift in enumerate(shifts)]
     return BeadMeasurement(
-        _table(rows), _table(widths), _table(shifts), tuple(psfs), gather(found, len(fields)), settings
+        from_rows(rows), from_rows(widths), from_rows(shifts), tuple(psfs), gather(found, len(fields)), settings
     )
-
-
-def _table(rows: Sequence[Mapping[str, Any]]) -> np.ndarray:
-    return as_records({name: np.array([row[name] for row in rows]) for name in rows[0]})
 
 
 def _theory(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...]) -> list[float]:
@@ -131,6 +131,7 @@ def _theory(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...
 def _width_rows(
     beads: BeadField, psf: np.ndarray, theory: Sequence[float], steps: np.ndarray
 ) -> Iterator[dict[str, Any]]:
+    """Yield one channel's rows of `BeadMeasurement.widths`, for x, y and any z."""
     each, (y, x) = beads.widths[beads.is_used] * steps, beads.centres[beads.is_used, -2:].T
     # Tilt is linear across the field, and the objective's own aberrations grow with the square of the radius.
     terms = np.stack([np.ones_like(y), y, x, y**2 + x**2], axis=1)
@@ -148,24 +149,27 @@ def _width_rows(
 
 
 def _chromatic_shift(first: BeadField, other: BeadField, shape: tuple[int, ...], steps: np.ndarray) -> dict[str, float]:
-    """Return the shift at the centre, and the magnification, that take the `first` channel's beads to another's."""
-    here, there = first.centres[first.is_used], other.centres[np.isfinite(other.widths).all(1)]
-    moves = there[spatial.KDTree(there[:, -2:]).query(here[:, -2:])[1]] - here
-    arms = (here - (np.array(shape) - 1) / 2) * [0, 1, 1][-len(shape) :]
-    shift, growth = np.median(moves, axis=0), 0.0
-    for _ in range(3):
-        errors = moves - shift - growth * arms
-        limits = [BEAD_STATISTICS.max_mismatch_sigmas * robust_deviation(line) + 0.05 for line in errors.T]
+    """Return the shift at the centre, and the magnification, that take the `first` channel's beads to another's.
+
+    Each bead is paired with the nearest, and displacement = shift + dilation·position is fitted without the outliers.
+    """
+    rules, here, there = BEAD_STATISTICS, first.centres[first.is_used], other.centres[np.isfinite(other.widths).all(1)]
+    displacements = there[spatial.KDTree(there[:, -2:]).query(here[:, -2:])[1]] - here
+    positions = (here - (np.array(shape) - 1) / 2) * [0, 1, 1][-len(shape) :]  # lateral, and from the centre
+    shift, dilation = np.median(displacements, axis=0), 0.0
+    for _ in range(rules.rounds):
+        errors = displacements - shift - dilation * positions
+        limits = [rules.max_mismatch_sigmas * robust_deviation(line) + rules.tolerated_mismatch_px for line in errors.T]
         is_pair = (np.abs(errors) <= limits).all(1)
         if not is_pair.any():
             break
-        growth = _growth(arms[is_pair, -2:], moves[is_pair, -2:])
-        shift = (moves - growth * arms)[is_pair].mean(0)
-    lateral = np.hypot(*(moves - shift - growth * arms)[:, -2:].T)
+        dilation = _dilation(positions[is_pair, -2:], displacements[is_pair, -2:])
+        shift = (displacements - dilation * positions)[is_pair].mean(0)
+    lateral = np.hypot(*(displacements - shift - dilation * positions)[:, -2:].T)
     # One pair always agrees with itself, so it must also lie within a bead's own window.
-    is_near = len(here) > 1 or np.abs(moves[:, -2:]).max() < len(first.psf.T) / 2
-    if np.median(lateral) > BEAD_STATISTICS.max_mismatch_px or not (is_near and is_pair.any()):
-        shift, growth, is_pair = shift * np.nan, math.nan, np.zeros_like(is_pair)
+    is_near = len(here) > 1 or np.abs(displacements[:, -2:]).max() < first.psf.shape[-1] / 2
+    if np.median(lateral) > rules.max_mismatch_px or not (is_near and is_pair.any()):
+        shift, dilation, is_pair = shift * np.nan, math.nan, np.zeros_like(is_pair)
     count = int(is_pair.sum())
     error = math.sqrt(np.sum(lateral[is_pair] ** 2) / (2 * count * (count - 1))) if count > 1 else math.nan
     z, y, x = np.pad(shift * steps, (3 - len(shape), 0)).tolist()
@@ -173,17 +177,17 @@ def _chromatic_shift(first: BeadField, other: BeadField, shape: tuple[int, ...],
         "shift_x": x,
         "shift_y": y,
         "shift_z": z,
-        "relative_magnification": 1 + growth,
+        "relative_magnification": 1 + dilation,
         "pairs": count,
         "error": error * steps[-1],
     }
 
 
-def _growth(arms: np.ndarray, moves: np.ndarray) -> float:
-    """Return how fast the `moves` grow with the distance from the centre, or 0 unless they clearly do."""
-    if len(arms) < BEAD_STATISTICS.min_pairs_for_magnification:
+def _dilation(positions: np.ndarray, displacements: np.ndarray) -> float:
+    """Return the least-squares slope of the displacements against the positions, or 0 unless it is significant."""
+    if len(positions) < BEAD_STATISTICS.min_pairs_for_magnification:
         return 0.0
-    arms, moves = arms - arms.mean(0), moves - moves.mean(0)
-    growth = float(np.vdot(arms, moves) / np.vdot(arms, arms))
-    error = math.sqrt(np.sum((moves - growth * arms) ** 2) / (moves.size - 3) / np.vdot(arms, arms))
-    return growth if abs(growth) > BEAD_STATISTICS.min_magnification_sigmas * error else 0.0
+    x, y = positions - positions.mean(0), displacements - displacements.mean(0)
+    slope = float(np.vdot(x, y) / np.vdot(x, x))
+    standard_error = math.sqrt(np.sum((y - slope * x) ** 2) / (y.size - 3) / np.vdot(x, x))
+    return slope if abs(slope) > BEAD_STATISTICS.min_magnification_sigmas * standard_error else 0.0

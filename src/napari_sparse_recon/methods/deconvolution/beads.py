@@ -1,4 +1,4 @@
-"""The beads in one channel of a field: where they are, which can be used, how wide each is, and their mean."""
+"""This module finds the beads in one channel of a field, measures those that can be used, and averages them."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from scipy import fft, ndimage, spatial, special
 from ...measuring.fine_noise import robust_deviation
 from ...measuring.saturation import find_ceiling
 from ...numerics.parallel import checkpoint
+from ...numerics.quantiles import weighted_median
 from ...numerics.resampling import resampled
 from .measured_psf import find_centre, widths
 
@@ -135,8 +136,7 @@ def _find_spots(image: np.ndarray) -> tuple[np.ndarray, float]:
     if not is_peak.any():
         raise ValueError("No bead stands out from the noise: choose an image of beads.")
     # Half of the peaks' summed height is in brighter ones, so neither one clump nor many faint rings decide.
-    heights = np.sort(flat[is_peak])
-    typical = heights[np.searchsorted(heights.cumsum(), heights.sum() / 2)]
+    typical = weighted_median(flat[is_peak], flat[is_peak])
     width = max(widths(smooth, tuple(np.argwhere(smooth == typical)[0].tolist()))[-2:])
     is_peak &= flat > BEAD_SELECTION.min_height_over_typical * typical
     regions, count = ndimage.label(is_peak & (flat == ndimage.maximum_filter(flat, 2 * math.ceil(width) + 1)))
@@ -144,6 +144,7 @@ def _find_spots(image: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _window(image: np.ndarray, spot: np.ndarray, radius: int) -> np.ndarray:
+    """Return the square around a `spot` in every plane, as far as the image reaches."""
     rows, columns = (slice(max(middle - radius, 0), middle + radius + 1) for middle in spot)
     return image[..., rows, columns]
 
@@ -205,13 +206,14 @@ def _without_ball(bead: np.ndarray, diameters: Sequence[float]) -> np.ndarray:
     if diameters[-1] > BEAD_REMOVAL.max_diameter_over_width * min(fine_widths(bead)[-2:]):
         raise ValueError("bead_diameter is in µm, and beads of that size would look wider than these do.")
     # A cone does not end within the stack, so its ends must not meet.
-    spare = 4 * (bead.ndim - 2)
-    wide = np.pad(bead, [(spare, spare)] * (bead.ndim - 2) + [(0, 0)] * 2, "symmetric")
+    margin = 4 * (bead.ndim - 2)
+    wide = np.pad(bead, [(margin, margin)] * (bead.ndim - 2) + [(0, 0)] * 2, "symmetric")
     frequencies = np.ix_(*(fft.fftfreq(size) * side for size, side in zip(wide.shape, diameters, strict=True)))
+    # A ball's transform is 3·j₁(x)/x, where x is the angular frequency times its radius.
     phase = np.pi * np.sqrt(sum(line**2 for line in frequencies)) + 1e-6
     ball, spectrum = 3 * special.spherical_jn(1, phase) / phase, fft.fftn(wide)
     power = ndimage.uniform_filter(np.abs(spectrum) ** 2, 3, mode="wrap").clip(0)
     noise = wide.size * robust_deviation(np.diff(bead[..., [0, -1], :])) ** 2 / 2 + 1e-9 * power.max()
     inverse = ball * (1 + BEAD_REMOVAL.least_gain**2) / (ball**2 + BEAD_REMOVAL.least_gain**2)
     gain = 1 + (inverse - 1) * power / (power + BEAD_REMOVAL.min_power_over_noise * noise)
-    return fft.ifftn(spectrum * gain).real[spare : len(wide) - spare].astype(np.float32)
+    return fft.ifftn(spectrum * gain).real[margin : len(wide) - margin].astype(np.float32)

@@ -1,4 +1,4 @@
-"""Where a frame lies from its reference, by chromatic aberration and by drift, and the way back onto that reference.
+"""This module moves a frame back onto its reference, from which chromatic aberration and drift have displaced it.
 
 The data are never interpolated, since that would blur them and correlate their noise. The fraction of a voxel by which
 a frame is shifted goes into the PSF, so that the solver finds the scene on the reference's own lattice. Whole voxels
@@ -67,7 +67,7 @@ class Displacement:
 def displacement_of(
     settings: DeconvolutionSettings, channel: int, sizes: Sequence[int], drift: Sequence[float] = (0, 0, 0)
 ) -> Displacement:
-    """Return that of a channel whose frames have these `sizes`, when they have drifted by so many voxels in z, y, x."""
+    """Return the displacement of a channel's frame of these `sizes`, which has drifted by so many voxels in z, y, x."""
     steps = {"shift_z": settings.z_step or 1, "shift_y": settings.pixel_length, "shift_x": settings.pixel_length}
     shift = np.add([(settings.of_channel(name, channel) or 0) / step for name, step in steps.items()], drift)
     scale, ndim = settings.of_channel("relative_magnification", channel) or 1.0, len(sizes)

@@ -1,4 +1,4 @@
-"""The mean of a frame with its neighbours in time, wherever they agree with it within the noise.
+"""This module averages a frame with its neighbours in time, wherever they agree with it within the noise.
 
 The difference of two frames is passed through filters that are matched to a point and to a broader patch. Where either
 stands out from the noise, or the region as a whole differs by more than noise does, something has changed, and the
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.arrays import Array, filled, is_missing, namespace, pointwise
+from ...numerics.arrays import Array, copy_of, filled, is_missing, namespace, pointwise
 from ...numerics.binning import smoothed
 from ...numerics.holes import fill_holes
 from ...numerics.resampling import overlap, shifted
@@ -89,7 +89,7 @@ def with_neighbors(
 
 def _usable(image: Array, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> Array:
     """Return a copy of an image in noise units, with NaN for its fills, its hot pixels and what is saturated."""
-    image = image * 1
+    image = copy_of(image)
     saturation = leave_out_blemishes(image, settings.model_copy(update={"skip_outliers": False}), psf).saturation
     if saturation is not None:
         image[image >= saturation] = np.nan
@@ -123,4 +123,5 @@ def _squared_deviations(own: Array, other: Array, count: Array | float, gain: fl
 
 @pointwise
 def _ramp(values: Array, start: float, end: float) -> Array:
+    """Return 0 up to `start` and 1 from `end`, with a straight line between."""
     return ((values - start) / (end - start)).clip(0, 1)

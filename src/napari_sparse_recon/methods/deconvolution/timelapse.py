@@ -1,4 +1,4 @@
-"""The drift and the bleaching of a time series, from one pass through all its frames before any is solved.
+"""This module measures the drift and the bleaching of a time series, in one pass before any frame is solved.
 
 Each frame is matched to the running mean of those before it, so that the specimen may change slowly, and errors add up
 far less than they would from pair to pair. All channels get the drift of the clearest one, so they stay in register.
@@ -29,9 +29,10 @@ class DriftMeasurement:
     """These decide how frames are matched. All are empirical."""
 
     max_planes: int = 32
-    """So many planes from the middle of a stack are read. More are surer, and slower, and so with the next two."""
+    """So many planes from the middle of a stack are read. More are surer, and slower."""
     max_plane_pixels: int = 512**2
     max_voxels: int = 2**20
+    """The part that is read has at most so many pixels in a plane, and so many voxels in all."""
     fine_sigmas_px: tuple[float, float, float] = (1.0, 1.5, 1.5)
     """Frames are smoothed by this along z, y and x. More suits dimmer ones, and places sharp detail less exactly."""
     coarse_sigma_px: float = 8.0
@@ -60,6 +61,8 @@ class BleachingFit:
     flash in the first frame for bleaching."""
     rounds: int = 12
     """So many reweightings lead to the least absolute error, which ignores a flash or a dark frame."""
+    min_error_share: float = 0.005
+    """Errors below this share of the brightest frame count by their square, so that no weight is infinite."""
     min_light_share: float = 0.02
     """No frame is taken to have less of the first one's light, or its noise would be all that is left."""
 
@@ -101,7 +104,7 @@ class Timeline:
         terms, weights = np.exp(-np.outer(times, BLEACHING.decays_over_series)), np.ones(len(light))
         for _ in range(BLEACHING.rounds):
             curve = terms @ optimize.nnls(terms * weights[:, None], light / scale * weights, maxiter=1000)[0]
-            weights = np.hypot(light / scale - curve, 0.005) ** -0.5
+            weights = np.hypot(light / scale - curve, BLEACHING.min_error_share) ** -0.5
         return np.maximum(curve / curve[0], BLEACHING.min_light_share) if curve[0] > 0 else np.ones(len(light))
 
 
@@ -114,12 +117,13 @@ def survey(sizes: Mapping[str, int], read: PartReader, channel: int) -> dict[tup
     """Return a channel's `Timeline` at each `stage_position` of an input with these `sizes`."""
     others = [axis for axis in sizes if axis not in "TCSZYX"]
     return {
-        index: _follow(sizes, read, dict(zip(others, index, strict=True)), channel)
+        index: _timeline(sizes, read, dict(zip(others, index, strict=True)), channel)
         for index in product(*(range(sizes[axis]) for axis in others))
     }
 
 
-def _follow(sizes: Mapping[str, int], read: PartReader, position: Mapping[str, int], channel: int) -> Timeline:
+def _timeline(sizes: Mapping[str, int], read: PartReader, position: Mapping[str, int], channel: int) -> Timeline:
+    """Return a channel's `Timeline` at one `position`, from the busiest part of the field."""
     colours, depth = next((axis for axis in "CS" if axis in sizes), "C"), sizes.get("Z", 1)
     planes = range(depth)[max(depth - DRIFT.max_planes, 0) // 2 :][: DRIFT.max_planes]
 
@@ -132,7 +136,7 @@ def _follow(sizes: Mapping[str, int], read: PartReader, position: Mapping[str, i
 
     whole = {"Z": range(depth // 2, depth // 2 + 1), "Y": range(sizes["Y"]), "X": range(sizes["X"])}
     middles = [volume(sizes["T"] // 2, colour, whole) for colour in range(sizes.get(colours, 1))]
-    guide = int(np.argmax([_clarity(middle) for middle in middles]))
+    guide = int(np.argmax([_detail_to_noise(middle) for middle in middles]))
     rows, columns = busiest_box(middles[guide][0], min(DRIFT.max_plane_pixels, DRIFT.max_voxels // len(planes)))
     window = {"Z": planes, "Y": whole["Y"][rows], "X": whole["X"][columns]}
 
@@ -161,19 +165,20 @@ def _mean(values: np.ndarray) -> float:
     return float(np.nansum(values, dtype=float) / max(np.count_nonzero(~np.isnan(values)), 1))
 
 
-def _band(volume: np.ndarray) -> np.ndarray:
+def _band_pass(volume: np.ndarray) -> np.ndarray:
     """Return the detail of a volume that is matched, and 0 where it is unknown."""
     fine = smoothed(fill_holes(volume), DRIFT.fine_sigmas_px)
     return np.where(np.isnan(volume), 0, fine - smoothed(fine, (0, DRIFT.coarse_sigma_px, DRIFT.coarse_sigma_px)))
 
 
-def _clarity(volume: np.ndarray) -> float:
+def _detail_to_noise(volume: np.ndarray) -> float:
     """Return the size of a volume's detail over that of its noise."""
-    return float(np.abs(_band(volume)).mean() / (_mean(np.abs(np.diff(volume))) + 1e-30))
+    return float(np.abs(_band_pass(volume)).mean() / (_mean(np.abs(np.diff(volume))) + 1e-30))
 
 
 def _features(volume: np.ndarray) -> np.ndarray:
-    band = _band(volume)
+    """Return the detail of a volume, with its contrast softly limited to ±1."""
+    band = _band_pass(volume)
     limit = DRIFT.soft_limit_sigmas * max(robust_deviation(band), float(np.abs(band).mean()), 1e-30)
     return band / np.hypot(band, np.float32(limit))
 
@@ -204,11 +209,12 @@ def _match(template: np.ndarray, features: np.ndarray) -> np.ndarray | None:
         curvatures, directions = np.linalg.eigh(slopes[0] @ slopes[1].T + slopes[1] @ slopes[0].T)
         if not curvatures[-1] > 0:
             return None
-        pull = directions.T @ ((slopes[0] + slopes[1]) @ (moved - fixed).ravel())
-        change = directions @ (pull / np.maximum(curvatures, DRIFT.min_curvature_share * curvatures[-1]))
+        gradient = directions.T @ ((slopes[0] + slopes[1]) @ (moved - fixed).ravel())
+        change = directions @ (gradient / np.maximum(curvatures, DRIFT.min_curvature_share * curvatures[-1]))
         step[axes] += change.clip(-1, 1)
         if np.abs(change).max() < DRIFT.tolerance_px:
             break
+    # By chance, a correlation coefficient has a deviation of one over the root of the number of independent samples.
     independent = moved.size / math.prod(math.sqrt(2 * math.pi) * DRIFT.fine_sigmas_px[axis] for axis in axes)
-    likeness = np.vdot(moved, fixed) / (np.linalg.norm(moved) * np.linalg.norm(fixed))
-    return step if likeness * math.sqrt(independent) > DRIFT.min_match_sigmas else None
+    coefficient = np.vdot(moved, fixed) / (np.linalg.norm(moved) * np.linalg.norm(fixed))
+    return step if coefficient * math.sqrt(independent) > DRIFT.min_match_sigmas else None

@@ -20,12 +20,17 @@ class VesselFlow(NamedTuple):
     peak_speed: np.ndarray
 
 
+def signed_peaks(velocities: np.ndarray) -> np.ndarray:
+    """Return the fastest of each frame's velocities (T, points), with its sign."""
+    return velocities[np.arange(len(velocities)), np.abs(velocities).argmax(1)]
+
+
 def flow_through_labels(velocity: np.ndarray, labels: np.ndarray, settings: FlowSettings) -> dict[str, np.ndarray]:
     """Return a row for each vessel in each frame of (T, Y, X). The velocity is zero outside the fluid."""
     numbers, pixel, flows = np.unique(labels[labels > 0]), math.prod(settings.steps(2)), []
     for number in numbers:
         through = velocity[:, labels == number].astype(float)
-        peaks = through[np.arange(len(through)), np.abs(through).argmax(1)]
+        peaks = signed_peaks(through)
         flows.append(VesselFlow(through.sum(1) * pixel, np.count_nonzero(through, axis=1) * pixel, peaks, abs(peaks)))
     return flow_curves({"vessel": numbers}, flows, range(len(velocity)), settings)
 
@@ -42,11 +47,8 @@ def flow_curves(
     Forward is the way that the net flow goes, so the forward and the backward volume are never negative.
     """
     fluxes, areas, peaks, speeds = np.reshape(flows, (len(flows), 4, len(frames))).swapaxes(0, 1)
-    unit, interval = (
-        rate_unit(settings.velocity_unit, settings.spacing is not None, through_area),
-        settings.frame_interval,
-    )
-    rates = fluxes * unit.factor
+    unit = rate_unit(settings.velocity_unit, settings.spacing is not None, through_area)
+    rates, interval = fluxes * unit.factor, settings.frame_interval
     is_per_second = interval and unit.name in ("ml/s", "mm²/s")
     volume_unit = unit.name.removesuffix("/s") if is_per_second else f"{unit.name} × {'s' if interval else 'frames'}"
     ways = [np.maximum(sign * rates, 0).sum(1, keepdims=True) * (interval or 1) for sign in (1, -1)]

@@ -53,28 +53,29 @@ _FIT = SpectrumFit()
 
 def noise_variance(component: np.ndarray, window: int) -> float:
     """Return the variance of the noise in the planes (..., Y, X) of a component, or NaN with too few vectors."""
-    return _fitted_variance(_bends(component), window)
+    return _fitted_variance(_laplacian(component), window)
 
 
 def greatest_noise_variance(component: np.ndarray, window: int) -> float:
     """Return the most that the `noise_variance` could really be."""
-    if math.isnan(fitted := _fitted_variance(bends := _bends(component), window)):
+    if math.isnan(fitted := _fitted_variance(laplacian := _laplacian(component), window)):
         return fitted
-    as_white = np.nanmean(np.square(bends, dtype=float)) / np.sum(_LAPLACIAN**2)
+    as_white = np.nanmean(np.square(laplacian, dtype=float)) / np.sum(_LAPLACIAN**2)
     return float(fitted / _FIT.min_found_share + _FIT.hidden_share * as_white)
 
 
-def _bends(component: np.ndarray) -> np.ndarray:
+def _laplacian(component: np.ndarray) -> np.ndarray:
     """Return the Laplacian of some planes. It flattens the spectrum, so that gaps and edges leak little into it."""
     planes = component.reshape(-1, *component.shape[-2:])
     planes = planes[:: 1 + planes.size // _FIT.max_vectors]
     return np.asarray(ndimage.convolve(planes, _LAPLACIAN[None], mode="constant", cval=np.nan))
 
 
-def _fitted_variance(bends: np.ndarray, window: int) -> float:
-    if (known := ~np.isnan(bends)).sum() < _FIT.min_vectors:
+def _fitted_variance(laplacian: np.ndarray, window: int) -> float:
+    """Return the variance of the shapes of noise, in a non-negative fit of all shapes to the Laplacian's spectrum."""
+    if (known := ~np.isnan(laplacian)).sum() < _FIT.min_vectors:
         return math.nan
-    covariance = _lagged_products(np.nan_to_num(bends)) / np.maximum(_lagged_products(known), 1)
+    covariance = _lagged_products(np.nan_to_num(laplacian)) / np.maximum(_lagged_products(known), 1)
     measured, (shapes, is_noise) = _smoothed_spectrum(covariance), _shapes(max(window, _FIT.usual_window))
     if not (scale := measured.mean()) > 0:
         return 0.0

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ...numerics.parallel import checkpoint
-from .curves import VesselFlow
+from .curves import VesselFlow, signed_peaks
 from .quantities import split_at_necks
 
 _FIRST_REACH = 16
@@ -78,6 +78,7 @@ class MeasuringPlanes:
         return section
 
     def measure(self, section: CrossSection) -> VesselFlow:
+        """Return the flow through a section in each frame, positive along its normal."""
         through = np.einsum(
             "c,ctn->tn", section.normal, _velocities(self._summed[-len(section.normal) :], section.samples)
         )
@@ -87,7 +88,7 @@ class MeasuringPlanes:
         return VesselFlow(
             through.sum(1) * section.sample_area,
             np.full(len(through), section.in_lumen.sum() * section.sample_area),
-            along[np.arange(len(along)), np.abs(along).argmax(1)],
+            signed_peaks(along),
             np.linalg.norm(voxels, axis=0).max(1),
         )
 
@@ -98,6 +99,7 @@ class MeasuringPlanes:
         return np.asarray(direction if direction @ means.sum(1) >= 0 else -direction)
 
     def _section(self, point: np.ndarray, normal: np.ndarray, top_speed: float) -> CrossSection:
+        """Return the part of a plane that lies in the vessel nearest to its `point`, with a rim around it."""
         fine, shape = _PLACEMENT.samples_per_voxel, np.array(self._fluid.shape)[:, None, None]
         step, within = self._spacing.min() / fine, linalg.null_space(normal[None]) / self._spacing[:, None]
         rim = _PLACEMENT.rim_voxels * self._spacing.max() / step
@@ -126,6 +128,7 @@ class MeasuringPlanes:
 
 
 def check_in_fluid(point: Sequence[float], fluid: np.ndarray) -> None:
+    """Refuse a plane whose point lies outside the `fluid`."""
     nearest = np.rint(point).astype(int)
     if (nearest < 0).any() or (nearest >= fluid.shape).any() or not fluid[*nearest]:
         raise _outside_the_fluid(point)

@@ -137,11 +137,7 @@ def _with_scale(frame: Frame, settings: FlowSettings) -> tuple[FlowSettings, lis
     notes = ["{:g} to {:g} scaled to the encoding limit".format(*settings.phase_range)]
     if settings.venc:
         return settings, notes, []
-    return (
-        settings.filled(venc=1.0),
-        notes,
-        [messages.NO_ENCODING_LIMIT()],
-    )
+    return settings.filled(venc=1.0), notes, [messages.NO_ENCODING_LIMIT()]
 
 
 def _holds_integers(field: np.ndarray) -> bool:

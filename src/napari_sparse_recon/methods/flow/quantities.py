@@ -63,6 +63,7 @@ def gradient_unit(velocity_unit: str | None, is_calibrated: bool) -> DerivedUnit
 
 
 def helicity_unit(velocity_unit: str | None, is_calibrated: bool) -> DerivedUnit:
+    """Return the unit of velocity · vorticity."""
     if is_calibrated and (speed := microns_per_second(velocity_unit)):
         return DerivedUnit("m/s²", speed**2 / _MICRONS_PER_METRE)
     return DerivedUnit(f"({velocity_unit})² per {'µm' if is_calibrated else 'step'}" if velocity_unit else "", 1.0)
@@ -79,9 +80,8 @@ def derived_unit(name: str, settings: FlowSettings) -> DerivedUnit:
     """Return the unit of one of the `DERIVED` outputs."""
     if name == "kinetic_energy":
         return energy_unit(settings.velocity_unit, settings.density)
-    return (helicity_unit if name == "helicity" else gradient_unit)(
-        settings.velocity_unit, settings.spacing is not None
-    )
+    unit_of = helicity_unit if name == "helicity" else gradient_unit
+    return unit_of(settings.velocity_unit, settings.spacing is not None)
 
 
 def rate_unit(velocity_unit: str | None, is_calibrated: bool, through_area: bool = True) -> DerivedUnit:

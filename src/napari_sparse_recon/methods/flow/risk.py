@@ -72,26 +72,27 @@ class RiskSample:
         self.data, self.probe = (
             fill_gaps(values, known, self.lattice) for values in (field, noise.sample(field.shape) * local)
         )
-        self._nudge = SAMPLING.perturbation_sigmas * self.level
+        self._epsilon = SAMPLING.perturbation_sigmas * self.level
 
     def perturbed(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the data, and the data moved a little along the probe, for a method that is not linear."""
-        return self.data, self.data + self._nudge * self.probe
+        return self.data, self.data + self._epsilon * self.probe
 
     def fit_of(self, plain: np.ndarray, perturbed: np.ndarray) -> TrialFit:
         """Return the fit of a method that made these two fields of the `perturbed` data."""
-        return TrialFit(plain, (perturbed - plain) / self._nudge)
+        return TrialFit(plain, (perturbed - plain) / self._epsilon)
 
     def noise_left(self, fit: TrialFit) -> float:
         """Return cov(u, y). For a well tuned fit, that is about its squared error."""
         return self.level**2 * dot(self.shares * self.probe, fit.response)
 
     def risk(self, fit: TrialFit) -> float:
+        """Return SURE, but for a constant that is the same for every fit."""
         residual = fit.field - self.data
         return dot(self.shares * residual, residual) + 2 * self.noise_left(fit)
 
     def standard_error(self, first: TrialFit, second: TrialFit) -> float:
-        """Return that of the difference between two risks, which both the noise and the probe make uncertain."""
+        """Return the standard error of the difference between two risks, from both the noise and the probe."""
         fields, responses = (self.shares * self.local * (a - b) for a, b in zip(first, second, strict=True))
         variance = 4 * self.level**2 * dot(fields, fields) + 8 * self.level**4 * dot(responses, responses)
         return math.sqrt(variance * self.width**self.ndim)

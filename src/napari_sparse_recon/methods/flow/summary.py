@@ -10,7 +10,8 @@ import numpy as np
 
 from ...core.checks import as_float32
 from ...core.messages import Place, Remark, gather
-from ...core.result import Result, as_records
+from ...core.records import by_position
+from ...core.result import Result
 from . import messages
 from .components import parse_components
 from .curves import flow_curves
@@ -44,6 +45,8 @@ class SolvedSeries:
         return self.settings.steps(len(self.space))
 
     def planes(self) -> MeasuringPlanes:
+        """Read the whole series, so that planes can be placed in it."""
+
         def series(frame: Callable[[int], np.ndarray]) -> np.ndarray:
             stacked = np.stack([frame(t) for t in range(len(self.frames))], 1)
             return parse_components(self.settings.components, len(stacked)).to_array_order(stacked)
@@ -71,6 +74,7 @@ class SolvedSeries:
         return series_statistics(self._measured_and_denoised, len(self.frames))
 
     def profile(self, statistics: FlowStatistics, line: Sequence[float]) -> Columns:
+        """Return the statistics along a `line`, with the components named by the axes that they point along."""
         named = str(parse_components(self.settings.components, len(statistics.mean)))
         return statistics.profile(line, self.spacing, "".join(filter(str.isalpha, named)))
 
@@ -81,6 +85,7 @@ class SolvedSeries:
         return np.where(np.isnan(velocity), denoised, velocity)
 
     def _measured_and_denoised(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a frame of the input, with NaN for what was masked or replaced, and that of the result."""
         denoised = self._read(self.result.data, t)
         is_measured = denoised.any(0)  # a result is exactly zero outside its fluid
         if "replaced" in self.result.extras:
@@ -88,6 +93,7 @@ class SolvedSeries:
         return np.where(is_measured, as_float32(self._read(self.given, t, is_input=True)), np.nan), denoised
 
     def _read(self, array: Any, t: int, *, without: str = "", is_input: bool = False) -> np.ndarray:
+        """Return a frame (C, *space) of the input, or of an output that may be `without` some of the result's axes."""
         axes, where = self.result.axes.replace(without, ""), {**self.position, "T": self.frames[t]}
         index = [where[a] - (0 if is_input else self.region[a].start) if a in where else slice(None) for a in axes]
         kept = [axis for axis in axes if axis not in where]
@@ -95,6 +101,7 @@ class SolvedSeries:
 
 
 def cut_off_planes(sections: Sequence[CrossSection]) -> list[Remark]:
+    """Return a warning if the edge of the field cuts off the vessel in any of the sections."""
     numbers = [str(number) for number, section in enumerate(sections, 1) if section.is_cut_off]
     return [messages.PLANE_CUT_OFF(planes=", ".join(numbers))] if numbers else []
 
@@ -104,7 +111,7 @@ def summarise(
 ) -> Result:
     """Return the result with its table, its statistics, and for PIV the balance of its fluctuation energy."""
     others = {axis: span for axis, span in region.items() if axis not in "CT" + space}
-    tables: list[Columns] = []
+    tables: list[tuple[Place, Columns]] = []
     maps: list[Columns] = []
     notes: list[tuple[Place, Remark]] = []
     warnings: list[tuple[Place, Remark]] = []
@@ -126,13 +133,12 @@ def summarise(
             elif statistics.removed and not np.isnan(statistics.noise):
                 notes.append((position, messages.ENERGY_REMOVED(**balance)))
         if table:
-            rows = len(next(iter(table.values())))
-            tables.append({axis: np.full(rows, index) for axis, index in position.items()} | table)
+            tables.append((position, table))
     extras, leading = dict(result.extras), tuple(map(len, others.values()))
     for name in maps[0] if maps else ():
         extras[name] = np.reshape([each[name] for each in maps], leading + maps[0][name].shape)
     if tables:
-        extras["table"] = as_records({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
+        extras["table"] = by_position(tables)
     return replace(
         result,
         extras=extras,

@@ -30,7 +30,7 @@ from .settings import SegmentMethod, SegmentSettings
 
 
 class SegmentationAlgorithm(ABC):
-    """Labels frames. An instance holds what was learnt from a channel's typical frame, and is the state of its plan."""
+    """This labels frames. An instance is the state of a plan: what was learnt from a channel's typical frame."""
 
     bytes_per_pixel: ClassVar[int]
     """A solve needs this much memory at its peak."""
@@ -57,7 +57,7 @@ SegmentPlan = Plan[SegmentSettings, SegmentationAlgorithm]
 
 @dataclass(frozen=True)
 class WatershedAlgorithm(SegmentationAlgorithm):
-    """Outlines bright cells, and splits those that touch."""
+    """This outlines bright cells, and splits those that touch."""
 
     detection: CellDetection
     bytes_per_pixel: ClassVar[int] = 100
@@ -79,7 +79,7 @@ class WatershedAlgorithm(SegmentationAlgorithm):
 
 
 class GivenLabelsAlgorithm(SegmentationAlgorithm):
-    """Takes the cells that another program has outlined, under their own numbers."""
+    """This takes the cells that another program has outlined, under their own numbers."""
 
     bytes_per_pixel: ClassVar[int] = 48
     highest_label: ClassVar[int] = 2**24 - 1
@@ -101,7 +101,7 @@ class GivenLabelsAlgorithm(SegmentationAlgorithm):
 
 @dataclass(frozen=True, eq=False)
 class KMeansAlgorithm(SegmentationAlgorithm):
-    """Gives each pixel the class whose brightness is nearest to its own."""
+    """This gives each pixel the class whose brightness is nearest to its own."""
 
     centres: np.ndarray
     """The classes have these brightnesses, in rising order."""
@@ -122,7 +122,7 @@ class KMeansAlgorithm(SegmentationAlgorithm):
 
 @dataclass(frozen=True, eq=False)
 class ChanVeseAlgorithm(SegmentationAlgorithm):
-    """Divides the image into four classes of brightness with short borders."""
+    """This divides the image into four classes of brightness with short borders."""
 
     centres: np.ndarray
     """The phases start from these brightnesses, in rising order."""
@@ -151,7 +151,7 @@ class ChanVeseAlgorithm(SegmentationAlgorithm):
 
 @dataclass(frozen=True)
 class RetinaAlgorithm(SegmentationAlgorithm):
-    """Traces the layers of the retina in an OCT B-scan."""
+    """This traces the layers of the retina in an OCT B-scan."""
 
     acquisition: RetinaAcquisition
     bytes_per_pixel: ClassVar[int] = 120

@@ -8,12 +8,13 @@ from enum import IntEnum
 
 import numpy as np
 
+from ...numerics.quantiles import weighted_median
 from ...numerics.smoothing import smooth
 from .geometry import HALF_DISC_MISFIT, LabelMoments, Outlines, as_volume
 
 
 class Doubt(IntEnum):
-    """Says why a label may not be one cell. Tables store the numbers, so they must stay. The lowest is reported."""
+    """This says why a label may not be one cell. The lowest is reported. Tables store the numbers, which must stay."""
 
     NONE = 0
     LARGE = 1
@@ -27,7 +28,7 @@ class Doubt(IntEnum):
 
 @dataclass(frozen=True)
 class _AdaptiveLimit:
-    """Limits values to `least`, or to a multiple of their median if that is more."""
+    """This limits values to `least`, or to a multiple of their median if that is more."""
 
     least: float
     times_the_median: float
@@ -38,7 +39,7 @@ class _AdaptiveLimit:
 
 @dataclass(frozen=True)
 class DoubtThresholds:
-    """Decides which outlines are marked as doubtful. All values are empirical, and were chosen on real nuclei.
+    """This decides which outlines are marked as doubtful. All values are empirical, and were chosen on real nuclei.
 
     A tighter limit marks more of the wrong outlines, and more of the right ones. A relative size is in units of the
     usual size of the whole cells: the median by area, which fragments hardly move. A misfit is that to an ellipse.
@@ -149,7 +150,7 @@ def slivers(shapes: LabelMoments, cut: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _LabelIntensities:
-    """Holds what an image shows of each label from 0."""
+    """This holds what an image shows of each label from 0."""
 
     image: np.ndarray
     outlines: Outlines
@@ -198,8 +199,8 @@ class _LabelIntensities:
 
 def _relative_sizes(shapes: LabelMoments, cut: np.ndarray) -> np.ndarray:
     """Return each size over the area-weighted median of the labels that the border does not cut."""
-    whole = np.sort(shapes.size[(shapes.size > 0) & ~cut])
-    return shapes.size / (whole[np.searchsorted(np.cumsum(whole), whole.sum() / 2)] if whole.size else np.nan)
+    whole = shapes.size[~cut]
+    return shapes.size / (weighted_median(whole, whole) or np.nan)
 
 
 def _lower_median(values: np.ndarray) -> float:

@@ -20,7 +20,7 @@ EyePlace = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Eyes:
-    """Says how the B-scans of an input are grouped into eyes, each of which gets a row."""
+    """This says how the B-scans of an input are grouped into eyes, each of which gets a row."""
 
     examination: Examination
     lateral: str

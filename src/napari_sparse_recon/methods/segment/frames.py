@@ -117,7 +117,7 @@ def all_channels(frame: Frame, settings: SegmentSettings) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TimeSeriesDetection:
-    """Tells a time series from a volume when the axes have no names. All values are empirical.
+    """This tells a time series from a volume when the axes have no names. All values are empirical.
 
     Looser limits recognise more series, and take more crowded volumes for one.
     """
@@ -141,7 +141,7 @@ TIME_SERIES = TimeSeriesDetection()
 
 @dataclass(frozen=True)
 class StackStatistics:
-    """Holds what a few planes tell of a stack. Cells begin and end along z, but in time only move, bleach and grow."""
+    """This is what a few planes tell of a stack. Cells end along z, but in time only move, bleach and grow."""
 
     is_steady: bool
     """The contrast does not rise and fall, so the stack is a series or a volume that is crowded throughout."""

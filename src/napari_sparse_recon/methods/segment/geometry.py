@@ -59,7 +59,7 @@ def touches_border(labels: np.ndarray, count: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class LabelMoments:
-    """Holds the image moments up to second order, in pixels, with a row for each label from 0."""
+    """This holds the image moments up to second order, in pixels, with a row for each label from 0."""
 
     sums: np.ndarray
     """Each is the sum over a label's pixels of the outer product of (1, *index) with itself, so a union's add up."""
@@ -123,7 +123,7 @@ _HULL_SIDES = 96
 
 @dataclass(frozen=True, eq=False)
 class Outlines:
-    """Lists each side of a pixel at which a label ends. A side between two labels is listed for both."""
+    """This lists each side of a pixel at which a label ends. A side between two labels is listed for both."""
 
     labels: np.ndarray
     centres: np.ndarray
@@ -173,10 +173,8 @@ class Outlines:
         values = np.concatenate([ndimage.map_coordinates(image, self.at(radii), float, order=0) for radii in rings])
         known = np.concatenate([self.is_free(radii) for radii in rings]) & ~np.isnan(values)
         owners, values = np.tile(self.owners, len(rings))[known], values[known]
-        values, counts = (
-            np.append(values[np.lexsort([values, owners])], np.nan),
-            np.bincount(owners, None, len(self.centres)),
-        )
+        values = np.append(values[np.lexsort([values, owners])], np.nan)
+        counts = np.bincount(owners, minlength=len(self.centres))
         starts = np.cumsum(counts) - counts
         return np.where(counts, (values[starts + (counts - 1) // 2] + values[starts + counts // 2]) / 2, np.nan)
 

@@ -14,7 +14,7 @@ from ...numerics.parallel import checkpoint, in_parallel
 
 @dataclass(frozen=True)
 class IntensityClustering:
-    """Holds the parameters of k-means and Chan-Vese. All values are empirical."""
+    """This holds the parameters of k-means and Chan-Vese. All values are empirical."""
 
     bins: int = 256
     """k-means cuts a histogram with this many bins. More place the cuts more finely, at a quadratic cost."""
@@ -94,7 +94,7 @@ def deviation(image: np.ndarray) -> float:
 
 
 class ChanVese:
-    """Minimises Σ(f − c[phase])² + λ(TV(u₀) + TV(u₁)) over the four means c and two functions 0 ≤ u ≤ 1.
+    """This minimises Σ(f − c[phase])² + λ(TV(u₀) + TV(u₁)) over the four means c and two functions 0 ≤ u ≤ 1.
 
     The image is f, and the insides u > ½ of two contours code each pixel's phase. In place of level sets, each inside
     is relaxed to a function u and its length to the total variation, so no reinitialisation is needed. The phases have

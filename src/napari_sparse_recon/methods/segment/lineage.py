@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.records import with_columns
 from .linking import LINKING, FrameCells, best_events, candidates
-from .table import Measuring, with_columns
+from .table import Measuring
 
 TIME, PARENT = "time (s)", "parent"
 _PARENT_LEEWAY = 1.0

@@ -18,7 +18,7 @@ from .geometry import LabelMoments, compact_labels, touches_border
 
 @dataclass(frozen=True)
 class CellLinking:
-    """Weighs links and divisions. All values are empirical, and a link of a cell that has not changed gains 1."""
+    """This weighs links and divisions. All values are empirical, and a link of a cell that has not changed gains 1."""
 
     max_step_widths: float = 1.5
     """Unless the user says otherwise, a cell moves at most this many of its widths from one frame to the next."""
@@ -44,8 +44,9 @@ class CellLinking:
     """The shifts from a cell to so many of the nearest vote on the drift. More find a longer jump of the stage."""
     drift_tolerance_widths: float = 0.5
     """Shifts that differ by less vote alike."""
+    min_drift_vote_ratio: float = 1.5
     min_drift_lead: int = 2
-    """A jump needs this many more votes than standing still, and half as many again."""
+    """A jump needs that many times the votes of standing still, and this many more."""
     max_drift_voters: int = 200
     """So many cells vote at most."""
     min_linked_share: float = 0.8
@@ -57,7 +58,7 @@ LINKING = CellLinking()
 
 @dataclass(frozen=True, eq=False)
 class FrameCells:
-    """Lists the cells of one frame. Lengths are in the unit of the spacing."""
+    """This lists the cells of one frame. Lengths are in the unit of the spacing."""
 
     labels: np.ndarray
     centres: np.ndarray
@@ -95,7 +96,7 @@ class FrameCells:
 
 @dataclass(frozen=True, eq=False)
 class CellEvents:
-    """Lists links or divisions from one frame to the next, by the indices of their cells."""
+    """This lists links or divisions from one frame to the next, by the indices of their cells."""
 
     before: np.ndarray
     after: np.ndarray
@@ -112,7 +113,8 @@ def candidates(before: FrameCells, after: FrameCells, max_step: float | None) ->
     near = np.zeros((len(before), 0), int)
     if count:
         near = spatial.KDTree(after.centres).query(before.centres, list(range(1, count + 1)))[1]
-    reach = np.full(len(before), max_step) if max_step else LINKING.max_step_widths * before.widths
+    usual_reach = LINKING.max_step_widths * before.widths
+    reach = np.full(len(before), max_step) if max_step else usual_reach
 
     def events(members: int, best_gain: float) -> CellEvents:
         columns = np.array(list(itertools.combinations(range(count), members)), int).reshape(-1, members)
@@ -127,9 +129,7 @@ def candidates(before: FrameCells, after: FrameCells, max_step: float | None) ->
         gains = best_gain - step - size_weight * np.log(sizes.sum(1) / before.sizes[first]) ** 2
         # These two are zero for a link.
         separation = np.linalg.norm(centres[:, 0] - centres[:, -1], axis=1)
-        gains -= (
-            LINKING.separation_weight * separation / np.maximum(reach, LINKING.max_step_widths * before.widths)[first]
-        )
+        gains -= LINKING.separation_weight * separation / np.maximum(reach, usual_reach)[first]
         gains -= LINKING.asymmetry_weight * np.log(sizes[:, 0] / sizes[:, -1]) ** 2
         return CellEvents(first, then, gains)
 
@@ -146,7 +146,7 @@ def best_events(kinds: Sequence[CellEvents]) -> list[CellEvents]:
     uses = [np.column_stack([2 * kind.before, 2 * kind.after + 1]) for kind in kinds]
     events = np.arange(gains.size).repeat(np.concatenate([np.full(len(each), each.shape[1]) for each in uses]))
     matrix = sparse.csc_array((np.ones(len(events)), (np.concatenate([each.ravel() for each in uses]), events)))
-    # Without the demand for whole numbers, nearly all events come out whole in a fraction of the time, and are kept.
+    # The linear relaxation takes a fraction of the time. Nearly all its events come out whole, and those are kept.
     chosen = optimize.milp(-gains, bounds=(0, 1), constraints=(matrix, 0, 1)).x > 0.999
     if (free := np.flatnonzero(matrix.T @ (matrix @ chosen) == 0)).size:
         chosen[free] = (
@@ -166,14 +166,14 @@ def drift_between(before: FrameCells, after: FrameCells) -> np.ndarray:
     shifts = (after.centres[near] - voters[:, None]).reshape(-1, len(still))
     tolerance, ballot = LINKING.drift_tolerance_widths * before.widths.min(), spatial.KDTree(shifts)
     votes = ballot.query_ball_point(np.vstack([still, shifts]), tolerance, return_length=True)
-    is_jump = votes.max() >= 1.5 * votes[0] + LINKING.min_drift_lead
+    is_jump = votes.max() >= LINKING.min_drift_vote_ratio * votes[0] + LINKING.min_drift_lead
     agreeing = ballot.query_ball_point(shifts[votes.argmax() - 1] if is_jump else still, tolerance)
     return np.median(shifts[agreeing], axis=0) if len(agreeing) > LINKING.min_drift_lead else still
 
 
 @dataclass(frozen=True, eq=False)
 class LinkedSeries:
-    """Holds the outcome of linking."""
+    """This holds the outcome of linking."""
 
     names: list[np.ndarray]
     """For each frame, it has the new label of each of its cells."""

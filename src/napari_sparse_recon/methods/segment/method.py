@@ -37,7 +37,7 @@ _TRACKING_NOTES = {True: "each cell keeps its label through time", False: "the l
 
 
 class Segmentation(Method[SegmentSettings, SegmentationAlgorithm]):
-    """Labels and measures images with the one of the `ALGORITHMS` that the setting `method` names."""
+    """This labels and measures images with the one of the `ALGORITHMS` that the setting `method` names."""
 
     name = "segment"
     title = "Segment"

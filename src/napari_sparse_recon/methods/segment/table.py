@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.records import with_columns
 from .doubt import doubts_of
 from .geometry import LabelMoments, Outlines, compact_labels, means_by_label, touches_border
 
@@ -16,7 +17,7 @@ _BACKGROUND_RADII = (1.5, 1.75, 2.0)
 
 @dataclass(frozen=True)
 class Measuring:
-    """Says how the labels of a frame are to be measured."""
+    """This says how the labels of a frame are to be measured."""
 
     steps: Mapping[str, float]
     """These are the pixel sizes by axis, in the order of the frame's axes."""
@@ -82,17 +83,6 @@ def measure_labels(
         columns["doubt"] = doubts
     present = np.flatnonzero(shapes.size)
     return {name: column[present] for name, column in columns.items()}
-
-
-def with_columns(rows: np.ndarray, after: str, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return the rows with further `columns`, which follow the one that is named `after`."""
-    own = [(name, rows[name]) for name in rows.dtype.names or ()]
-    place = [name for name, _ in own].index(after) + 1
-    every = [*own[:place], *columns.items(), *own[place:]]
-    joined = np.empty(len(rows), [(name, column.dtype) for name, column in every])
-    for name, column in every:
-        joined[name] = column
-    return joined
 
 
 def with_channel_names(rows: np.ndarray, names: Sequence[str], segmented: int | None) -> np.ndarray:

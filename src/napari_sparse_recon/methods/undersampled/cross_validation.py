@@ -29,7 +29,7 @@ from ..priors import Regularizer
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """Sets how MRI's weight is sought. Weights are in noise levels, and all values are empirical."""
+    """These set how MRI's weight is sought. Weights are in noise levels, and all values are empirical."""
 
     first_weight: float = 0.3
     """The search starts here, and goes by factors of two."""
@@ -72,10 +72,10 @@ def cross_validated_weight(spectrum: np.ndarray, sampled: np.ndarray, prior: Cal
     @cache
     def log_error(weight: float) -> float:
         nonlocal image
-        nudge = np.float32(rules.probe_over_weight * weight)
-        _, moved = solved(spectrum + nudge * probe, weight)
+        epsilon = np.float32(rules.probe_over_weight * weight)
+        _, moved = solved(spectrum + epsilon * probe, weight)
         image, residual = solved(spectrum, weight)
-        trace, size = float(np.vdot(probe, moved - residual).real / nudge), float(np.linalg.norm(residual))
+        trace, size = float(np.vdot(probe, moved - residual).real / epsilon), float(np.linalg.norm(residual))
         return math.log(max(size, _TINY) / max(trace, _TINY))
 
     # Unless the first trial starts from a settled image, the second wins just by going on from it.

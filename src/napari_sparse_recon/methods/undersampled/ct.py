@@ -51,7 +51,7 @@ _SHEARED_LINES = 1100
 
 @dataclass(frozen=True)
 class SinogramModelling:
-    """Sets how far the slice is modelled and how fast it is solved. All values are empirical."""
+    """This sets how far the slice is modelled and how fast it is solved. All values are empirical."""
 
     truncation_margin_share: float = 0.25
     """A truncated object is modelled this share of the detector's width past each end. More holds a larger object, and
@@ -72,7 +72,7 @@ MODELLING = SinogramModelling()
 
 @dataclass(frozen=True)
 class SinogramState:
-    """Holds what the typical sinogram decided for the whole scan, besides the settings."""
+    """This holds what the typical sinogram decided for the whole scan, besides the settings."""
 
     level: float
     """This is the σ of the noise, in units of which the slice is solved."""
@@ -89,7 +89,7 @@ SinogramPlan = Plan[SinogramSettings, SinogramState]
 
 
 class ProjectionFidelity(DataFidelity):
-    """Measures the mean over angles of ½‖Rx − y‖², on the rays of y that are not NaN."""
+    """This measures the mean over angles of ½‖Rx − y‖², on the rays of y that are not NaN."""
 
     def __init__(self, radon: Radon, sinogram: Array) -> None:
         xp = namespace(sinogram)
@@ -111,7 +111,7 @@ class ProjectionFidelity(DataFidelity):
 
 
 class SinogramReconstruction(Method[SinogramSettings, SinogramState]):
-    """Reconstructs a slice from each parallel-beam sinogram."""
+    """This reconstructs a slice from each parallel-beam sinogram."""
 
     name = "reconstruct_sinogram"
     title = "CT"

@@ -28,7 +28,7 @@ _FREQUENCIES = 200
 
 @dataclass(frozen=True)
 class AirDetection:
-    """Sets how the air beside the object is recognised. All values are empirical."""
+    """This sets how the air beside the object is recognised. All values are empirical."""
 
     end_share: float = 1 / 40
     """This share of the detector, at each end, should see only air. More would average the noise better, and meet the
@@ -60,7 +60,7 @@ AIR = AirDetection()
 
 @dataclass(frozen=True)
 class RingRemoval:
-    """Tells a detector's stripes from the object. The values are empirical unless they say otherwise.
+    """This tells a detector's stripes from the object. The values are empirical unless they say otherwise.
 
     A stricter test leaves more rings, and a looser one removes more of the object's own round structure.
     """

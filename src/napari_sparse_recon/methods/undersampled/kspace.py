@@ -17,7 +17,7 @@ from .spikes import ScreenedKSpace
 
 @dataclass(frozen=True)
 class KSpaceDetection:
-    """Sets how the layout and the noise of a k-space are recognised. All values are empirical."""
+    """This sets how the layout and the noise of a k-space are recognised. All values are empirical."""
 
     min_peak_ratio: float = 5
     """Along an axis of k-space, the zero frequency has at least this many times the energy of the far half. Lower takes
@@ -57,7 +57,7 @@ DETECTION = KSpaceDetection()
 
 
 class KSpaceOrigins(NamedTuple):
-    """Holds the `shift` setting that suits a k-space, and whether the evidence for it is clear."""
+    """This holds the `shift` setting that suits a k-space, and whether the evidence for it is clear."""
 
     shift: str
     is_clear: bool

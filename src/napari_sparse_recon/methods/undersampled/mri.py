@@ -49,7 +49,7 @@ _ORIGINS = {
 
 @dataclass(frozen=True)
 class FourierState:
-    """Holds what the typical frame decided for the whole series, besides the settings."""
+    """This holds what the typical frame decided for the whole series, besides the settings."""
 
     levels: tuple[float, ...]
     """These are the σ of each coil's noise."""
@@ -62,7 +62,7 @@ FourierPlan = Plan[FourierSettings, FourierState]
 
 
 class FourierReconstruction(Method[FourierSettings, FourierState]):
-    """Reconstructs each coil's image from an undersampled k-space, or simulates that from an image."""
+    """This reconstructs each coil's image from an undersampled k-space, or simulates that from an image."""
 
     name = "reconstruct_fourier"
     title = "MRI"

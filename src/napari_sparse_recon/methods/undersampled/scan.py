@@ -24,7 +24,7 @@ _NEARER_A_WHOLE_TURN = 270
 
 @dataclass(frozen=True)
 class ScanGeometryDetection:
-    """Sets how the arc and the axis are found, and when the user is warned. All values are empirical."""
+    """This sets how the arc and the axis are found, and when the user is warned. All values are empirical."""
 
     min_centre_offset_bins: float = 0.25
     """A centre found nearer to the middle is the middle. Higher ignores more noise, and leaves more blur."""
@@ -65,7 +65,7 @@ GEOMETRY = ScanGeometryDetection()
 
 @dataclass(frozen=True)
 class SinogramSurvey:
-    """Holds the settings with what was found filled in, and what to tell the user about it."""
+    """This holds the settings with what was found filled in, and what to tell the user about it."""
 
     settings: SinogramSettings
     notes: tuple[str, ...]
@@ -246,7 +246,7 @@ def find_centre(lines: np.ndarray, degrees: np.ndarray, is_truncated: bool) -> f
 
 
 class _CentreOfMassFit(NamedTuple):
-    """Holds the bin about which the centres of mass swing, and the variance that a sinusoid leaves."""
+    """This holds the bin about which the centres of mass swing, and the variance that a sinusoid leaves."""
 
     centre: float
     misfit: float

@@ -20,7 +20,7 @@ _PRIORS_HELP = (
 
 
 class UndersampledSettings(ScreenedSettings, PriorSettings):
-    """Holds the settings that MRI and CT share."""
+    """This holds the settings that MRI and CT share."""
 
     weight: float | None = setting(
         None, "Regularisation weight. It ignores the intensity scale, and larger is smoother.", when=_REGULARIZED, gt=0
@@ -32,7 +32,7 @@ class UndersampledSettings(ScreenedSettings, PriorSettings):
 
 
 class FourierSettings(UndersampledSettings):
-    """Holds what the user may set for MRI."""
+    """This holds what the user may set for MRI."""
 
     limits: ClassVar[Limits] = {"fraction": (1e-6, 1), "aspect": (1e-3, 1e3)}
 
@@ -62,7 +62,7 @@ class FourierSettings(UndersampledSettings):
 
 
 class SinogramSettings(UndersampledSettings):
-    """Holds what the user may set for CT."""
+    """This holds what the user may set for CT."""
 
     limits: ClassVar[Limits] = {"angles": (0, 1e6), "arc": (1e-3, 1e6), "center": (0, 1e6)}
 

@@ -30,7 +30,7 @@ from . import messages
 
 @dataclass(frozen=True)
 class SpikeDetection:
-    """Decides which samples and lines of k-space are spoilt. All values are empirical.
+    """This decides which samples and lines of k-space are spoilt. All values are empirical.
 
     Lower limits find slighter faults, and take the peaks and ridges of a regular object for them.
     """
@@ -87,7 +87,7 @@ _UNITS = {-2: "row", -1: "column"}
 
 
 class TrialImages(NamedTuple):
-    """Holds each coil's complex image in noise levels, and what it leaves of the samples."""
+    """This holds each coil's complex image in noise levels, and what it leaves of the samples."""
 
     images: np.ndarray
     residuals: np.ndarray
@@ -97,7 +97,7 @@ TrialSolver = Callable[["ScreenedKSpace"], TrialImages]
 
 
 class Screening(NamedTuple):
-    """Holds what trial solves found in the samples with this `digest`, so that they need not be made again."""
+    """This holds what trial solves found in the samples with this `digest`, so that they need not be made again."""
 
     digest: bytes
     spoilt: np.ndarray
@@ -105,7 +105,7 @@ class Screening(NamedTuple):
 
 
 class _Band(NamedTuple):
-    """Holds some rows or columns, by their indices with the zero frequency in the middle, and as a mask."""
+    """This holds some rows or columns, by their indices with the zero frequency in the middle, and as a mask."""
 
     axis: int
     lines: np.ndarray
@@ -121,7 +121,7 @@ class _Band(NamedTuple):
 
 
 class ScreenedKSpace:
-    """Holds the zero-filled spectra (coils, *space), with the zero frequency first, and where they are sampled."""
+    """This holds the zero-filled spectra (coils, *space), with the zero frequency first, and where they are sampled."""
 
     def __init__(self, spectra: np.ndarray, sampled: np.ndarray) -> None:
         self.spectra, self.sampled = spectra, sampled
@@ -133,8 +133,10 @@ class ScreenedKSpace:
         self._leave_out_unmirrored_lines()
         for _ in range(SPIKES.max_rounds):
             suspects = self._suspects(self._sizes(self.spectra) * self._frequency)
-            if not any(self._leave_out(each) for each, is_line in suspects if self._is_simpler_without(each, is_line)):
+            spoilt = next((each for each, is_line in suspects if self._is_simpler_without(each, is_line)), None)
+            if spoilt is None:
                 break
+            self._leave_out(spoilt)
 
     def _leave_out_unmirrored_lines(self) -> None:
         """Leave out lines that are far larger than their mirror images. Such a fault draws a thin line in the image,
@@ -142,7 +144,7 @@ class ScreenedKSpace:
         for axis, lines, profile in self._line_profiles(self._sizes(self.spectra) * self._frequency):
             mirrored = np.any([np.abs(lines[:, None] + lines - 2 * centre) <= 1 for centre in self._centres[axis]], 0)
             opposite = np.where(mirrored.any(1), (mirrored * profile).max(1), np.inf)
-            around = ndimage.median_filter(profile, SPIKES.neighbourhood_lines, mode="mirror")
+            around = _median_nearby(profile)
             if len(spoilt := lines[profile > SPIKES.min_ratio_to_mirror * np.maximum(around, opposite)]):
                 band = self._band(axis, spoilt)
                 self._leave_out(band.samples)
@@ -154,7 +156,9 @@ class ScreenedKSpace:
         trial = solved(self)
         for _ in range(SPIKES.max_solves - 1):
             suspects = list(self._suspects(self._errors(trial.residuals)))
-            if any(self._leave_out(each) for each, is_line in suspects if is_line or self._is_simpler_without(each)):
+            spoilt = next((each for each, is_line in suspects if is_line or self._is_simpler_without(each)), None)
+            if spoilt is not None:
+                self._leave_out(spoilt)
                 trial = solved(self)
                 continue
             if suspects and (without := self._flatter_without(suspects[-1][0], trial, solved)):
@@ -190,7 +194,7 @@ class ScreenedKSpace:
         errors = self._errors(residuals)
         least = SPIKES.min_residual_share * np.median(self._errors(self.spectra)[self.sampled.any(0)]) + 1e-30
         for axis, lines, sizes in self._line_profiles(errors):
-            around = ndimage.median_filter(sizes, SPIKES.neighbourhood_lines, mode="mirror")
+            around = _median_nearby(sizes)
             opposite = np.interp(2 * self._centres[axis, :, None] - lines, lines, sizes).max(0)
             ratios = sizes / np.maximum(np.maximum(around, opposite), least)
             if ratios.max() > SPIKES.max_line_residual:
@@ -210,7 +214,7 @@ class ScreenedKSpace:
         """Return the neighbouring lines that fit worst, if any fit badly."""
         worst, most = None, SPIKES.min_band_excess
         for axis, lines, sizes in self._line_profiles(self._errors(residuals) + 1e-30):
-            excess = np.log(sizes / ndimage.median_filter(sizes, SPIKES.neighbourhood_lines, mode="mirror"))
+            excess = np.log(sizes / _median_nearby(sizes))
             excess[np.isin(lines, self._centres[axis])] = -np.inf  # nothing predicts those
             for width in range(1, SPIKES.max_band_lines + 1):
                 sums = sliding_window_view(excess, width).sum(1) / math.sqrt(width)
@@ -243,16 +247,17 @@ class ScreenedKSpace:
         return hashlib.sha256(np.ascontiguousarray(self.spectra).data).digest()
 
     def finding(self, digest: bytes) -> Screening:
+        """Return what has been found, in samples that had this `digest` before."""
         return Screening(digest, self._spoilt, tuple(self.warnings))
 
     def adopt(self, screening: Screening) -> None:
+        """Leave out what was found earlier in the same samples, and take over its warnings."""
         self._leave_out(screening.spoilt)
         self.warnings = list(screening.warnings)
 
-    def _leave_out(self, samples: np.ndarray) -> bool:
+    def _leave_out(self, samples: np.ndarray) -> None:
         self._spoilt |= samples
         self.spectra[:, samples], self.sampled[:, samples] = 0, False
-        return True
 
     @cached_property
     def _frequency(self) -> np.ndarray:
@@ -309,6 +314,11 @@ class ScreenedKSpace:
             checkpoint()
             power += _gradient_power(fft.ifftn(spectrum * kept / scale, norm="ortho", workers=thread_count()))
         return ndimage.uniform_filter(power, SPIKES.variance_window_px, mode="wrap").clip(0)
+
+
+def _median_nearby(profile: np.ndarray) -> np.ndarray:
+    """Return for each sampled line the median of the lines around it."""
+    return np.asarray(ndimage.median_filter(profile, SPIKES.neighbourhood_lines, mode="mirror"))
 
 
 def _gradient_power(image: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from .settings import UndersampledSettings
 
 @dataclass(frozen=True)
 class UndersampledWeights:
-    """Sets CT's automatic weight. All values are empirical.
+    """This sets CT's automatic weight. All values are empirical.
 
     A higher weight, or a higher estimate of the noise, removes more streaks and noise, and more faint detail.
     """

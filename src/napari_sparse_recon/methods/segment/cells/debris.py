@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....numerics.quantiles import weighted_median
 from ..geometry import LabelMoments, touches_border
 from .foreground import DenoisedImage
-from .morphology import heights_by_label, shared_faces, weighted_median
+from .morphology import heights_by_label, shared_faces
 from .scale import outline_slopes
 
 
 @dataclass(frozen=True)
 class DebrisDetection:
-    """Decides which bodies are no cells. All values are empirical, and are shares of the median by area."""
+    """This decides which bodies are no cells. All values are empirical, and are shares of the median by area."""
 
     min_relative_size: float = 1 / 8
     """A smaller body that stands alone is a speck. One that touches a cell may be its bud."""

@@ -22,7 +22,7 @@ from .splitting import OBJECTS, BrightObjects
 
 @dataclass(frozen=True)
 class AutomaticCellSettings:
-    """Chooses the smoothing, and the threshold of a phase. All values are empirical."""
+    """This chooses the smoothing, and the threshold of a phase. All values are empirical."""
 
     max_blur_doublings: int = 2
     """For cells that are lost in noise, the smoothing is doubled at most this often. More blurs their outlines."""
@@ -44,7 +44,7 @@ AUTOMATIC = AutomaticCellSettings()
 
 @dataclass(frozen=True)
 class CellWarningThresholds:
-    """Decides when cells get a warning. All values are empirical, and tighter ones also warn of more good images."""
+    """This decides when cells get a warning. All values are empirical, and tighter ones warn of more good images."""
 
     range_percentiles: tuple[float, float] = (0.5, 99.5)
     """The range of the image is taken between these."""
@@ -69,7 +69,7 @@ WARN = CellWarningThresholds()
 
 @dataclass(frozen=True)
 class CellDetection:
-    """Holds the resolved values with which the cells of every frame of a channel are found."""
+    """This holds the resolved values with which the cells of every frame of a channel are found."""
 
     diameter: float
     background: float
@@ -83,7 +83,7 @@ class CellDetection:
 
 @dataclass(frozen=True, eq=False)
 class FoundCells:
-    """Holds the cells of one frame, and what is to be said of them."""
+    """This holds the cells of one frame, and what is to be said of them."""
 
     labels: np.ndarray
     notes: tuple[str, ...]
@@ -91,8 +91,8 @@ class FoundCells:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
-    """Holds the sizes, the foreground and the threshold that go with one smoothing."""
+class _SmoothingTrial:
+    """This holds the sizes, the foreground and the threshold that go with one smoothing."""
 
     denoised: DenoisedImage
     diameter: float
@@ -103,7 +103,7 @@ class _Fit:
     """This is the fall at the outline over one width of the smoothing, in deviations of the noise."""
 
     @classmethod
-    def of(cls, denoised: DenoisedImage, settings: SegmentSettings) -> "_Fit":
+    def of(cls, denoised: DenoisedImage, settings: SegmentSettings) -> "_SmoothingTrial":
         diameter = settings.diameter or rounded(typical_diameter(denoised))
         background, slope = fit_background(denoised, diameter, settings.background)
         background = settings.background or rounded(background)
@@ -114,22 +114,19 @@ class _Fit:
 
 def plan_detection(image: np.ndarray, settings: SegmentSettings) -> tuple[SegmentSettings, CellDetection]:
     """Return the settings as they were chosen, and the values that `find_cells` needs. An empty image has no sizes."""
-    fit = _Fit.of(DenoisedImage.of(image, settings.steps(image.ndim)), settings)
+    fit = _SmoothingTrial.of(DenoisedImage.of(image, settings.steps(image.ndim)), settings)
     for _ in range(AUTOMATIC.max_blur_doublings):
         if fit.threshold > fit.denoised.noise_floor:
             break
-        softer = _Fit.of(fit.denoised.softer(), settings)
+        softer = _SmoothingTrial.of(fit.denoised.softer(), settings)
         if softer.edge_to_noise < AUTOMATIC.min_blur_gain * fit.edge_to_noise:
             break
         fit = softer
     while fit.diameter > AUTOMATIC.max_diameter_blurs * fit.denoised.blur:
-        fit = _Fit.of(fit.denoised.softer(), settings.filled(diameter=fit.diameter))
+        fit = _SmoothingTrial.of(fit.denoised.softer(), settings.filled(diameter=fit.diameter))
     denoised, foreground, threshold = fit.denoised, fit.foreground, fit.threshold
-    diameter, background, doublings = (
-        fit.diameter,
-        fit.background,
-        round(math.log2(denoised.blur / min(denoised.spacing))),
-    )
+    diameter, background = fit.diameter, fit.background
+    doublings = round(math.log2(denoised.blur / min(denoised.spacing)))
     settings = settings.filled(dim_cells=settings.threshold is None and not settings.wavelength)
     if settings.wavelength:  # the thin rim of a cell is part of its dry mass
         threshold, settings = _phase_threshold(foreground, threshold), settings.filled(edge=0.0)

@@ -17,7 +17,7 @@ from .splitting import BrightObjects, split_clumps
 
 @dataclass(frozen=True)
 class DimCellDetection:
-    """Decides what is a dim cell. All values are empirical, and looser ones find more cells but also more haze."""
+    """This decides what is a dim cell. All values are empirical, and looser ones find more cells but also more haze."""
 
     height_shares: tuple[float, float] = (0.02, 0.1)
     """A dim cell has at least the first share of a typical cell's height. Below the second, most bodies are cytoplasm,
@@ -55,7 +55,7 @@ DIM = DimCellDetection()
 
 @dataclass(frozen=True, eq=False)
 class _DimObject:
-    """Holds a dim object that has an edge of its own. Its arrays cover only the `box`."""
+    """This holds a dim object that has an edge of its own. Its arrays cover only the `box`."""
 
     box: tuple[slice, ...]
     mask: np.ndarray
@@ -116,7 +116,7 @@ def _add_cells(fine: "_DimCellSearch", labels: np.ndarray, count: int, known: np
 
 @dataclass(frozen=True, eq=False)
 class _DimCellSearch:
-    """Seeks dim cells in what is not yet labelled."""
+    """This seeks dim cells in what is not yet labelled."""
 
     foreground: np.ndarray
     free: np.ndarray

@@ -24,7 +24,7 @@ _MOST_SAMPLES = 2**16
 
 @dataclass(frozen=True)
 class ForegroundEstimation:
-    """Parts cells from the background and the noise. All values are empirical."""
+    """This parts cells from the background and the noise. All values are empirical."""
 
     smoothing_widths: float = 0.25
     """The background is smoothed with a σ of this share of its width."""
@@ -61,7 +61,7 @@ FOREGROUND = ForegroundEstimation()
 
 @dataclass(frozen=True, eq=False)
 class DenoisedImage:
-    """Holds an image that was smoothed after its hot pixels, holes and margins were filled."""
+    """This holds an image that was smoothed after its hot pixels, holes and margins were filled."""
 
     values: np.ndarray
     """They are in multiples of `unit`, so that no square overflows."""

@@ -198,13 +198,6 @@ def _mean_above(labels: np.ndarray, values: np.ndarray, levels: np.ndarray) -> n
     return sums / np.maximum(sizes, 1)
 
 
-def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    """Return the value below which half the weight lies. NaN has no weight, and without any the median is 0."""
-    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
-    totals = np.cumsum(weights[order])
-    return float(values[order][np.searchsorted(totals, totals[-1] / 2)]) if totals.size else 0.0
-
-
 def shared_faces(labels: np.ndarray) -> np.ndarray:
     """Return the `faces` that lie between two labels, rather than on the background."""
     sides = faces(labels)
@@ -213,7 +206,7 @@ def shared_faces(labels: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class RegionStatistics:
-    """Has a row for each region, or each border between two. Merged rows add `sums` and keep the larger `peaks`."""
+    """This has a row for each region, or border between two. Merged rows add `sums` and keep the larger `peaks`."""
 
     sums: np.ndarray
     peaks: np.ndarray

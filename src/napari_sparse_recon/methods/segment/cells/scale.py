@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ....numerics.quantiles import weighted_median
 from ..geometry import LabelMoments, faces, means_by_label, touches_border
 from .foreground import DenoisedImage, subsample
-from .morphology import distance_transform, max_by_label, watershed_by_ascent, weighted_median
+from .morphology import distance_transform, max_by_label, watershed_by_ascent
 
 
 @dataclass(frozen=True)
 class ScaleSelection:
-    """Chooses the diameter of the cells and the width of the background. All values are empirical."""
+    """This chooses the diameter of the cells and the width of the background. All values are empirical."""
 
     min_diameter_px: int = 3
     """No cell is narrower, and holes of up to its square are always filled."""
@@ -60,7 +61,7 @@ SCALE = ScaleSelection()
 
 @dataclass(frozen=True)
 class _Bodies:
-    """Describes the bright bodies that one width of background leaves."""
+    """This describes the bright bodies that one width of background leaves."""
 
     background: float
     diameter: float = 0.0

@@ -15,6 +15,7 @@ from scipy import ndimage
 from skimage import measure, segmentation
 
 from ....numerics.parallel import checkpoint
+from ....numerics.quantiles import weighted_median
 from ..geometry import HALF_DISC_MISFIT, LabelMoments, touches_border
 from .foreground import subsample
 from .morphology import (
@@ -28,14 +29,13 @@ from .morphology import (
     shared_faces,
     upward_curvature,
     watershed_by_ascent,
-    weighted_median,
 )
 from .scale import fillable_holes
 
 
 @dataclass(frozen=True)
 class ObjectDetection:
-    """Decides what is one bright object, and whether it is a cell. All values are empirical."""
+    """This decides what is one bright object, and whether it is a cell. All values are empirical."""
 
     texture_diameters: float = 0.07
     """Brightness that varies over a shorter length is the texture of one cell. More blurs adjacent cells into one."""
@@ -61,7 +61,7 @@ OBJECTS = ObjectDetection()
 
 
 class BrightObjects:
-    """Holds the bright objects of a `foreground`, each of which is a cell, a clump of cells or debris."""
+    """This holds the bright objects of a `foreground`, each of which is a cell, a clump of cells or debris."""
 
     def __init__(
         self, foreground: np.ndarray, noise: float, spacing: Sequence[float], diameter: float, threshold: float
@@ -167,7 +167,7 @@ def _trimmed(labels: np.ndarray, count: int, foreground: np.ndarray, edge: float
 
 @dataclass(frozen=True)
 class ClumpSplitting:
-    """Weighs the evidence for a border between two pieces of a clump. All values are empirical.
+    """This weighs the evidence for a border between two pieces of a clump. All values are empirical.
 
     Evidence is in units of the share by which a neck is narrower than the smaller cell. More weight splits overlapping
     cells, and also textured ones. Sizes are in squares or cubes of the diameter, which is that of the short axis.

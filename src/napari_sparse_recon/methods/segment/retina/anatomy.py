@@ -13,7 +13,7 @@ from .boundaries import LINES
 
 @dataclass(frozen=True)
 class Layer:
-    """Describes one layer. The values are empirical: rounded means of healthy eyes on several devices."""
+    """This describes one layer. The values are empirical: rounded means of healthy eyes on several devices."""
 
     top: str
     """This is the name of the line along its inner edge."""
@@ -51,7 +51,7 @@ OUTLINE = (ILM, OPL, ZONE, RPE)
 
 @dataclass(frozen=True, eq=False)
 class LayerModel:
-    """Holds what is expected of a stack of layers. Brightnesses run from the vitreous to the choroid."""
+    """This holds what is expected of a stack of layers. Brightnesses run from the vitreous to the choroid."""
 
     darkest: np.ndarray
     brightest: np.ndarray

@@ -18,7 +18,7 @@ DOUBTFUL = 0.5
 
 
 class Thickness(NamedTuple):
-    """Names the distance between two lines."""
+    """This names the distance between two lines."""
 
     name: str
     """This is its key in a result's extras."""
@@ -56,7 +56,7 @@ def profile_names(thicknesses: Sequence[Thickness]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Boundaries:
-    """Holds the lines of one B-scan, and the confidence in them."""
+    """This holds the lines of one B-scan, and the confidence in them."""
 
     lines: np.ndarray
     """It holds the row of each of the `LINES` in each column, or NaN where there is no retina."""

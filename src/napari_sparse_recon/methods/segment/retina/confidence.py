@@ -20,7 +20,7 @@ from .tracing import Tracing
 
 @dataclass(frozen=True)
 class LayerConfidence:
-    """Says how much evidence a line needs. All values are empirical.
+    """This says how much evidence a line needs. All values are empirical.
 
     Tighter limits catch more wrong lines, and leave out more sound columns. A contrast is a share of the usual one.
     """

@@ -21,7 +21,7 @@ from .tracing import trace_layers
 
 @dataclass(frozen=True)
 class RetinaChecks:
-    """Decides whether a scan shows a retina, which way up, and what is warned of. All values are empirical."""
+    """This decides whether a scan shows a retina, which way up, and what is warned of. All values are empirical."""
 
     min_gain_to_overrule: float = 0.2
     """A scan is turned over, or read on another scale than its speckle suggests, only if that gains this much in
@@ -40,7 +40,7 @@ _MIN_SIDE_PX = 8
 
 @dataclass(frozen=True)
 class RetinaAcquisition:
-    """Holds what all B-scans of an input have in common."""
+    """This holds what all B-scans of an input have in common."""
 
     linear: bool
     upside_down: bool

@@ -19,7 +19,7 @@ from .surfaces import SurfaceCosts, best_rows, lead_over_rivals, message_to_next
 
 @dataclass(frozen=True)
 class LayerSearch:
-    """Weighs the terms of the fit, beside edges that gain 0.1 to 0.8 in each column. All values are empirical.
+    """This weighs the terms of the fit, beside edges that gain 0.1 to 0.8 in each column. All values are empirical.
 
     A length is a share of the retina's thickness, unless its name says otherwise.
     """
@@ -87,7 +87,7 @@ def bridged(profiles: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ModelFit:
-    """Holds the best lines under a model. Arrays are indexed by line and column."""
+    """This holds the best lines under a model. Arrays are indexed by line and column."""
 
     lines: np.ndarray
     edges: np.ndarray
@@ -106,7 +106,7 @@ class ModelFit:
 
 @dataclass(frozen=True, eq=False)
 class SearchGrid:
-    """Says how finely a scan was resampled, and how its lines are expected to run. See `SurfaceCosts`."""
+    """This says how finely a scan was resampled, and how its lines are expected to run. See `SurfaceCosts`."""
 
     rows: int
     """It has this many rows to the retina's thickness."""

@@ -42,7 +42,7 @@ are those of Garway-Heath and others (Ophthalmology, 2000), as the Spectralis re
 
 @dataclass(frozen=True)
 class SectorPlacement:
-    """Centres the ETDRS grid on the fovea, and samples it. All values are empirical."""
+    """This centres the ETDRS grid on the fovea, and samples it. All values are empirical."""
 
     sampling_um: float = 25.0
     """The fundus is sampled at this step. Scans can lie 250 µm apart, so they are interpolated."""
@@ -62,7 +62,7 @@ PLACEMENT = SectorPlacement()
 
 
 class ScanLayout(Protocol):
-    """Says where some B-scans lie on the fundus."""
+    """This says where some B-scans lie on the fundus."""
 
     def corner(self, shape: tuple[int, ...]) -> complex:
         """Return the upper right corner of the area that scans of this `shape` cover."""
@@ -73,7 +73,7 @@ class ScanLayout(Protocol):
 
 @dataclass(frozen=True)
 class RasterLayout:
-    """Lays parallel scans side by side."""
+    """This lays parallel scans side by side."""
 
     along: complex
     """This is the step from one column to the next."""
@@ -94,7 +94,7 @@ class RasterLayout:
 
 @dataclass(frozen=True)
 class RadialLayout:
-    """Lays radial scans across each other at their middles. Between them, values are interpolated around circles."""
+    """This makes radial scans cross at their middles. Between them, values are interpolated around circles."""
 
     angles: tuple[float, ...]
     """Each scan runs in this direction, in degrees anticlockwise from rightwards."""

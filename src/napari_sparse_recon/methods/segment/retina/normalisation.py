@@ -15,7 +15,7 @@ from .columns import resample_along
 
 @dataclass(frozen=True)
 class ScanNormalisation:
-    """Brings B-scans to one scale. All values are empirical."""
+    """This brings B-scans to one scale. All values are empirical."""
 
     columns: int = 300
     """Denser A-scans are averaged to about this many, which shows any layer and makes slopes alike between devices."""
@@ -32,7 +32,7 @@ NORMALISATION = ScanNormalisation()
 
 @dataclass(frozen=True, eq=False)
 class NormalisedScan:
-    """Holds a B-scan from any device, compressed and scaled so that the vitreous is 0 and the brightest layer 1."""
+    """This is a B-scan from any device, compressed and scaled so that the vitreous is 0 and the brightest layer 1."""
 
     image: np.ndarray
     valid: np.ndarray

@@ -15,7 +15,7 @@ Cells = dict[str, str | float | bool]
 
 @dataclass(frozen=True)
 class GridCentre:
-    """Says where on the fundus the ETDRS grid lies, and why."""
+    """This says where on the fundus the ETDRS grid lies, and why."""
 
     point: complex
     kind: Literal["fovea", "middle", "by hand"]
@@ -23,7 +23,7 @@ class GridCentre:
 
 @dataclass(frozen=True)
 class Examination:
-    """Says how an eye was scanned, and what is measured in it."""
+    """This says how an eye was scanned, and what is measured in it."""
 
     eye: Eye | None
     pattern: ScanPattern

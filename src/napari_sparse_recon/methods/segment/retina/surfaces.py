@@ -29,7 +29,7 @@ _NEVER = np.float32(100)
 
 @dataclass(frozen=True, eq=False)
 class SurfaceCosts:
-    """Holds the terms of the sum that the surfaces minimise."""
+    """This holds the terms of the sum that the surfaces minimise."""
 
     cost: np.ndarray
     """It is indexed by column, surface and row."""

@@ -22,7 +22,7 @@ _MIN_THICKNESS_ROWS = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """Says where the retina lies in a scan, before its layers are known."""
+    """This says where the retina lies in a scan, before its layers are known."""
 
     lines: np.ndarray
     """These are the rows of the `OUTLINE` in each column."""
@@ -66,7 +66,7 @@ def _tilt(image: np.ndarray, sigma: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Tracing:
-    """Holds the lines of one scan, with what there is to judge them by."""
+    """This holds the lines of one scan, with what there is to judge them by."""
 
     fit: ModelFit
     """Its lines are the `EDGES`, in rows of the scan."""
