@@ -65,6 +65,14 @@ def test_bleaching_is_undone_but_a_flash_stays():
     np.testing.assert_allclose(sums / (frames[0] - OFFSET).sum(), flash, rtol=0.03)
 
 
+@pytest.mark.parametrize(("lost", "first"), [(0, 1), (2, 0)])
+def test_bleaching_is_undone_across_a_frame_that_is_missing(lost, first):
+    frames = series(np.zeros((6, 2)), photons=2000, light=np.exp(-np.arange(6) / 5))[1]
+    frames[lost] = np.nan
+    sums = (solved(frames, correct_bleaching=True, offset=OFFSET).data - OFFSET).sum((1, 2))
+    np.testing.assert_allclose(np.delete(sums, lost), (frames[first] - OFFSET).sum(), rtol=0.03)
+
+
 def test_neighbours_gain_on_a_dim_series_that_drifts():
     truth, frames = series(np.outer(np.arange(-2, 3), (0.8, -0.6)))
     alone, joined = (error(solved(frames, neighbors=n).data[2][INSIDE] - OFFSET, truth[INSIDE]) for n in (0, 2))

@@ -86,7 +86,7 @@ class Timeline:
     drift: np.ndarray
     """For each frame, it is how far the specimen has moved since the first, in voxels along z, y and x."""
     levels: np.ndarray
-    """They are the frames' mean readings, as if nothing had drifted in or out."""
+    """They are the frames' mean readings, as if nothing had drifted in or out, or NaN for a frame that has none."""
     unmatched: int
     """So many frames matched nothing before them, and keep the drift of the last that did."""
 
@@ -97,15 +97,17 @@ class Timeline:
         """Return the share of the first frame's light that bleaching has left in each, above a `black` level."""
         from scipy import optimize  # slow to import
 
-        light = self.levels - black
-        if not (scale := light.max()) > 0:
-            return np.ones(len(light))
-        times = np.linspace(0, 1, len(light))
-        terms, weights = np.exp(-np.outer(times, BLEACHING.decays_over_series)), np.ones(len(light))
+        is_known, unbleached = ~np.isnan(self.levels), np.ones(len(self.levels))
+        light = self.levels[is_known] - black
+        if not (scale := light.max(initial=0)) > 0:
+            return unbleached
+        light, weights = light / scale, np.ones(len(light))
+        terms = np.exp(-np.outer(np.linspace(0, 1, len(is_known)), BLEACHING.decays_over_series))
+        terms = np.minimum(terms, terms[is_known.argmax()])  # nothing tells how it fell before the first known frame
         for _ in range(BLEACHING.rounds):
-            curve = terms @ optimize.nnls(terms * weights[:, None], light / scale * weights, maxiter=1000)[0]
-            weights = np.hypot(light / scale - curve, BLEACHING.min_error_share) ** -0.5
-        return np.maximum(curve / curve[0], BLEACHING.min_light_share) if curve[0] > 0 else np.ones(len(light))
+            curve = terms @ optimize.nnls(terms[is_known] * weights[:, None], light * weights, maxiter=1000)[0]
+            weights = np.hypot(light - curve[is_known], BLEACHING.min_error_share) ** -0.5
+        return np.maximum(curve / curve[0], BLEACHING.min_light_share) if curve[0] > 0 else unbleached
 
 
 def stage_position(position: Mapping[str, int]) -> tuple[int, ...]:
@@ -140,9 +142,9 @@ def _timeline(sizes: Mapping[str, int], read: PartReader, position: Mapping[str,
     rows, columns = busiest_box(middles[guide][0], min(DRIFT.max_plane_pixels, DRIFT.max_voxels // len(planes)))
     window = {"Z": planes, "Y": whole["Y"][rows], "X": whole["X"][columns]}
 
-    drift, changes, unmatched = np.zeros((sizes["T"], 3)), [], 0
-    before = volume(0, channel, window)
-    first, template = _mean(before), _features(before if guide == channel else volume(0, guide, window))
+    drift, levels, unmatched = np.zeros((sizes["T"], 3)), np.full(sizes["T"], np.nan), 0
+    last, before = 0, volume(0, channel, window)  # the last frame that had any readings
+    levels[0], template = _mean(before), _features(before if guide == channel else volume(0, guide, window))
     for time in range(1, sizes["T"]):
         now = volume(time, channel, window)
         features = _features(now if guide == channel else volume(time, guide, window))
@@ -154,15 +156,18 @@ def _timeline(sizes: Mapping[str, int], read: PartReader, position: Mapping[str,
         mixed = template[seen] + (features[seen] - template[seen]) / min(time + 1, DRIFT.remembered_frames)
         template = features
         template[seen] = mixed
-        moved = (drift[time].round() - drift[time - 1].round()).tolist()
-        changes.append(_mean((now - shifted(before, moved))[overlap(now.shape, moved)]))
-        before = now
-    return Timeline(drift, np.cumsum([first, *changes]), unmatched)
+        moved = (drift[time].round() - drift[last].round()).tolist()
+        level = levels[last] + _mean((now - shifted(before, moved))[overlap(now.shape, moved)])
+        levels[time] = _mean(now) if math.isnan(level) else level
+        if not math.isnan(levels[time]):
+            last, before = time, now
+    return Timeline(drift, levels, unmatched)
 
 
 def _mean(values: np.ndarray) -> float:
-    """Return the mean of the known values, or 0 if there are none."""
-    return float(np.nansum(values, dtype=float) / max(np.count_nonzero(~np.isnan(values)), 1))
+    """Return the mean of the known values, or NaN if there are none."""
+    count = np.count_nonzero(~np.isnan(values))
+    return float(np.nansum(values, dtype=float) / count) if count else math.nan
 
 
 def _band_pass(volume: np.ndarray) -> np.ndarray:
@@ -173,7 +178,8 @@ def _band_pass(volume: np.ndarray) -> np.ndarray:
 
 def _detail_to_noise(volume: np.ndarray) -> float:
     """Return the size of a volume's detail over that of its noise."""
-    return float(np.abs(_band_pass(volume)).mean() / (_mean(np.abs(np.diff(volume))) + 1e-30))
+    noise = np.nan_to_num(_mean(np.abs(np.diff(volume))))
+    return float(np.abs(_band_pass(volume)).mean() / (noise + 1e-30))
 
 
 def _features(volume: np.ndarray) -> np.ndarray:
