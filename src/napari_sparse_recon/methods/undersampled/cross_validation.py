@@ -39,8 +39,8 @@ class CrossValidation:
     """Before any trial, the image is solved at the first weight, to this relative change."""
     max_first_iterations: int = 60
     """That takes at most so many iterations."""
-    iterations: int = 15
-    """A trial solve takes so many iterations from the last one. Fewer are faster, and misjudge small weights."""
+    iterations: int = 10
+    """A trial solve takes so many iterations from the last one. From 8 down, small weights are misjudged."""
     probe_over_weight: float = 0.3
     """The probe moves the samples by this share of the weight, to which the residual is proportional."""
     weight_factor: float = 0.93
