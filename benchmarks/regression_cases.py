@@ -30,7 +30,7 @@ def from_sample(label, function, sample, **options):
 
 def every_algorithm(label, function, sample):
     for algorithm in get_args(find_method(function).settings.model_fields["method"].annotation):
-        if (function, algorithm) != ("segment", "retina"):
+        if algorithm not in ("retina", "labels"):  # these need inputs of their own
             yield from_sample(f"{label} {algorithm}", function, sample, method=algorithm)
 
 
@@ -54,7 +54,8 @@ def sample_cases():
     yield from every_algorithm("radial", "reconstruct_fourier", undersampled.radial_kspace())
     yield from every_algorithm("phantom", "reconstruct_sinogram", undersampled.noisy_sinogram())
     yield from every_algorithm("cells", "segment", cells.phase_cells())
-    yield from_sample("nuclei", "segment", cells.nuclei())
+    yield from_sample("nuclei", "segment", nuclei := cells.nuclei())
+    yield from_sample("nuclei labels", "segment", nuclei, method="labels", labels=nuclei.truth)
     yield from_sample("retina", "segment", retina.speckled_retina(), method="retina")
 
 
