@@ -35,6 +35,13 @@ class PriorParameters:
     """A stage may not stop sooner, because its first steps are small while the multipliers build up."""
     student_tv_iterations: int = 30
     """Student's t starts from so many iterations of TV. Fewer are faster, and may end in a poorer local minimum."""
+    opening_penalty_factor: float = 1 / 20
+    """Split hdtv may open with so much of its penalty, under which it sharpens many times faster. Lower sharpens sooner
+    still, and lets in more noise for the full penalty to smooth away."""
+    opening_tol: float = 1.2e-2
+    """The opening ends at this relative change in an iteration. Lower ends sharper, and later."""
+    opening_iterations: int = 20
+    """It ends after so many in any case, since in a very dim image the iterates only swing about."""
     iterations_per_penalty: int = 200
     """Split hdtv raises its penalty after so many. Sooner removes its small bias earlier, and slows convergence."""
     iterations_per_corner: int = 10
@@ -109,6 +116,8 @@ class ContinuationStage(NamedTuple):
     prior: Prior
     iterations: int | None = None
     may_stop: bool = True
+    tol: float = 0.0
+    """It ends sooner if an iteration changes the result by less than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +143,8 @@ class Regularizer:
     """It makes the factors on the weight at each pixel, so that they need not be held twice."""
     penalty_scale: float = 1.0
     """The penalty is multiplied by this."""
+    has_opening: bool = False
+    """Whether split hdtv first takes long steps under a low penalty, which suits a blur that it has to undo."""
 
     @property
     def penalty(self) -> float:
@@ -146,12 +157,14 @@ class Regularizer:
     ) -> Iterator[RegularizedIterate]:
         """Yield the iterates of ADMM from x, through every stage. The change is that of the part that is `shown`."""
         before = shown(x)
-        for prior, iterations, may_stop in self._stages():
+        for prior, iterations, may_stop, tol in self._stages():
             for count, new in enumerate(islice(admm(fidelity, prior, x, bound), iterations), 1):
                 x, now = new, shown(new)
                 change, before = relative_change(now, before), now
-                settled = may_stop and count >= PRIOR_PARAMETERS.settling_iterations
-                yield RegularizedIterate(x, change, lambda: fidelity.value(x) + prior.value(x), settled)
+                settled = count >= PRIOR_PARAMETERS.settling_iterations
+                yield RegularizedIterate(x, change, lambda: fidelity.value(x) + prior.value(x), may_stop and settled)
+                if settled and change < tol:
+                    break
 
     def _stages(self) -> Iterator[ContinuationStage]:
         """Yield the priors that are minimised in turn, each from the result of the last."""
@@ -175,6 +188,14 @@ class Regularizer:
             form = AdditivePrior if settings.form == "additive" else MultiplicativePrior
             yield ContinuationStage(form(operator, Potential(weight, corner), local))
         elif settings.is_split(operator.stencils.ndim - 1):
+            if self.has_opening:
+                low = PRIOR_PARAMETERS.opening_penalty_factor * penalty
+                yield ContinuationStage(
+                    SplitPrior(operator, Potential(weight, corner), low, local),
+                    PRIOR_PARAMETERS.opening_iterations,
+                    may_stop=False,
+                    tol=max(PRIOR_PARAMETERS.opening_tol, settings.tol or 0),
+                )
             # Averaging the directions' shrinkages leaves a small bias, which a long run removes by continuation.
             for _ in range(0 if operator.steering is None else 3):
                 yield ContinuationStage(

@@ -236,7 +236,7 @@ def _plan_regularized(
     model = replace(
         model, prior_slope=prior_slope, variance=variance, damping=float(own[0] / own[1]), derivative=float(own[1])
     )
-    settings = automatic_settings(settings, model, image.ndim)
+    settings = automatic_settings(settings, model, image.ndim, is_widefield=is_widefield)
     return settings, model, [note("weight {weight:.3g}", weight=settings.weight)]
 
 

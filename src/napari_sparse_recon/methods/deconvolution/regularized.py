@@ -63,8 +63,10 @@ class AdmmSchedule:
 
     tol: float = 1.5e-3
     """It stops at this relative change in an iteration."""
+    tol_after_opening: float = 2.5e-3
+    """This takes its place for split hdtv, whose opening has done the sharpening. Lower smooths dim parts further."""
     slow_tol: float = 3e-4
-    """This takes its place with saturation, where the iterates go on improving by small steps."""
+    """This takes the place of both with saturation, where the iterates go on improving by small steps."""
     widefield_iterations: int = 20
     """A missing cone fills in for hundreds of iterations, but hardly to the result's gain. One count makes tiles
     agree."""
@@ -133,12 +135,15 @@ class AdmmPenalties:
         return cls(fidelity / model.variance, prior_scale, prior_scale * unscaled_penalty, bound)
 
 
-def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int) -> DeconvolutionSettings:
+def automatic_settings(
+    settings: DeconvolutionSettings, model: DeconvolutionModel, ndim: int, *, is_widefield: bool
+) -> DeconvolutionSettings:
     """Return the settings with the weight, corner, noise and limits that were left open filled in from the `model`."""
     factor = WEIGHTS.slope_over_wiener[settings.method]
-    corner = settings.automatic_corner(model.derivative)
+    corner, tol = settings.automatic_corner(model.derivative), SCHEDULE.tol
     if settings.method == "hdtv" and settings.is_split(ndim):  # only then does the corner follow the local weight
         corner = WEIGHTS.hdtv_corner_over_derivative * model.derivative
+        tol = tol if is_widefield else SCHEDULE.tol_after_opening
     return settings.filled(
         weight=factor * model.damping * (1 if settings.method == "tikhonov" else model.derivative),
         corner=corner,
@@ -146,7 +151,7 @@ def automatic_settings(settings: DeconvolutionSettings, model: DeconvolutionMode
         noise_level=model.camera.level,
         nonnegative=model.camera.nonnegative,
         max_iter=200,
-        tol=SCHEDULE.tol if settings.saturation is None else SCHEDULE.slow_tol,
+        tol=tol if settings.saturation is None else SCHEDULE.slow_tol,
     )
 
 
@@ -176,7 +181,9 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
             out=grid.crop(x[0]),
         )
     bound = LowerBound(problem.lower_bound, penalties.bound, x) if settings.nonnegative else None
-    regularizer = replace(regularizer, local=local, penalty_scale=penalties.prior_scale)
+    regularizer = replace(
+        regularizer, local=local, penalty_scale=penalties.prior_scale, has_opening=not grid.is_widefield
+    )
     steps = regularizer.minimize(_fidelity(problem, x, penalties), x, bound, _evenly_weighted(problem, x[0]))
     del x
     for count, step in enumerate(steps, 1):
