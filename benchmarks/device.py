@@ -4,7 +4,7 @@
 
 It needs the `gpu` and `cluster` extras, pytest and hypothesis, and no data. It prints the card, and each timing beside
 its target. Times are warm, and that of the whole call includes the transfers. A kind of GPU on which the tests pass
-may be added to `numerics.devices.PROVEN_GPUS` and to docs/gpu.md.
+may be added to `numerics.devices._proven_gpus` and to docs/gpu.md.
 """
 
 import argparse
@@ -13,11 +13,13 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import torch
+from skimage import transform
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.core.method import Frame
@@ -27,6 +29,12 @@ from napari_sparse_recon.methods.deconvolution.grid import SceneGrid
 from napari_sparse_recon.methods.deconvolution.method import Deconvolution
 from napari_sparse_recon.numerics.devices import find_devices
 from napari_sparse_recon.numerics.parallel import CORES
+from napari_sparse_recon.samples.deconvolution import cytoskeleton
+from napari_sparse_recon.samples.phase import defocused_cell
+from napari_sparse_recon.samples.undersampled import phantom
+from tests.methods.deconvolution import microscope as sim
+from tests.methods.refractive_index.scenes import index_scene
+from tests.methods.undersampled.angiogram import angiogram, undersampled
 
 from .regression import distance
 from .timing import timed
@@ -61,6 +69,44 @@ def plain_richardson_lucy(shape, address):
         return float(x[0, 0, 0])
 
     return timed(iteration, 5)[0]
+
+
+def mirrored(image, *sides):
+    """Continue the last axes of an image by its mirror images, or cut them, to these sides."""
+    more = [(0, max(side - own, 0)) for side, own in zip(sides, image.shape[-len(sides) :], strict=True)]
+    return np.pad(image, [(0, 0)] * (image.ndim - len(sides)) + more, "symmetric")[(..., *map(slice, sides))]
+
+
+def other_calls(side):
+    """Yield the label, the function, the input and the options of a default call of each other kind."""
+    rng = np.random.default_rng(0)
+    plane = mirrored(cytoskeleton().image.data, 2 * side, 2 * side)
+    yield "Deconvolution of a plane", sr.deconvolve, plane, {"fwhm": 3.3}
+    spots = sim.record(sim.filaments, (32, 256, 256), sim.scanned(1.4, np.arange(-8, 9) * sim.Z_STEP), photons=300)[1]
+    optics = OPTICS | {"microscope": "confocal"}
+    yield "Deconvolution of a confocal stack", sr.deconvolve, mirrored(spots, side // 2, side // 2), optics
+    stack, optics = defocused_cell().image.data[1:6], {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}
+    yield "Phase", sr.retrieve_phase, mirrored(stack, side, side), optics
+    yield "Phase, refined", sr.retrieve_phase, mirrored(stack, side, side), optics | {"refine": "always"}
+    scene = index_scene(3, size=64, points=16)
+    light = rng.poisson(5000 * mirrored(scene.light, side // 2, side // 2)).astype(np.float32)
+    yield "Refractive index", sr.retrieve_index, light, scene.options
+    kspace = undersampled(transform.resize(angiogram(0), (side // 16, side // 8, side // 8)), 4, 0.01, 0).astype(
+        np.complex64
+    )
+    yield "MRI", sr.reconstruct_fourier, kspace, {"axes": "ZYX"}
+    angles = np.arange(0, 180, 1.0)
+    sinogram = transform.resize(transform.radon(phantom(256), angles), (side, len(angles)))
+    yield "CT", sr.reconstruct_sinogram, sinogram + rng.normal(0, 0.2, sinogram.shape), {"angles": angles}
+
+
+def report_others(name, side):
+    print("\n| Default call | Input | CPU (s) | Device (s) | Difference |\n|---|---|--:|--:|--:|")
+    for label, function, data, options in other_calls(side):
+        on_cpu, expected = timed(partial(function, data, device="cpu", **options), 1)
+        seconds, result = timed(partial(function, data, device=name, **options), 1)
+        shape, difference = "×".join(map(str, data.shape)), distance(result.data, expected.data)
+        print(f"| {label} | {shape} | {on_cpu:.3g} | {seconds:.3g} | {difference:.1e} |", flush=True)
 
 
 def report(name, side):
@@ -99,6 +145,7 @@ def main():
         failed = subprocess.run(command, cwd=Path(__file__).parent.parent, env=environment).returncode
     warnings.simplefilter("ignore", sr.ReconstructionWarning)
     report(arguments.device, arguments.side)
+    report_others(arguments.device, arguments.side)
     sys.exit(failed)
 
 

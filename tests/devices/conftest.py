@@ -11,6 +11,8 @@ DEVICE = os.environ.get("SPARSE_RECON_TEST_DEVICE", "torch-cpu")
 
 if not importlib.util.find_spec("torch") and "SPARSE_RECON_TEST_DEVICE" not in os.environ:
     collect_ignore_glob = ["test_*.py"]
+if DEVICE == "torch-cpu":
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton then runs its kernels with NumPy
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,6 +3,7 @@
 import threading
 import time
 from dataclasses import replace
+from unittest import mock
 
 import distributed
 import numpy as np
@@ -177,12 +178,34 @@ def test_auto_takes_only_a_proven_kind_of_gpu_and_only_for_a_large_frame(two_gpu
         return sr.deconvolve(image, fwhm=3, boundary="periodic", max_iter=2).notes[-1]
 
     monkeypatch.setattr(dispatch, "_LEAST_FOR_A_GPU", IMAGE.size)
-    monkeypatch.setattr(devices, "PROVEN_GPUS", {"apple"})
-    assert where(IMAGE) == "solved on the CPU"
-    monkeypatch.setattr(devices, "PROVEN_GPUS", {"nvidia"})
+    monkeypatch.setattr(devices.shutil, "which", lambda name: name)
     assert (where(IMAGE), where(IMAGE[1:])) == ("solved on cuda (Model)", "solved on the CPU")
     frames_solved.limit = 0
     assert where(IMAGE) == "solved on the CPU, for lack of GPU memory"
+    frames_solved.limit, two_gpus[:] = np.inf, [Device("cuda:0", "amd", "Model")]
+    assert where(IMAGE) == "solved on the CPU"
+
+
+@pytest.mark.parametrize(
+    ("broken", "name", "error"),
+    [
+        (Device, "put", RuntimeError("no kernel image is available")),
+        (devices, "_gpus", OSError("a library is missing")),
+    ],
+    ids=["an old card", "a broken PyTorch"],
+)
+def test_auto_leaves_a_gpu_that_does_not_work(two_gpus, monkeypatch, broken, name, error):
+    monkeypatch.setattr(devices.shutil, "which", lambda name: name)
+    monkeypatch.setattr(devices, "_can_compute", devices._can_compute.__wrapped__)
+    assert devices.find_devices("auto") == two_gpus
+    monkeypatch.setattr(broken, name, mock.Mock(side_effect=error))
+    assert devices.find_devices("auto") == [devices.CPU]
+
+
+def test_auto_does_not_import_pytorch_where_there_is_no_driver(two_gpus, monkeypatch):
+    monkeypatch.setattr(devices.shutil, "which", lambda _: None)
+    monkeypatch.setattr(devices, "_gpus", mock.Mock(side_effect=AssertionError))
+    assert devices.find_devices("auto") == [devices.CPU]
 
 
 def test_a_method_without_a_gpu_path_says_that_it_ran_on_the_cpu(device_name):

@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.arrays import Array, beside, namespace, size_of, to_numpy
+from ..numerics.arrays import Array, batch_size, beside, namespace, size_of, to_numpy
 from ..numerics.parallel import checkpoint, map_parallel
 
 _JPEG_BLOCK = 8
@@ -53,8 +53,8 @@ FILL_DETECTION = FillDetection()
 def find_fills(image: Array) -> Array:
     """Return where each plane of `image` is a fill. Only a plane that may hold one is fetched from a GPU."""
     xp, planes = namespace(image), image.reshape(-1, *image.shape[-2:])
-    # One thread looks through planes of about a million pixels together.
-    filled, step = xp.zeros(planes.shape, dtype=xp.bool, device=image.device), max(1, 2**20 // size_of(planes[0]))
+    filled = xp.zeros(planes.shape, dtype=xp.bool, device=image.device)
+    step = batch_size(planes, size_of(planes[0]), 2**20)
 
     def search(first: int) -> None:
         for index in first + np.flatnonzero(to_numpy(_may_be_flat_somewhere(planes[first : first + step]))):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.messages import Remark, note
-from ..numerics.arrays import Array, map_beside, namespace, size_of, to_numpy
+from ..numerics.arrays import Array, batch_size, map_beside, namespace, size_of, to_numpy
 from . import messages
 
 
@@ -116,19 +116,22 @@ def _sums(residual: Array, data: Array, mean: float, most: float, patch: Sequenc
     xp, (height, width) = namespace(residual), residual.shape[-2:]
     residual, data = residual.reshape(-1, height, width), data.reshape(-1, height, width)
 
-    def of_band(index: tuple[int, slice]) -> tuple[np.ndarray, np.ndarray]:
+    def of_band(index: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
         known, left, own = ~xp.isnan(residual[index]), residual[index].clip(-most, most), data[index] - mean
         if not known.all():
             left, own = xp.where(known, left, 0), xp.where(known, own, 0)
         terms = (xp.astype(known, xp.float32), left, left * left, own * own)
-        along_rows, along_columns = (np.array([to_numpy(each.sum(axis)) for each in terms], float) for axis in (1, 0))
+        along_rows, along_columns = (np.array([to_numpy(each.sum(axis)) for each in terms], float) for axis in (2, 1))
         return along_rows, along_columns
 
     # Bands are small enough for the processor's cache, and need no copy of the whole.
     bands = [slice(top, top + patch[0]) for top in range(0, height, patch[0])]
-    found = map_beside(residual, of_band, list(itertools.product(range(len(residual)), bands)))
-    rows = np.concatenate([each for each, _ in found], 1).reshape(4, -1, height, 1)
-    columns = np.stack([each for _, each in found], 1).reshape(4, -1, len(bands), width)
+    step = batch_size(residual, patch[0] * width, 2**16)
+    planes = [slice(first, first + step) for first in range(0, len(residual), step)]
+    found = map_beside(residual, of_band, parts := list(itertools.product(planes, bands)))
+    rows, columns = np.empty((4, len(residual), height, 1)), np.empty((4, len(residual), len(bands), width))
+    for (some, band), (along_rows, along_columns) in zip(parts, found, strict=True):
+        rows[:, some, band, 0], columns[:, some, band.start // patch[0]] = along_rows, along_columns
     return [rows, columns.sum(2, keepdims=True), np.add.reduceat(columns, np.arange(0, width, patch[1]), 3)]
 
 

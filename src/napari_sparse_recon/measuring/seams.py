@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..numerics.arrays import Array, beside, map_beside, namespace, size_of, to_numpy
+from ..numerics.arrays import Array, batch_size, beside, map_beside, namespace, size_of, to_numpy
 from .hot_pixels import least_excess
 from .outliers import SpoiltData, outlier_limit
 
@@ -92,7 +92,7 @@ def leave_out_spoilt(
         for index in slices[-3]:
             planes[index] = np.nan
     lateral = {axis: planes if axis == -2 else xp.moveaxis(planes, 1, 2) for axis in axes if axis > -3}
-    batch = max(1, _BATCH_SAMPLES // size_of(planes[0]))
+    batch = batch_size(planes, size_of(planes[0]), _BATCH_SAMPLES)
     least = least_excess(planes) if streaks and lateral else 0.0
 
     def search(first: int) -> tuple[dict[int, list[int]], int]:
@@ -261,10 +261,12 @@ def _short_runs(planes: Array, least: float) -> np.ndarray:
     Each has its plane, row and column, and its place in its run, from 1.
     """
     xp, widest, count = namespace(planes), SEAMS.max_streak_px, planes.shape[1]
-    if count < 2 * widest + 4 or not (is_steep := abs(planes[:, 1:] - planes[:, :-1]) > least).any():
+    if count < 2 * widest + 4:
         return np.empty((4, 0), int)
+    sizes = abs(planes[:, 1:] - planes[:, :-1])
+    is_steep = sizes[:, 1:] > (SEAMS.min_streak_ratio * sizes[:, :-1]).clip(least, None)
     index, length = xp.nonzero(is_steep.reshape(-1))[0], planes.shape[2]  # many times faster than in three dimensions
-    plane, row, column = index // length // (count - 1), index // length % (count - 1), index % length
+    plane, row, column = index // length // (count - 2), index // length % (count - 2) + 1, index % length
     # A profile is centred on the step into the run, and mirrored at the edges.
     reach = widest + 3
     rows = count - 1 - abs(count - 1 - abs(row[:, None] + beside(np.arange(-reach, reach + 2), row)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Array, affine, copy_of, fill, namespace, pointwise, portable, reciprocal
+from .arrays import Array, affine, copy_of, fill, filled, namespace, pointwise, portable, reciprocal
 from .blur import Columns
 from .conjugate_gradients import Operator, solve_linear
 from .fourier import Fourier
@@ -174,6 +174,15 @@ def _project(x: Array, state: Array, out: Array, level: float | Array, penalty: 
 def _(x: Array, state: Array, out: Array, level: float | Array, penalty: float) -> None:
     flat = (array.ravel() for array in (x, state, out, np.asarray(level, np.float32)))
     in_parallel(_project_kernel, x.size, *flat, np.float32(penalty), np.float32(RELAXATION))
+
+
+@_project.on_gpu
+def _(x: Array, state: Array, out: Array, level: float | Array, penalty: float) -> None:
+    from .triton_admm import project
+    from .triton_launch import launch_pointwise
+
+    levels = level if np.ndim(level) else filled((), level, x)
+    launch_pointwise(project, (state, out), (x, levels), float(penalty), RELAXATION)
 
 
 @lean_kernel

@@ -2,12 +2,15 @@
 
 The array decides where work runs, so a solver is written once. It computes with the operators and methods that both
 libraries have, and with the array API functions of `namespace`. A hot operation is `portable`: its plain body runs on
-any device and reads as the formula, and a tuned kernel takes its place for NumPy arrays.
+any device and reads as the formula, and a tuned kernel takes its place for NumPy arrays. The few that dominate a GPU's
+profile also have a Triton kernel.
 """
 
+import importlib
+import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import update_wrapper
+from functools import cache, update_wrapper
 from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
@@ -27,25 +30,33 @@ _SINGLE_PRECISION = {"f": np.float32, "c": np.complex64}
 _SINGLE_PRECISION_DEVICES = ("mps",)
 _BLOCK = 2**16
 """Values whose temporaries stay in the cache, and still take far longer than the interpreter does to start on them."""
+_GPU_BATCH = 2**24
+"""Values that keep a GPU busy for longer than the interpreter takes to start the next step."""
 
 
 class portable(Generic[Arguments, Returned]):
     """Decorates an operation whose first argument is an array. Each call is a `checkpoint`.
 
-    The version for NumPy arrays is given with ``@operation.on_cpu``. Either version may overwrite the same arguments,
-    so callers use what is returned.
+    The version for NumPy arrays is given with ``@operation.on_cpu``, and any for arrays that `can_be_fused` with
+    ``@operation.on_gpu``. Each version may overwrite the same arguments, so callers use what is returned.
     """
 
     def __init__(self, plain: Callable[Arguments, Returned]) -> None:
-        self.plain = self.tuned = plain
+        self.plain = self.tuned = self.fused = plain
         update_wrapper(self, plain)
 
     def on_cpu(self, tuned: Callable[Arguments, Returned]) -> None:
         self.tuned = tuned
 
+    def on_gpu(self, fused: Callable[Arguments, Returned]) -> None:
+        self.fused = fused
+
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
         checkpoint()
-        return (self.tuned if is_numpy(arguments[0]) else self.plain)(*arguments, **options)
+        if is_numpy(arguments[0]):
+            return self.tuned(*arguments, **options)
+        is_fused = self.fused is not self.plain and can_be_fused(arguments[0])
+        return (self.fused if is_fused else self.plain)(*arguments, **options)
 
 
 class pointwise:
@@ -97,6 +108,11 @@ def blocks_of(shape: Sequence[int]) -> list[tuple[Any, ...]]:
     return [(*lead, slice(start, start + step)) for lead in np.ndindex(*shape[:axis]) for start in starts]
 
 
+def batch_size(like: Array, item: int, on_cpu: int) -> int:
+    """Return how many items of this size to work on at once: about `on_cpu` values, or far more on a GPU."""
+    return max(1, (on_cpu if is_numpy(like) else _GPU_BATCH) // item)
+
+
 def map_beside(like: Array, function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
     """Map a function that works on the device of `like`: on all cores, or in turn on a GPU, which has one queue."""
     return map_parallel(function, items) if is_numpy(like) else [function(item) for item in items]
@@ -104,6 +120,21 @@ def map_beside(like: Array, function: Callable[[Item], Returned], items: Iterabl
 
 def is_numpy(array: Array) -> bool:
     return isinstance(array, np.ndarray | np.generic)
+
+
+def can_be_fused(tensor: Array) -> bool:
+    """Tell whether Triton's kernels can work on a tensor. They count its values in 32 bits."""
+    return tensor.is_cuda and tensor.numel() < 2**31 - 2**12 and _has_triton(tensor.device)
+
+
+@cache
+def _has_triton(device: Any) -> bool:
+    try:
+        importlib.import_module(".triton_admm", __package__).try_out(device)
+    except Exception as error:  # it may be missing or too old, or fail in any of its compilers
+        logging.getLogger(__name__).info("Triton does not work on %s, so steps are not fused: %r", device, error)
+        return False
+    return True
 
 
 def namespace(array: Array) -> Any:

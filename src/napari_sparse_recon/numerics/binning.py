@@ -79,7 +79,7 @@ def _(coarse: Array, factors: Sequence[int], shape: Sequence[int]) -> Array:
 def box_mean(image: Array, side: int, mode: Literal["reflect", "wrap"]) -> Array:
     """Return the mean over a box of this odd side around each pixel."""
     for axis in range(image.ndim):
-        image = _correlated(image, np.full(side, 1 / side), axis, mode)
+        image = _windows(image, side, axis, mode).mean(-1)
     return image
 
 
@@ -94,9 +94,13 @@ def smoothed(image: Array, sigmas: Sequence[float]) -> Array:
     for axis, sigma in enumerate(sigmas):
         if sigma > _WIDEST_GAUSSIAN:
             for _ in range(3):
-                image = _correlated(image, np.full(_box_side(sigma), 1 / _box_side(sigma)), axis, "reflect")
+                image = _windows(image, _box_side(sigma), axis, "reflect").mean(-1)
         elif sigma > 0:
-            image = _correlated(image, gaussian_taps(sigma), axis, "reflect")
+            taps = gaussian_taps(sigma).tolist()
+            windows = _windows(image, len(taps), axis, "reflect")
+            image = taps[0] * windows[..., 0]
+            for shift in range(1, len(taps)):
+                image.add_(windows[..., shift], alpha=taps[shift])
     return image
 
 
@@ -115,11 +119,10 @@ def _box_side(sigma: float) -> int:
     return 2 * round(sigma - 0.5) + 1
 
 
-def _correlated(image: Array, taps: np.ndarray, axis: int, mode: Literal["reflect", "wrap"]) -> Array:
-    """Correlate with an odd number of taps along one axis. The modes are those of `scipy.ndimage`."""
-    size, lead = image.shape[axis], (slice(None),) * axis
-    wide = take(image, np.pad(np.arange(size), len(taps) // 2, "wrap" if mode == "wrap" else "symmetric"), axis)
-    return sum(tap * wide[(*lead, slice(shift, shift + size))] for shift, tap in enumerate(taps.tolist()))
+def _windows(image: Array, side: int, axis: int, mode: Literal["reflect", "wrap"]) -> Array:
+    """Return a tensor's view of the odd number of pixels around each along an axis. The modes are `scipy.ndimage`'s."""
+    places = np.pad(np.arange(image.shape[axis]), side // 2, "wrap" if mode == "wrap" else "symmetric")
+    return take(image, places, axis).unfold(axis, side, 1)
 
 
 def _smooth_lines(start: int, stop: int, lines: np.ndarray, out: np.ndarray, sigma: float) -> None:

@@ -19,6 +19,7 @@ from .arrays import (
     Array,
     Constant,
     affine,
+    batch_size,
     beside,
     has_double_precision,
     is_numpy,
@@ -187,7 +188,8 @@ class Blur:
 
 
 def _batches(matrices: Array) -> list[slice]:
-    size = max(1, _BATCH // matrices.shape[1] ** 2)
+    # In double precision, and with their products and inverses, a quarter of them take more memory than all do.
+    size = min(batch_size(matrices, matrices.shape[1] ** 2, _BATCH), -(-len(matrices) // 4))
     return [slice(start, start + size) for start in range(0, len(matrices), size)]
 
 

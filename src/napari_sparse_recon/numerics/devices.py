@@ -2,7 +2,9 @@
 
 import importlib.util
 import re
+import shutil
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,6 @@ import psutil
 from .arrays import Array, to_torch
 
 NAMES = ("auto", "cpu", "cuda", "mps", "torch-cpu")
-PROVEN_GPUS: frozenset[str] = frozenset()
-"""The kinds of GPU ("nvidia", "amd" or "apple") on which `benchmarks.device` has passed, and which `auto` may take."""
 
 _INSTALL = "pip install 'napari-sparse-recon[gpu]'"
 _OUT_OF_MEMORY = re.compile("out of memory|ALLOC_FAILED|can't allocate memory")
@@ -89,7 +89,23 @@ def _has_torch() -> bool:
 
 
 def _proven_gpus() -> list[Device]:
-    return [gpu for gpu in _gpus() if gpu.kind in PROVEN_GPUS] if PROVEN_GPUS and _has_torch() else []
+    """Return the GPUs that `auto` may take: NVIDIA's, the one kind on which `benchmarks.device` has passed."""
+    # That program comes with the driver. Without one, importing PyTorch would cost seconds for nothing.
+    if not (shutil.which("nvidia-smi") and _has_torch()):
+        return []
+    try:
+        return [gpu for gpu in _gpus() if gpu.kind == "nvidia" and _can_compute(gpu)]
+    except (ImportError, OSError):  # nobody asked for this broken PyTorch
+        return []
+
+
+@cache
+def _can_compute(gpu: Device) -> bool:
+    """Tell whether a GPU works. PyTorch also lists those that its build has no code for, and those that are taken."""
+    try:
+        return bool(_torch().fft.rfft(gpu.put(np.ones(8, np.float32))).real.sum())
+    except RuntimeError:
+        return False
 
 
 def _gpus() -> list[Device]:

@@ -137,6 +137,14 @@ def _(blurred: Array, state: Array, data: Array, clipped: Array, added: Array, s
     in_parallel(_prox_kernel, len(data), *planes, constants, Scratch((data[0].size,)))
 
 
+@_prox_step.on_gpu
+def _(blurred: Array, state: Array, data: Array, clipped: Array, added: Array, snr: float, penalty: float) -> None:
+    from .triton_admm import prox_step
+    from .triton_launch import launch_pointwise
+
+    launch_pointwise(prox_step, (blurred, state), (data, clipped, added), snr, penalty, RELAXATION)
+
+
 @lean_kernel
 def _prox_kernel(
     start: int,

@@ -79,8 +79,11 @@ class Fourier:
 
 @portable
 def _forward(image: Array, fourier: Fourier, spare: Array | None) -> Array:
-    xp = namespace(image)
-    return xp.fft.fftn(join_parts(image)) if fourier.is_complex else xp.fft.rfftn(image[0])
+    # With a leading axis, PyTorch gives all the others to one plan of cuFFT, and does not transpose between them.
+    xp, axes = namespace(image), tuple(range(1, image.ndim))
+    return (xp.fft.fftn(join_parts(image)[None], axes=axes) if fourier.is_complex else xp.fft.rfftn(image, axes=axes))[
+        0
+    ]
 
 
 @_forward.on_cpu
@@ -94,10 +97,10 @@ def _(image: Array, fourier: Fourier, spare: Array | None) -> Array:
 
 @portable
 def _inverse(spectrum: Array, fourier: Fourier, spare: Array | None) -> Array:
-    xp = namespace(spectrum)
+    xp, axes = namespace(spectrum), tuple(range(1, spectrum.ndim + 1))
     if fourier.is_complex:
-        return split_parts(xp.fft.ifftn(spectrum))
-    return xp.fft.irfftn(spectrum, s=fourier.shape, axes=tuple(range(spectrum.ndim)))[None]
+        return split_parts(xp.fft.ifftn(spectrum[None], axes=axes)[0])
+    return xp.fft.irfftn(spectrum[None], s=fourier.shape, axes=axes)
 
 
 @_inverse.on_cpu

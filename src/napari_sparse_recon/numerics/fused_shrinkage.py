@@ -20,7 +20,7 @@ from numba.core import cgutils
 from .derivatives import AFTER, BEFORE, Derivatives, directional
 from .jit import lean_kernel, subroutine
 from .parallel import Scratch, in_parallel, map_parallel
-from .shrinkage import TYPICAL_MULTIPLIER, Rule
+from .shrinkage import Rule
 from .vectors import LANES, Place, Vector, instruction
 
 _RUN = 256
@@ -100,14 +100,12 @@ class FusedShrinkage:
             _turns([_table(taps.T, turn, fields, accumulate=True) for turn in places]),
         )
         self._state = np.zeros(self._local.size * len(taps) * multipliers, np.uint16)
-        self._scale = 0.0
 
     def __call__(self, x: np.ndarray, out: np.ndarray, rule: Rule) -> None:
         sizes = _Sizes._make((*self._shape, self._lead, self._planes, self._plane, self._local.shape[2], *self._counts))
         arrays = (x.reshape(-1), out.reshape(-1), self._state, self._local.reshape(-1), self._steering)
         work = Scratch((2, self._shape[0] * self._planes * self._plane)), Scratch((7, max(self._counts) * _RUN + LANES))
-        self._scale = self._scale or TYPICAL_MULTIPLIER / (rule.threshold or 1)
-        constants = np.array([*rule, self._scale, 1 / self._scale], np.float32)
+        constants = np.array([*rule, rule.storage_scale, 1 / rule.storage_scale], np.float32)
         # Neighbouring bands add to the same rows, so the even ones go first and then the odd ones.
         for parity in range(min(2, len(self._local))):
             count = (len(self._local) + 1 - parity) // 2

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Array, beside, filled, is_numpy, namespace, portable
+from .arrays import Array, beside, can_be_fused, filled, is_numpy, namespace, portable
 from .derivatives import Derivatives
 from .fused_shrinkage import FusedShrinkage
 from .reductions import total
@@ -18,6 +18,7 @@ RELAXATION = 1.7
 _UNLIMITED = 1e30
 Local = Callable[[], Array] | None
 """It makes the factors on the weight at each pixel."""
+ShrinkageStep = Callable[[Array, Array, Rule], None]
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,15 @@ class Prior(ABC):
     def _local(self, x: Array) -> Array:
         return self._make_local() if self._make_local else filled((), 1, x)
 
-    def _shrinkage_for(self, x: Array, *, multipliers: bool) -> Shrinkage | FusedShrinkage:
-        return (FusedShrinkage if is_numpy(x) else Shrinkage)(x, self.derivatives, self._local(x), multipliers)
+    def _shrinkage_for(self, x: Array, *, multipliers: bool) -> ShrinkageStep:
+        arguments = x, self.derivatives, self._local(x), multipliers
+        if is_numpy(x):
+            return FusedShrinkage(*arguments)
+        if can_be_fused(x):
+            from .triton_admm import TritonShrinkage
+
+            return TritonShrinkage(*arguments)
+        return Shrinkage(*arguments)
 
 
 class SplitPrior(Prior):
@@ -95,7 +103,7 @@ class SplitPrior(Prior):
     """
 
     stiffens = True
-    _shrinkage: Shrinkage | FusedShrinkage | None = None
+    _shrinkage: ShrinkageStep | None = None
 
     def update(self, x: Array, add_to: Array) -> None:
         potential, relaxation = self.potential, 1.0 if self.potential.student else RELAXATION
@@ -112,7 +120,7 @@ class SplitPrior(Prior):
 class AdditivePrior(Prior):
     """Geman and Yang's half-quadratic form of Huber's function: b = curvature·Dᵀshrink(Dx). It keeps no state."""
 
-    _shrinkage: Shrinkage | FusedShrinkage | None = None
+    _shrinkage: ShrinkageStep | None = None
 
     def __init__(self, derivatives: Derivatives, potential: Potential, local: Local):
         super().__init__(derivatives, potential, potential.curvature, local)

@@ -1,6 +1,6 @@
 """The prior's step of ADMM, on any device: differentiate, steer, shrink, and project back.
 
-`fused_shrinkage` is the same step as one kernel for NumPy arrays.
+`fused_shrinkage` is the same step as one kernel for NumPy arrays, and `triton_admm` has it as two for a GPU.
 """
 
 import math
@@ -12,9 +12,9 @@ from .arrays import Array, beside, namespace
 from .derivatives import AFTER, BEFORE, Derivatives
 from .parallel import checkpoint
 
-TYPICAL_MULTIPLIER = 2.0**-5
+_TYPICAL_MULTIPLIER = 2.0**-5
 """Multipliers are kept as half floats, scaled so that the threshold is this. They may be millions of times that."""
-_LARGEST_HALF = float(np.finfo(np.float16).max)
+LARGEST_HALF = float(np.finfo(np.float16).max)
 _MOST_SLABS, _SMALLEST_SLAB = 24, 2**17
 """A slab's taps and directions take some sixty times its own memory, so an image is taken in slabs of rows."""
 
@@ -34,6 +34,11 @@ class Rule(NamedTuple):
     """If not 0, t − p is instead the proximal point of threshold·ε·log(1 + u²/ε²) with this ε."""
     relaxation: float
     gain: float
+
+    @property
+    def storage_scale(self) -> float:
+        """The multipliers s are stored times this."""
+        return _TYPICAL_MULTIPLIER / (self.threshold or 1)
 
 
 def local_slope(slope: float, local: Array) -> Array:
@@ -60,22 +65,21 @@ class Shrinkage:
         step = -(-height // max(1, min(_MOST_SLABS, math.prod(x.shape) // _SMALLEST_SLAB)))
         self._slabs = [slice(top, min(top + step, height)) for top in range(0, height, step)]
         shapes = [(len(taps), *x[..., rows, :].shape) for rows in self._slabs if multipliers]
-        self._multipliers, self._scale = [xp.zeros(shape, dtype=xp.float16, device=x.device) for shape in shapes], 0.0
+        self._multipliers = [xp.zeros(shape, dtype=xp.float16, device=x.device) for shape in shapes]
 
     def __call__(self, x: Array, out: Array, rule: Rule) -> None:
         xp, source = namespace(x), _wrapped(x)
         sink = xp.zeros_like(source)
-        self._scale = self._scale or TYPICAL_MULTIPLIER / (rule.threshold or 1)
         for index, rows in enumerate(self._slabs):
             checkpoint()
             windows = [_window(x.shape, offset, rows) for offset in self._offsets]
             t = _mixed(self._taps, xp.stack([source[window] for window in windows]))
             if self._multipliers:
-                t = rule.relaxation * t + xp.astype(self._multipliers[index], xp.float32) / self._scale
+                t = rule.relaxation * t + xp.astype(self._multipliers[index], xp.float32) / rule.storage_scale
             p = self._removed(t, self._local[..., rows, :], rule)
             if self._multipliers:
-                s = (t + rule.relaxation * (p - t)) * self._scale
-                self._multipliers[index][...] = s.clip(-_LARGEST_HALF, _LARGEST_HALF)
+                s = (t + rule.relaxation * (p - t)) * rule.storage_scale
+                self._multipliers[index][...] = s.clip(-LARGEST_HALF, LARGEST_HALF)
                 t -= p
             for window, part in zip(windows, _mixed(self._taps.T, t - p), strict=True):
                 sink[window] += part

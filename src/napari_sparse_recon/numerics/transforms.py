@@ -23,7 +23,7 @@ def workers_for(array: np.ndarray) -> int:
 def fft_along(array: Array, axis: int, *, inverse: bool = False) -> Array:
     """Return the complex transform along one axis. The array may be overwritten."""
     xp = namespace(array)
-    return (xp.fft.ifft if inverse else xp.fft.fft)(array, axis=axis)
+    return (xp.fft.ifft if inverse else xp.fft.fft)(array, axis=axis).contiguous()
 
 
 @fft_along.on_cpu

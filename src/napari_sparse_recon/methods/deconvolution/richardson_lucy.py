@@ -175,6 +175,14 @@ def _(blurred: Array, data: Array, clipped: Array, dark: float, background: floa
     in_parallel(_relative_error_kernel, len(data), *_planes(blurred, data, clipped), levels)
 
 
+@_relative_error.on_gpu
+def _(blurred: Array, data: Array, clipped: Array, dark: float, background: float, faint: float) -> None:
+    from ...numerics.triton_launch import launch_pointwise
+    from .triton_richardson_lucy import relative_error
+
+    launch_pointwise(relative_error, (blurred,), (data, clipped), *map(float, (dark, background, faint)))
+
+
 @portable
 def _advance(
     x: Array, z: Array, error: Array, sensitivity: Array, gains: Array, stops: Array, least: Array, count: int
@@ -195,6 +203,18 @@ def _(
         _advance_kernel, len(x), *_planes(x, z, error, sensitivity, stops, least), gains.ravel(), np.float32(count)
     )
     return np.sum(sums, axis=0).tolist()
+
+
+@_advance.on_gpu
+def _(
+    x: Array, z: Array, error: Array, sensitivity: Array, gains: Array, stops: Array, least: Array, count: int
+) -> list[float]:
+    from ...numerics.triton_launch import launch_pointwise, programs_for
+    from .triton_richardson_lucy import advance
+
+    sums = x.new_empty((programs_for(x), 2))
+    launch_pointwise(advance, (x, z), (error, sensitivity, gains, stops, least), float(count), _MIN_SENSITIVITY, sums)
+    return sums.sum(0).tolist()
 
 
 def _planes(*arrays: np.ndarray) -> list[np.ndarray]:
