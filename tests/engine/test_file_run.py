@@ -251,7 +251,7 @@ def test_a_file_fills_in_what_the_recipe_leaves_out_and_a_difference_is_noted(tm
     recipe = toy_recipe(method="tie-tikhonov", wavelength=0.5, pixel_size=0.2) | {"function": "retrieve_phase"}
     result = run_recipe(recipe, tmp_path / "a.tif")
     assert (result.recipe["settings"]["z_step"], result.recipe["settings"]["pixel_size"]) == (2, 0.2)
-    assert "The pixel_size that was asked for differs from the file's (0.2, not 0.3)" in result.warnings[0]
+    assert "The pixel_size that was asked for differs from the file's (0.2 µm, not 0.3 µm)" in result.warnings[0]
 
 
 def test_an_array_too_large_for_the_recipe_must_be_given_again(toy_recipe, monkeypatch):

@@ -1,6 +1,7 @@
 """Using a widget as a person does."""
 
 from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication
 
 from napari_sparse_recon.gui.shell.widget import MethodWidget
 from tests.toy import Toy
@@ -10,6 +11,12 @@ PATIENCE_MS = 180_000
 
 class ToyWidget(MethodWidget):
     method = Toy()
+
+
+def lay_out():
+    """A change climbs one level of the layouts in each pass of the event loop, however long a pass takes."""
+    for _ in range(20):
+        QApplication.processEvents()
 
 
 def choose_from_menu(viewer, *path):

@@ -74,6 +74,19 @@ def test_a_result_with_warnings_says_so_on_its_own_line(qtbot, dock, folder, mon
     assert doubtful.background() != plain.background()
 
 
+def test_warnings_and_errors_call_a_setting_by_its_label_in_the_recipes_widget(qtbot, dock, folder):
+    write_image(folder / "c.tif", stored_image(STACK, "ZYX"), overwrite=True)
+    settings = {"method": "richardson-lucy", "na": 0.8, "wavelength": 0.5, "pixel_size": 0.1, "max_iter": 1}
+    widget = dock(BatchWidget)
+    widget.take(
+        {"format": "napari-sparse-recon recipe", "version": 1, "function": "deconvolve", "settings": settings}, folder
+    )
+    finish(qtbot, widget)
+    warned, failed = (widget.results.item(row).text() for row in range(2))
+    assert "The Pixel size that was asked for differs from the file's (0.1 µm, not 0.2 µm)" in warned
+    assert failed.startswith("c.tif: Z step is needed")
+
+
 def test_stop_and_closing_the_dock_end_the_batch_and_run_resumes_it(qtbot, viewer, dock, folder, monkeypatch):
     monkeypatch.setitem(all_methods(), "toy", Toy())
     recipe = {"format": "napari-sparse-recon recipe", "version": 1, "function": "toy", "settings": {"delay": 0.02}}

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
+from napari_sparse_recon.gui.layers.contrast import FittedContrast
 from napari_sparse_recon.gui.layers.lineage import images_among
 from napari_sparse_recon.gui.layers.source import source_of
 from napari_sparse_recon.gui.shell.docks import open_dock
@@ -166,6 +167,15 @@ def test_the_input_follows_the_selection_and_some_channels_may_be_left_out(qtbot
     assert widget.input.layers == [cyan, magenta, yellow]
     viewer.layers.remove("×2 cyan result · cells")
     assert cyan.visible
+
+
+def test_a_results_contrast_holds_the_one_plane_that_is_in_focus():
+    viewer, stack = ViewerModel(), np.random.default_rng(0).random((11, 200, 200))
+    stack[5] *= 10
+    layer = viewer.add_image(stack)
+    viewer.dims.set_current_step(0, 5)
+    FittedContrast(viewer, layer, (), None, is_signed=False).fit()
+    assert 9 < layer.contrast_limits[1] < 10
 
 
 def test_channels_on_a_slider_each_get_their_own_contrast_and_rgb_stays_rgb(qtbot, viewer, dock):

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from qtpy.QtWidgets import QApplication, QMenu, QMessageBox
 
 import napari_sparse_recon as sr
+from napari_sparse_recon.core.calibration import CalibratedImage, Optics
 from napari_sparse_recon.engine.recipes.recipe import parse_recipe
 from napari_sparse_recon.gui.deconvolution.beads import BeadsWidget
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget, open_volume_sample
@@ -64,14 +67,25 @@ def test_the_volume_sample_is_a_calibrated_stack():
     assert (data.ndim, arguments["scale"]) == (3, (0.25, 0.1, 0.1))
 
 
+def test_a_file_that_was_deconvolved_already_is_warned_of_before_the_run_and_in_its_result(qtbot, viewer, dock):
+    image = CalibratedImage(observe(specimen(40, 40), gaussian(1.3, 1.3))[1], "YX", (1, 1), ("", ""))
+    add_layers(viewer, sample_layers(Sample("cell", replace(image, optics=Optics(is_deconvolved=True)), image.data)))
+    widget = dock(DeconvolutionWidget)
+    widget.form.set_options({"psf_from": "gaussian", "fwhm": 3, "method": "richardson-lucy", "max_iter": 2})
+    assert "deconvolved already" in widget.early_warning.text()
+    run_to_end(qtbot, widget)
+    assert "deconvolution.already_deconvolved" in [warning.code for warning in widget.live.result.warnings]
+    assert widget.early_warning.isHidden()
+
+
 def test_the_sampling_is_checked_before_run_and_the_haze_becomes_a_layer(qtbot, viewer, dock):
     viewer.add_image(observe(specimen(70, 70), gaussian(1.3, 1.3))[1])
     widget = dock(DeconvolutionWidget)
     assert widget.sampling.isHidden()
     widget.form.set_options({"na": 1.4, "wavelength": 0.52, "pixel_size": 6.5})
-    assert "camera's pixel" in widget.sampling_warning.text()
+    assert "camera's pixel" in widget.early_warning.text()
     widget.form.set_options({"pixel_size": 0.065, "remove_haze": True})
-    assert widget.sampling_warning.isHidden()
+    assert widget.early_warning.isHidden()
     assert "within the Nyquist limit" in widget.sampling.text()
     run_to_end(qtbot, widget)
     (haze,) = (layer for layer in viewer.layers if "haze" in layer.name)

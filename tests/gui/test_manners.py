@@ -12,7 +12,7 @@ from qtpy.QtCore import QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QMovie, QWheelEvent
 from qtpy.QtWidgets import QApplication, QComboBox, QLabel, QPushButton
 
-from napari_sparse_recon.gui.compare.setup import METHOD_WIDGETS
+from napari_sparse_recon.gui.catalogue import METHOD_WIDGETS
 from napari_sparse_recon.gui.controls.status import with_labels
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
 from napari_sparse_recon.gui.flow.widget import FlowWidget
@@ -20,16 +20,10 @@ from napari_sparse_recon.gui.phase.widget import PhaseWidget
 from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.gui.shell.docks import open_dock
 from napari_sparse_recon.gui.shell.help import HelpWindow, manual_folder
-from tests.gui.driving import PATIENCE_MS, ToyWidget, choose_from_menu, press, run_to_end, wait_until_done
+from tests.gui.driving import PATIENCE_MS, ToyWidget, choose_from_menu, lay_out, press, run_to_end, wait_until_done
 
 IMAGE = np.random.default_rng(0).random((40, 50), np.float32) + 1
 WIDGETS = (*METHOD_WIDGETS, SegmentWidget)
-
-
-def lay_out():
-    """A change climbs one level of the layouts in each pass of the event loop, however long a pass takes."""
-    for _ in range(20):
-        QApplication.processEvents()
 
 
 def test_buttons_and_menus_share_one_dock_and_all_fit_a_small_screen_as_tabs(qtbot, viewer):
@@ -63,7 +57,7 @@ def test_every_method_has_a_plain_name_and_every_plan_names_real_settings(widget
     model, plan = widget.method.settings, widget.plan
     for code in get_args(model.model_fields["method"].annotation):
         assert re.fullmatch(rf"[A-Z][^()]+ \({code}\)", plan.wording("method", code))
-    named = {*plan.facts, *plan.labels, *plan.choices, *(name for names in plan.groups.values() for name in names)}
+    named = {*plan.facts, *plan.labels, *plan.choices}.union(*plan.groups.values(), *plan.needing_axes.values())
     assert named <= {*model.model_fields, *(spec.name for spec in widget.method.array_inputs)}
     assert (manual_folder() / widget.page).is_file()
 

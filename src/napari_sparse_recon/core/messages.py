@@ -180,6 +180,11 @@ def note(template: str, **figures: Any) -> Remark:
     return Remark(template, figures)
 
 
+def named_setting(name: str) -> Remark:
+    """Return a setting's name as a figure, which a widget calls by its label."""
+    return Remark(f"{{@{name}}}", {})
+
+
 def as_remark(text: str) -> Remark:
     """Return plain text as a remark without figures, which is merged only with the very same text."""
     return text if isinstance(text, Remark) else Remark(text.replace("{", "{{").replace("}", "}}"), {})

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...core.axes import dimension_names, named_axes
+from ...core.messages import joined, named_setting
+from ...core.method import Method
 from ...core.settings import without_scales
 from ...io.stored import StoredImage
 from .. import messages
@@ -54,7 +56,7 @@ def job_for(recipe: Recipe, source: RecipeInput, axes: str | None = None) -> tup
         others = "passed through unchanged" if job.passes_other_channels else "left out"
         remarks += InputRemarks((f"only channel {' and '.join(map(str, chosen))} of the input; any other is {others}",))
     remarks += InputRemarks(warnings=method.doubt_file(image, job.settings, job.arrays))
-    return job, remarks + about_borrowing + _disagreements(options, recorded)
+    return job, remarks + about_borrowing + _disagreements(method, options, recorded)
 
 
 def _channel_names(image: StoredImage) -> tuple[str, ...]:
@@ -92,18 +94,18 @@ def _borrowed(recipe: Recipe, recorded: Mapping[str, Any]) -> tuple[dict[str, An
     if "spacing" in lacking and in_microns:
         raise ValueError(f"The recipe's {in_microns[0]} is in µm, but the input has no pixel size: give its spacing.")
     notes = tuple(f"the input does not record its {name}, so none is used" for name in lacking if name not in lent)
-    warning = messages.BORROWED_SETTINGS(settings=", ".join(lent))
+    warning = messages.BORROWED_SETTINGS(settings=joined(map(named_setting, lent)))
     return lent, InputRemarks(notes, (warning,) * bool(lent))
 
 
-def _disagreements(options: Mapping[str, Any], recorded: Mapping[str, Any]) -> InputRemarks:
+def _disagreements(method: Method, options: Mapping[str, Any], recorded: Mapping[str, Any]) -> InputRemarks:
     warnings = []
     for name, value in recorded.items():
         if (asked := options.get(name)) is not None and _differ(asked, value):
-            figures = (
-                f" ({asked:g}, not {value:g})" if isinstance(value, float) and isinstance(asked, float | int) else ""
-            )
-            warnings.append(messages.DIFFERS_FROM_FILE(setting=name, values=figures))
+            are_numbers = isinstance(value, float) and isinstance(asked, float | int)
+            unit = f" {method.settings.presentation(name).unit}".rstrip() if are_numbers else ""
+            figures = f" ({asked:g}{unit}, not {value:g}{unit})" if are_numbers else ""
+            warnings.append(messages.DIFFERS_FROM_FILE(setting=named_setting(name), values=figures))
     return InputRemarks(warnings=tuple(warnings))
 
 

@@ -1,7 +1,7 @@
 """This module provides the Batch dock: a recipe applied to a folder."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from html import escape
 from pathlib import Path
@@ -33,9 +33,19 @@ from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe
 from ...engine.recipes.steps import linked, on_channels
 from ...io.images import innermost, read_image
 from ...io.listing import is_zarr
+from ..catalogue import labels_in
 from ..controls.inputs import HELP as DEVICE_HELP
-from ..controls.inputs import DeviceChoice, PathField, Section, button, row_of
-from ..controls.status import ERROR_COLOUR, WARNING_COLOUR, WARNING_TEXT, ProgressBar, StatusLabel
+from ..controls.inputs import DeviceChoice, Section, button, row_of
+from ..controls.paths import PathField
+from ..controls.status import (
+    ERROR_COLOUR,
+    WARNING_COLOUR,
+    WARNING_TEXT,
+    ProgressBar,
+    StatusLabel,
+    axis_names,
+    with_labels,
+)
 from ..layers.reader import add_layers, read_layers
 from ..layers.record import record_of
 from ..shell.docks import DockWidget, open_dock
@@ -181,6 +191,7 @@ class BatchWidget(DockWidget):
 
     def _plan(self) -> Batch:
         recipe, source = self._chosen_recipe(), self.source.path
+        self.status.labels = labels_in(recipe)
         if source is None or not source.exists():
             raise ValueError("Choose an input folder." if source is None else f"{source} does not exist.")
         recipe = replace(linked(recipe.steps[self.steps.currentIndex() :]), files=tuple(recipe.paths))
@@ -228,7 +239,7 @@ class BatchWidget(DockWidget):
         assert self._work
         batch, done, seconds = self.batch, self._work.done, time.monotonic() - self._started
         for ending in batch.endings[self.results.count() :]:
-            self.results.addItem(_entry(ending))
+            self.results.addItem(_entry(ending, self.status.labels))
             self.results.scrollToBottom()
         fraction = batch.fraction
         self.bar.setValue(round(1000 * fraction))
@@ -293,10 +304,11 @@ def _rows(*rows: tuple[str, QWidget, str]) -> QFormLayout:
     return layout
 
 
-def _entry(ending: Ending) -> QListWidgetItem:
+def _entry(ending: Ending, labels: Mapping[str, str]) -> QListWidgetItem:
     name, failed = ending.item.name, ending.state == "failed"
-    reason = ending.message if ending.message.startswith(name) else f"{name}: {ending.message}"
-    outcome = f"{name}: {ending.state}" + (f". {' '.join(ending.warning_texts)}" if ending.warnings else "")
+    reason = ending.message if ending.message.startswith(name) else f"{name}: {with_labels(ending.message, labels)}"
+    warnings = (warning.worded(labels, axis_names((), ending.position_names)) for warning in ending.warnings)
+    outcome = f"{name}: {ending.state}" + (f". {' '.join(warnings)}" if ending.warnings else "")
     entry = QListWidgetItem(reason if failed else outcome)
     entry.setToolTip(f"<p>{escape(ending.message)}</p>" if ending.message else "")
     if failed:

@@ -19,7 +19,7 @@ from ..layers.record import is_rgb
 from ..layers.source import common_name
 from .series import CompareEntry
 
-PANEL_FORMATS = {"PNG (*.png)": ".png", "PDF (*.pdf)": ".pdf", "SVG (*.svg)": ".svg"}
+PANEL_FORMATS = {"PNG": (".png",), "PDF": (".pdf",), "SVG": (".svg",)}
 _LEAST_SIDE, _MOST_SIDE = 512, 4096
 """A picture is magnified to at least the first size. Beyond the second, only every few pixels are kept."""
 _STRIP_ROWS = 256

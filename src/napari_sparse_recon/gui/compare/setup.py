@@ -5,40 +5,11 @@ from typing import Any, get_args
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QVBoxLayout, QWidget
 
 from ...core.settings import Presentation
-from ..deconvolution.widget import DeconvolutionWidget
-from ..despeckle.widget import DespeckleWidget
-from ..flow.widget import FlowWidget
+from ..catalogue import METHOD_WIDGETS
 from ..forms.editors import parse_numbers
 from ..forms.pickers import LayerChecklist, is_image, narrow
 from ..forms.plan import FormPlan
-from ..phase.index_widget import IndexWidget
-from ..phase.widget import PhaseWidget
-from ..shell.docks import open_dock
 from ..shell.widget import MethodWidget
-from ..superres.widget import SuperresWidget
-from ..undersampled.widget import FourierWidget, SinogramWidget
-
-METHOD_WIDGETS: tuple[type[MethodWidget], ...] = (
-    PhaseWidget,
-    IndexWidget,
-    DeconvolutionWidget,
-    DespeckleWidget,
-    SuperresWidget,
-    FlowWidget,
-    FourierWidget,
-    SinogramWidget,
-)
-
-
-def open_method_widget(viewer: Any, function: str) -> MethodWidget:
-    wanted = next((widget for widget in METHOD_WIDGETS if widget.method.name == function), None)
-    if wanted is None:
-        raise ValueError(f"No reconstruction widget takes the settings of {function}.")
-    opened = open_dock(viewer, wanted.dock or wanted.method.title)
-    widget = opened if isinstance(opened, wanted) else opened.findChild(wanted)
-    widget.reveal()
-    return widget
-
 
 EXISTING = "Existing layers"
 

@@ -1,13 +1,14 @@
 """This module provides the Compare widget."""
 
-from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from ...engine.recipes.recipe import parse_recipe
 from ...io.text import write_table
+from ..catalogue import open_method_widget
 from ..controls.inputs import button, row_of
+from ..controls.paths import CSV, ask_to_save
 from ..controls.status import ProgressBar, StatusLabel
 from ..layers.before_after import ViewerArrangement, close_before_after, input_pictures
 from ..shell.docks import DockWidget
@@ -17,7 +18,7 @@ from ..shell.widget import MethodWidget
 from .export import PANEL_FORMATS, write_panel
 from .inspector import CompareInspector
 from .series import CompareEntry, CompareRuns, entries_of, variants
-from .setup import CompareSetup, MethodSetup, open_method_widget
+from .setup import CompareSetup, MethodSetup
 
 
 class CompareWidget(DockWidget):
@@ -177,20 +178,13 @@ class CompareWidget(DockWidget):
         self.status.tell(f"{entry.name} will stay.")
 
     def _export_table(self) -> None:
-        if path := QFileDialog.getSaveFileName(self, "Export table", "comparison.csv", "CSV (*.csv)")[0]:
+        if chosen := ask_to_save(self, "Export table", "comparison.csv", CSV):
             with self.status.telling_errors():
-                write_table(path, self.inspector.table.rows(), overwrite=True)  # the dialog has asked
-                self.status.tell(f"Saved {path}.")
+                write_table(chosen.path, self.inspector.table.rows(), overwrite=chosen.may_replace)
+                self.status.tell(f"Saved {chosen.path}.")
 
     def _export_panel(self) -> None:
-        name, chosen = QFileDialog.getSaveFileName(self, "Export panel", "comparison", ";;".join(PANEL_FORMATS))
-        if not name:
-            return
-        path = Path(name)
-        with self.status.telling_errors():
-            if path.suffix.lower() not in PANEL_FORMATS.values():
-                path = path.with_name(path.name + PANEL_FORMATS.get(chosen, ".png"))
-                if path.exists():  # the dialog has not asked about this name
-                    raise FileExistsError(f"{path} already exists: choose it by its full name to replace it.")
-            write_panel(self.viewer, self.inspector.entries, self.inspector.reference.layer, path)
-            self.status.tell(f"Saved {path}.")
+        if chosen := ask_to_save(self, "Export panel", "comparison", PANEL_FORMATS):
+            with self.status.telling_errors():
+                write_panel(self.viewer, self.inspector.entries, self.inspector.reference.layer, chosen.vacated())
+                self.status.tell(f"Saved {chosen.path}.")

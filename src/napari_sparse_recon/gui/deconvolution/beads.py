@@ -1,12 +1,11 @@
 """This module provides the Beads widget, which measures a microscope and saves it under a name."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QGridLayout, QLabel, QLineEdit, QMessageBox, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QGridLayout, QLabel, QLineEdit, QMessageBox, QVBoxLayout, QWidget
 
 from ...engine.beads import (
     OPTICS,
@@ -21,7 +20,8 @@ from ...methods.deconvolution.bead_measurement import BeadMeasurement
 from ...methods.deconvolution.method import Deconvolution
 from ...methods.deconvolution.saved_microscope import microscope_path
 from ...samples.deconvolution import two_colour_beads
-from ..controls.inputs import button, folder_of, row_of
+from ..controls.inputs import button, row_of
+from ..controls.paths import CSV, ask_to_save, folder_of
 from ..controls.status import WARNING_COLOUR, StatusLabel, WarningLabel
 from ..layers.reader import sample_command
 from ..layers.record import ASIDE, SEPARATOR
@@ -82,7 +82,12 @@ class BeadsWidget(FormWidget):
     """This widget measures the PSFs and the chromatic shift on a field of beads."""
 
     method = Deconvolution()
-    plan = replace(PLAN, facts=("bead_diameter", *PLAN.facts))
+    plan = replace(
+        PLAN,
+        facts=("bead_diameter", *PLAN.facts),
+        only=("input", "axes", *OPTICS),
+        blanks=dict.fromkeys(("na", "wavelength"), "optional"),  # only the theory needs them
+    )
     page = "microscope.md#beads"
     unsuitable: ClassVar = {"deconvolve": "Deconvolved beads no longer show the microscope's blur."}
     samples: ClassVar = {"beads (2 colours)": two_colour_beads}
@@ -91,7 +96,6 @@ class BeadsWidget(FormWidget):
         super().__init__(napari_viewer)
         self.field: MeasuredField | None = None
         self._marks: list[Any] = []
-        self.form.withhold(self.form.rows.keys() - {"input", "axes", *OPTICS})
         self.tables, self.counts, self.warning, self.status = TextTables(), StatusLabel(), WarningLabel(), StatusLabel()
         self.status.labels = self.warning.labels = self.form.labels
         self.measuring = BackgroundTask(self, lambda reason: self.status.tell(reason, error=True))
@@ -112,9 +116,6 @@ class BeadsWidget(FormWidget):
         self.save.clicked.connect(self._save)
         self._show(None)
         self.follow_input()
-
-    def supplied(self, source: Source) -> dict[str, Any]:
-        return ({} if "Z" in source.image.axes else {"z_step": None}) | super().supplied(source)
 
     def shut_down(self) -> None:
         self.measuring.cancel()
@@ -173,12 +174,10 @@ class BeadsWidget(FormWidget):
     def _export(self) -> None:
         assert self.field
         suggestion = folder_of(self.field.source.layer) / "beads.csv"
-        if chosen := QFileDialog.getSaveFileName(self, "Save the beads", str(suggestion), "CSV (*.csv)")[0]:
-            is_named = chosen.lower().endswith(".csv")  # the dialog has asked about this name, and no other
-            path = Path(chosen if is_named else f"{chosen}.csv")
+        if chosen := ask_to_save(self, "Save the beads", suggestion, CSV):
             with self.status.telling_errors():
-                write_beads(path, self.field.measurement, self.field.channels, overwrite=is_named)
-                self.status.tell(f"Saved {path}.")
+                write_beads(chosen.path, self.field.measurement, self.field.channels, overwrite=chosen.may_replace)
+                self.status.tell(f"Saved {chosen.path}.")
 
     def _save(self) -> None:
         assert self.field

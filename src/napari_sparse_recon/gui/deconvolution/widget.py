@@ -1,6 +1,7 @@
 """This module provides the Deconvolution widget."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -34,11 +35,6 @@ open_vesicles_sample = sample_command(two_colour_vesicles)
 
 _ACROSS, _ALONG = ("fwhm", "haze_radius", "shift_x", "shift_y"), ("fwhm_z", "shift_z")
 """These lengths are in pixels, and these in planes, while the voxels have no size."""
-_NEEDING_AXIS = {
-    "C": CHROMATIC,
-    "Z": ("vary_psf", "shift_z", "bleaching_axis"),
-    "T": ("neighbors", "correct_drift", "bleaching_axis"),
-}
 PLAN = FormPlan(
     facts=(
         "microscope",
@@ -97,6 +93,11 @@ PLAN = FormPlan(
         "keep_texture": "Keep faint detail",
         "adaptive": "Adapt locally",
     },
+    needing_axes={
+        "C": CHROMATIC,
+        "Z": ("z_step", "fwhm_z", "vary_psf", "shift_z", "bleaching_axis"),
+        "T": ("neighbors", "correct_drift", "bleaching_axis"),
+    },
 )
 
 
@@ -139,8 +140,8 @@ class DeconvolutionWidget(MethodWidget):
             self.form.editors[name].widget.changed.connect(lambda: self._take_psf_voxels(if_known=True))
         offer_choices(self.form.editors["saved_microscope"].widget.native, saved_names)
         self.form.editors["psf_from"].widget.changed.connect(self._suggest_microscope)
-        self.sampling, self.sampling_warning, self.file_warning = StatusLabel(), WarningLabel(), WarningLabel()
-        for label in (self.sampling, self.sampling_warning, self.file_warning):
+        self.sampling, self.early_warning = StatusLabel(), WarningLabel()
+        for label in (self.sampling, self.early_warning):
             self.body.addWidget(label)
         self.sampling.hide()
         self.form.changed.connect(self._check_sampling)
@@ -151,13 +152,6 @@ class DeconvolutionWidget(MethodWidget):
         self.body.addWidget(self.psf_button)
         self._making = ExclusiveTask(self.panel.status)
 
-    def supplied(self, source: Source) -> dict[str, Any]:
-        irrelevant = {} if "Z" in source.image.axes else {"z_step": None, "fwhm_z": None}
-        sizes = source.image.calibration.sizes
-        lacking = (names for axis, names in _NEEDING_AXIS.items() if sizes.get(axis, 1) == 1)
-        self.form.withhold({name for names in lacking for name in names})
-        return irrelevant | super().supplied(source)
-
     def options(self) -> dict[str, Any]:
         options, layer = super().options(), self.form.pickers["psf"].layer
         if hasattr(options.get("psf"), "shape") and layer is not None and "C" in (axes := recorded_axes(layer) or ""):
@@ -165,8 +159,15 @@ class DeconvolutionWidget(MethodWidget):
             options["psf"] = [options["psf"][*before, index] for index in range(options["psf"].shape[len(before)])]
         return options
 
+    def job(self) -> tuple[Source, Job]:
+        source, job = super().job()
+        assert isinstance(job.settings, DeconvolutionSettings)
+        return source, replace(
+            job, warnings=job.warnings + self.method.doubt_file(source.image, job.settings, job.arrays)
+        )
+
     def started(self) -> None:
-        self.sampling_warning.hide()  # the run repeats it
+        self.early_warning.hide()  # the run repeats it
 
     def show_psf(self) -> None:
         with self.telling_errors():
@@ -187,13 +188,12 @@ class DeconvolutionWidget(MethodWidget):
         with suppress(ValueError):  # Run will say what is missing
             source, job = self.job()
             checks = _samplings(job)
-            assert isinstance(job.settings, DeconvolutionSettings)
             if source.image.optics.is_deconvolved:  # the input's own warning tells of our results
-                doubts += self.method.doubt_file(source.image, job.settings, job.arrays)
+                doubts += job.warnings
         self.sampling.tell(join_notes(checks[0].note) if checks and checks[0].note else "")
         self.sampling.setVisible(bool(self.sampling.text()))
-        self.sampling_warning.warn(gather((({}, warning) for check in checks for warning in check.warnings), 1))
-        self.file_warning.warn(doubts)
+        doubts += gather((({}, warning) for check in checks for warning in check.warnings), 1)
+        self.early_warning.warn(doubts)
 
     def _add_psfs(self, psfs: list[Psf], job: Job, channels: list[str]) -> None:
         assert isinstance(job.settings, DeconvolutionSettings)

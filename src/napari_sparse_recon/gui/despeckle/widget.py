@@ -1,6 +1,7 @@
 """This module provides the OCT despeckling widget."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,7 +29,9 @@ _BRIGHTER_OR_DARKER = Colormap(
     [(0, 0.6, 1, 0.9), (0, 0.6, 1, 0), (1, 0.55, 0, 0), (1, 0.55, 0, 0.9)], controls=[0, 0.5, 0.5, 1], name="restored"
 )
 """This is blue below zero, orange above it, and clear at zero."""
-_PLAN = FormPlan(
+SCAN_PLAN = FormPlan(labels={"neighbors": "Neighbouring scans"}, needing_axes={"TZP": ("neighbors",)})
+_PLAN = replace(
+    SCAN_PLAN,
     groups={
         SMOOTHING: ("flatten", "rank_threshold", "sparse_threshold", "nonconvexity", "radius"),
         EXTRA_LAYERS: ("mark_lost", "restored"),
@@ -43,7 +46,6 @@ _PLAN = FormPlan(
             "bilateral": "Edge-keeping blur",
         }
     },
-    labels={"neighbors": "Neighbouring scans"},
 )
 
 
@@ -74,7 +76,15 @@ class ScanLayers(LiveLayers):
         return 2 if name in ("lost", "restored") else super().stacking(name)
 
 
-class DespeckleWidget(MethodWidget):
+class ScanWidget(MethodWidget):
+    """This is the base of the widgets whose input is one B-scan or several."""
+
+    segmenter = "retina"
+    stack_axis = "Z"
+    several = "One layer per B-scan…"
+
+
+class DespeckleWidget(ScanWidget):
     """This widget removes speckle from OCT scans."""
 
     method = Despeckling()
@@ -83,9 +93,6 @@ class DespeckleWidget(MethodWidget):
     unsuitable: ClassVar = {"despeckle": "A despeckled scan has no speckle left to measure."}
     samples: ClassVar = {"retina": speckled_retina, "retina volume": retina_volume}
     display = ScanLayers
-    segmenter = "retina"
-    stack_axis = "Z"
-    several = "One layer per B-scan…"
 
     @staticmethod
     def report(run: Run, result: Result) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from ...core.result import as_records
 from ...io.text import write_records
@@ -16,6 +16,7 @@ from ...methods.flow.planes import CrossSection, MeasuringPlanes
 from ...methods.flow.summary import cut_off_planes
 from ...methods.flow.turbulence import FlowStatistics
 from ..controls.inputs import button, row_of
+from ..controls.paths import CSV, ask_to_save
 from ..controls.status import StatusLabel, WarningLabel
 from ..forms.editors import as_text
 from ..forms.form import SettingsForm
@@ -218,8 +219,7 @@ class MeasuringPanel(QWidget):
         self.shown.emit()
 
     def _save(self) -> None:
-        if path := QFileDialog.getSaveFileName(self, "Save table", "flow.csv", "CSV (*.csv)")[0]:
-            named = path.lower().endswith(".csv")
+        if chosen := ask_to_save(self, "Save table", "flow.csv", CSV):
             with self._status.telling_errors():
-                write_records(path := path if named else f"{path}.csv", self.curves.table, overwrite=named)
-                self._status.tell(f"Saved {path}.")
+                write_records(chosen.path, self.curves.table, overwrite=chosen.may_replace)
+                self._status.tell(f"Saved {chosen.path}.")

@@ -16,6 +16,7 @@ from ...methods.flow.method import FlowDenoising
 from ...methods.flow.settings import DERIVED
 from ...samples.flow import mri_arch, piv_vortices
 from ..controls.inputs import button, row_of
+from ..controls.paths import ask_to_save
 from ..forms.pickers import LayerPicker
 from ..forms.plan import EXTRA_LAYERS, SMOOTHING, FormPlan
 from ..layers.reader import LayerData, add_layers
@@ -52,6 +53,7 @@ _PLAN = FormPlan(
 )
 _LAYOUT_MS = 100
 """Qt has laid out the notes and a new plot after so long."""
+_EXPORTS = {"Text": (".txt", ".dat", ".vec", ".tsv"), "VTK image data": (".vti",)}
 _FILES = (
     "Flow fields (*.txt *.vec *.dat *.csv *.tsv *.raw *.h5 *.hdf5 *.nc *.mat *.npz *.nii *.nii.gz *.dcm);;All files (*)"
 )
@@ -195,7 +197,9 @@ class FlowWidget(MethodWidget):
         options = record.options if layers and (record := record_of(layers[0])) else {}
         is_single = _is_through_plane(layers)
         is_mri = is_single or bool({"venc", "magnitude"} & set(options)) or any(x.metadata.get(IS_SCAN) for x in layers)
-        self.form.plan = _PLAN if is_mri else replace(_PLAN, facts=("spacing",))
+        facts = _PLAN.facts if is_mri else ("spacing",)
+        is_series = is_single or "T" in self.axes.text()
+        self.form.plan = replace(_PLAN, facts=tuple(name for name in facts if is_series or name != "frame_interval"))
         for name, is_basic in (("remove_background", is_mri), ("magnitude", is_mri), ("components", not is_single)):
             self.form.rows[name].shown = replace(self.form.rows[name].shown, basic=is_basic)
         self.form.arrange()
@@ -264,17 +268,12 @@ class FlowWidget(MethodWidget):
 
     def _export(self) -> None:
         assert self.result
-        path, kind = QFileDialog.getSaveFileName(self, "Export flow", "flow", "Text (*.txt);;VTK image data (*.vti)")
-        if not path:
-            return
-        named = Path(path).suffix.lower() in (".txt", ".vti", ".dat", ".vec", ".tsv")
-        if not named:
-            path += ".vti" if "vti" in kind else ".txt"
-        with self.telling_errors():
-            # The dialog has asked about the name that it returned, but not about one with a suffix or a number added.
-            flow = self.result.as_field()
-            if path.lower().endswith(".vti"):
-                write_vti(path, flow, overwrite=named and "T" not in flow.axes)
-            else:
-                write_flow_text(path, flow, overwrite=named)
-            self.panel.status.tell(f"Saved {path}.")
+        if chosen := ask_to_save(self, "Export flow", "flow", _EXPORTS):
+            with self.telling_errors():
+                flow = self.result.as_field()
+                if chosen.path.suffix.lower() == ".vti":
+                    # The files of a series are numbered, and the dialog has not asked about those names.
+                    write_vti(chosen.path, flow, overwrite=chosen.may_replace and "T" not in flow.axes)
+                else:
+                    write_flow_text(chosen.path, flow, overwrite=chosen.may_replace)
+                self.panel.status.tell(f"Saved {chosen.path}.")

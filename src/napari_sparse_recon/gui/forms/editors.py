@@ -8,6 +8,7 @@ from magicgui import widgets
 from pydantic.fields import FieldInfo
 
 from ...core.calibration import microns, seconds
+from ...core.checks import check_wavelength
 from ...core.settings import Presentation, kinds_of
 from .pickers import narrow
 
@@ -70,6 +71,15 @@ _LIGHT_IN_MICRONS = (0.2, 2.0)
 _DIGITS_SHOWN = 5
 
 
+def _is_wavelength(length: float) -> bool:
+    """Return whether the settings take it. They would refuse it in µm, which is not the unit on screen."""
+    try:
+        check_wavelength(length)
+    except ValueError:
+        return False
+    return True
+
+
 class Editor:
     """An editor gets and sets a plain value.
 
@@ -119,6 +129,8 @@ class Editor:
         if not has_unit(text) and self._is_ambiguous(numbers):
             raise ValueError(f"{self._label} is in nm: type {1000 * numbers[0]:g}, or add a unit to {text}.")
         numbers = [convert(number, self.unit, self._own_unit) for number in numbers]
+        if self.unit == "nm" and not all(map(_is_wavelength, numbers)):
+            raise ValueError(f"{self._label} is in nm, and {text} is no wavelength of light.")
         return numbers[0] if self._scalar and len(numbers) == 1 else numbers
 
     def set(self, value: Any) -> None:

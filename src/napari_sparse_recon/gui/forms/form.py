@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
 from ...core.method import Method
 from ...core.settings import Presentation, Settings, WeightedSettings
 from ..controls.inputs import Section
+from ..controls.status import with_labels
 from ..layers.source import full_data
 from .editors import Editor
 from .pickers import LayerPicker, is_raster
@@ -106,7 +107,7 @@ def _grid(label_width: int) -> QGridLayout:
 
 
 _HELD = "(supplied)"
-_NOT_ASSUMED = ("needed", "fitted", "unknown")
+_NOT_ASSUMED = ("needed", "fitted", "unknown", "optional")
 """This is what a blank field says, if nothing is assumed in its place."""
 
 
@@ -127,12 +128,13 @@ class SettingsForm(QWidget):
         self.supplier = "layer"
         """This says what the supplied values came from."""
         self._also: Sequence[str] = ()
-        self._withheld: Collection[str] = ()
+        self._idle: Collection[str] = ()
         self._held: dict[str, Any] = {}
         self._supplied: Mapping[str, Any] = {}
         self._recalled: dict[str, Any] = {}
         self._displaced: dict[str, Any] = {}
         """This says what the supplied values took the place of."""
+        self._labels = plan.labels_of(method)
         self._layout = RowLayout(self, plan.headings())
         self.advanced = self._layout.advanced
 
@@ -149,7 +151,7 @@ class SettingsForm(QWidget):
 
     @property
     def labels(self) -> dict[str, str]:
-        return {name: row.shown.label for name, row in self.rows.items()}
+        return self._labels | {name: row.shown.label for name, row in self.rows.items()}
 
     def add_row(self, name: str, field: QWidget, help: str, shown: Presentation, *, first: bool = False) -> None:
         """Add a row. It takes the place of any row of that name."""
@@ -183,7 +185,7 @@ class SettingsForm(QWidget):
 
     def withhold(self, names: Collection[str]) -> None:
         """Hide these rows, and leave them out of the options and of the conditions of other rows."""
-        self._withheld = names
+        self._idle = names
         self.arrange()
 
     def copy_from(self, other: "SettingsForm") -> None:
@@ -201,10 +203,11 @@ class SettingsForm(QWidget):
         return values
 
     def applies(self, name: str, **instead: Any) -> bool:
-        return name not in self._withheld and all(
-            other in self._withheld or instead.get(other, self._value(other)) in allowed
-            for other, allowed in (self.rows[name].shown.when or {}).items()
-        )
+        """Return whether a row acts with the values in the form, or with those given `instead`."""
+        shown = self.rows[name].shown
+        when = {other: allowed for other, allowed in (shown.when or {}).items() if self._is_offered(other)}
+        values = {other: self._value(other) for other in when} | instead
+        return self._is_offered(name) and replace(shown, when=when).applies(values)
 
     def set_options(self, options: Mapping[str, Any], *, reset: bool = False) -> None:
         """Show these values and, with `reset`, the default of every other."""
@@ -273,6 +276,9 @@ class SettingsForm(QWidget):
         # A value left over from other data, or from another day, must not act unseen.
         self.advanced.list_changes(edited)
 
+    def _is_offered(self, name: str) -> bool:
+        return name not in self._idle and name in (self.plan.only or self.rows)
+
     def _is_shown(self, name: str) -> bool:
         if self._also:
             return any(self.applies(name, method=method) for method in self._also)
@@ -280,7 +286,7 @@ class SettingsForm(QWidget):
 
     def _is_at_top(self, name: str) -> bool:
         row = self.rows[name]
-        if name in self.plan.facts:  # unless the data say that there is no such thing, as a plane has no z step
+        if name in self.plan.facts:  # unless the data say that there is no such thing
             return not row.supplied or self._supplied[name] is not None
         return row.shown.basic and (not row.supplied or name in self.plan.pinned)
 
@@ -299,21 +305,19 @@ class SettingsForm(QWidget):
         return editor is not None and not editor.shows(self._supplied.get(name, editor.default))
 
     def _add_setting(self, model: type[Settings], name: str) -> None:
-        field, shown = model.model_fields[name], self._labelled(name, model.presentation(name))
+        field, shown = model.model_fields[name], model.presentation(name)
+        shown = replace(shown, label=self._labels[name], blank=self.plan.blanks.get(name, shown.blank))
         self.editors[name] = editor = Editor(name, field, shown, partial(self.plan.wording, name))
         editor.widget.changed.connect(lambda: self.changed.emit())
         self._add(name, editor.widget.native, field.description or "", replace(shown, unit=editor.unit))
 
     def _add(self, name: str, field: QWidget, help: str, shown: Presentation) -> None:
-        shown = self._labelled(name, shown)
+        shown = replace(shown, label=self.plan.label(name, shown.label))
         label = QLabel(_with_unit(shown.label, shown.unit))
         origin = origin_label() if name in self.plan.facts else None
         self.rows[name] = Row(label, field, shown, origin, is_wide=name in ("input", "method"))
         for widget in (label, field):
-            widget.setToolTip(f"<p>{escape(help)}</p>")
-
-    def _labelled(self, name: str, shown: Presentation) -> Presentation:
-        return replace(shown, label=self.plan.label(name) or shown.label or name.replace("_", " ").capitalize())
+            widget.setToolTip(f"<p>{escape(with_labels(help, self._labels))}</p>")
 
     def _value(self, name: str) -> Any:
         with suppress(ValueError):

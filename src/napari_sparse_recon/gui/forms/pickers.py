@@ -29,7 +29,7 @@ def is_raster(layer: Any) -> bool:
 def narrow(box: QComboBox) -> QComboBox:
     """Keep a long entry from widening the dock."""
     box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-    box.setMinimumContentsLength(8)
+    box.setMinimumContentsLength(3)
     return box
 
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ...core.method import Method
+
 INPUT, SMOOTHING, SOLVER, EXTRA_LAYERS = "Input", "Smoothing", "Solver", "Extra layers"
 
 _SHARED_GROUPS = {
@@ -44,9 +46,27 @@ class FormPlan:
     labels: Mapping[str, str] = field(default_factory=dict)
     pinned: tuple[str, ...] = ()
     """These are choices that stay at the top even if a sample supplies them."""
+    blanks: Mapping[str, str] = field(default_factory=dict)
+    """This holds, by setting, what its empty field says, if that is not what the setting declares."""
+    only: tuple[str, ...] = ()
+    """If any rows are named here, the form has no others."""
+    needing_axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """These rows are offered only if the input extends along one of the axes under which they are listed."""
 
-    def label(self, name: str) -> str | None:
-        return self.labels.get(name) or _SHARED_LABELS.get(name)
+    def label(self, name: str, declared: str = "") -> str:
+        return self.labels.get(name) or _SHARED_LABELS.get(name) or declared or name.replace("_", " ").capitalize()
+
+    def labels_of(self, method: Method) -> dict[str, str]:
+        """Return what the form calls each of the arguments of a method's function."""
+        model = method.settings
+        declared = {name: model.presentation(name).label for name in model.model_fields}
+        declared |= {spec.name: spec.shown.label for spec in method.array_inputs} | {"axes": ""}
+        return {name: self.label(name, label) for name, label in declared.items()}
+
+    def idle_rows(self, sizes: Mapping[str, int]) -> set[str]:
+        """Return the rows that cannot act on an input with these `sizes` along its axes."""
+        long_axes = {axis for axis, size in sizes.items() if size > 1}
+        return {name for axes, names in self.needing_axes.items() if long_axes.isdisjoint(axes) for name in names}
 
     def wording(self, name: str, value: Any) -> str:
         """Return the words for a value of a setting.

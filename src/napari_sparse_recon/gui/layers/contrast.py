@@ -24,7 +24,9 @@ def values_on_screen(viewer: Any, layer: Any, framed: Sequence[int]) -> np.ndarr
     ]
     ndim = layer.ndim - len(framed)
     stride = max(1, round((frame.size / _SAMPLES) ** (1 / max(ndim, 1))))
-    values = np.asarray(frame[(slice(None, None, stride),) * ndim])
+    # The plane on screen is in the sample, because it may be the only one in focus.
+    starts = (here[dimension] % stride for dimension in range(layer.ndim) if dimension not in framed)
+    values = np.asarray(frame[tuple(slice(start, None, stride) for start in starts)])
     known = np.isfinite(values)
     return values[known.all(-1) if values.ndim > ndim else known]
 

@@ -7,15 +7,15 @@ from ...samples.phase import yeast_in_depth
 from ..forms.plan import SMOOTHING, FormPlan
 from ..layers.live import LiveLayers
 from ..layers.reader import sample_command
-from ..shell.widget import MethodWidget
+from .widget import CAMERA, OPTICS, FocalStackWidget
 
 open_sample = sample_command(yeast_in_depth)
 
 _PLAN = FormPlan(
-    facts=("wavelength", "pixel_size", "z_step", "na", "na_illumination", "medium_index", "sample_index"),
+    facts=(*OPTICS, "medium_index", "sample_index"),
     groups={
         "Focus": ("sign",),
-        "Camera and light": ("offset", "gamma", "is_picture", "dark_frame", "empty_field", "mask"),
+        "Camera and light": (*CAMERA, "mask"),
         SMOOTHING: ("method", "nonnegative"),
     },
 )
@@ -34,7 +34,7 @@ class IndexLayers(LiveLayers):
         return super().style(name, source)
 
 
-class IndexWidget(MethodWidget):
+class IndexWidget(FocalStackWidget):
     """This widget retrieves the refractive index as a volume from a finely stepped stack."""
 
     method = IndexRetrieval()
@@ -42,6 +42,3 @@ class IndexWidget(MethodWidget):
     page = "refractive-index.md"
     samples: ClassVar = {"yeast in depth": yeast_in_depth}
     display = IndexLayers
-    least_ndim = 3
-    stack_axis = "Z"
-    several = "One layer per plane…"

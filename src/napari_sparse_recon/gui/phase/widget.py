@@ -15,11 +15,13 @@ open_sample = sample_command(defocused_cell)
 open_dish_sample = sample_command(bright_field_cells)
 open_dic_sample = sample_command(dic_cells)
 
+OPTICS = ("wavelength", "pixel_size", "z_step", "na", "na_illumination")
+CAMERA = ("offset", "gamma", "is_picture", "dark_frame", "empty_field")
 _PLAN = FormPlan(
-    facts=("wavelength", "pixel_size", "z_step", "na", "na_illumination"),
+    facts=OPTICS,
     groups={
         "Focus": ("z", "focus", "sign", "correct_drift"),
-        "Camera and light": ("offset", "gamma", "is_picture", "dark_frame", "empty_field", "medium_index"),
+        "Camera and light": (*CAMERA, "medium_index"),
         "Background": ("remove_tilt", "mask"),
         EXTRA_LAYERS: ("absorption", "optical_path"),
         SOLVER: ("refine",),
@@ -48,7 +50,15 @@ class PhaseLayers(LiveLayers):
         return {"colormap": "viridis"} if name in ("data", "optical_path") else super().style(name, source)
 
 
-class PhaseWidget(MethodWidget):
+class FocalStackWidget(MethodWidget):
+    """This is the base of the widgets whose input is a stack of planes through the focus."""
+
+    least_ndim = 3
+    stack_axis = "Z"
+    several = "One layer per plane…"
+
+
+class PhaseWidget(FocalStackWidget):
     """This widget retrieves phase from a defocus stack."""
 
     method = PhaseRetrieval()
@@ -56,9 +66,6 @@ class PhaseWidget(MethodWidget):
     page = "phase.md"
     samples: ClassVar = {"cell through focus": defocused_cell}
     display = PhaseLayers
-    least_ndim = 3
-    stack_axis = "Z"
-    several = "One layer per plane…"
 
     def extend(self) -> None:
         # Positions take precedence over a step, so those left over from other data give way to a new one.

@@ -3,16 +3,16 @@ export.
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
 
 from ...engine.tables import Measurement, with_position_names
 from ...io.text import write_records
 from ...methods.segment.lineage import PARENT, count_tracks, follows_cells
 from ..controls.inputs import button, row_of
+from ..controls.paths import CSV, ask_to_save
 from ..layers.raster import to_world, world_matrix
 from ..layers.record import record_of
 from ..shell.run_panel import RunPanel, note_list
@@ -134,7 +134,8 @@ class MeasurementPanel(QWidget):
             assert self.subject
             notes, warnings = self.retina.scans.remarks()
             names = self.subject.source.channel_names
-            self._status.tell("\n".join(filter(None, (self.retina.summary(), note_list(notes, names, {})))))
+            listed = note_list(notes, names, self._status.labels)
+            self._status.tell("\n".join(filter(None, (self.retina.summary(), listed))))
             self._warnings.warn(warnings, names)
             if record := record_of(self.subject.layer):
                 record.warnings = warnings
@@ -245,15 +246,15 @@ class MeasurementPanel(QWidget):
         return self.retina.scans.sector_rows(self.retina.exported)
 
     def _export_figure(self) -> None:
-        if path := QFileDialog.getSaveFileName(self, "Export as a picture", "thickness.png", "PNG (*.png)")[0]:
+        if chosen := ask_to_save(self, "Export as a picture", "thickness.png", {"PNG": (".png",)}):
             with self._status.telling_errors():
                 self.retina.follow(everywhere=True)
-                self.retina.save_figure(Path(path))
-                self._status.tell(f"Saved {path}.")
+                self.retina.save_figure(chosen.vacated())
+                self._status.tell(f"Saved {chosen.path}.")
 
     def _export(self, suggestion: str, rows: Callable[[], np.ndarray]) -> None:
-        path = QFileDialog.getSaveFileName(self, "Export as CSV", suggestion, "CSV (*.csv)")[0]
-        if not (path and self.watch):
+        chosen = ask_to_save(self, "Export as CSV", suggestion, CSV)
+        if not (chosen and self.watch):
             return
         with self._status.telling_errors():
             self.retina.follow(everywhere=True)
@@ -261,8 +262,8 @@ class MeasurementPanel(QWidget):
             if self.watch:
                 assert self.subject
                 table = with_position_names(rows(), self.subject.source.position_names)
-                write_records(path, table, overwrite=True)  # the dialog has asked
-                self._status.tell(f"Saved {path}.")
+                write_records(chosen.path, table, overwrite=chosen.may_replace)
+                self._status.tell(f"Saved {chosen.path}.")
 
 
 def describe_cells(rows: np.ndarray, is_tracked: bool) -> str:

@@ -76,6 +76,7 @@ class SegmentWidget(MethodWidget):
             "to_line": dict(LINE_NAMES.items()),
         },
         labels={"spacing": "Voxel size"},
+        needing_axes={"T": ("track", "max_step", "frame_interval")},
     )
 
     def extend(self) -> None:

@@ -17,7 +17,8 @@ from ...io.parts import stacked
 from ...io.stored import StoredImage
 from ...samples.sample import Sample
 from ..controls.inputs import HELP as DEVICE_HELP
-from ..controls.inputs import DeviceChoice, PathField, StrengthSlider, ask_for_zarr, button
+from ..controls.inputs import DeviceChoice, StrengthSlider, button
+from ..controls.paths import PathField, ask_for_zarr
 from ..controls.status import StatusLabel, WarningLabel
 from ..forms.form import SettingsForm
 from ..forms.pickers import InputPicker, InputRules, is_image, is_raster
@@ -225,8 +226,11 @@ class FormWidget(DockWidget):
 
     def _supply(self, *, same_data: bool = True) -> None:
         try:
-            self.form.supply(self.supplied(self.source()), same_data=same_data)
+            source = self.source()
+            self.form.withhold(self.plan.idle_rows(source.image.calibration.sizes))
+            self.form.supply(self.supplied(source), same_data=same_data)
         except ValueError:
             if not same_data:
+                self.form.withhold(())
                 self.form.supply({})
         self._form_changed()

@@ -12,7 +12,8 @@ from ...engine.recipes.recipe import recipe_of
 from ...io.quantize import as_uint16, ranges_of
 from ...report.page import check_report_name
 from ...report.record import ENDING
-from ..controls.inputs import button, folder_of, row_of
+from ..controls.inputs import button, row_of
+from ..controls.paths import ask_to_save, folder_of
 from ..controls.status import StatusLabel
 from ..layers.before_after import BeforeAfter, before_after_in, close_before_after, layers_before
 from ..layers.live import LiveLayers
@@ -126,10 +127,7 @@ class NextSteps(QWidget):
                     stored = as_uint16(image, ranges_of(image, holds_counts=are_counts)) if "16" in kind else image
                     return save(Path(path), _FORMATS.get(kind, ".ome.tif"), stored, inputs)
 
-                self.saving.start(
-                    write,
-                    lambda written: self._status.tell(f"Saved {written}."),
-                )
+                self.saving.start(write, lambda written: self._status.tell(f"Saved {written}."))
                 self._status.tell("Saving…")
 
     def _report(self) -> None:
@@ -138,10 +136,9 @@ class NextSteps(QWidget):
         with self._status.telling_errors():
             write = report_writer(result)
             suggestion = folder_of(result.source.layer) / f"{result.file_name}{ENDING}.html"
-            if chosen := QFileDialog.getSaveFileName(self, "Save report", str(suggestion), "Web page (*.html)")[0]:
-                path = Path(chosen if chosen.lower().endswith((".html", ".htm")) else f"{chosen}.html")
-                check_report_name(path, overwrite=path == Path(chosen))  # the dialog has asked about that name alone
-                self.saving.start(partial(write, path), lambda _: self._status.tell(f"Saved {path}."))
+            if chosen := ask_to_save(self, "Save report", suggestion, {"Web page": (".html", ".htm")}):
+                check_report_name(chosen.path, overwrite=chosen.may_replace)
+                self.saving.start(partial(write, chosen.path), lambda _: self._status.tell(f"Saved {chosen.path}."))
                 self._status.tell("Writing the report…")
 
     def _batch(self) -> None:

@@ -5,7 +5,6 @@ Users' text enters that Python only through `repr`."""
 import io
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ...engine.planning.job import Job
 from ...engine.recipes.recipe import Recipe, parse_recipe, read_recipe, recipe_of, write_recipe
 from ...io.atomic import atomic_path
 from ...machine import config_folder
+from ..controls.paths import ask_to_save
 from ..controls.status import StatusLabel, join_notes
 from ..layers.lineage import siblings_of
 from ..layers.record import record_of
@@ -121,10 +121,10 @@ class RecipeMenu(QMenu):
         with self._status.telling_errors():
             source, job = widget.job()
             recipe = recipe_of(job)
-            if path := QFileDialog.getSaveFileName(widget, "Save recipe", "recipe.json", "Recipes (*.json)")[0]:
-                ProtectedPaths(source.paths).check_apart(Path(path))
-                write_recipe(path, recipe, overwrite=True)  # the dialog has asked
-                self._status.tell(f"Saved {parse_recipe(recipe).title} as {path}.")
+            if chosen := ask_to_save(widget, "Save recipe", "recipe.json", {"Recipes": (".json",)}):
+                ProtectedPaths(source.paths).check_apart(chosen.path)
+                write_recipe(chosen.path, recipe, overwrite=chosen.may_replace)
+                self._status.tell(f"Saved {parse_recipe(recipe).title} as {chosen.path}.")
 
     def copy_as_python(self) -> None:
         widget = self._widget

@@ -15,7 +15,7 @@ from ...engine.execution.run import Run
 from ...engine.planning.budget import ResultTooLargeError, output_bytes
 from ...engine.planning.job import Job
 from ...engine.storage.disk_store import CannotResumeError, DiskStore
-from ..controls.inputs import ask_for_zarr, folder_of
+from ..controls.paths import ask_for_zarr, folder_of
 from ..layers.before_after import close_before_after
 from ..layers.live import LiveLayers, Role
 from ..layers.source import Source

@@ -37,13 +37,14 @@ class MethodWidget(FormWidget):
         self.recipes = RecipeMenu(self, self.panel.status)
         self.next = NextSteps(self, self.runner, self.recipes, self.segmenter)
         for part in (self.panel.messages, self.strength, self.panel, self.next):
-            part.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+            # napari asks for the width before it applies its theme, without which buttons are wider.
+            part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             self.footer.addWidget(part)
         self.runner.started.connect(self.started)
         self.runner.ended.connect(self.ended)
         self.extend()
         for label in self.findChildren(StatusLabel):
-            label.labels = self.form.labels | {"strength": "Strength"}
+            label.labels = self.form.labels
         self.follow_input()
 
     @property

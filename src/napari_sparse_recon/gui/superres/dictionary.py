@@ -22,6 +22,7 @@ from ...methods.superres.dictionary import (
     stack_shape,
 )
 from ..controls.inputs import button, row_of
+from ..controls.paths import ask_to_save
 from ..controls.status import ProgressBar, StatusLabel
 from ..forms.pickers import LayerChecklist, is_image
 from ..layers.record import ASIDE
@@ -29,8 +30,6 @@ from ..layers.source import default_axes, source_of
 from ..pending import BackgroundTask
 from ..shell.live_run import stop_with
 from ..shell.widget import MethodWidget
-
-_FILES = "Dictionaries (*.npz)"
 
 
 class DictionaryPanel(QObject):
@@ -143,13 +142,11 @@ class DictionaryPanel(QObject):
 
     def _save(self) -> None:
         content = dictionary_bytes(self.atoms())
-        if chosen := QFileDialog.getSaveFileName(self._widget, "Save dictionary", "dictionary.npz", _FILES)[0]:
-            named = chosen.lower().endswith(".npz")  # the dialog has asked about this name, and no other
-            path = Path(chosen if named else chosen + ".npz")
-            with atomic_path(path, overwrite=named) as partial:
+        if chosen := ask_to_save(self._widget, "Save dictionary", "dictionary.npz", {"Dictionaries": (".npz",)}):
+            with atomic_path(chosen.path, overwrite=chosen.may_replace) as partial:
                 partial.write_bytes(content)
-            self.status.tell(f"Saved {path}.")
+            self.status.tell(f"Saved {chosen.path}.")
 
     def _load(self) -> None:
-        if path := QFileDialog.getOpenFileName(self._widget, "Load dictionary", "", _FILES)[0]:
+        if path := QFileDialog.getOpenFileName(self._widget, "Load dictionary", "", "Dictionaries (*.npz)")[0]:
             self._use(read_dictionary(path), f"from {Path(path).name}")

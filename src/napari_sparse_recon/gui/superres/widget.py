@@ -1,5 +1,6 @@
 """This module provides the OCT super-resolution widget."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from napari.utils import Colormap
@@ -7,10 +8,9 @@ from napari.utils import Colormap
 from ...methods.superres.method import SuperResolution
 from ...samples.retina import coarse_retina
 from ..controls.inputs import Section
-from ..despeckle.widget import ScanLayers
-from ..forms.plan import EXTRA_LAYERS, SMOOTHING, SOLVER, FormPlan
+from ..despeckle.widget import SCAN_PLAN, ScanLayers, ScanWidget
+from ..forms.plan import EXTRA_LAYERS, SMOOTHING, SOLVER
 from ..layers.reader import sample_command
-from ..shell.widget import MethodWidget
 from .dictionary import DictionaryPanel
 
 open_sample = sample_command(coarse_retina)
@@ -19,7 +19,8 @@ _CLEAR_TO_AMBER = Colormap(
     [(1, 0.45, 0, 0), (1, 0.45, 0, 0), (1, 0.7, 0, 1)], controls=[0, 0.15, 1], name="clear to amber"
 )
 """The scan shows untinted wherever γ is low."""
-_PLAN = FormPlan(
+_PLAN = replace(
+    SCAN_PLAN,
     groups={SMOOTHING: ("gamma", "dictionary"), EXTRA_LAYERS: ("mark_lost",), SOLVER: ("solver",)},
     choices={
         "method": {
@@ -31,7 +32,7 @@ _PLAN = FormPlan(
             "bicubic": "Interpolation",
         }
     },
-    labels={"factor": "Enlarge by", "neighbors": "Neighbouring scans"},
+    labels={**SCAN_PLAN.labels, "factor": "Enlarge by"},
     pinned=("factor",),
 )
 
@@ -56,7 +57,7 @@ class SuperresLayers(ScanLayers):
         return 2 if name == "gamma" else super().stacking(name)
 
 
-class SuperresWidget(MethodWidget):
+class SuperresWidget(ScanWidget):
     """This widget puts OCT scans on a finer grid."""
 
     method = SuperResolution()
@@ -64,9 +65,6 @@ class SuperresWidget(MethodWidget):
     page = "super-resolution.md"
     samples: ClassVar = {"coarse retina": coarse_retina}
     display = SuperresLayers
-    segmenter = "retina"
-    stack_axis = "Z"
-    several = "One layer per B-scan…"
     unsuitable: ClassVar = {
         "despeckle": "The γ-map is measured from the speckle, which a despeckled scan has lost.",
         "super_resolve": "The γ-map is measured from the speckle, which a super-resolved scan has lost.",

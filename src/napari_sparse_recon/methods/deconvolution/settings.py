@@ -93,7 +93,7 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
     )
     wavelength: PerChannel = setting(
         None,
-        "Emission wavelength, such as 0.52, or one for each channel.",
+        "Emission wavelength, such as 0.52 µm, or one for each channel.",
         unit="µm",
         basic=True,
         when=_MATCHED,

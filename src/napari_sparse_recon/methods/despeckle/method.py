@@ -175,7 +175,7 @@ def _advice(settings: DespeckleSettings) -> str:
     if settings.method != "grouped-elrpsd":
         return "The method grouped-elrpsd keeps more."
     return note(
-        "Lower {@strength}, or use fewer neighbours." if settings.neighbors else "Lower {@strength} to keep it."
+        "Lower {@strength}, or use fewer {@neighbors}." if settings.neighbors else "Lower {@strength} to keep it."
     )
 
 

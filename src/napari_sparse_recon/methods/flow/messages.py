@@ -5,7 +5,7 @@ from ...core.messages import Message, largest, smallest, summed
 COMPONENTS = Message(
     "flow.components",
     "Check the components: as '{other}' they have {ratio:.0%} of the divergence of '{given}'. Unless the flow is "
-    "compressible, check the components' order and signs, or enter '{other}'.",
+    "compressible, check the components' order and signs, or set {@components} to '{other}'.",
     cause="In another order, or with other signs, the field has under half the divergence.",
     remedy="Unless the flow is compressible, enter the order that it names under **Components**.",
     merge=smallest("ratio"),
@@ -21,7 +21,7 @@ MOSTLY_FILLED = Message(
 AS_FINE_AS_NOISE = Message(
     "flow.as_fine_as_noise",
     "Nearly all of the field's variation is as fine as the noise of overlapping windows, and is smoothed away: if it "
-    "is flow, measure on a finer grid or enter a small weight.",
+    "is flow, measure on a finer grid or enter a small {@weight}.",
     cause="The flow's structures are as small as the PIV windows, and are smoothed away.",
     remedy="Measure on a finer grid, or enter a small **Weight**.",
 )
@@ -49,7 +49,7 @@ AMBIGUOUS_WRAPS = Message(
 )
 AIR = Message(
     "flow.air",
-    "{share:up to .0%} of the field is noise, as in air: give a magnitude or a mask.",
+    "{share:up to .0%} of the field is noise, as in air: give a {@magnitude} or a {@mask}.",
     cause="Air has a random phase, which is taken for flow.",
     remedy="Give a **Magnitude** or a **Mask**.",
     merge=largest("share"),
@@ -71,7 +71,7 @@ NO_STILL_TISSUE = Message(
 PLANE_CUT_OFF = Message(
     "flow.plane_cut_off",
     "The vessel reaches the edge of the field in plane {planes}, so part of its flow may be missing: move the plane, "
-    "or give a mask.",
+    "or give a {@mask}.",
     cause="The plane leaves the field before it reaches the vessel's wall.",
     remedy="Move the plane further from the edge. If the flow has no walls, give a **Mask**.",
 )

@@ -4,15 +4,15 @@ from ...core.messages import Message, largest, summed
 
 CONDENSER_UNKNOWN = Message(
     "phase.condenser_unknown",
-    "These {planes} planes cannot tell the condenser's NA, so the light was taken to be coherent: enter the condenser "
-    "NA (0 if it is), or record five planes or more.",
+    "These {planes} planes cannot tell the condenser's NA, so the light was taken to be coherent: enter "
+    "{@na_illumination} (0 if it is), or record five planes or more.",
     cause="There are too few planes to fit it, so a closed condenser was assumed.",
     remedy="Enter the **Condenser NA** (0 for a laser or a closed aperture), or record five planes or more.",
 )
 CONDENSER_DIFFERS = Message(
     "phase.condenser_differs",
-    "The planes fit a condenser NA of {fitted:.2g} far better than the {entered:g} that was entered: leave it blank "
-    "to have it fitted.",
+    "The planes fit a condenser NA of {fitted:.2g} far better than the {entered:g} that was entered: leave "
+    "{@na_illumination} blank to have it fitted.",
     cause="The value that you entered does not explain the images.",
     remedy="Leave **Condenser NA** blank.",
 )
@@ -25,22 +25,22 @@ CONDENSER_WIDE_OPEN = Message(
 )
 FOCUS_UNKNOWN = Message(
     "phase.focus_unknown",
-    "Two planes cannot tell where the focus is; it was taken to be at z = {focus:.4g} µm: enter the focus, or the "
-    "planes' z positions from it.",
+    "Two planes cannot tell where the focus is; it was taken to be at z = {focus:.4g} µm: enter {@focus}, or "
+    "{@z} as measured from it.",
     cause="Many focus positions explain them equally well.",
     remedy="Enter the **Focus**, or the **Z positions** measured from it.",
 )
 MOSTLY_ABSORBING = Message(
     "phase.mostly_absorbing",
     "The specimen mostly absorbs, so its phase depends on the focus, which was fitted at z = {focus:.4g} µm: enter "
-    "the z at which it is sharpest.",
+    "as {@focus} the z at which it is sharpest.",
     cause="In a stained or dark specimen, a small error in the focus looks like phase.",
     remedy="Enter as **Focus** the z at which it is sharpest.",
 )
 FOCUS_NOT_REACHED = Message(
     "phase.focus_not_reached",
     "The stack does not reach the focus, which is near z = {focus:.3g} µm: add planes {side} z = {end:.4g} µm, or "
-    "enter the focus.",
+    "enter {@focus}.",
     cause="All the planes lie on one side of it, so detail is lost.",
     remedy="Add planes on the side that it names, or enter the **Focus**.",
     merge=largest("gap"),
@@ -79,14 +79,14 @@ POOR_FIT = Message(
 OFFSET_ESTIMATED = Message(
     "phase.offset_estimated",
     "The data point to a camera offset near {counts:g}, which was subtracted. The phase scales with it: enter the "
-    "true offset, or give a dark frame.",
+    "true {@offset}, or give a {@dark_frame}.",
     cause="An offset was estimated and subtracted. The height of the phase depends on it.",
     remedy="Enter the true **Camera offset**, or give a **Dark frame**.",
 )
 OFFSET_SUSPECTED = Message(
     "phase.offset_suspected",
     "The noise is too low for {counts:.0f} counts, so most of them may be the camera's offset, and the phase several "
-    "times too low: enter the offset, or 0 if there is none, or give a dark frame.",
+    "times too low: enter {@offset}, or 0 if there is none, or give a {@dark_frame}.",
     cause="Either most of them are the camera's offset, or the camera takes very many photons for a count. The stack "
     "is too small or too faint to tell which.",
     remedy="Enter the **Camera offset**, or 0 if there is none, or give a **Dark frame**.",
@@ -101,7 +101,7 @@ SATURATED = Message(
 )
 DRIFT = Message(
     "phase.drift",
-    "The planes drift sideways by up to {pixels:.1f} pixels: turn on the drift correction.",
+    "The planes drift sideways by up to {pixels:.1f} pixels: turn on {@correct_drift}.",
     cause="The drift correction is off, and drift is read as phase.",
     remedy="Turn on **Correct drift**.",
     merge=largest("pixels"),

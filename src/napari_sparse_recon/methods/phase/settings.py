@@ -38,7 +38,7 @@ class PhaseSettings(ScreenedSettings, WeightedSettings):
         "uses the near pair alone.",
         basic=True,
     )
-    wavelength: float = setting(..., "Wavelength of the light in vacuum, such as 0.55.", unit="µm", basic=True, gt=0)
+    wavelength: float = setting(..., "Wavelength of the light in vacuum, such as 0.55 µm.", unit="µm", basic=True, gt=0)
     pixel_size: float = setting(..., "Size of a pixel in the specimen.", unit="µm", basic=True, gt=0)
     z_step: float | None = setting(
         None, "Distance between evenly spaced planes.", label="Z step", unit="µm", basic=True, blank="needed"

@@ -4,8 +4,8 @@ from ...core.messages import Message, largest, smallest, summed
 
 AXES_GUESSED = Message(
     "segment.axes_guessed",
-    "The input does not name its axes, and its planes were taken for {taken}: name the axes, as TYX for a series or "
-    "ZYX for a volume.",
+    "The input does not name its axes, and its planes were taken for {taken}: set {@axes} to TYX for a series, "
+    "or to ZYX for a volume.",
     cause="A stack with no z step has the same contrast throughout, as a time series or a crowded volume does.",
     remedy="Enter **Axes**: TYX for a series, ZYX for a volume.",
 )
@@ -24,7 +24,7 @@ BRIGHT_GROUND = Message(
 )
 NO_CELLS = Message(
     "segment.no_cells",
-    "No cell stands out from the background: check the channel, or lower the threshold.",
+    "No cell stands out from the background: check the channel, or lower {@threshold}.",
     cause="Nothing is above the threshold.",
     remedy="Check the channel, or lower **Threshold**.",
 )
@@ -37,7 +37,7 @@ DIM_CELLS = Message(
 DOUBTFUL_CELLS = Message(
     "segment.doubtful_cells",
     "{marked:up to d} of {count} outlines may not be single cells, by their shape, size or crowding: check them, and "
-    "correct them or enter the diameter.",
+    "correct them or enter {@diameter}.",
     cause="Over a third have an odd shape or size, or are crowded.",
     remedy="Check the [marked cells](segment.md#doubtful-cells) and [correct](segment.md#correcting) them, or enter "
     "the **Cell diameter**. For whole cells or tissue, [measure the labels](segment.md#labels-from-elsewhere) of "
@@ -46,11 +46,13 @@ DOUBTFUL_CELLS = Message(
 )
 CROWDED = Message(
     "segment.crowded",
-    "The cells are crowded, and two that overlap may be counted as one: {marked:up to d} of {count} outlines are "
-    "marked as doubtful, but check the others in the clumps too.",
+    "The outlines are crowded and many are odd, so cells may be merged or cut in pieces: {marked:up to d} of {count} "
+    "are marked as doubtful, but check the others in the clumps too. If they are only parts of cells, take a channel "
+    "that shows whole ones, or enter {@diameter}.",
     cause="Most cells touch, and over a fifth of the outlines have an odd shape or size. Two cells that overlap into "
-    "a plain, evenly bright oval are not marked, so the count is likely low.",
-    remedy="Check all outlines in the clumps, and [correct](segment.md#correcting) them.",
+    "a plain, evenly bright oval are not marked. A stain of membranes, fibres or spots is cut into pieces.",
+    remedy="Check all outlines in the clumps, and [correct](segment.md#correcting) them. If they are pieces, choose "
+    "another **Input**, or enter the **Cell diameter**.",
     merge=largest("share"),
 )
 CONFLUENT = Message(
@@ -69,7 +71,7 @@ NOT_A_PHASE = Message(
 )
 SEEDS_IGNORED = Message(
     "segment.seeds_ignored",
-    "Seeds that lie in no cell were ignored: move them, or lower the threshold.",
+    "Seeds that lie in no cell were ignored: move them, or lower {@threshold}.",
     cause="A point is on the background.",
     remedy="Move it, or lower **Threshold**.",
 )
@@ -85,9 +87,9 @@ FEW_LINKS = Message(
 NO_RETINA = Message(
     "segment.no_retina",
     "No retina was found, so there is no thickness: check that this is a retinal B-scan with depth along "
-    "{@depth_axis}.",
+    "{@depth_axis}. If little of its outer retina is intact, draw the lines.",
     cause="Under a quarter of the scan's columns look like a retina, so it has no lines and no labels.",
-    remedy="Check that it is a retinal B-scan, and set the **Depth axis**.",
+    remedy="Check that it is a retinal B-scan, and set the **Depth axis**, or [draw](segment.md#correcting) the lines.",
 )
 DOUBTFUL_BOUNDARIES = Message(
     "segment.doubtful_boundaries",

@@ -174,7 +174,7 @@ def _coding_steps(
     """Yield the first estimate, and then one step for each round of the sparse coding."""
     problem, own = model.enlargement(scan, neighbors, settings), SpeckledScan.of(scan, model.scan)
     coding = problem.coding
-    advice = note("Lower {@strength}, or use fewer neighbours." if neighbors else "Lower {@strength} to keep it.")
+    advice = note("Lower {@strength}, or use fewer {@neighbors}." if neighbors else "Lower {@strength} to keep it.")
 
     def step(change: float, estimate: Callable[[], np.ndarray] = problem.result, **kind: Any) -> Step:
         fine = cache(estimate)

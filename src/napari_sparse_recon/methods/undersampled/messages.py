@@ -4,7 +4,7 @@ from ...core.messages import Message
 
 Z_NOT_K_SPACE = Message(
     "mri.z_not_k_space",
-    "Z does not look like an axis of k-space: name it C in the axes if it holds coils, or turn on {@slices}.",
+    "Z does not look like an axis of k-space: name it C in {@axes} if it holds coils, or turn on {@slices}.",
     cause="It probably counts coils or slices.",
     remedy="For coils, name it C under **Axes**. For slices, tick **Slices**.",
 )
