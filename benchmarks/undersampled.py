@@ -1,6 +1,9 @@
 """MRI and CT of the 256 × 256 Shepp-Logan phantom with automatic weights, as SNR in dB.
 
 python -m benchmarks.undersampled [--tuned]
+
+The CT rows repeat those of table 4.3 in Bostan's thesis. With --tuned, each weight is also tuned against the
+truth, as there.
 """
 
 import argparse

@@ -150,6 +150,10 @@ def test_before_has_the_contrast_of_after_and_then_its_own_again(qtbot, viewer, 
     press(qtbot, widget.next.before_after)
     assert source.contrast_limits == [0, 65535]
 
+    result.contrast_limits = 0, 10 * result.contrast_limits[1]  # as if it had gathered a widefield stack's light
+    press(qtbot, widget.next.before_after)
+    assert source.contrast_limits[1] < 300 < before_after_in(viewer).curtain.copies[0].contrast_limits[1]
+
 
 def test_a_plates_wells_and_the_notes_reach_the_screen_the_file_the_report_and_the_table(
     qtbot, viewer, dock, saved, tmp_path, monkeypatch

@@ -162,6 +162,9 @@ def test_labels_say_what_a_number_means_now(viewer, dock, tmp_path):
     assert form.rows["z_step"].field.placeholderText() == "needed"
     form.set_options({"z": [0, 2.5]})
     assert form.rows["z_step"].field.placeholderText() == "see Z positions"
+    assert not form.rows["medium_index"].label.isVisibleTo(form)
+    form.set_options({"na": 1.4})
+    assert form.rows["medium_index"].label.isVisibleTo(form)
 
     rows = [f"{16 * x},{16 * y},1,{x}" for y in range(6) for x in range(5)]
     (tmp_path / "flow.csv").write_text("\n".join(["x,y,u,v", *rows]))

@@ -70,6 +70,13 @@ def test_a_spacing_in_no_unit_is_not_given_in_microns():
     assert [re.search("spacing (.*?)\\.", text.paragraph)[1] for text in texts] == ["621 × 621 µm", "16 × 16"]
 
 
+def test_an_input_keeps_its_own_contrast_beside_a_far_brighter_result():
+    ramp = np.tile(np.linspace(0, 100, 64), (64, 1))
+    after = stored_image(10 * ramp, "YX", run={"improves_input": True})
+    (view,) = draw_views(stages_of(stored_image(ramp, "YX"), [after]), {}, is_large=True)
+    assert [picture.contrast for picture in view.thumbnails] == ["0 to 100", "0 to 1,000"]
+
+
 def test_a_scan_in_colour_is_shown_at_the_contrast_of_its_grey_result():
     grey = np.tile(np.linspace(0, 255, 64), (64, 1))
     before = stored_image(np.stack([grey] * 3, -1).astype(np.uint8), "YXS")

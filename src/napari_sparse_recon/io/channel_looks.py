@@ -41,3 +41,15 @@ def _distinct(values: Sequence[str | None]) -> list[str]:
 def hex_of(colormap: str) -> str:
     """Return the full colour of one of these colormaps, as #rrggbb."""
     return next((colour for colour, name in _NAMED.items() if name == colormap), colormap)
+
+
+_MAX_CONTRAST_RATIO = 4
+"""An input is shown at its result's contrast up to this ratio of their ranges. It is empirical."""
+
+
+def shows_at(own_limits: Sequence[float], limits: Sequence[float]) -> bool:
+    """Return whether an input with its `own_limits` of contrast can still be seen at a result's `limits`.
+
+    A widefield stack's result gathers the light of many planes, and at its contrast the input would be black.
+    """
+    return _MAX_CONTRAST_RATIO * (own_limits[1] - own_limits[0]) >= limits[1] - limits[0]

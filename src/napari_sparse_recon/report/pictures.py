@@ -17,7 +17,7 @@ from PIL import Image, ImageColor
 from ..core.checks import as_float32
 from ..core.messages import Place
 from ..core.settings import rounded
-from ..io.channel_looks import channel_looks, hex_of
+from ..io.channel_looks import channel_looks, hex_of, shows_at
 from ..io.parts import read_part
 from ..io.stored import StoredImage
 from .record import Thumbnail, View
@@ -205,7 +205,9 @@ def _at_contrast_of(result: _Plane, plane: _Plane) -> _Plane:
 
 def _is_comparable(before: _Plane, after: _Plane) -> bool:
     """Return whether a result's limits would show anything of the plane before it, as those of a blank one do not."""
-    pairs = zip(before.limits, after.limits, strict=False)
+    pairs = list(zip(before.limits, after.limits, strict=False))
+    if not all(shows_at(own, limits) for own, limits in pairs):
+        return False
     overlaps = (low < high and low <= top and bottom <= high for (bottom, top), (low, high) in pairs)
     is_made_grey = "S" in before.stage.image.axes and len(after.channels) == 1
     return (is_made_grey or len(before.channels) == len(after.channels)) and any(overlaps)

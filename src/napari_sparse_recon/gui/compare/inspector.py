@@ -11,6 +11,7 @@ from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QVBoxLayout, QWidget
 
 from ...core.messages import Remark
+from ...io.channel_looks import shows_at
 from ..controls.inputs import row_of
 from ..controls.plot import Plot
 from ..controls.status import WarningLabel
@@ -110,8 +111,6 @@ def curve_colour(number: int) -> str:
 GRID, CURTAIN, DIFFERENCE, PROFILE, REGIONS = "Side by side", "Curtain", "Difference", "Line profile", "Draw regions"
 _REST_MS = 150
 """The figures are measured again once the sliders and the regions have been still for this long."""
-_BRIGHTER = 4
-"""A widefield stack's result gathers the light of many planes, and at its contrast the input would be black."""
 
 
 class CompareInspector(QWidget):
@@ -345,4 +344,4 @@ class CompareInspector(QWidget):
 
 
 def _is_as_bright(entry: CompareEntry, leader: CompareEntry) -> bool:
-    return bool(entry.recipe) or _BRIGHTER * np.ptp(entry.shown.contrast_limits) >= np.ptp(leader.shown.contrast_limits)
+    return bool(entry.recipe) or shows_at(entry.shown.contrast_limits, leader.shown.contrast_limits)

@@ -54,7 +54,7 @@ class FlowCurves(QWidget):
             lines.append([f"{_swatch(colour)}{number}", *(_figure(name, rows[name][0]) for name in figures)])
         self.plot.addItem(self._cursor, ignoreBounds=True)
         self._label(rate_unit, "time (s)" if is_timed else "frame")
-        cells = ("".join(f"<td>{cell}</td>" for cell in line) for line in lines)
+        cells = ("".join(f'<td style="padding-right: 6px">{cell}</td>' for cell in line) for line in lines)
         self.key.setText(f'<table width="100%">{"".join(f"<tr>{line}</tr>" for line in cells)}</table>')
 
     def show_profile(self, table: np.ndarray, velocity_unit: str, length_unit: str) -> None:

@@ -12,6 +12,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QTimer
 
 from ...engine.execution.control import Control
+from ...io.channel_looks import shows_at
 from ..pending import BackgroundTask
 from .contrast import limits_for, mend_thumbnail
 from .lineage import siblings_of, sources_of
@@ -236,6 +237,14 @@ def layers_before(viewer: Any, result: Sequence[Any]) -> list[Any]:
     return makers if all(makers) else input_pictures(viewer, result)
 
 
+def _share_contrast(viewer: Any, before: Any, after: Any) -> bool:
+    """Return whether a result is in its input's units, and its contrast would show that input too."""
+    if not ((record := record_of(after)) and record.improves_source):
+        return False
+    own = limits_for(viewer, before, ndim=3)
+    return own is None or before.contrast_limits == after.contrast_limits or shows_at(own, after.contrast_limits)
+
+
 class BeforeAfter:
     """This view shows a result and its source on the two sides of a curtain."""
 
@@ -256,7 +265,7 @@ class BeforeAfter:
         for layer in self.curtain.layers:
             self._stage.own(layer)
         self._stage.show([self._needed], named=self.curtain.copies[:1])
-        if is_made or all((record := record_of(layer)) and record.improves_source for layer in result):
+        if is_made or all(_share_contrast(viewer, *pair) for pair in zip(before, result, strict=True)):
             self._stage.link(list(zip(self.curtain.copies, before, strict=True)))
         else:
             for layer in before:

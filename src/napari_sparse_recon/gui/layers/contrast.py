@@ -31,11 +31,11 @@ def values_on_screen(viewer: Any, layer: Any, framed: Sequence[int]) -> np.ndarr
     return values[known.all(-1) if values.ndim > ndim else known]
 
 
-def limits_for(viewer: Any, layer: Any) -> tuple[float, float] | None:
-    """Return the contrast that a result would get, for the slice on screen of any image. None if it is flat."""
+def limits_for(viewer: Any, layer: Any, ndim: int = 2) -> tuple[float, float] | None:
+    """Return the contrast that a result would get, for the plane or the volume on screen. None if it is flat."""
     if layer.multiscale:
         return None
-    values = values_on_screen(viewer, layer, range(layer.ndim - 2))
+    values = values_on_screen(viewer, layer, range(layer.ndim - ndim))
     low, high = map(float, np.percentile(values.astype(float), (100 - _TOP, _TOP))) if values.size else (0.0, 0.0)
     return (low, high) if high > low else None
 

@@ -1,5 +1,7 @@
 """This module provides the Phase retrieval widget."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from ...methods.phase.method import PhaseRetrieval
@@ -18,7 +20,7 @@ open_dic_sample = sample_command(dic_cells)
 OPTICS = ("wavelength", "pixel_size", "z_step", "na", "na_illumination")
 CAMERA = ("offset", "gamma", "is_picture", "dark_frame", "empty_field")
 _PLAN = FormPlan(
-    facts=OPTICS,
+    facts=(*OPTICS, "medium_index"),
     groups={
         "Focus": ("z", "focus", "sign", "correct_drift"),
         "Camera and light": (*CAMERA, "medium_index"),
@@ -35,6 +37,7 @@ _PLAN = FormPlan(
             "tie-tikhonov": "One pair, soft",
         }
     },
+    labels={"medium_index": "Immersion index"},
 )
 
 
@@ -71,7 +74,16 @@ class PhaseWidget(FocalStackWidget):
         # Positions take precedence over a step, so those left over from other data give way to a new one.
         self.form.editors["z_step"].widget.native.textEdited.connect(lambda _: self.form.set_options({"z": None}))
         self.form.changed.connect(self._ask_for_step)
+        self.form.changed.connect(self._ask_for_immersion)
         self._ask_for_step()
+        self._ask_for_immersion()
+
+    def _ask_for_immersion(self) -> None:
+        """Keep the immersion under Advanced, unless the NA is one that no dry objective has."""
+        with suppress(ValueError):  # Run will say what is wrong with the NA
+            is_immersed = (self.form.editors["na"].get() or 0) > 1
+            self.form.plan = _PLAN if is_immersed else replace(_PLAN, facts=OPTICS)
+            self.form.arrange()
 
     def _ask_for_step(self) -> None:
         step, has_positions = self.form.editors["z_step"], not self.form.editors["z"].shows(None)

@@ -20,7 +20,8 @@ NO_LAYERS = Message(
 STRUCTURE_REMOVED = Message(
     "oct.structure_removed",
     "Structure was removed along with the speckle. Turn on {@mark_lost} to see where. {advice}",
-    cause="Over 0.5% of a B-scan lost lines or blobs that are much stronger than speckle.",
+    cause="Over 0.5% of a B-scan lost lines or blobs that are much stronger than speckle. Text and marks that are "
+    "drawn on it count too.",
     remedy="Tick **Mark lost structure** to see where. Use the default method, a lower **Strength** or fewer "
     "neighbours.",
 )
