@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.core.messages import Message, Remark, as_remark, gather, largest, summed
+from napari_sparse_recon.core.messages import Message, Remark, as_remark, gather, largest, named_setting, summed
 from napari_sparse_recon.io import annotation
 from napari_sparse_recon.io.annotation import record_of, remark_from, with_records
 from napari_sparse_recon.io.stored import stored_image
@@ -64,6 +64,12 @@ def test_a_widget_gets_labels_and_channel_names_but_figures_stay_as_they_are():
 )
 def test_a_remark_survives_with_its_data(remark, copied):
     assert (copied(remark), vars(copied(remark))) == (remark, vars(remark))
+
+
+def test_a_setting_among_the_figures_of_a_stored_warning_still_gets_its_label():
+    stored = json.loads(json.dumps(record_of(BENT(share=0.1, part=named_setting("z_step"), angle=1))))
+    assert "of z_step is bent" in remark_from(stored)
+    assert "of Z step is bent" in remark_from(stored).worded({"z_step": "Z step"}, {})
 
 
 @pytest.mark.parametrize("change", [{"code": "test.newer"}, {"figures": {}}, {"sentence": "Other {words}."}])

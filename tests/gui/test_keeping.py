@@ -185,4 +185,4 @@ def test_a_plates_wells_and_the_notes_reach_the_screen_the_file_the_report_and_t
     segment = dock(SegmentWidget)
     run_to_end(qtbot, segment)
     segment.results._export("", segment.results._table_rows)
-    assert [row["well"] for row in rows_of(tmp_path / "handed")] == ["B03"] * 4 + ["C11"] * 4
+    assert [row["well"] for row in rows_of(tmp_path / "handed.csv")] == ["B03"] * 4 + ["C11"] * 4

@@ -48,6 +48,7 @@ def test_the_facts_are_in_view_with_where_they_came_from(qtbot, viewer, dock):
         "wavelength": "",
         "pixel_size": "layer",
         "z_step": "layer",
+        "medium_index": "assumed",
         "na": "assumed",
         "na_illumination": "",
     }

@@ -74,7 +74,7 @@ def test_an_input_keeps_its_own_contrast_beside_a_far_brighter_result():
     ramp = np.tile(np.linspace(0, 100, 64), (64, 1))
     after = stored_image(10 * ramp, "YX", run={"improves_input": True})
     (view,) = draw_views(stages_of(stored_image(ramp, "YX"), [after]), {}, is_large=True)
-    assert [picture.contrast for picture in view.thumbnails] == ["0 to 100", "0 to 1,000"]
+    assert [picture.contrast for picture in view.thumbnails] == ["0 to 100", "0 to 1000"]
 
 
 def test_a_scan_in_colour_is_shown_at_the_contrast_of_its_grey_result():

@@ -38,7 +38,8 @@ def open_method_widget(viewer: Any, function: str) -> MethodWidget:
 
 def labels_in(recipe: Recipe) -> dict[str, str]:
     """Return what the widgets of a recipe's steps call their settings."""
-    plans = {widget.method.name: widget.plan for widget in (*METHOD_WIDGETS, SegmentWidget)}
+    widgets: tuple[type[MethodWidget], ...] = (*METHOD_WIDGETS, SegmentWidget)
+    plans = {widget.method.name: widget.plan for widget in widgets}
     labels: dict[str, str] = {}
     for step in recipe.steps:
         labels |= plans.get(step.method.name, MethodWidget.plan).labels_of(step.method)

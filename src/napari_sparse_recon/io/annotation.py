@@ -56,7 +56,7 @@ def record_of(text: str) -> dict[str, Any]:
 
 def _stored_figures(figures: Figures) -> dict[str, Any]:
     def stored(value: Any) -> Any:
-        if isinstance(value, Remark) and value.figures:
+        if isinstance(value, Remark) and (value.figures or "{@" in value.template):
             return record_of(value)
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 

@@ -276,7 +276,7 @@ def test_a_crowd_is_warned_of_if_its_cells_overlap(overlap):
     light = 500 * np.sum([np.hypot(y - row, x - column) < 10 for row, column in centres], 0)
     result = sr.segment(rng.poisson(ndimage.gaussian_filter(light, 1.0) + 30))
     assert (result.data.max() < len(centres)) == overlap
-    assert any("overlap may be counted as one" in warning for warning in result.warnings) == overlap
+    assert any("cells may be merged or cut in pieces" in warning for warning in result.warnings) == overlap
 
 
 def disc_labels(radius, pitch, count=4):

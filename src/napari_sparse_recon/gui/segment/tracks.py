@@ -103,8 +103,7 @@ class TrackPlot(QWidget):
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
         heading = row_of(self.column, self.caption)
-        heading.setStretch(0, 2)
-        heading.setStretch(1, 3)
+        heading.setStretch(0, 1)
         layout.addLayout(heading)
         layout.addWidget(self.plot)
         self._rows: np.ndarray | None = None
