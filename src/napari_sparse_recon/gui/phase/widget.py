@@ -1,5 +1,7 @@
 """This module provides the Phase retrieval widget."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from ...methods.phase.method import PhaseRetrieval
@@ -15,11 +17,13 @@ open_sample = sample_command(defocused_cell)
 open_dish_sample = sample_command(bright_field_cells)
 open_dic_sample = sample_command(dic_cells)
 
+OPTICS = ("wavelength", "pixel_size", "z_step", "na", "na_illumination")
+CAMERA = ("offset", "gamma", "is_picture", "dark_frame", "empty_field")
 _PLAN = FormPlan(
-    facts=("wavelength", "pixel_size", "z_step", "na", "na_illumination"),
+    facts=(*OPTICS, "medium_index"),
     groups={
         "Focus": ("z", "focus", "sign", "correct_drift"),
-        "Camera and light": ("offset", "gamma", "is_picture", "dark_frame", "empty_field", "medium_index"),
+        "Camera and light": (*CAMERA, "medium_index"),
         "Background": ("remove_tilt", "mask"),
         EXTRA_LAYERS: ("absorption", "optical_path"),
         SOLVER: ("refine",),
@@ -33,6 +37,7 @@ _PLAN = FormPlan(
             "tie-tikhonov": "One pair, soft",
         }
     },
+    labels={"medium_index": "Immersion index"},
 )
 
 
@@ -48,7 +53,15 @@ class PhaseLayers(LiveLayers):
         return {"colormap": "viridis"} if name in ("data", "optical_path") else super().style(name, source)
 
 
-class PhaseWidget(MethodWidget):
+class FocalStackWidget(MethodWidget):
+    """This is the base of the widgets whose input is a stack of planes through the focus."""
+
+    least_ndim = 3
+    stack_axis = "Z"
+    several = "One layer per plane…"
+
+
+class PhaseWidget(FocalStackWidget):
     """This widget retrieves phase from a defocus stack."""
 
     method = PhaseRetrieval()
@@ -56,15 +69,21 @@ class PhaseWidget(MethodWidget):
     page = "phase.md"
     samples: ClassVar = {"cell through focus": defocused_cell}
     display = PhaseLayers
-    least_ndim = 3
-    stack_axis = "Z"
-    several = "One layer per plane…"
 
     def extend(self) -> None:
         # Positions take precedence over a step, so those left over from other data give way to a new one.
         self.form.editors["z_step"].widget.native.textEdited.connect(lambda _: self.form.set_options({"z": None}))
         self.form.changed.connect(self._ask_for_step)
+        self.form.changed.connect(self._ask_for_immersion)
         self._ask_for_step()
+        self._ask_for_immersion()
+
+    def _ask_for_immersion(self) -> None:
+        """Keep the immersion under Advanced, unless the NA is one that no dry objective has."""
+        with suppress(ValueError):  # Run will say what is wrong with the NA
+            is_immersed = (self.form.editors["na"].get() or 0) > 1
+            self.form.plan = _PLAN if is_immersed else replace(_PLAN, facts=OPTICS)
+            self.form.arrange()
 
     def _ask_for_step(self) -> None:
         step, has_positions = self.form.editors["z_step"], not self.form.editors["z"].shows(None)
