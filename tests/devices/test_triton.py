@@ -1,5 +1,6 @@
 """Triton's kernels against the plain bodies. With no GPU, its interpreter runs them."""
 
+import sys
 from itertools import islice
 from unittest import mock
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.numerics import arrays, derivatives, priors
+from napari_sparse_recon.numerics import arrays, derivatives, priors, triton_support
 from napari_sparse_recon.numerics.admm import LowerBound, admm
 from napari_sparse_recon.numerics.arrays import to_numpy
 from napari_sparse_recon.numerics.blur import Blur
@@ -105,6 +106,14 @@ def test_richardson_lucy(both_ways, device_name):
 
 
 def test_a_gpu_on_which_triton_fails_takes_the_plain_bodies(device, monkeypatch):
-    assert arrays._has_triton.__wrapped__(device.address) == (device.kind != "apple")
+    assert triton_support._works_on.__wrapped__(device.address) == (device.kind != "apple")
     monkeypatch.setattr(triton_admm, "launch", mock.Mock(side_effect=RuntimeError("Failed to find C compiler")))
-    assert not arrays._has_triton.__wrapped__(device.address)
+    assert not triton_support._works_on.__wrapped__(device.address)
+
+
+def test_triton_is_not_imported_into_a_process_that_exports_another_llvm(device, monkeypatch):
+    monkeypatch.delitem(sys.modules, "triton")
+    monkeypatch.setattr(triton_support.ctypes, "CDLL", lambda _: mock.Mock(["LLVMContextCreate"]))
+    monkeypatch.setattr(triton_admm, "try_out", tried := mock.Mock())
+    assert not triton_support._works_on.__wrapped__(device.address)
+    tried.assert_not_called()

@@ -6,16 +6,15 @@ any device and reads as the formula, and a tuned kernel takes its place for NumP
 profile also have a Triton kernel.
 """
 
-import importlib
-import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, update_wrapper
+from functools import update_wrapper
 from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
 from .parallel import checkpoint, map_parallel
+from .triton_support import can_be_fused
 
 Array: TypeAlias = Any
 """A NumPy array or a PyTorch tensor."""
@@ -120,21 +119,6 @@ def map_beside(like: Array, function: Callable[[Item], Returned], items: Iterabl
 
 def is_numpy(array: Array) -> bool:
     return isinstance(array, np.ndarray | np.generic)
-
-
-def can_be_fused(tensor: Array) -> bool:
-    """Tell whether Triton's kernels can work on a tensor. They count its values in 32 bits."""
-    return tensor.is_cuda and tensor.numel() < 2**31 - 2**12 and _has_triton(tensor.device)
-
-
-@cache
-def _has_triton(device: Any) -> bool:
-    try:
-        importlib.import_module(".triton_admm", __package__).try_out(device)
-    except Exception as error:  # it may be missing or too old, or fail in any of its compilers
-        logging.getLogger(__name__).info("Triton does not work on %s, so steps are not fused: %r", device, error)
-        return False
-    return True
 
 
 def namespace(array: Array) -> Any:

@@ -8,11 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Array, beside, can_be_fused, filled, is_numpy, namespace, portable
+from .arrays import Array, beside, filled, is_numpy, namespace, portable
 from .derivatives import Derivatives
 from .fused_shrinkage import FusedShrinkage
 from .reductions import total
 from .shrinkage import Rule, Shrinkage
+from .triton_support import can_be_fused
 
 RELAXATION = 1.7
 _UNLIMITED = 1e30
