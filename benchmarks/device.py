@@ -11,6 +11,7 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -53,8 +54,12 @@ def per_iteration(stack, name, method):
 
 
 def fft_pair(shape, address):
-    image = torch.rand(shape, device=address)
-    return timed(lambda: float(torch.fft.irfftn(torch.fft.rfftn(image), shape)[0, 0, 0]), 5)[0]
+    """Return the seconds of a transform and its inverse, in the faster of the two ways to ask PyTorch for them."""
+
+    def pair(image):
+        return torch.fft.irfftn(torch.fft.rfftn(image, dim=(-3, -2, -1)), shape).ravel()[0].item()
+
+    return min(timed(partial(pair, torch.rand(each, device=address)), 5)[0] for each in (shape, (1, *shape)))
 
 
 def plain_richardson_lucy(shape, address):
@@ -69,6 +74,15 @@ def plain_richardson_lucy(shape, address):
         return float(x[0, 0, 0])
 
     return timed(iteration, 5)[0]
+
+
+def in_a_new_process(stack, name):
+    """Return the seconds of a program that makes one call, with every kernel compiled before."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "stack.npy", stack)
+        call = f"sr.deconvolve(numpy.load({str(path)!r}), device={name!r}, **{OPTICS!r})"
+        command = [sys.executable, "-W", "ignore", "-c", f"import numpy, napari_sparse_recon as sr; {call}"]
+        return timed(partial(subprocess.run, command, check=True), 1, warm=False)[0]
 
 
 def mirrored(image, *sides):
@@ -126,6 +140,10 @@ def report(name, side):
     seconds, shape = per_iteration(stack, name, "richardson-lucy")
     plain = plain_richardson_lucy(shape, device.address)
     print(f"| A Richardson-Lucy iteration, over a plain PyTorch one | {seconds / plain:.3g} | 1 |")
+    for part, names in ((stack, [name]), (stack[:, : side // 4, : side // 4], [name, "cpu"])):
+        for each in names:
+            shape = "×".join(map(str, part.shape))
+            print(f"| {shape} in a new process, on {each} (s) | {in_a_new_process(part, each):.3g} | |", flush=True)
 
 
 def main():
