@@ -29,7 +29,7 @@ from ..priors import Regularizer
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """Sets how MRI's weight is sought. Weights are in noise levels, and all values are empirical."""
+    """These set how MRI's weight is sought. Weights are in noise levels, and all values are empirical."""
 
     first_weight: float = 0.3
     """The search starts here, and goes by factors of two."""
@@ -39,8 +39,8 @@ class CrossValidation:
     """Before any trial, the image is solved at the first weight, to this relative change."""
     max_first_iterations: int = 60
     """That takes at most so many iterations."""
-    iterations: int = 15
-    """A trial solve takes so many iterations from the last one. Fewer are faster, and misjudge small weights."""
+    iterations: int = 10
+    """A trial solve takes so many iterations from the last one. From 8 down, small weights are misjudged."""
     probe_over_weight: float = 0.3
     """The probe moves the samples by this share of the weight, to which the residual is proportional."""
     weight_factor: float = 0.93
@@ -72,10 +72,10 @@ def cross_validated_weight(spectrum: np.ndarray, sampled: np.ndarray, prior: Cal
     @cache
     def log_error(weight: float) -> float:
         nonlocal image
-        nudge = np.float32(rules.probe_over_weight * weight)
-        _, moved = solved(spectrum + nudge * probe, weight)
+        epsilon = np.float32(rules.probe_over_weight * weight)
+        _, moved = solved(spectrum + epsilon * probe, weight)
         image, residual = solved(spectrum, weight)
-        trace, size = float(np.vdot(probe, moved - residual).real / nudge), float(np.linalg.norm(residual))
+        trace, size = float(np.vdot(probe, moved - residual).real / epsilon), float(np.linalg.norm(residual))
         return math.log(max(size, _TINY) / max(trace, _TINY))
 
     # Unless the first trial starts from a settled image, the second wins just by going on from it.
