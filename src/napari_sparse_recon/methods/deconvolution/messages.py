@@ -6,16 +6,17 @@ PIXEL_OF_CAMERA = Message(
     "deconvolution.pixel_of_camera",
     "The PSF is about one pixel wide or less, so it cannot sharpen sideways: if {pixel:g} µm is the camera's "
     "pixel, divide it by the magnification.",
-    cause="The pixel size looks like that of the sensor, not of the specimen.",
+    cause="No instrument has pixels so large for these optics, and the size looks like that of a sensor's.",
     remedy="Divide the **Pixel size** by the magnification.",
 )
 PSF_TOO_NARROW = Message(
     "deconvolution.psf_too_narrow",
-    "The PSF is about one pixel wide or less, so it cannot sharpen sideways: check the PSF and the pixel size in "
-    "µm, or record with smaller pixels.",
-    cause="The pixels are as large as the blur, so the image is only denoised, and in a stack sharpened along z. A "
-    "widefield stack loses its haze all the same, and gets no warning.",
-    remedy="Check the optics and the **Pixel size**. If they are right, accept that or record with smaller pixels.",
+    "The PSF is about one pixel wide or less, which is too narrow for this image, so it cannot sharpen sideways: "
+    "check the PSF and the pixel size in µm.",
+    cause="The image is blurred over several pixels, or no instrument has pixels so large for this PSF. An image that "
+    "is merely undersampled gets a note instead.",
+    remedy="Check the optics and the **Pixel size**. A **PSF width** is in pixels if there is no pixel size. If all are "
+    "right, the image may be out of focus.",
 )
 PSF_TOO_WIDE = Message(
     "deconvolution.psf_too_wide",

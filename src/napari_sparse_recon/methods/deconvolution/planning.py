@@ -23,7 +23,7 @@ from .psf_fitting import Fitted, PsfTrial, refine
 from .regularized import automatic_settings
 from .richardson_lucy import RICHARDSON_LUCY, best_iterations, richardson_lucy
 from .settings import DeconvolutionSettings
-from .spectra import ImageRingSpectrum, exceeds_passband
+from .spectra import ImageRingSpectrum, ends_within_passband, exceeds_passband
 from .widefield import ConeTrial, find_background
 
 
@@ -102,7 +102,7 @@ def make_plan(frame: Frame, settings: DeconvolutionSettings) -> DeconvolutionPla
     sampling = check_sampling(settings, frame.channel, psf.lateral_width, is_stack=image.ndim == 3)
     notes = [psf.note, sampling.note] if sampling.note else [psf.note]
     notes += [camera.describe(), *chosen, *_notes(settings, model), *alignment_notes(frame, settings, model)]
-    warnings += sampling.warnings or _check_psf(own, settings, psf, camera)
+    warnings += sampling.warnings or _check_psf(own, settings, psf, camera, is_widefield=is_widefield)
     extras = {} if settings.psf_from == "none" else {"psf": psf.values}
     if settings.correct_drift:
         extras["drift"] = np.squeeze([course.drift[:, -image.ndim :] for course in series.values()]).astype(np.float32)
@@ -271,13 +271,21 @@ def _unexplained(image: np.ndarray, settings: DeconvolutionSettings, camera: Cam
     return float(np.nansum(step.outputs()["residual"] ** 2 / variance, dtype=float))
 
 
-def _check_psf(image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> tuple[Remark, ...]:
-    """Return a warning if the image has finer detail than the PSF can pass."""
+def _check_psf(
+    image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, camera: Camera, *, is_widefield: bool
+) -> tuple[Remark, ...]:
+    """Return a warning if the image has finer detail than the PSF can pass, or is blurred although the PSF is not."""
     if settings.psf_from == "none":
         return ()
     part = _unsaturated_part(image, settings, camera, PLANNING.small_crop_voxels)
     rings = ImageRingSpectrum.measure(part, camera.snr, psf.lateral_width, through_z=False)
-    return (messages.FINER_THAN_PSF(),) if rings and exceeds_passband(rings, psf.values) else ()
+    if not rings:
+        return ()
+    if exceeds_passband(rings, psf.values):
+        return (messages.FINER_THAN_PSF(),)
+    # Most planes of a widefield stack are out of focus, and so are blurred whatever the pixels.
+    is_sharp = psf.lateral_width < PSF_LIMITS.min_resolved_fwhm_px and not is_widefield
+    return (messages.PSF_TOO_NARROW(),) if is_sharp and ends_within_passband(rings, psf.values) else ()
 
 
 def _tile_overlap(axes: str, psf: Psf, settings: DeconvolutionSettings, *, is_widefield: bool) -> dict[str, int] | None:

@@ -73,6 +73,13 @@ class PsfLimits:
     """A kernel whose negative values weigh more is a filter, and no PSF."""
     min_resolved_fwhm_px: float = 1.2
     """The pixels do not resolve a narrower PSF, so the image is not sharpened sideways."""
+    min_fwhm_on_camera_px: float = 0.2
+    """No camera samples the blur more coarsely. An objective magnifies at least 20 times its NA, which makes the blur
+    5 µm wide on the sensor, and a pixel is at most 25 µm, even if it is binned."""
+    min_scanned_fwhm_px: float = 0.05
+    """Nor does a scanner, which crosses that image of 25 mm in at least 256 steps."""
+    min_recorded_fwhm_px: float = 1.02
+    """A PSF that was measured on the pixels, or is given in pixels, holds a pixel's own width and some blur."""
     max_fwhm_px: float = 25.0
     """A wider PSF probably comes from a value in another unit."""
     cone_reach_over_height: float = 3
@@ -82,7 +89,7 @@ class PsfLimits:
     cone_reach_planes: int = 8
     """In a thicker stack, it reaches over so many planes."""
     sensor_pixel_range_um: tuple[float, float] = (2.0, 25.0)
-    """With an unresolved PSF, a pixel size in this range is taken for that of the sensor."""
+    """A pixel size that is too large for the optics, and in this range, is taken for that of the sensor."""
 
 
 PSF_PREPARATION = PsfPreparation()
@@ -475,7 +482,11 @@ def check_sampling(
         return NyquistCheck(nyquist)
     if width > PSF_LIMITS.max_fwhm_px:
         return NyquistCheck(nyquist, (messages.PSF_TOO_WIDE(width=width),))
-    return NyquistCheck(nyquist, _too_narrow(settings, is_stack) if width < PSF_LIMITS.min_resolved_fwhm_px else ())
+    if width >= PSF_LIMITS.min_resolved_fwhm_px:
+        return NyquistCheck(nyquist)
+    unresolved = note("little can be sharpened sideways")
+    told = joined([nyquist, unresolved]) if nyquist else unresolved
+    return NyquistCheck(told, _too_narrow(settings, channel, width))
 
 
 def _against_nyquist(name: str, step: float, limit: float) -> Remark:
@@ -486,14 +497,19 @@ def _against_nyquist(name: str, step: float, limit: float) -> Remark:
     return note("{name} {ratio:.1f} times the Nyquist limit of {limit:g} µm", name=name, ratio=ratio, limit=shown)
 
 
-def _too_narrow(settings: DeconvolutionSettings, is_stack: bool) -> tuple[Remark, ...]:
-    """Return the warning of an unresolved PSF, which names the sensor's pixel if that is the likely cause."""
-    pixel = settings.pixel_size or math.nan
-    if (
-        settings.psf_from == "optics"
-        and PSF_LIMITS.sensor_pixel_range_um[0] <= pixel <= PSF_LIMITS.sensor_pixel_range_um[1]
-    ):
+def _too_narrow(settings: DeconvolutionSettings, channel: int, width: float) -> tuple[Remark, ...]:
+    """Return a warning if no instrument has so narrow a PSF. An image that is merely undersampled is sound."""
+    pixel = settings.pixel_size
+    least = PSF_LIMITS.min_recorded_fwhm_px
+    if pixel and settings.psf_from == "gaussian":
+        least = PSF_LIMITS.min_fwhm_on_camera_px
+    elif pixel and settings.psf_from == "optics":
+        width = microscope_of(settings, channel).lateral_width / pixel  # before the pixel widens it
+        is_scanned = settings.microscope in ("confocal", "two-photon", "sted")
+        least = PSF_LIMITS.min_scanned_fwhm_px if is_scanned else PSF_LIMITS.min_fwhm_on_camera_px
+    if width >= least:
+        return ()
+    smallest, largest = PSF_LIMITS.sensor_pixel_range_um
+    if pixel and smallest <= pixel <= largest:
         return (messages.PIXEL_OF_CAMERA(pixel=pixel),)
-    # A cone spans many pixels, however large they are, so a widefield stack still gains much.
-    is_cone = is_stack and (settings.psf_from, settings.microscope) == ("optics", "widefield")
-    return () if is_cone else (messages.PSF_TOO_NARROW(),)
+    return (messages.PSF_TOO_NARROW(),)

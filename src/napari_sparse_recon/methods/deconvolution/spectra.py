@@ -45,6 +45,9 @@ class RingSpectrumEstimation:
     max_specimen_power_rise: float = 30.0
     """No specimen's power rises by this factor towards fine detail in all directions. Lower catches smaller errors of
     the PSF, and warns falsely of fine patterns."""
+    max_specimen_power_fall: float = 64.0
+    """No specimen's power falls by this factor in the octave before it is lost in the noise. Sharp edges give 8, and
+    solid spheres 16. Lower catches dimmer and less blurred images, and warns falsely of smooth specimens."""
 
 
 RING_SPECTRUM = RingSpectrumEstimation()
@@ -130,6 +133,17 @@ def exceeds_passband(rings: ImageRingSpectrum, psf: np.ndarray) -> bool:
         and specimen[ring] > RING_SPECTRUM.max_specimen_power_rise * coarser[ring // 3]
         for ring in range(len(power))
     )
+
+
+def ends_within_passband(rings: ImageRingSpectrum, psf: np.ndarray) -> bool:
+    """Tell whether the detail in these pooled `rings` ends as abruptly as at a passband's edge, where this PSF has none."""
+    power, frequencies = rings.power[0], rings.frequencies
+    lost = np.flatnonzero(power < 2)  # the specimen has no more power than the noise
+    if not lost.size:
+        return False
+    specimen = np.log(np.maximum(power, 2) / (rings.passed(psf)[0] + 1e-12))
+    octave_below = np.interp(frequencies[lost[0]] / 2, frequencies, specimen)
+    return bool(octave_below - specimen[lost[0]] > math.log(RING_SPECTRUM.max_specimen_power_fall))
 
 
 def _ring_numbers(shape: Sequence[int], rings_per_cycle: int) -> np.ndarray:

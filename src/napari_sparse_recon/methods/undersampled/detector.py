@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from ...measuring.fine_noise import SECOND_DIFFERENCE_VARIANCE, measure_fine_noise, robust_deviation
 from ...measuring.hot_pixels import find_hot_pixels
-from ...measuring.outliers import SpoiltData
+from ...measuring.outliers import SpoiltData, outlier_limit
 from ...measuring.seams import SeamDetection, leave_out_spoilt
 
 _ORDER = 3
@@ -68,7 +68,10 @@ class RingRemoval:
     neighbourhood_bins: int = 15
     """A bin is compared with this many around it. More are steadier, and follow the object less closely."""
     min_fault_ratio: float = 2
-    """A faulty bin is off by this many times the steps between the bins opposite it."""
+    """A faulty bin is off by this many times as much as the bins beside it and opposite it. A thin wire, where its
+    trace turns, gives up to 1.8 by geometry."""
+    min_share_of_faulty_views: float = 0.1
+    """It is so in at least this share of the projections. Fewer would take a plate that is seen edge-on."""
     smoothing_views: int = 5
     """Noise is evened out over this many projections. More hides brief faults too."""
     min_stripe_ratio: float = 2
@@ -259,6 +262,31 @@ def without_stripes(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np
 
 def _faulty_bins(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.ndarray:
     """Mark the bins that their neighbours contradict, unless those opposite them are as rough, as a tube's are."""
+    return _lone_faulty_bins(lines, centre) | _bins_between_seams(lines, degrees, centre)
+
+
+def _lone_faulty_bins(lines: np.ndarray, centre: float) -> np.ndarray:
+    """Mark each bin that is far from the mean of its two neighbours, if the bins around are smooth without it.
+
+    A detail of the object comes into a bin through the adjacent ones, or else is round and shows opposite it too.
+    """
+    errors = np.pad(-np.diff(lines, 2) / 2, ((0, 0), (1, 1)))
+    sizes, bins = np.abs(errors).mean(0), np.arange(lines.shape[1])
+    faulty = (sizes > outlier_limit(sizes)) & (sizes == ndimage.maximum_filter(sizes, 3))
+    for index in np.flatnonzero(faulty):
+        own = errors[:, [index]]
+        around = bins[(bins != index) & ((abs(bins - index) <= 3) | (abs(bins - (2 * centre - index)) <= 2.5))]
+        others = errors[:, around] + own / 2 * (abs(around - index) == 1)  # as they are once this bin is interpolated
+        if abs(index - centre) < 1:  # it is its own opposite, and a wire on the axis adds the same to every projection
+            own = own - np.median(own)
+        both = np.abs(np.hstack([own, others]))
+        usual = np.stack([both.mean(0), np.quantile(both, 1 - RING_REMOVAL.min_share_of_faulty_views, axis=0)])
+        faulty[index] = (usual[:, :1] > RING_REMOVAL.min_fault_ratio * usual[:, 1:]).all()
+    return faulty
+
+
+def _bins_between_seams(lines: np.ndarray, degrees: np.ndarray, centre: float) -> np.ndarray:
+    """Mark the runs of bins that begin and end abruptly in most projections, and are smooth opposite."""
     mended = lines[order := np.argsort(degrees)]
     if not leave_out_spoilt(mended, (-1,), rules=SeamDetection(is_cautious=True, judges_edges=False)):
         return np.zeros(lines.shape[1], bool)

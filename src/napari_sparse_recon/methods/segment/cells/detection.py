@@ -173,7 +173,7 @@ def find_cells(
         labels, _ = relabelled(labels, np.arange(count + 1) * is_wanted)
     if debris:
         notes += (messages.LEFT_OUT(count=debris, why="debris"),)
-    return FoundCells(labels, notes, tuple(warnings))
+    return FoundCells(labels, notes + denoised.spoilt.notes(), tuple(warnings))
 
 
 def wanted_cells(sizes: np.ndarray, cut: np.ndarray, settings: SegmentSettings) -> tuple[np.ndarray, tuple[str, ...]]:

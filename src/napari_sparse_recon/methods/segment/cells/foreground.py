@@ -11,7 +11,9 @@ from scipy import ndimage
 from ....measuring.fills import find_fills, without_saturation
 from ....measuring.fine_noise import robust_deviation
 from ....measuring.hot_pixels import find_hot_pixels
+from ....measuring.outliers import SpoiltData
 from ....measuring.saturation import find_ceiling
+from ....measuring.seams import SeamDetection, leave_out_spoilt
 from ....numerics.binning import binned, enlarged, smoothed
 from ....numerics.holes import fill_holes
 from ....numerics.parallel import checkpoint
@@ -20,6 +22,8 @@ from .morphology import blurred
 
 _MOST_SAMPLES = 2**16
 """A statistic is taken from about this many pixels at most."""
+_WHOLE_LINES = SeamDetection(is_cautious=True, judges_edges=False)
+"""A cell may be as sharp as a fault, but does not cross most of the field. Lines at an edge could not be filled in."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ FOREGROUND = ForegroundEstimation()
 
 @dataclass(frozen=True, eq=False)
 class DenoisedImage:
-    """This holds an image that was smoothed after its hot pixels, holes and margins were filled."""
+    """This holds an image that was smoothed after its hot pixels, spoilt lines, holes and margins were filled."""
 
     values: np.ndarray
     """They are in multiples of `unit`, so that no square overflows."""
@@ -73,6 +77,8 @@ class DenoisedImage:
     """This is the σ of the smoothing, in the unit of `spacing`."""
     noise: float
     """This is the standard deviation of the noise that is left in `values`."""
+    spoilt: SpoiltData
+    """These rows and columns were filled in."""
 
     @classmethod
     def of(cls, image: np.ndarray, spacing: Sequence[float]) -> "DenoisedImage":
@@ -82,9 +88,10 @@ class DenoisedImage:
         image = image / np.float32(unit)
         margin = _foreign_margin(image)
         image[margin | find_hot_pixels(image)] = np.nan
+        spoilt = leave_out_spoilt(image, (-2, -1), rules=_WHOLE_LINES)
         values, unknown = blurred(fill_holes(image), spacing, blur), margin | missing
         finest, coarser = (_noise(values, unknown, spacing, blur, lag) for lag in (1, FOREGROUND.noise_lag_blurs))
-        return cls(values, unit, margin, spacing, blur, min(coarser, FOREGROUND.max_noise_ratio * finest))
+        return cls(values, unit, margin, spacing, blur, min(coarser, FOREGROUND.max_noise_ratio * finest), spoilt)
 
     def softer(self) -> "DenoisedImage":
         """Return it smoothed over twice the length."""
