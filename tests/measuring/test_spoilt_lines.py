@@ -118,6 +118,21 @@ def test_stripes_and_alternating_lines_are_warned_of():
     assert [each.figures["unit"] for each in check_alternation(image)] == ["row"]
 
 
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_stripe_crosses_all_that_is_known_of_its_line_and_is_not_shared_by_its_plane(turned):
+    rng = np.random.default_rng(0)
+    noise, data = rng.normal(size=(2, 4, 96, 96)) * np.reshape([1, 20], (2, 1, 1, 1))
+    lines, inside = rng.normal(0, 2, (4, 96, 1)), np.abs(np.arange(96) - 48) < 28
+
+    def codes(residual):
+        residual = residual.swapaxes(1, 2) if turned else residual
+        return [each.code for each in check_residual(residual.astype(np.float32), data.astype(np.float32))]
+
+    assert codes(np.where(np.arange(96) < 20, np.nan, noise + lines)) == ["fit.stripes"]
+    assert not codes(noise + lines * inside)
+    assert not codes(noise + 2 * lines[:, :1])
+
+
 def test_one_abrupt_profile_through_a_sharp_ridge_is_no_streak():
     image = np.random.default_rng(0).poisson(100, (40, 40)).astype(np.float32)
     image[17:24, 20:23] += np.float32([1000, 3000, 5000, 5000, 5000, 3000, 1000])[:, None] * np.float32([0.5, 1, 0.5])

@@ -148,6 +148,17 @@ def test_one_wild_vector_or_an_outer_plane_of_a_flow_volume_is_replaced(where):
     assert rms((result.data - scene.truth)[:, ~expected]) < 1.3 * rms(clean.data - scene.truth)
 
 
+@pytest.mark.parametrize(("where", "told"), [(np.s_[:, 40], "1 spoilt column"), (np.s_[62:66], "4 spoilt rows")])
+def test_a_bright_line_is_no_cell_and_joins_none(where, told):
+    scene, clean = unspoilt("segment", SEED)
+    data = scene.data.copy()
+    data[where] += 400
+    result = replace(scene, data=data).solve()
+    assert told in " ".join(result.notes)
+    assert result.data.max() == clean.data.max()
+    assert np.mean((result.data > 0) != (clean.data > 0)) < 0.01
+
+
 def test_a_saturated_a_scan_does_not_make_the_grain_of_the_others_seem_faint():
     scene, clean = unspoilt("super_resolve", SEED)
     data = scene.data.copy()

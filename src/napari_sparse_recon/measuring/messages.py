@@ -15,7 +15,7 @@ STRIPES = Message(
     "The fit leaves stripes along the {unit}s, of {sigmas:up to .1f} times the noise, so the result may have false "
     "structure: if the data show them, remove them or record again, and otherwise check the optics.",
     cause="The light flickers during a scan or a rolling shutter, or the detector's lines read unevenly. Wrong optics "
-    "also leave bands, most of all beside level structure.",
+    "also leave bands, beside level structure that crosses the whole field.",
     remedy="Look at the **Residual**. Use a steady light, or a dark or flat field.",
     merge=largest("sigmas"),
 )

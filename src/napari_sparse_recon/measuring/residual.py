@@ -36,6 +36,9 @@ class ResidualCheck:
     """There are stripes if the means of its rows or columns hold this share of the residual's power."""
     min_stripe_share_of_signal: float = 0.04
     """They matter from this share of the signal's size."""
+    min_stripe_in_each_patch: float = 0.5
+    """A detector's stripes cross the empty parts too, so each patch along them shows this share of their size. The
+    misfit of a long structure ends with it. Higher misses a flicker where the light is uneven."""
     max_alternation: float = 2
     """Lines may differ from the next so many times as much, in power, as from the next but one. Noise gives 1, and
     anything that came through optics less."""
@@ -74,13 +77,15 @@ def check_residual(
         return left / np.maximum(RESIDUAL_CHECK.max_sigmas**2, max_share**2 * signal)
 
     whole = np.array(rows[_POWER].sum() / rows[_COUNT].sum())
+    of_planes = rows[_SUM].sum(1, keepdims=True) / rows[_COUNT].sum(1, keepdims=True).clip(1)
     for axis, lines, length in ((-2, rows, shape[-1]), (-1, columns, shape[-2])):
-        stripes = float(np.mean(np.square(lines[_SUM] / length)))
+        means = (lines[_SUM] - lines[_COUNT] * of_planes) / length  # what a whole plane shares is no stripe
+        stripes = float(np.mean(np.square(means)))
         limits = (
             RESIDUAL_CHECK.min_stripe_share * whole,
             RESIDUAL_CHECK.min_stripe_share_of_signal**2 * signal,
         )
-        if length >= _FEWEST_SAMPLES and stripes > max(limits):
+        if length >= _FEWEST_SAMPLES and stripes > max(limits) and _cross_every_patch(residual, means, axis, most):
             yield messages.STRIPES(unit=names[axis], sigmas=math.sqrt(stripes))
             return
     if excess(whole, signal) > 1:
@@ -109,6 +114,18 @@ def check_residual(
     if is_unexplained:
         sigmas, where = max(worst)
         yield messages.UNEXPLAINED(where=where, sigmas=sigmas)
+
+
+def _cross_every_patch(residual: Array, means: np.ndarray, axis: int, most: float) -> bool:
+    """Tell whether the `means` of the residual's lines, which are counted along this `axis`, show all along them."""
+    planes = residual.reshape(-1, *residual.shape[-2:])
+    stride = math.ceil(size_of(planes) / 2**22)
+    lines = np.moveaxis(to_numpy(planes[::stride]), axis, 1).clip(-most, most)
+    means = means[::stride].reshape(len(lines), -1, 1)
+    return all(
+        np.nansum(part * means) >= RESIDUAL_CHECK.min_stripe_in_each_patch * np.sum(~np.isnan(part) * means**2)
+        for part in np.array_split(lines, RESIDUAL_CHECK.patches_per_side, 2)
+    )
 
 
 def _sums(residual: Array, data: Array, mean: float, most: float, patch: Sequence[int]) -> list[np.ndarray]:

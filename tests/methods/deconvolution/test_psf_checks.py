@@ -62,9 +62,49 @@ def test_the_sampling_is_compared_with_the_nyquist_limit():
     # λ/(4·NA), and λ/(2·(n − √(n² − NA²))).
     assert "pixels within the Nyquist limit of 0.093 µm, z step 2.2 times the Nyquist limit of 0.28 µm" in notes
     assert not warnings
-    assert "camera's pixel" in told(stack[0], na=1.4, wavelength=0.52, pixel_size=6.5)[1]
-    assert "sideways" in told(stack[0], na=1.2, wavelength=0.52, pixel_size=0.5)[1]
-    assert "sideways" not in told(stack, na=1.2, wavelength=0.52, pixel_size=0.5, z_step=0.5)[1]
+
+
+def codes(image, **options):
+    return [warning.code.removeprefix("deconvolution.") for warning in sr.deconvolve(image, **ONCE | options).warnings]
+
+
+@pytest.mark.parametrize("specimen", [sim.spots, sim.filaments])
+def test_an_undersampled_image_is_sound_but_a_blurred_one_contradicts_a_narrow_psf(specimen):
+    fine = sim.record(specimen, (512, 512), sim.widefield(1.4), photons=3000)[1]
+    coarse = fine.reshape(64, 8, 64, 8).sum((1, 3))
+    optics = PLANE | {"na": 1.4, "pixel_size": 8 * sim.PIXEL}
+    notes, warnings = told(coarse, **optics)
+    assert "little can be sharpened sideways" in notes
+    assert not warnings
+    assert codes(fine[:128, :128], **optics) == ["psf_too_narrow"]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"na": 1.4, "pixel_size": 6.5}, ["pixel_of_camera"]),
+        ({"na": 0.3, "pixel_size": 6.5}, ["pixel_of_camera"]),
+        ({"na": 1.4, "pixel_size": 6.5, "microscope": "confocal"}, ["pixel_of_camera"]),
+        ({"fwhm": 0.25, "pixel_size": 6.5}, ["pixel_of_camera"]),
+        ({"na": 0.2, "pixel_size": 65}, ["psf_too_narrow"]),  # nanometres
+        ({"fwhm": 0.25}, ["psf_too_narrow"]),  # micrometres, with no pixel size
+        ({"psf": sim.gaussian(4), "psf_pixel_size": 0.065, "pixel_size": 1}, ["psf_too_narrow"]),
+        ({"na": 0.13, "pixel_size": 3.25}, []),  # 4×, binned
+        ({"na": 0.4, "pixel_size": 2.5, "microscope": "confocal"}, []),  # 10×, 512 steps
+        ({"fwhm": 0.25, "pixel_size": 0.3}, []),
+    ],
+)
+def test_pixels_that_no_instrument_has_are_warned_of_whatever_the_image(options, expected):
+    noise = np.random.default_rng(0).poisson(100, (24, 24))
+    assert codes(noise, **options | ({"wavelength": 0.52} if "na" in options else {})) == expected
+
+
+def test_the_misfit_of_level_bars_is_no_stripe():
+    bars = np.zeros((96, 96))
+    bars[12:90:14, 20:76] = 20_000
+    image = np.random.default_rng(0).poisson(20 + ndimage.gaussian_filter(bars, 1.2))
+    assert "fit.unexplained" in (found := [warning.code for warning in sr.deconvolve(image, fwhm=4.5).warnings])
+    assert "fit.stripes" not in found
 
 
 def sampling_note(**optics):

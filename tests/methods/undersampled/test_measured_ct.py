@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.undersampled.detector import bin_offsets
+from napari_sparse_recon.methods.undersampled.detector import _lone_faulty_bins, bin_offsets
 from napari_sparse_recon.metrics.reference import snr
 
 BINS, HALF_TURN = 96, np.arange(0, 180, 1.5)
@@ -91,6 +91,29 @@ def test_rings_of_uneven_dead_and_nonlinear_bins_go_without_being_asked():
     clean, kept, removed = classic(lines).data, classic(striped, remove_rings=False).data, classic(striped)
     assert "rings removed" in removed.notes
     assert np.std(removed.data - clean) < 0.05 * np.std(kept - clean)
+
+
+@pytest.mark.parametrize("index", [38, 48, 49, 62])  # the rod passes each
+@pytest.mark.parametrize("fault", ["dead", "starved", "crossed"])
+def test_a_bin_that_is_wrong_in_only_some_projections_or_beside_the_axis_draws_no_arc(fault, index):
+    counts = counted(projections(discs=[*DISCS, (-9, 13, 6, 0.2)]))
+    spoilt = counts.copy()
+    # A starved bin has lost a constant, which matters only behind the dense rod.
+    spoilt[index] = {"dead": 0, "starved": (counts[index] - 900).clip(0), "crossed": counts[index + 12]}[fault]
+    clean, kept, mended = (
+        classic(each, center=48, remove_rings=rings).data
+        for each, rings in ((counts, True), (spoilt, False), (spoilt, None))
+    )
+    assert np.std(mended - clean) < 0.25 * np.std(kept - clean)
+
+
+def test_wires_where_their_traces_turn_and_plates_that_are_seen_edge_on_are_no_faulty_bins():
+    rng = np.random.default_rng(0)
+    for trial in range(30):
+        y, x = rng.uniform(-1, 1, 2) * rng.choice([3, 25])
+        wires = [(y + step, x, 0.5, 1) for step in (range(-10, 11) if trial % 3 == 0 else [0])]
+        scan = projections(discs=[DISCS[0], *wires]) + rng.normal(0, 0.003, (BINS, len(HALF_TURN)))
+        assert not _lone_faulty_bins(scan.T, 48).any()
 
 
 def test_stripes_are_not_taken_for_the_object_by_chance():
