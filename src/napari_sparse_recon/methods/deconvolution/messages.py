@@ -15,8 +15,8 @@ PSF_TOO_NARROW = Message(
     "check the PSF and the pixel size in µm.",
     cause="The image is blurred over several pixels, or no instrument has pixels so large for this PSF. An image that "
     "is merely undersampled gets a note instead.",
-    remedy="Check the optics and the **Pixel size**. A **PSF width** is in pixels if there is no pixel size. If all are "
-    "right, the image may be out of focus.",
+    remedy="Check the optics and the **Pixel size**. A **PSF width** is in pixels if there is no pixel size. If all "
+    "are right, the image may be out of focus.",
 )
 PSF_TOO_WIDE = Message(
     "deconvolution.psf_too_wide",

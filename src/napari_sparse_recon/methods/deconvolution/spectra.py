@@ -136,7 +136,7 @@ def exceeds_passband(rings: ImageRingSpectrum, psf: np.ndarray) -> bool:
 
 
 def ends_within_passband(rings: ImageRingSpectrum, psf: np.ndarray) -> bool:
-    """Tell whether the detail in these pooled `rings` ends as abruptly as at a passband's edge, where this PSF has none."""
+    """Tell whether the detail in these pooled `rings` ends abruptly, at a passband's edge that this PSF lacks."""
     power, frequencies = rings.power[0], rings.frequencies
     lost = np.flatnonzero(power < 2)  # the specimen has no more power than the noise
     if not lost.size:
