@@ -8,7 +8,7 @@ trial: a short refinement of one small part. The optics that are chosen minimise
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from operator import itemgetter
@@ -39,6 +39,7 @@ from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
 from .settings import PhaseSettings
+from .strength import is_thick, linear_range
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,11 @@ class AcquisitionChoice:
     max_linear_lead: float = 2
     """Optics whose criterion is behind by more, before refinement, get none. Lower saves trials under an open
     condenser, and takes more strong specimens in coherent light for one."""
-    narrower_sources: tuple[float, ...] = (0.85, 0.72)
-    """A strong specimen makes the source look wider than it is, so it is also tried at these shares of its radius."""
+    source_shares: tuple[float, ...] = (0.1, 0.15, 0.22, 0.33, 0.5)
+    """A thick specimen can mislead the likelihood entirely, so sources of these shares of the pupil get a trial. The
+    misfit dips within about a third of the true one, so fewer may step over it."""
+    source_ratios: tuple[float, ...] = (1.22, 1.1)
+    """The best source is then changed by these factors. More find it more exactly, and each costs two trials."""
     max_coherent_share: float = 0.08
     """A strong specimen is always refined if the condenser's NA is less than this share of the objective's. Higher
     refines more stacks, with a model of partial coherence that is only approximate."""
@@ -100,6 +104,8 @@ class PhaseTrialParameters:
     """A trial uses at most this many planes."""
     window_px: int = 64
     """It uses a square of this side on the reduced grid."""
+    lens_window_px: int = 112
+    """That square has this side for a lens, whose rays cross the whole of it."""
     iterations_per_round: int = 4
     """It measures the misfit after this many iterations."""
     max_rounds: int = 5
@@ -148,12 +154,16 @@ class TrialMisfits:
 class PhaseTrial:
     """Refines the busiest small part of a stack for a few iterations, with any optics that are proposed."""
 
-    def __init__(self, spectra: StackSpectra) -> None:
+    def __init__(self, spectra: StackSpectra, fit: OpticsFit) -> None:
         self._reduced, self._planes = ReducedStack(spectra), evenly_spread_planes(spectra.planes.z, TRIAL.max_planes)
         self._evidence, self._fine = spectra.evidence.of_planes(self._planes), spectra.lookup
         images, density = self._reduced.images, self._reduced.lookup.density
         activity = images.values[self._planes].var(0) * images.measured
-        self._window = busiest_window(activity, (TRIAL.window_px,) * 2, core=0.5)
+        model, lookup = PhaseModel.of(self._evidence, fit), self._reduced.lookup
+        pilot = model.pilot(lookup.combine(model.term.filters, self._reduced.spectra[self._planes]), lookup)
+        self.is_thick = is_thick(spectra.evidence, lookup.basis.inverse(pilot))
+        side = TRIAL.lens_window_px if self.is_thick else TRIAL.window_px
+        self._window = busiest_window(activity, (side, side), core=0.5)
         self._images = images.part(self._planes, self._window)
         self._basis = Basis(self._images.light.shape, periodic=False)
         self._bands = RingSample(RadialLookup(self._basis, density), TRIAL.max_cycles_per_sample * min(density))
@@ -171,15 +181,18 @@ class PhaseTrial:
         linear = self._misfit(basis.inverse(model.residuals(pilot, spectra, lookup))[part])
         if not TRIAL.min_gain_per_round < linear < hopeless:
             return TrialMisfits(linear, linear)
+        powers = model.powers
+        if self.is_thick:
+            model = model.within(linear_range(self._evidence, model), self._evidence)
+            pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
         specimen = specimen_of(basis.inverse(pilot), basis.inverse(model.absorption(pilot, spectra, lookup)))
 
         slope = max(float(steepness(specimen[0], basis.periodic).mean()), 1e-9)
         weight = tv_weight(model.term, model.powers, self._fine, slope * min(lookup.density), adaptive=True)
         weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, basis.periodic)[self._window]
         optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
-        iterates = refine(
-            optics, model.powers, weights, specimen[part], (TRIAL.iterations_per_round,) * TRIAL.max_rounds
-        )
+        rounds = (TRIAL.iterations_per_round,) * TRIAL.max_rounds
+        iterates = refine(optics, powers, weights, specimen[part], rounds, is_thick=self.is_thick)
         misfits = [math.inf]
         for refined, _, _ in islice(iterates, TRIAL.iterations_per_round - 1, None, TRIAL.iterations_per_round):
             misfits.append(self._misfit(optics.residuals(refined)[(slice(None), *optics.frame)]))
@@ -251,7 +264,7 @@ class PhaseAcquisition:
         is_coherent = self.fit.microscope.source < CHOICE.max_coherent_share * self.fit.microscope.pupil
         misfits = self.misfits
         has_failed = misfits.linear > CHOICE.failed_misfit and misfits.least < misfits.linear - TRIAL.min_gain_per_round
-        return misfits.favours_refinement or (is_coherent and (has_failed or self.is_lens))
+        return misfits.favours_refinement or self.is_lens or (is_coherent and has_failed)
 
 
 class _TriedOptics(NamedTuple):
@@ -263,10 +276,11 @@ class _TriedOptics(NamedTuple):
 class _OpticsTrials:
     """Compares optics by the one criterion. A condenser has its price unless it is the one that was `given`."""
 
-    def __init__(self, spectra: StackSpectra, given: PhaseMicroscope) -> None:
+    def __init__(self, spectra: StackSpectra, given: PhaseMicroscope, fit: OpticsFit) -> None:
         self._evidence, self._given = spectra.evidence, given
         # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
-        self._trial = PhaseTrial(spectra) if len(spectra.planes.z) > 2 else None
+        self._trial = PhaseTrial(spectra, fit) if len(spectra.planes.z) > 2 else None
+        self.is_thick = bool(self._trial and self._trial.is_thick)
         self._done: dict[OpticsFit, TrialMisfits] = {}
 
     def best_of(self, fits: Sequence[OpticsFit]) -> _TriedOptics:
@@ -278,6 +292,19 @@ class _OpticsTrials:
             hopeless = best.criterion - best.misfits.least + best.misfits.linear + CHOICE.max_linear_lead - cost
             if cost < target and cost + (misfits := self._run(fit, hopeless)).least < target:
                 best = _TriedOptics(fit, misfits, cost + misfits.least)
+        return best
+
+    def with_best_source(self, best: _TriedOptics) -> _TriedOptics:
+        """Search about the source of the `best`, and first over all sources if it leaves a thick specimen unexplained."""
+
+        def best_among(sources: Iterable[float]) -> _TriedOptics:
+            fit, pupil = best.fit, best.fit.microscope.pupil
+            return self.best_of([fit, *(fit.with_source(source) for source in sources if 0 < source <= pupil)])
+
+        if self.is_thick and best.misfits.least > CHOICE.failed_misfit:
+            best = best_among(share * self._given.pupil for share in CHOICE.source_shares)
+        for ratio in CHOICE.source_ratios:
+            best = best_among(best.fit.microscope.source * factor for factor in (1 / ratio, ratio))
         return best
 
     def _run(self, fit: OpticsFit, hopeless: float = math.inf) -> TrialMisfits:
@@ -308,12 +335,11 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
     candidates = [plain]
     if focus is None and not given.source and evidence.is_strong:  # which may mislead the linear model about the focus
         candidates.append(replace(plain, focus=flattest_focus(evidence, given)))
-    trials = _OpticsTrials(spectra, given)
+    trials = _OpticsTrials(spectra, given, fitted)
     entered = None if settings.na_illumination is None else trials.best_of(candidates)
     best = trials.best_of([*candidates, fitted])
-    if best.fit is fitted and best.misfits.favours_refinement and not entered:
-        sources = (replace(given, source=share * fitted.microscope.source) for share in CHOICE.narrower_sources)
-        best = trials.best_of([fitted, *(replace(fitted, microscope=source) for source in sources)])
+    if not entered and (trials.is_thick or (best.fit is fitted and best.misfits.favours_refinement)):
+        best = trials.with_best_source(best)
     fit, misfits, criterion = entered or best
 
     warnings, reference = [], None
@@ -328,7 +354,7 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
         reference = (plain if fit.microscope == plain.microscope else fitted).focus
         fit = _with_simplest_focus(evidence, fit, settings)
         warnings += _doubts_about_focus(evidence, fit)
-    return PhaseAcquisition(fit, reference, misfits, tuple(warnings), evidence.is_lens and len(evidence.z) > 2)
+    return PhaseAcquisition(fit, reference, misfits, tuple(warnings), trials.is_thick)
 
 
 def with_drift(

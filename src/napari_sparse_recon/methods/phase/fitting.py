@@ -71,6 +71,10 @@ class OpticsFit:
         """Return the optics that resolved settings state."""
         return cls(PhaseMicroscope.of(settings), settings.focus or 0.0)
 
+    def with_source(self, source: float) -> "OpticsFit":
+        """Return the same focus under a source of another radius."""
+        return replace(self, microscope=replace(self.microscope, source=source))
+
 
 def best_fit(
     evidence: StackEvidence, microscope: PhaseMicroscope, *, fit_source: bool, focus: float | None, zooms: int = 5

@@ -249,7 +249,8 @@ def _survey(frame: Frame, settings: PhaseSettings) -> _Survey:
         evidence = found.sound.evidence
         # Where a specimen focuses the light, the short trial is no judge, and its dark parts rule out an offset.
         if evidence.count and len(evidence.z) > 2 and not evidence.is_lens:
-            offset = offset.confirmed_by(*PhaseTrial(found.sound).contrast_factor(found.acquisition.fit))
+            fit = found.acquisition.fit
+            offset = offset.confirmed_by(*PhaseTrial(found.sound, fit).contrast_factor(fit))
     if offset.counts or not asks_optics:
         found = fitted(frame.data, offset.counts)
     warnings = (*offset.warnings, *found.acquisition.warnings)

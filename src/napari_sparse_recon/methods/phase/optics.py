@@ -205,6 +205,16 @@ class PhaseMicroscope:
         argument = np.maximum(2 * np.pi * np.outer(self.blur_radius(defocus), RADII / np.sqrt(1 - sines**2)), 1e-9)
         return 2 * special.j1(argument) / argument
 
+    def share_passed(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the share of the source's disc that stays within the pupil when it is moved by each frequency."""
+        if self.source < 1e-6 * self.pupil:
+            return 1.0 * (frequencies <= self.pupil)
+        area, frequencies = 0.0, np.maximum(frequencies, 1e-9, dtype=float)
+        for own, other in ((self.source, self.pupil), (self.pupil, self.source)):
+            angle = np.arccos(np.clip((frequencies**2 + own**2 - other**2) / (2 * frequencies * own), -1, 1))
+            area += own**2 * (angle - np.sin(2 * angle) / 2)
+        return np.clip(area / (np.pi * self.source**2), 0, 1)
+
     def _sag(self, frequency: Any) -> Any:
         """Return k − √(k² − f²), written so that it does not cancel at low frequencies."""
         return frequency**2 / (self.wavenumber + np.sqrt(np.maximum(self.wavenumber**2 - frequency**2, 0)))
@@ -228,16 +238,8 @@ class PhaseMicroscope:
         allowed = np.minimum(source_sag + axial / 2, pupil_sag - axial / 2)
         arc = np.arcsin(np.sqrt(np.clip((allowed * (2 * k - allowed) - shortfall) / top_squared, 0, 1)))
         density = np.maximum(top_squared * (arc + np.sin(2 * arc) / 2) - axial**2 * arc / 2, 0) / length_squared**0.5
-        shares = density / np.maximum(density.sum(0), 1e-300) * self._share_passed(f)
+        shares = density / np.maximum(density.sum(0), 1e-300) * self.share_passed(f)
         return 2 * np.pi / self.pixel_size * axial[0], 2 * np.pi / self.pixel_size * step, shares
-
-    def _share_passed(self, frequencies: np.ndarray) -> np.ndarray:
-        """Return the share of the source's disc that stays within the pupil when it is moved by each frequency."""
-        area = 0.0
-        for own, other in ((self.source, self.pupil), (self.pupil, self.source)):
-            angle = np.arccos(np.clip((frequencies**2 + own**2 - other**2) / (2 * frequencies * own), -1, 1))
-            area += own**2 * (angle - np.sin(2 * angle) / 2)
-        return np.clip(area / (np.pi * self.source**2), 0, 1)
 
 
 @lean_kernel

@@ -13,7 +13,7 @@ from ...numerics.arrays import Array, beside, map_beside, namespace, padded, por
 from ...numerics.jit import kernel
 from ...numerics.reductions import dot
 from ...numerics.transforms import Basis
-from .optics import PhaseMicroscope, RadialLookup
+from .optics import RADII, PhaseMicroscope, RadialLookup
 
 WIDEST_MARGIN = 48
 """The margin on each side is at most about this many pixels. A wider one holds the fringes of a larger defocus, and
@@ -64,17 +64,14 @@ class AngularSpectrumModel:
         )
 
         lag = beside(microscope.lag(lookup.radius).astype(np.float32), self._light)
-        passed = beside(lookup.radius <= microscope.pupil, self._light)
+        passed = beside(microscope.share_passed(lookup.radius).astype(np.float32), self._light)
         self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
         self.transfer = microscope.transfer(defocus)
         self._incoherence: list[list[Array]] = []
         if microscope.source:
-            blur, coherent = microscope.source_blur(defocus), replace(microscope, source=0).transfer(defocus)
-            tables = (
-                blur,
-                self.transfer.phase - blur * coherent.phase,
-                self.transfer.absorption - blur * coherent.absorption,
-            )
+            blur, angle = microscope.source_blur(defocus), np.outer(defocus, microscope.lag(RADII))
+            gain = 2 * blur * microscope.share_passed(RADII)
+            tables = (blur, self.transfer.phase - gain * np.sin(angle), self.transfer.absorption - gain * np.cos(angle))
             self._incoherence = [[lookup(table) for table in plane] for plane in zip(*tables, strict=True)]
 
     def padded(self, planes: Array, mode: Literal["edge", "constant"] = "edge") -> Array:

@@ -22,6 +22,8 @@ from .propagation import AngularSpectrumModel, MeasuredIntensities
 _ITERATIONS_PER_ROUND = (5, 7, None)
 """The noise is estimated anew after each round, since it falls as the model comes to explain the data. Shorter rounds
 follow it sooner, and restart L-BFGS more often. The last has no end. Empirical."""
+_RIGID = np.float32(1e6)
+"""This precision holds the absorption at zero."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,9 @@ class PhaseRefinement:
     min_peak_power_ratio: float = 16
     """A coefficient with this many times the power of its ring is no chance, and is freed from the prior on absorption.
     Lower frees noise too, and higher leaves repeating patterns in the phase."""
+    transparent_iterations: int = 12
+    """A lens is taken to be transparent for this many iterations. Fewer may leave its rim a turn too low, and more
+    delay the fit of a lens that does absorb."""
 
 
 REFINEMENT = PhaseRefinement()
@@ -88,6 +93,8 @@ def refine(
     weight: Array,
     specimen: Array,
     rounds: Sequence[int | None] = _ITERATIONS_PER_ROUND,
+    *,
+    is_thick: bool,
 ) -> Iterator[tuple[Array, float, bool]]:
     """Yield ``stack([φ, a])`` with its margin, the objective, and whether this is the last round.
 
@@ -97,13 +104,22 @@ def refine(
 
     where yⱼ are the images, W weighs each frequency by its noise, and P is the precision of a Gaussian prior on the
     absorption. The `weight` is that for the camera's grid.
+
+    The rim of a lens bends light past the objective. The linear model takes the dark ring for absorption, leaves the
+    rim too low, and calls its own error at low frequencies noise. From there, the nearest minimum is a turn too low. So
+    a lens first gets a round with no absorption and with white noise, in which only a steeper rim can fit that ring.
     """
     area = math.prod(model.lookup.density)
     specimen, weight = model.continued(specimen), model.padded(weight) * np.float32(math.sqrt(area))
     bands, current = RingSample(model.lookup, 0.5 * min(model.lookup.density)), powers
     precision = _absorption_precision(model, powers, specimen)
-    for length in rounds:
-        problem = _PhaseObjective(model, current, weight, precision, specimen[0])
+    priors = [precision] * len(rounds)
+    if is_thick:
+        specimen[1], white = 0, np.full_like(powers.noise, float(model.lookup(powers.noise).mean()))
+        current = replace(powers, noise=white, dust=0 * white)
+        rounds, priors = (REFINEMENT.transparent_iterations, *rounds), [precision + _RIGID, *priors]
+    for length, prior in zip(rounds, priors, strict=True):
+        problem = _PhaseObjective(model, current, weight, prior, specimen[0])
         for variables, value in islice(lbfgs(problem.evaluate, problem.variables(specimen)), length):
             specimen = problem.specimen(variables)
             yield specimen, value, length is None

@@ -23,7 +23,7 @@ from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
-from .strength import STRENGTH, height_gain
+from .strength import STRENGTH, height_gain, is_thick
 
 _NM_PER_MICRON = 1e3
 """The optical path is given in nm, and the wavelength in µm."""
@@ -136,7 +136,8 @@ class PhaseSolver:
         weights = nearest_samples(weights, reduced.lookup.basis.shape)
         powers = self._spectra.model(OpticsFit(self._model.microscope, self._model.focus)).powers  # of all planes
         tol, most = self._settings.tol or 0, self._settings.max_iter or 0
-        for iteration, (specimen, value, last) in enumerate(refine(optics, powers, weights, first)):
+        iterates = refine(optics, powers, weights, first, is_thick=is_thick(self._spectra.evidence, phase))
+        for iteration, (specimen, value, last) in enumerate(iterates):
             previous, (phase, logarithm) = phase, copy_of(specimen[frame])
             changes.append(relative_change(phase, previous))
             if last:
