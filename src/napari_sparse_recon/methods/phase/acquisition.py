@@ -10,7 +10,6 @@ trial: a short refinement of one small part. The optics that are chosen minimise
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -39,7 +38,7 @@ from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
 from .settings import PhaseSettings
-from .strength import is_thick, linear_range
+from .strength import linear_range
 
 
 @dataclass(frozen=True)
@@ -104,12 +103,10 @@ class PhaseTrialParameters:
     """A trial uses at most this many planes."""
     window_px: int = 64
     """It uses a square of this side on the reduced grid."""
-    lens_window_px: int = 112
-    """That square has this side for a lens, whose rays cross the whole of it."""
-    iterations_per_round: int = 4
-    """It measures the misfit after this many iterations."""
-    max_rounds: int = 5
-    """It takes at most this many rounds."""
+    thick_window_px: int = 112
+    """That square has this side for a thick specimen, whose rays cross the whole of it."""
+    rounds: tuple[int, ...] = (8, 4, 4, 4, 4, 4)
+    """It measures the misfit after each of these rounds of `refine`."""
     min_gain_per_round: float = 0.1
     """A smaller change of the misfit counts as none, so a round that gains less is the last, and optics that fit
     this well are not refined. Lower makes trials longer, and lets chance differences decide."""
@@ -144,6 +141,10 @@ class TrialMisfits:
         return min(self.linear, self.refined)
 
     @property
+    def has_gained(self) -> bool:
+        return self.linear - self.refined > TRIAL.min_gain_per_round
+
+    @property
     def favours_refinement(self) -> bool:
         """Return whether refinement gains enough. Where little is left, it need only remove nearly all of that."""
         return self.linear - self.refined > min(
@@ -161,9 +162,10 @@ class PhaseTrial:
         activity = images.values[self._planes].var(0) * images.measured
         model, lookup = PhaseModel.of(self._evidence, fit), self._reduced.lookup
         pilot = model.pilot(lookup.combine(model.term.filters, self._reduced.spectra[self._planes]), lookup)
-        self.is_thick = is_thick(spectra.evidence, lookup.basis.inverse(pilot))
-        side = TRIAL.lens_window_px if self.is_thick else TRIAL.window_px
-        self._window = busiest_window(activity, (side, side), core=0.5)
+        self._window = busiest_window(activity, (TRIAL.thick_window_px,) * 2, core=0.5)
+        self.is_thick = spectra.evidence.is_lens or bool(np.ptp(lookup.basis.inverse(pilot)[self._window]) > 2 * np.pi)
+        if not self.is_thick:
+            self._window = busiest_window(activity, (TRIAL.window_px,) * 2, core=0.5)
         self._images = images.part(self._planes, self._window)
         self._basis = Basis(self._images.light.shape, periodic=False)
         self._bands = RingSample(RadialLookup(self._basis, density), TRIAL.max_cycles_per_sample * min(density))
@@ -191,10 +193,8 @@ class PhaseTrial:
         weight = tv_weight(model.term, model.powers, self._fine, slope * min(lookup.density), adaptive=True)
         weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, basis.periodic)[self._window]
         optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
-        rounds = (TRIAL.iterations_per_round,) * TRIAL.max_rounds
-        iterates = refine(optics, powers, weights, specimen[part], rounds, is_thick=self.is_thick)
-        misfits = [math.inf]
-        for refined, _, _ in islice(iterates, TRIAL.iterations_per_round - 1, None, TRIAL.iterations_per_round):
+        iterates, misfits = refine(optics, powers, weights, specimen[part], TRIAL.rounds), [math.inf]
+        for refined in (each.specimen for each in iterates if each.ends_round):
             misfits.append(self._misfit(optics.residuals(refined)[(slice(None), *optics.frame)]))
             if misfits[-1] > misfits[-2] - TRIAL.min_gain_per_round or misfits[-1] < TRIAL.min_gain_per_round:
                 break
@@ -256,15 +256,15 @@ class PhaseAcquisition:
     """The linear model by itself puts the focus here. It is None if the focus is known, and so not to be followed."""
     misfits: TrialMisfits
     warnings: tuple[Remark, ...]
-    is_lens: bool = False
+    is_thick: bool = False
 
     @property
     def favours_refinement(self) -> bool:
         """Return whether to refine. In coherent light that is exact, so it pays wherever the linear model fails."""
         is_coherent = self.fit.microscope.source < CHOICE.max_coherent_share * self.fit.microscope.pupil
         misfits = self.misfits
-        has_failed = misfits.linear > CHOICE.failed_misfit and misfits.least < misfits.linear - TRIAL.min_gain_per_round
-        return misfits.favours_refinement or self.is_lens or (is_coherent and has_failed)
+        has_failed = self.is_thick or (is_coherent and misfits.linear > CHOICE.failed_misfit)
+        return misfits.favours_refinement or (has_failed and misfits.has_gained)
 
 
 class _TriedOptics(NamedTuple):
@@ -344,7 +344,7 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
 
     warnings, reference = [], None
     if settings.na_illumination is None:
-        is_confirmed = fit.microscope.source or misfits.linear - misfits.refined > TRIAL.min_gain_per_round
+        is_confirmed = fit.microscope.source or misfits.has_gained
         if not is_confirmed and _may_be_open(evidence, fit, settings):
             warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
     elif criterion - best.criterion > CHOICE.max_entered_excess * misfits.least and _differ(evidence, fit, fitted):

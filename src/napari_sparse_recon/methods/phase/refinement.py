@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -19,9 +20,6 @@ from .optics import RadialLookup
 from .problem import StackSpectra
 from .propagation import AngularSpectrumModel, MeasuredIntensities
 
-_ITERATIONS_PER_ROUND = (5, 7, None)
-"""The noise is estimated anew after each round, since it falls as the model comes to explain the data. Shorter rounds
-follow it sooner, and restart L-BFGS more often. The last has no end. Empirical."""
 _RIGID = np.float32(1e6)
 """This precision holds the absorption at zero."""
 
@@ -48,9 +46,10 @@ class PhaseRefinement:
     min_peak_power_ratio: float = 16
     """A coefficient with this many times the power of its ring is no chance, and is freed from the prior on absorption.
     Lower frees noise too, and higher leaves repeating patterns in the phase."""
-    transparent_iterations: int = 12
-    """A lens is taken to be transparent for this many iterations. Fewer may leave its rim a turn too low, and more
-    delay the fit of a lens that does absorb."""
+    rounds: tuple[int | None, ...] = (24, 5, 7, None)
+    """The rounds take so many iterations, and the last has no end. The first is the transparent one: a shorter one may
+    leave a rim too low. After each, the noise is estimated anew; shorter rounds follow it sooner, and restart L-BFGS
+    more often."""
 
 
 REFINEMENT = PhaseRefinement()
@@ -87,42 +86,47 @@ def specimen_of(phase: Array, absorption: Array) -> Array:
     return xp.stack([phase, 0.5 * xp.log(at_least(1 + 2 * absorption, REFINEMENT.min_start_intensity))])
 
 
+class RefinedIterate(NamedTuple):
+    """Holds ``stack([φ, a])`` with its margin, and the objective of its round."""
+
+    specimen: Array
+    objective: float
+    ends_round: bool
+    is_in_last_round: bool
+
+
 def refine(
     model: AngularSpectrumModel,
     powers: StackVariances,
     weight: Array,
     specimen: Array,
-    rounds: Sequence[int | None] = _ITERATIONS_PER_ROUND,
-    *,
-    is_thick: bool,
-) -> Iterator[tuple[Array, float, bool]]:
-    """Yield ``stack([φ, a])`` with its margin, the objective, and whether this is the last round.
-
-    It minimises
+    rounds: Sequence[int | None] = REFINEMENT.rounds,
+) -> Iterator[RefinedIterate]:
+    """Yield the iterates that minimise
 
         ½ Σⱼ ‖Iⱼ(φ, a) − yⱼ‖²_W + Σ weight·√(|∇φ|² + corner²) + ½ ‖a‖²_P
 
     where yⱼ are the images, W weighs each frequency by its noise, and P is the precision of a Gaussian prior on the
     absorption. The `weight` is that for the camera's grid.
 
-    The rim of a lens bends light past the objective. The linear model takes the dark ring for absorption, leaves the
-    rim too low, and calls its own error at low frequencies noise. From there, the nearest minimum is a turn too low. So
-    a lens first gets a round with no absorption and with white noise, in which only a steeper rim can fit that ring.
+    A steep rim bends light past the objective. The linear model takes the dark ring for absorption, leaves the rim too
+    low, and calls its own error at low frequencies noise. From there, the nearest minimum is a turn too low. So the
+    first of the `rounds` has no absorption and white noise, and only a steeper rim can fit that ring. A specimen of
+    less than half a turn skips it.
     """
-    area = math.prod(model.lookup.density)
+    area, is_high = math.prod(model.lookup.density), float(specimen[0].max() - specimen[0].min()) > math.pi
     specimen, weight = model.continued(specimen), model.padded(weight) * np.float32(math.sqrt(area))
     bands, current = RingSample(model.lookup, 0.5 * min(model.lookup.density)), powers
-    precision = _absorption_precision(model, powers, specimen)
-    priors = [precision] * len(rounds)
-    if is_thick:
-        specimen[1], white = 0, np.full_like(powers.noise, float(model.lookup(powers.noise).mean()))
-        current = replace(powers, noise=white, dust=0 * white)
-        rounds, priors = (REFINEMENT.transparent_iterations, *rounds), [precision + _RIGID, *priors]
-    for length, prior in zip(rounds, priors, strict=True):
-        problem = _PhaseObjective(model, current, weight, prior, specimen[0])
-        for variables, value in islice(lbfgs(problem.evaluate, problem.variables(specimen)), length):
+    precision = prior = _absorption_precision(model, powers, specimen)
+    if is_high:
+        white = np.full_like(powers.noise, float(model.lookup(powers.noise).mean()))
+        specimen[1], current, prior = 0, replace(powers, noise=white, dust=0 * white), precision + _RIGID
+    for length in rounds if is_high else rounds[1:]:
+        problem, prior = _PhaseObjective(model, current, weight, prior, specimen[0]), precision
+        iterates = islice(lbfgs(problem.evaluate, problem.variables(specimen)), length)
+        for iteration, (variables, value) in enumerate(iterates, 1):
             specimen = problem.specimen(variables)
-            yield specimen, value, length is None
+            yield RefinedIterate(specimen, value, iteration == length, length is None)
         spectra = model.lookup.basis.forward(model.residuals(specimen)) / math.sqrt(model.coverage * area)
         planes, mean = len(spectra), spectra.mean(0)[None]
         # The fit has absorbed two planes' worth of the noise.

@@ -23,7 +23,7 @@ from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
-from .strength import STRENGTH, height_gain, is_thick
+from .strength import STRENGTH, height_gain
 
 _NM_PER_MICRON = 1e3
 """The optical path is given in nm, and the wavelength in µm."""
@@ -136,8 +136,7 @@ class PhaseSolver:
         weights = nearest_samples(weights, reduced.lookup.basis.shape)
         powers = self._spectra.model(OpticsFit(self._model.microscope, self._model.focus)).powers  # of all planes
         tol, most = self._settings.tol or 0, self._settings.max_iter or 0
-        iterates = refine(optics, powers, weights, first, is_thick=is_thick(self._spectra.evidence, phase))
-        for iteration, (specimen, value, last) in enumerate(iterates):
+        for iteration, (specimen, value, _, last) in enumerate(refine(optics, powers, weights, first)):
             previous, (phase, logarithm) = phase, copy_of(specimen[frame])
             changes.append(relative_change(phase, previous))
             if last:

@@ -11,8 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from ...numerics.arrays import Array
-from ...numerics.reductions import extremes
 from .likelihood import StackEvidence
 from .linear import wiener_gain
 from .optics import RADII
@@ -38,12 +36,6 @@ class SpecimenStrength:
 
 
 STRENGTH = SpecimenStrength()
-
-
-def is_thick(evidence: StackEvidence, phase: Array) -> bool:
-    """Return whether the specimen is a lens, or its estimated `phase` is more than a turn high."""
-    lowest, highest = extremes(phase)
-    return evidence.is_lens or highest - lowest > 2 * np.pi
 
 
 def linear_range(evidence: StackEvidence, model: PhaseModel) -> float:
