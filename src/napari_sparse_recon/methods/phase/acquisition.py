@@ -33,7 +33,7 @@ from .fitting import (
 )
 from .likelihood import RingSample, StackEvidence
 from .linear import local_weights, tv_weight
-from .optics import PhaseMicroscope, RadialLookup
+from .optics import RADII, PhaseMicroscope, RadialLookup
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
@@ -82,8 +82,12 @@ class AcquisitionChoice:
     ordinary_condenser_na: float = 0.3
     """The user is warned if this NA fits as well as coherent light does, but gives another phase. A wider one differs
     more, and is ruled out more easily."""
+    min_phase_change: float = 0.12
+    """The phase must change by this share under that NA. Where it changes less, coherent light gives a phase that is as
+    near the truth as the right condenser does."""
     min_detail_change: float = 0.2
-    """Two fits differ if detail changes by this share between them. Lower warns of errors that matter less."""
+    """An entered condenser is doubted only if the fitted one changes detail by this share. Lower warns of errors that
+    matter less."""
     max_absorbed_share: float = 0.6
     """The user is warned if more of the contrast than this is absorption. Lower warns of more specimens whose fitted
     focus is sound."""
@@ -139,6 +143,10 @@ class TrialMisfits:
     @property
     def least(self) -> float:
         return min(self.linear, self.refined)
+
+    def improves_on(self, other: "TrialMisfits") -> bool:
+        """Return whether this trial fits clearly better than the `other`, or as well as any can."""
+        return self.least < max(other.least - TRIAL.min_gain_per_round, TRIAL.min_gain_per_round)
 
     @property
     def has_gained(self) -> bool:
@@ -347,7 +355,10 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
         is_confirmed = fit.microscope.source or misfits.has_gained
         if not is_confirmed and _may_be_open(evidence, fit, settings):
             warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
-    elif criterion - best.criterion > CHOICE.max_entered_excess * misfits.least and _differ(evidence, fit, fitted):
+    elif (
+        criterion - best.criterion > CHOICE.max_entered_excess * misfits.least
+        and _detail_change(evidence, fit, fitted) > CHOICE.min_detail_change
+    ):
         found = condenser_na(fitted.microscope, settings)
         warnings.append(messages.CONDENSER_DIFFERS(fitted=found, entered=settings.na_illumination))
     if focus is None:
@@ -393,12 +404,12 @@ def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSe
     source = min(
         CHOICE.ordinary_condenser_na * settings.pixel_size / settings.wavelength, coherent.microscope.pupil / 2
     )
-    ordinary = replace(coherent, microscope=replace(coherent.microscope, source=source))
+    ordinary = coherent.with_source(source)
     excess = cost_of(evidence, ordinary.microscope, ordinary.focus) - coherent.cost
     return (
         excess < OPTICS_SEARCH.clear_nats
         and CHOICE.likelihood_weight * excess * evidence.count < CHOICE.condenser_price_in_all
-        and _differ(evidence, coherent, ordinary)
+        and _phase_change(evidence, coherent, ordinary) > CHOICE.min_phase_change
     )
 
 
@@ -431,9 +442,21 @@ def _rules_out(evidence: StackEvidence, fit: OpticsFit, focus: float, nats: floa
     return cost_of(evidence, fit.microscope, focus) > cost_of(evidence, fit.microscope, fit.focus) + nats
 
 
-def _differ(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> bool:
-    """Return whether detail would come out materially too weak or too strong, if the `other` fit were true."""
+def _band_errors(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> np.ndarray:
+    """Return the share by which each band would come out too weak or too strong, if the `other` fit were true."""
     rings = evidence.rings
     assumed, true = (fit.microscope.response(rings.radius, evidence.z - fit.focus).phase for fit in (used, other))
     gain = rings.band_means((assumed * true).sum(0)) / np.maximum(rings.band_means((assumed**2).sum(0)), 1e-12)
-    return bool(np.abs(gain - 1).clip(0, 1) @ evidence.shares > CHOICE.min_detail_change)
+    return np.abs(gain - 1).clip(0, 1)
+
+
+def _detail_change(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> float:
+    """Return the mean of those shares over the informative coefficients, most of which are fine detail."""
+    return float(_band_errors(evidence, used, other) @ evidence.shares)
+
+
+def _phase_change(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> float:
+    """Return the root-mean-square error of the whole phase, as a share of it, if the `other` fit were true."""
+    radius, power = evidence.rings.radius, evidence.powers(used.microscope, used.focus).phase
+    variances = evidence.rings.band_means(np.interp(radius, RADII, power) * radius**2) * evidence.informative
+    return math.sqrt(np.average(_band_errors(evidence, used, other) ** 2, weights=variances))

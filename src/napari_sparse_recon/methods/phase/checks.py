@@ -47,10 +47,11 @@ class PhaseWarningLimits:
     """This quantile of the phase's slopes must let light into the objective."""
     max_steady_peak: float = 0.6
     """A part may have this much contrast in every plane. Dust and DIC at a quarter wave give up to 0.4."""
-    max_gathered_near_focus: float = 1.0
-    """The specimen may gather this much contrast as near to the focus as the third nearest plane is."""
-    min_thick_rad: float = 4.5
-    """A lower one keeps its height even so."""
+    max_rad_per_zone: float = 3
+    """The linear model holds while the phase changes little across a Fresnel zone of the three nearest planes (Guigay,
+    Optik 49, 1977). Beyond this change, a rounded cell loses a fifth of its mass unless it is refined."""
+    max_unchecked_rad_per_zone: float = 0.7
+    """This takes its place if there is no spare plane. A real cell kept a third of its mass at 1."""
     max_dome_slope_share: float = 0.3
     """A cell's height over its half-width may be this share of the steepest slope that the objective passes. Beyond it,
     the rim hides a fifth of the mass or so."""
@@ -65,9 +66,12 @@ LIMITS = PhaseWarningLimits()
 
 
 def check_frame(
-    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, height_gain: float, *, refined: bool
+    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, height_gain: float | None
 ) -> Iterator[Remark]:
-    """Yield the warnings about a frame and its `phase`. A fault that explains the later ones ends the list."""
+    """Yield the warnings about a frame and its `phase`. A fault that explains the later ones ends the list.
+
+    `height_gain` is the share by which refinement has raised the phase, and None if it is not refined.
+    """
     evidence, planes = spectra.evidence, spectra.planes
     if planes.saturated > LIMITS.max_saturated_share:
         yield messages.SATURATED(share=planes.saturated)
@@ -81,10 +85,9 @@ def check_frame(
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
     used = evidence.of_planes(np.flatnonzero(model.is_near))
     unexplained = float(np.quantile(used.unexplained(model.powers), LIMITS.best_bands_quantile))
-    factor = _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
-        evidence, model.microscope, focus
-    )
-    if factor:
+    if factor := _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
+        used, model.microscope, focus
+    ):
         yield messages.WRONG_UNITS(
             z_times=_times(factor), pixel_times=_times(factor**-0.5), z_way=_way(factor), pixel_way=_way(1 / factor)
         )
@@ -92,40 +95,37 @@ def check_frame(
     if (zone := _zone(planes.z, model.microscope)) > LIMITS.max_fresnel_zone_px:
         yield messages.PLANES_FAR_APART(pixels=zone)
         return
-    steep = steepness(phase, spectra.basis.periodic)[::2, ::2]
-    if np.quantile(steep, LIMITS.steepest_quantile) > model.microscope.radians_per_pixel:
-        yield messages.TOO_STEEP()
-    elif unexplained > LIMITS.max_unexplained_share and not refined:
+    steep = steepness(phase, spectra.basis.periodic)
+    if np.quantile(steep[::2, ::2], LIMITS.steepest_quantile) > model.microscope.radians_per_pixel:
+        yield messages.TOO_THICK() if evidence.is_lens else messages.TOO_STEEP()
+    elif unexplained > LIMITS.max_unexplained_share and height_gain is None:
         yield messages.POOR_FIT(share=unexplained)
     elif evidence.peaks.min() > LIMITS.max_steady_peak:
         yield messages.STRONG_RELIEF(times=1 + evidence.peaks.min())
-    elif _is_too_thick(evidence, model, phase):
-        yield messages.TOO_THICK()
-    elif height_gain < LIMITS.min_rim_gain and _is_too_round(spectra, model, phase):
-        yield messages.STEEP_RIM()
+    else:
+        yield from _check_height(spectra, model, phase, steep, height_gain)
     yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
     if model.microscope.source > LIMITS.max_coherence_ratio * model.microscope.pupil:
         yield messages.CONDENSER_WIDE_OPEN()
 
 
-def _is_too_thick(evidence: StackEvidence, model: PhaseModel, phase: np.ndarray) -> bool:
-    """Return whether a high specimen focuses light even in the nearest planes, or has no spare plane to confirm it."""
-    if len(evidence.z) <= 3 and np.ptp(phase) > np.pi:
-        return True
-    # The third nearest plane may lie on either side, but the light gathers on only one.
-    reach, order = np.sort(np.abs(model.defocus))[:3].max(), np.argsort(model.defocus)
-    gathered = np.interp((-reach, reach), model.defocus[order], evidence.gathered[order]).max()
-    return bool(gathered > LIMITS.max_gathered_near_focus and np.ptp(phase) > LIMITS.min_thick_rad)
-
-
-def _is_too_round(spectra: StackSpectra, model: PhaseModel, phase: np.ndarray) -> bool:
-    """Return whether a cell is so high for its width that its rim bends the light past the objective."""
-    if not spectra.evidence.has_spare_planes or np.ptp(phase) < 2 * np.pi:
-        return False
+def _check_height(
+    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, steep: np.ndarray, height_gain: float | None
+) -> Iterator[Remark]:
+    """Warn of a specimen that is too high for its planes or its objective, unless refinement has found that height."""
+    has_spare_planes, microscope = spectra.evidence.has_spare_planes, model.microscope
+    if np.ptp(phase) < np.pi or (has_spare_planes and (height_gain or 0) > LIMITS.min_rim_gain):
+        return
     upright = level(-phase if spectra.settings.sign == "flip" else phase, spectra.planes.field, remove_tilt=True)
-    pupil = model.microscope.pupil
-    passed = 2 * np.pi * max(pupil - model.microscope.source, pupil / 2)  # a steeper slope loses the source's edge
-    return steepest_dome(upright) > LIMITS.max_dome_slope_share * passed
+    zone = microscope.fresnel_zone(np.sort(np.abs(model.defocus))[:3].max())
+    change = zone * np.average(steep, weights=upright**2 + 1e-12)
+    passed = 2 * np.pi * max(microscope.pupil - microscope.source, microscope.pupil / 2)  # by the whole source
+    if not has_spare_planes and change > LIMITS.max_unchecked_rad_per_zone:
+        yield messages.TOO_THICK()
+    elif height_gain is None and change > LIMITS.max_rad_per_zone:
+        yield messages.TOO_THICK()
+    elif steepest_dome(upright) > LIMITS.max_dome_slope_share * passed:
+        yield messages.STEEP_RIM()
 
 
 def _check_reach(z: np.ndarray, focus: float, microscope: PhaseMicroscope, *, listed: bool) -> Iterator[Remark]:

@@ -216,7 +216,7 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
         for step in PhaseSolver(
             spectra, spectra.model(fit, state.linear_range), state.slope, state.pair_distance
         ).steps(frame.start):
-            yield replace(step, notes=tuple(notes))
+            yield replace(step, notes=(*notes, *step.notes))
 
 
 class _Survey(NamedTuple):
@@ -244,15 +244,19 @@ def _survey(frame: Frame, settings: PhaseSettings) -> _Survey:
             acquisition = survey(spectra, known)
         return _Survey(known, whole, *with_drift(spectra, acquisition, known))
 
-    if asks_optics := bool(offset.undecided) and len(frame.data) > 2:
-        found = fitted(frame.data.copy(), 0)
-        evidence = found.sound.evidence
+    if not offset.undecided or len(frame.data) < 3:
+        found = fitted(frame.data, offset.counts)
+    else:
+        found, proposed = fitted(frame.data.copy(), 0), offset
+        evidence, fit = found.sound.evidence, found.acquisition.fit
         # Where a specimen focuses the light, the short trial is no judge, and its dark parts rule out an offset.
         if evidence.count and len(evidence.z) > 2 and not evidence.is_lens:
-            fit = found.acquisition.fit
-            offset = offset.confirmed_by(*PhaseTrial(found.sound, fit).contrast_factor(fit))
-    if offset.counts or not asks_optics:
-        found = fitted(frame.data, offset.counts)
+            proposed = offset.confirmed_by(*PhaseTrial(found.sound, fit).contrast_factor(fit))
+        if proposed.counts:
+            without = fitted(frame.data, proposed.counts)
+            # A strong specimen can pass for an offset, so one that the noise does not show must win a trial too.
+            if offset.counts or without.acquisition.misfits.improves_on(found.acquisition.misfits):
+                found, offset = without, proposed
     warnings = (*offset.warnings, *found.acquisition.warnings)
     return found._replace(acquisition=replace(found.acquisition, warnings=warnings))
 

@@ -59,9 +59,8 @@ class _PhaseEstimate:
     phase: Callable[[], Array]
     transmitted: Callable[[], Array]
     residuals: Callable[[], Array]
-    is_refined: bool = False
-    height_gain: Callable[[], float] = float
-    """Refinement has raised the specimen by this share."""
+    height_gain: Callable[[], float] | None = None
+    """Refinement has raised the specimen by this share. A linear estimate has None."""
 
 
 class PhaseSolver:
@@ -147,14 +146,13 @@ class PhaseSolver:
             may_end = stalled or (settled and (max(changes) <= tol or 2 * iteration > most))
             gain = cache(lambda: height_gain(to_numpy(phase), to_numpy(first[0])))
             if tol and may_end and gain() < -STRENGTH.max_loss_to_refinement:
-                yield replace(self._step(linear, 0.0), final=True)
+                yield replace(self._step(linear, 0.0), final=True, notes=("refinement lost height, and was undone",))
                 return
             estimate = _PhaseEstimate(
                 cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
                 lambda: corrected(transmitted, namespace(start).exp(2 * logarithm)),
                 lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
-                is_refined=True,
-                height_gain=gain,
+                gain,
             )
             step = self._step(estimate, max(changes))
             yield replace(step, objective=lambda: value, may_stop=settled, final=stalled and bool(tol))
@@ -174,12 +172,8 @@ class PhaseSolver:
 
     def _step(self, estimate: _PhaseEstimate, change: float) -> Step:
         def warnings() -> Iterator[Remark]:
-            phase = to_numpy(estimate.phase())
-            found = list(
-                check_frame(
-                    self._spectra, self._wave_optics, phase, estimate.height_gain(), refined=estimate.is_refined
-                )
-            )
+            gain = estimate.height_gain() if estimate.height_gain else None
+            found = list(check_frame(self._spectra, self._wave_optics, to_numpy(estimate.phase()), gain))
             return iter(found) if found else self._check_residual(estimate)
 
         return Step(change, lambda: self._outputs(estimate), warnings=warnings)
@@ -189,7 +183,7 @@ class PhaseSolver:
         planes, noise = self._spectra.planes, np.float32(self._wave_optics.powers.white**0.5)
         yield from check_alternation(planes.contrast)
         if self._settings.method == "transfer-tv":
-            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | estimate.is_refined
+            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | bool(estimate.height_gain)
             residuals -= np.tensordot(np.float32(used / used.sum()), residuals, 1)  # dust is in all planes
             residuals /= noise
             residuals[~used] = np.nan
