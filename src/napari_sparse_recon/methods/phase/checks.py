@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,6 +58,8 @@ class PhaseWarningLimits:
     the rim hides a fifth of the mass or so."""
     min_rim_gain: float = 0.03
     """A refinement that raises the specimen by this share has found that rim."""
+    max_refined_residual: float = 0.2
+    """So has one whose residual is at most this share of the contrast. A wrong minimum leaves a third or more."""
     max_coherence_ratio: float = 0.88
     """The condenser's NA may be this share of the objective's. One as wide as the objective gives broad phase no
     contrast at all."""
@@ -65,13 +68,21 @@ class PhaseWarningLimits:
 LIMITS = PhaseWarningLimits()
 
 
-def check_frame(
-    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, height_gain: float | None
-) -> Iterator[Remark]:
-    """Yield the warnings about a frame and its `phase`. A fault that explains the later ones ends the list.
+class RefinedFit(NamedTuple):
+    """Holds the share by which refinement has raised the specimen, and the size of its residual over the contrast's."""
 
-    `height_gain` is the share by which refinement has raised the phase, and None if it is not refined.
-    """
+    height_gain: float
+    residual_share: float
+
+    @property
+    def confirms_height(self) -> bool:
+        return self.height_gain > LIMITS.min_rim_gain or self.residual_share < LIMITS.max_refined_residual
+
+
+def check_frame(
+    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, refined: RefinedFit | None
+) -> Iterator[Remark]:
+    """Yield the warnings about a frame and its `phase`. A fault that explains the later ones ends the list."""
     evidence, planes = spectra.evidence, spectra.planes
     if planes.saturated > LIMITS.max_saturated_share:
         yield messages.SATURATED(share=planes.saturated)
@@ -98,31 +109,29 @@ def check_frame(
     steep = steepness(phase, spectra.basis.periodic)
     if np.quantile(steep[::2, ::2], LIMITS.steepest_quantile) > model.microscope.radians_per_pixel:
         yield messages.TOO_THICK() if evidence.is_lens else messages.TOO_STEEP()
-    elif unexplained > LIMITS.max_unexplained_share and height_gain is None:
+    elif unexplained > LIMITS.max_unexplained_share and not refined:
         yield messages.POOR_FIT(share=unexplained)
     elif evidence.peaks.min() > LIMITS.max_steady_peak:
         yield messages.STRONG_RELIEF(times=1 + evidence.peaks.min())
     else:
-        yield from _check_height(spectra, model, phase, steep, height_gain)
+        yield from _check_height(spectra, model, phase, steep, refined)
     yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
     if model.microscope.source > LIMITS.max_coherence_ratio * model.microscope.pupil:
         yield messages.CONDENSER_WIDE_OPEN()
 
 
 def _check_height(
-    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, steep: np.ndarray, height_gain: float | None
+    spectra: StackSpectra, model: PhaseModel, phase: np.ndarray, steep: np.ndarray, refined: RefinedFit | None
 ) -> Iterator[Remark]:
     """Warn of a specimen that is too high for its planes or its objective, unless refinement has found that height."""
     has_spare_planes, microscope = spectra.evidence.has_spare_planes, model.microscope
-    if np.ptp(phase) < np.pi or (has_spare_planes and (height_gain or 0) > LIMITS.min_rim_gain):
+    if np.ptp(phase) < np.pi or (has_spare_planes and refined and refined.confirms_height):
         return
     upright = level(-phase if spectra.settings.sign == "flip" else phase, spectra.planes.field, remove_tilt=True)
     zone = microscope.fresnel_zone(np.sort(np.abs(model.defocus))[:3].max())
     change = zone * np.average(steep, weights=upright**2 + 1e-12)
     passed = 2 * np.pi * max(microscope.pupil - microscope.source, microscope.pupil / 2)  # by the whole source
-    if not has_spare_planes and change > LIMITS.max_unchecked_rad_per_zone:
-        yield messages.TOO_THICK()
-    elif height_gain is None and change > LIMITS.max_rad_per_zone:
+    if change > (LIMITS.max_rad_per_zone if has_spare_planes else LIMITS.max_unchecked_rad_per_zone):
         yield messages.TOO_THICK()
     elif steepest_dome(upright) > LIMITS.max_dome_slope_share * passed:
         yield messages.STEEP_RIM()

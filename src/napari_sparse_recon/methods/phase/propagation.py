@@ -48,8 +48,9 @@ class AngularSpectrumModel:
     """Predicts the intensities Iⱼ = |Pⱼu|² of the field u = √light·exp(a + iφ), where Pⱼ propagates to plane j.
 
     The specimen is ``stack([φ, a])``, and complex fields are pairs of real planes. With open edges the specimen goes on
-    into a margin where nothing is measured, so light can cross the frame. A wide source blurs each coherent image; a
-    linear term then makes the weak-object transfer exact.
+    into a margin where nothing is measured, so light can cross the frame. A wide source blurs each coherent image, and
+    softens the pupil's edge, since each of its points passes other frequencies. A linear term then makes the
+    weak-object transfer exact. That term must stay small, because it grows with a step of any height.
     """
 
     def __init__(self, images: MeasuredIntensities, defocus: np.ndarray, microscope: PhaseMicroscope) -> None:
@@ -92,6 +93,14 @@ class AngularSpectrumModel:
     def residuals(self, specimen: Array) -> Array:
         """Return model less measurement in each plane, with zeros in the margin and wherever nothing was measured."""
         return namespace(specimen).stack([residual for _, residual in self._forward(specimen)[1]])
+
+    def residual_share(self, specimen: Array) -> float:
+        """Return the root-mean-square residual over the contrast, both without what all planes share."""
+        xp = namespace(specimen)
+        left, whole = (
+            each - xp.mean(each, axis=0) for each in (self.residuals(specimen), self._images * self._measured)
+        )
+        return math.sqrt(dot(left, left) / max(dot(whole, whole), 1e-30))
 
     def misfit(self, specimen: Array, weights: Array, dust: Array) -> tuple[float, Array]:
         """Return half the residuals' weighted sum of squares, and its gradient with respect to the specimen.

@@ -17,7 +17,7 @@ from ...numerics.diagonal_tv import diagonal_tv, steepness
 from ...numerics.reductions import dot, median, relative_change
 from ...numerics.transforms import resample
 from .background import absorbed_fraction, level
-from .checks import LIMITS, check_frame
+from .checks import LIMITS, RefinedFit, check_frame
 from .fitting import OpticsFit
 from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
@@ -59,8 +59,8 @@ class _PhaseEstimate:
     phase: Callable[[], Array]
     transmitted: Callable[[], Array]
     residuals: Callable[[], Array]
-    height_gain: Callable[[], float] | None = None
-    """Refinement has raised the specimen by this share. A linear estimate has None."""
+    refined: Callable[[], RefinedFit] | None = None
+    """This is None for a linear estimate."""
 
 
 class PhaseSolver:
@@ -152,7 +152,7 @@ class PhaseSolver:
                 cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
                 lambda: corrected(transmitted, namespace(start).exp(2 * logarithm)),
                 lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
-                gain,
+                lambda: RefinedFit(gain(), optics.residual_share(specimen)),
             )
             step = self._step(estimate, max(changes))
             yield replace(step, objective=lambda: value, may_stop=settled, final=stalled and bool(tol))
@@ -172,8 +172,8 @@ class PhaseSolver:
 
     def _step(self, estimate: _PhaseEstimate, change: float) -> Step:
         def warnings() -> Iterator[Remark]:
-            gain = estimate.height_gain() if estimate.height_gain else None
-            found = list(check_frame(self._spectra, self._wave_optics, to_numpy(estimate.phase()), gain))
+            refined = estimate.refined() if estimate.refined else None
+            found = list(check_frame(self._spectra, self._wave_optics, to_numpy(estimate.phase()), refined))
             return iter(found) if found else self._check_residual(estimate)
 
         return Step(change, lambda: self._outputs(estimate), warnings=warnings)
@@ -183,7 +183,7 @@ class PhaseSolver:
         planes, noise = self._spectra.planes, np.float32(self._wave_optics.powers.white**0.5)
         yield from check_alternation(planes.contrast)
         if self._settings.method == "transfer-tv":
-            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | bool(estimate.height_gain)
+            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | bool(estimate.refined)
             residuals -= np.tensordot(np.float32(used / used.sum()), residuals, 1)  # dust is in all planes
             residuals /= noise
             residuals[~used] = np.nan
