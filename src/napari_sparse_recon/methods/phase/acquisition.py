@@ -346,7 +346,10 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
     trials = _OpticsTrials(spectra, given, fitted)
     entered = None if settings.na_illumination is None else trials.best_of(candidates)
     best = trials.best_of([*candidates, fitted])
-    if not entered and (trials.is_thick or (best.fit is fitted and best.misfits.favours_refinement)):
+    is_promising = (
+        best.misfits.has_gained if trials.is_thick else best.fit is fitted and best.misfits.favours_refinement
+    )
+    if not entered and (is_promising or evidence.is_lens):
         best = trials.with_best_source(best)
     fit, misfits, criterion = entered or best
 

@@ -75,8 +75,12 @@ class RefinedFit(NamedTuple):
     residual_share: float
 
     @property
+    def explains_planes(self) -> bool:
+        return self.residual_share < LIMITS.max_refined_residual
+
+    @property
     def confirms_height(self) -> bool:
-        return self.height_gain > LIMITS.min_rim_gain or self.residual_share < LIMITS.max_refined_residual
+        return self.height_gain > LIMITS.min_rim_gain or self.explains_planes
 
 
 def check_frame(
@@ -109,7 +113,7 @@ def check_frame(
     steep = steepness(phase, spectra.basis.periodic)
     if np.quantile(steep[::2, ::2], LIMITS.steepest_quantile) > model.microscope.radians_per_pixel:
         yield messages.TOO_THICK() if evidence.is_lens else messages.TOO_STEEP()
-    elif unexplained > LIMITS.max_unexplained_share and not refined:
+    elif unexplained > LIMITS.max_unexplained_share and not (refined and refined.explains_planes):
         yield messages.POOR_FIT(share=unexplained)
     elif evidence.peaks.min() > LIMITS.max_steady_peak:
         yield messages.STRONG_RELIEF(times=1 + evidence.peaks.min())

@@ -31,6 +31,8 @@ class SpecimenStrength:
     halo_cycles_per_frame: float = 1.6
     """Broader features hardly count towards that height, since a cell that the frame cuts leaves them uncertain. Higher
     overlooks the loss in a cell that fills the frame."""
+    height_sigma_px: float = 2
+    """Finer features do not count either, or the removal of the linear estimate's ringing would pass for a loss."""
     dome_window_px: int = 7
     """A cell's height is averaged over this side. Wider ignores more of its grain, and flattens small cells."""
 
@@ -70,7 +72,10 @@ def _relief(phase: np.ndarray) -> np.ndarray:
     curvature = np.pad(ndimage.laplace(phase)[1:-1, 1:-1], 1)
     down, across = (2 * np.sin(np.pi / 2 * np.arange(1, size + 1) / size) for size in phase.shape)
     broadest = 2 * np.pi * STRENGTH.halo_cycles_per_frame / max(phase.shape)
-    return fft.dstn(curvature, norm="ortho") / (down[:, None] ** 2 + across**2 + broadest**2)
+    squared = down[:, None] ** 2 + across**2
+    return (
+        fft.dstn(curvature, norm="ortho") * np.exp(-squared * STRENGTH.height_sigma_px**2 / 2) / (squared + broadest**2)
+    )
 
 
 def steepest_dome(phase: np.ndarray) -> float:
