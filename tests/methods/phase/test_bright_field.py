@@ -57,11 +57,17 @@ def test_a_focus_that_drifts_through_a_series_is_followed(listed):
     assert errors.max() < 0.02 < unfollowed[2]
 
 
-def test_two_planes_ask_for_the_condenser_unless_their_fringes_show_it():
-    smooth = {"stack": stack_of(z=[-3, 3]), "z": [-3, 3], **OPTICS}
+def test_two_far_planes_ask_for_the_condenser_unless_their_fringes_show_it():
+    smooth = {"stack": stack_of(TRUTH / 3, [-10, 10], na_illumination=0.3), "z": [-10, 10], **OPTICS}
     assert warns(sr.retrieve_phase(**smooth), "cannot tell the condenser's NA")
-    assert not sr.retrieve_phase(**smooth, na_illumination=0).warnings
-    assert not sr.retrieve_phase(stack_of(cells() / 3, [-3, 3]), z=[-3, 3], **OPTICS).warnings
+    assert not sr.retrieve_phase(**smooth, na_illumination=0.3).warnings
+    assert not sr.retrieve_phase(stack_of(cells() / 3, [-10, 10]), z=[-10, 10], **OPTICS).warnings
+
+
+def test_two_near_planes_need_no_condenser():
+    result = sr.retrieve_phase(stack_of(z=[-3, 3], na_illumination=0.3), z=[-3, 3], **OPTICS)
+    assert error(result) < 0.03
+    assert not result.warnings
 
 
 def test_two_planes_ask_for_a_focus_that_they_cannot_tell():

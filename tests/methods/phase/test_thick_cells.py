@@ -41,6 +41,12 @@ def test_three_far_planes_of_such_a_cell_are_warned_of():
     assert "phase.too_thick" in codes(sr.retrieve_phase(recorded(10, z := [-20, 0, 20], 0.1), z=z, **OPTICS))
 
 
+def test_two_near_planes_of_a_rounded_cell_give_its_mass_without_a_warning():
+    result = sr.retrieve_phase(recorded(5, z := [-1.4, 0.6], 0.1), z=np.add(z, 0.4), **OPTICS)
+    assert mass_share(result.data, phase_of(cell(5))) == pytest.approx(1, abs=0.1)
+    assert not codes(result)
+
+
 def test_a_transposed_stack_gives_the_transposed_phase():
     stack = recorded(3, np.linspace(-6, 6, 5), 0.2)[:, 10:]
     plain, turned = (sr.retrieve_phase(each, z_step=3, **OPTICS).data for each in (stack, stack.swapaxes(1, 2)))
@@ -97,8 +103,26 @@ def test_a_lens_whose_focus_is_not_reached_is_warned_of():
 
 
 @pytest.mark.parametrize("way", [1, -1])
-def test_a_rim_that_bends_its_light_past_the_objective_is_warned_of(way):
-    truth, stack, options, _ = thick_case(64)
-    result = sr.retrieve_phase(stack[::way], **options)
-    assert mass_share(result.data, truth) < 0.85
-    assert codes(result) == ["phase.steep_rim"]
+def test_a_rim_that_bends_its_light_past_the_objective_is_warned_of_unless_it_is_refined(way):
+    truth, stack, options, condenser = thick_case(2014)
+    result = sr.retrieve_phase(stack[::way], **options, na_illumination=condenser, refine="never")
+    assert mass_share(result.data, truth) < 0.8
+    assert codes(result) in (["phase.steep_rim"], ["phase.too_thick"])
+
+
+@pytest.mark.parametrize(
+    "seed", [64, 4028, 4036], ids=["a steep rim", "a lens like a wide condenser", "a cell like a camera's offset"]
+)
+def test_full_propagation_finds_the_mass_and_the_condenser_where_the_linear_model_is_misled(seed):
+    truth, stack, options, condenser = thick_case(seed)
+    result = sr.retrieve_phase(stack, **options)
+    assert mass_share(result.data, truth) == pytest.approx(1, abs=0.1)
+    assert result.recipe["settings"]["na_illumination"] == pytest.approx(condenser, rel=0.15)
+    assert not codes(result)
+
+
+def test_a_refinement_that_stays_a_turn_too_low_is_warned_of():
+    truth, stack, options, _ = thick_case(1025)
+    result = sr.retrieve_phase(stack, **options, na_illumination=0)
+    assert mass_share(result.data, truth) < 0.8
+    assert codes(result) in (["phase.poor_fit"], ["phase.too_thick"])

@@ -15,6 +15,7 @@ from napari_sparse_recon.methods.refractive_index.transfer import slice_transfer
 from tests.contract import difference
 from tests.methods.phase.thick import WATER, WAVELENGTH, through_focus
 from tests.methods.refractive_index.scenes import SLICE, cells_in_depth, correlation, imaged, index_scene
+from tests.spoiling import fine_stack
 
 
 @cache
@@ -145,9 +146,22 @@ def test_a_stack_that_ends_before_or_within_the_cells_is_warned_of(planes):
     assert codes(sr.retrieve_index(scene(6).stack()[planes], **scene(6).options)) == ["index.cut_off"]
 
 
+@pytest.mark.parametrize("planes", [np.s_[:10], np.s_[-10:]], ids=["before", "after"])
+def test_a_stack_that_misses_a_cell_in_a_tight_frame_is_warned_of(planes):
+    index = np.pad(cells_in_depth(np.random.default_rng(1), 40, 0.25, 5, 1), [(0, 0), (8, 8), (8, 8)])
+    missed = imaged(index, 34, 0.35, 0.75, 1.0, 0.25, 0.4, points=96).part(planes, np.s_[8:-8], np.s_[8:-8])
+    assert not missed.truth.any()
+    assert codes(sr.retrieve_index(missed.stack(), **missed.options, max_iter=1, tol=0)) == ["index.cut_off"]
+
+
+def test_a_whole_cell_near_the_end_of_a_stack_is_not_warned_of():
+    near = fine_stack(np.random.default_rng(201))
+    assert not sr.retrieve_index(near.data, **near.options).warnings
+
+
 @pytest.mark.parametrize(
     ("size", "excess", "condenser", "code"),
-    [(56, 0.02, 0.1, "narrow_condenser"), (56, 0.07, 0.3, "too_dense"), (96, 0.06, 0.3, "too_strong")],
+    [(56, 0.02, 0.1, "narrow_condenser"), (56, 0.045, 0.3, "too_dense"), (96, 0.06, 0.3, "too_strong")],
 )
 def test_a_specimen_or_a_condenser_beyond_the_model_is_warned_of(size, excess, condenser, code):
     index = cells_in_depth(np.random.default_rng(0), size, 0.25, 8, 1, excess)

@@ -5,14 +5,17 @@ Bright field has so little contrast that a small stack may not show that. The op
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...core.messages import Remark
+from ...core.messages import Remark, note
+from ...core.method import Frame
 from ...measuring.fine_noise import robust_deviation
 from . import messages
+from .settings import PhaseSettings
 
 _FEWEST_PIXELS = 1000
 """Fewer pixels than this give no curve."""
@@ -71,8 +74,8 @@ _NOISE_GAIN = 2 * math.comb(2 * _ORDER, _ORDER) ** 2
 class OffsetEstimate:
     """Holds the offset to subtract, and what to tell the user about it."""
 
-    counts: float = 0.0
-    """This is 0 unless the offset is large and beyond doubt."""
+    counts: float | None = 0.0
+    """This is 0 unless the offset is large and beyond doubt, and None if the user has settled it."""
     warnings: tuple[Remark, ...] = ()
     undecided: "_OffsetNoiseCurve | None" = None
     """This is the photon transfer curve, if it leaves the offset so uncertain that the optics should be asked."""
@@ -85,6 +88,24 @@ class OffsetEstimate:
             return self
         counts = curve.offset_for(factor)
         return OffsetEstimate(counts, (messages.OFFSET_ESTIMATED(counts=counts),))
+
+
+def offset_of(frame: Frame, entered: float | None) -> OffsetEstimate:
+    """Return the estimate of a frame's offset, unless one was `entered` or there is a dark frame."""
+    return find_offset(frame.data) if entered is None and "dark_frame" not in frame.arrays else OffsetEstimate(None)
+
+
+def doubts_about_gamma(gamma: float | None, *, is_picture: bool) -> tuple[Remark, ...]:
+    """Return the warning about a picture whose gamma is not known."""
+    return (messages.GAMMA_UNKNOWN(),) if is_picture and gamma is None else ()
+
+
+def describe_camera(asked: PhaseSettings, settings: PhaseSettings) -> Iterator[str]:
+    """Yield the notes on the gamma and the offset."""
+    if settings.gamma not in (None, 1):
+        yield note("gamma of {gamma:g} undone", gamma=settings.gamma)
+    if asked.offset is None and settings.offset == 0:
+        yield "no camera offset subtracted"
 
 
 def find_offset(stack: np.ndarray) -> OffsetEstimate:

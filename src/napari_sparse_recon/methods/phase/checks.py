@@ -14,6 +14,7 @@ from .background import level
 from .fitting import best_fit, cost_of, median_step
 from .likelihood import StackEvidence
 from .optics import PhaseMicroscope
+from .preprocessing import ContrastPlanes
 from .problem import PhaseModel, StackSpectra
 from .strength import steepest_dome
 
@@ -88,10 +89,8 @@ def check_frame(
 ) -> Iterator[Remark]:
     """Yield the warnings about a frame and its `phase`. A fault that explains the later ones ends the list."""
     evidence, planes = spectra.evidence, spectra.planes
-    if planes.saturated > LIMITS.max_saturated_share:
-        yield messages.SATURATED(share=planes.saturated)
+    yield from check_exposure(planes)
     if planes.too_few:
-        yield messages.TOO_FEW_PLANES()
         return
     if not evidence.count:
         yield messages.NO_SPECIMEN()
@@ -120,7 +119,20 @@ def check_frame(
     else:
         yield from _check_height(spectra, model, phase, steep, refined)
     yield from _check_reach(planes.z, focus, model.microscope, listed=focus == 0 and spectra.settings.z is not None)
-    if model.microscope.source > LIMITS.max_coherence_ratio * model.microscope.pupil:
+    yield from check_condenser(model.microscope)
+
+
+def check_exposure(planes: ContrastPlanes) -> Iterator[Remark]:
+    """Warn of planes that are saturated, or nearly all dark."""
+    if planes.saturated > LIMITS.max_saturated_share:
+        yield messages.SATURATED(share=planes.saturated)
+    if planes.too_few:
+        yield messages.TOO_FEW_PLANES()
+
+
+def check_condenser(microscope: PhaseMicroscope) -> Iterator[Remark]:
+    """Warn of a condenser that is about as wide as the objective."""
+    if microscope.source > LIMITS.max_coherence_ratio * microscope.pupil:
         yield messages.CONDENSER_WIDE_OPEN()
 
 

@@ -147,7 +147,12 @@ def median_step(z: np.ndarray) -> float:
 
 def evenly_spread_planes(z: np.ndarray, most: int) -> np.ndarray:
     """Return the indices of at most this many planes, evenly from first to last."""
-    return np.argsort(z, kind="stable")[np.linspace(0, len(z) - 1, min(len(z), most)).round().astype(int)]
+    return evenly_spread(np.argsort(z, kind="stable"), most)
+
+
+def evenly_spread(values: np.ndarray, most: int) -> np.ndarray:
+    """Return at most this many of the `values`, evenly from first to last."""
+    return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]
 
 
 def _thinned(evidence: StackEvidence) -> StackEvidence:

@@ -5,7 +5,8 @@ A stack goes through the package in this order:
     camera, preprocessing   counts become contrast
     likelihood, fitting     the linear model proposes a focus and a condenser
     screening               a plane that the others contradict is left out
-    acquisition, drift      trials choose among them, and whether to register the planes
+    trial, acquisition      short refinements choose among them
+    drift                   the planes are registered if they then fit better
     strength                the planes that a strong specimen leaves linear are chosen
     linear, boundary        the data term, its weight and the boundary condition are built
     problem, solver         the linear problem is solved
@@ -29,9 +30,9 @@ from ...core.method import ArrayInput, Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import Presentation, rounded
 from ...numerics.diagonal_tv import steepness
 from . import messages
-from .acquisition import PhaseAcquisition, PhaseTrial, condenser_na, follow_focus, survey, with_drift
+from .acquisition import PhaseAcquisition, condenser_na, follow_focus, survey, with_drift
 from .background import BACKGROUND, relief_skewness
-from .camera import OffsetEstimate, find_offset
+from .camera import describe_camera, doubts_about_gamma, offset_of
 from .drift import registered
 from .fitting import OpticsFit
 from .handover import Handover, checksum_of
@@ -43,6 +44,7 @@ from .screening import spoilt_planes
 from .settings import PhaseSettings
 from .solver import PhaseSolver
 from .strength import linear_range
+from .trial import PhaseTrial
 
 _SMALLEST_SIDE = 8
 """A plane must have at least this many pixels each way."""
@@ -188,8 +190,7 @@ class PhaseRetrieval(Method[PhaseSettings, PhaseState]):
             notes.append("sign flipped to put the specimen above the background")
         elif asked.sign == "auto" and skewness < -BACKGROUND.clear_skewness:
             warnings += (messages.BELOW_BACKGROUND(),)
-        if settings.is_picture and settings.gamma is None:
-            warnings += (messages.GAMMA_UNKNOWN(),)
+        warnings += doubts_about_gamma(settings.gamma, is_picture=settings.is_picture)
         state = PhaseState(
             slope, distance, reach, acquisition.reference_focus, _signature(spectra), Handover(checksum, whole)
         )
@@ -231,11 +232,10 @@ class _Survey(NamedTuple):
 
 def _survey(frame: Frame, settings: PhaseSettings) -> _Survey:
     """Fit the optics, and fit them again if that reveals a spoilt plane or an offset."""
-    is_offset_open = settings.offset is None and "dark_frame" not in frame.arrays
-    offset = find_offset(frame.data) if is_offset_open else OffsetEstimate()
+    offset = offset_of(frame, settings.offset)
 
-    def fitted(data: np.ndarray, counts: float) -> _Survey:
-        known = settings.filled(offset=counts) if is_offset_open else settings
+    def fitted(data: np.ndarray, counts: float | None) -> _Survey:
+        known = settings.filled(offset=counts)
         spectra = whole = StackSpectra(normalise(replace(frame, data=data), known), known)
         acquisition = survey(spectra, known)
         unknown = {"fit_source": known.na_illumination is None, "fit_focus": known.focus is None}
@@ -253,10 +253,10 @@ def _survey(frame: Frame, settings: PhaseSettings) -> _Survey:
         if evidence.count and len(evidence.z) > 2 and not evidence.is_lens:
             proposed = offset.confirmed_by(*PhaseTrial(found.sound, fit).contrast_factor(fit))
         if proposed.counts:
-            without = fitted(frame.data, proposed.counts)
+            corrected = fitted(frame.data, proposed.counts)
             # A strong specimen can pass for an offset, so one that the noise does not show must win a trial too.
-            if offset.counts or without.acquisition.misfits.improves_on(found.acquisition.misfits):
-                found, offset = without, proposed
+            if offset.counts or corrected.acquisition.misfits.improves_on(found.acquisition.misfits):
+                found, offset = corrected, proposed
     warnings = (*offset.warnings, *found.acquisition.warnings)
     return found._replace(acquisition=replace(found.acquisition, warnings=warnings))
 
@@ -273,10 +273,7 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, 
         notes.append(
             note("condenser NA {na:.2g}", na=settings.na_illumination) if settings.na_illumination else "coherent light"
         )
-    notes += [
-        note("noise {percent:.2g}%", percent=100 * math.sqrt(model.powers.white)),
-        note("weight {weight:.2g}", weight=settings.weight),
-    ]
+    notes += describe_weight(model.powers.white, settings.weight)
     if math.isfinite(model.reach) and settings.refine == "never":
         notes.append(note("from the {count} planes nearest to the focus", count=model.is_near.sum()))
     if settings.method != "transfer-tv":
@@ -292,12 +289,9 @@ def _describe(asked: PhaseSettings, settings: PhaseSettings, model: PhaseModel, 
     return notes
 
 
-def describe_camera(asked: PhaseSettings, settings: PhaseSettings) -> Iterator[str]:
-    """Yield the notes on the gamma and the offset."""
-    if settings.gamma not in (None, 1):
-        yield note("gamma of {gamma:g} undone", gamma=settings.gamma)
-    if asked.offset is None and settings.offset == 0:
-        yield "no camera offset subtracted"
+def describe_weight(white: float, weight: float | None) -> list[str]:
+    """Return the notes on the camera's noise, whose variance is `white`, and on the weight."""
+    return [note("noise {percent:.2g}%", percent=100 * math.sqrt(white)), note("weight {weight:.2g}", weight=weight)]
 
 
 METHODS = (PhaseRetrieval(),)

@@ -95,6 +95,10 @@ class PhaseModel:
         """Return the spectrum of the Wiener estimate of the phase, from the data term's right-hand side."""
         return rhs * lookup(wiener_gain(self.term, self.powers))
 
+    def pilot_of(self, spectra: Array, lookup: RadialLookup) -> Array:
+        """Return the same from the planes' `spectra`."""
+        return self.pilot(lookup.combine(self.term.filters, spectra), lookup)
+
     def absorption(self, phase: Array, spectra: Array, lookup: RadialLookup) -> Array:
         """Return the spectrum of the absorption that goes with the spectrum `phase`."""
         filters = absorption_filters(self.transfer, self.powers)

@@ -10,8 +10,7 @@ from ...core.messages import Remark
 from ...numerics.binning import whole_blocks
 from ..phase import messages as phase_messages
 from ..phase.acquisition import condenser_na
-from ..phase.checks import LIMITS
-from ..phase.fitting import flattest_focus
+from ..phase.checks import check_condenser
 from ..phase.likelihood import StackEvidence
 from ..phase.optics import PhaseMicroscope
 from ..phase.preprocessing import ContrastPlanes
@@ -44,15 +43,14 @@ class VolumeWarningLimits:
     A lone cell at the frame's edge seems to move by over half of that."""
     max_gathered: float = 0.42
     """The specimen may focus this much contrast onto a plane, as a round cell of about 4 rad does."""
-    max_mean_index: float = 0.028
-    """The excess index, averaged by mass over the cells and their tails, may be so high. A true one of 0.05 gives that,
-    and beyond it the mass of a small cell is a quarter too high."""
-    max_share_at_ends: float = 0.4
-    """The first and the last slice may hold this share of the mass of the fullest."""
-    min_share_beyond_centre: float = 0.1
-    """At least this share of the stack lies on each side of the specimen's centre."""
-    max_detail_at_end: float = 1.3
-    """Or else the plane at that end has at most this many times the mean power of detail."""
+    max_core_index: float = 0.033
+    """The excess index of the cells' cores, Σn³/Σn², may be so high. A true one of 0.05 gives that, and beyond it the
+    mass of a small cell is over a fifth too high. A plain mean would fall as the false tails grow."""
+    max_share_at_ends: float = 0.35
+    """The two slices at each end may hold this share of the mass of the fullest. The outermost alone is too light."""
+    min_gain_within_nats: float = 0.07
+    """A specimen within the stack must be this much more likely, per coefficient, than one beyond either end.
+    Sound stacks gain 0.2 to 0.5, and 0.1 at sixty photons."""
 
 
 VOLUME_LIMITS = VolumeWarningLimits()
@@ -73,36 +71,32 @@ def check_optics(
     if not evidence.count:
         yield phase_messages.NO_SPECIMEN()
         return
-    if end := _end_at_specimen(evidence, microscope):
-        yield messages.CUT_OFF(end=end)
-        return
     better = None if is_fitted else _better_condenser(evidence, microscope, settings.z_step)
     drift = _drift_per_plane(spectra.planes.contrast)
     if likelihood.unexplained > VOLUME_LIMITS.max_unexplained_share and not better:
         yield messages.POOR_FIT(share=likelihood.unexplained)
+    elif _may_miss_specimen(evidence, better or microscope, settings.z_step):
+        yield messages.CUT_OFF(end="first or last")
     elif drift > VOLUME_LIMITS.max_lean * replace(microscope, source=microscope.pupil).blur_radius(settings.z_step):
         yield messages.LEANING(pixels=drift * (len(evidence.z) - 1))
     elif better:
         yield phase_messages.CONDENSER_DIFFERS(fitted=condenser_na(better, planes), entered=settings.na_illumination)
     elif (settings.na_illumination or 0) < VOLUME_LIMITS.min_condenser_na:
         yield messages.NARROW_CONDENSER(na=settings.na_illumination)
-    elif microscope.source > LIMITS.max_coherence_ratio * microscope.pupil:
-        yield phase_messages.CONDENSER_WIDE_OPEN()
+    else:
+        yield from check_condenser(microscope)
 
 
-def _end_at_specimen(evidence: StackEvidence, microscope: PhaseMicroscope) -> str | None:
-    """Return the end of the stack, if any, at which broad contrast vanishes and detail comes into focus.
+def _may_miss_specimen(evidence: StackEvidence, microscope: PhaseMicroscope, z_step: float) -> bool:
+    """Return whether a specimen beyond an end of the stack would explain the planes about as well as one within.
 
-    The volume is no judge of that, since contrast from one side of a specimen also fits a mirrored one.
+    The volume is no judge of that, since it has to put all contrast down to something inside.
     """
-    centre = (flattest_focus(evidence, microscope) - evidence.z.min()) / np.ptp(evidence.z)
-    shares = evidence.rings.radius / evidence.finest_detail
-    powers = np.diagonal(evidence.covariances, axis1=1, axis2=2)[(shares > 1 / 3) & (shares <= 1)]
-    detail = np.mean(powers / powers.mean(1, keepdims=True), 0)[0 if centre < 0.5 else -1]
-    is_cut = (
-        min(centre, 1 - centre) < VOLUME_LIMITS.min_share_beyond_centre and detail > VOLUME_LIMITS.max_detail_at_end
+    length = round(np.ptp(evidence.z) / z_step) + 1
+    before, within, after = (
+        VolumeLikelihood.where_informative(evidence, microscope, z_step, shift).cost for shift in (-length, 0, length)
     )
-    return ("first" if centre < 0.5 else "last") if is_cut else None
+    return min(before, after) < within + VOLUME_LIMITS.min_gain_within_nats
 
 
 def _drift_per_plane(contrast: np.ndarray) -> float:
@@ -123,15 +117,17 @@ def _better_condenser(evidence: StackEvidence, entered: PhaseMicroscope, z_step:
     """Return the fitted condenser, if it is far from the one that was `entered` and clearly more likely."""
     ratio = VOLUME_LIMITS.max_condenser_ratio
 
-    def cost(source: float) -> float:
+    def cost(source: float, shift: int = 0) -> float:
         microscope = replace(entered, source=min(source, entered.pupil))
-        return VolumeLikelihood.where_informative(evidence, microscope, z_step).cost
+        return VolumeLikelihood.where_informative(evidence, microscope, z_step, shift).cost
 
     own = cost(entered.source)
     if entered.source and min(cost(entered.source * ratio), cost(entered.source / ratio)) > own:
         return None
     fitted = fit_condenser(evidence, entered, z_step)
     is_near = entered.source / ratio < fitted.source < entered.source * ratio
+    # A specimen that an end of the stack cuts also looks like a wider condenser.
+    own = min(own, *(cost(entered.source, way * len(evidence.z) // 2) for way in (-1, 1)))
     return None if is_near or cost(fitted.source) > own - VOLUME_LIMITS.min_condenser_gain_nats else fitted
 
 
@@ -140,10 +136,13 @@ def check_volume(volume: np.ndarray, planes: ContrastPlanes, microscope: PhaseMi
     if (gathered := float(np.ptp(peak_contrasts(planes, microscope)))) > VOLUME_LIMITS.max_gathered:
         yield messages.TOO_STRONG(times=math.exp(gathered))
         return
-    sample = np.abs(volume[:, ::_BLOCK_PX, ::_BLOCK_PX])
-    if (index := float(np.vdot(sample, sample) / max(sample.sum(), 1e-30))) > VOLUME_LIMITS.max_mean_index:
+    sample = np.abs(volume[:, ::2, ::2])
+    if (
+        index := float(np.vdot(sample, sample**2) / max(np.vdot(sample, sample), 1e-30))
+    ) > VOLUME_LIMITS.max_core_index:
         yield messages.TOO_DENSE(index=index)
         return
     masses = sample.sum((1, 2), where=sample > VOLUME_REGULARIZATION.specimen_index)
-    if max(masses[0], masses[-1]) > VOLUME_LIMITS.max_share_at_ends * masses.max():
-        yield messages.CUT_OFF(end="first" if masses[0] > masses[-1] else "last")
+    first, last = masses[:2].max(), masses[-2:].max()
+    if max(first, last) > VOLUME_LIMITS.max_share_at_ends * masses.max():
+        yield messages.CUT_OFF(end="first" if first > last else "last")

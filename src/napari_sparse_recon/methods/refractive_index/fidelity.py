@@ -71,7 +71,7 @@ class VolumeFidelity(DataFidelity):
         """Begin at the iterate x, with this `cost` for each unit of it in each voxel."""
         self._cost, self._cost_spectrum, self._spectrum = cost, self.fourier.forward(cost), self.fourier.forward(x)
         self._back_project()
-        self.rhs_spectrum = self._pull
+        self.rhs_spectrum = self._data_rhs
 
     def inverse(self, added: Array) -> FourierInverse:
         """Invert HᵀWH plus the largest that is `added` on each ring, which makes that one matrix for the whole ring.
@@ -81,7 +81,7 @@ class VolumeFidelity(DataFidelity):
         largest = to_numpy(self._rings.maxima(added))
         largest = np.maximum(largest, 1e-4 * largest.max())  # nothing else may hold the mean
         self._excess = self._rings.spread(beside(largest, added)) - added
-        self.rhs_spectrum = affine(self._spectrum, self._excess, self._pull)
+        self.rhs_spectrum = affine(self._spectrum, self._excess, self._data_rhs)
         inverses = np.empty_like(self._normal)
         for ring, diagonal in enumerate(largest.T):
             checkpoint()
@@ -102,7 +102,7 @@ class VolumeFidelity(DataFidelity):
             self.data = self.completed(self._predicted(spectrum))
             self._back_project()
         self._spectrum[...] = spectrum
-        self.rhs_spectrum = affine(spectrum, self._excess, self._pull)
+        self.rhs_spectrum = affine(spectrum, self._excess, self._data_rhs)
 
     def value(self, x: Array) -> float:
         residual = self.residual(x)[None]
@@ -131,8 +131,9 @@ class VolumeFidelity(DataFidelity):
         return self.fourier.inverse(self._rings.multiply(self._transfer, spectrum))[0]
 
     def _back_project(self) -> None:
-        self._pull = self._rings.multiply(self._adjoint, self.fourier.forward(self.data[None]))
-        self._pull -= self._cost_spectrum
+        """Set the data's part of the right-hand side, HᵀWy − cost."""
+        self._data_rhs = self._rings.multiply(self._adjoint, self.fourier.forward(self.data[None]))
+        self._data_rhs -= self._cost_spectrum
 
 
 class _RingInverse(FourierInverse):

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...numerics.parallel import checkpoint
+from ..phase.fitting import evenly_spread
 from ..phase.likelihood import StackEvidence
 from ..phase.optics import PhaseMicroscope
 from .transfer import slice_transfer
@@ -53,8 +54,15 @@ class VolumeLikelihood:
     """Holds the most likely noise and specimen's power on some of the rings of a stack, given its optics."""
 
     def __init__(
-        self, evidence: StackEvidence, microscope: PhaseMicroscope, z_step: float, rings: np.ndarray, max_signal: float
+        self,
+        evidence: StackEvidence,
+        microscope: PhaseMicroscope,
+        z_step: float,
+        rings: np.ndarray,
+        max_signal: float,
+        shift: int = 0,
     ) -> None:
+        """Take the specimen to fill the depths of the stack, moved by `shift` slices."""
         checkpoint()
         self.radii, self._counts, self._white = (
             evidence.rings.radius[rings],
@@ -62,7 +70,7 @@ class VolumeLikelihood:
             evidence.white,
         )
         planes = np.round(evidence.z / z_step).astype(int)
-        transfer = slice_transfer(microscope, self.radii, planes, np.arange(planes[0], planes[-1] + 1), z_step)
+        transfer = slice_transfer(microscope, self.radii, planes, shift + np.arange(planes[0], planes[-1] + 1), z_step)
         centring = np.eye(len(planes)) - 1 / len(planes)
         self._covariances = centring @ evidence.covariances[rings] @ centring
         gains, self._patterns = np.linalg.eigh(transfer @ transfer.swapaxes(1, 2))
@@ -83,17 +91,17 @@ class VolumeLikelihood:
     @classmethod
     def of(cls, evidence: StackEvidence, microscope: PhaseMicroscope, z_step: float) -> "VolumeLikelihood":
         """Return the likelihood on rings that cover the whole spectrum."""
-        rings = _some(np.arange(len(evidence.rings.radius)), VOLUME_LIKELIHOOD.rings_for_noise)
+        rings = evenly_spread(np.arange(len(evidence.rings.radius)), VOLUME_LIKELIHOOD.rings_for_noise)
         return cls(evidence, microscope, z_step, rings, VOLUME_LIKELIHOOD.max_signal_over_noise)
 
     @classmethod
     def where_informative(
-        cls, evidence: StackEvidence, microscope: PhaseMicroscope, z_step: float
+        cls, evidence: StackEvidence, microscope: PhaseMicroscope, z_step: float, shift: int = 0
     ) -> "VolumeLikelihood":
         """Return the likelihood on a few of the rings that show the specimen."""
         shown = np.flatnonzero(np.repeat(evidence.informative, np.diff(evidence.rings.bands)))
-        rings = _some(shown, VOLUME_LIKELIHOOD.informative_rings)
-        return cls(evidence, microscope, z_step, rings, VOLUME_LIKELIHOOD.max_signal_in_trials)
+        rings = evenly_spread(shown, VOLUME_LIKELIHOOD.informative_rings)
+        return cls(evidence, microscope, z_step, rings, VOLUME_LIKELIHOOD.max_signal_in_trials, shift)
 
     @property
     def smooth_noise(self) -> np.ndarray:
@@ -144,8 +152,3 @@ def contradicted_planes(evidence: StackEvidence, microscope: PhaseMicroscope, z_
             break
         spoilt.append(kept.pop(int(ratios.argmax())))
     return sorted(spoilt)
-
-
-def _some(rings: np.ndarray, count: int) -> np.ndarray:
-    """Return at most so many of the `rings`, evenly from first to last."""
-    return rings[np.unique(np.linspace(0, len(rings) - 1, count).round().astype(int))]

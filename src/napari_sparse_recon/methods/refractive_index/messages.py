@@ -44,7 +44,7 @@ TOO_STRONG = Message(
 )
 TOO_DENSE = Message(
     "index.too_dense",
-    "The specimen's mean index is {index:up to .3f} above the medium's, which is too much for the model, so it has "
+    "The specimen's index is {index:up to .3f} above the medium's, which is too much for the model, so it has "
     "false tails and too much mass: raise the medium's index, or use Phase retrieval.",
     cause="A steep edge bends light too far for the contrast to stay in proportion to the index.",
     remedy="Raise the index of the medium, or use Phase retrieval for the mass.",
@@ -52,9 +52,9 @@ TOO_DENSE = Message(
 )
 CUT_OFF = Message(
     "index.cut_off",
-    "The specimen reaches the {end} plane, so its volume and mass are incomplete: record from a few µm below it to a "
-    "few above.",
-    cause="Its ends are found from planes beyond them.",
+    "The specimen reaches the {end} plane or lies beyond it, so the volume is incomplete or false: record from a few "
+    "µm below the specimen to a few above.",
+    cause="Its ends are found from planes beyond them, and the blur of one outside passes for one inside.",
     remedy="Record a longer stack.",
 )
 UNEVEN_STEPS = Message(

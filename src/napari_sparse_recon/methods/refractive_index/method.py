@@ -22,12 +22,11 @@ from ...core.messages import Remark, note
 from ...core.method import Frame, Layout, Method, Output, Plan, Step
 from ...core.settings import rounded
 from ...measuring.residual import check_alternation, check_residual
-from ..phase import messages as phase_messages
 from ..phase.acquisition import condenser_na
-from ..phase.camera import OffsetEstimate, find_offset
-from ..phase.checks import LIMITS
+from ..phase.camera import describe_camera, doubts_about_gamma, offset_of
+from ..phase.checks import LIMITS, check_exposure
 from ..phase.handover import Handover, checksum_of
-from ..phase.method import PhaseRetrieval, describe_camera
+from ..phase.method import PhaseRetrieval, describe_weight
 from ..phase.optics import PhaseMicroscope
 from ..phase.preprocessing import ContrastPlanes, normalise, without_gamma
 from ..phase.problem import StackSpectra
@@ -113,9 +112,8 @@ class IndexRetrieval(Method[IndexSettings, IndexState]):
 
     def prepare(self, frame: Frame, settings: IndexSettings) -> IndexPlan:
         asked, checksum, frame = settings, checksum_of(frame), without_gamma(frame, settings.gamma)
-        is_offset_open = settings.offset is None and "dark_frame" not in frame.arrays
-        offset = find_offset(frame.data) if is_offset_open else OffsetEstimate()
-        settings = settings.filled(offset=offset.counts) if is_offset_open else settings
+        offset = offset_of(frame, settings.offset)
+        settings = settings.filled(offset=offset.counts)
         whole, z_step = _contrast(frame, settings), settings.z_step
         spectra = _screened(whole, fitted := _with_condenser(whole, settings))
         settings = fitted if spectra is whole else _with_condenser(spectra, settings)
@@ -137,12 +135,10 @@ class IndexRetrieval(Method[IndexSettings, IndexState]):
             model = replace(model, optics=replace(optics, z_step=-z_step))
 
         doubts = list(check_optics(spectra, likelihood, settings, is_fitted=asked.na_illumination is None))
-        warnings = [*offset.warnings, *doubts]
-        if settings.is_picture and settings.gamma is None:
-            warnings.append(phase_messages.GAMMA_UNKNOWN())
+        warnings = (*offset.warnings, *doubts, *doubts_about_gamma(settings.gamma, is_picture=settings.is_picture))
         halo = dict.fromkeys("YX", math.ceil(DEFAULTS.halo_microns / settings.pixel_size))
         state = IndexState(model, not doubts, Handover(checksum, spectra.planes))
-        return Plan(settings, state, _describe(asked, settings, optics), halo=halo, warnings=tuple(warnings))
+        return Plan(settings, state, _describe(asked, settings, optics), halo=halo, warnings=warnings)
 
     def iterate(self, frame: Frame, plan: IndexPlan) -> Iterator[Step]:
         settings, model = plan.settings, plan.state.model
@@ -200,12 +196,9 @@ class _VolumeImages:
         return built
 
     def _warnings(self) -> Iterable[Remark]:
-        if self.planes.saturated > LIMITS.max_saturated_share:
-            return [phase_messages.SATURATED(share=self.planes.saturated)]
-        if self.planes.too_few:
-            return [phase_messages.TOO_FEW_PLANES()]
-        if not self.iterate.is_last_stage or not self.plan.state.has_sound_optics:
-            return []
+        found = list(check_exposure(self.planes))
+        if found or not self.iterate.is_last_stage or not self.plan.state.has_sound_optics:
+            return found
         found = list(check_volume(self._volume, self.planes, self.plan.state.model.optics.microscope))
         return found or self._check_fit()
 
@@ -249,10 +242,7 @@ def _describe(asked: IndexSettings, settings: IndexSettings, optics: VolumeOptic
     ]
     if asked.na_illumination is None:
         notes.append(note("condenser NA {na:.2g}", na=settings.na_illumination))
-    notes += [
-        note("noise {percent:.2g}%", percent=100 * optics.white**0.5),
-        note("weight {weight:.2g}", weight=settings.weight),
-    ]
+    notes += describe_weight(optics.white, settings.weight)
     if asked.sign == "auto" and settings.sign == "flip":
         notes.append("the planes run against the light")
     return (*notes, *describe_camera(asked.of_planes(), settings.of_planes()))

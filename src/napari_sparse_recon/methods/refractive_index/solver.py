@@ -37,11 +37,11 @@ class VolumeRegularization:
     """Sets the weights. The values are empirical unless they say otherwise."""
 
     weight_over_noise: float = 3
-    """The weight λ is this many times what noise alone pulls on a derivative. Higher flattens the medium more, and
-    loses more of the mass of faint cells."""
+    """The weight λ is this many times the gradient that noise alone gives a derivative. Higher flattens the medium
+    more, and loses more of the mass of faint cells."""
     mass_cost_over_noise: float = 0.15
-    """The cost μ is this many times what noise alone pulls on a voxel. Higher shortens the tails above and below a
-    cell, and erases faint structure."""
+    """The cost μ is this many times the gradient that noise alone gives a voxel. Higher shortens the tails above
+    and below a cell, and erases faint structure."""
     specimen_index: float = 0.005
     """At this excess index both are halved. Cytoplasm has about 0.03. Lower keeps fainter structure, and noise with
     it."""
@@ -111,8 +111,8 @@ class VolumeModel:
             VOLUME_REGULARIZATION.typical_slope_per_micron * settings.pixel_size ** _degree(settings) / self.index_unit
         )
 
-    def noise_pull(self, planes: int, derivatives: Derivatives | None = None) -> float:
-        """Return the deviation of the force that noise exerts on a voxel or, given `derivatives`, on one of those."""
+    def noise_gradient(self, planes: int, derivatives: Derivatives | None = None) -> float:
+        """Return the deviation of HᵀW·noise, the gradient for a voxel or, given `derivatives`, for one of those."""
         optics, step = self.optics, self.density / 128
         radii = step * (np.arange(64) + 0.5)
         transfer = slice_transfer(optics.microscope, radii, np.arange(planes), np.array([planes // 2]), optics.z_step)
@@ -123,7 +123,7 @@ class VolumeModel:
 
     def automatic_weight(self, planes: int, settings: IndexSettings) -> float:
         """Return the weight that keeps noise from roughening the medium."""
-        weight = VOLUME_REGULARIZATION.weight_over_noise * self.noise_pull(
+        weight = VOLUME_REGULARIZATION.weight_over_noise * self.noise_gradient(
             planes, settings.derivatives((self.depth_px, 1, 1))
         )
         return weight / self.typical_derivative(settings) if settings.method == "tikhonov" else weight
@@ -165,7 +165,7 @@ class VolumeSolver:
         self._planes = margins[0][0] + np.delete(np.arange(count), planes.left_out)
         self._measured = np.pad(np.ones(shape[1:], bool) if planes.field is None else planes.field, margins[1:])
         is_blank = not planes.contrast.any()  # it has no noise to hold down
-        self._mass_cost = 0 if is_blank else VOLUME_REGULARIZATION.mass_cost_over_noise * model.noise_pull(count)
+        self._mass_cost = 0 if is_blank else VOLUME_REGULARIZATION.mass_cost_over_noise * model.noise_gradient(count)
 
         data = np.pad(planes.contrast - planes.contrast.mean(0), [(0, 0), *margins[1:]], "edge")
         fine = resample(device.put(data), self._grid(1), periodic=True)
