@@ -60,7 +60,8 @@ class PhaseWarningLimits:
     min_rim_gain: float = 0.03
     """A refinement that raises the specimen by this share has found that rim."""
     max_refined_residual: float = 0.2
-    """So has one whose residual is at most this share of the contrast. A wrong minimum leaves a third or more."""
+    """A refinement has explained the planes if its residual is at most this share of the contrast. A wrong minimum or a
+    wrong pixel size leaves a quarter or more."""
     max_coherence_ratio: float = 0.88
     """The condenser's NA may be this share of the objective's. One as wide as the objective gives broad phase no
     contrast at all."""
@@ -99,9 +100,10 @@ def check_frame(
     # Strong or thick specimens spoil the fit of fine detail only. Wrong optics spoil it everywhere.
     used = evidence.of_planes(np.flatnonzero(model.is_near))
     unexplained = float(np.quantile(used.unexplained(model.powers), LIMITS.best_bands_quantile))
-    if factor := _unit_error(evidence, model.microscope, focus, unexplained) or _binning_error(
-        used, model.microscope, focus
-    ):
+    # The likelihood is the linear model's, so it cannot fault optics with which full propagation has explained it all.
+    is_explained = bool(refined and refined.explains_planes)
+    optics = (evidence, model.microscope, focus)
+    if not is_explained and (factor := _unit_error(*optics, unexplained) or _binning_error(*optics)):
         yield messages.WRONG_UNITS(
             z_times=_times(factor), pixel_times=_times(factor**-0.5), z_way=_way(factor), pixel_way=_way(1 / factor)
         )
@@ -112,7 +114,7 @@ def check_frame(
     steep = steepness(phase, spectra.basis.periodic)
     if np.quantile(steep[::2, ::2], LIMITS.steepest_quantile) > model.microscope.radians_per_pixel:
         yield messages.TOO_THICK() if evidence.is_lens else messages.TOO_STEEP()
-    elif unexplained > LIMITS.max_unexplained_share and not (refined and refined.explains_planes):
+    elif unexplained > LIMITS.max_unexplained_share and not is_explained:
         yield messages.POOR_FIT(share=unexplained)
     elif evidence.peaks.min() > LIMITS.max_steady_peak:
         yield messages.STRONG_RELIEF(times=1 + evidence.peaks.min())
