@@ -1,8 +1,8 @@
 """The dry mass that default phase retrieval finds of simulated cells of 2 to 15 rad, and when it warns.
 
-    python -m benchmarks.thick_cells [--cases 40] [--seed 100] [--list] [--data FOLDER]
+    python -m benchmarks.thick_cells [--cases 40] [--seed 5000] [--list] [--data FOLDER]
 
-The cells and microscopes are those of tests/methods/phase/thick.py. The defaults were chosen on seeds below 100.
+The cells and microscopes are those of tests/methods/phase/thick.py. The defaults were chosen on seeds below 5000.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def measured(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", type=int, default=40)
-    parser.add_argument("--seed", type=int, default=100, help="that of the first case")
+    parser.add_argument("--seed", type=int, default=5000, help="that of the first case")
     parser.add_argument("--list", action="store_true", help="print each case")
     parser.add_argument("--data", type=Path, help="the folder of public files")
     arguments = parser.parse_args()
