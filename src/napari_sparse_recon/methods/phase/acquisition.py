@@ -8,18 +8,14 @@ trial: a short refinement of one small part. The optics that are chosen minimise
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.messages import Remark
-from ...measuring.excerpt import busiest_window
-from ...numerics.diagonal_tv import steepness
-from ...numerics.transforms import Basis
 from . import messages
 from .drift import registered, suspected_drift
 from .fitting import (
@@ -27,18 +23,15 @@ from .fitting import (
     OpticsFit,
     best_fit,
     cost_of,
-    evenly_spread_planes,
     flattest_focus,
     median_step,
     plausible_foci,
 )
-from .likelihood import RingSample, StackEvidence
-from .linear import local_weights, tv_weight
-from .optics import PhaseMicroscope, RadialLookup
-from .problem import PhaseModel, StackSpectra
-from .propagation import AngularSpectrumModel
-from .refinement import ReducedStack, refine, specimen_of
+from .likelihood import StackEvidence
+from .optics import RADII, PhaseMicroscope
+from .problem import StackSpectra
 from .settings import PhaseSettings
+from .trial import TRIAL, PhaseTrial, TrialMisfits
 
 
 @dataclass(frozen=True)
@@ -60,11 +53,15 @@ class AcquisitionChoice:
     max_linear_lead: float = 2
     """Optics whose criterion is behind by more, before refinement, get none. Lower saves trials under an open
     condenser, and takes more strong specimens in coherent light for one."""
-    narrower_sources: tuple[float, ...] = (0.85, 0.72)
-    """A strong specimen makes the source look wider than it is, so it is also tried at these shares of its radius."""
+    source_shares: tuple[float, ...] = (0.1, 0.15, 0.22, 0.33, 0.5)
+    """A thick specimen can mislead the likelihood entirely, so sources of these shares of the pupil get a trial. The
+    misfit dips within about a third of the true one, so fewer may step over it."""
+    source_ratios: tuple[float, ...] = (1.22, 1.1)
+    """The best source is then changed by these factors, or by the first alone if the specimen is thin. More find it
+    more exactly, and each costs two trials."""
     max_coherent_share: float = 0.08
-    """A strong specimen is always refined if the condenser's NA is less than this share of the objective's. Higher
-    refines more stacks, with a model of partial coherence that is only approximate."""
+    """The light counts as coherent if the condenser's NA is less than this share of the objective's. Higher refines
+    more stacks of thin specimens, with a model of partial coherence that is only approximate."""
     lens_focus_error_steps: float = 0.5
     """The focus of a lens is known to this share of a z step. Higher keeps to a listed or earlier focus more often."""
     failed_misfit: float = 3
@@ -79,159 +76,18 @@ class AcquisitionChoice:
     ordinary_condenser_na: float = 0.3
     """The user is warned if this NA fits as well as coherent light does, but gives another phase. A wider one differs
     more, and is ruled out more easily."""
+    min_phase_change: float = 0.12
+    """The phase must change by this share under that NA. Where it changes less, coherent light gives a phase that is as
+    near the truth as the right condenser does."""
     min_detail_change: float = 0.2
-    """Two fits differ if detail changes by this share between them. Lower warns of errors that matter less."""
+    """An entered condenser is doubted only if the fitted one changes detail by this share. Lower warns of errors that
+    matter less."""
     max_absorbed_share: float = 0.6
     """The user is warned if more of the contrast than this is absorption. Lower warns of more specimens whose fitted
     focus is sound."""
 
 
 CHOICE = AcquisitionChoice()
-
-
-@dataclass(frozen=True)
-class PhaseTrialParameters:
-    """Sets the size of a trial refinement, and what it must gain. All values are empirical.
-
-    A larger or longer trial predicts the full refinement better, and delays the first result.
-    """
-
-    max_planes: int = 7
-    """A trial uses at most this many planes."""
-    window_px: int = 64
-    """It uses a square of this side on the reduced grid."""
-    iterations_per_round: int = 4
-    """It measures the misfit after this many iterations."""
-    max_rounds: int = 5
-    """It takes at most this many rounds."""
-    min_gain_per_round: float = 0.1
-    """A smaller change of the misfit counts as none, so a round that gains less is the last, and optics that fit
-    this well are not refined. Lower makes trials longer, and lets chance differences decide."""
-    min_refinement_gain: float = 1.0
-    """Refinement is worth its time if it lowers the misfit by this much, which leaves about a third of the residual.
-    Lower refines more stacks, for less benefit."""
-    min_share_removed: float = 0.75
-    """Where the misfit is small already, it is enough to remove this share of it, with the same trade-off."""
-    max_contrast_factor: float = 40
-    """A camera's offset may have lowered the contrast by up to this factor."""
-    contrast_step_factor: float = 1.4
-    """The factors that are tried first are so far apart. Larger is faster, and may step over the right one."""
-    contrast_corrections: int = 2
-    """For each factor that is tried, the linear estimate is corrected so often. Fewer overstate the factor."""
-    max_cycles_per_sample: float = 0.45
-    """The misfit is measured up to this frequency. Higher counts more detail, and more of the reduced grid's
-    aliasing."""
-
-
-TRIAL = PhaseTrialParameters()
-
-
-@dataclass(frozen=True)
-class TrialMisfits:
-    """Holds log(residual power / camera noise), averaged over the informative bands, before and after refinement."""
-
-    linear: float
-    refined: float
-
-    @property
-    def least(self) -> float:
-        return min(self.linear, self.refined)
-
-    @property
-    def favours_refinement(self) -> bool:
-        """Return whether refinement gains enough. Where little is left, it need only remove nearly all of that."""
-        return self.linear - self.refined > min(
-            TRIAL.min_refinement_gain, max(TRIAL.min_share_removed * self.linear, 3 * TRIAL.min_gain_per_round)
-        )
-
-
-class PhaseTrial:
-    """Refines the busiest small part of a stack for a few iterations, with any optics that are proposed."""
-
-    def __init__(self, spectra: StackSpectra) -> None:
-        self._reduced, self._planes = ReducedStack(spectra), evenly_spread_planes(spectra.planes.z, TRIAL.max_planes)
-        self._evidence, self._fine = spectra.evidence.of_planes(self._planes), spectra.lookup
-        images, density = self._reduced.images, self._reduced.lookup.density
-        activity = images.values[self._planes].var(0) * images.measured
-        self._window = busiest_window(activity, (TRIAL.window_px,) * 2, core=0.5)
-        self._images = images.part(self._planes, self._window)
-        self._basis = Basis(self._images.light.shape, periodic=False)
-        self._bands = RingSample(RadialLookup(self._basis, density), TRIAL.max_cycles_per_sample * min(density))
-        # The window's edges say little about either model.
-        self._taper = np.outer(*(np.minimum(2 * np.hanning(size + 2)[1:-1], 1) for size in self._basis.shape))
-        self._taper = (self._taper * self._images.measured).astype(np.float32)
-
-    def run(self, fit: OpticsFit, hopeless: float = math.inf) -> TrialMisfits:
-        """Return the misfits of these optics. They are not refined if the linear misfit is `hopeless`."""
-        lookup = self._reduced.lookup
-        spectra = self._reduced.spectra[self._planes]
-        model = PhaseModel.of(self._evidence, fit)
-        basis, part = lookup.basis, (slice(None), *self._window)
-        pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
-        linear = self._misfit(basis.inverse(model.residuals(pilot, spectra, lookup))[part])
-        if not TRIAL.min_gain_per_round < linear < hopeless:
-            return TrialMisfits(linear, linear)
-        specimen = specimen_of(basis.inverse(pilot), basis.inverse(model.absorption(pilot, spectra, lookup)))
-
-        slope = max(float(steepness(specimen[0], basis.periodic).mean()), 1e-9)
-        weight = tv_weight(model.term, model.powers, self._fine, slope * min(lookup.density), adaptive=True)
-        weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, basis.periodic)[self._window]
-        optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
-        iterates = refine(
-            optics, model.powers, weights, specimen[part], (TRIAL.iterations_per_round,) * TRIAL.max_rounds
-        )
-        misfits = [math.inf]
-        for refined, _, _ in islice(iterates, TRIAL.iterations_per_round - 1, None, TRIAL.iterations_per_round):
-            misfits.append(self._misfit(optics.residuals(refined)[(slice(None), *optics.frame)]))
-            if misfits[-1] > misfits[-2] - TRIAL.min_gain_per_round or misfits[-1] < TRIAL.min_gain_per_round:
-                break
-        return TrialMisfits(linear, min(misfits))
-
-    def contrast_factor(self, fit: OpticsFit) -> tuple[float, float]:
-        """Return the factor on the contrast with which full propagation fits best, and its gain in misfit over 1.
-
-        A camera's offset scales all contrast down alike. But the part that is quadratic in the phase should fall with
-        the square of the rest, so it shows the true scale of any specimen that is not weak.
-        """
-        from scipy import optimize  # slow to import
-
-        model, lookup, basis = PhaseModel.of(self._evidence, fit), self._reduced.lookup, self._basis
-        spectra, own = self._reduced.spectra[self._planes], RadialLookup(basis, lookup.density)
-        pilot = model.pilot(lookup.combine(model.term.filters, spectra), lookup)
-        linear = np.stack([lookup.basis.inverse(each) for each in (pilot, model.absorption(pilot, spectra, lookup))])
-        linear, contrast = linear[(slice(None), *self._window)], self._images.values - self._images.light
-        optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
-
-        def misfit(log_factor: float) -> float:
-            factor = np.float32(math.exp(log_factor))
-            specimen = factor * linear
-            # The linear estimate of a strong specimen is too low, which would pass for an offset, so it is corrected.
-            for _ in range(1 + TRIAL.contrast_corrections):
-                predicted = optics.residuals(optics.continued(specimen_of(*specimen)))
-                left = basis.forward((predicted[(slice(None), *optics.frame)] - (factor - 1) * contrast) * self._taper)
-                excess = model.pilot(own.combine(model.term.filters, left), own)
-                specimen[0] -= basis.inverse(excess)
-            # Whatever a weak specimen could add says nothing of the scale.
-            left = model.residuals(excess, left, own)
-            return float(np.mean(np.log(self._bands.band_powers(left - left.mean(0)) / factor**2 + 1e-30)))
-
-        # Far too large a factor scrambles the phase, and has minima of its own, so the search climbs from 1.
-        step, misfits = math.log(TRIAL.contrast_step_factor), [misfit(0)]
-        for index in range(1, math.ceil(math.log(TRIAL.max_contrast_factor) / step)):
-            misfits.append(misfit(index * step))
-            if misfits[-1] > min(misfits) + TRIAL.min_gain_per_round:
-                break
-        if not (nearest := step * int(np.argmin(misfits))):
-            return 1.0, 0.0
-        best = optimize.minimize_scalar(misfit, bounds=(nearest - step, nearest + step), options={"xatol": 0.05})
-        return math.exp(best.x), misfits[0] - best.fun
-
-    def _misfit(self, residuals: np.ndarray) -> float:
-        """Return the mean logarithm of the residuals' power over the noise's, without what all planes share."""
-        changing = (residuals - residuals.mean(0)) * self._taper
-        white = self._evidence.white * math.prod(self._images.density) * max(float(np.mean(self._taper**2)), 1e-6)
-        excess = np.maximum(self._bands.band_powers(self._basis.forward(changing)) / white, 1)
-        return float(np.average(np.log(excess), weights=np.sqrt(self._bands.band_counts)))
 
 
 @dataclass(frozen=True)
@@ -243,15 +99,15 @@ class PhaseAcquisition:
     """The linear model by itself puts the focus here. It is None if the focus is known, and so not to be followed."""
     misfits: TrialMisfits
     warnings: tuple[Remark, ...]
-    is_lens: bool = False
+    is_thick: bool = False
 
     @property
     def favours_refinement(self) -> bool:
-        """Return whether to refine. In coherent light that is exact, so it pays wherever the linear model fails."""
+        """Return whether to refine. Any gain will do for a thick specimen, or in coherent light, where it is exact."""
         is_coherent = self.fit.microscope.source < CHOICE.max_coherent_share * self.fit.microscope.pupil
         misfits = self.misfits
-        has_failed = misfits.linear > CHOICE.failed_misfit and misfits.least < misfits.linear - TRIAL.min_gain_per_round
-        return misfits.favours_refinement or (is_coherent and (has_failed or self.is_lens))
+        has_failed = self.is_thick or (is_coherent and misfits.linear > CHOICE.failed_misfit)
+        return misfits.favours_refinement or (has_failed and misfits.has_gained)
 
 
 class _TriedOptics(NamedTuple):
@@ -261,12 +117,16 @@ class _TriedOptics(NamedTuple):
 
 
 class _OpticsTrials:
-    """Compares optics by the one criterion. A condenser has its price unless it is the one that was `given`."""
+    """Compares optics by the one criterion. A condenser has its price unless it is the one that was `given`.
 
-    def __init__(self, spectra: StackSpectra, given: PhaseMicroscope) -> None:
+    The likelihood's `fit` gives a first estimate of the specimen's height.
+    """
+
+    def __init__(self, spectra: StackSpectra, given: PhaseMicroscope, fit: OpticsFit) -> None:
         self._evidence, self._given = spectra.evidence, given
         # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
-        self._trial = PhaseTrial(spectra) if len(spectra.planes.z) > 2 else None
+        self._trial = PhaseTrial(spectra, fit) if len(spectra.planes.z) > 2 else None
+        self.is_thick = bool(self._trial and self._trial.is_thick)
         self._done: dict[OpticsFit, TrialMisfits] = {}
 
     def best_of(self, fits: Sequence[OpticsFit]) -> _TriedOptics:
@@ -278,6 +138,19 @@ class _OpticsTrials:
             hopeless = best.criterion - best.misfits.least + best.misfits.linear + CHOICE.max_linear_lead - cost
             if cost < target and cost + (misfits := self._run(fit, hopeless)).least < target:
                 best = _TriedOptics(fit, misfits, cost + misfits.least)
+        return best
+
+    def with_best_source(self, best: _TriedOptics) -> _TriedOptics:
+        """Search about the source of the `best`, and first over all if it leaves a thick specimen unexplained."""
+
+        def best_among(sources: Iterable[float]) -> _TriedOptics:
+            fit, pupil = best.fit, best.fit.microscope.pupil
+            return self.best_of([fit, *(fit.with_source(source) for source in sources if 0 < source <= pupil)])
+
+        if self.is_thick and best.misfits.least > CHOICE.failed_misfit:
+            best = best_among(share * self._given.pupil for share in CHOICE.source_shares)
+        for ratio in CHOICE.source_ratios if self.is_thick else CHOICE.source_ratios[:1]:
+            best = best_among(best.fit.microscope.source * factor for factor in (1 / ratio, ratio))
         return best
 
     def _run(self, fit: OpticsFit, hopeless: float = math.inf) -> TrialMisfits:
@@ -308,27 +181,32 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
     candidates = [plain]
     if focus is None and not given.source and evidence.is_strong:  # which may mislead the linear model about the focus
         candidates.append(replace(plain, focus=flattest_focus(evidence, given)))
-    trials = _OpticsTrials(spectra, given)
+    trials = _OpticsTrials(spectra, given, fitted)
     entered = None if settings.na_illumination is None else trials.best_of(candidates)
     best = trials.best_of([*candidates, fitted])
-    if best.fit is fitted and best.misfits.favours_refinement and not entered:
-        sources = (replace(given, source=share * fitted.microscope.source) for share in CHOICE.narrower_sources)
-        best = trials.best_of([fitted, *(replace(fitted, microscope=source) for source in sources)])
+    is_promising = (
+        best.misfits.has_gained if trials.is_thick else best.fit is fitted and best.misfits.favours_refinement
+    )
+    if not entered and (is_promising or evidence.is_lens):
+        best = trials.with_best_source(best)
     fit, misfits, criterion = entered or best
 
     warnings, reference = [], None
     if settings.na_illumination is None:
-        is_confirmed = fit.microscope.source or misfits.linear - misfits.refined > TRIAL.min_gain_per_round
+        is_confirmed = fit.microscope.source or misfits.has_gained
         if not is_confirmed and _may_be_open(evidence, fit, settings):
             warnings.append(messages.CONDENSER_UNKNOWN(planes=len(evidence.z)))
-    elif criterion - best.criterion > CHOICE.max_entered_excess * misfits.least and _differ(evidence, fit, fitted):
+    elif (
+        criterion - best.criterion > CHOICE.max_entered_excess * misfits.least
+        and _detail_change(evidence, fit, fitted) > CHOICE.min_detail_change
+    ):
         found = condenser_na(fitted.microscope, settings)
         warnings.append(messages.CONDENSER_DIFFERS(fitted=found, entered=settings.na_illumination))
     if focus is None:
         reference = (plain if fit.microscope == plain.microscope else fitted).focus
         fit = _with_simplest_focus(evidence, fit, settings)
         warnings += _doubts_about_focus(evidence, fit)
-    return PhaseAcquisition(fit, reference, misfits, tuple(warnings), evidence.is_lens and len(evidence.z) > 2)
+    return PhaseAcquisition(fit, reference, misfits, tuple(warnings), trials.is_thick)
 
 
 def with_drift(
@@ -367,12 +245,12 @@ def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSe
     source = min(
         CHOICE.ordinary_condenser_na * settings.pixel_size / settings.wavelength, coherent.microscope.pupil / 2
     )
-    ordinary = replace(coherent, microscope=replace(coherent.microscope, source=source))
+    ordinary = coherent.with_source(source)
     excess = cost_of(evidence, ordinary.microscope, ordinary.focus) - coherent.cost
     return (
         excess < OPTICS_SEARCH.clear_nats
         and CHOICE.likelihood_weight * excess * evidence.count < CHOICE.condenser_price_in_all
-        and _differ(evidence, coherent, ordinary)
+        and _phase_change(evidence, coherent, ordinary) > CHOICE.min_phase_change
     )
 
 
@@ -405,9 +283,21 @@ def _rules_out(evidence: StackEvidence, fit: OpticsFit, focus: float, nats: floa
     return cost_of(evidence, fit.microscope, focus) > cost_of(evidence, fit.microscope, fit.focus) + nats
 
 
-def _differ(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> bool:
-    """Return whether detail would come out materially too weak or too strong, if the `other` fit were true."""
+def _band_errors(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> np.ndarray:
+    """Return the share by which each band would come out too weak or too strong, if the `other` fit were true."""
     rings = evidence.rings
     assumed, true = (fit.microscope.response(rings.radius, evidence.z - fit.focus).phase for fit in (used, other))
     gain = rings.band_means((assumed * true).sum(0)) / np.maximum(rings.band_means((assumed**2).sum(0)), 1e-12)
-    return bool(np.abs(gain - 1).clip(0, 1) @ evidence.shares > CHOICE.min_detail_change)
+    return np.abs(gain - 1).clip(0, 1)
+
+
+def _detail_change(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> float:
+    """Return the mean of those shares over the informative coefficients, most of which are fine detail."""
+    return float(_band_errors(evidence, used, other) @ evidence.shares)
+
+
+def _phase_change(evidence: StackEvidence, used: OpticsFit, other: OpticsFit) -> float:
+    """Return the root-mean-square error of the whole phase, as a share of it, if the `other` fit were true."""
+    radius, power = evidence.rings.radius, evidence.powers(used.microscope, used.focus).phase
+    variances = evidence.rings.band_means(np.interp(radius, RADII, power) * radius**2) * evidence.informative
+    return math.sqrt(np.average(_band_errors(evidence, used, other) ** 2, weights=variances))

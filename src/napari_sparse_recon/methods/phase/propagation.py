@@ -13,7 +13,7 @@ from ...numerics.arrays import Array, beside, map_beside, namespace, padded, por
 from ...numerics.jit import kernel
 from ...numerics.reductions import dot
 from ...numerics.transforms import Basis
-from .optics import PhaseMicroscope, RadialLookup
+from .optics import RADII, PhaseMicroscope, RadialLookup
 
 WIDEST_MARGIN = 48
 """The margin on each side is at most about this many pixels. A wider one holds the fringes of a larger defocus, and
@@ -48,8 +48,9 @@ class AngularSpectrumModel:
     """Predicts the intensities Iⱼ = |Pⱼu|² of the field u = √light·exp(a + iφ), where Pⱼ propagates to plane j.
 
     The specimen is ``stack([φ, a])``, and complex fields are pairs of real planes. With open edges the specimen goes on
-    into a margin where nothing is measured, so light can cross the frame. A wide source blurs each coherent image; a
-    linear term then makes the weak-object transfer exact.
+    into a margin where nothing is measured, so light can cross the frame. A wide source blurs each coherent image, and
+    softens the pupil's edge, since each of its points passes other frequencies. A linear term then makes the
+    weak-object transfer exact. That term must stay small, because it grows with a step of any height.
     """
 
     def __init__(self, images: MeasuredIntensities, defocus: np.ndarray, microscope: PhaseMicroscope) -> None:
@@ -64,17 +65,14 @@ class AngularSpectrumModel:
         )
 
         lag = beside(microscope.lag(lookup.radius).astype(np.float32), self._light)
-        passed = beside(lookup.radius <= microscope.pupil, self._light)
+        passed = beside(microscope.share_passed(lookup.radius).astype(np.float32), self._light)
         self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
         self.transfer = microscope.transfer(defocus)
         self._incoherence: list[list[Array]] = []
         if microscope.source:
-            blur, coherent = microscope.source_blur(defocus), replace(microscope, source=0).transfer(defocus)
-            tables = (
-                blur,
-                self.transfer.phase - blur * coherent.phase,
-                self.transfer.absorption - blur * coherent.absorption,
-            )
+            blur, angle = microscope.source_blur(defocus), np.outer(defocus, microscope.lag(RADII))
+            gain = 2 * blur * microscope.share_passed(RADII)
+            tables = (blur, self.transfer.phase - gain * np.sin(angle), self.transfer.absorption - gain * np.cos(angle))
             self._incoherence = [[lookup(table) for table in plane] for plane in zip(*tables, strict=True)]
 
     def padded(self, planes: Array, mode: Literal["edge", "constant"] = "edge") -> Array:
@@ -95,6 +93,14 @@ class AngularSpectrumModel:
     def residuals(self, specimen: Array) -> Array:
         """Return model less measurement in each plane, with zeros in the margin and wherever nothing was measured."""
         return namespace(specimen).stack([residual for _, residual in self._forward(specimen)[1]])
+
+    def residual_share(self, specimen: Array) -> float:
+        """Return the root-mean-square residual over the contrast, both without what all planes share."""
+        xp = namespace(specimen)
+        left, whole = (
+            each - xp.mean(each, axis=0) for each in (self.residuals(specimen), self._images * self._measured)
+        )
+        return math.sqrt(dot(left, left) / max(dot(whole, whole), 1e-30))
 
     def misfit(self, specimen: Array, weights: Array, dust: Array) -> tuple[float, Array]:
         """Return half the residuals' weighted sum of squares, and its gradient with respect to the specimen.

@@ -17,7 +17,7 @@ from ...numerics.diagonal_tv import diagonal_tv, steepness
 from ...numerics.reductions import dot, median, relative_change
 from ...numerics.transforms import resample
 from .background import absorbed_fraction, level
-from .checks import LIMITS, check_frame
+from .checks import LIMITS, RefinedFit, check_frame
 from .fitting import OpticsFit
 from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
@@ -59,9 +59,8 @@ class _PhaseEstimate:
     phase: Callable[[], Array]
     transmitted: Callable[[], Array]
     residuals: Callable[[], Array]
-    is_refined: bool = False
-    height_gain: Callable[[], float] = float
-    """Refinement has raised the specimen by this share."""
+    refined: Callable[[], RefinedFit] | None = None
+    """This is None for a linear estimate."""
 
 
 class PhaseSolver:
@@ -136,7 +135,7 @@ class PhaseSolver:
         weights = nearest_samples(weights, reduced.lookup.basis.shape)
         powers = self._spectra.model(OpticsFit(self._model.microscope, self._model.focus)).powers  # of all planes
         tol, most = self._settings.tol or 0, self._settings.max_iter or 0
-        for iteration, (specimen, value, last) in enumerate(refine(optics, powers, weights, first)):
+        for iteration, (specimen, value, _, last) in enumerate(refine(optics, powers, weights, first)):
             previous, (phase, logarithm) = phase, copy_of(specimen[frame])
             changes.append(relative_change(phase, previous))
             if last:
@@ -147,14 +146,13 @@ class PhaseSolver:
             may_end = stalled or (settled and (max(changes) <= tol or 2 * iteration > most))
             gain = cache(lambda: height_gain(to_numpy(phase), to_numpy(first[0])))
             if tol and may_end and gain() < -STRENGTH.max_loss_to_refinement:
-                yield replace(self._step(linear, 0.0), final=True)
+                yield replace(self._step(linear, 0.0), final=True, notes=("refinement lost height, and was undone",))
                 return
             estimate = _PhaseEstimate(
                 cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
                 lambda: corrected(transmitted, namespace(start).exp(2 * logarithm)),
                 lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
-                is_refined=True,
-                height_gain=gain,
+                lambda: RefinedFit(gain(), optics.residual_share(specimen)),
             )
             step = self._step(estimate, max(changes))
             yield replace(step, objective=lambda: value, may_stop=settled, final=stalled and bool(tol))
@@ -174,12 +172,8 @@ class PhaseSolver:
 
     def _step(self, estimate: _PhaseEstimate, change: float) -> Step:
         def warnings() -> Iterator[Remark]:
-            phase = to_numpy(estimate.phase())
-            found = list(
-                check_frame(
-                    self._spectra, self._wave_optics, phase, estimate.height_gain(), refined=estimate.is_refined
-                )
-            )
+            refined = estimate.refined() if estimate.refined else None
+            found = list(check_frame(self._spectra, self._wave_optics, to_numpy(estimate.phase()), refined))
             return iter(found) if found else self._check_residual(estimate)
 
         return Step(change, lambda: self._outputs(estimate), warnings=warnings)
@@ -189,7 +183,7 @@ class PhaseSolver:
         planes, noise = self._spectra.planes, np.float32(self._wave_optics.powers.white**0.5)
         yield from check_alternation(planes.contrast)
         if self._settings.method == "transfer-tv":
-            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | estimate.is_refined
+            residuals, used = to_numpy(estimate.residuals()), self._model.is_near | bool(estimate.refined)
             residuals -= np.tensordot(np.float32(used / used.sum()), residuals, 1)  # dust is in all planes
             residuals /= noise
             residuals[~used] = np.nan
