@@ -44,6 +44,20 @@ def refinement():
             print(f"  {name:44} {specimen.__name__:9} {figures}  {results[2].notes[0]}", flush=True)
 
 
+def aberration():
+    """The SNR of the default call on a stack in water under oil, which is not told the depth."""
+    optics = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
+    print("\n| Specimen | Depth (µm) | Fitted | Without aberration (dB) | Default | With the true depth |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for specimen in (sim.nucleus, sim.filaments):
+        for depth in (0, 3, -8):
+            truth, image = sim.record(specimen, (32, 160, 160), sim.widefield(1.4, 32, depth, 128), 1000, seed=21)
+            others = ({"sample_index": sim.OIL}, {}, {"effective_depth": depth})
+            results = [sr.deconvolve(image, **optics, **other) for other in others]
+            gains = " | ".join(f"{sim.regressed_snr(truth, result.data):.1f}" for result in results)
+            print(f"| {specimen.__name__} | {depth} | {results[1].recipe['settings']['effective_depth']:g} | {gains} |")
+
+
 def haze():
     print("RMS error against the layer in focus, over that layer's peak: as recorded, deconvolved, and without haze")
     for na in (0.75, 1.4):
@@ -73,6 +87,6 @@ def flicker():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sr.ReconstructionWarning)
-    for job in (refinement, haze, flicker):
+    for job in (refinement, aberration, haze, flicker):
         if job.__name__ in sys.argv or len(sys.argv) == 1:
             job()

@@ -109,6 +109,24 @@ def test_a_cone_narrower_than_the_objective_s_is_found():
     assert "steepest" not in nominal.notes[0] + steady().notes[0]
 
 
+@pytest.mark.parametrize("depth", [4, -4])
+def test_spherical_aberration_is_found_whichever_way_the_stack_runs(depth):
+    truth, image = sim.record(sim.nucleus, (20, 80, 80), sim.widefield(1.4, 20, depth), photons=2000)
+    fitted, matched = (sr.deconvolve(image, **OPTICS, sample_index=index) for index in (None, sim.OIL))
+    assert 0.4 < fitted.recipe["settings"]["effective_depth"] / depth < 1.3
+    assert "µm in index 1.333" in fitted.notes[0]
+    assert sim.regressed_snr(truth, fitted.data) > sim.regressed_snr(truth, matched.data) + 2
+
+
+@pytest.mark.parametrize("na", [1.4, 1.2])
+def test_a_cell_that_is_flat_on_one_side_is_not_taken_for_aberration(na):
+    def dome(rng, shape):
+        return sim.nucleus(rng, shape) * (np.arange(shape[0]) >= shape[0] // 2)[:, None, None]
+
+    image = sim.record(dome, (28, 128, 128), sim.widefield(na, 28), photons=2000)[1]
+    assert sr.deconvolve(image, max_iter=1, **OPTICS).recipe["settings"]["effective_depth"] == 0
+
+
 def test_a_right_cone_is_kept_in_a_field_that_is_smaller_than_the_specimen():
     image = sim.record(sim.nucleus, (20, 64, 64), sim.widefield(1.4, 20), photons=2000)[1]
     assert sr.deconvolve(image, max_iter=1, **OPTICS).recipe["settings"]["rim_transmission"] == 1

@@ -159,10 +159,10 @@ def _fit_psf(frame: Frame, image: np.ndarray, settings: DeconvolutionSettings, p
     elif is_open and cone and settings.fit_cone and settings.microscope == "widefield":
         fitted, misfit = cone.fit()
     settings = settings.filled(**fitted)
-    if fitted and fitted.get("rim_transmission") != 1:
+    if fitted and (fitted.get("rim_transmission") != 1 or fitted.get("effective_depth")):
         psf = _psf_for(frame, settings)
     if misfit is None:
-        misfit = cone.misfit(psf) if cone else PLANNING.assumed_misfit * (settings.psf_from == "optics")
+        misfit = cone.misfit(psf.values) if cone else PLANNING.assumed_misfit * (settings.psf_from == "optics")
     return _PsfFit(psf, settings, misfit, tuple(warnings))
 
 

@@ -211,7 +211,8 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
     )
     fit_cone: bool = setting(
         True,
-        "In a widefield stack, measure from the cone of out-of-focus light how much of the steepest rays is lost.",
+        "In a widefield stack, measure from the cone of out-of-focus light how much of the steepest rays is lost, and "
+        "the spherical aberration.",
         label="Fit the cone",
         when={**_OPTICS, "microscope": ("widefield",)},
     )
@@ -241,7 +242,8 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
     )
     effective_depth: PerChannel = setting(
         None,
-        "The depth that gives the image's spherical aberration, or one for each channel. refine_psf finds it.",
+        "The depth that gives the image's spherical aberration, or one for each channel. fit_cone or refine_psf "
+        "finds it.",
         unit="µm",
         when=_OPTICS,
     )

@@ -4,7 +4,7 @@ Its PSF is a double cone that carries light into every plane, and its OTF has a 
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -17,9 +17,10 @@ from ...numerics.binning import binned
 from ...numerics.fourier import Fourier, fast_length
 from ...numerics.holes import fill_holes
 from ...numerics.parallel import map_parallel
+from ...numerics.peaks import line_search
 from ...numerics.transforms import Basis
 from .camera import Camera, noise_variance
-from .psf import Psf, make_psf
+from .psf import Psf, make_psf, microscope_of
 from .settings import DeconvolutionSettings
 
 
@@ -70,6 +71,25 @@ class ConeFitting:
 
 
 @dataclass(frozen=True)
+class AberrationFitting:
+    """These decide when `ConeTrial` finds spherical aberration, and how finely. All are empirical."""
+
+    probe_waves: float = 0.14
+    """A PSF with this root mean square aberration is tried both ways up. More tells the two apart better, but fits
+    slight aberration worse."""
+    max_probe_depth_um: float = 100.0
+    """An objective that has less even at this depth is taken to have none."""
+    first_look_iterations: int = 20
+    """Most stacks are found to be symmetric after so many. More notice slighter aberration, and slow every call."""
+    max_misfit_ratio: float = 0.87
+    """One way up must leave at most this fraction of the other's misfit. Higher also fits the specimen's own shape."""
+    depth_factor: float = 1.4
+    """The depth is then sought in steps of this factor. Nearer to 1 takes more trials."""
+    max_steps: int = 6
+    """It ends within so many steps of the probe's."""
+
+
+@dataclass(frozen=True)
 class BackgroundEstimation:
     """These decide which columns of a stack are empty, and what level they show. All are empirical.
 
@@ -101,6 +121,7 @@ class BackgroundEstimation:
 
 BINNED_SOLVER = BinnedSolver()
 CONE_FITTING = ConeFitting()
+ABERRATION_FITTING = AberrationFitting()
 BACKGROUND = BackgroundEstimation()
 
 
@@ -240,9 +261,39 @@ class ConeTrial:
         self._size = max(CONE_FITTING.min_bin_px, min(part.shape[1:]) // CONE_FITTING.bins_across)
         self._light = binned(part, (1, self._size, self._size)) - np.float32(camera.black)
 
-    def misfit(self, psf: Psf) -> float:
+    def misfit(self, psf: np.ndarray, iterations: int = BINNED_SOLVER.iterations) -> float:
         """Return the fraction of the light that no scene explains through this PSF."""
-        return BinnedSolution.solve(self._light, self._size, psf.values, is_steady=False).misfit
+        return BinnedSolution.solve(self._light, self._size, psf, is_steady=False, iterations=iterations).misfit
+
+    def _psf(self, **fitted: float) -> np.ndarray:
+        return make_psf(self._settings.model_copy(update=fitted), self._shape, None, self._channel).values
+
+    def _aberrating_depth(self) -> float:
+        """Return the depth whose spherical aberration explains the stack best, or 0 if there is none.
+
+        Aberration alone makes the cone above a point unlike that below it. The depth's sign says which is which.
+        """
+        rules = ABERRATION_FITTING
+        deep = microscope_of(self._settings.model_copy(update={"effective_depth": 1.0}), self._channel)
+        probe = rules.probe_waves * deep.emission / deep.objective.aberration_per_micron()
+        if probe > rules.max_probe_depth_um:
+            return 0.0
+
+        def over_inverted(psf: np.ndarray, iterations: int) -> float:
+            upright, inverted = map_parallel(partial(self.misfit, iterations=iterations), (psf, psf[::-1]))
+            return (upright + 1e-20) / (inverted + 1e-20)
+
+        ratio = over_inverted(self._psf(effective_depth=probe), rules.first_look_iterations)
+        if min(ratio, 1 / ratio) > rules.max_misfit_ratio:
+            return 0.0
+        # Through too wide a cone, a specimen that is flat on one side looks aberrated too. Through a dimmed one not.
+        probe = probe if ratio < 1 else -probe
+        dimmed = self._psf(effective_depth=probe, **self._narrowed(1))
+        if over_inverted(dimmed, BINNED_SOLVER.iterations) > rules.max_misfit_ratio:
+            return 0.0
+        misfit = cache(lambda depth: self.misfit(self._psf(effective_depth=depth)))
+        depth = rounded(line_search(misfit, probe, rules.depth_factor, rules.max_steps))
+        return depth if misfit(depth) < misfit(0.0) else 0.0
 
     def _narrowed(self, steps: float) -> dict[str, float]:
         """Return the settings of a cone that is narrower by so many steps."""
@@ -259,24 +310,27 @@ class ConeTrial:
         """Return the settings of the cone that explains the stack best, and about its misfit.
 
         The steepest rays that an objective's NA stands for are largely lost in the specimen and at the coverslip.
-        Through a cone that is too wide, the light above and below the specimen can only come from false layers there.
+        Through a cone that is too wide, or that lacks the specimen's aberration, the light above and below the specimen
+        can only come from false layers there. The aberration is fitted first, unless the settings give it.
         """
+        is_wide = min(self._light.shape[1:]) >= CONE_FITTING.min_bins_across
+        is_open = not (self._settings.sample_index or self._settings.depth)
+        aberration = {"effective_depth": self._aberrating_depth() if is_wide else 0.0} if is_open else {}
 
         @cache
         def misfit(steps: int) -> float:
-            narrowed = self._settings.model_copy(update=self._narrowed(steps))
-            return self.misfit(make_psf(narrowed, self._shape, None, self._channel))
+            return self.misfit(self._psf(**aberration, **self._narrowed(steps)))
 
         def gain(step: int) -> float:
             """Return a number that is positive if this step is worth taking."""
             return CONE_FITTING.max_misfit_ratio - misfit(step + 1) / (misfit(step) + 1e-20)
 
-        if min(self._light.shape[1:]) >= CONE_FITTING.min_bins_across:
+        if is_wide:
             map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
             if last := next((step for step in range(CONE_FITTING.max_steps + 1) if gain(step) <= 0), None):
                 steps = last - 0.5 + gain(last - 1) / (gain(last - 1) - gain(last))
-                return self._narrowed(CONE_FITTING.best_over_clear_steps * steps), misfit(last)
-        return self._narrowed(0), misfit(0)
+                return aberration | self._narrowed(CONE_FITTING.best_over_clear_steps * steps), misfit(last)
+        return aberration | self._narrowed(0), misfit(0)
 
 
 def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
