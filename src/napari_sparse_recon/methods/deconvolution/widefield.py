@@ -3,6 +3,7 @@
 Its PSF is a double cone that carries light into every plane, and its OTF has a missing cone around the axis.
 """
 
+import operator
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Self
@@ -313,24 +314,26 @@ class ConeTrial:
         Through a cone that is too wide, or that lacks the specimen's aberration, the light above and below the specimen
         can only come from false layers there. The aberration is fitted first, unless the settings give it.
         """
-        is_wide = min(self._light.shape[1:]) >= CONE_FITTING.min_bins_across
         is_open = not (self._settings.sample_index or self._settings.depth)
-        aberration = {"effective_depth": self._aberrating_depth() if is_wide else 0.0} if is_open else {}
 
-        @cache
-        def misfit(steps: int) -> float:
-            return self.misfit(self._psf(**aberration, **self._narrowed(steps)))
+        def cone(depth: float, steps: float) -> dict[str, float]:
+            return self._narrowed(steps) | ({"effective_depth": depth} if is_open else {})
+
+        misfit = cache(lambda depth, steps: self.misfit(self._psf(**cone(depth, steps))))
+        if min(self._light.shape[1:]) < CONE_FITTING.min_bins_across:
+            return cone(0.0, 0), misfit(0.0, 0)
+        # Each trial is too small to keep two cores busy, so those that most stacks need are made together.
+        trials = [self._aberrating_depth if is_open else lambda: 0.0, *(partial(misfit, 0.0, n) for n in range(3))]
+        depth = map_parallel(operator.call, trials)[0]
 
         def gain(step: int) -> float:
             """Return a number that is positive if this step is worth taking."""
-            return CONE_FITTING.max_misfit_ratio - misfit(step + 1) / (misfit(step) + 1e-20)
+            return CONE_FITTING.max_misfit_ratio - misfit(depth, step + 1) / (misfit(depth, step) + 1e-20)
 
-        if is_wide:
-            map_parallel(misfit, (0, 1))  # two at once, because each is too small to keep two cores busy
-            if last := next((step for step in range(CONE_FITTING.max_steps + 1) if gain(step) <= 0), None):
-                steps = last - 0.5 + gain(last - 1) / (gain(last - 1) - gain(last))
-                return aberration | self._narrowed(CONE_FITTING.best_over_clear_steps * steps), misfit(last)
-        return aberration | self._narrowed(0), misfit(0)
+        if last := next((step for step in range(CONE_FITTING.max_steps + 1) if gain(step) <= 0), None):
+            steps = last - 0.5 + gain(last - 1) / (gain(last - 1) - gain(last))
+            return cone(depth, CONE_FITTING.best_over_clear_steps * steps), misfit(depth, last)
+        return cone(depth, 0), misfit(depth, 0)
 
 
 def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
