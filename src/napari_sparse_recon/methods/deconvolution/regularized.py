@@ -63,7 +63,7 @@ class AdmmSchedule:
 
     tol: float = 1.5e-3
     """It stops at this relative change in an iteration."""
-    tol_after_opening: float = 2.5e-3
+    tol_after_opening: float = 3e-3
     """This takes its place for split hdtv, whose opening has done the sharpening. Lower smooths dim parts further."""
     slow_tol: float = 3e-4
     """This takes the place of both with saturation, where the iterates go on improving by small steps."""

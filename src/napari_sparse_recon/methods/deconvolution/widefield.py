@@ -3,7 +3,7 @@
 Its PSF is a double cone that carries light into every plane, and its OTF has a missing cone around the axis.
 """
 
-import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Self
@@ -323,8 +323,9 @@ class ConeTrial:
         if min(self._light.shape[1:]) < CONE_FITTING.min_bins_across:
             return cone(0.0, 0), misfit(0.0, 0)
         # Each trial is too small to keep two cores busy, so those that most stacks need are made together.
-        trials = [self._aberrating_depth if is_open else lambda: 0.0, *(partial(misfit, 0.0, n) for n in range(3))]
-        depth = map_parallel(operator.call, trials)[0]
+        trials: list[Callable[[], float]] = [self._aberrating_depth if is_open else lambda: 0.0]
+        trials += [partial(misfit, 0.0, steps) for steps in range(3)]
+        depth = map_parallel(lambda trial: trial(), trials)[0]
 
         def gain(step: int) -> float:
             """Return a number that is positive if this step is worth taking."""
