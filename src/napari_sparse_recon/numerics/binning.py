@@ -9,7 +9,7 @@ from scipy import ndimage
 from .arrays import Array, along, fill, namespace, portable, take
 from .jit import lean_kernel
 from .parallel import Scratch, in_parallel
-from .smoothing import gaussian_taps
+from .smoothing import gaussian_taps, smooth
 
 _WIDEST_GAUSSIAN = 3.0
 
@@ -106,6 +106,8 @@ def smoothed(image: Array, sigmas: Sequence[float]) -> Array:
 
 @smoothed.on_cpu
 def _(image: Array, sigmas: Sequence[float]) -> Array:
+    if image.ndim == 2 and image.dtype == np.float32 and 0 < max(sigmas) <= _WIDEST_GAUSSIAN:
+        return smooth(image, (sigmas[0], sigmas[1]))
     for axis, sigma in enumerate(sigmas):
         if sigma > 0:
             out = np.empty_like(image)
