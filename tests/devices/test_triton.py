@@ -105,9 +105,10 @@ def test_richardson_lucy(both_ways, device_name):
     np.testing.assert_allclose(fused_changes, plain_changes, rtol=1e-3)
 
 
-def test_a_gpu_on_which_triton_fails_takes_the_plain_bodies(device, monkeypatch):
+@pytest.mark.parametrize("error", [RuntimeError("Failed to find C compiler"), None], ids=["loudly", "in silence"])
+def test_a_gpu_on_which_triton_fails_takes_the_plain_bodies(device, monkeypatch, error):
     assert triton_support._works_on.__wrapped__(device.address) == (device.kind != "apple")
-    monkeypatch.setattr(triton_admm, "launch", mock.Mock(side_effect=RuntimeError("Failed to find C compiler")))
+    monkeypatch.setattr(triton_admm, "launch", mock.Mock(side_effect=error))
     assert not triton_support._works_on.__wrapped__(device.address)
 
 

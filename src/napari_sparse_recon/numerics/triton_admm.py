@@ -13,7 +13,7 @@ import triton.language as tl
 
 from .arrays import Array, beside
 from .derivatives import Derivatives, directional
-from .shrinkage import LARGEST_HALF, Rule
+from .shrinkage import LARGEST_HALF, Rule, Shrinkage
 from .triton_launch import gpu_kernel, launch, own_pixels, read, write
 
 _BLOCK = tl.constexpr(256)
@@ -92,9 +92,14 @@ class TritonShrinkage:
 
 
 def try_out(device: Any) -> None:
-    """Raise whatever keeps Triton from working here, such as a missing C compiler or a GPU that is too old."""
-    x = torch.ones((1, 4, 4), device=device)
-    TritonShrinkage(x, directional(1, (1, 1)), x[0], multipliers=True)(x, x.clone(), Rule(1, 1, 0, 1, 1))
+    """Raise whatever keeps Triton from working here: a missing C compiler, an old GPU, or a result that is wrong."""
+    x, found = torch.arange(120.0, device=device).sin().reshape(1, 4, 5, 6), []
+    for kind in (TritonShrinkage, Shrinkage):
+        step, out = kind(x, directional(2, (1, 1, 1)), 1 + x[0] / 2, multipliers=True), torch.zeros_like(x)
+        for _ in range(2):
+            step(x, out, Rule(0.5, 0.5, 0, 1.5, 1))
+        found.append(out)
+    torch.testing.assert_close(*found, rtol=0, atol=0.02)
 
 
 @triton.jit(do_not_specialize=["depth", "height", "width"])
