@@ -81,9 +81,9 @@ class Fourier:
 def _forward(image: Array, fourier: Fourier, spare: Array | None) -> Array:
     # With a leading axis, PyTorch gives all the others to one plan of cuFFT, and does not transpose between them.
     xp, axes = namespace(image), tuple(range(1, image.ndim))
-    return (xp.fft.fftn(join_parts(image)[None], axes=axes) if fourier.is_complex else xp.fft.rfftn(image, axes=axes))[
-        0
-    ]
+    if fourier.is_complex:
+        return xp.fft.fftn(join_parts(image)[None], axes=axes)[0]
+    return xp.fft.rfftn(image, axes=axes)[0]
 
 
 @_forward.on_cpu

@@ -14,7 +14,7 @@ import triton.language as tl
 from .arrays import Array, beside
 from .derivatives import Derivatives, directional
 from .shrinkage import LARGEST_HALF, Rule, Shrinkage
-from .triton_launch import gpu_kernel, launch, own_pixels, read, write
+from .triton_launch import gpu_kernel, launch, launch_pointwise, own_pixels, read, write
 
 _BLOCK = tl.constexpr(256)
 """The shrinkage holds dozens of values for each pixel, so its programs take few."""
@@ -100,6 +100,9 @@ def try_out(device: Any) -> None:
             step(x, out, Rule(0.5, 0.5, 0, 1.5, 1))
         found.append(out)
     torch.testing.assert_close(*found, rtol=0, atol=0.02)
+    state, out, level = torch.zeros_like(x), torch.zeros_like(x), x.new_full((), 0.5)
+    launch_pointwise(project, (state, out), (x, level), 1.0, 1.0)
+    torch.testing.assert_close(out, abs(x - level) + level)
 
 
 @triton.jit(do_not_specialize=["depth", "height", "width"])

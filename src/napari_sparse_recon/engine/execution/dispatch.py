@@ -27,10 +27,10 @@ from .solve import Observer, PlannedJob, solve
 Solved = tuple[dict[str, np.ndarray], Outcome]
 
 VARIABLE = "SPARSE_RECON_DEVICE"
-_LEAST_FOR_A_GPU = 2**22
+_LEAST_FOR_A_GPU = 2**24
 """This counts the values in a frame.
 
-The CPU solves a smaller one in about the few seconds that starting PyTorch takes.
+Sixteen cores solve a smaller one in several seconds, and starting PyTorch takes a few.
 """
 _GPU_OVER_CPU_MEMORY = 2.0
 """The temporaries of plain array code take up to half as much again, and the transforms need room to work."""
