@@ -47,7 +47,7 @@ def test_a_message_can_be_written_and_merged_and_names_only_real_settings(messag
     names = {name for _, name, _, _ in Formatter().parse(message.template) if name}
     if settings := {name[1:] for name in names if name.startswith("@")}:
         method = all_methods()[FUNCTIONS[message.code.partition(".")[0]]]
-        assert settings <= {*method.settings.model_fields, *(spec.name for spec in method.array_inputs)}
+        assert settings <= {"axes", *method.settings.model_fields, *(spec.name for spec in method.array_inputs)}
     low, high = (message(**dict.fromkeys({*names, "share", "gap"}, value)) for value in (1, 2))
     assert low.merged_with(high) == high.merged_with(low)
     assert bool(message.cause) == bool(message.remedy) == message.template.endswith((".", ". {advice}"))
