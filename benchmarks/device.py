@@ -100,8 +100,7 @@ def other_calls(side):
     optics = OPTICS | {"microscope": "confocal"}
     yield "Deconvolution of a confocal stack", sr.deconvolve, mirrored(spots, side // 2, side // 2), optics
     stack, optics = defocused_cell().image.data[1:6], {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}
-    yield "Phase", sr.retrieve_phase, mirrored(stack, side, side), optics
-    yield "Phase, refined", sr.retrieve_phase, mirrored(stack, side, side), optics | {"refine": "always"}
+    yield "Phase, which is refined", sr.retrieve_phase, mirrored(stack, side, side), optics
     scene = index_scene(3, size=64, points=16)
     light = rng.poisson(5000 * mirrored(scene.light, side // 2, side // 2)).astype(np.float32)
     yield "Refractive index", sr.retrieve_index, light, scene.options

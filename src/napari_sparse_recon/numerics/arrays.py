@@ -13,7 +13,7 @@ from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
-from .parallel import checkpoint, map_parallel
+from .parallel import checkpoint, in_parallel, map_parallel
 from .triton_support import can_be_fused
 
 Array: TypeAlias = Any
@@ -169,6 +169,9 @@ def fill(array: Array, value: Array) -> Array:
 
 @fill.on_cpu
 def _(array: Array, value: Array) -> Array:
+    if np.isscalar(value) and array.flags.c_contiguous and array.size > 4 * _BLOCK:
+        in_parallel(lambda start, stop: array.reshape(-1)[start:stop].fill(value), array.size)
+        return array
     return pointwise(lambda _, own: own)(array, value, out=array)
 
 

@@ -27,10 +27,10 @@ from .solve import Observer, PlannedJob, solve
 Solved = tuple[dict[str, np.ndarray], Outcome]
 
 VARIABLE = "SPARSE_RECON_DEVICE"
-_LEAST_FOR_A_GPU = 2**24
+_LEAST_FOR_A_GPU = 2**22
 """This counts the values in a frame.
 
-Sixteen cores solve a smaller one in several seconds, and starting PyTorch takes a few.
+In a new process, which has to start PyTorch, an H100 and sixteen cores take the same time for so many.
 """
 _GPU_OVER_CPU_MEMORY = 2.0
 """The temporaries of plain array code take up to half as much again, and the transforms need room to work."""
