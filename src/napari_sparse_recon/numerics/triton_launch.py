@@ -23,10 +23,10 @@ def gpu_kernel(function: Function) -> Function:
     return cast(Function, triton.jit(function))
 
 
-def launch(kernel: Any, programs: int, like: Array, *arguments: Any, **options: Any) -> None:
+def launch(kernel: Any, programs: int, like: Array, *arguments: Any) -> None:
     """Start so many programs of a kernel on the device of an array."""
     with _compiling, torch.cuda.device_of(like):
-        kernel[(programs,)](*arguments, **options)
+        kernel[(programs,)](*arguments)
 
 
 def programs_for(image: Array) -> int:
