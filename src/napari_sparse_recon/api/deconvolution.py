@@ -47,6 +47,8 @@ def deconvolve(
     rim_transmission: float | Sequence[float] | None = None,
     effective_na: float | Sequence[float] | None = None,
     effective_depth: float | Sequence[float] | None = None,
+    coma_x: float | Sequence[float] | None = None,
+    coma_y: float | Sequence[float] | None = None,
     psf_stretch: float | Sequence[float] | None = None,
     psf_stretch_z: float | Sequence[float] | None = None,
     shift_x: float | Sequence[float] | None = None,
@@ -128,15 +130,16 @@ def deconvolve(
     clean_psf
         Remove the background of `psf` and centre it. Otherwise its origin is at ``shape // 2``.
     fit_cone
-        In a widefield stack, measure from the cone of out-of-focus light how much of the steepest rays is lost.
+        In a widefield stack, measure from the cone of out-of-focus light how much of the steepest rays is lost, and
+        the spherical aberration and coma.
     refine_psf
         Fit the PSF's NA or width to the image, and in a stack its spherical aberration. The notes give the result.
     share_psf
         When the result's recipe is run as a batch, fit the PSF to the first file alone, and use it for all.
-    rim_transmission, effective_na, effective_depth, psf_stretch, psf_stretch_z
-        What those two fits find: the share of the steepest rays that gets through, the NA and the depth in µm for the
-        optics, or factors on the width and the height of another PSF. If any is given, nothing is fitted. They may be
-        listed by channel.
+    rim_transmission, effective_na, effective_depth, coma_x, coma_y, psf_stretch, psf_stretch_z
+        What those two fits find: the share of the steepest rays that gets through, the NA, the depth in µm and the coma
+        in waves for the optics, or factors on the width and the height of another PSF. If any is given, nothing is
+        fitted. They may be listed by channel.
     shift_x, shift_y, shift_z, relative_magnification
         Chromatic aberration, listed by channel: how far each shows a point from where it should, in µm or else in
         voxels, and how many times too large it shows the field. The result is corrected for them.

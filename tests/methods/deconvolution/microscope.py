@@ -25,7 +25,7 @@ def intensities(na, z, *, depth=0, wavelength=WAVELENGTH, pixel=PIXEL, radius=48
     return np.array([np.abs(wave[window]) ** 2 for wave in waves]) / pupil.mean()
 
 
-def dipoles(na, z, *, depth=0, wavelength=WAVELENGTH, pixel=PIXEL, radius=48, size=256, vortex=False):
+def dipoles(na, z, *, depth=0, wavelength=WAVELENGTH, pixel=PIXEL, radius=48, size=256, vortex=False, coma=(0, 0)):
     """The same for three dipoles at right angles, from the field of each ray as its polarisation turns."""
     f = fft.fftfreq(size, pixel).astype(np.float32)
     s, azimuth = wavelength * np.hypot(f[:, None], f), np.arctan2(f[:, None], f)
@@ -39,8 +39,11 @@ def dipoles(na, z, *, depth=0, wavelength=WAVELENGTH, pixel=PIXEL, radius=48, si
         [within * inner * cos**2 + across * sin**2, (within * inner - across) * cos * sin, within * s / medium * cos]
     )
     fields = from_x * np.sqrt(inside / outer)
+    from_y = np.array([from_x[1], within * inner * sin**2 + across * cos**2, within * s / medium * sin])
+    if any(coma):  # Zernike's, in waves along y and x
+        waves = np.sqrt(8) * (3 * (s / limit) ** 3 - 2 * s / limit) * (coma[0] * sin + coma[1] * cos)
+        fields = np.concatenate([from_x, from_y]) * np.sqrt(inside / outer) * np.exp(2j * np.pi * waves, dtype="c8")
     if vortex:  # circular polarisation that turns with it
-        from_y = np.array([from_x[1], within * inner * sin**2 + across * cos**2, within * s / medium * sin])
         fields = (from_x + 1j * from_y) * np.sqrt(inside / outer) * np.exp(1j * azimuth)
     window, planes = np.ix_(*[np.arange(-radius, radius + 1)] * 2), []
     for shift in z:
@@ -48,7 +51,7 @@ def dipoles(na, z, *, depth=0, wavelength=WAVELENGTH, pixel=PIXEL, radius=48, si
             2 * np.pi / wavelength * (depth * medium * inner - np.float32(depth * OIL / medium + shift) * OIL * outer)
         )
         light = (np.abs(fft.ifft2(fields * (np.cos(path) + 1j * np.sin(path)))) ** 2).sum(0)[window]
-        planes.append((light + light.T) / 2)  # the other polarisation gives the transpose
+        planes.append(light if any(coma) else (light + light.T) / 2)  # the other polarisation gives the transpose
     return np.array(planes) / (np.abs(fields) ** 2).sum(0).mean()
 
 

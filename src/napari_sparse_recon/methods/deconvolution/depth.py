@@ -80,6 +80,10 @@ class DepthDependence:
         signed = math.copysign(max(depth, _AT_COVERSLIP), self.descent)
         return replace(self.microscope, objective=replace(self.microscope.objective, depth=signed))
 
+    @property
+    def middle(self) -> FluorescenceMicroscope:
+        return self.at(float(self.depths(np.array([0, self.planes - 1])).mean()))
+
     def layers(self, planes: np.ndarray, shape: tuple[int, ...]) -> tuple[Iterator[np.ndarray], np.ndarray]:
         """Return the PSFs that these `planes` need in a frame of this `shape`, and each one's share of each plane."""
         places, growth = self.intervals(planes), DEPTH_SAMPLING.growth

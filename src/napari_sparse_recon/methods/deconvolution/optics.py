@@ -13,13 +13,14 @@ Richards and Wolf, Proc. R. Soc. A 253 (1959); Török and Varga, Appl. Opt. 36 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse, special
 
 from ...numerics.parallel import checkpoint
+from .coma import with_coma
 
 WATER, _OIL = 1.333, 1.515
 """These are refractive indices."""
@@ -75,6 +76,8 @@ class Objective:
     depth: float = 0.0
     rim_transmission: float = 1.0
     """This share of the light of the steepest rays gets through. Towards the axis it rises as a power of cos θᵢ."""
+    coma: tuple[float, float] = (0.0, 0.0)
+    """This is its root mean square in waves, along y and x. The `intensity` is without it, and so is round."""
 
     @property
     def aperture(self) -> float:
@@ -268,11 +271,47 @@ def optical_psf(
 
     Without a `z_step`, it is the plane in focus.
     """
-    quadrant = _psf_quadrant(microscope, pixel_size, z_step, planes, largest_radius)
-    radius = quadrant.shape[-1] - 1
+    straight = replace(microscope, objective=replace(microscope.objective, coma=(0.0, 0.0)))
+    psf = _whole(_psf_quadrant(straight, pixel_size, z_step, planes, largest_radius), microscope, pixel_size, z_step)
+    return psf if z_step else psf[0]
+
+
+def binned_optical_psf(
+    microscope: FluorescenceMicroscope, pixel_size: float, z_step: float, size: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Return the PSF on bins of `size` pixels, for a stack of this `shape` in bins. It costs far less than on pixels.
+
+    The light of each ring is dealt out to the bins that the ring crosses.
+    """
+    z, side = np.arange(1 - shape[0], shape[0]) * z_step, size * pixel_size
+    radius, extent = min(math.ceil(PSF_EXTENT.max_radius_px / size), max(shape[1:])), microscope.extent(z[-1])[1]
+    step = min(microscope.airy_radius / microscope.narrowing, side) / 3
+    rings = np.arange(math.ceil(min(math.sqrt(2) * (radius + 0.5) * side, extent) / step) + 1)
+    # The golden ratio turns each ring's samples into the gaps of the last one's.
+    angles = (np.arange(64) + rings[:, None] * 0.618034 % 1) * (np.pi / 2 / 64)
+    y, x = (np.rint(rings[:, None] * step / side * wave(angles)).clip(0, radius + 1) for wave in (np.sin, np.cos))
+    # A bin on an axis lies in two quadrants. The sample at 0 counts as 1/12 of a ring (Euler and Maclaurin).
+    areas = np.maximum(rings[:, None], 1 / 12) * (1 + (y == 0)) * (1 + (x == 0))
+    places = (y * (radius + 2) + x).astype(int).ravel(), rings.repeat(64)
+    mixing = sparse.coo_array((areas.ravel(), places), ((radius + 2) ** 2, len(rings)))
+    light = mixing @ microscope.profile(z, rings * step).T
+    quadrant = light.T.reshape(-1, radius + 2, radius + 2)[:, :-1, :-1].astype(np.float32)
+    return _whole(quadrant, microscope, side, z_step)
+
+
+def _whole(
+    quadrant: np.ndarray, microscope: FluorescenceMicroscope, pixel_size: float, z_step: float | None
+) -> np.ndarray:
+    """Return the PSF from one `quadrant` of each round plane, with its coma and a sum of 1."""
+    radius, objective = quadrant.shape[-1] - 1, microscope.objective
     psf = np.pad(quadrant, ((0, 0), (radius, 0), (radius, 0)), "reflect")
     psf /= psf.sum()
-    return psf if z_step else psf[0]
+    if not any(objective.coma):
+        return psf
+    if microscope.kind != "widefield" or not z_step:
+        raise ValueError("coma_x and coma_y are modelled only for a widefield stack: leave them out.")
+    voxel = [side * objective.aperture / microscope.emission for side in (z_step, pixel_size, pixel_size)]
+    return with_coma(psf, objective.coma, voxel, objective.aperture / objective.immersion_index)
 
 
 @lru_cache(maxsize=2)

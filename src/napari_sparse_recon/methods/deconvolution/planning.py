@@ -14,6 +14,7 @@ from ...measuring.excerpt import busiest_part
 from ...numerics.derivatives import directional
 from . import messages
 from .camera import Camera, characterize_camera, leave_out_blemishes, noise_variance
+from .cone_fitting import ConeTrial
 from .frames import alignment_notes, averaging, drift_warnings, farthest_move, observed
 from .grid import ALIGNMENT, SceneGrid
 from .intensity import bleaching_rate, flicker, haze_radius_of, plane_levels
@@ -24,7 +25,7 @@ from .regularized import automatic_settings
 from .richardson_lucy import RICHARDSON_LUCY, best_iterations, richardson_lucy
 from .settings import DeconvolutionSettings
 from .spectra import ImageRingSpectrum, ends_within_passband, exceeds_passband
-from .widefield import ConeTrial, find_background
+from .widefield import find_background
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ def _fit_psf(frame: Frame, image: np.ndarray, settings: DeconvolutionSettings, p
     # A measured PSF holds the microscope's own faults, so only a modelled one is mistrusted.
     is_modelled_cone = settings.psf_from == "optics" and SceneGrid.around(image.shape, psf, settings).is_widefield
     cone = ConeTrial(image, camera, settings, frame.channel) if is_modelled_cone else None
-    fitted, misfit, warnings = Fitted(), None, list[Remark]()
+    fitted, warnings = Fitted(), list[Remark]()
     if is_open and settings.refine_psf:
         camera = _with_background(camera, image, settings, psf)
         part = _unsaturated_part(image, settings, camera, PLANNING.large_crop_voxels)
@@ -157,12 +158,11 @@ def _fit_psf(frame: Frame, image: np.ndarray, settings: DeconvolutionSettings, p
         fitted = refine(psf, trial, settings) or {}
         warnings += [] if fitted else [messages.PSF_NOT_REFINED()]
     elif is_open and cone and settings.fit_cone and settings.microscope == "widefield":
-        fitted, misfit = cone.fit()
+        fitted = cone.fit()
     settings = settings.filled(**fitted)
-    if fitted and (fitted.get("rim_transmission") != 1 or fitted.get("effective_depth")):
+    if fitted:
         psf = _psf_for(frame, settings)
-    if misfit is None:
-        misfit = cone.misfit(psf.values) if cone else PLANNING.assumed_misfit * (settings.psf_from == "optics")
+    misfit = cone.misfit(fitted) if cone else PLANNING.assumed_misfit * (settings.psf_from == "optics")
     return _PsfFit(psf, settings, misfit, tuple(warnings))
 
 

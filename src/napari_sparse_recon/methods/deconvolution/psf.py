@@ -280,7 +280,8 @@ def microscope_of(settings: DeconvolutionSettings, channel: int) -> Fluorescence
     if na >= immersion:
         raise ValueError(f"effective_na {na:g} must be below the immersion's index of {immersion:g}.")
     transmission = settings.of_channel("rim_transmission", channel) or 1.0
-    objective = Objective(na, immersion, medium, settings.depth if depth is None else depth, transmission)
+    coma = settings.of_channel("coma_y", channel) or 0.0, settings.of_channel("coma_x", channel) or 0.0
+    objective = Objective(na, immersion, medium, settings.depth if depth is None else depth, transmission, coma)
     emission = emission or excitation or math.nan
     excitation = excitation or emission * (
         PSF_PREPARATION.two_photon_excitation_over_emission
@@ -317,6 +318,13 @@ def _depth_dependence(
     return found if settings.vary_psf or found.span > DEPTH_SAMPLING.min_intervals else None
 
 
+def microscope_in_middle(settings: DeconvolutionSettings, channel: int, planes: int) -> FluorescenceMicroscope:
+    """Return the microscope as it is for the middle one of so many `planes`."""
+    microscope = microscope_of(settings, channel)
+    by_depth = _depth_dependence(microscope, settings, planes)
+    return by_depth.middle if by_depth else microscope
+
+
 def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int, ...], planes: int) -> Psf:
     """Return the PSF that theory gives, with notes on what was assumed for it."""
     assert settings.pixel_size
@@ -325,7 +333,7 @@ def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int
     if by_depth:
         first, last = by_depth.depths(np.array([0, planes - 1])).tolist()
         notes.append(note("varying from a depth of {first:.1f} to {last:.1f} µm", first=first, last=last))
-    middle = by_depth.at((first + last) / 2) if by_depth else microscope
+    middle = by_depth.middle if by_depth else microscope
     values = optical_psf(middle, settings.pixel_size, *((settings.z_step, shape[0]) if len(shape) == 3 else (None, 1)))
     if not settings.immersion_index:
         notes.append(note("immersion index taken as {immersion:.4g}", immersion=microscope.objective.immersion_index))
@@ -334,6 +342,8 @@ def _from_optics(settings: DeconvolutionSettings, channel: int, shape: tuple[int
         notes.append(note("effective NA {na:.3g}", na=objective.na))
     if objective.rim_transmission != 1:
         notes.append(note("{share:.0%} of the steepest rays get through", share=objective.rim_transmission))
+    if any(objective.coma):
+        notes.append(note("coma of {waves:.2g} waves", waves=math.hypot(*objective.coma)))
     if objective.depth not in (0, settings.depth):
         notes.append(
             note("depth {depth:.2g} µm in index {index:.4g}", depth=objective.depth, index=objective.sample_index)

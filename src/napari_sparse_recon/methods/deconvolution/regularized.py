@@ -14,21 +14,18 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 from typing import Self
 
 import numpy as np
 
 from ...core.method import Step
-from ...numerics.admm import DataFidelity, LowerBound, admm
-from ...numerics.arrays import Array, affine, at_least, beside, filled, is_missing, namespace, pointwise, size_of
+from ...numerics.admm import DataFidelity, LowerBound
+from ...numerics.arrays import Array, affine, at_least, beside, is_missing, namespace, pointwise, size_of
 from ...numerics.binning import binned, enlarged, smoothed
-from ...numerics.derivatives import hessian
 from ...numerics.fidelities import DiagonalFidelity, PixelFidelity
-from ...numerics.holes import fill_holes
-from ...numerics.priors import Potential, SplitPrior
 from ...numerics.reductions import median
 from ..priors import Regularizer
+from .coarse_scene import CoarseScene, coarse_scenes
 from .detail import DetailMaps
 from .problem import DeconvolutionModel, DeconvolutionProblem, SceneEstimate
 from .settings import DeconvolutionSettings
@@ -75,13 +72,6 @@ class AdmmSchedule:
     bound_tightening_factor: float = 16.0
     """Then the bound's penalty is raised by this, because through an inexact PSF the scene would stay far below the
     bound. Higher enforces the bound sooner, and slows the rest of the solve."""
-    coarse_start_bins: tuple[int, int, int] = (1, 4, 4)
-    """A widefield stack is first solved on such bins in z, y and x, which `SceneGrid.can_be_binned` must allow."""
-    coarse_start_iterations: int = 40
-    """More of these cheap iterations fill more of the missing cone before the real ones begin."""
-    directional_over_hessian: float = 0.45
-    """A directional second derivative is about this fraction of the Hessian's norm, which the coarse start penalises
-    instead. Higher makes that start smoother."""
 
 
 @dataclass(frozen=True)
@@ -161,16 +151,11 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
     notes = problem.notes
     regularizer = Regularizer(settings, settings.derivatives(problem.spacing), model.derivative)
     penalties, coarse = AdmmPenalties.of(model, regularizer.penalty, is_widefield=grid.is_widefield), None
-    if has_coarse_start(problem):
-        for coarse in coarse_scenes(problem, model.prior_slope * settings.strength / max(grid.factors), penalties):
-            yield Step(
-                0.0,
-                lambda: SceneEstimate(problem, rough_picture(coarse, problem)).outputs(is_rough=True),
-                lambda: math.inf,
-                counts=False,
-            )
+    if grid.is_widefield and grid.can_be_binned and settings.nonnegative:
+        for coarse in coarse_scenes(problem.data, problem.clipped, problem.blur, problem.dark):
+            yield Step(0.0, partial(_rough_outputs, problem, coarse), lambda: math.inf, counts=False)
     x, local = _start_and_weights(problem)
-    x = x if coarse is None else with_coarse_part(coarse, x[0], problem.dark)[None]
+    x = x if coarse is None else coarse.as_coarse_part(x[0])[None]
     is_as_solved = not (problem.blemishes.fills or problem.context.displacement) and problem.context.light == 1
     if earlier is not None and earlier.shape == tuple(grid.crop(x[0]).shape) and is_as_solved:
         grid.crop(x[0])[...] = model.camera.normalize(beside(earlier, x))
@@ -202,6 +187,10 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
             notes=notes,
             warnings=partial(estimate.warnings, is_settled=count >= SCHEDULE.loose_bound_iterations),
         )
+
+
+def _rough_outputs(problem: DeconvolutionProblem, coarse: CoarseScene) -> dict[str, np.ndarray]:
+    return SceneEstimate(problem, coarse.picture(problem.data)).outputs(is_rough=True)
 
 
 def _fidelity(problem: DeconvolutionProblem, x: Array, penalties: AdmmPenalties) -> DataFidelity:
@@ -255,72 +244,3 @@ def _evenly_weighted(problem: DeconvolutionProblem, start: Array) -> Callable[[A
     typical = np.float32(median(power.ravel()[:: size_of(power) // 2**19 | 1]) + 1e-6)
     weights = pointwise(lambda power: 1 / namespace(power).sqrt(power + typical))(power)
     return lambda x: pointwise(operator.mul)(problem.grid.crop(x[0])[(slice(None, None, 2),) * weights.ndim], weights)
-
-
-def has_coarse_start(problem: DeconvolutionProblem) -> bool:
-    """Tell whether the problem is a widefield stack that is first solved on binned planes."""
-    return problem.grid.is_widefield and problem.grid.can_be_binned and bool(problem.settings.nonnegative)
-
-
-def coarse_scenes(problem: DeconvolutionProblem, weight: float, penalties: AdmmPenalties) -> Iterator[Array]:
-    """Yield some iterates of the same problem on binned planes, of which the last is the solution.
-
-    What the missing cone hides is coarse. Only the lower bound brings it back, which takes many iterations, and here
-    they are cheap. The `weight` is on directional second derivatives.
-    """
-    grid, dark = problem.grid, np.float32(problem.dark)
-    data = binned(problem.data, SCHEDULE.coarse_start_bins)
-    start = fill_holes(data)[None]
-    clipped = None if problem.clipped is None else binned(problem.clipped, SCHEDULE.coarse_start_bins) > 0
-    blur, snr = problem.blur.coarser(SCHEDULE.coarse_start_bins[1]), problem.model.camera.snr
-    fidelity = PixelFidelity(blur, data, snr, penalties.fidelity, start, clipped, problem.added)
-    derivatives = hessian(
-        [side * factor for side, factor in zip(problem.spacing, SCHEDULE.coarse_start_bins, strict=True)]
-    )
-    seams = grid.cut_seams(filled(data.shape, 1, data))
-    prior = SplitPrior(
-        derivatives,
-        Potential(SCHEDULE.directional_over_hessian * weight),
-        SCHEDULE.directional_over_hessian**2 * penalties.prior,
-        lambda: seams,
-    )
-    iterates = admm(fidelity, prior, start, LowerBound(problem.dark, penalties.bound, start))
-    # One iterate in 11 is shown.
-    for x in islice(iterates, (SCHEDULE.coarse_start_iterations - 1) % 11, SCHEDULE.coarse_start_iterations, 11):
-        yield at_least(x[0], dark)
-
-
-def with_coarse_part(coarse: Array, fine: Array, dark: float) -> Array:
-    """Replace the coarse part of a `fine` scene, in place, and return it."""
-    return _corrected(
-        fine,
-        enlarged(coarse - binned(fine, SCHEDULE.coarse_start_bins), SCHEDULE.coarse_start_bins, fine.shape),
-        dark,
-        out=fine,
-    )
-
-
-def rough_picture(coarse: Array, problem: DeconvolutionProblem) -> Array:
-    """Return the `coarse` scene with the relative detail of the data, to be shown meanwhile."""
-    dark = np.float32(problem.dark)
-    light = _light(problem.data, dark)
-    gain = namespace(coarse).nan_to_num((coarse - dark) / binned(light, SCHEDULE.coarse_start_bins))
-    return _scene(light, enlarged(gain, SCHEDULE.coarse_start_bins, light.shape), dark, out=light)
-
-
-@pointwise
-def _corrected(scene: Array, correction: Array, dark: float) -> Array:
-    return (scene + correction).clip(dark, None)
-
-
-@pointwise
-def _light(data: Array, dark: float) -> Array:
-    """Return the data above the dark, plus one noise level, which keeps their ratios finite."""
-    return data.clip(dark, None) + (1 - dark)
-
-
-@pointwise
-def _scene(light: Array, gain: Array, dark: float) -> Array:
-    """Return the `light` times a gain, above the dark level, and dark where it is unknown."""
-    xp = namespace(light)
-    return xp.where(xp.isnan(light), 0, light) * gain + dark

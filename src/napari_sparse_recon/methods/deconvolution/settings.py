@@ -20,6 +20,7 @@ _OPTICS = {"psf_from": ("auto", "optics")}
 _MATCHED = {"psf_from": ("auto", "optics", "saved")}
 _PINHOLE = {**_OPTICS, "microscope": ("confocal", "spinning-disc", "sted")}
 _LASER = {**_OPTICS, "microscope": ("confocal", "spinning-disc", "two-photon", "sted")}
+_WIDEFIELD = {**_OPTICS, "microscope": ("widefield",)}
 _STED = {**_OPTICS, "microscope": ("sted",)}
 _NOT_SAVED = {"psf_from": ("auto", "optics", "gaussian", "image", "beads", "none")}
 SHIFTS = ("shift_x", "shift_y", "shift_z")
@@ -27,8 +28,9 @@ CHROMATIC = (*SHIFTS, "relative_magnification")
 """These settings say where each channel lies."""
 _GAUSSIAN = {"psf_from": ("auto", "gaussian")}
 _STRETCHED = {"psf_from": ("auto", "gaussian", "image", "beads")}
-FITTED = ("rim_transmission", "effective_na", "effective_depth", "psf_stretch", "psf_stretch_z")
+FITTED = ("rim_transmission", "effective_na", "effective_depth", "coma_x", "coma_y", "psf_stretch", "psf_stretch_z")
 """These settings record how a PSF was fitted to an image."""
+_SIGNED = ("effective_depth", "coma_x", "coma_y", *SHIFTS)
 _NO_DEPLETION = ("depletion_factor", 0)
 _REGULARIZED = {"method": PRIORS}
 _LENGTHS = ("pixel_size", "z_step", "psf_pixel_size", "psf_z_step", "fwhm", "fwhm_z", "haze_radius")
@@ -43,6 +45,8 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
         "rim_transmission": (1e-6, 1),
         "depth": (0, 1e5),
         "effective_depth": (0, 1e5),
+        "coma_x": (0, 0.3),
+        "coma_y": (0, 0.3),
         "psf_stretch": (0.2, 5),
         "psf_stretch_z": (0.2, 5),
         "sheet_thickness": (1e-2, 1e5),
@@ -212,9 +216,9 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
     fit_cone: bool = setting(
         True,
         "In a widefield stack, measure from the cone of out-of-focus light how much of the steepest rays is lost, and "
-        "the spherical aberration.",
+        "the spherical aberration and coma.",
         label="Fit the cone",
-        when={**_OPTICS, "microscope": ("widefield",)},
+        when=_WIDEFIELD,
     )
     refine_psf: bool = setting(
         False,
@@ -247,6 +251,15 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
         unit="µm",
         when=_OPTICS,
     )
+    coma_x: PerChannel = setting(
+        None,
+        "Zernike's coma along x in a widefield stack, as a root mean square, or one for each channel. fit_cone finds "
+        "it.",
+        label="Coma in x",
+        unit="waves",
+        when=_WIDEFIELD,
+    )
+    coma_y: PerChannel = setting(None, "The same along y.", label="Coma in y", unit="waves", when=_WIDEFIELD)
     psf_stretch: PerChannel = setting(
         None,
         "A factor on the width of a Gaussian or measured PSF, or one for each channel. refine_psf finds it.",
@@ -373,9 +386,7 @@ class DeconvolutionSettings(ScreenedSettings, PriorSettings):
             value = getattr(self, name)
             values = value if isinstance(value, tuple) else () if value is None else (value,)
             least = min(values, default=1)
-            if value == () or (
-                name not in ("effective_depth", *SHIFTS) and least <= 0 and (name, least) != _NO_DEPLETION
-            ):
+            if value == () or (name not in _SIGNED and least <= 0 and (name, least) != _NO_DEPLETION):
                 raise ValueError(f"{name} must be above 0, not {value!r}.")
             for entry in values if name.endswith("wavelength") else ():
                 check_wavelength(entry, name)
