@@ -2,8 +2,8 @@
 
 No objective is as its label says. Its steepest rays are partly lost, the specimen adds spherical aberration, and a tilt
 or a place off the axis adds coma. Through a cone that lacks these, the light above and below the specimen can only come
-from false layers there, or from negative light. No scene has negative light, so a misfit is left, and the cone that
-leaves least is taken. Each trial is a `BinnedSolution`, which is cheap.
+from false layers there, or from negative light. A trial allows neither, so a misfit is left, and the cone that leaves
+least is taken. Each trial is a `BinnedSolution`, which is cheap.
 """
 
 import math
@@ -18,17 +18,17 @@ from ...core.settings import rounded
 from ...measuring.excerpt import busiest_box
 from ...numerics.binning import binned
 from ...numerics.parallel import map_parallel
-from ...numerics.peaks import line_search
-from .camera import Camera
+from .camera import Camera, noise_variance
+from .layers import specimen_layers
 from .optics import FluorescenceMicroscope, binned_optical_psf
 from .psf import microscope_in_middle
 from .psf_fitting import Fitted
 from .settings import DeconvolutionSettings
 from .widefield import BinnedSolution
 
-_CHOICES: tuple[list[int], ...] = ([], [0, 1], [2, 3], [0, 1, 2, 3])
-"""The faults of a pupil are four numbers, all 0 in a perfect one: the logarithms of the share of the NA that is left
-and of the rim's transmission, and the coma along y and x in waves. A fit takes neither pair, one, or both."""
+_SPHERICAL = 4
+"""The faults of a pupil are five numbers, all 0 in a perfect one: the logarithms of the share of the NA that is left
+and of the rim's transmission, the coma along y and x in waves, and at this place the spherical aberration in waves."""
 
 
 @dataclass(frozen=True)
@@ -46,50 +46,40 @@ class ConeSampling:
     max_bin_height_over_width: float = 0.6
     min_bins_deep: int = 14
     """Planes are binned too, up to that height, as long as so many are left. That only saves time."""
+    iterations: int = 30
+    """Each trial has so many. Fewer favour a narrow cone, which converges sooner."""
 
 
 @dataclass(frozen=True)
 class PupilFitting:
-    """These steer the Gauss-Newton fit of the pupil's four faults. All are empirical."""
+    """These steer the Gauss-Newton fit of the pupil's five faults. All are empirical.
 
-    probes: tuple[float, ...] = (-0.05, -0.5, -0.05, -0.05)
+    The error is the square of the misfit, less the noise's.
+    """
+
+    probes: tuple[float, ...] = (-0.05, -0.5, -0.05, -0.05, 0.12)
     """Each one's slope is measured over this step, which is about half of its usual size."""
-    lowest: tuple[float, ...] = (math.log(0.8), math.log(0.03), -0.25, -0.25)
-    highest: tuple[float, ...] = (0.0, 0.0, 0.25, 0.25)
+    least_probes: float = 0.3
+    """A fault of fewer such steps is taken to be 0."""
+    lowest: tuple[float, ...] = (math.log(0.8), math.log(0.03), -0.25, -0.25, -0.6)
+    highest: tuple[float, ...] = (0.0, 0.0, 0.25, 0.25, 0.6)
     """Beyond these, a cone comes from a wrong voxel size or kind of microscope, which is warned of instead."""
-    shrinkage: float = 0.05
-    """A fault of a probe's size counts as this fraction of the misfit. Higher keeps a cone that the stack hardly shows
-    nearer to the objective's own, and finds less of a real fault."""
-    min_gain: float = 1.03
-    """Each pair of faults must cut the misfit by this factor. Lower also fits the specimen's own shape."""
-    settled_gain: float = 1.1
-    """The fit ends with the round that gains less than this factor."""
-    max_rounds: int = 4
+    unlikely: tuple[float, ...] = (0.5, 5.0, 1.0, 1.0, 10.0)
+    """A fault of this size costs as much as the whole error. Lower keeps a cone that the stack hardly shows nearer to
+    the objective's own, and finds less of a real fault."""
+    max_depth_um_per_wave: float = 700.0
+    """An objective that needs more depth for a wave of spherical aberration is taken to have none."""
+    min_error_share: float = 0.16
+    """The error counts as this fraction of the squared misfit at least. Lower fits the noise of a dim stack."""
+    min_gain: float = 0.1
+    """The fit ends when a round promises or gains less than this fraction of the error. Lower takes more rounds, and
+    also fits the specimen's own shape."""
+    max_rounds: int = 5
     """It ends after so many in any case."""
-
-
-@dataclass(frozen=True)
-class AberrationFitting:
-    """These decide when `ConeTrial` finds spherical aberration, and how finely. All are empirical."""
-
-    probe_waves: float = 0.14
-    """A PSF with this root mean square aberration is tried both ways up. More tells the two apart better, but fits
-    slight aberration worse."""
-    max_probe_depth_um: float = 100.0
-    """An objective that has less even at this depth is taken to have none."""
-    max_misfit_ratio: float = 0.87
-    """One way up must leave at most this fraction of the other's misfit. Higher also fits the specimen's own shape."""
-    dimmed_rim: float = 0.3
-    """So it must with the rim's transmission lowered to this. Lower also hides real aberration."""
-    depth_factor: float = 1.4
-    """The depth is then sought in steps of this factor. Nearer to 1 takes more trials."""
-    max_steps: int = 6
-    """It ends within so many steps of the probe's."""
 
 
 CONE_SAMPLING = ConeSampling()
 PUPIL_FITTING = PupilFitting()
-ABERRATION_FITTING = AberrationFitting()
 
 
 class ConeTrial:
@@ -98,13 +88,19 @@ class ConeTrial:
     def __init__(self, stack: np.ndarray, camera: Camera, settings: DeconvolutionSettings, channel: int) -> None:
         assert settings.pixel_size
         assert settings.z_step
+        self._settings, self._channel, self._planes = settings, channel, len(stack)
         rules, middle = CONE_SAMPLING, np.nan_to_num(stack[len(stack) // 2], nan=camera.black)
         part = stack[:, *busiest_box(middle, rules.max_plane_pixels)]
         part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
         width = max(rules.min_bin_px, min(part.shape[1:]) // rules.bins_across)
         tallest = int(rules.max_bin_height_over_width * width * settings.pixel_size / settings.z_step)
         height = max(min(tallest, len(stack) // rules.min_bins_deep), 1)
-        self._light = binned(part[: len(part) // height * height], (height, width, width)) - np.float32(camera.black)
+        part = part[: len(part) // height * height]
+        levels = binned(part, (height, width, width))
+        self._light = levels - np.float32(camera.black)
+        variance = camera.level**2 * noise_variance(camera.scaled(levels), camera.snr) / (height * width**2)
+        self._noise = float(np.nansum(variance) / (np.nansum(self._light**2) + 1e-20))
+        self._layers = specimen_layers(part, camera, height, self._microscope({}).lateral_width / settings.pixel_size)
         self._psf_of = partial(
             binned_optical_psf,
             pixel_size=settings.pixel_size,
@@ -112,7 +108,6 @@ class ConeTrial:
             size=width,
             shape=self._light.shape,
         )
-        self._settings, self._channel, self._planes = settings, channel, len(stack)
         self._residuals: dict[FluorescenceMicroscope, np.ndarray] = {}
 
     def _microscope(self, fitted: Fitted) -> FluorescenceMicroscope:
@@ -120,27 +115,29 @@ class ConeTrial:
 
     def _residual(self, fitted: Fitted) -> np.ndarray:
         if (microscope := self._microscope(fitted)) not in self._residuals:
-            solution = BinnedSolution.solve(self._light, 1, self._psf_of(microscope), is_steady=False)
+            psf, iterations = self._psf_of(microscope), CONE_SAMPLING.iterations
+            solution = BinnedSolution.solve(self._light, 1, psf, iterations, layers=self._layers, is_steady=False)
             self._residuals[microscope] = solution.relative_residual
         return self._residuals[microscope]
 
     def misfit(self, fitted: Fitted) -> float:
-        """Return the fraction of the light that no scene explains, with these settings added."""
+        """Return the fraction of the light that the specimen's layers cannot explain, with these settings added."""
         return float(np.linalg.norm(self._residual(fitted)))
 
     def fit(self) -> Fitted:
         """Return the settings of the cone that explains the stack best.
 
-        Spherical aberration comes first, unless the settings give it, because a narrower cone can pass for it.
+        Spherical aberration is given as the depth that would make it, unless the settings have a depth of their own.
         """
-        is_wide = min(self._light.shape[1:]) >= CONE_SAMPLING.min_bins_across
+        deep, nominal = self._microscope({"effective_depth": 1.0}), self._settings.na or 0
+        depth_per_wave = deep.emission / (deep.objective.aberration_per_micron() + 1e-20)
+        depth_per_wave *= depth_per_wave < PUPIL_FITTING.max_depth_um_per_wave
         is_given = self._settings.sample_index or self._settings.depth
-        depth = {} if is_given else {"effective_depth": self._aberrating_depth() if is_wide else 0.0}
-        # A specimen of low index cuts the cone by itself.
-        aperture, nominal = self._microscope(depth).objective.aperture, self._settings.na or 0
 
         def cone(faults: np.ndarray) -> Fitted:
-            log_na, log_rim, coma_y, coma_x = faults.tolist()
+            log_na, log_rim, coma_y, coma_x, spherical = faults.tolist()
+            depth = {} if is_given else {"effective_depth": rounded(spherical * depth_per_wave) or 0.0}
+            aperture = self._microscope(depth).objective.aperture  # a specimen of low index cuts the cone by itself
             return depth | {
                 "effective_na": rounded(aperture * math.exp(log_na)) if log_na else nominal,
                 "rim_transmission": rounded(math.exp(log_rim)),
@@ -148,54 +145,43 @@ class ConeTrial:
                 "coma_x": round(coma_x, 3),
             }
 
-        return cone(_fit_pupil(lambda faults: self._residual(cone(faults))) if is_wide else np.zeros(4))
-
-    def _aberrating_depth(self) -> float:
-        """Return the depth whose spherical aberration explains the stack best, or 0 if there is none.
-
-        Aberration alone makes the cone above a point unlike that below it. The depth's sign says which is which.
-        """
-        rules, deep = ABERRATION_FITTING, self._microscope({"effective_depth": 1.0})
-        probe = rules.probe_waves * deep.emission / deep.objective.aberration_per_micron()
-        if probe > rules.max_probe_depth_um:
-            return 0.0
-
-        def misfit(depth: float, rim: float = 1.0) -> float:
-            return self.misfit({"effective_depth": depth, "rim_transmission": rim}) + 1e-20
-
-        def over_inverted(depth: float, rim: float) -> float:
-            upright, inverted = map_parallel(partial(misfit, rim=rim), (depth, -depth))
-            return upright / inverted
-
-        probe = probe if over_inverted(probe, 1.0) < 1 else -probe
-        # Through too wide a cone, a specimen that is flat on one side looks aberrated too. Through a dimmed one not.
-        if any(over_inverted(probe, rim) > rules.max_misfit_ratio for rim in (1.0, rules.dimmed_rim)):
-            return 0.0
-        depth = rounded(line_search(misfit, probe, rules.depth_factor, rules.max_steps))
-        return depth if misfit(depth) < misfit(0.0) else 0.0
+        if min(self._light.shape[1:]) < CONE_SAMPLING.min_bins_across:
+            return cone(np.zeros(5))
+        return cone(_fit_pupil(lambda faults: self._residual(cone(faults)), self._noise))
 
 
-def _fit_pupil(residual_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return the faults that leave the least residual, by the Gauss-Newton method."""
-    rules, faults = PUPIL_FITTING, np.zeros(4)
+def _fit_pupil(residual_of: Callable[[np.ndarray], np.ndarray], noise: float) -> np.ndarray:
+    """Return the faults that leave the least residual. The squares of its `noise` add up to so much."""
+    rules, faults = PUPIL_FITTING, np.zeros(5)
+
+    def cost(faults: np.ndarray) -> float:
+        return float(np.sum(residual_of(faults) ** 2))
+
     for _ in range(rules.max_rounds):
-        residual, *probed = map_parallel(residual_of, [faults, *(faults + np.diag(rules.probes))])
-        better = _best_faults(faults, residual, (np.array(probed) - residual).T / np.array(rules.probes))
-        gain = np.linalg.norm(residual) / (np.linalg.norm(residual_of(better)) + 1e-20)
-        if gain > 1:
-            faults = better
-        if gain < rules.settled_gain:
+        # Spherical aberration of either sign spreads the light, so its slope is measured to the side where it lies.
+        steps, signs = np.diag(rules.probes), np.sign(faults[_SPHERICAL]) or (1, -1)
+        sides = np.outer(signs, steps[_SPHERICAL])
+        residual, *_ = map_parallel(residual_of, [faults, *(faults + steps[:_SPHERICAL]), *(faults + sides)])
+        steps[_SPHERICAL] = sides[np.argmin([cost(side) for side in faults + sides])]
+        slopes = np.transpose([(residual_of(faults + step) - residual) / step.sum() for step in steps])
+        error = max(cost(faults) - noise, rules.min_error_share * cost(faults), 1e-20)
+        better = _best_faults(faults, residual, slopes, error)
+        if cost(faults) - np.sum((residual + slopes @ (better - faults)) ** 2) < rules.min_gain * error:
+            break
+        # Where the slopes mislead, a probe itself may do better.
+        last, faults = faults, min([faults, better, *(faults + steps).clip(rules.lowest, rules.highest)], key=cost)
+        if cost(last) - cost(faults) < rules.min_gain * error:
             break
     return faults
 
 
-def _best_faults(faults: np.ndarray, residual: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Return the faults that are best if the `residual` changes with these `slopes`. Pairs that do not pay are 0."""
-    rules, target = PUPIL_FITTING, slopes @ faults - residual
-    system = np.vstack([slopes, np.diag(rules.shrinkage * np.linalg.norm(residual) / np.array(rules.probes))])
-    bounds = np.array([rules.lowest, rules.highest])
-    fits = np.zeros((len(_CHOICES), 4))
-    for fit, free in zip(fits[1:], _CHOICES[1:], strict=True):
-        fit[free] = optimize.lsq_linear(system[:, free], np.pad(target, (0, 4)), bounds[:, free], "bvls").x
-    pairs = np.array([len(free) // 2 for free in _CHOICES])
-    return fits[np.argmin(np.linalg.norm(fits @ slopes.T - target, axis=1) * rules.min_gain**pairs)]
+def _best_faults(faults: np.ndarray, residual: np.ndarray, slopes: np.ndarray, error: float) -> np.ndarray:
+    """Return the faults that are best if the `residual` changes with these `slopes`. Slight ones are 0."""
+    rules = PUPIL_FITTING
+    system = np.vstack([slopes, np.diag(math.sqrt(error) / np.array(rules.unlikely))])
+    target = np.pad(slopes @ faults - residual, (0, len(faults)))
+    best = optimize.lsq_linear(system, target, (rules.lowest, rules.highest), "bvls").x
+    is_kept = np.abs(best / rules.probes) > rules.least_probes
+    # Any depth at all puts the specimen in another medium, which cuts the cone. To drop it again would widen that.
+    is_kept[_SPHERICAL] |= bool(faults[_SPHERICAL])
+    return np.where(is_kept, best, 0)

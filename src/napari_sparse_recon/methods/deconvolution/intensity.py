@@ -153,7 +153,7 @@ def widefield_flicker(psf: np.ndarray, light: Array, glow: float, start: np.ndar
     light = fill_holes(binned(light, (1, size, size))).clip(0)
     if not namespace(light).any(light > 0, axis=(1, 2)).all():
         return start
-    solution = BinnedSolution.solve(light, size, psf, glow, is_steady=False, iterations=EXPOSURE.iterations)
+    solution = BinnedSolution.solve(light, size, psf, EXPOSURE.iterations, glow=glow, is_steady=False)
     slow = np.log(to_numpy(solution.gains)) - start
     slow -= slow.mean()
     # Flicker is about as strong at every speed. More than that comes from an error in the model.

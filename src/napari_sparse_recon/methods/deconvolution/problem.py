@@ -192,9 +192,7 @@ class DeconvolutionProblem:
             return
         image, grid, bins = self.grid.sample(self.data), self.image_grid, (1, WRAPAROUND.bin_px, WRAPAROUND.bin_px)
         light = binned(image, bins) - np.float32(self.dark)
-        solution = BinnedSolution.solve(
-            light, WRAPAROUND.bin_px, self.model.psf.values, iterations=WRAPAROUND.iterations
-        )
+        solution = BinnedSolution.solve(light, WRAPAROUND.bin_px, self.model.psf.values, WRAPAROUND.iterations)
         missed = enlarged(solution.wraparound_error(grid.shape, grid.margins), bins, image.shape)
         pointwise(operator.sub)(image, missed, out=image)
 

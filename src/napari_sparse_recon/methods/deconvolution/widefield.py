@@ -24,8 +24,6 @@ from .psf import Psf
 class BinnedSolver:
     """These steer the Richardson-Lucy iterations of `rough_iterates`. All are empirical."""
 
-    iterations: int = 40
-    """More fit the stack more closely, and take longer."""
     spare_planes: int = 2
     """The scene may have light so far above and below the stack. More explains light from outside, and hides a wrong
     cone."""
@@ -95,22 +93,26 @@ class BinnedSolution:
         light: Array,
         size: int,
         psf: np.ndarray,
-        glow: float = 0.0,
+        iterations: int,
         *,
+        glow: float = 0.0,
+        layers: np.ndarray | None = None,
         is_steady: bool = True,
-        iterations: int = BINNED_SOLVER.iterations,
     ) -> Self:
         """Solve by Richardson-Lucy with momentum, for the binned `light` of a scene and an even `glow`.
 
-        The light is NaN where it is unknown. Unless the lamp `is_steady`, each plane's gain is fitted too.
+        The light is NaN where it is unknown. Unless the lamp `is_steady`, each plane's gain is fitted too. The scene
+        starts even within each plane, and from plane to plane in proportion to the `layers`.
         """
         binned_psf = beside(_bin_psf(psf, size), light)
         fourier = Fourier(
             tuple(fast_length(n + side // 2 + 4) for n, side in zip(light.shape, binned_psf.shape, strict=True))
         )
         transfer, frame = fourier.transfer(binned_psf), np.s_[0, : len(light), : light.shape[1], : light.shape[2]]
-        padded, support = (filled((1, *fourier.shape), value, light) for value in (0, 1))
-        support[:, len(light) + BINNED_SOLVER.spare_planes : -BINNED_SOLVER.spare_planes] = 0
+        padded, support = (filled((1, *fourier.shape), 0, light) for _ in range(2))
+        spare = BINNED_SOLVER.spare_planes
+        layers = np.pad(np.ones(len(light)) if layers is None else layers, spare, "edge").astype(np.float32)
+        support += along(np.roll(np.pad(layers, (0, fourier.shape[0] - len(layers))), -spare), 1, support)
         seen, known = ~is_missing(light), namespace(light).nan_to_num(light)
         faint, gains = _faint(known), filled((len(light), 1, 1), 1, light)
         levels = _levels(known, faint)
