@@ -8,10 +8,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from ...numerics.arrays import Array, filled, namespace, pointwise
+import numpy as np
+
+from ...numerics.arrays import Array, namespace, pointwise, take
 from ...numerics.binning import binned, enlarged
-from ...numerics.blur import Blur
+from .focus import FocusedDetail
 from .grid import ALIGNMENT
+from .problem import DeconvolutionProblem
 from .widefield import rough_iterates
 
 _BINS = (1, ALIGNMENT, ALIGNMENT)
@@ -49,22 +52,31 @@ class CoarseScene:
         return _scene(light, enlarged(gain, _BINS, light.shape), self.dark, out=light)
 
 
-def coarse_scenes(data: Array, clipped: Array | None, blur: Blur, dark: float) -> Iterator[CoarseScene]:
-    """Yield some iterates for the `data` and the `blur` of a `DeconvolutionProblem`. The last is the solution."""
-    xp, blur = namespace(data), blur.coarser(ALIGNMENT)
-    light = binned(data, _BINS) - dark
-    is_clipped = None if clipped is None else binned(clipped, _BINS) > 0
+def coarse_scenes(problem: DeconvolutionProblem) -> Iterator[CoarseScene]:
+    """Yield some iterates, of which the last is the solution."""
+    xp, blur, dark = namespace(problem.data), problem.blur.coarser(ALIGNMENT), problem.dark
+    light = binned(problem.data, _BINS) - dark
+    is_clipped = None if problem.clipped is None else binned(problem.clipped, _BINS) > 0
 
     def predict(scene: Array) -> Array:
         predicted = blur(scene)[0]
         # A clipped reading says only that the light is no less.
         return predicted if is_clipped is None else xp.where(is_clipped, xp.minimum(predicted, light), predicted)
 
-    iterates = rough_iterates(
-        light, filled((1, *light.shape), 1, light), predict, lambda image: blur(image[None], adjoint=True)
-    )
+    iterates = rough_iterates(light, _start(problem)[None], predict, lambda image: blur(image[None], adjoint=True))
     for x, _ in islice(iterates, COARSE.iterations_per_picture - 1, COARSE.iterations, COARSE.iterations_per_picture):
         yield CoarseScene(x[0], dark)
+
+
+def _start(problem: DeconvolutionProblem) -> Array:
+    """Return how the light is first shared out along each column of the binned grid, by the detail in focus."""
+    grid, psf_width = problem.grid, min(problem.model.psf.widths[1:])
+    detail = FocusedDetail.of(grid.sample(problem.data), problem.model.camera.snr, psf_width)
+    start = detail.by_column()
+    for axis, (size, (margin, _), factor) in enumerate(zip(grid.shape, grid.margins, grid.factors, strict=True)):
+        pixels = (np.arange(_BINS[axis] // 2, size, _BINS[axis]) - margin) // factor
+        start = take(start, (pixels // (detail.wide if axis else 1)).clip(0, start.shape[axis] - 1), axis)
+    return start
 
 
 @pointwise

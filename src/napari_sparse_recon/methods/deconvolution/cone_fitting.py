@@ -19,7 +19,7 @@ from ...measuring.excerpt import busiest_box
 from ...numerics.binning import binned
 from ...numerics.parallel import map_parallel
 from .camera import Camera, noise_variance
-from .layers import specimen_layers
+from .focus import FocusedDetail
 from .optics import FluorescenceMicroscope, binned_optical_psf
 from .psf import microscope_in_middle
 from .psf_fitting import Fitted
@@ -35,12 +35,14 @@ and of the rim's transmission, the coma along y and x in waves, and at this plac
 class ConeSampling:
     """These decide how much of the stack `ConeTrial` uses, and how finely. All are empirical."""
 
-    max_plane_pixels: int = 256**2
-    """The crop has planes of this area. A larger one shows more of the cone, and takes longer."""
-    min_bin_px: int = 8
-    """Bins are at least so wide. Wider ones are faster and less noisy, but blur the cone."""
-    bins_across: int = 14
-    """They are widened until about so many span the crop."""
+    bins_in_cone: float = 8.0
+    """So many bins span the radius of the cone at the stack's ends. Fewer are faster and less noisy, but blur it."""
+    bin_px: tuple[int, int] = (4, 18)
+    """This bounds their side."""
+    small_field_bin_px: int = 8
+    """In a small field they are narrowed as far as this, so that enough of them span it."""
+    bins_across: int = 15
+    """The crop is so many bins wide. A larger one shows more of the specimen, and takes longer."""
     min_bins_across: int = 6
     """A narrower stack shows too little of the cone, and keeps its PSF."""
     max_bin_height_over_width: float = 0.6
@@ -90,9 +92,11 @@ class ConeTrial:
         assert settings.z_step
         self._settings, self._channel, self._planes = settings, channel, len(stack)
         rules, middle = CONE_SAMPLING, np.nan_to_num(stack[len(stack) // 2], nan=camera.black)
-        part = stack[:, *busiest_box(middle, rules.max_plane_pixels)]
+        reach = self._microscope({}).extent(len(stack) * settings.z_step / 2)[1] / settings.pixel_size
+        widest = min(reach / rules.bins_in_cone, max(min(middle.shape) / rules.bins_across, rules.small_field_bin_px))
+        width = int(np.clip(widest, *rules.bin_px))
+        part = stack[:, *busiest_box(middle, (rules.bins_across * width) ** 2)]
         part = np.where(part >= (settings.saturation or np.inf), np.float32(np.nan), part)
-        width = max(rules.min_bin_px, min(part.shape[1:]) // rules.bins_across)
         tallest = int(rules.max_bin_height_over_width * width * settings.pixel_size / settings.z_step)
         height = max(min(tallest, len(stack) // rules.min_bins_deep), 1)
         part = part[: len(part) // height * height]
@@ -100,7 +104,8 @@ class ConeTrial:
         self._light = levels - np.float32(camera.black)
         variance = camera.level**2 * noise_variance(camera.scaled(levels), camera.snr) / (height * width**2)
         self._noise = float(np.nansum(variance) / (np.nansum(self._light**2) + 1e-20))
-        self._layers = specimen_layers(part, camera, height, self._microscope({}).lateral_width / settings.pixel_size)
+        psf_width = self._microscope({}).lateral_width / settings.pixel_size
+        self._layers = FocusedDetail.of(camera.scaled(part), camera.snr, psf_width, height).by_plane()
         self._psf_of = partial(
             binned_optical_psf,
             pixel_size=settings.pixel_size,

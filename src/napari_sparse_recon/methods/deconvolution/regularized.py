@@ -152,7 +152,7 @@ def regularized(problem: DeconvolutionProblem, earlier: np.ndarray | None) -> It
     regularizer = Regularizer(settings, settings.derivatives(problem.spacing), model.derivative)
     penalties, coarse = AdmmPenalties.of(model, regularizer.penalty, is_widefield=grid.is_widefield), None
     if grid.is_widefield and grid.can_be_binned and settings.nonnegative:
-        for coarse in coarse_scenes(problem.data, problem.clipped, problem.blur, problem.dark):
+        for coarse in coarse_scenes(problem):
             yield Step(0.0, partial(_rough_outputs, problem, coarse), lambda: math.inf, counts=False)
     x, local = _start_and_weights(problem)
     x = x if coarse is None else coarse.as_coarse_part(x[0])[None]
