@@ -5,7 +5,8 @@ import pytest
 from scipy import signal
 
 import napari_sparse_recon as sr
-from napari_sparse_recon.methods.deconvolution.widefield import BinnedSolution, ConeTrial
+from napari_sparse_recon.methods.deconvolution.cone_fitting import ConeTrial
+from napari_sparse_recon.methods.deconvolution.widefield import BinnedSolution
 from napari_sparse_recon.numerics.binning import binned
 from tests.methods.deconvolution import microscope as sim
 from tests.methods.deconvolution.scenes import error
@@ -138,7 +139,7 @@ def test_the_light_that_wraps_around_a_thin_grid_is_known():
     image = signal.fftconvolve(scene, psf, "same")
     wrapped = signal.fftconvolve(np.tile(np.pad(scene, ((0, 0), (8, 8), (4, 8))), (1, 3, 3)), psf, "same")
     expected = binned(image - wrapped[:, 120:216, 128:240], (1, 8, 8))
-    found = BinnedSolution.solve(binned(image, (1, 8, 8)), 8, psf).wraparound_error(
+    found = BinnedSolution.solve(binned(image, (1, 8, 8)), 8, psf, 40).wraparound_error(
         (16, 112, 124), ((0, 0), (8, 8), (4, 8))
     )
     assert np.linalg.norm(found - expected) < 0.25 * np.linalg.norm(expected)

@@ -14,10 +14,12 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
+from ...core.messages import Remark
 from ...core.settings import rounded
 from ...measuring.excerpt import busiest_box
 from ...numerics.binning import binned
 from ...numerics.parallel import map_parallel
+from . import messages
 from .camera import Camera, noise_variance
 from .focus import FocusedDetail
 from .optics import FluorescenceMicroscope, binned_optical_psf
@@ -43,8 +45,6 @@ class ConeSampling:
     """In a small field they are narrowed as far as this, so that enough of them span it."""
     bins_across: int = 15
     """The crop is so many bins wide. A larger one shows more of the specimen, and takes longer."""
-    min_bins_across: int = 6
-    """A narrower stack shows too little of the cone, and keeps its PSF."""
     max_bin_height_over_width: float = 0.6
     min_bins_deep: int = 14
     """Planes are binned too, up to that height, as long as so many are left. That only saves time."""
@@ -73,9 +73,9 @@ class PupilFitting:
     """An objective that needs more depth for a wave of spherical aberration is taken to have none."""
     min_error_share: float = 0.16
     """The error counts as this fraction of the squared misfit at least. Lower fits the noise of a dim stack."""
-    min_gain: float = 0.1
-    """The fit ends when a round promises or gains less than this fraction of the error. Lower takes more rounds, and
-    also fits the specimen's own shape."""
+    min_gain_columns: float = 22.0
+    """A round must explain as much of the error as so many columns of bins hold, which in a small field is most of it.
+    Fewer take more rounds, and also fit the specimen's own shape."""
     max_rounds: int = 5
     """It ends after so many in any case."""
 
@@ -129,8 +129,8 @@ class ConeTrial:
         """Return the fraction of the light that the specimen's layers cannot explain, with these settings added."""
         return float(np.linalg.norm(self._residual(fitted)))
 
-    def fit(self) -> Fitted:
-        """Return the settings of the cone that explains the stack best.
+    def fit(self) -> tuple[Fitted, tuple[Remark, ...]]:
+        """Return the settings of the cone that explains the stack best, and a warning if none within bounds does.
 
         Spherical aberration is given as the depth that would make it, unless the settings have a depth of their own.
         """
@@ -150,13 +150,16 @@ class ConeTrial:
                 "coma_x": round(coma_x, 3),
             }
 
-        if min(self._light.shape[1:]) < CONE_SAMPLING.min_bins_across:
-            return cone(np.zeros(5))
-        return cone(_fit_pupil(lambda faults: self._residual(cone(faults)), self._noise))
+        min_gain = PUPIL_FITTING.min_gain_columns / self._light[0].size
+        faults = _fit_pupil(lambda faults: self._residual(cone(faults)), self._noise, min_gain)
+        return cone(faults), (messages.CONE_TOO_NARROW(),) if np.isclose(faults, PUPIL_FITTING.lowest)[:2].any() else ()
 
 
-def _fit_pupil(residual_of: Callable[[np.ndarray], np.ndarray], noise: float) -> np.ndarray:
-    """Return the faults that leave the least residual. The squares of its `noise` add up to so much."""
+def _fit_pupil(residual_of: Callable[[np.ndarray], np.ndarray], noise: float, min_gain: float) -> np.ndarray:
+    """Return the faults that leave the least residual. The squares of its `noise` add up to so much.
+
+    It ends when a round promises or gains less than `min_gain` of the error.
+    """
     rules, faults = PUPIL_FITTING, np.zeros(5)
 
     def cost(faults: np.ndarray) -> float:
@@ -171,11 +174,11 @@ def _fit_pupil(residual_of: Callable[[np.ndarray], np.ndarray], noise: float) ->
         slopes = np.transpose([(residual_of(faults + step) - residual) / step.sum() for step in steps])
         error = max(cost(faults) - noise, rules.min_error_share * cost(faults), 1e-20)
         better = _best_faults(faults, residual, slopes, error)
-        if cost(faults) - np.sum((residual + slopes @ (better - faults)) ** 2) < rules.min_gain * error:
+        if cost(faults) - np.sum((residual + slopes @ (better - faults)) ** 2) < min_gain * error:
             break
         # Where the slopes mislead, a probe itself may do better.
         last, faults = faults, min([faults, better, *(faults + steps).clip(rules.lowest, rules.highest)], key=cost)
-        if cost(last) - cost(faults) < rules.min_gain * error:
+        if cost(last) - cost(faults) < min_gain * error:
             break
     return faults
 

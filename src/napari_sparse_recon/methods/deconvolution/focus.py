@@ -36,8 +36,8 @@ class FocusFinding:
     """A plane is empty with this fraction of the fullest one's votes. Higher cuts off the dim ends of a specimen."""
     sigmas: tuple[float, float, float] = (1.0, 4.0, 4.0)
     """For a map, the votes are pooled over so many planes and columns. Fewer follow an uneven specimen, and noise."""
-    least_share: float = 0.001
-    """In a map, an empty plane counts as having this fraction. Lower leaves less haze, and is slower to find a smooth
+    least_share: float = 0.03
+    """In a map, an empty plane counts as having this fraction of the light. Lower leaves less haze, and is slower to find a smooth
     layer there."""
 
 
@@ -67,15 +67,15 @@ class FocusedDetail:
         return cls(detail / (fullest + FOCUS.half_vote_over_noise * noise.mean()), side * FOCUS.column_bins)
 
     def by_plane(self) -> Array:
-        """Return roughly how much of the specimen each plane holds, from 0 to 1."""
-        return _shares(self.votes.mean((1, 2)))
+        """Return roughly how bright the specimen is in each plane, from 0 to 1."""
+        return _brightness(self.votes.mean((1, 2)))
 
     def by_column(self) -> Array:
         """Return roughly how bright the specimen is along each column, from a little to 1."""
-        return at_least(_shares(smoothed(self.votes, FOCUS.sigmas)), FOCUS.least_share) ** 0.5  # votes are powers
+        return at_least(_brightness(smoothed(self.votes, FOCUS.sigmas)), FOCUS.least_share)
 
 
-def _shares(votes: Array) -> Array:
-    """Return the `votes` over those of the fullest plane, less what an empty one has. Without any, all are alike."""
+def _brightness(votes: Array) -> Array:
+    """Return the amplitude of the detail that these `votes` stand for. Without any, all planes are alike."""
     xp, votes = namespace(votes), at_least(votes, 1e-9)
-    return at_least(votes / xp.max(votes, axis=0) - FOCUS.empty_over_fullest, 0)
+    return at_least(votes / xp.max(votes, axis=0) - FOCUS.empty_over_fullest, 0) ** 0.5

@@ -32,6 +32,12 @@ FINER_THAN_PSF = Message(
     cause="The PSF is about twice too wide or more, and the result will have rings.",
     remedy="Check the **NA**, the **Emission** and the **Pixel size**, or tick **Refine PSF**.",
 )
+CONE_TOO_NARROW = Message(
+    "deconvolution.cone_too_narrow",
+    "The light above and below the specimen spreads far less than this objective would make it, so the result may "
+    "have false layers: check the kind of microscope, the NA, and the pixel size and z step in µm.",
+    cause="The fit of a widefield stack's cone ended at its bounds: four fifths of the NA, or 3% of the steepest rays.",
+)
 POOR_FIT = Message(
     "deconvolution.poor_fit",
     "This PSF leaves {share:up to .1%} of the stack's light unexplained, so the result may have holes and false "

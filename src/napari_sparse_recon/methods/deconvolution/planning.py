@@ -145,25 +145,25 @@ class _PsfFit:
 
 
 def _fit_psf(frame: Frame, image: np.ndarray, settings: DeconvolutionSettings, psf: Psf, camera: Camera) -> _PsfFit:
-    """Refine the PSF or narrow its cone, if the settings ask for either, and measure how well a cone fits."""
+    """Refine the PSF or fit its cone, if the settings ask for either, and measure how well a cone fits."""
     is_open = settings.psf_from != "none" and not settings.is_psf_fitted
     # A measured PSF holds the microscope's own faults, so only a modelled one is mistrusted.
     is_modelled_cone = settings.psf_from == "optics" and SceneGrid.around(image.shape, psf, settings).is_widefield
     cone = ConeTrial(image, camera, settings, frame.channel) if is_modelled_cone else None
-    fitted, warnings = Fitted(), list[Remark]()
+    fitted, warnings = Fitted(), tuple[Remark, ...]()
     if is_open and settings.refine_psf:
         camera = _with_background(camera, image, settings, psf)
         part = _unsaturated_part(image, settings, camera, PLANNING.large_crop_voxels)
         trial = PsfTrial(part, camera, image.shape, frame.channel, partial(_unexplained, image, settings, camera))
         fitted = refine(psf, trial, settings) or {}
-        warnings += [] if fitted else [messages.PSF_NOT_REFINED()]
+        warnings = () if fitted else (messages.PSF_NOT_REFINED(),)
     elif is_open and cone and settings.fit_cone and settings.microscope == "widefield":
-        fitted = cone.fit()
+        fitted, warnings = cone.fit()
     settings = settings.filled(**fitted)
     if fitted:
         psf = _psf_for(frame, settings)
     misfit = cone.misfit(fitted) if cone else PLANNING.assumed_misfit * (settings.psf_from == "optics")
-    return _PsfFit(psf, settings, misfit, tuple(warnings))
+    return _PsfFit(psf, settings, misfit, warnings)
 
 
 def _with_background(camera: Camera, image: np.ndarray, settings: DeconvolutionSettings, psf: Psf) -> Camera:

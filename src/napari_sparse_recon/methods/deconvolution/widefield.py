@@ -31,6 +31,8 @@ class BinnedSolver:
     """This much is added to keep divisions finite. More is steadier, and fits dark parts more slowly."""
     min_sensitivity: float = 0.02
     """A voxel counts as sending at least this fraction of its light into the stack. Lower lets unseen voxels swing."""
+    max_over_gathered: float = 4.0
+    """No voxel holds more than so many times the brightest bin's light in every plane. Lower dims a small point."""
     max_update_factor: int = 4
     """One iteration changes a voxel by at most this factor. Higher is faster, and may overshoot."""
 
@@ -58,7 +60,7 @@ class BackgroundEstimation:
     darkest_quantile: float = 0.005
     """The background is no higher than this quantile of the levels. Lower is safer, and follows the noise."""
     averaged_planes: int = 5
-    """The empty columns are averaged over so many planes, so that noise does not set their darkest level."""
+    """The columns are averaged over so many planes, so that noise does not set their darkest level."""
     least_hazy_fraction: float = 0.2
     """The level comes from the darkest of the empty columns. More of them have less noise, and more haze."""
     min_inverted_gain: float = 0.05
@@ -162,9 +164,11 @@ def rough_iterates(
     weights = 1 / at_least(back_project(xp.astype(seen, xp.float32)), np.float32(BINNED_SOLVER.min_sensitivity))
     x = z = support * (faint / BINNED_SOLVER.faint_over_mean_light)
     lowest = support * (faint * BINNED_SOLVER.faint_over_mean_light)
+    # A binned blur rings, and where the light is negative an unseen voxel could feed on that without end.
+    highest = BINNED_SOLVER.max_over_gathered * len(light) * max(float(light.max()), faint)
     for done in count():
         predicted = at_least(predict(z), 0) * seen
-        new = _updated(z, back_project((light - predicted) / (predicted + faint)), weights, lowest)
+        new = _updated(z, back_project((light - predicted) / (predicted + faint)), weights, lowest, highest)
         x, z = new, _extrapolated(new, x, done / (done + 3))
         yield x, predicted
 
@@ -175,11 +179,10 @@ def _faint(light: Array) -> float:
 
 
 @pointwise
-def _updated(x: Array, error: Array, weights: Array, lowest: Array) -> Array:
+def _updated(x: Array, error: Array, weights: Array, lowest: Array, highest: float) -> Array:
     """Return x after one multiplicative Richardson-Lucy step of bounded size."""
-    return namespace(x).maximum(
-        x * (1 + error * weights).clip(1 / BINNED_SOLVER.max_update_factor, BINNED_SOLVER.max_update_factor), lowest
-    )
+    factor = (1 + error * weights).clip(1 / BINNED_SOLVER.max_update_factor, BINNED_SOLVER.max_update_factor)
+    return namespace(x).maximum((x * factor).clip(None, highest), lowest)
 
 
 @pointwise
@@ -234,7 +237,7 @@ def find_background(stack: np.ndarray, camera: Camera, psf: Psf) -> float:
     fullness = detail / (limit + 1e-12)
     emptiest = float(np.quantile(fullness, BACKGROUND.min_empty_fraction))
     is_empty = fullness <= max(emptiest, 1)
-    smooth = ndimage.uniform_filter1d(levels[:, is_empty], BACKGROUND.averaged_planes, axis=0)
+    smooth = ndimage.uniform_filter1d(levels, BACKGROUND.averaged_planes, axis=0)
     # An error in the PSF matters least where there is least haze.
     mean = levels.mean(0)
     is_farthest = is_empty & (mean <= np.quantile(mean[is_empty], BACKGROUND.least_hazy_fraction))
