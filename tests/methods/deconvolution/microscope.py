@@ -99,11 +99,12 @@ def ball_image(psf, places, shape, steps, diameter):
 
 
 @cache
-def widefield(na, planes=1, depth=0, radius=64):
+def widefield(na, planes=1, depth=0, radius=64, coma=(0, 0)):
     """For a stack of so many planes, centred on its peak. A negative `depth` turns it over."""
     search = np.arange(-2, 2, 0.02) if depth else np.zeros(1)
     focus = search[dipoles(na, search, depth=abs(depth), radius=0, size=96, pixel=0.18).argmax()]
-    psf = dipoles(na, focus + np.arange(1 - planes, planes) * Z_STEP, depth=abs(depth), radius=radius, size=384)
+    z = focus + np.arange(1 - planes, planes) * Z_STEP
+    psf = dipoles(na, z, depth=abs(depth), radius=radius, size=384, coma=coma)
     return np.squeeze(psf[:: -1 if depth < 0 else 1] / psf.sum())
 
 
@@ -127,6 +128,12 @@ def nucleus(rng, shape):
     z, y, x = np.ogrid[tuple(slice(-1, 1, 1j * size) for size in shape)]
     texture = ndimage.gaussian_filter(rng.normal(size=shape), (1, 2, 2))
     return ((z / 0.6) ** 2 + (y**2 + x**2) / 0.45**2 < 1) * np.exp(0.5 * texture / texture.std())
+
+
+def flat_nucleus(rng, shape):
+    """The same in the middle half of the stack."""
+    planes = shape[0] // 2
+    return np.pad(nucleus(rng, (planes, *shape[1:])), ((planes // 2, shape[0] - planes - planes // 2), (0, 0), (0, 0)))
 
 
 def record(specimen, shape, psf, photons, seed=0):

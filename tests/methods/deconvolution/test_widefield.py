@@ -2,7 +2,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.methods.deconvolution.cone_fitting import ConeTrial
@@ -100,37 +100,53 @@ def test_bleaching_in_a_sectioned_stack():
     assert found[-8:].sum() / truth[-8:].sum() == pytest.approx(found[:8].sum() / truth[:8].sum(), rel=0.1)
 
 
-def test_a_cone_narrower_than_the_objective_s_is_found():
-    truth, image = sim.record(sim.nucleus, (20, 128, 128), sim.widefield(1.15, 20), photons=2000)
-    fitted, nominal = (sr.deconvolve(image, fit_cone=on, **OPTICS) for on in (True, False))
-    assert fitted.recipe["settings"]["rim_transmission"] < 0.15
-    assert 1.15 < fitted.recipe["settings"]["effective_na"] < 1.35
-    assert "of the steepest rays get through" in fitted.notes[0]
-    assert sim.regressed_snr(truth, fitted.data) > sim.regressed_snr(truth, nominal.data) + 2
-    assert "steepest" not in nominal.notes[0] + steady().notes[0]
+def test_detail_in_focus_places_the_light_that_a_narrow_cone_cannot():
+    """The nucleus is wider than the cone ever gets, so its middle is as bright in every plane."""
+    psf = sim.dipoles(0.6, np.arange(-19, 20) * 1.0, pixel=0.3, radius=32, size=192)
+    truth, image = sim.record(sim.flat_nucleus, (20, 112, 112), psf / psf.sum(), photons=2000)
+    optics = OPTICS | {"na": 0.6, "pixel_size": 0.3, "z_step": 1.0, "immersion_index": sim.OIL}
+    found = (sr.deconvolve(image, **optics).data - sim.OFFSET - 5).sum((1, 2))
+    is_far = ~ndimage.binary_dilation(truth.any((1, 2)))
+    assert found[is_far].sum() < 0.12 * found.sum()
 
 
-@pytest.mark.parametrize("depth", [4, -4])
-def test_spherical_aberration_is_found_whichever_way_the_stack_runs(depth):
-    truth, image = sim.record(sim.nucleus, (20, 80, 80), sim.widefield(1.4, 20, depth), photons=2000)
-    fitted, matched = (sr.deconvolve(image, **OPTICS, sample_index=index) for index in (None, sim.OIL))
-    assert 0.4 < fitted.recipe["settings"]["effective_depth"] / depth < 1.3
-    assert "µm in index 1.333" in fitted.notes[0]
-    assert sim.regressed_snr(truth, fitted.data) > sim.regressed_snr(truth, matched.data) + 2
+def test_dim_spots_above_a_bright_nucleus_keep_their_light():
+    places = [(2, y, x) for y in (36, 60) for x in (36, 60)]
+
+    def scene(rng, shape):
+        spots = np.zeros(shape)
+        spots[*(np.add(places, (0, 32, 32)).T)] = 10
+        return sim.flat_nucleus(rng, shape) + ndimage.gaussian_filter(spots, (0.5, 0.7, 0.7))
+
+    truth, image = sim.record(scene, (20, 96, 96), sim.widefield(1.4, 20), photons=5000)
+    found = sr.deconvolve(image, offset=sim.OFFSET + 5, **OPTICS).data - sim.OFFSET - 5
+    kept, true = (
+        sum(a[:5, y - 2 : y + 3, x - 2 : x + 3].sum() for _, y, x in places) / a.sum() for a in (found, truth)
+    )
+    assert kept == pytest.approx(true, rel=0.3)
 
 
-@pytest.mark.parametrize("na", [1.4, 1.2])
-def test_a_cell_that_is_flat_on_one_side_is_not_taken_for_aberration(na):
-    def dome(rng, shape):
-        return sim.nucleus(rng, shape) * (np.arange(shape[0]) >= shape[0] // 2)[:, None, None]
+@cache
+def smooth_body():
+    """Its edge has all the detail, so its bright middle looks as empty as the field around it."""
 
-    image = sim.record(dome, (28, 128, 128), sim.widefield(na, 28), photons=2000)[1]
-    assert sr.deconvolve(image, max_iter=1, **OPTICS).recipe["settings"]["effective_depth"] == 0
+    def body(rng, shape):
+        return sim.nucleus(rng, shape).astype(bool) * 1.0
+
+    return sim.record(body, (20, 64, 64), sim.widefield(1.33, 20), photons=2000)
 
 
-def test_a_right_cone_is_kept_in_a_field_that_is_smaller_than_the_specimen():
-    image = sim.record(sim.nucleus, (20, 64, 64), sim.widefield(1.4, 20), photons=2000)[1]
-    assert sr.deconvolve(image, max_iter=1, **OPTICS).recipe["settings"]["rim_transmission"] == 1
+def test_the_inside_of_a_smooth_body_is_not_taken_for_the_background():
+    result = sr.deconvolve(smooth_body()[1], **OPTICS | {"na": 1.33})
+    assert result.recipe["settings"]["offset"] == pytest.approx(sim.OFFSET + 5, abs=100)  # of 2000
+    assert result.warnings == ()
+
+
+@pytest.mark.parametrize("offset", [600, 900, 1200])
+def test_an_offset_above_much_of_the_stack_is_warned_of_and_the_result_stays_bounded(offset):
+    result = sr.deconvolve(smooth_body()[1], offset=offset, **OPTICS)
+    assert result.data.max() < 20 * smooth_body()[1].max()
+    assert "deconvolution.poor_fit" in [warning.code for warning in result.warnings]
 
 
 def test_the_light_that_wraps_around_a_thin_grid_is_known():
@@ -154,8 +170,10 @@ def test_a_psf_that_fits_badly_sharpens_less(monkeypatch):
     assert sim.regressed_snr(truth, bounded) > sim.regressed_snr(truth, trusting) + 0.1
 
 
-def test_a_wrong_cone_is_warned_of():
-    assert "unexplained" in " ".join(sr.deconvolve(stack()[1], **OPTICS | {"z_step": 3 * sim.Z_STEP}).warnings)
+@pytest.mark.parametrize(("factor", "code"), [(3, "cone_too_narrow"), (0.5, "poor_fit")])
+def test_a_wrong_z_step_is_warned_of(factor, code):
+    result = sr.deconvolve(stack()[1], **OPTICS | {"z_step": factor * sim.Z_STEP})
+    assert [warning.code for warning in result.warnings] == [f"deconvolution.{code}"]
 
 
 @pytest.mark.parametrize("specimen", [sim.spots, sim.filaments])

@@ -1,7 +1,8 @@
 """The coarse scene of a widefield stack, from which the regularised solver starts.
 
 What the missing cone hides is coarse, and only the absence of negative light brings it back. That takes many
-iterations, which on binned planes are cheap. They are Richardson-Lucy's, which keep empty space empty.
+iterations, which on binned planes are cheap. They are Richardson-Lucy's, which keep empty space empty, and they start
+with the light where the `FocusedDetail` is.
 """
 
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ class CoarseSolving:
 
     iterations: int = 60
     """More fill more of the missing cone and leave less haze, but break smooth bodies into grains."""
-    iterations_per_picture: int = 15
+    iterations_per_picture: int = 20
     """One in so many is shown meanwhile."""
 
 

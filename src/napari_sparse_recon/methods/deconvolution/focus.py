@@ -37,8 +37,8 @@ class FocusFinding:
     sigmas: tuple[float, float, float] = (1.0, 4.0, 4.0)
     """For a map, the votes are pooled over so many planes and columns. Fewer follow an uneven specimen, and noise."""
     least_share: float = 0.03
-    """In a map, an empty plane counts as having this fraction of the light. Lower leaves less haze, and is slower to find a smooth
-    layer there."""
+    """In a map, an empty plane counts as having this fraction of the light. Lower leaves less haze, and is slower to
+    find a smooth layer there."""
 
 
 FOCUS = FocusFinding()
