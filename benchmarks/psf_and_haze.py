@@ -45,17 +45,19 @@ def refinement():
 
 
 def aberration():
-    """The SNR of the default call on a stack in water under oil, which is not told the depth."""
+    """The SNR of the default call on a widefield stack, which is not told of its objective's faults."""
     optics = {"na": 1.4, "wavelength": sim.WAVELENGTH, "pixel_size": sim.PIXEL, "z_step": sim.Z_STEP}
-    print("\n| Specimen | Depth (µm) | Fitted | Without aberration (dB) | Default | With the true depth |")
-    print("|---|--:|--:|--:|--:|--:|")
+    names = ("effective_na", "effective_depth", "coma_x")
+    print("\n| Specimen | NA, depth, coma | Fitted | Without the fit (dB) | Default | With the true values |")
+    print("|---|---|---|--:|--:|--:|")
     for specimen in (sim.nucleus, sim.filaments):
-        for depth in (0, 3, -8):
-            truth, image = sim.record(specimen, (32, 160, 160), sim.widefield(1.4, 32, depth, 128), 1000, seed=21)
-            others = ({"sample_index": sim.OIL}, {}, {"effective_depth": depth})
-            results = [sr.deconvolve(image, **optics, **other) for other in others]
+        for na, depth, coma in ((1.4, 0, 0), (1.2, 0, 0), (1.4, 3, 0), (1.4, -8, 0), (1.4, 0, 0.1), (1.25, 2, -0.08)):
+            psf, true = sim.widefield(na, 32, depth, 128, (0, coma)), dict(zip(names, (na, depth, coma), strict=True))
+            truth, image = sim.record(specimen, (32, 160, 160), psf, 1000, seed=21)
+            results = [sr.deconvolve(image, **optics, **other) for other in ({"fit_cone": False}, {}, true)]
             gains = " | ".join(f"{sim.regressed_snr(truth, result.data):.1f}" for result in results)
-            print(f"| {specimen.__name__} | {depth} | {results[1].recipe['settings']['effective_depth']:g} | {gains} |")
+            fitted = ", ".join(f"{results[1].recipe['settings'][name]:g}" for name in names)
+            print(f"| {specimen.__name__} | {na}, {depth}, {coma} | {fitted} | {gains} |", flush=True)
 
 
 def haze():
