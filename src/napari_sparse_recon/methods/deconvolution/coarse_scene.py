@@ -16,7 +16,7 @@ from ...numerics.binning import binned, enlarged
 from .focus import FocusedDetail
 from .grid import ALIGNMENT
 from .problem import DeconvolutionProblem
-from .widefield import rough_iterates
+from .widefield import mean_light, rough_iterates
 
 _BINS = (1, ALIGNMENT, ALIGNMENT)
 
@@ -64,7 +64,8 @@ def coarse_scenes(problem: DeconvolutionProblem) -> Iterator[CoarseScene]:
         # A clipped reading says only that the light is no less.
         return predicted if is_clipped is None else xp.where(is_clipped, xp.minimum(predicted, light), predicted)
 
-    iterates = rough_iterates(light, _start(problem)[None], predict, lambda image: blur(image[None], adjoint=True))
+    start = _start(problem)[None] * mean_light(light)
+    iterates = rough_iterates(light, start, predict, lambda image: blur(image[None], adjoint=True))
     for x, _ in islice(iterates, COARSE.iterations_per_picture - 1, COARSE.iterations, COARSE.iterations_per_picture):
         yield CoarseScene(x[0], dark)
 

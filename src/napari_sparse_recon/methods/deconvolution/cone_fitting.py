@@ -9,7 +9,7 @@ least is taken. Each trial is a `BinnedSolution`, which is cheap.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import optimize
@@ -17,8 +17,9 @@ from scipy import optimize
 from ...core.messages import Remark
 from ...core.settings import rounded
 from ...measuring.excerpt import busiest_box
-from ...numerics.binning import binned
+from ...numerics.binning import binned, smoothed
 from ...numerics.parallel import map_parallel
+from ...numerics.smoothing import gaussian_taps
 from . import messages
 from .camera import Camera, noise_variance
 from .focus import FocusedDetail
@@ -49,7 +50,7 @@ class ConeSampling:
     min_bins_deep: int = 14
     """Planes are binned too, up to that height, as long as so many are left. That only saves time."""
     iterations: int = 30
-    """Each trial has so many. Fewer favour a narrow cone, which converges sooner."""
+    """Each trial has so many. Fewer are faster, and favour a narrow cone."""
 
 
 @dataclass(frozen=True)
@@ -66,16 +67,20 @@ class PupilFitting:
     lowest: tuple[float, ...] = (math.log(0.8), math.log(0.03), -0.25, -0.25, -0.6)
     highest: tuple[float, ...] = (0.0, 0.0, 0.25, 0.25, 0.6)
     """Beyond these, a cone comes from a wrong voxel size or kind of microscope, which is warned of instead."""
-    unlikely: tuple[float, ...] = (0.5, 5.0, 1.0, 1.0, 10.0)
+    unlikely: tuple[float, ...] = (0.2, 2.0, 1.0, 1.0, 10.0)
     """A fault of this size costs as much as the whole error. Lower keeps a cone that the stack hardly shows nearer to
     the objective's own, and finds less of a real fault."""
     max_depth_um_per_wave: float = 700.0
     """An objective that needs more depth for a wave of spherical aberration is taken to have none."""
     min_error_share: float = 0.16
     """The error counts as this fraction of the squared misfit at least. Lower fits the noise of a dim stack."""
-    min_gain_columns: float = 22.0
-    """A round must explain as much of the error as so many columns of bins hold, which in a small field is most of it.
-    Fewer take more rounds, and also fit the specimen's own shape."""
+    sigma_bins: float = 1.0
+    """The residual is smoothed sideways by this. Less lets in what lies within a bin, which no cone explains."""
+    first_gain_columns: float = 22.0
+    """The first round must promise as much of the error as so many columns of bins hold, which in a small field is
+    most of it. Fewer also fit the specimen's own shape."""
+    later_gain: float = 0.05
+    """A later one must promise this fraction of it. Lower takes more rounds."""
     max_rounds: int = 5
     """It ends after so many in any case."""
 
@@ -113,21 +118,19 @@ class ConeTrial:
             size=width,
             shape=self._light.shape,
         )
-        self._residuals: dict[FluorescenceMicroscope, np.ndarray] = {}
+        self._from_layers = self._solver(self._layers)
 
     def _microscope(self, fitted: Fitted) -> FluorescenceMicroscope:
         return microscope_in_middle(self._settings.model_copy(update=fitted), self._channel, self._planes)
 
-    def _residual(self, fitted: Fitted) -> np.ndarray:
-        if (microscope := self._microscope(fitted)) not in self._residuals:
-            psf, iterations = self._psf_of(microscope), CONE_SAMPLING.iterations
-            solution = BinnedSolution.solve(self._light, 1, psf, iterations, layers=self._layers, is_steady=False)
-            self._residuals[microscope] = solution.relative_residual
-        return self._residuals[microscope]
+    def _solver(self, start: np.ndarray) -> Callable[[FluorescenceMicroscope], BinnedSolution]:
+        """Return a function that solves from this `start`, once for each microscope."""
+        solve = partial(BinnedSolution.solve, iterations=CONE_SAMPLING.iterations, start=start, is_steady=False)
+        return cache(lambda microscope: solve(self._light, 1, self._psf_of(microscope)))
 
     def misfit(self, fitted: Fitted) -> float:
         """Return the fraction of the light that the specimen's layers cannot explain, with these settings added."""
-        return float(np.linalg.norm(self._residual(fitted)))
+        return float(np.linalg.norm(self._from_layers(self._microscope(fitted)).relative_residual))
 
     def fit(self) -> tuple[Fitted, tuple[Remark, ...]]:
         """Return the settings of the cone that explains the stack best, and a warning if none within bounds does.
@@ -150,37 +153,55 @@ class ConeTrial:
                 "coma_x": round(coma_x, 3),
             }
 
-        min_gain = PUPIL_FITTING.min_gain_columns / self._light[0].size
-        faults = _fit_pupil(lambda faults: self._residual(cone(faults)), self._noise, min_gain)
-        return cone(faults), (messages.CONE_TOO_NARROW(),) if np.isclose(faults, PUPIL_FITTING.lowest)[:2].any() else ()
+        faults = self._fit_pupil(lambda faults: self._microscope(cone(faults)))
+        is_bounded = np.isclose(faults, PUPIL_FITTING.lowest)[:2].any()
+        return cone(faults), (messages.CONE_TOO_NARROW(),) if is_bounded else ()
+
+    def _fit_pupil(self, microscope_of: Callable[[np.ndarray], FluorescenceMicroscope]) -> np.ndarray:
+        """Return the faults that leave the least residual.
+
+        A few iterations favour a narrow cone, whose scene is smoother. So each round goes on from the last one's scene.
+        """
+        rules, faults, solve = PUPIL_FITTING, np.zeros(5), self._from_layers
+        noise = self._noise * float(np.sum(gaussian_taps(rules.sigma_bins) ** 2)) ** 2
+        min_gain = rules.first_gain_columns / self._light[0].size
+
+        def residual_of(faults: np.ndarray) -> np.ndarray:
+            residual = solve(microscope_of(faults)).relative_residual
+            return smoothed(residual, (0, rules.sigma_bins, rules.sigma_bins)).ravel()
+
+        for _ in range(rules.max_rounds):
+            if (better := _better_faults(faults, residual_of, noise, min_gain)) is None:
+                break
+            faults, solve, min_gain = better, self._solver(solve(microscope_of(better)).scene), rules.later_gain
+        return faults
 
 
-def _fit_pupil(residual_of: Callable[[np.ndarray], np.ndarray], noise: float, min_gain: float) -> np.ndarray:
-    """Return the faults that leave the least residual. The squares of its `noise` add up to so much.
+def _better_faults(
+    faults: np.ndarray, residual_of: Callable[[np.ndarray], np.ndarray], noise: float, min_gain: float
+) -> np.ndarray | None:
+    """Return the `faults` after one step of the Gauss-Newton method, or None if that cannot gain enough of the error.
 
-    It ends when a round promises or gains less than `min_gain` of the error.
+    The squares of the residual's `noise` add up to so much.
     """
-    rules, faults = PUPIL_FITTING, np.zeros(5)
+    rules = PUPIL_FITTING
 
     def cost(faults: np.ndarray) -> float:
         return float(np.sum(residual_of(faults) ** 2))
 
-    for _ in range(rules.max_rounds):
-        # Spherical aberration of either sign spreads the light, so its slope is measured to the side where it lies.
-        steps, signs = np.diag(rules.probes), np.sign(faults[_SPHERICAL]) or (1, -1)
-        sides = np.outer(signs, steps[_SPHERICAL])
-        residual, *_ = map_parallel(residual_of, [faults, *(faults + steps[:_SPHERICAL]), *(faults + sides)])
-        steps[_SPHERICAL] = sides[np.argmin([cost(side) for side in faults + sides])]
-        slopes = np.transpose([(residual_of(faults + step) - residual) / step.sum() for step in steps])
-        error = max(cost(faults) - noise, rules.min_error_share * cost(faults), 1e-20)
-        better = _best_faults(faults, residual, slopes, error)
-        if cost(faults) - np.sum((residual + slopes @ (better - faults)) ** 2) < min_gain * error:
-            break
-        # Where the slopes mislead, a probe itself may do better.
-        last, faults = faults, min([faults, better, *(faults + steps).clip(rules.lowest, rules.highest)], key=cost)
-        if cost(last) - cost(faults) < min_gain * error:
-            break
-    return faults
+    # Spherical aberration of either sign spreads the light, so its slope is measured to the side where it lies.
+    steps = np.diag(rules.probes)
+    sides = np.outer(np.sign(faults[_SPHERICAL]) or (1, -1), steps[_SPHERICAL])
+    residual, *_ = map_parallel(residual_of, [faults, *(faults + steps[:_SPHERICAL]), *(faults + sides)])
+    steps[_SPHERICAL] = min(sides, key=lambda side: cost(faults + side))
+    slopes = np.transpose([(residual_of(faults + step) - residual) / step.sum() for step in steps])
+    error = max(cost(faults) - noise, rules.min_error_share * cost(faults), 1e-20)
+    best, enough = _best_faults(faults, residual, slopes, error), cost(faults) - min_gain * error
+    if np.sum((residual + slopes @ (best - faults)) ** 2) > enough:
+        return None
+    # Where the slopes mislead, a probe itself may do better.
+    best = min([best, *(faults + steps).clip(rules.lowest, rules.highest)], key=cost)
+    return best if cost(best) < cost(faults) else None
 
 
 def _best_faults(faults: np.ndarray, residual: np.ndarray, slopes: np.ndarray, error: float) -> np.ndarray:

@@ -98,26 +98,25 @@ class BinnedSolution:
         iterations: int,
         *,
         glow: float = 0.0,
-        layers: np.ndarray | None = None,
+        start: Array | None = None,
         is_steady: bool = True,
     ) -> Self:
         """Solve by Richardson-Lucy with momentum, for the binned `light` of a scene and an even `glow`.
 
         The light is NaN where it is unknown. Unless the lamp `is_steady`, each plane's gain is fitted too. The scene
-        starts even within each plane, and from plane to plane in proportion to the `layers`.
+        starts flat, or as `start`: an earlier scene, or the light of each plane over the mean. What is 0 stays so.
         """
         binned_psf = beside(_bin_psf(psf, size), light)
         fourier = Fourier(
             tuple(fast_length(n + side // 2 + 4) for n, side in zip(light.shape, binned_psf.shape, strict=True))
         )
         transfer, frame = fourier.transfer(binned_psf), np.s_[0, : len(light), : light.shape[1], : light.shape[2]]
-        padded, support = (filled((1, *fourier.shape), 0, light) for _ in range(2))
-        spare = BINNED_SOLVER.spare_planes
-        layers = np.pad(np.ones(len(light)) if layers is None else layers, spare, "edge").astype(np.float32)
-        support += along(np.roll(np.pad(layers, (0, fourier.shape[0] - len(layers))), -spare), 1, support)
+        padded = filled((1, *fourier.shape), 0, light)
         seen, known = ~is_missing(light), namespace(light).nan_to_num(light)
         faint, gains = _faint(known), filled((len(light), 1, 1), 1, light)
         levels = _levels(known, faint)
+        if start is None or start.ndim == 1:
+            start = _layered(np.ones(len(light)) if start is None else start, padded) * mean_light(known)
 
         def predict(scene: Array) -> Array:
             predicted = fourier.filter(scene, transfer)[frame] + np.float32(glow)
@@ -130,13 +129,15 @@ class BinnedSolution:
             padded[frame] = image
             return fourier.filter(padded, transfer, adjoint=True)
 
-        x, predicted = next(islice(rough_iterates(light, support, predict, back_project), iterations - 1, None))
+        x, predicted = next(
+            islice(rough_iterates(light, start.reshape(padded.shape), predict, back_project), iterations - 1, None)
+        )
         return cls(size, binned_psf, x[0], known, predicted, gains.ravel())
 
     @property
     def relative_residual(self) -> np.ndarray:
         """Return what it leaves unexplained in each bin, over the norm of all the light."""
-        return (self.light - self.predicted).ravel() / (np.linalg.norm(self.light) + 1e-20)
+        return (self.light - self.predicted) / (np.linalg.norm(self.light) + 1e-20)
 
     def wraparound_error(self, shape: tuple[int, ...], margins: tuple[tuple[int, int], ...]) -> Array:
         """Return the binned light that comes from beyond a grid of this `shape`, less that which wraps around on it."""
@@ -152,18 +153,18 @@ class BinnedSolution:
 
 
 def rough_iterates(
-    light: Array, support: Array, predict: Callable[[Array], Array], back_project: Callable[[Array], Array]
+    light: Array, start: Array, predict: Callable[[Array], Array], back_project: Callable[[Array], Array]
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the scenes of Richardson-Lucy with momentum, each with the light that was predicted on the way to it.
 
-    The binned `light` is NaN where it is unknown, and the scene is dark wherever its `support` is 0.
+    The binned `light` is NaN where it is unknown, and the scene is dark wherever its `start` is.
     """
     xp, seen = namespace(light), ~is_missing(light)
     light = xp.nan_to_num(light)
     faint = _faint(light)
     weights = 1 / at_least(back_project(xp.astype(seen, xp.float32)), np.float32(BINNED_SOLVER.min_sensitivity))
-    x = z = support * (faint / BINNED_SOLVER.faint_over_mean_light)
-    lowest = support * (faint * BINNED_SOLVER.faint_over_mean_light)
+    x = z = start
+    lowest = start * BINNED_SOLVER.faint_over_mean_light**2
     # A binned blur rings, and where the light is negative an unseen voxel could feed on that without end.
     highest = BINNED_SOLVER.max_over_gathered * len(light) * max(float(light.max()), faint)
     for done in count():
@@ -175,7 +176,19 @@ def rough_iterates(
 
 def _faint(light: Array) -> float:
     """Return a level that is small beside this `light`, but above 0."""
-    return BINNED_SOLVER.faint_over_mean_light * max(float(abs(light).mean()), 1e-20)
+    return BINNED_SOLVER.faint_over_mean_light * mean_light(light)
+
+
+def mean_light(light: Array) -> float:
+    """Return the typical size of a `light` that may be NaN or negative. It is above 0."""
+    return max(float(abs(namespace(light).nan_to_num(light)).mean()), 1e-20)
+
+
+def _layered(layers: np.ndarray, empty: Array) -> Array:
+    """Return an `empty` periodic scene with these values in the stack's planes, and in the spare ones beside them."""
+    layers = np.pad(layers, BINNED_SOLVER.spare_planes, "edge").astype(np.float32)
+    layers = np.roll(np.pad(layers, (0, empty.shape[1] - len(layers))), -BINNED_SOLVER.spare_planes)
+    return empty + along(layers, 1, empty)
 
 
 @pointwise
