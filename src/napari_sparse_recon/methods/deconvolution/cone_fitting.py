@@ -76,7 +76,7 @@ class PupilFitting:
     """The error counts as this fraction of the squared misfit at least. Lower fits the noise of a dim stack."""
     sigma_bins: float = 1.0
     """The residual is smoothed sideways by this. Less lets in what lies within a bin, which no cone explains."""
-    first_gain_columns: float = 22.0
+    first_gain_columns: float = 36.0
     """The first round must promise as much of the error as so many columns of bins hold, which in a small field is
     most of it. Fewer also fit the specimen's own shape."""
     later_gain: float = 0.05
@@ -199,8 +199,10 @@ def _better_faults(
     best, enough = _best_faults(faults, residual, slopes, error), cost(faults) - min_gain * error
     if np.sum((residual + slopes @ (best - faults)) ** 2) > enough:
         return None
-    # Where the slopes mislead, a probe itself may do better.
-    best = min([best, *(faults + steps).clip(rules.lowest, rules.highest)], key=cost)
+    # The step in spherical aberration falls short, as that is far from linear. And a probe itself may do better.
+    further = best + (best - faults) * np.eye(len(faults))[_SPHERICAL]
+    tries = np.clip([best, further, *(faults + steps)], rules.lowest, rules.highest)
+    best = tries[np.argmin(map_parallel(cost, list(tries)))]
     return best if cost(best) < cost(faults) else None
 
 
