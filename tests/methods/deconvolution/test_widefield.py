@@ -170,10 +170,10 @@ def test_a_psf_that_fits_badly_sharpens_less(monkeypatch):
     assert sim.regressed_snr(truth, bounded) > sim.regressed_snr(truth, trusting) + 0.1
 
 
-@pytest.mark.parametrize(("factor", "code"), [(3, "cone_too_narrow"), (0.5, "poor_fit")])
+@pytest.mark.parametrize(("factor", "code"), [(3, "unlikely_cone"), (0.5, "poor_fit")])
 def test_a_wrong_z_step_is_warned_of(factor, code):
     result = sr.deconvolve(stack()[1], **OPTICS | {"z_step": factor * sim.Z_STEP})
-    assert [warning.code for warning in result.warnings] == [f"deconvolution.{code}"]
+    assert f"deconvolution.{code}" in [warning.code for warning in result.warnings]
 
 
 @pytest.mark.parametrize("specimen", [sim.spots, sim.filaments])

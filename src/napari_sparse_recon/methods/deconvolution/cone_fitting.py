@@ -154,8 +154,8 @@ class ConeTrial:
             }
 
         faults = self._fit_pupil(lambda faults: self._microscope(cone(faults)))
-        is_bounded = np.isclose(faults, PUPIL_FITTING.lowest)[:2].any()
-        return cone(faults), (messages.CONE_TOO_NARROW(),) if is_bounded else ()
+        is_at_bound = np.isclose(np.abs(faults), np.abs(PUPIL_FITTING.lowest)).any()
+        return cone(faults), (messages.UNLIKELY_CONE(),) if is_at_bound else ()
 
     def _fit_pupil(self, microscope_of: Callable[[np.ndarray], FluorescenceMicroscope]) -> np.ndarray:
         """Return the faults that leave the least residual.
@@ -203,7 +203,7 @@ def _better_faults(
     further = best + (best - faults) * np.eye(len(faults))[_SPHERICAL]
     tries = np.clip([best, further, *(faults + steps)], rules.lowest, rules.highest)
     best = tries[np.argmin(map_parallel(cost, list(tries)))]
-    return best if cost(best) < cost(faults) else None
+    return best if cost(best) < (cost(faults) + enough) / 2 else None  # half of the gain must come true
 
 
 def _best_faults(faults: np.ndarray, residual: np.ndarray, slopes: np.ndarray, error: float) -> np.ndarray:

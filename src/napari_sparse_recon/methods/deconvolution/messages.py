@@ -32,11 +32,14 @@ FINER_THAN_PSF = Message(
     cause="The PSF is about twice too wide or more, and the result will have rings.",
     remedy="Check the **NA**, the **Emission** and the **Pixel size**, or tick **Refine PSF**.",
 )
-CONE_TOO_NARROW = Message(
-    "deconvolution.cone_too_narrow",
-    "The light above and below the specimen spreads far less than this objective would make it, so the result may "
-    "have false layers: check the kind of microscope, the NA, and the pixel size and z step in µm.",
-    cause="The fit of a widefield stack's cone ended at its bounds: four fifths of the NA, or 3% of the steepest rays.",
+UNLIKELY_CONE = Message(
+    "deconvolution.unlikely_cone",
+    "The light above and below the specimen spreads quite unlike this objective's, so the result may have false "
+    "layers: check the kind of microscope, the NA and the z step in µm, or give {@sample_index} and {@depth}.",
+    cause="The fit of a widefield stack's cone ended at a bound: 0.6 waves of spherical aberration, 0.25 of coma, four "
+    "fifths of the NA, or 3% of the steepest rays.",
+    remedy="Check the **Microscope**, the **NA**, the **Pixel size** and the **Z step**. Deep in a specimen, enter the "
+    "**Sample index** and **Depth**.",
 )
 POOR_FIT = Message(
     "deconvolution.poor_fit",
