@@ -18,15 +18,8 @@ import numpy as np
 from ...core.messages import Remark
 from . import messages
 from .drift import registered, suspected_drift
-from .fitting import (
-    OPTICS_SEARCH,
-    OpticsFit,
-    best_fit,
-    cost_of,
-    flattest_focus,
-    median_step,
-    plausible_foci,
-)
+from .fitting import OPTICS_SEARCH, OpticsFit, cost_of, median_step
+from .focus import fit_optics, focus_candidates, plausible_foci, side_of
 from .likelihood import StackEvidence
 from .optics import RADII, PhaseMicroscope
 from .problem import StackSpectra
@@ -177,10 +170,11 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
             OpticsFit(given, float(guess)), float(guess) if focus is None else None, TrialMisfits(0, 0), ()
         )
 
-    plain, fitted = (best_fit(evidence, given, fit_source=each, focus=focus) for each in (False, True))
+    search = focus_candidates(evidence, given, fit_source=settings.na_illumination is None, focus=focus)
+    plain, fitted = (search.best_fit(evidence, given, fit_source=each) for each in (False, True))
     candidates = [plain]
-    if focus is None and not given.source and evidence.is_strong:  # which may mislead the linear model about the focus
-        candidates.append(replace(plain, focus=flattest_focus(evidence, given)))
+    if search.flattest is not None and not given.source:  # a strong specimen may mislead the likelihood
+        candidates.append(replace(plain, focus=search.flattest))
     trials = _OpticsTrials(spectra, given, fitted)
     entered = None if settings.na_illumination is None else trials.best_of(candidates)
     best = trials.best_of([*candidates, fitted])
@@ -230,7 +224,7 @@ def follow_focus(evidence: StackEvidence, microscope: PhaseMicroscope, focus: fl
     """Return the focus of another frame, if the typical one has it at `focus` and fits best at `reference`."""
     if not evidence.count:
         return focus
-    best = best_fit(evidence, microscope, fit_source=False, focus=None)
+    best = fit_optics(evidence, microscope, fit_source=False)
     has_moved = _rules_out(evidence, best, reference, OPTICS_SEARCH.clear_nats / 2)
     return focus + best.focus - reference if has_moved else focus
 
@@ -270,7 +264,7 @@ def _listed_focus(evidence: StackEvidence, settings: PhaseSettings) -> float | N
 
 def _with_simplest_focus(evidence: StackEvidence, fit: OpticsFit, settings: PhaseSettings) -> OpticsFit:
     """Return the fit with the focus of the listed positions, unless the images clearly disagree."""
-    if _listed_focus(evidence, settings) is None:
+    if _listed_focus(evidence, settings) is None or side_of(fit.focus, evidence.z) not in (0, side_of(0, evidence.z)):
         return fit
     is_near = abs(fit.focus) < np.diff(np.unique(evidence.z)).min() / 4
     return replace(fit, focus=0.0) if is_near or not _rules_out(evidence, fit, 0.0, OPTICS_SEARCH.clear_nats) else fit

@@ -11,7 +11,8 @@ from ...core.messages import Remark
 from ...numerics.diagonal_tv import steepness
 from . import messages
 from .background import level
-from .fitting import best_fit, cost_of, median_step
+from .fitting import cost_of, median_step
+from .focus import fit_optics, side_of
 from .likelihood import StackEvidence
 from .optics import PhaseMicroscope
 from .preprocessing import ContrastPlanes
@@ -157,8 +158,8 @@ def _check_height(
 
 def _check_reach(z: np.ndarray, focus: float, microscope: PhaseMicroscope, *, listed: bool) -> Iterator[Remark]:
     """Warn if the focus lies outside the stack. A known one may, in coherent light, for then no detail is lost."""
-    gap, step = max(z.min() - focus, focus - z.max()), median_step(z)
-    if gap > 0 and (microscope.blur_radius(gap) > 2 or (gap > step and not listed)):
+    gap = max(z.min() - focus, focus - z.max())
+    if gap > 0 and (microscope.blur_radius(gap) > 2 or (side_of(focus, z) and not listed)):
         side, end = ("below", z.min()) if focus < z.min() else ("above", z.max())
         yield messages.FOCUS_NOT_REACHED(focus=focus, side=side, end=end, gap=gap)
 
@@ -172,15 +173,11 @@ def _unit_error(evidence: StackEvidence, microscope: PhaseMicroscope, focus: flo
     ):
         return None
     costs = {
-        factor: best_fit(
-            replace(evidence, z=factor * evidence.z), microscope, fit_source=True, focus=None, zooms=2
-        ).cost
+        factor: fit_optics(replace(evidence, z=factor * evidence.z), microscope, fit_source=True, zooms=2).cost
         for factor in LIMITS.unit_error_factors
         if LIMITS.usual_fresnel_zone_px[0] < zone * math.sqrt(factor) < LIMITS.max_fresnel_zone_px
     }
-    own = min(
-        cost_of(evidence, microscope, focus), best_fit(evidence, microscope, fit_source=True, focus=None, zooms=2).cost
-    )
+    own = min(cost_of(evidence, microscope, focus), fit_optics(evidence, microscope, fit_source=True, zooms=2).cost)
     return (
         min(costs, key=costs.__getitem__) if costs and min(costs.values()) < own - LIMITS.min_unit_gain_nats else None
     )
@@ -192,7 +189,7 @@ def _binning_error(evidence: StackEvidence, microscope: PhaseMicroscope, focus: 
         return None
 
     def least_cost(factor: float) -> float:
-        return best_fit(evidence, microscope.with_pixels(factor), fit_source=True, focus=focus, zooms=3).cost
+        return fit_optics(evidence, microscope.with_pixels(factor), fit_source=True, focus=focus, zooms=3).cost
 
     cost, factor = min((least_cost(factor), factor) for factor in (0.5, 2.0))
     # The optics in use usually settle it, without a search for the best condenser at their pixel size.

@@ -169,6 +169,8 @@ class StackEvidence:
     """This is the contrast of each plane's brightest part."""
     informative: np.ndarray
     """This marks the bands in which the planes differ by clearly more than noise."""
+    size_exponent: float = 1
+    """Each of those bands counts as this power of its number of coefficients."""
 
     @classmethod
     def of(cls, rings: RingSample, covariances: np.ndarray, z: np.ndarray, white: float, peaks: np.ndarray) -> Self:
@@ -241,10 +243,16 @@ class StackEvidence:
         """Return the share of the contrast in a typical informative band that is absorption rather than phase."""
         return float(self._absorbed(self._fit(microscope, np.array([focus]))[0]) @ self.shares)
 
+    def steady_share(self, microscope: PhaseMicroscope, focus: float) -> float:
+        """Return the share that is absorption or dust, which is all that the plane in focus would show."""
+        phase, absorption, dust, noise = self._fit(microscope, np.array([focus]))[0, :, :COST].T
+        return float((absorption + dust) / (phase + absorption + dust + noise) @ self.shares)
+
     @property
     def shares(self) -> np.ndarray:
-        """Return each band's share of the informative coefficients."""
-        return self.rings.band_counts * self.informative / max(self.count, 1)
+        """Return each band's share in a mean over the informative ones."""
+        weights = self.rings.band_counts**self.size_exponent * self.informative
+        return weights / max(weights.sum(), 1)
 
     @staticmethod
     def _absorbed(fitted: np.ndarray) -> np.ndarray:

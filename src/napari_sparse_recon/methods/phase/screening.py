@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .fitting import OpticsFit, best_fit
+from .fitting import OpticsFit
+from .focus import fit_optics
 from .likelihood import StackEvidence
 
 _PATTERNS = 3
@@ -43,7 +44,7 @@ def spoilt_planes(evidence: StackEvidence, fit: OpticsFit, *, fit_source: bool, 
     suspects, gain = _worst_planes(evidence, fit)
     if gain > PLANE_OUTLIERS.suspect_gain and (fit_source or fit_focus):
         others = evidence.of_planes(np.delete(np.arange(len(evidence.z)), suspects))
-        fit = best_fit(others, fit.microscope, fit_source=fit_source, focus=None if fit_focus else fit.focus, zooms=3)
+        fit = fit_optics(others, fit.microscope, fit_source=fit_source, focus=None if fit_focus else fit.focus, zooms=3)
         suspects, gain = _worst_planes(evidence, fit)
     # Where a strong specimen focuses the light, sound planes leave the linear model too, and never only one.
     return (
