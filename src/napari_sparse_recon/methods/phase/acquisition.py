@@ -8,14 +8,16 @@ trial: a short refinement of one small part. The optics that are chosen minimise
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.messages import Remark
+from ...numerics.peaks import line_search
 from . import messages
 from .drift import registered, suspected_drift
 from .fitting import OPTICS_SEARCH, OpticsFit, cost_of, median_step
@@ -47,11 +49,13 @@ class AcquisitionChoice:
     """Optics whose criterion is behind by more, before refinement, get none. Lower saves trials under an open
     condenser, and takes more strong specimens in coherent light for one."""
     source_shares: tuple[float, ...] = (0.1, 0.15, 0.22, 0.33, 0.5)
-    """A thick specimen can mislead the likelihood entirely, so sources of these shares of the pupil get a trial. The
-    misfit dips within about a third of the true one, so fewer may step over it."""
-    source_ratios: tuple[float, ...] = (1.22, 1.1)
-    """The best source is then changed by these factors, or by the first alone if the specimen is thin. More find it
-    more exactly, and each costs two trials."""
+    """A thick specimen can mislead the likelihood entirely, so the search for its source starts at the best of these
+    shares of the pupil. More start it nearer, and each costs a linear fit."""
+    source_ratio: float = 1.22
+    """The search goes on in steps of this factor. The misfit dips within about a third of the true source, so larger
+    steps may pass over it, and smaller ones take more trials."""
+    max_source_steps: int = 4
+    """It takes at most so many. More reach a source that is further from every start."""
     max_coherent_share: float = 0.08
     """The light counts as coherent if the condenser's NA is less than this share of the objective's. Higher refines
     more stacks of thin specimens, with a model of partial coherence that is only approximate."""
@@ -120,37 +124,51 @@ class _OpticsTrials:
         # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
         self._trial = PhaseTrial(spectra, fit) if len(spectra.planes.z) > 2 else None
         self.is_thick = bool(self._trial and self._trial.is_thick)
-        self._done: dict[OpticsFit, TrialMisfits] = {}
+        self._begun: dict[OpticsFit, tuple[list[float], Iterator[float]]] = {}
 
     def best_of(self, fits: Sequence[OpticsFit]) -> _TriedOptics:
         """Return the best of the `fits`. Trials vary by chance, so one that costs more must win clearly."""
-        (cost, fit), *others = sorted(((self._cost(fit), fit) for fit in fits), key=itemgetter(0))
-        best = _TriedOptics(fit, misfits := self._run(fit), cost + misfits.least)
-        for cost, fit in others:
+        first, *others = sorted(fits, key=self._cost)
+        best = self._tried(first)
+        for fit in others:
             target = best.criterion - TRIAL.min_gain_per_round
-            hopeless = best.criterion - best.misfits.least + best.misfits.linear + CHOICE.max_linear_lead - cost
-            if cost < target and cost + (misfits := self._run(fit, hopeless)).least < target:
-                best = _TriedOptics(fit, misfits, cost + misfits.least)
+            if self._cost(fit) > target:
+                continue
+            if (
+                self._tried(fit, rounds=0).criterion
+                < self._tried(best.fit, rounds=0).criterion + CHOICE.max_linear_lead
+            ):
+                best = tried if (tried := self._tried(fit)).criterion < target else best
         return best
 
     def with_best_source(self, best: _TriedOptics) -> _TriedOptics:
-        """Search about the source of the `best`, and first over all if it leaves a thick specimen unexplained."""
+        """Return the `best`, or the same focus under a source that fits clearly better.
 
-        def best_among(sources: Iterable[float]) -> _TriedOptics:
-            fit, pupil = best.fit, best.fit.microscope.pupil
-            return self.best_of([fit, *(fit.with_source(source) for source in sources if 0 < source <= pupil)])
+        The first round of a trial ranks sources nearly as the whole trial does, so the search runs no more.
+        """
+        fit, pupil = best.fit, self._given.pupil
 
+        def criterion(source: float, rounds: int = 1) -> float:
+            return self._tried(fit.with_source(min(source, pupil)), rounds).criterion
+
+        start = fit.microscope.source
         if self.is_thick and best.misfits.least > CHOICE.failed_misfit:
-            best = best_among(share * self._given.pupil for share in CHOICE.source_shares)
-        for ratio in CHOICE.source_ratios if self.is_thick else CHOICE.source_ratios[:1]:
-            best = best_among(best.fit.microscope.source * factor for factor in (1 / ratio, ratio))
-        return best
+            likeliest = min((share * pupil for share in CHOICE.source_shares), key=partial(criterion, rounds=0))
+            start = min(start, likeliest, key=criterion)
+        if not start:
+            return best
+        source = min(line_search(criterion, start, CHOICE.source_ratio, CHOICE.max_source_steps), pupil)
+        return self.best_of([fit, fit.with_source(source)])
 
-    def _run(self, fit: OpticsFit, hopeless: float = math.inf) -> TrialMisfits:
-        misfits = self._done.get(fit) or (self._trial.run(fit, hopeless) if self._trial else TrialMisfits(0, 0))
-        if misfits.linear < hopeless:
-            self._done[fit] = misfits
-        return misfits
+    def _tried(self, fit: OpticsFit, rounds: int = len(TRIAL.rounds)) -> _TriedOptics:
+        """Return these optics as they stand after so many rounds of their trial, which goes on where it stopped."""
+        if fit not in self._begun:
+            self._begun[fit] = [], self._trial.misfits(fit) if self._trial else iter([0.0])
+        known, rest = self._begun[fit]
+        known += islice(rest, max(1 + rounds - len(known), 0))
+        linear, *refined = known[: 1 + rounds]
+        misfits = TrialMisfits(linear, min(refined, default=linear))
+        return _TriedOptics(fit, misfits, self._cost(fit) + misfits.least)
 
     def _cost(self, fit: OpticsFit) -> float:
         price = (

@@ -60,6 +60,8 @@ class PhaseWarningLimits:
     the rim hides a fifth of the mass or so."""
     min_rim_gain: float = 0.03
     """A refinement that raises the specimen by this share has found that rim."""
+    max_loss_to_refinement: float = 0.06
+    """One that lowers it by more, and does not explain the planes, is losing a whole turn of phase at a steep edge."""
     max_refined_residual: float = 0.2
     """A refinement has explained the planes if its residual is at most this share of the contrast. A wrong minimum or a
     wrong pixel size leaves a quarter or more."""
@@ -80,6 +82,10 @@ class RefinedFit(NamedTuple):
     @property
     def explains_planes(self) -> bool:
         return self.residual_share < LIMITS.max_refined_residual
+
+    @property
+    def has_slipped(self) -> bool:
+        return self.height_gain < -LIMITS.max_loss_to_refinement and not self.explains_planes
 
     @property
     def confirms_height(self) -> bool:

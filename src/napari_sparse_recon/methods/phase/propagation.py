@@ -55,7 +55,8 @@ class AngularSpectrumModel:
 
     def __init__(self, images: MeasuredIntensities, defocus: np.ndarray, microscope: PhaseMicroscope) -> None:
         xp, shape = namespace(images.light), tuple(images.light.shape)
-        self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, defocus, microscope)
+        self.fresnel_zone = microscope.fresnel_zone(np.abs(defocus).max())
+        self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, self.fresnel_zone)
         self.frame = tuple(slice(before, before + size) for (before, _), size in zip(self._margins, shape, strict=True))
         self._images, self._light = self.padded(images.values, "constant"), 0.5 * xp.log(self.padded(images.light))
         self._measured = self.padded(images.measured, "constant")
@@ -194,11 +195,9 @@ def _centre_kernel(values: np.ndarray, measured: np.ndarray) -> None:
             values[i, j] = (values[i, j] - mean) * measured[i, j]
 
 
-def _margins(
-    shape: tuple[int, ...], density: tuple[float, ...], defocus: np.ndarray, microscope: PhaseMicroscope
-) -> list[tuple[int, int]]:
+def _margins(shape: tuple[int, ...], density: tuple[float, ...], fresnel_zone: float) -> list[tuple[int, int]]:
     """Return room for two Fresnel zones on each side. The mirror at the far end of the margin doubles that."""
-    reach = 2 * microscope.fresnel_zone(np.abs(defocus).max())
+    reach = 2 * fresnel_zone
     margins = []
     for size, share in zip(shape, density, strict=True):
         both = fft.next_fast_len(size + 2 * min(4 + math.ceil(reach * share), WIDEST_MARGIN), real=True) - size

@@ -16,7 +16,7 @@ from ...numerics.reductions import dot, median
 from ...numerics.transforms import Basis, resample, resize_spectrum
 from .likelihood import RingSample, StackVariances
 from .linear import dust_share
-from .optics import RadialLookup
+from .optics import RADII, RadialLookup
 from .problem import StackSpectra
 from .propagation import AngularSpectrumModel, MeasuredIntensities
 
@@ -46,7 +46,13 @@ class PhaseRefinement:
     min_peak_power_ratio: float = 16
     """A coefficient with this many times the power of its ring is no chance, and is freed from the prior on absorption.
     Lower frees noise too, and higher leaves repeating patterns in the phase."""
-    rounds: tuple[int | None, ...] = (24, 5, 7, None)
+    shading_zones: float = 10
+    """A change of brightness whose period is more Fresnel zones than this is the light's, and not a dark rim. Fewer
+    hide the ring of a small cell, and more turn uneven light into phase."""
+    planes_sharing_an_error: float = 3
+    """What the model misses changes slowly along z, so about this many planes make one independent measurement of it.
+    More trusts the prior further, which flattens the clouds around a real cell, and lowers faint structures."""
+    rounds: tuple[int | None, ...] = (16, 5, 7, None)
     """The rounds take so many iterations, and the last has no end. The first is the transparent one: a shorter one may
     leave a rim too low. After each, the noise is estimated anew; shorter rounds follow it sooner, and restart L-BFGS
     more often."""
@@ -111,31 +117,42 @@ def refine(
 
     A steep rim bends light past the objective. The linear model takes the dark ring for absorption, leaves the rim too
     low, and calls its own error at low frequencies noise. From there, the nearest minimum is a turn too low. So the
-    first of the `rounds` has no absorption and white noise, and only a steeper rim can fit that ring. A specimen of
-    less than half a turn skips it.
+    first of the `rounds` has white noise and no absorption but the light's broad shading, and only a steeper rim can
+    fit that ring. A specimen of less than half a turn skips it.
     """
     area, is_high = math.prod(model.lookup.density), float(specimen[0].max() - specimen[0].min()) > math.pi
     specimen, weight = model.continued(specimen), model.padded(weight) * np.float32(math.sqrt(area))
-    bands, current = RingSample(model.lookup, 0.5 * min(model.lookup.density)), powers
-    precision = prior = _absorption_precision(model, powers, specimen)
+    bands = RingSample(model.lookup, 0.5 * min(model.lookup.density))
+    precision = _absorption_precision(model, powers, specimen)
+    current, prior = powers, precision
     if is_high:
+        is_shading = model.lookup(RADII * model.fresnel_zone * REFINEMENT.shading_zones < 1)
+        specimen[1], prior = model.lookup.basis.filter(specimen[1], is_shading), precision + _RIGID * (1 - is_shading)
         white = np.full_like(powers.noise, float(model.lookup(powers.noise).mean()))
-        specimen[1], current, prior = 0, replace(powers, noise=white, dust=0 * white), precision + _RIGID
+        current = replace(powers, noise=white, dust=0 * white)
     for length in rounds if is_high else rounds[1:]:
-        problem, prior = _PhaseObjective(model, current, weight, prior, specimen[0]), precision
+        problem = _PhaseObjective(model, current, weight, prior, specimen[0])
         iterates = islice(lbfgs(problem.evaluate, problem.variables(specimen)), length)
         for iteration, (variables, value) in enumerate(iterates, 1):
             specimen = problem.specimen(variables)
             yield RefinedIterate(specimen, value, iteration == length, length is None)
-        spectra = model.lookup.basis.forward(model.residuals(specimen)) / math.sqrt(model.coverage * area)
-        planes, mean = len(spectra), spectra.mean(0)[None]
-        # The fit has absorbed two planes' worth of the noise.
-        noise = bands.band_powers(spectra - mean) * planes / max(planes - 2, 1)
-        current = replace(
-            powers,
-            noise=np.clip(bands.table(noise), powers.white, powers.noise),
-            dust=np.minimum(bands.table(bands.band_powers(mean)), powers.dust),
-        )
+        current, prior = _variances_left(model, powers, specimen, bands), precision
+
+
+def _variances_left(
+    model: AngularSpectrumModel, powers: StackVariances, specimen: Array, bands: RingSample
+) -> StackVariances:
+    """Return the `powers` with the noise and the dust that the residuals of this `specimen` show."""
+    scale = math.sqrt(model.coverage * math.prod(model.lookup.density))
+    spectra = model.lookup.basis.forward(model.residuals(specimen)) / scale
+    planes, mean = len(spectra), spectra.mean(0)[None]
+    # The fit has absorbed two planes' worth of the noise.
+    left = bands.table(bands.band_powers(spectra - mean) * planes / max(planes - 2, 1))
+    return replace(
+        powers,
+        noise=powers.white + REFINEMENT.planes_sharing_an_error * (left - powers.white).clip(0),
+        dust=np.minimum(bands.table(bands.band_powers(mean)), powers.dust),
+    )
 
 
 def _absorption_precision(model: AngularSpectrumModel, powers: StackVariances, specimen: Array) -> Array:

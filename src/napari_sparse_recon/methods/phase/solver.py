@@ -23,7 +23,7 @@ from .linear import local_weights
 from .problem import PhaseModel, StackSpectra
 from .propagation import AngularSpectrumModel
 from .refinement import ReducedStack, refine, specimen_of
-from .strength import STRENGTH, height_gain
+from .strength import height_gain
 
 _NM_PER_MICRON = 1e3
 """The optical path is given in nm, and the wavelength in µm."""
@@ -144,15 +144,17 @@ class PhaseSolver:
             stalled = settled and values[0] - value <= ITERATION.min_relative_decrease * value
             # A steep cell sags on its way to the minimum, so its height is judged only towards the end.
             may_end = stalled or (settled and (max(changes) <= tol or 2 * iteration > most))
-            gain = cache(lambda: height_gain(to_numpy(phase), to_numpy(first[0])))
-            if tol and may_end and gain() < -STRENGTH.max_loss_to_refinement:
+            fit = cache(
+                lambda: RefinedFit(height_gain(*map(to_numpy, (phase, first[0]))), optics.residual_share(specimen))
+            )
+            if tol and may_end and fit().has_slipped:
                 yield replace(self._step(linear, 0.0), final=True, notes=("refinement lost height, and was undone",))
                 return
             estimate = _PhaseEstimate(
                 cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
                 lambda: corrected(transmitted, namespace(start).exp(2 * logarithm)),
                 lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
-                lambda: RefinedFit(gain(), optics.residual_share(specimen)),
+                fit,
             )
             step = self._step(estimate, max(changes))
             yield replace(step, objective=lambda: value, may_stop=settled, final=stalled and bool(tol))

@@ -25,11 +25,8 @@ class SpecimenStrength:
     """So many of the nearest planes are tried. Each count costs a fit of the variances."""
     max_loss_to_far_planes: float = 0.02
     """Far planes are kept as long as they lower the estimate by less. Higher keeps more, which lowers the noise."""
-    max_loss_to_refinement: float = 0.06
-    """A refinement that lowers the estimate by more is losing a whole turn of phase at a steep edge, and is undone.
-    Lower also undoes the removal of noise."""
     halo_cycles_per_frame: float = 1.6
-    """Broader features hardly count towards that height, since a cell that the frame cuts leaves them uncertain. Higher
+    """Broader features hardly count towards the height, since a cell that the frame cuts leaves them uncertain. Higher
     overlooks the loss in a cell that fills the frame."""
     height_sigma_px: float = 2
     """Finer features do not count either, or the removal of the linear estimate's ringing would pass for a loss."""

@@ -1,6 +1,7 @@
 """A trial is a short refinement of the busiest part of a stack. It judges optics where the linear model cannot."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,7 @@ import numpy as np
 from ...measuring.excerpt import busiest_window
 from ...numerics.diagonal_tv import steepness
 from ...numerics.transforms import Basis
-from .fitting import (
-    OpticsFit,
-    evenly_spread_planes,
-)
+from .fitting import OpticsFit, evenly_spread_planes
 from .likelihood import RingSample
 from .linear import local_weights, tv_weight
 from .optics import RadialLookup
@@ -93,49 +91,58 @@ class PhaseTrial:
     """
 
     def __init__(self, spectra: StackSpectra, fit: OpticsFit) -> None:
-        self._reduced, self._planes = ReducedStack(spectra), evenly_spread_planes(spectra.planes.z, TRIAL.max_planes)
-        self._evidence, self._fine = spectra.evidence.of_planes(self._planes), spectra.lookup
-        images, density = self._reduced.images, self._reduced.lookup.density
-        activity = images.values[self._planes].var(0) * images.measured
-        model, lookup = PhaseModel.of(self._evidence, fit), self._reduced.lookup
-        pilot = model.pilot_of(self._reduced.spectra[self._planes], lookup)
+        reduced, planes = ReducedStack(spectra), evenly_spread_planes(spectra.planes.z, TRIAL.max_planes)
+        self._evidence, self._fine = spectra.evidence.of_planes(planes), spectra.lookup
+        self._spectra, self._lookup = reduced.spectra[planes], reduced.lookup
+        images, density = reduced.images, reduced.lookup.density
+        activity = images.values[planes].var(0) * images.measured
         self._window = busiest_window(activity, (TRIAL.thick_window_px,) * 2, core=0.5)
-        self.is_thick = spectra.evidence.is_lens or bool(np.ptp(lookup.basis.inverse(pilot)[self._window]) > 2 * np.pi)
+        self.is_thick = spectra.evidence.is_lens or bool(
+            np.ptp(self._linear_estimate(PhaseModel.of(self._evidence, fit))[0][self._window]) > 2 * np.pi
+        )
         if not self.is_thick:
             self._window = busiest_window(activity, (TRIAL.window_px,) * 2, core=0.5)
-        self._images = images.part(self._planes, self._window)
+        self._images = images.part(planes, self._window)
         self._basis = Basis(self._images.light.shape, periodic=False)
         self._bands = RingSample(RadialLookup(self._basis, density), TRIAL.max_cycles_per_sample * min(density))
         # The window's edges say little about either model.
         self._taper = np.outer(*(np.minimum(2 * np.hanning(size + 2)[1:-1], 1) for size in self._basis.shape))
         self._taper = (self._taper * self._images.measured).astype(np.float32)
 
-    def run(self, fit: OpticsFit, hopeless: float = math.inf) -> TrialMisfits:
-        """Return the misfits of these optics. They are not refined if the linear misfit is `hopeless`."""
-        lookup = self._reduced.lookup
-        spectra = self._reduced.spectra[self._planes]
+    def misfits(self, fit: OpticsFit) -> Iterator[float]:
+        """Yield the misfit of the linear model with these optics, and that after each round while they still gain."""
         model = PhaseModel.of(self._evidence, fit)
-        basis, part = lookup.basis, (slice(None), *self._window)
+        yield (linear := self._linear_misfit(model))
+        if linear < TRIAL.min_gain_per_round:
+            return
+        optics, before = AngularSpectrumModel(self._images, model.defocus, fit.microscope), math.inf
+        for iterate in refine(optics, model.powers, *self._start(model), TRIAL.rounds):
+            if iterate.ends_round:
+                yield (misfit := self._misfit(optics.residuals(iterate.specimen)[(slice(None), *optics.frame)]))
+                if not TRIAL.min_gain_per_round < misfit < before - TRIAL.min_gain_per_round:
+                    return
+                before = misfit
+
+    def _linear_misfit(self, model: PhaseModel) -> float:
+        spectra, lookup = self._spectra, self._lookup
+        residuals = lookup.basis.inverse(model.residuals(model.pilot_of(spectra, lookup), spectra, lookup))
+        return self._misfit(residuals[(slice(None), *self._window)])
+
+    def _linear_estimate(self, model: PhaseModel) -> np.ndarray:
+        """Return the Wiener estimates of the phase and the absorption, over the whole field."""
+        spectra, lookup = self._spectra, self._lookup
         pilot = model.pilot_of(spectra, lookup)
-        linear = self._misfit(basis.inverse(model.residuals(pilot, spectra, lookup))[part])
-        if not TRIAL.min_gain_per_round < linear < hopeless:
-            return TrialMisfits(linear, linear)
-        powers = model.powers
+        return lookup.basis.inverse(np.stack([pilot, model.absorption(pilot, spectra, lookup)]))
+
+    def _start(self, model: PhaseModel) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights of the total variation in the window, and the specimen that a refinement starts from."""
         if self.is_thick:
             model = model.within(linear_range(self._evidence, model), self._evidence)
-            pilot = model.pilot_of(spectra, lookup)
-        specimen = specimen_of(basis.inverse(pilot), basis.inverse(model.absorption(pilot, spectra, lookup)))
-
-        slope = max(float(steepness(specimen[0], basis.periodic).mean()), 1e-9)
-        weight = tv_weight(model.term, model.powers, self._fine, slope * min(lookup.density), adaptive=True)
-        weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, basis.periodic)[self._window]
-        optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
-        iterates, misfits = refine(optics, powers, weights, specimen[part], TRIAL.rounds), [math.inf]
-        for refined in (each.specimen for each in iterates if each.ends_round):
-            misfits.append(self._misfit(optics.residuals(refined)[(slice(None), *optics.frame)]))
-            if misfits[-1] > misfits[-2] - TRIAL.min_gain_per_round or misfits[-1] < TRIAL.min_gain_per_round:
-                break
-        return TrialMisfits(linear, min(misfits))
+        specimen, periodic = specimen_of(*self._linear_estimate(model)), self._lookup.basis.periodic
+        slope = max(float(steepness(specimen[0], periodic).mean()), 1e-9)
+        weight = tv_weight(model.term, model.powers, self._fine, slope * min(self._lookup.density), adaptive=True)
+        weights = np.float32(max(weight, 1e-20)) * local_weights(specimen[0], slope, periodic)[self._window]
+        return weights, specimen[(slice(None), *self._window)].copy()
 
     def contrast_factor(self, fit: OpticsFit) -> tuple[float, float]:
         """Return the factor on the contrast with which full propagation fits best, and its gain in misfit over 1.
@@ -145,11 +152,9 @@ class PhaseTrial:
         """
         from scipy import optimize  # slow to import
 
-        model, lookup, basis = PhaseModel.of(self._evidence, fit), self._reduced.lookup, self._basis
-        spectra, own = self._reduced.spectra[self._planes], RadialLookup(basis, lookup.density)
-        pilot = model.pilot_of(spectra, lookup)
-        linear = np.stack([lookup.basis.inverse(each) for each in (pilot, model.absorption(pilot, spectra, lookup))])
-        linear, contrast = linear[(slice(None), *self._window)], self._images.values - self._images.light
+        model, basis = PhaseModel.of(self._evidence, fit), self._basis
+        own, contrast = RadialLookup(basis, self._lookup.density), self._images.values - self._images.light
+        linear = self._linear_estimate(model)[(slice(None), *self._window)]
         optics = AngularSpectrumModel(self._images, model.defocus, fit.microscope)
 
         def misfit(log_factor: float) -> float:
