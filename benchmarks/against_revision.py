@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .enlarging import mirrored
 from .regression import ROOT, source_of
 from .timing import timed
 
@@ -24,8 +25,8 @@ from .timing import timed
 def phase():
     from napari_sparse_recon.samples.phase import defocused_cell
 
-    sample, more = defocused_cell(), [(0, 640)] * 2
-    stack, truth = np.pad(sample.image.data[1:6], [(0, 0), *more], "symmetric"), np.pad(sample.truth, more, "symmetric")
+    sample = defocused_cell()
+    stack, truth = (mirrored(array, 1024, 1024) for array in (sample.image.data[1:6], sample.truth))
     return "retrieve_phase", stack, {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.107, "na": 0.8}, truth
 
 
@@ -43,7 +44,7 @@ def cells():
     from napari_sparse_recon.samples.cells import phase_cells
 
     sample = phase_cells()
-    image, truth = (np.pad(array, (0, 640), "symmetric") for array in (sample.image.data, sample.truth))
+    image, truth = (mirrored(array, 1024, 1024) for array in (sample.image.data, sample.truth))
     return "segment", image, {}, 1.0 * (truth > 0)
 
 

@@ -19,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .enlarging import mirrored
 from .timing import peak_memory
 
 
@@ -30,13 +31,7 @@ def cases():
     from napari_sparse_recon.samples import cells, deconvolution, flow, phase, retina, undersampled
 
     def grown(array, *shapes):
-        def make(times):
-            shape = shapes[times > 1]
-            return np.pad(array, [(0, max(0, n - m)) for n, m in zip(shape, array.shape, strict=True)], "symmetric")[
-                tuple(map(slice, shape))
-            ]
-
-        return make
+        return lambda times: mirrored(array, *shapes[times > 1])
 
     def blurred(truth, times):
         scene = grown(truth, (32, 192, 192), (64, 432, 432))(times)

@@ -37,6 +37,7 @@ from tests.methods.deconvolution import microscope as sim
 from tests.methods.refractive_index.scenes import index_scene
 from tests.methods.undersampled.angiogram import angiogram, undersampled
 
+from .enlarging import mirrored
 from .regression import distance
 from .timing import timed
 from .widefield import OPTICS, large_stack
@@ -83,12 +84,6 @@ def in_a_new_process(stack, name):
         call = f"sr.deconvolve(numpy.load({str(path)!r}), device={name!r}, **{OPTICS!r})"
         command = [sys.executable, "-W", "ignore", "-c", f"import numpy, napari_sparse_recon as sr; {call}"]
         return timed(partial(subprocess.run, command, check=True), 1, warm=False)[0]
-
-
-def mirrored(image, *sides):
-    """Continue the last axes of an image by its mirror images, or cut them, to these sides."""
-    more = [(0, max(side - own, 0)) for side, own in zip(sides, image.shape[-len(sides) :], strict=True)]
-    return np.pad(image, [(0, 0)] * (image.ndim - len(sides)) + more, "symmetric")[(..., *map(slice, sides))]
 
 
 def other_calls(side):

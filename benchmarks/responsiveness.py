@@ -23,6 +23,7 @@ from napari_sparse_recon.gui.shell.runner import Runner
 from napari_sparse_recon.machine import CONFIG_VARIABLE
 from napari_sparse_recon.samples.phase import defocused_cell
 
+from .enlarging import mirrored
 from .timing import timed
 
 spent = defaultdict(list)
@@ -74,7 +75,7 @@ def main():
     watch(ViewerModel, "add_image", "add")
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
-    stack = np.pad(defocused_cell().image.data[1:6], ((0, 0), (0, 640), (0, 640)), "symmetric")
+    stack = mirrored(defocused_cell().image.data[1:6], 1024, 1024)
     viewer.add_image(stack, scale=(2, 0.107, 0.107), units="um")
     widget = PhaseWidget(viewer)
     viewer.window.add_dock_widget(widget)

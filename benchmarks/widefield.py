@@ -20,6 +20,7 @@ import numpy as np
 import tifffile
 
 import napari_sparse_recon as sr
+from benchmarks.enlarging import mirrored
 from benchmarks.regression import ROOT, source_of
 from benchmarks.scale import run_command
 from benchmarks.timing import timed
@@ -39,8 +40,7 @@ def stack(*shape):
 
 def large_stack(side=1024):
     """Return 60 planes as a camera gives them, mirrored sideways from a field that the simulator can afford."""
-    tile = stack(60, 256, 256)[1].astype(np.uint16)[:, :side, :side]
-    return np.pad(tile, [(0, 0), (0, side - tile.shape[1]), (0, side - tile.shape[2])], "symmetric")
+    return mirrored(stack(60, 256, 256)[1].astype(np.uint16), side, side)
 
 
 def cover(job, memory):
@@ -99,7 +99,7 @@ def budget(folder):
         ((129, 513, 513), "3GB", []),
         ((60, 2048, 2048), "6GB", ["--max-iter", "2", "--tol", "0"]),
     ):
-        image = np.pad(small, [(0, size - own) for size, own in zip(shape, small.shape, strict=True)], "symmetric")
+        image = mirrored(small, *shape)
         tifffile.imwrite(source := folder / f"{memory}.tif", image, metadata={"axes": "ZYX"})
         flags = [part for name, value in OPTICS.items() for part in (f"--{name.replace('_', '-')}", str(value))]
         cost = run_command(source, folder / f"{memory}.zarr", memory, *flags, *limit)
