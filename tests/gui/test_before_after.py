@@ -1,5 +1,6 @@
 """Before / after, where the input is not simply the picture under the result."""
 
+import dask.array as da
 import numpy as np
 import pytest
 from skimage import transform
@@ -89,3 +90,20 @@ def test_the_thumbnail_of_a_colour_result_is_like_its_input(qtbot, viewer, dock)
     widget.form.set_options({"psf_from": "gaussian", "fwhm": 2, "method": "tikhonov"})
     result = run_to_end(qtbot, widget)
     assert result.thumbnail.mean((0, 1)) == pytest.approx(source.thumbnail.mean((0, 1)), abs=5)
+
+
+def test_it_reads_only_the_frame_on_screen_of_a_lazy_series(qtbot, viewer, dock):
+    read = set()
+
+    def frame(block, block_id):
+        read.add(block_id[0])
+        return block
+
+    series = da.from_array(np.random.default_rng(0).random((6, 32, 32), np.float32), chunks=(1, 32, 32))
+    viewer.add_image(series.map_blocks(frame, meta=series._meta), axis_labels="tyx", contrast_limits=(0, 1))
+    widget = dock(ToyWidget)
+    run_to_end(qtbot, widget)
+    read.clear()
+    press(qtbot, widget.next.before_after)
+    assert before_after_in(viewer)
+    assert read <= {viewer.dims.current_step[0]}

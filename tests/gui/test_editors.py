@@ -50,6 +50,8 @@ def test_a_wavelength_is_shown_in_nm_and_a_bare_one_in_microns_is_questioned(qap
     for value, text in ((0.4547851, "454.79"), (0.00055, "0.55 nm"), (1.97e-6, "0.00197")):
         editor.set(value)
         assert (editor.widget.value, editor.get()) == (text, value)
+    editor.widget.value = "2.51 pm"  # electrons at 200 kV
+    assert editor.get() == pytest.approx(2.51e-6)
     for editor.widget.value, message in (("0.55", "type 550"), ("550 s", "a number in nm"), ("550 µm", "is in nm")):
         with pytest.raises(ValueError, match=message):
             editor.get()

@@ -5,11 +5,14 @@ import pytest
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication, QComboBox, QFileDialog, QLineEdit, QPushButton
 
+from napari_sparse_recon.core.calibration import CalibratedImage, Optics
 from napari_sparse_recon.gui.catalogue import METHOD_WIDGETS
 from napari_sparse_recon.gui.controls.paths import CSV, ask_to_save
 from napari_sparse_recon.gui.deconvolution.beads import BeadsWidget
 from napari_sparse_recon.gui.deconvolution.widget import DeconvolutionWidget
 from napari_sparse_recon.gui.despeckle.widget import DespeckleWidget
+from napari_sparse_recon.gui.layers.record import layer_arguments
+from napari_sparse_recon.gui.phase.index_widget import IndexWidget
 from napari_sparse_recon.gui.segment.widget import SegmentWidget
 from napari_sparse_recon.gui.superres.widget import SuperresWidget
 from tests.gui.driving import lay_out
@@ -87,3 +90,22 @@ def test_only_the_name_that_the_dialog_asked_about_may_be_replaced(
     if not may_replace:
         with pytest.raises(FileExistsError, match="by its full name"):
             chosen.vacated()
+
+
+def test_a_copy_of_a_form_offers_the_rows_of_the_axes_that_were_typed(viewer, dock):
+    viewer.add_image(STACK, rgb=False, axis_labels="tyx")
+    typed, copy = dock(DeconvolutionWidget), dock(DeconvolutionWidget)
+    typed.set_axes("ZYX")
+    typed.form.set_options({"z_step": 0.3})
+    copy.copy_from(typed)
+    assert copy.options()["z_step"] == 0.3
+    assert "neighbors" not in copy.options()
+
+
+def test_a_run_is_warned_of_what_its_file_records(viewer, dock):
+    optics = Optics(na=0.7, z_positions=(0, 0.4, 0.8, 1.2, 1.6, 2, 2.4, 4))
+    image = CalibratedImage(np.ones((8, 20, 24), np.float32), "ZYX", (0.4, 0.2, 0.2), ("µm",) * 3, optics)
+    viewer.add_image(image.data, **layer_arguments(image, "uneven"))
+    index = dock(IndexWidget)
+    index.form.set_options({"wavelength": 0.55})
+    assert [warning.code for warning in index.job()[1].warnings] == ["index.uneven_steps"]

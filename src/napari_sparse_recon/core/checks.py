@@ -61,9 +61,15 @@ def check_noise_level(noise_level: float | None, values: np.ndarray) -> None:
         raise ValueError(f"noise_level is in the data's units, and {noise_level:g} is too {size} beside {largest:.3g}.")
 
 
+LONGEST_WAVELENGTH = 20
+"""No camera sees light of more µm."""
+ELECTRON_WAVELENGTHS = (3e-7, 1e-4)
+"""Electrons have wavelengths in this range of µm, from 3 MV down to 150 V."""
+
+
 def check_wavelength(wavelength: float, name: str = "wavelength") -> None:
     """Refuse nanometres, or metres, in a field that takes µm."""
-    if wavelength > 20:
+    if wavelength > LONGEST_WAVELENGTH:
         raise ValueError(f"{name} is in µm, and {wavelength:g} looks like nanometres: enter {wavelength / 1e3:g}.")
     if wavelength < 1e-5:
         raise ValueError(f"{name} is in µm, and {wavelength:g} looks like metres: enter {wavelength * 1e6:g}.")

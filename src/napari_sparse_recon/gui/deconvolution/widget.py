@@ -1,7 +1,6 @@
 """This module provides the Deconvolution widget."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,7 +23,7 @@ from ..layers.live import LayerKey, LiveLayers
 from ..layers.placement import Overlay
 from ..layers.reader import sample_command
 from ..layers.record import ASIDE, SEPARATOR, layer_arguments
-from ..layers.source import Source, default_axes, recorded_axes, source_of
+from ..layers.source import default_axes, recorded_axes, source_of
 from ..shell.next_steps import ExclusiveTask
 from ..shell.widget import MethodWidget
 
@@ -158,13 +157,6 @@ class DeconvolutionWidget(MethodWidget):
             before = (slice(None),) * axes.index("C")
             options["psf"] = [options["psf"][*before, index] for index in range(options["psf"].shape[len(before)])]
         return options
-
-    def job(self) -> tuple[Source, Job]:
-        source, job = super().job()
-        assert isinstance(job.settings, DeconvolutionSettings)
-        return source, replace(
-            job, warnings=job.warnings + self.method.doubt_file(source.image, job.settings, job.arrays)
-        )
 
     def started(self) -> None:
         self.early_warning.hide()  # the run repeats it

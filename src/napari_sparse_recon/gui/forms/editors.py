@@ -8,7 +8,7 @@ from magicgui import widgets
 from pydantic.fields import FieldInfo
 
 from ...core.calibration import microns, seconds
-from ...core.checks import check_wavelength
+from ...core.checks import ELECTRON_WAVELENGTHS, LONGEST_WAVELENGTH
 from ...core.settings import Presentation, kinds_of
 from .pickers import narrow
 
@@ -72,12 +72,8 @@ _DIGITS_SHOWN = 5
 
 
 def _is_wavelength(length: float) -> bool:
-    """Return whether the settings take it. They would refuse it in µm, which is not the unit on screen."""
-    try:
-        check_wavelength(length)
-    except ValueError:
-        return False
-    return True
+    """Return whether any method takes it. The settings would refuse it in µm, which is not the unit on screen."""
+    return ELECTRON_WAVELENGTHS[0] <= length <= LONGEST_WAVELENGTH
 
 
 class Editor:

@@ -51,7 +51,7 @@ class FormPlan:
     only: tuple[str, ...] = ()
     """If any rows are named here, the form has no others."""
     needing_axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """These rows are offered only if the input extends along one of the axes under which they are listed."""
+    """These rows are withheld if the input extends along none of the axes of a key under which they are listed."""
 
     def label(self, name: str, declared: str = "") -> str:
         return self.labels.get(name) or _SHARED_LABELS.get(name) or declared or name.replace("_", " ").capitalize()

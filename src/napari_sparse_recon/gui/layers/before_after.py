@@ -241,7 +241,7 @@ def _share_contrast(viewer: Any, before: Any, after: Any) -> bool:
     """Return whether a result is in its input's units, and its contrast would show that input too."""
     if not ((record := record_of(after)) and record.improves_source):
         return False
-    own = limits_for(viewer, before, ndim=3)
+    own = limits_for(viewer, before, ndim=3 if "ZYX" in record.axes else 2)
     return own is None or before.contrast_limits == after.contrast_limits or shows_at(own, after.contrast_limits)
 
 

@@ -103,7 +103,7 @@ class FormWidget(DockWidget):
     def copy_from(self, other: Self) -> None:
         """Take over the input and the settings of another widget of this kind."""
         self.input.select(other.input.layers)
-        self.axes.setText(other.axes.text())
+        self.set_axes(other.axes.text())
         self.form.copy_from(other.form)
         self.device.name = other.device.name
 
@@ -114,7 +114,8 @@ class FormWidget(DockWidget):
         history = history_behind(source.layers)
         # Of an earlier result, a single channel is what the step takes.
         chosen = () if history and len(source.layers) == 1 else split_channels(self.viewer.layers, source.layers)[0]
-        return source, replace(job, from_file=self.form.from_data(), history=history, only_channels=chosen)
+        job = replace(job, from_file=self.form.from_data(), history=history, only_channels=chosen)
+        return source, replace(job, warnings=self.method.doubt_file(source.image, job.settings, job.arrays))
 
     def guess_axes(self) -> str:
         """Return the axes of the input, as recorded or else as guessed."""

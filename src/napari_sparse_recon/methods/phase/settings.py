@@ -4,13 +4,11 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from ...core.checks import check_wavelength
+from ...core.checks import ELECTRON_WAVELENGTHS, check_wavelength
 from ...core.settings import Boundary, Limits, ScreenedSettings, WeightedSettings, setting
 
 PhaseMethod = Literal["transfer-tv", "composite-tv", "composite-tikhonov", "tie-tv", "tie-tikhonov"]
 _TRANSFER = {"method": ("transfer-tv",)}
-_ELECTRONS = (3e-7, 1e-4)
-"""Electrons have wavelengths in this range of µm, from 3 MV down to 150 V."""
 _LONGEST_LIGHT_IN_METRES = 1.6e-6
 """A wavelength up to this number may be that of light, entered in metres."""
 _FINEST_LIGHT_PIXEL = 0.02
@@ -127,7 +125,7 @@ class PhaseSettings(ScreenedSettings, WeightedSettings):
 
     def _is_electron_wave(self) -> bool:
         """Tell electrons from light in metres: the wavelengths are like numbers, but their pixels are far smaller."""
-        if not _ELECTRONS[0] <= self.wavelength <= _ELECTRONS[1]:
+        if not ELECTRON_WAVELENGTHS[0] <= self.wavelength <= ELECTRON_WAVELENGTHS[1]:
             return False
         return self.wavelength > _LONGEST_LIGHT_IN_METRES or self.pixel_size < _FINEST_LIGHT_PIXEL
 
