@@ -21,7 +21,7 @@ from ...numerics.peaks import line_search
 from . import messages
 from .drift import registered, suspected_drift
 from .fitting import OPTICS_SEARCH, OpticsFit, cost_of, median_step
-from .focus import fit_optics, focus_candidates, plausible_foci, side_of
+from .focus import fit_optics, focus_candidates, pair_shows_focus, side_of
 from .likelihood import StackEvidence
 from .optics import RADII, PhaseMicroscope
 from .problem import StackSpectra
@@ -267,8 +267,8 @@ def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSe
 
 
 def _doubts_about_focus(evidence: StackEvidence, fit: OpticsFit) -> Iterator[Remark]:
-    """Warn if two planes allow a wide range of foci, or if the specimen mostly absorbs and focuses no light."""
-    if len(evidence.z) == 2 and np.ptp(plausible_foci(evidence, fit)) > np.ptp(evidence.z) / 3:
+    """Warn if two planes do not show the focus, or if the specimen mostly absorbs and focuses no light."""
+    if len(evidence.z) == 2 and not pair_shows_focus(evidence, fit):
         yield messages.FOCUS_UNKNOWN(focus=fit.focus)
     elif not evidence.is_lens and evidence.absorbed_share(fit.microscope, fit.focus) > CHOICE.max_absorbed_share:
         yield messages.MOSTLY_ABSORBING(focus=fit.focus)

@@ -27,6 +27,9 @@ class FocusSearch:
     """A stack with fewer planes gets about this many foci within it. More are slower, and miss fewer."""
     foci_outside: int = 7
     """Each side of the stack gets this many, with the same trade-off."""
+    foci_beyond_open_end: int = 24
+    """A side where the focus may well lie gets this many. Far planes fix the product of the defocus and the condenser's
+    NA so closely that fewer step over the best fit."""
     reach_in_stack_lengths: float = 2
     """They lie up to this far from it."""
     min_rate_lead: float = 0.3
@@ -78,7 +81,6 @@ def focus_candidates(
     """
     if focus is not None:
         return FocusCandidates(np.array([focus]))
-    below, within, above = _regions(evidence.z)
     flattest, flat_share = _least_contrast(evidence, microscope)
     sides = _open_sides(evidence) if flat_share > FOCUS.max_flat_share else []
     flattest_side = side_of(flattest, evidence.z)
@@ -86,7 +88,7 @@ def focus_candidates(
         side = flattest_side
     else:
         side = _likeliest_side(evidence, microscope, sides, fit_source) if sides else 0
-    foci = {-1: below, 0: np.concatenate([below, within, above]), 1: above}[side]
+    foci = _foci_beyond(evidence.z, side, FOCUS.foci_beyond_open_end) if side else _all_foci(evidence.z)
     if not evidence.is_strong or side not in (0, flattest_side):
         return FocusCandidates(foci)
     reach = 0 if evidence.is_lens else abs(evidence.z[evidence.peaks.argmax()] - flattest) / 2
@@ -106,11 +108,16 @@ def fit_optics(
     return candidates.best_fit(evidence, microscope, fit_source=fit_source, zooms=zooms)
 
 
-def plausible_foci(evidence: StackEvidence, fit: OpticsFit) -> np.ndarray:
-    """Return the foci that explain the stack nearly as well as the `fit` does."""
-    foci = np.concatenate([*_regions(evidence.z), [fit.focus]])
+def pair_shows_focus(evidence: StackEvidence, fit: OpticsFit) -> bool:
+    """Return whether two planes lie about the focus, and few foci explain them nearly as well as the `fit` does.
+
+    Broad contrast changes sign at the focus. A mix of two unrelated planes has half their power, so planes that cancel
+    less than that are on the same side of it.
+    """
+    foci = np.append(_all_foci(evidence.z), fit.focus)
     costs = costs_of(evidence, fit.microscope, foci)
-    return foci[costs <= costs[-1] + OPTICS_SEARCH.clear_nats]
+    spread = np.ptp(foci[costs <= costs[-1] + OPTICS_SEARCH.clear_nats])
+    return spread <= np.ptp(evidence.z) / 3 and _least_contrast(evidence, fit.microscope)[1] < 1 / 2
 
 
 def side_of(focus: float, z: np.ndarray) -> int:
@@ -119,13 +126,24 @@ def side_of(focus: float, z: np.ndarray) -> int:
     return int(focus > z.max() + half_step) - int(focus < z.min() - half_step)
 
 
-def _regions(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return foci below, within and above a stack. Its planes are some, for the cost dips narrowly at a flat one."""
+def _all_foci(z: np.ndarray) -> np.ndarray:
+    """Return foci below, within and above a stack, in order."""
+    below, above = (_foci_beyond(z, side, FOCUS.foci_outside) for side in (-1, 1))
+    return np.concatenate([below, _foci_within(z), above])
+
+
+def _foci_within(z: np.ndarray) -> np.ndarray:
+    """Return foci within a stack. Its planes are some, for the cost dips narrowly at a flat one."""
     levels, step = np.unique(z), median_step(z)
     count = (len(levels) - 1) * max(1, FOCUS.foci_inside // len(levels)) + 1
     within = np.interp(np.linspace(0, len(levels) - 1, count), range(len(levels)), levels)
-    gaps = np.geomspace(step, FOCUS.reach_in_stack_lengths * np.ptp(z), FOCUS.foci_outside)
-    return levels[0] - gaps[::-1], np.r_[levels[0] - step / 2, within, levels[-1] + step / 2], levels[-1] + gaps
+    return np.r_[levels[0] - step / 2, within, levels[-1] + step / 2]
+
+
+def _foci_beyond(z: np.ndarray, side: int, count: int) -> np.ndarray:
+    """Return so many foci on one `side` of a stack, in order."""
+    gaps = np.geomspace(median_step(z), FOCUS.reach_in_stack_lengths * np.ptp(z), count)
+    return z.max() + gaps if side > 0 else z.min() - gaps[::-1]
 
 
 def _open_sides(evidence: StackEvidence) -> list[int]:
@@ -141,11 +159,11 @@ def _open_sides(evidence: StackEvidence) -> list[int]:
 
 def _likeliest_side(evidence: StackEvidence, microscope: PhaseMicroscope, sides: list[int], fit_source: bool) -> int:
     """Return the one of these `sides` beyond which a focus explains the planes best, or 0 if one within them does."""
-    regions = dict(zip((-1, 0, 1), _regions(evidence.z), strict=True))
-    evidence = replace(thinned(evidence), size_exponent=FOCUS.band_size_exponent)
+    z, evidence = evidence.z, replace(thinned(evidence), size_exponent=FOCUS.band_size_exponent)
 
     def cost(side: int) -> float:
-        fit = best_fit(evidence, microscope, regions[side], fit_source=fit_source, zooms=2)
+        foci = _foci_beyond(z, side, FOCUS.foci_beyond_open_end) if side else _foci_within(z)
+        fit = best_fit(evidence, microscope, foci, fit_source=fit_source, zooms=2)
         steady = evidence.steady_share(fit.microscope, fit.focus)
         return fit.cost - OPTICS_SEARCH.outside_cost_nats * abs(side) + FOCUS.steady_cost_nats * steady
 
