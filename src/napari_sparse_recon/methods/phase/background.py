@@ -49,7 +49,9 @@ def level(phase: np.ndarray, field: np.ndarray | None, *, remove_tilt: bool) -> 
     inside = ndimage.minimum_filter(inside, 3)
     if not inside.any():
         return np.zeros_like(phase)
-    roughness = ndimage.uniform_filter(np.abs(ndimage.laplace(coarse)), BACKGROUND.roughness_window_samples)
+    # The flank of a large lens or cell is smooth, so a slope beyond the field's own counts as roughness too.
+    slope = np.hypot(*(each - np.median(each[inside]) for each in np.gradient(coarse)))
+    roughness = ndimage.uniform_filter(np.abs(ndimage.laplace(coarse)) + slope, BACKGROUND.roughness_window_samples)
     smoothest, typical = np.quantile(roughness[inside], (BACKGROUND.min_background_share, 0.5))
     flatness = 1 / (1 + (roughness / (min(typical, BACKGROUND.max_roughness_ratio * smoothest) + 1e-12)) ** 4)
     *tilt, offset = _plane(coarse, inside, flatness[inside], tilted=remove_tilt)

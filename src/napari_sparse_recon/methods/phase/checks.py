@@ -156,7 +156,8 @@ def _check_height(
     zone = microscope.fresnel_zone(np.sort(np.abs(model.defocus))[:3].max())
     change = zone * np.average(steep, weights=upright**2 + 1e-12)
     passed = 2 * np.pi * max(microscope.pupil - microscope.source, microscope.pupil / 2)  # by the whole source
-    if change > (LIMITS.max_rad_per_zone if has_spare_planes else LIMITS.max_unchecked_rad_per_zone):
+    most = LIMITS.max_rad_per_zone if has_spare_planes else LIMITS.max_unchecked_rad_per_zone
+    if change > most or (refined and refined.has_slipped):
         yield messages.TOO_THICK()
     elif steepest_dome(upright) > LIMITS.max_dome_slope_share * passed:
         yield messages.STEEP_RIM()

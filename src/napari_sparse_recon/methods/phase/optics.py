@@ -160,6 +160,10 @@ class PhaseMicroscope:
         """Return the most pixels by which a point of the source shifts a defocused image sideways."""
         return np.abs(defocus) / self.pixel_size * self.source / self.wavenumber
 
+    def ray_shift(self, defocus: np.ndarray) -> np.ndarray:
+        """Return the pixels by which a phase slope of a radian per pixel shifts a defocused image sideways."""
+        return defocus / (2 * np.pi * self.wavenumber * self.pixel_size)
+
     def fresnel_zone(self, defocus: float) -> float:
         """Return √(λz), the width in pixels of the first fringe beside an edge."""
         return math.sqrt(abs(defocus) / self.pixel_size / self.wavenumber)

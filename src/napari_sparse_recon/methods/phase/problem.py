@@ -160,10 +160,10 @@ class StackSpectra:
 
     def _behind_stop(self, model: PhaseModel) -> Array | None:
         """Return the spectrum of the phase that only a field stop's edge shows, or None without a stop."""
-        planes, microscope = self.planes, model.microscope
+        planes = self.planes
         if self.basis.periodic or planes.with_stop is None or planes.field is None:
             return None
-        travel = tuple(model.defocus / (2 * np.pi * microscope.wavenumber * microscope.pixel_size))
+        travel = tuple(model.microscope.ray_shift(model.defocus))
         if travel not in self._stop_phases:
             missed = missed_phase(planes.with_stop, planes.contrast, planes.field, np.array(travel))
             self._stop_phases[travel] = self.basis.forward(self.device.put(missed))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Literal, Self
 
@@ -68,6 +68,7 @@ class AngularSpectrumModel:
         lag = beside(microscope.lag(lookup.radius).astype(np.float32), self._light)
         passed = beside(microscope.share_passed(lookup.radius).astype(np.float32), self._light)
         self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
+        self._shifts = (microscope.ray_shift(defocus) * math.prod(images.density)).tolist()
         self.transfer = microscope.transfer(defocus)
         self._incoherence: list[list[Array]] = []
         if microscope.source:
@@ -79,6 +80,14 @@ class AngularSpectrumModel:
     def padded(self, planes: Array, mode: Literal["edge", "constant"] = "edge") -> Array:
         """Return the planes with the margin around them."""
         return padded(planes, [(0, 0)] * (planes.ndim - 2) + self._margins, mode)
+
+    @cached_property
+    def tilt_sensitivity(self) -> Array:
+        """Return the power at each frequency by which the images change, if the light tilts by a radian per sample."""
+        basis = self.lookup.basis
+        contrasts = ((image - namespace(image).exp(2 * self._light)) * self._measured for image in self._images)
+        powers = (abs(basis.forward(each)) ** 2 * shift**2 for each, shift in zip(contrasts, self._shifts, strict=True))
+        return reduce(add, powers) * basis.laplacian(like=self._light) / 2
 
     def continued(self, specimen: Array) -> Array:
         """Return the specimen continued into the margin, where the phase's slope dies away."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ...numerics.arrays import Array, at_least, filled, namespace
+from ...numerics.arrays import Array, at_least, beside, copy_of, filled, namespace
 from ...numerics.diagonal_tv import gradient, gradient_adjoint, steepness
 from ...numerics.lbfgs import lbfgs
 from ...numerics.reductions import dot, median
@@ -49,11 +49,13 @@ class PhaseRefinement:
     shading_zones: float = 10
     """A change of brightness whose period is more Fresnel zones than this is the light's, and not a dark rim. Fewer
     hide the ring of a small cell, and more turn uneven light into phase."""
-    planes_sharing_an_error: float = 3
-    """What the model misses changes slowly along z, so about this many planes make one independent measurement of it.
-    More trusts the prior further, which flattens the clouds around a real cell, and lowers faint structures."""
-    rounds: tuple[int | None, ...] = (16, 5, 7, None)
-    """The rounds take so many iterations, and the last has no end. The first is the transparent one: a shorter one may
+    min_relative_decrease: float = 4e-3
+    """A round has stalled when the objective falls by less than this fraction over `stall_iterations`. Higher saves
+    time, and ends further from the minimum."""
+    stall_iterations: int = 4
+    """That fall is measured over this many iterations. Fewer may stop at a brief plateau."""
+    rounds: tuple[int | None, ...] = (48, 5, 7, None)
+    """The rounds take up to so many iterations, and the last has no end. The first is the transparent one: a shorter one may
     leave a rim too low. After each, the noise is estimated anew; shorter rounds follow it sooner, and restart L-BFGS
     more often."""
 
@@ -93,12 +95,15 @@ def specimen_of(phase: Array, absorption: Array) -> Array:
 
 
 class RefinedIterate(NamedTuple):
-    """Holds ``stack([φ, a])`` with its margin, and the objective of its round."""
+    """Holds ``stack([φ, a])`` with its margin, the same with the light's tilt, and the objective of its round."""
 
     specimen: Array
+    tilted: Array
     objective: float
     ends_round: bool
-    is_in_last_round: bool
+    """The round has run its length, or has stalled. The last one goes on all the same."""
+    is_settled: bool
+    """The last round has run long enough to tell whether it has stalled."""
 
 
 def refine(
@@ -110,10 +115,14 @@ def refine(
 ) -> Iterator[RefinedIterate]:
     """Yield the iterates that minimise
 
-        ½ Σⱼ ‖Iⱼ(φ, a) − yⱼ‖²_W + Σ weight·√(|∇φ|² + corner²) + ½ ‖a‖²_P
+        ½ Σⱼ ‖Iⱼ(φ + t·x, a) − yⱼ‖²_W + Σ weight·√(|∇φ|² + corner²) + ½ ‖a‖²_P
 
     where yⱼ are the images, W weighs each frequency by its noise, and P is the precision of a Gaussian prior on the
     absorption. The `weight` is that for the camera's grid.
+
+    Light that is a degree off the axis moves the image sideways through the stack. Its tilt t is free of the prior,
+    which would otherwise confine that slope to the specimen, between a bright cloud and a dark one. Under a low
+    specimen t stays 0, because there the linear model finds such a drift.
 
     A steep rim bends light past the objective. The linear model takes the dark ring for absorption, leaves the rim too
     low, and calls its own error at low frequencies noise. From there, the nearest minimum is a turn too low. So the
@@ -124,19 +133,31 @@ def refine(
     specimen, weight = model.continued(specimen), model.padded(weight) * np.float32(math.sqrt(area))
     bands = RingSample(model.lookup, 0.5 * min(model.lookup.density))
     precision = _absorption_precision(model, powers, specimen)
-    current, prior = powers, precision
+    current, prior, tilt = powers, precision, filled((2,), 0, specimen)
     if is_high:
         is_shading = model.lookup(RADII * model.fresnel_zone * REFINEMENT.shading_zones < 1)
         specimen[1], prior = model.lookup.basis.filter(specimen[1], is_shading), precision + _RIGID * (1 - is_shading)
         white = np.full_like(powers.noise, float(model.lookup(powers.noise).mean()))
         current = replace(powers, noise=white, dust=0 * white)
     for length in rounds if is_high else rounds[1:]:
-        problem = _PhaseObjective(model, current, weight, prior, specimen[0])
+        problem = _PhaseObjective(model, current, weight, prior, specimen[0], tilt, frees_tilt=is_high)
         iterates = islice(lbfgs(problem.evaluate, problem.variables(specimen)), length)
-        for iteration, (variables, value) in enumerate(iterates, 1):
-            specimen = problem.specimen(variables)
-            yield RefinedIterate(specimen, value, iteration == length, length is None)
-        current, prior = _variances_left(model, powers, specimen, bands), precision
+        values: list[float] = []
+        for variables, value in iterates:
+            specimen, tilt, tilted = problem.unknowns(variables)
+            values.append(value)
+            has_ended = len(values) == length or _has_stalled(values)
+            is_settled = length is None and len(values) > REFINEMENT.stall_iterations
+            yield RefinedIterate(specimen, tilted, value, has_ended, is_settled)
+            if has_ended and length:
+                break
+        current, prior = _variances_left(model, powers, tilted, bands), precision
+
+
+def _has_stalled(values: Sequence[float]) -> bool:
+    """Return whether the last of these values of the objective are hardly falling."""
+    earlier = values[: -REFINEMENT.stall_iterations]
+    return bool(earlier) and earlier[-1] - values[-1] <= REFINEMENT.min_relative_decrease * values[-1]
 
 
 def _variances_left(
@@ -150,7 +171,7 @@ def _variances_left(
     left = bands.table(bands.band_powers(spectra - mean) * planes / max(planes - 2, 1))
     return replace(
         powers,
-        noise=powers.white + REFINEMENT.planes_sharing_an_error * (left - powers.white).clip(0),
+        noise=np.clip(left, powers.white, powers.noise),
         dust=np.minimum(bands.table(bands.band_powers(mean)), powers.dust),
     )
 
@@ -171,10 +192,21 @@ def _absorption_precision(model: AngularSpectrumModel, powers: StackVariances, s
 
 
 class _PhaseObjective:
-    """Evaluates the objective in variables scaled by the Cholesky factor of the linear Hessian at each frequency."""
+    """Evaluates the objective in variables scaled by the Cholesky factor of the linear Hessian at each frequency.
+
+    Two more variables, at the end, change the `tilt`. A periodic field has none.
+    """
 
     def __init__(
-        self, model: AngularSpectrumModel, powers: StackVariances, weight: Array, prior: Array, phase: Array
+        self,
+        model: AngularSpectrumModel,
+        powers: StackVariances,
+        weight: Array,
+        prior: Array,
+        phase: Array,
+        tilt: Array,
+        *,
+        frees_tilt: bool,
     ) -> None:
         lookup, transfer = model.lookup, model.transfer
         self._model, self._basis, self._weight = model, lookup.basis, weight
@@ -195,25 +227,32 @@ class _PhaseObjective:
         curvature[0, 0] = curvature.max()
         self._scales = namespace(phase).stack([curvature, absorption]) ** np.float32(-0.5)
         self._shear = mixed / absorption
-        self._last: tuple[Array, Array] = None, None
+        self._tilt, self._tilt_scale = tilt, 0.0
+        if frees_tilt and not self._basis.periodic and (change := dot(self._noise_weights, model.tilt_sensitivity)):
+            self._tilt_scale = 1 / math.sqrt(change)
+        rows, columns = (np.arange(size, dtype=np.float32) - size / 2 for size in self._basis.shape)
+        self._ramps = beside(rows[:, None], phase), beside(columns, phase)
+        self._last: tuple[Array, tuple[Array, ...]] = None, ()
 
     def variables(self, specimen: Array) -> Array:
         """Return the preconditioned variables of a specimen."""
         spectra = self._basis.forward(specimen)
         spectra[1] += self._shear * spectra[0]
-        return self._real(spectra / self._scales)
+        return self._joined(spectra / self._scales, 0 * self._tilt)
 
-    def specimen(self, variables: Array) -> Array:
-        """Return the specimen that preconditioned variables stand for."""
-        last, specimen = self._last
-        return specimen if variables is last else self._basis.inverse(self._spectra(variables))
+    def unknowns(self, variables: Array) -> tuple[Array, ...]:
+        """Return the specimen and the tilt that preconditioned variables stand for, and the two together."""
+        if variables is not self._last[0]:
+            self._last = variables, self._unknowns(self._spectra(variables), variables[-2:])
+        return self._last[1]
 
     def evaluate(self, variables: Array) -> tuple[float, Array]:
         """Return the objective, and its gradient with respect to the variables."""
         basis, spectra = self._basis, self._spectra(variables)
-        specimen = basis.inverse(spectra)
-        self._last = variables, specimen
-        value, total_gradient = self._model.misfit(specimen, self._noise_weights, self._dust)
+        self._last = variables, self._unknowns(spectra, variables[-2:])
+        specimen, _, tilted = self._last[1]
+        value, total_gradient = self._model.misfit(tilted, self._noise_weights, self._dust)
+        tilt_gradient = namespace(specimen).stack([(total_gradient[0] * ramp).sum() for ramp in self._ramps])
         differences = gradient(specimen[0], basis.periodic)
         length = namespace(specimen).sqrt(differences[0] ** 2 + differences[1] ** 2 + self._corner**2)
         total_gradient[0] += gradient_adjoint(differences * (self._weight / length))
@@ -221,12 +260,22 @@ class _PhaseObjective:
         value += dot(self._weight, length) + 0.5 * dot(self._real(prior_gradient), self._real(spectra[1]))
         gradient_spectra[1] += prior_gradient
         gradient_spectra[0] -= self._shear * gradient_spectra[1]
-        return value, self._real(gradient_spectra * self._scales)
+        return value, self._joined(gradient_spectra * self._scales, tilt_gradient * self._tilt_scale)
+
+    def _unknowns(self, spectra: Array, tilt_variables: Array) -> tuple[Array, ...]:
+        specimen, tilt = self._basis.inverse(spectra), self._tilt + self._tilt_scale * tilt_variables
+        tilted = copy_of(specimen)
+        tilted[0] += tilt[0] * self._ramps[0] + tilt[1] * self._ramps[1]
+        return specimen, tilt, tilted
 
     def _spectra(self, variables: Array) -> Array:
-        spectra = self._scales * (self._basis.forward(variables) if self._basis.periodic else variables)
+        planes = variables[:-2].reshape(2, *self._basis.shape)
+        spectra = self._scales * (self._basis.forward(planes) if self._basis.periodic else planes)
         spectra[1] -= self._shear * spectra[0]
         return spectra
+
+    def _joined(self, spectra: Array, tilt: Array) -> Array:
+        return namespace(tilt).concat([self._real(spectra).reshape(-1), tilt])
 
     def _real(self, spectra: Array) -> Array:
         """Return real coordinates with the same inner product. Cosine coefficients are such; half an FFT is not."""

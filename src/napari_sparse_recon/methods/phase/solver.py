@@ -43,10 +43,6 @@ class PhaseIteration:
     """A stage before the last ends at this relative change."""
     stage_iteration_range: tuple[int, int] = (4, 30)
     """Such a stage takes at least the first and at most the second number of iterations."""
-    min_relative_decrease: float = 4e-3
-    """Refinement ends when the objective falls by less than this fraction over `stall_iterations`."""
-    stall_iterations: int = 4
-    """That fall is measured over this many iterations. Fewer may stop at a brief plateau."""
 
 
 ITERATION = PhaseIteration()
@@ -60,7 +56,7 @@ class _PhaseEstimate:
     transmitted: Callable[[], Array]
     residuals: Callable[[], Array]
     refined: Callable[[], RefinedFit] | None = None
-    """This is None for a linear estimate."""
+    """This is None if no refinement was tried."""
 
 
 class PhaseSolver:
@@ -129,31 +125,31 @@ class PhaseSolver:
             """Return `fine` with its low frequencies replaced by `coarse`."""
             return fine + resample(coarse - reduced.shrunk(fine), start.shape, periodic=periodic)
 
-        values: deque[float] = deque(maxlen=ITERATION.stall_iterations + 1)
         changes: deque[float] = deque(maxlen=3)  # one quasi-Newton step may be short by chance
         phase = first[0]
         weights = nearest_samples(weights, reduced.lookup.basis.shape)
         powers = self._spectra.model(OpticsFit(self._model.microscope, self._model.focus)).powers  # of all planes
         tol, most = self._settings.tol or 0, self._settings.max_iter or 0
-        for iteration, (specimen, value, _, last) in enumerate(refine(optics, powers, weights, first)):
-            previous, (phase, logarithm) = phase, copy_of(specimen[frame])
+        for iteration, (specimen, tilted, value, ends_round, settled) in enumerate(
+            refine(optics, powers, weights, first)
+        ):
+            # The planes cannot tell the light's tilt from the specimen's.
+            previous, (phase, logarithm) = phase, copy_of((specimen if self._settings.remove_tilt else tilted)[frame])
             changes.append(relative_change(phase, previous))
-            if last:
-                values.append(value)
-            settled = len(values) == values.maxlen
-            stalled = settled and values[0] - value <= ITERATION.min_relative_decrease * value
+            stalled = settled and ends_round
             # A steep cell sags on its way to the minimum, so its height is judged only towards the end.
             may_end = stalled or (settled and (max(changes) <= tol or 2 * iteration > most))
             fit = cache(
-                lambda: RefinedFit(height_gain(*map(to_numpy, (phase, first[0]))), optics.residual_share(specimen))
+                lambda: RefinedFit(height_gain(*map(to_numpy, (phase, first[0]))), optics.residual_share(tilted))
             )
             if tol and may_end and fit().has_slipped:
-                yield replace(self._step(linear, 0.0), final=True, notes=("refinement lost height, and was undone",))
+                step = self._step(replace(linear, refined=fit), 0.0)
+                yield replace(step, final=True, notes=("refinement lost height, and was undone",))
                 return
             estimate = _PhaseEstimate(
                 cache(lambda: start + resample(phase - first[0], start.shape, periodic=periodic)),
                 lambda: corrected(transmitted, namespace(start).exp(2 * logarithm)),
-                lambda: corrected(linear.residuals(), -optics.residuals(specimen)[frame]),
+                lambda: corrected(linear.residuals(), -optics.residuals(tilted)[frame]),
                 fit,
             )
             step = self._step(estimate, max(changes))

@@ -118,7 +118,7 @@ class PhaseTrial:
         optics, before = AngularSpectrumModel(self._images, model.defocus, fit.microscope), math.inf
         for iterate in refine(optics, model.powers, *self._start(model), TRIAL.rounds):
             if iterate.ends_round:
-                yield (misfit := self._misfit(optics.residuals(iterate.specimen)[(slice(None), *optics.frame)]))
+                yield (misfit := self._misfit(optics.residuals(iterate.tilted)[(slice(None), *optics.frame)]))
                 if not TRIAL.min_gain_per_round < misfit < before - TRIAL.min_gain_per_round:
                     return
                 before = misfit
