@@ -264,3 +264,13 @@ def test_a_mask_stays_with_the_camera_when_drift_is_undone():
     result = sr.retrieve_phase(stack, z=Z, mask=mask, correct_drift=True, **OPTICS)
     assert not result.data[:, 95:].any()
     assert np.std((result.data - truth)[:, :95]) < 0.05
+
+
+@pytest.mark.parametrize(("z", "is_listed"), [([-4, -1, 0, 1, 4], True), ([-2, 0, 2], False)])
+def test_dust_over_a_smooth_specimen_is_not_taken_for_a_missed_focus(z, is_listed):
+    for seed in range(3):
+        dust = 1 + 0.5 * ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(96, 96)), 3)
+        stack = counts(dust * defocus(np.exp(0.5j * TRUTH), z))
+        result = sr.retrieve_phase(stack, **({"z": z} if is_listed else {"z_step": 2}), **OPTICS)
+        assert not warns(result, "does not reach the focus")
+        assert error(result, 0.5 * TRUTH) < 0.03

@@ -86,6 +86,14 @@ def test_the_background_is_found_between_lenses_that_cover_most_of_the_field(noi
     np.testing.assert_allclose(level(noisy, None, remove_tilt=True), noisy - 7, atol=0.05)
 
 
+@pytest.mark.parametrize(("side", "pitch", "radius"), [(240, 70, 34), (128, 28, 13)])
+def test_the_smooth_flanks_of_close_lenses_are_not_taken_for_the_background(side, pitch, radius):
+    y, x = np.mgrid[10 : 10 + side, 25 : 25 + side] % pitch - pitch / 2
+    lenses = 125 * np.maximum(1 - (np.hypot(y, x) / radius) ** 2, 0)
+    noisy = ndimage.gaussian_filter(lenses, 1) + np.random.default_rng(0).normal(0, 0.05, lenses.shape)
+    assert np.median(level(noisy.astype(np.float32), None, remove_tilt=True)[lenses == 0]) == pytest.approx(0, abs=1)
+
+
 @pytest.mark.parametrize("remove_tilt", [False, True])
 def test_a_tiny_change_does_not_make_the_background_jump(remove_tilt):
     rng = np.random.default_rng(0)

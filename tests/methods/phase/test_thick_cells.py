@@ -8,6 +8,8 @@ from PIL import Image, PngImagePlugin
 
 import napari_sparse_recon as sr
 from napari_sparse_recon.samples.cells import dic_cells
+from napari_sparse_recon.samples.phase import defocused_cell
+from tests.methods.phase.simulation import defocus
 from tests.methods.phase.thick import WAVELENGTH, mass_share, phase_of, rounded_cell, thick_case, through_focus
 
 OPTICS = {"wavelength": WAVELENGTH, "pixel_size": 0.3, "na": 0.7}
@@ -100,6 +102,62 @@ def test_the_focus_of_a_lens_is_not_put_where_it_looks_like_an_absorber(seed):
 def test_a_lens_whose_focus_is_not_reached_is_warned_of():
     result = sr.retrieve_phase(recorded(6, np.linspace(7, 19, 5), 0.15), z_step=3, refine="never", **OPTICS)
     assert "phase.focus_not_reached" in codes(result)
+
+
+@pytest.mark.parametrize(
+    ("height", "condenser", "z", "positions"),
+    [(2.5, 0.4, range(7, 12), {"z": [0, 1, 2, 3, 4]}), (1.5, 0.35, range(-15, -8), {"z_step": 1})],
+)
+def test_planes_that_an_open_condenser_has_blurred_are_not_taken_for_a_cell_in_focus(height, condenser, z, positions):
+    result = sr.retrieve_phase(recorded(height, z, condenser, points=96), refine="never", **positions, **OPTICS)
+    assert "phase.focus_not_reached" in codes(result)
+    assert result.recipe["settings"]["focus"] == pytest.approx(-z[0] - 0.4, abs=2)
+    assert result.recipe["settings"]["na_illumination"] == pytest.approx(condenser, rel=0.2)
+
+
+@pytest.mark.parametrize("z", [(-1, 6), (-5, 2)])
+def test_a_focus_near_the_end_of_the_stack_is_not_doubted(z):
+    result = sr.retrieve_phase(recorded(2.5, range(*z), 0.4, points=48), z_step=1, refine="never", **OPTICS)
+    assert result.recipe["settings"]["focus"] == pytest.approx(-z[0] - 0.4, abs=0.5)
+    assert not codes(result)
+
+
+@pytest.mark.parametrize(("z", "is_one_sided"), [([4, 6], True), ([-7, -5], True), ([-2, 2], False)])
+def test_two_planes_on_one_side_of_the_focus_ask_for_it(z, is_one_sided):
+    result = sr.retrieve_phase(recorded(2.5, z, 0.3, points=48), z_step=z[1] - z[0], **OPTICS)
+    assert ("phase.focus_unknown" in codes(result)) == is_one_sided
+
+
+def lit_obliquely(height, turns):
+    """The light's phase makes so many turns across the padded field. Four are 2.6° off the axis."""
+    z, truth = np.linspace(-20, 20, 7), phase_of(cell(height))
+    field = np.exp(1j * (np.pad(truth, 32) + 2 * np.pi * turns * np.arange(160) / 160))
+    images = defocus(field, z, pixel_size=0.3, na=0.7)[:, 32:-32, 32:-32]
+    return truth, np.random.default_rng(0).poisson(5000 * images), {"z": z, **OPTICS}
+
+
+@pytest.mark.parametrize("remove_tilt", [True, False])
+def test_oblique_light_casts_no_clouds_beside_a_cell(remove_tilt):
+    truth, stack, options = lit_obliquely(6, 4)
+    result = sr.retrieve_phase(stack, remove_tilt=remove_tilt, **options)
+    tilt = 0 if remove_tilt else 2 * np.pi * 4 * np.arange(96) / 160
+    assert np.std(result.data - truth - tilt) < (0.03 if remove_tilt else 0.1)
+    assert not codes(result)
+
+
+def test_a_refinement_that_is_undone_is_warned_of():
+    _, stack, options = lit_obliquely(6, 8)
+    result = sr.retrieve_phase(stack, **options, na_illumination=0, correct_drift=False)
+    assert "refinement lost height, and was undone" in result.notes
+    assert "phase.too_thick" in codes(result)
+
+
+def test_the_shading_of_a_large_field_does_not_spoil_the_transparent_round():
+    sample, more = defocused_cell(), [(0, 640)] * 2
+    stack, truth = np.pad(sample.image.data[1:6], [(0, 0), *more], "symmetric"), np.pad(sample.truth, more, "symmetric")
+    result = sr.retrieve_phase(stack, z_step=2, wavelength=0.55, pixel_size=0.107, na=0.8, na_illumination=0, offset=0)
+    assert np.std(result.data - truth) < 0.1
+    assert result.iterations < 70
 
 
 @pytest.mark.parametrize("way", [1, -1])

@@ -282,9 +282,12 @@ def _listed_focus(evidence: StackEvidence, settings: PhaseSettings) -> float | N
 
 def _with_simplest_focus(evidence: StackEvidence, fit: OpticsFit, settings: PhaseSettings) -> OpticsFit:
     """Return the fit with the focus of the listed positions, unless the images clearly disagree."""
-    if _listed_focus(evidence, settings) is None or side_of(fit.focus, evidence.z) not in (0, side_of(0, evidence.z)):
+    z = evidence.z
+    # Positions that begin at 0 may only count from the first plane.
+    is_missed = not z.min() < 0 < z.max() and side_of(fit.focus, z) not in (0, side_of(0, z))
+    if _listed_focus(evidence, settings) is None or is_missed:
         return fit
-    is_near = abs(fit.focus) < np.diff(np.unique(evidence.z)).min() / 4
+    is_near = abs(fit.focus) < np.diff(np.unique(z)).min() / 4
     return replace(fit, focus=0.0) if is_near or not _rules_out(evidence, fit, 0.0, OPTICS_SEARCH.clear_nats) else fit
 
 

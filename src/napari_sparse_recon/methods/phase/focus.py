@@ -38,6 +38,10 @@ class FocusSearch:
     max_flat_share: float = 0.05
     """A plane is flat if it has less than this share of the planes' mean power of broad contrast. The blurred planes of
     a stack that misses the focus keep a tenth or more."""
+    min_bent_share: float = 0.2
+    """Planes that change along a straight line in z fit any focus, and dust would then pass for a missed one. If less
+    than this share of their change leaves that line, only the flattest z can put the focus outside the stack. Planes
+    that are blurred far from the focus have a third or more."""
     band_size_exponent: float = 0.5
     """In judging whether the focus is missed, a band counts as this power of its size. Higher leans on fine detail,
     which the thickness of a cell blurs as defocus does, and lower on the illumination."""
@@ -84,11 +88,14 @@ def focus_candidates(
     flattest, flat_share = _least_contrast(evidence, microscope)
     sides = _open_sides(evidence) if flat_share > FOCUS.max_flat_share else []
     flattest_side = side_of(flattest, evidence.z)
+    is_straight = bool(sides) and _bent_share(evidence) < FOCUS.min_bent_share
     if evidence.is_strong and sides == [flattest_side]:
         side = flattest_side
     else:
-        side = _likeliest_side(evidence, microscope, sides, fit_source) if sides else 0
+        side = _likeliest_side(evidence, microscope, sides, fit_source) if sides and not is_straight else 0
     foci = _foci_beyond(evidence.z, side, FOCUS.foci_beyond_open_end) if side else _all_foci(evidence.z)
+    if is_straight and not flattest_side:
+        foci = np.unique(foci.clip(evidence.z.min(), evidence.z.max()))
     if not evidence.is_strong or side not in (0, flattest_side):
         return FocusCandidates(foci)
     reach = 0 if evidence.is_lens else abs(evidence.z[evidence.peaks.argmax()] - flattest) / 2
@@ -168,6 +175,15 @@ def _likeliest_side(evidence: StackEvidence, microscope: PhaseMicroscope, sides:
         return fit.cost - OPTICS_SEARCH.outside_cost_nats * abs(side) + FOCUS.steady_cost_nats * steady
 
     return min((0, *sides), key=cost)
+
+
+def _bent_share(evidence: StackEvidence) -> float:
+    """Return the share of the change between the planes, beyond the noise, that a straight line in z leaves."""
+    z = evidence.z - evidence.z.mean()
+    changing = (len(z) - 1) * (evidence.changing - evidence.white)
+    straight = evidence.rings.band_means(evidence.covariances @ z @ z / (z @ z)) - evidence.white
+    weights = replace(evidence, size_exponent=FOCUS.band_size_exponent).shares
+    return float((1 - straight / np.maximum(changing, 1e-30)).clip(0, 1) @ weights)
 
 
 def _change_between_planes(evidence: StackEvidence) -> tuple[np.ndarray, np.ndarray]:

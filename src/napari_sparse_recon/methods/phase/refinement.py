@@ -54,10 +54,10 @@ class PhaseRefinement:
     time, and ends further from the minimum."""
     stall_iterations: int = 4
     """That fall is measured over this many iterations. Fewer may stop at a brief plateau."""
-    rounds: tuple[int | None, ...] = (48, 5, 7, None)
-    """The rounds take up to so many iterations, and the last has no end. The first is the transparent one: a shorter one may
-    leave a rim too low. After each, the noise is estimated anew; shorter rounds follow it sooner, and restart L-BFGS
-    more often."""
+    rounds: tuple[int | None, ...] = (32, 5, 7, None)
+    """The rounds take up to so many iterations, and the last has no end. The first is the transparent one: a shorter
+    one may leave a rim too low. After each, the noise is estimated anew; shorter rounds follow it sooner, and restart
+    L-BFGS more often."""
 
 
 REFINEMENT = PhaseRefinement()
