@@ -27,7 +27,7 @@ FOCUS_UNKNOWN = Message(
     "phase.focus_unknown",
     "Two planes cannot tell where the focus is; it was taken to be at z = {focus:.4g} µm: enter {@focus}, or "
     "{@z} as measured from it.",
-    cause="Many focus positions explain them equally well.",
+    cause="Many focus positions explain them equally well, or both lie on one side of it.",
     remedy="Enter the **Focus**, or the **Z positions** measured from it.",
 )
 MOSTLY_ABSORBING = Message(

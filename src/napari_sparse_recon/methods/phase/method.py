@@ -3,6 +3,7 @@
 A stack goes through the package in this order:
 
     camera, preprocessing   counts become contrast
+    focus                   the images say where the focus can be
     likelihood, fitting     the linear model proposes a focus and a condenser
     screening               a plane that the others contradict is left out
     trial, acquisition      short refinements choose among them
