@@ -175,6 +175,9 @@ class TestPhase(DeviceContract, phase.TestPhase):
     variants: ClassVar = {
         "refined": cell_stack(absorbing_cells, refine="always", residual=True, absorption=True, max_iter=40),
         "refined under an open condenser": cell_stack(open_condenser_stack, refine="always", max_iter=40),
+        "high, so that the light's tilt is fitted": cell_stack(
+            lambda: defocus(np.exp(3j * cells(96)), np.arange(5) - 2, na=0.7), na_illumination=0, max_iter=70
+        ),
         "periodic and refined": cell_stack(refine="always", boundary="periodic", max_iter=40),
         "registered": cell_stack(correct_drift=True, refine="never", residual=True),
     }

@@ -20,7 +20,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("screen"))
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="session")
 def discovered_plugins():
     """A window would do this as it opens."""
     npe2.PluginManager.instance().discover()
@@ -29,7 +29,7 @@ def discovered_plugins():
 class PaintThrottle(QObject):
     """Lets a window rest after it has painted. With no graphics card, a progress bar would take a whole core."""
 
-    REST_MS = 500
+    REST_MS = 2000
 
     def __init__(self, window):
         super().__init__(window)

@@ -60,6 +60,7 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
     viewer.add_image(sample.image.data, **layer_arguments(sample.image, sample.name))
     truth = viewer.add_image(sample.truth, scale=(428, 428), units="nm", visible=False)
     phase.strength.value = 2
+    phase.form.set_options(optics := {"na_illumination": 0, "offset": 0, "focus": 6})  # so that no run need fit them
     press(qtbot, phase.next.compare)
     compare = open_dock(viewer, "Compare")
     assert compare.setup.task.strengths() == [2]
@@ -73,7 +74,7 @@ def test_from_the_sample_to_exported_files_and_back(qtbot, viewer, tmp_path, mon
 
     assert list(rows) == ["composite-tv", "composite-tv ×4", "tie-tikhonov", "tie-tikhonov ×4"]
     options = {"z_step": 2, "wavelength": 0.55, "pixel_size": 0.428, "method": "tie-tikhonov", "strength": 4}
-    expected, peak = sr.retrieve_phase(sample.image.data, na=0.8, **options).data, np.ptp(sample.truth)
+    expected, peak = sr.retrieve_phase(sample.image.data, na=0.8, **options, **optics).data, np.ptp(sample.truth)
     row = rows["tie-tikhonov ×4"]
     assert row["PSNR (dB)"] == pytest.approx(metrics.peak_signal_noise_ratio(sample.truth, expected, data_range=peak))
     assert row["SSIM"] == pytest.approx(
