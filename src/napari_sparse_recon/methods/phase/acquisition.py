@@ -8,25 +8,20 @@ trial: a short refinement of one small part. The optics that are chosen minimise
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.messages import Remark
+from ...numerics.peaks import line_search
 from . import messages
 from .drift import registered, suspected_drift
-from .fitting import (
-    OPTICS_SEARCH,
-    OpticsFit,
-    best_fit,
-    cost_of,
-    flattest_focus,
-    median_step,
-    plausible_foci,
-)
+from .fitting import OPTICS_SEARCH, OpticsFit, cost_of, median_step
+from .focus import fit_optics, focus_candidates, pair_shows_focus, side_of
 from .likelihood import StackEvidence
 from .optics import RADII, PhaseMicroscope
 from .problem import StackSpectra
@@ -54,11 +49,13 @@ class AcquisitionChoice:
     """Optics whose criterion is behind by more, before refinement, get none. Lower saves trials under an open
     condenser, and takes more strong specimens in coherent light for one."""
     source_shares: tuple[float, ...] = (0.1, 0.15, 0.22, 0.33, 0.5)
-    """A thick specimen can mislead the likelihood entirely, so sources of these shares of the pupil get a trial. The
-    misfit dips within about a third of the true one, so fewer may step over it."""
-    source_ratios: tuple[float, ...] = (1.22, 1.1)
-    """The best source is then changed by these factors, or by the first alone if the specimen is thin. More find it
-    more exactly, and each costs two trials."""
+    """A thick specimen can mislead the likelihood entirely, so the search for its source starts at the best of these
+    shares of the pupil. More start it nearer, and each costs a linear fit."""
+    source_ratio: float = 1.22
+    """The search goes on in steps of this factor. The misfit dips within about a third of the true source, so larger
+    steps may pass over it, and smaller ones take more trials."""
+    max_source_steps: int = 4
+    """It takes at most so many. More reach a source that is further from every start."""
     max_coherent_share: float = 0.08
     """The light counts as coherent if the condenser's NA is less than this share of the objective's. Higher refines
     more stacks of thin specimens, with a model of partial coherence that is only approximate."""
@@ -127,37 +124,51 @@ class _OpticsTrials:
         # Two planes can always be fitted, so they neither show a need for refinement nor hold it in check.
         self._trial = PhaseTrial(spectra, fit) if len(spectra.planes.z) > 2 else None
         self.is_thick = bool(self._trial and self._trial.is_thick)
-        self._done: dict[OpticsFit, TrialMisfits] = {}
+        self._begun: dict[OpticsFit, tuple[list[float], Iterator[float]]] = {}
 
     def best_of(self, fits: Sequence[OpticsFit]) -> _TriedOptics:
         """Return the best of the `fits`. Trials vary by chance, so one that costs more must win clearly."""
-        (cost, fit), *others = sorted(((self._cost(fit), fit) for fit in fits), key=itemgetter(0))
-        best = _TriedOptics(fit, misfits := self._run(fit), cost + misfits.least)
-        for cost, fit in others:
+        first, *others = sorted(fits, key=self._cost)
+        best = self._tried(first)
+        for fit in others:
             target = best.criterion - TRIAL.min_gain_per_round
-            hopeless = best.criterion - best.misfits.least + best.misfits.linear + CHOICE.max_linear_lead - cost
-            if cost < target and cost + (misfits := self._run(fit, hopeless)).least < target:
-                best = _TriedOptics(fit, misfits, cost + misfits.least)
+            if self._cost(fit) > target:
+                continue
+            if (
+                self._tried(fit, rounds=0).criterion
+                < self._tried(best.fit, rounds=0).criterion + CHOICE.max_linear_lead
+            ):
+                best = tried if (tried := self._tried(fit)).criterion < target else best
         return best
 
     def with_best_source(self, best: _TriedOptics) -> _TriedOptics:
-        """Search about the source of the `best`, and first over all if it leaves a thick specimen unexplained."""
+        """Return the `best`, or the same focus under a source that fits clearly better.
 
-        def best_among(sources: Iterable[float]) -> _TriedOptics:
-            fit, pupil = best.fit, best.fit.microscope.pupil
-            return self.best_of([fit, *(fit.with_source(source) for source in sources if 0 < source <= pupil)])
+        The first round of a trial ranks sources nearly as the whole trial does, so the search runs no more.
+        """
+        fit, pupil = best.fit, self._given.pupil
 
+        def criterion(source: float, rounds: int = 1) -> float:
+            return self._tried(fit.with_source(min(source, pupil)), rounds).criterion
+
+        start = fit.microscope.source
         if self.is_thick and best.misfits.least > CHOICE.failed_misfit:
-            best = best_among(share * self._given.pupil for share in CHOICE.source_shares)
-        for ratio in CHOICE.source_ratios if self.is_thick else CHOICE.source_ratios[:1]:
-            best = best_among(best.fit.microscope.source * factor for factor in (1 / ratio, ratio))
-        return best
+            likeliest = min((share * pupil for share in CHOICE.source_shares), key=partial(criterion, rounds=0))
+            start = min(start, likeliest, key=criterion)
+        if not start:
+            return best
+        source = min(line_search(criterion, start, CHOICE.source_ratio, CHOICE.max_source_steps), pupil)
+        return self.best_of([fit, fit.with_source(source)])
 
-    def _run(self, fit: OpticsFit, hopeless: float = math.inf) -> TrialMisfits:
-        misfits = self._done.get(fit) or (self._trial.run(fit, hopeless) if self._trial else TrialMisfits(0, 0))
-        if misfits.linear < hopeless:
-            self._done[fit] = misfits
-        return misfits
+    def _tried(self, fit: OpticsFit, rounds: int = len(TRIAL.rounds)) -> _TriedOptics:
+        """Return these optics as they stand after so many rounds of their trial, which goes on where it stopped."""
+        if fit not in self._begun:
+            self._begun[fit] = [], self._trial.misfits(fit) if self._trial else iter([0.0])
+        known, rest = self._begun[fit]
+        known += islice(rest, max(1 + rounds - len(known), 0))
+        linear, *refined = known[: 1 + rounds]
+        misfits = TrialMisfits(linear, min(refined, default=linear))
+        return _TriedOptics(fit, misfits, self._cost(fit) + misfits.least)
 
     def _cost(self, fit: OpticsFit) -> float:
         price = (
@@ -177,10 +188,11 @@ def survey(spectra: StackSpectra, settings: PhaseSettings) -> PhaseAcquisition:
             OpticsFit(given, float(guess)), float(guess) if focus is None else None, TrialMisfits(0, 0), ()
         )
 
-    plain, fitted = (best_fit(evidence, given, fit_source=each, focus=focus) for each in (False, True))
+    search = focus_candidates(evidence, given, fit_source=settings.na_illumination is None, focus=focus)
+    plain, fitted = (search.best_fit(evidence, given, fit_source=each) for each in (False, True))
     candidates = [plain]
-    if focus is None and not given.source and evidence.is_strong:  # which may mislead the linear model about the focus
-        candidates.append(replace(plain, focus=flattest_focus(evidence, given)))
+    if search.flattest is not None and not given.source:  # a strong specimen may mislead the likelihood
+        candidates.append(replace(plain, focus=search.flattest))
     trials = _OpticsTrials(spectra, given, fitted)
     entered = None if settings.na_illumination is None else trials.best_of(candidates)
     best = trials.best_of([*candidates, fitted])
@@ -230,7 +242,7 @@ def follow_focus(evidence: StackEvidence, microscope: PhaseMicroscope, focus: fl
     """Return the focus of another frame, if the typical one has it at `focus` and fits best at `reference`."""
     if not evidence.count:
         return focus
-    best = best_fit(evidence, microscope, fit_source=False, focus=None)
+    best = fit_optics(evidence, microscope, fit_source=False)
     has_moved = _rules_out(evidence, best, reference, OPTICS_SEARCH.clear_nats / 2)
     return focus + best.focus - reference if has_moved else focus
 
@@ -255,8 +267,8 @@ def _may_be_open(evidence: StackEvidence, coherent: OpticsFit, settings: PhaseSe
 
 
 def _doubts_about_focus(evidence: StackEvidence, fit: OpticsFit) -> Iterator[Remark]:
-    """Warn if two planes allow a wide range of foci, or if the specimen mostly absorbs and focuses no light."""
-    if len(evidence.z) == 2 and np.ptp(plausible_foci(evidence, fit)) > np.ptp(evidence.z) / 3:
+    """Warn if two planes do not show the focus, or if the specimen mostly absorbs and focuses no light."""
+    if len(evidence.z) == 2 and not pair_shows_focus(evidence, fit):
         yield messages.FOCUS_UNKNOWN(focus=fit.focus)
     elif not evidence.is_lens and evidence.absorbed_share(fit.microscope, fit.focus) > CHOICE.max_absorbed_share:
         yield messages.MOSTLY_ABSORBING(focus=fit.focus)
@@ -270,9 +282,12 @@ def _listed_focus(evidence: StackEvidence, settings: PhaseSettings) -> float | N
 
 def _with_simplest_focus(evidence: StackEvidence, fit: OpticsFit, settings: PhaseSettings) -> OpticsFit:
     """Return the fit with the focus of the listed positions, unless the images clearly disagree."""
-    if _listed_focus(evidence, settings) is None:
+    z = evidence.z
+    # Positions that begin at 0 may only count from the first plane.
+    is_missed = not z.min() < 0 < z.max() and side_of(fit.focus, z) not in (0, side_of(0, z))
+    if _listed_focus(evidence, settings) is None or is_missed:
         return fit
-    is_near = abs(fit.focus) < np.diff(np.unique(evidence.z)).min() / 4
+    is_near = abs(fit.focus) < np.diff(np.unique(z)).min() / 4
     return replace(fit, focus=0.0) if is_near or not _rules_out(evidence, fit, 0.0, OPTICS_SEARCH.clear_nats) else fit
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Literal, Self
 
@@ -55,7 +55,8 @@ class AngularSpectrumModel:
 
     def __init__(self, images: MeasuredIntensities, defocus: np.ndarray, microscope: PhaseMicroscope) -> None:
         xp, shape = namespace(images.light), tuple(images.light.shape)
-        self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, defocus, microscope)
+        self.fresnel_zone = microscope.fresnel_zone(np.abs(defocus).max())
+        self._margins = [(0, 0)] * 2 if images.periodic else _margins(shape, images.density, self.fresnel_zone)
         self.frame = tuple(slice(before, before + size) for (before, _), size in zip(self._margins, shape, strict=True))
         self._images, self._light = self.padded(images.values, "constant"), 0.5 * xp.log(self.padded(images.light))
         self._measured = self.padded(images.measured, "constant")
@@ -67,6 +68,7 @@ class AngularSpectrumModel:
         lag = beside(microscope.lag(lookup.radius).astype(np.float32), self._light)
         passed = beside(microscope.share_passed(lookup.radius).astype(np.float32), self._light)
         self._pupils = [(passed * xp.cos(lag * float(z)), passed * xp.sin(lag * -float(z))) for z in defocus]
+        self._shifts = (microscope.ray_shift(defocus) * math.prod(images.density)).tolist()
         self.transfer = microscope.transfer(defocus)
         self._incoherence: list[list[Array]] = []
         if microscope.source:
@@ -78,6 +80,14 @@ class AngularSpectrumModel:
     def padded(self, planes: Array, mode: Literal["edge", "constant"] = "edge") -> Array:
         """Return the planes with the margin around them."""
         return padded(planes, [(0, 0)] * (planes.ndim - 2) + self._margins, mode)
+
+    @cached_property
+    def tilt_sensitivity(self) -> Array:
+        """Return the power at each frequency by which the images change, if the light tilts by a radian per sample."""
+        basis = self.lookup.basis
+        contrasts = ((image - namespace(image).exp(2 * self._light)) * self._measured for image in self._images)
+        powers = (abs(basis.forward(each)) ** 2 * shift**2 for each, shift in zip(contrasts, self._shifts, strict=True))
+        return reduce(add, powers) * basis.laplacian(like=self._light) / 2
 
     def continued(self, specimen: Array) -> Array:
         """Return the specimen continued into the margin, where the phase's slope dies away."""
@@ -194,11 +204,9 @@ def _centre_kernel(values: np.ndarray, measured: np.ndarray) -> None:
             values[i, j] = (values[i, j] - mean) * measured[i, j]
 
 
-def _margins(
-    shape: tuple[int, ...], density: tuple[float, ...], defocus: np.ndarray, microscope: PhaseMicroscope
-) -> list[tuple[int, int]]:
+def _margins(shape: tuple[int, ...], density: tuple[float, ...], fresnel_zone: float) -> list[tuple[int, int]]:
     """Return room for two Fresnel zones on each side. The mirror at the far end of the margin doubles that."""
-    reach = 2 * microscope.fresnel_zone(np.abs(defocus).max())
+    reach = 2 * fresnel_zone
     margins = []
     for size, share in zip(shape, density, strict=True):
         both = fft.next_fast_len(size + 2 * min(4 + math.ceil(reach * share), WIDEST_MARGIN), real=True) - size
