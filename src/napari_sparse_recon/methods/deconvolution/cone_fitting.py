@@ -111,12 +111,14 @@ class ConeTrial:
         self._noise = float(np.nansum(variance) / (np.nansum(self._light**2) + 1e-20))
         psf_width = self._microscope({}).lateral_width / settings.pixel_size
         self._layers = FocusedDetail.of(camera.scaled(part), camera.snr, psf_width, height).by_plane()
+        filled = np.flatnonzero(self._layers)
+        farthest = int(max(filled[-1], len(self._layers) - 1 - filled[0]))  # no light travels more planes than this
         self._psf_of = partial(
             binned_optical_psf,
             pixel_size=settings.pixel_size,
             z_step=height * settings.z_step,
             size=width,
-            shape=self._light.shape,
+            shape=(farthest + 1, *self._light.shape[1:]),
         )
         self._from_layers = self._solver(self._layers)
 

@@ -134,6 +134,8 @@ class Objective:
         if not mismatch:
             return 0.0
         z = np.linspace(-1, 1, 1601) * (2 * width + 3 * mismatch)
+        coarse = 8 * int(self.intensity(wavelength, z[::8], np.zeros(1)).argmax())
+        z = z[max(coarse - 8, 0) : coarse + 9]
         return float(z[self.intensity(wavelength, z, np.zeros(1)).argmax()])
 
 
@@ -271,18 +273,29 @@ def optical_psf(
 
     Without a `z_step`, it is the plane in focus.
     """
-    straight = replace(microscope, objective=replace(microscope.objective, coma=(0.0, 0.0)))
-    psf = _whole(_psf_quadrant(straight, pixel_size, z_step, planes, largest_radius), microscope, pixel_size, z_step)
+    quadrant = _psf_quadrant(_round(microscope), pixel_size, z_step, planes, largest_radius)
+    psf = _whole(quadrant, microscope, pixel_size, z_step)
     return psf if z_step else psf[0]
 
 
 def binned_optical_psf(
     microscope: FluorescenceMicroscope, pixel_size: float, z_step: float, size: int, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Return the PSF on bins of `size` pixels, for a stack of this `shape` in bins. It costs far less than on pixels.
+    """Return the PSF on bins of `size` pixels, for a stack of this `shape` in bins. It costs far less than on pixels."""
+    quadrant = _binned_quadrant(_round(microscope), pixel_size, z_step, size, shape)
+    return _whole(quadrant, microscope, size * pixel_size, z_step)
 
-    The light of each ring is dealt out to the bins that the ring crosses.
-    """
+
+def _round(microscope: FluorescenceMicroscope) -> FluorescenceMicroscope:
+    """Return it without coma, so that those which differ only in that share what is cached."""
+    return replace(microscope, objective=replace(microscope.objective, coma=(0.0, 0.0)))
+
+
+@lru_cache(maxsize=16)
+def _binned_quadrant(
+    microscope: FluorescenceMicroscope, pixel_size: float, z_step: float, size: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Return one quadrant of each plane of bins. The light of each ring is dealt out to the bins that it crosses."""
     z, side = np.arange(1 - shape[0], shape[0]) * z_step, size * pixel_size
     radius, extent = min(math.ceil(PSF_EXTENT.max_radius_px / size), max(shape[1:])), microscope.extent(z[-1])[1]
     step = min(microscope.airy_radius / microscope.narrowing, side) / 3
@@ -295,8 +308,7 @@ def binned_optical_psf(
     places = (y * (radius + 2) + x).astype(int).ravel(), rings.repeat(64)
     mixing = sparse.coo_array((areas.ravel(), places), ((radius + 2) ** 2, len(rings)))
     light = mixing @ microscope.profile(z, rings * step).T
-    quadrant = light.T.reshape(-1, radius + 2, radius + 2)[:, :-1, :-1].astype(np.float32)
-    return _whole(quadrant, microscope, side, z_step)
+    return light.T.reshape(-1, radius + 2, radius + 2)[:, :-1, :-1].astype(np.float32)
 
 
 def _whole(
