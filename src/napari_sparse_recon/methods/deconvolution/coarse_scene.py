@@ -25,7 +25,7 @@ _BINS = (1, ALIGNMENT, ALIGNMENT)
 class CoarseSolving:
     """These decide how far the coarse scene is solved. Both are empirical."""
 
-    iterations: int = 60
+    iterations: int = 40
     """More fill more of the missing cone and leave less haze, but break smooth bodies into grains."""
     iterations_per_picture: int = 20
     """One in so many is shown meanwhile."""

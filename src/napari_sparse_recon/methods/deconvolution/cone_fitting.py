@@ -62,7 +62,7 @@ class PupilFitting:
 
     probes: tuple[float, ...] = (-0.05, -0.5, -0.05, -0.05, 0.12)
     """Each one's slope is measured over this step, which is about half of its usual size."""
-    least_probes: float = 0.3
+    least_probes: tuple[float, ...] = (0.3, 0.3, 0.45, 0.45, 0.3)
     """A fault of fewer such steps is taken to be 0."""
     lowest: tuple[float, ...] = (math.log(0.8), math.log(0.03), -0.25, -0.25, -0.6)
     highest: tuple[float, ...] = (0.0, 0.0, 0.25, 0.25, 0.6)
@@ -81,6 +81,8 @@ class PupilFitting:
     most of it. Fewer also fit the specimen's own shape."""
     later_gain: float = 0.05
     """A later one must promise this fraction of it. Lower takes more rounds."""
+    settled_probes: float = 0.65
+    """The fit also ends with a round that moves no fault by so many steps."""
     max_rounds: int = 5
     """It ends after so many in any case."""
 
@@ -175,7 +177,10 @@ class ConeTrial:
         for _ in range(rules.max_rounds):
             if (better := _better_faults(faults, residual_of, noise, min_gain)) is None:
                 break
-            faults, solve, min_gain = better, self._solver(solve(microscope_of(better)).scene), rules.later_gain
+            moved, faults = np.abs((better - faults) / rules.probes).max(), better
+            if moved < rules.settled_probes:
+                break
+            solve, min_gain = self._solver(solve(microscope_of(faults)).scene), rules.later_gain
         return faults
 
 
