@@ -79,9 +79,12 @@ def in_parallel(kernel: Callable[..., T], length: int, *arguments: Any, evenly: 
     shared `evenly`, has one share for each thread. A large one has ever smaller shares, which go to whichever thread is
     free, since cores are seldom equally fast.
     """
-    elements = max((getattr(argument, "size", 0) for argument in arguments), default=0)
+    elements = max([getattr(argument, "size", 0) for argument in arguments], default=0)
     threads = max(1, min(thread_count(elements or None), length))
-    if evenly or threads == 1 or elements < threads * _LARGE_PER_THREAD:
+    if threads == 1:  # a small job costs less than sharing it out would
+        checkpoint()
+        return [kernel(0, length, *[each.make() if isinstance(each, Scratch) else each for each in arguments])]
+    if evenly or elements < threads * _LARGE_PER_THREAD:
         edges = [length * share // threads for share in range(threads + 1)]
     else:
         edges = _shrinking_shares(length, threads)

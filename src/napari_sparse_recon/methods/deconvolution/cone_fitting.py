@@ -46,8 +46,8 @@ class ConeSampling:
     """In a small field they are narrowed as far as this, so that enough of them span it."""
     bins_across: int = 15
     """The crop is so many bins wide. A larger one shows more of the specimen, and takes longer."""
-    max_bin_height_over_width: float = 0.6
-    min_bins_deep: int = 14
+    max_bin_height_over_width: float = 0.8
+    min_bins_deep: int = 13
     """Planes are binned too, up to that height, as long as so many are left. That only saves time."""
     iterations: int = 30
     """Each trial has so many. Fewer are faster, and favour a narrow cone."""
@@ -62,8 +62,10 @@ class PupilFitting:
 
     probes: tuple[float, ...] = (-0.05, -0.5, -0.05, -0.05, 0.12)
     """Each one's slope is measured over this step, which is about half of its usual size."""
-    least_probes: tuple[float, ...] = (0.3, 0.3, 0.45, 0.45, 0.3)
+    least_probes: float = 0.3
     """A fault of fewer such steps is taken to be 0."""
+    min_coma_waves: float = 0.025
+    """Less coma than this hardly changes the result, and is left out because a PSF with it takes longer to make."""
     lowest: tuple[float, ...] = (math.log(0.8), math.log(0.03), -0.25, -0.25, -0.6)
     highest: tuple[float, ...] = (0.0, 0.0, 0.25, 0.25, 0.6)
     """Beyond these, a cone comes from a wrong voxel size or kind of microscope, which is warned of instead."""
@@ -81,7 +83,7 @@ class PupilFitting:
     most of it. Fewer also fit the specimen's own shape."""
     later_gain: float = 0.05
     """A later one must promise this fraction of it. Lower takes more rounds."""
-    settled_probes: float = 0.65
+    settled_probes: tuple[float, ...] = (0.5, 0.8, 0.6, 0.6, 0.5)
     """The fit also ends with a round that moves no fault by so many steps."""
     max_rounds: int = 5
     """It ends after so many in any case."""
@@ -153,11 +155,12 @@ class ConeTrial:
             return depth | {
                 "effective_na": rounded(aperture * math.exp(log_na)) if log_na else nominal,
                 "rim_transmission": rounded(math.exp(log_rim)),
-                "coma_y": round(coma_y, 3),
-                "coma_x": round(coma_x, 3),
+                "coma_y": round(coma_y, 3) or 0.0,
+                "coma_x": round(coma_x, 3) or 0.0,
             }
 
         faults = self._fit_pupil(lambda faults: self._microscope(cone(faults)))
+        faults[2:4] *= math.hypot(*faults[2:4]) > PUPIL_FITTING.min_coma_waves
         is_at_bound = np.isclose(np.abs(faults), np.abs(PUPIL_FITTING.lowest)).any()
         return cone(faults), (messages.UNLIKELY_CONE(),) if is_at_bound else ()
 
@@ -177,8 +180,8 @@ class ConeTrial:
         for _ in range(rules.max_rounds):
             if (better := _better_faults(faults, residual_of, noise, min_gain)) is None:
                 break
-            moved, faults = np.abs((better - faults) / rules.probes).max(), better
-            if moved < rules.settled_probes:
+            moved, faults = np.abs((better - faults) / rules.probes), better
+            if all(moved < rules.settled_probes):
                 break
             solve, min_gain = self._solver(solve(microscope_of(faults)).scene), rules.later_gain
         return faults

@@ -281,7 +281,7 @@ def optical_psf(
 def binned_optical_psf(
     microscope: FluorescenceMicroscope, pixel_size: float, z_step: float, size: int, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Return the PSF on bins of `size` pixels, for a stack of this `shape` in bins. It costs far less than on pixels."""
+    """Return the PSF on bins of `size` pixels, for a stack of this `shape` in bins. It costs less than on pixels."""
     quadrant = _binned_quadrant(_round(microscope), pixel_size, z_step, size, shape)
     return _whole(quadrant, microscope, size * pixel_size, z_step)
 

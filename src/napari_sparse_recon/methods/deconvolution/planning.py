@@ -1,12 +1,10 @@
 """The choices that are made once for a channel, from one typical frame. `make_plan` lists them in order."""
 
 import math
-import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from ...core.messages import Remark, note
 from ...core.method import Frame, Plan
 from ...measuring.excerpt import busiest_part
 from ...numerics.derivatives import directional
-from ...numerics.parallel import map_parallel
+from ...numerics.parallel import side_by_side
 from . import messages
 from .camera import Camera, characterize_camera, leave_out_blemishes, noise_variance
 from .cone_fitting import ConeTrial
@@ -163,11 +161,10 @@ def _fit_psf(frame: Frame, image: np.ndarray, settings: DeconvolutionSettings, p
     elif is_open and cone and settings.fit_cone and settings.microscope == "widefield":
         fitted, warnings = cone.fit()
     settings = settings.filled(**fitted)
-    jobs: list[Callable[[], Any]] = [
+    psf, misfit = side_by_side(
         partial(_psf_for, frame, settings) if fitted else lambda: psf,
         partial(cone.misfit, fitted) if cone else lambda: PLANNING.assumed_misfit * (settings.psf_from == "optics"),
-    ]
-    psf, misfit = map_parallel(operator.call, jobs)
+    )
     return _PsfFit(psf, settings, misfit, warnings)
 
 
