@@ -101,3 +101,13 @@ def test_bright_beads_under_a_smooth_cell_are_not_taken_for_aberration():
 def test_a_right_cone_is_kept_whether_or_not_the_specimen_fills_the_field(side):
     image = sim.record(sim.nucleus, (20, side, side), sim.widefield(1.4, 20), photons=2000)[1]
     assert faults(sr.deconvolve(image, max_iter=1, **OPTICS)) == PERFECT
+
+
+def test_the_smooth_caps_of_a_shell_are_not_taken_for_a_fault():
+    def shell(rng, shape):
+        z, y, x = np.ogrid[tuple(slice(-1, 1, 1j * size) for size in shape)]
+        return np.exp(-(((np.sqrt((z / 0.6) ** 2 + (y**2 + x**2) / 0.5**2) - 1) / 0.08) ** 2))
+
+    truth, image = sim.record(shell, (28, 128, 128), sim.widefield(1.4, 28, radius=128), photons=2000)
+    fitted, nominal = (sr.deconvolve(image, fit_cone=on, **OPTICS).data for on in (True, False))
+    assert sim.regressed_snr(truth, fitted) > sim.regressed_snr(truth, nominal) - 0.3

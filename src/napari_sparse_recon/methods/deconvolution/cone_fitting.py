@@ -29,6 +29,7 @@ from .psf_fitting import Fitted
 from .settings import DeconvolutionSettings
 from .widefield import BinnedSolution
 
+_Solver = Callable[[FluorescenceMicroscope], BinnedSolution]
 _SPHERICAL = 4
 """The faults of a pupil are five numbers, all 0 in a perfect one: the logarithms of the share of the NA that is left
 and of the rim's transmission, the coma along y and x in waves, and at this place the spherical aberration in waves."""
@@ -87,6 +88,9 @@ class PupilFitting:
     """The fit also ends with a round that moves no fault by so many steps."""
     max_rounds: int = 5
     """It ends after so many in any case."""
+    max_misfit_over_free: float = 1.5
+    """If the fit leaves so many times the misfit of the objective's own cone with light in every plane, it is made
+    again with light in every plane. Higher takes a smooth part of the specimen for a fault."""
 
 
 CONE_SAMPLING = ConeSampling()
@@ -115,24 +119,21 @@ class ConeTrial:
         self._noise = float(np.nansum(variance) / (np.nansum(self._light**2) + 1e-20))
         psf_width = self._microscope({}).lateral_width / settings.pixel_size
         self._layers = FocusedDetail.of(camera.scaled(part), camera.snr, psf_width, height).by_plane()
-        filled = np.flatnonzero(self._layers)
-        farthest = int(max(filled[-1], len(self._layers) - 1 - filled[0]))  # no light travels more planes than this
         self._psf_of = partial(
-            binned_optical_psf,
-            pixel_size=settings.pixel_size,
-            z_step=height * settings.z_step,
-            size=width,
-            shape=(farthest + 1, *self._light.shape[1:]),
+            binned_optical_psf, pixel_size=settings.pixel_size, z_step=height * settings.z_step, size=width
         )
-        self._from_layers = self._solver(self._layers)
+        self._from_layers = self._solver(self._layers, self._layers)
 
     def _microscope(self, fitted: Fitted) -> FluorescenceMicroscope:
         return microscope_in_middle(self._settings.model_copy(update=fitted), self._channel, self._planes)
 
-    def _solver(self, start: np.ndarray) -> Callable[[FluorescenceMicroscope], BinnedSolution]:
-        """Return a function that solves from this `start`, once for each microscope."""
+    def _solver(self, layers: np.ndarray, start: np.ndarray) -> _Solver:
+        """Return a solver for a scene within these `layers`, from this `start`. It solves once for each microscope."""
+        filled = np.flatnonzero(layers)
+        farthest = int(max(filled[-1], len(layers) - 1 - filled[0]))  # no light travels more planes than this
+        psf_of = partial(self._psf_of, shape=(farthest + 1, *self._light.shape[1:]))
         solve = partial(BinnedSolution.solve, iterations=CONE_SAMPLING.iterations, start=start, is_steady=False)
-        return cache(lambda microscope: solve(self._light, 1, self._psf_of(microscope)))
+        return cache(lambda microscope: solve(self._light, 1, psf_of(microscope)))
 
     def misfit(self, fitted: Fitted) -> float:
         """Return the fraction of the light that the specimen's layers cannot explain, with these settings added."""
@@ -159,23 +160,34 @@ class ConeTrial:
                 "coma_x": round(coma_x, 3) or 0.0,
             }
 
-        faults = self._fit_pupil(lambda faults: self._microscope(cone(faults)))
+        def microscope_of(faults: np.ndarray) -> FluorescenceMicroscope:
+            return self._microscope(cone(faults))
+
+        faults, solution = self._fit_pupil(microscope_of, self._layers, self._from_layers)
+        if faults.any():
+            # A smooth part of the specimen, such as the top of a shell, has light where no detail is in focus.
+            anywhere = np.ones(len(self._layers))
+            solve = self._solver(anywhere, anywhere)
+            within, free = (np.linalg.norm(_coarse_residual(each)) for each in (solution, solve(self._microscope({}))))
+            if within > PUPIL_FITTING.max_misfit_over_free * free:
+                faults, _ = self._fit_pupil(microscope_of, anywhere, solve)
         faults[2:4] *= math.hypot(*faults[2:4]) > PUPIL_FITTING.min_coma_waves
         is_at_bound = np.isclose(np.abs(faults), np.abs(PUPIL_FITTING.lowest)).any()
         return cone(faults), (messages.UNLIKELY_CONE(),) if is_at_bound else ()
 
-    def _fit_pupil(self, microscope_of: Callable[[np.ndarray], FluorescenceMicroscope]) -> np.ndarray:
-        """Return the faults that leave the least residual.
+    def _fit_pupil(
+        self, microscope_of: Callable[[np.ndarray], FluorescenceMicroscope], layers: np.ndarray, solve: _Solver
+    ) -> tuple[np.ndarray, BinnedSolution]:
+        """Return the faults that leave the least residual with light only in these `layers`, and their solution.
 
         A few iterations favour a narrow cone, whose scene is smoother. So each round goes on from the last one's scene.
         """
-        rules, faults, solve = PUPIL_FITTING, np.zeros(5), self._from_layers
+        rules, faults = PUPIL_FITTING, np.zeros(5)
         noise = self._noise * float(np.sum(gaussian_taps(rules.sigma_bins) ** 2)) ** 2
         min_gain = rules.first_gain_columns / self._light[0].size
 
         def residual_of(faults: np.ndarray) -> np.ndarray:
-            residual = solve(microscope_of(faults)).relative_residual
-            return smoothed(residual, (0, rules.sigma_bins, rules.sigma_bins)).ravel()
+            return _coarse_residual(solve(microscope_of(faults)))
 
         for _ in range(rules.max_rounds):
             if (better := _better_faults(faults, residual_of, noise, min_gain)) is None:
@@ -183,8 +195,12 @@ class ConeTrial:
             moved, faults = np.abs((better - faults) / rules.probes), better
             if all(moved < rules.settled_probes):
                 break
-            solve, min_gain = self._solver(solve(microscope_of(faults)).scene), rules.later_gain
-        return faults
+            solve, min_gain = self._solver(layers, solve(microscope_of(faults)).scene), rules.later_gain
+        return faults, solve(microscope_of(faults))
+
+
+def _coarse_residual(solution: BinnedSolution) -> np.ndarray:
+    return smoothed(solution.relative_residual, (0, PUPIL_FITTING.sigma_bins, PUPIL_FITTING.sigma_bins)).ravel()
 
 
 def _better_faults(
