@@ -164,7 +164,7 @@ class ConeTrial:
             return self._microscope(cone(faults))
 
         faults, solution = self._fit_pupil(microscope_of, self._layers, self._from_layers)
-        if faults.any():
+        if faults.any() and not self._layers.all():
             # A smooth part of the specimen, such as the top of a shell, has light where no detail is in focus.
             anywhere = np.ones(len(self._layers))
             solve = self._solver(anywhere, anywhere)
@@ -227,7 +227,7 @@ def _better_faults(
         return None
     # The step in spherical aberration falls short, as that is far from linear. And a probe itself may do better.
     further = best + (best - faults) * np.eye(len(faults))[_SPHERICAL]
-    tries = np.clip([best, further, *(faults + steps)], rules.lowest, rules.highest)
+    tries = np.unique(np.clip([best, further, *(faults + steps)], rules.lowest, rules.highest), axis=0)
     best = tries[np.argmin(map_parallel(cost, list(tries)))]
     return best if cost(best) < (cost(faults) + enough) / 2 else None  # half of the gain must come true
 
